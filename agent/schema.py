@@ -1,0 +1,140 @@
+"""Typed records to and from msgpack. A record's annotations are its format and its limits.
+
+A dataclass is a map: unknown keys are ignored and absent ones take their defaults. A NamedTuple
+is an array, for records that come in numbers: further elements are ignored.
+"""
+
+import dataclasses
+import functools
+import math
+import re
+import types
+import typing
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+import msgpack
+
+T = TypeVar("T")
+_Reader = Callable[[Any], Any]
+
+
+class FormatError(ValueError):
+    """Bytes that are not a well-formed record within its limits."""
+
+
+class Limit(NamedTuple):
+    """Bounds on a number, or on the length of anything else."""
+
+    low: float
+    high: float
+
+
+NAME_PATTERN = re.compile(r"[A-Za-z0-9](?:[A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
+NodeName = Annotated[str, NAME_PATTERN]
+ByteCount = Annotated[int, Limit(0, 2**62)]
+
+
+def pack(record: object) -> bytes:
+    data: bytes = msgpack.packb(record, default=_plain)
+    return data
+
+
+def unpack(kind: type[T], data: bytes | memoryview) -> T:
+    return convert(kind, decode(data))
+
+
+def decode(data: bytes | memoryview) -> Any:
+    """Plain msgpack, not yet checked against any type."""
+    try:
+        return msgpack.unpackb(data, use_list=False)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise FormatError(f"not msgpack ({type(error).__name__})") from error
+
+
+def convert(kind: type[T], value: object) -> T:
+    record: T = _reader(typing.cast(Any, kind))(value)
+    return record
+
+
+def _plain(record: Any) -> object:
+    if hasattr(record, "to_plain"):
+        return record.to_plain()
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+@functools.cache
+def _reader(kind: Any) -> _Reader:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is Annotated:
+        return _limited(_reader(arguments[0]), arguments[1])
+    if origin in (types.UnionType, typing.Union):
+        present = _reader(arguments[0])
+        return lambda value: None if value is None else present(value)
+    if origin in (tuple, list):
+        element = _reader(arguments[0])
+        return lambda value: origin(map(element, _expect(tuple, value)))
+    if origin is dict:
+        key, entry = map(_reader, arguments)
+        return lambda value: {key(k): entry(v) for k, v in _expect(dict, value).items()}
+    if kind is float:
+        return _finite
+    if kind in (int, bool, str, bytes):
+        return functools.partial(_expect, kind)
+    if hasattr(kind, "from_plain"):
+        return typing.cast(_Reader, kind.from_plain)
+    return _record(kind)
+
+
+def _expect(kind: type, value: Any) -> Any:
+    if type(value) is not kind:
+        raise FormatError(f"expected {kind.__name__}, got {type(value).__name__}")
+    return value
+
+
+def _finite(value: Any) -> float:
+    if type(value) not in (int, float) or not math.isfinite(value):
+        raise FormatError("expected a finite number")
+    return float(value)
+
+
+def _limited(read: _Reader, limit: Limit | re.Pattern[str]) -> _Reader:
+    def check(value: Any) -> Any:
+        # Lengths are checked before elements are read, so an oversized list is refused at once.
+        if isinstance(limit, Limit):
+            measure = len(value) if isinstance(value, tuple | dict | str | bytes) else value
+            if not limit.low <= _finite(measure) <= limit.high:
+                raise FormatError(f"{measure} is outside {limit.low} to {limit.high}")
+        elif not limit.fullmatch(_expect(str, value)):
+            raise FormatError("not a valid name")
+        return read(value)
+
+    return check
+
+
+def _record(kind: Any) -> _Reader:
+    hints = typing.get_type_hints(kind, include_extras=True)
+    is_map = dataclasses.is_dataclass(kind)
+    names = [field.name for field in dataclasses.fields(kind)] if is_map else kind._fields
+    readers = {name: _reader(hints[name]) for name in names}
+
+    def read(value: Any) -> Any:
+        given = _expect(dict, value) if is_map else _by_name(readers, _expect(tuple, value))
+        fields = {}
+        for name, read_field in readers.items():
+            if name in given:
+                try:
+                    fields[name] = read_field(given[name])
+                except FormatError as error:
+                    raise FormatError(f"{name}: {error}") from None
+        try:
+            return kind(**fields)
+        except TypeError:
+            missing = ", ".join(name for name in readers if name not in fields)
+            raise FormatError(f"{kind.__name__} lacks {missing}") from None
+
+    return read
+
+
+def _by_name(names: typing.Iterable[str], values: tuple[Any, ...]) -> dict[str, Any]:
+    return dict(zip(names, values, strict=False))
