@@ -1,0 +1,1 @@
+"""Contact statistics and delivery probability. Pure: the time is always an argument."""

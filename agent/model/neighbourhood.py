@@ -1,0 +1,116 @@
+"""What one node has learned about its peers, by meeting them and from their summaries."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from agent.model.history import PairHistory
+from agent.model.hop import Hop
+from agent.model.summary import MAX_NEIGHBOURS, Neighbour, Summary, Uplink
+
+GATEWAYS = "*"  # all gateways together, which the routing sees as one node; no node has this name
+MAX_PEERS = 1024
+
+
+@dataclass
+class Peer:
+    history: PairHistory
+    is_gateway: bool = False
+    uplink: Uplink | None = None
+
+
+class Neighbourhood:
+    """Times are on the node's own clock, which starts at 0 when the node first runs."""
+
+    def __init__(self, assumed_bytes_per_s: float, peers: Mapping[str, Peer] | None = None) -> None:
+        self.peers = dict(peers or {})
+        self.changed: set[str] = set()  # for whoever stores `peers`; they clear it
+        self._assumed_bytes_per_s = assumed_bytes_per_s
+        self._open: Counter[str] = Counter()
+        self._version = 0
+
+    @property
+    def at_gateway(self) -> bool:
+        return self.in_contact(GATEWAYS)
+
+    def in_contact(self, name: str) -> bool:
+        return self._open[name] > 0
+
+    def begin(self, name: str, is_gateway: bool, now: float) -> None:
+        for key in (name, GATEWAYS) if is_gateway else (name,):
+            if key not in self.peers:
+                self._make_room()
+                self.peers[key] = Peer(PairHistory(heard_at=0.0), is_gateway)
+            if not self.in_contact(key):
+                self.peers[key].history.begin(now)
+            self._open[key] += 1
+            self.changed.add(key)
+
+    def extend(self, name: str, heard_at: float) -> None:
+        for key in self._keys(name):
+            self.peers[key].history.extend(heard_at)
+            self.changed.add(key)
+
+    def end(self, name: str, heard_at: float) -> None:
+        self.extend(name, heard_at)
+        self._open -= Counter(self._keys(name))
+
+    def measure(self, name: str, moved_bytes: float, moving_s: float) -> None:
+        for key in self._keys(name):
+            self.peers[key].history.measure(moved_bytes, moving_s)
+            self.changed.add(key)
+
+    def learn(self, name: str, summary: Summary) -> None:
+        """Take in a peer's summary. Of two reports on one node the newer version wins.
+
+        A node's own word always wins, so a false version from a third party does not last.
+        """
+        self.peers[name].uplink = summary.uplink
+        self.changed.add(name)
+        for other, _, uplink in summary.neighbours:
+            known = self.peers.get(other)
+            if known is None or known.is_gateway or other == name:
+                continue
+            if known.uplink is None or uplink.version > known.uplink.version:
+                known.uplink = uplink
+                self.changed.add(other)
+
+    def hop(self, name: str, now: float) -> Hop | None:
+        return self._hop(name, now, self._usual_bytes_per_s()) if name in self.peers else None
+
+    def summary(self, now: float) -> Summary:
+        """This node's view, cut to the neighbours whose paths are most often available."""
+        waits = {
+            name: 1 / peer.history.rate_per_s(now, self.in_contact(name))
+            + 1 / peer.uplink.hop.rate_per_s
+            for name, peer in self.peers.items()
+            if peer.uplink and peer.uplink.hop and not peer.is_gateway
+        }
+        usual = self._usual_bytes_per_s()
+        neighbours = tuple(
+            Neighbour(name, self._hop(name, now, usual), uplink)
+            for name in sorted(waits, key=lambda name: (waits[name], name))[:MAX_NEIGHBOURS]
+            if (uplink := self.peers[name].uplink)
+        )
+        # Versions follow the clock, so they go on rising after a restart.
+        self._version = max(self._version + 1, int(now * 1000))
+        return Summary(Uplink(self._version, self.hop(GATEWAYS, now)), neighbours)
+
+    def _hop(self, name: str, now: float, usual_bytes_per_s: float) -> Hop:
+        return self.peers[name].history.hop(now, self.in_contact(name), usual_bytes_per_s)
+
+    def _usual_bytes_per_s(self) -> float:
+        """The prior for a pair that has moved nothing yet: the median of those that have."""
+        rates = (peer.history.throughput_bytes_per_s for peer in self.peers.values())
+        measured = sorted(rate for rate in rates if rate)
+        return measured[len(measured) // 2] if measured else self._assumed_bytes_per_s
+
+    def _keys(self, name: str) -> tuple[str, ...]:
+        return (name, GATEWAYS) if self.peers[name].is_gateway else (name,)
+
+    def _make_room(self) -> None:
+        if len(self.peers) >= MAX_PEERS:
+            absent = [key for key in self.peers if key != GATEWAYS and not self.in_contact(key)]
+            stalest = min(absent, key=lambda key: self.peers[key].history.heard_at)
+            del self.peers[stalest]
+            self.changed.add(stalest)

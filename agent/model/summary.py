@@ -1,0 +1,41 @@
+"""The two-hop statistics that nodes swap at an encounter (paper, section VI)."""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+from agent.model.hop import Hop, Path
+from agent.schema import Limit, NodeName
+
+MAX_NEIGHBOURS = 64
+
+Route = tuple[str, ...]  # the relays between a node and the gateway; empty for the direct path
+DIRECT: Route = ()
+
+
+class Uplink(NamedTuple):
+    """A node's hop to the gateway, if it has one. Only that node raises the version."""
+
+    version: Annotated[int, Limit(0, 2**62)]
+    hop: Hop | None
+
+
+class Neighbour(NamedTuple):
+    name: NodeName
+    hop: Hop
+    uplink: Uplink
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One node's view: its own hop to the gateway, and those of its neighbours."""
+
+    uplink: Uplink
+    neighbours: Annotated[tuple[Neighbour, ...], Limit(0, MAX_NEIGHBOURS)] = ()
+
+    def paths(self) -> dict[Route, Path]:
+        """Every path of at most two hops from this node to the gateway."""
+        paths: dict[Route, Path] = {DIRECT: (self.uplink.hop,)} if self.uplink.hop else {}
+        for name, hop, uplink in self.neighbours:
+            if uplink.hop:
+                paths[name,] = (hop, uplink.hop)
+        return paths
