@@ -1,0 +1,12 @@
+"""Policy `individual`: no cooperation. Data waits for its holder to meet a gateway."""
+
+from collections.abc import Sequence
+
+from agent.routing.base import Cargo, Decision, Side
+
+
+class Individual:
+    name = "individual"
+
+    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
+        return []
