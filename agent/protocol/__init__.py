@@ -1,0 +1,1 @@
+"""Messages and the session state machine. No I/O."""

@@ -1,0 +1,73 @@
+"""Signed statements, which keep their meaning whoever carries them."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, ClassVar, NamedTuple
+
+from agent.protocol.pieces import MAX_PIECES, Layout
+from agent.routing.base import MAX_GIVERS
+from agent.schema import ByteCount, FormatError, Limit, NodeName
+
+MAX_LIFETIME_S = 3650 * 86400.0
+RECEIPT_RANK = 2**31  # above every attempt: a receipt settles them all
+
+ItemId = Annotated[bytes, Limit(16, 16)]
+Nonce = Annotated[bytes, Limit(16, 16)]
+Signature = Annotated[bytes, Limit(64, 64)]
+Attempt = Annotated[int, Limit(1, RECEIPT_RANK - 1)]
+
+
+class Signed(NamedTuple):
+    body: Annotated[bytes, Limit(1, 16384)]
+    signature: Signature
+    certificate: Annotated[bytes, Limit(1, 2048)]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The source's description of an item. `retry` issues it anew with the next attempt."""
+
+    kind: ClassVar[str] = "manifest"
+    nonce: Nonce
+    attempt: Attempt
+    lifetime_s: Annotated[float, Limit(0, MAX_LIFETIME_S)]
+    layout: Layout
+    envelope: bytes
+
+    def __post_init__(self) -> None:
+        if self.layout.pieces > MAX_PIECES:
+            raise FormatError(f"an item has at most {MAX_PIECES} pieces")
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """The gateway's word that an item is in its inbox."""
+
+    kind: ClassVar[str] = "receipt"
+    item: ItemId
+    late: bool
+    carriers: Annotated[dict[NodeName, ByteCount], Limit(0, MAX_GIVERS)] = field(
+        default_factory=dict
+    )
+
+
+@dataclass(frozen=True)
+class Cancellation:
+    """The source's word that nobody need carry this attempt, or an earlier one, any further."""
+
+    kind: ClassVar[str] = "cancellation"
+    nonce: Nonce
+    attempt: Attempt
+
+
+class Notice(NamedTuple):
+    """A receipt or a cancellation, as it spreads by gossip."""
+
+    kind: Annotated[str, Limit(1, 32)]
+    document: Signed
+
+
+class Headline(NamedTuple):
+    """Which item a notice is about, and the last attempt that it ends."""
+
+    item: ItemId
+    rank: Annotated[int, Limit(1, RECEIPT_RANK)]

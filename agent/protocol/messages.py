@@ -1,0 +1,111 @@
+"""The messages of wire protocol 1. docs/protocol.md describes their use."""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+from agent.model.summary import Summary
+from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
+from agent.protocol.pieces import MAX_PIECE_BYTES, NO_PIECES, PieceSet
+from agent.routing.base import Load, Plan
+from agent.schema import Limit
+
+VERSION = 1
+MAX_HOLDINGS = 64
+MAX_HEADLINES = 1024
+MAX_NOTICES = 64
+
+Word = Annotated[str, Limit(0, 200)]
+
+
+@dataclass(frozen=True)
+class Hello:
+    versions: Annotated[tuple[int, ...], Limit(1, 64)] = (VERSION,)
+
+
+@dataclass(frozen=True)
+class Status:
+    policy: Word
+    at_gateway: bool
+    summary: Summary
+
+
+class Holding(NamedTuple):
+    item: ItemId
+    attempt: Attempt
+    load: Load
+
+
+@dataclass(frozen=True)
+class Inventory:
+    holdings: Annotated[tuple[Holding, ...], Limit(0, MAX_HOLDINGS)]
+    more: bool = False
+
+
+@dataclass(frozen=True)
+class Headlines:
+    headlines: Annotated[tuple[Headline, ...], Limit(0, MAX_HEADLINES)]
+
+
+@dataclass(frozen=True)
+class Ask:
+    items: Annotated[tuple[ItemId, ...], Limit(0, MAX_HEADLINES)]
+
+
+@dataclass(frozen=True)
+class Notices:
+    notices: Annotated[tuple[Notice, ...], Limit(0, MAX_NOTICES)]
+
+
+@dataclass(frozen=True)
+class Offer:
+    item: ItemId
+    manifest: Signed
+    remaining_s: float
+    pieces: PieceSet
+    plan: Plan = ()
+
+
+@dataclass(frozen=True)
+class Answer:
+    item: ItemId
+    wanted: PieceSet = NO_PIECES
+    kept: PieceSet = NO_PIECES  # already on the receiver's disk
+    arrived: PieceSet = NO_PIECES  # known to be at the gateway
+    refusal: Word = ""  # why some offered pieces are in none of the sets
+
+
+@dataclass(frozen=True)
+class Piece:
+    item: ItemId
+    stripe: Annotated[int, Limit(0, 2**16)]
+    index: Annotated[int, Limit(0, 255)]
+    signature: Signature
+    data: Annotated[bytes, Limit(1, MAX_PIECE_BYTES)]
+
+
+@dataclass(frozen=True)
+class Ack:
+    item: ItemId
+    stored: PieceSet = NO_PIECES
+    rejected: PieceSet = NO_PIECES
+    arrived: PieceSet = NO_PIECES
+    refusal: Word = ""
+
+
+@dataclass(frozen=True)
+class Done:
+    item: ItemId
+
+
+TransferMessage = Offer | Answer | Piece | Ack | Done
+Message = Hello | Status | Inventory | Headlines | Ask | Notices | TransferMessage
+
+
+class Refusal:
+    """Reasons that senders act on. Any other text only goes to the log."""
+
+    FULL = "full"
+    BUSY = "busy"
+    SETTLED = "settled"
+    EXPIRED = "expired"
+    BAD_SIGNATURE = "bad signature"

@@ -1,0 +1,1 @@
+"""The fleet, its identities, sealing and signatures."""

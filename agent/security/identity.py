@@ -1,0 +1,116 @@
+"""A node's credentials and the fleet's keys, and their text form."""
+
+import base64
+import hashlib
+import re
+from dataclasses import dataclass
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from agent.security import certificates
+from agent.security.certificates import Member, NotAuthenticError
+
+_PEM_BLOCK = re.compile(r"-{5}BEGIN\s+([A-Z ]{1,20})-{5}([^-]*)-{5}END", re.IGNORECASE)
+_UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
+
+
+class Identity:
+    """A node's private key, its certificate and the fleet's. As text, it is the invite file."""
+
+    def __init__(
+        self, key: Ed25519PrivateKey, certificate: x509.Certificate, authority: x509.Certificate
+    ) -> None:
+        self.key = key
+        self.certificate = certificate
+        self.authority = authority
+        self.certificate_der = certificate.public_bytes(Encoding.DER)
+        self.sealing_key = certificates.read_sealing_key(authority)
+        self.member = certificates.read_member(self.certificate_der, authority)
+        if self.member.key != key.public_key():
+            raise NotAuthenticError("the key does not belong to the certificate")
+        self.name = self.member.name
+        self.is_gateway = self.member.is_gateway
+        self.fleet_id = hashlib.sha256(self.sealing_key.public_bytes_raw()).hexdigest()[:16]
+
+    def to_text(self) -> str:
+        return (
+            f"Packmule credentials of {self.name}, fleet {self.fleet_id}. Keep them secret.\n"
+            + _key_text(self.key)
+            + self.certificate.public_bytes(Encoding.PEM).decode()
+            + self.authority.public_bytes(Encoding.PEM).decode()
+        )
+
+    @classmethod
+    def from_text(cls, text: str) -> "Identity":
+        try:
+            (key,) = _keys(text)
+            own, authority = map(x509.load_der_x509_certificate, _blocks(text, "CERTIFICATE"))
+            if isinstance(key, Ed25519PrivateKey):
+                return cls(key, own, authority)
+        except _UNREADABLE:
+            pass
+        raise NotAuthenticError("it does not hold one whole key and two whole certificates")
+
+
+@dataclass(frozen=True)
+class FleetKeys:
+    """The secrets that `init` makes: one admits nodes, the other opens what they send."""
+
+    signing: Ed25519PrivateKey
+    sealing: X25519PrivateKey
+
+    @classmethod
+    def generate(cls) -> "FleetKeys":
+        return cls(Ed25519PrivateKey.generate(), X25519PrivateKey.generate())
+
+    def found(self, gateway_name: str) -> Identity:
+        """Make the fleet's certificate, and return its first gateway."""
+        authority = certificates.make_authority(self.signing, self.sealing.public_key())
+        return self.admit(gateway_name, authority, is_gateway=True)
+
+    def admit(self, name: str, authority: x509.Certificate, is_gateway: bool = False) -> Identity:
+        key = Ed25519PrivateKey.generate()
+        member = Member(certificates.node_name(name), is_gateway, key.public_key())
+        return Identity(key, certificates.issue(member, authority, self.signing), authority)
+
+    def belong_to(self, identity: Identity) -> bool:
+        return (
+            self.signing.public_key() == identity.authority.public_key()
+            and self.sealing.public_key() == identity.sealing_key
+        )
+
+    def to_text(self) -> str:
+        return _key_text(self.signing) + _key_text(self.sealing)
+
+    @classmethod
+    def from_text(cls, text: str) -> "FleetKeys":
+        try:
+            signing, sealing = _keys(text)
+            if isinstance(signing, Ed25519PrivateKey) and isinstance(sealing, X25519PrivateKey):
+                return cls(signing, sealing)
+        except _UNREADABLE:
+            pass
+        raise NotAuthenticError("it does not hold the fleet's two keys")
+
+
+def _key_text(key: Ed25519PrivateKey | X25519PrivateKey) -> str:
+    form = serialization.PrivateFormat.PKCS8
+    return key.private_bytes(Encoding.PEM, form, serialization.NoEncryption()).decode()
+
+
+def _keys(text: str) -> list[object]:
+    return [serialization.load_der_private_key(der, None) for der in _blocks(text, "PRIVATE KEY")]
+
+
+def _blocks(text: str, label: str) -> list[bytes]:
+    """PEM blocks, read leniently: an invite may have been indented, rewrapped or quoted in mail."""
+    return [
+        base64.b64decode(re.sub(r"[^A-Za-z0-9+/=]", "", body))
+        for found, body in _PEM_BLOCK.findall(text)
+        if found.upper() == label
+    ]

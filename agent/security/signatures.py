@@ -1,0 +1,98 @@
+"""Signing and checking manifests, pieces, receipts and cancellations."""
+
+import functools
+import hashlib
+from typing import TypeVar
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+
+from agent import schema
+from agent.protocol.documents import (
+    RECEIPT_RANK,
+    Cancellation,
+    Headline,
+    Manifest,
+    Notice,
+    Receipt,
+    Signed,
+)
+from agent.security.certificates import Member, NotAuthenticError, read_member
+from agent.security.identity import Identity
+
+Document = TypeVar("Document", Manifest, Receipt, Cancellation)
+
+
+def item_id(source: Member, nonce: bytes) -> bytes:
+    """Made from the source's key, so no other node can speak for the item."""
+    return hashlib.sha256(_context("item") + source.key.public_bytes_raw() + nonce).digest()[:16]
+
+
+def sign(identity: Identity, document: Manifest | Receipt | Cancellation) -> Signed:
+    body = schema.pack(document)
+    return Signed(body, identity.key.sign(_context(document.kind) + body), identity.certificate_der)
+
+
+def sign_notice(identity: Identity, document: Receipt | Cancellation) -> Notice:
+    return Notice(document.kind, sign(identity, document))
+
+
+def sign_piece(identity: Identity, item: bytes, number: int, data: bytes) -> bytes:
+    return identity.key.sign(_piece_statement(item, number, data))
+
+
+def piece_is_authentic(
+    source: Member, item: bytes, number: int, data: bytes, signature: bytes
+) -> bool:
+    return _holds(source, signature, _piece_statement(item, number, data))
+
+
+class Verifier:
+    """Checks what others signed against the fleet's authority."""
+
+    def __init__(self, authority: x509.Certificate) -> None:
+        self.member = functools.lru_cache(1024)(lambda der: read_member(der, authority))
+
+    def manifest(self, item: bytes, signed: Signed) -> tuple[Manifest, Member]:
+        manifest, source = self._open(Manifest, signed)
+        if item_id(source, manifest.nonce) != item:
+            raise NotAuthenticError("the manifest is of another item")
+        return manifest, source
+
+    def notice(self, notice: Notice) -> Headline | None:
+        """What the notice says; None if it is of a kind that this version does not know."""
+        if notice.kind == Receipt.kind:
+            receipt, signer = self._open(Receipt, notice.document)
+            if not signer.is_gateway:
+                raise NotAuthenticError(f"the receipt is signed by {signer.name}, not a gateway")
+            return Headline(receipt.item, RECEIPT_RANK)
+        if notice.kind == Cancellation.kind:
+            cancellation, source = self._open(Cancellation, notice.document)
+            return Headline(item_id(source, cancellation.nonce), cancellation.attempt)
+        return None
+
+    def _open(self, kind: type[Document], signed: Signed) -> tuple[Document, Member]:
+        signer = self.member(signed.certificate)
+        if not _holds(signer, signed.signature, _context(kind.kind) + signed.body):
+            raise NotAuthenticError(f"the signature on the {kind.kind} is wrong")
+        try:
+            return schema.unpack(kind, signed.body), signer
+        except schema.FormatError as error:
+            raise NotAuthenticError(f"the {kind.kind} is malformed: {error}") from None
+
+
+def _context(kind: str) -> bytes:
+    """Keeps a signature on one kind of statement from passing for another."""
+    return f"packmule/1/{kind}\0".encode()
+
+
+def _piece_statement(item: bytes, number: int, data: bytes) -> bytes:
+    return _context("piece") + item + number.to_bytes(8, "big") + hashlib.sha256(data).digest()
+
+
+def _holds(signer: Member, signature: bytes, statement: bytes) -> bool:
+    try:
+        signer.key.verify(signature, statement)
+    except InvalidSignature:
+        return False
+    return True
