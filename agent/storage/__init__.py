@@ -1,0 +1,1 @@
+"""The state folder: SQLite index and payload files."""

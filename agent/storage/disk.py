@@ -1,0 +1,79 @@
+"""File operations that survive a power cut, and those that Python lacks."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import secrets
+import struct
+import sys
+from pathlib import Path
+
+_F_PUNCHHOLE = 99  # macOS
+_KEEP_SIZE_AND_PUNCH = 0x03  # Linux
+_RENAME_CALLS = (("renameat2", 1), ("renameatx_np", 4))  # with each one's flag for "no replace"
+
+
+def sync(fd: int) -> None:
+    if sys.platform == "darwin":
+        fcntl.fcntl(fd, fcntl.F_FULLFSYNC)  # there, fsync stops at the drive's cache
+    else:
+        os.fsync(fd)
+
+
+def sync_path(path: Path) -> None:
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        sync(fd)
+    finally:
+        os.close(fd)
+
+
+def write_new(path: Path, text: str, mode: int = 0o600) -> None:
+    """Create a file whole or not at all. Raises FileExistsError instead of overwriting."""
+    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(text.encode())
+            file.flush()
+            sync(file.fileno())
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            move_without_replacing(temporary, folder, path.name)
+        finally:
+            os.close(folder)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def move_without_replacing(source: Path, folder_fd: int, name: str) -> None:
+    """Move a file into a folder durably. Raises FileExistsError if the name is taken."""
+    if not _rename_exclusively(source, folder_fd, name):
+        os.link(source, name, dst_dir_fd=folder_fd)
+        sync(folder_fd)
+        source.unlink()
+    sync(folder_fd)
+
+
+def _rename_exclusively(source: Path, folder_fd: int, name: str) -> bool:
+    """False where the system or the file system has no such call."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    for call, flag in _RENAME_CALLS:
+        if hasattr(libc, call):
+            old, new = os.fsencode(source.absolute()), os.fsencode(name)
+            if getattr(libc, call)(folder_fd, old, folder_fd, new, flag) == 0:
+                return True
+            code = ctypes.get_errno()
+            if code not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+                raise OSError(code, os.strerror(code), name)
+    return False
+
+
+def punch_hole(fd: int, offset: int, length: int) -> None:
+    """Give a range of a file back to the file system. May do nothing, or raise OSError."""
+    if sys.platform == "darwin":
+        start, end = -(-offset // 4096) * 4096, (offset + length) // 4096 * 4096
+        if end > start:
+            fcntl.fcntl(fd, _F_PUNCHHOLE, struct.pack("IIqq", 0, 0, start, end - start))
+    elif fallocate := getattr(ctypes.CDLL(None), "fallocate64", None):
+        fallocate(fd, _KEEP_SIZE_AND_PUNCH, ctypes.c_int64(offset), ctypes.c_int64(length))

@@ -1,0 +1,111 @@
+"""Credentials on disk: making a fleet, inviting a device and joining."""
+
+import os
+from pathlib import Path
+
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from agent.errors import PackmuleError, reason
+from agent.security.certificates import NotAuthenticError
+from agent.security.identity import FleetKeys, Identity
+from agent.storage import disk
+from agent.storage.folder import StateFolder
+from agent.text import read_text
+
+
+def init(folder: StateFolder, name: str) -> Identity:
+    _require_vacant(folder)
+    # Keys without an identity are from an `init` that was cut short, or from a backup.
+    keys = _read_keys(folder) if folder.fleet_keys.exists() else FleetKeys.generate()
+    identity = keys.found(name)
+    _make_folder(folder)
+    if not folder.fleet_keys.exists():
+        _write(folder.fleet_keys, keys.to_text())
+    _write(folder.identity, identity.to_text())
+    return identity
+
+
+def invite(folder: StateFolder, name: str, out: Path) -> Identity:
+    gateway = load_identity(folder)
+    device = load_fleet_keys(folder, gateway).admit(name, gateway.authority)
+    # Lower case, because two names must not share a folder in a case-blind inbox.
+    record = folder.invited / f"{name.lower()}.pem"
+    if record.exists() or name.lower() == gateway.name.lower():
+        raise PackmuleError(f"this fleet already has a node named {name}: pick another name")
+    folder.invited.mkdir(mode=0o700, exist_ok=True)
+    _write(record, device.certificate.public_bytes(Encoding.PEM).decode())
+    try:
+        _write(out, device.to_text())
+    except PackmuleError:
+        record.unlink()
+        raise
+    return device
+
+
+def join(folder: StateFolder, invite_file: Path) -> Identity:
+    identity = _read_identity(invite_file, "invite")
+    if os.path.exists(folder.identity) and (
+        load_identity(folder).certificate == identity.certificate
+    ):
+        return identity
+    _require_vacant(folder)
+    _make_folder(folder)
+    _write(folder.identity, identity.to_text())
+    return identity
+
+
+def load_identity(folder: StateFolder) -> Identity:
+    folder.require_node()
+    return _read_identity(folder.identity, "identity")
+
+
+def load_fleet_keys(folder: StateFolder, identity: Identity) -> FleetKeys:
+    if not identity.is_gateway:
+        raise PackmuleError(
+            f"{folder.path} holds the device {identity.name}, not a gateway: "
+            "use the folder that `packmule init` made"
+        )
+    keys = _read_keys(folder)
+    if not keys.belong_to(identity):
+        raise PackmuleError(f"{folder.fleet_keys} is of another fleet: restore it from a backup")
+    return keys
+
+
+def _read_keys(folder: StateFolder) -> FleetKeys:
+    try:
+        return FleetKeys.from_text(read_text(folder.fleet_keys, "fleet's keys"))
+    except NotAuthenticError as error:
+        raise PackmuleError(f"cannot use {folder.fleet_keys}: {error}; restore a backup") from error
+
+
+def _read_identity(path: Path, what: str) -> Identity:
+    try:
+        return Identity.from_text(read_text(path, what))
+    except NotAuthenticError as error:
+        raise PackmuleError(
+            f"{path} is not a usable {what}: {error}; get a whole copy from `packmule invite`"
+        ) from error
+
+
+def _require_vacant(folder: StateFolder) -> None:
+    if os.path.exists(folder.identity):
+        raise PackmuleError(
+            f"{folder.path} already holds the node {load_identity(folder).name}: "
+            "pick another folder with --state"
+        )
+
+
+def _make_folder(folder: StateFolder) -> None:
+    try:
+        folder.path.mkdir(mode=0o750, parents=True, exist_ok=True)
+    except OSError as error:
+        raise PackmuleError(f"cannot make the folder {folder.path}: {reason(error)}") from error
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        disk.write_new(path, text)
+    except FileExistsError:
+        raise PackmuleError(f"{path} already exists: remove it, or pick another name") from None
+    except OSError as error:
+        raise PackmuleError(f"cannot write {path}: {reason(error)}") from error

@@ -1,0 +1,86 @@
+"""A node's state folder: where it is, what is in it, and who has it open."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from agent.errors import PackmuleError, reason
+
+SYSTEM_FOLDER = Path("/var/lib/packmule")
+_MAX_SOCKET_PATH_BYTES = 100
+
+
+class StateFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser().absolute()
+        self.identity = self.path / "identity.pem"
+        self.fleet_keys = self.path / "fleet-keys.pem"
+        self.invited = self.path / "invited"
+        self.config = self.path / "config.toml"
+        self.index = self.path / "store.db"
+        self.payload = self.path / "payload"
+        self.socket = self.path / "control.sock"
+
+    @classmethod
+    def find(cls, chosen: Path | None) -> "StateFolder":
+        """The chosen folder; else the user's own node, else the system service's if it exists."""
+        if chosen is not None:
+            return cls(chosen)
+        own = cls(Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "packmule")
+        if not os.path.exists(own.identity) and SYSTEM_FOLDER.is_dir():
+            return cls(SYSTEM_FOLDER)
+        return own
+
+    def require_node(self) -> None:
+        try:
+            self.identity.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            raise PackmuleError(
+                f"{self.path} holds no node: run `packmule join INVITE` (a device) or "
+                "`packmule init` (a gateway), or pick another folder with --state"
+            ) from None
+        except PermissionError:
+            raise self.not_permitted() from None
+
+    def not_permitted(self) -> PackmuleError:
+        return PackmuleError(
+            f"no permission to use the node in {self.path}: run as its owner or join its group"
+        )
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other daemons out. The kernel lets go when the process ends, however it ends."""
+        try:
+            fd = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise PackmuleError(f"cannot write in {self.path}: {reason(error)}") from error
+        try:
+            try:
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                holder = os.read(fd, 20).decode(errors="replace").strip()
+                raise PackmuleError(
+                    f"another daemon (process {holder or 'unknown'}) is already running on "
+                    f"{self.path}: stop it, or pick another folder with --state"
+                ) from None
+            with contextlib.suppress(OSError):  # only a hint, and the disk may be full
+                os.pwrite(fd, f"{os.getpid():<19}\n".encode(), 0)
+            yield
+        finally:
+            os.close(fd)
+
+    @contextlib.contextmanager
+    def socket_address(self) -> Iterator[str]:
+        """A name for the control socket that fits in a socket address, however deep the folder."""
+        if len(os.fsencode(self.socket)) <= _MAX_SOCKET_PATH_BYTES:
+            yield str(self.socket)
+            return
+        if not os.path.isdir("/proc/self/fd"):
+            raise PackmuleError(f"the path {self.path} is too long for a socket: use a shorter one")
+        fd = os.open(self.path, os.O_RDONLY)
+        try:
+            yield f"/proc/self/fd/{fd}/{self.socket.name}"
+        finally:
+            os.close(fd)

@@ -1,0 +1,51 @@
+"""The SQLite file: its schema, its version and its settings."""
+
+import os
+import sqlite3
+from pathlib import Path
+
+from agent.errors import PackmuleError
+
+VERSION = 1
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE items (id BLOB PRIMARY KEY, record BLOB NOT NULL);
+CREATE TABLE peers (name TEXT PRIMARY KEY, record BLOB NOT NULL);
+CREATE TABLE facts (key TEXT PRIMARY KEY, record BLOB NOT NULL);
+CREATE TABLE notices (
+    serial INTEGER PRIMARY KEY AUTOINCREMENT,
+    item BLOB UNIQUE NOT NULL,
+    rank INTEGER NOT NULL,
+    record BLOB NOT NULL
+);
+CREATE TABLE history (
+    serial INTEGER PRIMARY KEY AUTOINCREMENT,
+    id TEXT UNIQUE NOT NULL,
+    report TEXT NOT NULL
+);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+def open_index(path: Path) -> sqlite3.Connection:
+    if not path.exists():
+        os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))  # SQLite's side files follow it
+    # Used by one thread at a time, but not always by the one that opened it.
+    db = sqlite3.connect(path, check_same_thread=False)
+    try:
+        (version,) = db.execute("PRAGMA user_version").fetchone()
+        if version > VERSION:
+            raise PackmuleError(
+                f"{path} is in format {version} and this Packmule reads up to {VERSION}: upgrade it"
+            )
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")
+        db.execute("PRAGMA fullfsync = ON")
+        if version == 0:
+            db.executescript(_SCHEMA)
+    except BaseException:
+        db.close()
+        raise
+    return db

@@ -1,0 +1,54 @@
+"""One item's pieces on disk: a sparse file with a slot for each, signature first."""
+
+import contextlib
+import errno
+import os
+from pathlib import Path
+
+from agent.protocol.pieces import Layout, PieceSet
+from agent.storage import disk
+
+_SIGNATURE_BYTES = 64
+
+
+class PayloadFile:
+    def __init__(self, path: Path, piece_bytes: int, create: bool = False) -> None:
+        self._slot_bytes = _SIGNATURE_BYTES + piece_bytes
+        self._fd = os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600)
+
+    def __enter__(self) -> "PayloadFile":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        os.close(self._fd)
+
+    def sync(self) -> None:
+        disk.sync(self._fd)
+
+    def write(self, number: int, signature: bytes, data: bytes) -> None:
+        written = os.pwritev(self._fd, [signature, data], number * self._slot_bytes)
+        if written < len(signature) + len(data):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def read(self, layout: Layout, number: int) -> tuple[bytes, bytes]:
+        """The signature and the data. Where the file was cut short, zeros stand in."""
+        length = _SIGNATURE_BYTES + layout.length(number)
+        slot = os.pread(self._fd, length, number * self._slot_bytes).ljust(length, b"\0")
+        return slot[:_SIGNATURE_BYTES], slot[_SIGNATURE_BYTES:]
+
+    def free(self, pieces: PieceSet, held: PieceSet) -> None:
+        """Return the space of these pieces, as far as the file system allows."""
+        while pieces:
+            # The whole gap between held pieces, so that blocks which straddle slots go too.
+            number = pieces.lowest()
+            start = (held.bits & ((1 << number) - 1)).bit_length()
+            after = PieceSet(held.bits >> number << number)
+            end = after.lowest() if after else pieces.bits.bit_length()
+            with contextlib.suppress(OSError):
+                disk.punch_hole(
+                    self._fd, start * self._slot_bytes, (end - start) * self._slot_bytes
+                )
+            pieces = PieceSet(pieces.bits >> end << end)

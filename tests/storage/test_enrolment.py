@@ -1,0 +1,76 @@
+import pytest
+
+from agent.errors import PackmuleError
+from agent.storage import enrolment, folder
+from agent.storage.folder import StateFolder
+
+
+@pytest.fixture
+def gateway(tmp_path):
+    enrolment.init(made := StateFolder(tmp_path / "gateway"), "gateway")
+    enrolment.invite(made, "bus", tmp_path / "bus.invite")
+    return made
+
+
+def test_secrets_are_private_and_a_device_gets_none_of_the_fleets(gateway, tmp_path):
+    enrolment.join(device := StateFolder(tmp_path / "bus"), tmp_path / "bus.invite")
+    for path in (gateway.identity, gateway.fleet_keys, device.identity, tmp_path / "bus.invite"):
+        assert path.stat().st_mode & 0o777 == 0o600
+    assert device.identity.read_text().count("BEGIN PRIVATE KEY") == 1
+    with pytest.raises(PackmuleError, match="not a gateway"):
+        enrolment.invite(device, "friend", tmp_path / "friend.invite")
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.replace("\n", "\n> ").encode(),
+        lambda text: text.replace("\n", " ").encode(),
+    ],
+)
+def test_an_invite_reads_however_it_was_saved(gateway, tmp_path, save):
+    (tmp_path / "copy").write_bytes(save((tmp_path / "bus.invite").read_text()))
+    assert enrolment.join(StateFolder(tmp_path / "bus"), tmp_path / "copy").name == "bus"
+
+
+def test_a_cut_invite_is_refused(gateway, tmp_path):
+    (tmp_path / "copy").write_text((tmp_path / "bus.invite").read_text()[:-200])
+    with pytest.raises(PackmuleError, match="not a usable invite"):
+        enrolment.join(StateFolder(tmp_path / "bus"), tmp_path / "copy")
+    assert not (tmp_path / "bus").exists()
+
+
+def test_no_identity_is_ever_overwritten(gateway, tmp_path):
+    before = gateway.identity.read_bytes()
+    with pytest.raises(PackmuleError, match="already holds the node gateway"):
+        enrolment.init(gateway, "other")
+    with pytest.raises(PackmuleError, match="already holds the node gateway"):
+        enrolment.join(gateway, tmp_path / "bus.invite")
+    with pytest.raises(PackmuleError, match="already exists"):
+        enrolment.invite(gateway, "van", gateway.identity)
+    assert gateway.identity.read_bytes() == before
+    assert enrolment.invite(gateway, "van", tmp_path / "van.invite").name == "van"
+
+
+@pytest.mark.parametrize("name", ["bus", "BUS", "Gateway"])
+def test_a_name_is_given_out_once(gateway, tmp_path, name):
+    with pytest.raises(PackmuleError, match="already has a node named"):
+        enrolment.invite(gateway, name, tmp_path / "again.invite")
+
+
+def test_joining_twice_with_one_invite_is_harmless(gateway, tmp_path):
+    device = StateFolder(tmp_path / "bus")
+    assert [enrolment.join(device, tmp_path / "bus.invite").name for _ in "12"] == ["bus", "bus"]
+
+
+def test_the_default_folder_is_the_users_node_or_else_the_services(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    monkeypatch.setattr(folder, "SYSTEM_FOLDER", tmp_path / "system")
+    own = StateFolder.find(None)
+    assert own.path == tmp_path / "packmule"
+    (tmp_path / "system").mkdir()
+    assert StateFolder.find(None).path == tmp_path / "system"
+    enrolment.init(own, "gateway")
+    assert StateFolder.find(None).path == own.path
