@@ -1,0 +1,1 @@
+"""The running node: engine, configuration and control socket."""

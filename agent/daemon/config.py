@@ -1,0 +1,104 @@
+"""The daemon's settings. docs/configuration.md describes each."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from agent import tomlfile
+from agent.errors import PackmuleError
+from agent.network.address import Address, parse_listen, parse_peer
+from agent.protocol.documents import MAX_LIFETIME_S
+from agent.routing.registry import DEFAULT_POLICY, policy_name
+from agent.tomlfile import flag, list_of, number, parsed, text
+from agent.units import parse_duration, parse_rate, parse_size
+
+_LOG_LEVELS = ("debug", "info", "warning", "error")
+_DEVICE_QUOTA_BYTES = 20 * 10**9
+_NO_QUOTA = 2**62
+
+
+@dataclass(frozen=True)
+class Config:
+    policy: str = DEFAULT_POLICY
+    deadline_s: float = 86400.0
+    listen: Address | None = None
+    peers: tuple[Address, ...] = ()
+    discovery: bool = True
+    interfaces: tuple[str, ...] = ()
+    quota_bytes: int | None = None
+    relay_quota_bytes: int | None = None
+    min_free_bytes: int = 50 * 10**6
+    link_bits_per_s: float = 10e6
+    heartbeat_s: float = 1.0
+    timeout_s: float = 4.0
+    log_level: str = "info"
+    inbox: Path | None = None
+    clock_speed: float = 1.0
+    stop_on_eof: bool = False
+
+    def quotas(self, is_gateway: bool) -> tuple[int, int]:
+        """The most that a node stores in all, and the most of that for other nodes."""
+        total, for_others = self.quota_bytes, self.relay_quota_bytes
+        if total is None:
+            total = _NO_QUOTA if is_gateway else _DEVICE_QUOTA_BYTES
+        if is_gateway:
+            return total, total
+        return total, total // 2 if for_others is None else for_others
+
+
+def check_deadline(deadline_s: float) -> float:
+    if not 0 < deadline_s <= MAX_LIFETIME_S:
+        raise PackmuleError("a deadline must be more than 0 and at most 3650d")
+    return deadline_s
+
+
+def load(path: Path, required: bool) -> Config:
+    """The file's settings over the defaults."""
+    if not required and not path.exists():
+        return Config()
+    return from_table(tomlfile.load(path, "configuration"), str(path), path.parent)
+
+
+def from_table(values: object, where: str, base: Path) -> Config:
+    table = tomlfile.Table(values, where, KEYS)
+    config = Config(**{f: table.require(k, read) for k, (f, read) in KEYS.items() if k in table})
+    if config.timeout_s < 2 * config.heartbeat_s:
+        raise table.error("timeout must be at least twice heartbeat")
+    return dataclasses.replace(config, inbox=config.inbox and base / config.inbox.expanduser())
+
+
+def _bytes(value: object) -> int:
+    return int(parse_size(text(value)))
+
+
+def _interval(value: object) -> float:
+    return number(0.01, 3600)(parse_duration(text(value)))
+
+
+def _log_level(value: object) -> str:
+    level = text(value).strip().lower()
+    if level not in _LOG_LEVELS:
+        raise PackmuleError(f"there is no level {value!r}; choose from {', '.join(_LOG_LEVELS)}")
+    return level
+
+
+KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
+    "policy": ("policy", parsed(policy_name)),
+    "deadline": ("deadline_s", lambda value: check_deadline(parse_duration(text(value)))),
+    "listen": ("listen", parsed(parse_listen)),
+    "peers": ("peers", lambda value: tuple(list_of(parsed(parse_peer))(value))),
+    "discovery": ("discovery", flag),
+    "interfaces": ("interfaces", lambda value: tuple(list_of(parsed(str.strip))(value))),
+    "quota": ("quota_bytes", _bytes),
+    "relay_quota": ("relay_quota_bytes", _bytes),
+    "min_free": ("min_free_bytes", _bytes),
+    "link_rate": ("link_bits_per_s", parsed(parse_rate)),
+    "heartbeat": ("heartbeat_s", _interval),
+    "timeout": ("timeout_s", _interval),
+    "log_level": ("log_level", _log_level),
+    "inbox": ("inbox", parsed(Path)),
+    "clock_speed": ("clock_speed", number(0.01, 100_000)),
+    "stop_on_eof": ("stop_on_eof", flag),
+}

@@ -1,0 +1,147 @@
+"""One contact: an authenticated session with a peer, from greeting to goodbye."""
+
+import logging
+
+from agent.daemon.gossip import Gossip
+from agent.daemon.node import MAX_ITEMS, News, Node
+from agent.daemon.receiver import Receiver
+from agent.daemon.sender import Sender
+from agent.protocol import messages
+from agent.protocol.framing import ProtocolError
+from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory, Message, Status
+from agent.protocol.session import Session
+from agent.security.certificates import Member
+from agent.units import format_duration, format_size
+
+log = logging.getLogger(__name__)
+
+
+class Contact:
+    def __init__(self, node: Node, peer: Member) -> None:
+        self._node = node
+        self.peer = peer
+        self.session = Session()
+        self._gossip = Gossip(node, self.session, peer.name)
+        self._sender = Sender(node, self.session, peer)
+        self._receiver = Receiver(node, self.session, self._gossip, peer)
+        self._began_at: float | None = None
+        self._heard_at = node.clock.now()
+        self._informed = False  # of the peer's status and inventory
+        self._greet()
+
+    def receive(self, data: bytes, heard_at: float) -> None:
+        self._heard_at = max(heard_at, self._heard_at)
+        for message in self.session.receive(data):
+            self._handle(message)
+        self._receiver.acknowledge()
+
+    def hear(self, news: News) -> None:
+        self._gossip.announce(news.headlines)
+        if self._sends:
+            # A gateway gets pieces as they come in; a relay is weighed once a handover is over.
+            for item_id in news.ready | news.arriving if self.peer.is_gateway else news.ready:
+                self._sender.consider(item_id)
+
+    def send_status(self, review: bool) -> None:
+        self.session.send(self._node.status())
+        if review and self._sends and not self.peer.is_gateway:
+            self._sender.review()
+
+    def advance(self) -> float | None:
+        """Returns the real seconds until there is more to do, if known."""
+        self.session.observe(self._node.clock.running_s())
+        return self._sender.advance() if self._sends else None
+
+    def update_statistics(self) -> None:
+        if self._began_at is None:
+            return
+        neighbourhood = self._node.neighbourhood
+        neighbourhood.extend(self.peer.name, self._heard_at)
+        moved_bytes, moving_s = self.session.take_measurement()
+        if moving_s > 0:
+            neighbourhood.measure(self.peer.name, moved_bytes, moving_s * self._node.clock.speed)
+        self._node.statistics_changed()
+
+    def end(self, why: str) -> None:
+        """A contact ends when the peer was last heard, not when its absence was noticed."""
+        self._sender.stop()
+        self._receiver.stop()
+        if self._began_at is None:
+            log.debug("no session with %s: %s", self.peer.name, why)
+            return
+        self.update_statistics()
+        self._node.neighbourhood.end(self.peer.name, self._heard_at)
+        log.info(
+            "parted from %s after %s (%s): gave %s, took %s",
+            self.peer.name,
+            format_duration(self._heard_at - self._began_at),
+            why,
+            format_size(self._sender.sent_bytes),
+            format_size(self._receiver.received_bytes),
+        )
+
+    @property
+    def _sends(self) -> bool:
+        return self._informed and not self._node.identity.is_gateway
+
+    def _greet(self) -> None:
+        node = self._node
+        self.session.send(node.status())
+        holdings = [
+            Holding(item.id, item.manifest.attempt, item.load)
+            for item in node.store.items.values()
+            if not node.identity.is_gateway and (item.held or node.owns(item))
+        ]
+        for start in range(0, max(len(holdings), 1), MAX_HOLDINGS):
+            end = start + MAX_HOLDINGS
+            self.session.send(Inventory(tuple(holdings[start:end]), more=end < len(holdings)))
+        self._gossip.announce_recent()
+
+    def _handle(self, message: Message) -> None:
+        match message:
+            case messages.Piece():
+                self._receiver.on_piece(message)
+            case messages.Ack():
+                self._sender.on_ack(message)
+            case messages.Offer():
+                self._receiver.on_offer(message)
+            case messages.Answer():
+                self._sender.on_answer(message)
+            case messages.Done():
+                self._receiver.on_done(message)
+            case messages.Status():
+                self._on_status(message)
+            case messages.Inventory():
+                self._on_inventory(message)
+            case messages.Headlines():
+                self._gossip.on_headlines(message)
+            case messages.Ask():
+                self._gossip.tell(message.items)
+            case messages.Notices():
+                self._gossip.on_notices(message)
+
+    def _on_status(self, status: Status) -> None:
+        node, peer, agenda = self._node, self.peer, self._sender.agenda
+        # Only now is it certain that the peer accepted us: a TLS 1.3 client is told afterwards.
+        first = self._began_at is None
+        if first:
+            self._began_at = self._heard_at
+            node.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
+            log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
+        node.neighbourhood.learn(peer.name, status.summary)
+        node.statistics_changed()
+        if first:
+            node.save_statistics()
+        before, agenda.peer_status = agenda.peer_status, status
+        if before and self._sends and not peer.is_gateway:
+            self._sender.review(afresh=before.at_gateway != status.at_gateway)
+
+    def _on_inventory(self, inventory: Inventory) -> None:
+        loads = self._sender.agenda.peer_loads
+        if self._informed or len(loads) > MAX_ITEMS:
+            raise ProtocolError("too long an inventory")
+        loads |= {holding.item: holding.load for holding in inventory.holdings}
+        self._gossip.announce_ended((item, attempt) for item, attempt, _ in inventory.holdings)
+        self._informed = not inventory.more
+        if self._sends:
+            self._sender.review()

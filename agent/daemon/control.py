@@ -1,0 +1,147 @@
+"""The control socket's server: one JSON request a line, one JSON reply a line.
+
+After the reply to `send` comes the content, in chunks with a 32-bit length, ended by an empty
+chunk and answered by a second reply. The client reads the file, so the daemon needs no right to.
+"""
+
+import asyncio
+import contextlib
+import json
+import os
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+from agent import schema
+from agent.daemon import lifecycle, reports
+from agent.daemon.client import MAX_CHUNK_BYTES
+from agent.daemon.config import check_deadline
+from agent.daemon.service import Service
+from agent.errors import PackmuleError, reason
+from agent.network.address import Address
+from agent.storage.folder import StateFolder
+from agent.storage.history import Report
+
+_MAX_REQUEST_BYTES = 4 << 20
+
+
+@contextlib.contextmanager
+def control_socket(folder: StateFolder) -> Iterator[socket.socket]:
+    """Call with the folder locked: any socket file there is then a dead daemon's."""
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            folder.socket.unlink(missing_ok=True)
+            with folder.socket_address() as address:
+                listener.bind(address)
+            os.chmod(folder.socket, 0o660)  # before listening, so nobody slips in
+            listener.listen(128)
+        except OSError as error:
+            raise PackmuleError(f"cannot make {folder.socket}: {reason(error)}") from error
+        try:
+            yield listener
+        finally:
+            folder.socket.unlink(missing_ok=True)
+
+
+class Control:
+    def __init__(self, service: Service, listening: Address) -> None:
+        self._service = service
+        self._node = service.node
+        self._listening = listening
+
+    async def run(self, listener: socket.socket) -> None:
+        async with asyncio.TaskGroup() as clients:
+
+            def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+                clients.create_task(self._serve(reader, writer))
+
+            server = await asyncio.start_unix_server(
+                connected, sock=listener, limit=_MAX_REQUEST_BYTES
+            )
+            try:
+                await asyncio.Event().wait()
+            finally:
+                server.close()
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.IncompleteReadError):
+            try:
+                while line := await reader.readline():
+                    request = json.loads(line)
+                    if not isinstance(request, dict):
+                        raise ValueError("not an object")
+                    await _reply(writer, await self._answer(request, reader, writer))
+            except PackmuleError as error:
+                await _reply(writer, {"error": str(error)})
+            except (ValueError, RecursionError) as error:
+                await _reply(writer, {"error": f"the daemon cannot read the request: {error}"})
+
+    async def _answer(
+        self, request: dict[str, Any], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> Report:
+        call, node = self._service.call, self._node
+        match request.get("command"):
+            case "status":
+                ids = _field(request, "ids", list[str] | None)
+                return await call(reports.status, node, ids) | {"port": self._listening.port}
+            case "peers":
+                return await call(reports.peers, node)
+            case "cancel":
+                return await call(lifecycle.cancel, node, _field(request, "id", str))
+            case "retry":
+                deadline_s = _field(request, "deadline_s", float | None)
+                return await call(lifecycle.retry, node, _field(request, "id", str), deadline_s)
+            case "send":
+                return await self._send(request, reader, writer)
+        raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
+
+    async def _send(
+        self, request: dict[str, Any], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> Report:
+        call, node = self._service.call, self._node
+        deadline_s = _field(request, "deadline_s", float | None)
+        deadline_s = node.config.deadline_s if deadline_s is None else check_deadline(deadline_s)
+        drop_late = bool(request.get("drop_late"))
+        expected_bytes = _field(request, "size_bytes", schema.ByteCount | None)
+        upload = await call(
+            lifecycle.begin_upload, node, _field(request, "name", str), expected_bytes
+        )
+        try:
+            await _reply(writer, {})
+            size_bytes = 0
+            while length := int.from_bytes(await reader.readexactly(4), "big"):
+                if length > MAX_CHUNK_BYTES:
+                    raise ValueError("too large a chunk")
+                size_bytes += length
+                if size_bytes > (expected_bytes or 0):
+                    await call(lifecycle.reserve, node, upload, size_bytes)
+                chunk = await reader.readexactly(length)
+                with _disk_errors(upload.name):
+                    await asyncio.to_thread(upload.write, chunk)
+            with _disk_errors(upload.name):
+                item = await asyncio.to_thread(upload.finish, deadline_s)
+            item.drop_late = drop_late
+            return await call(lifecycle.accept, node, item)
+        finally:
+            await call(lifecycle.end_upload, node, upload)
+
+
+@contextlib.contextmanager
+def _disk_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise PackmuleError(f"the daemon cannot store {name}: {reason(error)}") from error
+
+
+def _field(request: dict[str, Any], key: str, kind: Any) -> Any:
+    value = request.get(key)
+    try:
+        return schema.convert(kind, tuple(value) if isinstance(value, list) else value)
+    except (schema.FormatError, OverflowError) as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+async def _reply(writer: asyncio.StreamWriter, reply: Report) -> None:
+    writer.write(json.dumps(reply).encode() + b"\n")
+    await writer.drain()

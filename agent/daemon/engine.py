@@ -1,0 +1,139 @@
+"""A whole node without its sockets: bytes in, bytes out, one step at a time on one thread.
+
+Every step ends with a commit, and only then is its output released. So a node never says
+anything, to a peer or to its user, that a power cut could make untrue.
+"""
+
+import logging
+import sqlite3
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from agent.daemon import lifecycle
+from agent.daemon.contact import Contact
+from agent.daemon.node import News, Node
+from agent.errors import PackmuleError, reason
+from agent.protocol.framing import ProtocolError
+from agent.security.certificates import Member
+
+_CHECKPOINT_S = 60.0  # all that an idle node writes; SD cards wear
+
+Key = TypeVar("Key", bound=Hashable)
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Output(Generic[Key]):
+    frames: dict[Key, bytes] = field(default_factory=dict)
+    hang_up: dict[Key, str] = field(default_factory=dict)  # with the reason
+    step_again_s: float | None = None
+
+
+class Engine(Generic[Key]):
+    """Links are known by keys of the caller's choosing. Call every method through `step`."""
+
+    def __init__(self, node: Node, emit: Callable[[Output[Key]], None]) -> None:
+        self.node = node
+        self._emit = emit
+        self._contacts: dict[Key, Contact] = {}
+        self._output: Output[Key] = Output()
+        self._at_gateway = False
+        self._checkpoint_at_s = node.clock.running_s()
+
+    def step(self, action: Callable[[], T]) -> T:
+        """Run an action and all that follows from it. Any failure is raised as PackmuleError."""
+        try:
+            try:
+                return action()
+            except PackmuleError:
+                raise  # a refusal, made before anything changed
+            except Exception:
+                self._abandon()
+                raise
+            finally:
+                self._conclude()
+        except (OSError, sqlite3.Error) as error:
+            log.error("cannot use the store in %s: %s", self.node.folder.path, reason(error))
+            raise PackmuleError(f"the daemon cannot use its store: {reason(error)}") from error
+        except PackmuleError:
+            raise
+        except Exception as error:
+            log.exception("internal error; back to the last commit")
+            raise PackmuleError("the daemon met an internal error: see its log") from error
+        finally:
+            output, self._output = self._output, Output()
+            self._emit(output)
+
+    def connect(self, key: Key, peer: Member) -> None:
+        self._contacts[key] = Contact(self.node, peer)
+
+    def receive(self, key: Key, data: bytes, heard_at_s: float) -> None:
+        contact = self._contacts.get(key)
+        if contact is None:
+            return
+        try:
+            contact.receive(data, self.node.clock.at(heard_at_s))
+        except ProtocolError as error:
+            log.warning("dropped %s: %s", contact.peer.name, error)
+            self.disconnect(key, "protocol error")
+
+    def disconnect(self, key: Key, why: str) -> None:
+        if contact := self._contacts.pop(key, None):
+            self._output.hang_up[key] = why
+            contact.end(why)
+            self.node.save_statistics()
+
+    def tick(self) -> None:
+        """Call about once a second."""
+        lifecycle.expire(self.node)
+        for contact in self._contacts.values():
+            contact.update_statistics()
+        self.node.statistics_changed()
+        if self.node.clock.running_s() - self._checkpoint_at_s >= _CHECKPOINT_S:
+            self._checkpoint_at_s = self.node.clock.running_s()
+            self.node.save_statistics()
+            for contact in self._contacts.values():
+                contact.send_status(review=False)
+
+    def stop(self) -> None:
+        for key in list(self._contacts):
+            self.disconnect(key, "this node is stopping")
+        self.node.save_statistics()
+
+    def _conclude(self) -> None:
+        try:
+            self._advance()
+            if self.node.store.dirty:
+                self.node.save_clock()  # no stored time may lie ahead of the stored clock
+                self.node.store.commit()
+        except Exception:
+            self._abandon()
+            raise
+        for key, contact in self._contacts.items():
+            if frames := contact.session.take_output():
+                self._output.frames[key] = b"".join(frames)
+
+    def _advance(self) -> None:
+        node = self.node
+        news, node.news = node.news, News()
+        moved = self._at_gateway != node.neighbourhood.at_gateway
+        self._at_gateway = node.neighbourhood.at_gateway
+        waits = []
+        for contact in self._contacts.values():
+            if moved:
+                contact.send_status(review=True)
+            contact.hear(news)
+            if (wait_s := contact.advance()) is not None:
+                waits.append(wait_s)
+        self._output.step_again_s = min(waits, default=None)
+
+    def _abandon(self) -> None:
+        """Forget a failed step. Sessions cannot be wound back, so they end and start anew."""
+        contacts, self._contacts = self._contacts, {}
+        self._output.hang_up |= dict.fromkeys(contacts, "this node had a fault")
+        self.node.store.roll_back()
+        for contact in contacts.values():
+            contact.end("this node had a fault")

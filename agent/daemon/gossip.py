@@ -1,0 +1,86 @@
+"""Receipts and cancellations: spreading them, and acting on them."""
+
+import logging
+from collections.abc import Iterable
+
+from agent import schema
+from agent.daemon import reports
+from agent.daemon.node import Node
+from agent.protocol.documents import RECEIPT_RANK, Headline, Notice, Receipt
+from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, Ask, Headlines, Notices
+from agent.protocol.session import Session
+from agent.security.certificates import NotAuthenticError
+from agent.units import format_size
+
+_RECENT = 256  # announced to every peer; older ones only to peers that hold the item
+
+log = logging.getLogger(__name__)
+
+
+def settle(node: Node, headline: Headline, notice: Notice) -> None:
+    """Record an authentic notice, and let go of the item that it ends."""
+    store = node.store
+    if headline.rank <= store.notices.rank(headline.item):
+        return
+    store.notices.add(headline, notice)
+    node.news.headlines.append(headline)
+    item = store.items.get(headline.item)
+    if headline.rank < RECEIPT_RANK:
+        if item and not node.owns(item) and item.manifest.attempt <= headline.rank:
+            node.discard(item, "cancelled")
+        return
+
+    # An item that was given up may still have been delivered by relays.
+    own = [reports.item(node, item)] if item and node.owns(item) else []
+    for report in own or store.history.find(headline.item.hex()):
+        receipt = schema.unpack(Receipt, notice.document.body)
+        store.history.add(reports.delivered(report, receipt))
+        if own:
+            log.info("%s (%s): delivered", report["id"][:8], report["name"])
+    if item:
+        if not own and not node.identity.is_gateway:
+            log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))
+        store.remove(item)
+
+
+class Gossip:
+    """One contact's exchange of notices: Headlines → Ask → Notices."""
+
+    def __init__(self, node: Node, session: Session, peer: str) -> None:
+        self._node = node
+        self._notices = node.store.notices
+        self._session = session
+        self._peer = peer
+
+    def announce(self, headlines: list[Headline]) -> None:
+        for start in range(0, len(headlines), MAX_HEADLINES):
+            self._session.send(Headlines(tuple(headlines[start : start + MAX_HEADLINES])))
+
+    def announce_recent(self) -> None:
+        self.announce(self._notices.newest(_RECENT))
+
+    def announce_ended(self, attempts: Iterable[tuple[bytes, int]]) -> None:
+        """Tell the peer which of the items that it holds are over."""
+        ranks = ((item, attempt, self._notices.rank(item)) for item, attempt in attempts)
+        self.announce([Headline(item, rank) for item, attempt, rank in ranks if rank >= attempt])
+
+    def on_headlines(self, message: Headlines) -> None:
+        new = tuple(item for item, rank in message.headlines if rank > self._notices.rank(item))
+        if new:
+            self._session.send(Ask(new))
+
+    def tell(self, items: Iterable[bytes]) -> None:
+        found = [notice for item in items if (notice := self._notices.get(item))]
+        for start in range(0, len(found), MAX_NOTICES):
+            self._session.send(Notices(tuple(found[start : start + MAX_NOTICES])))
+
+    def on_notices(self, message: Notices) -> None:
+        for notice in message.notices:
+            try:
+                headline = self._node.verifier.notice(notice)
+            except NotAuthenticError as error:
+                log.warning("rejected a %s from %s: %s", notice.kind, self._peer, error)
+                self._node.count_dropped("forged notice", 1)
+                return  # one warning for the message is enough
+            if headline is not None:
+                settle(self._node, headline, notice)

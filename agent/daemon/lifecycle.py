@@ -1,0 +1,143 @@
+"""The life of an item on a node, apart from contacts: sent, cancelled, retried or out of time."""
+
+import dataclasses
+import logging
+
+from agent.daemon import gossip, reports
+from agent.daemon.config import check_deadline
+from agent.daemon.node import MAX_ITEMS, Node
+from agent.daemon.upload import Upload
+from agent.errors import PackmuleError
+from agent.protocol.documents import Cancellation, Headline
+from agent.security import signatures
+from agent.storage.history import Report
+from agent.storage.item import Item
+from agent.units import format_duration, format_size
+
+KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
+KEEP_PARTIAL_S = 30 * 86400.0  # at a gateway, past the deadline: the source may still come
+
+log = logging.getLogger(__name__)
+
+
+def begin_upload(node: Node, name: str, size_bytes: int | None) -> Upload:
+    if node.identity.is_gateway:
+        raise PackmuleError("this node is the gateway: send from a device, picked with --state")
+    if len(node.store.items) >= MAX_ITEMS:
+        raise PackmuleError(f"the store has its limit of {MAX_ITEMS} items: wait, or cancel some")
+    upload = Upload(node.identity, node.store.payload_path, name, size_bytes)
+    reserve(node, upload, size_bytes or 0)
+    return upload
+
+
+def reserve(node: Node, upload: Upload, size_bytes: int) -> None:
+    """Set space aside for an upload to reach this size."""
+    more_bytes = upload.stored_size(size_bytes) - node.uploading[upload.id]
+    if more_bytes > node.room_bytes(for_others=False):
+        _reclaim(node, more_bytes)
+    if more_bytes > (left := node.quota_left_bytes(for_others=False)):
+        cause, cure = "the quota", "raise `quota`, cancel an item, or wait for deliveries"
+    elif more_bytes > (left := node.disk_left_bytes()):
+        cause, cure = "the disk", "free some space, or wait for deliveries"
+    else:
+        node.uploading[upload.id] += more_bytes
+        return
+    left = max(left, 0) + node.uploading[upload.id]
+    raise PackmuleError(
+        f"no room for {upload.name} ({format_size(size_bytes)}): "
+        f"{cause} leaves {format_size(left)}; {cure}"
+    )
+
+
+def end_upload(node: Node, upload: Upload) -> None:
+    """Release what was set aside, and delete the pieces unless the item was accepted."""
+    del node.uploading[upload.id]
+    if upload.id not in node.store.items:
+        upload.path.unlink(missing_ok=True)
+
+
+def accept(node: Node, item: Item) -> Report:
+    del node.uploading[item.id]
+    item.deadline = node.clock.now() + item.manifest.lifetime_s
+    node.store.add(item)
+    node.news.ready.add(item.id)
+    due = format_duration(item.manifest.lifetime_s)
+    log.info("%s: queued %s, due in %s", item.label, format_size(item.size_bytes), due)
+    return reports.item(node, item)
+
+
+def cancel(node: Node, prefix: str) -> Report:
+    item = _own_item(node, prefix, "cancel")
+    if item.ended != "cancelled":
+        _end(node, item, "cancelled")
+        manifest = item.manifest
+        notice = signatures.sign_notice(
+            node.identity, Cancellation(manifest.nonce, manifest.attempt)
+        )
+        gossip.settle(node, Headline(item.id, manifest.attempt), notice)
+    return reports.item(node, item)
+
+
+def retry(node: Node, prefix: str, deadline_s: float | None) -> Report:
+    item = _own_item(node, prefix, "retry")
+    lifetime_s = item.manifest.lifetime_s if deadline_s is None else check_deadline(deadline_s)
+    manifest = dataclasses.replace(
+        item.manifest, attempt=item.manifest.attempt + 1, lifetime_s=lifetime_s
+    )
+    item.renew(signatures.sign(node.identity, manifest), node.clock.now() + lifetime_s)
+    node.store.save(item)
+    node.news.ready.add(item.id)
+    log.info("%s: queued again, due in %s", item.label, format_duration(lifetime_s))
+    return reports.item(node, item)
+
+
+def expire(node: Node) -> None:
+    now = node.clock.now()
+    grace_s = KEEP_PARTIAL_S if node.identity.is_gateway else 0.0
+    for item in [i for i in node.store.items.values() if i.deadline <= now or i.ended]:
+        if not node.owns(item):
+            whole_at_gateway = node.identity.is_gateway and item.held == item.layout.everything
+            if item.deadline + grace_s <= now and not whole_at_gateway:
+                node.discard(item, "deadline passed")
+        elif item.ended:
+            if item.ended_at + KEEP_ENDED_S <= now:
+                _purge(node, item)
+        elif item.drop_late:
+            _end(node, item, "expired")
+
+
+def _end(node: Node, item: Item, state: str) -> None:
+    item.ended, item.ended_at = state, node.clock.now()
+    node.store.save(item)
+    log.info("%s: %s", item.label, state)
+
+
+def _purge(node: Node, item: Item) -> None:
+    node.store.history.add(reports.item(node, item) | {"remaining_s": None})
+    node.discard(item, item.ended)
+
+
+def _reclaim(node: Node, needed_bytes: int) -> None:
+    """Give up the copies of ended items, oldest first, if that makes enough room."""
+    ended = sorted((i for i in node.store.items.values() if i.ended), key=lambda i: i.ended_at)
+    short_bytes = needed_bytes - node.room_bytes(for_others=False)
+    if sum(item.held_bytes for item in ended) >= short_bytes:
+        while short_bytes > 0:
+            short_bytes -= ended[0].held_bytes
+            _purge(node, ended.pop(0))
+        node.store.commit()  # the disk shows the space only afterwards
+
+
+def _own_item(node: Node, prefix: str, verb: str) -> Item:
+    report = reports.find(node, prefix)
+    item = node.store.items.get(bytes.fromhex(report["id"]))
+    if report["state"] == "delivered":
+        raise PackmuleError(f"cannot {verb} {report['name']}: it has been delivered")
+    if item is None:
+        raise PackmuleError(
+            f"cannot {verb} {report['name']}: it is {report['state']} and its copy is gone; "
+            "send the file again"
+        )
+    if not node.owns(item):
+        raise PackmuleError(f"cannot {verb} {item.name} here: only {item.source} can")
+    return item

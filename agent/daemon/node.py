@@ -1,0 +1,130 @@
+"""What all of a node's contacts share: identity, store, statistics and policy."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from agent.daemon.clock import Anchor, Clock, Machine
+from agent.daemon.config import Config
+from agent.model.neighbourhood import Neighbourhood
+from agent.model.summary import Summary, Uplink
+from agent.protocol.documents import Headline
+from agent.protocol.messages import Status
+from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.routing.base import Policy
+from agent.security.identity import Identity
+from agent.security.signatures import Verifier
+from agent.storage.folder import StateFolder
+from agent.storage.item import Item
+from agent.storage.store import Store
+
+MAX_ITEMS = 50_000
+
+log = logging.getLogger(__name__)
+
+
+class Intake(Protocol):
+    """What a gateway adds to a node."""
+
+    def admit(self, item: Item) -> None:
+        """Fill in a new item's name, size and checksum, or raise NotAuthenticError."""
+
+    def completed(self, item: Item) -> None:
+        """Every piece of the item is in the store."""
+
+
+@dataclass
+class News:
+    """What happened in this step that other contacts should hear of."""
+
+    arriving: set[bytes] = field(default_factory=set)  # items that gained pieces
+    ready: set[bytes] = field(default_factory=set)  # items that are due a fresh decision
+    headlines: list[Headline] = field(default_factory=list)
+
+
+class Node:
+    def __init__(
+        self,
+        folder: StateFolder,
+        identity: Identity,
+        config: Config,
+        policy: Policy,
+        machine: Machine | None = None,
+    ) -> None:
+        self.folder = folder
+        self.identity = identity
+        self.name = identity.name
+        self.config = config
+        self.policy = policy
+        self.intake: Intake | None = None
+        self.verifier = Verifier(identity.authority)
+        self.store = Store(folder, identity.is_gateway)
+        anchor = self.store.fact("clock", Anchor)
+        self.clock = Clock(machine or Machine(), anchor, config.clock_speed)
+        self.neighbourhood = Neighbourhood(config.link_bits_per_s / 8, self.store.peers())
+        self.dropped = Counter(self.store.fact("dropped", dict[str, int]) or {})
+        self.news = News()
+        self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
+        self.uploading: Counter[bytes] = Counter()  # space promised to items being sent
+        self._summary: Summary | None = None
+
+    def owns(self, item: Item) -> bool:
+        return item.source == self.name
+
+    def lent_of(self, item_id: bytes) -> PieceSet:
+        return self.lent.get(item_id, NO_PIECES)
+
+    @property
+    def carried_bytes(self) -> int:
+        return self.store.held_bytes.total() - self.store.held_bytes[self.name]
+
+    def quota_left_bytes(self, for_others: bool) -> int:
+        total, relay = self.config.quotas(self.identity.is_gateway)
+        left = total - self.store.held_bytes.total() - self.uploading.total()
+        return min(left, relay - self.carried_bytes) if for_others else left
+
+    def disk_left_bytes(self) -> int:
+        return self.store.disk_free_bytes() - self.config.min_free_bytes
+
+    def room_bytes(self, for_others: bool) -> int:
+        return min(self.quota_left_bytes(for_others), self.disk_left_bytes())
+
+    def count_dropped(self, why: str, pieces: int) -> None:
+        if pieces:
+            self.dropped[why] += pieces
+            self.store.set_fact("dropped", dict(self.dropped))
+
+    def discard(self, item: Item, why: str) -> None:
+        """Let go of an item that was not delivered."""
+        if item.held:
+            log.info("%s: dropped %d pieces (%s)", item.label, len(item.held), why)
+        self.count_dropped(why, len(item.held))
+        self.store.remove(item)
+
+    def discard_damaged(self, item: Item, pieces: PieceSet) -> None:
+        log.error("%s: dropped %d pieces that were damaged on this disk", item.label, len(pieces))
+        self.count_dropped("damaged", len(pieces))
+        self.store.release(item, pieces)
+        if self.owns(item):
+            item.problem = "part of the stored copy was damaged on disk: send the file again"
+
+    def status(self) -> Status:
+        if self._summary is None:
+            self._summary = (
+                Summary(Uplink(0, None))
+                if self.identity.is_gateway
+                else self.neighbourhood.summary(self.clock.now())
+            )
+        return Status(self.policy.name, self.neighbourhood.at_gateway, self._summary)
+
+    def statistics_changed(self) -> None:
+        self._summary = None
+
+    def save_statistics(self) -> None:
+        self.store.save_peers(self.neighbourhood.peers, self.neighbourhood.changed)
+        self.neighbourhood.changed.clear()
+        self.save_clock()
+
+    def save_clock(self) -> None:
+        self.store.set_fact("clock", self.clock.anchor())

@@ -1,0 +1,179 @@
+"""The taking side of a contact: answering offers, and checking and storing pieces."""
+
+import logging
+from collections import Counter, defaultdict
+
+from agent.daemon.gossip import Gossip
+from agent.daemon.node import MAX_ITEMS, Node
+from agent.errors import reason
+from agent.protocol.documents import Manifest
+from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
+from agent.protocol.pieces import PieceSet
+from agent.protocol.session import Session
+from agent.security.certificates import Member, NotAuthenticError
+from agent.security.signatures import piece_is_authentic
+from agent.storage.item import Item, credit
+from agent.units import format_size
+
+_STORED = ""
+
+log = logging.getLogger(__name__)
+
+
+class _RefusedError(Exception):
+    pass
+
+
+class Receiver:
+    def __init__(self, node: Node, session: Session, gossip: Gossip, peer: Member) -> None:
+        self._node = node
+        self._session = session
+        self._gossip = gossip
+        self._peer = peer
+        self._unacknowledged: dict[tuple[bytes, str], list[int]] = defaultdict(list)
+        self._gained: Counter[bytes] = Counter()  # bytes, by item with an open offer
+        self._said: set[str] = set()
+        self.received_bytes = 0
+
+    def on_offer(self, offer: Offer) -> None:
+        try:
+            answer = self._answer(offer, self._item_for(offer))
+        except NotAuthenticError as error:
+            self._warn_once(f"rejected an item from {self._peer.name}: {error}")
+            self._node.count_dropped("forged manifest", 1)
+            answer = Answer(offer.item, refusal=str(error)[:200])
+        except _RefusedError as refusal:
+            answer = Answer(offer.item, refusal=str(refusal))
+        if answer.refusal == Refusal.FULL:
+            self._warn_once(f"no room for all that {self._peer.name} offers: the store is full")
+        self._session.send(answer)
+
+    def on_piece(self, piece: Piece) -> None:
+        layout = self._session.incoming.transfers[piece.item].layout
+        number = layout.number(piece.stripe, piece.index)
+        item = self._node.store.items.get(piece.item)
+        outcome = Refusal.SETTLED
+        if item is not None and item.layout == layout:
+            outcome = self._keep(item, number, piece)
+        self._unacknowledged[piece.item, outcome].append(number)
+
+    def acknowledge(self) -> None:
+        """Answer the pieces of this step. The engine commits them before this leaves."""
+        node = self._node
+        for (item_id, outcome), numbers in self._unacknowledged.items():
+            pieces, item = PieceSet.of(numbers), node.store.items.get(item_id)
+            if outcome != _STORED or item is None:
+                self._session.send(
+                    Ack(item_id, rejected=pieces, refusal=outcome or Refusal.SETTLED)
+                )
+                continue
+            unsent = self._session.incoming.transfers[item_id].unsent
+            self._session.send(Ack(item_id, pieces, arrived=self._arrived(item) & unsent))
+            node.news.arriving.add(item_id)
+            if node.intake and item.held == item.layout.everything:
+                node.intake.completed(item)
+        self._unacknowledged.clear()
+
+    def on_done(self, done: Done) -> None:
+        self._close(done.item)
+
+    def stop(self) -> None:
+        for item_id in list(self._gained):
+            self._close(item_id)
+
+    def _close(self, item_id: bytes) -> None:
+        size_bytes, item = self._gained.pop(item_id, 0), self._node.store.items.get(item_id)
+        if size_bytes and item:
+            self._node.news.ready.add(item_id)
+            level = logging.DEBUG if self._node.identity.is_gateway else logging.INFO
+            log.log(
+                level, "%s: took %s from %s", item.label, format_size(size_bytes), self._peer.name
+            )
+
+    def _item_for(self, offer: Offer) -> Item:
+        node, now = self._node, self._node.clock.now()
+        manifest, source = node.verifier.manifest(offer.item, offer.manifest)
+        if node.store.notices.rank(offer.item) >= manifest.attempt:
+            self._gossip.tell([offer.item])
+            raise _RefusedError(Refusal.SETTLED)
+        if source.name == node.name:
+            raise _RefusedError("this node is the source")
+        if offer.remaining_s <= 0 and not node.identity.is_gateway:
+            raise _RefusedError(Refusal.EXPIRED)
+        deadline = now + min(offer.remaining_s, manifest.lifetime_s)
+        item = node.store.items.get(offer.item)
+        if item is None:
+            return self._admit(Item(offer.item, offer.manifest, source.name, deadline))
+        if not _same_content(item.manifest, manifest):
+            raise NotAuthenticError("its source has signed two different items under one id")
+        if item.ended:
+            raise _RefusedError(item.ended)
+        if manifest.attempt > item.manifest.attempt:
+            item.renew(offer.manifest, deadline)
+        elif manifest.attempt == item.manifest.attempt and self._peer.name == item.source:
+            item.deadline = deadline  # the source knows best
+        return item
+
+    def _admit(self, item: Item) -> Item:
+        node = self._node
+        if len(node.store.items) >= MAX_ITEMS or node.room_bytes(for_others=True) <= 0:
+            raise _RefusedError(Refusal.FULL)
+        if node.intake:
+            if item.layout.size_bytes > node.config.quotas(is_gateway=True)[0]:
+                self._warn_once(f"{item.label} is larger than the quota: raise `quota`")
+                raise _RefusedError("larger than the gateway's quota")
+            node.intake.admit(item)
+        node.store.add(item)
+        return item
+
+    def _answer(self, offer: Offer, item: Item) -> Answer:
+        node, layout = self._node, item.layout
+        offered, arrived = offer.pieces & layout.everything, self._arrived(item)
+        # A piece that is about to leave must not be vouched for, or two nodes that offer it to
+        # each other would both delete it.
+        busy = offered & node.lent_of(item.id)
+        missing = offered - item.held - arrived - busy
+        promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
+        wanted = layout.fitting(missing, node.room_bytes(for_others=True) - promised_bytes)
+        kept = (offered & item.held) - busy
+        if kept:
+            credit(item.givers, self._peer.name, 0)
+        item.plan = offer.plan or item.plan
+        node.store.save(item)
+        refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
+        return Answer(item.id, wanted, kept, arrived, refusal)
+
+    def _keep(self, item: Item, number: int, piece: Piece) -> str:
+        node = self._node
+        source = node.verifier.member(item.signed.certificate)
+        if not piece_is_authentic(source, item.id, number, piece.data, piece.signature):
+            self._warn_once(f"{item.label}: rejected a piece from {self._peer.name}: bad signature")
+            node.count_dropped(Refusal.BAD_SIGNATURE, 1)
+            return Refusal.BAD_SIGNATURE
+        if number in node.lent_of(item.id):
+            return Refusal.BUSY
+        if number in item.held or number in item.arrived:
+            return _STORED
+        if node.room_bytes(for_others=True) < len(piece.data):
+            return Refusal.FULL
+        try:
+            node.store.write_piece(item, number, piece.signature, piece.data)
+        except OSError as error:
+            self._warn_once(f"cannot store pieces: {reason(error)}")
+            return Refusal.FULL
+        credit(item.givers, self._peer.name, len(piece.data))
+        self._gained[item.id] += len(piece.data)
+        self.received_bytes += len(piece.data)
+        return _STORED
+
+    def _arrived(self, item: Item) -> PieceSet:
+        return item.held if self._node.identity.is_gateway else item.arrived
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._said and len(self._said) < 32:
+            self._said.add(message)
+            log.warning("%s", message)
+
+
+def _same_content(one: Manifest, other: Manifest) -> bool:
+    return (one.layout, one.envelope) == (other.layout, other.envelope)

@@ -1,0 +1,81 @@
+"""Running a node as a process, from taking the lock to a clean stop."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from typing import Any
+
+from agent.daemon import logs
+from agent.daemon.config import Config
+from agent.daemon.control import Control, control_socket
+from agent.daemon.node import Node
+from agent.daemon.service import Service
+from agent.network.address import Address
+from agent.network.connector import open_listener
+from agent.routing.registry import POLICIES
+from agent.security.identity import Identity
+from agent.storage.folder import StateFolder
+
+Duty = Callable[[Service], Coroutine[Any, Any, None]]
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterator[Node]:
+    logs.configure(config.log_level)
+    with folder.locked():
+        node = Node(folder, identity, config, POLICIES[config.policy]())
+        with contextlib.closing(node.store):
+            yield node
+
+
+def run(node: Node, duties: Sequence[Duty] = ()) -> None:
+    """Serve until SIGTERM or SIGINT."""
+    asyncio.run(_until_signal(node, duties))
+    log.info("stopped")
+
+
+async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) -> None:
+    with open_listener(node.config.listen) as listener, control_socket(node.folder) as control:
+        listening = Address(*listener.getsockname()[:2])
+        service = Service(node)
+        role = "gateway" if node.identity.is_gateway else f"device, policy {node.policy.name}"
+        log.info("%s (%s) is listening on %s", node.name, role, listening)
+        if not node.config.discovery and not node.config.peers:
+            log.info("discovery is off and there are no static peers: waiting to be dialled")
+        async with service.running(), asyncio.TaskGroup() as group:
+            tasks = [
+                group.create_task(job)
+                for job in (
+                    service.keep_time(),
+                    service.keep_stepping(),
+                    service.network(listener),
+                    Control(service, listening).run(control),
+                    *(duty(service) for duty in duties),
+                )
+            ]
+            await stop.wait()
+            for task in tasks:
+                task.cancel()
+
+
+async def _until_signal(node: Node, duties: Sequence[Duty]) -> None:
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+
+    def read_input() -> None:
+        if not os.read(0, 4096):
+            loop.remove_reader(0)
+            stop.set()
+
+    if node.config.stop_on_eof:
+        try:
+            loop.add_reader(0, read_input)
+        except OSError:  # a file or /dev/null, which has no end to wait for
+            stop.set()
+    await serve(node, stop, duties)

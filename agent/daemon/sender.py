@@ -1,0 +1,252 @@
+"""The giving side of a contact: making offers, streaming pieces and handing over custody."""
+
+import logging
+from dataclasses import dataclass
+
+from agent.daemon.agenda import Agenda, Handover, Urgency, urgency
+from agent.daemon.node import Node
+from agent.protocol.flow import MAX_OPEN_OFFERS
+from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
+from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.protocol.session import Session
+from agent.routing.base import Load, Plan
+from agent.security.certificates import Member
+from agent.security.signatures import piece_is_authentic
+from agent.storage.item import Item, credit
+from agent.units import format_size
+
+_FIRST_RETRY_S = 0.25
+_LAST_RETRY_S = 60.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Offered:
+    urgency: Urgency
+    attempt: int
+    peer_plan: Plan
+    skipped: PieceSet = NO_PIECES
+    moved_bytes: int = 0
+    refusal: str = ""
+    stopped: bool = False
+    again: bool = False  # something changed meanwhile, so the item is due another decision
+
+
+class Sender:
+    def __init__(self, node: Node, session: Session, peer: Member) -> None:
+        self._node = node
+        self._session = session
+        self._flow = session.outgoing
+        self._peer = peer
+        self.agenda = Agenda(node, peer)
+        self._open: dict[bytes, _Offered] = {}
+        self._served: set[bytes] = set()  # have had their share of this contact
+        self._blocked: dict[bytes, PieceSet] = {}  # wait for pieces on offer to another peer
+        self._retry_at_s: dict[bytes, float] = {}
+        self._retry_after_s: dict[bytes, float] = {}
+        self.sent_bytes = 0
+
+    def consider(self, item_id: bytes) -> None:
+        """The item is new, or has changed."""
+        if item_id in self._open:
+            self._open[item_id].again = True
+        elif item := self._node.store.items.get(item_id):
+            self.agenda.add(item)
+
+    def review(self, afresh: bool = False) -> None:
+        """Decide again on items that have had no share; `afresh`, on all, whatever is under way."""
+        if afresh:
+            self._served.clear()
+            for offered in self._open.values():
+                offered.stopped = offered.again = True
+        self._served &= self._node.store.items.keys()
+        for item in self._node.store.items.values():
+            if item.id not in self._served and item.id not in self._open:
+                self.agenda.add(item)
+
+    def on_answer(self, answer: Answer) -> None:
+        item = self._node.store.items.get(answer.item)
+        if item and self._peer.is_gateway and item.arrived - answer.arrived:
+            item.arrived &= answer.arrived  # its word replaces all hearsay
+            self._node.store.save(item)
+        self._record(answer.item, answer.kept - answer.arrived, answer.arrived, answer.refusal)
+
+    def on_ack(self, ack: Ack) -> None:
+        self._record(ack.item, ack.stored, ack.arrived, ack.refusal)
+        item = self._node.store.items.get(ack.item)
+        if item and ack.refusal == Refusal.BAD_SIGNATURE:
+            self._check_own_copy(item, ack.rejected & item.held)
+        elif ack.rejected:
+            self._open[ack.item].stopped = True
+
+    def advance(self) -> float | None:
+        """Do what can be done now. Returns the real seconds until there is more, if known."""
+        now_s = self._node.clock.running_s()
+        for item_id in [item_id for item_id, at_s in self._retry_at_s.items() if at_s <= now_s]:
+            del self._retry_at_s[item_id]
+            self.consider(item_id)
+        for item_id, pieces in list(self._blocked.items()):
+            if not pieces <= self._node.lent_of(item_id):
+                del self._blocked[item_id]
+                self.consider(item_id)
+        for item_id in sorted(self._open, key=lambda item_id: self._open[item_id].urgency):
+            if self._flow.transfers[item_id].answered:
+                self._stream(item_id)
+        if self._may_offer() and self.agenda.undecided:
+            self.agenda.decide()
+        while self._may_offer() and not self.agenda.undecided:
+            self._offer(*self.agenda.pop())
+        if self._may_offer():
+            return 0.0
+        return min(self._retry_at_s.values()) - now_s if self._retry_at_s else None
+
+    def stop(self) -> None:
+        for item_id in list(self._open):
+            self._close(item_id)
+
+    def _may_offer(self) -> bool:
+        """Offers run just ahead of the pieces, except that an urgent item may jump the queue."""
+        upcoming = self.agenda.peek()
+        if upcoming is None or len(self._open) >= MAX_OPEN_OFFERS:
+            return False
+        return self._flow.pending_bytes < 2 * self._session.window_bytes or all(
+            upcoming < offered.urgency for offered in self._open.values()
+        )
+
+    def _offer(self, item_id: bytes, handover: Handover) -> None:
+        node, now = self._node, self._node.clock.now()
+        item = node.store.items.get(item_id)
+        if item is None or not self._may_move(item):
+            return
+        pieces = item.held
+        if not self._peer.is_gateway:
+            pieces = self._choose(item, handover.size_bytes)
+            if item.layout.bytes_in(pieces) < handover.size_bytes and node.lent_of(item_id):
+                self._blocked[item_id] = node.lent_of(item_id)
+        if not pieces:
+            return
+        if not self._peer.is_gateway:
+            node.lent[item_id] = node.lent_of(item_id) | pieces
+        self._open[item_id] = _Offered(
+            urgency(item, now), item.manifest.attempt, handover.peer_plan
+        )
+        self._session.send(
+            Offer(item_id, item.signed, item.deadline - now, pieces, handover.peer_plan)
+        )
+
+    def _choose(self, item: Item, size_bytes: int) -> PieceSet:
+        free = item.held - item.arrived - self._node.lent_of(item.id)
+        beyond_custody_bytes = max(size_bytes - item.load.size_bytes, 0)
+        return item.layout.covering(free - item.handed, size_bytes) | item.layout.covering(
+            free & item.handed, beyond_custody_bytes
+        )
+
+    def _may_move(self, item: Item) -> bool:
+        return not item.ended and (self._peer.is_gateway or item.deadline > self._node.clock.now())
+
+    def _stream(self, item_id: bytes) -> None:
+        offered, transfer = self._open[item_id], self._flow.transfers[item_id]
+        item = self._node.store.items.get(item_id)
+        left = NO_PIECES
+        if item and item.layout == transfer.layout and self._may_move(item) and not offered.stopped:
+            left = (transfer.unsent & item.held) - offered.skipped
+            if left and self._has_window():
+                left = self._send_pieces(item, left)
+        if not left and not transfer.in_flight:
+            self._close(item_id)
+            self._session.send(Done(item_id))
+
+    def _has_window(self) -> bool:
+        return self._flow.in_flight_bytes <= self._session.window_bytes
+
+    def _send_pieces(self, item: Item, left: PieceSet) -> PieceSet:
+        try:
+            with self._node.store.open_payload(item) as file:
+                while left and self._has_window():
+                    # Pieces that relays carry go last: they may yet arrive that way.
+                    number = (left - item.handed or left).lowest()
+                    stripe, index = item.layout.address(number)
+                    self._session.send(
+                        Piece(item.id, stripe, index, *file.read(item.layout, number))
+                    )
+                    left -= PieceSet(1 << number)
+        except FileNotFoundError:
+            self._node.discard_damaged(item, item.held)
+            return NO_PIECES
+        except OSError as error:
+            log.error("%s: cannot read its pieces: %s", item.label, error.strerror)
+            self._open[item.id].stopped, self._open[item.id].refusal = True, Refusal.BUSY
+            return NO_PIECES
+        return left
+
+    def _record(self, item_id: bytes, taken: PieceSet, arrived: PieceSet, refusal: str) -> None:
+        """The peer has made `taken` durable, and says that `arrived` is at the gateway."""
+        node, offered = self._node, self._open[item_id]
+        transfer, item = self._flow.transfers[item_id], node.store.items.get(item_id)
+        # A relay's word counts only for what it was offered.
+        arrived &= transfer.layout.everything if self._peer.is_gateway else transfer.offered
+        offered.skipped |= arrived
+        offered.refusal = refusal or offered.refusal
+        offered.moved_bytes += transfer.layout.bytes_in(taken)
+        self.sent_bytes += transfer.layout.bytes_in(taken)
+        if item is None or not (taken or arrived - item.arrived or arrived & item.held):
+            return
+        if taken:
+            credit(item.takers, self._peer.name, transfer.layout.bytes_in(taken))
+        item.arrived |= arrived | taken if self._peer.is_gateway else arrived
+        if not node.owns(item):
+            node.store.release(item, taken | arrived)
+        elif not self._peer.is_gateway and offered.attempt == item.manifest.attempt:
+            item.handed |= taken
+        node.store.save(item)
+
+    def _check_own_copy(self, item: Item, pieces: PieceSet) -> None:
+        """The peer's word is not enough to delete anything."""
+        if not pieces:
+            return
+        source = self._node.verifier.member(item.signed.certificate)
+        damaged = NO_PIECES
+        with self._node.store.open_payload(item) as file:
+            for number in pieces:
+                signature, data = file.read(item.layout, number)
+                if not piece_is_authentic(source, item.id, number, data, signature):
+                    damaged |= PieceSet(1 << number)
+        if damaged:
+            self._node.discard_damaged(item, damaged)
+
+    def _close(self, item_id: bytes) -> None:
+        node, offered = self._node, self._open.pop(item_id)
+        if not self._peer.is_gateway:
+            node.lent[item_id] = node.lent_of(item_id) - self._flow.transfers[item_id].offered
+            if not node.lent[item_id]:
+                del node.lent[item_id]
+        item = node.store.items.get(item_id)
+        if item is None:
+            self._retry_after_s.pop(item_id, None)
+            self.agenda.peer_loads.pop(item_id, None)
+            return
+        if offered.moved_bytes:
+            self._note_handover(item, offered)
+        elif offered.refusal and item_id not in self._retry_after_s:
+            log.info("%s: %s declined it (%s)", item.label, self._peer.name, offered.refusal)
+        self._served.add(item_id)
+        if offered.again:
+            self.agenda.add(item)
+        elif self._peer.is_gateway or offered.refusal in (Refusal.FULL, Refusal.BUSY):
+            # Room may appear, and a gateway that has sent no receipt may have lost a piece.
+            waited_s = 0.0 if offered.moved_bytes else self._retry_after_s.get(item_id, 0.0)
+            self._retry_after_s[item_id] = min(max(2 * waited_s, _FIRST_RETRY_S), _LAST_RETRY_S)
+            self._retry_at_s[item_id] = node.clock.running_s() + self._retry_after_s[item_id]
+
+    def _note_handover(self, item: Item, offered: _Offered) -> None:
+        before = self.agenda.peer_loads.get(item.id, Load())
+        self.agenda.peer_loads[item.id] = Load(
+            before.size_bytes + offered.moved_bytes,
+            offered.peer_plan,
+            tuple({*before.givers, self._node.name}),
+        )
+        # A relay that passes data straight through closes an offer every few pieces.
+        level = logging.DEBUG if offered.again else logging.INFO
+        size = format_size(offered.moved_bytes)
+        log.log(level, "%s: gave %s to %s", item.label, size, self._peer.name)

@@ -1,0 +1,87 @@
+"""The engine on its own thread, joined to the network on the event loop.
+
+The loop only moves bytes and keeps heartbeats, so no plan or disk write can make a link look dead.
+"""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
+
+from agent.daemon.engine import Engine, Output
+from agent.daemon.node import Node
+from agent.errors import PackmuleError
+from agent.network.connector import Connector
+from agent.network.link import Link, Pulse
+from agent.security.certificates import Member
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Service:
+    def __init__(self, node: Node) -> None:
+        """From here on, the node is to be touched only through `call`."""
+        self.node = node
+        self._loop = asyncio.get_running_loop()
+        self._thread = ThreadPoolExecutor(1, "engine")
+        self._engine: Engine[Link] = Engine(node, self._emit)
+        self._step_due = asyncio.Event()
+        self._step_timer: asyncio.TimerHandle | None = None
+        pulse = Pulse(node.config.heartbeat_s, node.config.timeout_s, node.clock.running_s)
+        self._connector = Connector(node.identity, node.folder.identity, pulse, self._serve)
+
+    async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Run an action as one step of the engine. When this returns, its effects are durable."""
+        step = self._engine.step
+        return await self._loop.run_in_executor(self._thread, step, lambda: action(*args, **kwargs))
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        try:
+            yield
+        finally:
+            await self._try(self._engine.stop)
+            self._thread.shutdown()
+
+    async def network(self, listener: socket.socket) -> None:
+        config = self.node.config
+        interfaces = config.interfaces if config.discovery else None
+        await self._connector.run(listener, config.peers, interfaces)
+
+    async def keep_time(self) -> None:
+        while True:
+            await self._try(self._engine.tick)
+            await asyncio.sleep(min(self.node.config.heartbeat_s, 1.0))
+
+    async def keep_stepping(self) -> None:
+        while True:
+            await self._step_due.wait()
+            self._step_due.clear()
+            await self._try(lambda: None)
+
+    async def _serve(self, peer: Member, link: Link) -> None:
+        await self._try(self._engine.connect, link, peer)
+        # Whatever arrives during one step makes up the next, so a slow disk means larger batches.
+        while data := await link.read():
+            await self._try(self._engine.receive, link, data, link.heard_at_s)
+        await self._try(self._engine.disconnect, link, link.why_closed)
+
+    async def _try(self, action: Callable[P, None], *args: P.args, **kwargs: P.kwargs) -> None:
+        with contextlib.suppress(PackmuleError):  # the engine has logged it, and recovered
+            await self.call(action, *args, **kwargs)
+
+    def _emit(self, output: Output[Link]) -> None:
+        self._loop.call_soon_threadsafe(self._deliver, output)
+
+    def _deliver(self, output: Output[Link]) -> None:
+        for link, frames in output.frames.items():
+            link.write(frames)
+        for link, why in output.hang_up.items():
+            link.close(why)
+        if self._step_timer:
+            self._step_timer.cancel()
+        if output.step_again_s is not None:
+            self._step_timer = self._loop.call_later(output.step_again_s, self._step_due.set)

@@ -1,0 +1,251 @@
+"""Listening and dialling, so that there is one authenticated link to each peer in range."""
+
+import asyncio
+import contextlib
+import errno
+import logging
+import socket
+import ssl
+from collections.abc import Callable, Collection, Coroutine
+from pathlib import Path
+from typing import Any
+
+from agent.errors import PackmuleError, reason
+from agent.network.address import DEFAULT_PORT, Address
+from agent.network.discovery import Discovery, instance_name
+from agent.network.link import Link, Pulse
+from agent.network.tls import make_context
+from agent.security.certificates import Member, NotAuthenticError, read_member
+from agent.security.identity import Identity
+
+_CONNECT_TIMEOUT_S = 2.5
+_HANDSHAKE_TIMEOUT_S = 10.0
+_NEXT_ADDRESS_S = 0.1
+_YIELD_S = 0.1  # how long the node that is second in order lets the first one dial
+_SIMULTANEOUS_S = 1.0
+_AFTER_REFUSAL_S = 5.0
+_MAX_HANDSHAKES = 128
+_COMPLAIN_EVERY_S = 60.0
+
+log = logging.getLogger(__name__)
+
+
+def open_listener(address: Address | None) -> socket.socket:
+    """With no address: the default port, or any free one if another node on this host has it."""
+    host, port = address or Address("", DEFAULT_PORT)
+    try:
+        if not host and socket.has_dualstack_ipv6():
+            return socket.create_server(("", port), family=socket.AF_INET6, dualstack_ipv6=True)
+        family, *_, where = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)[0]
+        return socket.create_server(where, family=family, dualstack_ipv6=host == "::")
+    except (OSError, UnicodeError) as error:
+        if address is None and getattr(error, "errno", 0) == errno.EADDRINUSE:
+            log.warning("port %d is taken, so this node takes a free one", port)
+            return open_listener(Address("", 0))
+        cause = reason(error).partition(" (while")[0]
+        raise PackmuleError(
+            f"cannot listen on {Address(host, port)}: {cause}; choose another with --listen"
+        ) from error
+
+
+class Connector:
+    def __init__(
+        self,
+        identity: Identity,
+        identity_file: Path,
+        pulse: Pulse,
+        serve: Callable[[Member, Link], Coroutine[Any, Any, None]],
+    ) -> None:
+        """`serve` runs once for each link, until it closes."""
+        self._identity = identity
+        self._instance = instance_name(identity.fleet_id, identity.name)
+        self._server_context = make_context(identity, identity_file, server_side=True)
+        self._client_context = make_context(identity, identity_file, server_side=False)
+        self._pulse = pulse
+        self._serve = serve
+        self._tasks = asyncio.TaskGroup()
+        self._links: dict[str, Link] = {}  # by instance name
+        self._dialling: set[str] = set()
+        self._handshakes = 0
+        self._complained_at: dict[str, float] = {}
+        self._running = False
+
+    async def run(
+        self,
+        listener: socket.socket,
+        peers: Collection[Address],
+        interfaces: Collection[str] | None,
+    ) -> None:
+        """Until cancelled. Discovery runs on the named interfaces: all if empty, none if None."""
+        async with self._tasks:
+            self._running = True
+            for address in peers:
+                self._tasks.create_task(self._keep_dialling(address))
+            if interfaces is not None:
+                listening = Address(*listener.getsockname()[:2])
+                discovery = Discovery(self._instance, listening, interfaces, self._sighted)
+                self._tasks.create_task(discovery.run())
+            try:
+                await self._keep_accepting(listener)
+            finally:
+                self._running = False
+                for link in self._links.values():
+                    link.close("this node is stopping")
+
+    async def _keep_accepting(self, listener: socket.socket) -> None:
+        listener.setblocking(False)
+        while True:
+            try:
+                connection, (host, *_) = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError as error:
+                self._complain(f"cannot accept a connection: {reason(error)}")
+                await asyncio.sleep(0.1)
+                continue
+            if self._handshakes >= _MAX_HANDSHAKES:
+                connection.close()
+            else:
+                self._handshakes += 1
+                self._tasks.create_task(self._accept(connection, host.removeprefix("::ffff:")))
+            await asyncio.sleep(0)  # sock_accept does not yield while connections are queued
+
+    async def _accept(self, connection: socket.socket, host: str) -> None:
+        try:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            _, link = await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: Link(self._pulse, dialled=False),
+                connection,
+                ssl=self._server_context,
+                ssl_handshake_timeout=_HANDSHAKE_TIMEOUT_S,
+            )
+            self._adopt(link)
+        except OSError as error:
+            connection.close()
+            self._failed(host, error)
+        finally:
+            self._handshakes -= 1
+
+    async def _keep_dialling(self, address: Address) -> None:
+        while True:
+            pause_s = self._pulse.heartbeat_s / 2
+            started_at_s = self._pulse.now_s()
+            try:
+                instance = await self._dial(address)
+            except (OSError, UnicodeError) as error:
+                pause_s = _AFTER_REFUSAL_S if self._failed(str(address), error) else pause_s
+            else:
+                if instance == self._instance:
+                    return  # one list of peers may be shared by all that are on it
+                while (link := self._links.get(instance)) and not link.closed.is_set():
+                    await link.closed.wait()
+            await asyncio.sleep(started_at_s + pause_s - self._pulse.now_s())
+
+    def _sighted(self, instance: str, addresses: list[Address]) -> None:
+        wanted = self._running and not self._connected(instance)
+        if wanted and instance not in self._dialling and len(self._dialling) < _MAX_HANDSHAKES:
+            self._dialling.add(instance)
+            self._tasks.create_task(self._call_on(instance, addresses))
+
+    async def _call_on(self, instance: str, addresses: list[Address]) -> None:
+        """Try a peer's addresses in turn, without waiting for the slow ones to fail."""
+
+        async def attempt(address: Address, delay_s: float) -> None:
+            await asyncio.sleep(delay_s)
+            if not self._connected(instance):
+                try:
+                    await self._dial(address)
+                except OSError as error:
+                    self._failed(str(address), error)
+
+        first_s = _YIELD_S if instance < self._instance else 0
+        for place, address in enumerate(addresses):
+            self._tasks.create_task(attempt(address, first_s + place * _NEXT_ADDRESS_S))
+        # A later sighting may try again while these still wait, since it may bring new addresses.
+        await asyncio.sleep(first_s + len(addresses) * _NEXT_ADDRESS_S + 0.4)
+        self._dialling.discard(instance)
+
+    async def _dial(self, address: Address) -> str:
+        """Returns the instance name of whoever turns out to be there."""
+        connection = await _connect(address)
+        _, link = await asyncio.get_running_loop().create_connection(
+            lambda: Link(self._pulse, dialled=True),
+            sock=connection,
+            ssl=self._client_context,
+            server_hostname="",
+            ssl_handshake_timeout=_HANDSHAKE_TIMEOUT_S,
+        )
+        return self._adopt(link)
+
+    def _adopt(self, link: Link) -> str:
+        try:
+            member = read_member(link.certificate, self._identity.authority)
+        except NotAuthenticError as error:
+            link.close(str(error))
+            raise ssl.SSLCertVerificationError(str(error)) from error
+        instance = instance_name(self._identity.fleet_id, member.name)
+        if instance == self._instance or not self._running or self._keeps_old(instance, link):
+            link.close("not needed")
+            return instance
+        if old := self._links.get(instance):
+            old.close("a new session took its place")
+        self._links[instance] = link
+        self._tasks.create_task(self._serve(member, link))
+        return instance
+
+    def _keeps_old(self, instance: str, new: Link) -> bool:
+        """When both dial at once, both keep the link that the first in order dialled.
+
+        Otherwise the new link wins: a peer dials only when its own end of the old one is dead.
+        """
+        if not self._connected(instance):
+            return False
+        old = self._links[instance]
+        crossed = old.dialled != new.dialled and new.opened_at_s - old.opened_at_s < _SIMULTANEOUS_S
+        return crossed and old.dialled == (self._instance < instance)
+
+    def _connected(self, instance: str) -> bool:
+        return instance in self._links and not self._links[instance].closed.is_set()
+
+    def _failed(self, where: str, error: Exception) -> bool:
+        """Log a failure to link. True if it was a refusal, which trying again will not cure."""
+        if isinstance(error, ssl.SSLCertVerificationError):
+            self._complain(f"refused {where}: its certificate is not from this fleet")
+            return True
+        if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+            self._complain(f"no TLS session with {where}: {error.reason or reason(error)}")
+            return True
+        if isinstance(error, socket.gaierror | UnicodeError):
+            self._complain(f"cannot look up the peer {where}: {reason(error)}")
+        else:
+            log.debug("no link with %s: %s", where, reason(error))
+        return False
+
+    def _complain(self, message: str) -> None:
+        now_s = self._pulse.now_s()
+        self._complained_at = {
+            said: at for said, at in self._complained_at.items() if now_s - at < _COMPLAIN_EVERY_S
+        }
+        if message not in self._complained_at and len(self._complained_at) < 32:
+            self._complained_at[message] = now_s
+            log.warning("%s", message)
+
+
+async def _connect(address: Address) -> socket.socket:
+    """A TCP connection within a short time: a fresh attempt beats the kernel's back-off."""
+    loop = asyncio.get_running_loop()
+    try:
+        found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    except socket.gaierror:
+        found = await loop.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    failure = OSError("no address")
+    for family, kind, protocol, _, where in found:
+        try:
+            with contextlib.ExitStack() as unless_connected:
+                connection = unless_connected.enter_context(socket.socket(family, kind, protocol))
+                connection.setblocking(False)
+                async with asyncio.timeout(_CONNECT_TIMEOUT_S):
+                    await loop.sock_connect(connection, where)
+                unless_connected.pop_all()
+                return connection
+        except OSError as error:
+            failure = error
+    raise failure

@@ -1,0 +1,199 @@
+"""Finding peers by mDNS.
+
+A ServiceBrowser backs off and trusts its cache, so it can miss a returning peer for minutes. This
+asks afresh every second, and at once when a link changes, and takes every answer as a sighting.
+"""
+
+import asyncio
+import contextlib
+import hashlib
+import ipaddress
+import itertools
+import logging
+import time
+from collections.abc import Callable, Collection
+
+from zeroconf import (
+    DNSAddress,
+    DNSOutgoing,
+    DNSQuestion,
+    DNSService,
+    IPVersion,
+    RecordUpdate,
+    RecordUpdateListener,
+    ServiceInfo,
+    Zeroconf,
+)
+from zeroconf.asyncio import AsyncZeroconf
+
+from agent.errors import reason
+from agent.network.address import Address
+from agent.network.interfaces import LocalAddress, local_addresses, watching
+
+SERVICE_TYPE = "_packmule._tcp.local."
+
+_TYPE_PTR, _CLASS_IN, _UNICAST_REPLY = 12, 1, 0x8000
+_INTERVAL_S = 1.0
+_AFTER_EVENT_S = (0.05, 0.15, 0.3, 0.5)  # a link is seldom ready at its first event
+_QUIET_PEERS = 10  # above this, questions slow down in proportion
+_MAX_INTERVAL_S = 15.0
+_MAX_PEERS = 1024
+_MAX_ADDRESSES = 8
+_RESCAN_EVERY = 5
+
+log = logging.getLogger(__name__)
+
+
+def instance_name(fleet_id: str, name: str) -> str:
+    """Tells a fleet's members apart without broadcasting their names."""
+    return f"{fleet_id}-{hashlib.sha256(f'{fleet_id}/{name}'.encode()).hexdigest()[:16]}"
+
+
+def question_interval_s(peers_in_range: int) -> float:
+    """Every node answers every question, so at a fixed rate traffic grows with the square."""
+    return min(_INTERVAL_S * max(1, peers_in_range / _QUIET_PEERS), _MAX_INTERVAL_S)
+
+
+class Discovery(RecordUpdateListener):
+    def __init__(
+        self,
+        instance: str,
+        listening: Address,
+        interfaces: Collection[str],
+        sighted: Callable[[str, list[Address]], None],
+    ) -> None:
+        super().__init__()
+        self._instance = instance
+        self._listening = listening
+        self._interfaces = interfaces
+        self._sighted = sighted
+        self._local: set[LocalAddress] = set()
+        self._seen_at: dict[str, float] = {}
+
+    async def run(self) -> None:
+        complaint = ""
+        while True:
+            try:
+                await self._serve()
+            except OSError as error:
+                if complaint != (complaint := reason(error)):
+                    log.warning("discovery is not working (%s); trying again", complaint)
+                await asyncio.sleep(_INTERVAL_S)
+
+    async def _serve(self) -> None:
+        try:
+            mdns = AsyncZeroconf(interfaces=[], ip_version=IPVersion.All)
+        except OSError:  # a kernel without IPv6
+            mdns = AsyncZeroconf(interfaces=[], ip_version=IPVersion.V4Only)
+        changed = asyncio.Event()
+        self._local = set()
+        async with mdns:
+            zeroconf = mdns.zeroconf
+            zeroconf.async_add_listener(self, None)
+            with watching(changed.set):
+                changed.set()
+                try:
+                    async with asyncio.TaskGroup() as tasks:
+                        await self._keep_asking(zeroconf, changed, tasks)
+                except* OSError as errors:
+                    raise errors.exceptions[0] from None
+
+    async def _keep_asking(
+        self, zeroconf: Zeroconf, changed: asyncio.Event, tasks: asyncio.TaskGroup
+    ) -> None:
+        soon: list[float] = []
+        for turn in itertools.count():
+            if changed.is_set():
+                soon = list(_AFTER_EVENT_S)
+            if changed.is_set() or turn % _RESCAN_EVERY == 0:
+                await self._rescan(zeroconf, tasks, changed)
+            # Programs that share port 5353 on one host take each other's unicast replies, so
+            # some questions ask for a multicast one.
+            unicast = _UNICAST_REPLY if turn % _RESCAN_EVERY != 1 else 0
+            question = DNSOutgoing(0)
+            question.add_question(DNSQuestion(SERVICE_TYPE, _TYPE_PTR, _CLASS_IN | unicast))
+            zeroconf.async_send(question)
+
+            recent = time.monotonic() - 2 * _MAX_INTERVAL_S
+            self._seen_at = {peer: at for peer, at in self._seen_at.items() if at > recent}
+            with contextlib.suppress(TimeoutError):
+                wait_s = soon.pop(0) if soon else question_interval_s(len(self._seen_at))
+                async with asyncio.timeout(wait_s):
+                    await changed.wait()
+
+    async def _rescan(
+        self, zeroconf: Zeroconf, tasks: asyncio.TaskGroup, changed: asyncio.Event
+    ) -> None:
+        after_event = changed.is_set()
+        changed.clear()
+        before, self._local = self._local, self._usable(local_addresses(self._interfaces))
+        if before - self._local:
+            # zeroconf compares addresses alone, and would miss one that moved to another interface.
+            await zeroconf.async_update_interfaces(_as_interfaces(before & self._local))
+        if self._local != before:
+            info = self._service()
+            if zeroconf.registry.async_get_info_name(info.key):
+                await zeroconf.async_update_service(info)
+            else:
+                await zeroconf.async_register_service(info, cooperating_responders=True)
+        if self._local != before or after_event:  # an IPv6 address can be bound only after a while
+            # In the background: it returns only after announcing for most of a second.
+            tasks.create_task(zeroconf.async_update_interfaces(_as_interfaces(self._local)))
+            await asyncio.sleep(0.005)
+
+    def _usable(self, local: set[LocalAddress]) -> set[LocalAddress]:
+        """The addresses on which the listener can be reached."""
+        host = self._listening.host.partition("%")[0]
+        bound = ipaddress.ip_address(host or "::")
+        return {
+            address
+            for address in local
+            if (ip := address.interface.ip) == bound
+            or (bound.is_unspecified and ip.version <= bound.version)
+            if not (ip.version == 6 and ip.is_loopback)  # has no multicast
+        }
+
+    def _service(self) -> ServiceInfo:
+        ips = [address.interface.ip for address in self._local]
+        outward = [ip for ip in ips if not ip.is_loopback]
+        return ServiceInfo(
+            SERVICE_TYPE,
+            f"{self._instance}.{SERVICE_TYPE}",
+            port=self._listening.port,
+            server=f"{self._instance}.local.",
+            addresses=[ip.packed for ip in outward or ips],
+        )
+
+    def async_update_records(self, zc: Zeroconf, now: float, records: list[RecordUpdate]) -> None:
+        live = [update.new for update in records if not update.new.is_expired(now)]
+        for service in live:
+            if not isinstance(service, DNSService) or not service.key.endswith(SERVICE_TYPE):
+                continue
+            instance = service.key.partition(".")[0]
+            if len(self._seen_at) < _MAX_PEERS:
+                self._seen_at[instance] = time.monotonic()
+            same_fleet = instance.partition("-")[0] == self._instance.partition("-")[0]
+            if same_fleet and instance != self._instance:
+                found = [
+                    r for r in live if isinstance(r, DNSAddress) and r.key == service.server_key
+                ]
+                self._sighted(instance, [Address(h, service.port) for h in self._hosts(found)])
+
+    def _hosts(self, records: list[DNSAddress]) -> list[str]:
+        """Where to dial, best first: on one of our networks before elsewhere, IPv4 before IPv6."""
+        ranked = set()
+        for record in records:
+            if len(record.address) not in (4, 16):
+                continue
+            ip = ipaddress.ip_address(record.address)
+            near = {local.ifindex for local in self._local if ip in local.interface.network}
+            scopes = [""]
+            if ip.version == 6 and ip.is_link_local:
+                scopes = [f"%{index}" for index in ([record.scope_id] if record.scope_id else near)]
+            ranked |= {(not near, ip.version, f"{ip}{scope}") for scope in scopes}
+        return [host for *_, host in sorted(ranked)[:_MAX_ADDRESSES]]
+
+
+def _as_interfaces(local: set[LocalAddress]) -> list[str | int]:
+    """As zeroconf names them: IPv4 by address, IPv6 by the interface's index."""
+    return list({str(a.interface.ip) if a.interface.version == 4 else a.ifindex for a in local})

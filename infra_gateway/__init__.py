@@ -1,0 +1,1 @@
+"""The gateway: reassembly, inbox and receipts."""

@@ -1,0 +1,121 @@
+"""The real program, in real processes, driven through its command line."""
+
+import json
+import subprocess
+import sys
+import time
+
+from agent.daemon.client import Client, NotRunningError
+from agent.storage import enrolment
+from agent.storage.folder import StateFolder
+
+PACKMULE = (sys.executable, "-P", "-m", "agent")
+LOOPBACK_ONLY = ("--no-discovery", "--listen", "127.0.0.1:0")
+
+
+def packmule(*arguments, **options):
+    command = [*PACKMULE, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=150, **options)
+
+
+def succeed(*arguments, **options):
+    result = packmule(*arguments, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def fail(*arguments, lines=1, **options):
+    """The error, which must be a single line unless a progress bar comes before it."""
+    result = packmule(*arguments, **options)
+    assert result.returncode != 0
+    assert len(result.stderr.splitlines()) == lines, result.stderr
+    return result.stderr
+
+
+def eventually(condition, timeout_s=60):
+    give_up_at = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < give_up_at, "it never happened"
+        time.sleep(0.03)
+    return result
+
+
+class Daemon:
+    def __init__(self, path, role):
+        self.folder, self.role = StateFolder(path), role
+        self.state = ("--state", str(path))
+        self.process = None
+
+    def start(self, *arguments, namespace=None):
+        """Only inside a namespace does it use discovery, or listen beyond loopback."""
+        enter = ("ip", "netns", "exec", namespace) if namespace else ()
+        network = () if namespace else LOOPBACK_ONLY
+        with (self.folder.path.parent / f"{self.folder.path.name}.log").open("ab") as log:
+            self.process = subprocess.Popen(
+                [*enter, *PACKMULE, *self.role, *self.state, *network, *arguments],
+                stdin=subprocess.DEVNULL,
+                stderr=log,
+            )
+        self.address = f"127.0.0.1:{eventually(self._port)}"
+        return self
+
+    def _port(self):
+        assert self.process.poll() is None, self.log
+        try:
+            return self.ask("status")["port"]
+        except NotRunningError:
+            return None
+
+    @property
+    def log(self):
+        return (self.folder.path.parent / f"{self.folder.path.name}.log").read_text()
+
+    def ask(self, command, **fields):
+        with Client(self.folder) as client:
+            return client.request(command, **fields)
+
+    def json(self, *arguments, **options):
+        return json.loads(succeed(*arguments, *self.state, "--json", **options))
+
+    def states(self):
+        return [item["state"] for item in self.ask("status")["items"]]
+
+    def peer(self, name):
+        return next((peer for peer in self.ask("peers")["peers"] if peer["name"] == name), {})
+
+    def sees(self, name):
+        return self.peer(name).get("connected", False)
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(30)
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+
+class Daemons:
+    def __init__(self, root):
+        self.root, self.inbox = root, root / "inbox"
+        self.gateway = Daemon(root / "gateway", ("gateway", "--inbox", str(self.inbox)))
+        self.all = [self.gateway]
+        enrolment.init(self.gateway.folder, "gateway")
+
+    def device(self, name):
+        device = Daemon(self.root / name, ("agent",))
+        enrolment.invite(self.gateway.folder, name, self.root / f"{name}.invite")
+        enrolment.join(device.folder, self.root / f"{name}.invite")
+        self.all.append(device)
+        return device
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        started = [daemon for daemon in self.all if daemon.process]
+        for daemon in started:
+            daemon.kill()
+            print(f"--- {daemon.folder.path.name}\n{daemon.log}")  # shown if the test fails
+        assert not any("Traceback" in daemon.log for daemon in started)

@@ -1,0 +1,138 @@
+import dataclasses
+import errno
+import os
+import threading
+
+import pytest
+
+from agent.daemon import lifecycle
+from agent.security.sealing import Sealer
+from agent.storage import disk
+from infra_gateway import collector
+from infra_gateway.assembly import assemble
+from tests.world import content
+
+DATA = content(30_000)
+
+
+class PowerCut(BaseException):
+    pass
+
+
+@pytest.fixture
+def source(world):
+    """Its item is whole at the gateway, and not yet in the inbox."""
+    source = world.device("source")
+    source.sent = source.send(DATA)
+    with world.connect(source, world.gateway) as wire:
+        while wire.carry(source) + wire.carry(world.gateway):
+            pass
+    assert world.delivered() == {}
+    return source
+
+
+def test_pieces_come_in_any_order_from_any_carrier(world):
+    source, data = world.device("source"), content(300_000)
+    relays = [world.relay(name, relay_quota_bytes=110_000) for name in ("a", "b", "c")]
+    item = source.send(data)
+    for relay in relays:
+        world.meet(source, relay)
+    for relay in reversed(relays):
+        assert world.delivered() == {}
+        world.meet(relay, world.gateway)
+    assert world.delivered() == {"source/file.bin": data}
+    assert list(world.gateway.report(item)["carriers"]) == ["c", "b", "a"]
+
+
+def test_an_item_that_comes_by_two_routes_is_delivered_once_across_a_restart(world):
+    source, relay = world.device("source"), world.relay("relay")
+    source.send(DATA)
+    world.meet(source, relay)
+    world.meet(source, world.gateway)
+    (world.inbox / "source/file.bin").unlink()
+    world.gateway.crash()
+    world.meet(relay, world.gateway)
+    assert (world.delivered(), relay.carried_bytes) == ({}, 0)
+
+
+@pytest.mark.parametrize("moment", ["before the move", "after the move", "after a link"])
+@pytest.mark.parametrize("operator_takes_it", [False, True])
+def test_a_power_cut_around_the_move_delivers_once(
+    world, source, monkeypatch, moment, operator_takes_it
+):
+    move, gateway = disk.move_without_replacing, world.gateway
+
+    def interrupted(staged, folder_fd, name):
+        if moment == "after the move":
+            move(staged, folder_fd, name)
+        elif moment == "after a link":
+            os.link(staged, name, dst_dir_fd=folder_fd)
+        raise PowerCut
+
+    job = gateway.do(gateway.collector.next_job)
+    with monkeypatch.context() as patch, pytest.raises(PowerCut):
+        patch.setattr(disk, "move_without_replacing", interrupted)
+        gateway.collector.conclude(job, assemble(job, threading.Event()))
+    taken = operator_takes_it and moment != "before the move"
+    if taken:
+        (world.inbox / "source/file.bin").rename(world.root / "taken")
+    gateway.crash()
+    world.meet(source, gateway)
+    assert world.delivered() == ({} if taken else {"source/file.bin": DATA})
+    assert source.state(source.sent) == "delivered"
+
+
+def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(disk, "move_without_replacing", full)
+        world.meet(source, world.gateway)
+    assert source.state(source.sent) == "carried"
+    assert "No space left on device" in world.gateway.report(source.sent)["problem"]
+    world.wait(collector.RETRY_S)
+    world.meet(source, world.gateway)
+    assert world.delivered() == {"source/file.bin": DATA}
+
+
+def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
+    with world.gateway.node.store.payload_path(source.sent).open("r+b") as file:
+        file.seek(9000)
+        file.write(b"rot")
+    world.gateway.deliver()
+    assert (world.delivered(), world.gateway.node.dropped) == ({}, {"damaged": 1})
+    world.wait(collector.RETRY_S)
+    assert world.meet(source, world.gateway).moved_bytes < 10_000
+    assert world.delivered() == {"source/file.bin": DATA}
+
+
+def test_content_that_does_not_match_its_checksum_is_not_delivered(world, monkeypatch):
+    source = world.device("source")
+    monkeypatch.setattr(Sealer, "sha256", lambda self: bytes(32))
+    item = source.send(DATA)
+    world.meet(source, world.gateway)
+    assert world.meet(source, world.gateway).moved_bytes < 5000
+    assert world.delivered() == {}
+    assert "checksum" in world.gateway.report(item)["problem"]
+    assert source.state(item) != "delivered"
+
+
+def test_an_item_over_the_gateways_quota_is_refused_whole(world):
+    world.gateway.config = dataclasses.replace(world.gateway.config, quota_bytes=20_000)
+    world.gateway.crash()
+    source = world.device("source")
+    source.send(DATA, "large")
+    source.send(b"x", "small")
+    world.meet(source, world.gateway)
+    assert (world.delivered(), world.gateway.carried_bytes) == ({"source/small": b"x"}, 0)
+
+
+def test_parts_of_an_abandoned_item_are_dropped_in_the_end(world):
+    source = world.device("source")
+    source.send(content(200_000), deadline_s=100)
+    world.meet(source, world.gateway, most_bytes=100_000)
+    world.wait(lifecycle.KEEP_PARTIAL_S - 1000)
+    assert world.gateway.carried_bytes > 0
+    world.wait(2000)
+    assert world.gateway.carried_bytes == 0

@@ -1,0 +1,84 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from agent.errors import PackmuleError
+from agent.storage import disk
+from infra_gateway.inbox import Inbox
+
+
+def publish(inbox, name, data=b"new"):
+    staged = inbox.staging / "staged"
+    staged.write_bytes(data)
+    path = inbox.publish(staged, "sender", name, lambda path: None)
+    assert path.read_bytes() == data
+    assert not staged.exists()
+    return str(path.relative_to(inbox.path / "sender"))
+
+
+@pytest.fixture
+def inbox(tmp_path):
+    return Inbox(tmp_path / "inbox")
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("relevé d'été 2.txt", "relevé d'été 2.txt"),
+        ("photos/day 1/a.jpg", "photos/day 1/a.jpg"),
+        ("../../outside", "outside"),
+        ("/tmp/outside", "tmp/outside"),
+        ("a/../../other/b", "a/other/b"),
+        ("..\\..\\outside", ".._.._outside"),
+        ("..", "unnamed"),
+        ("nul\0and\nline\x1b[2J", "nul_and_line_[2J"),
+        ("é" * 400 + ".txt", "é" * 125 + ".txt"),
+    ],
+)
+def test_names(inbox, name, expected):
+    assert publish(inbox, name) == expected
+
+
+@pytest.mark.parametrize("exclusive_rename", [True, False])
+def test_nothing_is_overwritten(inbox, monkeypatch, exclusive_rename):
+    if not exclusive_rename:
+        monkeypatch.setattr(disk, "_rename_exclusively", lambda *_: False)
+    names = [publish(inbox, "log.tar.gz", bytes([n])) for n in range(3)]
+    assert names == ["log.tar.gz", "log (2).tar.gz", "log (3).tar.gz"]
+
+    def someone_is_quicker(path):
+        if path.name == "race":
+            path.write_bytes(b"theirs")
+
+    (inbox.staging / "staged").write_bytes(b"ours")
+    path = inbox.publish(inbox.staging / "staged", "sender", "race", someone_is_quicker)
+    assert (path.name, path.with_name("race").read_bytes()) == ("race (2)", b"theirs")
+
+
+def test_files_and_folders_of_one_name_step_around_each_other(inbox):
+    names = [publish(inbox, name) for name in ("a", "a/b", "a/c", "d/e", "d")]
+    assert names == ["a", "a (2)/b", "a (2)/c", "d/e", "d (2)"]
+
+
+def test_links_are_not_followed(inbox, tmp_path):
+    (outside := tmp_path / "outside").mkdir()
+    (inbox.path / "sender").mkdir()
+    (inbox.path / "sender/door").symlink_to(outside)
+    (inbox.path / "sender/trap").symlink_to(outside / "target")
+    assert [publish(inbox, "door/x"), publish(inbox, "trap")] == ["door (2)/x", "trap (2)"]
+    assert not list(outside.iterdir())
+
+
+@given(
+    st.lists(st.sampled_from(["/", "..", ".", "\\", "a" * 200]) | st.text(max_size=4), max_size=5)
+)
+def test_any_name_lands_in_the_senders_folder(tmp_path, fragments):
+    inbox = Inbox(tmp_path / "inbox")
+    path = inbox.path / "sender" / publish(inbox, "".join(fragments))
+    assert path.resolve().is_relative_to((inbox.path / "sender").resolve())
+
+
+def test_an_unusable_inbox_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(PackmuleError, match=r"cannot use .*file as the inbox"):
+        Inbox(tmp_path / "file")

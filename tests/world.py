@@ -1,0 +1,217 @@
+"""Real engines and real stores, joined by pipes in memory, on a clock that tests move."""
+
+import dataclasses
+import random
+import threading
+
+from agent.daemon import lifecycle, reports
+from agent.daemon.clock import Machine
+from agent.daemon.config import Config
+from agent.daemon.engine import Engine
+from agent.daemon.node import Node
+from agent.protocol import framing
+from agent.routing.individual import Individual
+from agent.security.identity import FleetKeys
+from agent.storage.folder import StateFolder
+from infra_gateway.assembly import assemble
+from infra_gateway.collector import Collector
+from infra_gateway.inbox import Inbox
+
+HOUR = 3600.0
+
+
+def content(size_bytes, seed=0):
+    return random.Random(seed).randbytes(size_bytes)
+
+
+@dataclasses.dataclass
+class FakeMachine(Machine):
+    uptime_s: float = 0.0
+    boot: str = "first"
+    date: float = 0.0
+    synchronised: bool = False
+
+    def running_s(self):
+        return self.uptime_s
+
+    def boot_id(self):
+        return self.boot
+
+    def date_s(self):
+        return self.date
+
+    def date_is_synchronised(self):
+        return self.synchronised
+
+
+class Station:
+    """One node of the world."""
+
+    def __init__(self, world, identity, config):
+        self.world, self.identity, self.config = world, identity, config
+        self.name = identity.name
+        self.folder = StateFolder(world.root / self.name)
+        self.folder.path.mkdir()
+        self.start()
+
+    def start(self):
+        world = self.world
+        policy = Individual() if self.config.policy == "individual" else world.policy
+        self.node = Node(self.folder, self.identity, self.config, policy, world.machine)
+        self.engine = Engine(self.node, self._emit)
+        self.impatient = False
+        if self.identity.is_gateway:
+            self.collector = Collector(self.node, world.keys, Inbox(world.inbox))
+
+    def crash(self):
+        """Lose all that is not committed, and start again."""
+        self.node.store.close()
+        for wire in [wire for wire in self.world.wires if self in wire.ends]:
+            wire.cut(unnoticed_by=self)
+        self.start()
+
+    def do(self, action, *args):
+        return self.engine.step(lambda: action(*args))
+
+    def _emit(self, output):
+        self.impatient = output.step_again_s is not None and output.step_again_s <= 0
+        for wire, frames in output.frames.items():
+            wire.queued[self] += frames
+        for wire in output.hang_up:
+            wire.broken = True
+
+    def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False):
+        upload = self.do(lifecycle.begin_upload, self.node, name, len(data))
+        upload.write(data)
+        item = upload.finish(deadline_s)
+        item.drop_late = drop_late
+        self.do(lifecycle.accept, self.node, item)
+        return item.id
+
+    def item(self, item_id):
+        return self.node.store.items[item_id]
+
+    def report(self, item_id):
+        return reports.find(self.node, item_id.hex())
+
+    def state(self, item_id):
+        return self.report(item_id)["state"]
+
+    @property
+    def carried_bytes(self):
+        return self.node.carried_bytes
+
+    def deliver(self):
+        while job := self.do(self.collector.next_job):
+            self.do(self.collector.conclude, job, assemble(job, threading.Event()))
+
+
+class Wire:
+    def __init__(self, world, a, b):
+        self.world, self.ends = world, (a, b)
+        self.queued = {a: b"", b: b""}  # by sender
+        self.broken = False
+        self.moved_bytes = 0
+        self.tamper = None  # a function from a message to the message that arrives instead
+        self._decoders = {a: framing.Decoder(), b: framing.Decoder()}
+        world.wires.append(self)
+        a.do(a.engine.connect, self, b.identity.member)
+        b.do(b.engine.connect, self, a.identity.member)
+
+    def carry(self, sender, most_bytes=None):
+        """Move bytes in one direction. Returns how many."""
+        receiver = self.ends[self.ends[0] is sender]
+        data = self.queued[sender][:most_bytes]
+        self.queued[sender] = self.queued[sender][len(data) :]
+        self.moved_bytes += len(data)
+        arriving = data
+        if self.tamper:
+            messages = self._decoders[sender].feed(data)
+            arriving = b"".join(framing.encode(self.tamper(message)) for message in messages)
+        if data:
+            receiver.do(receiver.engine.receive, self, arriving, self.world.machine.uptime_s)
+        return len(data)
+
+    def inject(self, sender, message):
+        self.queued[sender] += framing.encode(message)
+
+    def cut(self, unnoticed_by=None):
+        self.world.wires.remove(self)
+        for station in self.ends:
+            if station is not unnoticed_by:
+                station.do(station.engine.disconnect, self, "cut")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if self in self.world.wires:
+            self.cut()
+
+
+class World:
+    def __init__(self, root, policy):
+        self.root, self.policy = root, policy
+        self.inbox = root / "inbox"
+        self.machine = FakeMachine()
+        self.keys = FleetKeys.generate()
+        self.wires = []
+        self.gateway = Station(self, self.keys.found("gateway"), Config(policy="individual"))
+        self.stations = [self.gateway]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for station in self.stations:
+            station.node.store.close()
+
+    def device(self, name, **settings):
+        identity = self.keys.admit(name, self.gateway.identity.authority)
+        self.stations.append(Station(self, identity, Config(**settings)))
+        return self.stations[-1]
+
+    def relay(self, name, **settings):
+        """A device that is known to meet the gateway."""
+        relay = self.device(name, **settings)
+        self.meet(relay, self.gateway)
+        return relay
+
+    def connect(self, a, b):
+        return Wire(self, a, b)
+
+    def settle(self, most_bytes=None):
+        """Let the open contacts run until they are quiet, or have moved this much."""
+        left = 10**12 if most_bytes is None else most_bytes
+        for _ in range(100_000):
+            before = left
+            for wire in self.wires:
+                for sender in wire.ends:
+                    left -= wire.carry(sender, left)
+            self.gateway.deliver()
+            impatient = [station for station in self.stations if station.impatient]
+            for station in impatient:
+                station.do(lambda: None)
+            waiting = any(any(wire.queued.values()) for wire in self.wires)
+            if not left or (left == before and not impatient and not waiting):
+                return
+        raise AssertionError("the nodes never go quiet")
+
+    def meet(self, a, b, most_bytes=None, duration_s=30.0):
+        with self.connect(a, b) as wire:
+            self.settle(most_bytes)
+            self.machine.uptime_s += duration_s
+            for station in (a, b):
+                station.do(station.engine.receive, wire, b"", self.machine.uptime_s)
+        self.wait(10)
+        return wire
+
+    def wait(self, seconds):
+        self.machine.uptime_s += seconds
+        for station in self.stations:
+            station.do(station.engine.tick)
+
+    def delivered(self):
+        """The inbox, as contents by relative path."""
+        files = (path for path in self.inbox.rglob("*") if path.is_file())
+        return {str(path.relative_to(self.inbox)): path.read_bytes() for path in files}
