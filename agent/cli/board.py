@@ -1,0 +1,137 @@
+"""What an emulation shows: a live table on a terminal, a line for each event elsewhere."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from agent.cli import output
+from agent.emulation.runner import Parcel, Progress
+from agent.emulation.scenario import Scenario
+from agent.units import format_duration, format_size
+
+_BAR_WIDTH = 30
+
+
+@contextlib.contextmanager
+def showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
+    screen = output.console()
+    output.say(f"Starting {len(scenario.nodes)} nodes; time runs at {scenario.speed:.3g}×.")
+    if not screen.is_terminal:
+        yield _Events().show
+        return
+    with Live(console=screen, auto_refresh=False) as live:
+        yield lambda progress: live.update(_board(progress), refresh=True)
+
+
+def _board(progress: Progress) -> Group:
+    nodes = output.table(
+        ("NODE", "IN RANGE OF", "OWN", "FOR OTHERS"),
+        (
+            (
+                name,
+                ", ".join(a if b == name else b for a, b in progress.in_range if name in (a, b)),
+                format_size(status["stored_bytes"] - status["carried_bytes"]),
+                format_size(status["carried_bytes"]),
+            )
+            for name, status in progress.statuses.items()
+        ),
+    )
+    clock = f"{format_duration(progress.now_s)} of {format_duration(progress.scenario.duration_s)}"
+    return Group(Text(), Text(clock, "bold"), nodes, Text(), _items(progress))
+
+
+def _items(progress: Progress) -> Group:
+    rows = (
+        (
+            f"{parcel.spec.source}/{parcel.spec.name}",
+            format_size(parcel.spec.size_bytes),
+            parcel.state,
+            format_size(parcel.at_gateway.get("arrived_bytes", 0)),
+            format_duration(parcel.at_gateway["delay_s"]) if parcel.delivered else "",
+            output.shares(parcel.at_gateway.get("carriers", {})),
+        )
+        for parcel in progress.parcels
+    )
+    return Group(output.table(("ITEM", "SIZE", "STATE", "ARRIVED", "DELAY", "BROUGHT BY"), rows))
+
+
+class _Events:
+    def __init__(self) -> None:
+        self._in_range: list[tuple[str, str]] = []
+        self._states: dict[int, str] = {}
+
+    def show(self, progress: Progress) -> None:
+        lines = [f"{a} and {b} part" for a, b in self._in_range if (a, b) not in progress.in_range]
+        lines += [f"{a} meets {b}" for a, b in progress.in_range if (a, b) not in self._in_range]
+        self._in_range = progress.in_range
+        for place, parcel in enumerate(progress.parcels):
+            state = "the source has its receipt" if parcel.has_receipt else parcel.state
+            if state != self._states.get(place, "not sent"):
+                self._states[place] = state
+                lines.append(f"{parcel.spec.source}/{parcel.spec.name}: {state}")
+        for line in lines:
+            output.say(f"{format_duration(progress.now_s):>8}  {line}")
+
+
+def summary(progress: Progress) -> dict[str, Any]:
+    items = [
+        {
+            "id": parcel.id or None,
+            "sender": parcel.spec.source,
+            "name": parcel.spec.name,
+            "size": parcel.spec.size_bytes,
+            "state": parcel.state,
+            "on_time": parcel.delivered and not parcel.at_gateway["late"],
+            "delay_s": parcel.at_gateway.get("delay_s"),
+            "carriers": parcel.at_gateway.get("carriers", {}),
+            "sha256": parcel.sent_sha256 or None,
+            "identical": parcel.identical,
+            "receipt": parcel.has_receipt,
+            "problem": parcel.refusal or parcel.at_gateway.get("problem"),
+        }
+        for parcel in progress.parcels
+    ]
+    return {
+        "duration_s": round(progress.now_s, 1),
+        "delivered": sum(parcel.delivered for parcel in progress.parcels),
+        "on_time": sum(item["on_time"] for item in items),
+        "link_bytes": progress.link_bytes,
+        "items": items,
+    }
+
+
+def print_summary(progress: Progress) -> None:
+    totals, screen = summary(progress), output.console()
+    output.say()
+    if not screen.is_terminal and progress.parcels:  # a terminal still shows the live table
+        screen.print(_items(progress))
+        output.say()
+    for item in totals["items"]:
+        if item["problem"]:
+            output.say(f"{item['sender']}/{item['name']}: {item['problem']}")
+    identical = sum(parcel.identical for parcel in progress.parcels)
+    output.say(
+        f"Delivered {totals['delivered']} of {len(progress.parcels)} items in "
+        f"{format_duration(progress.now_s)}: {totals['on_time']} on time, {identical} identical. "
+        f"The links moved {format_size(progress.link_bytes)}."
+    )
+
+
+def print_journey(parcel: Parcel) -> None:
+    """Who carried what, and the two checksums."""
+    output.say()
+    carriers = parcel.at_gateway["carriers"]
+    for name, size_bytes in carriers.items():
+        share = size_bytes / parcel.spec.size_bytes if parcel.spec.size_bytes else 1
+        bar = "#" * round(share * _BAR_WIDTH)
+        output.say(f"{name} carried {format_size(size_bytes):>8}  {share:>4.0%}  {bar}")
+    output.say()
+    output.say(f"SHA-256 as sent       {parcel.sent_sha256}")
+    output.say(f"SHA-256 in the inbox  {parcel.inbox_sha256}")
+    receipt = ", and the sensor has its receipt" if parcel.has_receipt else ""
+    delay = format_duration(parcel.at_gateway["delay_s"])
+    output.say(f"The checksums match: delivered identical after {delay}{receipt}.")

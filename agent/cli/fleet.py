@@ -1,0 +1,91 @@
+"""`init`, `invite` and `join`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from agent.cli import options
+from agent.cli.output import print_json, say
+
+if TYPE_CHECKING:
+    from agent.security.identity import Identity
+
+
+def init(
+    state: options.State = None,
+    name: Annotated[str, typer.Option(metavar="TEXT", help="The gateway's name.")] = "gateway",
+    json: options.Json = False,
+) -> None:
+    """Make a fleet and its first gateway.
+
+    Example: packmule init --state ./gateway
+    """
+    from agent.storage import enrolment
+
+    folder = options.folder(state)
+    identity = enrolment.init(folder, name)
+    where = shlex.quote(str(state or folder.path))
+    _report(
+        identity,
+        folder.path,
+        json,
+        f"Made fleet {identity.fleet_id}, with the gateway {name!r}. Back up {folder.path}.",
+        f"Run it:         packmule gateway --state {where} --inbox DIR",
+        f"Add a device:   packmule invite NAME --state {where} --out FILE",
+    )
+
+
+def invite(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The new device's name.")],
+    state: options.State = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write, if not NAME.invite.")
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Write the credentials for one device. Run this on the gateway.
+
+    Example: packmule invite bus-12 --state ./gateway --out bus-12.invite
+    """
+    from agent.storage import enrolment
+
+    out = out or Path(f"{name}.invite")
+    _report(
+        enrolment.invite(options.folder(state), name, out),
+        out,
+        json,
+        f"Wrote {out}. It holds the key of {name}, so move it privately, to one device only.",
+        f"On the device:  packmule join {shlex.quote(out.name)}",
+    )
+
+
+def join(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="From `packmule invite`.")],
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """Make this device a member of a fleet.
+
+    Example: packmule join bus-12.invite
+    """
+    from agent.storage import enrolment
+
+    folder = options.folder(state)
+    identity = enrolment.join(folder, file)
+    _report(
+        identity,
+        folder.path,
+        json,
+        f"Joined fleet {identity.fleet_id} as {identity.name}. You can delete {file} now.",
+        "Run the agent:  packmule agent" + (f" --state {shlex.quote(str(state))}" if state else ""),
+    )
+
+
+def _report(identity: "Identity", path: Path, json: bool, *lines: str) -> None:
+    if json:
+        print_json({"name": identity.name, "fleet": identity.fleet_id, "path": str(path)})
+        return
+    for line in lines:
+        say(line)

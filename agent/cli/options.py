@@ -1,0 +1,66 @@
+"""Options that several commands share."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from agent.errors import PackmuleError
+from agent.storage.folder import StateFolder
+from agent.units import parse_duration
+
+if TYPE_CHECKING:
+    from agent.daemon.config import Config
+
+State = Annotated[
+    Path | None,
+    typer.Option("--state", metavar="DIR", envvar="PACKMULE_STATE", help="The node's folder."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+ConfigFile = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="Settings, if not config.toml in the folder."),
+]
+Listen = Annotated[
+    str | None, typer.Option("--listen", metavar="[HOST:]PORT", help="Where peers can dial.")
+]
+Peers = Annotated[
+    list[str] | None,
+    typer.Option("--peer", metavar="HOST[:PORT]", help="Also dial this address. Repeatable."),
+]
+NoDiscovery = Annotated[bool, typer.Option("--no-discovery", help="Do not use mDNS.")]
+
+
+def folder(state: Path | None) -> StateFolder:
+    return StateFolder.find(state)
+
+
+def deadline_s(text: str | None) -> float | None:
+    try:
+        return None if text is None else parse_duration(text)
+    except PackmuleError as error:
+        raise PackmuleError(f"--deadline: {error}") from error
+
+
+def settings(
+    folder: StateFolder,
+    file: Path | None,
+    listen: str | None,
+    peers: list[str] | None,
+    no_discovery: bool,
+    **others: Any,
+) -> "Config":
+    """The configuration file, with the options that were given laid over it."""
+    from agent.daemon import config
+    from agent.network.address import parse_listen, parse_peer
+
+    folder.require_node()
+    stored = config.load(file or folder.config, required=file is not None)
+    return dataclasses.replace(
+        stored,
+        listen=stored.listen if listen is None else parse_listen(listen),
+        peers=(*stored.peers, *map(parse_peer, peers or ())),
+        discovery=stored.discovery and not no_discovery,
+        **{key: value for key, value in others.items() if value is not None},
+    )

@@ -1,0 +1,127 @@
+"""`send`."""
+
+import dataclasses
+import sys
+import time
+from typing import Annotated, Any
+
+import typer
+
+from agent.cli import options, output
+from agent.cli.sources import collect
+from agent.daemon.client import Client, NotRunningError
+from agent.errors import PackmuleError
+from agent.storage.folder import StateFolder
+from agent.text import printable
+from agent.units import format_size
+
+_UNDER_WAY = ("queued", "carried")
+_POLL_S = 0.1
+_RESTART_S = 10.0
+
+Items = list[dict[str, Any]]
+
+
+def send(
+    paths: Annotated[
+        list[str],
+        typer.Argument(metavar="PATH...", help="Files, folders, or - for standard input."),
+    ],
+    deadline: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Such as 6h. The daemon's default is 24h.")
+    ] = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Wait for the receipts.")] = False,
+    drop_late: Annotated[
+        bool, typer.Option("--drop-late", help="Give up at the deadline, rather than arrive late.")
+    ] = False,
+    name: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="The name in the inbox, for a single file.")
+    ] = None,
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """Queue files for the gateway. Returns once the daemon has its own copy on disk.
+
+    Example: packmule send survey.zip --deadline 6h --wait
+    """
+    deadline_s = options.deadline_s(deadline)
+    sources, skipped = collect(paths)
+    if name is not None:
+        if len(sources) > 1:
+            raise PackmuleError(f"--name needs a single file, and these are {len(sources)}")
+        sources = [dataclasses.replace(sources[0], name=name)]
+    for path in skipped:
+        print(printable(f"packmule: skipping {path}, which is not a file"), file=sys.stderr)
+
+    folder = options.folder(state)
+    items: Items = []
+    try:
+        with Client(folder) as client:
+            for each in sources:
+                item = client.send(each.name, each.chunks(), each.size_bytes, deadline_s, drop_late)
+                items.append(item)
+                if not json:
+                    size, due = format_size(item["size"]), output.due(item)
+                    output.say(f"Queued {item['id'][:8]}  {item['name']}  ({size}, due {due})")
+        if wait:
+            _wait(folder, items)
+    finally:
+        if json and items:  # after a failure too, so that a program learns what was queued
+            output.print_json({"items": items})
+    if wait:
+        _conclude(items, json)
+
+
+def _wait(folder: StateFolder, items: Items) -> None:
+    """Keep the items up to date until none is under way."""
+    from rich import progress
+
+    columns = (
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    screen = output.console(stderr=True)
+    with progress.Progress(*columns, console=screen, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=max(sum(item["size"] for item in items), 1))
+        while True:
+            arrived = sum(item["arrived_bytes"] for item in items)
+            handed = sum(item["handed_bytes"] for item in items)
+            where = f"{format_size(arrived)} at the gateway, {format_size(handed)} with relays"
+            bar.update(task, completed=arrived + handed, description=where)
+            waiting = [item for item in items if item["state"] in _UNDER_WAY]
+            if not waiting:
+                return
+            time.sleep(_POLL_S * (1 + len(waiting) / 200))
+            for item, fresh in zip(waiting, _refresh(folder, waiting), strict=True):
+                item.update(fresh)
+
+
+def _refresh(folder: StateFolder, items: Items) -> Items:
+    give_up_at = time.monotonic() + _RESTART_S
+    while True:
+        try:
+            with Client(folder) as client:
+                fresh: Items = client.request("status", ids=[i["id"] for i in items])["items"]
+                return fresh
+        except NotRunningError as error:
+            if time.monotonic() > give_up_at:
+                raise PackmuleError(f"the items stay queued, but {error}") from error
+            time.sleep(5 * _POLL_S)
+
+
+def _conclude(items: Items, json: bool) -> None:
+    failed = [item for item in items if item["state"] != "delivered"]
+    for item in items:
+        if item["state"] == "delivered" and not json:
+            by = ", ".join(item["carriers"])
+            output.say(f"Delivered {item['name']} ({output.due(item)}, brought by {by})")
+    if failed:
+        first = failed[0]
+        fate = f"is {first['state']}"
+        if first["state"] == "late":
+            fate = "has no receipt by its deadline, and stays queued for a gateway"
+        others = f" ({len(failed) - 1} more are not delivered)" if failed[1:] else ""
+        raise PackmuleError(
+            f"{first['name']} {fate}{others}: `packmule retry {first['id'][:8]}` starts it afresh"
+        )

@@ -1,0 +1,1 @@
+"""Many real agents on one host."""

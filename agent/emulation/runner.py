@@ -1,0 +1,210 @@
+"""Playing a scenario: links go up and down, files are sent, and the outcome is checked."""
+
+import asyncio
+import contextlib
+import hashlib
+import random
+import resource
+import signal
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from agent.daemon.client import MAX_CHUNK_BYTES, Client
+from agent.emulation.fleet import Fleet
+from agent.emulation.radio import Radio
+from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
+from agent.errors import PackmuleError
+
+_POLL_S = 0.25
+_ASSEMBLY_S = 30.0
+
+
+@dataclass
+class Parcel:
+    """One send of the scenario, and what has become of it."""
+
+    spec: SendSpec
+    id: str = ""
+    refusal: str = ""
+    sent_sha256: str = ""
+    inbox_sha256: str = ""
+    at_source: dict[str, Any] = field(default_factory=dict)
+    at_gateway: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def delivered(self) -> bool:
+        return self.at_gateway.get("state") == "delivered"
+
+    @property
+    def identical(self) -> bool:
+        return self.delivered and self.inbox_sha256 == self.sent_sha256
+
+    @property
+    def has_receipt(self) -> bool:
+        return self.at_source.get("state") == "delivered"
+
+    @property
+    def state(self) -> str:
+        if self.delivered or self.refusal:
+            return "delivered" if self.delivered else "refused"
+        return str(self.at_source.get("state", "not sent"))
+
+
+@dataclass
+class Progress:
+    scenario: Scenario
+    parcels: list[Parcel]
+    now_s: float = 0.0
+    statuses: dict[str, dict[str, Any]] = field(default_factory=dict)
+    in_range: list[tuple[str, str]] = field(default_factory=list)
+    link_bytes: int = 0
+
+
+def play(scenario: Scenario, root: Path, show: Callable[[Progress], None]) -> Progress:
+    """Run in an empty folder, until the end or until every source has its receipts."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 10_000)), hard))
+    try:
+        return asyncio.run(_Run(scenario, root, show).play())
+    except asyncio.CancelledError:
+        raise PackmuleError("the emulation was stopped by a signal") from None
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+
+
+class _Run:
+    def __init__(self, scenario: Scenario, root: Path, show: Callable[[Progress], None]) -> None:
+        self._scenario = scenario
+        self._fleet = Fleet(scenario, root)
+        self._show = show
+        self._progress = Progress(scenario, [Parcel(spec) for spec in scenario.sends])
+        self._radios = [
+            (link, Radio(link.bits_per_s / 8 * scenario.speed)) for link in scenario.links
+        ]
+        self._began_s = 0.0
+
+    async def play(self) -> Progress:
+        loop, parcels = asyncio.get_running_loop(), self._progress.parcels
+        if task := asyncio.current_task():
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                loop.add_signal_handler(number, task.cancel)
+        async with contextlib.AsyncExitStack() as stack:
+            dials = defaultdict(list)
+            for link, radio in self._radios:
+                await stack.enter_async_context(radio)
+                dials[link.ends[0]].append(radio.port)
+            ports = await stack.enter_context(self._fleet).start(dials)
+            for link, radio in self._radios:
+                radio.target_port = ports[link.ends[1]]
+
+            # Sealing takes real time, which speed would magnify, so these go before the start.
+            for parcel in (parcel for parcel in parcels if not parcel.spec.at_s):
+                await asyncio.to_thread(self._send, parcel)
+            self._began_s = loop.time()
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(self._switch(*pair)) for pair in self._radios]
+                tasks += [group.create_task(self._send_later(p)) for p in parcels if p.spec.at_s]
+                await self._watch()
+                for each in tasks:
+                    each.cancel()
+            await self._let_assembly_finish()
+        for parcel in parcels:
+            if parcel.delivered:
+                parcel.inbox_sha256 = _sha256(Path(parcel.at_gateway["path"]))
+        return self._progress
+
+    def _now_s(self) -> float:
+        return (asyncio.get_running_loop().time() - self._began_s) * self._scenario.speed
+
+    async def _until(self, at_s: float) -> None:
+        await asyncio.sleep((at_s - self._now_s()) / self._scenario.speed)
+
+    async def _switch(self, link: LinkSpec, radio: Radio) -> None:
+        try:
+            for window in (window for window in link.windows if window.end_s > 0):
+                await self._until(window.start_s)
+                radio.come_up()
+                await self._until(window.end_s)
+                radio.cut()
+        finally:
+            radio.cut()
+
+    async def _send_later(self, parcel: Parcel) -> None:
+        await self._until(parcel.spec.at_s)
+        await asyncio.to_thread(self._send, parcel)
+
+    def _send(self, parcel: Parcel) -> None:
+        spec, digest = parcel.spec, hashlib.sha256()
+        place = next(n for n, each in enumerate(self._progress.parcels) if each is parcel)
+
+        def chunks() -> Iterator[bytes]:
+            for chunk in _content(spec, f"{self._scenario.seed}/{place}"):
+                digest.update(chunk)
+                yield chunk
+
+        try:
+            with Client(self._fleet.folders[spec.source]) as client:
+                item = client.send(
+                    spec.name, chunks(), spec.size_bytes, spec.deadline_s, spec.drop_late
+                )
+        except PackmuleError as error:
+            parcel.refusal = str(error)
+        else:
+            parcel.id, parcel.sent_sha256 = item["id"], digest.hexdigest()
+
+    async def _watch(self) -> None:
+        progress = self._progress
+        while True:
+            progress.now_s = min(self._now_s(), self._scenario.duration_s)
+            await self._poll()
+            self._show(progress)
+            settled = [p.refusal or (p.delivered and p.has_receipt) for p in progress.parcels]
+            if progress.now_s >= self._scenario.duration_s or (settled and all(settled)):
+                return
+            await asyncio.sleep(_POLL_S)
+
+    async def _let_assembly_finish(self) -> None:
+        """An item whose last piece came just before the end is still being written."""
+
+        def under_assembly(parcel: Parcel) -> bool:
+            whole = parcel.at_gateway.get("arrived_bytes") == parcel.spec.size_bytes
+            return whole and not parcel.delivered and not parcel.at_gateway["problem"]
+
+        for _ in range(int(_ASSEMBLY_S / _POLL_S)):
+            await self._poll()
+            if not any(map(under_assembly, self._progress.parcels)):
+                return
+            await asyncio.sleep(_POLL_S)
+
+    async def _poll(self) -> None:
+        progress = self._progress
+        progress.statuses = {name: await self._fleet.status(name) for name in self._fleet.folders}
+        progress.in_range = [link.ends for link, radio in self._radios if radio.is_up]
+        progress.link_bytes = sum(radio.moved_bytes for _, radio in self._radios)
+        items = {
+            (name, item["id"]): item
+            for name, status in progress.statuses.items()
+            for item in status["items"]
+        }
+        for parcel in progress.parcels:
+            parcel.at_source = items.get((parcel.spec.source, parcel.id), {})
+            parcel.at_gateway = items.get((self._scenario.gateway, parcel.id), {})
+
+
+def _content(spec: SendSpec, seed: str) -> Iterator[bytes]:
+    if spec.file is not None:
+        with spec.file.open("rb") as file:
+            yield from iter(lambda: file.read(MAX_CHUNK_BYTES), b"")
+        return
+    chance = random.Random(seed)
+    for start in range(0, spec.size_bytes, MAX_CHUNK_BYTES):
+        yield chance.randbytes(min(MAX_CHUNK_BYTES, spec.size_bytes - start))
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
