@@ -76,7 +76,7 @@ class Station:
     def _emit(self, output):
         self.impatient = output.step_again_s is not None and output.step_again_s <= 0
         for wire, frames in output.frames.items():
-            wire.queued[self] += frames
+            wire.queued[self] += b"".join(frames)
         for wire in output.hang_up:
             wire.broken = True
 

@@ -25,7 +25,7 @@ Items = list[dict[str, Any]]
 def send(
     paths: Annotated[
         list[str],
-        typer.Argument(metavar="PATH...", help="Files, folders, or - for standard input."),
+        typer.Argument(metavar="PATH", help="Files, folders, or - for standard input."),
     ],
     deadline: Annotated[
         str | None, typer.Option(metavar="TIME", help="Such as 6h. The daemon's default is 24h.")

@@ -15,9 +15,7 @@ ItemId = Annotated[str, typer.Argument(metavar="ID", help="An item's id, or its 
 
 
 def status(
-    ids: Annotated[
-        list[str] | None, typer.Argument(metavar="[ID]...", help="Only these items.")
-    ] = None,
+    ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="Only these items.")] = None,
     everything: Annotated[bool, typer.Option("--all", help="List older deliveries too.")] = False,
     state: options.State = None,
     json: options.Json = False,

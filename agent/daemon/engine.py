@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Output(Generic[Key]):
-    frames: dict[Key, bytes] = field(default_factory=dict)
+    frames: dict[Key, list[bytes]] = field(default_factory=dict)
     hang_up: dict[Key, str] = field(default_factory=dict)  # with the reason
     step_again_s: float | None = None
 
@@ -114,7 +114,7 @@ class Engine(Generic[Key]):
             raise
         for key, contact in self._contacts.items():
             if frames := contact.session.take_output():
-                self._output.frames[key] = b"".join(frames)
+                self._output.frames[key] = frames
 
     def _advance(self) -> None:
         node = self.node

@@ -59,14 +59,15 @@ class Link(asyncio.Protocol):
         data, self._unread, self._unread_bytes = b"".join(self._unread), [], 0
         return data
 
-    def write(self, frames: bytes) -> None:
+    def write(self, frames: list[bytes]) -> None:
+        """Each frame ends a TLS record, so a cut wastes no frame that had crossed whole."""
         if self.closed.is_set():
             return
         if self._transport.get_write_buffer_size() > _MAX_UNSENT_BYTES:
             self.close("the peer does not read")
             return
         self._sent_at_s = self._pulse.now_s()
-        self._transport.write(frames)
+        self._transport.writelines(frames)
 
     def close(self, why: str) -> None:
         """Drop the connection at once. A polite close would wait on a peer that may be gone."""
@@ -86,5 +87,5 @@ class Link(asyncio.Protocol):
         if self.closed.is_set():
             return
         if now_s - self._sent_at_s > pulse.heartbeat_s / 2:
-            self.write(HEARTBEAT)
+            self.write([HEARTBEAT])
         asyncio.get_running_loop().call_later(pulse.heartbeat_s, self._beat)

@@ -37,8 +37,8 @@ def scenario(tmp_path, duration="1h", large="20MB"):
     return tmp_path / "s.toml"
 
 
-def test_the_demo_shares_a_users_file_between_relays(tmp_path):
-    (file := tmp_path / "mon été.bin").write_bytes(data := content(700_000))
+def test_the_demo_shares_even_a_small_file_between_relays(tmp_path):
+    (file := tmp_path / "mon été.bin").write_bytes(data := content(20_000))
     said = succeed("demo", file, "--keep", tmp_path / "run")
     assert len(re.findall(r"^bus-\d carried", said, re.MULTILINE)) >= 2
     assert said.count(hashlib.sha256(data).hexdigest()) == 2
