@@ -7,6 +7,7 @@ from pathlib import Path
 from agent.errors import PackmuleError, reason
 
 MAX_FILE_BYTES = 4 << 20
+UNREADABLE = "\ufffd"
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -31,7 +32,11 @@ def printable(text: str) -> str:
 
 
 def read_text(path: Path, what: str) -> str:
-    """A small text file, however it was saved: with or without a mark, with any line ending."""
+    """A small text file, however it was saved: with or without a mark, with any line ending.
+
+    Bytes of a legacy code page become UNREADABLE. They do no harm in a comment, so it is for the
+    caller to refuse them where they matter.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -39,15 +44,12 @@ def read_text(path: Path, what: str) -> str:
         raise PackmuleError(f"cannot read the {what} {path}: {reason(error)}") from error
     if len(data) > MAX_FILE_BYTES:
         raise PackmuleError(f"the {what} {path} is over 4 MiB: check that it is the right file")
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise PackmuleError(f"{path}, line {line}: not UTF-8 text; save it as UTF-8") from error
+    text = data.decode(encoding_of(data), errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
+    """Going by the first few bytes."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -2,21 +2,30 @@
 
 import difflib
 import math
+import re
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
 from agent.errors import PackmuleError
-from agent.text import read_text
+from agent.text import UNREADABLE, read_text
 
 T = TypeVar("T")
 D = TypeVar("D")
 
+_STRING_OR_COMMENT = r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'|#.*)"""
+
 
 def load(path: Path, what: str) -> dict[str, Any]:
+    content = read_text(path, what)
+    for number, line in enumerate(content.split("\n"), 1):
+        if UNREADABLE in re.sub(_STRING_OR_COMMENT, lambda m: "" if m[0][0] == "#" else m[0], line):
+            raise PackmuleError(f"{path}, line {number}: not UTF-8 text; save it as UTF-8")
+    # Text pasted from a web page has no-break spaces between its words.
+    content = re.sub(_STRING_OR_COMMENT + "|\u00a0", lambda m: m[1] or " ", content)
     try:
-        return tomllib.loads(read_text(path, what))
+        return tomllib.loads(content)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise PackmuleError(
             f'{path} is not valid TOML: {error}; text and units need straight quotes, as in "6h"'

@@ -27,6 +27,8 @@ def test_no_file_means_the_defaults(tmp_path):
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace("\n", "\r").encode("utf-16"),
         TEXT.encode("utf-16-be"),
+        "# réglages\n".encode("cp1252") + TEXT.encode(),
+        TEXT.replace(" = ", "\u00a0=\u00a0"),
         TEXT.replace("quota", "Quota").replace("2GB", "2 gb"),
     ],
 )
@@ -59,5 +61,5 @@ def test_a_mistake_is_named(tmp_path, data, message):
 
 
 def test_every_key_is_documented():
-    page = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/configuration.md").read_text().partition("\n## ")[0]
     assert set(re.findall(r"^\| `([a-z_]+)` \|", page, re.MULTILINE)) == set(config.KEYS)

@@ -26,6 +26,7 @@ def test_secrets_are_private_and_a_device_gets_none_of_the_fleets(gateway, tmp_p
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: ("Voilà:\n" + text).encode("cp1252"),
         lambda text: text.replace("\n", "\n> ").encode(),
         lambda text: text.replace("\n", " ").encode(),
     ],
