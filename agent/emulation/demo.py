@@ -13,9 +13,9 @@ SHARE = 0.42  # of the file, that one pass of the sensor has time for
 MIN_SPLIT_BYTES = 16_000  # below this a session's greeting outweighs the share
 
 _SAMPLE_BYTES = 6_000_000
-_GREETING_BYTES = 4_500
+_GREETING_BYTES = 6_000
 _CONTACT_S = 90.0
-_HEADWAY_S = 105.0
+_HEADWAY_S = 135.0
 _TO_GATEWAY_S = 150.0
 _ROUND_S = 540.0
 _SPEED = 60.0

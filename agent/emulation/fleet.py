@@ -19,7 +19,6 @@ from agent.storage import enrolment
 from agent.storage.folder import StateFolder
 
 _MIN_TIMEOUT_S = 0.6  # real seconds; any less, and a busy host looks like a cut
-_TLS_RECORD_BITS = 8 * 16_500
 _START_S = 120.0
 _STOP_S = 10.0
 
@@ -91,18 +90,13 @@ class Fleet:
     def _configure(self, node: NodeSpec, ports: list[int]) -> None:
         scenario = self._scenario
         rates = [link.bits_per_s for link in scenario.links if node.name in link.ends]
-        # A node hears nothing until a whole TLS record has crossed.
-        slowest = min((link.bits_per_s for link in scenario.links), default=1e9) * scenario.speed
-        timeout_s = max(
-            Config.timeout_s / scenario.speed, _MIN_TIMEOUT_S, 3 * _TLS_RECORD_BITS / slowest
-        )
         settings = {
             "policy": scenario.policy,
             "listen": f"{LOOPBACK}:0",
             "discovery": False,
             "peers": [f"{LOOPBACK}:{port}" for port in ports],
             "link_rate": min(rates, default=Config.link_bits_per_s),
-            "timeout": min(timeout_s, 3600),
+            "timeout": max(Config.timeout_s / scenario.speed, _MIN_TIMEOUT_S),
             "heartbeat": max(Config.heartbeat_s / scenario.speed, _MIN_TIMEOUT_S / 6),
             "clock_speed": scenario.speed,
             "stop_on_eof": True,  # so that even SIGKILL of the emulator leaves nothing behind

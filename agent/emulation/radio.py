@@ -21,7 +21,7 @@ class Radio:
         self.target_port = 0
         self.moved_bytes = 0
         self._bytes_per_s = bytes_per_s
-        self._slice_bytes = int(min(max(bytes_per_s * _SLICE_S, 64), 1 << 20))
+        self._slice_bytes = int(min(max(bytes_per_s * _SLICE_S, 8), 1 << 20))
         self._up = asyncio.Event()
         self._cuts = 0
         self._free_at_s = 0.0

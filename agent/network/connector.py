@@ -19,7 +19,6 @@ from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import Identity
 
 _CONNECT_TIMEOUT_S = 2.5
-_HANDSHAKE_TIMEOUT_S = 10.0
 _NEXT_ADDRESS_S = 0.1
 _YIELD_S = 0.1  # how long the node that is second in order lets the first one dial
 _SIMULTANEOUS_S = 1.0
@@ -59,8 +58,10 @@ class Connector:
         """`serve` runs once for each link, until it closes."""
         self._identity = identity
         self._instance = instance_name(identity.fleet_id, identity.name)
-        self._server_context = make_context(identity, identity_file, server_side=True)
-        self._client_context = make_context(identity, identity_file, server_side=False)
+        self._contexts = {
+            dialled: make_context(identity, identity_file, server_side=not dialled)
+            for dialled in (False, True)
+        }
         self._pulse = pulse
         self._serve = serve
         self._tasks = asyncio.TaskGroup()
@@ -110,16 +111,8 @@ class Connector:
 
     async def _accept(self, connection: socket.socket, host: str) -> None:
         try:
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            _, link = await asyncio.get_running_loop().connect_accepted_socket(
-                lambda: Link(self._pulse, dialled=False),
-                connection,
-                ssl=self._server_context,
-                ssl_handshake_timeout=_HANDSHAKE_TIMEOUT_S,
-            )
-            self._adopt(link)
+            await self._secure(connection, dialled=False)
         except OSError as error:
-            connection.close()
             self._failed(host, error)
         finally:
             self._handshakes -= 1
@@ -165,14 +158,14 @@ class Connector:
 
     async def _dial(self, address: Address) -> str:
         """Returns the instance name of whoever turns out to be there."""
-        connection = await _connect(address)
-        _, link = await asyncio.get_running_loop().create_connection(
-            lambda: Link(self._pulse, dialled=True),
-            sock=connection,
-            ssl=self._client_context,
-            server_hostname="",
-            ssl_handshake_timeout=_HANDSHAKE_TIMEOUT_S,
-        )
+        return await self._secure(await _connect(address), dialled=True)
+
+    async def _secure(self, connection: socket.socket, dialled: bool) -> str:
+        link = Link(self._contexts[dialled], self._pulse, dialled)
+        with contextlib.suppress(OSError):  # already reset, as the handshake will find
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        await asyncio.get_running_loop().create_connection(lambda: link, sock=connection)
+        await link.handshake()
         return self._adopt(link)
 
     def _adopt(self, link: Link) -> str:
@@ -210,7 +203,7 @@ class Connector:
         if isinstance(error, ssl.SSLCertVerificationError):
             self._complain(f"refused {where}: its certificate is not from this fleet")
             return True
-        if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+        if isinstance(error, ssl.SSLError):
             self._complain(f"no TLS session with {where}: {error.reason or reason(error)}")
             return True
         if isinstance(error, socket.gaierror | UnicodeError):

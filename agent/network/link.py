@@ -1,6 +1,12 @@
-"""One TLS connection to a peer, kept alive by heartbeats."""
+"""One TLS connection to a peer, kept alive by heartbeats.
+
+The link drives TLS itself, rather than leave it to asyncio, so that any byte counts as a sign of
+life. On a slow radio a single TLS record can take longer to cross than the timeout.
+"""
 
 import asyncio
+import contextlib
+import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -8,6 +14,8 @@ from typing import cast
 from agent.errors import reason
 from agent.protocol.framing import HEARTBEAT
 
+_HANDSHAKE_TIMEOUT_S = 10.0
+_RECORD_BYTES = 16384
 _MAX_UNREAD_BYTES = 4 << 20
 _MAX_UNSENT_BYTES = 32 << 20  # far above the window: only a peer that does not read gets here
 
@@ -20,39 +28,50 @@ class Pulse:
 
 
 class Link(asyncio.Protocol):
-    def __init__(self, pulse: Pulse, dialled: bool) -> None:
+    def __init__(self, context: ssl.SSLContext, pulse: Pulse, dialled: bool) -> None:
         self.dialled = dialled
         self.opened_at_s = self.heard_at_s = self._sent_at_s = pulse.now_s()
-        self.certificate = b""
+        self.certificate = b""  # the peer's, once the handshake is done
         self.closed = asyncio.Event()
         self.why_closed = ""
         self._pulse = pulse
+        self._from_wire, self._to_wire = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._from_wire, self._to_wire, server_side=not dialled)
+        self._failure: OSError | None = None
         self._unread: list[bytes] = []
         self._unread_bytes = 0
-        self._readable = asyncio.Event()
+        self._changed = asyncio.Event()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self.certificate = transport.get_extra_info("ssl_object").getpeercert(binary_form=True)
-        self.opened_at_s = self.heard_at_s = self._pulse.now_s()
-        self._beat()
+        self._decrypt()
 
     def data_received(self, data: bytes) -> None:
         self.heard_at_s = self._pulse.now_s()
-        self._unread.append(data)
-        self._unread_bytes += len(data)
-        self._readable.set()
+        self._from_wire.write(data)
+        self._decrypt()
         if self._unread_bytes > _MAX_UNREAD_BYTES:
             self._transport.pause_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._mark_closed(reason(exc) if exc else "the peer hung up")
 
+    async def handshake(self) -> None:
+        """Returns once the peer's certificate is verified, or raises OSError."""
+        try:
+            async with asyncio.timeout(_HANDSHAKE_TIMEOUT_S):
+                await self._until(lambda: bool(self.certificate))
+        except BaseException:
+            self.close("no handshake")
+            raise
+        if not self.certificate:
+            raise self._failure or ConnectionError(self.why_closed)
+        self.opened_at_s = self._pulse.now_s()
+        self._beat()
+
     async def read(self) -> bytes:
         """All that has come since the last call; empty once the link is closed and drained."""
-        while not self._unread and not self.closed.is_set():
-            self._readable.clear()
-            await self._readable.wait()
+        await self._until(lambda: bool(self._unread))
         if self._unread_bytes > _MAX_UNREAD_BYTES and not self.closed.is_set():
             self.heard_at_s = self._pulse.now_s()  # the silence was of our making
             self._transport.resume_reading()
@@ -61,13 +80,14 @@ class Link(asyncio.Protocol):
 
     def write(self, frames: list[bytes]) -> None:
         """Each frame ends a TLS record, so a cut wastes no frame that had crossed whole."""
-        if self.closed.is_set():
-            return
         if self._transport.get_write_buffer_size() > _MAX_UNSENT_BYTES:
             self.close("the peer does not read")
+        if self.closed.is_set():
             return
         self._sent_at_s = self._pulse.now_s()
-        self._transport.writelines(frames)
+        for frame in frames:
+            self._tls.write(frame)
+        self._flush()
 
     def close(self, why: str) -> None:
         """Drop the connection at once. A polite close would wait on a peer that may be gone."""
@@ -75,10 +95,36 @@ class Link(asyncio.Protocol):
             self._mark_closed(why)
             self._transport.abort()
 
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition() and not self.closed.is_set():
+            self._changed.clear()
+            await self._changed.wait()
+
+    def _decrypt(self) -> None:
+        try:
+            with contextlib.suppress(ssl.SSLWantReadError):
+                if not self.certificate:
+                    self._tls.do_handshake()
+                    self.certificate = self._tls.getpeercert(binary_form=True) or b""
+                while record := self._tls.read(_RECORD_BYTES):
+                    self._unread.append(record)
+                    self._unread_bytes += len(record)
+                self.close("the peer hung up")
+        except ssl.SSLError as error:
+            self._failure = error
+        self._flush()  # after a failure too: the alert tells the peer why
+        self._changed.set()
+        if self._failure:
+            self.close(reason(self._failure))
+
+    def _flush(self) -> None:
+        if self._to_wire.pending and not self.closed.is_set():
+            self._transport.write(self._to_wire.read())
+
     def _mark_closed(self, why: str) -> None:
         self.why_closed = self.why_closed or why
         self.closed.set()
-        self._readable.set()
+        self._changed.set()
 
     def _beat(self) -> None:
         pulse, now_s = self._pulse, self._pulse.now_s()
