@@ -10,7 +10,7 @@ from agent.daemon.config import Config
 from agent.daemon.engine import Engine
 from agent.daemon.node import Node
 from agent.protocol import framing
-from agent.routing.individual import Individual
+from agent.routing.registry import POLICIES
 from agent.security.identity import FleetKeys
 from agent.storage.folder import StateFolder
 from infra_gateway.assembly import assemble
@@ -56,7 +56,9 @@ class Station:
 
     def start(self):
         world = self.world
-        policy = Individual() if self.config.policy == "individual" else world.policy
+        policy = (
+            world.policy if self.config.policy == "distributed" else POLICIES[self.config.policy]()
+        )
         self.node = Node(self.folder, self.identity, self.config, policy, world.machine)
         self.engine = Engine(self.node, self._emit)
         self.impatient = False

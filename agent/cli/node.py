@@ -11,7 +11,7 @@ from agent.errors import PackmuleError
 def agent(
     state: options.State = None,
     policy: Annotated[
-        str | None, typer.Option(metavar="NAME", help="distributed (the default) or individual.")
+        str | None, typer.Option(metavar="NAME", help="distributed by default; see the docs.")
     ] = None,
     config: options.ConfigFile = None,
     listen: options.Listen = None,

@@ -1,11 +1,12 @@
 """What to offer a peer next: the items in deadline order, as the policy decides on them."""
 
 import heapq
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 from agent.daemon.node import Node
+from agent.model.graph import NodeReport
 from agent.protocol.messages import Status
-from agent.routing.base import Cargo, Load, Plan, Side
+from agent.routing.base import Decision, Load, Side
 from agent.security.certificates import Member
 from agent.storage.item import Item
 
@@ -19,12 +20,6 @@ def urgency(item: Item, now: float) -> Urgency:
     return item.deadline <= now, item.deadline, item.id
 
 
-@dataclass(frozen=True)
-class Handover:
-    size_bytes: int
-    peer_plan: Plan = ()
-
-
 class Agenda:
     def __init__(self, node: Node, peer: Member) -> None:
         self._node = node
@@ -32,7 +27,7 @@ class Agenda:
         self.peer_status: Status | None = None
         self.peer_loads: dict[bytes, Load] = {}
         self._queue: list[Urgency] = []
-        self._entries: dict[bytes, Handover | None] = {}  # None until decided
+        self._entries: dict[bytes, Decision | None] = {}  # None until decided
 
     def add(self, item: Item) -> None:
         if item.held and not item.ended:
@@ -48,9 +43,9 @@ class Agenda:
         """Whether the next item awaits `decide`."""
         return bool(self._queue) and self._entries[self._queue[0][2]] is None
 
-    def pop(self) -> tuple[bytes, Handover]:
+    def pop(self) -> Decision:
         item_id = heapq.heappop(self._queue)[2]
-        return item_id, self._entries.pop(item_id) or Handover(0)
+        return self._entries.pop(item_id) or Decision(item_id, 0)
 
     def decide(self) -> None:
         """Decide on the next few items, and drop those of which nothing goes to this peer."""
@@ -58,7 +53,7 @@ class Agenda:
         waiting = [item_id for *_, item_id in batch if self._entries[item_id] is None]
         items = [item for item_id in waiting if (item := self._node.store.items.get(item_id))]
         if self._peer.is_gateway:
-            self._entries |= {item.id: Handover(item.held_bytes) for item in items}
+            self._entries |= {item.id: Decision(item.id, item.held_bytes) for item in items}
         else:
             self._entries |= self._ask_policy(items)
         for entry in batch:
@@ -67,21 +62,18 @@ class Agenda:
             else:
                 heapq.heappush(self._queue, entry)
 
-    def _ask_policy(self, items: list[Item]) -> dict[bytes, Handover]:
+    def _ask_policy(self, items: list[Item]) -> dict[bytes, Decision]:
         node, now = self._node, self._node.clock.now()
         assert self.peer_status is not None
         cargo = [
-            Cargo(
-                item.id,
-                item.source,
-                item.deadline - now,
-                item.load,
-                self.peer_loads.get(item.id, Load()),
-                item.layout.bytes_in((item.handed & item.held) - item.arrived),
+            item.cargo(
+                item.id, item.source, item.deadline - now, self.peer_loads.get(item.id, Load())
             )
             for item in items
+            if not item.ended
         ]
-        me, peer = _side(node.name, node.status()), _side(self._peer.name, self.peer_status)
+        me = _side(node.name, node.status(), node.graph.reports)
+        peer = _side(self._peer.name, self.peer_status, {})
         handovers = {}
         for decision in node.policy.decide(me, peer, cargo):
             item = node.store.items[decision.item_id]
@@ -89,9 +81,9 @@ class Agenda:
                 item.plan = decision.plan
                 node.store.save(item)
             if decision.size_bytes:
-                handovers[item.id] = Handover(decision.size_bytes, decision.peer_plan)
+                handovers[item.id] = decision
         return handovers
 
 
-def _side(name: str, status: Status) -> Side:
-    return Side(name, status.policy, status.summary.paths(), status.at_gateway)
+def _side(name: str, status: Status, graph: Mapping[str, NodeReport]) -> Side:
+    return Side.of(name, status.policy, status.summary, status.at_gateway, graph)

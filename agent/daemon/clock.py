@@ -55,6 +55,10 @@ class Clock:
     def at(self, running_s: float) -> float:
         return self._start + (running_s - self._started_s) * self.speed
 
+    def date_offset_s(self) -> float:
+        """What to add to a time on this clock to get the date, as the machine now has it."""
+        return self._machine.date_s() * self.speed - self.now()
+
     def anchor(self) -> Anchor:
         machine, running_s = self._machine, self.running_s()
         date_s = machine.date_s() if machine.date_is_synchronised() else None

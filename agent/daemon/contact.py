@@ -6,10 +6,12 @@ from agent.daemon.gossip import Gossip
 from agent.daemon.node import MAX_ITEMS, News, Node
 from agent.daemon.receiver import Receiver
 from agent.daemon.sender import Sender
+from agent.model.graph import NodeReport
 from agent.protocol import messages
 from agent.protocol.framing import ProtocolError
-from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory, Message, Status
+from agent.protocol.messages import MAX_HOLDINGS, MAX_REPORTS, Holding, Inventory, Message, Status
 from agent.protocol.session import Session
+from agent.routing.base import Load
 from agent.security.certificates import Member
 from agent.units import format_duration, format_size
 
@@ -26,6 +28,7 @@ class Contact:
         self._receiver = Receiver(node, self.session, self._gossip, peer)
         self._began_at: float | None = None
         self._heard_at = node.clock.now()
+        self._log_entry = 0
         self._informed = False  # of the peer's status and inventory
         self._greet()
 
@@ -62,6 +65,10 @@ class Contact:
             neighbourhood.measure(self.peer.name, moved_bytes, moving_s * self._node.clock.speed)
         self._node.statistics_changed()
 
+    def write_log(self) -> None:
+        if self._began_at is not None:
+            self._node.store.contacts.extend(self._log_entry, self._heard_at)
+
     def end(self, why: str) -> None:
         """A contact ends when the peer was last heard, not when its absence was noticed."""
         self._sender.stop()
@@ -70,6 +77,7 @@ class Contact:
             log.debug("no session with %s: %s", self.peer.name, why)
             return
         self.update_statistics()
+        self.write_log()
         self._node.neighbourhood.end(self.peer.name, self._heard_at)
         log.info(
             "parted from %s after %s (%s): gave %s, took %s",
@@ -88,7 +96,7 @@ class Contact:
         node = self._node
         self.session.send(node.status())
         holdings = [
-            Holding(item.id, item.manifest.attempt, item.load)
+            Holding(item.id, item.manifest.attempt, Load() if item.ended else item.load)
             for item in node.store.items.values()
             if not node.identity.is_gateway and (item.held or node.owns(item))
         ]
@@ -119,6 +127,15 @@ class Contact:
                 self._gossip.tell(message.items)
             case messages.Notices():
                 self._gossip.on_notices(message)
+            case messages.AskGraph() if self._node.identity.is_gateway:
+                self._send_graph(message.versions)
+            case messages.Graph() if self.peer.is_gateway:
+                self._node.graph.update(message.reports.items())
+
+    def _send_graph(self, versions: dict[str, int]) -> None:
+        reports = self._node.graph.unlike(versions)
+        for start in range(0, len(reports), MAX_REPORTS):
+            self.session.send(messages.Graph(dict(reports[start : start + MAX_REPORTS])))
 
     def _on_status(self, status: Status) -> None:
         node, peer, agenda = self._node, self.peer, self._sender.agenda
@@ -127,8 +144,13 @@ class Contact:
         if first:
             self._began_at = self._heard_at
             node.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
+            self._log_entry = node.store.contacts.begin(peer.name, self._heard_at)
             log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
-        node.neighbourhood.learn(peer.name, status.summary)
+        node.neighbourhood.learn(peer.name, status.summary, node.clock.now())
+        if node.identity.is_gateway:
+            node.graph.update([(peer.name, NodeReport.of(status.summary))])
+        elif peer.is_gateway and node.policy.needs_graph:
+            self.session.send(messages.AskGraph(node.graph.versions()))
         node.statistics_changed()
         if first:
             node.save_statistics()

@@ -86,6 +86,9 @@ class Control:
                 return await call(reports.status, node, ids) | {"port": self._listening.port}
             case "peers":
                 return await call(reports.peers, node)
+            case "contacts":
+                await self._service.checkpoint()
+                return await call(reports.contacts, node)
             case "cancel":
                 return await call(lifecycle.cancel, node, _field(request, "id", str))
             case "retry":

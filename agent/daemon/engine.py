@@ -94,9 +94,15 @@ class Engine(Generic[Key]):
         self.node.statistics_changed()
         if self.node.clock.running_s() - self._checkpoint_at_s >= _CHECKPOINT_S:
             self._checkpoint_at_s = self.node.clock.running_s()
-            self.node.save_statistics()
+            self.checkpoint()
             for contact in self._contacts.values():
                 contact.send_status(review=False)
+
+    def checkpoint(self) -> None:
+        """Store what is known of the contacts that are still open."""
+        for contact in self._contacts.values():
+            contact.write_log()
+        self.node.save_statistics()
 
     def stop(self) -> None:
         for key in list(self._contacts):

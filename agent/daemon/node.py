@@ -7,7 +7,6 @@ from typing import Protocol
 
 from agent.daemon.clock import Anchor, Clock, Machine
 from agent.daemon.config import Config
-from agent.model.neighbourhood import Neighbourhood
 from agent.model.summary import Summary, Uplink
 from agent.protocol.documents import Headline
 from agent.protocol.messages import Status
@@ -62,7 +61,8 @@ class Node:
         self.store = Store(folder, identity.is_gateway)
         anchor = self.store.fact("clock", Anchor)
         self.clock = Clock(machine or Machine(), anchor, config.clock_speed)
-        self.neighbourhood = Neighbourhood(config.link_bits_per_s / 8, self.store.peers())
+        self.neighbourhood = self.store.neighbourhood(config.link_bits_per_s / 8)
+        self.graph = self.store.graph()
         self.dropped = Counter(self.store.fact("dropped", dict[str, int]) or {})
         self.news = News()
         self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
@@ -122,8 +122,9 @@ class Node:
         self._summary = None
 
     def save_statistics(self) -> None:
-        self.store.save_peers(self.neighbourhood.peers, self.neighbourhood.changed)
-        self.neighbourhood.changed.clear()
+        self.store.save_neighbourhood(self.neighbourhood)
+        self.store.save_graph(self.graph)
+        self.store.contacts.date(self.clock.date_offset_s())
         self.save_clock()
 
     def save_clock(self) -> None:

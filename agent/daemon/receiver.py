@@ -10,9 +10,10 @@ from agent.protocol.documents import Manifest
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.pieces import PieceSet
 from agent.protocol.session import Session
+from agent.protocol.stock import credit
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.signatures import piece_is_authentic
-from agent.storage.item import Item, credit
+from agent.storage.item import Item
 from agent.units import format_size
 
 _STORED = ""
@@ -161,6 +162,7 @@ class Receiver:
         except OSError as error:
             self._warn_once(f"cannot store pieces: {reason(error)}")
             return Refusal.FULL
+        item.set_splits(PieceSet(1 << number), piece.splits)
         credit(item.givers, self._peer.name, len(piece.data))
         self._gained[item.id] += len(piece.data)
         self.received_bytes += len(piece.data)

@@ -132,3 +132,10 @@ def peers(node: Node) -> Report:
             }
         )
     return {"peers": rows}
+
+
+def contacts(node: Node) -> Report:
+    rows = node.store.contacts.rows()
+    return {
+        "contacts": [{"a": node.name, "b": b, "start": start, "end": end} for b, start, end in rows]
+    }

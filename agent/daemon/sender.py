@@ -3,16 +3,17 @@
 import logging
 from dataclasses import dataclass
 
-from agent.daemon.agenda import Agenda, Handover, Urgency, urgency
+from agent.daemon.agenda import Agenda, Urgency, urgency
 from agent.daemon.node import Node
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.session import Session
-from agent.routing.base import Load, Plan
+from agent.protocol.stock import credit
+from agent.routing.base import Decision, Load
 from agent.security.certificates import Member
 from agent.security.signatures import piece_is_authentic
-from agent.storage.item import Item, credit
+from agent.storage.item import Item
 from agent.units import format_size
 
 _FIRST_RETRY_S = 0.25
@@ -25,7 +26,8 @@ log = logging.getLogger(__name__)
 class _Offered:
     urgency: Urgency
     attempt: int
-    peer_plan: Plan
+    decision: Decision
+    lent: PieceSet
     skipped: PieceSet = NO_PIECES
     moved_bytes: int = 0
     refusal: str = ""
@@ -70,7 +72,9 @@ class Sender:
         if item and self._peer.is_gateway and item.arrived - answer.arrived:
             item.arrived &= answer.arrived  # its word replaces all hearsay
             self._node.store.save(item)
-        self._record(answer.item, answer.kept - answer.arrived, answer.arrived, answer.refusal)
+        # When copying, what the peer has already is no handover.
+        kept = NO_PIECES if self._open[answer.item].decision.max_splits else answer.kept
+        self._record(answer.item, kept - answer.arrived, answer.arrived, answer.refusal)
 
     def on_ack(self, ack: Ack) -> None:
         self._record(ack.item, ack.stored, ack.arrived, ack.refusal)
@@ -96,7 +100,7 @@ class Sender:
         if self._may_offer() and self.agenda.undecided:
             self.agenda.decide()
         while self._may_offer() and not self.agenda.undecided:
-            self._offer(*self.agenda.pop())
+            self._offer(self.agenda.pop())
         if self._may_offer():
             return 0.0
         return min(self._retry_at_s.values()) - now_s if self._retry_at_s else None
@@ -114,33 +118,26 @@ class Sender:
             upcoming < offered.urgency for offered in self._open.values()
         )
 
-    def _offer(self, item_id: bytes, handover: Handover) -> None:
+    def _offer(self, decision: Decision) -> None:
         node, now = self._node, self._node.clock.now()
-        item = node.store.items.get(item_id)
+        item = node.store.items.get(decision.item_id)
         if item is None or not self._may_move(item):
             return
-        pieces = item.held
+        pieces, lent = item.held, NO_PIECES
         if not self._peer.is_gateway:
-            pieces = self._choose(item, handover.size_bytes)
-            if item.layout.bytes_in(pieces) < handover.size_bytes and node.lent_of(item_id):
-                self._blocked[item_id] = node.lent_of(item_id)
-        if not pieces:
-            return
-        if not self._peer.is_gateway:
-            node.lent[item_id] = node.lent_of(item_id) | pieces
-        self._open[item_id] = _Offered(
-            urgency(item, now), item.manifest.attempt, handover.peer_plan
-        )
-        self._session.send(
-            Offer(item_id, item.signed, item.deadline - now, pieces, handover.peer_plan)
-        )
-
-    def _choose(self, item: Item, size_bytes: int) -> PieceSet:
-        free = item.held - item.arrived - self._node.lent_of(item.id)
-        beyond_custody_bytes = max(size_bytes - item.load.size_bytes, 0)
-        return item.layout.covering(free - item.handed, size_bytes) | item.layout.covering(
-            free & item.handed, beyond_custody_bytes
-        )
+            elsewhere = node.lent_of(item.id)
+            pieces = item.choose(decision, elsewhere)
+            if elsewhere and item.layout.bytes_in(pieces) < decision.size_bytes:
+                self._blocked[item.id] = elsewhere
+            if pieces and not decision.max_splits:
+                lent, node.lent[item.id] = pieces, elsewhere | pieces
+        if pieces:
+            self._open[item.id] = _Offered(
+                urgency(item, now), item.manifest.attempt, decision, lent
+            )
+            self._session.send(
+                Offer(item.id, item.signed, item.deadline - now, pieces, decision.peer_plan)
+            )
 
     def _may_move(self, item: Item) -> bool:
         return not item.ended and (self._peer.is_gateway or item.deadline > self._node.clock.now())
@@ -151,6 +148,7 @@ class Sender:
         left = NO_PIECES
         if item and item.layout == transfer.layout and self._may_move(item) and not offered.stopped:
             left = (transfer.unsent & item.held) - offered.skipped
+            left -= item.spent(offered.decision.max_splits)
             if left and self._has_window():
                 left = self._send_pieces(item, left)
         if not left and not transfer.in_flight:
@@ -164,12 +162,13 @@ class Sender:
         try:
             with self._node.store.open_payload(item) as file:
                 while left and self._has_window():
-                    # Pieces that relays carry go last: they may yet arrive that way.
-                    number = (left - item.handed or left).lowest()
+                    number = item.rarest(left).lowest()
+                    signature, data = file.read(item.layout, number)
+                    if self._open[item.id].decision.max_splits:
+                        item.split(PieceSet(1 << number))
                     stripe, index = item.layout.address(number)
-                    self._session.send(
-                        Piece(item.id, stripe, index, *file.read(item.layout, number))
-                    )
+                    splits = item.splits_of(number)
+                    self._session.send(Piece(item.id, stripe, index, signature, data, splits))
                     left -= PieceSet(1 << number)
         except FileNotFoundError:
             self._node.discard_damaged(item, item.held)
@@ -196,9 +195,9 @@ class Sender:
             credit(item.takers, self._peer.name, transfer.layout.bytes_in(taken))
         item.arrived |= arrived | taken if self._peer.is_gateway else arrived
         if not node.owns(item):
-            node.store.release(item, taken | arrived)
-        elif not self._peer.is_gateway and offered.attempt == item.manifest.attempt:
-            item.handed |= taken
+            node.store.release(item, arrived if offered.decision.max_splits else taken | arrived)
+        if not self._peer.is_gateway and offered.attempt == item.manifest.attempt:
+            item.handed |= taken & item.held
         node.store.save(item)
 
     def _check_own_copy(self, item: Item, pieces: PieceSet) -> None:
@@ -217,8 +216,8 @@ class Sender:
 
     def _close(self, item_id: bytes) -> None:
         node, offered = self._node, self._open.pop(item_id)
-        if not self._peer.is_gateway:
-            node.lent[item_id] = node.lent_of(item_id) - self._flow.transfers[item_id].offered
+        if offered.lent:
+            node.lent[item_id] -= offered.lent
             if not node.lent[item_id]:
                 del node.lent[item_id]
         item = node.store.items.get(item_id)
@@ -243,7 +242,7 @@ class Sender:
         before = self.agenda.peer_loads.get(item.id, Load())
         self.agenda.peer_loads[item.id] = Load(
             before.size_bytes + offered.moved_bytes,
-            offered.peer_plan,
+            offered.decision.peer_plan,
             tuple({*before.givers, self._node.name}),
         )
         # A relay that passes data straight through closes an offer every few pieces.

@@ -46,6 +46,9 @@ class Service:
             await self._try(self._engine.stop)
             self._thread.shutdown()
 
+    async def checkpoint(self) -> None:
+        await self.call(self._engine.checkpoint)
+
     async def network(self, listener: socket.socket) -> None:
         config = self.node.config
         interfaces = config.interfaces if config.discovery else None

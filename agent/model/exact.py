@@ -1,24 +1,33 @@
 """The `exact` estimator: the paper's model (section IV) without its approximations."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from agent.model.hop import Path, waiting_budget_s
-from agent.model.waiting import waiting_cdf
+from agent.model.waiting import Floats, waiting_cdf
 
 _TIME_BINS = 512
 _NEGLIGIBLE = 1e-4
 
 
-def delivery_probability(path: Path, size_bytes: float, deadline_s: float) -> float:
-    """P(T, D) of section IV-C: the chance that the size crosses every hop in turn in time."""
+def delivery_probability(
+    path: Path,
+    size_bytes: float,
+    deadline_s: float,
+    waiting: Callable[[float, float], tuple[Floats, Floats]] = waiting_cdf,
+) -> float:
+    """P(T, D) of section IV-C: the chance that the size crosses every hop in turn in time.
+
+    A caller with many related questions can pass a cached `waiting`.
+    """
     budget_s = waiting_budget_s(path, size_bytes, deadline_s)
     if budget_s <= 0:
         return 0.0
     waits = []
     for hop in path:
-        times, done = waiting_cdf(hop.alpha, size_bytes / hop.beta_bytes)
+        times, done = waiting(hop.alpha, max(size_bytes / hop.beta_bytes, 1.0))
         waits.append((times / hop.rate_per_s, done))
     if len(waits) == 1:
         return float(np.interp(budget_s, *waits[0]))

@@ -35,6 +35,9 @@ class PairHistory:
     moved_bytes: float = 0.0
     moving_s: float = 0.0
 
+    def __post_init__(self) -> None:
+        self._fitted: tuple[tuple[int, Sample], tuple[float, float]] | None = None
+
     def begin(self, now: float) -> None:
         if not (self.samples and now - self.heard_at < FLAP_S):
             self.recent_contacts, self.recent_apart_s = self._evidence(now)
@@ -49,6 +52,10 @@ class PairHistory:
             duration_s = self.samples[-1].duration_s + heard_at - self.heard_at
             self.samples[-1] = Sample(heard_at, duration_s)
             self.heard_at = heard_at
+
+    def lengthen(self, extra_s: float) -> None:
+        """The last contact was worth this much more time than it took."""
+        self.samples[-1] = Sample(self.heard_at, self.samples[-1].duration_s + extra_s)
 
     def measure(self, moved_bytes: float, moving_s: float) -> None:
         kept = math.exp(-moving_s / _THROUGHPUT_MEMORY_S)
@@ -72,7 +79,9 @@ class PairHistory:
             *closed, current = samples
             usual_s = _median(_weighted(closed))[0] if closed else PRIOR_DURATION_S
             samples = [*closed, Sample(current.ended_at, max(current.duration_s, usual_s))]
-        alpha, least_s = fit_pareto(samples)
+        if self._fitted is None or self._fitted[0] != (self.contacts, samples[-1]):
+            self._fitted = (self.contacts, samples[-1]), fit_pareto(samples)
+        alpha, least_s = self._fitted[1]
         throughput = min(max(self.throughput_bytes_per_s or assumed_bytes_per_s, 1.0), 1e12)
         return Hop(self.rate_per_s(now, in_contact), alpha, least_s * throughput, throughput)
 

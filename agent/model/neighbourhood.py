@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 from agent.model.history import PairHistory
 from agent.model.hop import Hop
+from agent.model.predictability import Predictability
 from agent.model.summary import MAX_NEIGHBOURS, Neighbour, Summary, Uplink
 
 GATEWAYS = "*"  # all gateways together, which the routing sees as one node; no node has this name
 MAX_PEERS = 1024
+_NO_UPLINK = Uplink(0, None)
 
 
 @dataclass
@@ -22,11 +24,18 @@ class Peer:
 class Neighbourhood:
     """Times are on the node's own clock, which starts at 0 when the node first runs."""
 
-    def __init__(self, assumed_bytes_per_s: float, peers: Mapping[str, Peer] | None = None) -> None:
+    def __init__(
+        self,
+        assumed_bytes_per_s: float,
+        peers: Mapping[str, Peer] | None = None,
+        predictability: Predictability | None = None,
+    ) -> None:
         self.peers = dict(peers or {})
+        self.predictability = predictability or Predictability()
         self.changed: set[str] = set()  # for whoever stores `peers`; they clear it
         self._assumed_bytes_per_s = assumed_bytes_per_s
         self._open: Counter[str] = Counter()
+        self._usual_bytes_per_s = self._median_throughput()
         self._version = 0
 
     @property
@@ -34,7 +43,7 @@ class Neighbourhood:
         return self.in_contact(GATEWAYS)
 
     def in_contact(self, name: str) -> bool:
-        return self._open[name] > 0
+        return self._open.get(name, 0) > 0
 
     def begin(self, name: str, is_gateway: bool, now: float) -> None:
         for key in (name, GATEWAYS) if is_gateway else (name,):
@@ -42,7 +51,9 @@ class Neighbourhood:
                 self._make_room()
                 self.peers[key] = Peer(PairHistory(heard_at=0.0), is_gateway)
             if not self.in_contact(key):
-                self.peers[key].history.begin(now)
+                history = self.peers[key].history
+                self.predictability.met(key, now, now - history.heard_at)
+                history.begin(now)
             self._open[key] += 1
             self.changed.add(key)
 
@@ -53,21 +64,53 @@ class Neighbourhood:
 
     def end(self, name: str, heard_at: float) -> None:
         self.extend(name, heard_at)
-        self._open -= Counter(self._keys(name))
+        self._open.subtract(self._keys(name))
+
+    def lengthen(self, name: str, extra_s: float) -> None:
+        for key in self._keys(name):
+            self.peers[key].history.lengthen(extra_s)
 
     def measure(self, name: str, moved_bytes: float, moving_s: float) -> None:
         for key in self._keys(name):
             self.peers[key].history.measure(moved_bytes, moving_s)
             self.changed.add(key)
+        self._usual_bytes_per_s = self._median_throughput()
 
-    def learn(self, name: str, summary: Summary) -> None:
-        """Take in a peer's summary. Of two reports on one node the newer version wins.
+    def learn(self, name: str, summary: Summary, now: float) -> None:
+        hearsay = [(other, uplink) for other, _, uplink in summary.neighbours]
+        self._learn(name, summary.uplink, hearsay, summary.predictability, now)
+
+    def learn_from(self, name: str, peer: "Neighbourhood", now: float) -> None:
+        """As `learn` of the peer's summary, without fitting the hops that learning ignores."""
+        hearsay = [(other, peer.peers[other].uplink or _NO_UPLINK) for other in peer._best(now)]
+        self._learn(name, peer._uplink(now), hearsay, peer.predictability.of(GATEWAYS, now), now)
+
+    def hop(self, name: str, now: float) -> Hop | None:
+        return self._hop(name, now) if name in self.peers else None
+
+    def summary(self, now: float) -> Summary:
+        neighbours = tuple(
+            Neighbour(name, self._hop(name, now), self.peers[name].uplink or _NO_UPLINK)
+            for name in self._best(now)
+        )
+        return Summary(self._uplink(now), neighbours, self.predictability.of(GATEWAYS, now))
+
+    def _learn(
+        self,
+        name: str,
+        own: Uplink,
+        hearsay: list[tuple[str, Uplink]],
+        predictability: float,
+        now: float,
+    ) -> None:
+        """Of two reports on one node the newer version wins.
 
         A node's own word always wins, so a false version from a third party does not last.
         """
-        self.peers[name].uplink = summary.uplink
+        self.predictability.heard(name, GATEWAYS, predictability, now)
+        self.peers[name].uplink = own
         self.changed.add(name)
-        for other, _, uplink in summary.neighbours:
+        for other, uplink in hearsay:
             known = self.peers.get(other)
             if known is None or known.is_gateway or other == name:
                 continue
@@ -75,31 +118,27 @@ class Neighbourhood:
                 known.uplink = uplink
                 self.changed.add(other)
 
-    def hop(self, name: str, now: float) -> Hop | None:
-        return self._hop(name, now, self._usual_bytes_per_s()) if name in self.peers else None
+    def _best(self, now: float) -> list[str]:
+        """The neighbours to report. In a crowd: those whose paths are most often available."""
 
-    def summary(self, now: float) -> Summary:
-        """This node's view, cut to the neighbours whose paths are most often available."""
-        waits = {
-            name: 1 / peer.history.rate_per_s(now, self.in_contact(name))
-            + 1 / peer.uplink.hop.rate_per_s
-            for name, peer in self.peers.items()
-            if peer.uplink and peer.uplink.hop and not peer.is_gateway
-        }
-        usual = self._usual_bytes_per_s()
-        neighbours = tuple(
-            Neighbour(name, self._hop(name, now, usual), uplink)
-            for name in sorted(waits, key=lambda name: (waits[name], name))[:MAX_NEIGHBOURS]
-            if (uplink := self.peers[name].uplink)
-        )
+        def rank(name: str) -> tuple[bool, float]:
+            peer = self.peers[name]
+            onward = peer.uplink and peer.uplink.hop
+            wait_s = 1 / peer.history.rate_per_s(now, self.in_contact(name))
+            return not onward, wait_s + (1 / onward.rate_per_s if onward else 0)
+
+        names = [name for name, peer in self.peers.items() if not peer.is_gateway]
+        return names if len(names) <= MAX_NEIGHBOURS else sorted(names, key=rank)[:MAX_NEIGHBOURS]
+
+    def _uplink(self, now: float) -> Uplink:
         # Versions follow the clock, so they go on rising after a restart.
         self._version = max(self._version + 1, int(now * 1000))
-        return Summary(Uplink(self._version, self.hop(GATEWAYS, now)), neighbours)
+        return Uplink(self._version, self.hop(GATEWAYS, now))
 
-    def _hop(self, name: str, now: float, usual_bytes_per_s: float) -> Hop:
-        return self.peers[name].history.hop(now, self.in_contact(name), usual_bytes_per_s)
+    def _hop(self, name: str, now: float) -> Hop:
+        return self.peers[name].history.hop(now, self.in_contact(name), self._usual_bytes_per_s)
 
-    def _usual_bytes_per_s(self) -> float:
+    def _median_throughput(self) -> float:
         """The prior for a pair that has moved nothing yet: the median of those that have."""
         rates = (peer.history.throughput_bytes_per_s for peer in self.peers.values())
         measured = sorted(rate for rate in rates if rate)
@@ -113,4 +152,5 @@ class Neighbourhood:
             absent = [key for key in self.peers if key != GATEWAYS and not self.in_contact(key)]
             stalest = min(absent, key=lambda key: self.peers[key].history.heard_at)
             del self.peers[stalest]
+            self.predictability.beliefs.pop(stalest, None)
             self.changed.add(stalest)

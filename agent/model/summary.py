@@ -31,6 +31,7 @@ class Summary:
 
     uplink: Uplink
     neighbours: Annotated[tuple[Neighbour, ...], Limit(0, MAX_NEIGHBOURS)] = ()
+    predictability: Annotated[float, Limit(0, 1)] = 0.0  # of reaching the gateway, as in PRoPHET
 
     def paths(self) -> dict[Route, Path]:
         """Every path of at most two hops from this node to the gateway."""

@@ -3,16 +3,18 @@
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
+from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, NO_PIECES, PieceSet
-from agent.routing.base import Load, Plan
-from agent.schema import Limit
+from agent.routing.base import MAX_SPLITS, Load, Plan
+from agent.schema import Limit, NodeName
 
 VERSION = 1
 MAX_HOLDINGS = 64
 MAX_HEADLINES = 1024
 MAX_NOTICES = 64
+MAX_REPORTS = 16
 
 Word = Annotated[str, Limit(0, 200)]
 
@@ -57,6 +59,16 @@ class Notices:
 
 
 @dataclass(frozen=True)
+class AskGraph:
+    versions: Annotated[dict[NodeName, int], Limit(0, MAX_NODES)]
+
+
+@dataclass(frozen=True)
+class Graph:
+    reports: Annotated[dict[NodeName, NodeReport], Limit(0, MAX_REPORTS)]
+
+
+@dataclass(frozen=True)
 class Offer:
     item: ItemId
     manifest: Signed
@@ -81,6 +93,7 @@ class Piece:
     index: Annotated[int, Limit(0, 255)]
     signature: Signature
     data: Annotated[bytes, Limit(1, MAX_PIECE_BYTES)]
+    splits: Annotated[int, Limit(0, MAX_SPLITS)] = 0
 
 
 @dataclass(frozen=True)
@@ -98,7 +111,9 @@ class Done:
 
 
 TransferMessage = Offer | Answer | Piece | Ack | Done
-Message = Hello | Status | Inventory | Headlines | Ask | Notices | TransferMessage
+Message = (
+    Hello | Status | Inventory | Headlines | Ask | Notices | AskGraph | Graph | TransferMessage
+)
 
 
 class Refusal:

@@ -3,15 +3,20 @@
 A policy decides only between devices. At a gateway every node sends all that the gateway lacks.
 """
 
+import abc
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Annotated, ClassVar, NamedTuple
 
-from agent.model.hop import Path
-from agent.model.summary import Route
+from agent.model.graph import NodeReport
+from agent.model.hop import Hop, Path
+from agent.model.summary import DIRECT, Route, Summary
 from agent.schema import ByteCount, Limit, NodeName
 
 MAX_GIVERS = 64
+MAX_SHARES = 256
+MAX_SPLITS = 4  # how far a piece's copying is counted
+UNLIMITED = MAX_SPLITS + 1
 
 
 class Share(NamedTuple):
@@ -21,7 +26,7 @@ class Share(NamedTuple):
     size_bytes: ByteCount
 
 
-Plan = Annotated[tuple[Share, ...], Limit(0, 256)]
+Plan = Annotated[tuple[Share, ...], Limit(0, MAX_SHARES)]
 
 
 class Load(NamedTuple):
@@ -43,6 +48,23 @@ class Side:
     policy: str
     paths: Mapping[Route, Path]
     at_gateway: bool = False
+    hops: Mapping[str, Hop] = field(default_factory=dict)  # to neighbours, with a path or not
+    predictability: float = 0.0
+    graph: Mapping[str, NodeReport] = field(default_factory=dict)  # the deciding node's only
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        policy: str,
+        summary: Summary,
+        at_gateway: bool,
+        graph: Mapping[str, NodeReport] | None = None,
+    ) -> "Side":
+        hops = NodeReport.of(summary).hops
+        return cls(
+            name, policy, summary.paths(), at_gateway, hops, summary.predictability, graph or {}
+        )
 
 
 @dataclass(frozen=True)
@@ -54,20 +76,74 @@ class Cargo:
     remaining_s: float
     mine: Load
     theirs: Load = Load()  # noqa: RUF009 (immutable)
-    spare_bytes: int = 0  # at the source: bytes that relays carry, of which it keeps a copy
+    spare_bytes: int = 0  # held as well, but carried by others too
+    given: Mapping[str, int] = field(default_factory=dict)  # bytes handed over so far, by peer
 
 
 @dataclass(frozen=True)
 class Decision:
     item_id: bytes
     size_bytes: int  # to hand over; what goes beyond the node's load comes from its spare bytes
-    plan: Plan  # the node's own plan, before anything moves
-    peer_plan: Plan  # the peer's plan, should all of it move
+    plan: Plan = ()  # the node's own plan, before anything moves
+    peer_plan: Plan = ()  # the peer's plan, should all of it move
+    # 0 moves the pieces. Otherwise they are copied, which counts as a split at both ends, and
+    # only pieces with fewer splits than this qualify.
+    max_splits: int = 0
 
 
-class Policy(Protocol):
-    name: str
+class Policy(abc.ABC):
+    """One object may serve many nodes, so it keeps nothing about any of them."""
 
+    name: ClassVar[str]
+    needs_statistics: ClassVar[bool] = True  # if not, the simulator spares itself the learning
+    needs_graph: ClassVar[bool] = False
+
+    @abc.abstractmethod
     def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
         """Decisions in the order in which to use the contact. Items left out stay as they are."""
-        ...
+
+
+def by_deadline(peer: Side, cargo: Sequence[Cargo]) -> list[Cargo]:
+    """The items that the peer could still help with, most urgent first."""
+    live = [item for item in cargo if item.remaining_s > 0 and item.source != peer.name]
+    return sorted(live, key=lambda item: item.remaining_s)
+
+
+class SingleCopy(Policy):
+    """A policy under which each piece is with one relay at most."""
+
+    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
+        if me.at_gateway:
+            return []
+        live = by_deadline(peer, cargo)
+        if peer.at_gateway:
+            return [_straight_through(item) for item in live]
+        movable = [i for i in live if i.mine.size_bytes and peer.name not in i.mine.givers]
+        return self.offload(me, peer, movable) if movable else []
+
+    @abc.abstractmethod
+    def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
+        """Decide on items that may go to this peer, when neither node is at a gateway."""
+
+
+def _straight_through(item: Cargo) -> Decision:
+    """A peer that is at a gateway is as good as the gateway, so it gets all there is."""
+    size_bytes = item.mine.size_bytes + item.spare_bytes
+    peer_plan = (Share(DIRECT, size_bytes + item.theirs.size_bytes),)
+    return Decision(item.item_id, size_bytes, item.mine.plan, peer_plan)
+
+
+class Replicating(Policy):
+    """A policy that copies pieces. A peer that is at a gateway gets a copy of everything."""
+
+    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
+        max_splits = UNLIMITED if peer.at_gateway else self.max_splits(me, peer)
+        return [
+            Decision(i.item_id, i.mine.size_bytes + i.spare_bytes, i.mine.plan, (), max_splits)
+            for i in by_deadline(peer, cargo)
+            if max_splits
+        ]
+
+    @abc.abstractmethod
+    def max_splits(self, me: Side, peer: Side) -> int:
+        """As in Decision, except that 0 gives this peer nothing."""

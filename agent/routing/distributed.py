@@ -1,33 +1,21 @@
 """Policy `distributed`: the paper's algorithm on two-hop statistics (section VI)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from agent.model.summary import DIRECT
 from agent.model.table import ProbabilityTable
 from agent.routing.assignment import Assignment, Estimator, adjust
-from agent.routing.base import Cargo, Decision, Load, Share, Side
+from agent.routing.base import Cargo, Decision, Load, Side, SingleCopy
 from agent.routing.individual import Individual
 
 
-class Distributed:
+class Distributed(SingleCopy):
     name = "distributed"
 
     def __init__(self, estimate: Estimator | None = None) -> None:
         self._estimate = estimate or ProbabilityTable().probabilities
 
-    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
-        if me.at_gateway:
-            return []
-        live = [item for item in cargo if item.remaining_s > 0 and item.source != peer.name]
-        live.sort(key=lambda item: item.remaining_s)
-        if peer.at_gateway:
-            return [_straight_through(item) for item in live]
-        movable = [i for i in live if i.mine.size_bytes and peer.name not in i.mine.givers]
-        return self._offload(me, peer, movable) if movable else []
-
-    def _offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
+    def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
         mine = self._assignment(me, cargo, [item.mine for item in cargo])
         theirs = self._assignment(peer, cargo, [item.theirs for item in cargo])
         theirs_after = theirs.copy()
@@ -70,10 +58,3 @@ class Distributed:
             and item.theirs.size_bytes > 0
             and me.name not in (item.source, *item.theirs.givers)
         )
-
-
-def _straight_through(item: Cargo) -> Decision:
-    """A peer that is at a gateway is as good as the gateway, so it gets all there is."""
-    size_bytes = item.mine.size_bytes + item.spare_bytes
-    peer_plan = (Share(DIRECT, size_bytes + item.theirs.size_bytes),)
-    return Decision(item.item_id, size_bytes, item.mine.plan, peer_plan)

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from agent.routing.base import Cargo, Decision, Side
+from agent.routing.base import Cargo, Decision, Policy, Side
 
 
-class Individual:
+class Individual(Policy):
     name = "individual"
+    needs_statistics = False
 
     def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
         return []

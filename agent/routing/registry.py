@@ -1,21 +1,34 @@
 """The policies by name."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
 
 from agent.errors import PackmuleError
 from agent.routing.base import Policy
 from agent.routing.distributed import Distributed
+from agent.routing.epidemic import Epidemic
+from agent.routing.heuristic import Heuristic
 from agent.routing.individual import Individual
+from agent.routing.maxrate import MaxRate
+from agent.routing.prophet import Prophet
+from agent.routing.spray_and_wait import SprayAndWait
+from agent.routing.spread import Spread
 
-POLICIES: Mapping[str, Callable[[], Policy]] = {
-    Distributed.name: Distributed,
-    Individual.name: Individual,
-}
+_ALL: tuple[type[Policy], ...] = (
+    Individual,
+    Distributed,
+    Heuristic,
+    Spread,
+    MaxRate,
+    SprayAndWait,
+    Prophet,
+    Epidemic,
+)
+POLICIES: Mapping[str, type[Policy]] = {policy.name: policy for policy in _ALL}
 DEFAULT_POLICY = Distributed.name
 
 
-def policy_name(text: str) -> str:
-    name = text.strip().lower()
-    if name not in POLICIES:
-        raise PackmuleError(f"there is no policy {text!r}; choose from {', '.join(POLICIES)}")
+def policy_name(text: str, known: Collection[str] = POLICIES) -> str:
+    name = text.strip().lower().replace("_", "-")
+    if name not in known:
+        raise PackmuleError(f"there is no policy {text!r}; choose from {', '.join(known)}")
     return name

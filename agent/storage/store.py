@@ -14,9 +14,12 @@ from typing import TypeVar
 
 from agent import schema
 from agent.errors import PackmuleError, reason
-from agent.model.neighbourhood import Peer
+from agent.model.graph import Graph, NodeReport
+from agent.model.neighbourhood import Neighbourhood, Peer
+from agent.model.predictability import Predictability
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.storage import disk
+from agent.storage.contacts import ContactLog
 from agent.storage.folder import StateFolder
 from agent.storage.history import History
 from agent.storage.index import open_index
@@ -48,6 +51,7 @@ class Store:
             ) from error
         self.notices = NoticeLog(self._db, keep_all=is_gateway)
         self.history = History(self._db)
+        self.contacts = ContactLog(self._db)
 
     def close(self) -> None:
         self._close_files()
@@ -87,6 +91,7 @@ class Store:
     def release(self, item: Item, pieces: PieceSet) -> None:
         pieces &= item.held
         item.held -= pieces
+        item.handed -= pieces
         self.held_bytes[item.source] -= item.layout.bytes_in(pieces)
         self._freed[item.id] = self._freed.get(item.id, NO_PIECES) | pieces
         self.save(item)
@@ -98,13 +103,20 @@ class Store:
     def set_fact(self, key: str, record: object | None) -> None:
         self._put("facts", "key", key, record)
 
-    def peers(self) -> dict[str, Peer]:
-        rows = self._db.execute("SELECT name, record FROM peers")
-        return {name: schema.unpack(Peer, record) for name, record in rows}
+    def neighbourhood(self, assumed_bytes_per_s: float) -> Neighbourhood:
+        predictability = self.fact("predictability", Predictability)
+        return Neighbourhood(assumed_bytes_per_s, self._by_name("peers", Peer), predictability)
 
-    def save_peers(self, peers: Mapping[str, Peer], names: set[str]) -> None:
-        for name in names:
-            self._put("peers", "name", name, peers.get(name))
+    def save_neighbourhood(self, neighbourhood: Neighbourhood) -> None:
+        if neighbourhood.changed:
+            self.set_fact("predictability", neighbourhood.predictability)
+        self._save_changed("peers", neighbourhood.peers, neighbourhood.changed)
+
+    def graph(self) -> Graph:
+        return Graph(self._by_name("graph", NodeReport))
+
+    def save_graph(self, graph: Graph) -> None:
+        self._save_changed("graph", graph.reports, graph.changed)
 
     @property
     def dirty(self) -> bool:
@@ -132,6 +144,15 @@ class Store:
         self.held_bytes.clear()
         for item in self.items.values():
             self.held_bytes[item.source] += item.held_bytes
+
+    def _by_name(self, table: str, kind: type[T]) -> dict[str, T]:
+        rows = self._db.execute(f"SELECT name, record FROM {table} ORDER BY rowid")
+        return {name: schema.unpack(kind, record) for name, record in rows}
+
+    def _save_changed(self, table: str, records: Mapping[str, object], changed: set[str]) -> None:
+        for name in [name for name in records if name in changed] + list(changed - records.keys()):
+            self._put(table, "name", name, records.get(name))
+        changed.clear()
 
     def _put(self, table: str, column: str, key: str | bytes, record: object | None) -> None:
         if record is None:

@@ -56,7 +56,7 @@ def learned(chance, names, gap_s):
         for _ in range(64):
             neighbourhood.begin(name, name == "gateway", now := now + chance.expovariate(1 / gap_s))
             neighbourhood.end(name, now := now + BETA_BYTES / BYTES_PER_S * chance.paretovariate(3))
-        neighbourhood.learn(name, Summary(Uplink(1, random_hop(chance, gap_s))))
+        neighbourhood.learn(name, Summary(Uplink(1, random_hop(chance, gap_s))), now)
         end_s = max(end_s, now)
     return neighbourhood, end_s
 
@@ -91,11 +91,11 @@ def decision(table, ratio, chance, both_hold):
 
     def encounter():
         (status,) = framing.Decoder().feed(heard)
-        mine.learn("peer", status.summary)
+        mine.learn("peer", status.summary, now)
         summary = mine.summary(now)
         framing.encode(Status("distributed", False, summary))
-        me = Side("me", "distributed", summary.paths())
-        peer = Side("peer", status.policy, status.summary.paths())
+        me = Side.of("me", "distributed", summary, False)
+        peer = Side.of("peer", status.policy, status.summary, False)
         decisions.extend(Distributed(counting).decide(me, peer, cargo))
 
     elapsed_ms = timed_ms(encounter)

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from agent.protocol.pieces import NO_PIECES
-from agent.routing.base import Decision
+from agent.routing.base import Decision, Policy
 from agent.security.signatures import piece_is_authentic
 from tests.world import HOUR, content
 
@@ -102,7 +102,7 @@ def test_no_byte_is_lost_or_delivered_twice(world, seed):
 
 
 def test_two_relays_that_offer_each_other_the_same_pieces_do_not_both_delete_them(world):
-    class GiveAll:
+    class GiveAll(Policy):
         name = "give-all"
 
         def decide(self, me, peer, cargo):

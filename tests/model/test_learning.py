@@ -111,7 +111,7 @@ def test_whatever_is_learned_can_be_sent(contacts, in_contact):
 def met(neighbourhood, name, now, summary=None, is_gateway=False):
     neighbourhood.begin(name, is_gateway, now)
     if summary:
-        neighbourhood.learn(name, summary)
+        neighbourhood.learn(name, summary, now)
     neighbourhood.end(name, now + 20)
 
 

@@ -1,0 +1,86 @@
+"""Policy `heuristic`: plan once on the global graph, then follow the plan (paper, section V)."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from agent.model.hop import Hop
+from agent.model.neighbourhood import GATEWAYS
+from agent.model.summary import DIRECT, Route
+from agent.routing.allocation import Allocation, Allocator, Network
+from agent.routing.base import MAX_SHARES, Cargo, Decision, Plan, Share, Side, SingleCopy
+
+_UNPLANNED_SHARE = 0.25  # a smaller surplus is only the rounding of shares to whole pieces
+
+
+class Heuristic(SingleCopy):
+    """A plan stays as made. What is left of a share is its size less what its next node has got."""
+
+    name = "heuristic"
+    needs_graph = True
+
+    def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
+        network = None
+        decisions = []
+        for item in cargo:
+            plan = item.mine.plan
+            unplanned_bytes = item.mine.size_bytes - sum(_left(item, plan).values())
+            # The source plans all. A relay plans only what came to it without a route.
+            if unplanned_bytes > _UNPLANNED_SHARE * item.mine.size_bytes:
+                barred = {item.source, *item.mine.givers} - {me.name}
+                if barred:
+                    own = Network(hop for hop in _hops(me, peer) if barred.isdisjoint(hop[:2]))
+                else:
+                    own = network = network or Network(_hops(me, peer))
+                allocation = self.allocate(own, me.name, unplanned_bytes, item.remaining_s)
+                plan = _extended(item, allocation)
+            decisions.append(_follow(item, plan, peer.name))
+        return decisions
+
+    def allocate(
+        self, network: Network, source: str, size_bytes: int, deadline_s: float
+    ) -> Allocation:
+        return Allocator(network, source, deadline_s).best(size_bytes)
+
+
+def _hops(me: Side, peer: Side) -> Iterator[tuple[str, str, Hop]]:
+    """The gateway's graph, and over it what the two nodes know, which is fresher.
+
+    A node that has never met the gateway thus plans on the two nodes' two-hop statistics.
+    """
+    for name, report in me.graph.items():
+        yield from ((name, other, hop) for other, hop in report.hops.items())
+        if report.uplink.hop:
+            yield name, GATEWAYS, report.uplink.hop
+    for side in (peer, me):
+        yield from ((side.name, other, hop) for other, hop in side.hops.items())
+        for route, path in side.paths.items():
+            yield route[0] if route else side.name, GATEWAYS, path[-1]
+
+
+def _left(item: Cargo, plan: Plan) -> dict[Route, int]:
+    given = Counter(item.given)
+    left = {}
+    for route, size_bytes in plan:
+        gone_bytes = min(size_bytes, given[route[0]]) if route else 0
+        left[route] = size_bytes - gone_bytes
+        given.subtract(dict.fromkeys(route[:1], gone_bytes))
+    return left
+
+
+def _extended(item: Cargo, allocation: Allocation) -> Plan:
+    plan = Counter(dict(item.mine.plan))
+    for route, size_bytes in allocation.shares.items():
+        # What a peer got outside the plan must not count against its new share.
+        planned_bytes = sum(size for other, size in plan.items() if other[:1] == route[:1])
+        outside_bytes = 0 if route == DIRECT else item.given.get(route[0], 0) - planned_bytes
+        plan[route] += int(size_bytes) + 1 + max(outside_bytes, 0)
+    return tuple(Share(*share) for share in plan.items())[:MAX_SHARES]
+
+
+def _follow(item: Cargo, plan: Plan, peer: str) -> Decision:
+    due = {
+        route: left for route, left in _left(item, plan).items() if left and route[:1] == (peer,)
+    }
+    onward = dict(item.theirs.plan) | {route[1:]: size for route, size in plan if route in due}
+    peer_plan = tuple(Share(*share) for share in onward.items())[-MAX_SHARES:]
+    return Decision(item.item_id, min(sum(due.values()), item.mine.size_bytes), plan, peer_plan)

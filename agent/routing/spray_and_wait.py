@@ -1,0 +1,17 @@
+"""Policy `spray-and-wait` (Spyropoulos, Psounis and Raghavendra), in its binary form.
+
+Each piece has its own allowance of copies, halved at every handover, so a contact that is cut
+short spends only the allowance of the pieces that crossed.
+"""
+
+from agent.routing.base import Replicating, Side
+
+_HALVINGS = 3  # eight copies, the source's included
+
+
+class SprayAndWait(Replicating):
+    name = "spray-and-wait"
+    needs_statistics = False
+
+    def max_splits(self, me: Side, peer: Side) -> int:
+        return _HALVINGS
