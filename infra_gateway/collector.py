@@ -21,10 +21,12 @@ from agent.security.identity import FleetKeys
 from agent.security.sealing import Opener
 from agent.storage.item import Item
 from agent.units import format_size
+from infra_gateway import admission
 from infra_gateway.assembly import Job, Outcome
 from infra_gateway.inbox import Inbox
 
 RETRY_S = 5.0
+_LAST_RETRY_S = 600.0
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,7 @@ class Collector:
         self._keys = keys
         self._inbox = inbox
         self._due_at_s: dict[bytes, float] = {}
+        self._pauses_s: dict[bytes, float] = {}
         self.wake: Callable[[], object] = lambda: None
         node.intake = self
         for item in list(node.store.items.values()):
@@ -53,6 +56,7 @@ class Collector:
 
     def admit(self, item: Item) -> None:
         contents = self._opener(item).contents
+        admission.make_room(self._node, self._inbox, item)
         item.name, item.size_bytes, item.sha256 = (
             contents.name,
             contents.size_bytes,
@@ -66,14 +70,18 @@ class Collector:
     def next_job(self) -> Job | None:
         """The item stays due until a later call finds it delivered, so a failed step is redone."""
         node, now_s = self._node, self._node.clock.running_s()
-        for item_id, due_at_s in list(self._due_at_s.items()):
+        for item_id, due_at_s in sorted(self._due_at_s.items(), key=lambda due: due[1]):
             item = node.store.items.get(item_id)
             if item is None or item.held != item.layout.everything:
                 del self._due_at_s[item_id]
+                self._pauses_s.pop(item_id, None)
             elif due_at_s <= now_s and not self._finish_interrupted(item):
                 self._due_at_s[item_id] = now_s + RETRY_S
                 with contextlib.suppress(OSError):  # the assembly will report it
                     self._inbox.prepare()
+                if not admission.inbox_has_room(node, self._inbox, item):
+                    self._postpone(item, "its disk has no room")
+                    continue
                 return Job(
                     item_id,
                     node.verifier.member(item.signed.certificate),
@@ -156,7 +164,9 @@ class Collector:
         )
 
     def _postpone(self, item: Item, failure: str) -> None:
-        self._due_at_s[item.id] = self._node.clock.running_s() + RETRY_S
+        pause_s = self._pauses_s.get(item.id, RETRY_S)
+        self._pauses_s[item.id] = min(2 * pause_s, _LAST_RETRY_S)
+        self._due_at_s[item.id] = self._node.clock.running_s() + pause_s
         problem = f"cannot write to the inbox {self._inbox.path}: {failure}"
         if item.problem != problem:
             item.problem = problem

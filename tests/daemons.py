@@ -41,7 +41,8 @@ def eventually(condition, timeout_s=60):
 
 
 class Daemon:
-    def __init__(self, path, role):
+    def __init__(self, path, role, log_folder=None):
+        self._log_path = (log_folder or path.parent) / f"{path.name}.log"
         self.folder, self.role = StateFolder(path), role
         self.state = ("--state", str(path))
         self.process = None
@@ -50,7 +51,7 @@ class Daemon:
         """Only inside a namespace does it use discovery, or listen beyond loopback."""
         enter = ("ip", "netns", "exec", namespace) if namespace else ()
         network = () if namespace else LOOPBACK_ONLY
-        with (self.folder.path.parent / f"{self.folder.path.name}.log").open("ab") as log:
+        with self._log_path.open("ab") as log:
             self.process = subprocess.Popen(
                 [*enter, *PACKMULE, *self.role, *self.state, *network, *arguments],
                 stdin=subprocess.DEVNULL,
@@ -68,7 +69,7 @@ class Daemon:
 
     @property
     def log(self):
-        return (self.folder.path.parent / f"{self.folder.path.name}.log").read_text()
+        return self._log_path.read_text()
 
     def ask(self, command, **fields):
         with Client(self.folder) as client:

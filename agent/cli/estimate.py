@@ -69,6 +69,8 @@ def _parse_hop(text: str) -> "Hop":
             units.parse_size(fields[2]),
             units.parse_rate(fields[3]) / 8 if fields[3:] else INSTANT,
         )
+        if not values[0] or not values[2]:
+            raise PackmuleError("RATE and BETA must be above 0")
         return schema.convert(Hop, values)
     except (PackmuleError, schema.FormatError) as error:
         raise PackmuleError(f"--hop {text[:80]}: {error}") from error

@@ -70,7 +70,9 @@ def main() -> None:
         _fail(str(error), 1)
     except typer.TyperException as error:
         command = getattr(getattr(error, "ctx", None), "command_path", "packmule")
-        _fail(f"{error.format_message()} See `{command} --help`.", 2)
+        misplaced = command == "packmule" and "".join(sys.argv[1:2]).startswith("--")
+        cure = "Options go after the command" if misplaced else f"See `{command} --help`"
+        _fail(f"{error.format_message().rstrip('.')}. {cure}.", 2)
     except OSError as error:
         _fail(f"{error.filename}: {reason(error)}" if error.filename else reason(error), 1)
 

@@ -40,6 +40,8 @@ class Contact:
 
     def hear(self, news: News) -> None:
         self._gossip.announce(news.headlines)
+        if self.peer.is_gateway:
+            self._gossip.ask(news.awaited)
         if self._sends:
             # A gateway gets pieces as they come in; a relay is weighed once a handover is over.
             for item_id in news.ready | news.arriving if self.peer.is_gateway else news.ready:
@@ -98,12 +100,14 @@ class Contact:
         holdings = [
             Holding(item.id, item.manifest.attempt, Load() if item.ended else item.load)
             for item in node.store.items.values()
-            if not node.identity.is_gateway and (item.held or node.owns(item))
+            if not node.identity.is_gateway
         ]
         for start in range(0, max(len(holdings), 1), MAX_HOLDINGS):
             end = start + MAX_HOLDINGS
             self.session.send(Inventory(tuple(holdings[start:end]), more=end < len(holdings)))
         self._gossip.announce_recent()
+        if self.peer.is_gateway:
+            self._gossip.ask([item for item in node.awaited if item not in node.store.items])
 
     def _handle(self, message: Message) -> None:
         match message:

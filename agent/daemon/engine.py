@@ -95,6 +95,7 @@ class Engine(Generic[Key]):
         if self.node.clock.running_s() - self._checkpoint_at_s >= _CHECKPOINT_S:
             self._checkpoint_at_s = self.node.clock.running_s()
             self.checkpoint()
+            self.node.store.keep_ballast()
             for contact in self._contacts.values():
                 contact.send_status(review=False)
 
@@ -140,6 +141,6 @@ class Engine(Generic[Key]):
         """Forget a failed step. Sessions cannot be wound back, so they end and start anew."""
         contacts, self._contacts = self._contacts, {}
         self._output.hang_up |= dict.fromkeys(contacts, "this node had a fault")
-        self.node.store.roll_back()
+        self.node.store.recover()
         for contact in contacts.values():
             contact.end("this node had a fault")

@@ -12,7 +12,8 @@ from agent.protocol.session import Session
 from agent.security.certificates import NotAuthenticError
 from agent.units import format_size
 
-_RECENT = 256  # announced to every peer; older ones only to peers that hold the item
+_RECENT = 256  # announced to every peer; older ones only to peers that list the item
+_MAX_AWAITED = 4096
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,7 @@ def settle(node: Node, headline: Headline, notice: Notice) -> None:
         return
     store.notices.add(headline, notice)
     node.news.headlines.append(headline)
+    node.awaited.pop(headline.item, None)
     item = store.items.get(headline.item)
     if headline.rank < RECEIPT_RANK:
         if item and not node.owns(item) and item.manifest.attempt <= headline.rank:
@@ -51,6 +53,7 @@ class Gossip:
         self._notices = node.store.notices
         self._session = session
         self._peer = peer
+        self._noted = 0
 
     def announce(self, headlines: list[Headline]) -> None:
         for start in range(0, len(headlines), MAX_HEADLINES):
@@ -60,14 +63,26 @@ class Gossip:
         self.announce(self._notices.newest(_RECENT))
 
     def announce_ended(self, attempts: Iterable[tuple[bytes, int]]) -> None:
-        """Tell the peer which of the items that it holds are over."""
-        ranks = ((item, attempt, self._notices.rank(item)) for item, attempt in attempts)
-        self.announce([Headline(item, rank) for item, attempt, rank in ranks if rank >= attempt])
+        """Tell the peer which of its items are over, and note the rest, to ask the gateway."""
+        node, ended = self._node, []
+        for item, attempt in attempts:
+            if (rank := self._notices.rank(item)) >= attempt:
+                ended.append(Headline(item, rank))
+            elif self._noted < _MAX_AWAITED // 2 and not node.identity.is_gateway:
+                self._noted += 1
+                node.awaited.pop(item, None)
+                node.awaited[item] = None
+                node.news.awaited.append(item)
+        while len(node.awaited) > _MAX_AWAITED:
+            del node.awaited[next(iter(node.awaited))]
+        self.announce(ended)
+
+    def ask(self, items: list[bytes]) -> None:
+        for start in range(0, len(items), MAX_HEADLINES):
+            self._session.send(Ask(tuple(items[start : start + MAX_HEADLINES])))
 
     def on_headlines(self, message: Headlines) -> None:
-        new = tuple(item for item, rank in message.headlines if rank > self._notices.rank(item))
-        if new:
-            self._session.send(Ask(new))
+        self.ask([item for item, rank in message.headlines if rank > self._notices.rank(item)])
 
     def tell(self, items: Iterable[bytes]) -> None:
         found = [notice for item in items if (notice := self._notices.get(item))]

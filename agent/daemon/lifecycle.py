@@ -15,7 +15,7 @@ from agent.storage.item import Item
 from agent.units import format_duration, format_size
 
 KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
-KEEP_PARTIAL_S = 30 * 86400.0  # at a gateway, past the deadline: the source may still come
+KEEP_PARTIAL_S = 30 * 86400.0  # at a gateway, past the deadline and idle: the source may still come
 
 log = logging.getLogger(__name__)
 
@@ -93,17 +93,20 @@ def retry(node: Node, prefix: str, deadline_s: float | None) -> Report:
 
 def expire(node: Node) -> None:
     now = node.clock.now()
-    grace_s = KEEP_PARTIAL_S if node.identity.is_gateway else 0.0
     for item in [i for i in node.store.items.values() if i.deadline <= now or i.ended]:
         if not node.owns(item):
-            whole_at_gateway = node.identity.is_gateway and item.held == item.layout.everything
-            if item.deadline + grace_s <= now and not whole_at_gateway:
+            if not node.identity.is_gateway or _abandoned(item, now):
                 node.discard(item, "deadline passed")
         elif item.ended:
             if item.ended_at + KEEP_ENDED_S <= now:
                 _purge(node, item)
         elif item.drop_late:
             _end(node, item, "expired")
+
+
+def _abandoned(item: Item, now: float) -> bool:
+    idle_s = now - max(item.deadline, item.active_at)
+    return idle_s >= KEEP_PARTIAL_S and item.held != item.layout.everything
 
 
 def _end(node: Node, item: Item, state: str) -> None:

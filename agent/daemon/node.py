@@ -23,11 +23,15 @@ MAX_ITEMS = 50_000
 log = logging.getLogger(__name__)
 
 
+class RefusedError(Exception):
+    """An offer is declined. The message goes to the peer."""
+
+
 class Intake(Protocol):
     """What a gateway adds to a node."""
 
     def admit(self, item: Item) -> None:
-        """Fill in a new item's name, size and checksum, or raise NotAuthenticError."""
+        """Fill in a new item's name, size and checksum; or raise, if it is not to be taken."""
 
     def completed(self, item: Item) -> None:
         """Every piece of the item is in the store."""
@@ -40,6 +44,7 @@ class News:
     arriving: set[bytes] = field(default_factory=set)  # items that gained pieces
     ready: set[bytes] = field(default_factory=set)  # items that are due a fresh decision
     headlines: list[Headline] = field(default_factory=list)
+    awaited: list[bytes] = field(default_factory=list)
 
 
 class Node:
@@ -67,6 +72,7 @@ class Node:
         self.news = News()
         self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
         self.uploading: Counter[bytes] = Counter()  # space promised to items being sent
+        self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
         self._summary: Summary | None = None
 
     def owns(self, item: Item) -> bool:

@@ -4,7 +4,7 @@ import logging
 from collections import Counter, defaultdict
 
 from agent.daemon.gossip import Gossip
-from agent.daemon.node import MAX_ITEMS, Node
+from agent.daemon.node import MAX_ITEMS, Node, RefusedError
 from agent.errors import reason
 from agent.protocol.documents import Manifest
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
@@ -19,10 +19,6 @@ from agent.units import format_size
 _STORED = ""
 
 log = logging.getLogger(__name__)
-
-
-class _RefusedError(Exception):
-    pass
 
 
 class Receiver:
@@ -43,10 +39,12 @@ class Receiver:
             self._warn_once(f"rejected an item from {self._peer.name}: {error}")
             self._node.count_dropped("forged manifest", 1)
             answer = Answer(offer.item, refusal=str(error)[:200])
-        except _RefusedError as refusal:
+        except RefusedError as refusal:
             answer = Answer(offer.item, refusal=str(refusal))
         if answer.refusal == Refusal.FULL:
             self._warn_once(f"no room for all that {self._peer.name} offers: the store is full")
+        elif answer.refusal and self._node.intake and answer.refusal != Refusal.SETTLED:
+            self._warn_once(f"declined an item from {self._peer.name}: {answer.refusal}")
         self._session.send(answer)
 
     def on_piece(self, piece: Piece) -> None:
@@ -96,11 +94,11 @@ class Receiver:
         manifest, source = node.verifier.manifest(offer.item, offer.manifest)
         if node.store.notices.rank(offer.item) >= manifest.attempt:
             self._gossip.tell([offer.item])
-            raise _RefusedError(Refusal.SETTLED)
+            raise RefusedError(Refusal.SETTLED)
         if source.name == node.name:
-            raise _RefusedError("this node is the source")
+            raise RefusedError("this node is the source")
         if offer.remaining_s <= 0 and not node.identity.is_gateway:
-            raise _RefusedError(Refusal.EXPIRED)
+            raise RefusedError(Refusal.EXPIRED)
         deadline = now + min(offer.remaining_s, manifest.lifetime_s)
         item = node.store.items.get(offer.item)
         if item is None:
@@ -108,22 +106,20 @@ class Receiver:
         if not _same_content(item.manifest, manifest):
             raise NotAuthenticError("its source has signed two different items under one id")
         if item.ended:
-            raise _RefusedError(item.ended)
+            raise RefusedError(item.ended)
         if manifest.attempt > item.manifest.attempt:
             item.renew(offer.manifest, deadline)
+            node.store.save(item)
         elif manifest.attempt == item.manifest.attempt and self._peer.name == item.source:
             item.deadline = deadline  # the source knows best
         return item
 
     def _admit(self, item: Item) -> Item:
         node = self._node
-        if len(node.store.items) >= MAX_ITEMS or node.room_bytes(for_others=True) <= 0:
-            raise _RefusedError(Refusal.FULL)
         if node.intake:
-            if item.layout.size_bytes > node.config.quotas(is_gateway=True)[0]:
-                self._warn_once(f"{item.label} is larger than the quota: raise `quota`")
-                raise _RefusedError("larger than the gateway's quota")
             node.intake.admit(item)
+        if len(node.store.items) >= MAX_ITEMS or node.room_bytes(for_others=True) <= 0:
+            raise RefusedError(Refusal.FULL)
         node.store.add(item)
         return item
 
@@ -137,10 +133,12 @@ class Receiver:
         promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
         wanted = layout.fitting(missing, node.room_bytes(for_others=True) - promised_bytes)
         kept = (offered & item.held) - busy
+        item.active_at = node.clock.now()
+        if offer.plan not in ((), item.plan) or (kept and self._peer.name not in item.givers):
+            node.store.save(item)
         if kept:
             credit(item.givers, self._peer.name, 0)
         item.plan = offer.plan or item.plan
-        node.store.save(item)
         refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
         return Answer(item.id, wanted, kept, arrived, refusal)
 
@@ -162,6 +160,7 @@ class Receiver:
         except OSError as error:
             self._warn_once(f"cannot store pieces: {reason(error)}")
             return Refusal.FULL
+        item.active_at = node.clock.now()
         item.set_splits(PieceSet(1 << number), piece.splits)
         credit(item.givers, self._peer.name, len(piece.data))
         self._gained[item.id] += len(piece.data)

@@ -72,8 +72,18 @@ class Sender:
         if item and self._peer.is_gateway and item.arrived - answer.arrived:
             item.arrived &= answer.arrived  # its word replaces all hearsay
             self._node.store.save(item)
-        # When copying, what the peer has already is no handover.
-        kept = NO_PIECES if self._open[answer.item].decision.max_splits else answer.kept
+        if (
+            item
+            and self._peer.is_gateway
+            and self._node.owns(item)
+            and item.held == item.layout.everything
+        ):
+            declined = answer.refusal not in ("", Refusal.SETTLED)
+            item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
+        # What the peer has already is a handover only if this node still answered for it.
+        kept = NO_PIECES
+        if item and not self._open[answer.item].decision.max_splits:
+            kept = answer.kept & item.custody
         self._record(answer.item, kept - answer.arrived, answer.arrived, answer.refusal)
 
     def on_ack(self, ack: Ack) -> None:

@@ -179,6 +179,16 @@ class Connector:
             link.close("not needed")
             return instance
         if old := self._links.get(instance):
+            heard_s = link.opened_at_s - old.heard_at_s
+            if (
+                not old.closed.is_set()
+                and heard_s < self._pulse.heartbeat_s
+                and not (old.dialled or link.dialled)
+            ):
+                self._complain(
+                    f"{member.name} dialled again while still connected; "
+                    "if this goes on, two devices may share one invite"
+                )
             old.close("a new session took its place")
         self._links[instance] = link
         self._tasks.create_task(self._serve(member, link))

@@ -21,6 +21,7 @@ class StateFolder:
         self.config = self.path / "config.toml"
         self.index = self.path / "store.db"
         self.payload = self.path / "payload"
+        self.ballast = self.path / "ballast"
         self.socket = self.path / "control.sock"
 
     @classmethod

@@ -7,6 +7,7 @@ from pathlib import Path
 from agent.errors import PackmuleError
 
 VERSION = 1
+LOG_BYTES = 256 << 10  # at this size the write-ahead log is folded in, and its space used again
 
 _SCHEMA = f"""
 BEGIN;
@@ -50,6 +51,7 @@ def open_index(path: Path) -> sqlite3.Connection:
             )
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
+        db.execute(f"PRAGMA wal_autocheckpoint = {LOG_BYTES // 4096}")
         db.execute("PRAGMA fullfsync = ON")
         if version == 0:
             db.executescript(_SCHEMA)

@@ -17,6 +17,7 @@ class Item(Stock):
     signed: Signed
     source: str
     deadline: float
+    active_at: float = 0.0  # when a piece of it was last offered or received
 
     # Known only at the source and at the gateway.
     name: str = ""

@@ -18,7 +18,7 @@ from agent.model.graph import Graph, NodeReport
 from agent.model.neighbourhood import Neighbourhood, Peer
 from agent.model.predictability import Predictability
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.storage import disk
+from agent.storage import ballast, disk
 from agent.storage.contacts import ContactLog
 from agent.storage.folder import StateFolder
 from agent.storage.history import History
@@ -41,10 +41,15 @@ class Store:
         self._new_files = False
         try:
             folder.payload.mkdir(mode=0o700, exist_ok=True)
+            if full := self.disk_free_bytes() < ballast.BALLAST_BYTES:
+                ballast.drop(folder.ballast)
             self._db = open_index(folder.index)
+            if full:
+                ballast.claim(self._db)
             disk.sync_path(folder.path)
-            self.roll_back()
+            self._roll_back()
             self._sweep()
+            self.keep_ballast()
         except (OSError, sqlite3.Error, schema.FormatError) as error:
             raise PackmuleError(
                 f"cannot open the store in {folder.path}: {reason(error)}"
@@ -62,6 +67,17 @@ class Store:
 
     def disk_free_bytes(self) -> int:
         return shutil.disk_usage(self._folder.payload).free
+
+    def keep_ballast(self) -> None:
+        if self.disk_free_bytes() > 10 * ballast.BALLAST_BYTES:
+            ballast.lay(self._folder.ballast)
+
+    def recover(self) -> None:
+        """After a failed write: return to the last commit and, on a full disk, use the ballast."""
+        self._roll_back()
+        if self.disk_free_bytes() < ballast.BALLAST_BYTES:
+            ballast.drop(self._folder.ballast)
+            ballast.claim(self._db)
 
     def add(self, item: Item) -> None:
         """Take in a new item. Any pieces that it holds must be durable already."""
@@ -135,8 +151,7 @@ class Store:
                 self._free(item_id, pieces)
         self._forget_changes()
 
-    def roll_back(self) -> None:
-        """Return to the last commit."""
+    def _roll_back(self) -> None:
         self._db.rollback()
         self._forget_changes()
         rows = self._db.execute("SELECT id, record FROM items ORDER BY rowid")

@@ -239,3 +239,43 @@ def test_statistics_survive_a_restart(world):
     source.crash()
     assert source.node.neighbourhood.peers["relay"].history.contacts == 3
     assert source.node.status().summary.paths() == before != {}
+
+
+def test_receipts_return_along_a_chain_however_many_there_are(world):
+    source, first, last = world.device("source"), world.device("first"), world.relay("last")
+    world.meet(first, last)
+    items = [source.send(b"x", f"file-{n}") for n in range(300)]
+    chain = [(source, first), (first, last), (last, world.gateway)]
+    for pair in chain + chain[::-1]:
+        world.meet(*pair)
+    assert {source.state(item) for item in items} == {"delivered"}
+
+
+def test_any_peer_fetches_an_old_receipt_for_a_source_that_lacks_it(world):
+    source, lost, busy = world.device("source"), world.relay("lost"), world.device("busy")
+    item = source.send(b"old")
+    world.meet(source, lost)
+    world.meet(lost, world.gateway)
+    for n in range(300):
+        busy.send(b"new", f"file-{n}")
+    world.meet(busy, world.gateway)
+    world.wait(2 * HOUR)
+    other = world.relay("other")
+    world.meet(source, other)
+    assert source.state(item) == "late"
+    world.meet(other, world.gateway)
+    world.meet(source, other)
+    assert source.state(item) == "delivered"
+
+
+def test_a_full_relay_at_a_full_gateway_is_not_pestered(world):
+    world.gateway.config = dataclasses.replace(world.gateway.config, quota_bytes=1000)
+    world.gateway.crash()
+    source, relay = world.device("source"), world.device("relay", relay_quota_bytes=100_000)
+    item = source.send(content(300_000))
+    with world.connect(relay, world.gateway), world.connect(source, relay) as wire:
+        for _ in range(200):
+            world.settle()
+            world.wait(0.25)
+    assert source.item(item).takers == {"relay": relay.carried_bytes}
+    assert wire.moved_bytes < 125_000

@@ -9,7 +9,7 @@ from agent.daemon import lifecycle
 from agent.security.sealing import Sealer
 from agent.storage import disk
 from infra_gateway import collector
-from infra_gateway.assembly import assemble
+from infra_gateway.assembly import Outcome, assemble
 from tests.world import content
 
 DATA = content(30_000)
@@ -136,3 +136,46 @@ def test_parts_of_an_abandoned_item_are_dropped_in_the_end(world):
     assert world.gateway.carried_bytes > 0
     world.wait(2000)
     assert world.gateway.carried_bytes == 0
+
+
+def test_an_item_that_is_months_late_still_arrives_over_several_contacts(world):
+    source = world.device("source")
+    source.send(content(200_000))
+    world.wait(3 * lifecycle.KEEP_PARTIAL_S)
+    for _ in range(3):
+        world.meet(source, world.gateway, most_bytes=90_000)
+    assert world.delivered() == {"source/file.bin": content(200_000)}
+
+
+@pytest.mark.parametrize("first_returns", [True, False])
+def test_incomplete_items_cannot_block_each_other(world, first_returns):
+    world.gateway.config = dataclasses.replace(world.gateway.config, quota_bytes=100_000)
+    world.gateway.crash()
+    first, second = world.device("first"), world.device("second")
+    first.send(content(80_000), deadline_s=1000)
+    item = second.send(content(80_000))
+    world.meet(first, world.gateway, most_bytes=50_000)
+    world.meet(second, world.gateway)
+    assert second.report(item)["problem"] == "the gateway declined it: full"
+    if first_returns:
+        world.meet(first, world.gateway)
+    else:
+        world.wait(1000)
+    world.meet(second, world.gateway)
+    assert second.state(item) == "delivered"
+    assert ("first/file.bin" in world.delivered()) == first_returns
+
+
+def test_items_that_keep_failing_do_not_starve_the_next(world, source):
+    for name in ("second", "third"):
+        source.send(DATA, name)
+    with world.connect(source, world.gateway) as wire:
+        while wire.carry(source) + wire.carry(world.gateway):
+            pass
+    gateway, tried = world.gateway, set()
+    for _ in range(3):
+        job = gateway.do(gateway.collector.next_job)
+        world.wait(60)
+        gateway.do(gateway.collector.conclude, job, Outcome(failure="Input/output error"))
+        tried.add(job.item_id)
+    assert len(tried) == 3
