@@ -19,7 +19,11 @@ _BAR_WIDTH = 30
 @contextlib.contextmanager
 def showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
     screen = output.console()
-    output.say(f"Starting {len(scenario.nodes)} nodes; time runs at {scenario.speed:.3g}×.")
+    longest = format_duration(scenario.duration_s / scenario.speed)
+    speed = f"{float(f'{scenario.speed:.3g}'):g}"
+    output.say(
+        f"Starting {len(scenario.nodes)} nodes. Time runs at {speed}×, for {longest} at most."
+    )
     if not screen.is_terminal:
         yield _Events().show
         return

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from agent.cli import options, output
+from agent.cli import options, output, traces
 from agent.errors import PackmuleError
 from agent.units import format_size
 
@@ -23,7 +23,21 @@ Keep = Annotated[
 
 
 def emulate(
-    scenario: Annotated[Path, typer.Argument(metavar="SCENARIO.toml", help="See the docs.")],
+    scenario: Annotated[
+        Path | None, typer.Argument(metavar="SCENARIO", help="A TOML file; see the docs.")
+    ] = None,
+    trace: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Play a trace instead, with options as for simulate."),
+    ] = None,
+    workload: traces.Workload = None,
+    gateway: traces.Gateway = None,
+    rate: traces.Rate = None,
+    min_duration: traces.MinDuration = None,
+    items: traces.Items = None,
+    sizes: traces.Sizes = None,
+    deadlines: traces.Deadlines = None,
+    seed: traces.Seed = 1,
     speed: Annotated[
         str | None, typer.Option(metavar="FACTOR", help="Scenario seconds per real second.")
     ] = None,
@@ -41,14 +55,28 @@ def emulate(
     from agent.routing.registry import policy_name
     from agent.tomlfile import number
 
-    loaded = load(scenario)
-    if policy is not None:
-        loaded = dataclasses.replace(loaded, policy=policy_name(policy))
-    if speed is not None:
-        try:
-            loaded = dataclasses.replace(loaded, speed=number(0.01, MAX_SPEED)(speed))
-        except PackmuleError as error:
-            raise PackmuleError(f"--speed: {error}") from error
+    factor = options.parsed("--speed", speed, number(0.01, MAX_SPEED))
+    chosen = options.parsed("--policy", policy, policy_name)
+    of_trace = workload, gateway, rate, min_duration, items, sizes, deadlines
+    if trace and not scenario:
+        from agent.emulation import from_trace
+        from agent.simulation.study import prepare
+
+        study = prepare(traces.request(trace, *of_trace, seed))
+        for note in study.notes:
+            output.say(note, aside=json)
+        loaded = from_trace.scenario(study, factor)
+    elif trace or not scenario:
+        raise PackmuleError("give either a scenario file or --trace FILE")
+    elif any(of_trace) or seed != 1:
+        raise PackmuleError(
+            "a scenario file sets its own nodes, items and seed: drop those options"
+        )
+    else:
+        loaded = load(scenario)
+    loaded = dataclasses.replace(
+        loaded, speed=factor or loaded.speed, policy=chosen or loaded.policy
+    )
     _play(loaded, keep, json)
 
 

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from agent.cli import emulate, estimate, fleet, node, send, status
+from agent.cli import emulate, estimate, fleet, node, send, simulate, status, traces
 from agent.errors import PackmuleError, reason
 from agent.text import printable
 
@@ -22,6 +22,10 @@ _COMMANDS = (
     estimate.estimate,
     emulate.demo,
     emulate.emulate,
+    simulate.simulate,
+    simulate.reproduce,
+    traces.contacts,
+    traces.merge,
 )
 
 

@@ -1,8 +1,9 @@
 """Options that several commands share."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -12,6 +13,8 @@ from agent.units import parse_duration
 
 if TYPE_CHECKING:
     from agent.daemon.config import Config
+
+T = TypeVar("T")
 
 State = Annotated[
     Path | None,
@@ -36,11 +39,15 @@ def folder(state: Path | None) -> StateFolder:
     return StateFolder.find(state)
 
 
-def deadline_s(text: str | None) -> float | None:
+def parsed(option: str, text: str | None, parse: Callable[[str], T]) -> T | None:
     try:
-        return None if text is None else parse_duration(text)
+        return None if text is None else parse(text)
     except PackmuleError as error:
-        raise PackmuleError(f"--deadline: {error}") from error
+        raise PackmuleError(f"{option}: {error}") from error
+
+
+def deadline_s(text: str | None) -> float | None:
+    return parsed("--deadline", text, parse_duration)
 
 
 def settings(

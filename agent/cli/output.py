@@ -1,6 +1,7 @@
 """Printing. Users' text is never taken for markup or for terminal codes."""
 
 import json
+import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +16,9 @@ _COLOURS = {"delivered": "green", "carried": "cyan", "late": "yellow", "expired"
 _UNBOUNDED_COLUMNS = 400
 
 
-def say(line: str = "") -> None:
-    print(printable(line), flush=True)
+def say(line: str = "", aside: bool = False) -> None:
+    """An aside goes to standard error."""
+    print(printable(line), file=sys.stderr if aside else sys.stdout, flush=True)
 
 
 def print_json(value: object) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import sys
 import time
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
@@ -14,7 +13,6 @@ from agent.cli.sources import collect
 from agent.daemon.client import Client, NotRunningError
 from agent.errors import PackmuleError
 from agent.storage.folder import StateFolder
-from agent.text import printable
 from agent.units import format_size
 
 _UNDER_WAY = ("queued", "carried")
@@ -55,7 +53,7 @@ def send(
             raise PackmuleError(f"--name needs a single file, and these are {len(sources)}")
         sources = [dataclasses.replace(sources[0], name=name)]
     for path in skipped:
-        print(printable(f"packmule: skipping {path}, which is not a file"), file=sys.stderr)
+        output.say(f"packmule: skipping {path}, which is not a file", aside=True)
 
     folder = options.folder(state)
     items: Items = []

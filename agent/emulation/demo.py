@@ -13,7 +13,7 @@ SHARE = 0.42  # of the file, that one pass of the sensor has time for
 MIN_SPLIT_BYTES = 16_000  # below this a session's greeting outweighs the share
 
 _SAMPLE_BYTES = 6_000_000
-_GREETING_BYTES = 6_000
+GREETING_BYTES = 6_000
 _CONTACT_S = 90.0
 _HEADWAY_S = 135.0
 _TO_GATEWAY_S = 150.0
@@ -25,7 +25,7 @@ _HOST_BYTES_PER_S = 40e6  # real time slows down rather than ask more of the hos
 def scenario(file: Path | None) -> Scenario:
     """Link rates follow the file's size, so that any file needs several buses."""
     size_bytes = _SAMPLE_BYTES if file is None else _size(file)
-    bytes_per_s = (SHARE * max(size_bytes, MIN_SPLIT_BYTES) + _GREETING_BYTES) / _CONTACT_S
+    bytes_per_s = (SHARE * max(size_bytes, MIN_SPLIT_BYTES) + GREETING_BYTES) / _CONTACT_S
     span = Window(-20 * _ROUND_S, 5 * _ROUND_S)
 
     def link(ends: tuple[str, str], start_s: float, bytes_per_s: float) -> LinkSpec:

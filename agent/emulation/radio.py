@@ -15,13 +15,12 @@ class Radio:
     range waits, as an unanswered one does, and goes through when the link comes up.
     """
 
-    def __init__(self, bytes_per_s: float) -> None:
-        """The rate is in real time, and the two directions share it."""
+    def __init__(self) -> None:
         self.port = 0
         self.target_port = 0
         self.moved_bytes = 0
-        self._bytes_per_s = bytes_per_s
-        self._slice_bytes = int(min(max(bytes_per_s * _SLICE_S, 8), 1 << 20))
+        self._bytes_per_s = 0.0
+        self._slice_bytes = 0
         self._up = asyncio.Event()
         self._cuts = 0
         self._free_at_s = 0.0
@@ -45,7 +44,10 @@ class Radio:
             self._call.cancel()
             await asyncio.wait([self._call])
 
-    def come_up(self) -> None:
+    def come_up(self, bytes_per_s: float) -> None:
+        """The rate is in real time, and the two directions share it."""
+        self._bytes_per_s = bytes_per_s
+        self._slice_bytes = int(min(max(bytes_per_s * _SLICE_S, 8), 1 << 20))
         if self._call and self._call_was_put_through:
             self._call.cancel()  # its stream has a hole in it, so the nodes must dial again
         self._free_at_s = asyncio.get_running_loop().time()

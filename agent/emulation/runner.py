@@ -83,7 +83,9 @@ class _Run:
         self._show = show
         self._progress = Progress(scenario, [Parcel(spec) for spec in scenario.sends])
         self._radios = [
-            (link, Radio(link.bits_per_s / 8 * scenario.speed)) for link in scenario.links
+            (link, Radio())
+            for link in scenario.links
+            if link.windows and link.windows[-1].end_s > 0
         ]
         self._began_s = 0.0
 
@@ -127,7 +129,10 @@ class _Run:
         try:
             for window in (window for window in link.windows if window.end_s > 0):
                 await self._until(window.start_s)
-                radio.come_up()
+                bytes_per_s = link.bits_per_s / 8
+                if window.volume_bytes is not None:
+                    bytes_per_s = window.volume_bytes / (window.end_s - window.start_s)
+                radio.come_up(bytes_per_s * self._scenario.speed)
                 await self._until(window.end_s)
                 radio.cut()
         finally:

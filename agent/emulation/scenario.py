@@ -15,7 +15,7 @@ from agent.security.certificates import node_name
 from agent.tomlfile import Table, flag, list_of, number, parsed, text
 from agent.units import parse_duration, parse_rate, parse_size
 
-MAX_NODES = 64
+MAX_NODES = 128
 MAX_SPEED = 10_000
 
 _TOP_KEYS = ("duration", "warmup", "speed", "seed", "rate", "policy", "node", "link", "send")
@@ -154,7 +154,7 @@ def _window(value: object) -> Window:
     times = list_of(parsed(parse_duration))(value)
     if len(times) != 2 or times[0] >= times[1]:
         raise PackmuleError(f'{value!r} is not a start and a later end, as in [["1m", "90s"]]')
-    return Window(*times)
+    return Window(times[0], times[1])
 
 
 def _send(table: Table, find: Callable[[object], NodeSpec], base: Path) -> SendSpec:

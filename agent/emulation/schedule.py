@@ -15,6 +15,7 @@ class Window(NamedTuple):
 
     start_s: float
     end_s: float
+    volume_bytes: float | None = None  # what it moves, if the link's rate does not decide that
 
 
 def repeated(windows: list[Window], every_s: float | None, span: Window) -> list[Window]:
@@ -26,7 +27,7 @@ def repeated(windows: list[Window], every_s: float | None, span: Window) -> list
         first = 0  # without a warm-up, the timetable begins as written
     _check_count((last - first) * len(windows))
     shifts = (turn * every_s for turn in range(first, last))
-    return _tidy((Window(a + shift, b + shift) for shift in shifts for a, b in windows), span)
+    return _tidy((Window(a + shift, b + shift) for shift in shifts for a, b, _ in windows), span)
 
 
 def drawn(
@@ -52,7 +53,7 @@ def _check_count(contacts: float) -> None:
 def _tidy(windows: Iterable[Window], span: Window) -> list[Window]:
     """In order, cut to the span, with overlapping ones joined."""
     tidy: list[Window] = []
-    for start_s, end_s in sorted(windows):
+    for start_s, end_s, _ in sorted(windows):
         start_s, end_s = max(start_s, span.start_s), min(end_s, span.end_s)
         if tidy and start_s <= tidy[-1].end_s:
             tidy[-1] = Window(tidy[-1].start_s, max(end_s, tidy[-1].end_s))

@@ -39,7 +39,10 @@ class Stock(abc.ABC):
 
     def cargo(self, item_id: bytes, source: str, remaining_s: float, theirs: Load) -> Cargo:
         spare_bytes = self.layout.bytes_in((self.handed & self.held) - self.arrived)
-        return Cargo(item_id, source, remaining_s, self.load, theirs, spare_bytes, self.takers)
+        size_bytes = self.layout.size_bytes
+        return Cargo(
+            item_id, source, remaining_s, self.load, theirs, spare_bytes, self.takers, size_bytes
+        )
 
     def choose(self, decision: Decision, lent: PieceSet) -> PieceSet:
         """The pieces to offer. Those that are `lent` are on their way to another relay."""

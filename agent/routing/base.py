@@ -78,6 +78,7 @@ class Cargo:
     theirs: Load = Load()  # noqa: RUF009 (immutable)
     spare_bytes: int = 0  # held as well, but carried by others too
     given: Mapping[str, int] = field(default_factory=dict)  # bytes handed over so far, by peer
+    size_bytes: int = 0  # of the whole item
 
 
 @dataclass(frozen=True)

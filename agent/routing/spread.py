@@ -2,6 +2,8 @@
 
 from agent.routing.base import Cargo, Decision, Side, SingleCopy
 
+_LEAST_SHARE = 1 / 64  # of the item; without a least, a crowd would pass crumbs around for ever
+
 
 class Spread(SingleCopy):
     name = "spread"
@@ -9,8 +11,9 @@ class Spread(SingleCopy):
 
     def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
         """The two end up with equal parts."""
+        halves = ((item, (item.mine.size_bytes - item.theirs.size_bytes) // 2) for item in cargo)
         return [
-            Decision(item.item_id, (item.mine.size_bytes - item.theirs.size_bytes) // 2)
-            for item in cargo
-            if item.mine.size_bytes > item.theirs.size_bytes
+            Decision(item.item_id, half_bytes)
+            for item, half_bytes in halves
+            if half_bytes > item.size_bytes * _LEAST_SHARE
         ]

@@ -30,12 +30,17 @@ def test_the_example_loads():
 
 def test_a_timetable_is_sorted_joined_and_cut(tmp_path):
     loaded = scenario(tmp_path, LINK + 'contacts = [[90, "3m"], [10, 20], [15, 30]]')
-    assert loaded.links[0].windows == [(10, 30), (90, 100)]
+    assert [window[:2] for window in loaded.links[0].windows] == [(10, 30), (90, 100)]
 
 
 def test_a_timetable_repeats_into_the_warm_up(tmp_path):
     loaded = scenario(tmp_path, LINK + "contacts = [[5, 10]]\nevery = 40", "duration=90\nwarmup=50")
-    assert loaded.links[0].windows == [(-35, -30), (5, 10), (45, 50), (85, 90)]
+    assert [window[:2] for window in loaded.links[0].windows] == [
+        (-35, -30),
+        (5, 10),
+        (45, 50),
+        (85, 90),
+    ]
 
 
 def test_statistics_give_seeded_contacts_of_that_kind(tmp_path):
@@ -45,7 +50,7 @@ def test_statistics_give_seeded_contacts_of_that_kind(tmp_path):
         for seed in (1, 1, 2)
     )
     assert first == again != other
-    durations = [end - start for start, end in first]
+    durations = [end - start for start, end, _ in first]
     assert statistics.mean(durations) == pytest.approx(15, rel=0.05)
     assert len(first) == pytest.approx(200_000 / 115, rel=0.06)
 

@@ -1,0 +1,153 @@
+"""`simulate` and `reproduce`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from agent import units
+from agent.cli import options, output, traces
+from agent.errors import PackmuleError
+
+_QUICK_ITEMS = 100
+
+Jobs = Annotated[
+    int | None, typer.Option(metavar="N", min=1, max=1024, help="Processes. By default, all cores.")
+]
+
+
+def simulate(
+    trace: traces.Traces,
+    workload: traces.Workload = None,
+    gateway: traces.Gateway = None,
+    rate: traces.Rate = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Repeatable. By default, every policy and the oracle."),
+    ] = None,
+    isolated: Annotated[bool, typer.Option("--isolated", help="Each item is alone.")] = False,
+    no_source_copy: Annotated[
+        bool, typer.Option("--no-source-copy", help="The source gives up what it hands over.")
+    ] = False,
+    storage: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="What a relay can hold. 10GB by default.")
+    ] = None,
+    min_duration: traces.MinDuration = None,
+    items: traces.Items = None,
+    sizes: traces.Sizes = None,
+    deadlines: traces.Deadlines = None,
+    seed: traces.Seed = 1,
+    jobs: Jobs = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Replay a contact trace, and see what each policy would deliver.
+
+    Example: packmule simulate fleet.csv --rate 2Mbit --report fleet.html
+    """
+    from agent.routing.registry import policy_name
+    from agent.simulation import comparison, page, parallel, summary
+    from agent.simulation import report as plots
+    from agent.simulation.study import prepare
+
+    chosen = [policy_name(n, comparison.NAMES) for each in policy or () for n in each.split(",")]
+    storage_bytes = options.parsed("--storage", storage, units.parse_size)
+    if report:
+        page.check_can_write(report)
+    study = prepare(
+        traces.request(trace, workload, gateway, rate, min_duration, items, sizes, deadlines, seed)
+    )
+    rules = dataclasses.replace(study.rules, isolated=isolated, source_copy=not no_source_copy)
+    if storage_bytes is not None:
+        rules = dataclasses.replace(rules, storage_bytes=int(storage_bytes))
+    study = dataclasses.replace(study, rules=rules)
+    for note in summary.notes(study):
+        output.say(note, aside=json)
+
+    with traces.progress_bar("Simulating") as progress:
+        names = chosen or comparison.DEFAULT_NAMES
+        results = comparison.compare(study, names, jobs or parallel.cores(), progress)
+    if json:
+        output.print_json(summary.as_json(study, results))
+    else:
+        output.say()
+        output.console().print(output.table(summary.HEADINGS, summary.rows(results)))
+        output.say()
+        output.say(summary.INTERVALS)
+    if report:
+        made = page.Page(f"Packmule on {', '.join(path.name for path in trace)}")
+        plots.add_overview(made, study, results)
+        plots.add_details(made, study, results)
+        made.write(report)
+        output.say(f"Wrote {report}", aside=json)
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The report is DIR/report.html.")],
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer nodes and points.")] = False,
+    trace: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Also compare on this. Repeatable.")
+    ] = None,
+    workload: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="As for simulate; one for each trace.")
+    ] = None,
+    gateway: Annotated[list[str] | None, typer.Option(metavar="NODE", help="Likewise.")] = None,
+    rate: Annotated[
+        list[str] | None, typer.Option("--rate", metavar="RATE", help="Likewise.")
+    ] = None,
+    min_duration: traces.MinDuration = None,
+    seed: traces.Seed = 1,
+    jobs: Jobs = None,
+    json: options.Json = False,
+) -> None:
+    """Run the paper's evaluation, and write it up as one HTML report.
+
+    Example: packmule reproduce --quick --out paper
+    """
+    from agent.simulation import comparison, experiments, page, parallel, reproduction
+    from agent.simulation.study import prepare
+
+    paths, workers = trace or [], jobs or parallel.cores()
+    for option, values in (("--workload", workload), ("--gateway", gateway), ("--rate", rate)):
+        if values and len(values) != len(paths):
+            raise PackmuleError(f"give {option} once for each --trace, in the same order, or never")
+    studies = []
+    for n, path in enumerate(paths):
+        request = traces.request(
+            [path],
+            workload[n] if workload else None,
+            gateway[n] if gateway else None,
+            rate[n] if rate else None,
+            min_duration,
+            items=_QUICK_ITEMS if quick and not workload else None,
+            seed=seed,
+        )
+        study = prepare(request)
+        rules = dataclasses.replace(study.rules, isolated=True, source_copy=False)  # the paper's
+        studies.append(dataclasses.replace(study, rules=rules))
+    out.mkdir(parents=True, exist_ok=True)
+    page.check_can_write(report := out / "report.html")
+
+    with traces.progress_bar("Synthetic networks") as progress:
+        effort = experiments.QUICK if quick else experiments.FULL
+        findings = experiments.run(effort, seed, workers, progress)
+    comparisons = []
+    for path, study in zip(paths, studies, strict=True):
+        with traces.progress_bar(path.name) as progress:
+            results = comparison.compare(study, reproduction.POLICIES, workers, progress)
+        comparisons.append((path.name, study, results))
+    reproduction.build(findings, comparisons, seed).write(report)
+
+    claims = reproduction.claims(findings, comparisons)
+    if json:
+        rows = [{"claim": claim, "measured": measured} for claim, measured in claims]
+        output.print_json({"report": str(report), "claims": rows})
+        return
+    for claim, measured in claims:
+        output.say(f"The paper: {claim}.")
+        output.say(f"Measured:  {measured}.")
+        output.say()
+    output.say(f"Wrote {report}")

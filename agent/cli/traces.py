@@ -1,0 +1,153 @@
+"""`contacts` and `merge`, and the options of every command that takes a trace."""
+
+import contextlib
+import io
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from agent import units
+from agent.cli import options, output
+from agent.daemon.client import Client
+from agent.errors import PackmuleError
+
+if TYPE_CHECKING:
+    from agent.simulation.study import Request
+    from agent.simulation.trace import Contact
+
+Traces = Annotated[
+    list[Path],
+    typer.Argument(metavar="TRACE", help="CSV, ONE events or SocioPatterns. Several are merged."),
+]
+Workload = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A CSV of source,time,size,deadline.")
+]
+Gateway = Annotated[
+    str | None,
+    typer.Option(metavar="NODE", help="By default, the node that meets the most others."),
+]
+Rate = Annotated[
+    str | None, typer.Option("--rate", metavar="RATE", help="Of every link. 1Mbit by default.")
+]
+MinDuration = Annotated[
+    str | None, typer.Option(metavar="TIME", help="Lengthen shorter contacts to this.")
+]
+Items = Annotated[
+    int | None, typer.Option(metavar="N", min=1, max=100_000, help="How many items to make up.")
+]
+Sizes = Annotated[str | None, typer.Option(metavar="RANGE", help="Of those, such as 10MB-60MB.")]
+Deadlines = Annotated[str | None, typer.Option(metavar="RANGE", help="Of those, such as 1h-10h.")]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same run.")]
+Out = Annotated[Path | None, typer.Option(metavar="FILE", help="By default, standard output.")]
+
+
+def request(
+    traces: list[Path],
+    workload: Path | None,
+    gateway: str | None,
+    rate: str | None,
+    min_duration: str | None,
+    items: int | None = None,
+    sizes: str | None = None,
+    deadlines: str | None = None,
+    seed: int = 1,
+) -> "Request":
+    from agent.protocol.documents import MAX_LIFETIME_S
+    from agent.protocol.pieces import MAX_ITEM_BYTES
+    from agent.simulation.study import Request
+
+    return Request(
+        traces,
+        workload,
+        gateway,
+        options.parsed("--rate", rate, units.parse_rate),
+        options.parsed("--min-duration", min_duration, units.parse_duration) or 0.0,
+        items,
+        options.parsed("--sizes", sizes, _range_of(units.parse_size, MAX_ITEM_BYTES)),
+        options.parsed("--deadlines", deadlines, _range_of(units.parse_duration, MAX_LIFETIME_S)),
+        seed,
+    )
+
+
+def _range_of(parse: Callable[[str], float], most: float) -> Callable[[str], tuple[float, float]]:
+    def read(text: str) -> tuple[float, float]:
+        first, dash, last = text.replace("–", "-").partition("-")
+        if dash and last.strip()[-1:].isalpha() and not first.strip()[-1:].isalpha():
+            first += last.lstrip("0123456789. ")  # 10-60MB
+        low, high = parse(first), parse(last if dash else first)
+        if not 0 < low <= high <= most:
+            raise PackmuleError(f"{text!r} must run from above 0 up to at most {most:g}")
+        return low, high
+
+    return read
+
+
+def contacts(out: Out = None, state: options.State = None, json: options.Json = False) -> None:
+    """Export this node's contact log as a CSV trace.
+
+    Example: packmule contacts --out bus-12.csv
+    """
+    with Client(options.folder(state)) as client:
+        report = client.request("contacts")
+    if json:
+        output.print_json(report)
+        return
+    from agent.simulation.trace import Contact
+
+    _write([Contact(c["start"], c["end"], c["a"], c["b"]) for c in report["contacts"]], out)
+
+
+def merge(
+    traces: Traces, out: Out = None, min_duration: MinDuration = None, json: options.Json = False
+) -> None:
+    """Merge, repair and convert traces into one CSV trace.
+
+    Example: packmule merge logs/*.csv --out fleet.csv
+    """
+    from agent.simulation.readers import read_trace
+    from agent.simulation.study import describe
+
+    least_s = options.parsed("--min-duration", min_duration, units.parse_duration)
+    trace = read_trace(traces, least_s or 0.0)
+    if out or not json:
+        _write(trace.contacts, out)
+    if json:
+        counts = {"nodes": len(trace.degrees()), "contacts": len(trace.contacts)}
+        output.print_json(counts | {"repairs": trace.repairs})
+    else:
+        print(*describe(trace), sep="\n", file=sys.stderr)
+
+
+def _write(rows: "list[Contact]", out: Path | None) -> None:
+    from agent.simulation.trace import write_csv
+
+    write_csv(rows, text := io.StringIO())
+    data = text.getvalue().encode()  # UTF-8 whatever the locale, so that it reads back
+    if out:
+        out.write_bytes(data)
+    else:
+        sys.stdout.buffer.write(data)
+        sys.stdout.flush()
+
+
+@contextlib.contextmanager
+def progress_bar(what: str) -> Iterator[Callable[[float], object]]:
+    """On standard error, and only if that is a terminal."""
+    from rich import progress
+
+    screen = output.console(stderr=True)
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    bar = progress.Progress(
+        *columns, console=screen, transient=True, disable=not screen.is_terminal
+    )
+    with bar:
+        task = bar.add_task(what, total=1)
+        yield lambda share: bar.update(task, completed=share)

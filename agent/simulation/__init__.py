@@ -1,0 +1,1 @@
+"""Traces, replay, the oracle and the paper's experiments. No sockets."""

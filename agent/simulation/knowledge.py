@@ -1,0 +1,86 @@
+"""What each simulated node knows: the daemon's own learner, fed contact by contact."""
+
+from collections import defaultdict
+
+from agent.model.graph import Graph, NodeReport
+from agent.model.neighbourhood import Neighbourhood
+from agent.routing.base import Policy, Side
+from agent.simulation.trace import Contact
+
+_FRESH_S = 600.0  # between contacts, a node's view is brought up to date this often
+
+
+class Knowledge:
+    """Times are the trace's. Nodes' own clocks start with it."""
+
+    def __init__(self, gateway: str, bytes_per_s: float, start_s: float, needs_graph: bool) -> None:
+        self._gateway = gateway
+        self._bytes_per_s = bytes_per_s
+        self._start_s = start_s
+        self._needs_graph = needs_graph
+        self.learned: dict[str, Neighbourhood] = defaultdict(lambda: Neighbourhood(bytes_per_s))
+        self.graphs: dict[str, Graph] = defaultdict(Graph)
+        self._open: dict[str, list[str]] = defaultdict(list)
+        self._changed_at: dict[str, float] = defaultdict(float)
+        self._sides: dict[str, tuple[float, Side]] = {}
+
+    def begin(self, contact: Contact, bytes_per_s: float | None = None) -> None:
+        """Give the link's rate if it is not the usual one."""
+        now = contact.start_s - self._start_s
+        for me, peer in self._ends(contact):
+            self._touch(me, now)
+            self.learned[me].begin(peer, peer == self._gateway, now)
+            self._open[me].append(peer)
+            if bytes_per_s:
+                self.learned[me].measure(peer, bytes_per_s, 1.0)
+        for me, peer in self._ends(contact):
+            if peer == self._gateway:
+                self._at_gateway_changed(me, now)
+            else:
+                self.learned[me].learn_from(peer, self.learned[peer], now)
+
+    def end(self, contact: Contact) -> None:
+        now = contact.end_s - self._start_s
+        for me, peer in self._ends(contact):
+            self._touch(me, now)
+            self.learned[me].end(peer, now)
+            self._open[me].remove(peer)
+            if contact.volume_bytes is not None:
+                measured = self.learned[me].peers[peer].history.throughput_bytes_per_s
+                self.learned[me].lengthen(
+                    peer, contact.volume_bytes / (measured or self._bytes_per_s)
+                )
+            if peer == self._gateway:
+                self._at_gateway_changed(me, now)
+
+    def side(self, name: str, policy: Policy, now_s: float) -> Side:
+        """Depends on the contacts so far alone, not on when it was last asked for."""
+        now = max((now_s - self._start_s) // _FRESH_S * _FRESH_S, self._changed_at[name])
+        if name not in self._sides or self._sides[name][0] != now:
+            self._touch(name, now)
+            learned, graph = self.learned[name], self.graphs[name].reports
+            side = Side.of(name, policy.name, learned.summary(now), learned.at_gateway, graph)
+            self._sides[name] = now, side
+        return self._sides[name][1]
+
+    def _ends(self, contact: Contact) -> list[tuple[str, str]]:
+        """The gateway decides nothing, so it need learn nothing."""
+        both = (contact.a, contact.b), (contact.b, contact.a)
+        return [(me, peer) for me, peer in both if me != self._gateway]
+
+    def _touch(self, name: str, now: float) -> None:
+        for peer in self._open[name]:
+            self.learned[name].extend(peer, now)
+        self._changed_at[name] = now
+        self._sides.pop(name, None)
+
+    def _at_gateway_changed(self, name: str, now: float) -> None:
+        """As the daemon does, it tells its peers, and swaps statistics with the gateway."""
+        for peer in self._open[name]:
+            if peer != self._gateway:
+                self._touch(peer, now)
+                self.learned[peer].learn_from(name, self.learned[name], now)
+        if self._needs_graph:
+            pooled = self.graphs[self._gateway]
+            pooled.update([(name, NodeReport.of(self.learned[name].summary(now)))])
+            self.graphs[name].update(pooled.reports.items())

@@ -1,0 +1,133 @@
+"""A contact trace, and the repair of the contacts that it is made from."""
+
+import csv
+import functools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TextIO
+
+from agent.errors import PackmuleError
+from agent.tomlfile import suggest
+
+
+class Contact(NamedTuple):
+    """Undirected. With `volume_bytes`, that much moves at once, at the start."""
+
+    start_s: float
+    end_s: float
+    a: str
+    b: str
+    volume_bytes: float | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    contacts: list[Contact]  # by start; those of one pair do not overlap
+    repairs: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def start_s(self) -> float:
+        return self.contacts[0].start_s
+
+    @property
+    def end_s(self) -> float:
+        return max(contact.end_s for contact in self.contacts)
+
+    @property
+    def needs_rate(self) -> bool:
+        return any(contact.volume_bytes is None for contact in self.contacts)
+
+    def degrees(self) -> Counter[str]:
+        """How many others each node meets, in order of name."""
+        pairs = {(contact.a, contact.b) for contact in self.contacts}
+        return Counter(sorted(name for pair in pairs for name in pair))
+
+
+class Nodes:
+    """Finds a trace's nodes by names as users and spreadsheets spell them."""
+
+    def __init__(self, trace: Trace) -> None:
+        self._names = {_folded(name): name for name in trace.degrees()}
+
+    def find(self, text: str) -> str:
+        if _folded(text) not in self._names:
+            cure = suggest(text, self._names.values())
+            raise PackmuleError(f"the trace has no node {text[:80]!r}; {cure[:200]}")
+        return self._names[_folded(text)]
+
+
+def _folded(name: str) -> str:
+    """Letter case makes no other node, nor does a spreadsheet's turning 15 into 15.0."""
+    return re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+def repaired(
+    contacts: Iterable[Contact], repairs: Counter[str], min_duration_s: float = 0
+) -> Trace:
+    """Sort, and mend what real traces get wrong, counting each kind in `repairs`."""
+    usable = sorted(_usable(contacts, repairs, min_duration_s), key=_order)
+    kept: list[Contact] = []
+    latest: dict[tuple[str, str], int] = {}  # where each pair's last timed contact is
+    for place, contact in enumerate(usable):
+        pair = contact.a, contact.b
+        if place and contact == usable[place - 1]:
+            repairs["repeated rows dropped"] += 1
+        elif contact.volume_bytes is not None:
+            kept.append(contact)
+        elif pair in latest and contact.start_s <= (last := kept[latest[pair]]).end_s:
+            repairs["overlapping contacts joined"] += contact.start_s < last.end_s
+            kept[latest[pair]] = last._replace(end_s=max(last.end_s, contact.end_s))
+        else:
+            latest[pair] = len(kept)
+            kept.append(contact)
+    if not kept:
+        lost = repairs["zero-length contacts dropped"]
+        cure = "; they all have zero length, so give --min-duration" if lost else ""
+        raise PackmuleError(f"the trace has no usable contact{cure}")
+    return Trace(kept, +repairs)
+
+
+def _order(contact: Contact) -> tuple[float, str, str, float, float]:
+    # Not by end before names: when a contact will end must not decide what happens first.
+    return contact.start_s, contact.a, contact.b, contact.end_s, contact.volume_bytes or 0
+
+
+def _usable(
+    contacts: Iterable[Contact], repairs: Counter[str], min_duration_s: float
+) -> Iterator[Contact]:
+    spellings: dict[str, str] = {}
+
+    @functools.cache
+    def spelled(name: str) -> str:
+        first = spellings.setdefault(_folded(name), name)
+        repairs["spellings of a name joined"] += first != name
+        return first
+
+    for start_s, end_s, written_a, written_b, volume_bytes in contacts:
+        a, b = spelled(written_a), spelled(written_b)
+        if a == b:
+            repairs["self-contacts dropped"] += 1
+            continue
+        if volume_bytes is not None:
+            end_s = start_s
+        elif end_s - start_s < min_duration_s:
+            repairs["short contacts lengthened"] += 1
+            end_s = start_s + min_duration_s
+        elif end_s == start_s:
+            repairs["zero-length contacts dropped"] += 1
+            continue
+        yield Contact(start_s, end_s, min(a, b), max(a, b), volume_bytes)
+
+
+def write_csv(contacts: list[Contact], file: TextIO) -> None:
+    def plain(number: float | None) -> str:
+        return "" if number is None else f"{number:.6f}".rstrip("0").rstrip(".")
+
+    width = 5 if any(contact.volume_bytes is not None for contact in contacts) else 4
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(("a", "b", "start", "end", "bytes")[:width])
+    for start_s, end_s, a, b, volume_bytes in contacts:
+        writer.writerow((a, b, plain(start_s), plain(end_s), plain(volume_bytes))[:width])
