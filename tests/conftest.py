@@ -1,5 +1,4 @@
 import csv
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -7,6 +6,7 @@ from hypothesis import HealthCheck, settings
 from agent.model.hop import Hop
 from agent.model.table import ProbabilityTable
 from agent.routing.distributed import Distributed
+from tests import reference
 from tests.daemons import Daemons
 from tests.world import World
 
@@ -19,14 +19,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-VECTORS = Path(__file__).parents[2] / "shared" / "vectors" / "paths.csv"
+VECTORS = reference.SHARED / "vectors/paths.csv"
 
 
 @pytest.fixture(scope="session")
 def vectors():
     """Paths, each with a size, a deadline and its probability by Monte Carlo."""
     if not VECTORS.exists():
-        pytest.skip("the reference vectors are not beside this checkout")
+        pytest.skip(reference.ABSENT)
     with VECTORS.open() as file:
         return [
             (

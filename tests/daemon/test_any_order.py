@@ -6,6 +6,7 @@ import pytest
 
 from agent.protocol.pieces import NO_PIECES
 from agent.routing.base import Decision, Policy
+from agent.routing.registry import POLICIES
 from agent.security.signatures import piece_is_authentic
 from tests.world import HOUR, content
 
@@ -13,8 +14,16 @@ from tests.world import HOUR, content
 class Chaos:
     def __init__(self, world, seed):
         self.world, self.chance = world, random.Random(seed)
-        self.devices = [world.device("s1"), world.device("s2"), world.relay("r1")]
-        self.devices += [world.relay("r2"), world.relay("r3", relay_quota_bytes=40_000)]
+        # With odd seeds, the nodes run different policies.
+        policies = list(POLICIES) if seed % 2 else ["distributed"]
+        self.devices = [
+            make(name, policy=self.chance.choice(policies), relay_quota_bytes=quota_bytes)
+            for make, name, quota_bytes in (
+                *((world.device, name, None) for name in ("s1", "s2")),
+                *((world.relay, name, None) for name in ("r1", "r2")),
+                (world.relay, "r3", 40_000),
+            )
+        ]
         self.sent = {}  # by id: the source, the path in the inbox and the content
         self.taken = {}  # the operator empties the inbox as it fills
 
@@ -80,7 +89,7 @@ class Chaos:
                         assert piece_is_authentic(source, item.id, number, data, signature)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(60))
 def test_no_byte_is_lost_or_delivered_twice(world, seed):
     chaos = Chaos(world, seed)
     for _ in range(250):

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent import schema
+from agent.model.graph import NodeReport
 from agent.model.hop import Hop
 from agent.model.summary import Neighbour, Summary, Uplink
 from agent.protocol import framing, messages
@@ -30,6 +31,8 @@ SAMPLES = [
     messages.Headlines((Headline(ITEM, 1),)),
     messages.Ask((ITEM,)),
     messages.Notices((Notice("receipt", MANIFEST),)),
+    messages.AskGraph({"bus": 3}),
+    messages.Graph({"bus": NodeReport(Uplink(3, None), {"van": HOP})}),
     messages.Offer(ITEM, MANIFEST, -3.5, PieceSet.of([0, 1, 2])),
     messages.Answer(ITEM, wanted=PieceSet.of([1]), refusal="full"),
     messages.Piece(ITEM, 0, 1, bytes(64), bytes(4096)),
