@@ -1,5 +1,7 @@
 """Learning one pair's statistics from its contacts, online and with forgetting."""
 
+import bisect
+import itertools
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -36,7 +38,7 @@ class PairHistory:
     moving_s: float = 0.0
 
     def __post_init__(self) -> None:
-        self._fitted: tuple[tuple[int, Sample], tuple[float, float]] | None = None
+        self._fitted: tuple[object, tuple[float, float]] | None = None
 
     def begin(self, now: float) -> None:
         if not (self.samples and now - self.heard_at < FLAP_S):
@@ -66,6 +68,14 @@ class PairHistory:
     def throughput_bytes_per_s(self) -> float | None:
         return self.moved_bytes / self.moving_s if self.moving_s > 0 else None
 
+    @property
+    def standing(self) -> float:
+        """The log of the faded count of contacts, on a scale that waiting does not change."""
+        return (
+            math.log(self.recent_contacts)
+            + (self.heard_at - self.samples[-1].duration_s) / MEMORY_S
+        )
+
     def rate_per_s(self, now: float, in_contact: bool) -> float:
         """λ: contacts per second spent apart."""
         contacts, apart_s = self._evidence(self.heard_at if in_contact else now)
@@ -73,17 +83,21 @@ class PairHistory:
 
     def hop(self, now: float, in_contact: bool, assumed_bytes_per_s: float) -> Hop:
         """The pair's statistics. It must have had a contact."""
-        samples = self.samples
-        if in_contact:
-            # An open contact will last longer than it has so far: count it as no less than usual.
-            *closed, current = samples
-            usual_s = _median(_weighted(closed))[0] if closed else PRIOR_DURATION_S
-            samples = [*closed, Sample(current.ended_at, max(current.duration_s, usual_s))]
-        if self._fitted is None or self._fitted[0] != (self.contacts, samples[-1]):
-            self._fitted = (self.contacts, samples[-1]), fit_pareto(samples)
-        alpha, least_s = self._fitted[1]
+        alpha, least_s = self._fit(in_contact)
         throughput = min(max(self.throughput_bytes_per_s or assumed_bytes_per_s, 1.0), 1e12)
         return Hop(self.rate_per_s(now, in_contact), alpha, least_s * throughput, throughput)
+
+    def _fit(self, in_contact: bool) -> tuple[float, float]:
+        state = self.contacts, self.samples[-1], in_contact
+        if self._fitted is None or self._fitted[0] != state:
+            *ranked, last = _weighted(self.samples)
+            ranked.sort()
+            if in_contact:
+                # An open contact will last longer than it has so far: count it as usual, at least.
+                last = max(last[0], _median(ranked)[0] if ranked else PRIOR_DURATION_S), last[1]
+            bisect.insort(ranked, last)
+            self._fitted = state, fit_pareto(ranked)
+        return self._fitted[1]
 
     def _evidence(self, now: float) -> tuple[float, float]:
         # Only time apart fades the count, or a pair that never parts would be forgotten.
@@ -91,14 +105,13 @@ class PairHistory:
         return self.recent_contacts * kept, self.recent_apart_s * kept + MEMORY_S * (1 - kept)
 
 
-def fit_pareto(samples: list[Sample]) -> tuple[float, float]:
-    """Shape and minimum of the durations, such that no single contact can move them far.
+def fit_pareto(ranked: list[tuple[float, float]]) -> tuple[float, float]:
+    """Shape and minimum of sorted, weighted durations, such that no one can move them far.
 
     The textbook fit takes the shortest contact as the minimum, which one glitch ruins. Here the
     shape comes from the contacts above the median (Hill's estimator), with the longest counted
     only as "at least the second longest", and the minimum is what reproduces the median.
     """
-    ranked = _weighted(samples)
     median_s, place = _median(ranked)
     log_excess, count = _PRIOR_ALPHA_WEIGHT / PRIOR_ALPHA, _PRIOR_ALPHA_WEIGHT
     for duration_s, weight in ranked[place + 1 : -1]:
@@ -111,19 +124,20 @@ def fit_pareto(samples: list[Sample]) -> tuple[float, float]:
 
 
 def _weighted(samples: list[Sample]) -> list[tuple[float, float]]:
-    """Durations in rising order, each with its weight."""
+    """Each duration with its weight."""
     newest = samples[-1].ended_at
-    return sorted(
-        (max(duration_s, _MIN_DURATION_S), math.exp((ended_at - newest) / MEMORY_S))
-        for ended_at, duration_s in samples
-    )
+    return [
+        (
+            span_s if span_s > _MIN_DURATION_S else _MIN_DURATION_S,
+            math.exp((at - newest) / MEMORY_S),
+        )
+        for at, span_s in samples
+    ]
 
 
 def _median(ranked: list[tuple[float, float]]) -> tuple[float, int]:
     # A near tie goes to the longer contact: of two, the short one is the likelier glitch.
-    left = sum(weight for _, weight in ranked) / 2 + 0.2
-    for place, (duration_s, weight) in enumerate(ranked):
-        left -= weight
-        if left < 0:
-            return duration_s, place
-    raise ValueError("no samples")
+    running = list(itertools.accumulate(weight for _, weight in ranked))
+    half = running[-1] / 2 + min(0.2, running[-1] / 4)
+    place = min(bisect.bisect(running, half), len(ranked) - 1)
+    return ranked[place][0], place

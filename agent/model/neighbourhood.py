@@ -1,5 +1,6 @@
 """What one node has learned about its peers, by meeting them and from their summaries."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -37,6 +38,10 @@ class Neighbourhood:
         self._open: Counter[str] = Counter()
         self._usual_bytes_per_s = self._median_throughput()
         self._version = 0
+        self._merits: dict[str, tuple[bool, float]] = {}
+        for name in self.peers:
+            self._note_change(name)
+        self.changed.clear()
 
     @property
     def at_gateway(self) -> bool:
@@ -55,7 +60,7 @@ class Neighbourhood:
                 self.predictability.met(key, now, now - history.heard_at)
                 history.begin(now)
             self._open[key] += 1
-            self.changed.add(key)
+            self._note_change(key)
 
     def extend(self, name: str, heard_at: float) -> None:
         for key in self._keys(name):
@@ -82,7 +87,7 @@ class Neighbourhood:
 
     def learn_from(self, name: str, peer: "Neighbourhood", now: float) -> None:
         """As `learn` of the peer's summary, without fitting the hops that learning ignores."""
-        hearsay = [(other, peer.peers[other].uplink or _NO_UPLINK) for other in peer._best(now)]
+        hearsay = [(other, peer.peers[other].uplink or _NO_UPLINK) for other in peer._best()]
         self._learn(name, peer._uplink(now), hearsay, peer.predictability.of(GATEWAYS, now), now)
 
     def hop(self, name: str, now: float) -> Hop | None:
@@ -91,7 +96,7 @@ class Neighbourhood:
     def summary(self, now: float) -> Summary:
         neighbours = tuple(
             Neighbour(name, self._hop(name, now), self.peers[name].uplink or _NO_UPLINK)
-            for name in self._best(now)
+            for name in self._best()
         )
         return Summary(self._uplink(now), neighbours, self.predictability.of(GATEWAYS, now))
 
@@ -109,26 +114,29 @@ class Neighbourhood:
         """
         self.predictability.heard(name, GATEWAYS, predictability, now)
         self.peers[name].uplink = own
-        self.changed.add(name)
+        self._note_change(name)
         for other, uplink in hearsay:
             known = self.peers.get(other)
             if known is None or known.is_gateway or other == name:
                 continue
             if known.uplink is None or uplink.version > known.uplink.version:
                 known.uplink = uplink
-                self.changed.add(other)
+                self._note_change(other)
 
-    def _best(self, now: float) -> list[str]:
+    def _best(self) -> list[str]:
         """The neighbours to report. In a crowd: those whose paths are most often available."""
+        if len(self._merits) <= MAX_NEIGHBOURS:
+            return list(self._merits)
+        return sorted(self._merits, key=self._merits.__getitem__, reverse=True)[:MAX_NEIGHBOURS]
 
-        def rank(name: str) -> tuple[bool, float]:
-            peer = self.peers[name]
+    def _note_change(self, name: str) -> None:
+        """Merit follows the product of a path's two rates, which orders rare paths as Q does."""
+        self.changed.add(name)
+        peer = self.peers[name]
+        if not peer.is_gateway:
             onward = peer.uplink and peer.uplink.hop
-            wait_s = 1 / peer.history.rate_per_s(now, self.in_contact(name))
-            return not onward, wait_s + (1 / onward.rate_per_s if onward else 0)
-
-        names = [name for name, peer in self.peers.items() if not peer.is_gateway]
-        return names if len(names) <= MAX_NEIGHBOURS else sorted(names, key=rank)[:MAX_NEIGHBOURS]
+            merit = peer.history.standing + (math.log(onward.rate_per_s) if onward else 0)
+            self._merits[name] = onward is not None, merit
 
     def _uplink(self, now: float) -> Uplink:
         # Versions follow the clock, so they go on rising after a restart.
@@ -152,5 +160,6 @@ class Neighbourhood:
             absent = [key for key in self.peers if key != GATEWAYS and not self.in_contact(key)]
             stalest = min(absent, key=lambda key: self.peers[key].history.heard_at)
             del self.peers[stalest]
+            self._merits.pop(stalest, None)
             self.predictability.beliefs.pop(stalest, None)
             self.changed.add(stalest)
