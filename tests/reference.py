@@ -23,7 +23,7 @@ def with_rules(study, **rules):
 def study(name, **rules):
     trace, gateway, bits_per_s = WORKLOADS[name]
     paths = [SHARED / f"traces/{trace}.csv"], SHARED / f"workloads/{name}.csv"
-    return with_rules(prepare(Request(*paths, gateway, bits_per_s)), **rules)
+    return with_rules(prepare(Request(*paths, [gateway], bits_per_s)), **rules)
 
 
 def answers(name, column):

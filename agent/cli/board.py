@@ -55,12 +55,18 @@ def _items(progress: Progress) -> Group:
             format_size(parcel.spec.size_bytes),
             parcel.state,
             format_size(parcel.at_gateway.get("arrived_bytes", 0)),
-            format_duration(parcel.at_gateway["delay_s"]) if parcel.delivered else "",
+            _delay(parcel) if parcel.delivered else "",
             output.shares(parcel.at_gateway.get("carriers", {})),
         )
         for parcel in progress.parcels
     )
     return Group(output.table(("ITEM", "SIZE", "STATE", "ARRIVED", "DELAY", "BROUGHT BY"), rows))
+
+
+def _delay(parcel: Parcel) -> str:
+    return format_duration(parcel.at_gateway["delay_s"]) + (
+        ", late" if parcel.at_gateway["late"] else ""
+    )
 
 
 class _Events:

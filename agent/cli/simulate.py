@@ -119,7 +119,7 @@ def reproduce(
         request = traces.request(
             [path],
             workload[n] if workload else None,
-            gateway[n] if gateway else None,
+            [gateway[n]] if gateway else None,
             rate[n] if rate else None,
             min_duration,
             items=_QUICK_ITEMS if quick and not workload else None,

@@ -26,8 +26,8 @@ Workload = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A CSV of source,time,size,deadline.")
 ]
 Gateway = Annotated[
-    str | None,
-    typer.Option(metavar="NODE", help="By default, the node that meets the most others."),
+    list[str] | None,
+    typer.Option(metavar="NODE", help="Repeatable. By default, the node that meets most others."),
 ]
 Rate = Annotated[
     str | None, typer.Option("--rate", metavar="RATE", help="Of every link. 1Mbit by default.")
@@ -47,7 +47,7 @@ Out = Annotated[Path | None, typer.Option(metavar="FILE", help="By default, stan
 def request(
     traces: list[Path],
     workload: Path | None,
-    gateway: str | None,
+    gateway: list[str] | None,
     rate: str | None,
     min_duration: str | None,
     items: int | None = None,
@@ -62,7 +62,7 @@ def request(
     return Request(
         traces,
         workload,
-        gateway,
+        gateway or (),
         options.parsed("--rate", rate, units.parse_rate),
         options.parsed("--min-duration", min_duration, units.parse_duration) or 0.0,
         items,

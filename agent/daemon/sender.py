@@ -240,6 +240,9 @@ class Sender:
         elif offered.refusal and item_id not in self._retry_after_s:
             log.info("%s: %s declined it (%s)", item.label, self._peer.name, offered.refusal)
         self._served.add(item_id)
+        if offered.refusal == Refusal.FULL and not offered.moved_bytes:
+            self._blocked.pop(item_id, None)  # or full peers would wake each other without a pause
+            offered.again = False
         if offered.again:
             self.agenda.add(item)
         elif self._peer.is_gateway or offered.refusal in (Refusal.FULL, Refusal.BUSY):

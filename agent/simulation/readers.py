@@ -1,5 +1,6 @@
 """Reading contact traces: our CSV, the ONE simulator's events, and SocioPatterns."""
 
+import dataclasses
 import functools
 import itertools
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from agent.errors import PackmuleError
+from agent.model.neighbourhood import GATEWAYS
 from agent.simulation import tabular
 from agent.simulation.tabular import Row
 from agent.simulation.trace import Contact, Trace, repaired
@@ -23,6 +25,7 @@ _TIJ_COLUMNS = {"t": ("t", "time"), "i": ("i",), "j": ("j",)}
 _ONE_MESSAGE_EVENTS = ("C", "S", "DE", "A", "DR", "R")
 _TIJ_WINDOW_S = 20.0
 _PREAMBLE_ROWS = 30
+_ONE, _TIJ = "ONE events", "SocioPatterns t i j"
 _UNSORTED = "rows out of order"
 
 _Reader = Callable[[Iterable[Row], Counter[str]], Iterator[Contact]]
@@ -31,16 +34,18 @@ _Reader = Callable[[Iterable[Row], Counter[str]], Iterator[Contact]]
 def read_trace(paths: Sequence[Path], min_duration_s: float = 0) -> Trace:
     """Several files merge into one trace: a contact that both its ends logged counts once."""
     repairs: Counter[str] = Counter()
-    contacts = itertools.chain.from_iterable(_read(path, repairs) for path in paths)
-    return repaired(contacts, repairs, min_duration_s)
+    formats: dict[str, None] = {}
+    contacts = itertools.chain.from_iterable(_read(path, repairs, formats) for path in paths)
+    return dataclasses.replace(repaired(contacts, repairs, min_duration_s), formats=tuple(formats))
 
 
-def _read(path: Path, repairs: Counter[str]) -> Iterator[Contact]:
+def _read(path: Path, repairs: Counter[str], formats: dict[str, None]) -> Iterator[Contact]:
     rows = tabular.rows(path, "trace")
     first = list(itertools.islice(rows, _PREAMBLE_ROWS))
     if not first:
         raise PackmuleError(f"the trace {path} is empty")
-    reader, skipped = _detect(first)
+    reader, skipped, name = _detect(first)
+    formats[name] = None
     data = (row for row in itertools.chain(first[skipped:], rows) if not _is_comment(row))
     return reader(data, repairs)
 
@@ -49,32 +54,34 @@ def _is_comment(row: Row) -> bool:
     return row.cells[0].startswith(("#", "%")) and not (row.is_number(2) and row.is_number(3))
 
 
-def _detect(first: list[Row]) -> tuple[_Reader, int]:
-    """The reader for a file that begins like this, and how many rows come before its data."""
+def _detect(first: list[Row]) -> tuple[_Reader, int, str]:
+    """The reader for a file that begins so, the rows before its data, and the format's name."""
     for place, row in enumerate(first):
         columns = row.columns(_CSV_COLUMNS)
         if len(columns) >= 3:
             if missing := [key for key in ("a", "b", "start", "end") if key not in columns]:
                 raise row.error(f"there is no column {missing[0]!r}; expected a,b,start,end")
-            return functools.partial(_csv, columns=columns, width=len(row.cells)), place + 1
+            unused = [repr(cell) for n, cell in enumerate(row.cells) if n not in columns.values()]
+            name = f"CSV, ignoring the columns {', '.join(unused)}" if unused else "CSV"
+            return functools.partial(_csv, columns=columns, width=len(row.cells)), place + 1, name
         if row.columns(_TIJ_COLUMNS) == {"t": 0, "i": 1, "j": 2}:
-            return _sociopatterns, place + 1
+            return _sociopatterns, place + 1, _TIJ
         if row.cell(1).upper() == "CONN":
-            return _one, 0
+            return _one, 0, _ONE
 
     row = next((row for row in first if not _is_comment(row)), first[0])
     width = len(row.cells)
     if row.is_number(0) and row.cell(1).upper() in _ONE_MESSAGE_EVENTS and width > 3:
-        return _one, 0
+        return _one, 0, _ONE
     if row.is_number(0) and (width == 3 or (width == 5 and not row.is_number(3))):
-        return _sociopatterns, 0
-    if (
-        row.is_number(2)
-        and row.is_number(3)
-        and (width == 4 or (width == 5 and row.separator in ",;"))
-    ):
+        return _sociopatterns, 0, _TIJ
+    # Other lists have such columns too, KONECT's `a b weight time` for one, and need a header.
+    starts = [each.cell(2) for each in first if not _is_comment(each)]
+    plausible = row.separator in ",;" and (len(set(starts)) > 1 or len(starts) < 5)
+    if plausible and width in (4, 5) and row.is_number(2) and row.is_number(3):
         positions = {key: column for column, key in enumerate(_CSV_COLUMNS)}
-        return functools.partial(_csv, columns=positions, width=5), 0
+        name = f"CSV with no header, taken as {','.join(list(positions)[:width])}"
+        return functools.partial(_csv, columns=positions, width=5), 0, name
     raise row.error(
         "cannot tell the format; expected a header a,b,start,end, "
         "or `TIME CONN A B up`, or SocioPatterns' `t i j`"
@@ -82,7 +89,10 @@ def _detect(first: list[Row]) -> tuple[_Reader, int]:
 
 
 def _pair(row: Row, a: int, b: int) -> tuple[str, str]:
-    return sys.intern(row.name(a, "a node")), sys.intern(row.name(b, "a node"))
+    pair = sys.intern(row.name(a, "a node")), sys.intern(row.name(b, "a node"))
+    if GATEWAYS in pair:
+        raise row.error(f"{GATEWAYS!r} cannot be a node's name")
+    return pair
 
 
 def _csv(

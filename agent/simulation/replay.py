@@ -13,7 +13,7 @@ from agent.simulation.trace import Contact
 from agent.simulation.traffic import Traffic
 
 # What happens first at one moment. An item can use a contact at its creation and at its deadline.
-_BURST, _DOWN, _CREATE, _UP, _DEADLINE = range(5)
+_BURST, _DOWN, _CREATE, _UP, _INSTANT_DOWN, _DEADLINE = range(6)
 _REPORT_EVERY = 500
 
 
@@ -106,17 +106,15 @@ class _Replay:
         self._traffic.spread_receipts(b, a.receipts)
         lanes: dict[Parcel | None, Lane] = {}
         outlets = Outlet(contact, a, b, lanes), Outlet(contact, b, a, lanes)
+        outlets[1].back, outlets[0].back = outlets
         for outlet in outlets:
             outlet.sender.outlets[outlet] = None
             self._review(outlet)
             if outlet.receiver.is_gateway:
                 self._count_gateway_contact(outlet.sender, +1)
         self._settle()
-        if contact.volume_bytes is None:
-            self._at(contact.end_s, _DOWN, functools.partial(self._down, outlets))
-        else:
-            self._down(outlets)
-            self._settle()
+        rank = _DOWN if contact.volume_bytes is None else _INSTANT_DOWN
+        self._at(contact.end_s, rank, functools.partial(self._down, outlets))
 
     def _down(self, outlets: tuple[Outlet, Outlet]) -> None:
         if self._policy.needs_statistics:
@@ -133,10 +131,9 @@ class _Replay:
         station.gateway_contacts += change
         for outlet in (outlet for outlet in station.outlets if not outlet.receiver.is_gateway):
             self._review(outlet)
-            back = next(back for back in outlet.receiver.outlets if back.lanes is outlet.lanes)
-            self._traffic.close_all(back.jobs.values())
-            back.served.clear()
-            self._review(back)
+            self._traffic.close_all(outlet.back.jobs.values())
+            outlet.back.served.clear()
+            self._review(outlet.back)
 
     def _review(self, outlet: Outlet) -> None:
         for parcel in outlet.sender.holdings:

@@ -28,7 +28,10 @@ def add_overview(page: Page, study: Study, results: list[Result]) -> None:
         value, low, high = (100 * share for share in result.share)
         spread = [[value - low], [high - value]]
         bars.barh(result.policy, value, xerr=spread, color=_colour(result), ecolor="#444")
-        cost.errorbar(result.relay_ratio.value, value, spread, fmt="o", color=_colour(result))
+        if result.policy == ORACLE:  # its flow is one of many, so it has no one cost
+            cost.axhline(value, color=_GREY, linestyle="--")
+        else:
+            cost.errorbar(result.relay_ratio.value, value, spread, fmt="o", color=_colour(result))
     bars.invert_yaxis()
     bars.set(xlabel="Delivered by the deadline (%)")
     cost.set(xlabel="Relay bytes ÷ size", ylabel="Delivered (%)", ylim=(0, None))

@@ -69,6 +69,8 @@ class Outlet:
     jobs: dict[Parcel, "Job"] = field(default_factory=dict)
     served: set[Parcel] = field(default_factory=set)  # have had their share of this contact
     blocked: set[Parcel] = field(default_factory=set)  # wait for pieces on offer to another peer
+    starved: set[Parcel] = field(default_factory=set)  # wait for room at the receiver
+    back: "Outlet" = field(init=False)
 
 
 @dataclass(eq=False)

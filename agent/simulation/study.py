@@ -1,5 +1,8 @@
 """A question for the simulator: a trace, a gateway, items, and the rules of the replay."""
 
+import dataclasses
+import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,13 +11,14 @@ from typing import NamedTuple
 from agent.errors import PackmuleError
 from agent.simulation import workload
 from agent.simulation.readers import read_trace
-from agent.simulation.trace import Nodes, Trace
+from agent.simulation.trace import Nodes, Trace, repaired
 from agent.simulation.workload import Demand, Range
 from agent.units import format_duration, format_rate, format_size
 
 DEFAULT_BITS_PER_S = 1e6
 DEFAULT_ITEMS = 200
 DEFAULT_STORAGE_BYTES = 10 * 10**9  # as the daemon's relay_quota
+_SUSPECT_GAP_S = 365 * 86400.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Request:
 
     traces: Sequence[Path]
     workload: Path | None = None
-    gateway: str | None = None
+    gateways: Sequence[str] = ()
     bits_per_s: float | None = None
     min_duration_s: float = 0.0
     items: int | None = None
@@ -61,11 +65,25 @@ class Request:
 
 def describe(trace: Trace) -> list[str]:
     span = format_duration(trace.end_s - trace.start_s)
-    notes = [f"Trace: {len(trace.degrees())} nodes and {len(trace.contacts):,} contacts in {span}."]
+    size = f"{len(trace.degrees())} nodes and {len(trace.contacts):,} contacts"
+    notes = [f"Trace: {size} in {span}, read as {'; '.join(trace.formats)}."]
+    gap_s = max((b.start_s - a.start_s for a, b in itertools.pairwise(trace.contacts)), default=0)
+    if gap_s > _SUSPECT_GAP_S:
+        notes.append(f"Warning: no contact starts for {format_duration(gap_s)}. Was a clock wrong?")
     if trace.repairs:
         counts = ", ".join(f"{what}: {count:,}" for what, count in trace.repairs.items())
         notes.append(f"Repaired: {counts}.")
     return notes
+
+
+def _pooled(trace: Trace, gateway: str, others: list[str]) -> Trace:
+    """All gateways are one node."""
+    names = dict.fromkeys(others, gateway)
+    renamed = (c._replace(a=names.get(c.a, c.a), b=names.get(c.b, c.b)) for c in trace.contacts)
+    contacts = repaired(renamed, Counter()).contacts
+    if not any(gateway in (contact.a, contact.b) for contact in contacts):
+        raise PackmuleError("the gateways meet only each other: name a node that devices meet")
+    return dataclasses.replace(trace, contacts=contacts)
 
 
 def prepare(request: Request) -> Study:
@@ -73,7 +91,7 @@ def prepare(request: Request) -> Study:
         raise PackmuleError("--items, --sizes and --deadlines make a workload: drop --workload")
     trace = read_trace(request.traces, request.min_duration_s)
     notes = describe(trace)
-    if request.gateway is None:
+    if not request.gateways:
         ((gateway, degree),) = trace.degrees().most_common(1)
         if "gateway" in trace.degrees():
             gateway, why = "gateway", "by its name"
@@ -81,8 +99,11 @@ def prepare(request: Request) -> Study:
             why = f"because it meets the most others, {degree}"
         notes.append(f"Gateway: {gateway}, picked {why}. Change it with --gateway.")
     else:
-        gateway = Nodes(trace).find(request.gateway)
-        notes.append(f"Gateway: {gateway}.")
+        gateway, *others = dict.fromkeys(map(Nodes(trace).find, request.gateways))
+        pooled = f", with {', '.join(others)} as part of it" if others else ""
+        notes.append(f"Gateway: {gateway}{pooled}.")
+        if others:
+            trace = _pooled(trace, gateway, others)
 
     bits_per_s = request.bits_per_s or DEFAULT_BITS_PER_S
     if trace.needs_rate:
@@ -92,6 +113,8 @@ def prepare(request: Request) -> Study:
     if request.workload:
         demands = workload.read_workload(request.workload, trace, gateway)
         notes.append(f"Workload: {len(demands):,} items from {request.workload.name}.")
+        if stray := workload.outside(demands, trace):
+            notes.append(f"Warning: {stray:,} items lie wholly outside the trace's time.")
     else:
         sizes = request.sizes or workload.usual_sizes(trace, gateway, bits_per_s / 8)
         deadlines = request.deadlines or workload.usual_deadlines(trace)

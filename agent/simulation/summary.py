@@ -43,7 +43,10 @@ def rows(results: list[Result]) -> list[tuple[str, ...]]:
             shown(result.share, percent, "%"),
             shown(None if result.policy == ORACLE else result.of_oracle, percent, "%"),
             shown(result.delay_s, lambda seconds: f"{seconds / unit_s:.1f}", f" {unit}"),
-            shown(result.relay_ratio, lambda ratio: f"{ratio:.2f}"),
+            shown(
+                None if result.policy == ORACLE else result.relay_ratio,
+                lambda ratio: f"{ratio:.2f}",
+            ),
         )
         for result in results
     ]

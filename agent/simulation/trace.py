@@ -27,6 +27,7 @@ class Contact(NamedTuple):
 class Trace:
     contacts: list[Contact]  # by start; those of one pair do not overlap
     repairs: Counter[str] = field(default_factory=Counter)
+    formats: tuple[str, ...] = ()  # how its files were read
 
     @property
     def start_s(self) -> float:
@@ -68,21 +69,8 @@ def repaired(
     contacts: Iterable[Contact], repairs: Counter[str], min_duration_s: float = 0
 ) -> Trace:
     """Sort, and mend what real traces get wrong, counting each kind in `repairs`."""
-    usable = sorted(_usable(contacts, repairs, min_duration_s), key=_order)
-    kept: list[Contact] = []
-    latest: dict[tuple[str, str], int] = {}  # where each pair's last timed contact is
-    for place, contact in enumerate(usable):
-        pair = contact.a, contact.b
-        if place and contact == usable[place - 1]:
-            repairs["repeated rows dropped"] += 1
-        elif contact.volume_bytes is not None:
-            kept.append(contact)
-        elif pair in latest and contact.start_s <= (last := kept[latest[pair]]).end_s:
-            repairs["overlapping contacts joined"] += contact.start_s < last.end_s
-            kept[latest[pair]] = last._replace(end_s=max(last.end_s, contact.end_s))
-        else:
-            latest[pair] = len(kept)
-            kept.append(contact)
+    joined = _joined(_usable(contacts, repairs), repairs)
+    kept = _joined(_long_enough(joined, repairs, min_duration_s), repairs)
     if not kept:
         lost = repairs["zero-length contacts dropped"]
         cure = "; they all have zero length, so give --min-duration" if lost else ""
@@ -90,14 +78,50 @@ def repaired(
     return Trace(kept, +repairs)
 
 
+def _joined(contacts: Iterable[Contact], repairs: Counter[str]) -> list[Contact]:
+    ordered = sorted(contacts, key=_order)
+    kept: list[Contact] = []
+    latest: dict[tuple[str, str, float | None], int] = {}  # where the last such contact is
+    for place, contact in enumerate(ordered):
+        # Overlapping rows with one volume are one contact, logged at both of its ends.
+        kind = contact.a, contact.b, contact.volume_bytes
+        if place and contact == ordered[place - 1]:
+            repairs["repeated rows dropped"] += 1
+        elif kind in latest and _continues(last := kept[latest[kind]], contact):
+            repairs["overlapping contacts joined"] += contact.start_s < last.end_s
+            kept[latest[kind]] = last._replace(end_s=max(last.end_s, contact.end_s))
+        else:
+            latest[kind] = len(kept)
+            kept.append(contact)
+    return kept
+
+
+def _continues(last: Contact, contact: Contact) -> bool:
+    touching = contact.start_s == last.end_s and contact.volume_bytes is None
+    return touching or contact.start_s < last.end_s
+
+
+def _long_enough(
+    contacts: list[Contact], repairs: Counter[str], least_s: float
+) -> Iterator[Contact]:
+    for contact in contacts:
+        if contact.volume_bytes is not None:
+            yield contact._replace(end_s=contact.start_s)
+        elif contact.end_s - contact.start_s < least_s:
+            repairs["short contacts lengthened"] += 1
+            yield contact._replace(end_s=contact.start_s + least_s)
+        elif contact.end_s == contact.start_s:
+            repairs["zero-length contacts dropped"] += 1
+        else:
+            yield contact
+
+
 def _order(contact: Contact) -> tuple[float, str, str, float, float]:
     # Not by end before names: when a contact will end must not decide what happens first.
     return contact.start_s, contact.a, contact.b, contact.end_s, contact.volume_bytes or 0
 
 
-def _usable(
-    contacts: Iterable[Contact], repairs: Counter[str], min_duration_s: float
-) -> Iterator[Contact]:
+def _usable(contacts: Iterable[Contact], repairs: Counter[str]) -> Iterator[Contact]:
     spellings: dict[str, str] = {}
 
     @functools.cache
@@ -110,16 +134,8 @@ def _usable(
         a, b = spelled(written_a), spelled(written_b)
         if a == b:
             repairs["self-contacts dropped"] += 1
-            continue
-        if volume_bytes is not None:
-            end_s = start_s
-        elif end_s - start_s < min_duration_s:
-            repairs["short contacts lengthened"] += 1
-            end_s = start_s + min_duration_s
-        elif end_s == start_s:
-            repairs["zero-length contacts dropped"] += 1
-            continue
-        yield Contact(start_s, end_s, min(a, b), max(a, b), volume_bytes)
+        else:
+            yield Contact(start_s, end_s, min(a, b), max(a, b), volume_bytes)
 
 
 def write_csv(contacts: list[Contact], file: TextIO) -> None:

@@ -149,12 +149,20 @@ class Traffic:
             return NO_PIECES
         count = _THROUGH_BURST_PIECES if receiver.gateway_contacts else _BURST_PIECES
         pieces = mine.rarest(left - theirs.incoming).first(count)
-        if receiver.is_gateway:
+        if receiver.is_gateway or not pieces:
             return pieces
-        used_bytes = receiver.carried_bytes
-        if self._rules.isolated:
-            used_bytes = parcel.layout.bytes_in(theirs.held | theirs.incoming)
-        return parcel.layout.fitting(pieces, self._rules.storage_bytes - used_bytes)
+        if not (pieces := parcel.layout.fitting(pieces, self._room_bytes(receiver, parcel))):
+            job.outlet.starved.add(parcel)
+            job.outlet.blocked.discard(parcel)  # or full peers would wake each other for ever
+            job.again = False
+            self.close(job)  # or its pieces would stay barred to other peers
+        return pieces
+
+    def _room_bytes(self, station: Station, parcel: Parcel) -> int:
+        if not self._rules.isolated:
+            return self._rules.storage_bytes - station.carried_bytes
+        holding = station.holding(parcel)
+        return self._rules.storage_bytes - parcel.layout.bytes_in(holding.held | holding.incoming)
 
     def _land(self, burst: Burst, moved_bytes: float) -> None:
         job = burst.job
@@ -208,10 +216,17 @@ class Traffic:
             holding.handed -= pieces
             if station.name != holding.parcel.demand.source:
                 station.carried_bytes -= holding.layout.bytes_in(pieces)
-                self._wake(station, holding.parcel)
+                self._offer_room(station, holding.parcel)
+
+    def _offer_room(self, station: Station, freed: Parcel) -> None:
+        for inlet in (outlet.back for outlet in station.outlets):
+            waiting = inlet.starved & {freed} if self._rules.isolated else inlet.starved
+            for parcel in sorted(waiting, key=lambda parcel: parcel.number):
+                inlet.starved.remove(parcel)
+                self.consider(inlet, parcel)
 
     def _wake(self, station: Station, parcel: Parcel) -> None:
-        """Another contact may have been waiting for these pieces, or for this room."""
+        """Another contact may have been waiting to see whether these pieces would come."""
         key = parcel if self._rules.isolated else None
         for outlet in station.outlets:
             if (lane := outlet.lanes.get(key)) and lane.jobs and not lane.burst:

@@ -59,9 +59,23 @@ def read_workload(path: Path, trace: Trace, gateway: str) -> list[Demand]:
             raise row.error(f"the source {gateway} is the gateway: name another with --gateway")
     if not demands:
         raise PackmuleError(f"the workload {path} has no items")
-    if min(d.time_s for d in demands) > trace.end_s:
-        raise PackmuleError(f"every item of {path} comes after the trace ends: check their clocks")
+    if outside(demands, trace) == len(demands):
+        raise PackmuleError(
+            f"no item of {path} falls within the trace, which runs from {trace.start_s:.0f} to "
+            f"{trace.end_s:.0f}: use the trace's clock"
+        )
     return demands
+
+
+def outside(demands: list[Demand], trace: Trace) -> int:
+    """How many items are over before the trace starts, or begin after it ends."""
+    start_s, end_s = trace.start_s, trace.end_s
+    return sum(d.time_s > end_s or d.time_s + d.deadline_s < start_s for d in demands)
+
+
+def _middle_s(trace: Trace) -> float:
+    """By count, not by time: a single row dated 1970 must not move it by decades."""
+    return trace.contacts[len(trace.contacts) // 2].start_s
 
 
 def _demand(row: Row, columns: dict[str, int], nodes: Nodes) -> Demand:
@@ -101,7 +115,7 @@ def usual_sizes(trace: Trace, gateway: str, bytes_per_s: float) -> Range:
 
 
 def usual_deadlines(trace: Trace) -> Range:
-    longest_s = min(max((trace.end_s - trace.start_s) / 4, 1), _LONGEST_DEADLINE_S)
+    longest_s = min(max((trace.end_s - _middle_s(trace)) / 2, 1), _LONGEST_DEADLINE_S)
     return longest_s / 10, longest_s
 
 
@@ -111,7 +125,7 @@ def make_workload(
     """Items in the trace's second half, so that nodes have had the first to learn from."""
     chance, end_s = random.Random(seed), trace.end_s
     sources = [name for name in trace.degrees() if name != gateway]
-    middle_s = (trace.start_s + end_s) / 2
+    middle_s = _middle_s(trace)
     demands = []
     for _ in range(count):
         deadline_s = chance.uniform(*deadlines)

@@ -115,6 +115,8 @@ def test_unmatched_ups_and_downs(tmp_path):
         ("a,b,start,stop\n1,2,3,4\n", "line 1: there is no column 'end'"),
         ("0 CONN 1 2 up\n5 CONN 1 2 sideways\n", "line 2: expected `TIME CONN A B up`"),
         ("20 1 2\n40 1\n", "line 2: a node is missing"),
+        ("% sym unweighted\n1 2 1 1095000000\n", "line 2: cannot tell the format"),
+        ("a,b,start,end\n*,b,0,1\n", "line 2: '*' cannot be a node's name"),
         ("Dear reader\n", "line 1: cannot tell the format"),
         ("a,b,start,end\n1,2,5,5\n", "give --min-duration"),
         ("a,b,start,end\né,2,0,5\n".encode("latin-1"), "line 2: not UTF-8"),
@@ -164,7 +166,7 @@ def test_a_damaged_file_reads_or_gets_a_clear_error(tmp_path, data, position, ju
 
 
 def workload(tmp_path, text):
-    return prepare(Request([saved(tmp_path, CSV)], saved(tmp_path, text, "items"), "2")).demands
+    return prepare(Request([saved(tmp_path, CSV)], saved(tmp_path, text, "items"), ["2"])).demands
 
 
 def test_a_workload_keeps_its_order_and_takes_units(tmp_path):
@@ -179,10 +181,39 @@ def test_a_workload_keeps_its_order_and_takes_units(tmp_path):
         ("2,0,1,1", "line 2: the source 2 is the gateway"),
         ("1,0,0,1", "line 2: size must be"),
         ("1,0,1,-5", "line 2: deadline counts from time"),
-        ("1,1.7e9,1,1", "after the trace ends"),
+        ("1,1.7e9,1,1", "falls within the trace"),
+        ("1,-500,1,100", "falls within the trace"),
         ("", "has no items"),
     ],
 )
 def test_a_bad_workload_is_named(tmp_path, row, message):
     with pytest.raises(PackmuleError, match=message):
         workload(tmp_path, "source,time,size,deadline\n" + row)
+
+
+def test_min_duration_lengthens_contacts_not_their_rows(tmp_path):
+    trace = read(tmp_path, "20 1 2\n40 1 2\n60 1 2\n80 1 2\n500 1 2\n", min_duration_s=60)
+    assert [contact[:2] for contact in trace.contacts] == [(0, 80), (480, 540)]
+
+
+def test_a_volume_logged_at_both_ends_counts_once(tmp_path):
+    rows = "x,y,100,160,5000\ny,x,100.2,160.1,5000\nx,y,160.1,170,5000\nx,y,130,130,7\n"
+    trace = read(tmp_path, "a,b,start,end,bytes\n" + rows)
+    assert [(c.start_s, c.volume_bytes) for c in trace.contacts] == [
+        (100, 5000),
+        (130, 7),
+        (160.1, 5000),
+    ]
+
+
+def test_the_notes_tell_of_ignored_columns_a_wrong_clock_and_pooled_gateways(tmp_path):
+    rows = [
+        f"bus,{'east' if n % 2 else 'west'},{1.7e9 + 99 * n},{1.7e9 + 99 * n + 9},5"
+        for n in range(9)
+    ]
+    text = "\n".join(["a,b,start,end,bytes sent", "bus,east,5,9,1", *rows])
+    study = prepare(Request([saved(tmp_path, text)], gateways=["east", "WEST"]))
+    for note in ("ignoring the columns 'bytes sent'", "Was a clock wrong?", "with west as part"):
+        assert note in " ".join(study.notes)
+    assert study.trace.degrees() == {"bus": 1, "east": 1}
+    assert min(demand.time_s for demand in study.demands) > 1.7e9

@@ -87,7 +87,7 @@ def test_an_item_uses_the_part_of_a_contact_between_its_time_and_its_deadline(po
 
 
 def test_a_volume_moves_at_once_even_at_the_first_or_last_moment(policies):
-    contacts = [("a", "G", at, at + 50, 300) for at in (9, 10, 20, 21)]
+    contacts = [("a", "G", at, at + 0.9, 300) for at in (9, 10, 20, 21)]
     case = study(contacts, [("a", 10, 1000, 10)])
     assert arrived(replay(case, policies["individual"])) == arrived(oracle(case)) == [600]
 
@@ -161,3 +161,17 @@ def test_spray_and_wait_makes_eight_copies_of_each_piece(policies):
 def test_copies_are_of_the_rarest_pieces_first(policies):
     contacts = [("a", "b", 10, 21), ("a", "c", 30, 41), ("b", "G", 50, 99), ("c", "G", 100, 150)]
     assert replay(study(contacts, [("a", 0, 2048, 900)]), policies["epidemic"])[0].delivered
+
+
+def test_a_full_relay_does_not_keep_pieces_from_other_peers(policies):
+    contacts = [("s", "a", 0, 500), ("b", "G", 90, 400), ("s", "b", 100, 400)]
+    case = study(contacts, [("s", 0, 10_000, 450)], storage_bytes=1000)
+    assert replay(case, policies["spread"])[0].delivered
+
+
+@pytest.mark.parametrize(("source", "relay"), ["AB", "za"])
+def test_volumes_of_one_moment_chain_whatever_the_names(policies, source, relay):
+    case = study(
+        [(source, relay, 10, 10, 1000), (relay, "G", 10, 10, 1000)], [(source, 0, 900, 50)]
+    )
+    assert replay(case, policies["epidemic"])[0].delivered
