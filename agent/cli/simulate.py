@@ -138,7 +138,8 @@ def reproduce(
     for path, study in zip(paths, studies, strict=True):
         with traces.progress_bar(path.name) as progress:
             results = comparison.compare(study, reproduction.POLICIES, workers, progress)
-        comparisons.append((path.name, study, results))
+        names = [path.name, workload[len(comparisons)].name] if workload else [path.name]
+        comparisons.append((" with ".join(dict.fromkeys(names)), study, results))
     reproduction.build(findings, comparisons, seed).write(report)
 
     claims = reproduction.claims(findings, comparisons)

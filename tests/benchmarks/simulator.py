@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -57,11 +58,15 @@ def main():
             f"500 mit-reality items, {how}: {elapsed_s:.0f} s, {elapsed_s / TARGET_S:.2f} of 60 s"
         )
 
-    runs = []
-    for times in (1, TIMES):
-        child = [sys.executable, "-m", __spec__.name, str(times)]
-        runs.append(json.loads(subprocess.run(child, check=True, capture_output=True).stdout))
-        print("{:,} contacts: {:.0f} s, {:,} KiB".format(*runs[-1]))
+    # The short run repeats for as long as the long one lasts, so both meet the machine's moods.
+    child = [sys.executable, "-m", __spec__.name]
+    with subprocess.Popen([*child, str(TIMES)], stdout=subprocess.PIPE) as long:
+        short = []
+        while long.poll() is None or not short:
+            short.append(json.loads(subprocess.check_output([*child, "1"])))
+        runs = list(map(statistics.mean, zip(*short, strict=True))), json.load(long.stdout)
+    for run in runs:
+        print("{:,} contacts: {:.0f} s, {:,.0f} KiB".format(*run))
     _, time_growth, memory_growth = (large / small for small, large in zip(*runs, strict=True))
     print(f"Ten times as much: {time_growth:.1f}× the time, {memory_growth:.1f}× the memory")
     return slowest_s <= TARGET_S and max(time_growth, memory_growth) <= GROWTH_TARGET
