@@ -127,7 +127,8 @@ def reproduce(
         )
         study = prepare(request)
         rules = dataclasses.replace(study.rules, isolated=True, source_copy=False)  # the paper's
-        studies.append(dataclasses.replace(study, rules=rules))
+        name = " with ".join(dict.fromkeys(f.name for f in (path, request.workload) if f))
+        studies.append((name, dataclasses.replace(study, rules=rules)))
     out.mkdir(parents=True, exist_ok=True)
     page.check_can_write(report := out / "report.html")
 
@@ -135,11 +136,10 @@ def reproduce(
         effort = experiments.QUICK if quick else experiments.FULL
         findings = experiments.run(effort, seed, workers, progress)
     comparisons = []
-    for path, study in zip(paths, studies, strict=True):
-        with traces.progress_bar(path.name) as progress:
+    for name, study in studies:
+        with traces.progress_bar(name) as progress:
             results = comparison.compare(study, reproduction.POLICIES, workers, progress)
-        names = [path.name, workload[len(comparisons)].name] if workload else [path.name]
-        comparisons.append((" with ".join(dict.fromkeys(names)), study, results))
+        comparisons.append((name, study, results))
     reproduction.build(findings, comparisons, seed).write(report)
 
     claims = reproduction.claims(findings, comparisons)
