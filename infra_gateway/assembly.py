@@ -8,7 +8,6 @@ from agent.errors import reason
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.sealing import Opener
-from agent.security.signatures import piece_is_authentic
 from agent.storage import disk
 from agent.storage.payload import PayloadFile
 
@@ -57,15 +56,7 @@ def _write(job: Job, payload: PayloadFile, stop: threading.Event) -> Outcome:
             file.flush()
             disk.sync(file.fileno())
     except NotAuthenticError as error:
-        damaged = _damaged(job, payload)
+        damaged = payload.damaged(job.source, job.item_id, job.layout, job.layout.everything)
         return Outcome(damaged=damaged) if damaged else Outcome(invalid=str(error))
     disk.sync_path(job.staged.parent)
     return Outcome()
-
-
-def _damaged(job: Job, payload: PayloadFile) -> PieceSet:
-    def intact(number: int) -> bool:
-        signature, data = payload.read(job.layout, number)
-        return piece_is_authentic(job.source, job.item_id, number, data, signature)
-
-    return PieceSet.of(number for number in range(job.layout.pieces) if not intact(number))

@@ -134,11 +134,12 @@ class Receiver:
         wanted = layout.fitting(missing, node.room_bytes(for_others=True) - promised_bytes)
         kept = (offered & item.held) - busy
         item.active_at = node.clock.now()
-        if offer.plan not in ((), item.plan) or (kept and self._peer.name not in item.givers):
+        if offer.plan and offer.plan != item.plan:
+            item.plan = offer.plan
             node.store.save(item)
-        if kept:
+        if kept and self._peer.name not in item.givers:
             credit(item.givers, self._peer.name, 0)
-        item.plan = offer.plan or item.plan
+            node.store.save(item)
         refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
         return Answer(item.id, wanted, kept, arrived, refusal)
 

@@ -12,7 +12,6 @@ from agent.protocol.session import Session
 from agent.protocol.stock import credit
 from agent.routing.base import Decision, Load
 from agent.security.certificates import Member
-from agent.security.signatures import piece_is_authentic
 from agent.storage.item import Item
 from agent.units import format_size
 
@@ -69,17 +68,8 @@ class Sender:
 
     def on_answer(self, answer: Answer) -> None:
         item = self._node.store.items.get(answer.item)
-        if item and self._peer.is_gateway and item.arrived - answer.arrived:
-            item.arrived &= answer.arrived  # its word replaces all hearsay
-            self._node.store.save(item)
-        if (
-            item
-            and self._peer.is_gateway
-            and self._node.owns(item)
-            and item.held == item.layout.everything
-        ):
-            declined = answer.refusal not in ("", Refusal.SETTLED)
-            item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
+        if item and self._peer.is_gateway:
+            self._heed_gateway(item, answer)
         # What the peer has already is a handover only if this node still answered for it.
         kept = NO_PIECES
         if item and not self._open[answer.item].decision.max_splits:
@@ -118,6 +108,15 @@ class Sender:
     def stop(self) -> None:
         for item_id in list(self._open):
             self._close(item_id)
+
+    def _heed_gateway(self, item: Item, answer: Answer) -> None:
+        if item.arrived - answer.arrived:
+            item.arrived &= answer.arrived  # its word replaces all hearsay
+            self._node.store.save(item)
+        # A damaged copy is the worse problem, so its report stays.
+        if self._node.owns(item) and item.held == item.layout.everything:
+            declined = answer.refusal not in ("", Refusal.SETTLED)
+            item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
 
     def _may_offer(self) -> bool:
         """Offers run just ahead of the pieces, except that an urgent item may jump the queue."""
@@ -215,12 +214,8 @@ class Sender:
         if not pieces:
             return
         source = self._node.verifier.member(item.signed.certificate)
-        damaged = NO_PIECES
         with self._node.store.open_payload(item) as file:
-            for number in pieces:
-                signature, data = file.read(item.layout, number)
-                if not piece_is_authentic(source, item.id, number, data, signature):
-                    damaged |= PieceSet(1 << number)
+            damaged = file.damaged(source, item.id, item.layout, pieces)
         if damaged:
             self._node.discard_damaged(item, damaged)
 

@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 
 from agent.protocol.pieces import Layout, PieceSet
+from agent.security.certificates import Member
+from agent.security.signatures import piece_is_authentic
 from agent.storage import disk
 
 _SIGNATURE_BYTES = 64
@@ -38,6 +40,15 @@ class PayloadFile:
         length = _SIGNATURE_BYTES + layout.length(number)
         slot = os.pread(self._fd, length, number * self._slot_bytes).ljust(length, b"\0")
         return slot[:_SIGNATURE_BYTES], slot[_SIGNATURE_BYTES:]
+
+    def damaged(self, source: Member, item_id: bytes, layout: Layout, pieces: PieceSet) -> PieceSet:
+        """Those of the pieces that no longer match their source's signature."""
+
+        def intact(number: int) -> bool:
+            signature, data = self.read(layout, number)
+            return piece_is_authentic(source, item_id, number, data, signature)
+
+        return PieceSet.of(number for number in pieces if not intact(number))
 
     def free(self, pieces: PieceSet, held: PieceSet) -> None:
         """Return the space of these pieces, as far as the file system allows."""
