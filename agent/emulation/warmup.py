@@ -1,7 +1,8 @@
 """Giving nodes the statistics that they would have learned before the scenario begins."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 from agent.daemon.clock import Anchor
 from agent.daemon.config import Config
@@ -15,19 +16,16 @@ from agent.storage.store import Store
 def warm_up(scenario: Scenario, folders: Mapping[str, StateFolder]) -> None:
     """Run the contacts before time 0 through each node's own learner, and store the result."""
     knowledge = Knowledge(scenario.gateway, Config.link_bits_per_s / 8, -scenario.warmup_s, True)
-    events: list[tuple[float, int, int, Contact, float]] = []
+    # At one moment ends come before beginnings, except that a volume must begin before it ends.
+    events: list[tuple[float, int, Callable[[], None]]] = []
     for link in scenario.links:
         for start_s, end_s, volume_bytes in (w for w in link.windows if w.start_s < 0):
             contact = Contact(start_s, min(end_s, 0), *link.ends, volume_bytes)
-            events += [(start_s, 1, len(events), contact, link.bits_per_s / 8)]
-            events += [
-                (contact.end_s, 1 if volume_bytes is not None else 0, len(events), contact, 0)
-            ]
-    for *_, contact, bytes_per_s in sorted(events):
-        if bytes_per_s:
-            knowledge.begin(contact, bytes_per_s)
-        else:
-            knowledge.end(contact)
+            end_rank = 0 if volume_bytes is None else 1
+            events.append((start_s, 1, partial(knowledge.begin, contact, link.bits_per_s / 8)))
+            events.append((contact.end_s, end_rank, partial(knowledge.end, contact)))
+    for *_, happen in sorted(events, key=lambda event: event[:2]):
+        happen()
 
     for name, folder in folders.items():
         with contextlib.closing(Store(folder, name == scenario.gateway)) as store:
