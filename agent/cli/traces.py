@@ -115,7 +115,7 @@ def merge(
     if out or not json:
         _write(trace.contacts, out)
     if json:
-        counts = {"nodes": len(trace.degrees()), "contacts": len(trace.contacts)}
+        counts = {"nodes": len(trace.degrees), "contacts": len(trace.contacts)}
         output.print_json(counts | {"repairs": trace.repairs})
     else:
         print(*describe(trace), sep="\n", file=sys.stderr)

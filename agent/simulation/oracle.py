@@ -24,7 +24,7 @@ def oracle(study: Study, progress: Callable[[float], object] = lambda _: None) -
 class _Contacts:
     def __init__(self, study: Study) -> None:
         contacts = study.trace.contacts
-        self._places = {name: place for place, name in enumerate(study.trace.degrees())}
+        self._places = {name: place for place, name in enumerate(study.trace.degrees)}
         self._gateway = self._places[study.gateway]
         self._bytes_per_s = study.rules.bytes_per_s
         self._starts = np.array([contact.start_s for contact in contacts])

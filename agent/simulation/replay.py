@@ -28,7 +28,7 @@ class _Replay:
     def __init__(self, study: Study, policy: Policy) -> None:
         self._study = study
         self._policy = policy
-        self._stations = {n: Station(n, n == study.gateway) for n in study.trace.degrees()}
+        self._stations = {n: Station(n, n == study.gateway) for n in study.trace.degrees}
         self._traffic = Traffic(study.rules, self._schedule_burst)
         self._knowledge = Knowledge(
             study.gateway, study.rules.bytes_per_s, study.trace.start_s, policy.needs_graph

@@ -65,7 +65,7 @@ class Request:
 
 def describe(trace: Trace) -> list[str]:
     span = format_duration(trace.end_s - trace.start_s)
-    size = f"{len(trace.degrees())} nodes and {len(trace.contacts):,} contacts"
+    size = f"{len(trace.degrees)} nodes and {len(trace.contacts):,} contacts"
     notes = [f"Trace: {size} in {span}, read as {'; '.join(trace.formats)}."]
     gap_s = max((b.start_s - a.start_s for a, b in itertools.pairwise(trace.contacts)), default=0)
     if gap_s > _SUSPECT_GAP_S:
@@ -92,8 +92,8 @@ def prepare(request: Request) -> Study:
     trace = read_trace(request.traces, request.min_duration_s)
     notes = describe(trace)
     if not request.gateways:
-        ((gateway, degree),) = trace.degrees().most_common(1)
-        if "gateway" in trace.degrees():
+        ((gateway, degree),) = trace.degrees.most_common(1)
+        if "gateway" in trace.degrees:
             gateway, why = "gateway", "by its name"
         else:
             why = f"because it meets the most others, {degree}"

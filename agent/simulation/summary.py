@@ -55,7 +55,7 @@ def rows(results: list[Result]) -> list[tuple[str, ...]]:
 def as_json(study: Study, results: list[Result]) -> dict[str, Any]:
     return {
         "gateway": study.gateway,
-        "nodes": len(study.trace.degrees()),
+        "nodes": len(study.trace.degrees),
         "contacts": len(study.trace.contacts),
         "repairs": dict(study.trace.repairs),
         "rate_bits_per_s": study.rules.bytes_per_s * 8,

@@ -33,7 +33,7 @@ class Trace:
     def start_s(self) -> float:
         return self.contacts[0].start_s
 
-    @property
+    @functools.cached_property
     def end_s(self) -> float:
         return max(contact.end_s for contact in self.contacts)
 
@@ -41,6 +41,7 @@ class Trace:
     def needs_rate(self) -> bool:
         return any(contact.volume_bytes is None for contact in self.contacts)
 
+    @functools.cached_property
     def degrees(self) -> Counter[str]:
         """How many others each node meets, in order of name."""
         pairs = {(contact.a, contact.b) for contact in self.contacts}
@@ -51,7 +52,7 @@ class Nodes:
     """Finds a trace's nodes by names as users and spreadsheets spell them."""
 
     def __init__(self, trace: Trace) -> None:
-        self._names = {_folded(name): name for name in trace.degrees()}
+        self._names = {_folded(name): name for name in trace.degrees}
 
     def find(self, text: str) -> str:
         if _folded(text) not in self._names:

@@ -124,7 +124,7 @@ def make_workload(
 ) -> list[Demand]:
     """Items in the trace's second half, so that nodes have had the first to learn from."""
     chance, end_s = random.Random(seed), trace.end_s
-    sources = [name for name in trace.degrees() if name != gateway]
+    sources = [name for name in trace.degrees if name != gateway]
     middle_s = _middle_s(trace)
     demands = []
     for _ in range(count):

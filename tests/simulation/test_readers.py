@@ -215,5 +215,5 @@ def test_the_notes_tell_of_ignored_columns_a_wrong_clock_and_pooled_gateways(tmp
     study = prepare(Request([saved(tmp_path, text)], gateways=["east", "WEST"]))
     for note in ("ignoring the columns 'bytes sent'", "Was a clock wrong?", "with west as part"):
         assert note in " ".join(study.notes)
-    assert study.trace.degrees() == {"bus": 1, "east": 1}
+    assert study.trace.degrees == {"bus": 1, "east": 1}
     assert min(demand.time_s for demand in study.demands) > 1.7e9
