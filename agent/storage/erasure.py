@@ -1,0 +1,35 @@
+"""The erasure code of one stripe: systematic Reed–Solomon with a Cauchy matrix.
+
+In a stripe of K plain symbols, the symbol of index i ≥ K is Σⱼ plainⱼ ÷ (i XOR j).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent.storage import galois
+from agent.storage.galois import Bytes
+
+
+def encode(plain: Bytes, indices: Sequence[int]) -> Bytes:
+    """The repair symbols of these indices."""
+    return galois.multiply(_cauchy(indices, range(len(plain))), plain)
+
+
+def decode(symbols: Bytes, indices: Sequence[int]) -> dict[int, Bytes]:
+    """The plain symbols that are missing, by index, from any K distinct symbols in rising order."""
+    width = len(indices)
+    present = [index for index in indices if index < width]
+    repairs = indices[len(present) :]
+    missing = sorted(set(range(width)) - set(present))
+    if not missing:
+        return {}
+    # Each repair symbol is an equation in the missing ones, with all the rest known.
+    unit = np.eye(len(repairs), dtype=np.uint8)
+    recipe = galois.solve(np.hstack([_cauchy(repairs, missing + present), unit]))
+    return dict(zip(missing, galois.multiply(recipe, symbols), strict=True))
+
+
+def _cauchy(rows: Sequence[int], columns: Sequence[int]) -> Bytes:
+    matrix: Bytes = galois.reciprocals()[np.bitwise_xor.outer(rows, columns)]
+    return matrix
