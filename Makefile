@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench results clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -16,9 +16,13 @@ lint: .venv/tools
 	$(BIN)/lint-imports
 
 bench: .venv/tools
+	$(BIN)/python -m tests.benchmarks.coding
 	$(BIN)/python -m tests.benchmarks.planning
 	$(BIN)/python -m tests.benchmarks.simulator
 	$(BIN)/python -m tests.benchmarks.agreement
+
+results: .venv/tools
+	$(BIN)/python -m tests.benchmarks.delivery
 
 clean:
 	rm -rf .venv dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

@@ -13,12 +13,12 @@ _IDLE_S = 600.0
 
 def make_room(node: Node, inbox: Inbox, item: Item) -> None:
     """Raises RefusedError unless the item fits beside the rest of all that are under way."""
-    size_bytes, quota_bytes = item.layout.size_bytes, node.config.quotas(is_gateway=True)[0]
+    size_bytes, quota_bytes = item.layout.coded_bytes, node.config.quotas(is_gateway=True)[0]
     if size_bytes > quota_bytes:
         raise RefusedError("larger than the gateway's quota")
     others = [other for other in node.store.items.values() if not other.ended]
-    quota_left = quota_bytes - sum(other.layout.size_bytes for other in others)
-    disk_left = node.disk_left_bytes() - sum(o.layout.size_bytes - o.held_bytes for o in others)
+    quota_left = quota_bytes - sum(other.layout.coded_bytes for other in others)
+    disk_left = node.disk_left_bytes() - sum(o.layout.coded_bytes - o.held_bytes for o in others)
     with contextlib.suppress(OSError):  # an inbox that is away is reported at assembly
         if inbox.path.stat().st_dev == node.folder.payload.stat().st_dev:
             disk_left -= size_bytes  # the assembled file lies beside its pieces for a moment
@@ -31,13 +31,13 @@ def make_room(node: Node, inbox: Inbox, item: Item) -> None:
         for other in others
         if now - other.active_at > _IDLE_S
         and (other.deadline <= now or not other.held)
-        and other.held != other.layout.everything
+        and not other.is_whole
     ]
-    if short_bytes > sum(other.layout.size_bytes for other in stale):
+    if short_bytes > sum(other.layout.coded_bytes for other in stale):
         raise RefusedError(Refusal.FULL)
     for other in sorted(stale, key=lambda other: other.active_at):
         if short_bytes > 0:
-            short_bytes -= other.layout.size_bytes
+            short_bytes -= other.layout.coded_bytes
             node.discard(other, "made room")
 
 

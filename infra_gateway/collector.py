@@ -49,7 +49,7 @@ class Collector:
         self.wake: Callable[[], object] = lambda: None
         node.intake = self
         for item in list(node.store.items.values()):
-            if not self._finish_interrupted(item) and item.held == item.layout.everything:
+            if not self._finish_interrupted(item) and item.is_whole:
                 self.completed(item)
         node.store.commit()
         inbox.sweep()
@@ -72,7 +72,7 @@ class Collector:
         node, now_s = self._node, self._node.clock.running_s()
         for item_id, due_at_s in sorted(self._due_at_s.items(), key=lambda due: due[1]):
             item = node.store.items.get(item_id)
-            if item is None or item.held != item.layout.everything:
+            if item is None or not item.is_whole:
                 del self._due_at_s[item_id]
                 self._pauses_s.pop(item_id, None)
             elif due_at_s <= now_s and not self._finish_interrupted(item):
@@ -86,6 +86,7 @@ class Collector:
                     item_id,
                     node.verifier.member(item.signed.certificate),
                     item.layout,
+                    item.held,
                     self._opener(item),
                     node.store.payload_path(item_id),
                     self._inbox.staging / item_id.hex(),
@@ -147,7 +148,7 @@ class Collector:
 
     def _sign_receipt(self, item: Item, path: Path) -> None:
         node = self._node
-        report = reports.item(node, item)
+        report = reports.last(node, item)
         delay_s = max(item.manifest.lifetime_s - report["remaining_s"], 0.0)
         report |= {"path": str(path), "delay_s": round(delay_s, 1)}
         receipt = Receipt(item.id, report["late"], report["carriers"])

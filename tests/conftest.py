@@ -5,7 +5,9 @@ from hypothesis import HealthCheck, settings
 
 from agent.model.hop import Hop
 from agent.model.table import ProbabilityTable
+from agent.routing.adaptive import Adaptive
 from agent.routing.distributed import Distributed
+from agent.routing.registry import POLICIES
 from tests import reference
 from tests.daemons import Daemons
 from tests.world import World
@@ -49,9 +51,21 @@ def distributed(table):
     return Distributed(table.probabilities)
 
 
+@pytest.fixture(scope="session")
+def policies(table, distributed):
+    shared = {"adaptive": Adaptive(table.probabilities), "distributed": distributed}
+    return {name: shared.get(name) or make() for name, make in POLICIES.items()}
+
+
+@pytest.fixture(params=["adaptive", "distributed"])
+def usual_policy(request):
+    """A test or a module that holds for one policy only overrides this."""
+    return request.param
+
+
 @pytest.fixture
-def world(tmp_path, distributed):
-    with World(tmp_path, distributed) as made:
+def world(tmp_path, policies, usual_policy):
+    with World(tmp_path, policies, usual_policy) as made:
         yield made
 
 

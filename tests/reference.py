@@ -1,10 +1,13 @@
 """The reference traces, workloads and answers, which lie beside the checkout if at all."""
 
+import bisect
 import csv
 import dataclasses
+import random
 from pathlib import Path
 
 from agent.simulation.study import Request, prepare
+from agent.simulation.workload import Demand
 
 SHARED = Path(__file__).parents[2] / "shared"
 ABSENT = "the reference data is not beside this checkout"
@@ -29,3 +32,27 @@ def study(name, **rules):
 def answers(name, column):
     with (SHARED / f"workloads/{name}.reference.csv").open() as file:
         return [int(row[column]) for row in csv.DictReader(file)]
+
+
+def crowded(name):
+    """Ten times the items, each copy sent up to a day later, and 200 MB at each relay."""
+    case, chance = study(name, storage_bytes=200 * 10**6), random.Random(1)
+    later = [d._replace(time_s=d.time_s + chance.uniform(0, 86400)) for d in case.demands * 9]
+    return dataclasses.replace(case, demands=case.demands + later)
+
+
+def variant(name, place, seed, count=500):
+    """New items like the workload's, isolated. The gateway is the node at this place by degree."""
+    case, chance = study(name, isolated=True), random.Random(seed)
+    others = (node for node, _ in case.trace.degrees.most_common() if node != case.gateway)
+    gateway = [case.gateway, *others][place]
+    starts_s, demands = [contact.start_s for contact in case.trace.contacts], []
+    while len(demands) < count:
+        _, time_s, _, deadline_s = chance.choice(case.demands)
+        time_s += chance.uniform(-3600, 3600)
+        span = slice(*(bisect.bisect(starts_s, at_s) for at_s in (time_s, time_s + deadline_s)))
+        active = {node for c in case.trace.contacts[span] for node in (c.a, c.b)} - {gateway}
+        if active:
+            size_bytes = chance.choice(case.demands).size_bytes
+            demands.append(Demand(chance.choice(sorted(active)), time_s, size_bytes, deadline_s))
+    return dataclasses.replace(case, gateway=gateway, demands=demands)

@@ -4,13 +4,15 @@ import dataclasses
 import random
 import threading
 
+import pytest
+
 from agent.daemon import lifecycle, reports
 from agent.daemon.clock import Machine
 from agent.daemon.config import Config
 from agent.daemon.engine import Engine
 from agent.daemon.node import Node
 from agent.protocol import framing
-from agent.routing.registry import POLICIES
+from agent.routing.terms import Terms
 from agent.security.identity import FleetKeys
 from agent.storage.folder import StateFolder
 from infra_gateway.assembly import assemble
@@ -18,6 +20,9 @@ from infra_gateway.collector import Collector
 from infra_gateway.inbox import Inbox
 
 HOUR = 3600.0
+
+single_copy = pytest.mark.parametrize("usual_policy", ["distributed"])
+adaptive = pytest.mark.parametrize("usual_policy", ["adaptive"])
 
 
 def content(size_bytes, seed=0):
@@ -56,9 +61,7 @@ class Station:
 
     def start(self):
         world = self.world
-        policy = (
-            world.policy if self.config.policy == "distributed" else POLICIES[self.config.policy]()
-        )
+        policy = world.policies[self.config.policy]
         self.node = Node(self.folder, self.identity, self.config, policy, world.machine)
         self.engine = Engine(self.node, self._emit)
         self.impatient = False
@@ -82,10 +85,10 @@ class Station:
         for wire in output.hang_up:
             wire.broken = True
 
-    def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False):
+    def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False, **terms):
         upload = self.do(lifecycle.begin_upload, self.node, name, len(data))
         upload.write(data)
-        item = upload.finish(deadline_s)
+        item = upload.finish(Terms(deadline_s, **terms))
         item.drop_late = drop_late
         self.do(lifecycle.accept, self.node, item)
         return item.id
@@ -152,8 +155,8 @@ class Wire:
 
 
 class World:
-    def __init__(self, root, policy):
-        self.root, self.policy = root, policy
+    def __init__(self, root, policies, usual_policy):
+        self.root, self.policies, self.usual_policy = root, dict(policies), usual_policy
         self.inbox = root / "inbox"
         self.machine = FakeMachine()
         self.keys = FleetKeys.generate()
@@ -170,7 +173,9 @@ class World:
 
     def device(self, name, **settings):
         identity = self.keys.admit(name, self.gateway.identity.authority)
-        self.stations.append(Station(self, identity, Config(**settings)))
+        self.stations.append(
+            Station(self, identity, Config(**{"policy": self.usual_policy} | settings))
+        )
         return self.stations[-1]
 
     def relay(self, name, **settings):

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from agent.cli import emulate, estimate, fleet, node, send, simulate, status, traces
+from agent.cli import emulate, estimate, explain, fleet, node, send, simulate, status, traces
 from agent.errors import PackmuleError, reason
 from agent.text import printable
 
@@ -16,6 +16,7 @@ _COMMANDS = (
     node.agent,
     send.send,
     status.status,
+    explain.explain,
     status.peers,
     status.cancel,
     status.retry,

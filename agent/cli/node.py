@@ -11,8 +11,9 @@ from agent.errors import PackmuleError
 def agent(
     state: options.State = None,
     policy: Annotated[
-        str | None, typer.Option(metavar="NAME", help="distributed by default; see the docs.")
+        str | None, typer.Option(metavar="NAME", help="adaptive by default; see the docs.")
     ] = None,
+    redundancy: options.Redundancy = None,
     config: options.ConfigFile = None,
     listen: options.Listen = None,
     peer: options.Peers = None,
@@ -28,7 +29,10 @@ def agent(
 
     folder = options.folder(state)
     chosen = None if policy is None else policy_name(policy)
-    settings = options.settings(folder, config, listen, peer, no_discovery, policy=chosen)
+    budget = options.wishes(None, redundancy)["redundancy"]
+    settings = options.settings(
+        folder, config, listen, peer, no_discovery, policy=chosen, redundancy=budget
+    )
     identity = load_identity(folder)
     if identity.is_gateway:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")

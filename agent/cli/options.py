@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from agent.errors import PackmuleError
+from agent.routing.terms import parse_priority, parse_redundancy
 from agent.storage.folder import StateFolder
 from agent.units import parse_duration
 
@@ -32,6 +33,15 @@ Peers = Annotated[
     list[str] | None,
     typer.Option("--peer", metavar="HOST[:PORT]", help="Also dial this address. Repeatable."),
 ]
+ItemId = Annotated[str, typer.Argument(metavar="ID", help="An item's id, or its first digits.")]
+Priority = Annotated[
+    str | None,
+    typer.Option(metavar="LEVEL", help="low, normal, high or urgent; or a weight, 1 being normal."),
+]
+Redundancy = Annotated[
+    str | None,
+    typer.Option(metavar="N", help="Hand relays at most N times the size. 0 uses no relay."),
+]
 NoDiscovery = Annotated[bool, typer.Option("--no-discovery", help="Do not use mDNS.")]
 
 
@@ -48,6 +58,13 @@ def parsed(option: str, text: str | None, parse: Callable[[str], T]) -> T | None
 
 def deadline_s(text: str | None) -> float | None:
     return parsed("--deadline", text, parse_duration)
+
+
+def wishes(priority: str | None, redundancy: str | None) -> dict[str, float | None]:
+    return {
+        "priority": parsed("--priority", priority, parse_priority),
+        "redundancy": parsed("--redundancy", redundancy, parse_redundancy),
+    }
 
 
 def settings(

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 _COLOURS = {"delivered": "green", "carried": "cyan", "late": "yellow", "expired": "red"}
 _UNBOUNDED_COLUMNS = 400
 
+UNDER_WAY = ("queued", "carried")
+
 
 def say(line: str = "", aside: bool = False) -> None:
     """An aside goes to standard error."""
@@ -53,6 +55,17 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> "Table":
 
 def shares(ledger: dict[str, int]) -> str:
     return ", ".join(f"{name} {format_size(size)}" for name, size in ledger.items())
+
+
+def percent(chance: float) -> str:
+    """Never 0% or 100%: a forecast is not that sure."""
+    return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+
+
+def chance(item: dict[str, Any]) -> str:
+    if item["state"] not in UNDER_WAY:
+        return ""
+    return "unknown" if item["chance"] is None else percent(item["chance"])
 
 
 def due(item: dict[str, Any]) -> str:

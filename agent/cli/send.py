@@ -15,7 +15,6 @@ from agent.errors import PackmuleError
 from agent.storage.folder import StateFolder
 from agent.units import format_size
 
-_UNDER_WAY = ("queued", "carried")
 _POLL_S = 0.1
 _START_S = 3.0
 _RESTART_S = 10.0
@@ -39,6 +38,8 @@ def send(
     name: Annotated[
         str | None, typer.Option(metavar="TEXT", help="The name in the inbox, for a single file.")
     ] = None,
+    priority: options.Priority = None,
+    redundancy: options.Redundancy = None,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
@@ -47,6 +48,7 @@ def send(
     Example: packmule send survey.zip --deadline 6h --wait
     """
     deadline_s = options.deadline_s(deadline)
+    wishes = {"drop_late": drop_late, **options.wishes(priority, redundancy)}
     sources, skipped = collect(paths)
     if name is not None:
         if len(sources) > 1:
@@ -60,11 +62,12 @@ def send(
     try:
         with _patiently(lambda: Client(folder), _START_S) as client:
             for each in sources:
-                item = client.send(each.name, each.chunks(), each.size_bytes, deadline_s, drop_late)
+                item = client.send(each.name, each.chunks(), each.size_bytes, deadline_s, **wishes)
                 items.append(item)
                 if not json:
                     size, due = format_size(item["size"]), output.due(item)
-                    output.say(f"Queued {item['id'][:8]}  {item['name']}  ({size}, due {due})")
+                    facts = f"{size}, due {due}, chance of delivery {output.chance(item)}"
+                    output.say(f"Queued {item['id'][:8]}  {item['name']}  ({facts})")
         if wait:
             _wait(folder, items)
     finally:
@@ -91,7 +94,7 @@ def _wait(folder: StateFolder, items: Items) -> None:
             handed = sum(item["handed_bytes"] for item in items)
             where = f"{format_size(arrived)} at the gateway, {format_size(handed)} with relays"
             bar.update(task, completed=arrived + handed, description=where)
-            waiting = [item for item in items if item["state"] in _UNDER_WAY]
+            waiting = [item for item in items if item["state"] in output.UNDER_WAY]
             if not waiting:
                 return
             time.sleep(_POLL_S * (1 + len(waiting) / 200))

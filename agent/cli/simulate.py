@@ -33,6 +33,7 @@ def simulate(
     storage: Annotated[
         str | None, typer.Option(metavar="SIZE", help="What a relay can hold. 10GB by default.")
     ] = None,
+    redundancy: options.Redundancy = None,
     min_duration: traces.MinDuration = None,
     items: traces.Items = None,
     sizes: traces.Sizes = None,
@@ -55,6 +56,7 @@ def simulate(
 
     chosen = [policy_name(n, comparison.NAMES) for each in policy or () for n in each.split(",")]
     storage_bytes = options.parsed("--storage", storage, units.parse_size)
+    budget = options.wishes(None, redundancy)["redundancy"]
     if report:
         page.check_can_write(report)
     study = prepare(
@@ -63,6 +65,8 @@ def simulate(
     rules = dataclasses.replace(study.rules, isolated=isolated, source_copy=not no_source_copy)
     if storage_bytes is not None:
         rules = dataclasses.replace(rules, storage_bytes=int(storage_bytes))
+    if budget is not None:
+        rules = dataclasses.replace(rules, redundancy=budget)
     study = dataclasses.replace(study, rules=rules)
     for note in summary.notes(study):
         output.say(note, aside=json)

@@ -11,8 +11,6 @@ from agent.units import format_duration, format_rate, format_size
 
 _DELIVERED_SHOWN = 20
 
-ItemId = Annotated[str, typer.Argument(metavar="ID", help="An item's id, or its first digits.")]
-
 
 def status(
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="Only these items.")] = None,
@@ -42,7 +40,9 @@ def status(
     items = [item for item in report["items"] if item["id"] not in hidden]
     if items:
         rows = (_item_row(item, on_gateway) for item in items)
-        output.console().print(output.table(("ID", "NAME", "SIZE", "STATE", "DUE", "WHERE"), rows))
+        chance = () if on_gateway else ("CHANCE",)
+        headings = ("ID", "NAME", "SIZE", "STATE", "DUE", *chance, "WHERE")
+        output.console().print(output.table(headings, rows))
     else:
         output.say("No items.")
     if hidden:
@@ -69,7 +69,7 @@ def peers(state: options.State = None, json: options.Json = False) -> None:
         output.console().print(output.table(headings, map(_peer_row, report["peers"])))
 
 
-def cancel(id: ItemId, state: options.State = None, json: options.Json = False) -> None:
+def cancel(id: options.ItemId, state: options.State = None, json: options.Json = False) -> None:
     """Stop sending an item, and tell relays to drop it.
 
     Example: packmule cancel 3f9a1c22
@@ -84,10 +84,12 @@ def cancel(id: ItemId, state: options.State = None, json: options.Json = False) 
 
 
 def retry(
-    id: ItemId,
+    id: options.ItemId,
     deadline: Annotated[
         str | None, typer.Option(metavar="TIME", help="From now. By default, as long as before.")
     ] = None,
+    priority: options.Priority = None,
+    redundancy: options.Redundancy = None,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
@@ -95,7 +97,8 @@ def retry(
 
     Example: packmule retry 3f9a1c22 --deadline 2d
     """
-    item = _ask(state, "retry", id=id, deadline_s=options.deadline_s(deadline))
+    wishes = options.wishes(priority, redundancy)
+    item = _ask(state, "retry", id=id, deadline_s=options.deadline_s(deadline), **wishes)
     if json:
         output.print_json(item)
     else:
@@ -113,7 +116,9 @@ def _item_row(item: dict[str, Any], on_gateway: bool) -> tuple[str, ...]:
     else:
         where = f"given to {output.shares(item['handed_to'])}" if item["handed_to"] else ""
     name = f"{item['sender']}/{item['name']}" if on_gateway else item["name"]
-    return item["id"][:8], name, format_size(item["size"]), item["state"], output.due(item), where
+    chance = () if on_gateway else (output.chance(item),)
+    size = format_size(item["size"])
+    return item["id"][:8], name, size, item["state"], output.due(item), *chance, where
 
 
 def _peer_row(peer: dict[str, Any]) -> tuple[str, ...]:

@@ -1,23 +1,23 @@
-"""What to offer a peer next: the items in deadline order, as the policy decides on them."""
+"""What to offer a peer next: the items in the policy's order, as it decides on them."""
 
 import heapq
-from collections.abc import Mapping
 
 from agent.daemon.node import Node
-from agent.model.graph import NodeReport
 from agent.protocol.messages import Status
-from agent.routing.base import Decision, Load, Side
+from agent.routing.base import Decision, Load, Rank, Reason, Why
 from agent.security.certificates import Member
 from agent.storage.item import Item
 
 _BATCH = 32  # items decided in one step, so that a long queue cannot hold up other contacts
+_DIRECT = Why(Reason.GATEWAY, 1.0)
 
-Urgency = tuple[bool, float, bytes]
+Urgency = tuple[bool, Rank, bytes]
 
 
-def urgency(item: Item, now: float) -> Urgency:
-    """Earliest deadline first, and late items after all that can still be on time."""
-    return item.deadline <= now, item.deadline, item.id
+def urgency(node: Node, item: Item) -> Urgency:
+    """Late items come after all that can still be on time."""
+    rank = node.policy.rank(item.deadline, item.lacking_bytes, item.terms)
+    return item.deadline <= node.clock.now(), rank, item.id
 
 
 class Agenda:
@@ -32,7 +32,7 @@ class Agenda:
     def add(self, item: Item) -> None:
         if item.held and not item.ended:
             if item.id not in self._entries:
-                heapq.heappush(self._queue, urgency(item, self._node.clock.now()))
+                heapq.heappush(self._queue, urgency(self._node, item))
             self._entries[item.id] = None
 
     def peek(self) -> Urgency | None:
@@ -53,7 +53,7 @@ class Agenda:
         waiting = [item_id for *_, item_id in batch if self._entries[item_id] is None]
         items = [item for item_id in waiting if (item := self._node.store.items.get(item_id))]
         if self._peer.is_gateway:
-            self._entries |= {item.id: Decision(item.id, item.held_bytes) for item in items}
+            self._entries |= {i.id: Decision(i.id, i.held_bytes, why=_DIRECT) for i in items}
         else:
             self._entries |= self._ask_policy(items)
         for entry in batch:
@@ -66,24 +66,19 @@ class Agenda:
         node, now = self._node, self._node.clock.now()
         assert self.peer_status is not None
         cargo = [
-            item.cargo(
-                item.id, item.source, item.deadline - now, self.peer_loads.get(item.id, Load())
-            )
+            item.as_cargo(now, self.peer_loads.get(item.id, Load()))
             for item in items
             if not item.ended
         ]
-        me = _side(node.name, node.status(), node.graph.reports)
-        peer = _side(self._peer.name, self.peer_status, {})
+        peer = self.peer_status.side(self._peer.name)
         handovers = {}
-        for decision in node.policy.decide(me, peer, cargo):
+        for decision in node.policy.decide(node.side(), peer, cargo):
             item = node.store.items[decision.item_id]
             if item.plan != decision.plan:
                 item.plan = decision.plan
                 node.store.save(item)
             if decision.size_bytes:
                 handovers[item.id] = decision
+            elif decision.why.reason != Reason.RULE:
+                item.pass_over(peer.name, now, decision.why)  # not worth a write of its own
         return handovers
-
-
-def _side(name: str, status: Status, graph: Mapping[str, NodeReport]) -> Side:
-    return Side.of(name, status.policy, status.summary, status.at_gateway, graph)

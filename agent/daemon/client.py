@@ -57,12 +57,10 @@ class Client:
         chunks: Iterable[bytes],
         size_bytes: int | None,
         deadline_s: float | None,
-        drop_late: bool = False,
+        **wishes: object,
     ) -> dict[str, Any]:
         """Returns once the item is on the daemon's disk. If `chunks` raises, nothing is queued."""
-        self.request(
-            "send", name=name, size_bytes=size_bytes, deadline_s=deadline_s, drop_late=drop_late
-        )
+        self.request("send", name=name, size_bytes=size_bytes, deadline_s=deadline_s, **wishes)
         for chunk in chunks:
             if chunk:
                 self._write(len(chunk).to_bytes(4, "big") + chunk)

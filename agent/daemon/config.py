@@ -11,6 +11,7 @@ from agent.errors import PackmuleError
 from agent.network.address import Address, parse_listen, parse_peer
 from agent.protocol.documents import MAX_LIFETIME_S
 from agent.routing.registry import DEFAULT_POLICY, policy_name
+from agent.routing.terms import DEFAULT_REDUNDANCY, parse_redundancy
 from agent.tomlfile import flag, list_of, number, parsed, text
 from agent.units import parse_duration, parse_rate, parse_size
 
@@ -23,6 +24,7 @@ _NO_QUOTA = 2**62
 class Config:
     policy: str = DEFAULT_POLICY
     deadline_s: float = 86400.0
+    redundancy: float = DEFAULT_REDUNDANCY
     listen: Address | None = None
     peers: tuple[Address, ...] = ()
     discovery: bool = True
@@ -87,6 +89,7 @@ def _log_level(value: object) -> str:
 KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "policy": ("policy", parsed(policy_name)),
     "deadline": ("deadline_s", lambda value: check_deadline(parse_duration(text(value)))),
+    "redundancy": ("redundancy", parsed(parse_redundancy)),
     "listen": ("listen", parsed(parse_listen)),
     "peers": ("peers", lambda value: tuple(list_of(parsed(parse_peer))(value))),
     "discovery": ("discovery", flag),

@@ -43,8 +43,10 @@ class Contact:
         if self.peer.is_gateway:
             self._gossip.ask(news.awaited)
         if self._sends:
-            # A gateway gets pieces as they come in; a relay is weighed once a handover is over.
-            for item_id in news.ready | news.arriving if self.peer.is_gateway else news.ready:
+            # Towards a gateway pieces go on as they come in; others wait until a handover is over.
+            status = self._sender.agenda.peer_status
+            onward = self.peer.is_gateway or (status is not None and status.at_gateway)
+            for item_id in news.ready | news.arriving if onward else news.ready:
                 self._sender.consider(item_id)
 
     def send_status(self, review: bool) -> None:
@@ -98,7 +100,9 @@ class Contact:
         node = self._node
         self.session.send(node.status())
         holdings = [
-            Holding(item.id, item.manifest.attempt, Load() if item.ended else item.load)
+            Holding(
+                item.id, item.manifest.attempt, Load() if item.ended else item.load, item.progress
+            )
             for item in node.store.items.values()
             if not node.identity.is_gateway
         ]
@@ -135,6 +139,7 @@ class Contact:
                 self._send_graph(message.versions)
             case messages.Graph() if self.peer.is_gateway:
                 self._node.graph.update(message.reports.items())
+                self._node.statistics_changed()
 
     def _send_graph(self, versions: dict[str, int]) -> None:
         reports = self._node.graph.unlike(versions)
@@ -167,7 +172,11 @@ class Contact:
         if self._informed or len(loads) > MAX_ITEMS:
             raise ProtocolError("too long an inventory")
         loads |= {holding.item: holding.load for holding in inventory.holdings}
-        self._gossip.announce_ended((item, attempt) for item, attempt, _ in inventory.holdings)
+        self._gossip.announce_ended((each.item, each.attempt) for each in inventory.holdings)
+        for holding in inventory.holdings:
+            item = self._node.store.items.get(holding.item)
+            if item and item.manifest.attempt == holding.attempt:
+                self._node.hear_of_arrival(item, holding.arrived)
         self._informed = not inventory.more
         if self._sends:
             self._sender.review()

@@ -19,6 +19,7 @@ from agent.daemon.config import check_deadline
 from agent.daemon.service import Service
 from agent.errors import PackmuleError, reason
 from agent.network.address import Address
+from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.storage.folder import StateFolder
 from agent.storage.history import Report
 
@@ -92,8 +93,10 @@ class Control:
             case "cancel":
                 return await call(lifecycle.cancel, node, _field(request, "id", str))
             case "retry":
-                deadline_s = _field(request, "deadline_s", float | None)
-                return await call(lifecycle.retry, node, _field(request, "id", str), deadline_s)
+                prefix = _field(request, "id", str)
+                return await call(lifecycle.retry, node, prefix, **_asked_terms(request))
+            case "explain":
+                return await call(reports.explain, node, _field(request, "id", str))
             case "send":
                 return await self._send(request, reader, writer)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
@@ -102,9 +105,8 @@ class Control:
         self, request: dict[str, Any], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> Report:
         call, node = self._service.call, self._node
-        deadline_s = _field(request, "deadline_s", float | None)
-        deadline_s = node.config.deadline_s if deadline_s is None else check_deadline(deadline_s)
-        drop_late = bool(request.get("drop_late"))
+        usual = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
+        terms = usual._replace(**_asked_terms(request))
         expected_bytes = _field(request, "size_bytes", schema.ByteCount | None)
         upload = await call(
             lifecycle.begin_upload, node, _field(request, "name", str), expected_bytes
@@ -122,8 +124,8 @@ class Control:
                 with _disk_errors(upload.name):
                     await asyncio.to_thread(upload.write, chunk)
             with _disk_errors(upload.name):
-                item = await asyncio.to_thread(upload.finish, deadline_s)
-            item.drop_late = drop_late
+                item = await asyncio.to_thread(upload.finish, terms)
+            item.drop_late = bool(request.get("drop_late"))
             return await call(lifecycle.accept, node, item)
         finally:
             await call(lifecycle.end_upload, node, upload)
@@ -135,6 +137,19 @@ def _disk_errors(name: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise PackmuleError(f"the daemon cannot store {name}: {reason(error)}") from error
+
+
+def _asked_terms(request: dict[str, Any]) -> dict[str, float]:
+    checks = (
+        ("deadline_s", "lifetime_s", check_deadline),
+        ("priority", "priority", check_priority),
+        ("redundancy", "redundancy", check_redundancy),
+    )
+    return {
+        term: check(value)
+        for key, term, check in checks
+        if (value := _field(request, key, float | None)) is not None
+    }
 
 
 def _field(request: dict[str, Any], key: str, kind: Any) -> Any:

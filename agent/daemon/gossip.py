@@ -33,7 +33,7 @@ def settle(node: Node, headline: Headline, notice: Notice) -> None:
         return
 
     # An item that was given up may still have been delivered by relays.
-    own = [reports.item(node, item)] if item and node.owns(item) else []
+    own = [reports.last(node, item)] if item and node.owns(item) else []
     for report in own or store.history.find(headline.item.hex()):
         receipt = schema.unpack(Receipt, notice.document.body)
         store.history.add(reports.delivered(report, receipt))

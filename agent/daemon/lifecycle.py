@@ -4,7 +4,6 @@ import dataclasses
 import logging
 
 from agent.daemon import gossip, reports
-from agent.daemon.config import check_deadline
 from agent.daemon.node import MAX_ITEMS, Node
 from agent.daemon.upload import Upload
 from agent.errors import PackmuleError
@@ -78,12 +77,12 @@ def cancel(node: Node, prefix: str) -> Report:
     return reports.item(node, item)
 
 
-def retry(node: Node, prefix: str, deadline_s: float | None) -> Report:
+def retry(node: Node, prefix: str, **changes: float) -> Report:
+    """`changes` are to the item's terms."""
     item = _own_item(node, prefix, "retry")
-    lifetime_s = item.manifest.lifetime_s if deadline_s is None else check_deadline(deadline_s)
-    manifest = dataclasses.replace(
-        item.manifest, attempt=item.manifest.attempt + 1, lifetime_s=lifetime_s
-    )
+    terms = item.terms._replace(**changes)
+    lifetime_s, attempt = terms.lifetime_s, item.manifest.attempt + 1
+    manifest = dataclasses.replace(item.manifest, attempt=attempt, **terms._asdict())
     item.renew(signatures.sign(node.identity, manifest), node.clock.now() + lifetime_s)
     node.store.save(item)
     node.news.ready.add(item.id)
@@ -106,7 +105,7 @@ def expire(node: Node) -> None:
 
 def _abandoned(item: Item, now: float) -> bool:
     idle_s = now - max(item.deadline, item.active_at)
-    return idle_s >= KEEP_PARTIAL_S and item.held != item.layout.everything
+    return idle_s >= KEEP_PARTIAL_S and not item.is_whole
 
 
 def _end(node: Node, item: Item, state: str) -> None:
@@ -116,7 +115,7 @@ def _end(node: Node, item: Item, state: str) -> None:
 
 
 def _purge(node: Node, item: Item) -> None:
-    node.store.history.add(reports.item(node, item) | {"remaining_s": None})
+    node.store.history.add(reports.last(node, item) | {"remaining_s": None})
     node.discard(item, item.ended)
 
 

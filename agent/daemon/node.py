@@ -11,7 +11,7 @@ from agent.model.summary import Summary, Uplink
 from agent.protocol.documents import Headline
 from agent.protocol.messages import Status
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.routing.base import Policy
+from agent.routing.base import Policy, Side
 from agent.security.identity import Identity
 from agent.security.signatures import Verifier
 from agent.storage.folder import StateFolder
@@ -34,7 +34,7 @@ class Intake(Protocol):
         """Fill in a new item's name, size and checksum; or raise, if it is not to be taken."""
 
     def completed(self, item: Item) -> None:
-        """Every piece of the item is in the store."""
+        """The pieces in the store rebuild the item."""
 
 
 @dataclass
@@ -74,6 +74,7 @@ class Node:
         self.uploading: Counter[bytes] = Counter()  # space promised to items being sent
         self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
         self._summary: Summary | None = None
+        self._side: Side | None = None
 
     def owns(self, item: Item) -> bool:
         return item.source == self.name
@@ -108,6 +109,15 @@ class Node:
         self.count_dropped(why, len(item.held))
         self.store.remove(item)
 
+    def hear_of_arrival(self, item: Item, pieces: PieceSet) -> None:
+        """Take a peer's word that these are at the gateway. A source keeps its copy anyway."""
+        if self.identity.is_gateway or not (new := (pieces & item.layout.symbols) - item.arrived):
+            return
+        item.arrived |= new
+        if not self.owns(item):
+            self.store.release(item, new)
+        self.store.save(item)
+
     def discard_damaged(self, item: Item, pieces: PieceSet) -> None:
         log.error("%s: dropped %d pieces that were damaged on this disk", item.label, len(pieces))
         self.count_dropped("damaged", len(pieces))
@@ -124,8 +134,13 @@ class Node:
             )
         return Status(self.policy.name, self.neighbourhood.at_gateway, self._summary)
 
+    def side(self) -> Side:
+        if self._side is None:
+            self._side = self.status().side(self.name, self.graph.reports)
+        return self._side
+
     def statistics_changed(self) -> None:
-        self._summary = None
+        self._summary = self._side = None
 
     def save_statistics(self) -> None:
         self.store.save_neighbourhood(self.neighbourhood)

@@ -3,9 +3,11 @@
 import logging
 from collections import Counter, defaultdict
 
+from agent.daemon import eviction
 from agent.daemon.gossip import Gossip
 from agent.daemon.node import MAX_ITEMS, Node, RefusedError
 from agent.errors import reason
+from agent.protocol import stripes
 from agent.protocol.documents import Manifest
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.pieces import PieceSet
@@ -29,6 +31,7 @@ class Receiver:
         self._peer = peer
         self._unacknowledged: dict[tuple[bytes, str], list[int]] = defaultdict(list)
         self._gained: Counter[bytes] = Counter()  # bytes, by item with an open offer
+        self._victims: dict[bytes, list[Item]] = {}  # likewise: what may give way to it
         self._said: set[str] = set()
         self.received_bytes = 0
 
@@ -67,9 +70,9 @@ class Receiver:
                 )
                 continue
             unsent = self._session.incoming.transfers[item_id].unsent
-            self._session.send(Ack(item_id, pieces, arrived=self._arrived(item) & unsent))
+            self._session.send(Ack(item_id, pieces, arrived=self._arrived(item, unsent)))
             node.news.arriving.add(item_id)
-            if node.intake and item.held == item.layout.everything:
+            if node.intake and item.is_whole:
                 node.intake.completed(item)
         self._unacknowledged.clear()
 
@@ -81,6 +84,7 @@ class Receiver:
             self._close(item_id)
 
     def _close(self, item_id: bytes) -> None:
+        self._victims.pop(item_id, None)
         size_bytes, item = self._gained.pop(item_id, 0), self._node.store.items.get(item_id)
         if size_bytes and item:
             self._node.news.ready.add(item_id)
@@ -118,20 +122,30 @@ class Receiver:
         node = self._node
         if node.intake:
             node.intake.admit(item)
-        if len(node.store.items) >= MAX_ITEMS or node.room_bytes(for_others=True) <= 0:
+        full = node.room_bytes(for_others=True) <= 0 and not eviction.victims(node, item)
+        if full or len(node.store.items) >= MAX_ITEMS:
             raise RefusedError(Refusal.FULL)
         node.store.add(item)
         return item
 
     def _answer(self, offer: Offer, item: Item) -> Answer:
         node, layout = self._node, item.layout
-        offered, arrived = offer.pieces & layout.everything, self._arrived(item)
+        if offer.manifest == item.signed:
+            node.hear_of_arrival(item, offer.arrived)
+        offered = offer.pieces & layout.symbols
+        arrived = (item.held if node.identity.is_gateway else item.arrived) | self._arrived(
+            item, offered
+        )
         # A piece that is about to leave must not be vouched for, or two nodes that offer it to
         # each other would both delete it.
         busy = offered & node.lent_of(item.id)
-        missing = offered - item.held - arrived - busy
+        missing = stripes.useful(layout, offered - busy, item.held | arrived)
         promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
-        wanted = layout.fitting(missing, node.room_bytes(for_others=True) - promised_bytes)
+        room_bytes = node.room_bytes(for_others=True) - promised_bytes
+        if room_bytes < layout.bytes_in(missing):
+            self._victims[item.id] = eviction.victims(node, item)
+            room_bytes += eviction.freeable_bytes(self._victims[item.id])
+        wanted = layout.fitting(missing, room_bytes)
         kept = (offered & item.held) - busy
         item.active_at = node.clock.now()
         if offer.plan and offer.plan != item.plan:
@@ -152,9 +166,9 @@ class Receiver:
             return Refusal.BAD_SIGNATURE
         if number in node.lent_of(item.id):
             return Refusal.BUSY
-        if number in item.held or number in item.arrived:
+        if number in item.held or self._arrived(item, PieceSet(1 << number)):
             return _STORED
-        if node.room_bytes(for_others=True) < len(piece.data):
+        if not eviction.make_room(node, self._victims.get(item.id, []), len(piece.data)):
             return Refusal.FULL
         try:
             node.store.write_piece(item, number, piece.signature, piece.data)
@@ -168,8 +182,10 @@ class Receiver:
         self.received_bytes += len(piece.data)
         return _STORED
 
-    def _arrived(self, item: Item) -> PieceSet:
-        return item.held if self._node.identity.is_gateway else item.arrived
+    def _arrived(self, item: Item, pieces: PieceSet) -> PieceSet:
+        """Those of the pieces that the gateway has, or can compute from what it has."""
+        there = item.held if self._node.identity.is_gateway else item.arrived
+        return stripes.redundant(item.layout, pieces, there)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._said and len(self._said) < 32:

@@ -2,15 +2,37 @@
 
 import re
 
+from agent.daemon import explanation
 from agent.daemon.node import Node
 from agent.errors import PackmuleError
 from agent.model.neighbourhood import GATEWAYS
+from agent.protocol import stripes
 from agent.protocol.documents import Receipt
+from agent.protocol.pieces import PieceSet
 from agent.storage.history import Report
 from agent.storage.item import Item
 
+_ACCOUNT = "account"  # kept with a finished item for `explain`, and left out of `status`
+
 
 def item(node: Node, item: Item) -> Report:
+    return _reports(node, [item])[0]
+
+
+def last(node: Node, item: Item) -> Report:
+    """The report to keep once the item is gone."""
+    return _report(node, item, None) | {_ACCOUNT: explanation.account(node, item)}
+
+
+def _reports(node: Node, items: list[Item]) -> list[Report]:
+    now = node.clock.now()
+    live = [item for item in items if node.owns(item) and not item.ended and item.deadline > now]
+    chances = node.policy.forecast(node.side(), [i.as_cargo(now) for i in live]) if live else []
+    by_id = dict(zip((item.id for item in live), chances, strict=True))
+    return [_report(node, item, by_id.get(item.id)) for item in items]
+
+
+def _report(node: Node, item: Item, chance: float | None) -> Report:
     remaining_s = item.deadline - node.clock.now()
     own = node.owns(item)
     arrived = item.arrived if own else item.held
@@ -21,9 +43,10 @@ def item(node: Node, item: Item) -> Report:
     else:
         state = "carried" if item.handed or arrived else "queued"
 
-    def plain_bytes(sealed_bytes: int) -> int:
-        return item.size_bytes * sealed_bytes // item.layout.size_bytes
+    def plain_bytes(pieces: PieceSet) -> int:
+        return item.size_bytes * stripes.worth_bytes(item.layout, pieces) // item.layout.size_bytes
 
+    arrived_bytes = plain_bytes(arrived)
     return {
         "id": item.id.hex(),
         "name": item.name,
@@ -32,18 +55,21 @@ def item(node: Node, item: Item) -> Report:
         "sender": item.source,
         "sha256": item.sha256.hex(),
         "remaining_s": round(remaining_s, 1),
-        "handed_bytes": plain_bytes(item.layout.bytes_in(item.handed - arrived)),
-        "arrived_bytes": plain_bytes(item.layout.bytes_in(arrived)),
+        "handed_bytes": plain_bytes(item.handed | arrived) - arrived_bytes,
+        "arrived_bytes": arrived_bytes,
         "handed_to": dict(item.takers),
         "carriers": carriers(item),
         "late": remaining_s <= 0,
         "problem": item.problem or None,
+        "chance": None if chance is None else round(chance, 3),
+        "priority": item.terms.priority,
+        "redundancy": item.terms.redundancy,
     }
 
 
 def carriers(item: Item) -> dict[str, int]:
     """Who brought how much of the content to the gateway, without the overhead of sealing."""
-    sealed_bytes = item.layout.size_bytes
+    sealed_bytes = max(item.layout.size_bytes, item.held_bytes)
     return {
         name: round(item.size_bytes * size_bytes / sealed_bytes)
         for name, size_bytes in item.givers.items()
@@ -66,11 +92,11 @@ def delivered(report: Report, receipt: Receipt) -> Report:
 def items(node: Node, prefix: str = "") -> list[Report]:
     """The items that this node sent or, at a gateway, that it receives; finished ones first."""
     live = [
-        item(node, each)
+        each
         for each in node.store.items.values()
         if (node.owns(each) or node.identity.is_gateway) and each.id.hex().startswith(prefix)
     ]
-    return node.store.history.find(prefix) + live
+    return [*map(_plain, node.store.history.find(prefix)), *_reports(node, live)]
 
 
 def find(node: Node, text: str) -> Report:
@@ -82,13 +108,30 @@ def find(node: Node, text: str) -> Report:
         if whole and node.owns(whole):
             return item(node, whole)
         if finished := node.store.history.find(prefix):
-            return finished[0]
+            return _plain(finished[0])
     found = items(node, prefix) if is_hex else []
     if not found:
         raise PackmuleError(f"no item has the id {text[:40]!r}: see `packmule status`")
     if len(found) > 1:
         raise PackmuleError(f"{len(found)} items have ids that begin {prefix}: give more digits")
     return found[0]
+
+
+def explain(node: Node, text: str) -> Report:
+    """Also of an item that this node carries for another."""
+    prefix = text.strip().lower()
+    carried = [i for i in node.store.items.values() if prefix and i.id.hex().startswith(prefix)]
+    if len(carried) == 1 and not node.store.history.find(prefix):
+        return item(node, carried[0]) | explanation.account(node, carried[0])
+    if len(carried) > 1:
+        raise PackmuleError(f"{len(carried)} items have ids that begin {prefix}: give more digits")
+    (kept,) = node.store.history.find(find(node, text)["id"])
+    account: Report = kept[_ACCOUNT]
+    return _plain(kept) | account
+
+
+def _plain(report: Report) -> Report:
+    return {key: value for key, value in report.items() if key != _ACCOUNT}
 
 
 def status(node: Node, ids: list[str] | None) -> Report:

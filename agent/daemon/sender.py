@@ -1,18 +1,20 @@
 """The giving side of a contact: making offers, streaming pieces and handing over custody."""
 
 import logging
+import math
 from dataclasses import dataclass
 
 from agent.daemon.agenda import Agenda, Urgency, urgency
 from agent.daemon.node import Node
+from agent.daemon.repairs import DamagedError, Repairs
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.session import Session
-from agent.protocol.stock import credit
 from agent.routing.base import Decision, Load
 from agent.security.certificates import Member
 from agent.storage.item import Item
+from agent.storage.payload import PayloadFile
 from agent.units import format_size
 
 _FIRST_RETRY_S = 0.25
@@ -27,6 +29,7 @@ class _Offered:
     attempt: int
     decision: Decision
     lent: PieceSet
+    left_bytes: float  # of the amount decided, where more than that was offered
     skipped: PieceSet = NO_PIECES
     moved_bytes: int = 0
     refusal: str = ""
@@ -41,6 +44,7 @@ class Sender:
         self._flow = session.outgoing
         self._peer = peer
         self.agenda = Agenda(node, peer)
+        self._repairs = Repairs(node.identity)
         self._open: dict[bytes, _Offered] = {}
         self._served: set[bytes] = set()  # have had their share of this contact
         self._blocked: dict[bytes, PieceSet] = {}  # wait for pieces on offer to another peer
@@ -114,7 +118,7 @@ class Sender:
             item.arrived &= answer.arrived  # its word replaces all hearsay
             self._node.store.save(item)
         # A damaged copy is the worse problem, so its report stays.
-        if self._node.owns(item) and item.held == item.layout.everything:
+        if self._node.owns(item) and item.is_whole:
             declined = answer.refusal not in ("", Refusal.SETTLED)
             item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
 
@@ -132,20 +136,26 @@ class Sender:
         item = node.store.items.get(decision.item_id)
         if item is None or not self._may_move(item):
             return
-        pieces, lent = item.held, NO_PIECES
-        if not self._peer.is_gateway:
-            elsewhere = node.lent_of(item.id)
-            pieces = item.choose(decision, elsewhere)
+        elsewhere, lent, most_bytes = node.lent_of(item.id), NO_PIECES, math.inf
+        codes = node.policy.codes and node.owns(item)
+        if self._peer.is_gateway:
+            pieces = item.for_gateway(elsewhere) if codes else item.held
+        else:
+            if codes:
+                pieces = item.choose_fresh(decision, elsewhere, node.neighbourhood.at_gateway)
+            else:
+                pieces = item.choose(decision, elsewhere)
             if elsewhere and item.layout.bytes_in(pieces) < decision.size_bytes:
                 self._blocked[item.id] = elsewhere
-            if pieces and not decision.max_splits:
+            if decision.max_splits and not codes:
+                most_bytes = decision.size_bytes
+            elif pieces:
                 lent, node.lent[item.id] = pieces, elsewhere | pieces
         if pieces:
-            self._open[item.id] = _Offered(
-                urgency(item, now), item.manifest.attempt, decision, lent
-            )
+            attempt, remaining_s = item.manifest.attempt, item.deadline - now
+            self._open[item.id] = _Offered(urgency(node, item), attempt, decision, lent, most_bytes)
             self._session.send(
-                Offer(item.id, item.signed, item.deadline - now, pieces, decision.peer_plan)
+                Offer(item.id, item.signed, remaining_s, pieces, decision.peer_plan, item.progress)
             )
 
     def _may_move(self, item: Item) -> bool:
@@ -156,10 +166,12 @@ class Sender:
         item = self._node.store.items.get(item_id)
         left = NO_PIECES
         if item and item.layout == transfer.layout and self._may_move(item) and not offered.stopped:
-            left = (transfer.unsent & item.held) - offered.skipped
+            left = (transfer.unsent & item.supply) - offered.skipped
             left -= item.spent(offered.decision.max_splits)
             if left and self._has_window():
                 left = self._send_pieces(item, left)
+            if offered.left_bytes <= 0:
+                left = NO_PIECES
         if not left and not transfer.in_flight:
             self._close(item_id)
             self._session.send(Done(item_id))
@@ -168,32 +180,44 @@ class Sender:
         return self._flow.in_flight_bytes <= self._session.window_bytes
 
     def _send_pieces(self, item: Item, left: PieceSet) -> PieceSet:
+        offered = self._open[item.id]
         try:
             with self._node.store.open_payload(item) as file:
-                while left and self._has_window():
-                    number = item.rarest(left).lowest()
-                    signature, data = file.read(item.layout, number)
-                    if self._open[item.id].decision.max_splits:
+                while left and offered.left_bytes > 0 and self._has_window():
+                    number, signature, data = self._next_piece(item, file, item.rarest(left))
+                    offered.left_bytes -= len(data)
+                    if offered.decision.max_splits:
                         item.split(PieceSet(1 << number))
                     stripe, index = item.layout.address(number)
                     splits = item.splits_of(number)
                     self._session.send(Piece(item.id, stripe, index, signature, data, splits))
                     left -= PieceSet(1 << number)
+        except DamagedError as error:
+            self._node.discard_damaged(item, error.pieces)
+            offered.stopped = offered.again = True
+            return NO_PIECES
         except FileNotFoundError:
             self._node.discard_damaged(item, item.held)
             return NO_PIECES
         except OSError as error:
             log.error("%s: cannot read its pieces: %s", item.label, error.strerror)
-            self._open[item.id].stopped, self._open[item.id].refusal = True, Refusal.BUSY
+            offered.stopped, offered.refusal = True, Refusal.BUSY
             return NO_PIECES
         return left
+
+    def _next_piece(
+        self, item: Item, file: PayloadFile, pieces: PieceSet
+    ) -> tuple[int, bytes, bytes]:
+        if (number := pieces.lowest()) in item.held:
+            return number, *file.read(item.layout, number)
+        return self._repairs.take(item, file, pieces)
 
     def _record(self, item_id: bytes, taken: PieceSet, arrived: PieceSet, refusal: str) -> None:
         """The peer has made `taken` durable, and says that `arrived` is at the gateway."""
         node, offered = self._node, self._open[item_id]
         transfer, item = self._flow.transfers[item_id], node.store.items.get(item_id)
         # A relay's word counts only for what it was offered.
-        arrived &= transfer.layout.everything if self._peer.is_gateway else transfer.offered
+        arrived &= transfer.layout.symbols if self._peer.is_gateway else transfer.offered
         offered.skipped |= arrived
         offered.refusal = refusal or offered.refusal
         offered.moved_bytes += transfer.layout.bytes_in(taken)
@@ -201,12 +225,14 @@ class Sender:
         if item is None or not (taken or arrived - item.arrived or arrived & item.held):
             return
         if taken:
-            credit(item.takers, self._peer.name, transfer.layout.bytes_in(taken))
+            remaining_s = item.deadline - node.clock.now()
+            item.note_handover(self._peer.name, taken, offered.decision, remaining_s)
+            item.passed_over.pop(self._peer.name, None)
         item.arrived |= arrived | taken if self._peer.is_gateway else arrived
         if not node.owns(item):
             node.store.release(item, arrived if offered.decision.max_splits else taken | arrived)
         if not self._peer.is_gateway and offered.attempt == item.manifest.attempt:
-            item.handed |= taken & item.held
+            item.handed |= taken & item.supply
         node.store.save(item)
 
     def _check_own_copy(self, item: Item, pieces: PieceSet) -> None:
@@ -221,6 +247,7 @@ class Sender:
 
     def _close(self, item_id: bytes) -> None:
         node, offered = self._node, self._open.pop(item_id)
+        self._repairs.forget(item_id)
         if offered.lent:
             node.lent[item_id] -= offered.lent
             if not node.lent[item_id]:
@@ -252,6 +279,7 @@ class Sender:
             before.size_bytes + offered.moved_bytes,
             offered.decision.peer_plan,
             tuple({*before.givers, self._node.name}),
+            before.held_bytes + offered.moved_bytes,
         )
         # A relay that passes data straight through closes an offer every few pieces.
         level = logging.DEBUG if offered.again else logging.INFO

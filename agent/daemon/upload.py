@@ -7,6 +7,7 @@ from pathlib import Path
 from agent.errors import PackmuleError
 from agent.protocol.documents import Manifest
 from agent.protocol.pieces import MAX_ITEM_BYTES, MAX_PIECES, Layout, choose_piece_bytes
+from agent.routing.terms import Terms
 from agent.security import signatures
 from agent.security.identity import Identity
 from agent.security.sealing import MAX_NAME_BYTES, TAG_BYTES, Sealer
@@ -50,7 +51,7 @@ class Upload:
                 self._append(file, data[start : start + self._plain_bytes])
         self._pending = data[whole:]
 
-    def finish(self, lifetime_s: float) -> Item:
+    def finish(self, terms: Terms) -> Item:
         """Make the pieces durable and describe them. The caller sets the deadline."""
         identity, sealer = self._identity, self._sealer
         with PayloadFile(self.path, self._piece_bytes, create=True) as file:
@@ -60,12 +61,14 @@ class Upload:
         disk.sync_path(self.path.parent)
         layout = Layout(self.stored_size(sealer.size_bytes), self._piece_bytes)
         envelope = sealer.envelope(self.name, identity.sealing_key)
+        manifest = Manifest(self._nonce, 1, layout=layout, envelope=envelope, **terms._asdict())
         return Item(
             self.id,
-            signatures.sign(identity, Manifest(self._nonce, 1, lifetime_s, layout, envelope)),
+            signatures.sign(identity, manifest),
             identity.name,
             deadline=0.0,
             held=layout.everything,
+            at_source=True,
             name=self.name,
             size_bytes=sealer.size_bytes,
             sha256=sealer.sha256(),

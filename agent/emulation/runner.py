@@ -154,7 +154,13 @@ class _Run:
         try:
             with Client(self._fleet.folders[spec.source]) as client:
                 item = client.send(
-                    spec.name, chunks(), spec.size_bytes, spec.deadline_s, spec.drop_late
+                    spec.name,
+                    chunks(),
+                    spec.size_bytes,
+                    spec.deadline_s,
+                    drop_late=spec.drop_late,
+                    priority=spec.priority,
+                    redundancy=spec.redundancy,
                 )
         except PackmuleError as error:
             parcel.refusal = str(error)

@@ -11,6 +11,7 @@ from agent.emulation import schedule
 from agent.emulation.schedule import Window
 from agent.errors import PackmuleError
 from agent.routing.registry import DEFAULT_POLICY, policy_name
+from agent.routing.terms import parse_priority, parse_redundancy
 from agent.security.certificates import node_name
 from agent.tomlfile import Table, flag, list_of, number, parsed, text
 from agent.units import parse_duration, parse_rate, parse_size
@@ -19,10 +20,20 @@ MAX_NODES = 128
 MAX_SPEED = 10_000
 
 _TOP_KEYS = ("duration", "warmup", "speed", "seed", "rate", "policy", "node", "link", "send")
-_NODE_SETTINGS = ("policy", "quota", "relay_quota", "log_level")
+_NODE_SETTINGS = ("policy", "redundancy", "quota", "relay_quota", "log_level")
 _STATISTICS_KEYS = ("mean_gap", "min_duration", "alpha")
 _LINK_KEYS = ("between", "rate", "contacts", "every", *_STATISTICS_KEYS)
-_SEND_KEYS = ("from", "file", "size", "name", "at", "deadline", "drop_late")
+_SEND_KEYS = (
+    "from",
+    "file",
+    "size",
+    "name",
+    "at",
+    "deadline",
+    "drop_late",
+    "priority",
+    "redundancy",
+)
 _DEFAULT_BITS_PER_S = 10e6
 
 
@@ -49,6 +60,8 @@ class SendSpec:
     file: Path | None = None  # None: random bytes
     at_s: float = 0.0
     drop_late: bool = False
+    priority: float | None = None
+    redundancy: float | None = None
 
 
 @dataclass(frozen=True)
@@ -174,4 +187,6 @@ def _send(table: Table, find: Callable[[object], NodeSpec], base: Path) -> SendS
         file,
         table.get("at", parsed(parse_duration), 0.0),
         table.get("drop_late", flag, False),
+        table.get("priority", parsed(parse_priority), None),
+        table.get("redundancy", parsed(parse_redundancy), None),
     )

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from agent.model.history import PairHistory
 from agent.model.hop import Hop
 from agent.model.predictability import Predictability
-from agent.model.summary import MAX_NEIGHBOURS, Neighbour, Summary, Uplink
+from agent.model.summary import MAX_NEIGHBOURS, NO_RECORD, Neighbour, Record, Summary, Uplink
 
 GATEWAYS = "*"  # all gateways together, which the routing sees as one node; no node has this name
 MAX_PEERS = 1024
 _NO_UPLINK = Uplink(0, None)
+_OLDEST_NEWS_S = 1e12
 
 
 @dataclass
@@ -20,6 +21,7 @@ class Peer:
     history: PairHistory
     is_gateway: bool = False
     uplink: Uplink | None = None
+    news_at: float | None = None  # when the latest word that it brought had left a gateway
 
 
 class Neighbourhood:
@@ -38,6 +40,8 @@ class Neighbourhood:
         self._open: Counter[str] = Counter()
         self._usual_bytes_per_s = self._median_throughput()
         self._version = 0
+        heard = (peer.news_at for peer in self.peers.values() if peer.news_at is not None)
+        self._news_at = max(heard, default=-math.inf)
         self._merits: dict[str, tuple[bool, float]] = {}
         for name in self.peers:
             self._note_change(name)
@@ -84,11 +88,13 @@ class Neighbourhood:
     def learn(self, name: str, summary: Summary, now: float) -> None:
         hearsay = [(other, uplink) for other, _, uplink in summary.neighbours]
         self._learn(name, summary.uplink, hearsay, summary.predictability, now)
+        self._hear_news(name, summary.news_age_s, now)
 
     def learn_from(self, name: str, peer: "Neighbourhood", now: float) -> None:
         """As `learn` of the peer's summary, without fitting the hops that learning ignores."""
         hearsay = [(other, peer.peers[other].uplink or _NO_UPLINK) for other in peer._best()]
         self._learn(name, peer._uplink(now), hearsay, peer.predictability.of(GATEWAYS, now), now)
+        self._hear_news(name, peer._news_age_s(now), now)
 
     def hop(self, name: str, now: float) -> Hop | None:
         return self._hop(name, now) if name in self.peers else None
@@ -98,7 +104,32 @@ class Neighbourhood:
             Neighbour(name, self._hop(name, now), self.peers[name].uplink or _NO_UPLINK)
             for name in self._best()
         )
-        return Summary(self._uplink(now), neighbours, self.predictability.of(GATEWAYS, now))
+        return Summary(
+            self._uplink(now),
+            neighbours,
+            self.predictability.of(GATEWAYS, now),
+            sum(peer.history.contacts for name, peer in self.peers.items() if name != GATEWAYS),
+            self._news_age_s(now),
+            self._uplink_record(now),
+        )
+
+    def _uplink_record(self, now: float) -> Record:
+        if GATEWAYS not in self.peers:
+            return NO_RECORD
+        history = self.peers[GATEWAYS].history
+        silence_s = 0.0 if self.at_gateway else max(now - history.heard_at, 0.0)
+        return Record(history.recent_contacts, silence_s)
+
+    def _hear_news(self, name: str, age_s: float | None, now: float) -> None:
+        if age_s is not None:
+            self.peers[name].news_at = now - age_s
+            self._news_at = max(self._news_at, now - age_s)
+
+    def _news_age_s(self, now: float) -> float | None:
+        """Receipts travel as fast as this news, so it says how long one may be overdue."""
+        met_at = self.peers[GATEWAYS].history.heard_at if GATEWAYS in self.peers else -math.inf
+        age_s = 0.0 if self.at_gateway else max(now - max(self._news_at, met_at), 0.0)
+        return age_s if age_s <= _OLDEST_NEWS_S else None
 
     def _learn(
         self,

@@ -25,6 +25,16 @@ class Neighbour(NamedTuple):
     uplink: Uplink
 
 
+class Record(NamedTuple):
+    """The evidence behind a node's hop to the gateway."""
+
+    contacts: Annotated[float, Limit(0, 1e12)]  # faded with age
+    silence_s: Annotated[float, Limit(0, 1e12)]  # since the last
+
+
+NO_RECORD = Record(0.0, 0.0)
+
+
 @dataclass(frozen=True)
 class Summary:
     """One node's view: its own hop to the gateway, and those of its neighbours."""
@@ -32,6 +42,11 @@ class Summary:
     uplink: Uplink
     neighbours: Annotated[tuple[Neighbour, ...], Limit(0, MAX_NEIGHBOURS)] = ()
     predictability: Annotated[float, Limit(0, 1)] = 0.0  # of reaching the gateway, as in PRoPHET
+    contacts: Annotated[int, Limit(0, 2**62)] = (
+        0  # with all peers: how much the rest can be trusted
+    )
+    news_age_s: Annotated[float, Limit(0, 1e12)] | None = None  # of its latest word from a gateway
+    uplink_record: Record = NO_RECORD
 
     def paths(self) -> dict[Route, Path]:
         """Every path of at most two hops from this node to the gateway."""

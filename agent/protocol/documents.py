@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, NamedTuple
 
 from agent.protocol.pieces import MAX_PIECES, Layout
 from agent.routing.base import MAX_GIVERS
+from agent.routing.terms import DEFAULT_REDUNDANCY, MAX_PRIORITY, MAX_REDUNDANCY, MIN_PRIORITY
 from agent.schema import ByteCount, FormatError, Limit, NodeName
 
 MAX_LIFETIME_S = 3650 * 86400.0
@@ -32,6 +33,8 @@ class Manifest:
     lifetime_s: Annotated[float, Limit(0, MAX_LIFETIME_S)]
     layout: Layout
     envelope: bytes
+    priority: Annotated[float, Limit(MIN_PRIORITY, MAX_PRIORITY)] = 1.0
+    redundancy: Annotated[float, Limit(0, MAX_REDUNDANCY)] = DEFAULT_REDUNDANCY
 
     def __post_init__(self) -> None:
         if self.layout.pieces > MAX_PIECES:

@@ -1,5 +1,6 @@
 """The messages of wire protocol 1. docs/protocol.md describes their use."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
@@ -7,7 +8,7 @@ from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, NO_PIECES, PieceSet
-from agent.routing.base import MAX_SPLITS, Load, Plan
+from agent.routing.base import MAX_SPLITS, Load, Plan, Side
 from agent.schema import Limit, NodeName
 
 VERSION = 1
@@ -30,11 +31,15 @@ class Status:
     at_gateway: bool
     summary: Summary
 
+    def side(self, name: str, graph: Mapping[str, NodeReport] | None = None) -> Side:
+        return Side.of(name, self.policy, self.summary, self.at_gateway, graph)
+
 
 class Holding(NamedTuple):
     item: ItemId
     attempt: Attempt
     load: Load
+    arrived: PieceSet = NO_PIECES
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class Offer:
     remaining_s: float
     pieces: PieceSet
     plan: Plan = ()
+    arrived: PieceSet = NO_PIECES  # known to be at the gateway
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 from agent.schema import FormatError, Limit
 
 STRIPE_WIDTH = 64
+STRIPE_SYMBOLS = 256  # plain and repair together
 MAX_PIECES = 1 << 20
 MIN_PIECE_BYTES = 4 << 10
 USUAL_PIECE_BYTES = 64 << 10
@@ -92,8 +93,8 @@ class Layout(NamedTuple):
     """The geometry of an item's sealed bytes.
 
     Pieces are numbered in file order and dealt to the stripes in turn: number = index × stripes +
-    stripe. Any run of numbers is therefore spread evenly over the stripes, and indices from K
-    upward are free for repair symbols.
+    stripe. Any run of numbers is therefore spread evenly over the stripes. The numbers after the
+    last plain piece are repair symbols.
     """
 
     size_bytes: Annotated[int, Limit(1, MAX_PIECES * MAX_PIECE_BYTES)]
@@ -109,7 +110,29 @@ class Layout(NamedTuple):
 
     @property
     def everything(self) -> PieceSet:
+        """The plain pieces."""
         return PieceSet((1 << self.pieces) - 1)
+
+    @property
+    def symbols(self) -> PieceSet:
+        """The plain pieces and every repair symbol."""
+        return PieceSet((1 << self.stripes * STRIPE_SYMBOLS) - 1)
+
+    @property
+    def symbol_bytes(self) -> int:
+        return min(self.piece_bytes, self.size_bytes)
+
+    @property
+    def coded_bytes(self) -> int:
+        """The most space that pieces which just rebuild the item can take."""
+        return self.pieces * self.symbol_bytes
+
+    def is_plain(self, pieces: PieceSet) -> bool:
+        return pieces.bits.bit_length() <= self.pieces
+
+    def width(self, stripe: int) -> int:
+        """K: how many plain pieces a stripe has."""
+        return -(-(self.pieces - stripe) // self.stripes)
 
     def address(self, number: int) -> tuple[int, int]:
         """A piece's stripe and index."""
@@ -120,22 +143,24 @@ class Layout(NamedTuple):
         return index * self.stripes + stripe
 
     def length(self, number: int) -> int:
-        return min(self.piece_bytes, self.size_bytes - number * self.piece_bytes)
+        if number == self.pieces - 1:
+            return self.size_bytes - number * self.piece_bytes
+        return self.symbol_bytes
 
     def bytes_in(self, pieces: PieceSet) -> int:
         last = self.pieces - 1
-        shortfall = self.piece_bytes - self.length(last) if last in pieces else 0
-        return len(pieces) * self.piece_bytes - shortfall
+        shortfall = self.coded_bytes - self.size_bytes if last in pieces else 0
+        return len(pieces) * self.symbol_bytes - shortfall
 
     def covering(self, pieces: PieceSet, size_bytes: int) -> PieceSet:
         """The first pieces that make up at least this many bytes, or all if they do not."""
-        return pieces.first(-(-size_bytes // self.piece_bytes))
+        return pieces.first(-(-size_bytes // self.symbol_bytes))
 
     def fitting(self, pieces: PieceSet, size_bytes: int) -> PieceSet:
         """The first pieces that make up at most this many bytes."""
         if self.bytes_in(pieces) <= size_bytes:
             return pieces
-        return pieces.first(max(size_bytes, 0) // self.piece_bytes)
+        return pieces.first(max(size_bytes, 0) // self.symbol_bytes)
 
 
 def choose_piece_bytes(size_bytes: int | None) -> int:

@@ -4,29 +4,77 @@ The daemon and the simulator both keep their books with this.
 """
 
 import abc
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
-from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Cargo, Decision, Load, Plan
+from agent.routing.base import (
+    MAX_GIVERS,
+    MAX_SPLITS,
+    Cargo,
+    Decision,
+    Handover,
+    Load,
+    Plan,
+    Reason,
+)
+from agent.routing.terms import Terms
+
+_MAX_HANDOVERS = 64
+_MARGIN = 1.5  # or items of like worth would push each other out in turn
 
 
 @dataclass(kw_only=True)
 class Stock(abc.ABC):
     held: PieceSet = NO_PIECES  # on this node's disk
-    handed: PieceSet = NO_PIECES  # given to a relay, and kept as well
+    handed: PieceSet = NO_PIECES  # given to a relay, and kept as well or easy to make again
     arrived: PieceSet = NO_PIECES  # reported to be at the gateway
     splits: tuple[PieceSet, ...] = ()  # at place n: the pieces that were split more than n times
     plan: Plan = ()
     givers: dict[str, int] = field(default_factory=dict)  # bytes received, by peer
     takers: dict[str, int] = field(default_factory=dict)  # bytes handed over, by peer
+    handovers: tuple[Handover, ...] = ()  # the latest, oldest first
+    at_source: bool = False
+    paid: int = 0  # symbols, out of the source's budget
+
+    def __post_init__(self) -> None:
+        self._lacking = NO_PIECES, -1
 
     @property
     @abc.abstractmethod
     def layout(self) -> Layout: ...
 
     @property
+    @abc.abstractmethod
+    def terms(self) -> Terms: ...
+
+    @property
     def held_bytes(self) -> int:
         return self.layout.bytes_in(self.held)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the pieces held rebuild the item."""
+        return stripes.rebuild(self.layout, self.held)
+
+    @property
+    def supply(self) -> PieceSet:
+        """What this node can send: a source with its whole copy can make any symbol."""
+        return self.layout.symbols if self.at_source and self.is_whole else self.held
+
+    @property
+    def lacking_bytes(self) -> int:
+        """What the gateway still needs, as far as this node has heard."""
+        if self._lacking[1] < 0 or self._lacking[0] != self.arrived:
+            worth_bytes = stripes.worth_bytes(self.layout, self.arrived)
+            self._lacking = self.arrived, self.layout.size_bytes - worth_bytes
+        return self._lacking[1]
+
+    @property
+    def budget(self) -> int:
+        """How many symbols the source may still hand to relays."""
+        return round(self.terms.redundancy * self.layout.pieces) - self.paid
 
     @property
     def custody(self) -> PieceSet:
@@ -34,25 +82,88 @@ class Stock(abc.ABC):
         return self.held - self.handed - self.arrived
 
     @property
+    def copies(self) -> PieceSet:
+        """The pieces that this node holds as copies, so that their giver kept them too."""
+        return self.held & self.spent(1)
+
+    @property
     def load(self) -> Load:
-        return Load(self.layout.bytes_in(self.custody), self.plan, tuple(self.givers))
+        custody_bytes = self.layout.bytes_in(self.custody)
+        return Load(custody_bytes, self.plan, tuple(self.givers), self.held_bytes)
 
     def cargo(self, item_id: bytes, source: str, remaining_s: float, theirs: Load) -> Cargo:
-        spare_bytes = self.layout.bytes_in((self.handed & self.held) - self.arrived)
-        size_bytes = self.layout.size_bytes
+        layout, load = self.layout, self.load
+        more = [load.held_bytes, *(layout.bytes_in(level & self.held) for level in self.splits)]
+        more += [0] * (MAX_SPLITS + 2 - len(more))
         return Cargo(
-            item_id, source, remaining_s, self.load, theirs, spare_bytes, self.takers, size_bytes
+            item_id,
+            source,
+            remaining_s,
+            load,
+            theirs,
+            layout.bytes_in((self.handed & self.held) - self.arrived),
+            self.takers,
+            layout.size_bytes,
+            self.lacking_bytes,
+            self.terms,
+            [more[count] - more[count + 1] for count in range(MAX_SPLITS + 1)],
+            -(-self.budget * layout.size_bytes // layout.pieces),
+            self.handovers,
         )
 
     def choose(self, decision: Decision, lent: PieceSet) -> PieceSet:
-        """The pieces to offer. Those that are `lent` are on their way to another relay."""
+        """The pieces to offer. Those that are `lent` are on their way to another relay.
+
+        Of copies, all that qualify: the peer may have some, so the sending stops at the amount.
+        """
         free, layout = self.held - self.arrived - lent, self.layout
         if decision.max_splits:
-            return layout.covering(free - self.spent(decision.max_splits), decision.size_bytes)
+            return free - self.spent(decision.max_splits)
         beyond_custody_bytes = max(decision.size_bytes - layout.bytes_in(self.custody), 0)
         return layout.covering(free - self.handed, decision.size_bytes) | layout.covering(
             free & self.handed, beyond_custody_bytes
         )
+
+    def choose_fresh(self, decision: Decision, lent: PieceSet, at_gateway: bool) -> PieceSet:
+        """As `choose`, at a source that codes: whole rows of symbols that nobody else has."""
+        layout = self.layout
+        count = -(-decision.size_bytes // (layout.stripes * layout.symbol_bytes)) * layout.stripes
+        if decision.why.reason != Reason.THROUGH:
+            count = max(min(count, self.budget - len(lent) - decision.reserve * layout.pieces), 0)
+        barred = lent | self.for_gateway(lent) if at_gateway else lent
+        fresh = stripes.useful(layout, self._fresh() - barred, self.arrived)
+        if len(fresh) >= count:
+            return fresh.first(count)
+        used = stripes.useful(layout, self.supply - barred, self.arrived | fresh)
+        return fresh | used.first(count - len(fresh))
+
+    def for_gateway(self, lent: PieceSet) -> PieceSet:
+        """What a source that codes offers: enough alone, and adding to whatever relays bring."""
+        layout = self.layout
+        # The short last piece is always in, or this would be more bytes than the plain item.
+        last = PieceSet(1 << layout.pieces - 1) & self.held
+        fresh = last | stripes.useful(layout, self._fresh() - lent, last)
+        return fresh | stripes.useful(layout, self.supply, fresh)
+
+    def _fresh(self) -> PieceSet:
+        return self.supply - self.handed - self.spent(1)
+
+    def note_handover(
+        self, peer: str, pieces: PieceSet, decision: Decision, remaining_s: float
+    ) -> None:
+        """The peer has made these durable. A run of like handovers is one entry."""
+        size_bytes, why = self.layout.bytes_in(pieces), decision.why
+        credit(self.takers, peer, size_bytes)
+        if why.reason == Reason.GAIN:
+            self.paid += len(pieces)
+        entries = list(self.handovers)
+        for place, entry in enumerate(entries):
+            if (entry.peer, entry.why) == (peer, why):
+                entries[place] = entry._replace(size_bytes=entry.size_bytes + size_bytes)
+                break
+        else:
+            entries.append(Handover(peer, size_bytes, remaining_s, why))
+        self.handovers = tuple(entries[-_MAX_HANDOVERS:])
 
     def spent(self, max_splits: int) -> PieceSet:
         """The pieces that may be copied no further."""
@@ -79,6 +190,12 @@ class Stock(abc.ABC):
             level | pieces if place < count else level - pieces
             for place, level in enumerate(levels)
         )
+
+
+def giving_way(worths: Sequence[float], newcomer: float) -> list[int]:
+    """The places of the items whose copies a full relay drops for a new one, in that order."""
+    places = (place for place, worth in enumerate(worths) if _MARGIN * worth < newcomer)
+    return sorted(places, key=worths.__getitem__)
 
 
 def credit(ledger: dict[str, int], name: str, size_bytes: int) -> None:

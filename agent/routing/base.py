@@ -4,19 +4,24 @@ A policy decides only between devices. At a gateway every node sends all that th
 """
 
 import abc
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, NamedTuple
 
 from agent.model.graph import NodeReport
 from agent.model.hop import Hop, Path
-from agent.model.summary import DIRECT, Route, Summary
+from agent.model.outlook import Outlook
+from agent.model.summary import DIRECT, NO_RECORD, Record, Route, Summary
+from agent.routing.terms import Terms
 from agent.schema import ByteCount, Limit, NodeName
 
 MAX_GIVERS = 64
 MAX_SHARES = 256
 MAX_SPLITS = 4  # how far a piece's copying is counted
 UNLIMITED = MAX_SPLITS + 1
+
+Rank = tuple[float, float]
 
 
 class Share(NamedTuple):
@@ -38,6 +43,33 @@ class Load(NamedTuple):
     size_bytes: ByteCount = 0
     plan: Plan = ()
     givers: Annotated[tuple[NodeName, ...], Limit(0, MAX_GIVERS)] = ()
+    held_bytes: ByteCount = 0  # with the copies that it kept of what it passed on
+
+
+class Reason:
+    """Why a peer was given pieces, or was not."""
+
+    RULE = "rule"  # of a policy that gives no account of itself
+    GATEWAY = "gateway"
+    GAIN = "gain"
+    THROUGH = "through"
+    PRICE = "price"
+    BUDGET = "budget"
+    SURE = "sure"
+
+
+class Why(NamedTuple):
+    reason: str = Reason.RULE
+    chance: float = 0.0  # that a byte given arrives in time; for SURE, that the source delivers
+    gain: float = 0.0
+    price: float = 0.0
+
+
+class Handover(NamedTuple):
+    peer: str
+    size_bytes: int
+    remaining_s: float
+    why: Why
 
 
 @dataclass(frozen=True)
@@ -51,6 +83,9 @@ class Side:
     hops: Mapping[str, Hop] = field(default_factory=dict)  # to neighbours, with a path or not
     predictability: float = 0.0
     graph: Mapping[str, NodeReport] = field(default_factory=dict)  # the deciding node's only
+    contacts: int = 0
+    news_age_s: float | None = None
+    uplink_record: Record = NO_RECORD
 
     @classmethod
     def of(
@@ -61,10 +96,22 @@ class Side:
         at_gateway: bool,
         graph: Mapping[str, NodeReport] | None = None,
     ) -> "Side":
-        hops = NodeReport.of(summary).hops
         return cls(
-            name, policy, summary.paths(), at_gateway, hops, summary.predictability, graph or {}
+            name,
+            policy,
+            summary.paths(),
+            at_gateway,
+            NodeReport.of(summary).hops,
+            summary.predictability,
+            graph or {},
+            summary.contacts,
+            summary.news_age_s,
+            summary.uplink_record,
         )
+
+    @functools.cached_property
+    def outlook(self) -> Outlook:
+        return Outlook(self.paths, self.at_gateway)
 
 
 @dataclass(frozen=True)
@@ -79,6 +126,11 @@ class Cargo:
     spare_bytes: int = 0  # held as well, but carried by others too
     given: Mapping[str, int] = field(default_factory=dict)  # bytes handed over so far, by peer
     size_bytes: int = 0  # of the whole item
+    lacking_bytes: int = 0  # at the gateway, as far as this node has heard
+    terms: Terms = Terms(0.0)  # noqa: RUF009 (immutable)
+    split_bytes: Sequence[int] = ()  # what this node holds, by how often it has been split
+    budget_bytes: int = 0  # at the source: what is left of redundancy × size
+    handovers: Sequence[Handover] = ()
 
 
 @dataclass(frozen=True)
@@ -90,6 +142,8 @@ class Decision:
     # 0 moves the pieces. Otherwise they are copied, which counts as a split at both ends, and
     # only pieces with fewer splits than this qualify.
     max_splits: int = 0
+    why: Why = Why()  # noqa: RUF009 (immutable)
+    reserve: bool = False  # a source that codes is to leave one item's worth of its budget
 
 
 class Policy(abc.ABC):
@@ -98,10 +152,24 @@ class Policy(abc.ABC):
     name: ClassVar[str]
     needs_statistics: ClassVar[bool] = True  # if not, the simulator spares itself the learning
     needs_graph: ClassVar[bool] = False
+    # If so, a source hands out fresh symbols within its budget, and a full relay asks for `worth`.
+    codes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
-        """Decisions in the order in which to use the contact. Items left out stay as they are."""
+        """What goes to this peer. Items left out stay as they are."""
+
+    def rank(self, due_s: float, lacking_bytes: int, terms: Terms) -> Rank:
+        """Items take their turns at a contact, also with a gateway, from the lowest rank up."""
+        return -terms.priority, due_s
+
+    def worth(self, me: Side, cargo: Sequence[Cargo]) -> list[float]:
+        """Of a byte of each item in this relay's store. Copies give way to much worthier ones."""
+        return [item.terms.priority for item in cargo]
+
+    def forecast(self, me: Side, cargo: Sequence[Cargo]) -> list[float | None]:
+        """The chance that each of this node's own items arrives in time, if it can be told."""
+        return [None] * len(cargo)
 
 
 def by_deadline(peer: Side, cargo: Sequence[Cargo]) -> list[Cargo]:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 
 from agent.errors import PackmuleError
+from agent.routing.adaptive import Adaptive
 from agent.routing.base import Policy
 from agent.routing.distributed import Distributed
 from agent.routing.epidemic import Epidemic
@@ -14,6 +15,7 @@ from agent.routing.spray_and_wait import SprayAndWait
 from agent.routing.spread import Spread
 
 _ALL: tuple[type[Policy], ...] = (
+    Adaptive,
     Individual,
     Distributed,
     Heuristic,
@@ -24,7 +26,7 @@ _ALL: tuple[type[Policy], ...] = (
     Epidemic,
 )
 POLICIES: Mapping[str, type[Policy]] = {policy.name: policy for policy in _ALL}
-DEFAULT_POLICY = Distributed.name
+DEFAULT_POLICY = Adaptive.name
 
 
 def policy_name(text: str, known: Collection[str] = POLICIES) -> str:

@@ -1,6 +1,7 @@
 """Sealing an item so that only the gateway can read its content and its name."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -55,7 +56,7 @@ class Sealer:
 
 
 class Opener:
-    """Opens one item's pieces, in order, and checks the whole against the envelope."""
+    """Opens one item's pieces, and checks the whole against the envelope."""
 
     def __init__(self, item: bytes, envelope: bytes, gateway_key: X25519PrivateKey) -> None:
         try:
@@ -65,21 +66,20 @@ class Opener:
             raise NotAuthenticError("the item is not sealed to this gateway") from None
         self._item = item
         self._cipher = ChaCha20Poly1305(self.contents.key)
-        self._digest = hashlib.sha256()
-        self._size_bytes = 0
 
     def open(self, number: int, sealed: bytes) -> bytes:
         try:
-            plain = self._cipher.decrypt(_nonce(number), sealed, self._item)
+            return self._cipher.decrypt(_nonce(number), sealed, self._item)
         except InvalidTag:
             raise NotAuthenticError(f"piece {number} does not open") from None
-        self._digest.update(plain)
-        self._size_bytes += len(plain)
-        return plain
 
-    def finish(self) -> None:
-        expected = self.contents.size_bytes, self.contents.sha256
-        if (self._size_bytes, self._digest.digest()) != expected:
+    def check(self, chunks: Iterable[bytes]) -> None:
+        """Raises unless these chunks are the whole content, in order."""
+        digest, size_bytes = hashlib.sha256(), 0
+        for chunk in chunks:
+            digest.update(chunk)
+            size_bytes += len(chunk)
+        if (size_bytes, digest.digest()) != (self.contents.size_bytes, self.contents.sha256):
             raise NotAuthenticError("the content does not match its checksum")
 
 

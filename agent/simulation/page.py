@@ -42,6 +42,17 @@ def figure(width: float, height: float) -> "Figure":
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def svg(made: "Figure") -> bytes:
+    import matplotlib
+
+    for axes in made.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    drawn = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "packmule"}):  # the same run, the same bytes
+        made.savefig(drawn, format="svg", metadata={"Date": None, "Creator": None})
+    return drawn.getvalue()
+
+
 class Page:
     def __init__(self, title: str) -> None:
         self._title = _text(title)
@@ -61,14 +72,7 @@ class Page:
         self._body.append(f'<div class="table"><table>{"".join(lines)}</table></div>')
 
     def plot(self, made: "Figure", description: str) -> None:
-        import matplotlib
-
-        for axes in made.axes:
-            axes.spines[["top", "right"]].set_visible(False)
-        svg = io.BytesIO()
-        with matplotlib.rc_context({"svg.hashsalt": "packmule"}):  # the same run, the same bytes
-            made.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-        data = base64.b64encode(svg.getvalue()).decode()
+        data = base64.b64encode(svg(made)).decode()
         self._body.append(
             f'<img alt="{_text(description)}" src="data:image/svg+xml;base64,{data}">'
         )

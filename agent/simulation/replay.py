@@ -5,7 +5,10 @@ import heapq
 import itertools
 from collections.abc import Callable
 
+from agent.protocol import stripes
+from agent.protocol.pieces import PieceSet
 from agent.routing.base import Decision, Load, Policy, Side
+from agent.routing.terms import Terms
 from agent.simulation.knowledge import Knowledge
 from agent.simulation.state import Burst, Lane, Outlet, Parcel, Station
 from agent.simulation.study import Fate, Study
@@ -29,7 +32,7 @@ class _Replay:
         self._study = study
         self._policy = policy
         self._stations = {n: Station(n, n == study.gateway) for n in study.trace.degrees}
-        self._traffic = Traffic(study.rules, self._schedule_burst)
+        self._traffic = Traffic(study.rules, policy, self._side, self._schedule_burst)
         self._knowledge = Knowledge(
             study.gateway, study.rules.bytes_per_s, study.trace.start_s, policy.needs_graph
         )
@@ -40,9 +43,9 @@ class _Replay:
     def run(self, progress: Callable[[float], object]) -> list[Fate]:
         demands = self._study.demands
         for number, demand in enumerate(demands):
-            self._at(
-                demand.time_s, _CREATE, functools.partial(self._create, Parcel(number, demand))
-            )
+            terms = Terms(demand.deadline_s, redundancy=self._study.rules.redundancy)
+            parcel = Parcel(number, demand, terms)
+            self._at(demand.time_s, _CREATE, functools.partial(self._create, parcel))
         last_s = max(demand.time_s + demand.deadline_s for demand in demands)
         contacts = [contact for contact in self._study.trace.contacts if contact.start_s <= last_s]
         for place, contact in enumerate(contacts):
@@ -79,7 +82,11 @@ class _Replay:
 
     def _create(self, parcel: Parcel) -> None:
         source = self._stations[parcel.demand.source]
-        source.holding(parcel).held = parcel.everything
+        holding = source.holding(parcel)
+        holding.held, holding.at_source = parcel.everything, True
+        if self._policy.codes:
+            cargo = holding.as_cargo(self._traffic.now_s)
+            (parcel.forecast,) = self._policy.forecast(self._side(source), [cargo])
         self._at(parcel.due_s, _DEADLINE, functools.partial(self._expire, parcel))
         for outlet in source.outlets:
             self._traffic.consider(outlet, parcel)
@@ -90,10 +97,16 @@ class _Replay:
         if parcel.delivered_at_s is not None:
             size_bytes, delay_s = demand.size_bytes, parcel.delivered_at_s - demand.time_s
         elif arrived := self._stations[self._study.gateway].holdings.get(parcel):
-            parts = (size for number, size in arrived.partial.items() if number not in arrived.held)
-            size_bytes = min(arrived.held_bytes + sum(parts), demand.size_bytes - 1)
+            begun = stripes.useful(parcel.layout, PieceSet.of(arrived.partial), arrived.held)
+            parts = (arrived.partial[number] for number in begun)
+            worth_bytes = stripes.worth_bytes(parcel.layout, arrived.held)
+            size_bytes = min(worth_bytes + sum(parts), demand.size_bytes - 1)
         self._fates[parcel.number] = Fate(
-            delay_s is not None, round(size_bytes), round(parcel.relay_bytes), delay_s
+            delay_s is not None,
+            round(size_bytes),
+            round(parcel.relay_bytes),
+            delay_s,
+            parcel.forecast,
         )
         for station in list(parcel.holders):
             self._traffic.drop(station, parcel)
@@ -104,6 +117,7 @@ class _Replay:
             self._knowledge.begin(contact)
         self._traffic.spread_receipts(a, b.receipts)
         self._traffic.spread_receipts(b, a.receipts)
+        self._traffic.swap_progress(a, b)
         lanes: dict[Parcel | None, Lane] = {}
         outlets = Outlet(contact, a, b, lanes), Outlet(contact, b, a, lanes)
         outlets[1].back, outlets[0].back = outlets
@@ -154,10 +168,8 @@ class _Replay:
             decisions = [Decision(p.id, p.demand.size_bytes) for p in by_id.values()]
         else:
             cargo = [
-                sender.holdings[parcel].cargo(
-                    parcel.id,
-                    parcel.demand.source,
-                    parcel.due_s - self._traffic.now_s,
+                sender.holdings[parcel].as_cargo(
+                    self._traffic.now_s,
                     theirs.load if (theirs := receiver.holdings.get(parcel)) else Load(),
                 )
                 for parcel in by_id.values()

@@ -4,15 +4,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agent.simulation import summary
-from agent.simulation.comparison import NAMES, ORACLE, Result
+from agent.simulation import calibration, summary
+from agent.simulation.comparison import NAMES, ORACLE, Result, wilson
 from agent.simulation.page import Page, figure
-from agent.simulation.study import Study
+from agent.simulation.study import Fate, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")  # C7 is too like the oracle's
+_COLOURS = (
+    "C0",
+    "C1",
+    "C2",
+    "C3",
+    "C4",
+    "C5",
+    "C6",
+    "C8",
+    "C9",
+    "k",
+)  # C7 is too like the oracle's
 _GREY = "#999999"
 _BINS = 5
 _WORST_SOURCES = 8
@@ -58,11 +69,28 @@ def add_details(page: Page, study: Study, results: list[Result]) -> None:
     )
     page.plot(made, "The share delivered against size, deadline and time")
 
+    for result in (result for result in results if calibration.reliability(result.fates)):
+        page.heading("Forecasts")
+        page.say("The chance of delivery shown at sending time, against what happened.")
+        made = figure(10, 3.6)
+        draw_reliability(made.add_subplot(aspect="equal"), result.fates, result.policy)
+        page.plot(made, "The share delivered against the forecast")
+
     page.heading("The hardest sources")
     page.say("Items delivered, for the sources that lose the most under every policy.")
     page.table(
         ("SOURCE", "ITEMS", *(result.policy for result in results)), _hardest(study, results)
     )
+
+
+def draw_reliability(axes: "Axes", fates: list[Fate], title: str) -> None:
+    axes.plot([0, 100], [0, 100], color=_GREY, linestyle="--")
+    for items, forecast, delivered in calibration.reliability(fates):
+        value, low, high = (100 * share for share in wilson(delivered, items))
+        spread, size = [[value - low], [high - value]], 3 + 14 * (items / len(fates)) ** 0.5
+        axes.errorbar(100 * forecast, value, spread, fmt="o", color="C0", ms=size, elinewidth=0.8)
+    title = f"{title}: calibration error {calibration.error(fates):.2f}"
+    axes.set(title=title, xlabel="Forecast (%)", ylabel="Delivered (%)")
 
 
 def _binned(axes: "Axes", results: list[Result], values: list[float]) -> None:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.protocol.stock import Stock
-from agent.routing.base import Decision
+from agent.routing.base import Cargo, Decision, Load, Rank
+from agent.routing.terms import Terms
 from agent.simulation.trace import Contact
 from agent.simulation.workload import Demand
 
@@ -17,8 +18,10 @@ class Parcel:
 
     number: int
     demand: Demand
+    terms: Terms
     relay_bytes: float = 0.0
     delivered_at_s: float | None = None
+    forecast: float | None = None
     holders: dict["Station", None] = field(default_factory=dict)
     jobs: dict["Job", None] = field(default_factory=dict)
 
@@ -39,6 +42,19 @@ class Holding(Stock):
     @property
     def layout(self) -> Layout:
         return self.parcel.layout
+
+    @property
+    def terms(self) -> Terms:
+        return self.parcel.terms
+
+    def unsplit(self, pieces: PieceSet) -> None:
+        """These copies never crossed."""
+        pairs = zip(self.splits, (*self.splits[1:], NO_PIECES), strict=True)
+        self.splits = tuple(level - (pieces - above) for level, above in pairs)
+
+    def as_cargo(self, now_s: float, theirs: Load = Load()) -> Cargo:  # noqa: B008 (immutable)
+        parcel = self.parcel
+        return self.cargo(parcel.id, parcel.demand.source, parcel.due_s - now_s, theirs)
 
 
 @dataclass(eq=False)
@@ -78,7 +94,7 @@ class Lane:
     """A contact's capacity. Items compete for one lane, or in isolation have one each."""
 
     budget_bytes: float | None  # of a contact that moves its volume at once
-    jobs: list["Job"] = field(default_factory=list)  # by deadline
+    jobs: list["Job"] = field(default_factory=list)  # by rank
     burst: "Burst | None" = None
     last_sender: Station | None = None
 
@@ -91,7 +107,9 @@ class Job:
     lane: Lane
     parcel: Parcel
     decision: Decision
+    rank: Rank
     pieces: PieceSet
+    left_bytes: float  # of the amount decided
     lent: PieceSet = NO_PIECES
     gained: bool = False
     again: bool = False  # something changed meanwhile, so the item is due another decision
@@ -105,3 +123,4 @@ class Burst:
     pieces: PieceSet
     size_bytes: float  # still to cross, so without what an earlier cut left behind
     began_s: float
+    splits: tuple[PieceSet, ...]  # the sender's, as they left

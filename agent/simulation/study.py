@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.errors import PackmuleError
+from agent.routing.terms import DEFAULT_REDUNDANCY
 from agent.simulation import workload
 from agent.simulation.readers import read_trace
 from agent.simulation.trace import Nodes, Trace, repaired
@@ -27,6 +28,7 @@ class Rules:
     isolated: bool = False
     source_copy: bool = True
     storage_bytes: int = DEFAULT_STORAGE_BYTES
+    redundancy: float = DEFAULT_REDUNDANCY
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Fate(NamedTuple):
     delivered_bytes: int
     relay_bytes: int
     delay_s: float | None = None
+    forecast: float | None = None  # of delivery, when it was sent
 
 
 @dataclass(frozen=True)

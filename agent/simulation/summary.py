@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from agent.simulation import calibration
 from agent.simulation.comparison import ORACLE, Estimate, Result
 from agent.simulation.study import Study
 from agent.units import format_size
@@ -61,6 +62,7 @@ def as_json(study: Study, results: list[Result]) -> dict[str, Any]:
         "rate_bits_per_s": study.rules.bytes_per_s * 8,
         "isolated": study.rules.isolated,
         "source_copy": study.rules.source_copy,
+        "redundancy": study.rules.redundancy,
         "seed": study.seed,
         "workload": [
             {"source": source, "time": time_s, "size": size_bytes, "deadline": deadline_s}
@@ -81,6 +83,7 @@ def _result_json(result: Result) -> dict[str, Any]:
         "policy": result.policy,
         "delivered": result.delivered,
         **{key: estimate and estimate.value for key, estimate in figures.items()},
+        "calibration_error": calibration.error(result.fates),
         "intervals": {key: estimate and estimate[1:] for key, estimate in figures.items()},
         "items": [fate._asdict() for fate in result.fates],
     }

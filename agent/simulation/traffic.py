@@ -5,12 +5,14 @@ by the same Stock, and a cut wastes nothing.
 """
 
 import bisect
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
+from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.protocol.stock import credit
-from agent.routing.base import Decision
+from agent.protocol.stock import credit, giving_way
+from agent.routing.base import Decision, Policy, Side
 from agent.simulation.state import Burst, Holding, Job, Lane, Outlet, Parcel, Station
 from agent.simulation.study import Rules
 
@@ -20,9 +22,17 @@ _ROUNDING_BYTES = 0.25
 
 
 class Traffic:
-    def __init__(self, rules: Rules, schedule: Callable[[float, Burst], None]) -> None:
+    def __init__(
+        self,
+        rules: Rules,
+        policy: Policy,
+        side: Callable[[Station], Side],
+        schedule: Callable[[float, Burst], None],
+    ) -> None:
         """`schedule` is to call `finish` for a burst at the given time."""
         self._rules = rules
+        self._policy = policy
+        self._side = side
         self._schedule = schedule
         self.now_s = 0.0
         self.undecided: dict[Outlet, dict[Parcel, None]] = defaultdict(dict)
@@ -36,23 +46,38 @@ class Traffic:
 
     def offer(self, outlet: Outlet, parcel: Parcel, decision: Decision) -> None:
         mine, theirs = outlet.sender.holdings[parcel], outlet.receiver.holding(parcel)
-        pieces, lent = parcel.everything, NO_PIECES
+        layout, lent, most_bytes = parcel.layout, NO_PIECES, math.inf
+        codes = self._policy.codes and mine.at_source
+        rank = self._policy.rank(parcel.due_s, mine.lacking_bytes, parcel.terms)
         if outlet.receiver.is_gateway:
             self._hear_of_arrival(outlet.sender, mine, theirs.held)
+            pieces = layout.symbols
+            if mine.at_source:
+                pieces = mine.for_gateway(mine.lent) if codes else mine.held
+                pieces |= PieceSet.of(theirs.partial) & mine.supply
         else:
-            pieces = mine.choose(decision, mine.lent)
-            if mine.lent and parcel.layout.bytes_in(pieces) < decision.size_bytes:
+            if codes:
+                pieces = mine.choose_fresh(decision, mine.lent, outlet.sender.gateway_contacts > 0)
+            else:
+                pieces = mine.choose(decision, mine.lent)
+            if mine.lent and layout.bytes_in(pieces) < decision.size_bytes:
                 outlet.blocked.add(parcel)
             if not pieces:
                 return
             outlet.served.add(parcel)
             theirs.plan = decision.peer_plan or theirs.plan
+            self._hear_of_arrival(outlet.receiver, theirs, mine.arrived)
             self._hear_of_arrival(outlet.sender, mine, theirs.arrived & pieces)
-            if not decision.max_splits:
-                if kept := (pieces & theirs.held & mine.custody) - theirs.lent:
-                    self._hand_over(outlet, mine, theirs, kept, copied=False)
+            if not decision.max_splits and (
+                kept := (pieces & theirs.held & mine.custody) - theirs.lent
+            ):
+                self._hand_over(outlet, mine, theirs, kept, decision)
+            if codes or not decision.max_splits:
                 lent = pieces
-            if not (pieces := (pieces & mine.held) - theirs.held - theirs.arrived):
+            else:
+                most_bytes = decision.size_bytes
+            pieces = stripes.useful(layout, pieces & mine.supply, theirs.held | theirs.arrived)
+            if not pieces:
                 return
             mine.lent |= lent
 
@@ -60,13 +85,15 @@ class Traffic:
         lane = outlet.lanes.get(key) or outlet.lanes.setdefault(
             key, Lane(outlet.contact.volume_bytes)
         )
-        job = outlet.jobs[parcel] = Job(outlet, lane, parcel, decision, pieces, lent)
+        job = outlet.jobs[parcel] = Job(
+            outlet, lane, parcel, decision, rank, pieces, most_bytes, lent
+        )
         parcel.jobs[job] = None
-        bisect.insort(lane.jobs, job, key=lambda job: (job.parcel.due_s, job.parcel.number))
+        bisect.insort(lane.jobs, job, key=lambda job: (job.rank, job.parcel.number))
         self.idle[lane] = None
 
     def start(self, lane: Lane) -> None:
-        """The two directions take turns, each with its most urgent item."""
+        """The two directions take turns, each with its first item."""
         if lane.burst or lane.budget_bytes == 0:
             return
         for job in sorted(lane.jobs, key=lambda job: job.outlet.sender is lane.last_sender):
@@ -79,7 +106,11 @@ class Traffic:
         theirs.incoming |= pieces
         receiver.carried_bytes += size_bytes
         left_bytes = size_bytes - theirs.partial.get(pieces.lowest(), 0)
-        lane.burst, lane.last_sender = Burst(job, pieces, left_bytes, self.now_s), job.outlet.sender
+        mine = job.outlet.sender.holdings[parcel]
+        if job.decision.max_splits:  # now, so that the sender's other contacts take other pieces
+            mine.split(pieces)
+        lane.burst = Burst(job, pieces, left_bytes, self.now_s, mine.splits)
+        lane.last_sender = job.outlet.sender
         if lane.budget_bytes is None:
             self._schedule(self.now_s + left_bytes / self._rules.bytes_per_s, lane.burst)
         else:
@@ -131,6 +162,16 @@ class Traffic:
             for parcel in [parcel for parcel in station.holdings if new >> parcel.number & 1]:
                 self.drop(station, parcel)
 
+    def swap_progress(self, a: Station, b: Station) -> None:
+        """Each tells the other what the gateway is known to have, of the items that both know."""
+        if a.is_gateway or b.is_gateway:
+            return
+        for parcel in [parcel for parcel in a.holdings if parcel in b.holdings]:
+            one, other = a.holdings[parcel], b.holdings[parcel]
+            if one.arrived != other.arrived:
+                self._hear_of_arrival(a, one, other.arrived)
+                self._hear_of_arrival(b, other, one.arrived)
+
     def drop(self, station: Station, parcel: Parcel) -> None:
         self.close_all(j for j in parcel.jobs if station in (j.outlet.sender, j.outlet.receiver))
         if holding := station.holdings.get(parcel):
@@ -141,22 +182,44 @@ class Traffic:
         """Closes a job that has nothing left."""
         receiver, parcel = job.outlet.receiver, job.parcel
         mine, theirs = job.outlet.sender.holdings[parcel], receiver.holdings[parcel]
-        left = (job.pieces & mine.held) - theirs.held - theirs.arrived
-        left -= mine.spent(job.decision.max_splits)
-        if not left:
+        left = (job.pieces & mine.supply) - mine.spent(job.decision.max_splits)
+        left -= stripes.redundant(parcel.layout, left, theirs.held | theirs.arrived)
+        if not left or job.left_bytes <= 0:
             job.again &= not receiver.is_gateway
             self.close(job)
             return NO_PIECES
         count = _THROUGH_BURST_PIECES if receiver.gateway_contacts else _BURST_PIECES
+        if receiver.is_gateway:
+            return _for_gateway(mine, theirs, left).first(count)
         pieces = mine.rarest(left - theirs.incoming).first(count)
-        if receiver.is_gateway or not pieces:
+        if job.left_bytes < math.inf:
+            pieces = parcel.layout.covering(pieces, int(job.left_bytes))
+        if not pieces:
             return pieces
+        self._make_room(receiver, theirs, parcel.layout.bytes_in(pieces))
         if not (pieces := parcel.layout.fitting(pieces, self._room_bytes(receiver, parcel))):
             job.outlet.starved.add(parcel)
             job.outlet.blocked.discard(parcel)  # or full peers would wake each other for ever
             job.again = False
             self.close(job)  # or its pieces would stay barred to other peers
         return pieces
+
+    def _make_room(self, station: Station, newcomer: Holding, size_bytes: int) -> None:
+        parcel = newcomer.parcel
+        evicts = self._policy.codes and not self._rules.isolated
+        if not evicts or self._room_bytes(station, parcel) >= size_bytes:
+            return
+        others = [
+            holding
+            for holding in station.holdings.values()
+            if holding.held and not holding.at_source and holding is not newcomer
+            if holding.copies and not any(j.outlet.sender is station for j in holding.parcel.jobs)
+        ]
+        cargo = [holding.as_cargo(self.now_s) for holding in (newcomer, *others)]
+        new, *worths = self._policy.worth(self._side(station), cargo)
+        for place in giving_way(worths, new):
+            if self._room_bytes(station, parcel) < size_bytes:
+                self._release(station, others[place], others[place].copies, wake=False)
 
     def _room_bytes(self, station: Station, parcel: Parcel) -> int:
         if not self._rules.isolated:
@@ -172,6 +235,8 @@ class Traffic:
         whole = layout.fitting(burst.pieces, int(reached_bytes + _ROUNDING_BYTES))
         if cut := burst.pieces - whole:
             theirs.partial[cut.lowest()] = max(reached_bytes - layout.bytes_in(whole), 0)
+            if job.decision.max_splits:
+                mine.unsplit(cut)
         theirs.incoming -= burst.pieces
         theirs.held |= whole
         outlet.receiver.carried_bytes -= layout.bytes_in(cut)
@@ -183,40 +248,41 @@ class Traffic:
             parcel.relay_bytes += moved_bytes
         if whole and not outlet.receiver.is_gateway:
             job.gained, job.pieces = True, job.pieces - whole
-            self._hand_over(outlet, mine, theirs, whole, copied=job.decision.max_splits > 0)
+            job.left_bytes -= layout.bytes_in(whole)
+            for count, level in enumerate(burst.splits if job.decision.max_splits else (), 1):
+                theirs.set_splits(whole & level, count)
+            self._hand_over(outlet, mine, theirs, whole, job.decision)
             for onward in outlet.receiver.outlets:
-                if onward.receiver.is_gateway:
+                if onward.receiver.is_gateway or onward.receiver.gateway_contacts:
                     self.consider(onward, parcel)
         self._wake(outlet.receiver, parcel)
 
     def _hand_over(
-        self, outlet: Outlet, mine: Holding, theirs: Holding, pieces: PieceSet, copied: bool
+        self, outlet: Outlet, mine: Holding, theirs: Holding, pieces: PieceSet, decision: Decision
     ) -> None:
-        size_bytes = mine.layout.bytes_in(pieces)
-        credit(mine.takers, outlet.receiver.name, size_bytes)
-        credit(theirs.givers, outlet.sender.name, size_bytes)
-        is_source = outlet.sender.name == mine.parcel.demand.source
-        if copied:
-            mine.split(pieces)
-            for count, level in enumerate(mine.splits, 1):
-                theirs.set_splits(pieces & level, count)
-        if copied or (is_source and self._rules.source_copy):
-            mine.handed |= pieces & mine.held
+        copied, remaining_s = decision.max_splits > 0, mine.parcel.due_s - self.now_s
+        mine.note_handover(outlet.receiver.name, pieces, decision, remaining_s)
+        credit(theirs.givers, outlet.sender.name, mine.layout.bytes_in(pieces))
+        if copied or (mine.at_source and self._rules.source_copy):
+            mine.handed |= pieces & mine.supply
         else:
             self._release(outlet.sender, mine, pieces)
 
     def _hear_of_arrival(self, station: Station, holding: Holding, pieces: PieceSet) -> None:
         holding.arrived |= pieces
-        if station.name != holding.parcel.demand.source:
+        if not holding.at_source:
             self._release(station, holding, pieces)
 
-    def _release(self, station: Station, holding: Holding, pieces: PieceSet) -> None:
+    def _release(
+        self, station: Station, holding: Holding, pieces: PieceSet, wake: bool = True
+    ) -> None:
         if pieces := pieces & holding.held:
             holding.held -= pieces
             holding.handed -= pieces
-            if station.name != holding.parcel.demand.source:
+            if not holding.at_source:
                 station.carried_bytes -= holding.layout.bytes_in(pieces)
-                self._offer_room(station, holding.parcel)
+                if wake:
+                    self._offer_room(station, holding.parcel)
 
     def _offer_room(self, station: Station, freed: Parcel) -> None:
         for inlet in (outlet.back for outlet in station.outlets):
@@ -235,6 +301,15 @@ class Traffic:
     def _check_delivery(self, job: Job) -> None:
         gateway, parcel = job.outlet.receiver, job.parcel
         awaited = gateway.is_gateway and parcel.delivered_at_s is None
-        if awaited and gateway.holdings[parcel].held == parcel.everything:
+        if awaited and gateway.holdings[parcel].is_whole:
             parcel.delivered_at_s = self.now_s
             self.spread_receipts(gateway, 1 << parcel.number)
+
+
+def _for_gateway(mine: Holding, theirs: Holding, left: PieceSet) -> PieceSet:
+    """A piece that was cut short goes first, so that the cut wastes nothing."""
+    coming = theirs.held | theirs.incoming
+    left -= stripes.redundant(mine.layout, left, coming)
+    if begun := (left & PieceSet.of(theirs.partial)).first(1):
+        return begun
+    return stripes.useful(mine.layout, mine.rarest(left), coming)

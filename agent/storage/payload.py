@@ -3,12 +3,16 @@
 import contextlib
 import errno
 import os
+from collections.abc import Sequence
 from pathlib import Path
+
+import numpy as np
 
 from agent.protocol.pieces import Layout, PieceSet
 from agent.security.certificates import Member
 from agent.security.signatures import piece_is_authentic
 from agent.storage import disk
+from agent.storage.galois import Bytes
 
 _SIGNATURE_BYTES = 64
 
@@ -40,6 +44,15 @@ class PayloadFile:
         length = _SIGNATURE_BYTES + layout.length(number)
         slot = os.pread(self._fd, length, number * self._slot_bytes).ljust(length, b"\0")
         return slot[:_SIGNATURE_BYTES], slot[_SIGNATURE_BYTES:]
+
+    def read_stripe(self, layout: Layout, stripe: int, indices: Sequence[int]) -> Bytes:
+        """A row for each of these symbols. Zeros fill up the item's short last piece."""
+        symbols = np.zeros((len(indices), layout.symbol_bytes), np.uint8)
+        for index, symbol in zip(indices, symbols, strict=True):
+            number = layout.number(stripe, index)
+            offset = number * self._slot_bytes + _SIGNATURE_BYTES
+            os.preadv(self._fd, [symbol[: layout.length(number)].data], offset)
+        return symbols
 
     def damaged(self, source: Member, item_id: bytes, layout: Layout, pieces: PieceSet) -> PieceSet:
         """Those of the pieces that no longer match their source's signature."""

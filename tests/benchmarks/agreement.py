@@ -39,7 +39,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         write_scenario(Path(folder))
         print(f"{NODES} nodes, {ITEMS} items, on time")
-        for policy in ("distributed", "heuristic", "epidemic"):
+        for policy in ("adaptive", "distributed", "heuristic", "epidemic"):
             shared = ["--workload", "items.csv", "--rate", "240kbit", "--policy", policy, "--json"]
             (simulated,) = json.loads(succeed("simulate", "trace.csv", *shared, cwd=folder))[
                 "results"

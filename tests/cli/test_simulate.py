@@ -25,7 +25,7 @@ def test_a_bare_trace_is_enough_and_the_choices_are_told(trace, tmp_path):
     for name in (*POLICIES, "oracle"):
         assert re.search(rf"^{name} +\d+ of 30 +\d+% \(\d+–\d+\)", said, re.MULTILINE)
     page = (tmp_path / "report.html").read_text()
-    assert page.count('src="data:image/svg+xml') == 2
+    assert page.count('src="data:image/svg+xml') == 3
     assert "&lt;script&gt;" in page
     assert not re.search(r"<script|https?:|<link", page)
 
@@ -51,7 +51,7 @@ def test_the_seed_decides_the_run(trace):
 
 
 def test_mistakes(trace, tmp_path):
-    assert "choose from individual" in fail("simulate", trace, "--policy", "best")
+    assert "choose from adaptive" in fail("simulate", trace, "--policy", "best")
     assert "the trace has no node 'z'" in fail("simulate", trace, "--gateway", "z")
     assert "--rate: 'fast' is not a rate" in fail("simulate", trace, "--rate", "fast")
     assert "--sizes: " in fail("simulate", trace, "--sizes", "9MB-1MB")

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES
 from agent.routing.base import Decision, Policy
 from agent.routing.registry import POLICIES
@@ -15,7 +16,7 @@ class Chaos:
     def __init__(self, world, seed):
         self.world, self.chance = world, random.Random(seed)
         # With odd seeds, the nodes run different policies.
-        policies = list(POLICIES) if seed % 2 else ["distributed"]
+        policies = list(POLICIES) if seed % 2 else [world.usual_policy]
         self.devices = [
             make(name, policy=self.chance.choice(policies), relay_quota_bytes=quota_bytes)
             for make, name, quota_bytes in (
@@ -30,7 +31,7 @@ class Chaos:
     def send(self):
         if len(self.sent) < 6:
             source, name = self.chance.choice(self.devices[:3]), f"file-{len(self.sent)}"
-            data = content(self.chance.choice([0, 3000, 40_000, 150_000]), len(self.sent))
+            data = content(self.chance.choice([0, 3000, 40_000, 150_000, 300_000]), len(self.sent))
             self.sent[source.send(data, name, 300 * HOUR)] = source, f"{source.name}/{name}", data
 
     def connect(self):
@@ -77,7 +78,12 @@ class Chaos:
             for station in self.world.stations:
                 if station is not source and item_id in station.node.store.items:
                     elsewhere |= station.item(item_id).held
-            assert own.handed | own.arrived <= elsewhere
+            gone = (own.handed | own.arrived) - elsewhere
+            if there := self.world.gateway.node.store.items.get(item_id):
+                gone -= stripes.redundant(own.layout, gone, there.held)
+            if self.devices[-1].node.dropped["gave way"]:
+                gone -= own.spent(1)  # copies alone may
+            assert not gone
 
     def check_disks_match_indexes(self):
         for station in self.world.stations:
@@ -89,7 +95,9 @@ class Chaos:
                         assert piece_is_authentic(source, item.id, number, data, signature)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(
+    ("usual_policy", "seed"), [("distributed" if n % 4 == 0 else "adaptive", n) for n in range(80)]
+)
 def test_no_byte_is_lost_or_delivered_twice(world, seed):
     chaos = Chaos(world, seed)
     for _ in range(250):
@@ -117,7 +125,7 @@ def test_two_relays_that_offer_each_other_the_same_pieces_do_not_both_delete_the
         def decide(self, me, peer, cargo):
             return [Decision(c.item_id, c.mine.size_bytes + c.spare_bytes, (), ()) for c in cargo]
 
-    world.policy = GiveAll()
+    world.policies[world.usual_policy] = GiveAll()
     source, one, other = map(world.device, ("source", "one", "other"))
     item = source.send(content(20_000))
     world.meet(source, one)

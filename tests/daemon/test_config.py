@@ -47,7 +47,7 @@ def test_a_file_reads_however_it_was_saved(tmp_path, data):
         ("quota = 5\nQUOTA = 6", "given twice"),
         ("quota = 2GB", "line 1"),
         ('discovery = "maybe"', "discovery: expected true or false"),
-        ('policy = "best"', "choose from individual, distributed"),
+        ('policy = "best"', "choose from adaptive, individual, distributed"),
         ('peers = ["host:99999"]', "is not an address"),
         ("peers = [7447]", "needs a host and a port"),
         ('heartbeat = "3s"', "timeout must be at least twice heartbeat"),

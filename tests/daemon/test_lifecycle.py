@@ -5,15 +5,15 @@ import pytest
 from agent.daemon import lifecycle
 from agent.errors import PackmuleError
 from agent.storage import disk
-from tests.world import HOUR, content
+from tests.world import HOUR, content, single_copy
 
 
 def cancel(station, item):
     return station.do(lifecycle.cancel, station.node, item.hex()[:8])
 
 
-def retry(station, item, deadline_s=None):
-    return station.do(lifecycle.retry, station.node, item.hex()[:8], deadline_s)
+def retry(station, item, **terms):
+    return station.do(lambda: lifecycle.retry(station.node, item.hex()[:8], **terms))
 
 
 def test_past_the_deadline_relays_let_go_and_the_source_delivers_late(world):
@@ -44,7 +44,7 @@ def test_drop_late_expires_and_retry_revives(world):
     world.wait(HOUR)
     world.meet(source, world.gateway)
     assert (source.state(item), world.delivered()) == ("expired", {})
-    assert retry(source, item, 600)["remaining_s"] == 600
+    assert retry(source, item, lifetime_s=600)["remaining_s"] == 600
     world.meet(source, world.gateway)
     assert (source.state(item), source.report(item)["late"]) == ("delivered", False)
 
@@ -66,6 +66,7 @@ def test_a_cancellation_frees_relays_and_the_gateway(world):
     assert world.delivered() == {"source/file.bin": content(200_000)}
 
 
+@single_copy
 def test_retry_hands_out_again_what_a_lost_relay_took(world):
     source, lost, other = world.device("source"), world.relay("lost"), world.relay("other")
     item = source.send(content(20_000))
@@ -144,4 +145,4 @@ def test_nothing_is_acknowledged_that_could_not_be_made_durable(world, monkeypat
         world.settle()
     assert (relay.carried_bytes, source.state(item)) == (0, "queued")
     world.meet(source, relay)
-    assert relay.item(item).held == source.item(item).held
+    assert relay.item(item).is_whole

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from agent.protocol.messages import Piece
-from tests.world import HOUR, content
+from tests.world import HOUR, content, single_copy
 
 
 def test_direct_delivery_brings_a_receipt_and_frees_the_source(world):
@@ -41,6 +41,7 @@ def test_a_relay_carries_the_item_there_and_the_receipt_back(world):
     assert source.state(item) == "delivered"
 
 
+@single_copy
 def test_a_peer_with_no_path_to_a_gateway_gets_nothing(world):
     source, stranger = world.device("source"), world.device("stranger")
     source.send(content(50_000))
@@ -48,6 +49,7 @@ def test_a_peer_with_no_path_to_a_gateway_gets_nothing(world):
     assert stranger.carried_bytes == 0
 
 
+@single_copy
 def test_two_hop_statistics_lead_through_two_relays(world):
     source, first, last = world.device("source"), world.device("first"), world.relay("last")
     world.meet(first, last)
@@ -138,6 +140,7 @@ def test_an_urgent_item_overtakes_one_under_way(world):
     assert source.state(bulky) == "carried"
 
 
+@single_copy
 def test_a_peer_at_the_gateway_passes_data_straight_through(world):
     source, relay = world.device("source"), world.device("relay", relay_quota_bytes=100_000)
     lost, data = world.relay("lost"), content(500_000)
@@ -154,6 +157,7 @@ def test_a_peer_at_the_gateway_passes_data_straight_through(world):
     assert source.report(item)["carriers"] == {"relay": len(data)}
 
 
+@single_copy
 def test_pieces_on_offer_to_a_silent_peer_go_to_the_next(world):
     source, gone, here = world.device("source"), world.relay("gone"), world.relay("here")
     item = source.send(content(400_000))
@@ -181,6 +185,7 @@ def test_individual_gives_nothing_away_but_still_carries(world):
     assert sorted(world.delivered()) == ["loner/file.bin", "source/file.bin"]
 
 
+@single_copy
 def test_a_relay_does_not_hand_back_to_the_previous_holder(world):
     source, first, second = world.device("source"), world.relay("first"), world.relay("second")
     item = source.send(content(50_000))

@@ -77,7 +77,7 @@ def test_a_forged_receipt_is_rejected(world, kind):
     with world.connect(source, forger) as wire:
         wire.inject(forger, Notices((forgeries(world, forger, item)[kind],)))
         world.settle()
-    assert source.state(item) == "queued"
+    assert source.item(item).is_whole
     assert source.node.dropped == {"forged notice": 1}
     assert source.node.store.notices.get(item) is None
 

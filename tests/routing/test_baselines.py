@@ -7,7 +7,7 @@ from agent.routing.registry import POLICIES
 
 
 def handed(name, me, peer, theirs=0):
-    cargo = Cargo(b"x", "s", 100, Load(1000), Load(theirs), size_bytes=1000)
+    cargo = Cargo(b"x", "s", 100, Load(1000), Load(theirs), size_bytes=1000, lacking_bytes=1000)
     return sum(d.size_bytes for d in POLICIES[name]().decide(me, peer, [cargo]))
 
 

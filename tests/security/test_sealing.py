@@ -17,7 +17,7 @@ def test_the_gateway_reads_content_and_name():
     pieces, envelope = sealed("été\0")
     opener = Opener(ITEM, envelope, KEYS.sealing)
     assert [opener.open(*each) for each in enumerate(pieces)] == [b"first", b"second"]
-    opener.finish()
+    opener.check([b"first", b"second"])
     assert opener.contents.name == "été\0"
 
 
@@ -33,9 +33,8 @@ def test_pieces_cannot_be_swapped_or_left_out():
     opener = Opener(ITEM, envelope, KEYS.sealing)
     with pytest.raises(NotAuthenticError, match="does not open"):
         opener.open(0, pieces[1])
-    opener.open(0, pieces[0])
     with pytest.raises(NotAuthenticError, match="checksum"):
-        opener.finish()
+        opener.check([opener.open(0, pieces[0])])
 
 
 def test_names_of_like_length_cannot_be_told_apart():

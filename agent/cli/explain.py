@@ -1,0 +1,83 @@
+"""`explain`."""
+
+from typing import Any
+
+from agent.cli import options, output
+from agent.daemon.client import Client
+from agent.units import format_duration, format_size
+
+_REASONS = {
+    "gain": "{chance} likely to get there in time: gain {gain:.2g} against a price of {price:.2g}",
+    "price": "{chance} likely to get more there in time: gain {gain:.2g}, under the price of "
+    "{price:.2g}",
+    "gateway": "it is a gateway",
+    "through": "it was at a gateway",
+    "sure": "direct delivery was {chance} likely",
+    "budget": "the redundancy budget had nothing left for it",
+    "rule": "by the rule of its policy",
+}
+
+
+def explain(id: options.ItemId, state: options.State = None, json: options.Json = False) -> None:
+    """Show an item's chance of delivery, and who was given what of it and why.
+
+    Example: packmule explain 3f9a1c22
+    """
+    with Client(options.folder(state)) as client:
+        item = client.request("explain", id=id)
+    if json:
+        output.print_json(item)
+        return
+    for line in _summary(item):
+        output.say(line)
+    entries = sorted(item["handovers"] + item["passed_over"], key=lambda e: -e["remaining_s"])
+    if entries:
+        output.say()
+        headings = ("TIME LEFT", "PEER", "GIVEN", "WHY")
+        output.console().print(output.table(headings, map(_row, entries)))
+    elif item["policy"]:
+        output.say("No relay has been given any of it.")
+
+
+def _summary(item: dict[str, Any]) -> list[str]:
+    due = output.due(item)
+    due = f", due {due}" if due and item["state"] != "delivered" else due and f" {due}"
+    if not item["name"]:
+        return [
+            f"{item['id'][:8]}  carried for {item['sender']}{due}",
+            f"Holds {format_size(item['held_bytes'])}; took {output.shares(item['taken_from'])}",
+        ]
+    size = format_size(item["size"])
+    lines = [f"{item['id'][:8]}  {item['name']}  ({size}, {item['state']}{due})"]
+    if item["state"] in output.UNDER_WAY and item["policy"]:
+        lines.append(f"Chance of delivery by the deadline: {_chance(item)}")
+        lines.append(f"Known to be at the gateway: {format_size(item['arrived_bytes'])}")
+    if item["carriers"]:
+        lines.append(f"Brought to the gateway by {output.shares(item['carriers'])}")
+    if item["policy"]:
+        lines.append(
+            f"Policy {item['policy']}, priority {item['priority']:g}, redundancy "
+            f"{item['redundancy']:g}: {format_size(item['spent_bytes'])} of a budget of "
+            f"{format_size(item['budget_bytes'])} spent"
+        )
+    if item["problem"]:
+        lines.append(f"Problem: {item['problem']}")
+    return lines
+
+
+def _chance(item: dict[str, Any]) -> str:
+    if item["chance"] is not None:
+        return output.percent(item["chance"])
+    if item["policy"] == "adaptive":
+        return "unknown, since this node has not yet learned a way to a gateway"
+    return f"unknown, since the policy {item['policy']} makes no forecast"
+
+
+def _row(entry: dict[str, Any]) -> tuple[str, ...]:
+    why = _REASONS.get(entry["reason"], "{reason}")
+    return (
+        format_duration(max(entry["remaining_s"], 0)),
+        entry["peer"],
+        format_size(entry["bytes"]) if entry["bytes"] else "nothing",
+        why.format_map(entry | {"chance": output.percent(entry["chance"])}),
+    )

@@ -1,0 +1,50 @@
+"""What a user asks for an item: a lifetime, a priority and a redundancy."""
+
+import math
+from typing import NamedTuple
+
+from agent.errors import PackmuleError
+
+DEFAULT_REDUNDANCY = 3.0
+MAX_REDUNDANCY = 16.0
+MIN_PRIORITY = 0.001
+MAX_PRIORITY = 1000.0
+PRIORITIES = {"low": 0.1, "normal": 1.0, "high": 10.0, "urgent": 100.0}
+
+
+class Terms(NamedTuple):
+    lifetime_s: float
+    priority: float = 1.0  # multiplies every gain
+    redundancy: float = DEFAULT_REDUNDANCY  # the source's budget, in multiples of the size
+
+
+def parse_redundancy(text: str) -> float:
+    return check_redundancy(_number(text.strip().lower().removesuffix("x").removesuffix("×")))
+
+
+def parse_priority(text: str) -> float:
+    return check_priority(PRIORITIES.get(text.strip().lower()) or _number(text))
+
+
+def check_redundancy(redundancy: float) -> float:
+    if not 0 <= redundancy <= MAX_REDUNDANCY:
+        raise PackmuleError(
+            f"redundancy is a multiple of the size from 0 to {MAX_REDUNDANCY:g}, such as 1.5"
+        )
+    return redundancy
+
+
+def check_priority(priority: float) -> float:
+    if not MIN_PRIORITY <= priority <= MAX_PRIORITY:
+        raise PackmuleError(
+            f"a priority is {', '.join(PRIORITIES)}, or a weight from {MIN_PRIORITY:g} to "
+            f"{MAX_PRIORITY:g} where 1 is normal"
+        )
+    return priority
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
