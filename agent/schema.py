@@ -17,6 +17,7 @@ import msgpack
 
 T = TypeVar("T")
 _Reader = Callable[[Any], Any]
+_MAX_LENGTH = 4096  # of one array or map
 
 
 class FormatError(ValueError):
@@ -44,10 +45,32 @@ def unpack(kind: type[T], data: bytes | memoryview) -> T:
     return convert(kind, decode(data))
 
 
-def decode(data: bytes | memoryview) -> Any:
+def decode(data: bytes | memoryview, max_depth: int = 32, max_values: int = 10**6) -> Any:
     """Plain msgpack, not yet checked against any type."""
+    depths: dict[int, int] = {}  # of the containers made so far, which come innermost first
+
+    def count(container: Any) -> Any:
+        nonlocal max_values
+        max_values -= len(container) + 4
+        values = container.values() if isinstance(container, dict) else container
+        inner = max([depths.pop(id(value), 0) for value in values], default=0)
+        if max_values < 0 or inner >= max_depth:
+            raise FormatError("too many values" if max_values < 0 else "nested too deeply")
+        depths[id(container)] = inner + 1
+        return container
+
     try:
-        return msgpack.unpackb(data, use_list=False)
+        return msgpack.unpackb(
+            data,
+            use_list=False,
+            list_hook=count,
+            object_hook=count,
+            max_array_len=_MAX_LENGTH,
+            max_map_len=_MAX_LENGTH,
+            max_ext_len=0,
+        )
+    except FormatError:
+        raise
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise FormatError(f"not msgpack ({type(error).__name__})") from error
 

@@ -16,7 +16,16 @@ def make_room(node: Node, inbox: Inbox, item: Item) -> None:
     size_bytes, quota_bytes = item.layout.coded_bytes, node.config.quotas(is_gateway=True)[0]
     if size_bytes > quota_bytes:
         raise RefusedError("larger than the gateway's quota")
+    share_bytes = node.config.peer_share(is_gateway=True)
+    if size_bytes > share_bytes:
+        raise RefusedError("larger than the gateway's peer_quota")
     others = [other for other in node.store.items.values() if not other.ended]
+    if (
+        size_bytes + sum(o.layout.coded_bytes for o in others if o.source == item.source)
+        > share_bytes
+        and share_bytes < quota_bytes
+    ):
+        raise RefusedError(Refusal.FULL)
     quota_left = quota_bytes - sum(other.layout.coded_bytes for other in others)
     disk_left = node.disk_left_bytes() - sum(o.layout.coded_bytes - o.held_bytes for o in others)
     with contextlib.suppress(OSError):  # an inbox that is away is reported at assembly

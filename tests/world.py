@@ -133,8 +133,9 @@ class Wire:
         if self.tamper:
             messages = self._decoders[sender].feed(data)
             arriving = b"".join(framing.encode(self.tamper(message)) for message in messages)
-        if data:
-            receiver.do(receiver.engine.receive, self, arriving, self.world.machine.uptime_s)
+        now_s = self.world.machine.uptime_s
+        while data and receiver.do(receiver.engine.receive, self, arriving, now_s):
+            arriving = b""
         return len(data)
 
     def inject(self, sender, message):

@@ -1,4 +1,4 @@
-"""`init`, `invite` and `join`."""
+"""`init`, `invite`, `join` and `revoke`."""
 
 import shlex
 from pathlib import Path
@@ -81,6 +81,34 @@ def join(
         f"Joined fleet {identity.fleet_id} as {identity.name}. You can delete {file} now.",
         "Run the agent:  packmule agent" + (f" --state {shlex.quote(str(state))}" if state else ""),
     )
+
+
+def revoke(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The device to shut out.")],
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """Shut a lost or stolen device out of the fleet, for good. Run this on the gateway.
+
+    Example: packmule revoke bus-12 --state ./gateway
+    """
+    from agent.daemon.client import Client, NotRunningError
+    from agent.storage import enrolment
+
+    folder = options.folder(state)
+    name = enrolment.revoke(folder, name)
+    try:
+        with Client(folder) as client:
+            client.request("revoke")
+        running = True
+    except NotRunningError:
+        running = False
+    if json:
+        print_json({"name": name, "in_force": running})
+        return
+    say(f"Revoked {name}, and its undelivered items. Give a replacement a new name.")
+    when = "now" if running else "once it is started"
+    say(f"The gateway refuses it {when}, and the word passes from device to device as they meet.")
 
 
 def _report(identity: "Identity", path: Path, json: bool, *lines: str) -> None:

@@ -13,6 +13,7 @@ _COMMANDS = (
     fleet.init,
     fleet.invite,
     fleet.join,
+    fleet.revoke,
     node.agent,
     send.send,
     status.status,

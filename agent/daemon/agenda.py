@@ -35,6 +35,9 @@ class Agenda:
                 heapq.heappush(self._queue, urgency(self._node, item))
             self._entries[item.id] = None
 
+    def upcoming(self, count: int) -> list[bytes]:
+        return [item_id for *_, item_id in heapq.nsmallest(count, self._queue)]
+
     def peek(self) -> Urgency | None:
         return self._queue[0] if self._queue else None
 
@@ -68,9 +71,11 @@ class Agenda:
         cargo = [
             item.as_cargo(now, self.peer_loads.get(item.id, Load()))
             for item in items
-            if not item.ended
+            if not item.ended and item.terms.redundancy
         ]
         peer = self.peer_status.side(self._peer.name)
+        for item in (item for item in items if not item.terms.redundancy):
+            item.pass_over(peer.name, now, Why(Reason.BUDGET))
         handovers = {}
         for decision in node.policy.decide(node.side(), peer, cargo):
             item = node.store.items[decision.item_id]

@@ -17,6 +17,7 @@ from agent.units import parse_duration, parse_rate, parse_size
 
 _LOG_LEVELS = ("debug", "info", "warning", "error")
 _DEVICE_QUOTA_BYTES = 20 * 10**9
+_LEAST_PEER_QUOTA_BYTES = 6 * 10**9
 _NO_QUOTA = 2**62
 
 
@@ -31,6 +32,7 @@ class Config:
     interfaces: tuple[str, ...] = ()
     quota_bytes: int | None = None
     relay_quota_bytes: int | None = None
+    peer_quota_bytes: int | None = None
     min_free_bytes: int = 50 * 10**6
     link_bits_per_s: float = 10e6
     heartbeat_s: float = 1.0
@@ -48,6 +50,14 @@ class Config:
         if is_gateway:
             return total, total
         return total, total // 2 if for_others is None else for_others
+
+    def peer_share(self, is_gateway: bool) -> int:
+        """The most that a node stores of one other node's items."""
+        total, for_others = self.quotas(is_gateway)
+        if self.peer_quota_bytes is not None:
+            return self.peer_quota_bytes
+        # A small store is of more use to one peer than in slices too thin for any.
+        return total if is_gateway else max(for_others // 2, _LEAST_PEER_QUOTA_BYTES)
 
 
 def check_deadline(deadline_s: float) -> float:
@@ -96,6 +106,7 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "interfaces": ("interfaces", lambda value: tuple(list_of(parsed(str.strip))(value))),
     "quota": ("quota_bytes", _bytes),
     "relay_quota": ("relay_quota_bytes", _bytes),
+    "peer_quota": ("peer_quota_bytes", _bytes),
     "min_free": ("min_free_bytes", _bytes),
     "link_rate": ("link_bits_per_s", parsed(parse_rate)),
     "heartbeat": ("heartbeat_s", _interval),

@@ -2,18 +2,22 @@
 
 import logging
 
+from agent.daemon import revocation
 from agent.daemon.gossip import Gossip
-from agent.daemon.node import MAX_ITEMS, News, Node
+from agent.daemon.inventory import Inventories
+from agent.daemon.node import News, Node
 from agent.daemon.receiver import Receiver
 from agent.daemon.sender import Sender
 from agent.model.graph import NodeReport
 from agent.protocol import messages
-from agent.protocol.framing import ProtocolError
-from agent.protocol.messages import MAX_HOLDINGS, MAX_REPORTS, Holding, Inventory, Message, Status
+from agent.protocol.messages import MAX_REPORTS, Message, Status
 from agent.protocol.session import Session
-from agent.routing.base import Load
 from agent.security.certificates import Member
 from agent.units import format_duration, format_size
+
+# One peer's input gets this much of a step, and then the other peers have their turns.
+_TURN_S = 0.05
+_TURN_OUTPUT_BYTES = 1 << 20
 
 log = logging.getLogger(__name__)
 
@@ -26,23 +30,39 @@ class Contact:
         self._gossip = Gossip(node, self.session, peer.name)
         self._sender = Sender(node, self.session, peer)
         self._receiver = Receiver(node, self.session, self._gossip, peer)
+        self._inventories = Inventories(node, self.session, self._gossip, self._sender.agenda)
         self._began_at: float | None = None
         self._heard_at = node.clock.now()
         self._log_entry = 0
-        self._informed = False  # of the peer's status and inventory
+        self._told_revocations = False
         self._greet()
 
-    def receive(self, data: bytes, heard_at: float) -> None:
-        self._heard_at = max(heard_at, self._heard_at)
+    def receive(self, data: bytes, heard_at: float) -> bool:
+        """Says whether its turn ran out, so that it is to be called again, with no new data."""
+        self.heard(heard_at)
+        running_s, cut_short = self._node.clock.running_s, False
+        until_s = running_s() + _TURN_S
         for message in self.session.receive(data):
             self._handle(message)
+            if cut_short := running_s() > until_s or self.session.output_bytes > _TURN_OUTPUT_BYTES:
+                break
         self._receiver.acknowledge()
+        return cut_short
+
+    def heard(self, at: float) -> None:
+        self._heard_at = max(at, self._heard_at)
 
     def hear(self, news: News) -> None:
         self._gossip.announce(news.headlines)
         if self.peer.is_gateway:
             self._gossip.ask(news.awaited)
-        if self._sends:
+        loads = self._sender.agenda.peer_loads
+        loads |= {
+            item: loads[item]._replace(held_bytes=0) for item in news.renewed if item in loads
+        }
+        if news.revoked:
+            self.session.send(messages.Revocations(news.revoked))
+        if not self._node.identity.is_gateway:
             # Towards a gateway pieces go on as they come in; others wait until a handover is over.
             status = self._sender.agenda.peer_status
             onward = self.peer.is_gateway or (status is not None and status.at_gateway)
@@ -57,7 +77,8 @@ class Contact:
     def advance(self) -> float | None:
         """Returns the real seconds until there is more to do, if known."""
         self.session.observe(self._node.clock.running_s())
-        return self._sender.advance() if self._sends else None
+        waits = self._sender.advance() if self._sends else None, self._inventories.advance()
+        return min((wait_s for wait_s in waits if wait_s is not None), default=None)
 
     def update_statistics(self) -> None:
         if self._began_at is None:
@@ -94,21 +115,14 @@ class Contact:
 
     @property
     def _sends(self) -> bool:
-        return self._informed and not self._node.identity.is_gateway
+        return self._inventories.informed and not self._node.identity.is_gateway
 
     def _greet(self) -> None:
         node = self._node
         self.session.send(node.status())
-        holdings = [
-            Holding(
-                item.id, item.manifest.attempt, Load() if item.ended else item.load, item.progress
-            )
-            for item in node.store.items.values()
-            if not node.identity.is_gateway
-        ]
-        for start in range(0, max(len(holdings), 1), MAX_HOLDINGS):
-            end = start + MAX_HOLDINGS
-            self.session.send(Inventory(tuple(holdings[start:end]), more=end < len(holdings)))
+        if not node.identity.is_gateway:
+            self._sender.review()
+        self._inventories.greet()
         self._gossip.announce_recent()
         if self.peer.is_gateway:
             self._gossip.ask([item for item in node.awaited if item not in node.store.items])
@@ -128,13 +142,15 @@ class Contact:
             case messages.Status():
                 self._on_status(message)
             case messages.Inventory():
-                self._on_inventory(message)
+                self._inventories.hear(message)
             case messages.Headlines():
                 self._gossip.on_headlines(message)
             case messages.Ask():
                 self._gossip.tell(message.items)
             case messages.Notices():
                 self._gossip.on_notices(message)
+            case messages.Revocations():
+                revocation.learn(self._node, message.signatures)
             case messages.AskGraph() if self._node.identity.is_gateway:
                 self._send_graph(message.versions)
             case messages.Graph() if self.peer.is_gateway:
@@ -163,20 +179,9 @@ class Contact:
         node.statistics_changed()
         if first:
             node.save_statistics()
+        if status.revoked != node.revoked_digest and node.revoked and not self._told_revocations:
+            self._told_revocations = True
+            self.session.send(messages.Revocations(node.revoked))
         before, agenda.peer_status = agenda.peer_status, status
-        if before and self._sends and not peer.is_gateway:
+        if before and not node.identity.is_gateway and not peer.is_gateway:
             self._sender.review(afresh=before.at_gateway != status.at_gateway)
-
-    def _on_inventory(self, inventory: Inventory) -> None:
-        loads = self._sender.agenda.peer_loads
-        if self._informed or len(loads) > MAX_ITEMS:
-            raise ProtocolError("too long an inventory")
-        loads |= {holding.item: holding.load for holding in inventory.holdings}
-        self._gossip.announce_ended((each.item, each.attempt) for each in inventory.holdings)
-        for holding in inventory.holdings:
-            item = self._node.store.items.get(holding.item)
-            if item and item.manifest.attempt == holding.attempt:
-                self._node.hear_of_arrival(item, holding.arrived)
-        self._informed = not inventory.more
-        if self._sends:
-            self._sender.review()

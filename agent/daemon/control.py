@@ -13,13 +13,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from agent import schema
-from agent.daemon import lifecycle, reports
+from agent.daemon import lifecycle, reports, revocation
 from agent.daemon.client import MAX_CHUNK_BYTES
 from agent.daemon.config import check_deadline
 from agent.daemon.service import Service
 from agent.errors import PackmuleError, reason
 from agent.network.address import Address
 from agent.routing.terms import Terms, check_priority, check_redundancy
+from agent.storage.enrolment import load_revocations
 from agent.storage.folder import StateFolder
 from agent.storage.history import Report
 
@@ -95,6 +96,10 @@ class Control:
             case "retry":
                 prefix = _field(request, "id", str)
                 return await call(lifecycle.retry, node, prefix, **_asked_terms(request))
+            case "revoke":
+                signatures = await asyncio.to_thread(load_revocations, node.folder, node.identity)
+                await call(revocation.learn, node, signatures)
+                return {}
             case "explain":
                 return await call(reports.explain, node, _field(request, "id", str))
             case "send":

@@ -6,7 +6,7 @@ anything, to a peer or to its user, that a power cut could make untrue.
 
 import logging
 import sqlite3
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -17,7 +17,8 @@ from agent.errors import PackmuleError, reason
 from agent.protocol.framing import ProtocolError
 from agent.security.certificates import Member
 
-_CHECKPOINT_S = 60.0  # all that an idle node writes; SD cards wear
+_STATUS_S = 60.0
+_CHECKPOINT_S = 300.0  # all that an idle node writes; SD cards wear
 
 Key = TypeVar("Key", bound=Hashable)
 T = TypeVar("T")
@@ -41,7 +42,7 @@ class Engine(Generic[Key]):
         self._contacts: dict[Key, Contact] = {}
         self._output: Output[Key] = Output()
         self._at_gateway = False
-        self._checkpoint_at_s = node.clock.running_s()
+        self._checkpoint_at_s = self._status_at_s = node.clock.running_s()
 
     def step(self, action: Callable[[], T]) -> T:
         """Run an action and all that follows from it. Any failure is raised as PackmuleError."""
@@ -68,34 +69,46 @@ class Engine(Generic[Key]):
             self._emit(output)
 
     def connect(self, key: Key, peer: Member) -> None:
-        self._contacts[key] = Contact(self.node, peer)
+        if peer.name in self.node.revoked:
+            self._output.hang_up[key] = "it is revoked"
+        else:
+            self._contacts[key] = Contact(self.node, peer)
 
-    def receive(self, key: Key, data: bytes, heard_at_s: float) -> None:
+    def receive(self, key: Key, data: bytes, heard_at_s: float) -> bool:
+        """Says whether to call again, with no new data, once the others have had a turn."""
         contact = self._contacts.get(key)
         if contact is None:
-            return
+            return False
         try:
-            contact.receive(data, self.node.clock.at(heard_at_s))
+            return contact.receive(data, self.node.clock.at(heard_at_s))
         except ProtocolError as error:
             log.warning("dropped %s: %s", contact.peer.name, error)
             self.disconnect(key, "protocol error")
+            return False
 
-    def disconnect(self, key: Key, why: str) -> None:
+    def disconnect(self, key: Key, why: str, heard_at_s: float | None = None) -> None:
         if contact := self._contacts.pop(key, None):
+            if heard_at_s is not None:
+                contact.heard(self.node.clock.at(heard_at_s))
             self._output.hang_up[key] = why
             contact.end(why)
             self.node.save_statistics()
 
-    def tick(self) -> None:
-        """Call about once a second."""
-        lifecycle.expire(self.node)
-        for contact in self._contacts.values():
+    def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> None:
+        """Call about once a second, with the time of each link's latest heartbeat."""
+        node, now_s = self.node, self.node.clock.running_s()
+        lifecycle.expire(node)
+        for key, contact in self._contacts.items():
+            if heard_at_s and key in heard_at_s:
+                contact.heard(node.clock.at(heard_at_s[key]))
             contact.update_statistics()
-        self.node.statistics_changed()
-        if self.node.clock.running_s() - self._checkpoint_at_s >= _CHECKPOINT_S:
-            self._checkpoint_at_s = self.node.clock.running_s()
+        node.statistics_changed()
+        if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
+            self._checkpoint_at_s = now_s
             self.checkpoint()
-            self.node.store.keep_ballast()
+            node.store.keep_ballast()
+        if now_s - self._status_at_s >= _STATUS_S:
+            self._status_at_s = now_s
             for contact in self._contacts.values():
                 contact.send_status(review=False)
 
@@ -125,6 +138,13 @@ class Engine(Generic[Key]):
 
     def _advance(self) -> None:
         node = self.node
+        if revoked := node.news.revoked:
+            for key in [key for key, c in self._contacts.items() if c.peer.name in revoked]:
+                self.disconnect(key, "it is revoked")
+            for name in revoked:
+                node.neighbourhood.forget(name)
+            node.statistics_changed()
+            node.save_statistics()
         news, node.news = node.news, News()
         moved = self._at_gateway != node.neighbourhood.at_gateway
         self._at_gateway = node.neighbourhood.at_gateway

@@ -3,16 +3,22 @@
 import itertools
 
 from agent.daemon.node import Node
+from agent.protocol.pieces import PieceSet
 from agent.protocol.stock import giving_way
 from agent.storage.item import Item
 
 _MOST_WEIGHED = 256  # the oldest; a full store is asked again with every offer
 
 
-def victims(node: Node, newcomer: Item) -> list[Item]:
+Victim = tuple[Item, PieceSet]
+
+
+def victims(node: Node, newcomer: Item, giver: str) -> list[Victim]:
     """In the order in which they go. Pieces that were moved here are never given up."""
     if node.identity.is_gateway or not node.policy.codes:
         return []
+    # Spares of what was passed on must not keep the rest of the same item out.
+    found = [(newcomer, newcomer.spares)] if giver == newcomer.source and newcomer.spares else []
     carried = (
         item
         for item in node.store.items.values()
@@ -20,23 +26,23 @@ def victims(node: Node, newcomer: Item) -> list[Item]:
     )
     others, now = list(itertools.islice(carried, _MOST_WEIGHED)), node.clock.now()
     if not others:
-        return []
+        return found
     new, *worths = node.policy.worth(node.side(), [i.as_cargo(now) for i in (newcomer, *others)])
-    return [others[place] for place in giving_way(worths, new)]
+    return found + [(others[place], others[place].copies) for place in giving_way(worths, new)]
 
 
-def freeable_bytes(items: list[Item]) -> int:
-    return sum(item.layout.bytes_in(item.copies) for item in items)
+def freeable_bytes(found: list[Victim]) -> int:
+    return sum(item.layout.bytes_in(pieces) for item, pieces in found)
 
 
-def make_room(node: Node, items: list[Item], size_bytes: int) -> bool:
-    """Drop the copies of as few of these items as it takes. Says whether the bytes now fit."""
+def make_room(node: Node, found: list[Victim], size_bytes: int) -> bool:
+    """Drop as few of these as it takes. Says whether the bytes now fit."""
     while node.room_bytes(for_others=True) < size_bytes:
-        if not items:
+        if not found:
             return False
-        item = items.pop(0)
-        if node.store.items.get(item.id) is item and (copies := item.copies):
-            node.count_dropped("gave way", len(copies))
-            node.store.release(item, copies)
+        item, pieces = found.pop(0)
+        if node.store.items.get(item.id) is item and (pieces := pieces & item.held):
+            node.count_dropped("gave way", len(pieces))
+            node.store.release(item, pieces)
             node.store.commit()  # the disk shows the space only afterwards
     return True

@@ -9,13 +9,16 @@ from agent.storage.item import Item
 def account(node: Node, item: Item) -> Report:
     """The keys that `explain` adds to an item's report."""
     layout = item.layout
-    # A relay does not know the content's size, so it counts sealed bytes.
-    scale = item.size_bytes / layout.coded_bytes if node.owns(item) else 1
+
+    def shown(sealed_bytes: int) -> int:
+        """A relay does not know the content's size, so it counts sealed bytes."""
+        plain_bytes = min(sealed_bytes * item.size_bytes // layout.size_bytes, item.size_bytes)
+        return plain_bytes if node.owns(item) else sealed_bytes
 
     def row(handover: Handover) -> Report:
         return {
             "peer": handover.peer,
-            "bytes": round(handover.size_bytes * scale),
+            "bytes": shown(handover.size_bytes),
             "remaining_s": round(handover.remaining_s, 1),
             **handover.why._asdict(),
         }

@@ -86,6 +86,7 @@ def retry(node: Node, prefix: str, **changes: float) -> Report:
     item.renew(signatures.sign(node.identity, manifest), node.clock.now() + lifetime_s)
     node.store.save(item)
     node.news.ready.add(item.id)
+    node.news.renewed.add(item.id)
     log.info("%s: queued again, due in %s", item.label, format_duration(lifetime_s))
     return reports.item(node, item)
 

@@ -1,5 +1,6 @@
 """What all of a node's contacts share: identity, store, statistics and policy."""
 
+import hashlib
 import logging
 from collections import Counter
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from agent.storage.item import Item
 from agent.storage.store import Store
 
 MAX_ITEMS = 50_000
+MAX_ITEMS_OF_PEER = 20_000  # of one other node
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +45,10 @@ class News:
 
     arriving: set[bytes] = field(default_factory=set)  # items that gained pieces
     ready: set[bytes] = field(default_factory=set)  # items that are due a fresh decision
+    renewed: set[bytes] = field(default_factory=set)  # items of which peers have an old attempt
     headlines: list[Headline] = field(default_factory=list)
     awaited: list[bytes] = field(default_factory=list)
+    revoked: dict[str, bytes] = field(default_factory=dict)
 
 
 class Node:
@@ -69,6 +73,7 @@ class Node:
         self.neighbourhood = self.store.neighbourhood(config.link_bits_per_s / 8)
         self.graph = self.store.graph()
         self.dropped = Counter(self.store.fact("dropped", dict[str, int]) or {})
+        self.revoked = self.store.fact("revoked", dict[str, bytes]) or {}  # signatures, by name
         self.news = News()
         self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
         self.uploading: Counter[bytes] = Counter()  # space promised to items being sent
@@ -96,6 +101,10 @@ class Node:
 
     def room_bytes(self, for_others: bool) -> int:
         return min(self.quota_left_bytes(for_others), self.disk_left_bytes())
+
+    def share_left_bytes(self, source: str) -> int:
+        """How much more of this other node's data may be stored."""
+        return self.config.peer_share(self.identity.is_gateway) - self.store.held_bytes[source]
 
     def count_dropped(self, why: str, pieces: int) -> None:
         if pieces:
@@ -132,7 +141,13 @@ class Node:
                 if self.identity.is_gateway
                 else self.neighbourhood.summary(self.clock.now())
             )
-        return Status(self.policy.name, self.neighbourhood.at_gateway, self._summary)
+        at_gateway = self.neighbourhood.at_gateway
+        return Status(self.policy.name, at_gateway, self._summary, self.revoked_digest)
+
+    @property
+    def revoked_digest(self) -> bytes:
+        names = " ".join(sorted(self.revoked))
+        return hashlib.sha256(names.encode()).digest()[:16] if names else b""
 
     def side(self) -> Side:
         if self._side is None:

@@ -4,8 +4,9 @@ import logging
 from collections import Counter, defaultdict
 
 from agent.daemon import eviction
+from agent.daemon.eviction import Victim
 from agent.daemon.gossip import Gossip
-from agent.daemon.node import MAX_ITEMS, Node, RefusedError
+from agent.daemon.node import MAX_ITEMS, MAX_ITEMS_OF_PEER, Node, RefusedError
 from agent.errors import reason
 from agent.protocol import stripes
 from agent.protocol.documents import Manifest
@@ -31,7 +32,7 @@ class Receiver:
         self._peer = peer
         self._unacknowledged: dict[tuple[bytes, str], list[int]] = defaultdict(list)
         self._gained: Counter[bytes] = Counter()  # bytes, by item with an open offer
-        self._victims: dict[bytes, list[Item]] = {}  # likewise: what may give way to it
+        self._victims: dict[bytes, list[Victim]] = {}  # likewise: what may give way to it
         self._said: set[str] = set()
         self.received_bytes = 0
 
@@ -99,6 +100,8 @@ class Receiver:
         if node.store.notices.rank(offer.item) >= manifest.attempt:
             self._gossip.tell([offer.item])
             raise RefusedError(Refusal.SETTLED)
+        if source.name in node.revoked:
+            raise RefusedError("its source is revoked")
         if source.name == node.name:
             raise RefusedError("this node is the source")
         if offer.remaining_s <= 0 and not node.identity.is_gateway:
@@ -113,6 +116,7 @@ class Receiver:
             raise RefusedError(item.ended)
         if manifest.attempt > item.manifest.attempt:
             item.renew(offer.manifest, deadline)
+            node.news.renewed.add(item.id)
             node.store.save(item)
         elif manifest.attempt == item.manifest.attempt and self._peer.name == item.source:
             item.deadline = deadline  # the source knows best
@@ -120,10 +124,17 @@ class Receiver:
 
     def _admit(self, item: Item) -> Item:
         node = self._node
+        if (
+            len(node.store.items) >= MAX_ITEMS
+            or node.store.counts[item.source] >= MAX_ITEMS_OF_PEER
+        ):
+            raise RefusedError(Refusal.FULL)
         if node.intake:
             node.intake.admit(item)
-        full = node.room_bytes(for_others=True) <= 0 and not eviction.victims(node, item)
-        if full or len(node.store.items) >= MAX_ITEMS:
+        full = node.room_bytes(for_others=True) <= 0 and not eviction.victims(
+            node, item, self._peer.name
+        )
+        if full or node.share_left_bytes(item.source) <= 0:
             raise RefusedError(Refusal.FULL)
         node.store.add(item)
         return item
@@ -143,9 +154,9 @@ class Receiver:
         promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
         room_bytes = node.room_bytes(for_others=True) - promised_bytes
         if room_bytes < layout.bytes_in(missing):
-            self._victims[item.id] = eviction.victims(node, item)
+            self._victims[item.id] = eviction.victims(node, item, self._peer.name)
             room_bytes += eviction.freeable_bytes(self._victims[item.id])
-        wanted = layout.fitting(missing, room_bytes)
+        wanted = layout.fitting(missing, min(room_bytes, node.share_left_bytes(item.source)))
         kept = (offered & item.held) - busy
         item.active_at = node.clock.now()
         if offer.plan and offer.plan != item.plan:
@@ -168,6 +179,8 @@ class Receiver:
             return Refusal.BUSY
         if number in item.held or self._arrived(item, PieceSet(1 << number)):
             return _STORED
+        if node.share_left_bytes(item.source) < len(piece.data):
+            return Refusal.FULL
         if not eviction.make_room(node, self._victims.get(item.id, []), len(piece.data)):
             return Refusal.FULL
         try:

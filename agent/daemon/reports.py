@@ -148,6 +148,7 @@ def status(node: Node, ids: list[str] | None) -> Report:
         "stored_bytes": node.store.held_bytes.total(),
         "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,
         "dropped": dict(node.dropped),
+        "revoked": sorted(node.revoked),
     }
 
 

@@ -8,7 +8,7 @@ import signal
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
-from agent.daemon import logs
+from agent.daemon import logs, revocation
 from agent.daemon.config import Config
 from agent.daemon.control import Control, control_socket
 from agent.daemon.node import Node
@@ -17,6 +17,7 @@ from agent.network.address import Address
 from agent.network.connector import open_listener
 from agent.routing.registry import POLICIES
 from agent.security.identity import Identity
+from agent.storage.enrolment import load_revocations
 from agent.storage.folder import StateFolder
 
 Duty = Callable[[Service], Coroutine[Any, Any, None]]
@@ -30,6 +31,7 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
     with folder.locked():
         node = Node(folder, identity, config, POLICIES[config.policy]())
         with contextlib.closing(node.store):
+            revocation.learn(node, load_revocations(folder, identity))
             yield node
 
 

@@ -19,6 +19,7 @@ from agent.units import format_size
 
 _FIRST_RETRY_S = 0.25
 _LAST_RETRY_S = 60.0
+_STALLED_S = 5.0  # with no answer for this long, what is not yet sent may go to other peers
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,7 @@ class Sender:
         self._blocked: dict[bytes, PieceSet] = {}  # wait for pieces on offer to another peer
         self._retry_at_s: dict[bytes, float] = {}
         self._retry_after_s: dict[bytes, float] = {}
+        self._answered_at_s = node.clock.running_s()
         self.sent_bytes = 0
 
     def consider(self, item_id: bytes) -> None:
@@ -76,8 +78,10 @@ class Sender:
             self._heed_gateway(item, answer)
         # What the peer has already is a handover only if this node still answered for it.
         kept = NO_PIECES
-        if item and not self._open[answer.item].decision.max_splits:
-            kept = answer.kept & item.custody
+        if item:
+            offered = self._open[answer.item]
+            own = item.supply - item.handed if offered.decision.max_splits else item.custody
+            kept = answer.kept & own & offered.lent
         self._record(answer.item, kept - answer.arrived, answer.arrived, answer.refusal)
 
     def on_ack(self, ack: Ack) -> None:
@@ -94,6 +98,10 @@ class Sender:
         for item_id in [item_id for item_id, at_s in self._retry_at_s.items() if at_s <= now_s]:
             del self._retry_at_s[item_id]
             self.consider(item_id)
+        if not self._open:
+            self._answered_at_s = now_s
+        elif now_s - self._answered_at_s > _STALLED_S:
+            self._give_way()
         for item_id, pieces in list(self._blocked.items()):
             if not pieces <= self._node.lent_of(item_id):
                 del self._blocked[item_id]
@@ -112,6 +120,17 @@ class Sender:
     def stop(self) -> None:
         for item_id in list(self._open):
             self._close(item_id)
+
+    def _give_way(self) -> None:
+        for item_id, offered in self._open.items():
+            if unsent := offered.lent - self._flow.transfers[item_id].in_flight:
+                self._take_back(item_id, offered, unsent)
+                offered.stopped = offered.again = True
+
+    def _take_back(self, item_id: bytes, offered: _Offered, pieces: PieceSet) -> None:
+        offered.lent -= pieces
+        if left := self._node.lent.pop(item_id, NO_PIECES) - pieces:
+            self._node.lent[item_id] = left
 
     def _heed_gateway(self, item: Item, answer: Answer) -> None:
         if item.arrived - answer.arrived:
@@ -218,6 +237,7 @@ class Sender:
         transfer, item = self._flow.transfers[item_id], node.store.items.get(item_id)
         # A relay's word counts only for what it was offered.
         arrived &= transfer.layout.symbols if self._peer.is_gateway else transfer.offered
+        self._answered_at_s = node.clock.running_s()
         offered.skipped |= arrived
         offered.refusal = refusal or offered.refusal
         offered.moved_bytes += transfer.layout.bytes_in(taken)
@@ -231,6 +251,8 @@ class Sender:
         item.arrived |= arrived | taken if self._peer.is_gateway else arrived
         if not node.owns(item):
             node.store.release(item, arrived if offered.decision.max_splits else taken | arrived)
+        if offered.decision.max_splits:
+            self._take_back(item_id, offered, taken & offered.lent)  # they now count as paid
         if not self._peer.is_gateway and offered.attempt == item.manifest.attempt:
             item.handed |= taken & item.supply
         node.store.save(item)
@@ -248,10 +270,7 @@ class Sender:
     def _close(self, item_id: bytes) -> None:
         node, offered = self._node, self._open.pop(item_id)
         self._repairs.forget(item_id)
-        if offered.lent:
-            node.lent[item_id] -= offered.lent
-            if not node.lent[item_id]:
-                del node.lent[item_id]
+        self._take_back(item_id, offered, offered.lent)
         item = node.store.items.get(item_id)
         if item is None:
             self._retry_after_s.pop(item_id, None)

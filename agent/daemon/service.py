@@ -5,6 +5,7 @@ The loop only moves bytes and keeps heartbeats, so no plan or disk write can mak
 
 import asyncio
 import contextlib
+import contextvars
 import socket
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -31,12 +32,17 @@ class Service:
         self._step_due = asyncio.Event()
         self._step_timer: asyncio.TimerHandle | None = None
         pulse = Pulse(node.config.heartbeat_s, node.config.timeout_s, node.clock.running_s)
-        self._connector = Connector(node.identity, node.folder.identity, pulse, self._serve)
+        self._connector = Connector(
+            node.identity, node.folder.identity, pulse, self._serve, lambda: node.revoked
+        )
+        self._links: set[Link] = set()
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run an action as one step of the engine. When this returns, its effects are durable."""
-        step = self._engine.step
-        return await self._loop.run_in_executor(self._thread, step, lambda: action(*args, **kwargs))
+        context = contextvars.copy_context()  # tells whose log it is, where nodes share a process
+        return await self._loop.run_in_executor(
+            self._thread, context.run, self._engine.step, lambda: action(*args, **kwargs)
+        )
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -56,7 +62,7 @@ class Service:
 
     async def keep_time(self) -> None:
         while True:
-            await self._try(self._engine.tick)
+            await self._try(self._engine.tick, {link: link.heard_at_s for link in self._links})
             await asyncio.sleep(min(self.node.config.heartbeat_s, 1.0))
 
     async def keep_stepping(self) -> None:
@@ -66,15 +72,20 @@ class Service:
             await self._try(lambda: None)
 
     async def _serve(self, peer: Member, link: Link) -> None:
+        self._links.add(link)
         await self._try(self._engine.connect, link, peer)
         # Whatever arrives during one step makes up the next, so a slow disk means larger batches.
         while data := await link.read():
-            await self._try(self._engine.receive, link, data, link.heard_at_s)
-        await self._try(self._engine.disconnect, link, link.why_closed)
+            while await self._try(self._engine.receive, link, data, link.heard_at_s):
+                data = b""
+        self._links.remove(link)
+        await self._try(self._engine.disconnect, link, link.why_closed, link.heard_at_s)
 
-    async def _try(self, action: Callable[P, None], *args: P.args, **kwargs: P.kwargs) -> None:
-        with contextlib.suppress(PackmuleError):  # the engine has logged it, and recovered
-            await self.call(action, *args, **kwargs)
+    async def _try(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
+        try:
+            return await self.call(action, *args, **kwargs)
+        except PackmuleError:  # the engine has logged it, and recovered
+            return None
 
     def _emit(self, output: Output[Link]) -> None:
         self._loop.call_soon_threadsafe(self._deliver, output)

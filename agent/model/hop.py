@@ -15,7 +15,7 @@ MAX_ALPHA = 10.0
 class Hop(NamedTuple):
     """Contacts are Poisson and the volume of each is Pareto (paper, section IV)."""
 
-    rate_per_s: Annotated[float, Limit(1e-15, 1e3)]
+    rate_per_s: Annotated[float, Limit(1e-15, 1)]
     alpha: Annotated[float, Limit(0.1, 1e3)]
     beta_bytes: Annotated[float, Limit(1e-3, 1e21)]
     throughput_bytes_per_s: Annotated[float, Limit(1e-3, INSTANT)] = INSTANT

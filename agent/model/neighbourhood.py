@@ -96,6 +96,13 @@ class Neighbourhood:
         self._learn(name, peer._uplink(now), hearsay, peer.predictability.of(GATEWAYS, now), now)
         self._hear_news(name, peer._news_age_s(now), now)
 
+    def forget(self, name: str) -> None:
+        """A peer that is not in contact."""
+        if self.peers.pop(name, None):
+            self._merits.pop(name, None)
+            self.predictability.beliefs.pop(name, None)
+            self.changed.add(name)
+
     def hop(self, name: str, now: float) -> Hop | None:
         return self._hop(name, now) if name in self.peers else None
 
@@ -190,7 +197,4 @@ class Neighbourhood:
         if len(self.peers) >= MAX_PEERS:
             absent = [key for key in self.peers if key != GATEWAYS and not self.in_contact(key)]
             stalest = min(absent, key=lambda key: self.peers[key].history.heard_at)
-            del self.peers[stalest]
-            self._merits.pop(stalest, None)
-            self.predictability.beliefs.pop(stalest, None)
-            self.changed.add(stalest)
+            self.forget(stalest)

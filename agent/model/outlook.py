@@ -65,6 +65,9 @@ class Outlook:
     def __init__(self, paths: Mapping[Route, Path], at_gateway: bool) -> None:
         self._uplink = paths[DIRECT][0] if DIRECT in paths else None
         self._at_gateway = at_gateway
+        waits_s = {route: sum(1 / hop.rate_per_s for hop in path) for route, path in paths.items()}
+        self.best_route = min(waits_s, key=waits_s.__getitem__, default=None)
+        self.best_rate_per_s = 1 / min(waits_s.values(), default=math.inf)
         hops = [(hop.rate_per_s, _median_bytes(hop)) for r in paths if r for hop in paths[r]]
         self._rates, self._volumes = np.array(hops).reshape(-1, 2, 2).transpose()[..., None]
 

@@ -6,6 +6,7 @@ import errno
 import logging
 import socket
 import ssl
+from collections import Counter
 from collections.abc import Callable, Collection, Coroutine
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ _YIELD_S = 0.1  # how long the node that is second in order lets the first one d
 _SIMULTANEOUS_S = 1.0
 _AFTER_REFUSAL_S = 5.0
 _MAX_HANDSHAKES = 128
+MAX_SESSIONS = 256
 _COMPLAIN_EVERY_S = 60.0
 
 log = logging.getLogger(__name__)
@@ -54,6 +56,7 @@ class Connector:
         identity_file: Path,
         pulse: Pulse,
         serve: Callable[[Member, Link], Coroutine[Any, Any, None]],
+        revoked: Callable[[], Collection[str]],
     ) -> None:
         """`serve` runs once for each link, until it closes."""
         self._identity = identity
@@ -64,10 +67,12 @@ class Connector:
         }
         self._pulse = pulse
         self._serve = serve
+        self._revoked = revoked
+        self._shunned: set[str] = set()  # instance names, found to be revoked
         self._tasks = asyncio.TaskGroup()
         self._links: dict[str, Link] = {}  # by instance name
         self._dialling: set[str] = set()
-        self._handshakes = 0
+        self._handshakes: dict[asyncio.Task[None], str] = {}  # with the caller's host, oldest first
         self._complained_at: dict[str, float] = {}
         self._running = False
 
@@ -84,7 +89,9 @@ class Connector:
                 self._tasks.create_task(self._keep_dialling(address))
             if interfaces is not None:
                 listening = Address(*listener.getsockname()[:2])
-                discovery = Discovery(self._instance, listening, interfaces, self._sighted)
+                discovery = Discovery(
+                    self._instance, listening, interfaces, self._sighted, self._lively
+                )
                 self._tasks.create_task(discovery.run())
             try:
                 await self._keep_accepting(listener)
@@ -102,11 +109,10 @@ class Connector:
                 self._complain(f"cannot accept a connection: {reason(error)}")
                 await asyncio.sleep(0.1)
                 continue
-            if self._handshakes >= _MAX_HANDSHAKES:
-                connection.close()
-            else:
-                self._handshakes += 1
-                self._tasks.create_task(self._accept(connection, host.removeprefix("::ffff:")))
+            self._make_way()
+            task = self._tasks.create_task(self._accept(connection, host.removeprefix("::ffff:")))
+            self._handshakes[task] = host
+            task.add_done_callback(lambda done: self._handshakes.pop(done, None))
             await asyncio.sleep(0)  # sock_accept does not yield while connections are queued
 
     async def _accept(self, connection: socket.socket, host: str) -> None:
@@ -114,8 +120,14 @@ class Connector:
             await self._secure(connection, dialled=False)
         except OSError as error:
             self._failed(host, error)
-        finally:
-            self._handshakes -= 1
+
+    def _make_way(self) -> None:
+        """At the limit, the busiest host loses its oldest handshake, so it bars no other."""
+        if len(self._handshakes) >= _MAX_HANDSHAKES:
+            ((busiest, _),) = Counter(self._handshakes.values()).most_common(1)
+            oldest = next(task for task, host in self._handshakes.items() if host == busiest)
+            del self._handshakes[oldest]
+            oldest.cancel()
 
     async def _keep_dialling(self, address: Address) -> None:
         while True:
@@ -128,12 +140,15 @@ class Connector:
             else:
                 if instance == self._instance:
                     return  # one list of peers may be shared by all that are on it
-                while (link := self._links.get(instance)) and not link.closed.is_set():
-                    await link.closed.wait()
+                pause_s = _AFTER_REFUSAL_S if instance in self._shunned else pause_s
+                while not self._needs(instance):
+                    with contextlib.suppress(TimeoutError):
+                        async with asyncio.timeout(self._pulse.timeout_s / 2):
+                            await self._links[instance].closed.wait()
             await asyncio.sleep(started_at_s + pause_s - self._pulse.now_s())
 
     def _sighted(self, instance: str, addresses: list[Address]) -> None:
-        wanted = self._running and not self._connected(instance)
+        wanted = self._running and instance not in self._shunned and self._needs(instance)
         if wanted and instance not in self._dialling and len(self._dialling) < _MAX_HANDSHAKES:
             self._dialling.add(instance)
             self._tasks.create_task(self._call_on(instance, addresses))
@@ -143,7 +158,7 @@ class Connector:
 
         async def attempt(address: Address, delay_s: float) -> None:
             await asyncio.sleep(delay_s)
-            if not self._connected(instance):
+            if self._needs(instance):
                 try:
                     await self._dial(address)
                 except OSError as error:
@@ -161,7 +176,14 @@ class Connector:
         return await self._secure(await _connect(address), dialled=True)
 
     async def _secure(self, connection: socket.socket, dialled: bool) -> str:
-        link = Link(self._contexts[dialled], self._pulse, dialled)
+        def wanted(certificate: bytes) -> bool:
+            """An address may lead to a node that is connected already. Leave that session alone."""
+            try:
+                return not dialled or self._needs(self._identify(certificate)[1])
+            except NotAuthenticError:
+                return False
+
+        link = Link(self._contexts[dialled], self._pulse, dialled, wanted)
         with contextlib.suppress(OSError):  # already reset, as the handshake will find
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await asyncio.get_running_loop().create_connection(lambda: link, sock=connection)
@@ -170,21 +192,25 @@ class Connector:
 
     def _adopt(self, link: Link) -> str:
         try:
-            member = read_member(link.certificate, self._identity.authority)
+            member, instance = self._identify(link.certificate)
         except NotAuthenticError as error:
             link.close(str(error))
             raise ssl.SSLCertVerificationError(str(error)) from error
-        instance = instance_name(self._identity.fleet_id, member.name)
-        if instance == self._instance or not self._running or self._keeps_old(instance, link):
+        self._links = {key: old for key, old in self._links.items() if not old.closed.is_set()}
+        if member.name in self._revoked():
+            self._shunned.add(instance)
+            self._complain(f"refused {member.name}: it is revoked")
+            link.close("it is revoked")
+        elif len(self._links) >= MAX_SESSIONS and instance not in self._links:
+            self._complain(f"refused a peer: there are {MAX_SESSIONS} sessions already")
+            link.close("too many sessions")
+        elif instance == self._instance or not self._running or self._keeps_old(instance, link):
             link.close("not needed")
+        if link.closed.is_set():
             return instance
         if old := self._links.get(instance):
             heard_s = link.opened_at_s - old.heard_at_s
-            if (
-                not old.closed.is_set()
-                and heard_s < self._pulse.heartbeat_s
-                and not (old.dialled or link.dialled)
-            ):
+            if heard_s < self._pulse.heartbeat_s and not (old.dialled or link.dialled):
                 self._complain(
                     f"{member.name} dialled again while still connected; "
                     "if this goes on, two devices may share one invite"
@@ -199,14 +225,20 @@ class Connector:
 
         Otherwise the new link wins: a peer dials only when its own end of the old one is dead.
         """
-        if not self._connected(instance):
+        if (old := self._links.get(instance)) is None:
             return False
-        old = self._links[instance]
         crossed = old.dialled != new.dialled and new.opened_at_s - old.opened_at_s < _SIMULTANEOUS_S
         return crossed and old.dialled == (self._instance < instance)
 
-    def _connected(self, instance: str) -> bool:
-        return instance in self._links and not self._links[instance].closed.is_set()
+    def _identify(self, certificate: bytes) -> tuple[Member, str]:
+        member = read_member(certificate, self._identity.authority)
+        return member, instance_name(self._identity.fleet_id, member.name)
+
+    def _needs(self, instance: str) -> bool:
+        return instance not in self._links or not self._links[instance].is_lively
+
+    def _lively(self) -> list[str]:
+        return [instance for instance, link in self._links.items() if link.is_lively]
 
     def _failed(self, where: str, error: Exception) -> bool:
         """Log a failure to link. True if it was a refusal, which trying again will not cure."""

@@ -2,6 +2,7 @@
 
 A ServiceBrowser backs off and trusts its cache, so it can miss a returning peer for minutes. This
 asks afresh every second, and at once when a link changes, and takes every answer as a sighting.
+Only peers with a lively session are told not to answer.
 """
 
 import asyncio
@@ -16,6 +17,7 @@ from collections.abc import Callable, Collection
 from zeroconf import (
     DNSAddress,
     DNSOutgoing,
+    DNSPointer,
     DNSQuestion,
     DNSService,
     IPVersion,
@@ -39,6 +41,9 @@ _QUIET_PEERS = 10  # above this, questions slow down in proportion
 _MAX_INTERVAL_S = 15.0
 _MAX_PEERS = 1024
 _MAX_ADDRESSES = 8
+_MAX_KNOWN = 24  # as many known answers as fit one packet; more would delay every reply
+_KNOWN_TTL_S = 4500
+_ASKERS = 3  # a group of connected nodes asks as often as this many would alone
 _RESCAN_EVERY = 5
 
 log = logging.getLogger(__name__)
@@ -49,9 +54,10 @@ def instance_name(fleet_id: str, name: str) -> str:
     return f"{fleet_id}-{hashlib.sha256(f'{fleet_id}/{name}'.encode()).hexdigest()[:16]}"
 
 
-def question_interval_s(peers_in_range: int) -> float:
+def question_interval_s(peers_in_range: int, connected: int = 0) -> float:
     """Every node answers every question, so at a fixed rate traffic grows with the square."""
-    return min(_INTERVAL_S * max(1, peers_in_range / _QUIET_PEERS), _MAX_INTERVAL_S)
+    crowding = max(1, peers_in_range / _QUIET_PEERS, (connected + 1) / _ASKERS)
+    return min(_INTERVAL_S * crowding, _MAX_INTERVAL_S)
 
 
 class Discovery(RecordUpdateListener):
@@ -61,12 +67,14 @@ class Discovery(RecordUpdateListener):
         listening: Address,
         interfaces: Collection[str],
         sighted: Callable[[str, list[Address]], None],
+        connected: Callable[[], list[str]],
     ) -> None:
         super().__init__()
         self._instance = instance
         self._listening = listening
         self._interfaces = interfaces
         self._sighted = sighted
+        self._connected = connected
         self._local: set[LocalAddress] = set()
         self._seen_at: dict[str, float] = {}
 
@@ -112,13 +120,18 @@ class Discovery(RecordUpdateListener):
             unicast = _UNICAST_REPLY if turn % _RESCAN_EVERY != 1 else 0
             question = DNSOutgoing(0)
             question.add_question(DNSQuestion(SERVICE_TYPE, _TYPE_PTR, _CLASS_IN | unicast))
+            connected = self._connected()
+            for instance in (self._instance, *connected[:_MAX_KNOWN]):
+                name = f"{instance}.{SERVICE_TYPE}"
+                known = DNSPointer(SERVICE_TYPE, _TYPE_PTR, _CLASS_IN, _KNOWN_TTL_S, name)
+                question.add_answer_at_time(known, 0)
             zeroconf.async_send(question)
 
             recent = time.monotonic() - 2 * _MAX_INTERVAL_S
             self._seen_at = {peer: at for peer, at in self._seen_at.items() if at > recent}
             with contextlib.suppress(TimeoutError):
-                wait_s = soon.pop(0) if soon else question_interval_s(len(self._seen_at))
-                async with asyncio.timeout(wait_s):
+                usual_s = question_interval_s(len(self._seen_at), len(connected))
+                async with asyncio.timeout(soon.pop(0) if soon else usual_s):
                     await changed.wait()
 
     async def _rescan(

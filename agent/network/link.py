@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from typing import cast
 
 from agent.errors import reason
-from agent.protocol.framing import HEARTBEAT
+from agent.protocol.framing import HEARTBEAT, Boundaries
 
 _HANDSHAKE_TIMEOUT_S = 10.0
 _RECORD_BYTES = 16384
 _MAX_UNREAD_BYTES = 4 << 20
-_MAX_UNSENT_BYTES = 32 << 20  # far above the window: only a peer that does not read gets here
+_MAX_UNSENT_BYTES = 16 << 20  # twice the window: only a peer that does not read gets here
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,30 @@ class Pulse:
 
 
 class Link(asyncio.Protocol):
-    def __init__(self, context: ssl.SSLContext, pulse: Pulse, dialled: bool) -> None:
+    def __init__(
+        self, context: ssl.SSLContext, pulse: Pulse, dialled: bool, wanted: Callable[[bytes], bool]
+    ) -> None:
+        """`wanted` sees the peer's certificate. A dialled peer that is not never gets a session."""
         self.dialled = dialled
         self.opened_at_s = self.heard_at_s = self._sent_at_s = pulse.now_s()
         self.certificate = b""  # the peer's, once the handshake is done
         self.closed = asyncio.Event()
         self.why_closed = ""
         self._pulse = pulse
+        self._wanted = wanted
+        self._secured = False
         self._from_wire, self._to_wire = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._from_wire, self._to_wire, server_side=not dialled)
         self._failure: OSError | None = None
         self._unread: list[bytes] = []
         self._unread_bytes = 0
+        self._boundaries = Boundaries()
         self._changed = asyncio.Event()
+
+    @property
+    def is_lively(self) -> bool:
+        """If not, and the peer is in range, a fresh link beats this one's TCP back-off."""
+        return not self.closed.is_set() and self._silence_s() < self._pulse.timeout_s / 2
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -66,7 +77,7 @@ class Link(asyncio.Protocol):
             raise
         if not self.certificate:
             raise self._failure or ConnectionError(self.why_closed)
-        self.opened_at_s = self._pulse.now_s()
+        self.opened_at_s, self._secured = self._pulse.now_s(), True
         self._beat()
 
     async def read(self) -> bytes:
@@ -106,14 +117,18 @@ class Link(asyncio.Protocol):
                 if not self.certificate:
                     self._tls.do_handshake()
                     self.certificate = self._tls.getpeercert(binary_form=True) or b""
+                    if not self._wanted(self.certificate):
+                        self.close("not needed")
                 while record := self._tls.read(_RECORD_BYTES):
-                    self._unread.append(record)
-                    self._unread_bytes += len(record)
+                    if not self._boundaries.is_heartbeat(record):  # which need wake nobody
+                        self._unread.append(record)
+                        self._unread_bytes += len(record)
                 self.close("the peer hung up")
         except ssl.SSLError as error:
             self._failure = error
         self._flush()  # after a failure too: the alert tells the peer why
-        self._changed.set()
+        if self._unread or not self._secured:
+            self._changed.set()
         if self._failure:
             self.close(reason(self._failure))
 
@@ -126,12 +141,18 @@ class Link(asyncio.Protocol):
         self.closed.set()
         self._changed.set()
 
+    def _silence_s(self) -> float:
+        paused = self._unread_bytes > _MAX_UNREAD_BYTES
+        return 0.0 if paused else self._pulse.now_s() - self.heard_at_s
+
     def _beat(self) -> None:
         pulse, now_s = self._pulse, self._pulse.now_s()
-        if now_s - self.heard_at_s > pulse.timeout_s and self._unread_bytes <= _MAX_UNREAD_BYTES:
+        if self._silence_s() > pulse.timeout_s:
             self.close("it went silent")
         if self.closed.is_set():
             return
         if now_s - self._sent_at_s > pulse.heartbeat_s / 2:
             self.write([HEARTBEAT])
-        asyncio.get_running_loop().call_later(pulse.heartbeat_s, self._beat)
+        # All links beat at the same moments, so an idle node wakes once for them all.
+        loop = asyncio.get_running_loop()
+        loop.call_at(round(loop.time() / pulse.heartbeat_s + 1) * pulse.heartbeat_s, self._beat)

@@ -7,6 +7,8 @@ from agent import schema
 from agent.protocol.messages import Message
 
 MAX_FRAME_BYTES = 4 << 20
+MAX_DEPTH = 16  # of arrays and maps within each other
+MAX_VALUES = 400_000  # in all of them: a byte on the wire can be fifty in memory
 HEARTBEAT = bytes(4)  # an empty frame
 
 _TYPES = {kind.__name__.lower(): kind for kind in typing.get_args(Message)}
@@ -42,9 +44,30 @@ class Decoder:
                 yield message
 
 
+class Boundaries:
+    """Follows where frames begin and end in a stream, without decoding them."""
+
+    def __init__(self) -> None:
+        self._header = b""
+        self._owed_bytes = 0
+
+    def is_heartbeat(self, data: bytes) -> bool:
+        """Give it every part of the stream, in order."""
+        if data == HEARTBEAT and not self._header and not self._owed_bytes:
+            return True
+        place = self._owed_bytes
+        while place < len(data):
+            part = data[place : place + 4 - len(self._header)]
+            self._header, place = self._header + part, place + len(part)
+            if len(self._header) == 4:
+                self._header, place = b"", place + int.from_bytes(self._header, "big")
+        self._owed_bytes = place - len(data)
+        return False
+
+
 def _decode(body: memoryview) -> Message | None:
     try:
-        match schema.decode(body):
+        match schema.decode(body, MAX_DEPTH, MAX_VALUES):
             case (str(name), fields, *_):
                 return schema.convert(_TYPES[name], fields) if name in _TYPES else None
     except schema.FormatError as error:

@@ -16,6 +16,7 @@ MAX_HOLDINGS = 64
 MAX_HEADLINES = 1024
 MAX_NOTICES = 64
 MAX_REPORTS = 16
+MAX_REVOKED = 2048
 
 Word = Annotated[str, Limit(0, 200)]
 
@@ -30,6 +31,7 @@ class Status:
     policy: Word
     at_gateway: bool
     summary: Summary
+    revoked: Annotated[bytes, Limit(0, 32)] = b""  # a digest of the names
 
     def side(self, name: str, graph: Mapping[str, NodeReport] | None = None) -> Side:
         return Side.of(name, self.policy, self.summary, self.at_gateway, graph)
@@ -61,6 +63,11 @@ class Ask:
 @dataclass(frozen=True)
 class Notices:
     notices: Annotated[tuple[Notice, ...], Limit(0, MAX_NOTICES)]
+
+
+@dataclass(frozen=True)
+class Revocations:
+    signatures: Annotated[dict[NodeName, Signature], Limit(0, MAX_REVOKED)]
 
 
 @dataclass(frozen=True)
@@ -118,7 +125,16 @@ class Done:
 
 TransferMessage = Offer | Answer | Piece | Ack | Done
 Message = (
-    Hello | Status | Inventory | Headlines | Ask | Notices | AskGraph | Graph | TransferMessage
+    Hello
+    | Status
+    | Inventory
+    | Headlines
+    | Ask
+    | Notices
+    | Revocations
+    | AskGraph
+    | Graph
+    | TransferMessage
 )
 
 

@@ -30,6 +30,7 @@ class Session:
         self.incoming = Flow()
         self._decoder = framing.Decoder()
         self._output = [framing.encode(Hello())]
+        self.output_bytes = 0  # since it was last taken
         self._expected: list[type[Message]] = [Hello, Status]
         self._observed_at = 0.0
         self._observed_bytes = (0, 0)
@@ -61,9 +62,10 @@ class Session:
             case Answer() | Ack():
                 self.incoming.apply(message)
         self._output.append(framing.encode(message))
+        self.output_bytes += len(self._output[-1])
 
     def take_output(self) -> list[bytes]:
-        output, self._output = self._output, []
+        output, self._output, self.output_bytes = self._output, [], 0
         return output
 
     @property

@@ -74,7 +74,7 @@ class Stock(abc.ABC):
     @property
     def budget(self) -> int:
         """How many symbols the source may still hand to relays."""
-        return round(self.terms.redundancy * self.layout.pieces) - self.paid
+        return int(self.terms.redundancy * self.layout.pieces + 1e-9) - self.paid
 
     @property
     def custody(self) -> PieceSet:
@@ -85,6 +85,11 @@ class Stock(abc.ABC):
     def copies(self) -> PieceSet:
         """The pieces that this node holds as copies, so that their giver kept them too."""
         return self.held & self.spent(1)
+
+    @property
+    def spares(self) -> PieceSet:
+        """The copies that it kept of what it passed on."""
+        return self.held & self.handed
 
     @property
     def load(self) -> Load:
@@ -101,7 +106,7 @@ class Stock(abc.ABC):
             remaining_s,
             load,
             theirs,
-            layout.bytes_in((self.handed & self.held) - self.arrived),
+            layout.bytes_in(self.spares - self.arrived),
             self.takers,
             layout.size_bytes,
             self.lacking_bytes,

@@ -34,6 +34,8 @@ _NEWCOMER_LUCK = 0.3
 _NEWCOMER_CONTACTS = 5  # after these, half of a newcomer's luck is left
 _USUAL = 0.3  # of staleness and of room: where neither changes the price
 _OVERDUE = 4  # usual gaps without meeting a gateway: the routine has changed
+_GOOD_SHARE = 0.5  # of the rate of the source's best path
+_EXPECTED = 3  # chances on that path, before the deadline
 _ROOMY = 5  # times the item
 
 
@@ -103,8 +105,7 @@ class Adaptive(Policy):
             return _nothing(item, Why(Reason.SURE, direct))
         if peer.at_gateway and not me.at_gateway:
             return _straight_through(item)
-        # Of several copies, the last waits for a peer that knows a way to a gateway.
-        reserve = not peer.paths and item.terms.redundancy >= 2
+        reserve = item.terms.redundancy >= 2 and _better_may_come(me, peer, item)
         budget_bytes = item.budget_bytes - reserve * item.size_bytes
         if budget_bytes <= 0:
             return _nothing(item, Why(Reason.BUDGET))
@@ -125,12 +126,10 @@ class Adaptive(Policy):
         waiting = math.exp(
             tuning.patience * (min(item.remaining_s / item.terms.lifetime_s, 1) - 0.5)
         )
-        price = (
-            tuning.source_price
-            * _thrift(item)
-            * waiting
-            * self._climate(me, peer, item, theirs) ** 3.5
-        )
+        price = tuning.source_price * waiting * self._climate(me, peer, item, theirs) ** 3.5
+        price *= min(_thrift(item), 1)
+        if me.outlook.best_route == (peer.name,) and sum(item.given.values()) < item.size_bytes:
+            price = 0.0  # the first copy cannot do better
         weight = max(item.terms.priority * needed, 1e-12)
         size_bytes = theirs.bytes_above(price / weight) - held_bytes
         size_bytes = int(max(min(size_bytes, _room_bytes(item), budget_bytes), 0))
@@ -207,6 +206,13 @@ def _odds(side: Side, times_s: Sequence[float]) -> list[Odds]:
     if side.policy == Individual.name:
         return [side.outlook.direct(time_s).odds(luck) for time_s in times_s]
     return [curve.odds(luck) for curve in side.outlook.curves(times_s)]
+
+
+def _better_may_come(me: Side, peer: Side, item: Cargo) -> bool:
+    """If so, the last of the source's copies waits, or idle neighbours could take them all."""
+    best_per_s = me.outlook.best_rate_per_s
+    slower = peer.outlook.best_rate_per_s < _GOOD_SHARE * best_per_s
+    return not peer.paths or (slower and best_per_s * item.remaining_s > _EXPECTED)
 
 
 def _thrift(item: Cargo) -> float:

@@ -8,7 +8,8 @@ docs/adaptive.md says what it was fitted to, and how well it holds elsewhere.
 import math
 from collections.abc import Sequence
 
-from agent.model.outlook import Curve
+from agent.model.outlook import Curve, Outlook
+from agent.model.summary import DIRECT
 from agent.routing.base import Cargo, Reason, Side
 
 _INTERCEPT = 1.3
@@ -25,9 +26,16 @@ def chances(me: Side, cargo: Sequence[Cargo]) -> list[float | None]:
     results: list[float | None] = []
     curves = me.outlook.curves([item.remaining_s for item in cargo])
     for item, curve in zip(cargo, curves, strict=True):
-        if not item.terms.redundancy:
+        if item.terms.redundancy < 1:
             curve = me.outlook.direct(item.remaining_s)
+        elif item.budget_bytes <= 0:
+            used = {
+                route: path for route, path in me.paths.items() if item.given.keys() >= {*route}
+            }
+            (curve,) = Outlook(used, me.at_gateway).curves([item.remaining_s])
         chance = max(_from_paths(me, item, curve), _from_handovers(me, item))
+        if not me.at_gateway:
+            chance = min(chance, (me.contacts + 1) / (me.contacts + 2))  # as sure as so few allow
         results.append(chance if me.paths or chance >= _GUESSWORK else None)
     return results
 
@@ -36,7 +44,11 @@ def _from_paths(me: Side, item: Cargo, curve: Curve) -> float:
     if not curve.volume_bytes:
         return 0.0
     age_s = me.news_age_s
-    volume = curve.volume_bytes / curve.opportunities / max(item.lacking_bytes, 1)
+    volume_bytes = curve.volume_bytes / curve.opportunities
+    if curve.certain:  # then the link's speed is what limits it
+        (uplink,) = me.paths[DIRECT]
+        volume_bytes = min(volume_bytes, uplink.throughput_bytes_per_s * item.remaining_s)
+    volume = volume_bytes / max(item.lacking_bytes, 1)
     score = (
         _INTERCEPT
         + _PER_LOG_OPPORTUNITIES * math.log(curve.opportunities)

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent import schema
 from agent.protocol.documents import (
@@ -18,7 +19,7 @@ from agent.protocol.documents import (
     Signed,
 )
 from agent.security.certificates import Member, NotAuthenticError, read_member
-from agent.security.identity import Identity
+from agent.security.identity import FleetKeys, Identity
 
 Document = TypeVar("Document", Manifest, Receipt, Cancellation)
 
@@ -44,7 +45,17 @@ def sign_piece(identity: Identity, item: bytes, number: int, data: bytes) -> byt
 def piece_is_authentic(
     source: Member, item: bytes, number: int, data: bytes, signature: bytes
 ) -> bool:
-    return _holds(source, signature, _piece_statement(item, number, data))
+    return _holds(source.key, signature, _piece_statement(item, number, data))
+
+
+def sign_revocation(keys: FleetKeys, name: str) -> bytes:
+    return keys.signing.sign(_context("revocation") + name.encode())
+
+
+def revocation_is_authentic(authority: x509.Certificate, name: str, signature: bytes) -> bool:
+    key = authority.public_key()
+    statement = _context("revocation") + name.encode()
+    return isinstance(key, Ed25519PublicKey) and _holds(key, signature, statement)
 
 
 class Verifier:
@@ -73,7 +84,7 @@ class Verifier:
 
     def _open(self, kind: type[Document], signed: Signed) -> tuple[Document, Member]:
         signer = self.member(signed.certificate)
-        if not _holds(signer, signed.signature, _context(kind.kind) + signed.body):
+        if not _holds(signer.key, signed.signature, _context(kind.kind) + signed.body):
             raise NotAuthenticError(f"the signature on the {kind.kind} is wrong")
         try:
             return schema.unpack(kind, signed.body), signer
@@ -90,9 +101,9 @@ def _piece_statement(item: bytes, number: int, data: bytes) -> bytes:
     return _context("piece") + item + number.to_bytes(8, "big") + hashlib.sha256(data).digest()
 
 
-def _holds(signer: Member, signature: bytes, statement: bytes) -> bool:
+def _holds(key: Ed25519PublicKey, signature: bytes, statement: bytes) -> bool:
     try:
-        signer.key.verify(signature, statement)
+        key.verify(signature, statement)
     except InvalidSignature:
         return False
     return True

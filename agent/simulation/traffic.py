@@ -140,6 +140,8 @@ class Traffic:
                     self.consider(other, parcel)
         if job.again:
             self.consider(outlet, parcel)
+        if job.gained and self._policy.codes:
+            self._offer_room(outlet.sender, parcel)
         if job.gained and not outlet.receiver.is_gateway:
             for onward in outlet.receiver.outlets:
                 self.consider(onward, parcel)
@@ -196,7 +198,7 @@ class Traffic:
             pieces = parcel.layout.covering(pieces, int(job.left_bytes))
         if not pieces:
             return pieces
-        self._make_room(receiver, theirs, parcel.layout.bytes_in(pieces))
+        self._make_room(receiver, theirs, parcel.layout.bytes_in(pieces), mine.at_source)
         if not (pieces := parcel.layout.fitting(pieces, self._room_bytes(receiver, parcel))):
             job.outlet.starved.add(parcel)
             job.outlet.blocked.discard(parcel)  # or full peers would wake each other for ever
@@ -204,10 +206,16 @@ class Traffic:
             self.close(job)  # or its pieces would stay barred to other peers
         return pieces
 
-    def _make_room(self, station: Station, newcomer: Holding, size_bytes: int) -> None:
+    def _make_room(
+        self, station: Station, newcomer: Holding, size_bytes: int, from_source: bool
+    ) -> None:
         parcel = newcomer.parcel
-        evicts = self._policy.codes and not self._rules.isolated
-        if not evicts or self._room_bytes(station, parcel) >= size_bytes:
+        if not self._policy.codes or self._room_bytes(station, parcel) >= size_bytes:
+            return
+        if from_source:  # spares that are still on their way to a peer stay
+            busy = any(job.outlet.sender is station for job in parcel.jobs)
+            self._release(station, newcomer, NO_PIECES if busy else newcomer.spares, wake=False)
+        if self._rules.isolated:
             return
         others = [
             holding

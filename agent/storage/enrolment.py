@@ -3,14 +3,18 @@
 import os
 from pathlib import Path
 
+from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.errors import PackmuleError, reason
-from agent.security.certificates import NotAuthenticError
+from agent.protocol.messages import MAX_REVOKED
+from agent.security import signatures
+from agent.security.certificates import NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
 from agent.storage import disk
 from agent.storage.folder import StateFolder
 from agent.text import read_text
+from agent.tomlfile import suggest
 
 
 def init(folder: StateFolder, name: str) -> Identity:
@@ -40,6 +44,45 @@ def invite(folder: StateFolder, name: str, out: Path) -> Identity:
         record.unlink()
         raise
     return device
+
+
+def revoke(folder: StateFolder, name: str) -> str:
+    """Sign and keep a device's revocation. Returns the name as it was given out."""
+    gateway = load_identity(folder)
+    keys = load_fleet_keys(folder, gateway)
+    if name.lower() == gateway.name.lower():
+        raise PackmuleError(f"{name} holds the fleet's keys, so only a new fleet can replace it")
+    record = folder.invited / f"{node_name(name).lower()}.pem"
+    if not record.exists():
+        invited = [path.stem for path in folder.invited.glob("*.pem")]
+        hint = suggest(name.lower(), invited) if invited else "nobody has been invited"
+        raise PackmuleError(f"this fleet has no node named {name}; {hint}")
+    try:
+        certificate = x509.load_pem_x509_certificate(record.read_bytes())
+        name = read_member(certificate.public_bytes(Encoding.DER), gateway.authority).name
+    except (ValueError, NotAuthenticError) as error:
+        raise PackmuleError(f"{record} is damaged: restore it from a backup") from error
+    revoked = load_revocations(folder, gateway)
+    if name not in revoked:
+        if len(revoked) >= MAX_REVOKED:
+            raise PackmuleError(f"a fleet can revoke {MAX_REVOKED} nodes at most: start a new one")
+        folder.revoked.mkdir(mode=0o700, exist_ok=True)
+        disk.sync_path(folder.path)
+        _write(folder.revoked / name, signatures.sign_revocation(keys, name).hex() + "\n")
+    return name
+
+
+def load_revocations(folder: StateFolder, identity: Identity) -> dict[str, bytes]:
+    """The signatures that `revoke` made in this folder, by name."""
+    found = {}
+    for path in sorted(folder.revoked.glob("[!.]*")):
+        try:
+            found[path.name] = bytes.fromhex(read_text(path, "revocation"))
+        except ValueError:
+            found[path.name] = b""
+        if not signatures.revocation_is_authentic(identity.authority, path.name, found[path.name]):
+            raise PackmuleError(f"{path} is damaged: delete it, and run `packmule revoke` again")
+    return found
 
 
 def join(folder: StateFolder, invite_file: Path) -> Identity:

@@ -18,6 +18,7 @@ class StateFolder:
         self.identity = self.path / "identity.pem"
         self.fleet_keys = self.path / "fleet-keys.pem"
         self.invited = self.path / "invited"
+        self.revoked = self.path / "revoked"
         self.config = self.path / "config.toml"
         self.index = self.path / "store.db"
         self.payload = self.path / "payload"

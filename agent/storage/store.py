@@ -35,6 +35,7 @@ class Store:
         self._folder = folder
         self.items: dict[bytes, Item] = {}
         self.held_bytes: Counter[str] = Counter()  # by source
+        self.counts: Counter[str] = Counter()  # of items, by source
         self._changed: set[bytes] = set()
         self._written: dict[bytes, PayloadFile] = {}
         self._freed: dict[bytes, PieceSet] = {}
@@ -83,6 +84,7 @@ class Store:
         """Take in a new item. Any pieces that it holds must be durable already."""
         self.items[item.id] = item
         self.held_bytes[item.source] += item.held_bytes
+        self.counts[item.source] += 1
         self.save(item)
 
     def save(self, item: Item) -> None:
@@ -91,6 +93,7 @@ class Store:
     def remove(self, item: Item) -> None:
         self.release(item, item.held)
         del self.items[item.id]
+        self.counts[item.source] -= 1
 
     def write_piece(self, item: Item, number: int, signature: bytes, data: bytes) -> None:
         if item.id not in self._written:
@@ -156,6 +159,7 @@ class Store:
         self._forget_changes()
         rows = self._db.execute("SELECT id, record FROM items ORDER BY rowid")
         self.items = {item_id: schema.unpack(Item, record) for item_id, record in rows}
+        self.counts = Counter(item.source for item in self.items.values())
         self.held_bytes.clear()
         for item in self.items.values():
             self.held_bytes[item.source] += item.held_bytes
