@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench results clean
+.PHONY: demo test lint bench results soak clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -23,6 +23,9 @@ bench: .venv/tools
 
 results: .venv/tools
 	$(BIN)/python -m tests.benchmarks.delivery
+
+soak: .venv/tools
+	$(BIN)/python -m tests.system.chaos 500 $(or $(SEED),1)
 
 clean:
 	rm -rf .venv dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 
-from agent.daemon.client import Client, NotRunningError
+from agent.daemon.client import MAX_CHUNK_BYTES, Client, NotRunningError
 from agent.storage import enrolment
 from agent.storage.folder import StateFolder
 
@@ -41,29 +41,35 @@ def eventually(condition, timeout_s=60):
 
 
 class Daemon:
-    def __init__(self, path, role, log_folder=None):
-        self._log_path = (log_folder or path.parent) / f"{path.name}.log"
+    def __init__(self, path, role):
+        self._log_path = path.parent / f"{path.name}.log"
         self.folder, self.role = StateFolder(path), role
         self.state = ("--state", str(path))
         self.process = None
 
-    def start(self, *arguments, namespace=None):
+    def start(self, *arguments, **options):
+        return self.launch(*arguments, **options).wait_until_up()
+
+    def launch(self, *arguments, namespace=None, environment=None):
         """Only inside a namespace does it use discovery, or listen beyond loopback."""
-        enter = ("ip", "netns", "exec", namespace) if namespace else ()
-        network = () if namespace else LOOPBACK_ONLY
+        enter, network = (namespace.enter, ()) if namespace else ((), LOOPBACK_ONLY)
         with self._log_path.open("ab") as log:
             self.process = subprocess.Popen(
                 [*enter, *PACKMULE, *self.role, *self.state, *network, *arguments],
                 stdin=subprocess.DEVNULL,
                 stderr=log,
+                env=environment,
             )
+        return self
+
+    def wait_until_up(self):
         self.address = f"127.0.0.1:{eventually(self._port)}"
         return self
 
     def _port(self):
         assert self.process.poll() is None, self.log
         try:
-            return self.ask("status")["port"]
+            return self.ask("status", ids=[])["port"]
         except NotRunningError:
             return None
 
@@ -74,6 +80,11 @@ class Daemon:
     def ask(self, command, **fields):
         with Client(self.folder) as client:
             return client.request(command, **fields)
+
+    def send(self, name, data, deadline_s=None):
+        chunks = (data[at : at + MAX_CHUNK_BYTES] for at in range(0, len(data), MAX_CHUNK_BYTES))
+        with Client(self.folder) as client:
+            return client.send(name, chunks, len(data), deadline_s)
 
     def json(self, *arguments, **options):
         return json.loads(succeed(*arguments, *self.state, "--json", **options))
@@ -98,7 +109,8 @@ class Daemon:
 
 
 class Daemons:
-    def __init__(self, root):
+    def __init__(self, root, show_logs=True):
+        self._show_logs = show_logs
         self.root, self.inbox = root, root / "inbox"
         self.gateway = Daemon(root / "gateway", ("gateway", "--inbox", str(self.inbox)))
         self.all = [self.gateway]
@@ -118,5 +130,6 @@ class Daemons:
         started = [daemon for daemon in self.all if daemon.process]
         for daemon in started:
             daemon.kill()
-            print(f"--- {daemon.folder.path.name}\n{daemon.log}")  # shown if the test fails
+            if self._show_logs or "Traceback" in daemon.log:  # pytest shows it if the test fails
+                print(f"--- {daemon.folder.path.name}\n{daemon.log}")
         assert not any("Traceback" in daemon.log for daemon in started)

@@ -13,6 +13,7 @@ from agent.errors import PackmuleError
 from agent.units import format_size
 
 if TYPE_CHECKING:
+    from agent.emulation.medium import Medium
     from agent.emulation.runner import Progress
     from agent.emulation.scenario import Scenario
 
@@ -44,6 +45,13 @@ def emulate(
     policy: Annotated[
         str | None, typer.Option(metavar="NAME", help="In place of the scenario's default.")
     ] = None,
+    netns: Annotated[
+        bool, typer.Option("--netns", help="Give each node a network namespace. Needs root.")
+    ] = False,
+    cut: Annotated[
+        str | None,
+        typer.Option(metavar="HOW", help="With --netns: nftables (silent, the default) or link."),
+    ] = None,
     keep: Keep = None,
     json: options.Json = False,
 ) -> None:
@@ -51,10 +59,13 @@ def emulate(
 
     Example: packmule emulate examples/valley.toml --speed 120
     """
+    from agent.emulation.medium import CUTS, Loopback, Namespaces
     from agent.emulation.scenario import MAX_SPEED, load
     from agent.routing.registry import policy_name
     from agent.tomlfile import number
 
+    if cut is not None and (not netns or cut.lower() not in CUTS):
+        raise PackmuleError(f"--cut goes with --netns, and is {' or '.join(CUTS)}")
     factor = options.parsed("--speed", speed, number(0.01, MAX_SPEED))
     chosen = options.parsed("--policy", policy, policy_name)
     of_trace = workload, gateway, rate, min_duration, items, sizes, deadlines
@@ -65,7 +76,7 @@ def emulate(
         study = prepare(traces.request(trace, *of_trace, seed))
         for note in study.notes:
             output.say(note, aside=json)
-        loaded = from_trace.scenario(study, factor)
+        loaded = from_trace.scenario(study, factor, netns)
     elif trace or not scenario:
         raise PackmuleError("give either a scenario file or --trace FILE")
     elif any(of_trace) or seed != 1:
@@ -77,7 +88,8 @@ def emulate(
     loaded = dataclasses.replace(
         loaded, speed=factor or loaded.speed, policy=chosen or loaded.policy
     )
-    _play(loaded, keep, json)
+    medium = Namespaces(loaded, (cut or CUTS[0]).lower()) if netns else Loopback(loaded)
+    _play(loaded, medium, keep, json)
 
 
 def demo(
@@ -93,6 +105,7 @@ def demo(
     """
     from agent.cli.board import print_journey
     from agent.emulation import demo
+    from agent.emulation.medium import Loopback
 
     scenario = demo.scenario(file)
     (send,) = scenario.sends
@@ -105,7 +118,7 @@ def demo(
         else:
             output.say(f"Each pass has time for only about {demo.SHARE:.0%} of the file.")
         output.say()
-    (parcel,) = _play(scenario, keep, json, summarise=False).parcels
+    (parcel,) = _play(scenario, Loopback(scenario), keep, json, summarise=False).parcels
     if not parcel.delivered:
         cause = parcel.refusal or "this host may be too busy; --keep DIR keeps the logs"
         raise PackmuleError(f"{send.name} did not arrive: {cause}")
@@ -114,7 +127,7 @@ def demo(
 
 
 def _play(
-    scenario: "Scenario", keep: Path | None, json: bool, summarise: bool = True
+    scenario: "Scenario", medium: "Medium", keep: Path | None, json: bool, summarise: bool = True
 ) -> "Progress":
     from agent.cli import board
     from agent.emulation.runner import play
@@ -124,7 +137,7 @@ def _play(
     with contextlib.ExitStack() as stack:
         root = keep or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="packmule-")))
         show = (lambda _: None) if json else stack.enter_context(board.showing(scenario))
-        progress = play(scenario, root.absolute(), show)
+        progress = play(scenario, root.absolute(), medium, show)
     if json:
         output.print_json(board.summary(progress))
     elif summarise:

@@ -1,9 +1,15 @@
 """Log lines on standard error."""
 
+import contextlib
+import contextvars
 import logging
 import os
+from collections.abc import Iterator
+from pathlib import Path
 
 from agent.text import printable
+
+_own_handler = contextvars.ContextVar[logging.Handler | None]("log", default=None)
 
 
 class _OneLine(logging.Formatter):
@@ -11,9 +17,27 @@ class _OneLine(logging.Formatter):
         return printable(super().formatMessage(record))  # a file's name cannot forge a line
 
 
+class _Standard(logging.StreamHandler):  # type: ignore[type-arg]
+    def emit(self, record: logging.LogRecord) -> None:
+        if (own := _own_handler.get()) is None:
+            super().emit(record)
+        elif record.levelno >= own.level:
+            own.handle(record)
+
+
+@contextlib.contextmanager
+def own_file(path: Path, level: str) -> Iterator[None]:
+    """Send this task's lines, and those of the tasks that it starts, to a file of their own."""
+    with contextlib.closing(logging.FileHandler(path, errors="backslashreplace")) as handler:
+        handler.setFormatter(logging.root.handlers[0].formatter)
+        handler.setLevel(level.upper())
+        _own_handler.set(handler)
+        yield
+
+
 def configure(level: str) -> None:
     date = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "  # the journal adds its own
-    handler = logging.StreamHandler()
+    handler = _Standard()
     handler.setFormatter(_OneLine(date + "%(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for package in ("agent", "infra_gateway"):

@@ -66,6 +66,11 @@ async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) ->
 
 
 async def _until_signal(node: Node, duties: Sequence[Duty]) -> None:
+    await serve(node, stop_signal(node.config.stop_on_eof), duties)
+
+
+def stop_signal(on_eof: bool) -> asyncio.Event:
+    """Set by SIGTERM and SIGINT and, if asked, by the end of standard input."""
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
@@ -75,9 +80,9 @@ async def _until_signal(node: Node, duties: Sequence[Duty]) -> None:
             loop.remove_reader(0)
             stop.set()
 
-    if node.config.stop_on_eof:
+    if on_eof:
         try:
             loop.add_reader(0, read_input)
         except OSError:  # a file or /dev/null, which has no end to wait for
             stop.set()
-    await serve(node, stop, duties)
+    return stop

@@ -18,6 +18,8 @@ from agent.network.connector import Connector
 from agent.network.link import Link, Pulse
 from agent.security.certificates import Member
 
+_TURNS_AFTER_CLOSE = 10  # enough to store the pieces that had come, but not to sit out a flood
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -75,9 +77,10 @@ class Service:
         self._links.add(link)
         await self._try(self._engine.connect, link, peer)
         # Whatever arrives during one step makes up the next, so a slow disk means larger batches.
-        while data := await link.read():
-            while await self._try(self._engine.receive, link, data, link.heard_at_s):
-                data = b""
+        turns_left, more = _TURNS_AFTER_CLOSE, False
+        while turns_left and ((data := b"" if more else await link.read()) or more):
+            more = bool(await self._try(self._engine.receive, link, data, link.heard_at_s))
+            turns_left -= link.closed.is_set()
         self._links.remove(link)
         await self._try(self._engine.disconnect, link, link.why_closed, link.heard_at_s)
 

@@ -1,54 +1,58 @@
-"""The processes of an emulation: one real daemon for each node, each in its own folder."""
+"""The processes of an emulation: a real daemon for each node, each in its own folder."""
 
 import asyncio
 import json
+import os
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from agent.daemon.client import Client, NotRunningError
 from agent.daemon.config import Config
-from agent.emulation.radio import LOOPBACK
+from agent.emulation.host import LOG_NAME
+from agent.emulation.medium import Medium
 from agent.emulation.scenario import NodeSpec, Scenario
 from agent.emulation.warmup import warm_up
 from agent.errors import PackmuleError
 from agent.storage import enrolment
 from agent.storage.folder import StateFolder
 
-_MIN_TIMEOUT_S = 0.6  # real seconds; any less, and a busy host looks like a cut
+_MOST_PROCESSES = 16  # with more nodes than this, devices share a process for each core
 _START_S = 120.0
 _STOP_S = 10.0
 
 
 class Fleet:
-    def __init__(self, scenario: Scenario, root: Path) -> None:
+    def __init__(self, scenario: Scenario, root: Path, medium: Medium) -> None:
+        self._medium = medium
         self._scenario = scenario
         self._root = root
         self.inbox = root / "inbox"
         self.folders = {
             node.name: StateFolder(root / "nodes" / node.name) for node in scenario.nodes
         }
+        self._outputs: dict[str, Path] = {}
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
 
     def __enter__(self) -> "Fleet":
         return self
 
     def __exit__(self, *_: object) -> None:
-        for process in self._processes.values():
+        processes = set(self._processes.values())
+        for process in processes:
             process.terminate()
         give_up_at = time.monotonic() + _STOP_S
-        for process in self._processes.values():
+        for process in processes:
             with process:
                 try:
                     process.wait(max(give_up_at - time.monotonic(), 0))
                 except subprocess.TimeoutExpired:
                     process.kill()
 
-    async def start(self, dials: Mapping[str, list[int]]) -> dict[str, int]:
-        """Start every node, dialling these loopback ports. Returns the ports they listen on."""
+    async def start(self) -> None:
         scenario = self._scenario
         gateway = self.folders[scenario.gateway]
         enrolment.init(gateway, scenario.gateway)
@@ -59,9 +63,9 @@ class Fleet:
                 invite.unlink()
         warm_up(scenario, self.folders)
         for node in scenario.nodes:
-            self._configure(node, dials.get(node.name, []))
-            self._launch(node)
-        return {name: await self._port(name) for name in self.folders}
+            self._configure(node)
+        self._launch_all()
+        self._medium.listening({name: await self._port(name) for name in self.folders})
 
     async def status(self, name: str) -> dict[str, Any]:
         def ask() -> dict[str, Any]:
@@ -73,7 +77,7 @@ class Fleet:
         except NotRunningError:
             if self._processes[name].poll() is None:
                 raise
-            lines = self._log(name).read_text(errors="replace").splitlines()
+            lines = self._outputs[name].read_text(errors="replace").splitlines()
             last = lines[-1] if lines else "its log is empty"
             raise PackmuleError(f"the node {name} has stopped; it last said: {last}") from None
 
@@ -87,36 +91,46 @@ class Fleet:
                     raise PackmuleError(f"the node {name} did not start in time") from None
                 await asyncio.sleep(0.05)
 
-    def _configure(self, node: NodeSpec, ports: list[int]) -> None:
+    def _configure(self, node: NodeSpec) -> None:
         scenario = self._scenario
         rates = [link.bits_per_s for link in scenario.links if node.name in link.ends]
         settings = {
             "policy": scenario.policy,
-            "listen": f"{LOOPBACK}:0",
-            "discovery": False,
-            "peers": [f"{LOOPBACK}:{port}" for port in ports],
             "link_rate": min(rates, default=Config.link_bits_per_s),
-            "timeout": max(Config.timeout_s / scenario.speed, _MIN_TIMEOUT_S),
-            "heartbeat": max(Config.heartbeat_s / scenario.speed, _MIN_TIMEOUT_S / 6),
             "clock_speed": scenario.speed,
             "stop_on_eof": True,  # so that even SIGKILL of the emulator leaves nothing behind
+            **self._medium.settings(node.name),
             **node.settings,
         }
         lines = (f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
         self.folders[node.name].config.write_text("".join(lines))
 
-    def _launch(self, node: NodeSpec) -> None:
-        role = ["gateway", "--inbox", str(self.inbox)] if node.is_gateway else ["agent"]
-        state = str(self.folders[node.name].path)
-        with self._log(node.name).open("wb") as log:
-            self._processes[node.name] = subprocess.Popen(
+    def _launch_all(self) -> None:
+        gateway, crowded = self._scenario.gateway, len(self.folders) > _MOST_PROCESSES
+        sharing = [
+            n for n in self.folders if crowded and n != gateway and not self._medium.enter(n)
+        ]
+        for name in (name for name in self.folders if name not in sharing):
+            role = ["gateway", "--inbox", str(self.inbox)] if name == gateway else ["agent"]
+            state = ["--state", str(self.folders[name].path)]
+            self._launch([name], ["agent", *role, *state], self._log(name))
+        hosts = min(os.cpu_count() or 1, _MOST_PROCESSES, len(sharing))
+        for names in (sharing[place::hosts] for place in range(hosts)):
+            paths = [str(self.folders[name].path) for name in names]
+            self._launch(names, ["agent.emulation.host", *paths], self._root / "hosts.log")
+
+    def _launch(self, names: Sequence[str], module: Sequence[str], output: Path) -> None:
+        with output.open("ab") as log:
+            process = subprocess.Popen(
                 # -P: a folder named `agent` in the user's directory must not be imported.
-                [sys.executable, "-P", "-m", "agent", *role, "--state", state],
+                [*self._medium.enter(names[0]), sys.executable, "-P", "-m", *module],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
+        self._processes |= dict.fromkeys(names, process)
+        self._outputs |= dict.fromkeys(names, output)
 
     def _log(self, name: str) -> Path:
-        return self.folders[name].path / "log.txt"
+        return self.folders[name].path / LOG_NAME

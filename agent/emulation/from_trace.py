@@ -12,11 +12,12 @@ from agent.simulation.study import Study
 from agent.simulation.trace import Contact
 
 _CONTACT_S = 1.0  # real seconds that a usual contact should last
+_DISCOVERED_CONTACT_S = 5.0  # the same, where peers must first find each other
 _HOST_BYTES_PER_S = 20e6
 _VOLUME_SPEED = 1000.0  # where contacts have no length to go by
 
 
-def scenario(study: Study, speed: float | None) -> Scenario:
+def scenario(study: Study, speed: float | None, netns: bool = False) -> Scenario:
     """Played from the first item to the last deadline. What comes before is the warm-up."""
     zero_s = min(demand.time_s for demand in study.demands)
     end_s = max(demand.time_s + demand.deadline_s for demand in study.demands)
@@ -28,13 +29,16 @@ def scenario(study: Study, speed: float | None) -> Scenario:
             f"this needs {len(present)} agents and the emulator runs {MAX_NODES} at most: "
             "use a shorter workload, or `packmule simulate`"
         )
-    speed = speed or _fitting_speed(played, study.rules.bytes_per_s)
+    contact_s = _DISCOVERED_CONTACT_S if netns else _CONTACT_S
+    speed = speed or _fitting_speed(played, study.rules.bytes_per_s, contact_s)
     names = _node_names(sorted(present))
 
     windows = defaultdict(list)
     for contact in study.trace.contacts:
         if contact.start_s <= end_s and contact.a in present and contact.b in present:
-            windows[names[contact.a], names[contact.b]].append(_window(contact, zero_s, speed))
+            windows[names[contact.a], names[contact.b]].append(
+                _window(contact, zero_s, contact_s * speed)
+            )
     return Scenario(
         [NodeSpec(names[name], name == study.gateway) for name in names],
         [LinkSpec(ends, study.rules.bytes_per_s * 8, _apart(w)) for ends, w in windows.items()],
@@ -51,22 +55,22 @@ def scenario(study: Study, speed: float | None) -> Scenario:
     )
 
 
-def _fitting_speed(contacts: list[Contact], bytes_per_s: float) -> float:
+def _fitting_speed(contacts: list[Contact], bytes_per_s: float, contact_s: float) -> float:
     lengths_s = [c.end_s - c.start_s for c in contacts if c.volume_bytes is None]
     if not lengths_s:
         return _VOLUME_SPEED
-    speed = min(statistics.median(lengths_s) / _CONTACT_S, _HOST_BYTES_PER_S / bytes_per_s)
+    speed = min(statistics.median(lengths_s) / contact_s, _HOST_BYTES_PER_S / bytes_per_s)
     return min(max(speed, 1.0), MAX_SPEED)
 
 
-def _window(contact: Contact, zero_s: float, speed: float) -> Window:
-    """A contact that moves its volume at once gets a real second, and the rate to match."""
+def _window(contact: Contact, zero_s: float, span_s: float) -> Window:
+    """A contact that moves its volume at once gets this span, and the rate to match."""
     start_s = contact.start_s - zero_s
     if contact.volume_bytes is None:
         return Window(start_s, contact.end_s - zero_s)
     if start_s < 0:
         return Window(start_s, start_s, contact.volume_bytes)
-    return Window(start_s, start_s + _CONTACT_S * speed, contact.volume_bytes + GREETING_BYTES)
+    return Window(start_s, start_s + span_s, contact.volume_bytes + GREETING_BYTES)
 
 
 def _apart(windows: list[Window]) -> list[Window]:

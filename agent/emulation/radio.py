@@ -44,7 +44,7 @@ class Radio:
             self._call.cancel()
             await asyncio.wait([self._call])
 
-    def come_up(self, bytes_per_s: float) -> None:
+    async def come_up(self, bytes_per_s: float) -> None:
         """The rate is in real time, and the two directions share it."""
         self._bytes_per_s = bytes_per_s
         self._slice_bytes = int(min(max(bytes_per_s * _SLICE_S, 8), 1 << 20))
@@ -53,7 +53,7 @@ class Radio:
         self._free_at_s = asyncio.get_running_loop().time()
         self._up.set()
 
-    def cut(self) -> None:
+    async def cut(self) -> None:
         self._up.clear()
         self._cuts += 1
 

@@ -6,7 +6,6 @@ import hashlib
 import random
 import resource
 import signal
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,11 +13,12 @@ from typing import Any
 
 from agent.daemon.client import MAX_CHUNK_BYTES, Client
 from agent.emulation.fleet import Fleet
-from agent.emulation.radio import Radio
+from agent.emulation.medium import Medium, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
 from agent.errors import PackmuleError
 
 _POLL_S = 0.25
+_POLLED_AT_EASE = 25  # nodes
 _ASSEMBLY_S = 30.0
 
 
@@ -63,13 +63,15 @@ class Progress:
     link_bytes: int = 0
 
 
-def play(scenario: Scenario, root: Path, show: Callable[[Progress], None]) -> Progress:
+def play(
+    scenario: Scenario, root: Path, medium: Medium, show: Callable[[Progress], None]
+) -> Progress:
     """Run in an empty folder, until the end or until every source has its receipts."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 10_000)), hard))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 60_000)), hard))
     try:
-        return asyncio.run(_Run(scenario, root, show).play())
+        return asyncio.run(_Run(scenario, root, medium, show).play())
     except asyncio.CancelledError:
         raise PackmuleError("the emulation was stopped by a signal") from None
     except ExceptionGroup as errors:
@@ -77,16 +79,14 @@ def play(scenario: Scenario, root: Path, show: Callable[[Progress], None]) -> Pr
 
 
 class _Run:
-    def __init__(self, scenario: Scenario, root: Path, show: Callable[[Progress], None]) -> None:
+    def __init__(
+        self, scenario: Scenario, root: Path, medium: Medium, show: Callable[[Progress], None]
+    ) -> None:
         self._scenario = scenario
-        self._fleet = Fleet(scenario, root)
+        self._fleet = Fleet(scenario, root, medium)
+        self._medium = medium
         self._show = show
         self._progress = Progress(scenario, [Parcel(spec) for spec in scenario.sends])
-        self._radios = [
-            (link, Radio())
-            for link in scenario.links
-            if link.windows and link.windows[-1].end_s > 0
-        ]
         self._began_s = 0.0
 
     async def play(self) -> Progress:
@@ -95,20 +95,15 @@ class _Run:
             for number in (signal.SIGTERM, signal.SIGHUP):
                 loop.add_signal_handler(number, task.cancel)
         async with contextlib.AsyncExitStack() as stack:
-            dials = defaultdict(list)
-            for link, radio in self._radios:
-                await stack.enter_async_context(radio)
-                dials[link.ends[0]].append(radio.port)
-            ports = await stack.enter_context(self._fleet).start(dials)
-            for link, radio in self._radios:
-                radio.target_port = ports[link.ends[1]]
+            await self._medium.open(stack)
+            await stack.enter_context(self._fleet).start()
 
             # Sealing takes real time, which speed would magnify, so these go before the start.
             for parcel in (parcel for parcel in parcels if not parcel.spec.at_s):
                 await asyncio.to_thread(self._send, parcel)
             self._began_s = loop.time()
             async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(self._switch(*pair)) for pair in self._radios]
+                tasks = [group.create_task(self._switch(*pair)) for pair in self._medium.switches]
                 tasks += [group.create_task(self._send_later(p)) for p in parcels if p.spec.at_s]
                 await self._watch()
                 for each in tasks:
@@ -125,18 +120,18 @@ class _Run:
     async def _until(self, at_s: float) -> None:
         await asyncio.sleep((at_s - self._now_s()) / self._scenario.speed)
 
-    async def _switch(self, link: LinkSpec, radio: Radio) -> None:
+    async def _switch(self, link: LinkSpec, switch: Switch) -> None:
         try:
             for window in (window for window in link.windows if window.end_s > 0):
                 await self._until(window.start_s)
                 bytes_per_s = link.bits_per_s / 8
                 if window.volume_bytes is not None:
                     bytes_per_s = window.volume_bytes / (window.end_s - window.start_s)
-                radio.come_up(bytes_per_s * self._scenario.speed)
+                await switch.come_up(bytes_per_s * self._scenario.speed)
                 await self._until(window.end_s)
-                radio.cut()
+                await switch.cut()
         finally:
-            radio.cut()
+            await switch.cut()
 
     async def _send_later(self, parcel: Parcel) -> None:
         await self._until(parcel.spec.at_s)
@@ -176,7 +171,7 @@ class _Run:
             settled = [p.refusal or (p.delivered and p.has_receipt) for p in progress.parcels]
             if progress.now_s >= self._scenario.duration_s or (settled and all(settled)):
                 return
-            await asyncio.sleep(_POLL_S)
+            await asyncio.sleep(_POLL_S * max(len(self._scenario.nodes) / _POLLED_AT_EASE, 1))
 
     async def _let_assembly_finish(self) -> None:
         """An item whose last piece came just before the end is still being written."""
@@ -193,9 +188,11 @@ class _Run:
 
     async def _poll(self) -> None:
         progress = self._progress
-        progress.statuses = {name: await self._fleet.status(name) for name in self._fleet.folders}
-        progress.in_range = [link.ends for link, radio in self._radios if radio.is_up]
-        progress.link_bytes = sum(radio.moved_bytes for _, radio in self._radios)
+        names = list(self._fleet.folders)
+        statuses = await asyncio.gather(*map(self._fleet.status, names))
+        progress.statuses = dict(zip(names, statuses, strict=True))
+        progress.in_range = [link.ends for link, switch in self._medium.switches if switch.is_up]
+        progress.link_bytes = sum(switch.moved_bytes for _, switch in self._medium.switches)
         items = {
             (name, item["id"]): item
             for name, status in progress.statuses.items()

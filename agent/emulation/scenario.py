@@ -16,7 +16,7 @@ from agent.security.certificates import node_name
 from agent.tomlfile import Table, flag, list_of, number, parsed, text
 from agent.units import parse_duration, parse_rate, parse_size
 
-MAX_NODES = 128
+MAX_NODES = 500
 MAX_SPEED = 10_000
 
 _TOP_KEYS = ("duration", "warmup", "speed", "seed", "rate", "policy", "node", "link", "send")

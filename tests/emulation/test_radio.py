@@ -21,16 +21,16 @@ def test_a_cut_is_silent_and_a_call_waits_for_the_link():
             near.write(b"early")
             assert await silent(near_reader) and calls.empty()
 
-            radio.come_up(1e6)
+            await radio.come_up(1e6)
             far_reader, far = await calls.get()
             assert await far_reader.readexactly(5) == b"early"
 
-            radio.cut()
+            await radio.cut()
             near.write(b"lost")
             near.close()
             assert await silent(far_reader)  # neither the bytes nor the hang-up
 
-            radio.come_up(1e6)
+            await radio.come_up(1e6)
             assert await far_reader.read() == b""
             far.close()
         server.close()

@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import math
 
 import msgpack
@@ -127,3 +128,54 @@ def test_layouts_cover_the_item_exactly(size_bytes, where):
     assert stripe < layout.stripes and index < 64
     assert layout.number(stripe, index) == number
     assert 0 < layout.length(number) <= layout.piece_bytes
+
+
+@given(st.binary(max_size=300), st.sampled_from([b"", b"\x92\xa6status", b"\x92\xa5offer\x81"]))
+def test_random_bytes_are_refused_or_ignored(noise, start):
+    body = start + noise
+    try:
+        messages = list(framing.Decoder().feed(len(body).to_bytes(4, "big") + body))
+    except framing.ProtocolError:
+        messages = []
+    assert not messages
+
+
+@pytest.mark.parametrize("depth", [framing.MAX_DEPTH, 500, 5000])
+def test_nesting_has_a_limit_even_in_an_unknown_message(depth):
+    def nested(count):
+        body = b"\x92\xa1x" + b"\x91" * count + b"\x00"
+        return len(body).to_bytes(4, "big") + body
+
+    assert list(framing.Decoder().feed(nested(framing.MAX_DEPTH - 1))) == []
+    with pytest.raises(framing.ProtocolError):
+        list(framing.Decoder().feed(nested(depth)))
+
+
+@pytest.mark.parametrize(
+    "summary",
+    [
+        *({"uplink": (1, (rate, 2, 1))} for rate in (float("nan"), float("inf"), -1, 0, 50)),
+        *({"uplink": (1, hop)} for hop in ((0.1, 0, 1), (0.1, 2, 1e300), (0.1, 2, 1, 0))),
+        {"uplink": (1, None), "news_age_s": -5},
+        {"uplink": (1, None), "neighbours": [("n", (0.1, 2, 1), (1, None))] * 65},
+    ],
+)
+def test_absurd_statistics_are_refused(summary):
+    def status(summary):
+        fields = {"policy": "x", "at_gateway": False, "summary": summary}
+        return list(framing.Decoder().feed(frame("status", fields)))
+
+    assert status({"uplink": (1, (0.1, 2, 1))})
+    with pytest.raises(framing.ProtocolError, match="summary"):
+        status(summary)
+
+
+@given(st.lists(st.integers(0, 9), max_size=8), st.lists(st.integers(1, 9), min_size=1))
+def test_zeros_inside_a_frame_are_never_taken_for_a_heartbeat(lengths, cuts):
+    frames = [length.to_bytes(4, "big") + bytes(length) for length in lengths]
+    stream, place, boundaries = b"".join(frames), 0, framing.Boundaries()
+    starts = set(itertools.accumulate(map(len, frames), initial=0))
+    for cut in itertools.islice(itertools.cycle([4, *cuts]), len(stream)):
+        part = stream[place : place + cut]
+        assert boundaries.is_heartbeat(part) == (part == bytes(4) and place in starts)
+        place += cut

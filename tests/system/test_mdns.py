@@ -1,71 +1,154 @@
 """Real kernel networking and real mDNS. No daemon here is told any address."""
 
+import time
+
+from agent.emulation.netns import Wire
 from tests.daemons import eventually
 from tests.world import content
 
+IPV4_ONLY = "--listen", "0.0.0.0"
 
-def test_a_file_crosses_three_namespaces_by_way_of_a_relay(namespaces, daemons, tmp_path):
-    s, r, g = map(namespaces.add, ("source", "relay", "gateway"))
-    namespaces.wire("field", s, r, "10.77.1")
-    namespaces.wire("depot", r, g, "10.77.2")
+
+def joined(rig, daemons, *arguments, subnet="10.77.1"):
+    """A gateway and a bus that are in contact."""
+    wire = Wire("air", *rig.hosts(2), subnet)
+    wire.set_state(up=True)
+    gateway = daemons.gateway.start(*arguments, namespace=wire.ends[0])
+    bus = daemons.device("bus").start(*arguments, namespace=wire.ends[1])
+    eventually(lambda: bus.sees("gateway") and gateway.sees("bus"))
+    return wire, gateway, bus
+
+
+def test_a_file_crosses_three_namespaces_by_way_of_a_relay(rig, daemons):
+    s, r, g = rig.hosts(3)
+    field, depot = Wire("field", s, r, "10.77.1"), Wire("depot", r, g, "10.77.2")
     gateway = daemons.gateway.start(namespace=g)
     relay = daemons.device("relay").start(namespace=r)
     source = daemons.device("source").start(namespace=s)
 
-    def meet(link, hosts, peer, until):
-        namespaces.set(link, "up", *hosts)
+    def meet(wire, peer, until):
+        wire.set_state(up=True)
         eventually(lambda: relay.sees(peer))
         eventually(until)
-        namespaces.set(link, "down", *hosts)
+        wire.set_state(up=False)
         eventually(lambda: not relay.sees(peer))
 
-    meet("depot", (r, g), "gateway", lambda: gateway.sees("relay"))
-
-    (tmp_path / "survey.zip").write_bytes(data := content(20_000_000))
-    source.json("send", tmp_path / "survey.zip", "--deadline", "1h")
-    meet(
-        "field",
-        (s, r),
-        "source",
-        lambda: source.ask("status")["items"][0]["handed_bytes"] == len(data),
-    )
+    meet(depot, "gateway", lambda: gateway.sees("relay"))
+    source.send("survey.zip", data := content(20_000_000))
+    meet(field, "source", lambda: source.ask("status")["items"][0]["handed_bytes"] == len(data))
     assert relay.json("status")["carried_bytes"] >= len(data)
     assert gateway.states() == []
 
-    meet("depot", (r, g), "gateway", lambda: "has its receipt" in relay.log)
+    meet(depot, "gateway", lambda: "has its receipt" in relay.log)
     assert (daemons.inbox / "source/survey.zip").read_bytes() == data
     assert relay.json("status")["carried_bytes"] == 0
     assert source.states() == ["carried"]
 
-    namespaces.set("field", "up", s, r)
+    field.set_state(up=True)
     eventually(lambda: source.states() == ["delivered"])
     assert [peer["name"] for peer in source.json("peers")["peers"]] == ["relay"]
     assert relay.peer("source")["throughput_measured"]
 
 
-def test_only_ipv6_link_local_addresses(namespaces, daemons):
-    a, b = map(namespaces.add, "ab")
-    namespaces.wire("air", a, b)
-    namespaces.set("air", "up", a, b)
-    daemons.gateway.start(namespace=a)
-    daemons.device("bus").start(namespace=b).json("send", "-", "--wait", input="over IPv6")
+def test_the_listener_still_accepts_after_the_interface_flapped_many_times(rig, daemons):
+    wire, gateway, bus = joined(rig, daemons)
+    for turn in range(30):
+        wire.set_state(up=turn % 2)
+        time.sleep(0.01 * turn)
+    # Only the gateway's listener can make the next contact.
+    wire.set_loss(100, "ip daddr 10.77.1.2 tcp dport 7447")
+    bus.stop()
+    bus.start(*IPV4_ONLY, namespace=wire.ends[1]).send("file", b"after the flaps")
+    eventually(lambda: gateway.states() == ["delivered"])
+
+
+def test_an_interface_that_appears_later_and_then_is_replaced(rig, daemons):
+    a, b = rig.hosts(2)
+    gateway = daemons.gateway.start(*IPV4_ONLY, namespace=a)
+    bus = daemons.device("bus").start(*IPV4_ONLY, namespace=b)
+    for count in (1, 2):
+        Wire("air", a, b, "10.77.3").set_state(up=True)
+        bus.send("file", b"data")
+        eventually(lambda count=count: gateway.states() == ["delivered"] * count)
+        a.run("ip link delete air")
+
+
+def test_a_peer_that_loses_power_is_missed_and_then_found_again(rig, daemons):
+    wire, gateway, bus = joined(rig, daemons)
+    wire.set_loss(100)
+    bus.kill()
+    eventually(lambda: not gateway.sees("bus"), timeout_s=20)
+    assert "it went silent" in gateway.log
+    wire.set_loss(0)
+    bus.start(namespace=wire.ends[1])
+    eventually(lambda: gateway.sees("bus"), timeout_s=20)
+
+
+def test_a_peer_on_a_new_address_replaces_its_dead_session(rig, daemons):
+    daemons.gateway.folder.config.write_text('timeout = "1h"')  # so waiting cannot do it
+    wire, gateway, bus = joined(rig, daemons, *IPV4_ONLY)
+    wire.set_loss(100)
+    bus.kill()
+    wire.ends[1].run("ip address flush dev air")
+    wire.ends[1].run("ip address add 10.77.1.99/24 dev air")
+    wire.set_loss(0)
+    bus.start(*IPV4_ONLY, namespace=wire.ends[1]).send("file", b"moved")
+    eventually(lambda: gateway.states() == ["delivered"])
+    assert "a new session took its place" in gateway.log
+
+
+def test_a_five_second_contact_between_strangers_moves_data(rig, daemons):
+    wire = Wire("air", *rig.hosts(2), "10.77.1")
+    wire.set_rate(8e6)
+    wire.set_loss(100)
+    wire.set_state(up=True)
+    gateway = daemons.gateway.start(namespace=wire.ends[0])
+    daemons.device("bus").start(namespace=wire.ends[1]).send("file", content(9_000_000))
+    wire.set_loss(0)
+    time.sleep(5)
+    wire.set_loss(100)
+    assert gateway.ask("status")["items"][0]["arrived_bytes"] > 0
+
+
+def test_an_address_that_leads_to_another_device_is_passed_over(rig, daemons):
+    home, far, other = rig.hosts(3)
+    wires = Wire("wrong", home, other, "10.77.0"), Wire("right", home, far, "10.77.1")
+    far.run("ip link add spare type veth peer name spare2")
+    far.run("ip address add 10.77.0.2/32 dev spare")  # which it advertises, and is tried first
+    wires[1].set_loss(100, "ip daddr 10.77.1.1 tcp dport 7447")  # the bus must do the dialling
+    for wire in wires:
+        wire.set_state(up=True)
+    bus = daemons.device("bus").start(*IPV4_ONLY, namespace=home)
+    van = daemons.device("van").start(*IPV4_ONLY, namespace=other)
+    eventually(lambda: van.sees("bus"))
+    sessions = van.log.count("met bus")
+    daemons.gateway.start(*IPV4_ONLY, namespace=far)
+    eventually(lambda: bus.sees("gateway"))
+    assert [peer["gateway"] for peer in bus.ask("peers")["peers"]] == [True, False]
+    assert van.log.count("met bus") == sessions
+
+
+def test_only_ipv6_link_local_addresses(rig, daemons):
+    *_, bus = joined(rig, daemons, subnet="")
+    bus.json("send", "-", "--wait", input="over IPv6")
     assert (daemons.inbox / "bus/stdin").read_text() == "over IPv6"
 
 
-def test_an_interface_that_appears_later_and_then_is_replaced(namespaces, daemons):
-    a, b = map(namespaces.add, "ab")
-    daemons.gateway.start("--listen", "0.0.0.0", namespace=a)  # IPv4 alone
-    bus = daemons.device("bus").start("--listen", "0.0.0.0", namespace=b)
-    for _ in range(2):
-        namespaces.wire("air", a, b, "10.77.3")
-        namespaces.set("air", "up", a, b)
-        eventually(lambda: bus.sees("gateway"))
-        namespaces.ip(a, "link delete air")
-        eventually(lambda: not bus.sees("gateway"))
+def test_a_transfer_goes_on_when_multicast_stops(rig, daemons):
+    wire, gateway, bus = joined(rig, daemons)
+    wire.set_rate(8e6)
+    sessions = gateway.log.count("met bus")
+    bus.send("file", data := content(6_000_000))  # for longer than the timeout
+    wire.set_loss(100, "udp dport 5353")
+    eventually(lambda: bus.states() == ["delivered"])
+    assert (daemons.inbox / "bus/file").read_bytes() == data
+    assert gateway.log.count("met bus") == sessions
 
 
-def test_nodes_on_one_host_find_each_other_with_no_settings(namespaces, daemons):
-    host = namespaces.add("host")
-    daemons.gateway.start(namespace=host)
-    devices = [daemons.device(name).start(namespace=host) for name in ("bus", "van")]
-    eventually(lambda: all(device.sees("gateway") for device in devices) and devices[0].sees("van"))
+def test_nodes_on_one_host_find_each_other_and_count_one_contact(rig, daemons):
+    host = rig.host()
+    nodes = [daemons.gateway, daemons.device("bus"), daemons.device("van")]
+    for node in nodes:
+        node.start(namespace=host)
+    eventually(lambda: all(node.sees("gateway") for node in nodes[1:]) and nodes[1].sees("van"))
+    assert {peer["contacts"] for node in nodes for peer in node.ask("peers")["peers"]} == {1}

@@ -1,0 +1,38 @@
+"""Several agents in one process: `python -m agent.emulation.host FOLDER...`.
+
+They share the libraries and the policies, which is most of an agent's memory.
+"""
+
+import asyncio
+import contextlib
+import functools
+import sys
+from pathlib import Path
+
+from agent.daemon import config, logs
+from agent.daemon.node import Node
+from agent.daemon.run import serve, stop_signal
+from agent.routing.registry import POLICIES
+from agent.storage.enrolment import load_identity
+from agent.storage.folder import StateFolder
+
+LOG_NAME = "log.txt"
+
+
+async def _host(folders: list[StateFolder]) -> None:
+    policy = functools.cache(lambda name: POLICIES[name]())
+    stop = stop_signal(on_eof=True)
+
+    async def run(folder: StateFolder) -> None:
+        settings = config.load(folder.config, required=True)
+        with logs.own_file(folder.path / LOG_NAME, settings.log_level), folder.locked():
+            node = Node(folder, load_identity(folder), settings, policy(settings.policy))
+            with contextlib.closing(node.store):
+                await serve(node, stop)
+
+    await asyncio.gather(*map(run, folders))
+
+
+if __name__ == "__main__":
+    logs.configure("debug")
+    asyncio.run(_host([StateFolder(Path(path)) for path in sys.argv[1:]]))

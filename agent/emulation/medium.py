@@ -1,0 +1,146 @@
+"""What joins the nodes of an emulation: radios on loopback, or wires between namespaces."""
+
+import abc
+import asyncio
+import contextlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from agent.daemon.config import Config
+from agent.emulation.netns import Namespace, Wire, require_namespaces
+from agent.emulation.radio import LOOPBACK, Radio
+from agent.emulation.scenario import LinkSpec, Scenario
+from agent.errors import PackmuleError
+
+MAX_NAMESPACES = 64
+CUTS = ("nftables", "link")
+
+_MIN_TIMEOUT_S = 0.6  # real seconds; any less, and a busy host looks like a cut
+_NODES_AT_EASE = 40  # above this, heartbeats slow down in proportion
+
+
+class Switch(Protocol):
+    @property
+    def is_up(self) -> bool: ...
+
+    @property
+    def moved_bytes(self) -> int: ...
+
+    async def come_up(self, bytes_per_s: float) -> None:
+        """The rate is in real time."""
+
+    async def cut(self) -> None: ...
+
+
+class Medium(abc.ABC):
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._played = [
+            link for link in scenario.links if link.windows and link.windows[-1].end_s > 0
+        ]
+        self.switches: list[tuple[LinkSpec, Switch]] = []
+
+    @abc.abstractmethod
+    async def open(self, stack: contextlib.AsyncExitStack) -> None:
+        """Make the links, all out of range. The stack takes them down."""
+
+    @abc.abstractmethod
+    def settings(self, name: str) -> Mapping[str, object]:
+        """For this node's configuration."""
+
+    def enter(self, name: str) -> Sequence[str]:
+        """What goes before a node's command. Nodes with nothing there can share a process."""
+        return ()
+
+    def listening(self, ports: Mapping[str, int]) -> None:  # noqa: B027 (optional)
+        """The nodes have started."""
+
+
+class Loopback(Medium):
+    async def open(self, stack: contextlib.AsyncExitStack) -> None:
+        self._radios = [(link, await stack.enter_async_context(Radio())) for link in self._played]
+        self.switches = list(self._radios)
+        self._dials = defaultdict(list)
+        for link, radio in self._radios:
+            self._dials[link.ends[0]].append(f"{LOOPBACK}:{radio.port}")
+
+    def settings(self, name: str) -> Mapping[str, object]:
+        least_s = _MIN_TIMEOUT_S * max(len(self._scenario.nodes) / _NODES_AT_EASE, 1)
+        return {
+            "listen": f"{LOOPBACK}:0",
+            "discovery": False,
+            "peers": self._dials[name],
+            "timeout": max(Config.timeout_s / self._scenario.speed, least_s),
+            "heartbeat": max(Config.heartbeat_s / self._scenario.speed, least_s / 6),
+        }
+
+    def listening(self, ports: Mapping[str, int]) -> None:
+        for link, radio in self._radios:
+            radio.target_port = ports[link.ends[1]]
+
+
+class Namespaces(Medium):
+    """The nodes run with their default settings, and are told no address."""
+
+    def __init__(self, scenario: Scenario, cut: str) -> None:
+        require_namespaces()
+        if len(scenario.nodes) > MAX_NAMESPACES:
+            raise PackmuleError(
+                f"--netns runs {MAX_NAMESPACES} nodes at most, and these are {len(scenario.nodes)}"
+            )
+        super().__init__(scenario)
+        self._silent = cut == "nftables"
+        self._hosts: dict[str, Namespace] = {}
+
+    async def open(self, stack: contextlib.AsyncExitStack) -> None:
+        for node in self._scenario.nodes:
+            self._hosts[node.name] = stack.enter_context(contextlib.closing(Namespace()))
+        for place, link in enumerate(self._played):
+            one, other = (self._hosts[name] for name in link.ends)
+            wire = Wire(f"air{place}", one, other, f"10.{place // 256}.{place % 256}")
+            if self._silent:
+                wire.set_loss(100)
+                wire.set_state(up=True)
+            self.switches.append((link, _WireSwitch(wire, self._silent)))
+            await asyncio.sleep(0)  # so that Ctrl-C is heard
+
+    def settings(self, name: str) -> Mapping[str, object]:
+        return {}
+
+    def enter(self, name: str) -> Sequence[str]:
+        return self._hosts[name].enter
+
+
+class _WireSwitch:
+    def __init__(self, wire: Wire, silent: bool) -> None:
+        self._wire = wire
+        self._silent = silent
+        self._bytes_per_s = 0.0
+        self._before_bytes = 0  # what it had sent when it came up
+        self._earlier_bytes = 0  # in the contacts that are over
+        self.is_up = False
+
+    @property
+    def moved_bytes(self) -> int:
+        return self._earlier_bytes + (
+            self._wire.sent()[0] - self._before_bytes if self.is_up else 0
+        )
+
+    async def come_up(self, bytes_per_s: float) -> None:
+        if bytes_per_s != self._bytes_per_s:
+            await asyncio.to_thread(self._wire.set_rate, 8 * bytes_per_s)
+        self._bytes_per_s, self._before_bytes = bytes_per_s, self._wire.sent()[0]
+        await self._set(up=True)
+
+    async def cut(self) -> None:
+        if self.is_up:
+            self._earlier_bytes = self.moved_bytes
+            await self._set(up=False)
+
+    async def _set(self, up: bool) -> None:
+        self.is_up = up
+        if self._silent:
+            await asyncio.to_thread(self._wire.set_loss, 0 if up else 100)
+        else:
+            await asyncio.to_thread(self._wire.set_state, up)
