@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BENCHMARKS ?= coding planning contacts footprint simulator agreement
 
 .PHONY: demo test lint bench results soak clean
 
@@ -16,10 +17,9 @@ lint: .venv/tools
 	$(BIN)/lint-imports
 
 bench: .venv/tools
-	$(BIN)/python -m tests.benchmarks.coding
-	$(BIN)/python -m tests.benchmarks.planning
-	$(BIN)/python -m tests.benchmarks.simulator
-	$(BIN)/python -m tests.benchmarks.agreement
+	@failed=0; for each in $(BENCHMARKS); do \
+		echo "== $$each"; $(BIN)/python -m tests.benchmarks.$$each || failed=1; \
+	done; exit $$failed
 
 results: .venv/tools
 	$(BIN)/python -m tests.benchmarks.delivery

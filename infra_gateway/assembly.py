@@ -94,6 +94,8 @@ def _completed(
     for number in range(job.layout.pieces):
         if stop.is_set():
             raise _StoppedError
+        if (number + 1) % (disk.FLUSH_BYTES // job.layout.piece_bytes) == 0:
+            disk.start_sync(file.fileno())
         if number in held:
             file.write(chunk := job.opener.open(number, payload.read(job.layout, number)[1]))
             yield chunk

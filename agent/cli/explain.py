@@ -34,7 +34,7 @@ def explain(id: options.ItemId, state: options.State = None, json: options.Json 
     if entries:
         output.say()
         headings = ("TIME LEFT", "PEER", "GIVEN", "WHY")
-        output.console().print(output.table(headings, map(_row, entries)))
+        output.print_table(headings, map(_row, entries))
     elif item["policy"]:
         output.say("No relay has been given any of it.")
 

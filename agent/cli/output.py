@@ -1,7 +1,9 @@
 """Printing. Users' text is never taken for markup or for terminal codes."""
 
 import json
+import os
 import sys
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 _COLOURS = {"delivered": "green", "carried": "cyan", "late": "yellow", "expired": "red"}
+_CODES = {"bold": 1, "red": 31, "green": 32, "yellow": 33, "cyan": 36}
+_INDENTED_ITEMS = 500  # indenting is several times slower
 _UNBOUNDED_COLUMNS = 400
 
 UNDER_WAY = ("queued", "carried")
@@ -23,8 +27,32 @@ def say(line: str = "", aside: bool = False) -> None:
     print(printable(line), file=sys.stderr if aside else sys.stdout, flush=True)
 
 
-def print_json(value: object) -> None:
-    print(json.dumps(value, indent=2))
+def print_json(value: dict[str, Any]) -> None:
+    print(json.dumps(value, indent=2 if len(value.get("items", ())) <= _INDENTED_ITEMS else None))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """One row a line. rich would take seconds over a long queue, and is slow to import."""
+    lines = [headings, *([printable(cell) for cell in row] for row in rows)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    colours = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+
+    def shown(line: Sequence[str], column: int) -> str:
+        cell = line[column]
+        style = _COLOURS.get(cell) if headings[column] == "STATE" else None
+        style = "bold" if line is headings else style
+        painted = f"\x1b[{_CODES[style]}m{cell}\x1b[0m" if colours and style else cell
+        return painted + " " * (widths[column] - _width(cell))
+
+    columns = range(len(headings))
+    print("\n".join("  ".join([shown(line, n) for n in columns]).rstrip() for line in lines))
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    seen = (char for char in text if not unicodedata.combining(char))
+    return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in seen)
 
 
 def console(stderr: bool = False) -> "Console":

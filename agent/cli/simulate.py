@@ -78,7 +78,7 @@ def simulate(
         output.print_json(summary.as_json(study, results))
     else:
         output.say()
-        output.console().print(output.table(summary.HEADINGS, summary.rows(results)))
+        output.print_table(summary.HEADINGS, summary.rows(results))
         output.say()
         output.say(summary.INTERVALS)
     if report:

@@ -6,10 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from agent.cli import options, output
+from agent.cli.listing import show_status
 from agent.daemon.client import Client
 from agent.units import format_duration, format_rate, format_size
-
-_DELIVERED_SHOWN = 20
 
 
 def status(
@@ -22,36 +21,7 @@ def status(
 
     Example: packmule status --json
     """
-    report = _ask(state, "status", ids=ids or None)
-    if json:
-        output.print_json(report)
-        return
-    on_gateway = report["role"] == "gateway"
-    quota = f" of {format_size(report['quota_bytes'])}" if report["quota_bytes"] is not None else ""
-    stored = f"stores {format_size(report['stored_bytes'])}{quota}"
-    if on_gateway:
-        output.say(f"{report['node']} (gateway) {stored} in incomplete items")
-    else:
-        carried = format_size(report["carried_bytes"])
-        output.say(f"{report['node']} ({report['policy']}) {stored}; {carried} is for others")
-
-    delivered = [item["id"] for item in report["items"] if item["state"] == "delivered"]
-    hidden = set() if everything or ids else set(delivered[:-_DELIVERED_SHOWN])
-    items = [item for item in report["items"] if item["id"] not in hidden]
-    if items:
-        rows = (_item_row(item, on_gateway) for item in items)
-        chance = () if on_gateway else ("CHANCE",)
-        headings = ("ID", "NAME", "SIZE", "STATE", "DUE", *chance, "WHERE")
-        output.console().print(output.table(headings, rows))
-    else:
-        output.say("No items.")
-    if hidden:
-        output.say(f"{len(hidden)} older deliveries are not shown: use --all")
-    for item in items:
-        if item["problem"]:
-            output.say(f"Problem with {item['id'][:8]}: {item['problem']}")
-    if report["dropped"]:
-        output.say("Dropped: " + ", ".join(f"{n} ({why})" for why, n in report["dropped"].items()))
+    show_status(state, ids, everything, json)
 
 
 def peers(state: options.State = None, json: options.Json = False) -> None:
@@ -66,7 +36,7 @@ def peers(state: options.State = None, json: options.Json = False) -> None:
         output.say("No peer met yet.")
     else:
         headings = ("NAME", "SEEN", "CONTACTS", "GAP", "β", "α", "THROUGHPUT", "GATEWAY GAP")
-        output.console().print(output.table(headings, map(_peer_row, report["peers"])))
+        output.print_table(headings, map(_peer_row, report["peers"]))
 
 
 def cancel(id: options.ItemId, state: options.State = None, json: options.Json = False) -> None:
@@ -108,17 +78,6 @@ def retry(
 def _ask(state: Path | None, command: str, **fields: object) -> dict[str, Any]:
     with Client(options.folder(state)) as client:
         return client.request(command, **fields)
-
-
-def _item_row(item: dict[str, Any], on_gateway: bool) -> tuple[str, ...]:
-    if item["carriers"]:
-        where = f"brought by {output.shares(item['carriers'])}"
-    else:
-        where = f"given to {output.shares(item['handed_to'])}" if item["handed_to"] else ""
-    name = f"{item['sender']}/{item['name']}" if on_gateway else item["name"]
-    chance = () if on_gateway else (output.chance(item),)
-    size = format_size(item["size"])
-    return item["id"][:8], name, size, item["state"], output.due(item), *chance, where
 
 
 def _peer_row(peer: dict[str, Any]) -> tuple[str, ...]:

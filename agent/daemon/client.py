@@ -21,6 +21,7 @@ class Client:
     def __init__(self, folder: StateFolder) -> None:
         folder.require_node()
         self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_CHUNK_BYTES)
         self._replies = self._socket.makefile("rb")
         try:
             with folder.socket_address() as address:
@@ -63,7 +64,8 @@ class Client:
         self.request("send", name=name, size_bytes=size_bytes, deadline_s=deadline_s, **wishes)
         for chunk in chunks:
             if chunk:
-                self._write(len(chunk).to_bytes(4, "big") + chunk)
+                self._write(len(chunk).to_bytes(4, "big"))
+                self._write(chunk)
         self._write(bytes(4))
         return self._reply()
 

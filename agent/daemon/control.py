@@ -10,13 +10,14 @@ import json
 import os
 import socket
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from agent import schema
 from agent.daemon import lifecycle, reports, revocation
 from agent.daemon.client import MAX_CHUNK_BYTES
 from agent.daemon.config import check_deadline
 from agent.daemon.service import Service
+from agent.daemon.upload import Upload
 from agent.errors import PackmuleError, reason
 from agent.network.address import Address
 from agent.routing.terms import Terms, check_priority, check_redundancy
@@ -72,15 +73,13 @@ class Control:
                     request = json.loads(line)
                     if not isinstance(request, dict):
                         raise ValueError("not an object")
-                    await _reply(writer, await self._answer(request, reader, writer))
+                    await _reply(writer, await self._answer(request, writer))
             except PackmuleError as error:
                 await _reply(writer, {"error": str(error)})
             except (ValueError, RecursionError) as error:
                 await _reply(writer, {"error": f"the daemon cannot read the request: {error}"})
 
-    async def _answer(
-        self, request: dict[str, Any], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-    ) -> Report:
+    async def _answer(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> Report:
         call, node = self._service.call, self._node
         match request.get("command"):
             case "status":
@@ -103,12 +102,10 @@ class Control:
             case "explain":
                 return await call(reports.explain, node, _field(request, "id", str))
             case "send":
-                return await self._send(request, reader, writer)
+                return await self._send(request, writer)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
 
-    async def _send(
-        self, request: dict[str, Any], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-    ) -> Report:
+    async def _send(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> Report:
         call, node = self._service.call, self._node
         usual = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
         terms = usual._replace(**_asked_terms(request))
@@ -117,23 +114,51 @@ class Control:
             lifecycle.begin_upload, node, _field(request, "name", str), expected_bytes
         )
         try:
-            await _reply(writer, {})
-            size_bytes = 0
-            while length := int.from_bytes(await reader.readexactly(4), "big"):
-                if length > MAX_CHUNK_BYTES:
-                    raise ValueError("too large a chunk")
-                size_bytes += length
-                if size_bytes > (expected_bytes or 0):
-                    await call(lifecycle.reserve, node, upload, size_bytes)
-                chunk = await reader.readexactly(length)
-                with _disk_errors(upload.name):
-                    await asyncio.to_thread(upload.write, chunk)
-            with _disk_errors(upload.name):
+            with _bypassing(writer) as source, _disk_errors(upload.name):
+                await _reply(writer, {})
+                await self._take_in(upload, expected_bytes or 0, source)
                 item = await asyncio.to_thread(upload.finish, terms)
             item.drop_late = bool(request.get("drop_late"))
             return await call(lifecycle.accept, node, item)
         finally:
             await call(lifecycle.end_upload, node, upload)
+
+    async def _take_in(self, upload: Upload, expected_bytes: int, source: socket.socket) -> None:
+        """Each chunk is sealed while the next comes in."""
+        size_bytes, sealing = 0, asyncio.get_running_loop().create_future()
+        sealing.set_result(None)
+        try:
+            while length := int.from_bytes(await _receive(source, 4), "big"):
+                if length > MAX_CHUNK_BYTES:
+                    raise ValueError("too large a chunk")
+                size_bytes += length
+                if size_bytes > expected_bytes:
+                    await self._service.call(lifecycle.reserve, self._node, upload, size_bytes)
+                chunk = await _receive(source, length)
+                await sealing
+                sealing = asyncio.get_running_loop().run_in_executor(None, upload.write, chunk)
+        finally:
+            await sealing  # or it could make the file anew after a failed upload is cleared away
+
+
+@contextlib.contextmanager
+def _bypassing(writer: asyncio.StreamWriter) -> Iterator[socket.socket]:
+    """The bare socket, since a stream would copy every byte three times."""
+    transport = cast(asyncio.Transport, writer.transport)
+    transport.pause_reading()
+    with transport.get_extra_info("socket").dup() as bare:
+        bare.setblocking(False)
+        yield bare
+    transport.resume_reading()
+
+
+async def _receive(source: socket.socket, length: int) -> memoryview:
+    rest = whole = memoryview(bytearray(length))
+    while rest:
+        if not (count := await asyncio.get_running_loop().sock_recv_into(source, rest)):
+            raise asyncio.IncompleteReadError(b"", length)
+        rest = rest[count:]
+    return whole
 
 
 @contextlib.contextmanager

@@ -24,7 +24,8 @@ def begin_upload(node: Node, name: str, size_bytes: int | None) -> Upload:
         raise PackmuleError("this node is the gateway: send from a device, picked with --state")
     if len(node.store.items) >= MAX_ITEMS:
         raise PackmuleError(f"the store has its limit of {MAX_ITEMS} items: wait, or cancel some")
-    upload = Upload(node.identity, node.store.payload_path, name, size_bytes)
+    bytes_per_s = node.neighbourhood.usual_bytes_per_s * node.clock.speed
+    upload = Upload(node.identity, node.store.payload_path, name, size_bytes, bytes_per_s)
     reserve(node, upload, size_bytes or 0)
     return upload
 

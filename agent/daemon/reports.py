@@ -69,6 +69,8 @@ def _report(node: Node, item: Item, chance: float | None) -> Report:
 
 def carriers(item: Item) -> dict[str, int]:
     """Who brought how much of the content to the gateway, without the overhead of sealing."""
+    if not item.givers:
+        return {}
     sealed_bytes = max(item.layout.size_bytes, item.held_bytes)
     return {
         name: round(item.size_bytes * size_bytes / sealed_bytes)

@@ -24,8 +24,9 @@ class Upload:
         path_of: Callable[[bytes], Path],
         name: str,
         size_bytes: int | None,
+        bytes_per_s: float,
     ) -> None:
-        """`size_bytes` is what to expect, if known; it sets the size of the pieces."""
+        """The size to expect, if known, and the usual link's rate set the size of the pieces."""
         self.name = name.encode(errors="replace").decode()
         if not 0 < len(self.name.encode()) <= MAX_NAME_BYTES:
             raise PackmuleError(f"a name must have 1 to {MAX_NAME_BYTES} bytes: use --name")
@@ -35,21 +36,26 @@ class Upload:
         self._nonce = secrets.token_bytes(16)
         self.id = signatures.item_id(identity.member, self._nonce)
         self.path = path_of(self.id)
-        self._piece_bytes = choose_piece_bytes(size_bytes)
+        self._piece_bytes = choose_piece_bytes(size_bytes, bytes_per_s)
         self._plain_bytes = self._piece_bytes - TAG_BYTES
         self._sealer = Sealer(self.id)
         self._pending = b""
+        self._flushed_bytes = 0
 
     def stored_size(self, size_bytes: int) -> int:
         return size_bytes + TAG_BYTES * max(1, -(-size_bytes // self._plain_bytes))
 
-    def write(self, data: bytes) -> None:
-        data = self._pending + data
-        whole = len(data) - len(data) % self._plain_bytes
+    def write(self, data: bytes | memoryview) -> None:
+        rest = memoryview(data)
         with PayloadFile(self.path, self._piece_bytes, create=True) as file:
-            for start in range(0, whole, self._plain_bytes):
-                self._append(file, data[start : start + self._plain_bytes])
-        self._pending = data[whole:]
+            while len(rest) >= (lacking_bytes := self._plain_bytes - len(self._pending)):
+                part, rest = rest[:lacking_bytes], rest[lacking_bytes:]
+                self._append(file, self._pending + part if self._pending else part)
+                self._pending = b""
+            if self._sealer.size_bytes - self._flushed_bytes >= disk.FLUSH_BYTES:
+                self._flushed_bytes = self._sealer.size_bytes
+                file.start_sync()
+        self._pending += rest
 
     def finish(self, terms: Terms) -> Item:
         """Make the pieces durable and describe them. The caller sets the deadline."""
@@ -74,7 +80,7 @@ class Upload:
             sha256=sealer.sha256(),
         )
 
-    def _append(self, file: PayloadFile, plain: bytes) -> None:
+    def _append(self, file: PayloadFile, plain: bytes | memoryview) -> None:
         number = self._sealer.pieces
         if number >= MAX_PIECES:
             limit = format_size(MAX_PIECES * self._plain_bytes)

@@ -38,7 +38,7 @@ class Neighbourhood:
         self.changed: set[str] = set()  # for whoever stores `peers`; they clear it
         self._assumed_bytes_per_s = assumed_bytes_per_s
         self._open: Counter[str] = Counter()
-        self._usual_bytes_per_s = self._median_throughput()
+        self.usual_bytes_per_s = self._median_throughput()
         self._version = 0
         heard = (peer.news_at for peer in self.peers.values() if peer.news_at is not None)
         self._news_at = max(heard, default=-math.inf)
@@ -83,7 +83,7 @@ class Neighbourhood:
         for key in self._keys(name):
             self.peers[key].history.measure(moved_bytes, moving_s)
             self.changed.add(key)
-        self._usual_bytes_per_s = self._median_throughput()
+        self.usual_bytes_per_s = self._median_throughput()
 
     def learn(self, name: str, summary: Summary, now: float) -> None:
         hearsay = [(other, uplink) for other, _, uplink in summary.neighbours]
@@ -182,7 +182,7 @@ class Neighbourhood:
         return Uplink(self._version, self.hop(GATEWAYS, now))
 
     def _hop(self, name: str, now: float) -> Hop:
-        return self.peers[name].history.hop(now, self.in_contact(name), self._usual_bytes_per_s)
+        return self.peers[name].history.hop(now, self.in_contact(name), self.usual_bytes_per_s)
 
     def _median_throughput(self) -> float:
         """The prior for a pair that has moved nothing yet: the median of those that have."""

@@ -13,6 +13,8 @@ MIN_PIECE_BYTES = 4 << 10
 USUAL_PIECE_BYTES = 64 << 10
 MAX_PIECE_BYTES = 1 << 20
 MAX_ITEM_BYTES = 10**12
+_FAST_PIECE_BYTES = 256 << 10
+_PIECE_S = 0.25  # the most that a cut should waste
 
 
 @dataclass(frozen=True)
@@ -148,9 +150,11 @@ class Layout(NamedTuple):
         return self.symbol_bytes
 
     def bytes_in(self, pieces: PieceSet) -> int:
-        last = self.pieces - 1
-        shortfall = self.coded_bytes - self.size_bytes if last in pieces else 0
-        return len(pieces) * self.symbol_bytes - shortfall
+        if not (bits := pieces.bits):
+            return 0
+        last, beyond = divmod(self.size_bytes - 1, self.piece_bytes)
+        symbol_bytes = self.piece_bytes if last else self.size_bytes
+        return bits.bit_count() * symbol_bytes - (bits >> last & 1) * (symbol_bytes - beyond - 1)
 
     def covering(self, pieces: PieceSet, size_bytes: int) -> PieceSet:
         """The first pieces that make up at least this many bytes, or all if they do not."""
@@ -163,13 +167,18 @@ class Layout(NamedTuple):
         return pieces.first(max(size_bytes, 0) // self.symbol_bytes)
 
 
-def choose_piece_bytes(size_bytes: int | None) -> int:
-    """Small enough that an item can be shared out and a cut wastes little; None is unknown."""
+def choose_piece_bytes(size_bytes: int | None, bytes_per_s: float = 0.0) -> int:
+    """Small enough that an item can be shared out and a cut wastes little; None is unknown.
+
+    Each piece costs a signature, so large items get large pieces where links are fast enough.
+    """
     if size_bytes is None:
         return USUAL_PIECE_BYTES
     piece_bytes = MIN_PIECE_BYTES
     while piece_bytes < MAX_PIECE_BYTES:
         most_pieces = 128 if piece_bytes < USUAL_PIECE_BYTES else 65536
+        if 2 * piece_bytes <= min(_FAST_PIECE_BYTES, bytes_per_s * _PIECE_S):
+            most_pieces = min(most_pieces, 600)
         if size_bytes <= most_pieces * piece_bytes:
             break
         piece_bytes *= 2

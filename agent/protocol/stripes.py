@@ -25,7 +25,7 @@ def redundant(layout: Layout, pieces: PieceSet, beside: PieceSet) -> PieceSet:
 
 def worth_bytes(layout: Layout, pieces: PieceSet) -> int:
     """How much of the item they amount to: all of it only if they rebuild it."""
-    if layout.is_plain(pieces):
+    if not pieces or layout.is_plain(pieces):
         return layout.bytes_in(pieces)
     return max(layout.size_bytes - int(_lacking(layout, pieces).sum()) * layout.symbol_bytes, 0)
 

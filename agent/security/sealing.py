@@ -1,6 +1,5 @@
 """Sealing an item so that only the gateway can read its content and its name."""
 
-import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
@@ -13,6 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from agent import schema
 from agent.schema import ByteCount, Limit
 from agent.security.certificates import NotAuthenticError
+from agent.security.checksum import Checksum
 
 TAG_BYTES = 16
 MAX_NAME_BYTES = 1024
@@ -36,18 +36,20 @@ class Sealer:
         self._item = item
         self._key = ChaCha20Poly1305.generate_key()
         self._cipher = ChaCha20Poly1305(self._key)
-        self._digest = hashlib.sha256()
+        self._checksum = Checksum()
         self.pieces = 0
-        self.size_bytes = 0
 
-    def seal(self, plain: bytes) -> bytes:
-        self._digest.update(plain)
-        self.size_bytes += len(plain)
+    @property
+    def size_bytes(self) -> int:
+        return self._checksum.size_bytes
+
+    def seal(self, plain: bytes | memoryview) -> bytes:
+        self._checksum.update(plain)
         self.pieces += 1
         return self._cipher.encrypt(_nonce(self.pieces - 1), plain, self._item)
 
     def sha256(self) -> bytes:
-        return self._digest.digest()
+        return self._checksum.digest()
 
     def envelope(self, name: str, gateway_key: X25519PublicKey) -> bytes:
         plain = schema.pack(Contents(self._key, name, self.size_bytes, self.sha256())) + b"\x80"
@@ -75,11 +77,10 @@ class Opener:
 
     def check(self, chunks: Iterable[bytes]) -> None:
         """Raises unless these chunks are the whole content, in order."""
-        digest, size_bytes = hashlib.sha256(), 0
+        checksum, expected = Checksum(), (self.contents.size_bytes, self.contents.sha256)
         for chunk in chunks:
-            digest.update(chunk)
-            size_bytes += len(chunk)
-        if (size_bytes, digest.digest()) != (self.contents.size_bytes, self.contents.sha256):
+            checksum.update(chunk)
+        if (checksum.size_bytes, checksum.digest()) != expected:
             raise NotAuthenticError("the content does not match its checksum")
 
 

@@ -9,6 +9,8 @@ import struct
 import sys
 from pathlib import Path
 
+FLUSH_BYTES = 4 << 20  # how much to write between calls of `start_sync`
+_START_WRITING = 2
 _F_PUNCHHOLE = 99  # macOS
 _KEEP_SIZE_AND_PUNCH = 0x03  # Linux
 _RENAME_CALLS = (("renameat2", 1), ("renameatx_np", 4))  # with each one's flag for "no replace"
@@ -19,6 +21,12 @@ def sync(fd: int) -> None:
         fcntl.fcntl(fd, fcntl.F_FULLFSYNC)  # there, fsync stops at the drive's cache
     else:
         os.fsync(fd)
+
+
+def start_sync(fd: int) -> None:
+    """Have the disk begin on what is written, so that `sync` finds little left. Linux only."""
+    if call := getattr(ctypes.CDLL(None), "sync_file_range", None):
+        call(fd, ctypes.c_int64(0), ctypes.c_int64(0), _START_WRITING)
 
 
 def sync_path(path: Path) -> None:

@@ -43,7 +43,7 @@ class Item(Stock):
     def layout(self) -> Layout:
         return self.manifest.layout
 
-    @property
+    @functools.cached_property
     def terms(self) -> Terms:
         return Terms(self.manifest.lifetime_s, self.manifest.priority, self.manifest.redundancy)
 
@@ -68,7 +68,8 @@ class Item(Stock):
     def renew(self, signed: Signed, deadline: float) -> None:
         """Begin a new attempt, which owes nothing to what was tried before."""
         self.signed, self.deadline = signed, deadline
-        vars(self).pop("manifest", None)
+        for cached in ("manifest", "terms"):
+            vars(self).pop(cached, None)
         self.handed = self.arrived = NO_PIECES
         self.plan, self.splits, self.takers, self.ended = (), (), {}, ""
         self.handovers, self.passed_over, self.paid = (), {}, 0

@@ -34,6 +34,9 @@ class PayloadFile:
     def sync(self) -> None:
         disk.sync(self._fd)
 
+    def start_sync(self) -> None:
+        disk.start_sync(self._fd)
+
     def write(self, number: int, signature: bytes, data: bytes) -> None:
         written = os.pwritev(self._fd, [signature, data], number * self._slot_bytes)
         if written < len(signature) + len(data):

@@ -10,15 +10,19 @@ from pathlib import Path
 from agent.emulation.schedule import Window, drawn
 from tests.daemons import succeed
 
-NODES, ITEMS, TARGET_POINTS = 12, 60, 10
+TARGET_POINTS = 10
+FLEETS = {  # nodes, items, emulated speed and policies
+    "small": (12, 60, (), ("adaptive", "distributed", "heuristic", "epidemic")),
+    "large": (200, 200, ("--speed", "40"), ("adaptive",)),
+}
 HOUR = 3600
 
 
-def write_scenario(folder):
-    """Half of the devices meet the gateway, and each meets about a third of the others."""
+def write_scenario(folder, nodes, count):
+    """Half of the devices meet the gateway, and each meets about four others."""
     chance, span = random.Random(1), Window(0, 26 * HOUR)
-    devices = [f"d{n}" for n in range(NODES - 1)]
-    pairs = [pair for pair in itertools.combinations(devices, 2) if chance.random() < 0.35]
+    devices = [f"d{n}" for n in range(nodes - 1)]
+    pairs = [pair for pair in itertools.combinations(devices, 2) if chance.random() < 4.2 / nodes]
     pairs += [(device, "gateway") for device in devices[::2]]
     contacts = [
         f"{a},{b},{window.start_s:.0f},{window.end_s:.0f}"
@@ -28,24 +32,26 @@ def write_scenario(folder):
     items = [
         f"{chance.choice(devices)},{24 * HOUR + chance.randrange(HOUR)},"
         f"{chance.randrange(300_000, 2_500_000)},{chance.randrange(1200, HOUR)}"
-        for _ in range(ITEMS)
+        for _ in range(count)
     ]
     (folder / "trace.csv").write_text("\n".join(["a,b,start,end", *contacts]))
     (folder / "items.csv").write_text("\n".join(["source,time,size,deadline", *items]))
 
 
-def main():
+def agrees(nodes, count, speed, policies):
     worst_points = 0
     with tempfile.TemporaryDirectory() as folder:
-        write_scenario(Path(folder))
-        print(f"{NODES} nodes, {ITEMS} items, on time")
-        for policy in ("adaptive", "distributed", "heuristic", "epidemic"):
+        write_scenario(Path(folder), nodes, count)
+        print(f"{nodes} nodes, {count} items, on time")
+        for policy in policies:
             shared = ["--workload", "items.csv", "--rate", "240kbit", "--policy", policy, "--json"]
             (simulated,) = json.loads(succeed("simulate", "trace.csv", *shared, cwd=folder))[
                 "results"
             ]
-            real = json.loads(succeed("emulate", "--trace", "trace.csv", *shared, cwd=folder))
-            points = 100 * abs(simulated["delivered"] - real["on_time"]) / ITEMS
+            real = json.loads(
+                succeed("emulate", "--trace", "trace.csv", *shared, *speed, cwd=folder)
+            )
+            points = 100 * abs(simulated["delivered"] - real["on_time"]) / count
             pairs = zip(simulated["items"], real["items"], strict=True)
             alike = sum(one["delivered"] == other["on_time"] for one, other in pairs)
             print(
@@ -57,4 +63,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main() else 1)
+    sys.exit(0 if all([agrees(*FLEETS[name]) for name in sys.argv[1:] or FLEETS]) else 1)

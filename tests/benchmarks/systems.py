@@ -118,10 +118,9 @@ class Syncthing(System):
     def start(self):
         homes, ids = [self.root / f"home{end}" for end in (0, 1)], []
         for end, home in enumerate(homes):
-            said = self.wire.ends[end].run(
-                f"env HOME={self.root} syncthing generate --home={home} --no-default-folder"
-            )
-            ids.append(re.search(r"Device ID: (\S+)", said)[1])
+            run, program = self.wire.ends[end].run, f"env HOME={self.root} syncthing"
+            run(f"{program} generate --home={home} --no-default-folder")
+            ids.append(run(f"{program} serve --home={home} --device-id").strip())
         self.outbox, self.inbox = folders = self.root / "out", self.root / "in"
         for end, (home, folder) in enumerate(zip(homes, folders, strict=True)):
             (folder / ".stfolder").mkdir(parents=True)
@@ -178,6 +177,7 @@ class Nncp(System):
         }
         for end, peer in enumerate((calling, {"incoming": str(self.inbox)})):
             paths = {"spool": str(self.root / f"spool{end}"), "log": str(self.root / f"log{end}")}
+            os.mkdir(paths["spool"])
             neighbours = {"self": public[end], "peer": public[1 - end] | peer}
             self._configs[end].write_text(
                 json.dumps(paths | {"self": keys[end], "neigh": neighbours})

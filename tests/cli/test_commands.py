@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.cli.main import build_app
+from agent.cli.app import build_app
 from agent.daemon.client import Client
 from agent.errors import PackmuleError
 from tests.daemons import LOOPBACK_ONLY, PACKMULE, Daemon, Daemons, eventually, fail, succeed
@@ -206,7 +206,8 @@ def imported_by(*arguments):
 
 
 def test_clients_import_nothing_heavy_and_the_daemon_no_scipy(tmp_path):
-    client = imported_by("status", "--state", tmp_path)
+    assert "typer" not in imported_by("status", "--json", "--state", tmp_path)
+    client = imported_by("peers", "--state", tmp_path)
     assert "typer" in client
     assert not client & {"numpy", "scipy", "zeroconf", "cryptography", "asyncio"}
     daemon = imported_by("agent", "--state", tmp_path)

@@ -96,3 +96,22 @@ def test_no_process_is_left_behind(tmp_path, how):
         assert "Traceback" not in run.stderr.read()
     assert run.returncode != 0
     eventually(lambda: not processes_of(keep))
+
+
+def test_the_nodes_of_a_large_fleet_share_processes_and_keep_their_own_logs(tmp_path):
+    names = [f"n{n}" for n in range(20)]
+    nodes = "".join(f'{{name = "{name}"}}, ' for name in names)
+    links = "".join(f'{{between = ["{n}", "depot"], contacts = [[0, 90]]}}, ' for n in names)
+    sends = "".join(f'{{from = "{name}", size = 9000, deadline = 90}}, ' for name in names)
+    (tmp_path / "s.toml").write_text(
+        f'node = [{nodes}{{name = "depot", gateway = true}}]\nlink = [{links}]\nsend = [{sends}]'
+    )
+    summary = json.loads(
+        succeed("emulate", tmp_path / "s.toml", "--json", "--keep", tmp_path / "run")
+    )
+    assert all(item["identical"] and item["receipt"] for item in summary["items"])
+    assert (tmp_path / "run/hosts.log").read_text() == ""
+    for name in names:
+        log = (tmp_path / "run/nodes" / name / "log.txt").read_text()
+        assert f"{name} (device" in log and log.count("): delivered") == 1
+    assert not processes_of(tmp_path / "run")

@@ -1,0 +1,58 @@
+"""What `status` prints. Imports little, so that it starts quickly."""
+
+from pathlib import Path
+from typing import Any
+
+from agent.cli import output
+from agent.daemon.client import Client
+from agent.storage.folder import StateFolder
+from agent.units import format_size
+
+_DELIVERED_SHOWN = 20
+
+
+def show_status(state: Path | None, ids: list[str] | None, everything: bool, json: bool) -> None:
+    with Client(StateFolder.find(state)) as client:
+        report = client.request("status", ids=ids or None)
+    if json:
+        output.print_json(report)
+        return
+    on_gateway = report["role"] == "gateway"
+    quota = f" of {format_size(report['quota_bytes'])}" if report["quota_bytes"] is not None else ""
+    stored = f"stores {format_size(report['stored_bytes'])}{quota}"
+    if on_gateway:
+        output.say(f"{report['node']} (gateway) {stored} in incomplete items")
+    else:
+        carried = format_size(report["carried_bytes"])
+        output.say(f"{report['node']} ({report['policy']}) {stored}; {carried} is for others")
+
+    delivered = [item["id"] for item in report["items"] if item["state"] == "delivered"]
+    hidden = set() if everything or ids else set(delivered[:-_DELIVERED_SHOWN])
+    items = [item for item in report["items"] if item["id"] not in hidden]
+    if items:
+        rows = (_item_row(item, on_gateway) for item in items)
+        chance = () if on_gateway else ("CHANCE",)
+        headings = ("ID", "NAME", "SIZE", "STATE", "DUE", *chance, "WHERE")
+        output.print_table(headings, rows)
+    else:
+        output.say("No items.")
+    if hidden:
+        output.say(f"{len(hidden)} older deliveries are not shown: use --all")
+    for item in items:
+        if item["problem"]:
+            output.say(f"Problem with {item['id'][:8]}: {item['problem']}")
+    if report["revoked"]:
+        output.say(f"Revoked: {', '.join(report['revoked'])}")
+    if report["dropped"]:
+        output.say("Dropped: " + ", ".join(f"{n} ({why})" for why, n in report["dropped"].items()))
+
+
+def _item_row(item: dict[str, Any], on_gateway: bool) -> tuple[str, ...]:
+    if item["carriers"]:
+        where = f"brought by {output.shares(item['carriers'])}"
+    else:
+        where = f"given to {output.shares(item['handed_to'])}" if item["handed_to"] else ""
+    name = f"{item['sender']}/{item['name']}" if on_gateway else item["name"]
+    chance = () if on_gateway else (output.chance(item),)
+    size = format_size(item["size"])
+    return item["id"][:8], name, size, item["state"], output.due(item), *chance, where

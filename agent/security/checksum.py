@@ -1,0 +1,37 @@
+"""A content's SHA-256, worked out on another core while the caller seals or opens the rest."""
+
+import hashlib
+import threading
+
+_BATCH_BYTES = 1 << 20
+
+
+class Checksum:
+    def __init__(self) -> None:
+        self.size_bytes = 0
+        self._digest = hashlib.sha256()
+        self._batch: list[bytes | memoryview] = []
+        self._started_bytes = 0
+        self._worker: threading.Thread | None = None
+
+    def update(self, chunk: bytes | memoryview) -> None:
+        """The chunk must not change afterwards."""
+        self._batch.append(chunk)
+        self.size_bytes += len(chunk)
+        if self.size_bytes - self._started_bytes >= _BATCH_BYTES:
+            self._worker = threading.Thread(target=self._absorb, args=(self._take(),))
+            self._worker.start()
+
+    def digest(self) -> bytes:
+        self._absorb(self._take())
+        return self._digest.digest()
+
+    def _take(self) -> list[bytes | memoryview]:
+        if self._worker:
+            self._worker.join()
+        batch, self._batch, self._started_bytes = self._batch, [], self.size_bytes
+        return batch
+
+    def _absorb(self, batch: list[bytes | memoryview]) -> None:
+        for chunk in batch:
+            self._digest.update(chunk)
