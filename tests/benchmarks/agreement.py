@@ -63,4 +63,5 @@ def agrees(nodes, count, speed, policies):
 
 
 if __name__ == "__main__":
-    sys.exit(0 if all([agrees(*FLEETS[name]) for name in sys.argv[1:] or FLEETS]) else 1)
+    outcomes = [agrees(*FLEETS[name]) for name in sys.argv[1:] or FLEETS]
+    sys.exit(0 if all(outcomes) else 1)
