@@ -20,20 +20,22 @@ def make_room(node: Node, inbox: Inbox, item: Item) -> None:
     if size_bytes > share_bytes:
         raise RefusedError("larger than the gateway's peer_quota")
     others = [other for other in node.store.items.values() if not other.ended]
-    if (
-        size_bytes + sum(o.layout.coded_bytes for o in others if o.source == item.source)
-        > share_bytes
-        and share_bytes < quota_bytes
-    ):
-        raise RefusedError(Refusal.FULL)
+    if share_bytes < quota_bytes:
+        own = [other for other in others if other.source == item.source]
+        _free(node, own, size_bytes + sum(other.layout.coded_bytes for other in own) - share_bytes)
+        others = [other for other in others if other.id in node.store.items]
     quota_left = quota_bytes - sum(other.layout.coded_bytes for other in others)
     disk_left = node.disk_left_bytes() - sum(o.layout.coded_bytes - o.held_bytes for o in others)
     with contextlib.suppress(OSError):  # an inbox that is away is reported at assembly
         if inbox.path.stat().st_dev == node.folder.payload.stat().st_dev:
             disk_left -= size_bytes  # the assembled file lies beside its pieces for a moment
-    short_bytes = size_bytes - min(quota_left, disk_left)
+    _free(node, others, size_bytes - min(quota_left, disk_left))
 
-    # What is late or never began gives way. Its source still has every piece.
+
+def _free(node: Node, others: list[Item], short_bytes: int) -> None:
+    """What is late or never began gives way. Its source still has every piece."""
+    if short_bytes <= 0:
+        return
     now = node.clock.now()
     stale = [
         other

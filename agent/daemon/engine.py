@@ -161,6 +161,6 @@ class Engine(Generic[Key]):
         """Forget a failed step. Sessions cannot be wound back, so they end and start anew."""
         contacts, self._contacts = self._contacts, {}
         self._output.hang_up |= dict.fromkeys(contacts, "this node had a fault")
-        self.node.store.recover()
+        self.node.recover()
         for contact in contacts.values():
             contact.end("this node had a fault")

@@ -73,13 +73,23 @@ class Node:
         self.neighbourhood = self.store.neighbourhood(config.link_bits_per_s / 8)
         self.graph = self.store.graph()
         self.dropped = Counter(self.store.fact("dropped", dict[str, int]) or {})
-        self.revoked = self.store.fact("revoked", dict[str, bytes]) or {}  # signatures, by name
+        self.revoked = self._stored_revocations()
         self.news = News()
         self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
+        self.contested: set[bytes] = set()  # items whose lent pieces another peer waits for
         self.uploading: Counter[bytes] = Counter()  # space promised to items being sent
         self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
         self._summary: Summary | None = None
         self._side: Side | None = None
+
+    def recover(self) -> None:
+        """Return to the last commit."""
+        self.store.recover()
+        self.revoked = self._stored_revocations()
+
+    def _stored_revocations(self) -> dict[str, bytes]:
+        """Signatures, by name."""
+        return self.store.fact("revoked", dict[str, bytes]) or {}
 
     def owns(self, item: Item) -> bool:
         return item.source == self.name

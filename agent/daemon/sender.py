@@ -19,7 +19,7 @@ from agent.units import format_size
 
 _FIRST_RETRY_S = 0.25
 _LAST_RETRY_S = 60.0
-_STALLED_S = 5.0  # with no answer for this long, what is not yet sent may go to other peers
+_STALLED_S = 5.0  # with no answer for this long, what is not yet sent goes to a peer that waits
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +52,7 @@ class Sender:
         self._retry_at_s: dict[bytes, float] = {}
         self._retry_after_s: dict[bytes, float] = {}
         self._answered_at_s = node.clock.running_s()
+        self._patience_s = _STALLED_S
         self.sent_bytes = 0
 
     def consider(self, item_id: bytes) -> None:
@@ -100,7 +101,7 @@ class Sender:
             self.consider(item_id)
         if not self._open:
             self._answered_at_s = now_s
-        elif now_s - self._answered_at_s > _STALLED_S:
+        elif now_s - self._answered_at_s > self._patience_s:
             self._give_way()
         for item_id, pieces in list(self._blocked.items()):
             if not pieces <= self._node.lent_of(item_id):
@@ -122,15 +123,23 @@ class Sender:
             self._close(item_id)
 
     def _give_way(self) -> None:
-        for item_id, offered in self._open.items():
-            if unsent := offered.lent - self._flow.transfers[item_id].in_flight:
-                self._take_back(item_id, offered, unsent)
-                offered.stopped = offered.again = True
+        contested = self._node.contested & self._open.keys()
+        for item_id in contested:
+            offered = self._open[item_id]
+            self._take_back(
+                item_id, offered, offered.lent - self._flow.transfers[item_id].in_flight
+            )
+            offered.stopped = offered.again = True
+        self._node.contested -= contested
+        if contested:
+            self._patience_s *= 2  # or two slow peers could take an item from each other for ever
 
     def _take_back(self, item_id: bytes, offered: _Offered, pieces: PieceSet) -> None:
         offered.lent -= pieces
         if left := self._node.lent.pop(item_id, NO_PIECES) - pieces:
             self._node.lent[item_id] = left
+        else:
+            self._node.contested.discard(item_id)
 
     def _heed_gateway(self, item: Item, answer: Answer) -> None:
         if item.arrived - answer.arrived:
@@ -166,6 +175,7 @@ class Sender:
                 pieces = item.choose(decision, elsewhere)
             if elsewhere and item.layout.bytes_in(pieces) < decision.size_bytes:
                 self._blocked[item.id] = elsewhere
+                node.contested.add(item.id)
             if decision.max_splits and not codes:
                 most_bytes = decision.size_bytes
             elif pieces:

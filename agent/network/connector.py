@@ -24,6 +24,7 @@ _NEXT_ADDRESS_S = 0.1
 _YIELD_S = 0.1  # how long the node that is second in order lets the first one dial
 _SIMULTANEOUS_S = 1.0
 _AFTER_REFUSAL_S = 5.0
+_SNUBS = 3  # sessions closed without a word; one or two happen when both sides dial
 _MAX_HANDSHAKES = 128
 MAX_SESSIONS = 256
 _COMPLAIN_EVERY_S = 60.0
@@ -69,6 +70,7 @@ class Connector:
         self._serve = serve
         self._revoked = revoked
         self._shunned: set[str] = set()  # instance names, found to be revoked
+        self._snubs: Counter[str] = Counter()  # in a row, by instance name
         self._tasks = asyncio.TaskGroup()
         self._links: dict[str, Link] = {}  # by instance name
         self._dialling: set[str] = set()
@@ -140,10 +142,11 @@ class Connector:
             else:
                 if instance == self._instance:
                     return  # one list of peers may be shared by all that are on it
-                pause_s = _AFTER_REFUSAL_S if instance in self._shunned else pause_s
+                if instance in self._shunned or self._snubs[instance] >= _SNUBS:
+                    pause_s = _AFTER_REFUSAL_S
                 while not self._needs(instance):
                     with contextlib.suppress(TimeoutError):
-                        async with asyncio.timeout(self._pulse.timeout_s / 2):
+                        async with asyncio.timeout(self._pulse.heartbeat_s):
                             await self._links[instance].closed.wait()
             await asyncio.sleep(started_at_s + pause_s - self._pulse.now_s())
 
@@ -217,8 +220,19 @@ class Connector:
                 )
             old.close("a new session took its place")
         self._links[instance] = link
-        self._tasks.create_task(self._serve(member, link))
+        self._tasks.create_task(self._hold(member, instance, link))
         return instance
+
+    async def _hold(self, member: Member, instance: str, link: Link) -> None:
+        await self._serve(member, link)
+        if link.greeted:
+            del self._snubs[instance]
+        elif link.dialled:
+            self._snubs[instance] += 1
+            if self._snubs[instance] >= _SNUBS:
+                self._complain(
+                    f"{member.name} keeps hanging up: this node may be revoked, or it is too busy"
+                )
 
     def _keeps_old(self, instance: str, new: Link) -> bool:
         """When both dial at once, both keep the link that the first in order dialled.

@@ -15,6 +15,7 @@ from agent.errors import reason
 from agent.protocol.framing import HEARTBEAT, Boundaries
 
 _HANDSHAKE_TIMEOUT_S = 10.0
+_LIVELY = 0.8  # of the timeout; a peer's heartbeats may be half of it apart
 _RECORD_BYTES = 16384
 _MAX_UNREAD_BYTES = 4 << 20
 _MAX_UNSENT_BYTES = 16 << 20  # twice the window: only a peer that does not read gets here
@@ -33,10 +34,11 @@ class Link(asyncio.Protocol):
     ) -> None:
         """`wanted` sees the peer's certificate. A dialled peer that is not never gets a session."""
         self.dialled = dialled
-        self.opened_at_s = self.heard_at_s = self._sent_at_s = pulse.now_s()
+        self.opened_at_s = self.heard_at_s = pulse.now_s()
         self.certificate = b""  # the peer's, once the handshake is done
         self.closed = asyncio.Event()
         self.why_closed = ""
+        self.greeted = False  # the peer has said more than heartbeats
         self._pulse = pulse
         self._wanted = wanted
         self._secured = False
@@ -51,7 +53,7 @@ class Link(asyncio.Protocol):
     @property
     def is_lively(self) -> bool:
         """If not, and the peer is in range, a fresh link beats this one's TCP back-off."""
-        return not self.closed.is_set() and self._silence_s() < self._pulse.timeout_s / 2
+        return not self.closed.is_set() and self._silence_s() < _LIVELY * self._pulse.timeout_s
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -95,7 +97,6 @@ class Link(asyncio.Protocol):
             self.close("the peer does not read")
         if self.closed.is_set():
             return
-        self._sent_at_s = self._pulse.now_s()
         for frame in frames:
             self._tls.write(frame)
         self._flush()
@@ -121,6 +122,7 @@ class Link(asyncio.Protocol):
                         self.close("not needed")
                 while record := self._tls.read(_RECORD_BYTES):
                     if not self._boundaries.is_heartbeat(record):  # which need wake nobody
+                        self.greeted = True
                         self._unread.append(record)
                         self._unread_bytes += len(record)
                 self.close("the peer hung up")
@@ -146,13 +148,12 @@ class Link(asyncio.Protocol):
         return 0.0 if paused else self._pulse.now_s() - self.heard_at_s
 
     def _beat(self) -> None:
-        pulse, now_s = self._pulse, self._pulse.now_s()
+        pulse = self._pulse
         if self._silence_s() > pulse.timeout_s:
             self.close("it went silent")
         if self.closed.is_set():
             return
-        if now_s - self._sent_at_s > pulse.heartbeat_s / 2:
-            self.write([HEARTBEAT])
+        self.write([HEARTBEAT])
         # All links beat at the same moments, so an idle node wakes once for them all.
         loop = asyncio.get_running_loop()
         loop.call_at(round(loop.time() / pulse.heartbeat_s + 1) * pulse.heartbeat_s, self._beat)

@@ -43,6 +43,7 @@ def invite(folder: StateFolder, name: str, out: Path) -> Identity:
     except PackmuleError:
         record.unlink()
         raise
+    _give_to_owner(folder, folder.invited, record)
     return device
 
 
@@ -69,13 +70,18 @@ def revoke(folder: StateFolder, name: str) -> str:
         folder.revoked.mkdir(mode=0o700, exist_ok=True)
         disk.sync_path(folder.path)
         _write(folder.revoked / name, signatures.sign_revocation(keys, name).hex() + "\n")
+    _give_to_owner(folder, folder.revoked, folder.revoked / name)
     return name
 
 
 def load_revocations(folder: StateFolder, identity: Identity) -> dict[str, bytes]:
     """The signatures that `revoke` made in this folder, by name."""
     found = {}
-    for path in sorted(folder.revoked.glob("[!.]*")):
+    try:
+        paths = sorted(folder.revoked.iterdir()) if folder.revoked.exists() else []
+    except OSError as error:
+        raise PackmuleError(f"cannot read {folder.revoked}: {reason(error)}") from error
+    for path in (path for path in paths if not path.name.startswith(".")):
         try:
             found[path.name] = bytes.fromhex(read_text(path, "revocation"))
         except ValueError:
@@ -143,6 +149,14 @@ def _make_folder(folder: StateFolder) -> None:
         folder.path.mkdir(mode=0o750, parents=True, exist_ok=True)
     except OSError as error:
         raise PackmuleError(f"cannot make the folder {folder.path}: {reason(error)}") from error
+
+
+def _give_to_owner(folder: StateFolder, *paths: Path) -> None:
+    """Root may act for a daemon that runs as another user, which must be able to read these."""
+    if os.geteuid() == 0:
+        owner = folder.identity.stat()
+        for path in paths:
+            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 def _write(path: Path, text: str) -> None:

@@ -80,6 +80,30 @@ def test_a_gateway_takes_a_senders_items_in_turn_within_its_share(world):
     assert "peer_quota" in source.report(large)["problem"]
 
 
+def test_a_senders_dead_item_does_not_use_up_its_share_at_the_gateway(world):
+    world.gateway.config = dataclasses.replace(world.gateway.config, peer_quota_bytes=500_000)
+    world.gateway.crash()
+    source = world.device("source")
+    source.send(content(400_000), "dead", drop_late=True)
+    world.meet(source, world.gateway, most_bytes=100_000)
+    world.wait(2 * HOUR)
+    source.send(content(200_000), "new")
+    world.meet(source, world.gateway)
+    assert list(world.delivered()) == ["source/new"]
+
+
+def test_a_slow_peer_keeps_its_offer_while_nobody_else_waits(world):
+    source, slow = world.device("source"), world.relay("slow")
+    with world.connect(source, slow) as wire:
+        world.settle()
+        item = source.send(content(100_000))
+        for _ in range(5):
+            wire.carry(source)
+            world.wait(30)
+            wire.carry(slow)
+    assert slow.item(item).is_whole
+
+
 def test_one_peer_cannot_fill_the_table_of_items(world, monkeypatch):
     monkeypatch.setattr(receiver, "MAX_ITEMS_OF_PEER", 5)
     greedy, modest, relay = world.device("greedy"), world.device("modest"), world.relay("relay")

@@ -144,5 +144,6 @@ def test_revoke_works_whether_or_not_the_gateway_runs(daemons):
     for _ in range(2):
         assert gateway.json("revoke", "thief") == {"name": "Thief", "in_force": True}
     eventually(lambda: "refused Thief: it is revoked" in bus.log)
+    eventually(lambda: "this node may be revoked" in thief.log)
     assert bus.json("status")["revoked"] == ["Thief", "lost"]
     assert [peer["name"] for peer in bus.ask("peers")["peers"]] == ["gateway"]

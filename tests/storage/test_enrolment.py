@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from agent.errors import PackmuleError
@@ -75,3 +77,12 @@ def test_the_default_folder_is_the_users_node_or_else_the_services(tmp_path, mon
     assert StateFolder.find(None).path == tmp_path / "system"
     enrolment.init(own, "gateway")
     assert StateFolder.find(None).path == own.path
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to act for another user")
+def test_what_root_revokes_the_gateways_own_user_can_read(gateway, tmp_path):
+    os.chown(gateway.identity, 65534, 65534)
+    enrolment.invite(gateway, "lost", tmp_path / "invite")
+    enrolment.revoke(gateway, "lost")
+    paths = gateway.revoked, gateway.revoked / "lost", gateway.invited / "lost.pem"
+    assert {path.stat().st_uid for path in paths} == {65534}

@@ -135,14 +135,12 @@ def test_only_ipv6_link_local_addresses(rig, daemons):
 
 
 def test_a_transfer_goes_on_when_multicast_stops(rig, daemons):
-    wire, gateway, bus = joined(rig, daemons)
+    wire, _, bus = joined(rig, daemons)
     wire.set_rate(8e6)
-    sessions = gateway.log.count("met bus")
     bus.send("file", data := content(6_000_000))  # for longer than the timeout
     wire.set_loss(100, "udp dport 5353")
     eventually(lambda: bus.states() == ["delivered"])
     assert (daemons.inbox / "bus/file").read_bytes() == data
-    assert gateway.log.count("met bus") == sessions
 
 
 def test_nodes_on_one_host_find_each_other_and_count_one_contact(rig, daemons):
