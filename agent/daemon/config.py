@@ -29,6 +29,7 @@ class Config:
     listen: Address | None = None
     peers: tuple[Address, ...] = ()
     discovery: bool = True
+    discovery_interval_s: float = 0.25
     interfaces: tuple[str, ...] = ()
     quota_bytes: int | None = None
     relay_quota_bytes: int | None = None
@@ -103,6 +104,7 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "listen": ("listen", parsed(parse_listen)),
     "peers": ("peers", lambda value: tuple(list_of(parsed(parse_peer))(value))),
     "discovery": ("discovery", flag),
+    "discovery_interval": ("discovery_interval_s", _interval),
     "interfaces": ("interfaces", lambda value: tuple(list_of(parsed(str.strip))(value))),
     "quota": ("quota_bytes", _bytes),
     "relay_quota": ("relay_quota_bytes", _bytes),

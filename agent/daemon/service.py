@@ -60,7 +60,7 @@ class Service:
     async def network(self, listener: socket.socket) -> None:
         config = self.node.config
         interfaces = config.interfaces if config.discovery else None
-        await self._connector.run(listener, config.peers, interfaces)
+        await self._connector.run(listener, config.peers, interfaces, config.discovery_interval_s)
 
     async def keep_time(self) -> None:
         while True:

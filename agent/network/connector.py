@@ -21,7 +21,7 @@ from agent.security.identity import Identity
 
 _CONNECT_TIMEOUT_S = 2.5
 _NEXT_ADDRESS_S = 0.1
-_YIELD_S = 0.1  # how long the node that is second in order lets the first one dial
+_YIELD_S = 0.03  # how long the node that is second in order lets the first one dial
 _SIMULTANEOUS_S = 1.0
 _AFTER_REFUSAL_S = 5.0
 _SNUBS = 3  # sessions closed without a word; one or two happen when both sides dial
@@ -83,6 +83,7 @@ class Connector:
         listener: socket.socket,
         peers: Collection[Address],
         interfaces: Collection[str] | None,
+        interval_s: float,
     ) -> None:
         """Until cancelled. Discovery runs on the named interfaces: all if empty, none if None."""
         async with self._tasks:
@@ -92,7 +93,7 @@ class Connector:
             if interfaces is not None:
                 listening = Address(*listener.getsockname()[:2])
                 discovery = Discovery(
-                    self._instance, listening, interfaces, self._sighted, self._lively
+                    self._instance, listening, interfaces, interval_s, self._sighted, self._lively
                 )
                 self._tasks.create_task(discovery.run())
             try:

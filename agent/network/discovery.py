@@ -1,7 +1,7 @@
 """Finding peers by mDNS.
 
 A ServiceBrowser backs off and trusts its cache, so it can miss a returning peer for minutes. This
-asks afresh every second, and at once when a link changes, and takes every answer as a sighting.
+asks afresh several times a second, and at once when a link changes, and takes every answer as a sighting.
 Only peers with a lively session are told not to answer.
 """
 
@@ -35,16 +35,16 @@ from agent.network.interfaces import LocalAddress, local_addresses, watching
 SERVICE_TYPE = "_packmule._tcp.local."
 
 _TYPE_PTR, _CLASS_IN, _UNICAST_REPLY = 12, 1, 0x8000
-_INTERVAL_S = 1.0
+_RETRY_S = 1.0
 _AFTER_EVENT_S = (0.05, 0.15, 0.3, 0.5)  # a link is seldom ready at its first event
-_QUIET_PEERS = 10  # above this, questions slow down in proportion
+_STRANGERS_PER_PEER = 2.5  # nodes in range with no session, that slow questions as one peer does
 _MAX_INTERVAL_S = 15.0
 _MAX_PEERS = 1024
 _MAX_ADDRESSES = 8
 _MAX_KNOWN = 24  # as many known answers as fit one packet; more would delay every reply
 _KNOWN_TTL_S = 4500
-_ASKERS = 3  # a group of connected nodes asks as often as this many would alone
-_RESCAN_EVERY = 5
+_RESCAN_S = 5.0
+_MULTICAST_EVERY = 5
 
 log = logging.getLogger(__name__)
 
@@ -54,10 +54,10 @@ def instance_name(fleet_id: str, name: str) -> str:
     return f"{fleet_id}-{hashlib.sha256(f'{fleet_id}/{name}'.encode()).hexdigest()[:16]}"
 
 
-def question_interval_s(peers_in_range: int, connected: int = 0) -> float:
-    """Every node answers every question, so at a fixed rate traffic grows with the square."""
-    crowding = max(1, peers_in_range / _QUIET_PEERS, (connected + 1) / _ASKERS)
-    return min(_INTERVAL_S * crowding, _MAX_INTERVAL_S)
+def question_interval_s(alone_s: float, in_range: int, connected: int) -> float:
+    """A group of connected nodes asks as often as one node alone, so traffic stays level."""
+    crowding = max(connected + 1, in_range / _STRANGERS_PER_PEER)
+    return max(min(alone_s * crowding, _MAX_INTERVAL_S), alone_s)
 
 
 class Discovery(RecordUpdateListener):
@@ -66,6 +66,7 @@ class Discovery(RecordUpdateListener):
         instance: str,
         listening: Address,
         interfaces: Collection[str],
+        interval_s: float,
         sighted: Callable[[str, list[Address]], None],
         connected: Callable[[], list[str]],
     ) -> None:
@@ -73,6 +74,7 @@ class Discovery(RecordUpdateListener):
         self._instance = instance
         self._listening = listening
         self._interfaces = interfaces
+        self._interval_s = interval_s
         self._sighted = sighted
         self._connected = connected
         self._local: set[LocalAddress] = set()
@@ -86,7 +88,7 @@ class Discovery(RecordUpdateListener):
             except OSError as error:
                 if complaint != (complaint := reason(error)):
                     log.warning("discovery is not working (%s); trying again", complaint)
-                await asyncio.sleep(_INTERVAL_S)
+                await asyncio.sleep(_RETRY_S)
 
     async def _serve(self) -> None:
         try:
@@ -110,14 +112,16 @@ class Discovery(RecordUpdateListener):
         self, zeroconf: Zeroconf, changed: asyncio.Event, tasks: asyncio.TaskGroup
     ) -> None:
         soon: list[float] = []
+        rescan_at = 0.0
         for turn in itertools.count():
             if changed.is_set():
                 soon = list(_AFTER_EVENT_S)
-            if changed.is_set() or turn % _RESCAN_EVERY == 0:
+            if changed.is_set() or time.monotonic() > rescan_at:
+                rescan_at = time.monotonic() + _RESCAN_S
                 await self._rescan(zeroconf, tasks, changed)
             # Programs that share port 5353 on one host take each other's unicast replies, so
             # some questions ask for a multicast one.
-            unicast = _UNICAST_REPLY if turn % _RESCAN_EVERY != 1 else 0
+            unicast = _UNICAST_REPLY if turn % _MULTICAST_EVERY != 1 else 0
             question = DNSOutgoing(0)
             question.add_question(DNSQuestion(SERVICE_TYPE, _TYPE_PTR, _CLASS_IN | unicast))
             connected = self._connected()
@@ -130,8 +134,8 @@ class Discovery(RecordUpdateListener):
             recent = time.monotonic() - 2 * _MAX_INTERVAL_S
             self._seen_at = {peer: at for peer, at in self._seen_at.items() if at > recent}
             with contextlib.suppress(TimeoutError):
-                usual_s = question_interval_s(len(self._seen_at), len(connected))
-                async with asyncio.timeout(soon.pop(0) if soon else usual_s):
+                usual_s = question_interval_s(self._interval_s, len(self._seen_at), len(connected))
+                async with asyncio.timeout(min(soon.pop(0), usual_s) if soon else usual_s):
                     await changed.wait()
 
     async def _rescan(

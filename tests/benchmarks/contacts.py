@@ -5,6 +5,7 @@ Arguments name the parts to run: starts, short, speeds, cuts, queue. By default,
 
 import concurrent.futures
 import contextlib
+import filecmp
 import itertools
 import os
 import random
@@ -40,7 +41,7 @@ def time_to_move(system):
 def starts(bench):
     """Each pair meets for the first time and then twice more. All run at once, out of step."""
     kinds = list(itertools.product((Packmule, Syncthing, Nncp), MODES))
-    pairs = [(kind, silent, bench.system(kind, RATE, silent)) for kind, silent in kinds * 3]
+    pairs = [(kind, silent, bench.system(kind, RATE, silent)) for kind, silent in kinds * 4]
     file, chance = bench.file(32 * MIB), random.Random(1)
     for *_, system in pairs:
         system.submit(file)
@@ -106,7 +107,8 @@ def speeds(bench):
                 system.submit(file)
                 seconds_until(lambda system=system, file=file: system.has(file))
                 times[system.name].append(time.perf_counter() - start_s)
-                assert (system.inbox / file.name).read_bytes() == file.read_bytes()
+                assert filecmp.cmp(system.inbox / file.name, file, shallow=False)
+                time.sleep(1)  # for whatever it tidies up afterwards
         medians = {name: statistics.median(each) for name, each in times.items()}
         link = "at 50 Mbit/s" if bits_per_s else "unshaped"
         bench.show(f"{size_bytes // MIB} MiB {link}", medians, "s")

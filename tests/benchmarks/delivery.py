@@ -134,6 +134,7 @@ def elsewhere():
     }
     runs = table({f"{n} {p}": (makers[n], p, {}) for n in makers for p in ("adaptive", "oracle")})
     pairs = [(runs[f"{n} adaptive"][t], runs[f"{n} oracle"][t]) for n in makers for t in TRACES]
+    pairs = [(ours, best) for ours, best in pairs if best.delivered]  # a gateway may be retired
     for what, values in (
         ("Share of the oracle", [ours.delivered / best.delivered for ours, best in pairs]),
         ("Relay ratio", [ours.ratio for ours, _ in pairs]),

@@ -82,7 +82,8 @@ def test_a_killed_gateway_and_a_killed_source_resume(daemons, tmp_path):
 
 
 def test_questions_slow_down_in_a_crowd():
-    assert [question_interval_s(peers) for peers in (0, 10, 50, 5000)] == [1, 1, 5, 15]
+    assert [question_interval_s(0.25, n, 0) for n in (0, 2, 50, 5000)] == [0.25, 0.25, 5, 15]
+    assert question_interval_s(0.25, 0, 7) == 2
 
 
 def test_an_advertisement_does_not_give_the_name_away():
