@@ -1,11 +1,12 @@
 """How well a contact is used: Packmule, plain TCP, Syncthing and NNCP, in one run.
 
-Arguments name the parts to run: starts, short, speeds, cuts, queue. By default, all.
+Arguments name the parts to run: starts, short, shaped, unshaped, cuts, queue. By default, all.
 """
 
 import concurrent.futures
 import contextlib
 import filecmp
+import functools
 import itertools
 import os
 import random
@@ -88,35 +89,39 @@ def short(bench):
         )
 
 
-def speeds(bench):
-    for size_bytes, bits_per_s, rival, target in (
-        (32 * MIB, RATE, PlainTcp, 0.95),
-        (256 * MIB, None, Syncthing, 1),
-    ):
-        systems = [bench.system(kind, bits_per_s) for kind in (Packmule, PlainTcp, Syncthing, Nncp)]
-        times = {system.name: [] for system in systems}
+def shaped(bench):
+    race(bench, 32 * MIB, RATE, PlainTcp, 0.95)
+
+
+def unshaped(bench):
+    race(bench, 256 * MIB, None, Syncthing, 1)
+
+
+def race(bench, size_bytes, bits_per_s, rival, target):
+    systems = [bench.system(kind, bits_per_s) for kind in (Packmule, PlainTcp, Syncthing, Nncp)]
+    times = {system.name: [] for system in systems}
+    for system in systems:
+        system.set_range(up=True)
+        system.submit(file := bench.file(1))
+        eventually(functools.partial(system.has, file))
+    for _ in range(3):
+        file = bench.file(size_bytes)
         for system in systems:
-            system.set_range(up=True)
-            system.submit(file := bench.file(1))
-            eventually(lambda system=system, file=file: system.has(file))
-        for _ in range(3):
-            file = bench.file(size_bytes)
-            for system in systems:
-                os.sync()
-                start_s = time.perf_counter()
-                system.submit(file)
-                seconds_until(lambda system=system, file=file: system.has(file))
-                times[system.name].append(time.perf_counter() - start_s)
-                assert filecmp.cmp(system.inbox / file.name, file, shallow=False)
-                time.sleep(1)  # for whatever it tidies up afterwards
-        medians = {name: statistics.median(each) for name, each in times.items()}
-        link = "at 50 Mbit/s" if bits_per_s else "unshaped"
-        bench.show(f"{size_bytes // MIB} MiB {link}", medians, "s")
-        bench.at_least(
-            f"  of the speed of {rival.name}", medians[rival.name] / medians["Packmule"], target
-        )
-        for system in systems:
-            system.close()
+            os.sync()
+            # A virtual machine pays for a page's first touch. That must not fall on one system.
+            len(b"x" * (4 * size_bytes))
+            start_s = time.perf_counter()
+            system.submit(file)
+            seconds_until(functools.partial(system.has, file))
+            times[system.name].append(time.perf_counter() - start_s)
+            assert filecmp.cmp(system.inbox / file.name, file, shallow=False)
+            time.sleep(1)  # for whatever it tidies up afterwards
+    medians = {name: statistics.median(each) for name, each in times.items()}
+    link = "at 50 Mbit/s" if bits_per_s else "unshaped"
+    bench.show(f"{size_bytes // MIB} MiB {link}", medians, "s")
+    bench.at_least(
+        f"  of the speed of {rival.name}", medians[rival.name] / medians["Packmule"], target
+    )
 
 
 def cuts(bench):
@@ -173,4 +178,4 @@ def queue(bench):
 
 
 if __name__ == "__main__":
-    Bench.run(starts, short, speeds, cuts, queue)
+    Bench.run(starts, short, shaped, unshaped, cuts, queue)
