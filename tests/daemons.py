@@ -1,6 +1,7 @@
 """The real program, in real processes, driven through its command line."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -30,6 +31,17 @@ def fail(*arguments, lines=1, **options):
     assert result.returncode != 0
     assert len(result.stderr.splitlines()) == lines, result.stderr
     return result.stderr
+
+
+def interruptible(*arguments):
+    """A background job inherits an ignored SIGINT, so this one gets it back."""
+    return subprocess.Popen(
+        [*PACKMULE, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
 
 
 def eventually(condition, timeout_s=60):

@@ -1,12 +1,12 @@
 """The giving side of a contact: making offers, streaming pieces and handing over custody."""
 
 import logging
-import math
 from dataclasses import dataclass
 
 from agent.daemon.agenda import Agenda, Urgency, urgency
 from agent.daemon.node import Node
 from agent.daemon.repairs import DamagedError, Repairs
+from agent.protocol import selection
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.pieces import NO_PIECES, PieceSet
@@ -164,22 +164,18 @@ class Sender:
         item = node.store.items.get(decision.item_id)
         if item is None or not self._may_move(item):
             return
-        elsewhere, lent, most_bytes = node.lent_of(item.id), NO_PIECES, math.inf
-        codes = node.policy.codes and node.owns(item)
+        elsewhere, codes = node.lent_of(item.id), node.policy.codes
         if self._peer.is_gateway:
-            pieces = item.for_gateway(elsewhere) if codes else item.held
+            pieces, lent, most_bytes = selection.for_gateway(item, elsewhere, codes)
         else:
-            if codes:
-                pieces = item.choose_fresh(decision, elsewhere, node.neighbourhood.at_gateway)
-            else:
-                pieces = item.choose(decision, elsewhere)
+            pieces, lent, most_bytes = selection.for_relay(
+                item, decision, elsewhere, codes, node.neighbourhood.at_gateway
+            )
             if elsewhere and item.layout.bytes_in(pieces) < decision.size_bytes:
                 self._blocked[item.id] = elsewhere
                 node.contested.add(item.id)
-            if decision.max_splits and not codes:
-                most_bytes = decision.size_bytes
-            elif pieces:
-                lent, node.lent[item.id] = pieces, elsewhere | pieces
+            if lent:
+                node.lent[item.id] = elsewhere | lent
         if pieces:
             attempt, remaining_s = item.manifest.attempt, item.deadline - now
             self._open[item.id] = _Offered(urgency(node, item), attempt, decision, lent, most_bytes)

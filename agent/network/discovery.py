@@ -1,8 +1,8 @@
 """Finding peers by mDNS.
 
 A ServiceBrowser backs off and trusts its cache, so it can miss a returning peer for minutes. This
-asks afresh several times a second, and at once when a link changes, and takes every answer as a sighting.
-Only peers with a lively session are told not to answer.
+asks afresh several times a second, and at once when a link changes, and takes every answer as a
+sighting. Only peers with a lively session are told not to answer.
 """
 
 import asyncio

@@ -116,43 +116,6 @@ class Stock(abc.ABC):
             self.handovers,
         )
 
-    def choose(self, decision: Decision, lent: PieceSet) -> PieceSet:
-        """The pieces to offer. Those that are `lent` are on their way to another relay.
-
-        Of copies, all that qualify: the peer may have some, so the sending stops at the amount.
-        """
-        free, layout = self.held - self.arrived - lent, self.layout
-        if decision.max_splits:
-            return free - self.spent(decision.max_splits)
-        beyond_custody_bytes = max(decision.size_bytes - layout.bytes_in(self.custody), 0)
-        return layout.covering(free - self.handed, decision.size_bytes) | layout.covering(
-            free & self.handed, beyond_custody_bytes
-        )
-
-    def choose_fresh(self, decision: Decision, lent: PieceSet, at_gateway: bool) -> PieceSet:
-        """As `choose`, at a source that codes: whole rows of symbols that nobody else has."""
-        layout = self.layout
-        count = -(-decision.size_bytes // (layout.stripes * layout.symbol_bytes)) * layout.stripes
-        if decision.why.reason != Reason.THROUGH:
-            count = max(min(count, self.budget - len(lent) - decision.reserve * layout.pieces), 0)
-        barred = lent | self.for_gateway(lent) if at_gateway else lent
-        fresh = stripes.useful(layout, self._fresh() - barred, self.arrived)
-        if len(fresh) >= count:
-            return fresh.first(count)
-        used = stripes.useful(layout, self.supply - barred, self.arrived | fresh)
-        return fresh | used.first(count - len(fresh))
-
-    def for_gateway(self, lent: PieceSet) -> PieceSet:
-        """What a source that codes offers: enough alone, and adding to whatever relays bring."""
-        layout = self.layout
-        # The short last piece is always in, or this would be more bytes than the plain item.
-        last = PieceSet(1 << layout.pieces - 1) & self.held
-        fresh = last | stripes.useful(layout, self._fresh() - lent, last)
-        return fresh | stripes.useful(layout, self.supply, fresh)
-
-    def _fresh(self) -> PieceSet:
-        return self.supply - self.handed - self.spent(1)
-
     def note_handover(
         self, peer: str, pieces: PieceSet, decision: Decision, remaining_s: float
     ) -> None:

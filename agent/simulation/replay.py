@@ -117,7 +117,7 @@ class _Replay:
             self._knowledge.begin(contact)
         self._traffic.spread_receipts(a, b.receipts)
         self._traffic.spread_receipts(b, a.receipts)
-        self._traffic.swap_progress(a, b)
+        self._traffic.shelves.swap_progress(a, b)
         lanes: dict[Parcel | None, Lane] = {}
         outlets = Outlet(contact, a, b, lanes), Outlet(contact, b, a, lanes)
         outlets[1].back, outlets[0].back = outlets

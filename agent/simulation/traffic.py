@@ -1,4 +1,4 @@
-"""Pieces crossing contacts: offers, bursts, storage and receipts.
+"""Pieces crossing contacts: offers, bursts and receipts.
 
 This is the daemon's sender and receiver without sockets, disks or signatures. The books are kept
 by the same Stock, and a cut wastes nothing.
@@ -9,10 +9,11 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from agent.protocol import stripes
+from agent.protocol import selection, stripes
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.protocol.stock import credit, giving_way
+from agent.protocol.stock import credit
 from agent.routing.base import Decision, Policy, Side
+from agent.simulation.shelves import Shelves
 from agent.simulation.state import Burst, Holding, Job, Lane, Outlet, Parcel, Station
 from agent.simulation.study import Rules
 
@@ -32,7 +33,7 @@ class Traffic:
         """`schedule` is to call `finish` for a burst at the given time."""
         self._rules = rules
         self._policy = policy
-        self._side = side
+        self.shelves = Shelves(rules, policy, side, self.consider)
         self._schedule = schedule
         self.now_s = 0.0
         self.undecided: dict[Outlet, dict[Parcel, None]] = defaultdict(dict)
@@ -46,36 +47,31 @@ class Traffic:
 
     def offer(self, outlet: Outlet, parcel: Parcel, decision: Decision) -> None:
         mine, theirs = outlet.sender.holdings[parcel], outlet.receiver.holding(parcel)
-        layout, lent, most_bytes = parcel.layout, NO_PIECES, math.inf
-        codes = self._policy.codes and mine.at_source
+        layout, codes = parcel.layout, self._policy.codes
         rank = self._policy.rank(parcel.due_s, mine.lacking_bytes, parcel.terms)
         if outlet.receiver.is_gateway:
-            self._hear_of_arrival(outlet.sender, mine, theirs.held)
-            pieces = layout.symbols
-            if mine.at_source:
-                pieces = mine.for_gateway(mine.lent) if codes else mine.held
-                pieces |= PieceSet.of(theirs.partial) & mine.supply
+            self.shelves.hear_of_arrival(outlet.sender, mine, theirs.held)
+            pieces, lent, most_bytes = selection.for_gateway(mine, mine.lent, codes)
+            # A source can finish a piece that was cut short, and a relay may yet gain any.
+            pieces |= (
+                PieceSet.of(theirs.partial) & mine.supply if mine.at_source else layout.symbols
+            )
         else:
-            if codes:
-                pieces = mine.choose_fresh(decision, mine.lent, outlet.sender.gateway_contacts > 0)
-            else:
-                pieces = mine.choose(decision, mine.lent)
+            pieces, lent, most_bytes = selection.for_relay(
+                mine, decision, mine.lent, codes, outlet.sender.gateway_contacts > 0
+            )
             if mine.lent and layout.bytes_in(pieces) < decision.size_bytes:
                 outlet.blocked.add(parcel)
             if not pieces:
                 return
             outlet.served.add(parcel)
             theirs.plan = decision.peer_plan or theirs.plan
-            self._hear_of_arrival(outlet.receiver, theirs, mine.arrived)
-            self._hear_of_arrival(outlet.sender, mine, theirs.arrived & pieces)
+            self.shelves.hear_of_arrival(outlet.receiver, theirs, mine.arrived)
+            self.shelves.hear_of_arrival(outlet.sender, mine, theirs.arrived & pieces)
             if not decision.max_splits and (
                 kept := (pieces & theirs.held & mine.custody) - theirs.lent
             ):
                 self._hand_over(outlet, mine, theirs, kept, decision)
-            if codes or not decision.max_splits:
-                lent = pieces
-            else:
-                most_bytes = decision.size_bytes
             pieces = stripes.useful(layout, pieces & mine.supply, theirs.held | theirs.arrived)
             if not pieces:
                 return
@@ -141,7 +137,7 @@ class Traffic:
         if job.again:
             self.consider(outlet, parcel)
         if job.gained and self._policy.codes:
-            self._offer_room(outlet.sender, parcel)
+            self.shelves.offer_room(outlet.sender, parcel)
         if job.gained and not outlet.receiver.is_gateway:
             for onward in outlet.receiver.outlets:
                 self.consider(onward, parcel)
@@ -164,20 +160,10 @@ class Traffic:
             for parcel in [parcel for parcel in station.holdings if new >> parcel.number & 1]:
                 self.drop(station, parcel)
 
-    def swap_progress(self, a: Station, b: Station) -> None:
-        """Each tells the other what the gateway is known to have, of the items that both know."""
-        if a.is_gateway or b.is_gateway:
-            return
-        for parcel in [parcel for parcel in a.holdings if parcel in b.holdings]:
-            one, other = a.holdings[parcel], b.holdings[parcel]
-            if one.arrived != other.arrived:
-                self._hear_of_arrival(a, one, other.arrived)
-                self._hear_of_arrival(b, other, one.arrived)
-
     def drop(self, station: Station, parcel: Parcel) -> None:
         self.close_all(j for j in parcel.jobs if station in (j.outlet.sender, j.outlet.receiver))
         if holding := station.holdings.get(parcel):
-            self._release(station, holding, holding.held)
+            self.shelves.release(station, holding, holding.held)
             del station.holdings[parcel], parcel.holders[station]
 
     def _next_pieces(self, job: Job) -> PieceSet:
@@ -198,42 +184,15 @@ class Traffic:
             pieces = parcel.layout.covering(pieces, int(job.left_bytes))
         if not pieces:
             return pieces
-        self._make_room(receiver, theirs, parcel.layout.bytes_in(pieces), mine.at_source)
-        if not (pieces := parcel.layout.fitting(pieces, self._room_bytes(receiver, parcel))):
+        self.shelves.make_room(
+            receiver, theirs, parcel.layout.bytes_in(pieces), mine.at_source, self.now_s
+        )
+        if not (pieces := parcel.layout.fitting(pieces, self.shelves.room_bytes(receiver, parcel))):
             job.outlet.starved.add(parcel)
             job.outlet.blocked.discard(parcel)  # or full peers would wake each other for ever
             job.again = False
             self.close(job)  # or its pieces would stay barred to other peers
         return pieces
-
-    def _make_room(
-        self, station: Station, newcomer: Holding, size_bytes: int, from_source: bool
-    ) -> None:
-        parcel = newcomer.parcel
-        if not self._policy.codes or self._room_bytes(station, parcel) >= size_bytes:
-            return
-        if from_source:  # spares that are still on their way to a peer stay
-            busy = any(job.outlet.sender is station for job in parcel.jobs)
-            self._release(station, newcomer, NO_PIECES if busy else newcomer.spares, wake=False)
-        if self._rules.isolated:
-            return
-        others = [
-            holding
-            for holding in station.holdings.values()
-            if holding.held and not holding.at_source and holding is not newcomer
-            if holding.copies and not any(j.outlet.sender is station for j in holding.parcel.jobs)
-        ]
-        cargo = [holding.as_cargo(self.now_s) for holding in (newcomer, *others)]
-        new, *worths = self._policy.worth(self._side(station), cargo)
-        for place in giving_way(worths, new):
-            if self._room_bytes(station, parcel) < size_bytes:
-                self._release(station, others[place], others[place].copies, wake=False)
-
-    def _room_bytes(self, station: Station, parcel: Parcel) -> int:
-        if not self._rules.isolated:
-            return self._rules.storage_bytes - station.carried_bytes
-        holding = station.holding(parcel)
-        return self._rules.storage_bytes - parcel.layout.bytes_in(holding.held | holding.incoming)
 
     def _land(self, burst: Burst, moved_bytes: float) -> None:
         job = burst.job
@@ -251,7 +210,7 @@ class Traffic:
         job.lane.burst = None
         self.idle[job.lane] = None
         if outlet.receiver.is_gateway:
-            self._hear_of_arrival(outlet.sender, mine, theirs.held)
+            self.shelves.hear_of_arrival(outlet.sender, mine, theirs.held)
         else:
             parcel.relay_bytes += moved_bytes
         if whole and not outlet.receiver.is_gateway:
@@ -274,30 +233,7 @@ class Traffic:
         if copied or (mine.at_source and self._rules.source_copy):
             mine.handed |= pieces & mine.supply
         else:
-            self._release(outlet.sender, mine, pieces)
-
-    def _hear_of_arrival(self, station: Station, holding: Holding, pieces: PieceSet) -> None:
-        holding.arrived |= pieces
-        if not holding.at_source:
-            self._release(station, holding, pieces)
-
-    def _release(
-        self, station: Station, holding: Holding, pieces: PieceSet, wake: bool = True
-    ) -> None:
-        if pieces := pieces & holding.held:
-            holding.held -= pieces
-            holding.handed -= pieces
-            if not holding.at_source:
-                station.carried_bytes -= holding.layout.bytes_in(pieces)
-                if wake:
-                    self._offer_room(station, holding.parcel)
-
-    def _offer_room(self, station: Station, freed: Parcel) -> None:
-        for inlet in (outlet.back for outlet in station.outlets):
-            waiting = inlet.starved & {freed} if self._rules.isolated else inlet.starved
-            for parcel in sorted(waiting, key=lambda parcel: parcel.number):
-                inlet.starved.remove(parcel)
-                self.consider(inlet, parcel)
+            self.shelves.release(outlet.sender, mine, pieces)
 
     def _wake(self, station: Station, parcel: Parcel) -> None:
         """Another contact may have been waiting to see whether these pieces would come."""

@@ -19,7 +19,7 @@ from agent.routing.registry import POLICIES
 from agent.simulation import calibration, page, parallel, report
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
-from agent.simulation.traffic import Traffic
+from agent.simulation.shelves import Shelves
 from tests import reference
 
 TRACES = {"mit-reality": "MIT Reality", "dieselnet": "DieselNet", "workplace": "Workplace"}
@@ -51,7 +51,7 @@ def run(prepare, name, without, _progress):
     case = prepare()
     with contextlib.ExitStack() as patches:
         if "progress_power" in without:
-            patches.enter_context(mock.patch.object(Traffic, "swap_progress", lambda *_: None))
+            patches.enter_context(mock.patch.object(Shelves, "swap_progress", lambda *_: None))
         if name == "oracle":
             fates = oracle(case)
         else:

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from tests.daemons import PACKMULE, eventually, fail, succeed
+from tests.daemons import eventually, fail, interruptible, succeed
 from tests.world import content
 
 SCENARIO = """
@@ -79,15 +79,7 @@ def test_without_cooperation_nothing_leaves_the_hut(tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_process_is_left_behind(tmp_path, how):
     keep = tmp_path / "run"
-    command = [*PACKMULE, "emulate", scenario(tmp_path), "--speed", "1", "--keep", keep]
-    with subprocess.Popen(
-        command,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        # A background job inherits an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as run:
+    with interruptible("emulate", scenario(tmp_path), "--speed", "1", "--keep", keep) as run:
         try:
             assert any("bus meets depot" in line for line in run.stdout)
             assert len(processes_of(keep)) == 3

@@ -1,11 +1,10 @@
 import json
 import signal
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from tests.daemons import PACKMULE, eventually, fail, succeed
+from tests.daemons import eventually, fail, interruptible, succeed
 
 SCENARIO = """
 duration = 120
@@ -51,13 +50,7 @@ def test_a_file_is_ferried_over_links_that_come_and_go(rig, scenario, cut):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_no_namespace_is_left_behind(rig, scenario, tmp_path, how):
-    with subprocess.Popen(
-        [*PACKMULE, "emulate", scenario, "--netns", "--keep", tmp_path / "run"],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as run:
+    with interruptible("emulate", scenario, "--netns", "--keep", tmp_path / "run") as run:
         try:
             assert any("hut meets bus" in line for line in run.stdout)
             made = namespaces_below(run)
