@@ -45,7 +45,7 @@ def _summary(item: dict[str, Any]) -> list[str]:
     if not item["name"]:
         return [
             f"{item['id'][:8]}  carried for {item['sender']}{due}",
-            f"Holds {format_size(item['held_bytes'])}; took {output.shares(item['taken_from'])}",
+            f"Holds {format_size(item['held_bytes'])}; taken from {output.shares(item['taken_from'])}",
         ]
     size = format_size(item["size"])
     lines = [f"{item['id'][:8]}  {item['name']}  ({size}, {item['state']}{due})"]
@@ -75,6 +75,8 @@ def _chance(item: dict[str, Any]) -> str:
 
 def _row(entry: dict[str, Any]) -> tuple[str, ...]:
     why = _REASONS.get(entry["reason"], "{reason}")
+    if entry["reason"] == "gain" and not entry["price"]:
+        why = "{chance} likely to get there in time, and on the best path known"
     return (
         format_duration(max(entry["remaining_s"], 0)),
         entry["peer"],

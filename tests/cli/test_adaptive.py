@@ -25,7 +25,7 @@ def test_a_relay_vanishes_for_good_and_the_file_still_arrives(daemons, tmp_path)
 
     said = succeed("explain", item["id"][:8], *source.state)
     assert re.search(r"Chance of delivery by the deadline: \d+%", said)
-    assert len(re.findall(r"bus-\d +\d.* likely to get there in time: gain", said)) >= 3
+    assert len(re.findall(r"bus-\d +\d.* likely to get there in time", said)) >= 3
     assert re.search(r"CHANCE.*\n.* carried .* \d+% ", succeed("status", *source.state))
     for relay in relays[1:]:  # the one that vanishes has the plain pieces
         relay.start("--peer", gateway.address)
