@@ -55,7 +55,7 @@ class Date:
         self.environment = os.environ | {
             "LD_PRELOAD": libraries[0],
             "FAKETIME_TIMESTAMP_FILE": str(path),
-            "FAKETIME_NO_CACHE": "1",
+            "FAKETIME_CACHE_DURATION": "1",
             "FAKETIME_DONT_FAKE_MONOTONIC": "1",
             "FAKETIME_DISABLE_SHM": "1",
             "NO_FAKE_STAT": "1",

@@ -45,7 +45,7 @@ def _summary(item: dict[str, Any]) -> list[str]:
     if not item["name"]:
         return [
             f"{item['id'][:8]}  carried for {item['sender']}{due}",
-            f"Holds {format_size(item['held_bytes'])}; taken from {output.shares(item['taken_from'])}",
+            f"Holds {format_size(item['held_bytes'])}, from {output.shares(item['taken_from'])}",
         ]
     size = format_size(item["size"])
     lines = [f"{item['id'][:8]}  {item['name']}  ({size}, {item['state']}{due})"]

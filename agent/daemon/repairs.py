@@ -2,6 +2,8 @@
 
 import zlib
 
+import numpy as np
+
 from agent.protocol.pieces import STRIPE_SYMBOLS, PieceSet
 from agent.security import signatures
 from agent.security.identity import Identity
@@ -10,6 +12,7 @@ from agent.storage.item import Item
 from agent.storage.payload import PayloadFile
 
 _READY_BYTES = 8 << 20
+_PART_BYTES = 2 << 20  # of a stripe, read at one time
 # Any repair symbol takes reading its whole stripe, so several are made from each reading.
 _FEWEST_AT_ONCE = 4
 _MOST_AT_ONCE = 16
@@ -54,16 +57,21 @@ class Repairs:
     def _make(self, item: Item, file: PayloadFile, first: int, wanted: PieceSet) -> None:
         layout = item.layout
         stripe, lowest = layout.address(first)
-        width = layout.width(stripe)
-        plain = file.read_stripe(layout, stripe, range(width))
-        # Damage would go into the symbols under a good signature, where nobody could find it.
-        if self._checksums.get(stripe) != (checksum := zlib.crc32(plain.data)):
-            pieces = PieceSet.of(layout.number(stripe, index) for index in range(width))
-            if damaged := file.damaged(self._identity.member, item.id, layout, pieces):
-                raise DamagedError(damaged)
-            self._checksums[stripe] = checksum
         count = _READY_BYTES // (layout.stripes * layout.symbol_bytes)
         indices = [i for i in range(lowest, STRIPE_SYMBOLS) if layout.number(stripe, i) in wanted]
         del indices[min(max(count, _FEWEST_AT_ONCE), _MOST_AT_ONCE) :]
-        for index, symbol in zip(indices, erasure.encode(plain, indices), strict=True):
+
+        rows, step = range(layout.width(stripe)), _PART_BYTES // layout.symbol_bytes
+        symbols, checksum = np.zeros((len(indices), layout.symbol_bytes), np.uint8), 0
+        for start in rows[::step]:
+            part = file.read_stripe(layout, stripe, rows[start : start + step])
+            symbols ^= erasure.encode(part, indices, start)
+            checksum = zlib.crc32(part.data, checksum)
+        # Damage would go into the symbols under a good signature, where nobody could find it.
+        if self._checksums.get(stripe) != checksum:
+            pieces = PieceSet.of(layout.number(stripe, index) for index in rows)
+            if damaged := file.damaged(self._identity.member, item.id, layout, pieces):
+                raise DamagedError(damaged)
+            self._checksums[stripe] = checksum
+        for index, symbol in zip(indices, symbols, strict=True):
             self._ready[layout.number(stripe, index)] = symbol.tobytes()

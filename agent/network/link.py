@@ -17,8 +17,9 @@ from agent.protocol.framing import HEARTBEAT, Boundaries
 _HANDSHAKE_TIMEOUT_S = 10.0
 _LIVELY = 0.8  # of the timeout; a peer's heartbeats may be half of it apart
 _RECORD_BYTES = 16384
-_MAX_UNREAD_BYTES = 4 << 20
-_MAX_UNSENT_BYTES = 16 << 20  # twice the window: only a peer that does not read gets here
+_FLUSH_BYTES = 200_000  # the TLS buffer keeps the largest size that it ever had
+_MAX_UNREAD_BYTES = 2 << 20
+_MAX_UNSENT_BYTES = 16 << 20  # well above the window: only a peer that does not read gets here
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,8 @@ class Link(asyncio.Protocol):
             return
         for frame in frames:
             self._tls.write(frame)
+            if self._to_wire.pending > _FLUSH_BYTES:
+                self._flush()
         self._flush()
 
     def close(self, why: str) -> None:

@@ -19,7 +19,7 @@ from agent.protocol.messages import (
 )
 
 MIN_WINDOW_BYTES = 64 << 10
-MAX_WINDOW_BYTES = 8 << 20
+MAX_WINDOW_BYTES = 4 << 20
 _WINDOW_S = 1.0
 _MIN_MEASURED_BYTES = 32 << 10  # a shorter burst shows the latency, not the throughput
 

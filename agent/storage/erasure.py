@@ -11,9 +11,12 @@ from agent.storage import galois
 from agent.storage.galois import Bytes
 
 
-def encode(plain: Bytes, indices: Sequence[int]) -> Bytes:
-    """The repair symbols of these indices."""
-    return galois.multiply(_cauchy(indices, range(len(plain))), plain)
+def encode(plain: Bytes, indices: Sequence[int], first: int = 0) -> Bytes:
+    """The repair symbols of these indices.
+
+    A stripe may be given in parts, each with its `first` index. The XOR of the results is the same.
+    """
+    return galois.multiply(_cauchy(indices, range(first, first + len(plain))), plain)
 
 
 def decode(symbols: Bytes, indices: Sequence[int]) -> dict[int, Bytes]:

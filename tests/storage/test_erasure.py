@@ -69,3 +69,9 @@ def test_the_fast_library_is_found_and_pyeclib_makes_the_same_symbols():
     fragments = ECDriver(k=64, m=8, ec_type="isa_l_rs_cauchy").encode(plain.tobytes())
     theirs = [fragment[-256:] for fragment in fragments[64:]]
     assert list(map(bytes, erasure.encode(plain, range(64, 72)))) == theirs
+
+
+def test_a_stripe_can_be_encoded_in_parts(arithmetic):
+    plain, indices = symbols(20, 100), [20, 77]
+    parts = erasure.encode(plain[:8], indices) ^ erasure.encode(plain[8:], indices, first=8)
+    assert (parts == erasure.encode(plain, indices)).all()

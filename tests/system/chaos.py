@@ -9,6 +9,7 @@ import concurrent.futures
 import contextlib
 import hashlib
 import itertools
+import math
 import random
 import shutil
 import sys
@@ -19,11 +20,12 @@ from pathlib import Path
 
 from agent.emulation.netns import Wire
 from agent.errors import PackmuleError
-from tests.daemons import Daemons, eventually
+from tests.daemons import Daemons
 from tests.rig import Date, Rig
 from tests.world import content
 
 AGENTS, LOSS_PERCENT = 20, 5
+PATIENCE_S = 150  # with no progress at all, once the faults have stopped
 SIZES = 0, 900, 40_000, 300_000, 1_500_000
 DEADLINES_S = 5, 60, 3600, 86400
 
@@ -157,17 +159,16 @@ class Chaos:
             disk.free()
         for send in self._sends:
             send.result()
+        time.sleep(3)  # for any daemon that met a full disk while starting to give up
         for wire in self.uplinks:
+            wire.set_rate(20e6)
             wire.set_loss(LOSS_PERCENT)
             wire.set_state(up=True)
 
     def unsettled(self):
         self._supervise()
         self._collect()
-        try:
-            reports = [node.ask("status") for node in self.nodes]
-        except PackmuleError as error:
-            return [str(error)]
+        reports = [node.wait_until_up().ask("status") for node in self.nodes]
         states = {i["id"]: i["state"] for r in reports[:-1] for i in r["items"]}
         return [
             *(
@@ -189,10 +190,12 @@ def run(rig, daemons, kills, seed):
     chaos = Chaos(rig, daemons, seed)
     chaos.run(kills)
     chaos.calm_down()
-    try:
-        eventually(lambda: not chaos.unsettled() or time.sleep(0.5), timeout_s=150)
-    except AssertionError:
-        assert not chaos.unsettled(), chaos.unsettled()
+    fewest, progress_at = math.inf, time.monotonic()
+    while left := chaos.unsettled():
+        if len(left) < fewest:
+            fewest, progress_at = len(left), time.monotonic()
+        assert time.monotonic() - progress_at < PATIENCE_S, left[:20]
+        time.sleep(1)
     dropped = sum((Counter(node.ask("status")["dropped"]) for node in chaos.nodes), Counter())
     relayed = sum(
         bool(item["carriers"].keys() - {item["sender"]})

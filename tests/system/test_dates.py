@@ -25,8 +25,7 @@ def test_a_jump_of_the_date_moves_no_deadline_and_no_statistic(rig, daemons, tmp
     before = eventually(lambda: bus.peer("relay"))
     for day in ("2040-06-01", "1999-12-31"):
         date.set(day)
-        bus.send(day, b"so that it writes a line")
-        assert f"\n{day} " in bus.log
+        eventually(lambda day=day: bus.send("line", b"for the log") and f"\n{day} " in bus.log)
         spent_s = 3600 - bus.ask("status")["items"][0]["remaining_s"]
         assert 0 <= spent_s <= time.monotonic() - began_s + 0.1
         after = bus.peer("relay")
