@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# It keeps every core busy, so it runs by itself.
+CHAOS := tests/system/test_chaos.py
 BENCHMARKS ?= coding planning contacts footprint simulator agreement
 
 .PHONY: demo test lint bench results soak clean
@@ -8,7 +10,8 @@ demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
 
 test: .venv/tools
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --ignore $(CHAOS)
+	$(BIN)/pytest $(CHAOS)
 
 lint: .venv/tools
 	$(BIN)/ruff check .
