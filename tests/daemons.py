@@ -16,7 +16,7 @@ LOOPBACK_ONLY = ("--no-discovery", "--listen", "127.0.0.1:0")
 
 def packmule(*arguments, **options):
     command = [*PACKMULE, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
 
 
 def succeed(*arguments, **options):

@@ -13,7 +13,7 @@ from tests.daemons import succeed
 TARGET_POINTS = 10
 FLEETS = {  # nodes, items, emulated speed and policies
     "small": (12, 60, (), ("adaptive", "distributed", "heuristic", "epidemic")),
-    "large": (200, 200, ("--speed", "40"), ("adaptive",)),
+    "large": (200, 200, ("--speed", "20"), ("adaptive",)),
 }
 HOUR = 3600
 
