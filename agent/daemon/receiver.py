@@ -144,9 +144,7 @@ class Receiver:
         if offer.manifest == item.signed:
             node.hear_of_arrival(item, offer.arrived)
         offered = offer.pieces & layout.symbols
-        arrived = (item.held if node.identity.is_gateway else item.arrived) | self._arrived(
-            item, offered
-        )
+        arrived = self._at_gateway(item) | self._arrived(item, offered)
         # A piece that is about to leave must not be vouched for, or two nodes that offer it to
         # each other would both delete it.
         busy = offered & node.lent_of(item.id)
@@ -197,8 +195,10 @@ class Receiver:
 
     def _arrived(self, item: Item, pieces: PieceSet) -> PieceSet:
         """Those of the pieces that the gateway has, or can compute from what it has."""
-        there = item.held if self._node.identity.is_gateway else item.arrived
-        return stripes.redundant(item.layout, pieces, there)
+        return stripes.redundant(item.layout, pieces, self._at_gateway(item))
+
+    def _at_gateway(self, item: Item) -> PieceSet:
+        return item.held if self._node.identity.is_gateway else item.arrived
 
     def _warn_once(self, message: str) -> None:
         if message not in self._said and len(self._said) < 32:

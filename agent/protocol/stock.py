@@ -39,7 +39,7 @@ class Stock(abc.ABC):
     paid: int = 0  # symbols, out of the source's budget
 
     def __post_init__(self) -> None:
-        self._lacking = NO_PIECES, -1
+        self._lacking: tuple[PieceSet | None, int] = None, 0  # and the `arrived` that it is of
 
     @property
     @abc.abstractmethod
@@ -66,7 +66,7 @@ class Stock(abc.ABC):
     @property
     def lacking_bytes(self) -> int:
         """What the gateway still needs, as far as this node has heard."""
-        if self._lacking[1] < 0 or self._lacking[0] != self.arrived:
+        if self._lacking[0] != self.arrived:
             worth_bytes = stripes.worth_bytes(self.layout, self.arrived)
             self._lacking = self.arrived, self.layout.size_bytes - worth_bytes
         return self._lacking[1]
