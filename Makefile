@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # It keeps every core busy, so it runs by itself.
 CHAOS := tests/system/test_chaos.py
-BENCHMARKS ?= coding planning contacts footprint simulator agreement
+BENCHMARKS ?= coding planning contacts footprint gateways simulator agreement
 
 .PHONY: demo test lint bench results soak clean
 

@@ -19,9 +19,10 @@ from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.security import signatures
 from agent.security.identity import FleetKeys
 from agent.security.sealing import Opener
+from agent.storage.history import Report
 from agent.storage.item import Item
 from agent.units import format_size
-from infra_gateway import admission
+from infra_gateway import admission, events
 from infra_gateway.assembly import Job, Outcome
 from infra_gateway.inbox import Inbox
 
@@ -150,10 +151,17 @@ class Collector:
         node = self._node
         report = reports.last(node, item)
         delay_s = max(item.manifest.lifetime_s - report["remaining_s"], 0.0)
-        report |= {"path": str(path), "delay_s": round(delay_s, 1)}
+        report |= {
+            "path": str(path),
+            "delay_s": round(delay_s, 1),
+            "time": events.timestamp(),
+            "gateways": reports.gateways(node, item),
+        }
         receipt = Receipt(item.id, report["late"], report["carriers"])
         node.store.set_fact(_intent_key(item), None)
         node.store.history.add(report)
+        events.delivered(node, report)
+        _count(node, report)
         notice = signatures.sign_notice(node.identity, receipt)
         gossip.settle(node, Headline(item.id, RECEIPT_RANK), notice)
         log.info(
@@ -178,6 +186,18 @@ class Collector:
 
     def _opener(self, item: Item) -> Opener:
         return Opener(item.id, item.manifest.envelope, self._keys.sealing)
+
+
+def totals(node: Node) -> dict[str, int]:
+    """Of all deliveries ever."""
+    return node.store.fact("deliveries", dict[str, int]) or {"on_time": 0, "late": 0, "bytes": 0}
+
+
+def _count(node: Node, report: Report) -> None:
+    counts = totals(node)
+    counts["late" if report["late"] else "on_time"] += 1
+    counts["bytes"] += report["size"]
+    node.store.set_fact("deliveries", counts)
 
 
 def _intent_key(item: Item) -> str:

@@ -1,13 +1,15 @@
-"""The gateway as a process: a node, with a collector beside it."""
+"""A gateway as a process: a node, with the duties of a collector or of an edge."""
 
 import asyncio
 import contextlib
 import dataclasses
 import functools
+import logging
 import threading
 
 from agent.daemon.config import Config
-from agent.daemon.run import open_node, run
+from agent.daemon.node import Node
+from agent.daemon.run import Duty, open_node, run
 from agent.daemon.service import Service
 from agent.errors import PackmuleError
 from agent.routing.individual import Individual
@@ -15,17 +17,43 @@ from agent.storage.enrolment import load_fleet_keys, load_identity
 from agent.storage.folder import StateFolder
 from infra_gateway.assembly import assemble
 from infra_gateway.collector import RETRY_S, Collector
+from infra_gateway.hooks import Hooks
 from infra_gateway.inbox import Inbox
+
+log = logging.getLogger(__name__)
 
 
 def run_gateway(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
-    keys = load_fleet_keys(folder, identity)
-    with open_node(folder, identity, dataclasses.replace(config, policy=Individual.name)) as node:
-        if config.inbox is None:
-            raise PackmuleError("the gateway needs an inbox: give --inbox DIR")
-        collector = Collector(node, keys, Inbox(config.inbox))
-        run(node, [functools.partial(deliver, collector)])
+    keys = None if identity.is_edge else load_fleet_keys(folder, identity)
+    config = dataclasses.replace(config, policy=Individual.name)
+    with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
+        duties: list[Duty] = []
+        if keys is None:
+            _advise_edge(node)
+        else:
+            if config.hook:
+                duties.append(Hooks(node).run)
+            inbox = Inbox(config.inbox or folder.inbox)
+            duties.append(functools.partial(deliver, Collector(node, keys, inbox)))
+            log.info("files land in %s", inbox.path)
+        # These import libraries that cost time and memory, so only where they are wanted.
+        if config.mqtt:
+            from infra_gateway.mqtt.uplink import Uplink
+
+            duties.append(Uplink(node, config.mqtt).run)
+        if config.http is not False:
+            from infra_gateway.website import Website
+
+            duties.append(stack.enter_context(Website(node)).run)
+        run(node, duties)
+
+
+def _advise_edge(node: Node) -> None:
+    if node.config.inbox or node.config.hook:
+        log.warning("an edge opens no files, so the inbox and the hook are not used")
+    if not node.config.mqtt:
+        log.warning("with no --mqtt, this edge reaches the collector only as a device would")
 
 
 async def deliver(collector: Collector, service: Service) -> None:

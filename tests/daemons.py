@@ -7,10 +7,12 @@ import sys
 import time
 
 from agent.daemon.client import MAX_CHUNK_BYTES, Client, NotRunningError
+from agent.security.certificates import DEVICE, EDGE
 from agent.storage import enrolment
 from agent.storage.folder import StateFolder
 
 PACKMULE = (sys.executable, "-P", "-m", "agent")
+GATEWAY = ("gateway", "--http", "off")  # a later --http overrides it
 LOOPBACK_ONLY = ("--no-discovery", "--listen", "127.0.0.1:0")
 
 
@@ -124,13 +126,16 @@ class Daemons:
     def __init__(self, root, show_logs=True):
         self._show_logs = show_logs
         self.root, self.inbox = root, root / "inbox"
-        self.gateway = Daemon(root / "gateway", ("gateway", "--inbox", str(self.inbox)))
+        self.gateway = Daemon(root / "gateway", (*GATEWAY, "--inbox", str(self.inbox)))
         self.all = [self.gateway]
         enrolment.init(self.gateway.folder, "gateway")
 
-    def device(self, name):
-        device = Daemon(self.root / name, ("agent",))
-        enrolment.invite(self.gateway.folder, name, self.root / f"{name}.invite")
+    def edge(self, name):
+        return self.device(name, EDGE)
+
+    def device(self, name, role=DEVICE):
+        device = Daemon(self.root / name, GATEWAY if role == EDGE else ("agent",))
+        enrolment.invite(self.gateway.folder, name, self.root / f"{name}.invite", role)
         enrolment.join(device.folder, self.root / f"{name}.invite")
         self.all.append(device)
         return device

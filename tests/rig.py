@@ -5,8 +5,16 @@ import glob
 import os
 import subprocess
 
+import pytest
+
 from agent.emulation.netns import Namespace, require_namespaces
 from agent.errors import PackmuleError
+
+
+def require(present, why):
+    """Skip the test without it, unless this run may skip nothing."""
+    if not present:
+        (pytest.fail if os.environ.get("PACKMULE_REQUIRE_TOOLS") else pytest.skip)(why)
 
 
 class Rig(contextlib.ExitStack):
@@ -70,3 +78,9 @@ class Date:
 def peak_mebibytes(process, field="VmHWM"):
     with open(f"/proc/{process.pid}/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith(field)) / 1024
+
+
+def processor_s(process):
+    with open(f"/proc/{process.pid}/stat") as stat:
+        user, system = stat.read().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")

@@ -13,6 +13,7 @@ from agent.daemon.engine import Engine
 from agent.daemon.node import Node
 from agent.protocol import framing
 from agent.routing.terms import Terms
+from agent.security.certificates import EDGE
 from agent.security.identity import FleetKeys
 from agent.storage.folder import StateFolder
 from infra_gateway.assembly import assemble
@@ -65,7 +66,7 @@ class Station:
         self.node = Node(self.folder, self.identity, self.config, policy, world.machine)
         self.engine = Engine(self.node, self._emit)
         self.impatient = False
-        if self.identity.is_gateway:
+        if self.identity.is_collector:
             self.collector = Collector(self.node, world.keys, Inbox(world.inbox))
 
     def crash(self):
@@ -177,6 +178,11 @@ class World:
         self.stations.append(
             Station(self, identity, Config(**{"policy": self.usual_policy} | settings))
         )
+        return self.stations[-1]
+
+    def edge(self, name, **settings):
+        identity = self.keys.admit(name, self.gateway.identity.authority, EDGE)
+        self.stations.append(Station(self, identity, Config(policy="individual", **settings)))
         return self.stations[-1]
 
     def relay(self, name, **settings):

@@ -1,6 +1,8 @@
 """What an emulation shows: a live table on a terminal, a line for each event elsewhere."""
 
+import asyncio
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,7 +11,7 @@ from rich.live import Live
 from rich.text import Text
 
 from agent.cli import output
-from agent.emulation.runner import Parcel, Progress
+from agent.emulation.runner import Page, Parcel, Progress
 from agent.emulation.scenario import Scenario
 from agent.units import format_duration, format_size
 
@@ -29,6 +31,27 @@ def showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
         return
     with Live(console=screen, auto_refresh=False) as live:
         yield lambda progress: live.update(_board(progress), refresh=True)
+
+
+def page(address: str, aside: bool) -> Page:
+    """At a terminal it waits for Enter, so that there is time to open the page and to read it."""
+
+    async def pause(prompt: str) -> None:
+        if os.isatty(0):
+            output.say(prompt, aside)
+            loop, pressed = asyncio.get_running_loop(), asyncio.Event()
+            loop.add_reader(0, pressed.set)
+            try:
+                await pressed.wait()
+                os.read(0, 4096)
+            finally:
+                loop.remove_reader(0)
+
+    async def opened(url: str) -> None:
+        output.say(f"The status page is at {url}", aside)
+        await pause("Open it, then press Enter to start.")
+
+    return Page(address, opened, lambda: pause("The run is over. Press Enter to close the page."))
 
 
 def _board(progress: Progress) -> Group:

@@ -23,6 +23,13 @@ Keep = Annotated[
 ]
 
 
+Http = Annotated[
+    str | None,
+    typer.Option(metavar="[HOST:]PORT", help="Show the run on the gateway's status page too."),
+]
+_WATCHED_SLOWDOWN = 3  # the demo's contacts would be over in a blink
+
+
 def emulate(
     scenario: Annotated[
         Path | None, typer.Argument(metavar="SCENARIO", help="A TOML file; see the docs.")
@@ -53,6 +60,7 @@ def emulate(
         typer.Option(metavar="HOW", help="With --netns: nftables (silent, the default) or link."),
     ] = None,
     keep: Keep = None,
+    http: Http = None,
     json: options.Json = False,
 ) -> None:
     """Run a fleet of real agents on this host, over links that come and go.
@@ -66,6 +74,8 @@ def emulate(
 
     if cut is not None and (not netns or cut.lower() not in CUTS):
         raise PackmuleError(f"--cut goes with --netns, and is {' or '.join(CUTS)}")
+    if netns and http:
+        raise PackmuleError("with --netns the gateway's page is out of reach: drop one of the two")
     factor = options.parsed("--speed", speed, number(0.01, MAX_SPEED))
     chosen = options.parsed("--policy", policy, policy_name)
     of_trace = workload, gateway, rate, min_duration, items, sizes, deadlines
@@ -89,7 +99,7 @@ def emulate(
         loaded, speed=factor or loaded.speed, policy=chosen or loaded.policy
     )
     medium = Namespaces(loaded, (cut or CUTS[0]).lower()) if netns else Loopback(loaded)
-    _play(loaded, medium, keep, json)
+    _play(loaded, medium, keep, http, json)
 
 
 def demo(
@@ -97,6 +107,7 @@ def demo(
         Path | None, typer.Argument(metavar="[FILE]", help="By default, 6 MB of random bytes.")
     ] = None,
     keep: Keep = None,
+    http: Http = None,
     json: options.Json = False,
 ) -> None:
     """Watch a file reach a gateway in parts, carried by three relays.
@@ -108,6 +119,8 @@ def demo(
     from agent.emulation.medium import Loopback
 
     scenario = demo.scenario(file)
+    if http:
+        scenario = dataclasses.replace(scenario, speed=scenario.speed / _WATCHED_SLOWDOWN)
     (send,) = scenario.sends
     if not json:
         output.say(f"A sensor has {send.name} ({format_size(send.size_bytes)}) for the gateway,")
@@ -118,7 +131,7 @@ def demo(
         else:
             output.say(f"Each pass has time for only about {demo.SHARE:.0%} of the file.")
         output.say()
-    (parcel,) = _play(scenario, Loopback(scenario), keep, json, summarise=False).parcels
+    (parcel,) = _play(scenario, Loopback(scenario), keep, http, json, summarise=False).parcels
     if not parcel.delivered:
         cause = parcel.refusal or "this host may be too busy; --keep DIR keeps the logs"
         raise PackmuleError(f"{send.name} did not arrive: {cause}")
@@ -127,17 +140,25 @@ def demo(
 
 
 def _play(
-    scenario: "Scenario", medium: "Medium", keep: Path | None, json: bool, summarise: bool = True
+    scenario: "Scenario",
+    medium: "Medium",
+    keep: Path | None,
+    http: str | None,
+    json: bool,
+    summarise: bool = True,
 ) -> "Progress":
     from agent.cli import board
     from agent.emulation.runner import play
+    from agent.network.address import parse_http
 
+    address = options.parsed("--http", http, parse_http)
+    page = board.page(str(address), aside=json) if address else None
     if keep is not None and keep.exists() and (not keep.is_dir() or any(keep.iterdir())):
         raise PackmuleError(f"--keep: {keep} is in use; name a new or empty folder")
     with contextlib.ExitStack() as stack:
         root = keep or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="packmule-")))
         show = (lambda _: None) if json else stack.enter_context(board.showing(scenario))
-        progress = play(scenario, root.absolute(), medium, show)
+        progress = play(scenario, root.absolute(), medium, show, page)
     if json:
         output.print_json(board.summary(progress))
     elif summarise:

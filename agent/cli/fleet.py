@@ -1,5 +1,7 @@
 """`init`, `invite`, `join` and `revoke`."""
 
+import contextlib
+import os
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -43,17 +45,25 @@ def invite(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where to write, if not NAME.invite.")
     ] = None,
+    gateway: Annotated[
+        bool, typer.Option("--gateway", help="Invite an edge gateway, not a device.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
-    """Write the credentials for one device. Run this on the gateway.
+    """Write the credentials for one device. Run this on the first gateway.
 
     Example: packmule invite bus-12 --state ./gateway --out bus-12.invite
     """
+    from agent.security.certificates import DEVICE, EDGE
     from agent.storage import enrolment
 
     out = out or Path(f"{name}.invite")
+    identity = enrolment.invite(options.folder(state), name, out, EDGE if gateway else DEVICE)
+    if os.geteuid() == 0 and "SUDO_UID" in os.environ:  # so that they can copy it without sudo
+        with contextlib.suppress(OSError, ValueError):
+            os.chown(out, int(os.environ["SUDO_UID"]), -1, follow_symlinks=False)
     _report(
-        enrolment.invite(options.folder(state), name, out),
+        identity,
         out,
         json,
         f"Wrote {out}. It holds the key of {name}, so move it privately, to one device only.",
@@ -74,12 +84,14 @@ def join(
 
     folder = options.folder(state)
     identity = enrolment.join(folder, file)
+    command = "gateway --mqtt mqtt://HOST" if identity.is_gateway else "agent"
+    where = f" --state {shlex.quote(str(state))}" if state else ""
     _report(
         identity,
         folder.path,
         json,
         f"Joined fleet {identity.fleet_id} as {identity.name}. You can delete {file} now.",
-        "Run the agent:  packmule agent" + (f" --state {shlex.quote(str(state))}" if state else ""),
+        f"Run it:  packmule {command}{where}",
     )
 
 

@@ -20,7 +20,9 @@ def show_status(state: Path | None, ids: list[str] | None, everything: bool, jso
     on_gateway = report["role"] == "gateway"
     quota = f" of {format_size(report['quota_bytes'])}" if report["quota_bytes"] is not None else ""
     stored = f"stores {format_size(report['stored_bytes'])}{quota}"
-    if on_gateway:
+    if report["edge"]:
+        output.say(f"{report['node']} (edge gateway) {stored} for the collector")
+    elif on_gateway:
         output.say(f"{report['node']} (gateway) {stored} in incomplete items")
     else:
         carried = format_size(report["carried_bytes"])
@@ -41,6 +43,11 @@ def show_status(state: Path | None, ids: list[str] | None, everything: bool, jso
     for item in items:
         if item["problem"]:
             output.say(f"Problem with {item['id'][:8]}: {item['problem']}")
+    if broker := report.get("broker"):
+        link = "connected" if broker["connected"] else "not connected"
+        output.say(f"Broker {broker['url']}: {broker['problem'] or link}")
+    if report.get("http"):
+        output.say(f"{'Status page' if on_gateway else 'HTTP'}: {report['http']}")
     if report["revoked"]:
         output.say(f"Revoked: {', '.join(report['revoked'])}")
     if report["dropped"]:
@@ -52,7 +59,7 @@ def _item_row(item: dict[str, Any], on_gateway: bool) -> tuple[str, ...]:
         where = f"brought by {output.shares(item['carriers'])}"
     else:
         where = f"given to {output.shares(item['handed_to'])}" if item["handed_to"] else ""
-    name = f"{item['sender']}/{item['name']}" if on_gateway else item["name"]
+    name = f"{item['sender']}/{item['name'] or '(sealed)'}" if on_gateway else item["name"]
     chance = () if on_gateway else (output.chance(item),)
     size = format_size(item["size"])
     return item["id"][:8], name, size, item["state"], output.due(item), *chance, where

@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from agent.cli import options
-from agent.errors import PackmuleError
 
 
 def agent(
@@ -18,23 +17,18 @@ def agent(
     listen: options.Listen = None,
     peer: options.Peers = None,
     no_discovery: options.NoDiscovery = False,
+    http: options.Http = None,
 ) -> None:
     """Run a device's daemon, which sends its files and carries those of others.
 
     Example: packmule agent --state ./device
     """
-    from agent.daemon.run import open_node, run
+    from agent.daemon.device import run_device
     from agent.routing.registry import policy_name
-    from agent.storage.enrolment import load_identity
 
     folder = options.folder(state)
-    chosen = None if policy is None else policy_name(policy)
-    budget = options.wishes(None, redundancy)["redundancy"]
-    settings = options.settings(
-        folder, config, listen, peer, no_discovery, policy=chosen, redundancy=budget
-    )
-    identity = load_identity(folder)
-    if identity.is_gateway:
-        raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
-    with open_node(folder, identity, settings) as node:
-        run(node)
+    chosen = {
+        "policy": None if policy is None else policy_name(policy),
+        "redundancy": options.wishes(None, redundancy)["redundancy"],
+    }
+    run_device(folder, options.settings(folder, config, listen, peer, no_discovery, http, **chosen))

@@ -42,6 +42,12 @@ Redundancy = Annotated[
     str | None,
     typer.Option(metavar="N", help="Hand relays at most N times the size. 0 uses no relay."),
 ]
+Http = Annotated[
+    str | None,
+    typer.Option(
+        "--http", metavar="[HOST:]PORT", help="Where to serve HTTP, on loopback by default; or off."
+    ),
+]
 NoDiscovery = Annotated[bool, typer.Option("--no-discovery", help="Do not use mDNS.")]
 
 
@@ -73,14 +79,16 @@ def settings(
     listen: str | None,
     peers: list[str] | None,
     no_discovery: bool,
+    http: str | None,
     **others: Any,
 ) -> "Config":
     """The configuration file, with the options that were given laid over it."""
     from agent.daemon import config
-    from agent.network.address import parse_listen, parse_peer
+    from agent.network.address import parse_http, parse_listen, parse_peer
 
     folder.require_node()
     stored = config.load(file or folder.config, required=file is not None)
+    others["http"] = parsed("--http", http, parse_http)
     return dataclasses.replace(
         stored,
         listen=stored.listen if listen is None else parse_listen(listen),

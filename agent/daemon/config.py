@@ -1,14 +1,22 @@
 """The daemon's settings. docs/configuration.md describes each."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from agent import tomlfile
 from agent.errors import PackmuleError
-from agent.network.address import Address, parse_listen, parse_peer
+from agent.network.address import (
+    Address,
+    Broker,
+    parse_broker,
+    parse_http,
+    parse_listen,
+    parse_peer,
+)
 from agent.protocol.documents import MAX_LIFETIME_S
 from agent.routing.registry import DEFAULT_POLICY, policy_name
 from agent.routing.terms import DEFAULT_REDUNDANCY, parse_redundancy
@@ -39,7 +47,17 @@ class Config:
     heartbeat_s: float = 1.0
     timeout_s: float = 4.0
     log_level: str = "info"
+    outbox: Path | None = None
+    outbox_settle_s: float = 5.0
+    outbox_delete: bool = False
     inbox: Path | None = None
+    http: Address | Literal[False] | None = None  # None: on for a gateway, off for a device
+    mqtt: Broker | None = None
+    mqtt_ca_file: Path | None = None
+    mqtt_password_file: Path | None = None
+    hook: tuple[str, ...] = ()
+    hook_timeout_s: float = 600.0
+    hook_attempts: int = 30
     clock_speed: float = 1.0
     stop_on_eof: bool = False
 
@@ -79,7 +97,23 @@ def from_table(values: object, where: str, base: Path) -> Config:
     config = Config(**{f: table.require(k, read) for k, (f, read) in KEYS.items() if k in table})
     if config.timeout_s < 2 * config.heartbeat_s:
         raise table.error("timeout must be at least twice heartbeat")
-    return dataclasses.replace(config, inbox=config.inbox and base / config.inbox.expanduser())
+    paths: dict[str, Any] = {k: base / v for k, v in vars(config).items() if isinstance(v, Path)}
+    return dataclasses.replace(config, **paths)
+
+
+def _path(value: object) -> Path:
+    if not text(value).strip() or "\0" in text(value):
+        raise PackmuleError(f"{value!r} is not a path: give one, or leave the key out")
+    return Path(os.path.expanduser(text(value)))
+
+
+def _command(value: object) -> tuple[str, ...]:
+    words = tuple(list_of(text)(value))
+    if isinstance(value, str) and len(value.split()) > 1:
+        raise PackmuleError('no shell is used, so write it as a list: ["program", "{path}"]')
+    if any("\0" in word for word in words):
+        raise PackmuleError("an argument cannot hold a zero byte")
+    return words
 
 
 def _bytes(value: object) -> int:
@@ -114,7 +148,17 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "heartbeat": ("heartbeat_s", _interval),
     "timeout": ("timeout_s", _interval),
     "log_level": ("log_level", _log_level),
-    "inbox": ("inbox", parsed(Path)),
+    "outbox": ("outbox", _path),
+    "outbox_settle": ("outbox_settle_s", _interval),
+    "outbox_delete": ("outbox_delete", flag),
+    "inbox": ("inbox", _path),
+    "http": ("http", lambda value: parse_http(str(value))),
+    "mqtt": ("mqtt", parsed(parse_broker)),
+    "mqtt_ca_file": ("mqtt_ca_file", _path),
+    "mqtt_password_file": ("mqtt_password_file", _path),
+    "hook": ("hook", _command),
+    "hook_timeout": ("hook_timeout_s", lambda v: number(0.01, 86400)(parse_duration(text(v)))),
+    "hook_attempts": ("hook_attempts", lambda value: int(number(1, 10**6)(value))),
     "clock_speed": ("clock_speed", number(0.01, 100_000)),
     "stop_on_eof": ("stop_on_eof", flag),
 }

@@ -3,6 +3,7 @@
 import logging
 
 from agent.daemon import revocation
+from agent.daemon.backhaul import Backhaul
 from agent.daemon.gossip import Gossip
 from agent.daemon.inventory import Inventories
 from agent.daemon.node import News, Node
@@ -10,7 +11,7 @@ from agent.daemon.receiver import Receiver
 from agent.daemon.sender import Sender
 from agent.model.graph import NodeReport
 from agent.protocol import messages
-from agent.protocol.messages import MAX_REPORTS, Message, Status
+from agent.protocol.messages import Message, Status
 from agent.protocol.session import Session
 from agent.security.certificates import Member
 from agent.units import format_duration, format_size
@@ -31,6 +32,8 @@ class Contact:
         self._sender = Sender(node, self.session, peer)
         self._receiver = Receiver(node, self.session, self._gossip, peer)
         self._inventories = Inventories(node, self.session, self._gossip, self._sender.agenda)
+        self._gives = node.gives_to(peer)
+        self._backhaul = Backhaul.between(node, self.session, peer)
         self._began_at: float | None = None
         self._heard_at = node.clock.now()
         self._log_entry = 0
@@ -62,7 +65,9 @@ class Contact:
         }
         if news.revoked:
             self.session.send(messages.Revocations(news.revoked))
-        if not self._node.identity.is_gateway:
+        if self._backhaul:
+            self._backhaul.hear(news)
+        if self._gives:
             # Towards a gateway pieces go on as they come in; others wait until a handover is over.
             status = self._sender.agenda.peer_status
             onward = self.peer.is_gateway or (status is not None and status.at_gateway)
@@ -77,7 +82,11 @@ class Contact:
     def advance(self) -> float | None:
         """Returns the real seconds until there is more to do, if known."""
         self.session.observe(self._node.clock.running_s())
-        waits = self._sender.advance() if self._sends else None, self._inventories.advance()
+        waits = (
+            self._sender.advance() if self._sends else None,
+            self._inventories.advance(),
+            self._backhaul.advance() if self._backhaul else None,
+        )
         return min((wait_s for wait_s in waits if wait_s is not None), default=None)
 
     def update_statistics(self) -> None:
@@ -104,6 +113,9 @@ class Contact:
         self.update_statistics()
         self.write_log()
         self._node.neighbourhood.end(self.peer.name, self._heard_at)
+        self._node.news.met.add(self.peer.name)
+        if self._backhaul:
+            self._backhaul.end(self._heard_at)
         log.info(
             "parted from %s after %s (%s): gave %s, took %s",
             self.peer.name,
@@ -115,19 +127,23 @@ class Contact:
 
     @property
     def _sends(self) -> bool:
-        return self._inventories.informed and not self._node.identity.is_gateway
+        return self._gives and self._inventories.informed
 
     def _greet(self) -> None:
         node = self._node
         self.session.send(node.status())
-        if not node.identity.is_gateway:
+        if self._gives:
             self._sender.review()
-        self._inventories.greet()
-        self._gossip.announce_recent()
+        self._inventories.greet(self._gives)
+        if self._backhaul:
+            self._backhaul.greet()
+        self._gossip.announce_recent(to_edge=node.identity.is_collector and self.peer.is_edge)
         if self.peer.is_gateway:
             self._gossip.ask([item for item in node.awaited if item not in node.store.items])
 
     def _handle(self, message: Message) -> None:
+        if self._backhaul and self._backhaul.handle(message):
+            return
         match message:
             case messages.Piece():
                 self._receiver.on_piece(message)
@@ -152,15 +168,11 @@ class Contact:
             case messages.Revocations():
                 revocation.learn(self._node, message.signatures)
             case messages.AskGraph() if self._node.identity.is_gateway:
-                self._send_graph(message.versions)
-            case messages.Graph() if self.peer.is_gateway:
+                for part in messages.Graph.parts(self._node.graph.unlike(message.versions)):
+                    self.session.send(part)
+            case messages.Graph() if self.peer.is_gateway and not self._node.identity.is_gateway:
                 self._node.graph.update(message.reports.items())
                 self._node.statistics_changed()
-
-    def _send_graph(self, versions: dict[str, int]) -> None:
-        reports = self._node.graph.unlike(versions)
-        for start in range(0, len(reports), MAX_REPORTS):
-            self.session.send(messages.Graph(dict(reports[start : start + MAX_REPORTS])))
 
     def _on_status(self, status: Status) -> None:
         node, peer, agenda = self._node, self.peer, self._sender.agenda
@@ -170,10 +182,13 @@ class Contact:
             self._began_at = self._heard_at
             node.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
             self._log_entry = node.store.contacts.begin(peer.name, self._heard_at)
+            node.news.met.add(peer.name)
+            node.totals["contacts"] += 1
             log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
         node.neighbourhood.learn(peer.name, status.summary, node.clock.now())
-        if node.identity.is_gateway:
+        if node.identity.is_gateway and not peer.is_gateway:
             node.graph.update([(peer.name, NodeReport.of(status.summary))])
+            node.news.graph_changed = True
         elif peer.is_gateway and node.policy.needs_graph:
             self.session.send(messages.AskGraph(node.graph.versions()))
         node.statistics_changed()

@@ -19,7 +19,6 @@ from agent.daemon.config import check_deadline
 from agent.daemon.service import Service
 from agent.daemon.upload import Upload
 from agent.errors import PackmuleError, reason
-from agent.network.address import Address
 from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.storage.enrolment import load_revocations
 from agent.storage.folder import StateFolder
@@ -47,10 +46,9 @@ def control_socket(folder: StateFolder) -> Iterator[socket.socket]:
 
 
 class Control:
-    def __init__(self, service: Service, listening: Address) -> None:
+    def __init__(self, service: Service) -> None:
         self._service = service
         self._node = service.node
-        self._listening = listening
 
     async def run(self, listener: socket.socket) -> None:
         async with asyncio.TaskGroup() as clients:
@@ -84,7 +82,7 @@ class Control:
         match request.get("command"):
             case "status":
                 ids = _field(request, "ids", list[str] | None)
-                return await call(reports.status, node, ids) | {"port": self._listening.port}
+                return await call(reports.status, node, ids) | self._service.notes
             case "peers":
                 return await call(reports.peers, node)
             case "contacts":
@@ -101,6 +99,9 @@ class Control:
                 return {}
             case "explain":
                 return await call(reports.explain, node, _field(request, "id", str))
+            case "scene" if node.config.stop_on_eof:
+                self._service.scene = request.get("scene")
+                return {}
             case "send":
                 return await self._send(request, writer)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")

@@ -13,6 +13,7 @@ from agent.security.certificates import NotAuthenticError
 from agent.units import format_size
 
 _RECENT = 256  # announced to every peer; older ones only to peers that list the item
+_RECENT_FOR_EDGES = 4096  # which may have been cut off for long, and must answer for the collector
 _MAX_AWAITED = 4096
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ def settle(node: Node, headline: Headline, notice: Notice) -> None:
     store.notices.add(headline, notice)
     node.news.headlines.append(headline)
     node.awaited.pop(headline.item, None)
+    node.collected.pop(headline.item, None)
     item = store.items.get(headline.item)
     if headline.rank < RECEIPT_RANK:
         if item and not node.owns(item) and item.manifest.attempt <= headline.rank:
@@ -59,8 +61,10 @@ class Gossip:
         for start in range(0, len(headlines), MAX_HEADLINES):
             self._session.send(Headlines(tuple(headlines[start : start + MAX_HEADLINES])))
 
-    def announce_recent(self) -> None:
-        self.announce(self._notices.newest(_RECENT))
+    def announce_recent(self, to_edge: bool) -> None:
+        """An edge gets the oldest first, so that its own newest are the collector's."""
+        newest = self._notices.newest
+        self.announce(newest(_RECENT_FOR_EDGES)[::-1] if to_edge else newest(_RECENT))
 
     def announce_ended(self, attempts: Iterable[tuple[bytes, int]]) -> None:
         """Tell the peer which of its items are over, and note the rest, to ask the gateway."""
@@ -68,7 +72,7 @@ class Gossip:
         for item, attempt in attempts:
             if (rank := self._notices.rank(item)) >= attempt:
                 ended.append(Headline(item, rank))
-            elif self._noted < _MAX_AWAITED // 2 and not node.identity.is_gateway:
+            elif self._noted < _MAX_AWAITED // 2 and not node.identity.is_collector:
                 self._noted += 1
                 node.awaited.pop(item, None)
                 node.awaited[item] = None

@@ -25,8 +25,8 @@ class Inventories:
         self._heard = 0
         self.informed = False  # of the peer's greeting
 
-    def greet(self) -> None:
-        if not self._node.identity.is_gateway:
+    def greet(self, gives: bool) -> None:
+        if gives:
             first = self._agenda.upcoming(_IN_GREETING)
             self._untold = list(dict.fromkeys([*first, *self._node.store.items]))[::-1]
         self._tell(more=len(self._untold) > MAX_HOLDINGS)

@@ -96,7 +96,7 @@ def expire(node: Node) -> None:
     now = node.clock.now()
     for item in [i for i in node.store.items.values() if i.deadline <= now or i.ended]:
         if not node.owns(item):
-            if not node.identity.is_gateway or _abandoned(item, now):
+            if not node.identity.is_gateway or _abandoned(node, item, now):
                 node.discard(item, "deadline passed")
         elif item.ended:
             if item.ended_at + KEEP_ENDED_S <= now:
@@ -105,9 +105,11 @@ def expire(node: Node) -> None:
             _end(node, item, "expired")
 
 
-def _abandoned(item: Item, now: float) -> bool:
+def _abandoned(node: Node, item: Item, now: float) -> bool:
+    """An edge keeps pieces for as long as the collector has not answered for them."""
     idle_s = now - max(item.deadline, item.active_at)
-    return idle_s >= KEEP_PARTIAL_S and not item.is_whole
+    owed = item.held and not item.problem if node.identity.is_edge else item.is_whole
+    return idle_s >= KEEP_PARTIAL_S and not owed
 
 
 def _end(node: Node, item: Item, state: str) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from agent.daemon.clock import Anchor, Clock, Machine
 from agent.daemon.config import Config
@@ -13,6 +13,7 @@ from agent.protocol.documents import Headline
 from agent.protocol.messages import Status
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import Policy, Side
+from agent.security.certificates import Member
 from agent.security.identity import Identity
 from agent.security.signatures import Verifier
 from agent.storage.folder import StateFolder
@@ -30,7 +31,7 @@ class RefusedError(Exception):
 
 
 class Intake(Protocol):
-    """What a gateway adds to a node."""
+    """What the collector adds to a node."""
 
     def admit(self, item: Item) -> None:
         """Fill in a new item's name, size and checksum; or raise, if it is not to be taken."""
@@ -39,16 +40,27 @@ class Intake(Protocol):
         """The pieces in the store rebuild the item."""
 
 
+class Sighting(NamedTuple):
+    """A device's latest contact with an edge."""
+
+    edge: str
+    heard_at: float
+    connected: bool
+
+
 @dataclass
 class News:
     """What happened in this step that other contacts should hear of."""
 
     arriving: set[bytes] = field(default_factory=set)  # items that gained pieces
+    lost: set[bytes] = field(default_factory=set)  # items that had pieces dropped
     ready: set[bytes] = field(default_factory=set)  # items that are due a fresh decision
     renewed: set[bytes] = field(default_factory=set)  # items of which peers have an old attempt
     headlines: list[Headline] = field(default_factory=list)
     awaited: list[bytes] = field(default_factory=list)
     revoked: dict[str, bytes] = field(default_factory=dict)
+    met: set[str] = field(default_factory=set)  # peers that came or went
+    graph_changed: bool = False
 
 
 class Node:
@@ -67,7 +79,7 @@ class Node:
         self.policy = policy
         self.intake: Intake | None = None
         self.verifier = Verifier(identity.authority)
-        self.store = Store(folder, identity.is_gateway)
+        self.store = Store(folder, identity.is_collector)
         anchor = self.store.fact("clock", Anchor)
         self.clock = Clock(machine or Machine(), anchor, config.clock_speed)
         self.neighbourhood = self.store.neighbourhood(config.link_bits_per_s / 8)
@@ -79,6 +91,9 @@ class Node:
         self.contested: set[bytes] = set()  # items whose lent pieces another peer waits for
         self.uploading: Counter[bytes] = Counter()  # space promised to items being sent
         self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
+        self.collected: dict[bytes, PieceSet] = {}  # at an edge: what the collector says it has
+        self.sightings = self.store.fact("sightings", dict[str, Sighting]) or {}
+        self.totals: Counter[str] = Counter()  # since the start, for the metrics
         self._summary: Summary | None = None
         self._side: Side | None = None
 
@@ -90,6 +105,10 @@ class Node:
     def _stored_revocations(self) -> dict[str, bytes]:
         """Signatures, by name."""
         return self.store.fact("revoked", dict[str, bytes]) or {}
+
+    def gives_to(self, peer: Member) -> bool:
+        """Pieces flow one way only among gateways: from the edges to the collector."""
+        return not self.identity.is_gateway or (self.identity.is_edge and peer.is_collector)
 
     def owns(self, item: Item) -> bool:
         return item.source == self.name
@@ -127,6 +146,7 @@ class Node:
             log.info("%s: dropped %d pieces (%s)", item.label, len(item.held), why)
         self.count_dropped(why, len(item.held))
         self.store.remove(item)
+        self.news.lost.add(item.id)
 
     def hear_of_arrival(self, item: Item, pieces: PieceSet) -> None:
         """Take a peer's word that these are at the gateway. A source keeps its copy anyway."""
@@ -141,6 +161,7 @@ class Node:
         log.error("%s: dropped %d pieces that were damaged on this disk", item.label, len(pieces))
         self.count_dropped("damaged", len(pieces))
         self.store.release(item, pieces)
+        self.news.lost.add(item.id)
         if self.owns(item):
             item.problem = "part of the stored copy was damaged on disk: send the file again"
 

@@ -15,6 +15,7 @@ from agent.protocol.pieces import PieceSet
 from agent.protocol.session import Session
 from agent.protocol.stock import credit
 from agent.security.certificates import Member, NotAuthenticError
+from agent.security.sealing import TAG_BYTES
 from agent.security.signatures import piece_is_authentic
 from agent.storage.item import Item
 from agent.units import format_size
@@ -131,6 +132,8 @@ class Receiver:
             raise RefusedError(Refusal.FULL)
         if node.intake:
             node.intake.admit(item)
+        elif node.identity.is_edge:
+            item.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
         full = node.room_bytes(for_others=True) <= 0 and not eviction.victims(
             node, item, self._peer.name
         )
@@ -143,6 +146,11 @@ class Receiver:
         node, layout = self._node, item.layout
         if offer.manifest == item.signed:
             node.hear_of_arrival(item, offer.arrived)
+        if item.id in node.collected:
+            item.arrived |= node.collected[item.id] & layout.symbols
+        if self._peer.is_edge and offer.carriers != item.edges.get(self._peer.name, {}):
+            item.edges[self._peer.name] = offer.carriers
+            node.store.save(item)
         offered = offer.pieces & layout.symbols
         arrived = self._at_gateway(item) | self._arrived(item, offered)
         # A piece that is about to leave must not be vouched for, or two nodes that offer it to
@@ -154,7 +162,11 @@ class Receiver:
         if room_bytes < layout.bytes_in(missing):
             self._victims[item.id] = eviction.victims(node, item, self._peer.name)
             room_bytes += eviction.freeable_bytes(self._victims[item.id])
-        wanted = layout.fitting(missing, min(room_bytes, node.share_left_bytes(item.source)))
+        room_bytes = min(room_bytes, node.share_left_bytes(item.source))
+        # An edge with little room keeps it for what is not said to be at another gateway.
+        first = missing - offer.arrived if node.identity.is_edge else missing
+        wanted = layout.fitting(first, room_bytes)
+        wanted |= layout.fitting(missing - first, room_bytes - layout.bytes_in(wanted))
         kept = (offered & item.held) - busy
         item.active_at = node.clock.now()
         if offer.plan and offer.plan != item.plan:
@@ -191,6 +203,7 @@ class Receiver:
         credit(item.givers, self._peer.name, len(piece.data))
         self._gained[item.id] += len(piece.data)
         self.received_bytes += len(piece.data)
+        node.totals["received_bytes"] += len(piece.data)
         return _STORED
 
     def _arrived(self, item: Item, pieces: PieceSet) -> PieceSet:
@@ -198,7 +211,7 @@ class Receiver:
         return stripes.redundant(item.layout, pieces, self._at_gateway(item))
 
     def _at_gateway(self, item: Item) -> PieceSet:
-        return item.held if self._node.identity.is_gateway else item.arrived
+        return item.held | item.arrived if self._node.identity.is_gateway else item.arrived
 
     def _warn_once(self, message: str) -> None:
         if message not in self._said and len(self._said) < 32:

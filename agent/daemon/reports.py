@@ -9,6 +9,7 @@ from agent.model.neighbourhood import GATEWAYS
 from agent.protocol import stripes
 from agent.protocol.documents import Receipt
 from agent.protocol.pieces import PieceSet
+from agent.protocol.stock import credit
 from agent.storage.history import Report
 from agent.storage.item import Item
 
@@ -16,7 +17,7 @@ _ACCOUNT = "account"  # kept with a finished item for `explain`, and left out of
 
 
 def item(node: Node, item: Item) -> Report:
-    return _reports(node, [item])[0]
+    return several(node, [item])[0]
 
 
 def last(node: Node, item: Item) -> Report:
@@ -24,7 +25,7 @@ def last(node: Node, item: Item) -> Report:
     return _report(node, item, None) | {_ACCOUNT: explanation.account(node, item)}
 
 
-def _reports(node: Node, items: list[Item]) -> list[Report]:
+def several(node: Node, items: list[Item]) -> list[Report]:
     now = node.clock.now()
     live = [item for item in items if node.owns(item) and not item.ended and item.deadline > now]
     chances = node.policy.forecast(node.side(), [i.as_cargo(now) for i in live]) if live else []
@@ -32,16 +33,21 @@ def _reports(node: Node, items: list[Item]) -> list[Report]:
     return [_report(node, item, by_id.get(item.id)) for item in items]
 
 
+def state(node: Node, item: Item) -> str:
+    if item.ended:
+        return item.ended
+    if item.deadline <= node.clock.now():
+        return "expired" if item.drop_late else "late"
+    return "carried" if item.handed or _arrived(node, item) else "queued"
+
+
+def _arrived(node: Node, item: Item) -> PieceSet:
+    return item.held | item.arrived if node.identity.is_gateway else item.arrived
+
+
 def _report(node: Node, item: Item, chance: float | None) -> Report:
     remaining_s = item.deadline - node.clock.now()
-    own = node.owns(item)
-    arrived = item.arrived if own else item.held
-    if item.ended:
-        state = item.ended
-    elif remaining_s <= 0:
-        state = "expired" if item.drop_late else "late"
-    else:
-        state = "carried" if item.handed or arrived else "queued"
+    arrived = _arrived(node, item)
 
     def plain_bytes(pieces: PieceSet) -> int:
         return item.size_bytes * stripes.worth_bytes(item.layout, pieces) // item.layout.size_bytes
@@ -51,7 +57,7 @@ def _report(node: Node, item: Item, chance: float | None) -> Report:
         "id": item.id.hex(),
         "name": item.name,
         "size": item.size_bytes,
-        "state": state,
+        "state": state(node, item),
         "sender": item.source,
         "sha256": item.sha256.hex(),
         "remaining_s": round(remaining_s, 1),
@@ -72,11 +78,22 @@ def carriers(item: Item) -> dict[str, int]:
     if not item.givers:
         return {}
     sealed_bytes = max(item.layout.size_bytes, item.held_bytes)
-    return {
-        name: round(item.size_bytes * size_bytes / sealed_bytes)
-        for name, size_bytes in item.givers.items()
-        if size_bytes
-    }
+    shares: dict[str, int] = {}
+    for giver, given_bytes in item.givers.items():
+        # An edge's bytes count for the devices that brought the item to it.
+        brought = item.edges.get(giver, {})
+        brought = brought if any(brought.values()) else {giver: 1}
+        scale = item.size_bytes * given_bytes / sealed_bytes / sum(brought.values())
+        for name, size_bytes in brought.items():
+            if given_bytes and size_bytes:
+                credit(shares, name, round(size_bytes * scale))
+    return shares
+
+
+def gateways(node: Node, item: Item) -> list[str]:
+    """Where the item's pieces came in."""
+    givers = (name for name, size_bytes in item.givers.items() if size_bytes)
+    return list(dict.fromkeys(name if name in item.edges else node.name for name in givers))
 
 
 def delivered(report: Report, receipt: Receipt) -> Report:
@@ -91,14 +108,15 @@ def delivered(report: Report, receipt: Receipt) -> Report:
     }
 
 
+def under_way(node: Node) -> list[Item]:
+    """The unfinished items that this node sent or, at a gateway, that it receives."""
+    return [i for i in node.store.items.values() if node.identity.is_gateway or node.owns(i)]
+
+
 def items(node: Node, prefix: str = "") -> list[Report]:
-    """The items that this node sent or, at a gateway, that it receives; finished ones first."""
-    live = [
-        each
-        for each in node.store.items.values()
-        if (node.owns(each) or node.identity.is_gateway) and each.id.hex().startswith(prefix)
-    ]
-    return [*map(_plain, node.store.history.find(prefix)), *_reports(node, live)]
+    """Finished ones first."""
+    live = [each for each in under_way(node) if each.id.hex().startswith(prefix)]
+    return [*map(plain, node.store.history.find(prefix)), *several(node, live)]
 
 
 def find(node: Node, text: str) -> Report:
@@ -110,7 +128,7 @@ def find(node: Node, text: str) -> Report:
         if whole and node.owns(whole):
             return item(node, whole)
         if finished := node.store.history.find(prefix):
-            return _plain(finished[0])
+            return plain(finished[0])
     found = items(node, prefix) if is_hex else []
     if not found:
         raise PackmuleError(f"no item has the id {text[:40]!r}: see `packmule status`")
@@ -129,10 +147,10 @@ def explain(node: Node, text: str) -> Report:
         raise PackmuleError(f"{len(carried)} items have ids that begin {prefix}: give more digits")
     (kept,) = node.store.history.find(find(node, text)["id"])
     account: Report = kept[_ACCOUNT]
-    return _plain(kept) | account
+    return plain(kept) | account
 
 
-def _plain(report: Report) -> Report:
+def plain(report: Report) -> Report:
     return {key: value for key, value in report.items() if key != _ACCOUNT}
 
 
@@ -143,6 +161,7 @@ def status(node: Node, ids: list[str] | None) -> Report:
     return {
         "node": node.name,
         "role": "gateway" if is_gateway else "device",
+        "edge": node.identity.is_edge,
         "fleet": node.identity.fleet_id,
         "policy": None if is_gateway else node.policy.name,
         "items": items(node) if ids is None else [find(node, each) for each in ids],

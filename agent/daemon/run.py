@@ -45,7 +45,9 @@ async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) ->
     with open_listener(node.config.listen) as listener, control_socket(node.folder) as control:
         listening = Address(*listener.getsockname()[:2])
         service = Service(node)
-        role = "gateway" if node.identity.is_gateway else f"device, policy {node.policy.name}"
+        service.notes["port"] = listening.port
+        role = "edge gateway" if node.identity.is_edge else "gateway"
+        role = role if node.identity.is_gateway else f"device, policy {node.policy.name}"
         log.info("%s (%s) is listening on %s", node.name, role, listening)
         if not node.config.discovery and not node.config.peers:
             log.info("discovery is off and there are no static peers: waiting to be dialled")
@@ -56,7 +58,7 @@ async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) ->
                     service.keep_time(),
                     service.keep_stepping(),
                     service.network(listener),
-                    Control(service, listening).run(control),
+                    Control(service).run(control),
                     *(duty(service) for duty in duties),
                 )
             ]

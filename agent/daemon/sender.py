@@ -31,6 +31,7 @@ class _Offered:
     decision: Decision
     lent: PieceSet
     left_bytes: float  # of the amount decided, where more than that was offered
+    last: PieceSet  # said to be at another gateway, and so sent only after the rest
     skipped: PieceSet = NO_PIECES
     moved_bytes: int = 0
     refusal: str = ""
@@ -142,11 +143,12 @@ class Sender:
             self._node.contested.discard(item_id)
 
     def _heed_gateway(self, item: Item, answer: Answer) -> None:
-        if item.arrived - answer.arrived:
-            item.arrived &= answer.arrived  # its word replaces all hearsay
+        # The collector's word replaces all hearsay. An edge may be cut off, and know less.
+        if self._peer.is_collector and item.arrived - answer.arrived:
+            item.arrived &= answer.arrived
             self._node.store.save(item)
         # A damaged copy is the worse problem, so its report stays.
-        if self._node.owns(item) and item.is_whole:
+        if self._node.identity.is_edge or (self._node.owns(item) and item.is_whole):
             declined = answer.refusal not in ("", Refusal.SETTLED)
             item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
 
@@ -177,10 +179,13 @@ class Sender:
             if lent:
                 node.lent[item.id] = elsewhere | lent
         if pieces:
-            attempt, remaining_s = item.manifest.attempt, item.deadline - now
-            self._open[item.id] = _Offered(urgency(node, item), attempt, decision, lent, most_bytes)
+            self._open[item.id] = _Offered(
+                urgency(node, item), item.manifest.attempt, decision, lent, most_bytes, item.arrived
+            )
+            remaining_s, plan = item.deadline - now, decision.peer_plan
+            carriers = item.givers if node.identity.is_edge else {}
             self._session.send(
-                Offer(item.id, item.signed, remaining_s, pieces, decision.peer_plan, item.progress)
+                Offer(item.id, item.signed, remaining_s, pieces, plan, item.progress, carriers)
             )
 
     def _may_move(self, item: Item) -> bool:
@@ -209,7 +214,8 @@ class Sender:
         try:
             with self._node.store.open_payload(item) as file:
                 while left and offered.left_bytes > 0 and self._has_window():
-                    number, signature, data = self._next_piece(item, file, item.rarest(left))
+                    first = item.rarest(left - offered.last or left)
+                    number, signature, data = self._next_piece(item, file, first)
                     offered.left_bytes -= len(data)
                     if offered.decision.max_splits:
                         item.split(PieceSet(1 << number))
@@ -248,6 +254,7 @@ class Sender:
         offered.refusal = refusal or offered.refusal
         offered.moved_bytes += transfer.layout.bytes_in(taken)
         self.sent_bytes += transfer.layout.bytes_in(taken)
+        node.totals["sent_bytes"] += transfer.layout.bytes_in(taken)
         if item is None or not (taken or arrived - item.arrived or arrived & item.held):
             return
         if taken:
@@ -307,6 +314,6 @@ class Sender:
             before.held_bytes + offered.moved_bytes,
         )
         # A relay that passes data straight through closes an offer every few pieces.
-        level = logging.DEBUG if offered.again else logging.INFO
+        level = logging.DEBUG if offered.again or self._node.identity.is_edge else logging.INFO
         size = format_size(offered.moved_bytes)
         log.log(level, "%s: gave %s to %s", item.label, size, self._peer.name)

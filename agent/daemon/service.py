@@ -9,13 +9,14 @@ import contextvars
 import socket
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from agent.daemon.engine import Engine, Output
 from agent.daemon.node import Node
 from agent.errors import PackmuleError
 from agent.network.connector import Connector
 from agent.network.link import Link, Pulse
+from agent.network.sessions import Sessions
 from agent.security.certificates import Member
 
 _TURNS_AFTER_CLOSE = 10  # enough to store the pieces that had come, but not to sit out a flood
@@ -34,10 +35,12 @@ class Service:
         self._step_due = asyncio.Event()
         self._step_timer: asyncio.TimerHandle | None = None
         pulse = Pulse(node.config.heartbeat_s, node.config.timeout_s, node.clock.running_s)
-        self._connector = Connector(
+        self.sessions = Sessions(
             node.identity, node.folder.identity, pulse, self._serve, lambda: node.revoked
         )
         self._links: set[Link] = set()
+        self.notes: dict[str, Any] = {}  # what the daemon's other duties add to `status`
+        self.scene: dict[str, Any] | None = None  # from the emulator, for the status page
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run an action as one step of the engine. When this returns, its effects are durable."""
@@ -51,7 +54,7 @@ class Service:
         try:
             yield
         finally:
-            await self._try(self._engine.stop)
+            await self.attempt(self._engine.stop)
             self._thread.shutdown()
 
     async def checkpoint(self) -> None:
@@ -60,31 +63,33 @@ class Service:
     async def network(self, listener: socket.socket) -> None:
         config = self.node.config
         interfaces = config.interfaces if config.discovery else None
-        await self._connector.run(listener, config.peers, interfaces, config.discovery_interval_s)
+        connector = Connector(self.sessions)
+        await connector.run(listener, config.peers, interfaces, config.discovery_interval_s)
 
     async def keep_time(self) -> None:
         while True:
-            await self._try(self._engine.tick, {link: link.heard_at_s for link in self._links})
+            await self.attempt(self._engine.tick, {link: link.heard_at_s for link in self._links})
             await asyncio.sleep(min(self.node.config.heartbeat_s, 1.0))
 
     async def keep_stepping(self) -> None:
         while True:
             await self._step_due.wait()
             self._step_due.clear()
-            await self._try(lambda: None)
+            await self.attempt(lambda: None)
 
     async def _serve(self, peer: Member, link: Link) -> None:
         self._links.add(link)
-        await self._try(self._engine.connect, link, peer)
+        await self.attempt(self._engine.connect, link, peer)
         # Whatever arrives during one step makes up the next, so a slow disk means larger batches.
         turns_left, more = _TURNS_AFTER_CLOSE, False
         while turns_left and ((data := b"" if more else await link.read()) or more):
-            more = bool(await self._try(self._engine.receive, link, data, link.heard_at_s))
+            more = bool(await self.attempt(self._engine.receive, link, data, link.heard_at_s))
             turns_left -= link.closed.is_set()
         self._links.remove(link)
-        await self._try(self._engine.disconnect, link, link.why_closed, link.heard_at_s)
+        await self.attempt(self._engine.disconnect, link, link.why_closed, link.heard_at_s)
 
-    async def _try(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
+    async def attempt(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
+        """As `call`, but a failure gives None."""
         try:
             return await self.call(action, *args, **kwargs)
         except PackmuleError:  # the engine has logged it, and recovered

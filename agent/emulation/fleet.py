@@ -26,7 +26,9 @@ _STOP_S = 10.0
 
 
 class Fleet:
-    def __init__(self, scenario: Scenario, root: Path, medium: Medium) -> None:
+    def __init__(self, scenario: Scenario, root: Path, medium: Medium, http: str | None) -> None:
+        """`http` is where the gateway serves its page."""
+        self._http = http
         self._medium = medium
         self._scenario = scenario
         self._root = root
@@ -67,10 +69,10 @@ class Fleet:
         self._launch_all()
         self._medium.listening({name: await self._port(name) for name in self.folders})
 
-    async def status(self, name: str) -> dict[str, Any]:
+    async def ask(self, name: str, command: str = "status", **fields: object) -> dict[str, Any]:
         def ask() -> dict[str, Any]:
             with Client(self.folders[name]) as client:
-                return client.request("status")
+                return client.request(command, **fields)
 
         try:
             return await asyncio.to_thread(ask)
@@ -85,7 +87,7 @@ class Fleet:
         give_up_at = time.monotonic() + _START_S
         while True:
             try:
-                return int((await self.status(name))["port"])
+                return int((await self.ask(name))["port"])
             except NotRunningError:
                 if time.monotonic() > give_up_at:
                     raise PackmuleError(f"the node {name} did not start in time") from None
@@ -99,6 +101,7 @@ class Fleet:
             "link_rate": min(rates, default=Config.link_bits_per_s),
             "clock_speed": scenario.speed,
             "stop_on_eof": True,  # so that even SIGKILL of the emulator leaves nothing behind
+            "http": (node.is_gateway and self._http) or False,
             **self._medium.settings(node.name),
             **node.settings,
         }

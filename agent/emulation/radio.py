@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 
-LOOPBACK = "127.0.0.1"
+from agent.network.address import LOOPBACK
+
 _SLICE_S = 0.01
 _CATCH_UP_S = 0.03  # lets the pace make up for sleeps that overran
 

@@ -6,7 +6,7 @@ import hashlib
 import random
 import resource
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from agent.emulation.fleet import Fleet
 from agent.emulation.medium import Medium, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
 from agent.errors import PackmuleError
+from agent.network.address import LOOPBACK
 
 _POLL_S = 0.25
 _POLLED_AT_EASE = 25  # nodes
@@ -63,15 +64,28 @@ class Progress:
     link_bytes: int = 0
 
 
+@dataclass(frozen=True)
+class Page:
+    """The gateway's status page, for someone who watches the run in a browser."""
+
+    address: str
+    opened: Callable[[str], Awaitable[None]]  # given its URL; the run begins when this returns
+    finished: Callable[[], Awaitable[None]]  # the page lasts until this returns
+
+
 def play(
-    scenario: Scenario, root: Path, medium: Medium, show: Callable[[Progress], None]
+    scenario: Scenario,
+    root: Path,
+    medium: Medium,
+    show: Callable[[Progress], None],
+    page: Page | None = None,
 ) -> Progress:
     """Run in an empty folder, until the end or until every source has its receipts."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 60_000)), hard))
     try:
-        return asyncio.run(_Run(scenario, root, medium, show).play())
+        return asyncio.run(_Run(scenario, root, medium, show, page).play())
     except asyncio.CancelledError:
         raise PackmuleError("the emulation was stopped by a signal") from None
     except ExceptionGroup as errors:
@@ -80,10 +94,16 @@ def play(
 
 class _Run:
     def __init__(
-        self, scenario: Scenario, root: Path, medium: Medium, show: Callable[[Progress], None]
+        self,
+        scenario: Scenario,
+        root: Path,
+        medium: Medium,
+        show: Callable[[Progress], None],
+        page: Page | None,
     ) -> None:
         self._scenario = scenario
-        self._fleet = Fleet(scenario, root, medium)
+        self._fleet = Fleet(scenario, root, medium, page.address if page else None)
+        self._page = page
         self._medium = medium
         self._show = show
         self._progress = Progress(scenario, [Parcel(spec) for spec in scenario.sends])
@@ -101,6 +121,9 @@ class _Run:
             # Sealing takes real time, which speed would magnify, so these go before the start.
             for parcel in (parcel for parcel in parcels if not parcel.spec.at_s):
                 await asyncio.to_thread(self._send, parcel)
+            if self._page:
+                await self._poll()
+                await self._page.opened(await self._page_url())
             self._began_s = loop.time()
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(self._switch(*pair)) for pair in self._medium.switches]
@@ -109,10 +132,18 @@ class _Run:
                 for each in tasks:
                     each.cancel()
             await self._let_assembly_finish()
+            if self._page:
+                await self._page.finished()
         for parcel in parcels:
             if parcel.delivered:
                 parcel.inbox_sha256 = _sha256(Path(parcel.at_gateway["path"]))
         return self._progress
+
+    async def _page_url(self) -> str:
+        """With the token where one is needed, since the folder that holds it is a passing one."""
+        url: str = self._progress.statuses[self._scenario.gateway]["http"]
+        token = self._fleet.folders[self._scenario.gateway].http_token.read_text().strip()
+        return url if url.startswith(f"http://{LOOPBACK}:") else f"{url}?token={token}"
 
     def _now_s(self) -> float:
         return (asyncio.get_running_loop().time() - self._began_s) * self._scenario.speed
@@ -189,7 +220,7 @@ class _Run:
     async def _poll(self) -> None:
         progress = self._progress
         names = list(self._fleet.folders)
-        statuses = await asyncio.gather(*map(self._fleet.status, names))
+        statuses = await asyncio.gather(*map(self._fleet.ask, names))
         progress.statuses = dict(zip(names, statuses, strict=True))
         progress.in_range = [link.ends for link, switch in self._medium.switches if switch.is_up]
         progress.link_bytes = sum(switch.moved_bytes for _, switch in self._medium.switches)
@@ -201,6 +232,14 @@ class _Run:
         for parcel in progress.parcels:
             parcel.at_source = items.get((parcel.spec.source, parcel.id), {})
             parcel.at_gateway = items.get((self._scenario.gateway, parcel.id), {})
+        if self._page:
+            scene = {
+                "now_s": progress.now_s,
+                "duration_s": self._scenario.duration_s,
+                "in_range": progress.in_range,
+                "stored_bytes": {name: s["stored_bytes"] for name, s in progress.statuses.items()},
+            }
+            await self._fleet.ask(self._scenario.gateway, "scene", scene=scene)
 
 
 def _content(spec: SendSpec, seed: str) -> Iterator[bytes]:

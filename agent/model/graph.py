@@ -33,6 +33,10 @@ class Graph:
                 self.reports[name] = report
                 self.changed.add(name)
 
+    def newer(self, versions: Mapping[str, int]) -> list[tuple[str, NodeReport]]:
+        """Among gateways, which each hear a node at other times, the higher version stands."""
+        return [(n, r) for n, r in self.reports.items() if r.uplink.version > versions.get(n, -1)]
+
     def versions(self) -> dict[str, int]:
         return {name: report.uplink.version for name, report in self.reports.items()}
 

@@ -43,7 +43,7 @@ class Manifest:
 
 @dataclass(frozen=True)
 class Receipt:
-    """The gateway's word that an item is in its inbox."""
+    """The collector's word that an item is in its inbox."""
 
     kind: ClassVar[str] = "receipt"
     item: ItemId

@@ -1,15 +1,15 @@
 """The messages of wire protocol 1. docs/protocol.md describes their use."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
 from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, NO_PIECES, PieceSet
-from agent.routing.base import MAX_SPLITS, Load, Plan, Side
-from agent.schema import Limit, NodeName
+from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Load, Plan, Side
+from agent.schema import ByteCount, Limit, NodeName
 
 VERSION = 1
 MAX_HOLDINGS = 64
@@ -42,6 +42,16 @@ class Holding(NamedTuple):
     attempt: Attempt
     load: Load
     arrived: PieceSet = NO_PIECES
+
+
+class Progress(NamedTuple):
+    item: ItemId
+    pieces: PieceSet
+
+
+class Seen(NamedTuple):
+    age_s: Annotated[float, Limit(0, 1e12)]
+    connected: bool
 
 
 @dataclass(frozen=True)
@@ -79,6 +89,26 @@ class AskGraph:
 class Graph:
     reports: Annotated[dict[NodeName, NodeReport], Limit(0, MAX_REPORTS)]
 
+    @classmethod
+    def parts(cls, reports: list[tuple[str, NodeReport]]) -> list["Graph"]:
+        starts = range(0, len(reports), MAX_REPORTS)
+        return [cls(dict(reports[start : start + MAX_REPORTS])) for start in starts]
+
+
+@dataclass(frozen=True)
+class Collected:
+    """From the collector to an edge: all that it has on disk of each of these items."""
+
+    items: Annotated[tuple[Progress, ...], Limit(0, MAX_HOLDINGS)]
+    afresh: bool = False  # what it said in earlier sessions no longer counts
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """From an edge to the collector: when it last heard these devices."""
+
+    devices: Annotated[dict[NodeName, Seen], Limit(0, MAX_NODES)]
+
 
 @dataclass(frozen=True)
 class Offer:
@@ -88,6 +118,10 @@ class Offer:
     pieces: PieceSet
     plan: Plan = ()
     arrived: PieceSet = NO_PIECES  # known to be at the gateway
+    # From an edge: the bytes of the item that each device has brought to it.
+    carriers: Annotated[dict[NodeName, ByteCount], Limit(0, MAX_GIVERS)] = field(
+        default_factory=dict
+    )
 
 
 @dataclass(frozen=True)
@@ -134,6 +168,8 @@ Message = (
     | Revocations
     | AskGraph
     | Graph
+    | Collected
+    | Sightings
     | TransferMessage
 )
 

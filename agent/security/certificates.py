@@ -12,7 +12,7 @@ from cryptography.x509.oid import NameOID
 from agent.errors import PackmuleError
 from agent.schema import NAME_PATTERN
 
-_GATEWAY, _DEVICE = "gateway", "device"
+COLLECTOR, EDGE, DEVICE = "gateway", "edge", "device"  # the roles, as certificates spell them
 _SEALING_URN = "urn:packmule:sealing-key:"
 
 
@@ -25,8 +25,22 @@ class Member:
     """A node, as the fleet's authority vouches for it."""
 
     name: str
-    is_gateway: bool
+    role: str
     key: Ed25519PublicKey
+
+    @property
+    def is_collector(self) -> bool:
+        """The gateway that opens items and signs receipts."""
+        return self.role == COLLECTOR
+
+    @property
+    def is_edge(self) -> bool:
+        """A gateway that passes pieces on to the collector, and has no key but its own."""
+        return self.role == EDGE
+
+    @property
+    def is_gateway(self) -> bool:
+        return self.role in (COLLECTOR, EDGE)
 
 
 def node_name(text: str) -> str:
@@ -48,10 +62,9 @@ def make_authority(key: Ed25519PrivateKey, sealing_key: X25519PublicKey) -> x509
 
 
 def issue(member: Member, authority: x509.Certificate, key: Ed25519PrivateKey) -> x509.Certificate:
-    role = _GATEWAY if member.is_gateway else _DEVICE
     subject = x509.Name(
         [
-            x509.NameAttribute(NameOID.ORGANIZATIONAL_UNIT_NAME, role),
+            x509.NameAttribute(NameOID.ORGANIZATIONAL_UNIT_NAME, member.role),
             x509.NameAttribute(NameOID.COMMON_NAME, member.name),
         ]
     )
@@ -69,7 +82,7 @@ def read_member(der: bytes, authority: x509.Certificate) -> Member:
         raise NotAuthenticError("the certificate is not from this fleet") from None
     if not isinstance(key, Ed25519PublicKey) or not NAME_PATTERN.fullmatch(str(name.value)):
         raise NotAuthenticError("the certificate is not a node's")
-    return Member(str(name.value), role.value == _GATEWAY, key)
+    return Member(str(name.value), str(role.value), key)
 
 
 def read_sealing_key(authority: x509.Certificate) -> X25519PublicKey:

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.security import certificates
-from agent.security.certificates import Member, NotAuthenticError
+from agent.security.certificates import COLLECTOR, DEVICE, Member, NotAuthenticError
 
 _PEM_BLOCK = re.compile(r"-{5}BEGIN\s+([A-Z ]{1,20})-{5}([^-]*)-{5}END", re.IGNORECASE)
 _UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
@@ -35,6 +35,8 @@ class Identity:
             raise NotAuthenticError("the key does not belong to the certificate")
         self.name = self.member.name
         self.is_gateway = self.member.is_gateway
+        self.is_collector = self.member.is_collector
+        self.is_edge = self.member.is_edge
         self.fleet_id = hashlib.sha256(self.sealing_key.public_bytes_raw()).hexdigest()[:16]
 
     def to_text(self) -> str:
@@ -71,11 +73,11 @@ class FleetKeys:
     def found(self, gateway_name: str) -> Identity:
         """Make the fleet's certificate, and return its first gateway."""
         authority = certificates.make_authority(self.signing, self.sealing.public_key())
-        return self.admit(gateway_name, authority, is_gateway=True)
+        return self.admit(gateway_name, authority, COLLECTOR)
 
-    def admit(self, name: str, authority: x509.Certificate, is_gateway: bool = False) -> Identity:
+    def admit(self, name: str, authority: x509.Certificate, role: str = DEVICE) -> Identity:
         key = Ed25519PrivateKey.generate()
-        member = Member(certificates.node_name(name), is_gateway, key.public_key())
+        member = Member(certificates.node_name(name), role, key.public_key())
         return Identity(key, certificates.issue(member, authority, self.signing), authority)
 
     def belong_to(self, identity: Identity) -> bool:

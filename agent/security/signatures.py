@@ -74,8 +74,8 @@ class Verifier:
         """What the notice says; None if it is of a kind that this version does not know."""
         if notice.kind == Receipt.kind:
             receipt, signer = self._open(Receipt, notice.document)
-            if not signer.is_gateway:
-                raise NotAuthenticError(f"the receipt is signed by {signer.name}, not a gateway")
+            if not signer.is_collector:
+                raise NotAuthenticError(f"it is signed by {signer.name}, which delivers no files")
             return Headline(receipt.item, RECEIPT_RANK)
         if notice.kind == Cancellation.kind:
             cancellation, source = self._open(Cancellation, notice.document)

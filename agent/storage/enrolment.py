@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from agent.errors import PackmuleError, reason
 from agent.protocol.messages import MAX_REVOKED
 from agent.security import signatures
-from agent.security.certificates import NotAuthenticError, node_name, read_member
+from agent.security.certificates import DEVICE, NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
 from agent.storage import disk
 from agent.storage.folder import StateFolder
@@ -29,9 +29,9 @@ def init(folder: StateFolder, name: str) -> Identity:
     return identity
 
 
-def invite(folder: StateFolder, name: str, out: Path) -> Identity:
+def invite(folder: StateFolder, name: str, out: Path, role: str = DEVICE) -> Identity:
     gateway = load_identity(folder)
-    device = load_fleet_keys(folder, gateway).admit(name, gateway.authority)
+    device = load_fleet_keys(folder, gateway).admit(name, gateway.authority, role)
     # Lower case, because two names must not share a folder in a case-blind inbox.
     record = folder.invited / f"{name.lower()}.pem"
     if record.exists() or name.lower() == gateway.name.lower():
@@ -43,7 +43,7 @@ def invite(folder: StateFolder, name: str, out: Path) -> Identity:
     except PackmuleError:
         record.unlink()
         raise
-    _give_to_owner(folder, folder.invited, record)
+    give_to_owner(folder, folder.invited, record)
     return device
 
 
@@ -70,7 +70,7 @@ def revoke(folder: StateFolder, name: str) -> str:
         folder.revoked.mkdir(mode=0o700, exist_ok=True)
         disk.sync_path(folder.path)
         _write(folder.revoked / name, signatures.sign_revocation(keys, name).hex() + "\n")
-    _give_to_owner(folder, folder.revoked, folder.revoked / name)
+    give_to_owner(folder, folder.revoked, folder.revoked / name)
     return name
 
 
@@ -109,9 +109,10 @@ def load_identity(folder: StateFolder) -> Identity:
 
 
 def load_fleet_keys(folder: StateFolder, identity: Identity) -> FleetKeys:
-    if not identity.is_gateway:
+    if not identity.is_collector:
+        what = "the edge gateway" if identity.is_edge else "the device"
         raise PackmuleError(
-            f"{folder.path} holds the device {identity.name}, not a gateway: "
+            f"{folder.path} holds {what} {identity.name}, not a gateway with the fleet's keys: "
             "use the folder that `packmule init` made"
         )
     keys = _read_keys(folder)
@@ -151,7 +152,7 @@ def _make_folder(folder: StateFolder) -> None:
         raise PackmuleError(f"cannot make the folder {folder.path}: {reason(error)}") from error
 
 
-def _give_to_owner(folder: StateFolder, *paths: Path) -> None:
+def give_to_owner(folder: StateFolder, *paths: Path) -> None:
     """Root may act for a daemon that runs as another user, which must be able to read these."""
     if os.geteuid() == 0:
         owner = folder.identity.stat()

@@ -20,6 +20,8 @@ class StateFolder:
         self.invited = self.path / "invited"
         self.revoked = self.path / "revoked"
         self.config = self.path / "config.toml"
+        self.http_token = self.path / "http-token"
+        self.inbox = self.path / "inbox"
         self.index = self.path / "store.db"
         self.payload = self.path / "payload"
         self.ballast = self.path / "ballast"

@@ -19,6 +19,17 @@ class History:
         )
         self._db.execute("DELETE FROM history WHERE serial <= ?", ((added.lastrowid or 0) - _KEPT,))
 
+    def amend(self, item_id: str, **changes: object) -> None:
+        """Change a report, and leave it in its place."""
+        for report in self.find(item_id):
+            text = json.dumps(report | changes)
+            self._db.execute("UPDATE history SET report = ? WHERE id = ?", (text, item_id))
+
+    def latest(self, count: int, before: int = 2**62) -> list[tuple[int, Report]]:
+        """Reports with their serial numbers, newest first."""
+        query = "SELECT serial, report FROM history WHERE serial < ? ORDER BY serial DESC LIMIT ?"
+        return [(n, json.loads(text)) for n, text in self._db.execute(query, (before, count))]
+
     def find(self, prefix: str = "") -> list[Report]:
         """Reports whose id begins with these hex digits, oldest first."""
         query = "SELECT report FROM history WHERE id >= ? AND id < ? ORDER BY serial"

@@ -33,6 +33,16 @@ CREATE TABLE history (
     id TEXT UNIQUE NOT NULL,
     report TEXT NOT NULL
 );
+CREATE TABLE events (
+    serial INTEGER PRIMARY KEY AUTOINCREMENT,
+    channel TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    body TEXT NOT NULL,
+    failures INTEGER NOT NULL DEFAULT 0,
+    due REAL NOT NULL DEFAULT 0,
+    UNIQUE (channel, subject)
+);
+CREATE INDEX events_in_order ON events (channel, serial);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """

@@ -10,7 +10,7 @@ _KEPT_ON_DEVICES = 50_000
 
 class NoticeLog:
     def __init__(self, db: sqlite3.Connection, keep_all: bool) -> None:
-        """A gateway keeps all: its receipts are what stops a second delivery."""
+        """The collector keeps all: its receipts are what stops a second delivery."""
         self._db = db
         self._keep_all = keep_all
 

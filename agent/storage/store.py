@@ -20,6 +20,7 @@ from agent.model.predictability import Predictability
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.storage import ballast, disk
 from agent.storage.contacts import ContactLog
+from agent.storage.events import EventQueue
 from agent.storage.folder import StateFolder
 from agent.storage.history import History
 from agent.storage.index import open_index
@@ -31,7 +32,7 @@ T = TypeVar("T")
 
 
 class Store:
-    def __init__(self, folder: StateFolder, is_gateway: bool) -> None:
+    def __init__(self, folder: StateFolder, is_collector: bool) -> None:
         self._folder = folder
         self.items: dict[bytes, Item] = {}
         self.held_bytes: Counter[str] = Counter()  # by source
@@ -55,9 +56,10 @@ class Store:
             raise PackmuleError(
                 f"cannot open the store in {folder.path}: {reason(error)}"
             ) from error
-        self.notices = NoticeLog(self._db, keep_all=is_gateway)
+        self.notices = NoticeLog(self._db, keep_all=is_collector)
         self.history = History(self._db)
         self.contacts = ContactLog(self._db)
+        self.events = EventQueue(self._db)
 
     def close(self) -> None:
         self._close_files()

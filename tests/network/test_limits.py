@@ -10,7 +10,7 @@ import pytest
 
 from agent.daemon.client import Client
 from agent.model.summary import Summary, Uplink
-from agent.network.connector import MAX_SESSIONS
+from agent.network.sessions import MAX_SESSIONS
 from agent.network.tls import make_context
 from agent.protocol import framing
 from agent.protocol.messages import Ask, Hello, Status

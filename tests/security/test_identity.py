@@ -20,7 +20,7 @@ def test_the_role_comes_from_the_certificate():
 
 def test_a_device_cannot_admit_others():
     with pytest.raises(NotAuthenticError):
-        FleetKeys(DEVICE.key, KEYS.sealing).admit("fake", GATEWAY.authority, is_gateway=True)
+        FleetKeys(DEVICE.key, KEYS.sealing).admit("fake", GATEWAY.authority, "gateway")
 
 
 def test_certificates_are_valid_whatever_the_clock_says():

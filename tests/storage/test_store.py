@@ -22,7 +22,7 @@ def new_item(pieces=100):
 
 
 def opened(path):
-    return contextlib.closing(Store(StateFolder(path), is_gateway=False))
+    return contextlib.closing(Store(StateFolder(path), is_collector=False))
 
 
 def fill(store, item, numbers):

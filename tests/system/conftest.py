@@ -1,10 +1,9 @@
-import os
 import shutil
 
 import pytest
 
 from agent.errors import PackmuleError
-from tests.rig import Rig
+from tests.rig import Rig, require
 
 
 @pytest.fixture
@@ -15,6 +14,6 @@ def rig():
         if missing := [tool for tool in ("strace", "faketime") if not shutil.which(tool)]:
             raise PackmuleError(f"these tests need {' and '.join(missing)}")
     except PackmuleError as error:
-        (pytest.fail if os.environ.get("PACKMULE_REQUIRE_NAMESPACES") else pytest.skip)(str(error))
+        require(False, str(error))
     with Rig() as made:
         yield made

@@ -1,0 +1,66 @@
+"""A node's figures, for Prometheus. docs/monitoring.md lists them."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from agent.daemon import reports
+from agent.daemon.node import Node
+from agent.model.neighbourhood import GATEWAYS
+
+Values = float | Mapping[str, float]  # a mapping goes with a label
+
+
+class Metrics:
+    """The figures of one moment."""
+
+    def __init__(self) -> None:
+        self._families: list[Metric] = []
+
+    def gauge(self, name: str, meaning: str, values: Values, label: str = "") -> None:
+        self._add(GaugeMetricFamily, name, meaning, values, label)
+
+    def counter(self, name: str, meaning: str, values: Values, label: str = "") -> None:
+        self._add(CounterMetricFamily, name, meaning, values, label)
+
+    def add_node(self, node: Node) -> None:
+        around, now = node.neighbourhood, node.clock.now()
+        states = Counter(dict.fromkeys(("queued", "carried", "late"), 0))
+        states.update(reports.state(node, item) for item in reports.under_way(node))
+        self.gauge("items", "Own or incoming items that are not delivered", states, "state")
+        self.gauge("stored_bytes", "Pieces on disk", node.store.held_bytes.total())
+        self.gauge("carried_bytes", "Pieces on disk for other nodes", node.carried_bytes)
+        self.gauge("room_bytes", "What quota and disk leave", max(node.room_bytes(False), 0))
+        connected = sum(around.in_contact(name) for name in around.peers if name != GATEWAYS)
+        self.gauge("peers_connected", "Open contacts", connected)
+        if GATEWAYS in around.peers and not node.identity.is_gateway:
+            age_s = 0.0 if around.at_gateway else now - around.peers[GATEWAYS].history.heard_at
+            self.gauge("gateway_silence_seconds", "Since the last contact with a gateway", age_s)
+        self.counter("contacts", "Contacts begun", node.totals["contacts"])
+        self.counter("sent_bytes", "Pieces that peers took", node.totals["sent_bytes"])
+        self.counter("received_bytes", "Pieces taken from peers", node.totals["received_bytes"])
+        self.counter("dropped", "Pieces dropped and forgeries seen", node.dropped, "reason")
+
+    def collect(self) -> Iterable[Metric]:
+        return self._families
+
+    def text(self) -> bytes:
+        registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        return generate_latest(registry)
+
+    def _add(
+        self,
+        kind: type[GaugeMetricFamily | CounterMetricFamily],
+        name: str,
+        meaning: str,
+        values: Values,
+        label: str,
+    ) -> None:
+        family = kind(f"packmule_{name}", meaning, labels=[label] if label else [])
+        for key, value in values.items() if isinstance(values, Mapping) else [("", values)]:
+            family.add_metric([key] if label else [], value)
+        self._families.append(family)

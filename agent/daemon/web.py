@@ -1,0 +1,149 @@
+"""A node's HTTP server: who may read it, `/healthz` and `/metrics`."""
+
+import asyncio
+import ipaddress
+import logging
+import re
+import secrets
+from typing import Self
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from agent.daemon.metrics import Metrics
+from agent.daemon.node import Node
+from agent.daemon.service import Service
+from agent.errors import PackmuleError, reason
+from agent.network.address import DEFAULT_HTTP_PORT, LOOPBACK, Address
+from agent.network.connector import open_listener
+from agent.storage import disk
+from agent.text import read_text
+
+_PATIENCE_S = 10.0  # for the engine to answer
+_COOKIE_S = 365 * 86400
+_LOCAL_HOST = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?", re.IGNORECASE)
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+_SIGN_IN = """<!doctype html>
+<html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Packmule</title><h1>Packmule</h1>
+<form><p><label>Token <input name="token" type="password" required autofocus></label>
+<button>Open</button></form>
+<p>{}It is in the file <code>http-token</code>, in this node's state folder.
+"""
+
+log = logging.getLogger(__name__)
+
+
+class WebServer:
+    """Takes its port at once, so that a mistake stops the daemon before it has begun."""
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+        self._token = _load_token(node)
+        self._cookie = f"packmule-{node.identity.fleet_id}-{node.name}"  # cookies ignore ports
+        usual = Address(LOOPBACK, DEFAULT_HTTP_PORT)
+        self._listener = open_listener(node.config.http or None, usual, "--http")
+        self._address = Address(*self._listener.getsockname()[:2])
+        self._is_local = ipaddress.ip_address(self._address.host).is_loopback
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._listener.close()
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/healthz", self._health), web.get("/metrics", self._metrics)]
+
+    def measure(self, metrics: Metrics) -> None:
+        """Runs on the engine's thread."""
+        metrics.add_node(self.node)
+
+    async def run(self, service: Service) -> None:
+        self.service = service
+        service.notes["http"] = url = f"http://{self._address}/"
+        lock = "" if self._is_local else f", with the token in {self.node.folder.http_token}"
+        log.info("serving %s%s", url, lock)
+        app = web.Application(middlewares=[self._guard], client_max_size=1024)
+        app.add_routes(self.routes())
+        app.on_response_prepare.append(_add_headers)
+        # No access log: a token may be in the address.
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=30)
+        await runner.setup()
+        try:
+            await web.SockSite(runner, self._listener).start()
+            await asyncio.Event().wait()
+        finally:
+            await runner.cleanup()
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path == "/" and self._is_token(request.query.get("token", "")):
+            # Into a cookie, and out of the address bar.
+            onward = web.Response(status=303, headers={"Location": "./"})
+            onward.set_cookie(
+                self._cookie, self._token, max_age=_COOKIE_S, httponly=True, samesite="Lax"
+            )
+            return onward
+        if request.path != "/healthz" and not self._admits(request):
+            return _refusal(request)
+        try:
+            async with asyncio.timeout(_PATIENCE_S):
+                return await handler(request)
+        except (PackmuleError, TimeoutError) as error:
+            cause = str(error) or "the daemon is too busy to answer"
+            return web.json_response({"error": cause}, status=503)
+
+    def _admits(self, request: web.Request) -> bool:
+        # The host is checked because a foreign web page can have its own name lead to loopback.
+        if self._is_local and _LOCAL_HOST.fullmatch(request.headers.get("Host", "localhost")):
+            return True
+        scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
+        cookie = request.cookies.get(self._cookie, "")
+        return self._is_token(bearer if scheme.lower() == "bearer" else cookie)
+
+    def _is_token(self, given: str) -> bool:
+        return secrets.compare_digest(given.strip().encode(errors="replace"), self._token.encode())
+
+    async def _health(self, _: web.Request) -> web.Response:
+        await self.service.call(lambda: None)
+        return web.json_response({"status": "ok"})
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        await self.service.call(self.measure, metrics := Metrics())
+        return web.Response(body=metrics.text(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+
+def _refusal(request: web.Request) -> web.Response:
+    headers = {"WWW-Authenticate": "Bearer"}
+    if request.path != "/":
+        cure = "send the token from the state folder's http-token, as `Authorization: Bearer`"
+        return web.json_response({"error": cure}, status=401, headers=headers)
+    page = _SIGN_IN.format("That is not the token. " if "token" in request.query else "")
+    return web.Response(text=page, status=401, content_type="text/html", headers=headers)
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+def _load_token(node: Node) -> str:
+    path = node.folder.http_token
+    if not path.exists():
+        token = secrets.token_urlsafe(24)
+        try:
+            disk.write_new(path, token + "\n", mode=0o640)
+        except OSError as error:  # a full disk must not keep the node from starting
+            log.error("cannot write %s: %s", path, reason(error))
+        return token
+    token = read_text(path, "token").strip()
+    if not re.fullmatch(r"[A-Za-z0-9._~+/=-]{16,200}", token):
+        raise PackmuleError(f"{path} needs 16 to 200 letters and digits: delete it for a new one")
+    return token

@@ -1,0 +1,162 @@
+"""One authenticated link to each peer, however it was reached."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coroutine
+from pathlib import Path
+from typing import Any
+
+from agent.network.discovery import instance_name
+from agent.network.link import Link, Pulse
+from agent.network.tls import make_context
+from agent.security.certificates import Member, NotAuthenticError, read_member
+from agent.security.identity import Identity
+
+MAX_SESSIONS = 256
+_SIMULTANEOUS_S = 1.0
+_SNUBS = 3  # sessions closed without a word; one or two happen when both sides dial
+_COMPLAIN_EVERY_S = 60.0
+
+log = logging.getLogger(__name__)
+
+
+class Sessions:
+    """Peers are known here by their mDNS instance names."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        identity_file: Path,
+        pulse: Pulse,
+        serve: Callable[[Member, Link], Coroutine[Any, Any, None]],
+        revoked: Callable[[], Collection[str]],
+    ) -> None:
+        """`serve` runs once for each link, until it closes."""
+        self.instance = instance_name(identity.fleet_id, identity.name)
+        self.collector = ""  # once it has been met
+        self.pulse = pulse
+        self.shunned: set[str] = set()  # found to be revoked
+        self.running = False
+        self._identity = identity
+        self._contexts = {
+            dialled: make_context(identity, identity_file, server_side=not dialled)
+            for dialled in (False, True)
+        }
+        self._serve = serve
+        self._revoked = revoked
+        self._snubs: Counter[str] = Counter()  # in a row
+        self._tasks = asyncio.TaskGroup()
+        self._links: dict[str, Link] = {}
+        self._complained_at: dict[str, float] = {}
+
+    @contextlib.asynccontextmanager
+    async def holding(self) -> AsyncIterator[None]:
+        async with self._tasks:
+            self.running = True
+            try:
+                yield
+            finally:
+                self.running = False
+                for link in self._links.values():
+                    link.close("this node is stopping")
+
+    async def secure(
+        self, attach: Callable[[Link], Awaitable[object]], dialled: bool, pulse: Pulse | None = None
+    ) -> str:
+        """Start a session on the transport that `attach` gives the link. Returns who is there."""
+
+        def wanted(certificate: bytes) -> bool:
+            """An address may lead to a node that is connected already. Leave that session alone."""
+            try:
+                return not dialled or self.needs(self._identify(certificate)[1])
+            except NotAuthenticError:
+                return False
+
+        link = Link(self._contexts[dialled], pulse or self.pulse, dialled, wanted)
+        await attach(link)
+        await link.handshake()
+        return self._adopt(link)
+
+    def is_unwelcome(self, instance: str) -> bool:
+        return instance in self.shunned or self._snubs[instance] >= _SNUBS
+
+    async def until_needed(self, instance: str) -> None:
+        while not self.needs(instance):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self.pulse.heartbeat_s):
+                    await self._links[instance].closed.wait()
+
+    def _adopt(self, link: Link) -> str:
+        try:
+            member, instance = self._identify(link.certificate)
+        except NotAuthenticError as error:
+            link.close(str(error))
+            raise ssl.SSLCertVerificationError(str(error)) from error
+        self._links = {key: old for key, old in self._links.items() if not old.closed.is_set()}
+        if member.name in self._revoked():
+            self.shunned.add(instance)
+            self.complain(f"refused {member.name}: it is revoked")
+            link.close("it is revoked")
+        elif len(self._links) >= MAX_SESSIONS and instance not in self._links:
+            self.complain(f"refused a peer: there are {MAX_SESSIONS} sessions already")
+            link.close("too many sessions")
+        elif instance == self.instance or not self.running or self._keeps_old(instance, link):
+            link.close("not needed")
+        if link.closed.is_set():
+            return instance
+        if old := self._links.get(instance):
+            heard_s = link.opened_at_s - old.heard_at_s
+            if heard_s < self.pulse.heartbeat_s and not (old.dialled or link.dialled):
+                self.complain(
+                    f"{member.name} dialled again while still connected; "
+                    "if this goes on, two devices may share one invite"
+                )
+            old.close("a new session took its place")
+        self._links[instance] = link
+        if member.is_collector:
+            self.collector = instance
+        self._tasks.create_task(self._hold(member, instance, link))
+        return instance
+
+    async def _hold(self, member: Member, instance: str, link: Link) -> None:
+        await self._serve(member, link)
+        if link.greeted:
+            del self._snubs[instance]
+        elif link.dialled:
+            self._snubs[instance] += 1
+            if self._snubs[instance] >= _SNUBS:
+                self.complain(
+                    f"{member.name} keeps hanging up: this node may be revoked, or it is too busy"
+                )
+
+    def _keeps_old(self, instance: str, new: Link) -> bool:
+        """When both dial at once, both keep the link that the first in order dialled.
+
+        Otherwise the new link wins: a peer dials only when its own end of the old one is dead.
+        """
+        if (old := self._links.get(instance)) is None:
+            return False
+        crossed = old.dialled != new.dialled and new.opened_at_s - old.opened_at_s < _SIMULTANEOUS_S
+        return crossed and old.dialled == (self.instance < instance)
+
+    def _identify(self, certificate: bytes) -> tuple[Member, str]:
+        member = read_member(certificate, self._identity.authority)
+        return member, instance_name(self._identity.fleet_id, member.name)
+
+    def needs(self, instance: str) -> bool:
+        return instance not in self._links or not self._links[instance].is_lively
+
+    def lively(self) -> list[str]:
+        return [instance for instance, link in self._links.items() if link.is_lively]
+
+    def complain(self, message: str) -> None:
+        now_s = self.pulse.now_s()
+        self._complained_at = {
+            said: at for said, at in self._complained_at.items() if now_s - at < _COMPLAIN_EVERY_S
+        }
+        if message not in self._complained_at and len(self._complained_at) < 32:
+            self._complained_at[message] = now_s
+            log.warning("%s", message)

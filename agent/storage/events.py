@@ -1,0 +1,45 @@
+"""Events that wait to be passed on. They are committed together with what they tell of."""
+
+import json
+import sqlite3
+from typing import NamedTuple
+
+from agent.storage.history import Report
+
+
+class Event(NamedTuple):
+    serial: int
+    body: Report
+    failures: int
+
+
+class EventQueue:
+    """A queue for each channel, such as the broker or the delivery hook."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+
+    def add(self, channel: str, subject: str, body: Report) -> None:
+        """Takes the place of any event on the same subject that still waits."""
+        query = "REPLACE INTO events (channel, subject, body) VALUES (?, ?, ?)"
+        self._db.execute(query, (channel, subject, json.dumps(body)))
+
+    def due(self, channel: str, now: float, after: int = 0, most: int = 1) -> list[Event]:
+        """Oldest first."""
+        rows = self._db.execute(
+            "SELECT serial, body, failures FROM events "
+            "WHERE channel = ? AND serial > ? AND due <= ? ORDER BY serial LIMIT ?",
+            (channel, after, now, most),
+        )
+        return [Event(serial, json.loads(body), failures) for serial, body, failures in rows]
+
+    def postpone(self, serial: int, due: float) -> None:
+        query = "UPDATE events SET failures = failures + 1, due = ? WHERE serial = ?"
+        self._db.execute(query, (due, serial))
+
+    def remove(self, *serials: int) -> None:
+        self._db.executemany("DELETE FROM events WHERE serial = ?", [(n,) for n in serials])
+
+    def count(self, channel: str) -> int:
+        query = "SELECT count(*) FROM events WHERE channel = ?"
+        return int(self._db.execute(query, (channel,)).fetchone()[0])

@@ -1,0 +1,116 @@
+"""Running the operator's command for each delivered file, until it succeeds."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import re
+import shutil
+import signal
+import tempfile
+
+from agent.daemon.node import Node
+from agent.daemon.service import Service
+from agent.errors import PackmuleError, reason
+from agent.storage.events import Event
+from agent.storage.history import Report
+from agent.tomlfile import suggest
+from infra_gateway.events import HOOK
+
+# The name is left out: the sender chooses it, and it could pass for an option.
+_FIELDS = ("path", "sender", "size", "sha256", "item")
+_PLACEHOLDER = re.compile(r"\{(" + "|".join(_FIELDS) + r")\}")
+_POLL_S = 0.25
+_FIRST_RETRY_S = 1.0
+_LAST_RETRY_S = 600.0
+_TAIL_BYTES = 300
+
+log = logging.getLogger(__name__)
+
+
+class Hooks:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        program, *arguments = node.config.hook
+        if not shutil.which(program := os.path.expanduser(program)):
+            raise PackmuleError(
+                f"the hook {program!r} is not a program that can be run: check its path and mode; "
+                "arguments go in the configuration file, as a list"
+            )
+        for word in arguments:
+            if (lone := re.fullmatch(r"\{(\w+)\}", word)) and lone[1] not in _FIELDS:
+                raise PackmuleError(f"the hook cannot use {word}; {suggest(lone[1], _FIELDS)}")
+        filled = any(map(_PLACEHOLDER.search, arguments))
+        self._program, self._arguments = program, arguments if filled else [*arguments, "{path}"]
+
+    async def run(self, service: Service) -> None:
+        """One at a time, oldest first. One that waits for its retry holds up no other."""
+        node = self._node
+        while True:
+            due = await service.attempt(lambda: node.store.events.due(HOOK, node.clock.now()))
+            for event in due or ():
+                failure = await self._execute(event.body)
+                while True:  # a failing store must not make the hook run again and again
+                    if await service.attempt(self._conclude, event, failure):
+                        break
+                    await asyncio.sleep(_FIRST_RETRY_S)
+            if not due:
+                await asyncio.sleep(_POLL_S)
+
+    async def _execute(self, body: Report) -> str:
+        """Returns what went wrong, if anything."""
+        arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
+        timeout_s = self._node.config.hook_timeout_s
+        try:
+            # Files, since a pipe would stay open for as long as any child of the hook lives.
+            with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
+                given.write(json.dumps(body).encode() + b"\n")
+                given.seek(0)
+                process = await asyncio.create_subprocess_exec(
+                    self._program,
+                    *arguments,
+                    stdin=given,
+                    stdout=said,
+                    stderr=said,
+                    start_new_session=True,
+                )
+                code = await _finish(process, timeout_s)
+                said.seek(max(said.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+                last_line = said.read().decode(errors="replace").strip().rpartition("\n")[2]
+        except OSError as error:
+            return f"cannot run {self._program}: {reason(error)}"
+        if code is None:
+            return f"it was stopped after {timeout_s:g} s"
+        return f"exit status {code}{last_line and ': '}{last_line}" if code else ""
+
+    def _conclude(self, event: Event, failure: str) -> bool:
+        node, path, attempts = self._node, event.body["path"], event.failures + 1
+        if failure:
+            node.totals["hook_failures"] += 1
+        if failure and attempts < node.config.hook_attempts:
+            pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
+            node.store.events.postpone(event.serial, node.clock.now() + pause_s)
+            log.warning("the hook failed for %s (%s); again in %g s", path, failure, pause_s)
+            problem = f"the hook failed, and will be tried again: {failure}"
+        else:
+            node.store.events.remove(event.serial)
+            problem = failure and f"the hook was given up after {attempts} attempts: {failure}"
+            if problem:
+                log.error("%s: %s", path, problem)
+        if failure or event.failures:
+            node.store.history.amend(event.body["item"], problem=problem or None)
+        return True
+
+
+async def _finish(process: asyncio.subprocess.Process, timeout_s: float) -> int | None:
+    """Its exit status, or None if it ran out of time. Then its children are ended too."""
+    try:
+        return await asyncio.wait_for(process.wait(), timeout_s)
+    except TimeoutError:
+        return None
+    finally:
+        if process.returncode is None:
+            with contextlib.suppress(OSError):
+                os.killpg(process.pid, signal.SIGKILL)
+            await process.wait()

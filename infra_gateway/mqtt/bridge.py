@@ -1,0 +1,121 @@
+"""Sessions between edges and the collector, through the broker.
+
+Each is the usual TLS session, in a tunnel. So the broker can neither read nor forge anything, an
+edge lets go of a piece only on the collector's own word, and the session's window bounds what the
+broker has to queue.
+"""
+
+import asyncio
+import dataclasses
+import secrets
+from collections.abc import Callable
+
+from agent.errors import reason
+from agent.network.sessions import MAX_SESSIONS, Sessions
+from agent.schema import NAME_PATTERN
+from infra_gateway.mqtt.client import Client, RefusedError
+from infra_gateway.mqtt.tunnel import HEADER, Tunnel
+
+_SLOWER = 5  # heartbeats and timeouts, against a radio link's, since this one may be metered
+_FIRST_RETRY_S = 0.25
+_LAST_RETRY_S = 4.0
+
+
+class Bridge:
+    """Lasts for one connection to the broker."""
+
+    def __init__(
+        self, client: Client, sessions: Sessions, root: str, report: Callable[[str], None]
+    ) -> None:
+        """`report` hears what is wrong, and an empty text once that is over."""
+        self._client = client
+        self._sessions = sessions
+        self._root = root
+        self._report = report
+        self._tunnels: dict[str, Tunnel] = {}  # by edge
+        self._tasks = asyncio.TaskGroup()
+        usual = sessions.pulse
+        self._pulse = dataclasses.replace(
+            usual, heartbeat_s=_SLOWER * usual.heartbeat_s, timeout_s=_SLOWER * usual.timeout_s
+        )
+
+    async def run(self, edge: str | None) -> None:
+        """As this edge, or else as the collector. Raises when the connection is lost."""
+        try:
+            await self._client.listen(f"{self._root}/{edge}/down" if edge else f"{self._root}/+/up")
+        except RefusedError as refusal:
+            self._report(str(refusal))  # events need no subscription, so they go on
+        async with self._tasks:
+            if edge:
+                self._tasks.create_task(self._keep_dialling(edge))
+            async for message in self._client.messages:
+                name, payload = message.topic.value.split("/")[-2], message.payload
+                if len(payload) >= HEADER.size and NAME_PATTERN.fullmatch(name):
+                    self._take(name, payload, accepts=edge is None)
+
+    def _take(self, edge: str, payload: bytes, accepts: bool) -> None:
+        (tunnel_id, number), data = HEADER.unpack_from(payload), payload[HEADER.size :]
+        tunnel = self._tunnels.get(edge)
+        if tunnel and tunnel.id == tunnel_id:
+            tunnel.feed(number, data)
+        elif not accepts or not data:
+            pass
+        elif number == 0 and (tunnel or len(self._tunnels) < MAX_SESSIONS):
+            if tunnel:
+                tunnel.fail("a new session took its place")
+            tunnel = self._tunnels[edge] = Tunnel(self._client, self._down(edge), tunnel_id)
+            tunnel.feed(number, data)
+            self._tasks.create_task(self._hold(edge, tunnel, dialled=False))
+        else:  # from before a restart: the edge need not wait for its timeout
+            self._tasks.create_task(
+                self._client.publish(self._down(edge), HEADER.pack(tunnel_id, 0))
+            )
+
+    def _down(self, edge: str) -> str:
+        return f"{self._root}/{edge}/down"
+
+    async def _keep_dialling(self, edge: str) -> None:
+        loop, pause_s = asyncio.get_running_loop(), _FIRST_RETRY_S
+        while True:
+            if not self._sessions.needs(self._sessions.collector):  # it is on this network
+                self._report("")
+                await self._sessions.until_needed(self._sessions.collector)
+            tunnel = Tunnel(self._client, f"{self._root}/{edge}/up", secrets.token_bytes(8))
+            self._tunnels[edge], began_s = tunnel, loop.time()
+            await self._hold(edge, tunnel, dialled=True)
+            lasted = loop.time() - began_s > _LAST_RETRY_S
+            pause_s = _FIRST_RETRY_S if lasted else min(2 * pause_s, _LAST_RETRY_S)
+            await asyncio.sleep(pause_s)
+
+    async def _hold(self, edge: str, tunnel: Tunnel, dialled: bool) -> None:
+        """Until the tunnel has ended."""
+        greeting = self._tasks.create_task(self._greet(edge, tunnel, dialled))
+        try:
+            await tunnel.pump()
+        except RefusedError as refusal:
+            greeting.cancel()
+            self._report(str(refusal))
+        except ConnectionError:
+            greeting.cancel()
+            if dialled:
+                self._report("the collector is not at this broker, or may not read from it")
+        finally:
+            tunnel.fail("the broker is lost")
+            if self._tunnels.get(edge) is tunnel:
+                del self._tunnels[edge]
+
+    async def _greet(self, edge: str, tunnel: Tunnel, dialled: bool) -> None:
+        try:
+            await self._sessions.secure(tunnel.attach, dialled, self._pulse)
+        except TimeoutError:
+            self._report(
+                f"no answer through the broker: check that both {edge} and the collector run, "
+                f"and that its ACL lets them use {self._root}/{edge}/up and down"
+            )
+        except OSError as error:
+            if dialled:
+                self._report(f"no session with the collector: {reason(error)}")
+            else:
+                self._sessions.complain(f"no session with {edge} at the broker: {reason(error)}")
+        else:
+            self._report("")

@@ -1,0 +1,66 @@
+"""Passing events from the store to the broker, each at least once."""
+
+import asyncio
+import json
+from collections import deque
+from collections.abc import Callable
+
+from agent.daemon.service import Service
+from agent.storage.events import Event
+from infra_gateway.events import BROKER
+from infra_gateway.mqtt.client import Client, Fate, RefusedError
+
+_BATCH = 64
+_POLL_S = 0.2
+_RETRY_S = 1.0
+_SETTLE_S = 10.0  # a broker that dies may lose what it has just taken, so that is sent again
+_GRACE_S = 30.0  # after a broker's restart, subscribers may come back later than we do
+
+
+class Publisher:
+    """Lasts for one connection to the broker."""
+
+    def __init__(
+        self, client: Client, service: Service, root: str, report: Callable[[str], None]
+    ) -> None:
+        self._client = client
+        self._service = service
+        self._root = root
+        self._report = report
+        self._now_s = asyncio.get_running_loop().time
+        self._began_s = self._now_s()
+        self._published: deque[tuple[float, int]] = deque()  # when, and the serial
+        self._last_serial = 0
+
+    async def run(self) -> None:
+        events = self._service.node.store.events
+        while True:
+            await self.forget(self._now_s() - _SETTLE_S)
+            batch = await self._service.attempt(events.due, BROKER, 0, self._last_serial, _BATCH)
+            for event in batch or ():
+                await self._publish(event)
+                self._published.append((self._now_s(), event.serial))
+                self._last_serial = event.serial
+            if not batch:
+                await asyncio.sleep(_POLL_S)
+
+    async def forget(self, before_s: float) -> None:
+        """Delete the events that the broker took before this moment."""
+        serials = []
+        while self._published and self._published[0][0] < before_s:
+            serials.append(self._published.popleft()[1])
+        if serials:
+            await self._service.attempt(self._service.node.store.events.remove, *serials)
+
+    async def _publish(self, event: Event) -> None:
+        kind = event.body["event"]
+        while True:
+            try:
+                fate = await self._client.tell(f"{self._root}/{kind}", json.dumps(event.body))
+            except RefusedError as refusal:
+                self._report(f"{refusal}; events are kept")
+            else:
+                self._report("")
+                if fate is Fate.PASSED_ON or self._now_s() - self._began_s > _GRACE_S:
+                    return
+            await asyncio.sleep(_RETRY_S)

@@ -1,0 +1,93 @@
+"""A byte stream over a pair of topics, on which a link runs as it would on a socket."""
+
+import asyncio
+import struct
+
+from agent.network.link import Link
+from infra_gateway.mqtt.client import Client, Fate
+
+HEADER = struct.Struct(">8sQ")  # the tunnel's id, and the message's number in its direction
+_CHUNK_BYTES = 64 << 10  # a message is a sign of life only once all of it has crossed
+_MAX_HELD_BYTES = 16 << 20  # well above the window: only a peer that ignores it gets here
+
+
+class Tunnel(asyncio.Transport):
+    """A message with no data ends it. So does a gap, since the next session resumes anyway."""
+
+    def __init__(self, client: Client, topic: str, tunnel_id: bytes) -> None:
+        super().__init__()
+        self.id = tunnel_id
+        self._client = client
+        self._topic = topic
+        self._link: Link | None = None
+        self._unsent = bytearray()
+        self._held = bytearray()  # while the link does not read
+        self._paused = True
+        self._expected = 0
+        self._ended = False
+        self._wake = asyncio.Event()
+
+    async def attach(self, link: Link) -> None:
+        self._link = link
+        link.connection_made(self)
+        if self._ended:
+            link.connection_lost(None)
+        self.resume_reading()
+
+    async def pump(self) -> None:
+        """Publish what the link writes, until the end. Only the first message is confirmed."""
+        number = 0
+        while not self._ended:
+            if not self._unsent:
+                self._wake.clear()
+                await self._wake.wait()
+                continue
+            message = HEADER.pack(self.id, number) + self._unsent[:_CHUNK_BYTES]
+            del self._unsent[:_CHUNK_BYTES]
+            if number:
+                await self._client.publish(self._topic, message)
+            elif await self._client.tell(self._topic, message) is Fate.UNHEARD:
+                raise ConnectionError(f"nobody listens on {self._topic}")
+            number += 1
+        await self._client.publish(self._topic, HEADER.pack(self.id, number))
+
+    def feed(self, number: int, data: bytes) -> None:
+        if not data:
+            self.fail("the peer hung up")
+        elif number != self._expected:
+            self.fail("the broker lost a message")
+        elif len(self._held) > _MAX_HELD_BYTES:
+            self.fail("the peer ignores the window")
+        elif self._paused or self._held or self._link is None:
+            self._held += data
+        elif not self._ended:
+            self._link.data_received(data)
+        self._expected += 1
+
+    def fail(self, why: str) -> None:
+        self.abort()
+        if self._link:
+            self._link.connection_lost(ConnectionError(why))
+
+    def write(self, data: bytes | bytearray | memoryview) -> None:
+        self._unsent += data
+        self._wake.set()
+
+    def get_write_buffer_size(self) -> int:
+        return len(self._unsent)
+
+    def pause_reading(self) -> None:
+        self._paused = True
+
+    def resume_reading(self) -> None:
+        self._paused = False
+        asyncio.get_running_loop().call_soon(self._release)
+
+    def abort(self) -> None:
+        self._ended = True
+        self._wake.set()
+
+    def _release(self) -> None:
+        if self._held and self._link and not (self._paused or self._ended):
+            data, self._held = bytes(self._held), bytearray()
+            self._link.data_received(data)

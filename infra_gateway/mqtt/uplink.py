@@ -1,0 +1,129 @@
+"""A gateway's connection to the broker, made anew whenever it fails. aiomqtt does not do that."""
+
+import asyncio
+import contextlib
+import functools
+import json
+import logging
+import math
+
+import aiomqtt
+
+from agent.daemon.node import Node
+from agent.daemon.service import Service
+from agent.errors import reason
+from agent.network.address import Broker
+from infra_gateway import events
+from infra_gateway.mqtt.bridge import Bridge
+from infra_gateway.mqtt.client import Client, RefusedError, connection_options
+from infra_gateway.mqtt.publisher import Publisher
+
+_ROOT = f"packmule/v{events.VERSION}"
+_FIRST_RETRY_S = 0.25
+_LAST_RETRY_S = 5.0
+_PROGRESS_S = 1.0
+_GOODBYE_S = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class Uplink:
+    def __init__(self, node: Node, broker: Broker) -> None:
+        self._node = node
+        self._broker = broker
+        self._options = connection_options(broker, node.config, node.name)
+        self._events = f"{_ROOT}/events/{node.identity.fleet_id}/{node.name}"
+        self._links = f"{_ROOT}/links/{node.identity.fleet_id}"
+        self._connected = False
+        self._problems: dict[str, str] = {}  # by the part that has one
+
+    async def run(self, service: Service) -> None:
+        self._service = service
+        self._report("connection", "")
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._keep_connecting())
+            if self._node.identity.is_collector:
+                watch = events.ProgressWatch(self._node)
+                while True:
+                    await service.attempt(watch.look)
+                    await asyncio.sleep(_PROGRESS_S)
+
+    async def _keep_connecting(self) -> None:
+        loop, task, pause_s = asyncio.get_running_loop(), asyncio.current_task(), _FIRST_RETRY_S
+        while True:
+            began_s = loop.time()
+            try:
+                await asyncio.create_task(self._connect())
+            except* (aiomqtt.MqttError, UnicodeError) as errors:
+                what = "lost the connection" if self._connected else "cannot connect"
+                self._connected, self._problems = (
+                    False,
+                    {"connection": self._problems["connection"]},
+                )
+                self._report("connection", f"{what}: {_cause(errors)}; nothing is dropped")
+            if task and task.cancelling():  # a failed goodbye hides the cancellation
+                raise asyncio.CancelledError
+            lasted = loop.time() - began_s > 2 * _LAST_RETRY_S
+            pause_s = _FIRST_RETRY_S if lasted else min(2 * pause_s, _LAST_RETRY_S)
+            await asyncio.sleep(pause_s)
+
+    async def _connect(self) -> None:
+        node, status = self._node, f"{self._events}/status"
+        offline = events.event(node, "offline") | {"time": None}  # unknown when the will is made
+        will = aiomqtt.Will(status, json.dumps(offline), qos=1, retain=True)
+        identifier = f"packmule-{node.identity.fleet_id}-{node.name}"
+        async with Client(**self._options, identifier=identifier, will=will) as client:
+            self._connected = True
+            self._report("connection", "")
+            log.info("connected to the broker %s", self._broker)
+            report = functools.partial(self._report, "links")
+            bridge = Bridge(client, self._service.sessions, self._links, report)
+            report = functools.partial(self._report, "events")
+            publisher = Publisher(client, self._service, self._events, report)
+            try:
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(bridge.run(node.name if node.identity.is_edge else None))
+                    await self._announce(client, group)
+                    if node.identity.is_collector:
+                        await publisher.run()
+            except asyncio.CancelledError:
+                client.timeout = _GOODBYE_S
+                with contextlib.suppress(aiomqtt.MqttError, RefusedError):
+                    await client.tell(
+                        status, json.dumps(events.event(node, "offline")), retain=True
+                    )
+                    await publisher.forget(math.inf)
+                raise
+
+    async def _announce(self, client: Client, group: asyncio.TaskGroup, pause_s: float = 0) -> None:
+        await asyncio.sleep(pause_s)
+        online = json.dumps(events.event(self._node, "online"))
+        try:
+            await client.tell(f"{self._events}/status", online, retain=True)
+        except RefusedError as refusal:
+            self._report("status", str(refusal))
+            group.create_task(self._announce(client, group, _LAST_RETRY_S))
+        else:
+            self._report("status", "")
+
+    def _report(self, part: str, problem: str) -> None:
+        """A problem is logged when it begins and when it ends, and `status` shows it meanwhile."""
+        before, self._problems[part] = self._problems.get(part, ""), problem
+        if problem and problem != before:
+            log.warning("broker %s: %s", self._broker, problem)
+        elif before and not problem and part != "connection":
+            log.info("broker %s: the trouble with %s is over", self._broker, part)
+        self._service.notes["broker"] = {
+            "url": str(self._broker),
+            "connected": self._connected,
+            "problem": next(filter(None, self._problems.values()), None),
+        }
+
+
+def _cause(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    code = getattr(error.__cause__ or error, "rc", None)
+    if code in (134, 135):
+        return f"{code}; check the user name and the password"
+    return reason(error.__cause__ or error)

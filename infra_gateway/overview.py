@@ -1,0 +1,93 @@
+"""What the status page and its API show. docs/monitoring.md lists the keys."""
+
+import contextlib
+import heapq
+from collections.abc import Iterator
+
+from agent.daemon import reports
+from agent.daemon.node import Node
+from agent.model.neighbourhood import GATEWAYS
+from agent.storage.history import Report
+from infra_gateway import collector, events
+
+_ITEMS = 100
+_DELIVERIES = 50
+_LINKS_OF_NODE = 6  # the most frequent; more would only blacken the drawing
+
+
+def overview(node: Node) -> Report:
+    under_way, members = reports.under_way(node), nodes(node)
+    soonest = heapq.nsmallest(_ITEMS, under_way, key=lambda item: item.deadline)
+    return {
+        "node": node.name,
+        "fleet": node.identity.fleet_id,
+        "edge": node.identity.is_edge,
+        "time": events.timestamp(),
+        "stored_bytes": node.store.held_bytes.total(),
+        "delivered": collector.totals(node),
+        "under_way": len(under_way),
+        "items": reports.several(node, soonest),
+        "deliveries": deliveries(node, _DELIVERIES),
+        "nodes": members,
+        "links": list({(*sorted((k["a"], k["b"])),): k for k in _links(node, members)}.values()),
+    }
+
+
+def deliveries(node: Node, count: int, before: int = 2**62) -> list[Report]:
+    found = node.store.history.latest(count, before)
+    return [reports.plain(report) | {"serial": serial} for serial, report in found]
+
+
+def nodes(node: Node) -> list[Report]:
+    """Every member that this gateway knows of, met or not."""
+    around, now = node.neighbourhood, node.clock.now()
+    rows: dict[str, Report] = {}
+
+    def note(name: str, via: str | None = None, heard_at: float = 0, live: bool = False) -> None:
+        peer, age_s = around.peers.get(name), 0.0 if live else round(max(now - heard_at, 0), 1)
+        old = rows.get(name.lower())
+        if old is None or (via and (old["via"] is None or age_s < old["last_contact_s"])):
+            rows[name.lower()] = {
+                "name": name,
+                "gateway": name == node.name or bool(peer and peer.is_gateway),
+                "connected": live,
+                "last_contact_s": age_s if via else None,
+                "via": via,
+                "revoked": name in node.revoked,
+            }
+
+    note(node.name, node.name, live=True)
+    for name, peer in around.peers.items():
+        if name != GATEWAYS:
+            note(name, node.name, peer.history.heard_at, around.in_contact(name))
+    for name, (edge, heard_at, connected) in node.sightings.items():
+        note(name, edge, heard_at, connected and around.in_contact(edge))
+    reported = (other for name, r in node.graph.reports.items() for other in (name, *r.hops))
+    for name in dict.fromkeys((*node.revoked, *reported, *node.store.counts, *_invited(node))):
+        note(name)
+    return [rows[key] for key in sorted(rows)]
+
+
+def _invited(node: Node) -> list[str]:
+    with contextlib.suppress(OSError):
+        return [path.stem for path in node.folder.invited.glob("*.pem")]
+    return []
+
+
+def _links(node: Node, members: list[Report]) -> Iterator[Report]:
+    """A device's contacts with all gateways count for the one that it met last."""
+    graph, known = node.graph.reports, {row["name"] for row in members if not row["revoked"]}
+    for name, report in graph.items():
+        hops = [(hop.rate_per_s, other) for other, hop in report.hops.items() if other in known]
+        for rate_per_s, other in heapq.nlargest(_LINKS_OF_NODE, hops) if name in known else ():
+            yield {"a": name, "b": other, "rate_per_s": rate_per_s, "connected": False}
+    for row in members:
+        if row["name"] in known and row["via"] in known and row["via"] != row["name"]:
+            uplink = graph[row["name"]].uplink.hop if row["name"] in graph else None
+            rate = uplink.rate_per_s if uplink else None
+            yield {
+                "a": row["name"],
+                "b": row["via"],
+                "rate_per_s": rate,
+                "connected": row["connected"],
+            }
