@@ -5,6 +5,7 @@ anything, to a peer or to its user, that a power cut could make untrue.
 """
 
 import logging
+import math
 import sqlite3
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -14,9 +15,13 @@ from agent.daemon import lifecycle
 from agent.daemon.contact import Contact
 from agent.daemon.node import News, Node
 from agent.errors import PackmuleError, reason
+from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
 from agent.security.certificates import Member
 
+_SHARED_S = 0.1
+_CROWD = 16  # contacts
+_ANNOUNCE_S = 1.0
 _STATUS_S = 60.0
 _CHECKPOINT_S = 300.0  # all that an idle node writes; SD cards wear
 
@@ -42,20 +47,31 @@ class Engine(Generic[Key]):
         self._contacts: dict[Key, Contact] = {}
         self._output: Output[Key] = Output()
         self._at_gateway = False
+        self._headlines: list[Headline] = []
+        self._announce_at_s = 0.0
+        self._conclude_at_s = math.inf
         self._checkpoint_at_s = self._status_at_s = node.clock.running_s()
 
-    def step(self, action: Callable[[], T]) -> T:
-        """Run an action and all that follows from it. Any failure is raised as PackmuleError."""
+    def step(self, action: Callable[[], T], followed: bool = False) -> T:
+        """Run an action and all that follows from it. Any failure is raised as PackmuleError.
+
+        If it is `followed` by another step at once, the two may share their commit and output.
+        """
+        now_s, shared = self.node.clock.running_s, False
+        self._conclude_at_s = min(self._conclude_at_s, now_s() + _SHARED_S)
         try:
             try:
-                return action()
+                result = action()
+                shared = followed and now_s() < self._conclude_at_s
+                return result
             except PackmuleError:
                 raise  # a refusal, made before anything changed
             except Exception:
                 self._abandon()
                 raise
             finally:
-                self._conclude()
+                if not shared:
+                    self._conclude()
         except (OSError, sqlite3.Error) as error:
             log.error("cannot use the store in %s: %s", self.node.folder.path, reason(error))
             raise PackmuleError(f"the daemon cannot use its store: {reason(error)}") from error
@@ -65,8 +81,9 @@ class Engine(Generic[Key]):
             log.exception("internal error; back to the last commit")
             raise PackmuleError("the daemon met an internal error: see its log") from error
         finally:
-            output, self._output = self._output, Output()
-            self._emit(output)
+            if not shared:
+                output, self._output, self._conclude_at_s = self._output, Output(), math.inf
+                self._emit(output)
 
     def connect(self, key: Key, peer: Member) -> None:
         if peer.name in self.node.revoked:
@@ -146,6 +163,7 @@ class Engine(Generic[Key]):
             node.statistics_changed()
             node.save_statistics()
         news, node.news = node.news, News()
+        news.headlines = self._due_headlines(news.headlines)
         moved = self._at_gateway != node.neighbourhood.at_gateway
         self._at_gateway = node.neighbourhood.at_gateway
         waits = []
@@ -156,6 +174,15 @@ class Engine(Generic[Key]):
             if (wait_s := contact.advance()) is not None:
                 waits.append(wait_s)
         self._output.step_again_s = min(waits, default=None)
+
+    def _due_headlines(self, new: list[Headline]) -> list[Headline]:
+        """A crowd is told in batches, or each delivery would cost three messages a peer."""
+        self._headlines += new
+        now_s = self.node.clock.running_s()
+        if not self._headlines or (len(self._contacts) > _CROWD and now_s < self._announce_at_s):
+            return []
+        due, self._headlines, self._announce_at_s = self._headlines, [], now_s + _ANNOUNCE_S
+        return due
 
     def _abandon(self) -> None:
         """Forget a failed step. Sessions cannot be wound back, so they end and start anew."""

@@ -6,6 +6,7 @@ The loop only moves bytes and keeps heartbeats, so no plan or disk write can mak
 import asyncio
 import contextlib
 import contextvars
+import functools
 import socket
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,7 @@ from agent.network.sessions import Sessions
 from agent.security.certificates import Member
 
 _TURNS_AFTER_CLOSE = 10  # enough to store the pieces that had come, but not to sit out a flood
+_INPUTS_AHEAD = 3  # so that a command or a delivery never waits behind a whole crowd
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,15 +41,14 @@ class Service:
             node.identity, node.folder.identity, pulse, self._serve, lambda: node.revoked
         )
         self._links: set[Link] = set()
+        self._queued: set[Link] = set()  # with input that waits for the engine
+        self._admission = asyncio.Semaphore(_INPUTS_AHEAD)
         self.notes: dict[str, Any] = {}  # what the daemon's other duties add to `status`
         self.scene: dict[str, Any] | None = None  # from the emulator, for the status page
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run an action as one step of the engine. When this returns, its effects are durable."""
-        context = contextvars.copy_context()  # tells whose log it is, where nodes share a process
-        return await self._loop.run_in_executor(
-            self._thread, context.run, self._engine.step, lambda: action(*args, **kwargs)
-        )
+        return await self._on_thread(lambda: self._engine.step(lambda: action(*args, **kwargs)))
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -79,13 +80,15 @@ class Service:
 
     async def _serve(self, peer: Member, link: Link) -> None:
         self._links.add(link)
+        self._share_read_ahead()
         await self.attempt(self._engine.connect, link, peer)
         # Whatever arrives during one step makes up the next, so a slow disk means larger batches.
         turns_left, more = _TURNS_AFTER_CLOSE, False
         while turns_left and ((data := b"" if more else await link.read()) or more):
-            more = bool(await self.attempt(self._engine.receive, link, data, link.heard_at_s))
+            more = await self._receive(link, data)
             turns_left -= link.closed.is_set()
         self._links.remove(link)
+        self._share_read_ahead()
         await self.attempt(self._engine.disconnect, link, link.why_closed, link.heard_at_s)
 
     async def attempt(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
@@ -94,6 +97,31 @@ class Service:
             return await self.call(action, *args, **kwargs)
         except PackmuleError:  # the engine has logged it, and recovered
             return None
+
+    async def _receive(self, link: Link, data: bytes) -> bool:
+        """In a crowd, many peers' input shares one commit and one round of the contacts."""
+        action = functools.partial(self._engine.receive, link, data, link.heard_at_s)
+
+        def step() -> bool:
+            self._queued.discard(link)
+            return self._engine.step(action, followed=bool(self._queued))
+
+        self._queued.add(link)
+        try:
+            async with self._admission:
+                return await self._on_thread(step)
+        except PackmuleError:
+            return False
+        finally:
+            self._queued.discard(link)
+
+    async def _on_thread(self, work: Callable[[], T]) -> T:
+        context = contextvars.copy_context()  # tells whose log it is, where nodes share a process
+        return await self._loop.run_in_executor(self._thread, context.run, work)
+
+    def _share_read_ahead(self) -> None:
+        for link in self._links:
+            link.share_read_ahead(len(self._links))
 
     def _emit(self, output: Output[Link]) -> None:
         self._loop.call_soon_threadsafe(self._deliver, output)

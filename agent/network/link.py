@@ -19,6 +19,7 @@ _LIVELY = 0.8  # of the timeout; a peer's heartbeats may be half of it apart
 _RECORD_BYTES = 16384
 _FLUSH_BYTES = 200_000  # the TLS buffer keeps the largest size that it ever had
 _MAX_UNREAD_BYTES = 2 << 20
+_ALL_UNREAD_BYTES = 16 << 20
 _MAX_UNSENT_BYTES = 16 << 20  # well above the window: only a peer that does not read gets here
 
 
@@ -48,6 +49,8 @@ class Link(asyncio.Protocol):
         self._failure: OSError | None = None
         self._unread: list[bytes] = []
         self._unread_bytes = 0
+        self._read_ahead_bytes = _MAX_UNREAD_BYTES
+        self._paused = False
         self._boundaries = Boundaries()
         self._changed = asyncio.Event()
 
@@ -55,6 +58,9 @@ class Link(asyncio.Protocol):
     def is_lively(self) -> bool:
         """If not, and the peer is in range, a fresh link beats this one's TCP back-off."""
         return not self.closed.is_set() and self._silence_s() < _LIVELY * self._pulse.timeout_s
+
+    def share_read_ahead(self, links: int) -> None:
+        self._read_ahead_bytes = min(_ALL_UNREAD_BYTES // links, _MAX_UNREAD_BYTES)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -64,7 +70,8 @@ class Link(asyncio.Protocol):
         self.heard_at_s = self._pulse.now_s()
         self._from_wire.write(data)
         self._decrypt()
-        if self._unread_bytes > _MAX_UNREAD_BYTES:
+        if self._unread_bytes > self._read_ahead_bytes:
+            self._paused = True
             self._transport.pause_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -86,7 +93,8 @@ class Link(asyncio.Protocol):
     async def read(self) -> bytes:
         """All that has come since the last call; empty once the link is closed and drained."""
         await self._until(lambda: bool(self._unread))
-        if self._unread_bytes > _MAX_UNREAD_BYTES and not self.closed.is_set():
+        if self._paused and not self.closed.is_set():
+            self._paused = False
             self.heard_at_s = self._pulse.now_s()  # the silence was of our making
             self._transport.resume_reading()
         data, self._unread, self._unread_bytes = b"".join(self._unread), [], 0
@@ -147,8 +155,7 @@ class Link(asyncio.Protocol):
         self._changed.set()
 
     def _silence_s(self) -> float:
-        paused = self._unread_bytes > _MAX_UNREAD_BYTES
-        return 0.0 if paused else self._pulse.now_s() - self.heard_at_s
+        return 0.0 if self._paused else self._pulse.now_s() - self.heard_at_s
 
     def _beat(self) -> None:
         pulse = self._pulse

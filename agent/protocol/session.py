@@ -35,6 +35,7 @@ class Session:
         self._observed_at = 0.0
         self._observed_bytes = (0, 0)
         self._recently_acknowledged = 0.0
+        self._waited_s = 0.0  # for an acknowledgement
         self._burst: tuple[int, float] | None = None
         self._measured = (0, 0.0)
 
@@ -83,7 +84,11 @@ class Session:
         received = self.incoming.acknowledged_bytes - self._observed_bytes[1]
         self._observed_bytes = self.outgoing.acknowledged_bytes, self.incoming.acknowledged_bytes
         self._recently_acknowledged *= math.exp(-max(elapsed_s, 0) / _WINDOW_S)
-        self._recently_acknowledged += sent
+        # A busy peer answers seldom and for much at once, which must not pass for speed.
+        self._waited_s = self._waited_s + elapsed_s if sent or self.outgoing.in_flight_bytes else 0
+        if sent:
+            self._recently_acknowledged += sent / max(self._waited_s / _WINDOW_S, 1)
+            self._waited_s = 0.0
 
         if self._burst is not None:
             size_bytes, busy_s = self._burst[0] + sent + received, self._burst[1] + elapsed_s
