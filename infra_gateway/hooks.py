@@ -33,7 +33,7 @@ class Hooks:
     def __init__(self, node: Node) -> None:
         self._node = node
         program, *arguments = node.config.hook
-        if not shutil.which(program := os.path.expanduser(program)):
+        if not shutil.which(program):
             raise PackmuleError(
                 f"the hook {program!r} is not a program that can be run: check its path and mode; "
                 "arguments go in the configuration file, as a list"

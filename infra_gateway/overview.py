@@ -1,12 +1,12 @@
 """What the status page and its API show. docs/monitoring.md lists the keys."""
 
-import contextlib
 import heapq
 from collections.abc import Iterator
 
 from agent.daemon import reports
 from agent.daemon.node import Node
 from agent.model.neighbourhood import GATEWAYS
+from agent.storage import enrolment
 from agent.storage.history import Report
 from infra_gateway import collector, events
 
@@ -42,14 +42,16 @@ def nodes(node: Node) -> list[Report]:
     """Every member that this gateway knows of, met or not."""
     around, now = node.neighbourhood, node.clock.now()
     rows: dict[str, Report] = {}
+    invited = {each.name: each for each in enrolment.invited(node.folder, node.verifier)}
 
     def note(name: str, via: str | None = None, heard_at: float = 0, live: bool = False) -> None:
-        peer, age_s = around.peers.get(name), 0.0 if live else round(max(now - heard_at, 0), 1)
-        old = rows.get(name.lower())
+        known = around.peers.get(name) or invited.get(name)
+        age_s = 0.0 if live else round(max(now - heard_at, 0), 1)
+        old = rows.get(name)
         if old is None or (via and (old["via"] is None or age_s < old["last_contact_s"])):
-            rows[name.lower()] = {
+            rows[name] = {
                 "name": name,
-                "gateway": name == node.name or bool(peer and peer.is_gateway),
+                "gateway": name == node.name or bool(known and known.is_gateway),
                 "connected": live,
                 "last_contact_s": age_s if via else None,
                 "via": via,
@@ -63,15 +65,9 @@ def nodes(node: Node) -> list[Report]:
     for name, (edge, heard_at, connected) in node.sightings.items():
         note(name, edge, heard_at, connected and around.in_contact(edge))
     reported = (other for name, r in node.graph.reports.items() for other in (name, *r.hops))
-    for name in dict.fromkeys((*node.revoked, *reported, *node.store.counts, *_invited(node))):
+    for name in dict.fromkeys((*node.revoked, *reported, *node.store.counts, *invited)):
         note(name)
-    return [rows[key] for key in sorted(rows)]
-
-
-def _invited(node: Node) -> list[str]:
-    with contextlib.suppress(OSError):
-        return [path.stem for path in node.folder.invited.glob("*.pem")]
-    return []
+    return [rows[key] for key in sorted(rows, key=str.lower)]
 
 
 def _links(node: Node, members: list[Report]) -> Iterator[Report]:

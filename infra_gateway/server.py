@@ -29,6 +29,8 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     config = dataclasses.replace(config, policy=Individual.name)
     with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         duties: list[Duty] = []
+        if config.outbox:
+            log.warning("a gateway sends no files, so the outbox is not used")
         if keys is None:
             _advise_edge(node)
         else:

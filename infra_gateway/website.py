@@ -1,7 +1,6 @@
 """The status page, and the read-only API behind it."""
 
 import asyncio
-import json
 from importlib import resources
 
 from aiohttp import web
@@ -103,6 +102,5 @@ async def _file(request: web.Request) -> web.Response:
 def _number(request: web.Request, key: str, default: int, most: int) -> int:
     text = request.query.get(key, str(default))
     if not (text.isascii() and text.isdigit() and len(text) < 20 and 1 <= int(text) <= most):
-        error = json.dumps({"error": f"{key} must be a whole number from 1 to {most}"})
-        raise web.HTTPBadRequest(text=error, content_type="application/json")
+        raise web.HTTPBadRequest(text=f"{key} must be a whole number from 1 to {most}")
     return int(text)

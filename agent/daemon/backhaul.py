@@ -45,6 +45,8 @@ class Backhaul:
             self._tell_progress(afresh=True)
         else:
             self._tell_sightings(node.neighbourhood.peers)
+            for item in node.store.items.values():
+                item.declined = ""  # the collector may have been started with other limits
 
     def hear(self, news: News) -> None:
         self._graph_changed |= news.graph_changed

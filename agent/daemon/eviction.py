@@ -1,4 +1,4 @@
-"""Which copies a full relay gives up for an item that is worth much more."""
+"""What a full node gives up for an item that is worth much more."""
 
 import itertools
 
@@ -15,6 +15,10 @@ Victim = tuple[Item, PieceSet]
 
 def victims(node: Node, newcomer: Item, giver: str) -> list[Victim]:
     """In the order in which they go. Pieces that were moved here are never given up."""
+    if node.identity.is_edge:  # except what the collector will not take
+        return [
+            (item, item.held) for item in node.store.items.values() if item.declined and item.held
+        ]
     if node.identity.is_gateway or not node.policy.codes:
         return []
     # Spares of what was passed on must not keep the rest of the same item out.

@@ -51,13 +51,14 @@ class Inventories:
         self._gossip.announce_ended((each.item, each.attempt) for each in inventory.holdings)
         for item_id, attempt, load, arrived in inventory.holdings:
             item = node.store.items.get(item_id)
+            if node.identity.is_gateway:
+                continue  # it takes no hearsay, and hands nothing to relays
             if item and item.manifest.attempt == attempt:
                 node.hear_of_arrival(item, arrived)
             if item and attempt < item.manifest.attempt:
                 load = load._replace(held_bytes=0)  # so that it is offered the new deadline
-            if not node.identity.is_gateway:
-                sizes = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
-                self._agenda.peer_loads[item_id] = load if item else sizes
+            sizes = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
+            self._agenda.peer_loads[item_id] = load if item else sizes
         self.informed |= not inventory.more
 
     def _tell(self, more: bool = False) -> None:

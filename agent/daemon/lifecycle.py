@@ -8,6 +8,7 @@ from agent.daemon.node import MAX_ITEMS, Node
 from agent.daemon.upload import Upload
 from agent.errors import PackmuleError
 from agent.protocol.documents import Cancellation, Headline
+from agent.routing.terms import Terms
 from agent.security import signatures
 from agent.storage.history import Report
 from agent.storage.item import Item
@@ -82,14 +83,20 @@ def retry(node: Node, prefix: str, **changes: float) -> Report:
     """`changes` are to the item's terms."""
     item = _own_item(node, prefix, "retry")
     terms = item.terms._replace(**changes)
-    lifetime_s, attempt = terms.lifetime_s, item.manifest.attempt + 1
+    renew(node, item, terms, node.clock.now() + terms.lifetime_s)
+    return reports.item(node, item)
+
+
+def renew(node: Node, item: Item, terms: Terms, deadline: float) -> None:
+    """Sign the next attempt at one of this node's items."""
+    attempt = item.manifest.attempt + 1
     manifest = dataclasses.replace(item.manifest, attempt=attempt, **terms._asdict())
-    item.renew(signatures.sign(node.identity, manifest), node.clock.now() + lifetime_s)
+    item.renew(signatures.sign(node.identity, manifest), deadline)
     node.store.save(item)
     node.news.ready.add(item.id)
     node.news.renewed.add(item.id)
-    log.info("%s: queued again, due in %s", item.label, format_duration(lifetime_s))
-    return reports.item(node, item)
+    due = format_duration(deadline - node.clock.now())
+    log.info("%s: queued again, due in %s", item.label, due)
 
 
 def expire(node: Node) -> None:
@@ -106,9 +113,9 @@ def expire(node: Node) -> None:
 
 
 def _abandoned(node: Node, item: Item, now: float) -> bool:
-    """An edge keeps pieces for as long as the collector has not answered for them."""
+    """An edge keeps pieces until the collector has either taken them or declined them for good."""
     idle_s = now - max(item.deadline, item.active_at)
-    owed = item.held and not item.problem if node.identity.is_edge else item.is_whole
+    owed = item.held and not item.declined if node.identity.is_edge else item.is_whole
     return idle_s >= KEEP_PARTIAL_S and not owed
 
 

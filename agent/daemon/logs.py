@@ -46,6 +46,6 @@ def configure(level: str) -> None:
     logging.getLogger("zeroconf").setLevel(
         logging.WARNING if level == "debug" else logging.CRITICAL
     )
-    for library in ("mqtt", "aiohttp"):  # likewise; what matters is logged in our own words
+    for library in ("aiomqtt", "aiohttp"):  # likewise; what matters is logged in our own words
         logging.getLogger(library).setLevel(logging.INFO if level == "debug" else logging.CRITICAL)
     logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of each write to a cut link

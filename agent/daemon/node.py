@@ -150,12 +150,13 @@ class Node:
 
     def hear_of_arrival(self, item: Item, pieces: PieceSet) -> None:
         """Take a peer's word that these are at the gateway. A source keeps its copy anyway."""
-        if self.identity.is_gateway or not (new := (pieces & item.layout.symbols) - item.arrived):
-            return
-        item.arrived |= new
-        if not self.owns(item):
-            self.store.release(item, new)
-        self.store.save(item)
+        pieces &= item.layout.symbols
+        let_go = NO_PIECES if self.owns(item) else pieces & item.held
+        if let_go or pieces - item.arrived:
+            item.arrived |= pieces
+            if let_go:
+                self.store.release(item, let_go)
+            self.store.save(item)
 
     def discard_damaged(self, item: Item, pieces: PieceSet) -> None:
         log.error("%s: dropped %d pieces that were damaged on this disk", item.label, len(pieces))

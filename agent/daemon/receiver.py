@@ -113,8 +113,8 @@ class Receiver:
             return self._admit(Item(offer.item, offer.manifest, source.name, deadline))
         if not _same_content(item.manifest, manifest):
             raise NotAuthenticError("its source has signed two different items under one id")
-        if item.ended:
-            raise RefusedError(item.ended)
+        if item.ended or item.declined:
+            raise RefusedError(item.ended or item.declined)
         if manifest.attempt > item.manifest.attempt:
             item.renew(offer.manifest, deadline)
             node.news.renewed.add(item.id)
@@ -144,7 +144,7 @@ class Receiver:
 
     def _answer(self, offer: Offer, item: Item) -> Answer:
         node, layout = self._node, item.layout
-        if offer.manifest == item.signed:
+        if offer.manifest == item.signed and not node.identity.is_gateway:
             node.hear_of_arrival(item, offer.arrived)
         if item.id in node.collected:
             item.arrived |= node.collected[item.id] & layout.symbols
@@ -185,6 +185,8 @@ class Receiver:
             self._warn_once(f"{item.label}: rejected a piece from {self._peer.name}: bad signature")
             node.count_dropped(Refusal.BAD_SIGNATURE, 1)
             return Refusal.BAD_SIGNATURE
+        if item.declined:
+            return item.declined
         if number in node.lent_of(item.id):
             return Refusal.BUSY
         if number in item.held or self._arrived(item, PieceSet(1 << number)):

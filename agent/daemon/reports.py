@@ -110,26 +110,33 @@ def delivered(report: Report, receipt: Receipt) -> Report:
 
 def under_way(node: Node) -> list[Item]:
     """The unfinished items that this node sent or, at a gateway, that it receives."""
-    return [i for i in node.store.items.values() if node.identity.is_gateway or node.owns(i)]
+    return [i for i in node.store.items.values() if _is_listed(node, i)]
 
 
-def items(node: Node, prefix: str = "") -> list[Report]:
+def _is_listed(node: Node, item: Item) -> bool:
+    return node.identity.is_gateway or node.owns(item)
+
+
+def items(node: Node) -> list[Report]:
     """Finished ones first."""
-    live = [each for each in under_way(node) if each.id.hex().startswith(prefix)]
-    return [*map(plain, node.store.history.find(prefix)), *several(node, live)]
+    return [*map(plain, node.store.history.find()), *several(node, under_way(node))]
 
 
 def find(node: Node, text: str) -> Report:
     """The one item whose id begins with these digits."""
+    found = _look_up(node, text, carried=False)
+    return item(node, found) if isinstance(found, Item) else plain(found)
+
+
+def _look_up(node: Node, text: str, carried: bool) -> Item | Report:
     prefix = text.strip().lower()
-    is_hex = re.fullmatch("[0-9a-f]{1,32}", prefix)
-    if is_hex and len(prefix) == 32:  # `send --wait` asks for many, and often
-        whole = node.store.items.get(bytes.fromhex(prefix))
-        if whole and node.owns(whole):
-            return item(node, whole)
-        if finished := node.store.history.find(prefix):
-            return plain(finished[0])
-    found = items(node, prefix) if is_hex else []
+    found: list[Item | Report] = []
+    if re.fullmatch("[0-9a-f]{1,32}", prefix):
+        live = node.store.items
+        whole = len(prefix) == 32  # `send --wait` asks for many, and often
+        ids = [bytes.fromhex(prefix)] if whole else [i for i in live if i.hex().startswith(prefix)]
+        found += [live[i] for i in ids if i in live and (carried or _is_listed(node, live[i]))]
+        found += node.store.history.find(prefix)
     if not found:
         raise PackmuleError(f"no item has the id {text[:40]!r}: see `packmule status`")
     if len(found) > 1:
@@ -139,15 +146,11 @@ def find(node: Node, text: str) -> Report:
 
 def explain(node: Node, text: str) -> Report:
     """Also of an item that this node carries for another."""
-    prefix = text.strip().lower()
-    carried = [i for i in node.store.items.values() if prefix and i.id.hex().startswith(prefix)]
-    if len(carried) == 1 and not node.store.history.find(prefix):
-        return item(node, carried[0]) | explanation.account(node, carried[0])
-    if len(carried) > 1:
-        raise PackmuleError(f"{len(carried)} items have ids that begin {prefix}: give more digits")
-    (kept,) = node.store.history.find(find(node, text)["id"])
-    account: Report = kept[_ACCOUNT]
-    return plain(kept) | account
+    found = _look_up(node, text, carried=True)
+    if isinstance(found, Item):
+        return item(node, found) | explanation.account(node, found)
+    account: Report = found[_ACCOUNT]
+    return plain(found) | account
 
 
 def plain(report: Report) -> Report:

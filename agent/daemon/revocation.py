@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 
+from agent.daemon import lifecycle
 from agent.daemon.node import Node
 from agent.protocol.framing import ProtocolError
 from agent.security.signatures import revocation_is_authentic
@@ -24,5 +25,9 @@ def learn(node: Node, revocations: Mapping[str, bytes]) -> None:
     node.news.revoked |= new
     log.warning("revoked from the fleet: %s", ", ".join(new))
     for item in list(node.store.items.values()):
+        # What is said to have arrived may be on a stolen edge, which this node never met.
+        at_risk = item.arrived or not new.keys().isdisjoint(item.takers)
         if item.source in new and not node.owns(item):
             node.discard(item, "revoked")
+        elif node.owns(item) and not item.ended and item.deadline > node.clock.now() and at_risk:
+            lifecycle.renew(node, item, item.terms, item.deadline)

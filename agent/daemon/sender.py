@@ -1,8 +1,9 @@
-"""The giving side of a contact: making offers, streaming pieces and handing over custody."""
+"""The giving side of a contact: making offers and streaming pieces."""
 
 import logging
 from dataclasses import dataclass
 
+from agent.daemon import custody
 from agent.daemon.agenda import Agenda, Urgency, urgency
 from agent.daemon.node import Node
 from agent.daemon.repairs import DamagedError, Repairs
@@ -77,7 +78,7 @@ class Sender:
     def on_answer(self, answer: Answer) -> None:
         item = self._node.store.items.get(answer.item)
         if item and self._peer.is_gateway:
-            self._heed_gateway(item, answer)
+            custody.heed_gateway(self._node, item, self._peer, answer)
         # What the peer has already is a handover only if this node still answered for it.
         kept = NO_PIECES
         if item:
@@ -90,7 +91,7 @@ class Sender:
         self._record(ack.item, ack.stored, ack.arrived, ack.refusal)
         item = self._node.store.items.get(ack.item)
         if item and ack.refusal == Refusal.BAD_SIGNATURE:
-            self._check_own_copy(item, ack.rejected & item.held)
+            custody.check_own_copy(self._node, item, ack.rejected & item.held)
         elif ack.rejected:
             self._open[ack.item].stopped = True
 
@@ -141,16 +142,6 @@ class Sender:
             self._node.lent[item_id] = left
         else:
             self._node.contested.discard(item_id)
-
-    def _heed_gateway(self, item: Item, answer: Answer) -> None:
-        # The collector's word replaces all hearsay. An edge may be cut off, and know less.
-        if self._peer.is_collector and item.arrived - answer.arrived:
-            item.arrived &= answer.arrived
-            self._node.store.save(item)
-        # A damaged copy is the worse problem, so its report stays.
-        if self._node.identity.is_edge or (self._node.owns(item) and item.is_whole):
-            declined = answer.refusal not in ("", Refusal.SETTLED)
-            item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
 
     def _may_offer(self) -> bool:
         """Offers run just ahead of the pieces, except that an urgent item may jump the queue."""
@@ -255,30 +246,12 @@ class Sender:
         offered.moved_bytes += transfer.layout.bytes_in(taken)
         self.sent_bytes += transfer.layout.bytes_in(taken)
         node.totals["sent_bytes"] += transfer.layout.bytes_in(taken)
-        if item is None or not (taken or arrived - item.arrived or arrived & item.held):
+        if item is None:
             return
-        if taken:
-            remaining_s = item.deadline - node.clock.now()
-            item.note_handover(self._peer.name, taken, offered.decision, remaining_s)
-            item.passed_over.pop(self._peer.name, None)
-        item.arrived |= arrived | taken if self._peer.is_gateway else arrived
-        if not node.owns(item):
-            node.store.release(item, arrived if offered.decision.max_splits else taken | arrived)
+        current = offered.attempt == item.manifest.attempt
+        custody.hand_over(node, item, self._peer, offered.decision, taken, arrived, current)
         if offered.decision.max_splits:
             self._take_back(item_id, offered, taken & offered.lent)  # they now count as paid
-        if not self._peer.is_gateway and offered.attempt == item.manifest.attempt:
-            item.handed |= taken & item.supply
-        node.store.save(item)
-
-    def _check_own_copy(self, item: Item, pieces: PieceSet) -> None:
-        """The peer's word is not enough to delete anything."""
-        if not pieces:
-            return
-        source = self._node.verifier.member(item.signed.certificate)
-        with self._node.store.open_payload(item) as file:
-            damaged = file.damaged(source, item.id, item.layout, pieces)
-        if damaged:
-            self._node.discard_damaged(item, damaged)
 
     def _close(self, item_id: bytes) -> None:
         node, offered = self._node, self._open.pop(item_id)
@@ -291,7 +264,7 @@ class Sender:
             return
         if offered.moved_bytes:
             self._note_handover(item, offered)
-        elif offered.refusal and item_id not in self._retry_after_s:
+        elif offered.refusal and not offered.again and item_id not in self._retry_after_s:
             log.info("%s: %s declined it (%s)", item.label, self._peer.name, offered.refusal)
         self._served.add(item_id)
         if offered.refusal == Refusal.FULL and not offered.moved_bytes:

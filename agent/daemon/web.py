@@ -97,6 +97,8 @@ class WebServer:
         try:
             async with asyncio.timeout(_PATIENCE_S):
                 return await handler(request)
+        except web.HTTPClientError as error:
+            return web.json_response({"error": error.text}, status=error.status)
         except (PackmuleError, TimeoutError) as error:
             cause = str(error) or "the daemon is too busy to answer"
             return web.json_response({"error": cause}, status=503)

@@ -80,6 +80,10 @@ class Sessions:
         await link.handshake()
         return self._adopt(link)
 
+    @property
+    def at_collector(self) -> bool:
+        return not self.needs(self.collector)
+
     def is_unwelcome(self, instance: str) -> bool:
         return instance in self.shunned or self._snubs[instance] >= _SNUBS
 

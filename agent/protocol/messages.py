@@ -175,10 +175,11 @@ Message = (
 
 
 class Refusal:
-    """Reasons that senders act on. Any other text only goes to the log."""
+    """Reasons that senders act on. Any other text is for people, and means that it is no use."""
 
     FULL = "full"
     BUSY = "busy"
     SETTLED = "settled"
     EXPIRED = "expired"
     BAD_SIGNATURE = "bad signature"
+    PASSING = (FULL, BUSY, SETTLED)

@@ -1,6 +1,8 @@
 """Credentials on disk: making a fleet, inviting a device and joining."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from cryptography import x509
@@ -9,7 +11,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from agent.errors import PackmuleError, reason
 from agent.protocol.messages import MAX_REVOKED
 from agent.security import signatures
-from agent.security.certificates import DEVICE, NotAuthenticError, node_name, read_member
+from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
 from agent.storage import disk
 from agent.storage.folder import StateFolder
@@ -43,8 +45,19 @@ def invite(folder: StateFolder, name: str, out: Path, role: str = DEVICE) -> Ide
     except PackmuleError:
         record.unlink()
         raise
-    give_to_owner(folder, folder.invited, record)
+    _give_to_owner(folder, folder.invited, record)
     return device
+
+
+def invited(folder: StateFolder, verifier: signatures.Verifier) -> Iterator[Member]:
+    """As far as their records can be read."""
+    for record in folder.invited.glob("*.pem"):
+        with contextlib.suppress(OSError, ValueError, NotAuthenticError):
+            yield verifier.member(_certificate_in(record))
+
+
+def _certificate_in(record: Path) -> bytes:
+    return x509.load_pem_x509_certificate(record.read_bytes()).public_bytes(Encoding.DER)
 
 
 def revoke(folder: StateFolder, name: str) -> str:
@@ -55,12 +68,11 @@ def revoke(folder: StateFolder, name: str) -> str:
         raise PackmuleError(f"{name} holds the fleet's keys, so only a new fleet can replace it")
     record = folder.invited / f"{node_name(name).lower()}.pem"
     if not record.exists():
-        invited = [path.stem for path in folder.invited.glob("*.pem")]
-        hint = suggest(name.lower(), invited) if invited else "nobody has been invited"
+        names = [path.stem for path in folder.invited.glob("*.pem")]
+        hint = suggest(name.lower(), names) if names else "nobody has been invited"
         raise PackmuleError(f"this fleet has no node named {name}; {hint}")
     try:
-        certificate = x509.load_pem_x509_certificate(record.read_bytes())
-        name = read_member(certificate.public_bytes(Encoding.DER), gateway.authority).name
+        name = read_member(_certificate_in(record), gateway.authority).name
     except (ValueError, NotAuthenticError) as error:
         raise PackmuleError(f"{record} is damaged: restore it from a backup") from error
     revoked = load_revocations(folder, gateway)
@@ -70,7 +82,7 @@ def revoke(folder: StateFolder, name: str) -> str:
         folder.revoked.mkdir(mode=0o700, exist_ok=True)
         disk.sync_path(folder.path)
         _write(folder.revoked / name, signatures.sign_revocation(keys, name).hex() + "\n")
-    give_to_owner(folder, folder.revoked, folder.revoked / name)
+    _give_to_owner(folder, folder.revoked, folder.revoked / name)
     return name
 
 
@@ -152,7 +164,7 @@ def _make_folder(folder: StateFolder) -> None:
         raise PackmuleError(f"cannot make the folder {folder.path}: {reason(error)}") from error
 
 
-def give_to_owner(folder: StateFolder, *paths: Path) -> None:
+def _give_to_owner(folder: StateFolder, *paths: Path) -> None:
     """Root may act for a daemon that runs as another user, which must be able to read these."""
     if os.geteuid() == 0:
         owner = folder.identity.stat()

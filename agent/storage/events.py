@@ -25,10 +25,10 @@ class EventQueue:
         self._db.execute(query, (channel, subject, json.dumps(body)))
 
     def due(self, channel: str, now: float, after: int = 0, most: int = 1) -> list[Event]:
-        """Oldest first."""
+        """Oldest first, but those that never failed before any that did."""
         rows = self._db.execute(
             "SELECT serial, body, failures FROM events "
-            "WHERE channel = ? AND serial > ? AND due <= ? ORDER BY serial LIMIT ?",
+            "WHERE channel = ? AND serial > ? AND due <= ? ORDER BY due, serial LIMIT ?",
             (channel, after, now, most),
         )
         return [Event(serial, json.loads(body), failures) for serial, body, failures in rows]

@@ -32,6 +32,7 @@ class Item(Stock):
     ended: str = ""  # why the item has stopped short of delivery
     ended_at: float = 0.0
     problem: str = ""
+    declined: str = ""  # at an edge: why the collector will not take it, if not for want of room
     edges: dict[str, dict[str, int]] = field(default_factory=dict)  # each one's `givers`
 
     passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing

@@ -17,6 +17,8 @@ from infra_gateway.mqtt.client import Client, RefusedError
 from infra_gateway.mqtt.tunnel import HEADER, Tunnel
 
 _SLOWER = 5  # heartbeats and timeouts, against a radio link's, since this one may be metered
+_STEADY_S = 2.0
+_TOO_MANY = 3  # sessions in a row that are shorter than that
 _FIRST_RETRY_S = 0.25
 _LAST_RETRY_S = 4.0
 
@@ -34,6 +36,7 @@ class Bridge:
         self._report = report
         self._tunnels: dict[str, Tunnel] = {}  # by edge
         self._tasks = asyncio.TaskGroup()
+        self._short_sessions = 0
         usual = sessions.pulse
         self._pulse = dataclasses.replace(
             usual, heartbeat_s=_SLOWER * usual.heartbeat_s, timeout_s=_SLOWER * usual.timeout_s
@@ -77,7 +80,7 @@ class Bridge:
     async def _keep_dialling(self, edge: str) -> None:
         loop, pause_s = asyncio.get_running_loop(), _FIRST_RETRY_S
         while True:
-            if not self._sessions.needs(self._sessions.collector):  # it is on this network
+            if self._sessions.at_collector:  # it is on this network
                 self._report("")
                 await self._sessions.until_needed(self._sessions.collector)
             tunnel = Tunnel(self._client, f"{self._root}/{edge}/up", secrets.token_bytes(8))
@@ -118,4 +121,12 @@ class Bridge:
             else:
                 self._sessions.complain(f"no session with {edge} at the broker: {reason(error)}")
         else:
-            self._report("")
+            await asyncio.sleep(_STEADY_S if dialled else 0)
+            self._short_sessions = self._short_sessions + 1 if dialled and tunnel.why_ended else 0
+            if not self._short_sessions:
+                self._report("")
+            elif self._short_sessions >= _TOO_MANY:
+                self._report(
+                    f"sessions with the collector end at once ({tunnel.why_ended}): "
+                    "this edge may be revoked, or the broker may not pass messages of 64 KiB"
+                )

@@ -2,6 +2,7 @@
 
 import asyncio
 import enum
+import logging
 import socket
 import ssl
 from typing import Any
@@ -59,6 +60,12 @@ class Client(aiomqtt.Client):
         code, self._objection = self._objection, None
         return code
 
+    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
+        if not self._connected.done():  # aiomqtt would wait out its timeout
+            hint = "it hung up without an answer; if it uses TLS, write mqtts://"
+            self._connected.set_exception(aiomqtt.MqttError(hint))
+        super()._on_disconnect(*arguments, **options)
+
     def _on_publish(
         self, client: Any, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any
     ) -> None:
@@ -87,6 +94,7 @@ def connection_options(broker: Broker, config: Config, name: str) -> dict[str, A
         "password": password,
         "tls_context": context,
         "protocol": aiomqtt.ProtocolVersion.V5,
+        "logger": logging.getLogger("aiomqtt"),  # it resets the level of its own on import
         "keepalive": _KEEPALIVE_S,
         "timeout": _TIMEOUT_S,
         "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

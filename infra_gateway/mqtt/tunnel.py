@@ -7,7 +7,8 @@ from agent.network.link import Link
 from infra_gateway.mqtt.client import Client, Fate
 
 HEADER = struct.Struct(">8sQ")  # the tunnel's id, and the message's number in its direction
-_CHUNK_BYTES = 64 << 10  # a message is a sign of life only once all of it has crossed
+# Small, since a message is a sign of life only once all of it has crossed.
+_CHUNK_BYTES = (64 << 10) - HEADER.size
 _MAX_HELD_BYTES = 16 << 20  # well above the window: only a peer that ignores it gets here
 
 
@@ -26,6 +27,10 @@ class Tunnel(asyncio.Transport):
         self._expected = 0
         self._ended = False
         self._wake = asyncio.Event()
+
+    @property
+    def why_ended(self) -> str:
+        return self._link.why_closed if self._link else ""
 
     async def attach(self, link: Link) -> None:
         self._link = link

@@ -126,4 +126,6 @@ def _cause(error: BaseException) -> str:
     code = getattr(error.__cause__ or error, "rc", None)
     if code in (134, 135):
         return f"{code}; check the user name and the password"
+    if code == 128:  # "unspecified error", which is how paho reports a closed socket
+        return "the broker hung up"
     return reason(error.__cause__ or error)

@@ -48,8 +48,8 @@ function itemRow(item) {
 }
 
 function deliveryRow(item, gateway) {
-  const when = new Date(item.time).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
-  const via = item.gateways.some((name) => name !== gateway) ? ` · via ${item.gateways.join(", ")}` : "";
+  const when = item.time ? new Date(item.time).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }) : "Undated";
+  const via = item.gateways?.some((name) => name !== gateway) ? ` · via ${item.gateways.join(", ")}` : "";
   return element(
     "li", "",
     row(title(item), span(item.late ? "warn" : "good", `${item.late ? "late" : "on time"}, in ${duration(item.delay_s)}`)),
@@ -58,9 +58,9 @@ function deliveryRow(item, gateway) {
   );
 }
 
-function nodeRow(node, gateway) {
+function nodeRow(node, { node: gateway, edge }) {
   const via = node.via === gateway ? "" : ` at ${node.via}`;
-  let when = span("faint", "never");
+  let when = span("faint", edge ? "not here" : "never");
   if (node.revoked) when = span("bad", "revoked");
   else if (node.connected) when = span("good", `now${via}`);
   else if (node.via) when = span(node.gateway ? "warn" : "", `${duration(node.last_contact_s)} ago${via}`);
@@ -101,7 +101,7 @@ function show(view) {
   fill("figures", figures.map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", `${value}`))));
   fillList("items", view.items.map(itemRow), "Nothing is under way. An item shows once a gateway is offered part of it.", view.under_way);
   fillList("deliveries", view.deliveries.map((item) => deliveryRow(item, view.node)), view.edge ? "See the collector's page." : "None yet.", count);
-  fillList("nodes", others.map((node) => nodeRow(node, view.node)), "No device yet: run packmule invite.");
+  fillList("nodes", others.map((node) => nodeRow(node, view)), "No device yet: run packmule invite.");
   showGraph(view);
 }
 

@@ -172,6 +172,10 @@ def test_a_wrong_password_is_named_and_never_shown(daemons, broker):
     gateway.folder.config.unlink()
     gateway.start(*broker.option)
     eventually(lambda: "certificate verify failed" in gateway.log)
+    gateway.stop()
+    gateway.start("--mqtt", broker.url.replace("mqtts", "mqtt"))
+    eventually(lambda: "if it uses TLS, write mqtts://" in gateway.log)
+    assert "ERROR" not in gateway.log
 
 
 @pytest.mark.parametrize("url", ["localhost", "http://u:hunter2@host", "mqtt://", "mqtt://h:99999"])
@@ -192,4 +196,4 @@ def test_an_edge_holds_no_fleet_key_and_can_be_revoked(daemons, broker, tmp_path
     eventually(lambda: gateway.sees("edge"))
     succeed("revoke", "edge", *gateway.state)
     eventually(lambda: "refused edge: it is revoked" in gateway.log)
-    assert not gateway.sees("edge") and edge.process.poll() is None
+    eventually(lambda: "may be revoked" in (edge.ask("status")["broker"]["problem"] or ""))

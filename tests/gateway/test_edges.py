@@ -1,5 +1,6 @@
 """Several gateways as one, between engines in memory. test_broker.py has them as processes."""
 
+import dataclasses
 import random
 
 import pytest
@@ -127,6 +128,51 @@ def test_revocations_cancellations_and_the_graph_reach_devices_at_any_gateway(wo
     world.gateway.crash()
     seen = {row["name"]: row["via"] for row in overview.nodes(world.gateway.node)}
     assert (seen["bus"], seen["van"], seen["sensor"]) == ("other", "one", None)
+
+
+def test_what_went_to_an_edge_that_is_then_revoked_is_sent_again_through_relays(world):
+    sensor, bus = world.device("sensor"), world.relay("bus")
+    stolen, sound = world.edge("stolen"), world.edge("sound")
+    item = sensor.send(DATA, deadline_s=48 * HOUR)
+    for pair in ((sensor, bus), (bus, stolen), (sensor, bus)):
+        world.meet(*pair)
+    assert sensor.report(item)["arrived_bytes"] == len(DATA)
+    signature = signatures.sign_revocation(world.keys, "stolen")
+    world.gateway.do(revocation.learn, world.gateway.node, {"stolen": signature})
+    online(world, sound)
+    for pair in ((bus, sound), (sensor, bus)) * 2 + ((bus, sound),):
+        world.meet(*pair)
+    assert world.delivered() == {"sensor/file.bin": DATA}
+    assert not world.gateway.report(item)["late"]
+
+
+def test_an_item_that_the_collector_declines_blocks_no_other_and_its_sender_hears_why(world):
+    bus, van, edge = world.device("bus"), world.device("van"), world.edge("e", quota_bytes=500_000)
+    collector = world.gateway
+    collector.node.config = dataclasses.replace(collector.config, quota_bytes=400_000)
+    item = bus.send(DATA)
+    visit(world, bus, edge)
+    online(world, edge)
+    assert (visit(world, bus, edge), edge.carried_bytes > 490_000) == (0, True)
+    assert "larger than the gateway's quota" in bus.report(item)["problem"]
+    van.send(DATA[:300_000])
+    visit(world, van, edge)
+    assert list(world.delivered()) == ["van/file.bin"]
+    collector.crash()  # and starts with no quota
+    online(world, edge)
+    visit(world, bus, edge), visit(world, bus, edge)
+    assert world.delivered()["bus/file.bin"] == DATA
+
+
+def test_a_collector_that_was_only_full_is_waited_for(world):
+    bus, edge, collector = world.device("bus"), world.edge("edge"), world.gateway
+    collector.node.config = dataclasses.replace(collector.config, min_free_bytes=2**60)
+    item = bus.send(DATA)
+    visit(world, bus, edge)
+    world.meet(edge, collector)
+    assert edge.report(item)["problem"].endswith("full")
+    world.wait(400 * 86400)
+    assert edge.carried_bytes > len(DATA)
 
 
 def test_a_stolen_edge_knows_no_name_and_can_sign_no_receipt(world):

@@ -27,7 +27,7 @@ def page():
     require(chromium := shutil.which("chromium"), "this test needs chromium")
     with sync_playwright() as playwright:
         only_loopback = (
-            "--host-resolver-rules=MAP office 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+            "--host-resolver-rules=MAP a.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
         )
         browser = playwright.chromium.launch(executable_path=chromium, args=[only_loopback])
         page, faults = browser.new_page(viewport={"width": 360, "height": 740}), []
@@ -103,7 +103,7 @@ def test_a_name_with_topic_characters_is_refused_at_invite(daemons):
 
 def test_under_any_other_name_the_browser_is_asked_for_the_token_once(daemons, page):
     gateway = daemons.gateway.start(*HTTP)
-    page.goto(home := url(gateway).replace("127.0.0.1", "office"))
+    page.goto(home := url(gateway).replace("127.0.0.1", "a.test"))
     for token in ("wröng", gateway.folder.http_token.read_text()):
         page.get_by_label("Token").fill(token.strip())
         page.get_by_role("button").click()
