@@ -4,7 +4,19 @@ import sys
 
 import typer
 
-from agent.cli import emulate, estimate, explain, fleet, node, send, simulate, status, traces
+from agent.cli import (
+    doctor,
+    emulate,
+    estimate,
+    explain,
+    fleet,
+    node,
+    send,
+    service,
+    simulate,
+    status,
+    traces,
+)
 from agent.errors import UsageError
 
 _COMMANDS = (
@@ -19,6 +31,7 @@ _COMMANDS = (
     status.peers,
     status.cancel,
     status.retry,
+    doctor.doctor,
     estimate.estimate,
     emulate.demo,
     emulate.emulate,
@@ -47,15 +60,18 @@ def _root(
 
 
 def build_app(wanted: str = "") -> typer.Typer:
-    app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-    app.callback(invoke_without_command=True)(_root)
     # Building only the wanted command, and searching for no plug-ins, makes it start sooner.
     chosen = [command for command in _COMMANDS if command.__name__ == wanted]
+    app = typer.Typer(
+        add_completion=not chosen, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
+    app.callback(invoke_without_command=True)(_root)
     for command in chosen or _COMMANDS:
         app.command()(command)
     if not chosen:
         from importlib import metadata
 
+        app.add_typer(service.app, name="service")
         for entry in metadata.entry_points(group="packmule.commands"):
             app.command(entry.name)(entry.load())
     return app

@@ -10,6 +10,7 @@ import typer
 
 from agent.cli import options
 from agent.cli.output import print_json, say
+from agent.storage.folder import StateFolder
 
 if TYPE_CHECKING:
     from agent.security.identity import Identity
@@ -26,7 +27,7 @@ def init(
     """
     from agent.storage import enrolment
 
-    folder = options.folder(state)
+    folder = StateFolder.find(state, to_write=True)
     identity = enrolment.init(folder, name)
     where = shlex.quote(str(state or folder.path))
     _report(
@@ -82,7 +83,7 @@ def join(
     """
     from agent.storage import enrolment
 
-    folder = options.folder(state)
+    folder = StateFolder.find(state, to_write=True)
     identity = enrolment.join(folder, file)
     command = "gateway --mqtt mqtt://HOST" if identity.is_gateway else "agent"
     where = f" --state {shlex.quote(str(state))}" if state else ""

@@ -12,11 +12,19 @@ _DELIVERED_SHOWN = 20
 
 
 def show_status(state: Path | None, ids: list[str] | None, everything: bool, json: bool) -> None:
-    with Client(StateFolder.find(state)) as client:
-        report = client.request("status", ids=ids or None)
+    report = fetch_status(state, ids)
     if json:
         output.print_json(report)
-        return
+    else:
+        print_status(report, everything or bool(ids))
+
+
+def fetch_status(state: Path | None, ids: list[str] | None) -> dict[str, Any]:
+    with Client(StateFolder.find(state)) as client:
+        return client.request("status", ids=ids or None)
+
+
+def print_status(report: dict[str, Any], everything: bool) -> None:
     on_gateway = report["role"] == "gateway"
     quota = f" of {format_size(report['quota_bytes'])}" if report["quota_bytes"] is not None else ""
     stored = f"stores {format_size(report['stored_bytes'])}{quota}"
@@ -29,7 +37,7 @@ def show_status(state: Path | None, ids: list[str] | None, everything: bool, jso
         output.say(f"{report['node']} ({report['policy']}) {stored}; {carried} is for others")
 
     delivered = [item["id"] for item in report["items"] if item["state"] == "delivered"]
-    hidden = set() if everything or ids else set(delivered[:-_DELIVERED_SHOWN])
+    hidden = set() if everything else set(delivered[:-_DELIVERED_SHOWN])
     items = [item for item in report["items"] if item["id"] not in hidden]
     if items:
         rows = (_item_row(item, on_gateway) for item in items)
@@ -43,6 +51,8 @@ def show_status(state: Path | None, ids: list[str] | None, everything: bool, jso
     for item in items:
         if item["problem"]:
             output.say(f"Problem with {item['id'][:8]}: {item['problem']}")
+    for name, problem in report.get("outbox", {}).get("problems", {}).items():
+        output.say(f"In the outbox, {name}: {problem}")
     if broker := report.get("broker"):
         link = "connected" if broker["connected"] else "not connected"
         output.say(f"Broker {broker['url']}: {broker['problem'] or link}")

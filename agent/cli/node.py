@@ -1,5 +1,6 @@
 """`agent`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,6 +14,9 @@ def agent(
         str | None, typer.Option(metavar="NAME", help="adaptive by default; see the docs.")
     ] = None,
     redundancy: options.Redundancy = None,
+    outbox: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Send whatever is put in this folder.")
+    ] = None,
     config: options.ConfigFile = None,
     listen: options.Listen = None,
     peer: options.Peers = None,
@@ -28,6 +32,7 @@ def agent(
 
     folder = options.folder(state)
     chosen = {
+        "outbox": outbox and outbox.expanduser().absolute(),
         "policy": None if policy is None else policy_name(policy),
         "redundancy": options.wishes(None, redundancy)["redundancy"],
     }

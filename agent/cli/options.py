@@ -1,12 +1,14 @@
 """Options that several commands share."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from agent.daemon.client import Client
 from agent.errors import PackmuleError
 from agent.routing.terms import parse_priority, parse_redundancy
 from agent.storage.folder import StateFolder
@@ -16,6 +18,18 @@ if TYPE_CHECKING:
     from agent.daemon.config import Config
 
 T = TypeVar("T")
+
+
+def _ids(context: typer.Context) -> list[str]:
+    """For the shell's completion, which must never show an error."""
+    chosen = context.params.get("state") or os.environ.get("PACKMULE_STATE")
+    try:
+        with Client(folder(Path(chosen) if chosen else None), patience_s=2) as client:
+            items = client.request("status")["items"]
+    except PackmuleError:
+        return []
+    return [item["id"][:8] for item in items if item["state"] != "delivered"]
+
 
 State = Annotated[
     Path | None,
@@ -33,7 +47,10 @@ Peers = Annotated[
     list[str] | None,
     typer.Option("--peer", metavar="HOST[:PORT]", help="Also dial this address. Repeatable."),
 ]
-ItemId = Annotated[str, typer.Argument(metavar="ID", help="An item's id, or its first digits.")]
+ItemId = Annotated[
+    str,
+    typer.Argument(metavar="ID", help="An item's id, or its first digits.", autocompletion=_ids),
+]
 Priority = Annotated[
     str | None,
     typer.Option(metavar="LEVEL", help="low, normal, high or urgent; or a weight, 1 being normal."),

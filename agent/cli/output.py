@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 _COLOURS = {"delivered": "green", "carried": "cyan", "late": "yellow", "expired": "red"}
+_COLOURS |= {"ok": "green", "warning": "yellow", "failure": "red"}
 _CODES = {"bold": 1, "red": 31, "green": 32, "yellow": 33, "cyan": 36}
 _INDENTED_ITEMS = 500  # indenting is several times slower
 _UNBOUNDED_COLUMNS = 400

@@ -1,25 +1,21 @@
 """`send`."""
 
-import contextlib
 import dataclasses
 import time
-from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
 from agent.cli import options, output
-from agent.cli.sources import collect
 from agent.daemon.client import Client, NotRunningError
+from agent.daemon.sources import collect
 from agent.errors import PackmuleError
 from agent.storage.folder import StateFolder
 from agent.units import format_size
 
 _POLL_S = 0.1
-_START_S = 3.0
 _RESTART_S = 10.0
 
-T = TypeVar("T")
 Items = list[dict[str, Any]]
 
 
@@ -60,7 +56,7 @@ def send(
     folder = options.folder(state)
     items: Items = []
     try:
-        with _patiently(lambda: Client(folder), _START_S) as client:
+        with Client(folder, starting=True) as client:
             for each in sources:
                 item = client.send(each.name, each.chunks(), each.size_bytes, deadline_s, **wishes)
                 items.append(item)
@@ -103,25 +99,16 @@ def _wait(folder: StateFolder, items: Items) -> None:
 
 
 def _refresh(folder: StateFolder, items: Items) -> Items:
-    def ask() -> Items:
-        with Client(folder) as client:
-            fresh: Items = client.request("status", ids=[item["id"] for item in items])["items"]
-            return fresh
-
-    try:
-        return _patiently(ask, _RESTART_S)
-    except NotRunningError as error:
-        raise PackmuleError(f"the items stay queued, but {error}") from error
-
-
-def _patiently(attempt: Callable[[], T], patience_s: float) -> T:
-    """Give a daemon that is only just starting the time to listen."""
-    give_up_at = time.monotonic() + patience_s
-    while time.monotonic() < give_up_at:
-        with contextlib.suppress(NotRunningError):
-            return attempt()
-        time.sleep(_POLL_S)
-    return attempt()
+    give_up_at = time.monotonic() + _RESTART_S
+    while True:
+        try:
+            with Client(folder) as client:
+                fresh: Items = client.request("status", ids=[item["id"] for item in items])["items"]
+                return fresh
+        except NotRunningError as error:
+            if time.monotonic() > give_up_at:
+                raise PackmuleError(f"the items stay queued, but {error}") from error
+            time.sleep(_POLL_S)
 
 
 def _conclude(items: Items, json: bool) -> None:

@@ -7,6 +7,7 @@ import typer
 
 from agent.cli import options, output
 from agent.cli.listing import show_status
+from agent.cli.watch import watch_status
 from agent.daemon.client import Client
 from agent.units import format_duration, format_rate, format_size
 
@@ -14,6 +15,9 @@ from agent.units import format_duration, format_rate, format_size
 def status(
     ids: Annotated[list[str] | None, typer.Argument(metavar="ID", help="Only these items.")] = None,
     everything: Annotated[bool, typer.Option("--all", help="List older deliveries too.")] = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep it up to date, until Ctrl-C.")
+    ] = False,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
@@ -21,7 +25,7 @@ def status(
 
     Example: packmule status --json
     """
-    show_status(state, ids, everything, json)
+    (watch_status if watch else show_status)(state, ids, everything, json)
 
 
 def peers(state: options.State = None, json: options.Json = False) -> None:

@@ -1,14 +1,17 @@
 """The control socket's client. Imports little, so that commands start quickly."""
 
+import contextlib
 import json
 import socket
+import time
 from collections.abc import Iterable
 from typing import Any
 
 from agent.errors import PackmuleError, reason
-from agent.storage.folder import StateFolder
+from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 
 MAX_CHUNK_BYTES = 1 << 20
+_START_S = 3.0
 
 
 class NotRunningError(PackmuleError):
@@ -18,25 +21,19 @@ class NotRunningError(PackmuleError):
 class Client:
     """Good for any number of requests, up to the first that fails."""
 
-    def __init__(self, folder: StateFolder) -> None:
+    def __init__(
+        self, folder: StateFolder, starting: bool = False, patience_s: float | None = None
+    ) -> None:
+        """A daemon that may be `starting` gets a moment to listen. `patience_s` is for replies."""
         folder.require_node()
-        self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_CHUNK_BYTES)
-        self._replies = self._socket.makefile("rb")
-        try:
-            with folder.socket_address() as address:
-                self._socket.connect(address)
-        except OSError as error:
-            self.close()
-            if isinstance(error, PermissionError):
-                raise folder.not_permitted() from error
-            if not isinstance(error, FileNotFoundError | ConnectionRefusedError):
-                raise PackmuleError(f"cannot reach {folder.socket}: {reason(error)}") from error
-            command = "gateway --inbox DIR" if folder.fleet_keys.exists() else "agent"
-            raise NotRunningError(
-                "the daemon is not running: "
-                f"start it with `packmule {command} --state {folder.path}`"
-            ) from error
+        give_up_at = time.monotonic() + _START_S * starting
+        while (connection := _connect(folder)) is None:
+            if time.monotonic() >= give_up_at:
+                raise NotRunningError(f"the daemon is not running: {_how_to_start(folder)}")
+            time.sleep(0.05)
+        connection.settimeout(patience_s)
+        self._socket = connection
+        self._replies = connection.makefile("rb")
 
     def __enter__(self) -> "Client":
         return self
@@ -79,11 +76,41 @@ class Client:
     def _reply(self) -> dict[str, Any]:
         try:
             reply: dict[str, Any] = json.loads(self._replies.readline())
+        except TimeoutError:
+            raise PackmuleError("the daemon does not answer: see its log, and restart it") from None
         except (OSError, ValueError):
             raise _stopped() from None
         if "error" in reply:
             raise PackmuleError(reply["error"])
         return reply
+
+
+def _connect(folder: StateFolder) -> socket.socket | None:
+    """None if nothing listens."""
+    connection = socket.socket(socket.AF_UNIX)
+    try:
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_CHUNK_BYTES)
+        with folder.socket_address() as address:
+            connection.connect(address)
+    except OSError as error:
+        connection.close()
+        if isinstance(error, FileNotFoundError | ConnectionRefusedError):
+            return None
+        if isinstance(error, PermissionError):
+            raise folder.not_permitted() from error
+        raise PackmuleError(f"cannot reach {folder.socket}: {reason(error)}") from error
+    return connection
+
+
+def _how_to_start(folder: StateFolder) -> str:
+    if folder.path == SYSTEM_FOLDER:
+        return (
+            "see `systemctl status 'packmule-*'`, or start it with `sudo packmule service install`"
+        )
+    is_gateway = folder.fleet_keys.exists()
+    with contextlib.suppress(OSError):  # parsing the certificate would be slow, for a mere hint
+        is_gateway |= b" the gateway " in folder.identity.read_bytes().partition(b"\n")[0]
+    return f"start it with `packmule {'gateway' if is_gateway else 'agent'} --state {folder.path}`"
 
 
 def _stopped() -> NotRunningError:

@@ -98,6 +98,8 @@ def from_table(values: object, where: str, base: Path) -> Config:
     if config.timeout_s < 2 * config.heartbeat_s:
         raise table.error("timeout must be at least twice heartbeat")
     paths: dict[str, Any] = {k: base / v for k, v in vars(config).items() if isinstance(v, Path)}
+    if config.hook and "/" in config.hook[0]:  # otherwise it is looked for on the PATH
+        paths["hook"] = str(base.absolute() / _path(config.hook[0])), *config.hook[1:]
     return dataclasses.replace(config, **paths)
 
 

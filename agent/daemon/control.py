@@ -25,6 +25,7 @@ from agent.storage.folder import StateFolder
 from agent.storage.history import Report
 
 _MAX_REQUEST_BYTES = 4 << 20
+_FOR_DOCTOR = ("listen", "peers", "discovery", "interfaces", "min_free_bytes")
 
 
 @contextlib.contextmanager
@@ -82,9 +83,12 @@ class Control:
         match request.get("command"):
             case "status":
                 ids = _field(request, "ids", list[str] | None)
-                return await call(reports.status, node, ids) | self._service.notes
+                report = await call(reports.status, node, ids) | self._service.notes
+                return report | {"at_collector": self._service.sessions.at_collector}
             case "peers":
                 return await call(reports.peers, node)
+            case "settings":
+                return {key: getattr(node.config, key) for key in _FOR_DOCTOR}
             case "contacts":
                 await self._service.checkpoint()
                 return await call(reports.contacts, node)

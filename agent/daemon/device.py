@@ -3,6 +3,7 @@
 import contextlib
 
 from agent.daemon.config import Config
+from agent.daemon.outbox import Outbox
 from agent.daemon.run import Duty, open_node, run
 from agent.errors import PackmuleError
 from agent.storage.enrolment import load_identity
@@ -15,6 +16,8 @@ def run_device(folder: StateFolder, config: Config) -> None:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         duties: list[Duty] = []
+        if config.outbox:
+            duties.append(Outbox(node, config.outbox).run)
         if config.http:
             from agent.daemon.web import WebServer  # aiohttp costs memory that most devices spare
 

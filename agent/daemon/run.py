@@ -12,6 +12,7 @@ from agent.daemon import logs, revocation
 from agent.daemon.config import Config
 from agent.daemon.control import Control, control_socket
 from agent.daemon.node import Node
+from agent.daemon.notify import keep_notifying
 from agent.daemon.service import Service
 from agent.network.address import Address
 from agent.network.connector import open_listener
@@ -19,6 +20,7 @@ from agent.routing.registry import POLICIES
 from agent.security.identity import Identity
 from agent.storage.enrolment import load_revocations
 from agent.storage.folder import StateFolder
+from agent.storage.index import refuse_newer
 
 Duty = Callable[[Service], Coroutine[Any, Any, None]]
 
@@ -28,6 +30,7 @@ log = logging.getLogger(__name__)
 @contextlib.contextmanager
 def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterator[Node]:
     logs.configure(config.log_level)
+    refuse_newer(folder.index)  # before even the lock is written
     with folder.locked():
         node = Node(folder, identity, config, POLICIES[config.policy]())
         with contextlib.closing(node.store):
@@ -37,7 +40,7 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
 
 def run(node: Node, duties: Sequence[Duty] = ()) -> None:
     """Serve until SIGTERM or SIGINT."""
-    asyncio.run(_until_signal(node, duties))
+    asyncio.run(_until_signal(node, [*duties, keep_notifying]))
     log.info("stopped")
 
 

@@ -40,8 +40,9 @@ class Identity:
         self.fleet_id = hashlib.sha256(self.sealing_key.public_bytes_raw()).hexdigest()[:16]
 
     def to_text(self) -> str:
+        who = f"the {'gateway' if self.is_gateway else 'device'} {self.name}"
         return (
-            f"Packmule credentials of {self.name}, fleet {self.fleet_id}. Keep them secret.\n"
+            f"Packmule credentials of {who}, fleet {self.fleet_id}. Keep them secret.\n"
             + _key_text(self.key)
             + self.certificate.public_bytes(Encoding.PEM).decode()
             + self.authority.public_bytes(Encoding.PEM).decode()

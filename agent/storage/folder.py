@@ -28,12 +28,13 @@ class StateFolder:
         self.socket = self.path / "control.sock"
 
     @classmethod
-    def find(cls, chosen: Path | None) -> "StateFolder":
+    def find(cls, chosen: Path | None, to_write: bool = False) -> "StateFolder":
         """The chosen folder; else the user's own node, else the system service's if it exists."""
         if chosen is not None:
             return cls(chosen)
         own = cls(Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "packmule")
-        if not os.path.exists(own.identity) and SYSTEM_FOLDER.is_dir():
+        usable = os.access(SYSTEM_FOLDER, os.W_OK) if to_write else SYSTEM_FOLDER.is_dir()
+        if usable and not os.path.exists(own.identity):
             return cls(SYSTEM_FOLDER)
         return own
 
@@ -49,9 +50,10 @@ class StateFolder:
             raise self.not_permitted() from None
 
     def not_permitted(self) -> PackmuleError:
-        return PackmuleError(
-            f"no permission to use the node in {self.path}: run as its owner or join its group"
-        )
+        cure = "run as its owner or join its group"
+        if self.path == SYSTEM_FOLDER:
+            cure = "join its group with `sudo usermod -aG packmule $USER`, then log in again"
+        return PackmuleError(f"no permission to use the node in {self.path}: {cure}")
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

@@ -1,16 +1,15 @@
 """The SQLite file: its schema, its version and its settings."""
 
+import contextlib
 import os
 import sqlite3
 from pathlib import Path
 
 from agent.errors import PackmuleError
 
-VERSION = 1
 LOG_BYTES = 256 << 10  # at this size the write-ahead log is folded in, and its space used again
 
-_SCHEMA = f"""
-BEGIN;
+_FIRST = """
 CREATE TABLE items (id BLOB PRIMARY KEY, record BLOB NOT NULL);
 CREATE TABLE peers (name TEXT PRIMARY KEY, record BLOB NOT NULL);
 CREATE TABLE graph (name TEXT PRIMARY KEY, record BLOB NOT NULL);
@@ -33,6 +32,8 @@ CREATE TABLE history (
     id TEXT UNIQUE NOT NULL,
     report TEXT NOT NULL
 );
+"""
+_SECOND = """
 CREATE TABLE events (
     serial INTEGER PRIMARY KEY AUTOINCREMENT,
     channel TEXT NOT NULL,
@@ -42,10 +43,35 @@ CREATE TABLE events (
     due REAL NOT NULL DEFAULT 0,
     UNIQUE (channel, subject)
 );
-CREATE INDEX events_in_order ON events (channel, serial);
-PRAGMA user_version = {VERSION};
-COMMIT;
+CREATE INDEX events_in_order ON events (channel, due, serial);
+CREATE TABLE outbox (name BLOB PRIMARY KEY, record BLOB NOT NULL);
 """
+# Step n takes a store from format n to n + 1. A released step is never changed.
+_STEPS = (_FIRST, _SECOND)
+VERSION = len(_STEPS)
+
+
+def refuse_newer(path: Path) -> None:
+    """Writes nothing. An ordinary connection would fold in the log that a crash left.
+
+    What cannot be read this way is left for `open_index` to explain.
+    """
+    side = [os.path.exists(f"{path}-{ending}") for ending in ("wal", "shm")]
+    how = "&readonly_shm=1" if all(side) else "" if side[0] else "&immutable=1"
+    with (
+        contextlib.suppress(sqlite3.Error),
+        contextlib.closing(
+            sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{how}", uri=True)
+        ) as db,
+    ):
+        _check_version(path, db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _check_version(path: Path, version: int) -> None:
+    if version > VERSION:
+        raise PackmuleError(
+            f"{path} is in format {version} and this Packmule reads up to {VERSION}: upgrade it"
+        )
 
 
 def open_index(path: Path) -> sqlite3.Connection:
@@ -55,16 +81,13 @@ def open_index(path: Path) -> sqlite3.Connection:
     db = sqlite3.connect(path, check_same_thread=False)
     try:
         (version,) = db.execute("PRAGMA user_version").fetchone()
-        if version > VERSION:
-            raise PackmuleError(
-                f"{path} is in format {version} and this Packmule reads up to {VERSION}: upgrade it"
-            )
+        _check_version(path, version)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         db.execute(f"PRAGMA wal_autocheckpoint = {LOG_BYTES // 4096}")
         db.execute("PRAGMA fullfsync = ON")
-        if version == 0:
-            db.executescript(_SCHEMA)
+        if steps := "".join(_STEPS[version:]):
+            db.executescript(f"BEGIN; {steps} PRAGMA user_version = {VERSION}; COMMIT;")
     except BaseException:
         db.close()
         raise

@@ -23,9 +23,10 @@ from agent.storage.contacts import ContactLog
 from agent.storage.events import EventQueue
 from agent.storage.folder import StateFolder
 from agent.storage.history import History
-from agent.storage.index import open_index
+from agent.storage.index import open_index, refuse_newer
 from agent.storage.item import Item
 from agent.storage.notices import NoticeLog
+from agent.storage.outbox import SentLog
 from agent.storage.payload import PayloadFile
 
 T = TypeVar("T")
@@ -41,6 +42,7 @@ class Store:
         self._written: dict[bytes, PayloadFile] = {}
         self._freed: dict[bytes, PieceSet] = {}
         self._new_files = False
+        refuse_newer(folder.index)
         try:
             folder.payload.mkdir(mode=0o700, exist_ok=True)
             if full := self.disk_free_bytes() < ballast.BALLAST_BYTES:
@@ -59,6 +61,7 @@ class Store:
         self.notices = NoticeLog(self._db, keep_all=is_collector)
         self.history = History(self._db)
         self.contacts = ContactLog(self._db)
+        self.sent = SentLog(self._db)
         self.events = EventQueue(self._db)
 
     def close(self) -> None:

@@ -137,7 +137,6 @@ def test_mistakes_get_one_clear_line_and_queue_nothing(daemons, tmp_path):
     assert "No such option: --dedline" in fail("send", good, "--dedline", "1h")
     assert "run `packmule gateway`" in fail("agent", *daemons.gateway.state, *LOOPBACK_ONLY)
     assert "not a gateway" in fail("gateway", *device.state, *LOOPBACK_ONLY)
-    assert "give --inbox" in fail("gateway", *daemons.gateway.state, *LOOPBACK_ONLY)
     other = daemons.device("van")
     error = fail("agent", *other.state, "--no-discovery", "--listen", device.address)
     assert "Address already in use" in error

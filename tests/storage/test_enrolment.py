@@ -5,6 +5,7 @@ import pytest
 from agent.errors import PackmuleError
 from agent.storage import enrolment, folder
 from agent.storage.folder import StateFolder
+from tests.daemons import eventually
 
 
 @pytest.fixture
@@ -86,3 +87,12 @@ def test_what_root_revokes_the_gateways_own_user_can_read(gateway, tmp_path):
     enrolment.revoke(gateway, "lost")
     paths = gateway.revoked, gateway.revoked / "lost", gateway.invited / "lost.pem"
     assert {path.stat().st_uid for path in paths} == {65534}
+
+
+def test_the_fleets_keys_alone_bring_its_gateway_back(daemons):
+    bus, gateway = daemons.device("bus").start(), daemons.gateway
+    bus.send("file", b"sent before the loss")
+    gateway.folder.identity.unlink()
+    enrolment.init(gateway.folder, "gateway")
+    gateway.start("--peer", bus.address)
+    eventually(lambda: bus.states() == ["delivered"])

@@ -92,13 +92,13 @@ def test_a_store_from_a_newer_version_is_refused_untouched(tmp_path):
         fill(store, item, [0])
         store.commit()
     with contextlib.closing(sqlite3.connect(tmp_path / "store.db")) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 99")
 
     def snapshot():
         return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
     before = snapshot()
-    with pytest.raises(PackmuleError, match=r"format 2 .* upgrade"):
+    with pytest.raises(PackmuleError, match=r"format 99 .* upgrade"):
         opened(tmp_path)
     assert snapshot() == before
 

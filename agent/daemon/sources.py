@@ -37,15 +37,14 @@ def collect(arguments: list[str]) -> tuple[list[Source], list[Path]]:
     skipped: list[Path] = []
     for argument in arguments:
         path = Path(argument)
-        name = _text(os.path.basename(os.path.abspath(argument)))
         if argument == "-":
             sources.append(Source("stdin", None, None))
         elif not argument:
             raise PackmuleError("an empty path names no file: check the command line")
         elif not path.is_dir():
-            sources.append(_file(path, name))
+            sources.append(single(path))
         else:
-            found = len(sources)
+            found, name = len(sources), _own_name(path)
             for inner in _walk(path):
                 if inner.is_file():
                     sources.append(_file(inner, f"{name}/{_text(str(inner.relative_to(path)))}"))
@@ -54,6 +53,14 @@ def collect(arguments: list[str]) -> tuple[list[Source], list[Path]]:
             if len(sources) == found:
                 raise PackmuleError(f"the folder {path} has no files: there is nothing to send")
     return sources, skipped
+
+
+def single(path: Path) -> Source:
+    return _file(path, _own_name(path))
+
+
+def _own_name(path: Path) -> str:
+    return _text(os.path.basename(os.path.abspath(path)))
 
 
 def _walk(folder: Path) -> Iterator[Path]:

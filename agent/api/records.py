@@ -1,0 +1,51 @@
+"""What the clients return."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+from agent.errors import PackmuleError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Item:
+    """An item at one moment. The fields mean what they do in `packmule status --json`."""
+
+    id: str
+    name: str
+    size: int
+    sha256: str
+    state: Literal["queued", "carried", "delivered", "late", "expired", "cancelled"]
+    late: bool
+    remaining_s: float | None
+    chance: float | None
+    arrived_bytes: int
+    carriers: Mapping[str, int]
+    problem: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    node: str
+    items: tuple[Item, ...]
+    stored_bytes: int
+    carried_bytes: int
+
+
+class NotDeliveredError(PackmuleError):
+    """The item that was waited for is expired or cancelled."""
+
+    def __init__(self, item: Item) -> None:
+        super().__init__(item)
+        self.item = item
+
+    def __str__(self) -> str:
+        return f"{self.item.name} is {self.item.state}"
+
+
+Record = TypeVar("Record", Item, Status)
+
+
+def read(kind: type[Record], report: Mapping[str, Any]) -> Record:
+    return kind(**{field.name: report[field.name] for field in dataclasses.fields(kind)})

@@ -1,0 +1,163 @@
+"""The checks of `packmule doctor`. Each finding that is not well comes with its cure."""
+
+import os
+import shlex
+import shutil
+import time
+from collections.abc import Callable, Iterator
+
+from agent.daemon.clock import Machine
+from agent.errors import PackmuleError, reason
+from agent.setup import reach
+from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
+from agent.storage import enrolment, index
+from agent.storage.folder import StateFolder
+from agent.units import format_size
+
+_RELEASE_YEAR = 2026  # no true date lies before it
+_LOW_DISK_BYTES = 200 * 10**6  # above min_free
+_NEARLY_FULL = 0.95
+_SHOWN_ITEMS = 5
+
+
+def diagnose(folder: StateFolder) -> list[tuple[str, Finding]]:
+    try:
+        folder.require_node()
+    except PackmuleError as error:
+        finding, _, cure = str(error).rpartition(": ")
+        name = "permissions" if finding.startswith("no permission") else "identity"
+        return [(name, Finding(FAILURE, finding, cure))]
+    patient, found = Patient.examine(folder), []
+    for name, check in _CHECKS.items():
+        try:
+            found += [(name, finding) for finding in check(patient)]
+        except OSError as error:
+            found.append((name, Finding(WARNING, f"not checked: {reason(error)}", "try with sudo")))
+    return found
+
+
+def _identity(patient: Patient) -> Iterator[Finding]:
+    folder, status = patient.folder, patient.status
+    if os.access(folder.identity, os.R_OK):
+        try:
+            identity = enrolment.load_identity(folder)
+            if identity.is_collector:
+                enrolment.load_fleet_keys(folder, identity)
+        except PackmuleError as error:
+            yield Finding(
+                FAILURE, str(error), "restore the folder, or join a new one with a new invite"
+            )
+            return
+        name, fleet = identity.name, identity.fleet_id
+    elif status:
+        name, fleet = status["node"], status["fleet"]
+    else:
+        yield Finding(WARNING, f"only its owner can read {folder.identity}", "try with sudo")
+        return
+    if name in status.get("revoked", ()):
+        yield Finding(FAILURE, f"{name} is revoked", "join anew, with an invite under a new name")
+    else:
+        yield Finding(OK, f"{name}, of fleet {fleet}")
+
+
+def _permissions(patient: Patient) -> Iterator[Finding]:
+    folder, faults = patient.folder, []
+    top, where = folder.path.stat(), shlex.quote(str(folder.path))
+    for path in filter(os.path.exists, (folder.identity, folder.fleet_keys, folder.index)):
+        if path.stat().st_mode & 0o077:
+            cure = f"chmod 600 {shlex.quote(str(path))}"
+            faults.append(Finding(FAILURE, f"other users have access to {path}", cure))
+    if top.st_mode & 0o022:
+        faults.append(
+            Finding(FAILURE, f"other users can write in {folder.path}", f"chmod 750 {where}")
+        )
+    if top.st_mode & 0o700 != 0o700:
+        faults.append(Finding(FAILURE, f"its owner cannot use {folder.path}", f"chmod 750 {where}"))
+    for path in filter(os.path.exists, (folder.identity, folder.index, folder.payload)):
+        if top.st_uid not in (0, path.stat().st_uid):
+            cure = f"sudo chown -R {top.st_uid}:{top.st_gid} {where}"
+            faults.append(Finding(FAILURE, f"{path} is not owned by the folder's owner", cure))
+            break
+    yield from faults or [Finding(OK, "keys and store are private")]
+
+
+def _configuration(patient: Patient) -> Iterator[Finding]:
+    if patient.bad_settings:
+        yield Finding(FAILURE, patient.bad_settings, "correct it, or the daemon will not start")
+    else:
+        path = patient.folder.config
+        yield Finding(OK, f"{path} reads" if path.exists() else "no file, so the defaults")
+
+
+def _daemon(patient: Patient) -> Iterator[Finding]:
+    if patient.status:
+        yield Finding(OK, "running")
+        return
+    finding, _, cure = patient.silence.partition(": ")
+    yield Finding(FAILURE, finding, cure or "restart it")
+    try:
+        index.refuse_newer(patient.folder.index)
+    except PackmuleError as error:
+        yield Finding(FAILURE, str(error), "install the release that last ran here, or a later one")
+
+
+def _disk(patient: Patient) -> Iterator[Finding]:
+    free_bytes, status = shutil.disk_usage(patient.folder.path).free, patient.status
+    spare_bytes, free = free_bytes - patient.settings.min_free_bytes, format_size(free_bytes)
+    quota_bytes = status.get("quota_bytes")
+    if os.statvfs(patient.folder.path).f_flag & os.ST_RDONLY:
+        yield Finding(
+            FAILURE, "the disk is read-only", "check it with fsck; an SD card may be worn"
+        )
+    elif spare_bytes <= 0:
+        finding = f"{free} free, which is under min_free, so nothing more is stored"
+        yield Finding(FAILURE, finding, "free some space, or lower `min_free`")
+    elif spare_bytes < _LOW_DISK_BYTES:
+        yield Finding(WARNING, f"only {free} free", "free some space")
+    elif quota_bytes is not None and status["stored_bytes"] >= _NEARLY_FULL * quota_bytes:
+        finding = f"the store is near its quota of {format_size(quota_bytes)}"
+        yield Finding(WARNING, finding, "raise `quota`, or cancel items")
+    else:
+        yield Finding(OK, f"{free} free")
+
+
+def _clock(_: Patient) -> Iterator[Finding]:
+    date = time.strftime("%Y-%m-%d %H:%M")
+    cure = "where there is a time server, `timedatectl set-ntp true`; files get through without"
+    if time.gmtime().tm_year < _RELEASE_YEAR:
+        finding = f"{date} is wrong, so logs are misdated and a broker's certificate is refused"
+        yield Finding(WARNING, finding, cure)
+    elif not Machine().date_is_synchronised():
+        finding = f"{date}, not synchronised: time spent switched off will not count to deadlines"
+        yield Finding(WARNING, finding, cure)
+    else:
+        yield Finding(OK, f"{date}, synchronised")
+
+
+def _items(patient: Patient) -> Iterator[Finding]:
+    troubled = [item for item in patient.status.get("items", ()) if item["problem"]]
+    for item in troubled[-_SHOWN_ITEMS:]:
+        cure = "deal with that cause; `packmule status` lists all such items"
+        yield Finding(WARNING, f"{item['name'] or item['id'][:8]}: {item['problem']}", cure)
+    outbox = patient.status.get("outbox", {})
+    for name, problem in list(outbox.get("problems", {}).items())[:_SHOWN_ITEMS]:
+        cure = (
+            "it must be a closed, ordinary file that the daemon's user can read, with room to store"
+        )
+        yield Finding(WARNING, f"{outbox['path']}/{name}: {problem}", cure)
+
+
+_CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
+    "identity": _identity,
+    "permissions": _permissions,
+    "configuration": _configuration,
+    "daemon": _daemon,
+    "disk": _disk,
+    "port": reach.port,
+    "interfaces": reach.interfaces,
+    "multicast": reach.multicast,
+    "clock": _clock,
+    "gateway": reach.gateway,
+    "broker": reach.broker,
+    "items": _items,
+}

@@ -1,0 +1,50 @@
+"""What `doctor` finds, and the node that it looks at."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from agent.daemon import config
+from agent.daemon.client import Client
+from agent.errors import PackmuleError
+from agent.network.address import Address
+from agent.storage.folder import StateFolder
+
+OK, WARNING, FAILURE = "ok", "warning", "failure"
+
+
+class Finding(NamedTuple):
+    level: str
+    finding: str
+    cure: str | None = None
+
+
+@dataclass
+class Patient:
+    """A daemon that runs is asked, since its options may differ from the configuration file."""
+
+    folder: StateFolder
+    settings: config.Config = dataclasses.field(default_factory=config.Config)
+    bad_settings: str = ""
+    status: dict[str, Any] = dataclasses.field(default_factory=dict)  # empty if it does not answer
+    peers: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    silence: str = ""  # why it does not answer
+
+    @classmethod
+    def examine(cls, folder: StateFolder) -> "Patient":
+        patient = cls(folder)
+        try:
+            patient.settings = config.load(folder.config, required=False)
+        except PackmuleError as error:
+            patient.bad_settings = str(error)
+        try:
+            with Client(folder, patience_s=10) as client:
+                live = client.request("settings")
+                patient.peers = client.request("peers")["peers"]
+                patient.status = client.request("status")
+        except PackmuleError as error:
+            patient.silence = str(error)
+        else:
+            live["listen"] = live["listen"] and Address(*live["listen"])
+            patient.settings = dataclasses.replace(patient.settings, **live)
+        return patient

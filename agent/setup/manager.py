@@ -1,0 +1,64 @@
+"""What systemd and launchd have in common, for `packmule service`."""
+
+import abc
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from agent.errors import PackmuleError, reason
+from agent.storage import disk
+from agent.storage.folder import StateFolder
+
+ROLES = ("agent", "gateway")  # as the commands are named
+
+
+class Manager(abc.ABC):
+    """`install` and `uninstall` yield what they have to tell the user."""
+
+    @abc.abstractmethod
+    def path(self, role: str) -> Path: ...
+
+    @abc.abstractmethod
+    def render(self, folder: StateFolder, role: str) -> str: ...
+
+    @abc.abstractmethod
+    def _start(self, folder: StateFolder, role: str) -> str: ...
+
+    @abc.abstractmethod
+    def _stop(self, role: str) -> None: ...
+
+    def _prepare(self, folder: StateFolder) -> None:  # noqa: B027 (optional)
+        """Anything that the service needs beside its file."""
+
+    def install(self, folder: StateFolder, role: str) -> Iterator[str]:
+        text, path = self.render(folder, role), self.path(role)
+        self._prepare(folder)
+        yield from self.uninstall(*(other for other in ROLES if other != role))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        (new := path.with_name(f".{path.name}.new")).unlink(missing_ok=True)
+        disk.write_new(new, text, mode=0o644)
+        new.replace(path)
+        yield f"Wrote {path}."
+        yield self._start(folder, role)
+
+    def uninstall(self, *roles: str) -> Iterator[str]:
+        for role in roles:
+            if os.path.lexists(self.path(role)):
+                self._stop(role)
+                yield f"Removed {self.path(role)}."
+
+
+def command_line(folder: StateFolder, role: str) -> list[str]:
+    return [sys.executable, "-P", "-m", "agent", role, "--state", str(folder.path)]
+
+
+def run(*command: str, cure: str = "") -> None:
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        raise PackmuleError(f"cannot run {command[0]}: {reason(error)}") from error
+    if done.returncode:
+        said = done.stderr.strip().partition("\n")[0].rstrip(".")
+        raise PackmuleError(f"`{' '.join(command)}` failed: {said}{cure and '; '}{cure}")

@@ -1,0 +1,109 @@
+"""The units and their installation. tests/system/installer.py runs them under a real systemd."""
+
+import os
+import plistlib
+import re
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from agent.daemon import config
+from agent.setup import systemd
+from agent.setup.launchd import Launchd
+from agent.storage import enrolment
+from agent.storage.folder import StateFolder
+from tests.daemons import fail, succeed
+from tests.rig import require
+
+PROJECT = Path(__file__).parents[2]
+
+
+def analyze(*arguments):
+    require(shutil.which("systemd-analyze"), "this test needs systemd-analyze")
+    done = subprocess.run(["systemd-analyze", *arguments], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+@pytest.mark.parametrize("name", ["packmule-agent", "packmule-gateway", "user/packmule-agent"])
+def test_a_unit_is_clean_hardened_and_waits_for_no_network(name):
+    unit = PROJECT / f"systemd/{name}.service"
+    assert analyze("verify", unit) == ""
+    assert not re.search(r"^(After|Wants|Requires)=", unit.read_text(), re.MULTILINE)
+    if "user" not in name:
+        rating = re.search(r"exposure level .*: (\S+)", analyze("security", "--offline=true", unit))
+        assert float(rating[1]) <= 2.5
+
+
+def test_folders_that_the_settings_name_are_opened_in_the_sandbox(tmp_path):
+    folder, unit = StateFolder(tmp_path), tmp_path / "packmule-gateway.service"
+    folder.config.write_text('inbox = \'/home/a/50% "in"\'\nhook = "/usr/bin/true"\noutbox = "out"')
+    unit.write_text(text := systemd.system_unit(folder, "gateway"))
+    assert re.findall(r"Bind.*", text) == ['BindPaths="-/home/a/50%% \\"in\\""']
+    assert "ProtectHome=tmpfs" in text
+    assert analyze("verify", unit) == ""
+
+
+@pytest.mark.parametrize("role", ["gateway", "device"])
+def test_a_daemon_tells_systemd_that_it_is_ready_alive_and_stopping(daemons, role):
+    daemon = daemons.gateway if role == "gateway" else daemons.device("bus")
+    address = f"@packmule-test-{os.getpid()}" if role == "gateway" else str(daemons.root / "notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd_end:
+        systemd_end.bind(address.replace("@", "\0"))
+        systemd_end.settimeout(60)
+        daemon.launch(
+            environment=os.environ | {"NOTIFY_SOCKET": address, "WATCHDOG_USEC": "400000"}
+        )
+        assert systemd_end.recv(100) == b"READY=1"
+        assert daemon.ask("status")["items"] == [], "ready means that commands work"
+        assert [systemd_end.recv(100) for _ in range(3)] == [b"WATCHDOG=1"] * 3
+        daemon.process.terminate()
+        assert (
+            next(m for m in iter(lambda: systemd_end.recv(100), 0) if b"DOG" not in m)
+            == b"STOPPING=1"
+        )
+
+
+def test_a_users_service_is_installed_replaced_and_removed(daemons, tmp_path):
+    home = {"env": os.environ | {"XDG_CONFIG_HOME": str(tmp_path), "XDG_RUNTIME_DIR": ""}}
+    units, odd = tmp_path / "systemd/user", StateFolder(tmp_path / "my $HOME 100%")
+    enrolment.init(odd, "gateway")
+    for _ in range(2):
+        succeed("service", "install", "--user", "--state", odd.path, **home)
+    unit = units / "default.target.wants/packmule-gateway.service"
+    assert f'-m agent gateway --state "{tmp_path}/my $$HOME 100%%"\n' in unit.read_text()
+    assert analyze("verify", units / unit.name) == ""
+    succeed("service", "install", "--user", *daemons.device("bus").state, **home)
+    assert [path.name for path in units.rglob("*.service")] == ["packmule-agent.service"] * 2
+    assert "data is kept" in succeed("service", "uninstall", "--user", **home)
+    assert list(units.rglob("*.service")) == []
+    assert "No service" in succeed("service", "uninstall", "--user", **home)
+    assert "holds no node" in fail("service", "install", "--user", "--state", units, **home)
+
+
+def test_on_a_mac_it_is_a_launchd_agent(daemons, tmp_path, monkeypatch):
+    """launchctl is a stand-in here, which only records how it is called."""
+    (launchctl := tmp_path / "launchctl").write_text(f'#!/bin/sh\necho "$1" >>{tmp_path}/calls')
+    launchctl.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr(os, "geteuid", lambda: 501)
+    folder, path = daemons.gateway.folder, tmp_path / "Library/LaunchAgents/packmule.gateway.plist"
+    list(Launchd().install(folder, "gateway"))
+    job = plistlib.loads(path.read_bytes())
+    assert (job["Label"], job["ProgramArguments"][0]) == ("packmule.gateway", sys.executable)
+    assert job["ProgramArguments"][-3:] == ["gateway", "--state", str(folder.path)]
+    list(Launchd().uninstall("agent", "gateway"))
+    assert not path.exists()
+    assert (tmp_path / "calls").read_text().split() == ["bootout", "bootstrap", "bootout"]
+
+
+@pytest.mark.parametrize("role", ["agent", "gateway"])
+def test_every_line_of_an_example_configuration_is_valid_once_uncommented(role, tmp_path):
+    text = (PROJECT / f"deploy/{role}.toml").read_text()
+    (tmp_path / "all.toml").write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", text))
+    assert config.load(tmp_path / "all.toml", required=True).http.port == 7448
