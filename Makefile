@@ -4,7 +4,7 @@ BIN := .venv/bin
 CHAOS := tests/system/test_chaos.py
 BENCHMARKS ?= coding planning contacts footprint gateways simulator agreement
 
-.PHONY: demo test lint bench results soak clean
+.PHONY: demo test lint bench results soak bundle install-test clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -29,6 +29,12 @@ results: .venv/tools
 
 soak: .venv/tools
 	$(BIN)/python -m tests.system.chaos 500 $(or $(SEED),1)
+
+bundle:
+	deploy/bundle.sh
+
+install-test: .venv/tools
+	$(BIN)/python -u -m tests.system.installer
 
 clean:
 	rm -rf .venv dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

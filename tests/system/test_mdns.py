@@ -1,6 +1,7 @@
 """Real kernel networking and real mDNS. No daemon here is told any address."""
 
 import time
+from pathlib import Path
 
 from agent.emulation.netns import Wire
 from tests.daemons import eventually
@@ -150,3 +151,14 @@ def test_nodes_on_one_host_find_each_other_and_count_one_contact(rig, daemons):
         node.start(namespace=host)
     eventually(lambda: all(node.sees("gateway") for node in nodes[1:]) and nodes[1].sees("van"))
     assert {peer["contacts"] for node in nodes for peer in node.ask("peers")["peers"]} == {1}
+
+
+def test_the_documented_firewall_lets_a_fleet_work(rig, daemons):
+    page = (Path(__file__).parents[2] / "deploy/networks.md").read_text()
+    wire = Wire("wlan0", *rig.hosts(2))
+    for host in wire.ends:
+        host.run("nft -f -", page.partition("```nft")[2].partition("```")[0])
+    wire.set_state(up=True)
+    gateway = daemons.gateway.start(namespace=wire.ends[0])
+    daemons.device("bus").start(namespace=wire.ends[1]).send("file", b"through")
+    eventually(lambda: gateway.states() == ["delivered"])

@@ -1,0 +1,205 @@
+"""The installer in a fresh Debian, then its services under systemd: `make install-test`.
+
+Needs root, debootstrap and systemd-container. Nothing inside the new root has a network.
+"""
+
+import contextlib
+import json
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.daemons import eventually
+
+PROJECT = Path(__file__).parents[2]
+ENVIRONMENT = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8"}
+BUNDLE = f"/root/packmule-{platform.machine()}"
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, f"{command}\n{done.stdout}{done.stderr}"
+    return done.stdout
+
+
+def make_root(root):
+    """From this host's own mirror, with the packages of a minimal Raspberry Pi OS that matter."""
+    mirrors = run("apt-get", "indextargets", "--format", "$(REPO_URI)").split()
+    mirror = next(each for each in mirrors if "security" not in each)
+    packages = "--include=python3,systemd,dbus,libpam-systemd,iproute2"
+    run("debootstrap", "--variant=minbase", packages, "bookworm", root, mirror)
+    version = run("chroot", root, "python3", "-V").split()[1].rpartition(".")[0]
+    out = os.environ | {"DIST": str(root / "root")}
+    run(PROJECT / "deploy/bundle.sh", platform.machine(), version, env=out)
+    run("chroot", root, "tar", "-C", "/root", "-xf", f"{BUNDLE}.tar.gz")
+
+
+class Host:
+    def __init__(self, root):
+        self.root, self.enter = root, ("unshare", "--net", "chroot", root)
+
+    def sh(self, script, user="root"):
+        if user != "root":
+            script = f"su - {user} -c {shlex.quote(script)}"
+        return run(*self.enter, "sh", "-ec", script, env=ENVIRONMENT)
+
+    def succeeds(self, script, user="root"):
+        with contextlib.suppress(AssertionError):
+            return self.sh(script, user) is not None
+
+    def states(self, user):
+        items = json.loads(self.sh("packmule status --json", user))["items"]
+        return {item["name"]: item["state"] for item in items}
+
+    @contextlib.contextmanager
+    def beside(self, other, role):
+        """The unit's command as its user, on another host's loopback. Only one systemd can boot."""
+        unit = (self.root / f"etc/systemd/system/packmule-{role}.service").read_text()
+        command = shlex.split(unit.partition("ExecStart=")[2].partition("\n")[0])
+        enter = (
+            "nsenter",
+            f"--net=/proc/{other.pid}/ns/net",
+            "chroot",
+            "--userspec=packmule:packmule",
+        )
+        with subprocess.Popen([*enter, self.root, *command], env=ENVIRONMENT) as daemon:
+            try:
+                yield
+            finally:
+                daemon.terminate()
+
+    @contextlib.contextmanager
+    def booted(self):
+        command = ["systemd-nspawn", "--boot", "--register=no", "--keep-unit", "--private-network"]
+        command += ["--link-journal=no", "--resolv-conf=off", "--console=passive", "-D", self.root]
+        unbooted = self.enter
+        with subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+        ) as nspawn:
+            try:
+                self.pid = eventually(lambda: _init_of(nspawn))
+                self.enter = ("nsenter", "--all", "--root", "--wd", "--target", str(self.pid))
+                eventually(lambda: self.succeeds("systemctl is-active multi-user.target"))
+                yield self
+            except BaseException:
+                if nspawn.poll() is None:
+                    print(self.sh("journalctl --no-pager -n 40 -t packmule"))
+                raise
+            finally:
+                nspawn.terminate()
+                self.enter = unbooted
+
+
+def _init_of(nspawn):
+    assert nspawn.poll() is None, "systemd-nspawn cannot run here"
+    with contextlib.suppress(OSError):
+        for pid in Path(f"/proc/{nspawn.pid}/task/{nspawn.pid}/children").read_text().split():
+            if Path(f"/proc/{pid}/comm").read_text() == "systemd\n":
+                return pid
+    return None
+
+
+def install(gateway, device):
+    for _ in range(2):
+        gateway.sh(f"{BUNDLE}/install.sh --gateway")
+    gateway.sh("packmule invite sensor --out /root/sensor.invite")
+    (gateway.root / "root/sensor.invite").rename(device.root / "root/sensor.invite")
+    device.sh("useradd -m ann; useradd -m stranger")
+    for _ in range(2):
+        print(device.sh(f"{BUNDLE}/install.sh /root/sensor.invite --user ann"))
+    assert not device.succeeds(f"{BUNDLE}/install.sh --gateway")
+    assert not device.succeeds(f"{BUNDLE}/install.sh /etc/passwd")
+    assert device.sh("ls /opt/packmule").split() == ["b", "current", "lock"]
+
+
+def use_the_device(gateway, device):
+    with device.booted():
+        eventually(lambda: device.succeeds("systemctl is-active packmule-agent"))
+        print("An ordinary user sends a file that only they can read.")
+        device.sh("umask 077; head -c 3000000 /dev/urandom >own; packmule send own", "ann")
+        assert not device.succeeds("packmule status", "stranger")
+        assert not device.succeeds("cat /var/lib/packmule/identity.pem", "ann")
+
+        print("The outbox waits for another user's writer.")
+        device.sh(
+            "cd /var/lib/packmule/outbox; mkdir a; { echo 1; sleep 8; echo 2; } >a/slow", "ann"
+        )
+        eventually(lambda: "a/slow" in device.states("ann"))
+
+        print("An upgrade keeps the queue and the settings.")
+        device.sh(f"echo 'quota = \"1GB\"' >>/var/lib/packmule/config.toml; {BUNDLE}/install.sh")
+        assert device.states("ann") == {"own": "queued", "a/slow": "queued"}
+        assert "of 1.0 GB" in device.sh("packmule status", "ann")
+
+        print("systemd restarts a daemon that is killed, or that hangs.")
+        device.sh(
+            "cd /etc/systemd/system; mkdir packmule-agent.service.d; "
+            "printf '[Service]\\nWatchdogSec=3\\nTimeoutAbortSec=1\\nRestartSec=1' "
+            ">packmule-agent.service.d/quick.conf; "
+            "systemctl daemon-reload; systemctl restart packmule-agent; sleep 7"
+        )
+        restarts = "systemctl show --value -p NRestarts packmule-agent"
+        for count, signal in enumerate(("KILL", "STOP")):
+            assert int(device.sh(restarts)) == count
+            device.sh(f"systemctl kill -s {signal} packmule-agent")
+            eventually(lambda count=count: int(device.sh(restarts)) > count)
+            eventually(lambda: device.succeeds("systemctl is-active packmule-agent"))
+
+        with gateway.beside(device, "gateway"):
+            print("The gateway is found by mDNS.")
+            eventually(lambda: set(device.states("ann").values()) == {"delivered"})
+            inbox = gateway.root / "var/lib/packmule/inbox/sensor"
+            assert (inbox / "own").read_bytes() == (device.root / "home/ann/own").read_bytes()
+            assert [path.read_text() for path in (inbox / "a").iterdir()] == ["1\n2\n"]
+            examine(device, "agent", "ann")
+
+            print("A laptop's user unit delivers too.")
+            gateway.sh("packmule invite laptop --out /root/laptop.invite")
+            (gateway.root / "root/laptop.invite").rename(device.root / "home/stranger/invite")
+            device.sh("chown stranger /home/stranger/invite; loginctl enable-linger stranger")
+            own = "export XDG_RUNTIME_DIR=/run/user/$(id -u); "
+            eventually(
+                lambda: device.succeeds(own + "systemctl --user is-system-running", "stranger")
+            )
+            steps = "join invite", "service install", "send .profile --wait", "service uninstall"
+            print(device.sh(own + " && ".join(f"packmule {step}" for step in steps), "stranger"))
+
+        device.sh("packmule send /etc/hostname --name last; packmule service uninstall")
+        assert not device.succeeds("systemctl is-active packmule-agent")
+    device.sh("packmule service install")
+
+
+def use_the_gateway(gateway, device):
+    print("The gateway's unit reaches an inbox in a home folder, and runs a hook.")
+    with (gateway.root / "var/lib/packmule/config.toml").open("a") as config:
+        config.write(
+            'inbox = "/home/bob/my inbox"\nhook = ["cp", "{path}", "/var/lib/packmule/hooked"]'
+        )
+    gateway.sh("useradd -m bob; packmule service install")
+    with gateway.booted(), device.beside(gateway, "agent"):
+        eventually((gateway.root / "var/lib/packmule/hooked").exists)
+        assert (gateway.root / "home/bob/my inbox/sensor/last").exists()
+        get = "import urllib.request as u; print(u.urlopen('http://localhost:7448/').read())"
+        assert "Under way" in gateway.sh(f'python3 -c "{get}"')
+        examine(gateway, "gateway", "root")
+
+
+def examine(host, role, user):
+    print(host.sh("packmule doctor", user))
+    assert host.sh(f"systemd-analyze verify packmule-{role}.service 2>&1") == ""
+    print(host.sh(f"systemd-analyze security --threshold=25 packmule-{role}").splitlines()[-1])
+    assert "Traceback" not in host.sh(f"journalctl -u packmule-{role}")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as scratch:
+        hosts = Host(Path(scratch, "gateway")), Host(Path(scratch, "device"))
+        make_root(hosts[0].root)
+        run("cp", "-a", hosts[0].root, hosts[1].root)
+        install(*hosts)
+        use_the_device(*hosts)
+        use_the_gateway(*hosts)
+    print("All passed.")
