@@ -19,6 +19,11 @@ fail() {
     exit 1
 }
 
+switch_to() {
+    ln -sfn "${1##*/}" $top/current.new
+    mv -T $top/current.new $top/current
+}
+
 invite='' found='' users=${SUDO_USER:-}
 while [ $# -gt 0 ]; do
     case $1 in
@@ -44,6 +49,9 @@ done
     fail "there is no node here yet: give an invite file, or --gateway to start a fleet"
 [ -z "$found" ] || [ ! -f $state/identity.pem ] || [ -f $state/fleet-keys.pem ] ||
     fail "$state holds a member of a fleet already: drop --gateway to upgrade it"
+own=$(getent passwd "${SUDO_USER:-root}" | cut -d: -f6)/.local/state/packmule
+[ -f $state/identity.pem ] || [ ! -f "$own/identity.pem" ] ||
+    fail "$own holds a node already: stop its daemon, run \"mv -T $own $state\" to keep it or move it aside, and try again"
 [ "$(getconf LONG_BIT)" = 64 ] || fail "this is a 32-bit system, for which numpy has no wheels: use a 64-bit one"
 [ -d "$here/wheels" ] || [ -f "$here/../pyproject.toml" ] ||
     fail "run this from a clone of Packmule, or from an unpacked bundle"
@@ -93,12 +101,19 @@ case $unit in *"Description=Packmule gateway"*) role=gateway ;; esac
 
 sync
 trap - EXIT
-ln -sfn "${new##*/}" $top/current.new
-mv -T $top/current.new $top/current
+switch_to $new
 mkdir -p /usr/local/bin /usr/local/share/bash-completion/completions
 ln -sfn $top/current/bin/packmule /usr/local/bin/packmule
 _PACKMULE_COMPLETE=source_bash $new/bin/packmule >/usr/local/share/bash-completion/completions/packmule
-$top/current/bin/python -P -m agent service install --state $state
+if ! $top/current/bin/python -P -m agent service install --state $state; then
+    # The old one refuses if the new one got as far as changing the store's format.
+    if $old/bin/packmule service install --state $state --print >/dev/null 2>&1; then
+        switch_to $old
+        $top/current/bin/python -P -m agent service install --state $state
+        fail "the new version did not start, so the old one is back"
+    fi
+    fail "it is installed, but did not start"
+fi
 sync
 rm -rf $old
 

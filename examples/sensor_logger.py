@@ -10,7 +10,7 @@ import os
 import sys
 import time
 
-from agent.api import AsyncClient, Item, PackmuleError
+from packmule import AsyncClient, NotDeliveredError, NotRunningError, PackmuleError
 
 
 def read_sensor() -> float:
@@ -18,22 +18,31 @@ def read_sensor() -> float:
     return os.getloadavg()[0]
 
 
-async def announce(client: AsyncClient, item: Item) -> None:
-    delivered = await client.wait(item)
-    print(f"{delivered.name} arrived, brought by {', '.join(delivered.carriers)}", flush=True)
+async def deliver(client: AsyncClient, name: str, data: bytes) -> None:
+    while True:
+        try:
+            item = await client.send(data, name=name, deadline="6h")
+            break
+        except NotRunningError:  # it may be restarting
+            await asyncio.sleep(5)
+    print(f"{name} is queued", flush=True)
+    try:
+        item = await client.wait(item)
+        print(f"{name} arrived, brought by {', '.join(item.carriers)}", flush=True)
+    except NotDeliveredError as error:
+        print(error, flush=True)
 
 
 async def log(every_s: float, batch: int, batches: int | None) -> None:
-    async with AsyncClient() as client, asyncio.TaskGroup() as receipts:
+    async with AsyncClient() as client, asyncio.TaskGroup() as tasks:
         for _ in itertools.islice(itertools.count(), batches):
             rows = ["time,load"]
             for _ in range(batch):
                 rows.append(f"{time.time():.0f},{read_sensor():.2f}")
                 await asyncio.sleep(every_s)
             name = time.strftime("load/%Y-%m-%d/%H%M%S.csv")
-            item = await client.send("\n".join([*rows, ""]).encode(), name=name, deadline="6h")
-            print(f"{item.name} is queued", flush=True)
-            receipts.create_task(announce(client, item))  # logging goes on meanwhile
+            data = "\n".join([*rows, ""]).encode()
+            tasks.create_task(deliver(client, name, data))  # logging goes on meanwhile
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ class Collector:
     def __init__(self, node: Node, keys: FleetKeys, inbox: Inbox) -> None:
         self._node = node
         self._keys = keys
-        self._inbox = inbox
+        self.inbox = inbox
         self._due_at_s: dict[bytes, float] = {}
         self._pauses_s: dict[bytes, float] = {}
         self.wake: Callable[[], object] = lambda: None
@@ -57,7 +57,7 @@ class Collector:
 
     def admit(self, item: Item) -> None:
         contents = self._opener(item).contents
-        admission.make_room(self._node, self._inbox, item)
+        admission.make_room(self._node, self.inbox, item)
         item.name, item.size_bytes, item.sha256 = (
             contents.name,
             contents.size_bytes,
@@ -79,8 +79,8 @@ class Collector:
             elif due_at_s <= now_s and not self._finish_interrupted(item):
                 self._due_at_s[item_id] = now_s + RETRY_S
                 with contextlib.suppress(OSError):  # the assembly will report it
-                    self._inbox.prepare()
-                if not admission.inbox_has_room(node, self._inbox, item):
+                    self.inbox.prepare()
+                if not admission.inbox_has_room(node, self.inbox, item):
                     self._postpone(item, "its disk has no room")
                     continue
                 return Job(
@@ -90,7 +90,7 @@ class Collector:
                     item.held,
                     self._opener(item),
                     node.store.payload_path(item_id),
-                    self._inbox.staging / item_id.hex(),
+                    self.inbox.staging / item_id.hex(),
                 )
         return None
 
@@ -121,7 +121,7 @@ class Collector:
             store.commit()
 
         try:
-            path = self._inbox.publish(staged, item.source, item.name, intend)
+            path = self.inbox.publish(staged, item.source, item.name, intend)
         except OSError as error:
             return reason(error)
         self._sign_receipt(item, path)
@@ -176,7 +176,7 @@ class Collector:
         pause_s = self._pauses_s.get(item.id, RETRY_S)
         self._pauses_s[item.id] = min(2 * pause_s, _LAST_RETRY_S)
         self._due_at_s[item.id] = self._node.clock.running_s() + pause_s
-        problem = f"cannot write to the inbox {self._inbox.path}: {failure}"
+        problem = f"cannot write to the inbox {self.inbox.path}: {failure}"
         if item.problem != problem:
             item.problem = problem
             log.error("%s: %s; it is kept, and will be tried again", item.label, problem)

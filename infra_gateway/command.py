@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from agent.cli import options
+from agent.storage.folder import StateFolder
 
 
 def gateway(
@@ -33,7 +34,7 @@ def gateway(
     from agent.network.address import parse_broker
     from infra_gateway.server import run_gateway
 
-    folder = options.folder(state)
+    folder = StateFolder.find(state)
     chosen = {
         "inbox": inbox,
         "mqtt": options.parsed("--mqtt", mqtt, parse_broker),

@@ -61,6 +61,7 @@ def _advise_edge(node: Node) -> None:
 async def deliver(collector: Collector, service: Service) -> None:
     """Assemble complete items, on a thread of their own so that contacts go on meanwhile."""
     loop, due, stop = asyncio.get_running_loop(), asyncio.Event(), threading.Event()
+    service.notes["inbox"] = str(collector.inbox.path)
     collector.wake = lambda: loop.call_soon_threadsafe(due.set)
     try:
         while True:

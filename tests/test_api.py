@@ -1,14 +1,15 @@
 import asyncio
 import datetime
 import os
+import signal
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
+import packmule as api
 import pytest
 
-from agent import api
 from tests.daemons import eventually, succeed
 from tests.world import content
 
@@ -100,7 +101,11 @@ def test_mistakes_are_named_and_leave_the_client_usable(bus, tmp_path):
             client.send(what, **options)
     with pytest.raises(api.PackmuleError, match="no item has the id"):
         client.wait("abc")
-    assert client.send(b"", name="empty").size == 0
+    item = client.send(b"", name=Path("a/empty"))
+    assert {item: 1}[item] and (item.name, item.size) == ("a/empty", 0)
+    bus.process.send_signal(signal.SIGSTOP)
+    with pytest.raises(TimeoutError):
+        client.wait(item, timeout=0.1)
 
 
 def test_the_example_runs_as_its_docstring_says(daemons):
@@ -113,7 +118,7 @@ def test_the_example_runs_as_its_docstring_says(daemons):
 
 
 def test_it_is_light_and_all_of_it_is_documented():
-    probe = "import sys, agent.api; print({'numpy', 'cryptography', 'typer'} & set(sys.modules))"
+    probe = "import sys, packmule; print({'numpy', 'cryptography', 'typer'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", probe], text=True) == "set()\n"
     page = (PROJECT / "docs/python.md").read_text()
     methods = [name for name in vars(api.Client) if not name.startswith("_")]

@@ -1,17 +1,1 @@
-"""Packmule's public Python API: exactly the names below. docs/python.md describes it."""
-
-from agent.api.asynchronous import AsyncClient
-from agent.api.blocking import Client
-from agent.api.records import Item, NotDeliveredError, Status
-from agent.daemon.client import NotRunningError
-from agent.errors import PackmuleError
-
-__all__ = [
-    "AsyncClient",
-    "Client",
-    "Item",
-    "NotDeliveredError",
-    "NotRunningError",
-    "PackmuleError",
-    "Status",
-]
+"""The Python API. What `public/` lists is installed as the package `packmule`."""

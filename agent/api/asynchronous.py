@@ -25,7 +25,7 @@ class AsyncClient:
         self,
         content: Content,
         *,
-        name: str | None = None,
+        name: PathLike | None = None,
         deadline: Duration | None = None,
         priority: str | float | None = None,
         redundancy: float | None = None,
@@ -50,7 +50,7 @@ class AsyncClient:
     async def wait(self, item: Item | str, timeout: Duration | None = None) -> Item:  # noqa: ASYNC109
         for pause_s in pauses(timeout):
             await asyncio.sleep(pause_s)
-            if delivered := await asyncio.to_thread(self._calls.if_delivered, item):
+            if delivered := await asyncio.to_thread(self._calls.if_delivered, item, timeout):
                 return delivered
         raise TimeoutError("there is no receipt yet; the item stays queued")
 

@@ -26,7 +26,7 @@ class Client:
         self,
         content: Content,
         *,
-        name: str | None = None,
+        name: PathLike | None = None,
         deadline: Duration | None = None,
         priority: str | float | None = None,
         redundancy: float | None = None,
@@ -40,7 +40,7 @@ class Client:
         """Wait for the receipt. Raises NotDeliveredError or TimeoutError."""
         for pause_s in pauses(timeout):
             time.sleep(pause_s)
-            if delivered := self._calls.if_delivered(item):
+            if delivered := self._calls.if_delivered(item, timeout):
                 return delivered
         raise TimeoutError("there is no receipt yet; the item stays queued")
 

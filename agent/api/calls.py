@@ -20,6 +20,8 @@ PathLike = str | os.PathLike[str]
 Content = PathLike | bytes | bytearray | memoryview
 Duration = str | float | datetime.timedelta
 
+_PATIENCE_S = 60.0
+_LOOK_S = 5.0  # how far a daemon that hangs can make `wait` overrun
 _FIRST_POLL_S = 0.05
 _LAST_POLL_S = 1.0
 
@@ -35,7 +37,7 @@ class Calls:
     def send(
         self,
         content: Content,
-        name: str | None,
+        name: PathLike | None,
         deadline: Duration | None,
         priority: str | float | None,
         redundancy: float | None,
@@ -48,26 +50,27 @@ class Calls:
             "drop_late": drop_late,
         }
         usual_name, chunks, size_bytes = _open(content)
-        if not (name := usual_name if name is None else name):
+        if not (name := usual_name if name is None else os.fspath(name)):
             raise PackmuleError('bytes need a name for the inbox, as in name="reading.csv"')
         deadline_s = None if deadline is None else _seconds(deadline)
         with Client(self._folder, starting=True) as client:
             sent = client.send(name, _until(abandoned, chunks), size_bytes, deadline_s, **wishes)
         return read(Item, sent)
 
-    def item(self, item: Item | str) -> Item:
-        with Client(self._folder) as client:
+    def item(self, item: Item | str, patience_s: float = _PATIENCE_S) -> Item:
+        with Client(self._folder, patience_s=patience_s) as client:
             ids = [item if isinstance(item, str) else item.id]
             return read(Item, client.request("status", ids=ids)["items"][0])
 
     def status(self) -> Status:
-        with Client(self._folder) as client:
+        with Client(self._folder, patience_s=_PATIENCE_S) as client:
             report = client.request("status")
         return read(Status, report | {"items": tuple(read(Item, each) for each in report["items"])})
 
-    def if_delivered(self, item: Item | str) -> Item | None:
+    def if_delivered(self, item: Item | str, timeout: Duration | None) -> Item | None:
+        limit_s = _LOOK_S if timeout is None else max(_seconds(timeout), _LAST_POLL_S)
         try:
-            fresh = self.item(item)
+            fresh = self.item(item, min(limit_s, _LOOK_S))
         except NotRunningError:
             return None  # the item is on disk, and goes on when the daemon does
         if fresh.state in ("expired", "cancelled"):

@@ -21,7 +21,7 @@ class Item:
     remaining_s: float | None
     chance: float | None
     arrived_bytes: int
-    carriers: Mapping[str, int]
+    carriers: Mapping[str, int] = dataclasses.field(hash=False)
     problem: str | None
 
 

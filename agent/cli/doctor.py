@@ -2,6 +2,7 @@
 
 from agent.cli import options, output
 from agent.errors import PackmuleError
+from agent.storage.folder import StateFolder
 
 
 def doctor(state: options.State = None, json: options.Json = False) -> None:
@@ -12,7 +13,7 @@ def doctor(state: options.State = None, json: options.Json = False) -> None:
     from agent.setup.doctor import diagnose
     from agent.setup.findings import FAILURE
 
-    found = diagnose(options.folder(state))
+    found = diagnose(StateFolder.find(state))
     failed = list(dict.fromkeys(check for check, each in found if each.level == FAILURE))
     if json:
         checks = [{"check": check, **each._asdict()} for check, each in found]

@@ -4,6 +4,7 @@ from typing import Any
 
 from agent.cli import options, output
 from agent.daemon.client import Client
+from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_size
 
 _REASONS = {
@@ -23,7 +24,7 @@ def explain(id: options.ItemId, state: options.State = None, json: options.Json 
 
     Example: packmule explain 3f9a1c22
     """
-    with Client(options.folder(state)) as client:
+    with Client(StateFolder.find(state)) as client:
         item = client.request("explain", id=id)
     if json:
         output.print_json(item)

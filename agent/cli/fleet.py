@@ -59,7 +59,7 @@ def invite(
     from agent.storage import enrolment
 
     out = out or Path(f"{name}.invite")
-    identity = enrolment.invite(options.folder(state), name, out, EDGE if gateway else DEVICE)
+    identity = enrolment.invite(StateFolder.find(state), name, out, EDGE if gateway else DEVICE)
     if os.geteuid() == 0 and "SUDO_UID" in os.environ:  # so that they can copy it without sudo
         with contextlib.suppress(OSError, ValueError):
             os.chown(out, int(os.environ["SUDO_UID"]), -1, follow_symlinks=False)
@@ -98,6 +98,9 @@ def join(
 
 def revoke(
     name: Annotated[str, typer.Argument(metavar="NAME", help="The device to shut out.")],
+    unlisted: Annotated[
+        bool, typer.Option("--unlisted", help="Even with no record of its invite. Mind the case.")
+    ] = False,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
@@ -108,8 +111,8 @@ def revoke(
     from agent.daemon.client import Client, NotRunningError
     from agent.storage import enrolment
 
-    folder = options.folder(state)
-    name = enrolment.revoke(folder, name)
+    folder = StateFolder.find(state)
+    name = enrolment.revoke(folder, name, unlisted)
     try:
         with Client(folder) as client:
             client.request("revoke")

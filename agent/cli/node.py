@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from agent.cli import options
+from agent.storage.folder import StateFolder
 
 
 def agent(
@@ -30,7 +31,7 @@ def agent(
     from agent.daemon.device import run_device
     from agent.routing.registry import policy_name
 
-    folder = options.folder(state)
+    folder = StateFolder.find(state)
     chosen = {
         "outbox": outbox and outbox.expanduser().absolute(),
         "policy": None if policy is None else policy_name(policy),

@@ -24,7 +24,7 @@ def _ids(context: typer.Context) -> list[str]:
     """For the shell's completion, which must never show an error."""
     chosen = context.params.get("state") or os.environ.get("PACKMULE_STATE")
     try:
-        with Client(folder(Path(chosen) if chosen else None), patience_s=2) as client:
+        with Client(StateFolder.find(Path(chosen) if chosen else None), patience_s=2) as client:
             items = client.request("status")["items"]
     except PackmuleError:
         return []
@@ -66,10 +66,6 @@ Http = Annotated[
     ),
 ]
 NoDiscovery = Annotated[bool, typer.Option("--no-discovery", help="Do not use mDNS.")]
-
-
-def folder(state: Path | None) -> StateFolder:
-    return StateFolder.find(state)
 
 
 def parsed(option: str, text: str | None, parse: Callable[[str], T]) -> T | None:

@@ -53,7 +53,7 @@ def send(
     for path in skipped:
         output.say(f"packmule: skipping {path}, which is not a file", aside=True)
 
-    folder = options.folder(state)
+    folder = StateFolder.find(state)
     items: Items = []
     try:
         with Client(folder, starting=True) as client:

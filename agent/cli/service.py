@@ -8,6 +8,7 @@ import typer
 
 from agent.cli import options
 from agent.cli.output import say
+from agent.storage.folder import StateFolder
 
 if TYPE_CHECKING:
     from agent.setup.manager import Manager
@@ -31,10 +32,12 @@ def install(
     """
     from agent.daemon import config
     from agent.storage.enrolment import load_identity
+    from agent.storage.index import refuse_newer
 
-    folder, manager = options.folder(state), _manager(user)
+    folder, manager = StateFolder.find(state), _manager(user)
     role = "gateway" if load_identity(folder).is_gateway else "agent"
     config.load(folder.config, required=False)  # a mistake is easier to read here than in a log
+    refuse_newer(folder.index)
     if show:
         print(manager.render(folder, role), end="")
         return

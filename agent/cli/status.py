@@ -9,6 +9,7 @@ from agent.cli import options, output
 from agent.cli.listing import show_status
 from agent.cli.watch import watch_status
 from agent.daemon.client import Client
+from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_rate, format_size
 
 
@@ -80,7 +81,7 @@ def retry(
 
 
 def _ask(state: Path | None, command: str, **fields: object) -> dict[str, Any]:
-    with Client(options.folder(state)) as client:
+    with Client(StateFolder.find(state)) as client:
         return client.request(command, **fields)
 
 

@@ -13,6 +13,7 @@ from agent import units
 from agent.cli import options, output
 from agent.daemon.client import Client
 from agent.errors import PackmuleError
+from agent.storage.folder import StateFolder
 
 if TYPE_CHECKING:
     from agent.simulation.study import Request
@@ -90,7 +91,7 @@ def contacts(out: Out = None, state: options.State = None, json: options.Json = 
 
     Example: packmule contacts --out bus-12.csv
     """
-    with Client(options.folder(state)) as client:
+    with Client(StateFolder.find(state)) as client:
         report = client.request("contacts")
     if json:
         output.print_json(report)

@@ -27,11 +27,10 @@ class Client:
         """A daemon that may be `starting` gets a moment to listen. `patience_s` is for replies."""
         folder.require_node()
         give_up_at = time.monotonic() + _START_S * starting
-        while (connection := _connect(folder)) is None:
+        while (connection := _connect(folder, patience_s)) is None:
             if time.monotonic() >= give_up_at:
                 raise NotRunningError(f"the daemon is not running: {_how_to_start(folder)}")
             time.sleep(0.05)
-        connection.settimeout(patience_s)
         self._socket = connection
         self._replies = connection.makefile("rb")
 
@@ -77,7 +76,9 @@ class Client:
         try:
             reply: dict[str, Any] = json.loads(self._replies.readline())
         except TimeoutError:
-            raise PackmuleError("the daemon does not answer: see its log, and restart it") from None
+            raise NotRunningError(
+                "the daemon does not answer: see its log, and restart it"
+            ) from None
         except (OSError, ValueError):
             raise _stopped() from None
         if "error" in reply:
@@ -85,16 +86,17 @@ class Client:
         return reply
 
 
-def _connect(folder: StateFolder) -> socket.socket | None:
+def _connect(folder: StateFolder, patience_s: float | None) -> socket.socket | None:
     """None if nothing listens."""
     connection = socket.socket(socket.AF_UNIX)
     try:
+        connection.settimeout(patience_s)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_CHUNK_BYTES)
         with folder.socket_address() as address:
             connection.connect(address)
     except OSError as error:
         connection.close()
-        if isinstance(error, FileNotFoundError | ConnectionRefusedError):
+        if isinstance(error, FileNotFoundError | ConnectionRefusedError | BlockingIOError):
             return None
         if isinstance(error, PermissionError):
             raise folder.not_permitted() from error

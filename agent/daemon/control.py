@@ -84,7 +84,9 @@ class Control:
             case "status":
                 ids = _field(request, "ids", list[str] | None)
                 report = await call(reports.status, node, ids) | self._service.notes
-                return report | {"at_collector": self._service.sessions.at_collector}
+                sessions = self._service.sessions
+                snubbed_by = sorted(sessions.snubbed_by)
+                return report | {"at_collector": sessions.at_collector, "snubbed_by": snubbed_by}
             case "peers":
                 return await call(reports.peers, node)
             case "settings":

@@ -21,7 +21,7 @@ from agent.daemon.upload import Upload
 from agent.errors import PackmuleError, reason
 from agent.protocol.documents import RECEIPT_RANK
 from agent.routing.terms import Terms
-from agent.storage import outbox
+from agent.storage import disk, outbox
 from agent.storage.item import Item
 from agent.storage.outbox import Listing, Sent, Stamp
 
@@ -135,15 +135,17 @@ class Outbox:
                 return ""
             if outbox.is_being_written(file):
                 return _STILL_OPEN
+            born = disk.birth(file.fileno())
             if name in self._sent:
                 before = self._sent[name]
                 if await asyncio.to_thread(self._is_the_same, file, stamp, before):
-                    await self._record({name: Sent(before.item, stamp, before.sha256)})
+                    await self._record({name: Sent(before.item, stamp, before.sha256, born)})
                     return ""
             upload = await call(lifecycle.begin_upload, node, _text(name), stamp.size_bytes)
             try:
                 if item := await asyncio.to_thread(self._seal, file, stamp, upload):
-                    await call(self._accept, item, name, sent := Sent(item.id, stamp, item.sha256))
+                    sent = Sent(item.id, stamp, item.sha256, born)
+                    await call(self._accept, item, name, sent)
                     self._sent[name] = sent
             finally:
                 await self._service.attempt(lifecycle.end_upload, node, upload)
@@ -151,8 +153,13 @@ class Outbox:
 
     def _is_the_same(self, file: BinaryIO, stamp: Stamp, sent: Sent) -> bool:
         """Touched, or on a disk that is back. A file that was removed and put in anew is not."""
-        anew = sent.gone_at is not None and stamp.modified != sent.stamp.modified
-        if anew or stamp.size_bytes != sent.stamp.size_bytes:
+        born = disk.birth(file.fileno())
+        anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
+        # Where files are deleted, one that was written again must not go on an earlier receipt.
+        anew = anew or self._node.config.outbox_delete
+        if stamp.size_bytes != sent.stamp.size_bytes or (
+            anew and stamp.modified != sent.stamp.modified
+        ):
             return False
         digest = hashlib.sha256()
         while not self._stop.is_set() and (chunk := file.read(MAX_CHUNK_BYTES)):

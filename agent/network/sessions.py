@@ -39,6 +39,7 @@ class Sessions:
         self.collector = ""  # once it has been met
         self.pulse = pulse
         self.shunned: set[str] = set()  # found to be revoked
+        self.snubbed_by: set[str] = set()  # node names
         self.running = False
         self._identity = identity
         self._contexts = {
@@ -129,9 +130,11 @@ class Sessions:
         await self._serve(member, link)
         if link.greeted:
             del self._snubs[instance]
+            self.snubbed_by.discard(member.name)
         elif link.dialled:
             self._snubs[instance] += 1
             if self._snubs[instance] >= _SNUBS:
+                self.snubbed_by.add(member.name)
                 self.complain(
                     f"{member.name} keeps hanging up: this node may be revoked, or it is too busy"
                 )

@@ -18,6 +18,7 @@ _RELEASE_YEAR = 2026  # no true date lies before it
 _LOW_DISK_BYTES = 200 * 10**6  # above min_free
 _NEARLY_FULL = 0.95
 _SHOWN_ITEMS = 5
+_START_ANEW = "stop the daemon, move its folder aside, and join with an invite under a new name"
 
 
 def diagnose(folder: StateFolder) -> list[tuple[str, Finding]]:
@@ -44,9 +45,7 @@ def _identity(patient: Patient) -> Iterator[Finding]:
             if identity.is_collector:
                 enrolment.load_fleet_keys(folder, identity)
         except PackmuleError as error:
-            yield Finding(
-                FAILURE, str(error), "restore the folder, or join a new one with a new invite"
-            )
+            yield Finding(FAILURE, str(error), f"restore the folder; or {_START_ANEW}")
             return
         name, fleet = identity.name, identity.fleet_id
     elif status:
@@ -55,7 +54,10 @@ def _identity(patient: Patient) -> Iterator[Finding]:
         yield Finding(WARNING, f"only its owner can read {folder.identity}", "try with sudo")
         return
     if name in status.get("revoked", ()):
-        yield Finding(FAILURE, f"{name} is revoked", "join anew, with an invite under a new name")
+        yield Finding(FAILURE, f"{name} is revoked", _START_ANEW)
+    elif snubbers := status.get("snubbed_by"):
+        finding = f"{name} may be revoked: {', '.join(snubbers)} hung up on it again and again"
+        yield Finding(WARNING, finding, f"if the gateway's `status` says so, {_START_ANEW}")
     else:
         yield Finding(OK, f"{name}, of fleet {fleet}")
 
@@ -99,6 +101,11 @@ def _daemon(patient: Patient) -> Iterator[Finding]:
         index.refuse_newer(patient.folder.index)
     except PackmuleError as error:
         yield Finding(FAILURE, str(error), "install the release that last ran here, or a later one")
+    if damage := index.damage(patient.folder.index):
+        cure = (
+            "restore it from a backup; or move store.db* and payload aside, which drops the queue"
+        )
+        yield Finding(FAILURE, f"{patient.folder.index} is damaged: {damage}", cure)
 
 
 def _disk(patient: Patient) -> Iterator[Finding]:
@@ -119,6 +126,18 @@ def _disk(patient: Patient) -> Iterator[Finding]:
         yield Finding(WARNING, finding, "raise `quota`, or cancel items")
     else:
         yield Finding(OK, f"{free} free")
+
+
+def _inbox(patient: Patient) -> Iterator[Finding]:
+    if (inbox := patient.status.get("inbox")) is None:
+        return
+    if not os.path.isdir(inbox):
+        cure = "mount its disk, or move what is there; the gateway then makes the folder"
+        yield Finding(FAILURE if os.path.lexists(inbox) else WARNING, f"{inbox} is no folder", cure)
+    elif (free_bytes := shutil.disk_usage(inbox).free) < _LOW_DISK_BYTES:
+        yield Finding(WARNING, f"only {format_size(free_bytes)} free in {inbox}", "free some space")
+    else:
+        yield Finding(OK, f"{inbox}, with {format_size(free_bytes)} free")
 
 
 def _clock(_: Patient) -> Iterator[Finding]:
@@ -158,6 +177,7 @@ _CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
     "multicast": reach.multicast,
     "clock": _clock,
     "gateway": reach.gateway,
+    "inbox": _inbox,
     "broker": reach.broker,
     "items": _items,
 }

@@ -17,6 +17,7 @@ from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 
 USER = "packmule"
 _HOMES = ("/home", "/root", "/run/user")
+_REMOVABLE = ("/media", "/mnt", "/run/media")
 _HIDDEN = (*_HOMES, "/tmp", "/var/tmp")  # from the system service
 
 
@@ -120,6 +121,8 @@ def system_unit(folder: StateFolder, role: str) -> str:
         ("BindReadOnlyPaths", (settings.mqtt_ca_file, settings.mqtt_password_file, program)),
     ):
         for place in (Path(os.path.normpath(p)) for p in places if p and p.is_absolute()):
+            if key == "BindPaths":  # a disk that is plugged in later shows only from above
+                place = next((Path(top) for top in _REMOVABLE if place.is_relative_to(top)), place)
             needed = key == "BindPaths" or any(map(place.is_relative_to, _HIDDEN))
             if needed and not place.is_relative_to(folder.path):
                 openings += f"{key}={_quoted(f'-{place}')}\n"

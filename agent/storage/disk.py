@@ -13,6 +13,7 @@ FLUSH_BYTES = 4 << 20  # how much to write between calls of `start_sync`
 _START_WRITING = 2
 _F_PUNCHHOLE = 99  # macOS
 _KEEP_SIZE_AND_PUNCH = 0x03  # Linux
+_AT_EMPTY_PATH, _STATX_BTIME, _BTIME_OFFSET = 0x1000, 0x800, 80
 _RENAME_CALLS = (("renameat2", 1), ("renameatx_np", 4))  # with each one's flag for "no replace"
 
 
@@ -85,3 +86,13 @@ def punch_hole(fd: int, offset: int, length: int) -> None:
             fcntl.fcntl(fd, _F_PUNCHHOLE, struct.pack("IIqq", 0, 0, start, end - start))
     elif fallocate := getattr(ctypes.CDLL(None), "fallocate64", None):
         fallocate(fd, _KEEP_SIZE_AND_PUNCH, ctypes.c_int64(offset), ctypes.c_int64(length))
+
+
+def birth(fd: int) -> str:
+    """When the file was made, in some fixed form; empty where the system does not say."""
+    if statx := getattr(ctypes.CDLL(None), "statx", None):
+        record = ctypes.create_string_buffer(256)
+        known = statx(fd, b"", _AT_EMPTY_PATH, _STATX_BTIME, record) == 0
+        if known and struct.unpack_from("I", record)[0] & _STATX_BTIME:
+            return "{}.{:09}".format(*struct.unpack_from("qI", record, _BTIME_OFFSET))
+    return str(getattr(os.fstat(fd), "st_birthtime", ""))

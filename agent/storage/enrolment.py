@@ -60,19 +60,20 @@ def _certificate_in(record: Path) -> bytes:
     return x509.load_pem_x509_certificate(record.read_bytes()).public_bytes(Encoding.DER)
 
 
-def revoke(folder: StateFolder, name: str) -> str:
+def revoke(folder: StateFolder, name: str, unlisted: bool = False) -> str:
     """Sign and keep a device's revocation. Returns the name as it was given out."""
     gateway = load_identity(folder)
     keys = load_fleet_keys(folder, gateway)
     if name.lower() == gateway.name.lower():
         raise PackmuleError(f"{name} holds the fleet's keys, so only a new fleet can replace it")
     record = folder.invited / f"{node_name(name).lower()}.pem"
-    if not record.exists():
+    if not record.exists() and not unlisted:
         names = [path.stem for path in folder.invited.glob("*.pem")]
         hint = suggest(name.lower(), names) if names else "nobody has been invited"
         raise PackmuleError(f"this fleet has no node named {name}; {hint}")
     try:
-        name = read_member(_certificate_in(record), gateway.authority).name
+        if record.exists():
+            name = read_member(_certificate_in(record), gateway.authority).name
     except (ValueError, NotAuthenticError) as error:
         raise PackmuleError(f"{record} is damaged: restore it from a backup") from error
     revoked = load_revocations(folder, gateway)

@@ -34,7 +34,7 @@ CREATE TABLE history (
 );
 """
 _SECOND = """
-CREATE TABLE events (
+CREATE TABLE IF NOT EXISTS events (
     serial INTEGER PRIMARY KEY AUTOINCREMENT,
     channel TEXT NOT NULL,
     subject TEXT NOT NULL,
@@ -43,6 +43,7 @@ CREATE TABLE events (
     due REAL NOT NULL DEFAULT 0,
     UNIQUE (channel, subject)
 );
+DROP INDEX IF EXISTS events_in_order;
 CREATE INDEX events_in_order ON events (channel, due, serial);
 CREATE TABLE outbox (name BLOB PRIMARY KEY, record BLOB NOT NULL);
 """
@@ -52,19 +53,28 @@ VERSION = len(_STEPS)
 
 
 def refuse_newer(path: Path) -> None:
-    """Writes nothing. An ordinary connection would fold in the log that a crash left.
+    """What cannot be read is left for `open_index` to explain."""
+    with contextlib.suppress(sqlite3.Error), _read_only(path) as db:
+        _check_version(path, db.execute("PRAGMA user_version").fetchone()[0])
 
-    What cannot be read this way is left for `open_index` to explain.
-    """
+
+def damage(path: Path) -> str:
+    """SQLite's complaint about a store that no daemon has open, if it has one."""
+    try:
+        with _read_only(path) as db:
+            verdict: str = db.execute("PRAGMA quick_check(1)").fetchone()[0]
+    except sqlite3.OperationalError:  # absent, or not ours to read
+        return ""
+    except sqlite3.Error as error:
+        return str(error)
+    return "" if verdict == "ok" else verdict
+
+
+def _read_only(path: Path) -> contextlib.closing[sqlite3.Connection]:
+    """An ordinary connection would fold in the log that a crash left."""
     side = [os.path.exists(f"{path}-{ending}") for ending in ("wal", "shm")]
     how = "&readonly_shm=1" if all(side) else "" if side[0] else "&immutable=1"
-    with (
-        contextlib.suppress(sqlite3.Error),
-        contextlib.closing(
-            sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{how}", uri=True)
-        ) as db,
-    ):
-        _check_version(path, db.execute("PRAGMA user_version").fetchone()[0])
+    return contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{how}", uri=True))
 
 
 def _check_version(path: Path, version: int) -> None:

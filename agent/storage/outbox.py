@@ -7,6 +7,7 @@ import contextlib
 import errno
 import fcntl
 import os
+import secrets
 import signal
 import sqlite3
 import stat
@@ -40,6 +41,7 @@ class Sent:
     item: bytes
     stamp: Stamp
     sha256: bytes
+    born: str = ""  # tells a file that was made anew, though inodes are reused
     gone_at: float | None = None  # it may be on a disk that is only unplugged
 
 
@@ -75,7 +77,7 @@ def scan(root: Path) -> Listing:
             with _opened(root, folder, os.O_DIRECTORY) as fd, os.scandir(fd) as entries:
                 for entry in entries:
                     own = os.fsencode(entry.name)
-                    if own.startswith((b".", b"lost+found")) or own.lower().endswith(_UNFINISHED):
+                    if _is_skipped(own):
                         continue
                     with contextlib.suppress(FileNotFoundError):
                         name, status = os.path.join(folder, own), entry.stat(follow_symlinks=False)
@@ -90,6 +92,10 @@ def scan(root: Path) -> Listing:
         except OSError as error:
             listing.problems[folder] = f"cannot read the folder: {reason(error)}"
     return listing
+
+
+def _is_skipped(own: bytes) -> bool:
+    return own.startswith(b".") or own == b"lost+found" or own.lower().endswith(_UNFINISHED)
 
 
 @contextlib.contextmanager
@@ -125,13 +131,23 @@ def _has_leases(file: BinaryIO) -> bool:
 
 
 def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
-    """Unless it has changed since, or is about to."""
+    """Unless it has changed since, or is about to. It is moved aside for the last look."""
     folder, own = os.path.split(name)
+    aside = f".packmule-{secrets.token_hex(8)}".encode()
     with reading(root, name) as file, _opened(root, folder, os.O_DIRECTORY) as fd:
         if is_being_written(file) or not is_as_stamped(file, stamp):
             return False
-        os.unlink(own, dir_fd=fd)
-    return True
+        os.rename(own, aside, src_dir_fd=fd, dst_dir_fd=fd)
+        taken = Stamp.of(os.stat(aside, dir_fd=fd, follow_symlinks=False))
+        if taken._replace(changed=stamp.changed) == stamp and not is_being_written(file):
+            os.unlink(aside, dir_fd=fd)
+            return True
+        try:
+            os.link(aside, own, src_dir_fd=fd, dst_dir_fd=fd, follow_symlinks=False)
+            os.unlink(aside, dir_fd=fd)
+        except OSError:  # the name is taken again, or there are no links here
+            os.rename(aside, aside[-8:] + b"-" + own[-240:], src_dir_fd=fd, dst_dir_fd=fd)
+    return False
 
 
 @contextlib.contextmanager

@@ -33,11 +33,10 @@ class Publisher:
         self._last_serial = 0
 
     async def run(self) -> None:
-        events = self._service.node.store.events
         while True:
             await self.forget(self._now_s() - _SETTLE_S)
-            batch = await self._service.attempt(events.due, BROKER, 0, self._last_serial, _BATCH)
-            for event in batch or ():
+            batch = await self._due(self._last_serial)
+            for event in batch:
                 await self._publish(event)
                 self._published.append((self._now_s(), event.serial))
                 self._last_serial = event.serial
@@ -52,6 +51,10 @@ class Publisher:
         if serials:
             await self._service.attempt(self._service.node.store.events.remove, *serials)
 
+    async def _due(self, after: int) -> list[Event]:
+        events = self._service.node.store.events
+        return await self._service.attempt(events.due, BROKER, 0, after, _BATCH) or []
+
     async def _publish(self, event: Event) -> None:
         kind = event.body["event"]
         while True:
@@ -59,6 +62,8 @@ class Publisher:
                 fate = await self._client.tell(f"{self._root}/{kind}", json.dumps(event.body))
             except RefusedError as refusal:
                 self._report(f"{refusal}; events are kept")
+                if kind == "progress" and await self._due(event.serial):
+                    return  # an ACL that leaves these out must not hold up the others
             else:
                 self._report("")
                 if fate is Fate.PASSED_ON or self._now_s() - self._began_s > _GRACE_S:

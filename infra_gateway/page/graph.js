@@ -2,8 +2,9 @@
 
 import { duration } from "./text.js";
 
-const MOST_NAMED = 40; // beyond that, names show only for gateways and on hovering
-const WORK = 3e6; // pairs of nodes that one layout may visit
+const CROWD = 40; // beyond that many nodes, only gateways are named, and the rest on hovering
+const LETTER_PX = 7;
+const WORK = 3e7; // pairs of nodes that one layout may visit
 
 const places = new Map();
 const everLinked = new Map();
@@ -61,10 +62,11 @@ export function drawGraph(svg, nodes, allLinks) {
   if (key !== layoutKey) layOut(names, [...everLinked.values()].filter((pair) => pair.every((n) => known.has(n))));
   layoutKey = key;
 
+  svg.classList.toggle("tall", nodes.length > CROWD / 3);
   const x = scale(names.map((name) => places.get(name).x), svg.clientWidth, 48);
   const y = scale(names.map((name) => places.get(name).y), svg.clientHeight - 24, 16);
   const at = (name) => [x(places.get(name).x), y(places.get(name).y)];
-  const crowded = nodes.length > MOST_NAMED;
+  const crowded = nodes.length > CROWD;
   const fastest = Math.max(...links.map((link) => link.rate_per_s ?? 0)) || 1;
   const busy = new Set(links.filter((link) => link.connected).flatMap(({ a, b }) => [a, b]));
 
@@ -78,18 +80,24 @@ export function drawGraph(svg, nodes, allLinks) {
       shape("title", {}, `${link.a} and ${link.b}${gap}`),
     );
   });
-  const marks = nodes.map((node) => {
+  const labels = [];
+  const weight = (node) => 2 * node.gateway + node.connected;
+  const marks = [...nodes].sort((one, other) => weight(other) - weight(one)).map((node) => {
     const group = shape(
       "g",
       { transform: `translate(${at(node.name)})`, class: node.connected || busy.has(node.name) ? "connected" : "away" },
       shape("title", {}, node.name),
       node.gateway ? shape("rect", { x: -10, y: -10, width: 20, height: 20, rx: 4 }) : shape("circle", { r: crowded ? 4 : 8 }),
     );
-    if (node.gateway || !crowded) {
-      const label = node.name.length > 16 ? `${node.name.slice(0, 7)}…${node.name.slice(-8)}` : node.name;
-      group.append(shape("text", { y: 24 }, label), shape("text", { y: 37 }, node.note ?? ""));
+    const text = node.name.length > 16 ? `${node.name.slice(0, 7)}…${node.name.slice(-8)}` : node.name;
+    const [left, top] = at(node.name);
+    const half = text.length * LETTER_PX / 2;
+    const clashes = labels.some((other) => Math.abs(other.left - left) < other.half + half && Math.abs(other.top - top) < 14);
+    if (!clashes && (node.gateway || !crowded)) {
+      labels.push({ left, top, half });
+      group.append(shape("text", { y: 24 }, text), shape("text", { y: 37 }, node.note ?? ""));
     }
     return group;
   });
-  return [...lines, ...marks];
+  return [...lines, ...marks.reverse()];
 }

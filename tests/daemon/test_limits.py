@@ -1,6 +1,7 @@
 """Peers that stall, lie, flood or take too much, between real engines."""
 
 import dataclasses
+import functools
 
 import pytest
 
@@ -175,3 +176,31 @@ def test_every_piece_dropped_is_counted_under_its_reason(world):
     expected = {"cancelled": 5, "deadline passed": 5, "damaged": 5}
     assert (reports.status(relay.node, None)["dropped"], relay.carried_bytes) == (expected, 0)
     assert source.state(late) == "late"
+
+
+def test_steps_that_share_a_commit_say_nothing_before_it(world):
+    gateway, sources = world.gateway, [world.device(name) for name in ("a", "b")]
+    wires = [world.connect(source, gateway) for source in sources]
+    world.settle()
+    for source, wire in zip(sources, wires, strict=True):
+        source.send(content(20_000))
+        wire.carry(source), wire.carry(gateway)  # offer and answer
+    for source, wire in zip(sources, wires, strict=True):
+        data, wire.queued[source] = wire.queued[source], b""
+        receive = functools.partial(gateway.engine.receive, wire, data, world.machine.uptime_s)
+        gateway.engine.step(receive, followed=True)
+    assert (gateway.carried_bytes > 40_000, gateway.node.store.dirty) == (True, True)
+    assert not any(wire.queued[gateway] for wire in wires)
+    world.machine.uptime_s += 1
+    gateway.engine.step(lambda: None, followed=True)  # however many follow, time is up
+    assert not gateway.node.store.dirty
+    assert all(wire.queued[gateway] for wire in wires)
+
+
+def test_a_crowd_hears_of_every_receipt(world):
+    sources = [world.device(f"bus-{n}") for n in range(18)]
+    for source in sources:
+        source.send(b"x")
+        world.connect(source, world.gateway)
+    world.settle(), world.wait(1), world.settle()
+    assert [len(source.node.store.notices.newest(99)) for source in sources] == [18] * 18

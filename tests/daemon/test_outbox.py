@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from agent.storage import outbox
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, succeed
 from tests.world import content
 
@@ -87,18 +88,22 @@ def test_each_file_is_sent_exactly_once_through_kills(daemons):
 
 def test_a_file_is_sent_again_only_if_it_is_new_or_its_content_changed(daemons):
     box = Box(daemons).start()
-    paths = {name: box.put(name) for name in ("changed", "dropped-again", "touched", "unplugged")}
+    paths = {
+        name: box.put(name)
+        for name in ("changed", "dropped-again", "replaced", "touched", "unplugged")
+    }
     assert box.sent() == sorted(paths)
     times = paths["changed"].stat()
     paths["changed"].write_bytes(b"DATA")
     os.utime(paths["changed"], ns=(times.st_atime_ns, times.st_mtime_ns))
     paths["touched"].touch()
+    box.put(".new").rename(paths["replaced"])
     paths["dropped-again"].unlink()
     paths["unplugged"].rename(daemons.root / "away")
     box.sent()
     box.put("dropped-again")
     (daemons.root / "away").rename(paths["unplugged"])
-    assert box.sent() == sorted([*paths, "changed", "dropped-again"])
+    assert box.sent() == sorted([*paths, "changed", "dropped-again", "replaced"])
 
 
 def test_links_special_files_and_unfinished_names_are_not_sent(daemons):
@@ -127,6 +132,20 @@ def test_if_asked_a_file_is_deleted_but_only_on_its_receipt(daemons):
     daemons.gateway.start("--peer", box.bus.address)
     eventually(lambda: not path.exists())
     assert (daemons.inbox / "bus/a/file").read_bytes() == b"data"
+
+
+def test_a_file_that_takes_anothers_place_just_as_that_is_deleted_survives(tmp_path, monkeypatch):
+    (path := tmp_path / "file").write_text("delivered")
+    (new := tmp_path / "file.tmp").write_text("new")
+    rename = os.rename
+
+    def overtaken(*arguments, **options):
+        new.replace(path)
+        rename(*arguments, **options)
+
+    monkeypatch.setattr(os, "rename", overtaken)
+    assert not outbox.delete(tmp_path, b"file", outbox.Stamp.of(path.stat()))
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file", "new")]
 
 
 @pytest.mark.parametrize("place", [".", "..", "payload"])

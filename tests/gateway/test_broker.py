@@ -145,6 +145,23 @@ def test_a_refusal_by_the_acl_loses_nothing_and_is_explained(daemons, broker):
     eventually(lambda: not any(g.ask("status")["broker"]["problem"] for g in (gateway, edge)))
 
 
+def test_an_acl_that_allows_only_deliveries_gets_them(daemons, broker):
+    broker.set_acl(
+        "topic readwrite packmule/v1/events/+/+/delivered\ntopic readwrite packmule/v1/links/#\n"
+    )
+    heard = broker.start().subscribe()
+    gateway, edge = daemons.gateway.start(*broker.option), daemons.edge("edge")
+    edge.folder.config.write_text('quota = "100kB"')
+    bus = daemons.device("bus").start("--peer", edge.start().address)
+    bus.send("file", content(300_000))
+    eventually(lambda: edge.ask("status")["stored_bytes"] > 90_000)
+    bus.stop(), edge.stop()
+    edge.start(*broker.option, "--peer", gateway.address)  # both ways to the collector at once
+    eventually(lambda: "/progress" in gateway.log)
+    bus.start("--peer", edge.address)
+    eventually(lambda: heard.events("delivered"))
+
+
 def test_a_stalled_collector_leaves_a_bounded_queue_of_unreadable_bytes(daemons, broker):
     wiretap = broker.start().subscribe("-N", topic="packmule/v1/links/+/+/up")
     edge = daemons.edge("edge").start(*broker.option)

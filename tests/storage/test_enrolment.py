@@ -5,7 +5,7 @@ import pytest
 from agent.errors import PackmuleError
 from agent.storage import enrolment, folder
 from agent.storage.folder import StateFolder
-from tests.daemons import eventually
+from tests.daemons import eventually, packmule, succeed
 
 
 @pytest.fixture
@@ -96,3 +96,9 @@ def test_the_fleets_keys_alone_bring_its_gateway_back(daemons):
     enrolment.init(gateway.folder, "gateway")
     gateway.start("--peer", bus.address)
     eventually(lambda: bus.states() == ["delivered"])
+    (gateway.folder.invited / "bus.pem").unlink()
+    succeed("revoke", "bus", "--unlisted", *gateway.state)
+    bus.stop()
+    bus.start("--peer", gateway.address)
+    eventually(lambda: bus.ask("status")["snubbed_by"] == ["gateway"])
+    assert "may be revoked" in packmule("doctor", *bus.state).stdout

@@ -134,6 +134,16 @@ def use_the_device(gateway, device):
         assert device.states("ann") == {"own": "queued", "a/slow": "queued"}
         assert "of 1.0 GB" in device.sh("packmule status", "ann")
 
+        print("An upgrade that does not start is undone.")
+        slot, folder = device.sh("readlink /opt/packmule/current"), "packmule-agent.service.d"
+        device.sh(
+            f"cd /etc/systemd/system; mkdir {folder}; printf '[Service]\\nExecStartPre="
+            f"test /opt/packmule/current -ef /opt/packmule/{slot.strip()}' >{folder}/picky.conf"
+        )
+        assert "the old one is back" in device.sh(f"! {BUNDLE}/install.sh 2>&1")
+        device.sh(f"systemctl is-active packmule-agent; rm -r /etc/systemd/system/{folder}")
+        assert device.sh("readlink /opt/packmule/current") == slot
+
         print("systemd restarts a daemon that is killed, or that hangs.")
         device.sh(
             "cd /etc/systemd/system; mkdir packmule-agent.service.d; "
@@ -182,7 +192,7 @@ def use_the_gateway(gateway, device):
     with gateway.booted(), device.beside(gateway, "agent"):
         eventually((gateway.root / "var/lib/packmule/hooked").exists)
         assert (gateway.root / "home/bob/my inbox/sensor/last").exists()
-        get = "import urllib.request as u; print(u.urlopen('http://localhost:7448/').read())"
+        get = "import urllib.request as u; print(u.urlopen('http://127.0.0.1:7448/').read())"
         assert "Under way" in gateway.sh(f'python3 -c "{get}"')
         examine(gateway, "gateway", "root")
 

@@ -1,6 +1,7 @@
 """`doctor`, on hosts with real faults."""
 
 import json
+import shutil
 import subprocess
 
 from agent.emulation.netns import Wire
@@ -67,5 +68,9 @@ def test_each_fault_is_found(rig, daemons, tmp_path):
     ):
         assert found[check].startswith(level)
         assert words in found[check]
+    shutil.rmtree(daemons.inbox), daemons.inbox.touch()
+    assert doctor(host, daemons.gateway.state)["inbox"].startswith("failure")
+    bus.folder.index.write_bytes(b"not a database" * 100)
+    assert "store.db is damaged" in doctor(host, bus.state)["daemon"]
     bus.folder.config.write_text("qouta = 1")
     assert "did you mean 'quota'" in doctor(host, bus.state)["configuration"]
