@@ -128,5 +128,5 @@ class Bridge:
             elif self._short_sessions >= _TOO_MANY:
                 self._report(
                     f"sessions with the collector end at once ({tunnel.why_ended}): "
-                    "this edge may be revoked, or the broker may not pass messages of 64 KiB"
+                    "this edge may be revoked, or the broker may not pass messages of 256 KiB"
                 )

@@ -7,8 +7,10 @@ from agent.network.link import Link
 from infra_gateway.mqtt.client import Client, Fate
 
 HEADER = struct.Struct(">8sQ")  # the tunnel's id, and the message's number in its direction
-# Small, since a message is a sign of life only once all of it has crossed.
-_CHUNK_BYTES = (64 << 10) - HEADER.size
+# A message is a sign of life only once all of it has crossed, so only a fast link gets large ones.
+_SMALL_BYTES = (64 << 10) - HEADER.size
+_LARGE_BYTES = (256 << 10) - HEADER.size
+_FAST_BACKLOG_BYTES = 3 << 19  # more than any one piece, so the window has grown
 _MAX_HELD_BYTES = 16 << 20  # well above the window: only a peer that ignores it gets here
 
 
@@ -23,6 +25,7 @@ class Tunnel(asyncio.Transport):
         self._link: Link | None = None
         self._unsent = bytearray()
         self._held = bytearray()  # while the link does not read
+        self._chunk_bytes = _SMALL_BYTES
         self._paused = True
         self._expected = 0
         self._ended = False
@@ -47,8 +50,8 @@ class Tunnel(asyncio.Transport):
                 self._wake.clear()
                 await self._wake.wait()
                 continue
-            message = HEADER.pack(self.id, number) + self._unsent[:_CHUNK_BYTES]
-            del self._unsent[:_CHUNK_BYTES]
+            message = HEADER.pack(self.id, number) + self._unsent[: self._chunk_bytes]
+            del self._unsent[: self._chunk_bytes]
             if number:
                 await self._client.publish(self._topic, message)
             elif await self._client.tell(self._topic, message) is Fate.UNHEARD:
@@ -76,6 +79,8 @@ class Tunnel(asyncio.Transport):
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         self._unsent += data
+        if len(self._unsent) > _FAST_BACKLOG_BYTES:
+            self._chunk_bytes = _LARGE_BYTES
         self._wake.set()
 
     def get_write_buffer_size(self) -> int:
