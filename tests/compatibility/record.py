@@ -7,6 +7,7 @@ Its keys belong to a fleet that exists only here.
 import dataclasses
 import hashlib
 import json
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -20,6 +21,7 @@ from agent.storage.outbox import Sent, Stamp
 from tests.world import Wire, World, content
 
 FIXTURES = Path(__file__).parent / "fixtures"
+OUTBOX_TIMES = (10**9, 10**9)  # a backup keeps a file's times, but git does not
 WEEK = 7 * 86400.0
 
 
@@ -61,6 +63,7 @@ def live(world):
     data = content(200, 4)
     (sensor.folder.path / "outbox").mkdir()
     (path := sensor.folder.path / "outbox/dropped.txt").write_bytes(data)
+    os.utime(path, OUTBOX_TIMES)
     sent = Sent(
         sensor.send(data, path.name, WEEK), Stamp.of(path.stat()), hashlib.sha256(data).digest()
     )

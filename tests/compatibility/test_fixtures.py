@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import os
 import shutil
 import sqlite3
 import subprocess
@@ -21,7 +22,7 @@ from agent.storage.folder import StateFolder
 from infra_gateway.assembly import assemble
 from infra_gateway.collector import Collector
 from infra_gateway.inbox import Inbox
-from tests.compatibility.record import FIXTURES
+from tests.compatibility.record import FIXTURES, OUTBOX_TIMES
 from tests.daemons import LOOPBACK_ONLY, Daemon, eventually, fail, succeed
 
 CURRENT = FIXTURES / f"store-{index.VERSION}-protocol-{messages.VERSION}"
@@ -39,7 +40,10 @@ MOVING = {
 
 @pytest.fixture(params=sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
 def stored(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "stored")
+    copy = shutil.copytree(request.param, tmp_path / "stored")
+    for path in copy.glob("*/outbox/*"):
+        os.utime(path, OUTBOX_TIMES)
+    return copy
 
 
 def within(old, new):
