@@ -81,9 +81,10 @@ def test_three_gateways_with_the_deployed_configuration(daemons, broker):
     bus = daemons.device("bus").start()
     bus.send("survey.zip", data)
     for edge in edges:
+        enough = min(arrived(bus) + 1_050_000, len(data))  # by the acknowledgements it has seen
         bus.stop()
         bus.start("--peer", edge.wait_until_up().address)
-        eventually(lambda edge=edge: edge.ask("status")["stored_bytes"] > 1_050_000)
+        eventually(lambda enough=enough: arrived(bus) >= enough)
     bus.stop()
     assert "the collector is not at this broker" in edges[0].log
     assert "survey" not in succeed("status", *edges[0].state)
