@@ -7,7 +7,6 @@ chunk and answered by a second reply. The client reads the file, so the daemon n
 import asyncio
 import contextlib
 import json
-import os
 import socket
 from collections.abc import Iterator
 from typing import Any, cast
@@ -21,29 +20,10 @@ from agent.daemon.upload import Upload
 from agent.errors import PackmuleError, reason
 from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.storage.enrolment import load_revocations
-from agent.storage.folder import StateFolder
 from agent.storage.history import Report
 
 _MAX_REQUEST_BYTES = 4 << 20
 _FOR_DOCTOR = ("listen", "peers", "discovery", "interfaces", "min_free_bytes")
-
-
-@contextlib.contextmanager
-def control_socket(folder: StateFolder) -> Iterator[socket.socket]:
-    """Call with the folder locked: any socket file there is then a dead daemon's."""
-    with socket.socket(socket.AF_UNIX) as listener:
-        try:
-            folder.socket.unlink(missing_ok=True)
-            with folder.socket_address() as address:
-                listener.bind(address)
-            os.chmod(folder.socket, 0o660)  # before listening, so nobody slips in
-            listener.listen(128)
-        except OSError as error:
-            raise PackmuleError(f"cannot make {folder.socket}: {reason(error)}") from error
-        try:
-            yield listener
-        finally:
-            folder.socket.unlink(missing_ok=True)
 
 
 class Control:

@@ -10,7 +10,8 @@ from typing import Any
 
 from agent.daemon import logs, revocation
 from agent.daemon.config import Config
-from agent.daemon.control import Control, control_socket
+from agent.daemon.control import Control
+from agent.daemon.control_socket import control_socket
 from agent.daemon.node import Node
 from agent.daemon.notify import keep_notifying
 from agent.daemon.service import Service
