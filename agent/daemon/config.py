@@ -52,6 +52,7 @@ class Config:
     outbox_delete: bool = False
     inbox: Path | None = None
     http: Address | Literal[False] | None = None  # None: on for a gateway, off for a device
+    http_require_token: bool = False
     mqtt: Broker | None = None
     mqtt_ca_file: Path | None = None
     mqtt_password_file: Path | None = None
@@ -155,6 +156,7 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "outbox_delete": ("outbox_delete", flag),
     "inbox": ("inbox", _path),
     "http": ("http", lambda value: parse_http(str(value))),
+    "http_require_token": ("http_require_token", flag),
     "mqtt": ("mqtt", parsed(parse_broker)),
     "mqtt_ca_file": ("mqtt_ca_file", _path),
     "mqtt_password_file": ("mqtt_password_file", _path),

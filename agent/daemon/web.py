@@ -51,7 +51,8 @@ class WebServer:
         usual = Address(LOOPBACK, DEFAULT_HTTP_PORT)
         self._listener = open_listener(node.config.http or None, usual, "--http")
         self._address = Address(*self._listener.getsockname()[:2])
-        self._is_local = ipaddress.ip_address(self._address.host).is_loopback
+        on_loopback = ipaddress.ip_address(self._address.host).is_loopback
+        self._trusts_locals = on_loopback and not node.config.http_require_token
 
     def __enter__(self) -> Self:
         return self
@@ -69,7 +70,7 @@ class WebServer:
     async def run(self, service: Service) -> None:
         self.service = service
         service.notes["http"] = url = f"http://{self._address}/"
-        lock = "" if self._is_local else f", with the token in {self.node.folder.http_token}"
+        lock = "" if self._trusts_locals else f", with the token in {self.node.folder.http_token}"
         log.info("serving %s%s", url, lock)
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         app.add_routes(self.routes())
@@ -105,7 +106,7 @@ class WebServer:
 
     def _admits(self, request: web.Request) -> bool:
         # The host is checked because a foreign web page can have its own name lead to loopback.
-        if self._is_local and _LOCAL_HOST.fullmatch(request.headers.get("Host", "localhost")):
+        if self._trusts_locals and _LOCAL_HOST.fullmatch(request.headers.get("Host", "localhost")):
             return True
         scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
         cookie = request.cookies.get(self._cookie, "")
