@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # It keeps every core busy, so it runs by itself.
 CHAOS := tests/system/test_chaos.py
+TESTS := tests
 BENCHMARKS ?= coding planning contacts footprint gateways simulator agreement
 
 .PHONY: demo test lint bench results soak bundle install-test clean
@@ -10,8 +11,10 @@ demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
 
 test: .venv/tools
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --ignore $(CHAOS)
-	$(BIN)/pytest $(CHAOS)
+	@PACKMULE_SKIPS=$$(mktemp) || exit; export PACKMULE_SKIPS; trap 'rm "$$PACKMULE_SKIPS"' EXIT; \
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --ignore $(CHAOS) $(TESTS) && \
+		$(BIN)/pytest $(CHAOS); \
+	status=$$?; $(BIN)/python -m tests.tools "$$PACKMULE_SKIPS"; exit $$status
 
 lint: .venv/tools
 	$(BIN)/ruff check .

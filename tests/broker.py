@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import shlex
 import shutil
 import signal
@@ -11,16 +10,16 @@ import subprocess
 from pathlib import Path
 
 from tests.daemons import eventually
+from tests.rig import need
 
 DEPLOY = Path(__file__).parents[1] / "deploy/mosquitto"
-MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin:/usr/local/sbin")
 EVERYTHING = "topic readwrite #\n"
 
 
 class Broker(contextlib.ExitStack):
     def __init__(self, root):
         super().__init__()
-        self.root, self.process = root, None
+        self._program, self.root, self.process = need("mosquitto"), root, None
         root.mkdir()
         # Bound and never listening, so that no other test is given the port during a restart.
         holder = self.enter_context(socket.socket())
@@ -39,6 +38,7 @@ class Broker(contextlib.ExitStack):
 
     def secure(self, *users):
         """The configuration in deploy/. Each user's password is their name backwards."""
+        need("openssl")
         root = self.root
         (root / "certs").mkdir()
         subprocess.run(
@@ -72,7 +72,7 @@ class Broker(contextlib.ExitStack):
 
     def start(self):
         with (self.root / "log").open("w") as log:
-            self.process = subprocess.Popen([MOSQUITTO, "-c", self.root / "conf"], stderr=log)
+            self.process = subprocess.Popen([self._program, "-c", self.root / "conf"], stderr=log)
         eventually(lambda: " running" in self.log or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
         return self
@@ -97,6 +97,7 @@ class Broker(contextlib.ExitStack):
 
     def follow(self, command):
         """Run a subscriber. It comes back by itself after a restart."""
+        need("mosquitto_sub")
         before = self.log.count("Sending SUBACK")
         subscriber = Subscriber(self.root / f"heard-{len(list(self.root.iterdir()))}")
         with subscriber.path.open("w") as output:

@@ -1,4 +1,5 @@
 import csv
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,7 +9,7 @@ from agent.model.table import ProbabilityTable
 from agent.routing.adaptive import Adaptive
 from agent.routing.distributed import Distributed
 from agent.routing.registry import POLICIES
-from tests import reference
+from tests import reference, tools
 from tests.daemons import Daemons
 from tests.world import World
 
@@ -22,6 +23,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 VECTORS = reference.SHARED / "vectors/paths.csv"
+
+
+def pytest_terminal_summary(terminalreporter):
+    """`make test` gathers the reasons of both its runs in a file, to speak of them once."""
+    reports = terminalreporter.stats.get("skipped", ())
+    reasons = [report.longrepr[2].removeprefix("Skipped: ") for report in reports]
+    if path := os.environ.get("PACKMULE_SKIPS"):
+        if not hasattr(terminalreporter.config, "workerinput"):  # xdist's workers report twice
+            with open(path, "a") as file:
+                file.writelines(f"{why}\n" for why in reasons)
+    else:
+        for line in tools.advice(reasons):
+            terminalreporter.write_line(line)
 
 
 @pytest.fixture(scope="session")

@@ -1,34 +1,71 @@
-"""Hosts, small disks and false clocks for real daemons. All need root on Linux."""
+"""What a test needs of this host; and hosts, small disks and false clocks for real daemons."""
 
 import contextlib
-import glob
 import os
 import subprocess
+import sys
 
 import pytest
 
-from agent.emulation.netns import Namespace, require_namespaces
+from agent.emulation.netns import Namespace
 from agent.errors import PackmuleError
+from tests import tools
 
 
 def require(present, why):
     """Skip the test without it, unless this run may skip nothing."""
-    if not present:
-        (pytest.fail if os.environ.get("PACKMULE_REQUIRE_TOOLS") else pytest.skip)(why)
+    if present:
+        return
+    if "PYTEST_CURRENT_TEST" not in os.environ:  # a benchmark, or the soak
+        raise PackmuleError(why)
+    (pytest.fail if os.environ.get("PACKMULE_REQUIRE_TOOLS") else pytest.skip)(why)
+
+
+def need(*names):
+    """Require these tools from the table in tools.py. Returns the path of the first."""
+    for name in names:
+        package = tools.PACKAGES[name]
+        require(tools.find(name), f"needs {name}, from the package {package}")
+    return tools.find(names[0])
+
+
+def need_root():
+    require(sys.platform == "linux" and os.geteuid() == 0, "needs root on Linux")
+
+
+def need_mounts():
+    """A container's root may have no right to them."""
+    need_root()
+    probe = [need("unshare", "mount"), "--mount", "true"]
+    require(subprocess.run(probe, capture_output=True).returncode == 0, "needs the right to mount")
+
+
+class Host(Namespace):
+    def __init__(self):
+        need_root()
+        need("unshare", "nsenter", "ip")
+        try:
+            super().__init__()
+        except PackmuleError as error:
+            require(False, str(error))
+
+    def run(self, command, script=""):
+        if (program := command.split()[0]) in tools.PACKAGES:
+            need(program)
+        return super().run(command, script)
 
 
 class Rig(contextlib.ExitStack):
-    def __init__(self):
-        super().__init__()
-        require_namespaces()
+    """Each part asks for what it needs when it is used."""
 
     def host(self):
-        return self.enter_context(contextlib.closing(Namespace()))
+        return self.enter_context(contextlib.closing(Host()))
 
     def hosts(self, count):
         return [self.host() for _ in range(count)]
 
     def disk(self, path, megabytes):
+        need_mounts()
         path.mkdir(parents=True, exist_ok=True)
         mount = ["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", path]
         subprocess.run(mount, check=True)
@@ -56,12 +93,9 @@ class Date:
     """The date as one process sees it, OpenSSL and SQLite included."""
 
     def __init__(self, path, date):
-        libraries = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
-        if not libraries:
-            raise PackmuleError("false dates need the package libfaketime")
         self._path = path
         self.environment = os.environ | {
-            "LD_PRELOAD": libraries[0],
+            "LD_PRELOAD": need("faketime"),
             "FAKETIME_TIMESTAMP_FILE": str(path),
             "FAKETIME_CACHE_DURATION": "1",
             "FAKETIME_DONT_FAKE_MONOTONIC": "1",

@@ -1,11 +1,9 @@
 import pytest
 
-from tests.broker import MOSQUITTO, Broker
-from tests.rig import require
+from tests.broker import Broker
 
 
 @pytest.fixture
 def broker(tmp_path):
-    require(MOSQUITTO, "this test needs mosquitto and mosquitto-clients")
     with Broker(tmp_path / "broker") as made:
         yield made

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -12,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, interruptible
-from tests.rig import require
+from tests.rig import need
 from tests.world import content
 
 HOSTILE = "<script>alert(1)</script>.txt"
@@ -24,7 +23,7 @@ expect.set_options(timeout=30_000)
 
 @pytest.fixture
 def page():
-    require(chromium := shutil.which("chromium"), "this test needs chromium")
+    chromium = need("chromium")
     with sync_playwright() as playwright:
         only_loopback = (
             "--host-resolver-rules=MAP a.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"

@@ -3,7 +3,6 @@
 import os
 import plistlib
 import re
-import shutil
 import socket
 import subprocess
 import sys
@@ -17,14 +16,13 @@ from agent.setup.launchd import Launchd
 from agent.storage import enrolment
 from agent.storage.folder import StateFolder
 from tests.daemons import fail, succeed
-from tests.rig import require
+from tests.rig import need
 
 PROJECT = Path(__file__).parents[2]
 
 
 def analyze(*arguments):
-    require(shutil.which("systemd-analyze"), "this test needs systemd-analyze")
-    done = subprocess.run(["systemd-analyze", *arguments], capture_output=True, text=True)
+    done = subprocess.run([need("systemd-analyze"), *arguments], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
 

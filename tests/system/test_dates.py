@@ -8,7 +8,7 @@ from tests.daemons import eventually
 from tests.rig import Date
 
 
-def test_a_source_that_stays_in_1970_delivers_on_time(rig, daemons, tmp_path):
+def test_a_source_that_stays_in_1970_delivers_on_time(daemons, tmp_path):
     date, gateway = Date(tmp_path / "date", "1970-01-01"), daemons.gateway.start()
     bus = daemons.device("bus").start("--peer", gateway.address, environment=date.environment)
     bus.send("file", b"data")
@@ -17,7 +17,7 @@ def test_a_source_that_stays_in_1970_delivers_on_time(rig, daemons, tmp_path):
     assert not bus.ask("status")["items"][0]["late"]
 
 
-def test_a_jump_of_the_date_moves_no_deadline_and_no_statistic(rig, daemons, tmp_path):
+def test_a_jump_of_the_date_moves_no_deadline_and_no_statistic(daemons, tmp_path):
     date, relay = Date(tmp_path / "date", "1970-01-01"), daemons.device("relay").start()
     bus = daemons.device("bus").start("--peer", relay.address, environment=date.environment)
     began_s = time.monotonic()

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.daemons import eventually, fail, interruptible, succeed
+from tests.rig import need
 
 SCENARIO = """
 duration = 120
@@ -25,6 +26,12 @@ def scenario(tmp_path):
     return tmp_path / "s.toml"
 
 
+@pytest.fixture
+def namespaces(rig):
+    need("tc", "nft")  # `--netns` asks for both
+    rig.host()
+
+
 def namespaces_below(process):
     found = set()
     for children in Path(f"/proc/{process.pid}/task").glob("*/children"):
@@ -40,7 +47,7 @@ def namespace_of(process):
 
 
 @pytest.mark.parametrize("cut", ["nftables", "link"])
-def test_a_file_is_ferried_over_links_that_come_and_go(rig, scenario, cut):
+def test_a_file_is_ferried_over_links_that_come_and_go(namespaces, scenario, cut):
     summary = json.loads(succeed("emulate", scenario, "--netns", "--cut", cut, "--json"))
     (item,) = summary["items"]
     assert (item["identical"], item["receipt"], list(item["carriers"])) == (True, True, ["bus"])
@@ -49,7 +56,7 @@ def test_a_file_is_ferried_over_links_that_come_and_go(rig, scenario, cut):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-def test_no_namespace_is_left_behind(rig, scenario, tmp_path, how):
+def test_no_namespace_is_left_behind(namespaces, scenario, tmp_path, how):
     with interruptible("emulate", scenario, "--netns", "--keep", tmp_path / "run") as run:
         try:
             assert any("hut meets bus" in line for line in run.stdout)

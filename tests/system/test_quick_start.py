@@ -10,12 +10,14 @@ from pathlib import Path
 
 from agent.emulation.netns import Wire
 from tests.daemons import eventually
+from tests.rig import need_mounts
 from tests.world import content
 
 README = Path(__file__).parents[2] / "README.md"
 
 
 def test_it_delivers_the_file_where_it_says(rig, tmp_path):
+    need_mounts()
     section = README.read_text().partition("## Quick start")[2].partition("\n## ")[0]
     scripts = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
     wire, homes = Wire("air", *rig.hosts(2), "10.77.6"), (tmp_path / "office", tmp_path / "field")

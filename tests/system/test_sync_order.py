@@ -5,6 +5,7 @@ import re
 import subprocess
 
 from tests.daemons import eventually
+from tests.rig import need, need_root
 
 CALLS = "pwritev,pwritev2,write,fsync,fdatasync,sendto,renameat2"
 EVENTS = {
@@ -33,7 +34,9 @@ def watching(daemon, path, events):
         events += [letter for letter, pattern in EVENTS.items() if re.search(pattern, line)]
 
 
-def test_nothing_is_said_between_writing_a_piece_and_committing_it(rig, daemons, tmp_path):
+def test_nothing_is_said_between_writing_a_piece_and_committing_it(daemons, tmp_path):
+    need("strace")
+    need_root()  # to trace a process that is not strace's child
     source, relay = daemons.device("source").start(), daemons.device("relay").start()
     gateway, seen = daemons.gateway.start(), {"source": [], "relay": [], "gateway": []}
     with watching(source, tmp_path / "trace", seen["source"]):
