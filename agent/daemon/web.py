@@ -7,7 +7,7 @@ import re
 import secrets
 from typing import Self
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
@@ -23,6 +23,9 @@ from agent.text import read_text
 _PATIENCE_S = 10.0  # for the engine to answer
 _COOKIE_S = 365 * 86400
 _LOCAL_HOST = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?", re.IGNORECASE)
+_PROXY_HEADER = re.compile(
+    r"via|(x-)?(forwarded|original)(-.*)?|(.*-)?(real|client|connecting)-ip", re.IGNORECASE
+)
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -105,8 +108,7 @@ class WebServer:
             return web.json_response({"error": cause}, status=503)
 
     def _admits(self, request: web.Request) -> bool:
-        # The host is checked because a foreign web page can have its own name lead to loopback.
-        if self._trusts_locals and _LOCAL_HOST.fullmatch(request.headers.get("Host", "localhost")):
+        if self._trusts_locals and _looks_local(request):
             return True
         scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
         cookie = request.cookies.get(self._cookie, "")
@@ -122,6 +124,17 @@ class WebServer:
     async def _metrics(self, _: web.Request) -> web.Response:
         await self.service.call(self.measure, metrics := Metrics())
         return web.Response(body=metrics.text(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+
+def _looks_local(request: web.Request) -> bool:
+    """A proxy need leave no trace at all, which is what `http_require_token` is for."""
+    headers = request.headers
+    # HTTP/1.0 closes anyway, so a client of that age does not ask for it. nginx does.
+    by_nginx = request.version < HttpVersion11 and headers.get("Connection", "").lower() == "close"
+    if by_nginx or any(map(_PROXY_HEADER.fullmatch, headers)):
+        return False
+    # The host is checked because a foreign web page can have its own name lead to loopback.
+    return bool(_LOCAL_HOST.fullmatch(headers.get("Host", "")))
 
 
 def _refusal(request: web.Request) -> web.Response:
