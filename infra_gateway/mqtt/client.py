@@ -14,6 +14,7 @@ from agent.daemon.config import Config
 from agent.errors import PackmuleError, reason
 from agent.network.address import Broker
 from agent.text import read_text
+from infra_gateway.mqtt.connection import Connection
 
 _KEEPALIVE_S = 30
 _TIMEOUT_S = 30
@@ -29,7 +30,7 @@ class RefusedError(Exception):
     """The broker is there, and would not take a message."""
 
 
-class Client(aiomqtt.Client):
+class Client(Connection):
     """aiomqtt drops an acknowledgement's reason code, and so takes a refusal for success."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
