@@ -38,6 +38,9 @@ def invite(folder: StateFolder, name: str, out: Path, role: str = DEVICE) -> Ide
     record = folder.invited / f"{name.lower()}.pem"
     if record.exists() or name.lower() == gateway.name.lower():
         raise PackmuleError(f"this fleet already has a node named {name}: pick another name")
+    for revoked in load_revocations(folder, gateway):
+        if revoked.lower() == name.lower():
+            raise PackmuleError(f"the name {revoked} was revoked for good: pick another name")
     folder.invited.mkdir(mode=0o700, exist_ok=True)
     _write(record, device.certificate.public_bytes(Encoding.PEM).decode())
     try:

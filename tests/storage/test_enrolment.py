@@ -64,6 +64,15 @@ def test_a_name_is_given_out_once(gateway, tmp_path, name):
         enrolment.invite(gateway, name, tmp_path / "again.invite")
 
 
+@pytest.mark.parametrize("name", ["Lost", "lost", "LOST"])
+def test_a_name_that_was_revoked_unlisted_is_not_given_out(gateway, tmp_path, name):
+    enrolment.revoke(gateway, "Lost", unlisted=True)
+    with pytest.raises(PackmuleError, match="Lost was revoked"):
+        enrolment.invite(gateway, name, tmp_path / "again.invite")
+    assert not (tmp_path / "again.invite").exists()
+    assert [path.name for path in gateway.invited.iterdir()] == ["bus.pem"]
+
+
 def test_joining_twice_with_one_invite_is_harmless(gateway, tmp_path):
     device = StateFolder(tmp_path / "bus")
     assert [enrolment.join(device, tmp_path / "bus.invite").name for _ in "12"] == ["bus", "bus"]
