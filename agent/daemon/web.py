@@ -17,7 +17,7 @@ from agent.daemon.service import Service
 from agent.errors import PackmuleError, reason
 from agent.network.address import DEFAULT_HTTP_PORT, LOOPBACK, Address
 from agent.network.connector import open_listener
-from agent.storage import disk
+from agent.storage import disk, groups
 from agent.text import read_text
 
 _PATIENCE_S = 10.0  # for the engine to answer
@@ -155,10 +155,12 @@ def _load_token(node: Node) -> str:
     if not path.exists():
         token = secrets.token_urlsafe(24)
         try:
-            disk.write_new(path, token + "\n", mode=0o640)
+            disk.write_new(path, token + "\n")
+            groups.set_mode(path, 0o640)
         except OSError as error:  # a full disk must not keep the node from starting
             log.error("cannot write %s: %s", path, reason(error))
         return token
+    groups.shut_out_shared(path)
     token = read_text(path, "token").strip()
     if not re.fullmatch(r"[A-Za-z0-9._~+/=-]{16,200}", token):
         raise PackmuleError(f"{path} needs 16 to 200 letters and digits: delete it for a new one")

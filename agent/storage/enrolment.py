@@ -13,7 +13,7 @@ from agent.protocol.messages import MAX_REVOKED
 from agent.security import signatures
 from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
-from agent.storage import disk
+from agent.storage import disk, groups
 from agent.storage.folder import StateFolder
 from agent.text import read_text
 from agent.tomlfile import suggest
@@ -166,6 +166,7 @@ def _make_folder(folder: StateFolder) -> None:
         folder.path.mkdir(mode=0o750, parents=True, exist_ok=True)
     except OSError as error:
         raise PackmuleError(f"cannot make the folder {folder.path}: {reason(error)}") from error
+    groups.shut_out_shared(folder.path)
 
 
 def _give_to_owner(folder: StateFolder, *paths: Path) -> None:
