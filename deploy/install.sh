@@ -97,7 +97,9 @@ fi
 unit=$($new/bin/packmule service install --state $state --print)
 role=agent
 case $unit in *"Description=Packmule gateway"*) role=gateway ;; esac
-[ -e $state/config.toml ] || install -m 644 "$here/$role.toml" $state/config.toml
+# The folder may be the service's, so the file is made in one step that follows no link.
+[ -e $state/config.toml ] || [ -L $state/config.toml ] ||
+    dd if="$here/$role.toml" of=$state/config.toml conv=excl status=none
 
 sync
 trap - EXIT

@@ -27,9 +27,10 @@ class Launchd(Manager):
         }
         return plistlib.dumps(job).decode()
 
-    def _prepare(self, folder: StateFolder) -> None:
+    def _prepare(self, folder: StateFolder) -> list[str]:
         if os.geteuid() == 0:
             raise PackmuleError("a launchd agent belongs to a user: run this without sudo")
+        return []
 
     def _start(self, folder: StateFolder, role: str) -> str:
         _unload(role)

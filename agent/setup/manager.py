@@ -29,12 +29,13 @@ class Manager(abc.ABC):
     @abc.abstractmethod
     def _stop(self, role: str) -> None: ...
 
-    def _prepare(self, folder: StateFolder) -> None:  # noqa: B027 (optional)
-        """Anything that the service needs beside its file."""
+    @abc.abstractmethod
+    def _prepare(self, folder: StateFolder) -> list[str]:
+        """See to anything that the service needs beside its file."""
 
     def install(self, folder: StateFolder, role: str) -> Iterator[str]:
         text, path = self.render(folder, role), self.path(role)
-        self._prepare(folder)
+        yield from self._prepare(folder)
         yield from self.uninstall(*(other for other in ROLES if other != role))
         path.parent.mkdir(parents=True, exist_ok=True)
         (new := path.with_name(f".{path.name}.new")).unlink(missing_ok=True)

@@ -10,15 +10,15 @@ import sys
 from importlib import resources
 from pathlib import Path
 
-from agent.daemon import config
 from agent.errors import PackmuleError
-from agent.setup.manager import Manager, command_line, run
+from agent.setup.handover import hand_over
+from agent.setup.manager import ROLES, Manager, command_line, run
+from agent.setup.places import HIDDEN, HOMES, Opening, Places
 from agent.storage.folder import SYSTEM_FOLDER, StateFolder
+from agent.storage.groups import SERVICE_ACCOUNT as USER
+from agent.storage.ownership import Owner
 
-USER = "packmule"
-_HOMES = ("/home", "/root", "/run/user")
-_REMOVABLE = ("/media", "/mnt", "/run/media")
-_HIDDEN = (*_HOMES, "/tmp", "/var/tmp")  # from the system service
+_ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r", "%": "%%"}  # \r ends a line too
 
 
 class UserService(Manager):
@@ -32,9 +32,10 @@ class UserService(Manager):
     def render(self, folder: StateFolder, role: str) -> str:
         return _unit("user", folder, role).replace("=Packmule agent", f"=Packmule {role}")
 
-    def _prepare(self, folder: StateFolder) -> None:
+    def _prepare(self, folder: StateFolder) -> list[str]:
         if folder.path.stat().st_uid != os.geteuid():
             raise PackmuleError(f"{folder.path} is not yours: for the system's service, use sudo")
+        return []
 
     def _is_running(self) -> bool:
         runtime = os.environ.get("XDG_RUNTIME_DIR")
@@ -80,55 +81,46 @@ class SystemService(UserService):
                 f"the system's service keeps its node in {SYSTEM_FOLDER}: move it with "
                 f"`mv -T {shlex.quote(str(folder.path))} {SYSTEM_FOLDER}`, or give --user"
             )
-        return system_unit(folder, role)
+        return system_unit(folder, role, self._installed())
 
     def _is_running(self) -> bool:
         return os.path.isdir("/run/systemd/system")
 
-    def _prepare(self, folder: StateFolder) -> None:
+    def _prepare(self, folder: StateFolder) -> list[str]:
         for path in (Path(sys.executable), Path(sys.executable).resolve(), Path(__file__)):
-            if any(map(path.is_relative_to, _HIDDEN)):
+            if any(map(path.is_relative_to, HIDDEN)):
                 raise PackmuleError(
                     f"the service could not read {path}: install Packmule with deploy/install.sh, "
                     "which puts it in /opt, or give --user"
                 )
-        uid, gid = _account()
+        uid, gid = service = _make_account()
         probe = [sys.executable, "-P", "-c", "import agent.daemon.run"]
         if subprocess.run(probe, user=uid, group=gid, extra_groups=[], cwd="/").returncode:
             raise PackmuleError(f"the user {USER} cannot run Packmule: let all read {sys.prefix}")
-        settings = config.load(folder.config, required=False)
-        # The group may put files in the outbox, and they become the group's for the daemon to read.
-        for place, mode in ((settings.inbox, 0o750), (settings.outbox, 0o2770)):
-            if place and not place.exists() and place.parent.is_dir():
-                place.mkdir()
-                os.chown(place, uid, gid)
-                place.chmod(mode)
-        for top, folders, files, fd in os.fwalk(folder.path):
-            os.chown(fd, uid, gid)
-            if Path(top) == settings.outbox:  # those files are other people's
-                folders[:] = files[:] = []
-            for name in files:
-                os.chown(name, uid, gid, dir_fd=fd, follow_symlinks=False)
+        places = _places(folder, self._installed())
+        hand_over(folder, places.settings, service)
+        return list(places.prepare(service))
+
+    def _installed(self) -> str:
+        paths = filter(Path.exists, map(self.path, ROLES))
+        return "".join(path.read_text(errors="replace") for path in paths)
 
 
-def system_unit(folder: StateFolder, role: str) -> str:
+def system_unit(folder: StateFolder, role: str, installed: str = "") -> str:
     """The sandbox gets openings for the folders and files that the settings name."""
-    settings, text = config.load(folder.config, required=False), _unit(role, folder, role)
-    program = Path(settings.hook[0]) if settings.hook else None
-    openings = ""
-    for key, places in (
-        ("BindPaths", (settings.inbox, settings.outbox)),
-        ("BindReadOnlyPaths", (settings.mqtt_ca_file, settings.mqtt_password_file, program)),
-    ):
-        for place in (Path(os.path.normpath(p)) for p in places if p and p.is_absolute()):
-            if key == "BindPaths":  # a disk that is plugged in later shows only from above
-                place = next((Path(top) for top in _REMOVABLE if place.is_relative_to(top)), place)
-            needed = key == "BindPaths" or any(map(place.is_relative_to, _HIDDEN))
-            if needed and not place.is_relative_to(folder.path):
-                openings += f"{key}={_quoted(f'-{place}')}\n"
-            if any(map(place.is_relative_to, _HOMES)):  # `yes` would hide the opening too
-                text = text.replace("ProtectHome=yes", "ProtectHome=tmpfs")
-    return text.replace("\n[Install]", f"{openings}\n[Install]")
+    openings, text = _places(folder, installed).openings, _unit(role, folder, role)
+    if any(each.path.is_relative_to(home) for each in openings for home in HOMES):
+        text = text.replace("ProtectHome=yes", "ProtectHome=tmpfs")  # `yes` would hide them too
+    return text.replace("\n[Install]", f"{''.join(map(_line, openings))}\n[Install]")
+
+
+def _places(folder: StateFolder, installed: str) -> Places:
+    return Places(folder, _account(), lambda opening: f"\n{_line(opening)}" in installed)
+
+
+def _line(opening: Opening) -> str:
+    key = "BindPaths" if opening.writable else "BindReadOnlyPaths"
+    return f"{key}={_quoted(f'-{opening.path}')}\n"
 
 
 def _unit(template: str, folder: StateFolder, role: str) -> str:
@@ -141,15 +133,22 @@ def _unit(template: str, folder: StateFolder, role: str) -> str:
 def _quoted(word: str) -> str:
     if re.fullmatch(r"[\w/.-]+", word, re.ASCII):
         return word
-    for plain, escaped in (("\\", "\\\\"), ('"', '\\"'), ("\n", "\\n"), ("%", "%%")):
-        word = word.replace(plain, escaped)
-    return f'"{word}"'
+    return f'"{word.translate(str.maketrans(_ESCAPES))}"'
 
 
-def _account() -> tuple[int, int]:
+def _account() -> Owner | None:
+    try:
+        return Owner(pwd.getpwnam(USER).pw_uid, grp.getgrnam(USER).gr_gid)
+    except KeyError:
+        return None
+
+
+def _make_account() -> Owner:
     if not any(group.gr_name == USER for group in grp.getgrall()):
         run("groupadd", "--system", USER)
     if not any(user.pw_name == USER for user in pwd.getpwall()):
         details = "--home-dir", str(SYSTEM_FOLDER), "--shell", "/usr/sbin/nologin"
         run("useradd", "--system", "--gid", USER, *details, USER)
-    return pwd.getpwnam(USER).pw_uid, grp.getgrnam(USER).gr_gid
+    if not (made := _account()):
+        raise PackmuleError(f"the user {USER} was made, but cannot be found")
+    return made

@@ -15,6 +15,7 @@ from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_
 from agent.security.identity import FleetKeys, Identity
 from agent.storage import disk, groups
 from agent.storage.folder import StateFolder
+from agent.storage.roll import open_roll
 from agent.text import read_text
 from agent.tomlfile import suggest
 
@@ -41,14 +42,13 @@ def invite(folder: StateFolder, name: str, out: Path, role: str = DEVICE) -> Ide
     for revoked in load_revocations(folder, gateway):
         if revoked.lower() == name.lower():
             raise PackmuleError(f"the name {revoked} was revoked for good: pick another name")
-    folder.invited.mkdir(mode=0o700, exist_ok=True)
-    _write(record, device.certificate.public_bytes(Encoding.PEM).decode())
-    try:
-        _write(out, device.to_text())
-    except PackmuleError:
-        record.unlink()
-        raise
-    _give_to_owner(folder, folder.invited, record)
+    with open_roll(folder, folder.invited) as roll:
+        roll.add(record.name, device.certificate.public_bytes(Encoding.PEM).decode())
+        try:
+            _write(out, device.to_text())
+        except PackmuleError:
+            roll.remove(record.name)
+            raise
     return device
 
 
@@ -80,13 +80,13 @@ def revoke(folder: StateFolder, name: str, unlisted: bool = False) -> str:
     except (ValueError, NotAuthenticError) as error:
         raise PackmuleError(f"{record} is damaged: restore it from a backup") from error
     revoked = load_revocations(folder, gateway)
-    if name not in revoked:
-        if len(revoked) >= MAX_REVOKED:
-            raise PackmuleError(f"a fleet can revoke {MAX_REVOKED} nodes at most: start a new one")
-        folder.revoked.mkdir(mode=0o700, exist_ok=True)
-        disk.sync_path(folder.path)
-        _write(folder.revoked / name, signatures.sign_revocation(keys, name).hex() + "\n")
-    _give_to_owner(folder, folder.revoked, folder.revoked / name)
+    if name not in revoked and len(revoked) >= MAX_REVOKED:
+        raise PackmuleError(f"a fleet can revoke {MAX_REVOKED} nodes at most: start a new one")
+    with open_roll(folder, folder.revoked) as roll:
+        if name in revoked:
+            roll.give_to_owner(name)  # an earlier run may have been cut short
+        else:
+            roll.add(name, signatures.sign_revocation(keys, name).hex() + "\n")
     return name
 
 
@@ -167,14 +167,6 @@ def _make_folder(folder: StateFolder) -> None:
     except OSError as error:
         raise PackmuleError(f"cannot make the folder {folder.path}: {reason(error)}") from error
     groups.shut_out_shared(folder.path)
-
-
-def _give_to_owner(folder: StateFolder, *paths: Path) -> None:
-    """Root may act for a daemon that runs as another user, which must be able to read these."""
-    if os.geteuid() == 0:
-        owner = folder.identity.stat()
-        for path in paths:
-            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 def _write(path: Path, text: str) -> None:

@@ -40,6 +40,7 @@ def test_a_unit_is_clean_hardened_and_waits_for_no_network(name):
 def test_folders_that_the_settings_name_are_opened_in_the_sandbox(tmp_path):
     folder, unit = StateFolder(tmp_path), tmp_path / "packmule-gateway.service"
     folder.config.write_text('inbox = \'/home/a/50% "in"\'\nhook = "/usr/bin/true"\noutbox = "out"')
+    folder.config.chmod(0o644)
     unit.write_text(text := systemd.system_unit(folder, "gateway"))
     assert re.findall(r"Bind.*", text) == ['BindPaths="-/home/a/50%% \\"in\\""']
     assert "ProtectHome=tmpfs" in text

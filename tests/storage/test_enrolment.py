@@ -6,6 +6,7 @@ from agent.errors import PackmuleError
 from agent.storage import enrolment, folder
 from agent.storage.folder import StateFolder
 from tests.daemons import eventually, packmule, succeed
+from tests.rig import need_root
 
 
 @pytest.fixture
@@ -89,13 +90,44 @@ def test_the_default_folder_is_the_users_node_or_else_the_services(tmp_path, mon
     assert StateFolder.find(None).path == own.path
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to act for another user")
 def test_what_root_revokes_the_gateways_own_user_can_read(gateway, tmp_path):
+    need_root()
     os.chown(gateway.identity, 65534, 65534)
     enrolment.invite(gateway, "lost", tmp_path / "invite")
     enrolment.revoke(gateway, "lost")
     paths = gateway.revoked, gateway.revoked / "lost", gateway.invited / "lost.pem"
     assert {path.stat().st_uid for path in paths} == {65534}
+
+
+@pytest.fixture
+def services(gateway):
+    """The gateway, once its folder is another user's."""
+    need_root()
+    for path in (gateway.path, *gateway.path.rglob("*")):
+        os.chown(path, 65534, 65534)
+    return gateway
+
+
+@pytest.mark.parametrize("linked", ["invited", "revoked"])
+def test_root_writes_no_record_through_a_link(services, tmp_path, linked):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    services.invited.rename(tmp_path / "aside")
+    (services.path / linked).symlink_to(elsewhere)
+    with pytest.raises(PackmuleError, match=f"{linked}.* link"):
+        if linked == "invited":
+            enrolment.invite(services, "van", tmp_path / "van.invite")
+        else:
+            enrolment.revoke(services, "van", unlisted=True)
+    assert list(elsewhere.iterdir()) == []
+    assert not (tmp_path / "van.invite").exists()
+
+
+def test_root_gives_away_no_file_that_has_a_name_elsewhere(services, tmp_path):
+    enrolment.revoke(services, "bus")
+    os.link(services.revoked / "bus", tmp_path / "roots")
+    os.chown(tmp_path / "roots", 0, 0)
+    enrolment.revoke(services, "bus")
+    assert (tmp_path / "roots").stat().st_uid == 0
 
 
 def test_the_fleets_keys_alone_bring_its_gateway_back(daemons):

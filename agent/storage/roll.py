@@ -1,0 +1,56 @@
+"""The rolls `invited` and `revoked`, in which root may write for a daemon of another user."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+from agent.errors import PackmuleError, reason
+from agent.storage import disk, ownership
+from agent.storage.folder import StateFolder
+
+
+class Roll:
+    """The folder is held open, so that its owner cannot swap it for a link to somewhere else."""
+
+    def __init__(self, folder: StateFolder, fd: int) -> None:
+        self._folder, self._fd = folder, fd
+
+    def add(self, name: str, text: str) -> None:
+        staged = self._folder.path / f".{secrets.token_hex(8)}.tmp"
+        try:
+            disk.write_new(staged, text)
+            disk.move_without_replacing(staged, self._fd, name)
+        finally:
+            staged.unlink(missing_ok=True)
+        self.give_to_owner(name)
+
+    def remove(self, name: str) -> None:
+        os.unlink(name, dir_fd=self._fd)
+
+    def give_to_owner(self, name: str) -> None:
+        """The daemon must be able to read the record, and its folder."""
+        if os.geteuid() != 0:
+            return
+        top = self._folder.path.stat()
+        daemons = top if top.st_uid else self._folder.identity.stat()
+        for each in (".", name):
+            ownership.give(each, self._fd, ownership.Owner(daemons.st_uid, daemons.st_gid))
+
+
+@contextlib.contextmanager
+def open_roll(folder: StateFolder, path: Path) -> Iterator[Roll]:
+    as_root = os.geteuid() == 0
+    if as_root and path.is_symlink():
+        raise PackmuleError(f"{path} is a link, which root does not follow: put the folder there")
+    try:
+        with contextlib.suppress(FileExistsError):
+            path.mkdir(mode=0o700)
+        fd = os.open(path, os.O_DIRECTORY | (ownership.FOR_ROOT if as_root else os.O_RDONLY))
+        try:
+            yield Roll(folder, fd)
+        finally:
+            os.close(fd)
+    except OSError as error:
+        raise PackmuleError(f"cannot write in {path}: {reason(error)}") from error
