@@ -1,0 +1,109 @@
+"""Nobody upgrades thirty devices in a day, so the release and today's code must work together."""
+
+import contextlib
+import re
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+from tests import release
+from tests.compatibility.fleet import NEW, OLD, Enrolment, Fleet, Member
+from tests.daemons import GATEWAY, eventually, succeed
+from tests.world import content
+
+ROLES = "source", "relay", "edge", "gateway"
+LARGE_BYTES, PART_BYTES = 2_000_000, 700_000
+RELEASED_FORMAT = 2
+
+
+@pytest.fixture(scope="session")
+def enrolment(tmp_path_factory):
+    root = tmp_path_factory.mktemp("release")
+    return Enrolment(root, release.install(root))
+
+
+def versions(role, its, others):
+    """An edge stands between the relay and the gateway, so only its own runs have one."""
+    return {name: others for name in ROLES if name != "edge"} | {role: its}
+
+
+def carry_part(fleet, name, to):
+    with fleet.at_gateway(most_bytes=PART_BYTES):
+        eventually(lambda: any(0 < i["arrived_bytes"] < i["size"] for i in to.items().values()))
+    eventually(lambda: not any(peer["connected"] for peer in fleet.relay.json("peers")["peers"]))
+    assert name not in fleet.arrived()
+
+
+def finish(fleet):
+    """One more round of the relay's, after which nothing may be left to do."""
+    source, relay = fleet.source, fleet.relay
+    fleet.hand_to_relay()
+    with fleet.at_gateway():
+        eventually(lambda: fleet.arrived().keys() >= fleet.sent.keys())
+        eventually(
+            lambda: not any(n.stored_bytes() for n in (fleet.gateway, fleet.entrance, relay))
+        )
+        with fleet.at_source():
+            eventually(lambda: delivered(source) == fleet.sent.keys())
+    eventually(lambda: not any(fleet.outbox.iterdir()))
+    assert fleet.arrived() == fleet.sent
+    assert delivered(fleet.gateway) == fleet.sent.keys()
+    assert source.met() == {"relay"}
+
+
+def delivered(member):
+    return {name for name, item in member.items().items() if item["state"] == "delivered"}
+
+
+def test_an_old_node_runs_only_the_releases_code_and_commands(enrolment, tmp_path):
+    old = enrolment.environments[OLD]
+    succeed("init", "--state", tmp_path / "gateway", env=old)
+    gateway = Member(tmp_path / "gateway", GATEWAY, old | {"PYTHONVERBOSE": "1"})
+    try:
+        gateway.start()
+    finally:
+        gateway.kill()
+    loaded = re.findall(r"code object from '?(.*?)/(agent|infra_gateway)/", gateway.log)
+    assert set(loaded) == {(old["PYTHONPATH"], "agent"), (old["PYTHONPATH"], "infra_gateway")}
+    assert not Path(old["PYTHONPATH"]).is_relative_to(release.CHECKOUT)
+    assert not re.search(r"^\W*inbox ", succeed("--help", env=old), re.MULTILINE)
+
+
+@pytest.mark.parametrize(("its", "others"), [(OLD, NEW), (NEW, OLD)], ids=[OLD, NEW])
+@pytest.mark.parametrize("role", ROLES)
+def test_one_node_of_another_version(enrolment, tmp_path, role, its, others):
+    with Fleet(tmp_path, enrolment, versions(role, its, others)) as fleet:
+        fleet.start().send({"unwanted": content(LARGE_BYTES)})
+        fleet.hand_to_relay()
+        carry_part(fleet, "unwanted", to=fleet.gateway)
+        fleet.cancel("unwanted")
+        fleet.send({"large": content(LARGE_BYTES, 1), "é.txt": b"small", "empty": b""})
+        fleet.put_in_outbox("picture", content(100_000, 2))
+        finish(fleet)
+        assert fleet.source.items()["unwanted"]["state"] == "cancelled"
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_a_node_that_is_upgraded_in_mid_delivery_finishes_it(enrolment, tmp_path, role):
+    with Fleet(tmp_path, enrolment, versions(role, OLD, OLD)) as fleet:
+        fleet.start().send({"earlier": b"in the inbox before the upgrade"})
+        fleet.hand_to_relay()
+        with fleet.at_gateway():
+            eventually(lambda: delivered(fleet.gateway))
+        fleet.put_in_outbox("picture", content(LARGE_BYTES))
+        fleet.hand_to_relay()
+        if role == "edge":  # or it would have nothing in its store
+            fleet.gateway.stop()
+        carry_part(fleet, "picture", to=fleet.entrance)
+        fleet.send({"queued": content(100_000, 1)})
+
+        node = fleet.members[role]
+        with contextlib.closing(sqlite3.connect(node.folder.path / "store.db")) as index:
+            assert index.execute("PRAGMA user_version").fetchone() == (RELEASED_FORMAT,)
+        before_bytes = node.stored_bytes()
+        node.upgrade()
+        assert node.stored_bytes() >= before_bytes > 0
+        if role == "edge":
+            fleet.gateway.start()
+        finish(fleet)
