@@ -1,62 +1,66 @@
-"""Whether the gateway has room for an item: all of it, or items could block each other for good."""
+"""Whether the gateway has room for an item: all of it, or items could block each other for good.
 
-import contextlib
-import shutil
+Room is kept for the rest of an item only while its pieces are coming. When they come again it is
+admitted anew. So the item admitted last can always be finished.
+"""
 
 from agent.daemon.node import Node, RefusedError
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
-from infra_gateway.inbox import Inbox
 
+_RESERVED_S = 10.0
 _IDLE_S = 600.0
 
 
-def make_room(node: Node, inbox: Inbox, item: Item) -> None:
+def make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
     """Raises RefusedError unless the item fits beside the rest of all that are under way."""
+    if item.id in node.store.items and (item.is_whole or _is_coming(node, item)):
+        return
     size_bytes, quota_bytes = item.layout.coded_bytes, node.config.quotas(is_gateway=True)[0]
     if size_bytes > quota_bytes:
         raise RefusedError("larger than the gateway's quota")
     share_bytes = node.config.peer_share(is_gateway=True)
     if size_bytes > share_bytes:
         raise RefusedError("larger than the gateway's peer_quota")
-    others = [other for other in node.store.items.values() if not other.ended]
+    others = [other for other in node.store.items.values() if other is not item]
     if share_bytes < quota_bytes:
         own = [other for other in others if other.source == item.source]
-        _free(node, own, size_bytes + sum(other.layout.coded_bytes for other in own) - share_bytes)
-        others = [other for other in others if other.id in node.store.items]
-    quota_left = quota_bytes - sum(other.layout.coded_bytes for other in others)
-    disk_left = node.disk_left_bytes() - sum(o.layout.coded_bytes - o.held_bytes for o in others)
-    with contextlib.suppress(OSError):  # an inbox that is away is reported at assembly
-        if inbox.path.stat().st_dev == node.folder.payload.stat().st_dev:
-            disk_left -= size_bytes  # the assembled file lies beside its pieces for a moment
-    _free(node, others, size_bytes - min(quota_left, disk_left))
+        _free(node, own, size_bytes + _claimed_bytes(node, own) - share_bytes)
+    claimed_bytes = _claimed_bytes(node, others)
+    disk_left = node.disk_left_bytes() + node.store.held_bytes.total() - claimed_bytes
+    if inbox_shares_disk:
+        disk_left -= size_bytes  # the assembled file lies beside its pieces for a moment
+    _free(node, others, size_bytes - min(quota_bytes - claimed_bytes, disk_left))
+
+
+def _is_coming(node: Node, item: Item) -> bool:
+    return not item.ended and node.clock.now() - item.active_at <= _RESERVED_S * node.clock.speed
+
+
+def _claimed_bytes(node: Node, items: list[Item]) -> int:
+    return sum(i.layout.coded_bytes if _is_coming(node, i) else i.held_bytes for i in items)
 
 
 def _free(node: Node, others: list[Item], short_bytes: int) -> None:
-    """What is late or never began gives way. Its source still has every piece."""
+    """The pieces of what has gone quiet give way. Its source still has every one.
+
+    Quiet is by the item's own longest gap. Two that come by weekly ferries would otherwise push
+    each other out in turn, for ever.
+    """
     if short_bytes <= 0:
         return
     now = node.clock.now()
-    stale = [
+    quiet = [
         other
         for other in others
-        if now - other.active_at > _IDLE_S
-        and (other.deadline <= now or not other.held)
+        if other.held
+        and now - other.active_at > max(_IDLE_S, 2 * other.longest_gap_s)
         and not other.is_whole
     ]
-    if short_bytes > sum(other.layout.coded_bytes for other in stale):
+    if short_bytes > sum(other.held_bytes for other in quiet):
         raise RefusedError(Refusal.FULL)
-    for other in sorted(stale, key=lambda other: other.active_at):
+    for other in sorted(quiet, key=lambda other: other.active_at):
         if short_bytes > 0:
-            short_bytes -= other.layout.coded_bytes
-            node.discard(other, "made room")
-
-
-def inbox_has_room(node: Node, inbox: Inbox, item: Item) -> bool:
-    """Asked before assembly, so that a doomed attempt does not fill the disk."""
-    try:
-        return (
-            shutil.disk_usage(inbox.path).free > item.size_bytes + node.config.min_free_bytes // 2
-        )
-    except OSError:
-        return True  # the assembly will say what is wrong
+            short_bytes -= other.held_bytes
+            other.givers = dict.fromkeys(other.givers, 0)
+            node.drop(other, other.held, "made room")

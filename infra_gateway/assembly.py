@@ -1,5 +1,7 @@
 """Rebuilding an item from its pieces. Touches nothing shared, so it can run beside the engine."""
 
+import errno
+import os
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +14,9 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.sealing import TAG_BYTES, Opener
 from agent.storage import disk, erasure
-from agent.storage.payload import PayloadFile
+from agent.storage.payload import PayloadFile, UnreadableError
+
+_TRIES = 3  # a bad read looks just like a bad item, but does not come again
 
 
 @dataclass(frozen=True)
@@ -23,53 +27,64 @@ class Job:
     held: PieceSet
     opener: Opener
     payload: Path
-    staged: Path
+    earlier: Path | None  # where a delivery that was cut short meant to put the file
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """All fields empty means that the staged file is whole, verified and durable."""
+    """One field is set."""
 
+    path: Path | None = None  # there the file is whole, verified and durable
     damaged: PieceSet = NO_PIECES  # on this disk; they can be sent again
-    invalid: str = ""  # the source signed something that does not open; no resending cures it
-    failure: str = ""  # the disk's complaint; worth another try
+    invalid: str = ""  # every piece is as the source signed it, and yet they do not open
+    failure: str = ""  # a disk's complaint; worth another try
 
 
-class _StoppedError(Exception):
+class StoppedError(Exception):
     pass
 
 
-def assemble(job: Job, stop: threading.Event) -> Outcome:
+def assemble(job: Job, staged: Path, stop: threading.Event) -> Outcome:
+    """Raises OSError if the staged file cannot be written."""
     try:
         payload = PayloadFile(job.payload, job.layout.piece_bytes)
-    except FileNotFoundError:
+    except OSError:
         return Outcome(damaged=job.held)
-    except OSError as error:
-        return Outcome(failure=reason(error))
-    try:
-        with payload:
-            return _write(job, payload, stop)
-    except _StoppedError:
-        return Outcome(failure="the gateway is stopping")
-    except OSError as error:
-        return Outcome(failure=reason(error))
+    with payload:
+        failure = invalid = ""
+        for _ in range(_TRIES):
+            try:
+                _write(job, payload, staged, stop)
+                return Outcome(path=staged)
+            except UnreadableError as error:
+                failure = f"cannot read its pieces: {reason(error)}"
+            except NotAuthenticError as error:
+                invalid = str(error)
+            payload.forget_cached()
+            if damaged := payload.damaged(job.source, job.item_id, job.layout, job.held):
+                return Outcome(damaged=damaged)
+    return Outcome(failure=failure) if failure else Outcome(invalid=invalid)
 
 
-def _write(job: Job, payload: PayloadFile, stop: threading.Event) -> Outcome:
+def _write(job: Job, payload: PayloadFile, staged: Path, stop: threading.Event) -> None:
+    with staged.open("w+b") as file:
+        _require_reach(file, job.layout.size_bytes - TAG_BYTES * job.layout.pieces)
+        for number, sealed in _decoded(job, payload, stop):
+            file.seek(number * (job.layout.piece_bytes - TAG_BYTES))
+            file.write(job.opener.open(number, sealed))
+        file.seek(0)
+        job.opener.check(_completed(job, payload, file, stop))
+        file.flush()
+        disk.sync(file.fileno())
+
+
+def _require_reach(file: BinaryIO, size_bytes: int) -> None:
+    """Linux refuses to seek past a file system's limit, which spares writing up to it."""
     try:
-        with job.staged.open("w+b") as file:
-            for number, sealed in _decoded(job, payload, stop):
-                file.seek(number * (job.layout.piece_bytes - TAG_BYTES))
-                file.write(job.opener.open(number, sealed))
-            file.seek(0)
-            job.opener.check(_completed(job, payload, file, stop))
-            file.flush()
-            disk.sync(file.fileno())
-    except NotAuthenticError as error:
-        damaged = payload.damaged(job.source, job.item_id, job.layout, job.held)
-        return Outcome(damaged=damaged) if damaged else Outcome(invalid=str(error))
-    disk.sync_path(job.staged.parent)
-    return Outcome()
+        file.seek(max(size_bytes, 0))
+    except OSError as error:
+        code = errno.EFBIG if error.errno == errno.EINVAL else error.errno or errno.EIO
+        raise OSError(code, os.strerror(code)) from error
 
 
 def _decoded(job: Job, payload: PayloadFile, stop: threading.Event) -> Iterator[tuple[int, bytes]]:
@@ -77,7 +92,7 @@ def _decoded(job: Job, payload: PayloadFile, stop: threading.Event) -> Iterator[
     layout = job.layout
     for stripe, held in enumerate(stripes.by_stripe(layout, job.held)):
         if stop.is_set():
-            raise _StoppedError
+            raise StoppedError
         indices = held[: layout.width(stripe)]
         if indices[-1] >= len(indices):
             symbols = payload.read_stripe(layout, stripe, indices)
@@ -93,7 +108,7 @@ def _completed(
     held = set(job.held)
     for number in range(job.layout.pieces):
         if stop.is_set():
-            raise _StoppedError
+            raise StoppedError
         if (number + 1) % (disk.FLUSH_BYTES // job.layout.piece_bytes) == 0:
             disk.start_sync(file.fileno())
         if number in held:

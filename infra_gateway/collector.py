@@ -1,20 +1,21 @@
-"""Delivering each complete item to the inbox exactly once, and signing its receipt.
+"""Choosing the complete items to deliver, and signing a receipt for each that is in the inbox.
 
 The rename into the inbox and the commit of the receipt cannot be one act. So the intent is
-committed first. After a crash, an intent whose staged file is gone means that the rename happened,
-even if the operator has since taken the file away.
+committed first. After a crash, only the file itself, at the intended place, shows that the rename
+happened. If it has been taken away meanwhile it is delivered again: twice is better than never.
 """
 
-import contextlib
+import heapq
+import itertools
 import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.daemon import gossip, reports
+from agent.daemon import gossip, healing, reports
 from agent.daemon.node import Node
-from agent.errors import reason
+from agent.problem import Problem
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.security import signatures
 from agent.security.identity import FleetKeys
@@ -28,124 +29,140 @@ from infra_gateway.inbox import Inbox
 
 RETRY_S = 5.0
 _LAST_RETRY_S = 600.0
+_DOUBTS = 3  # how often an item that does not open is given another try, later
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class _Intent:
-    staged: bytes
     path: bytes
 
 
-class Collector:
-    """Runs on the engine's thread."""
+@dataclass
+class _Turn:
+    due_at_s: float
+    pause_s: float = RETRY_S
+    doubts: int = 0
+    path: Path | None = None  # it is there, and only the receipt is not yet committed
 
-    def __init__(self, node: Node, keys: FleetKeys, inbox: Inbox) -> None:
+
+class Collector:
+    """Runs on the engine's thread, and never touches the inbox's disk."""
+
+    def __init__(self, node: Node, keys: FleetKeys, inbox_path: Path) -> None:
         self._node = node
         self._keys = keys
-        self.inbox = inbox
-        self._due_at_s: dict[bytes, float] = {}
-        self._pauses_s: dict[bytes, float] = {}
+        self.inbox = Inbox(inbox_path, node.folder, self._has_delivered_to)
+        self._turns: dict[bytes, _Turn] = {}
+        self._queue: list[tuple[float, int, bytes]] = []
+        self._serials = itertools.count()
         self.wake: Callable[[], object] = lambda: None
         node.intake = self
-        for item in list(node.store.items.values()):
-            if not self._finish_interrupted(item) and item.is_whole:
+        for item in node.store.items.values():
+            item.ended = ""  # what did not open may do so when it comes again
+            if item.is_whole:
                 self.completed(item)
-        node.store.commit()
-        inbox.sweep()
 
     def admit(self, item: Item) -> None:
-        contents = self._opener(item).contents
-        admission.make_room(self._node, self.inbox, item)
-        item.name, item.size_bytes, item.sha256 = (
-            contents.name,
-            contents.size_bytes,
-            contents.sha256,
-        )
+        if item.id not in self._node.store.items:
+            contents = self._opener(item).contents
+            item.name, item.sha256 = contents.name, contents.sha256
+            item.size_bytes = contents.size_bytes
+        admission.make_room(self._node, item, self.inbox.shares_the_stores_disk)
 
     def completed(self, item: Item) -> None:
-        self._due_at_s.setdefault(item.id, 0.0)
+        if item.id not in self._turns:
+            self._turns[item.id] = _Turn(0.0)
+            self._schedule(item.id, 0.0)
+        if trouble := self.trouble:
+            item.problem = str(trouble)
+        self.wake()
+
+    @property
+    def trouble(self) -> Problem | None:
+        return self._node.problems.get("inbox")
+
+    def note_inbox(self, trouble: Problem | None) -> None:
+        """While there is trouble every item waits. When it ends, all are due."""
+        if trouble == self.trouble:
+            return
+        self._node.note_problem("inbox", trouble)
+        for item_id in self._turns:
+            self._schedule(item_id, 0.0)
+            if item := self._node.store.items.get(item_id):
+                item.problem = str(trouble or "")
         self.wake()
 
     def next_job(self) -> Job | None:
         """The item stays due until a later call finds it delivered, so a failed step is redone."""
         node, now_s = self._node, self._node.clock.running_s()
-        for item_id, due_at_s in sorted(self._due_at_s.items(), key=lambda due: due[1]):
-            item = node.store.items.get(item_id)
+        while self._queue and self._queue[0][0] <= now_s and not self.trouble:
+            due_at_s, _, item_id = heapq.heappop(self._queue)
+            turn, item = self._turns.get(item_id), node.store.items.get(item_id)
+            if turn is None or turn.due_at_s != due_at_s:
+                continue
             if item is None or not item.is_whole:
-                del self._due_at_s[item_id]
-                self._pauses_s.pop(item_id, None)
-            elif due_at_s <= now_s and not self._finish_interrupted(item):
-                self._due_at_s[item_id] = now_s + RETRY_S
-                with contextlib.suppress(OSError):  # the assembly will report it
-                    self.inbox.prepare()
-                if not admission.inbox_has_room(node, self.inbox, item):
-                    self._postpone(item, "its disk has no room")
-                    continue
-                return Job(
-                    item_id,
-                    node.verifier.member(item.signed.certificate),
-                    item.layout,
-                    item.held,
-                    self._opener(item),
-                    node.store.payload_path(item_id),
-                    self.inbox.staging / item_id.hex(),
-                )
+                del self._turns[item_id]
+                continue
+            self._schedule(item_id, RETRY_S)
+            if turn.path:
+                self._sign_receipt(item, turn.path)
+                continue
+            intent = node.store.fact(_intent_key(item_id), _Intent)
+            return Job(
+                item_id,
+                node.verifier.member(item.signed.certificate),
+                item.layout,
+                item.held,
+                self._opener(item),
+                node.store.payload_path(item_id),
+                Path(os.fsdecode(intent.path)) if intent else None,
+            )
         return None
+
+    def intend(self, job: Job, path: Path) -> bool:
+        """False if the item was cancelled meanwhile."""
+        if wanted := job.item_id in self._node.store.items:
+            self._node.store.set_fact(_intent_key(job.item_id), _Intent(os.fsencode(path)))
+        return wanted
 
     def conclude(self, job: Job, outcome: Outcome) -> None:
         node, item = self._node, self._node.store.items.get(job.item_id)
-        if item is None:  # cancelled meanwhile
-            pass
+        turn = self._turns[job.item_id]
+        if item is None:
+            node.store.set_fact(_intent_key(job.item_id), None)
+        elif outcome.path:
+            turn.path = outcome.path
+            self._sign_receipt(item, outcome.path)
         elif outcome.damaged:
-            node.discard_damaged(item, outcome.damaged)
-        elif outcome.invalid:
-            log.error("%s from %s is invalid: %s", item.label, item.source, outcome.invalid)
-            node.count_dropped("invalid", len(item.held))
-            node.store.release(item, item.held)
-            item.ended, item.problem = "cancelled", f"invalid: {outcome.invalid}"
-        elif failure := outcome.failure or self._publish(item, job.staged):
-            self._postpone(item, failure)
-            if self._intent(item):
-                return  # `_finish_interrupted` needs the staged file as it is
-        with contextlib.suppress(OSError):
-            job.staged.unlink()
-
-    def _publish(self, item: Item, staged: Path) -> str:
-        """Returns the disk's complaint, if there is one."""
-        store = self._node.store
-
-        def intend(path: Path) -> None:
-            store.set_fact(_intent_key(item), _Intent(os.fsencode(staged), os.fsencode(path)))
-            store.commit()
-
-        try:
-            path = self.inbox.publish(staged, item.source, item.name, intend)
-        except OSError as error:
-            return reason(error)
-        self._sign_receipt(item, path)
-        return ""
-
-    def _finish_interrupted(self, item: Item) -> bool:
-        """Settle a delivery that was cut short. True if its file had reached the inbox."""
-        intent = self._intent(item)
-        if intent is None:
-            return False
-        staged = Path(os.fsdecode(intent.staged))
-        try:
-            moved = staged.stat().st_nlink > 1  # where the move is a link and then an unlink
-        except (FileNotFoundError, NotADirectoryError):
-            # With the staging folder gone too, nothing is known, and twice is better than never.
-            moved = staged.parent.is_dir() or os.path.exists(intent.path)
-        if moved:
-            self._sign_receipt(item, Path(os.fsdecode(intent.path)))
+            healing.doubt(node, item, outcome.damaged)
+            del self._turns[item.id]
+        elif outcome.invalid and turn.doubts >= _DOUBTS:
+            self._reject(item, outcome.invalid)
         else:
-            self._node.store.set_fact(_intent_key(item), None)
-        self._node.store.commit()  # before the staged file is touched again
-        with contextlib.suppress(OSError):
-            staged.unlink()
-        return moved
+            turn.doubts += bool(outcome.invalid)
+            self._postpone(item, turn, outcome.failure or f"it does not open: {outcome.invalid}")
+
+    def _reject(self, item: Item, why: str) -> None:
+        """A repair symbol may have been made from a bad read, so others are worth asking for."""
+        node, symbols = self._node, item.held - item.layout.everything
+        log.error("%s from %s is invalid: %s", item.label, item.source, why)
+        node.drop(item, symbols or item.held, "invalid")
+        item.problem = f"invalid: {why}"
+        if not symbols:
+            item.ended = "cancelled"
+
+    def _schedule(self, item_id: bytes, pause_s: float) -> None:
+        due_at_s = self._turns[item_id].due_at_s = self._node.clock.running_s() + pause_s
+        heapq.heappush(self._queue, (due_at_s, next(self._serials), item_id))
+
+    def _has_delivered_to(self, inbox: Path) -> bool:
+        store = self._node.store
+        paths = [report.get("path", "") for _, report in store.history.latest(1)]
+        intents = (store.fact(_intent_key(item_id), _Intent) for item_id in store.items)
+        paths += [os.fsdecode(intent.path) for intent in intents if intent]
+        return any(Path(path).is_relative_to(inbox) for path in paths)
 
     def _sign_receipt(self, item: Item, path: Path) -> None:
         node = self._node
@@ -158,7 +175,7 @@ class Collector:
             "gateways": reports.gateways(node, item),
         }
         receipt = Receipt(item.id, report["late"], report["carriers"])
-        node.store.set_fact(_intent_key(item), None)
+        node.store.set_fact(_intent_key(item.id), None)
         node.store.history.add(report)
         events.delivered(node, report)
         _count(node, report)
@@ -172,17 +189,12 @@ class Collector:
             ", ".join(receipt.carriers),
         )
 
-    def _postpone(self, item: Item, failure: str) -> None:
-        pause_s = self._pauses_s.get(item.id, RETRY_S)
-        self._pauses_s[item.id] = min(2 * pause_s, _LAST_RETRY_S)
-        self._due_at_s[item.id] = self._node.clock.running_s() + pause_s
-        problem = f"cannot write to the inbox {self.inbox.path}: {failure}"
+    def _postpone(self, item: Item, turn: _Turn, problem: str) -> None:
+        self._schedule(item.id, turn.pause_s)
+        turn.pause_s = min(2 * turn.pause_s, _LAST_RETRY_S)
         if item.problem != problem:
             item.problem = problem
             log.error("%s: %s; it is kept, and will be tried again", item.label, problem)
-
-    def _intent(self, item: Item) -> _Intent | None:
-        return self._node.store.fact(_intent_key(item), _Intent)
 
     def _opener(self, item: Item) -> Opener:
         return Opener(item.id, item.manifest.envelope, self._keys.sealing)
@@ -200,5 +212,5 @@ def _count(node: Node, report: Report) -> None:
     node.store.set_fact("deliveries", counts)
 
 
-def _intent_key(item: Item) -> str:
-    return f"delivering/{item.id.hex()}"
+def _intent_key(item_id: bytes) -> str:
+    return f"delivering/{item_id.hex()}"

@@ -1,11 +1,14 @@
-"""`packmule gateway`, which the command line finds through an entry point."""
+"""`packmule gateway` and `inbox`, which the command line finds through entry points."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from agent.cli import options
+from agent.cli import options, output
+from agent.daemon.client import Client
+from agent.errors import PackmuleError
+from agent.problem import Problem
 from agent.storage.folder import StateFolder
 
 
@@ -43,3 +46,27 @@ def gateway(
     run_gateway(
         folder, options.settings(folder, config, listen, peer, no_discovery, http, **chosen)
     )
+
+
+def inbox(
+    accept: Annotated[
+        bool,
+        typer.Option("--accept", help="Take the folder as it now is: moved, emptied or replaced."),
+    ] = False,
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """Try whether files can land in the gateway's inbox; or accept a new folder in its place.
+
+    Example: packmule inbox --accept
+    """
+    with Client(StateFolder.find(state), starting=True) as client:
+        if "inbox" not in client.request("status", ids=[]):
+            raise PackmuleError("this node has no inbox: pick the first gateway with --state")
+        report = client.request("inbox", accept=accept)
+    if json:
+        output.print_json(report)
+    elif not report["problem"]:
+        output.say(f"Files land in {report['path']}.")
+    if report["problem"]:
+        raise PackmuleError(str(Problem(**report["problem"])))

@@ -2,91 +2,173 @@
 
 import contextlib
 import errno
+import hashlib
 import os
 import re
-from collections.abc import Callable
+import shutil
+import stat
+import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from agent.errors import PackmuleError, reason
+from agent.problem import Problem
 from agent.storage import disk
-from infra_gateway.names import alternatives, safe_parts
+from agent.storage.folder import StateFolder
+from infra_gateway.mark import Mark
+from infra_gateway.names import first_free, plain, safe_parts
 
-_NOT_A_FOLDER = (errno.ENOTDIR, errno.ELOOP)
-_NOT_FOR_FAT = re.compile(r'[^ -~]|["*:<>?|]|[. ]$')
+_A_WRONG_SETTING = (errno.ENOTDIR, errno.EEXIST, errno.EACCES, errno.EROFS)
+# How file systems refuse a name. exfat-fuse and SMB say that there is no such file.
+_A_BAD_NAME = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT, errno.EPERM)
+_LEFT_OVER = re.compile("[0-9a-f]{32}|trial-.*")
+_ACCEPT = "if you moved, emptied or replaced it on purpose, run `packmule inbox --accept`"
 
 
 class Inbox:
-    def __init__(self, path: Path) -> None:
+    """Its methods wait for a drive that may be slow or gone, so they are not for the engine."""
+
+    def __init__(
+        self, path: Path, folder: StateFolder, was_used: Callable[[Path], bool] = lambda _: False
+    ) -> None:
         self.path = path.expanduser().absolute()
-        # Inside the inbox, because only a rename within one file system is atomic.
-        self.staging = self.path / ".incoming"
+        self._store = folder.payload
+        self._swept = False
+        self.shares_the_stores_disk = False
         try:
-            self.prepare()
+            self._mark = Mark(self.path, folder, lambda: was_used(self.path))
+        except OSError as error:
+            raise PackmuleError(f"cannot read {folder.inbox_marks}: {reason(error)}") from error
+        try:
+            self.staging()
+        except OSError as error:  # any other trouble may pass, and pieces can come in meanwhile
+            if self._mark.is_new and error.errno in _A_WRONG_SETTING:
+                raise PackmuleError(
+                    f"cannot use {self.path} as the inbox: {reason(error)}"
+                ) from error
+
+    def staging(self) -> Path:
+        """Inside the inbox, because only a rename within one file system is atomic."""
+        if (marked := self._mark.find()) is None:
+            raise _AwayError(errno.ENOENT, "it is not there")
+        self.shares_the_stores_disk = marked.stat().st_dev == self._store.stat().st_dev
+        if not self._swept:
+            self._swept = True
+            for path in (*marked.iterdir(), *marked.parent.iterdir()):
+                if _LEFT_OVER.fullmatch(path.name):
+                    with contextlib.suppress(OSError):
+                        shutil.rmtree(path) if path.is_dir() else path.unlink()
+        return marked
+
+    def look(self, rehearse: bool = False) -> Problem | None:
+        """What keeps files out, if anything. Only a rehearsal writes."""
+        try:
+            staging = self.staging()
+            if rehearse:
+                self._rehearse(staging)
+        except _AwayError:
+            cause = f"the inbox {self.path} is not there, so files wait in the store"
+            return Problem("inbox", cause, f"mount its drive; or, {_ACCEPT}")
+        except OSError as error:
+            cause = f"cannot write to the inbox {self.path}: {reason(error)}"
+            return Problem("inbox", cause, "check its drive, its room and its permissions")
+        return None
+
+    def accept(self) -> None:
+        """On the operator's word, what is at the path now is the inbox."""
+        try:
+            if self._mark.find() is None:
+                self._mark.make()
         except OSError as error:
             raise PackmuleError(f"cannot use {self.path} as the inbox: {reason(error)}") from error
 
-    def prepare(self) -> None:
-        if not self.staging.is_dir():
-            self.path.mkdir(parents=True, exist_ok=True)
-            self.staging.mkdir(mode=0o700, exist_ok=True)
-            disk.sync_path(self.path)
-            disk.sync_path(self.path.parent)
-        if not os.access(self.staging, os.W_OK):
-            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
-
-    def sweep(self) -> None:
-        for path in self.staging.iterdir():
-            if re.fullmatch("[0-9a-f]{32}", path.name):
-                path.unlink()
+    def confirm(self, path: Path, size_bytes: int, sha256: bytes) -> bool:
+        """Whether just this file is in the inbox. If so, it is now durable there."""
+        try:
+            with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+                status = os.fstat(file.fileno())
+                if not (
+                    path.is_relative_to(self.path)
+                    and stat.S_ISREG(status.st_mode)
+                    and (status.st_dev, status.st_size)
+                    == (self.staging().stat().st_dev, size_bytes)
+                    and hashlib.file_digest(file, "sha256").digest() == sha256
+                ):
+                    return False
+                disk.sync(file.fileno())
+            disk.sync_path(path.parent)
+        except OSError:
+            return False
+        return True
 
     def publish(self, staged: Path, sender: str, name: str, before: Callable[[Path], None]) -> Path:
-        """Move a staged file to the first free form of its name, telling `before` of each try."""
+        """Move a staged file to a free form of its name, telling `before` of each try."""
         parts = safe_parts(name)
         try:
-            return self._publish(staged, [sender, *parts], before)
+            return _publish(self.path, staged, [sender, *parts], before)
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EILSEQ):
+            if error.errno not in _A_BAD_NAME or not staged.exists():
                 raise
-        # The file system, a USB stick's perhaps, refuses a character.
-        return self._publish(staged, [sender, *(_NOT_FOR_FAT.sub("_", p) for p in parts)], before)
+        return _publish(self.path, staged, [sender, *map(plain, parts)], before)
 
-    def _publish(self, staged: Path, parts: list[str], before: Callable[[Path], None]) -> Path:
-        with contextlib.ExitStack() as stack:
-            path, fd = self.path, os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-            stack.callback(os.close, fd)
-            for part in parts[:-1]:
-                name, fd = _enter(fd, part)
-                stack.callback(os.close, fd)
-                path /= name
-            for name in alternatives(parts[-1]):
-                if not _exists(fd, name):
-                    before(path / name)
-                    with contextlib.suppress(FileExistsError):
-                        disk.move_without_replacing(staged, fd, name)
-                        break
-        return path / name
+    def _rehearse(self, staging: Path) -> None:
+        """Every step of a delivery, out of sight of programs that watch the inbox."""
+        if not os.access(self.path, os.W_OK | os.X_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+        with tempfile.TemporaryDirectory(prefix="trial-", dir=staging) as name:
+            trial, data = Path(name), os.urandom(4096)
+            with (staged := trial / "staged").open("wb") as file:
+                file.write(data)
+                file.flush()
+                disk.sync(file.fileno())
+            if _publish(trial, staged, ["sender", "file"], lambda _: None).read_bytes() != data:
+                raise OSError(errno.EIO, "a file read back altered")
 
 
-def _enter(parent_fd: int, part: str) -> tuple[str, int]:
-    """Open a sub-folder, making it if need be. A file or a link of that name is stepped around."""
-    names = alternatives(part)
-    while True:
-        name = next(names)
-        with contextlib.suppress(FileExistsError):
-            os.mkdir(name, dir_fd=parent_fd)
-            disk.sync(parent_fd)
-        try:
-            return name, os.open(
-                name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent_fd
-            )
-        except OSError as error:
-            if error.errno not in _NOT_A_FOLDER:
-                raise
+class _AwayError(OSError):
+    pass
 
 
-def _exists(folder_fd: int, name: str) -> bool:
+def _publish(top: Path, staged: Path, parts: list[str], before: Callable[[Path], None]) -> Path:
+    with contextlib.ExitStack() as stack:
+        path, fd = top, stack.enter_context(_folder(top))
+        os.stat(staged.relative_to(top), dir_fd=fd)  # so what was opened is no bare mount point
+        for part in parts[:-1]:
+            name, fd = _enter(stack, fd, part)
+            path /= name
+        while True:
+            name = first_free(parts[-1], lambda name: _mode(fd, name) is not None)
+            before(path / name)
+            with contextlib.suppress(FileExistsError):
+                disk.move_without_replacing(staged, fd, name)
+                return path / name
+
+
+@contextlib.contextmanager
+def _folder(path: Path | str, parent_fd: int | None = None) -> Iterator[int]:
+    flags = os.O_RDONLY | os.O_DIRECTORY | (0 if parent_fd is None else os.O_NOFOLLOW)
+    fd = os.open(path, flags, dir_fd=parent_fd)
     try:
-        os.stat(name, dir_fd=folder_fd, follow_symlinks=False)
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def _enter(stack: contextlib.ExitStack, parent_fd: int, part: str) -> tuple[str, int]:
+    """Open a sub-folder, making it if need be. A file or a link of that name is stepped around."""
+
+    def is_taken(name: str) -> bool:
+        return (mode := _mode(parent_fd, name)) is not None and not stat.S_ISDIR(mode)
+
+    name = first_free(part, is_taken)
+    with contextlib.suppress(FileExistsError):
+        os.mkdir(name, dir_fd=parent_fd)
+    disk.sync_folder(parent_fd)  # also if it is there: a crash may have come just after the mkdir
+    return name, stack.enter_context(_folder(name, parent_fd))
+
+
+def _mode(folder_fd: int, name: str) -> int | None:
+    try:
+        return os.stat(name, dir_fd=folder_fd, follow_symlinks=False).st_mode
     except FileNotFoundError:
-        return False
-    return True
+        return None

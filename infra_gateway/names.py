@@ -1,13 +1,16 @@
 """Making a sender's file name safe to use in the inbox."""
 
-import itertools
 import re
-from collections.abc import Iterator
+import secrets
+from collections.abc import Callable
 
 from agent.text import is_control
 
 _MAX_NAME_BYTES = 255
+_PLAIN_NAME_BYTES = 128
 _MAX_DEPTH = 32
+_MAX_NUMBER = 1 << 32
+_NOT_FOR_FAT = re.compile(r'[^ -~]|["*:<>?|]|[. ]$')
 _EXTENSION = re.compile(r"(?<=.)(\.tar)?\.[A-Za-z0-9]{1,10}$")
 
 
@@ -18,11 +21,29 @@ def safe_parts(name: str) -> list[str]:
     return [*parts[: _MAX_DEPTH - 1], "_".join(parts[_MAX_DEPTH - 1 :])][: len(parts)]
 
 
-def alternatives(part: str) -> Iterator[str]:
-    """`a.txt`, `a (2).txt`, `a (3).txt` and so on, each cut to a length that fits."""
+def plain(part: str) -> str:
+    """A form that any file system takes, that of a USB stick or a network share included."""
+    return _NOT_FOR_FAT.sub("_", _numbered(part, 1, _PLAIN_NAME_BYTES))
+
+
+def first_free(part: str, is_taken: Callable[[str], bool]) -> str:
+    """`a.txt`, or else `a (2).txt`, `a (3).txt` and so on.
+
+    It searches by halves, so the n-th file of one name costs about 2 log n looks.
+    """
+    taken, free = 0, 1
+    while is_taken(_numbered(part, free)):
+        # A sender could take each power of two in turn.
+        taken, free = free, 2 * free if free < _MAX_NUMBER else free + secrets.randbelow(free)
+    while free - taken > 1:
+        middle = (taken + free) // 2
+        taken, free = (middle, free) if is_taken(_numbered(part, middle)) else (taken, middle)
+    return _numbered(part, free)
+
+
+def _numbered(part: str, number: int, most_bytes: int = _MAX_NAME_BYTES) -> str:
     found = _EXTENSION.search(part)
     extension = found[0] if found else ""
+    ending = extension if number == 1 else f" ({number}){extension}"
     stem = part.removesuffix(extension).encode()
-    for number in itertools.count(1):
-        ending = extension if number == 1 else f" ({number}){extension}"
-        yield stem[: _MAX_NAME_BYTES - len(ending)].decode(errors="ignore") + ending
+    return stem[: most_bytes - len(ending)].decode(errors="ignore") + ending

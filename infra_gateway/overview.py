@@ -25,6 +25,7 @@ def overview(node: Node) -> Report:
         "time": events.timestamp(),
         "stored_bytes": node.store.held_bytes.total(),
         "delivered": collector.totals(node),
+        "problems": reports.problems(node),
         "under_way": len(under_way),
         "items": reports.several(node, soonest),
         "deliveries": deliveries(node, _DELIVERIES),

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import logging
 import threading
+from pathlib import Path
 
 from agent.daemon.config import Config
 from agent.daemon.node import Node
@@ -15,10 +16,13 @@ from agent.errors import PackmuleError
 from agent.routing.individual import Individual
 from agent.storage.enrolment import load_fleet_keys, load_identity
 from agent.storage.folder import StateFolder
-from infra_gateway.assembly import assemble
-from infra_gateway.collector import RETRY_S, Collector
+from agent.storage.history import Report
+from infra_gateway.assembly import Job
+from infra_gateway.collector import Collector
+from infra_gateway.delivery import deliver
 from infra_gateway.hooks import Hooks
-from infra_gateway.inbox import Inbox
+
+_LOOK_S = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +40,9 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
         else:
             if config.hook:
                 duties.append(Hooks(node).run)
-            inbox = Inbox(config.inbox or folder.inbox)
-            duties.append(functools.partial(deliver, Collector(node, keys, inbox)))
-            log.info("files land in %s", inbox.path)
+            collector = Collector(node, keys, config.inbox or folder.inbox)
+            duties.append(functools.partial(keep_delivering, collector))
+            log.info("files land in %s", collector.inbox.path)
         # These import libraries that cost time and memory, so only where they are wanted.
         if config.mqtt:
             from infra_gateway.mqtt.uplink import Uplink
@@ -58,20 +62,43 @@ def _advise_edge(node: Node) -> None:
         log.warning("with no --mqtt, this edge reaches the collector only as a device would")
 
 
-async def deliver(collector: Collector, service: Service) -> None:
-    """Assemble complete items, on a thread of their own so that contacts go on meanwhile."""
+async def keep_delivering(collector: Collector, service: Service) -> None:
+    """On a thread of its own, so that contacts go on however slow the inbox's drive is."""
     loop, due, stop = asyncio.get_running_loop(), asyncio.Event(), threading.Event()
-    service.notes["inbox"] = str(collector.inbox.path)
+    inbox, spare_bytes = collector.inbox, service.node.config.min_free_bytes // 2
+    one_look = asyncio.Lock()
+
+    async def look() -> None:
+        async with one_look:
+            if (trouble := await asyncio.to_thread(inbox.look)) != collector.trouble:
+                await service.call(collector.note_inbox, trouble)
+
+    async def answer(request: Report) -> Report:
+        async with one_look:
+            if request.get("accept"):
+                await asyncio.to_thread(inbox.accept)
+            trouble = await asyncio.to_thread(inbox.look, rehearse=True)
+        await look()
+        return {"path": str(inbox.path), "problem": trouble and trouble._asdict()}
+
+    def intend(job: Job, path: Path) -> bool:
+        return not stop.is_set() and bool(service.attempt_from_thread(collector.intend, job, path))
+
+    service.notes["inbox"], service.commands["inbox"] = str(inbox.path), answer
     collector.wake = lambda: loop.call_soon_threadsafe(due.set)
     try:
         while True:
             due.clear()
             with contextlib.suppress(PackmuleError):  # the engine has logged it
+                await look()
                 while job := await service.call(collector.next_job):
-                    outcome = await asyncio.to_thread(assemble, job, stop)
+                    told = functools.partial(intend, job)
+                    outcome = await asyncio.to_thread(deliver, job, inbox, spare_bytes, told, stop)
+                    if outcome.failure:
+                        await look()
                     await service.call(collector.conclude, job, outcome)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(RETRY_S):
+                async with asyncio.timeout(_LOOK_S):
                     await due.wait()
     finally:
         stop.set()

@@ -1,6 +1,7 @@
 """Real engines and real stores, joined by pipes in memory, on a clock that tests move."""
 
 import dataclasses
+import functools
 import random
 import threading
 
@@ -16,9 +17,8 @@ from agent.routing.terms import Terms
 from agent.security.certificates import EDGE
 from agent.security.identity import FleetKeys
 from agent.storage.folder import StateFolder
-from infra_gateway.assembly import assemble
 from infra_gateway.collector import Collector
-from infra_gateway.inbox import Inbox
+from infra_gateway.delivery import deliver
 
 HOUR = 3600.0
 
@@ -50,6 +50,15 @@ class FakeMachine(Machine):
         return self.synchronised
 
 
+def deliver_all(collector, do):
+    """What a gateway's process does, on one thread. `do` runs an action as a step."""
+    if (trouble := collector.inbox.look()) != collector.trouble:
+        do(collector.note_inbox, trouble)
+    while job := do(collector.next_job):
+        intend = functools.partial(do, collector.intend, job)
+        do(collector.conclude, job, deliver(job, collector.inbox, 0, intend, threading.Event()))
+
+
 class Station:
     """One node of the world."""
 
@@ -67,7 +76,7 @@ class Station:
         self.engine = Engine(self.node, self._emit)
         self.impatient = False
         if self.identity.is_collector:
-            self.collector = Collector(self.node, world.keys, Inbox(world.inbox))
+            self.collector = Collector(self.node, world.keys, world.inbox)
 
     def crash(self):
         """Lose all that is not committed, and start again."""
@@ -89,8 +98,7 @@ class Station:
     def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False, **terms):
         upload = self.do(lifecycle.begin_upload, self.node, name, len(data))
         upload.write(data)
-        item = upload.finish(Terms(deadline_s, **terms))
-        item.drop_late = drop_late
+        item = upload.finish(Terms(deadline_s, **terms), drop_late)
         self.do(lifecycle.accept, self.node, item)
         return item.id
 
@@ -108,8 +116,10 @@ class Station:
         return self.node.carried_bytes
 
     def deliver(self):
-        while job := self.do(self.collector.next_job):
-            self.do(self.collector.conclude, job, assemble(job, threading.Event()))
+        deliver_all(self.collector, self.do)
+
+    def accept_inbox(self):
+        self.collector.inbox.accept()
 
 
 class Wire:
@@ -227,5 +237,5 @@ class World:
 
     def delivered(self):
         """The inbox, as contents by relative path."""
-        files = (path for path in self.inbox.rglob("*") if path.is_file())
+        files = (p for p in self.inbox.rglob("*") if p.is_file() and p.name != ".keep")
         return {str(path.relative_to(self.inbox)): path.read_bytes() for path in files}

@@ -5,6 +5,7 @@ from typing import Any
 
 from agent.cli import output
 from agent.daemon.client import Client
+from agent.problem import Problem
 from agent.storage.folder import StateFolder
 from agent.units import format_size
 
@@ -48,8 +49,11 @@ def print_status(report: dict[str, Any], everything: bool) -> None:
         output.say("No items.")
     if hidden:
         output.say(f"{len(hidden)} older deliveries are not shown: use --all")
+    problems = [str(Problem(**problem)) for problem in report.get("problems", ())]
+    for problem in problems:
+        output.say(f"Problem: {problem}")
     for item in items:
-        if item["problem"]:
+        if item["problem"] and item["problem"] not in problems:
             output.say(f"Problem with {item['id'][:8]}: {item['problem']}")
     for name, problem in report.get("outbox", {}).get("problems", {}).items():
         output.say(f"In the outbox, {name}: {problem}")

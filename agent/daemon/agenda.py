@@ -35,6 +35,14 @@ class Agenda:
                 heapq.heappush(self._queue, urgency(self._node, item))
             self._entries[item.id] = None
 
+    def forget(self, item_id: bytes) -> None:
+        """The queue drops it when its turn comes, unless a peer that never answers delays that."""
+        self.peer_loads.pop(item_id, None)
+        items = self._node.store.items
+        if len(self._queue) > 2 * len(items) + _BATCH:
+            self._entries = {key: value for key, value in self._entries.items() if key in items}
+            self._queue = sorted(entry for entry in self._queue if entry[2] in items)
+
     def upcoming(self, count: int) -> list[bytes]:
         return [item_id for *_, item_id in heapq.nsmallest(count, self._queue)]
 

@@ -57,6 +57,8 @@ class Contact:
 
     def hear(self, news: News) -> None:
         self._gossip.announce(news.headlines)
+        for item_id in news.gone:
+            self._sender.forget(item_id)
         if self.peer.is_gateway:
             self._gossip.ask(news.awaited)
         loads = self._sender.agenda.peer_loads

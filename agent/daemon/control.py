@@ -90,6 +90,8 @@ class Control:
                 return {}
             case "send":
                 return await self._send(request, writer)
+            case str(command) if command in self._service.commands:
+                return await self._service.commands[command](request)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
 
     async def _send(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> Report:
@@ -104,8 +106,7 @@ class Control:
             with _bypassing(writer) as source, _disk_errors(upload.name):
                 await _reply(writer, {})
                 await self._take_in(upload, expected_bytes or 0, source)
-                item = await asyncio.to_thread(upload.finish, terms)
-            item.drop_late = bool(request.get("drop_late"))
+                item = await asyncio.to_thread(upload.finish, terms, bool(request.get("drop_late")))
             return await call(lifecycle.accept, node, item)
         finally:
             await call(lifecycle.end_upload, node, upload)

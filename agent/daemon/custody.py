@@ -23,6 +23,8 @@ def hand_over(
         return
     item.note_handover(peer.name, taken, decision, item.deadline - node.clock.now())
     item.passed_over.pop(peer.name, None)
+    if node.owns(item):
+        item.active_at = node.clock.now()
     if not node.owns(item) and not decision.max_splits:
         node.store.release(item, taken)
     if current and not peer.is_gateway:
@@ -40,18 +42,6 @@ def heed_gateway(node: Node, item: Item, peer: Member, answer: Answer) -> None:
         if lasting != item.declined:
             item.declined = lasting
             node.store.save(item)
-    # A damaged copy is the worse problem, so its report stays.
-    if node.identity.is_edge or (node.owns(item) and item.is_whole):
+    if node.identity.is_edge or node.owns(item):
         declined = answer.refusal not in ("", Refusal.SETTLED)
         item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
-
-
-def check_own_copy(node: Node, item: Item, pieces: PieceSet) -> None:
-    """The peer's word is not enough to delete anything."""
-    if not pieces:
-        return
-    source = node.verifier.member(item.signed.certificate)
-    with node.store.open_payload(item) as file:
-        damaged = file.damaged(source, item.id, item.layout, pieces)
-    if damaged:
-        node.discard_damaged(item, damaged)

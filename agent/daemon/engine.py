@@ -11,7 +11,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from agent.daemon import lifecycle
+from agent import schema
+from agent.daemon import healing, lifecycle
 from agent.daemon.contact import Contact
 from agent.daemon.node import News, Node
 from agent.errors import PackmuleError, reason
@@ -66,13 +67,13 @@ class Engine(Generic[Key]):
                 return result
             except PackmuleError:
                 raise  # a refusal, made before anything changed
-            except Exception:
-                self._abandon()
+            except Exception as error:
+                self._abandon(error)
                 raise
             finally:
                 if not shared:
                     self._conclude()
-        except (OSError, sqlite3.Error) as error:
+        except (OSError, sqlite3.Error, schema.FormatError) as error:
             log.error("cannot use the store in %s: %s", self.node.folder.path, reason(error))
             raise PackmuleError(f"the daemon cannot use its store: {reason(error)}") from error
         except PackmuleError:
@@ -115,6 +116,8 @@ class Engine(Generic[Key]):
         """Call about once a second, with the time of each link's latest heartbeat."""
         node, now_s = self.node, self.node.clock.running_s()
         lifecycle.expire(node)
+        lifecycle.renew_overdue(node)
+        healing.tend(node)
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
                 contact.heard(node.clock.at(heard_at_s[key]))
@@ -146,8 +149,8 @@ class Engine(Generic[Key]):
             if self.node.store.dirty:
                 self.node.save_clock()  # no stored time may lie ahead of the stored clock
                 self.node.store.commit()
-        except Exception:
-            self._abandon()
+        except Exception as error:
+            self._abandon(error)
             raise
         for key, contact in self._contacts.items():
             if frames := contact.session.take_output():
@@ -163,6 +166,10 @@ class Engine(Generic[Key]):
             node.statistics_changed()
             node.save_statistics()
         news, node.news = node.news, News()
+        if node.intake:  # however the contact that brought the last piece has ended
+            for item in filter(None, map(node.store.items.get, news.arriving)):
+                if item.is_whole:
+                    node.intake.completed(item)
         news.headlines = self._due_headlines(news.headlines)
         moved = self._at_gateway != node.neighbourhood.at_gateway
         self._at_gateway = node.neighbourhood.at_gateway
@@ -184,10 +191,12 @@ class Engine(Generic[Key]):
         due, self._headlines, self._announce_at_s = self._headlines, [], now_s + _ANNOUNCE_S
         return due
 
-    def _abandon(self) -> None:
+    def _abandon(self, error: Exception) -> None:
         """Forget a failed step. Sessions cannot be wound back, so they end and start anew."""
         contacts, self._contacts = self._contacts, {}
         self._output.hang_up |= dict.fromkeys(contacts, "this node had a fault")
-        self.node.recover()
-        for contact in contacts.values():
-            contact.end("this node had a fault")
+        try:
+            self.node.recover(error)
+        finally:
+            for contact in contacts.values():
+                contact.end("this node had a fault")

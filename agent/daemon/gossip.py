@@ -4,12 +4,13 @@ import logging
 from collections.abc import Iterable
 
 from agent import schema
-from agent.daemon import reports
+from agent.daemon import limits, reports
 from agent.daemon.node import Node
 from agent.protocol.documents import RECEIPT_RANK, Headline, Notice, Receipt
 from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, Ask, Headlines, Notices
 from agent.protocol.session import Session
 from agent.security.certificates import NotAuthenticError
+from agent.storage.notices import KEPT_ON_DEVICES
 from agent.units import format_size
 
 _RECENT = 256  # announced to every peer; older ones only to peers that list the item
@@ -24,15 +25,12 @@ def settle(node: Node, headline: Headline, notice: Notice) -> None:
     store = node.store
     if headline.rank <= store.notices.rank(headline.item):
         return
-    store.notices.add(headline, notice)
-    node.news.headlines.append(headline)
-    node.awaited.pop(headline.item, None)
-    node.collected.pop(headline.item, None)
-    item = store.items.get(headline.item)
     if headline.rank < RECEIPT_RANK:
-        if item and not node.owns(item) and item.manifest.attempt <= headline.rank:
-            node.discard(item, "cancelled")
+        _cancel(node, headline, notice)
         return
+    store.notices.add_receipt(headline, notice)
+    _spread(node, headline)
+    item = store.items.get(headline.item)
 
     # An item that was given up may still have been delivered by relays.
     own = [reports.last(node, item)] if item and node.owns(item) else []
@@ -44,7 +42,27 @@ def settle(node: Node, headline: Headline, notice: Notice) -> None:
     if item:
         if not own and not node.identity.is_gateway:
             log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))
-        store.remove(item)
+        node.remove(item)
+
+
+def _cancel(node: Node, headline: Headline, notice: Notice) -> None:
+    signer = node.verifier.member(notice.document.certificate).name
+    if signer in node.revoked or len(notice.document.body) > limits.MAX_CANCELLATION_BYTES:
+        node.count_dropped("refused cancellation", 1)
+        return
+    own, item = signer == node.name, node.store.items.get(headline.item)
+    kept = KEPT_ON_DEVICES if own else limits.MAX_CANCELLATIONS_OF_PEER
+    crowded = node.store.notices.add_cancellation(headline, notice, signer, kept)
+    if item or not crowded:  # or a flood could go round and round, new to each node every time
+        _spread(node, headline)
+    if item and not own and item.manifest.attempt <= headline.rank:
+        node.discard(item, "cancelled")
+
+
+def _spread(node: Node, headline: Headline) -> None:
+    node.news.headlines.append(headline)
+    node.awaited.pop(headline.item, None)
+    node.collected.pop(headline.item, None)
 
 
 class Gossip:

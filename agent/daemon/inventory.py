@@ -2,7 +2,8 @@
 
 from agent.daemon.agenda import Agenda
 from agent.daemon.gossip import Gossip
-from agent.daemon.node import MAX_ITEMS, Node
+from agent.daemon.limits import MAX_ITEMS, NameBudget, names_in
+from agent.daemon.node import Node
 from agent.protocol.framing import ProtocolError
 from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory
 from agent.protocol.session import Session
@@ -23,6 +24,7 @@ class Inventories:
         self._untold: list[bytes] = []  # the next one last
         self._told_at_s = node.clock.running_s()
         self._heard = 0
+        self._names = NameBudget(lambda item_id: item_id in agenda.peer_loads, {})
         self.informed = False  # of the peer's greeting
 
     def greet(self, gives: bool) -> None:
@@ -57,8 +59,9 @@ class Inventories:
                 node.hear_of_arrival(item, arrived)
             if item and attempt < item.manifest.attempt:
                 load = load._replace(held_bytes=0)  # so that it is offered the new deadline
-            sizes = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
-            self._agenda.peer_loads[item_id] = load if item else sizes
+            if not (item and self._names.claim(item_id, names_in(load.plan, load.givers))):
+                load = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
+            self._agenda.peer_loads[item_id] = load
         self.informed |= not inventory.more
 
     def _tell(self, more: bool = False) -> None:

@@ -1,11 +1,13 @@
 """The life of an item on a node, apart from contacts: sent, cancelled, retried or out of time."""
 
 import dataclasses
+import itertools
 import logging
 
 from agent.daemon import gossip, reports
-from agent.daemon.node import MAX_ITEMS, Node
-from agent.daemon.upload import Upload
+from agent.daemon.limits import MAX_ITEMS
+from agent.daemon.node import Node
+from agent.daemon.upload import Sealing, Upload
 from agent.errors import PackmuleError
 from agent.protocol.documents import Cancellation, Headline
 from agent.routing.terms import Terms
@@ -16,22 +18,39 @@ from agent.units import format_duration, format_size
 
 KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
 KEEP_PARTIAL_S = 30 * 86400.0  # at a gateway, past the deadline and idle: the source may still come
+_INDEX_MARGIN_BYTES = 128 << 10  # for the receipts of what is under way
+_LEAST_PATIENCE_S = 30.0
+_RENEWED_AT_ONCE = 32
 
 log = logging.getLogger(__name__)
 
 
-def begin_upload(node: Node, name: str, size_bytes: int | None) -> Upload:
+def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = False) -> Upload:
+    """If the original `stays` where the daemon can read it, there need be no room for a copy."""
     if node.identity.is_gateway:
         raise PackmuleError("this node is the gateway: send from a device, picked with --state")
     if len(node.store.items) >= MAX_ITEMS:
         raise PackmuleError(f"the store has its limit of {MAX_ITEMS} items: wait, or cancel some")
     bytes_per_s = node.neighbourhood.usual_bytes_per_s * node.clock.speed
-    upload = Upload(node.identity, node.store.payload_path, name, size_bytes, bytes_per_s)
-    reserve(node, upload, size_bytes or 0)
+    path_of = node.store.payload_path
+    upload = Upload(node.identity, path_of, node.clock.now, name, size_bytes, bytes_per_s)
+    (reserve_or_do_without if stays else reserve)(node, upload, size_bytes or 0)
     return upload
 
 
-def reserve(node: Node, upload: Upload, size_bytes: int) -> None:
+def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
+    try:
+        reserve(node, upload, size_bytes)
+    except PackmuleError:
+        if node.store.index_room_bytes() < _INDEX_MARGIN_BYTES + 2 * upload.tags_size(size_bytes):
+            raise PackmuleError(
+                "the disk has no room even for its record: it goes once others are delivered, "
+                "or some space is freed"
+            ) from None
+        upload.in_place = True
+
+
+def reserve(node: Node, upload: Sealing, size_bytes: int) -> None:
     """Set space aside for an upload to reach this size."""
     more_bytes = upload.stored_size(size_bytes) - node.uploading[upload.id]
     if more_bytes > node.room_bytes(for_others=False):
@@ -50,10 +69,10 @@ def reserve(node: Node, upload: Upload, size_bytes: int) -> None:
     )
 
 
-def end_upload(node: Node, upload: Upload) -> None:
-    """Release what was set aside, and delete the pieces unless the item was accepted."""
+def end_upload(node: Node, upload: Sealing) -> None:
+    """Release what was set aside, and delete the pieces unless an item has them now."""
     del node.uploading[upload.id]
-    if upload.id not in node.store.items:
+    if upload.id not in node.store.items or upload.path != node.store.payload_path(upload.id):
         upload.path.unlink(missing_ok=True)
 
 
@@ -70,7 +89,7 @@ def accept(node: Node, item: Item) -> Report:
 def cancel(node: Node, prefix: str) -> Report:
     item = _own_item(node, prefix, "cancel")
     if item.ended != "cancelled":
-        _end(node, item, "cancelled")
+        end(node, item, "cancelled")
         manifest = item.manifest
         notice = signatures.sign_notice(
             node.identity, Cancellation(manifest.nonce, manifest.attempt)
@@ -91,16 +110,52 @@ def renew(node: Node, item: Item, terms: Terms, deadline: float) -> None:
     """Sign the next attempt at one of this node's items."""
     attempt = item.manifest.attempt + 1
     manifest = dataclasses.replace(item.manifest, attempt=attempt, **terms._asdict())
+    if item.ended:
+        item.problem = ""
     item.renew(signatures.sign(node.identity, manifest), deadline)
     node.store.save(item)
+    node.store.relabel(item)
     node.news.ready.add(item.id)
     node.news.renewed.add(item.id)
     due = format_duration(deadline - node.clock.now())
     log.info("%s: queued again, due in %s", item.label, due)
 
 
+def renew_overdue(node: Node) -> None:
+    """Begin afresh where a gateway is said to have pieces, and yet no receipt comes.
+
+    That gateway may be an edge that is lost, or it may have had to drop them. At a gateway there
+    is no need: a source sends whatever that one asks for.
+    """
+    if not node.neighbourhood.at_gateway:
+        overdue = (i for i in node.store.items.values() if i.at_source and _is_overdue(node, i))
+        for item in list(itertools.islice(overdue, _RENEWED_AT_ONCE)):
+            log.info("%s: its receipt is overdue", item.label)
+            renew(node, item, item.terms, item.deadline)
+
+
+def _is_overdue(node: Node, item: Item) -> bool:
+    """Once later word has come from a gateway, or half of the time that was left has gone.
+
+    For the first, it also waits as long as the item took to get this far. That doubles the wait
+    each time round, so a collector that is away for long causes few attempts.
+    """
+    now = node.clock.now()
+    if not item.arrived or item.ended or item.deadline <= now:
+        return False
+    patience_s = (item.deadline - item.active_at) / 2
+    if node.neighbourhood.news_at > item.active_at:
+        age_s = item.active_at - (item.deadline - item.manifest.lifetime_s)
+        patience_s = min(max(age_s, _LEAST_PATIENCE_S), patience_s)
+    if now - item.active_at <= patience_s:
+        return False
+    return not (item.lacking_bytes and (item.budget > 0 if node.policy.codes else item.custody))
+
+
 def expire(node: Node) -> None:
     now = node.clock.now()
+    for item in [i for i in node.store.items.values() if i.is_hollow and i.id not in node.offers]:
+        node.remove(item)  # a crash came before the offer closed
     for item in [i for i in node.store.items.values() if i.deadline <= now or i.ended]:
         if not node.owns(item):
             if not node.identity.is_gateway or _abandoned(node, item, now):
@@ -109,7 +164,7 @@ def expire(node: Node) -> None:
             if item.ended_at + KEEP_ENDED_S <= now:
                 _purge(node, item)
         elif item.drop_late:
-            _end(node, item, "expired")
+            end(node, item, "expired")
 
 
 def _abandoned(node: Node, item: Item, now: float) -> bool:
@@ -119,9 +174,10 @@ def _abandoned(node: Node, item: Item, now: float) -> bool:
     return idle_s >= KEEP_PARTIAL_S and not owed
 
 
-def _end(node: Node, item: Item, state: str) -> None:
+def end(node: Node, item: Item, state: str) -> None:
     item.ended, item.ended_at = state, node.clock.now()
     node.store.save(item)
+    node.store.relabel(item)
     log.info("%s: %s", item.label, state)
 
 
@@ -134,9 +190,9 @@ def _reclaim(node: Node, needed_bytes: int) -> None:
     """Give up the copies of ended items, oldest first, if that makes enough room."""
     ended = sorted((i for i in node.store.items.values() if i.ended), key=lambda i: i.ended_at)
     short_bytes = needed_bytes - node.room_bytes(for_others=False)
-    if sum(item.held_bytes for item in ended) >= short_bytes:
+    if sum(item.stored_bytes for item in ended) >= short_bytes:
         while short_bytes > 0:
-            short_bytes -= ended[0].held_bytes
+            short_bytes -= ended[0].stored_bytes
             _purge(node, ended.pop(0))
         node.store.commit()  # the disk shows the space only afterwards
 

@@ -30,6 +30,7 @@ class Metrics:
         states = Counter(dict.fromkeys(("queued", "carried", "late"), 0))
         states.update(reports.state(node, item) for item in reports.under_way(node))
         self.gauge("items", "Own or incoming items that are not delivered", states, "state")
+        self.gauge("problems", "Faults of the node as a whole", len(node.problems))
         self.gauge("stored_bytes", "Pieces on disk", node.store.held_bytes.total())
         self.gauge("carried_bytes", "Pieces on disk for other nodes", node.carried_bytes)
         self.gauge("room_bytes", "What quota and disk leave", max(node.room_bytes(False), 0))

@@ -8,20 +8,21 @@ from typing import NamedTuple, Protocol
 
 from agent.daemon.clock import Anchor, Clock, Machine
 from agent.daemon.config import Config
+from agent.daemon.limits import NameBudget, names_in
 from agent.model.summary import Summary, Uplink
+from agent.problem import Problem
 from agent.protocol.documents import Headline
 from agent.protocol.messages import Status
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import Policy, Side
-from agent.security.certificates import Member
+from agent.security.certificates import Member, NotAuthenticError
 from agent.security.identity import Identity
 from agent.security.signatures import Verifier
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
+from agent.storage.original import OriginalFile
+from agent.storage.payload import PieceFile
 from agent.storage.store import Store
-
-MAX_ITEMS = 50_000
-MAX_ITEMS_OF_PEER = 20_000  # of one other node
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class Intake(Protocol):
     """What the collector adds to a node."""
 
     def admit(self, item: Item) -> None:
-        """Fill in a new item's name, size and checksum; or raise, if it is not to be taken."""
+        """Raise, unless what is offered is to be taken. A new item gets its name and checksum."""
 
     def completed(self, item: Item) -> None:
         """The pieces in the store rebuild the item."""
@@ -54,6 +55,7 @@ class News:
 
     arriving: set[bytes] = field(default_factory=set)  # items that gained pieces
     lost: set[bytes] = field(default_factory=set)  # items that had pieces dropped
+    gone: set[bytes] = field(default_factory=set)  # items that this node no longer has
     ready: set[bytes] = field(default_factory=set)  # items that are due a fresh decision
     renewed: set[bytes] = field(default_factory=set)  # items of which peers have an old attempt
     headlines: list[Headline] = field(default_factory=list)
@@ -79,8 +81,10 @@ class Node:
         self.policy = policy
         self.intake: Intake | None = None
         self.verifier = Verifier(identity.authority)
-        self.store = Store(folder, identity.is_collector)
+        self.store = Store(folder, identity.is_collector, self._is_authentic)
         anchor = self.store.fact("clock", Anchor)
+        if (self.store.rebuilt or not anchor) and (latest := self.store.latest_time()):
+            anchor = anchor if anchor and anchor.now >= latest else Anchor(latest)
         self.clock = Clock(machine or Machine(), anchor, config.clock_speed)
         self.neighbourhood = self.store.neighbourhood(config.link_bits_per_s / 8)
         self.graph = self.store.graph()
@@ -94,13 +98,49 @@ class Node:
         self.collected: dict[bytes, PieceSet] = {}  # at an edge: what the collector says it has
         self.sightings = self.store.fact("sightings", dict[str, Sighting]) or {}
         self.totals: Counter[str] = Counter()  # since the start, for the metrics
+        self.offers: Counter[bytes] = Counter()  # to this node, and still open
+        claims = {i.id: names_in(i.plan, *i.edges.values()) for i in self.store.items.values()}
+        self.names = NameBudget(lambda item_id: item_id in self.store.items, claims)
+        self.rereadings: dict[bytes, tuple[float, float]] = {}  # when, and after what pause
+        self.problems: dict[str, Problem] = {}  # by kind
         self._summary: Summary | None = None
         self._side: Side | None = None
 
-    def recover(self) -> None:
+    def recover(self, error: BaseException) -> None:
         """Return to the last commit."""
-        self.store.recover()
-        self.revoked = self._stored_revocations()
+        store, before = self.store, self.store.openings
+        store.recover(error, self.uploading)
+        if store.openings == before:
+            self.revoked = self._stored_revocations()
+            return
+        # What the index may have lost is still in memory.
+        store.set_fact("revoked", self.revoked)
+        self.neighbourhood.changed.update(self.neighbourhood.peers)
+        self.graph.changed.update(self.graph.reports)
+        self.news.arriving.update(store.items)
+
+    def _is_authentic(self, item: Item) -> bool:
+        """A label is read from the end of a file whose content a peer may have chosen."""
+        try:
+            source = self.verifier.manifest(item.id, item.signed)[1]
+        except NotAuthenticError:
+            return False
+        return item.source == source.name and item.at_source == self.owns(item)
+
+    def note_problem(self, kind: str, problem: Problem | None) -> None:
+        """It is logged when it begins and when it ends, and `status` shows it meanwhile."""
+        before = self.problems.get(kind)
+        if problem and problem != before:
+            log.error("%s", problem)
+            self.problems[kind] = problem
+        elif before and not problem:
+            log.info("the trouble with the %s is over", kind)
+            del self.problems[kind]
+
+    def open_pieces(self, item: Item) -> PieceFile:
+        if item.in_place:
+            return OriginalFile(self.config.outbox, item, self.store.tags(item), self.identity)
+        return self.store.open_payload(item)
 
     def _stored_revocations(self) -> dict[str, bytes]:
         """Signatures, by name."""
@@ -140,13 +180,21 @@ class Node:
             self.dropped[why] += pieces
             self.store.set_fact("dropped", dict(self.dropped))
 
-    def discard(self, item: Item, why: str) -> None:
-        """Let go of an item that was not delivered."""
-        if item.held:
-            log.info("%s: dropped %d pieces (%s)", item.label, len(item.held), why)
-        self.count_dropped(why, len(item.held))
-        self.store.remove(item)
+    def drop(self, item: Item, pieces: PieceSet, why: str) -> None:
+        """Let go of pieces that were not delivered."""
+        if pieces:
+            log.info("%s: dropped %d pieces (%s)", item.label, len(pieces), why)
+        self.count_dropped(why, len(pieces))
+        self.store.release(item, pieces)
         self.news.lost.add(item.id)
+
+    def discard(self, item: Item, why: str) -> None:
+        self.drop(item, item.held, why)
+        self.remove(item)
+
+    def remove(self, item: Item) -> None:
+        self.store.remove(item)
+        self.news.gone.add(item.id)
 
     def hear_of_arrival(self, item: Item, pieces: PieceSet) -> None:
         """Take a peer's word that these are at the gateway. A source keeps its copy anyway."""
@@ -154,17 +202,11 @@ class Node:
         let_go = NO_PIECES if self.owns(item) else pieces & item.held
         if let_go or pieces - item.arrived:
             item.arrived |= pieces
+            if self.owns(item):
+                item.active_at = self.clock.now()
             if let_go:
                 self.store.release(item, let_go)
             self.store.save(item)
-
-    def discard_damaged(self, item: Item, pieces: PieceSet) -> None:
-        log.error("%s: dropped %d pieces that were damaged on this disk", item.label, len(pieces))
-        self.count_dropped("damaged", len(pieces))
-        self.store.release(item, pieces)
-        self.news.lost.add(item.id)
-        if self.owns(item):
-            item.problem = "part of the stored copy was damaged on disk: send the file again"
 
     def status(self) -> Status:
         if self._summary is None:

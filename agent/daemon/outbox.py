@@ -6,24 +6,26 @@ A file's record is committed together with its item, so no crash can send it twi
 import asyncio
 import contextlib
 import dataclasses
-import hashlib
+import functools
 import logging
 import threading
 import time
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from agent.daemon import lifecycle
+from agent.daemon import lifecycle, originals
 from agent.daemon.client import MAX_CHUNK_BYTES
 from agent.daemon.node import Node
 from agent.daemon.service import Service
-from agent.daemon.upload import Upload
+from agent.daemon.upload import Sealing
 from agent.errors import PackmuleError, reason
-from agent.protocol.documents import RECEIPT_RANK
 from agent.routing.terms import Terms
+from agent.security.checksum import Checksum
+from agent.security.sealing import unlock_key
 from agent.storage import disk, outbox
 from agent.storage.item import Item
-from agent.storage.outbox import Listing, Sent, Stamp
+from agent.storage.outbox import Fate, Listing, Origin, Sent, Stamp
 
 _POLL_S = 1.0
 _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core
@@ -31,6 +33,11 @@ _RETRY_S = 10.0
 _REMEMBER_S = 90 * 86400.0  # a file that has gone
 _SHOWN_PROBLEMS = 20
 _STILL_OPEN = "a program still has it open for writing"
+_GONE = "its file left the outbox before it was sent, and there had been no room for a copy"
+_BORROWED = (
+    "it is a hard link to a file that not all who can write in its folder may read, so it is "
+    "skipped: copy it instead"
+)
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +59,7 @@ class Outbox:
         self._node = node
         self._root = root
         self._sent = node.store.sent.all()
+        self._openings = node.store.openings
         self._waiting: dict[bytes, _Waiting] = {}
         self._problems: dict[bytes, str] = {}
         self._stop = threading.Event()
@@ -77,28 +85,34 @@ class Outbox:
         return outbox.scan(self._root), time.thread_time() - began_s
 
     async def _work_through(self, listing: Listing) -> None:
-        now_s, due = time.monotonic(), []
+        now_s, config, files = time.monotonic(), self._node.config, listing.files
         await self._note_gone(listing)
-        self._waiting = {n: w for n, w in self._waiting.items() if listing.files.get(n) == w.stamp}
-        known = {n for n, s in self._sent.items() if listing.files.get(n) == s.stamp}
-        for name in listing.files.keys() - known:
-            settled = _Waiting(listing.files[name], now_s + self._node.config.outbox_settle_s)
-            if self._waiting.setdefault(name, settled).due_s <= now_s:
-                due.append(name)
-        if self._node.config.outbox_delete and known:
-            delivered = await self._service.call(self._delivered, known)
-            due += [
-                n for n in delivered if n not in self._waiting or self._waiting[n].due_s <= now_s
-            ]
-        for name in sorted(due):
-            stamp, pause_s, problem = listing.files[name], _RETRY_S, ""
+        to_seal_again = await self._review(listing)
+        self._waiting = {n: w for n, w in self._waiting.items() if files.get(n) == w.stamp}
+        tasks: dict[bytes, tuple[str, Callable[[bytes, BinaryIO, Stamp], Awaitable[str]]]] = {}
+        for name, stamp in files.items():
+            sent = self._sent.get(name)
+            if sent is None or sent.stamp != stamp:
+                self._waiting.setdefault(name, _Waiting(stamp, now_s + config.outbox_settle_s))
+                tasks[name] = "send", self._send
+            elif config.outbox_delete and sent.fate == Fate.DELIVERED:
+                tasks[name] = "delete", self._delete
+            elif name in to_seal_again:
+                tasks[name] = "read", functools.partial(self._seal_again, to_seal_again[name])
+            else:
+                self._waiting.pop(name, None)
+        due = (n for n in tasks if n not in self._waiting or self._waiting[n].due_s <= now_s)
+        for name in sorted(due, key=lambda name: (tasks[name][0], name)):  # deleting makes room
+            (verb, task), stamp, pause_s, problem = tasks[name], files[name], _RETRY_S, ""
             try:
-                problem = await (self._delete if name in known else self._send)(name, stamp)
-                pause_s = 0.0
+                with outbox.reading(self._root, name) as file:
+                    if outbox.is_as_stamped(file, stamp):  # or it is left for a later scan
+                        problem = await task(name, file, stamp)
+                pause_s = 0.0 if problem == _STILL_OPEN else pause_s
             except FileNotFoundError:
                 pass
             except OSError as error:
-                problem = f"cannot {'delete' if name in known else 'send'} it: {reason(error)}"
+                problem = f"cannot {verb} it: {reason(error)}"
             except PackmuleError as error:
                 problem = str(error)
             self._waiting.pop(name, None)
@@ -115,45 +129,76 @@ class Outbox:
             elif sent.gone_at is None:
                 changes[name] = dataclasses.replace(sent, gone_at=now)
             elif now - sent.gone_at > _REMEMBER_S:
+                await self._service.call(originals.forget, self._node, sent, _GONE)
                 changes[name] = None
         await self._record(changes)
 
-    def _delivered(self, names: set[bytes]) -> list[bytes]:
-        rank = self._node.store.notices.rank
-        return [name for name in names if rank(self._sent[name].item) == RECEIPT_RANK]
+    async def _review(self, listing: Listing) -> dict[bytes, Item]:
+        """Learn what has become of the items. Returns those to seal again."""
+        call, node = self._service.call, self._node
+        if (openings := node.store.openings) != self._openings:  # the index may have been rebuilt
+            await call(lambda: node.store.sent.put(self._sent))
+            self._sent = await call(lambda: node.store.sent.all())
+            self._openings = openings
+        settled = (Fate.DELIVERED,) if node.config.outbox_delete else (Fate.DELIVERED, Fate.ENDED)
+        unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
+        if not unsettled:
+            return {}
+        review = await call(originals.review, node, unsettled, listing.files)
+        self._remember(review.changes)
+        return review.to_seal_again
 
-    async def _delete(self, name: bytes, stamp: Stamp) -> str:
-        if await asyncio.to_thread(outbox.delete, self._root, name, stamp):
+    async def _delete(self, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+        """The receipt is for what was read then. If that reading was bad, the file goes again."""
+        same = await asyncio.to_thread(self._reading_with, file, self._sent[name].sha256)
+        if not same or await asyncio.to_thread(outbox.delete, self._root, name, stamp):
             await self._record({name: None})
         return ""
 
-    async def _send(self, name: bytes, stamp: Stamp) -> str:
-        """Returns why it must wait. A file that changes meanwhile is left for a later scan."""
-        call, node = self._service.call, self._node
-        with outbox.reading(self._root, name) as file:
-            if not outbox.is_as_stamped(file, stamp):
-                return ""
-            if outbox.is_being_written(file):
-                return _STILL_OPEN
-            born = disk.birth(file.fileno())
-            if name in self._sent:
-                before = self._sent[name]
-                if await asyncio.to_thread(self._is_the_same, file, stamp, before):
-                    await self._record({name: Sent(before.item, stamp, before.sha256, born)})
-                    return ""
-            upload = await call(lifecycle.begin_upload, node, _text(name), stamp.size_bytes)
-            try:
-                if item := await asyncio.to_thread(self._seal, file, stamp, upload):
-                    sent = Sent(item.id, stamp, item.sha256, born)
-                    await call(self._accept, item, name, sent)
-                    self._sent[name] = sent
-            finally:
-                await self._service.attempt(lifecycle.end_upload, node, upload)
+    async def _send(self, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+        """Returns why it must wait, as the other tasks do."""
+        call, node, before = self._service.call, self._node, self._sent.get(name)
+        if outbox.is_being_written(file):
+            return _STILL_OPEN
+        if outbox.is_borrowed(self._root, name, file, node.folder.path):
+            return _BORROWED
+        origin = Origin(name, stamp, disk.birth(file.fileno()))
+        if before is not None and await asyncio.to_thread(self._is_the_same, file, origin, before):
+            touched = dataclasses.replace(before, stamp=stamp, born=origin.born, gone_at=None)
+            await self._record({name: touched})
+            return ""
+        terms = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
+        upload = await call(lifecycle.begin_upload, node, _text(name), stamp.size_bytes, stays=True)
+        try:
+            if await asyncio.to_thread(self._seal, file, stamp, upload):
+                item = await asyncio.to_thread(upload.finish, terms, origin=origin)
+                self._sent[name] = await call(originals.accept, node, item, upload, origin)
+        finally:
+            await self._service.attempt(lifecycle.end_upload, node, upload)
         return ""
 
-    def _is_the_same(self, file: BinaryIO, stamp: Stamp, sent: Sent) -> bool:
+    async def _seal_again(self, item: Item, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+        """Under the same key the pieces come out the same, so those that have left still count."""
+        call, node, origin = self._service.call, self._node, item.origin
+        content = await asyncio.to_thread(self._reading_with, file, item.sha256)
+        if not (origin and content and (key := unlock_key(item.id, origin.locked_key, content))):
+            await call(originals.forget, node, self._sent[name], originals.CHANGED)
+            await self._record({name: None})
+            return ""
+        sealing = await call(originals.begin_again, node, item, key)
+        try:
+            if await asyncio.to_thread(self._seal, file, stamp, sealing):
+                await asyncio.to_thread(sealing.make_durable)
+                if sealing.sha256() != item.sha256:
+                    return "it does not read the same twice"
+                await call(originals.accept_again, node, sealing)
+        finally:
+            await self._service.attempt(lifecycle.end_upload, node, sealing)
+        return ""
+
+    def _is_the_same(self, file: BinaryIO, origin: Origin, sent: Sent) -> bool:
         """Touched, or on a disk that is back. A file that was removed and put in anew is not."""
-        born = disk.birth(file.fileno())
+        born, stamp = origin.born, origin.stamp
         anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
         # Where files are deleted, one that was written again must not go on an earlier receipt.
         anew = anew or self._node.config.outbox_delete
@@ -161,30 +206,36 @@ class Outbox:
             anew and stamp.modified != sent.stamp.modified
         ):
             return False
-        digest = hashlib.sha256()
-        while not self._stop.is_set() and (chunk := file.read(MAX_CHUNK_BYTES)):
-            digest.update(chunk)
-        return digest.digest() == sent.sha256
+        return self._reading_with(file, sent.sha256) is not None
 
-    def _seal(self, file: BinaryIO, stamp: Stamp, upload: Upload) -> Item | None:
-        config = self._node.config
-        file.seek(0)
-        while not self._stop.is_set() and outbox.is_as_stamped(file, stamp):
-            if chunk := file.read(MAX_CHUNK_BYTES):
-                upload.write(chunk)
-            elif outbox.is_being_written(file) or not outbox.is_as_stamped(file, stamp):
-                break
-            else:
-                return upload.finish(Terms(config.deadline_s, redundancy=config.redundancy))
+    def _reading_with(self, file: BinaryIO, sha256: bytes) -> Checksum | None:
+        """A reading from the disk that has this checksum, if one of two has."""
+        for _ in range(2):
+            disk.forget_cached(file.fileno())
+            file.seek(0)
+            content = Checksum()
+            while not self._stop.is_set() and (chunk := file.read(MAX_CHUNK_BYTES)):
+                content.update(chunk)
+            if content.digest() == sha256:
+                return content
         return None
 
-    def _accept(self, item: Item, name: bytes, sent: Sent) -> None:
-        lifecycle.accept(self._node, item)
-        self._node.store.sent.put({name: sent})
+    def _seal(self, file: BinaryIO, stamp: Stamp, sealing: Sealing) -> bool:
+        """False if the file changed meanwhile."""
+        file.seek(0)
+        while not self._stop.is_set() and outbox.is_as_stamped(file, stamp):
+            if not (chunk := file.read(MAX_CHUNK_BYTES)):
+                sealing.write_rest()
+                return not outbox.is_being_written(file) and outbox.is_as_stamped(file, stamp)
+            sealing.write(chunk)
+        return False
 
     async def _record(self, changes: dict[bytes, Sent | None]) -> None:
         if changes:
-            await self._service.call(self._node.store.sent.put, changes)
+            await self._service.call(lambda: self._node.store.sent.put(changes))
+        self._remember(changes)
+
+    def _remember(self, changes: dict[bytes, Sent | None]) -> None:
         for name, sent in changes.items():
             if sent is None:
                 del self._sent[name]

@@ -1,12 +1,12 @@
 """The taking side of a contact: answering offers, and checking and storing pieces."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 
-from agent.daemon import eviction
+from agent.daemon import eviction, limits
 from agent.daemon.eviction import Victim
 from agent.daemon.gossip import Gossip
-from agent.daemon.node import MAX_ITEMS, MAX_ITEMS_OF_PEER, Node, RefusedError
+from agent.daemon.node import Node, RefusedError
 from agent.errors import reason
 from agent.protocol import stripes
 from agent.protocol.documents import Manifest
@@ -32,12 +32,14 @@ class Receiver:
         self._gossip = gossip
         self._peer = peer
         self._unacknowledged: dict[tuple[bytes, str], list[int]] = defaultdict(list)
-        self._gained: Counter[bytes] = Counter()  # bytes, by item with an open offer
+        self._gained: dict[bytes, int] = {}  # bytes, by item with an open offer
         self._victims: dict[bytes, list[Victim]] = {}  # likewise: what may give way to it
         self._said: set[str] = set()
         self.received_bytes = 0
 
     def on_offer(self, offer: Offer) -> None:
+        self._gained[offer.item] = 0
+        self._node.offers[offer.item] += 1
         try:
             answer = self._answer(offer, self._item_for(offer))
         except NotAuthenticError as error:
@@ -73,9 +75,6 @@ class Receiver:
                 continue
             unsent = self._session.incoming.transfers[item_id].unsent
             self._session.send(Ack(item_id, pieces, arrived=self._arrived(item, unsent)))
-            node.news.arriving.add(item_id)
-            if node.intake and item.is_whole:
-                node.intake.completed(item)
         self._unacknowledged.clear()
 
     def on_done(self, done: Done) -> None:
@@ -86,11 +85,17 @@ class Receiver:
             self._close(item_id)
 
     def _close(self, item_id: bytes) -> None:
+        node = self._node
         self._victims.pop(item_id, None)
-        size_bytes, item = self._gained.pop(item_id, 0), self._node.store.items.get(item_id)
+        size_bytes, item = self._gained.pop(item_id), node.store.items.get(item_id)
+        node.offers[item_id] -= 1
+        if not node.offers[item_id]:
+            del node.offers[item_id]
+            if item and item.is_hollow:
+                node.remove(item)
         if size_bytes and item:
-            self._node.news.ready.add(item_id)
-            level = logging.DEBUG if self._node.identity.is_gateway else logging.INFO
+            node.news.ready.add(item_id)
+            level = logging.DEBUG if node.identity.is_gateway else logging.INFO
             log.log(
                 level, "%s: took %s from %s", item.label, format_size(size_bytes), self._peer.name
             )
@@ -109,13 +114,19 @@ class Receiver:
             raise RefusedError(Refusal.EXPIRED)
         deadline = now + min(offer.remaining_s, manifest.lifetime_s)
         item = node.store.items.get(offer.item)
+        offered = Item(offer.item, offer.manifest, source.name, deadline, now)
         if item is None:
-            return self._admit(Item(offer.item, offer.manifest, source.name, deadline))
+            return self._admit(offered)
         if not _same_content(item.manifest, manifest):
             raise NotAuthenticError("its source has signed two different items under one id")
-        if item.ended or item.declined:
-            raise RefusedError(item.ended or item.declined)
-        if manifest.attempt > item.manifest.attempt:
+        renewed = manifest.attempt > item.manifest.attempt
+        if item.declined or (item.ended and not renewed):
+            raise RefusedError((item.declined or item.problem or item.ended)[:200])
+        if node.intake:
+            node.intake.admit(item)
+        if renewed:
+            if not limits.bulk_fits(offered, node.store.items.values()):
+                raise RefusedError(Refusal.FULL)
             item.renew(offer.manifest, deadline)
             node.news.renewed.add(item.id)
             node.store.save(item)
@@ -126,8 +137,9 @@ class Receiver:
     def _admit(self, item: Item) -> Item:
         node = self._node
         if (
-            len(node.store.items) >= MAX_ITEMS
-            or node.store.counts[item.source] >= MAX_ITEMS_OF_PEER
+            len(node.store.items) >= limits.MAX_ITEMS
+            or node.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
+            or not limits.bulk_fits(item, node.store.items.values())
         ):
             raise RefusedError(Refusal.FULL)
         if node.intake:
@@ -148,9 +160,7 @@ class Receiver:
             node.hear_of_arrival(item, offer.arrived)
         if item.id in node.collected:
             item.arrived |= node.collected[item.id] & layout.symbols
-        if self._peer.is_edge and offer.carriers != item.edges.get(self._peer.name, {}):
-            item.edges[self._peer.name] = offer.carriers
-            node.store.save(item)
+        self._take_advice(offer, item)
         offered = offer.pieces & layout.symbols
         arrived = self._at_gateway(item) | self._arrived(item, offered)
         # A piece that is about to leave must not be vouched for, or two nodes that offer it to
@@ -168,15 +178,22 @@ class Receiver:
         wanted = layout.fitting(first, room_bytes)
         wanted |= layout.fitting(missing - first, room_bytes - layout.bytes_in(wanted))
         kept = (offered & item.held) - busy
-        item.active_at = node.clock.now()
-        if offer.plan and offer.plan != item.plan:
-            item.plan = offer.plan
-            node.store.save(item)
         if kept and self._peer.name not in item.givers:
             credit(item.givers, self._peer.name, 0)
             node.store.save(item)
         refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
         return Answer(item.id, wanted, kept, arrived, refusal)
+
+    def _take_advice(self, offer: Offer, item: Item) -> None:
+        """The plan that comes with an offer, and an edge's word on who brought the item."""
+        plan, edges = offer.plan or item.plan, item.edges
+        if self._peer.is_edge and offer.carriers != edges.get(self._peer.name, {}):
+            edges = edges | {self._peer.name: offer.carriers}
+        if (plan, edges) != (item.plan, item.edges):
+            if not self._node.names.claim(item.id, limits.names_in(plan, *edges.values())):
+                plan, edges = item.plan, {name: item.edges.get(name, {}) for name in edges}
+            item.plan, item.edges = plan, edges
+            self._node.store.save(item)
 
     def _keep(self, item: Item, number: int, piece: Piece) -> str:
         node = self._node
@@ -200,7 +217,9 @@ class Receiver:
         except OSError as error:
             self._warn_once(f"cannot store pieces: {reason(error)}")
             return Refusal.FULL
-        item.active_at = node.clock.now()
+        now = node.clock.now()
+        item.longest_gap_s, item.active_at = max(item.longest_gap_s, now - item.active_at), now
+        node.news.arriving.add(item.id)
         item.set_splits(PieceSet(1 << number), piece.splits)
         credit(item.givers, self._peer.name, len(piece.data))
         self._gained[item.id] += len(piece.data)

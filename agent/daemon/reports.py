@@ -66,11 +66,27 @@ def _report(node: Node, item: Item, chance: float | None) -> Report:
         "handed_to": dict(item.takers),
         "carriers": carriers(item),
         "late": remaining_s <= 0,
-        "problem": item.problem or None,
+        "problem": _damage(item) or item.problem or None,
         "chance": None if chance is None else round(chance, 3),
         "priority": item.terms.priority,
         "redundancy": item.terms.redundancy,
     }
+
+
+def _damage(item: Item) -> str:
+    if item.ended or item.is_whole or not (item.doubted or item.at_source):
+        return ""
+    if item.in_place:
+        return (
+            "its file in the outbox is missing, changed or unreadable, and there was no room "
+            "for a copy: it goes on when the file is back"
+        )
+    cause = "part of the stored copy is damaged on disk, and is being read again"
+    if not item.at_source:
+        return f"{cause}; it is also asked for anew"
+    if item.origin:
+        return f"{cause}; it is sealed anew if the file is still in the outbox"
+    return f"{cause}: if that lasts, send the file again"
 
 
 def carriers(item: Item) -> dict[str, int]:
@@ -173,7 +189,12 @@ def status(node: Node, ids: list[str] | None) -> Report:
         "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,
         "dropped": dict(node.dropped),
         "revoked": sorted(node.revoked),
+        "problems": problems(node),
     }
+
+
+def problems(node: Node) -> list[Report]:
+    return [problem._asdict() for problem in node.problems.values()]
 
 
 def peers(node: Node) -> Report:

@@ -24,6 +24,8 @@ def learn(node: Node, revocations: Mapping[str, bytes]) -> None:
     node.store.set_fact("revoked", node.revoked)
     node.news.revoked |= new
     log.warning("revoked from the fleet: %s", ", ".join(new))
+    for name in new:
+        node.store.notices.forget_signer(name)
     for item in list(node.store.items.values()):
         # What is said to have arrived may be on a stolen edge, which this node never met.
         at_risk = item.arrived or not new.keys().isdisjoint(item.takers)

@@ -3,10 +3,11 @@
 import logging
 from dataclasses import dataclass
 
-from agent.daemon import custody
+from agent.daemon import custody, healing
 from agent.daemon.agenda import Agenda, Urgency, urgency
 from agent.daemon.node import Node
 from agent.daemon.repairs import DamagedError, Repairs
+from agent.errors import reason
 from agent.protocol import selection
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
@@ -15,11 +16,13 @@ from agent.protocol.session import Session
 from agent.routing.base import Decision, Load
 from agent.security.certificates import Member
 from agent.storage.item import Item
-from agent.storage.payload import PayloadFile
+from agent.storage.payload import PieceFile
 from agent.units import format_size
 
 _FIRST_RETRY_S = 0.25
 _LAST_RETRY_S = 60.0
+_CHECKED_AT_ONCE = 64  # pieces, after a read has failed
+_WORTH_ANOTHER_TRY = (Refusal.FULL, Refusal.BUSY, Refusal.BAD_SIGNATURE)
 _STALLED_S = 5.0  # with no answer for this long, what is not yet sent goes to a peer that waits
 
 log = logging.getLogger(__name__)
@@ -64,13 +67,19 @@ class Sender:
         elif item := self._node.store.items.get(item_id):
             self.agenda.add(item)
 
+    def forget(self, item_id: bytes) -> None:
+        """The item has gone, and a session may outlast any number of them."""
+        self._served.discard(item_id)
+        for each in (self._blocked, self._retry_at_s, self._retry_after_s):
+            each.pop(item_id, None)
+        self.agenda.forget(item_id)
+
     def review(self, afresh: bool = False) -> None:
         """Decide again on items that have had no share; `afresh`, on all, whatever is under way."""
         if afresh:
             self._served.clear()
             for offered in self._open.values():
                 offered.stopped = offered.again = True
-        self._served &= self._node.store.items.keys()
         for item in self._node.store.items.values():
             if item.id not in self._served and item.id not in self._open:
                 self.agenda.add(item)
@@ -91,7 +100,7 @@ class Sender:
         self._record(ack.item, ack.stored, ack.arrived, ack.refusal)
         item = self._node.store.items.get(ack.item)
         if item and ack.refusal == Refusal.BAD_SIGNATURE:
-            custody.check_own_copy(self._node, item, ack.rejected & item.held)
+            healing.check(self._node, item, ack.rejected)  # the peer's word is not enough
         elif ack.rejected:
             self._open[ack.item].stopped = True
 
@@ -123,6 +132,10 @@ class Sender:
     def stop(self) -> None:
         for item_id in list(self._open):
             self._close(item_id)
+        if self._peer.is_gateway:  # a receipt can be overdue only from now on
+            for item in filter(None, map(self._node.store.items.get, self._served)):
+                if item.at_source:
+                    item.active_at = self._node.clock.now()
 
     def _give_way(self) -> None:
         contested = self._node.contested & self._open.keys()
@@ -201,9 +214,9 @@ class Sender:
         return self._flow.in_flight_bytes <= self._session.window_bytes
 
     def _send_pieces(self, item: Item, left: PieceSet) -> PieceSet:
-        offered = self._open[item.id]
+        offered, first = self._open[item.id], left
         try:
-            with self._node.store.open_payload(item) as file:
+            with self._node.open_pieces(item) as file:
                 while left and offered.left_bytes > 0 and self._has_window():
                     first = item.rarest(left - offered.last or left)
                     number, signature, data = self._next_piece(item, file, first)
@@ -215,20 +228,19 @@ class Sender:
                     self._session.send(Piece(item.id, stripe, index, signature, data, splits))
                     left -= PieceSet(1 << number)
         except DamagedError as error:
-            self._node.discard_damaged(item, error.pieces)
-            offered.stopped = offered.again = True
-            return NO_PIECES
-        except FileNotFoundError:
-            self._node.discard_damaged(item, item.held)
-            return NO_PIECES
+            healing.doubt(self._node, item, error.pieces)
+            offered.again = True
         except OSError as error:
-            log.error("%s: cannot read its pieces: %s", item.label, error.strerror)
-            offered.stopped, offered.refusal = True, Refusal.BUSY
-            return NO_PIECES
-        return left
+            log.warning("%s: cannot read its pieces: %s", item.label, reason(error))
+            offered.again |= healing.check(self._node, item, first.first(_CHECKED_AT_ONCE))
+            offered.refusal = Refusal.BUSY
+        else:
+            return left
+        offered.stopped = True
+        return NO_PIECES
 
     def _next_piece(
-        self, item: Item, file: PayloadFile, pieces: PieceSet
+        self, item: Item, file: PieceFile, pieces: PieceSet
     ) -> tuple[int, bytes, bytes]:
         if (number := pieces.lowest()) in item.held:
             return number, *file.read(item.layout, number)
@@ -259,8 +271,6 @@ class Sender:
         self._take_back(item_id, offered, offered.lent)
         item = node.store.items.get(item_id)
         if item is None:
-            self._retry_after_s.pop(item_id, None)
-            self.agenda.peer_loads.pop(item_id, None)
             return
         if offered.moved_bytes:
             self._note_handover(item, offered)
@@ -272,8 +282,9 @@ class Sender:
             offered.again = False
         if offered.again:
             self.agenda.add(item)
-        elif self._peer.is_gateway or offered.refusal in (Refusal.FULL, Refusal.BUSY):
-            # Room may appear, and a gateway that has sent no receipt may have lost a piece.
+        elif self._peer.is_gateway or offered.refusal in _WORTH_ANOTHER_TRY:
+            # Room may appear, a read may go better, and a gateway that has sent no receipt may
+            # have lost a piece.
             waited_s = 0.0 if offered.moved_bytes else self._retry_after_s.get(item_id, 0.0)
             self._retry_after_s[item_id] = min(max(2 * waited_s, _FIRST_RETRY_S), _LAST_RETRY_S)
             self._retry_at_s[item_id] = node.clock.running_s() + self._retry_after_s[item_id]

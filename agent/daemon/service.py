@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import functools
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
@@ -25,6 +25,7 @@ _INPUTS_AHEAD = 3  # so that a command or a delivery never waits behind a whole 
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Command = Callable[[dict[str, Any]], Awaitable[dict[str, Any]]]
 
 
 class Service:
@@ -44,6 +45,7 @@ class Service:
         self._queued: set[Link] = set()  # with input that waits for the engine
         self._admission = asyncio.Semaphore(_INPUTS_AHEAD)
         self.notes: dict[str, Any] = {}  # what the daemon's other duties add to `status`
+        self.commands: dict[str, Command] = {}  # and what they add to the control socket
         self.scene: dict[str, Any] | None = None  # from the emulator, for the status page
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -96,6 +98,15 @@ class Service:
         try:
             return await self.call(action, *args, **kwargs)
         except PackmuleError:  # the engine has logged it, and recovered
+            return None
+
+    def attempt_from_thread(
+        self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs
+    ) -> T | None:
+        """As `attempt`, for a worker thread. It also gives None once the engine has stopped."""
+        try:
+            return self._thread.submit(self._engine.step, lambda: action(*args, **kwargs)).result()
+        except (PackmuleError, RuntimeError):
             return None
 
     async def _receive(self, link: Link, data: bytes) -> bool:

@@ -51,6 +51,12 @@ class Neighbourhood:
     def at_gateway(self) -> bool:
         return self.in_contact(GATEWAYS)
 
+    @property
+    def news_at(self) -> float:
+        """When the latest word that this node has had left a gateway."""
+        met_at = self.peers[GATEWAYS].history.heard_at if GATEWAYS in self.peers else -math.inf
+        return max(self._news_at, met_at)
+
     def in_contact(self, name: str) -> bool:
         return self._open.get(name, 0) > 0
 
@@ -134,8 +140,7 @@ class Neighbourhood:
 
     def _news_age_s(self, now: float) -> float | None:
         """Receipts travel as fast as this news, so it says how long one may be overdue."""
-        met_at = self.peers[GATEWAYS].history.heard_at if GATEWAYS in self.peers else -math.inf
-        age_s = 0.0 if self.at_gateway else max(now - max(self._news_at, met_at), 0.0)
+        age_s = 0.0 if self.at_gateway else max(now - self.news_at, 0.0)
         return age_s if age_s <= _OLDEST_NEWS_S else None
 
     def _learn(

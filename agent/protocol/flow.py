@@ -25,7 +25,8 @@ class Transfer:
 
 
 class Flow:
-    def __init__(self) -> None:
+    def __init__(self, incoming: bool = False) -> None:
+        self._incoming = incoming
         self.transfers: dict[bytes, Transfer] = {}
         self.in_flight_bytes = 0
         self.acknowledged_bytes = 0
@@ -53,6 +54,8 @@ class Flow:
             case Answer():
                 _require(message.wanted | message.kept <= transfer.offered, "answer beyond offer")
                 transfer.answered, transfer.unsent = True, message.wanted
+                if self._incoming:  # a few bytes on the wire can be half a megabyte here
+                    transfer.offered = NO_PIECES
             case Piece():
                 self._piece(transfer, message)
             case Ack():

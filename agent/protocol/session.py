@@ -27,7 +27,7 @@ _MIN_MEASURED_BYTES = 32 << 10  # a shorter burst shows the latency, not the thr
 class Session:
     def __init__(self) -> None:
         self.outgoing = Flow()
-        self.incoming = Flow()
+        self.incoming = Flow(incoming=True)
         self._decoder = framing.Decoder()
         self._output = [framing.encode(Hello())]
         self.output_bytes = 0  # since it was last taken

@@ -26,6 +26,15 @@ class Checksum:
         self._absorb(self._take())
         return self._digest.digest()
 
+    def key(self, purpose: bytes) -> bytes:
+        """A secret of whoever has the content. The checksum does not give it away."""
+        self.digest()
+        further = self._digest.copy()
+        further.update(
+            b"\0" + purpose
+        )  # SHA-256's own padding begins 0x80, so this extends nothing
+        return further.digest()
+
     def _take(self) -> list[bytes | memoryview]:
         if self._worker:
             self._worker.join()

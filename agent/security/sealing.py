@@ -29,13 +29,29 @@ class Contents:
     sha256: Annotated[bytes, Limit(32, 32)]
 
 
+class PieceCipher:
+    def __init__(self, item: bytes, key: bytes) -> None:
+        self._item = item
+        self._cipher = ChaCha20Poly1305(key)
+
+    def seal(self, number: int, plain: bytes | memoryview) -> bytes:
+        return self._cipher.encrypt(_nonce(number), plain, self._item)
+
+    def open(self, number: int, sealed: bytes) -> bytes:
+        try:
+            return self._cipher.decrypt(_nonce(number), sealed, self._item)
+        except InvalidTag:
+            raise NotAuthenticError(f"piece {number} does not open") from None
+
+
 class Sealer:
     """Seals one item's pieces, in order, under a key of its own."""
 
-    def __init__(self, item: bytes) -> None:
+    def __init__(self, item: bytes, key: bytes | None = None) -> None:
+        """A key is given only to seal the very same content again."""
         self._item = item
-        self._key = ChaCha20Poly1305.generate_key()
-        self._cipher = ChaCha20Poly1305(self._key)
+        self.key = key or ChaCha20Poly1305.generate_key()
+        self._cipher = PieceCipher(item, self.key)
         self._checksum = Checksum()
         self.pieces = 0
 
@@ -46,13 +62,17 @@ class Sealer:
     def seal(self, plain: bytes | memoryview) -> bytes:
         self._checksum.update(plain)
         self.pieces += 1
-        return self._cipher.encrypt(_nonce(self.pieces - 1), plain, self._item)
+        return self._cipher.seal(self.pieces - 1, plain)
 
     def sha256(self) -> bytes:
         return self._checksum.digest()
 
+    def locked_key(self) -> bytes:
+        """The key, such that only someone who has the content anyway can use it."""
+        return _lock(self._item, self._checksum).seal(0, self.key)
+
     def envelope(self, name: str, gateway_key: X25519PublicKey) -> bytes:
-        plain = schema.pack(Contents(self._key, name, self.size_bytes, self.sha256())) + b"\x80"
+        plain = schema.pack(Contents(self.key, name, self.size_bytes, self.sha256())) + b"\x80"
         padded = plain + bytes(-len(plain) % _NAME_BLOCK)
         return _suite().encrypt(padded, gateway_key, _info(self._item))
 
@@ -66,14 +86,7 @@ class Opener:
             self.contents = schema.unpack(Contents, padded.rstrip(b"\0")[:-1])
         except (InvalidTag, ValueError):
             raise NotAuthenticError("the item is not sealed to this gateway") from None
-        self._item = item
-        self._cipher = ChaCha20Poly1305(self.contents.key)
-
-    def open(self, number: int, sealed: bytes) -> bytes:
-        try:
-            return self._cipher.decrypt(_nonce(number), sealed, self._item)
-        except InvalidTag:
-            raise NotAuthenticError(f"piece {number} does not open") from None
+        self.open = PieceCipher(item, self.contents.key).open
 
     def check(self, chunks: Iterable[bytes]) -> None:
         """Raises unless these chunks are the whole content, in order."""
@@ -82,6 +95,18 @@ class Opener:
             checksum.update(chunk)
         if (checksum.size_bytes, checksum.digest()) != expected:
             raise NotAuthenticError("the content does not match its checksum")
+
+
+def unlock_key(item: bytes, locked_key: bytes, content: Checksum) -> bytes | None:
+    """None unless this is the content that was sealed."""
+    try:
+        return _lock(item, content).open(0, locked_key)
+    except NotAuthenticError:
+        return None
+
+
+def _lock(item: bytes, content: Checksum) -> PieceCipher:
+    return PieceCipher(item, content.key(b"packmule/1/lock\0" + item))
 
 
 def _suite() -> hpke.Suite:

@@ -6,6 +6,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 
+from agent.daemon.client import Client
 from agent.daemon.clock import Machine
 from agent.errors import PackmuleError, reason
 from agent.setup import reach
@@ -17,6 +18,7 @@ from agent.units import format_size
 _RELEASE_YEAR = 2026  # no true date lies before it
 _LOW_DISK_BYTES = 200 * 10**6  # above min_free
 _NEARLY_FULL = 0.95
+_INBOX_PATIENCE_S = 30.0  # a drive may have to spin up
 _SHOWN_ITEMS = 5
 _START_ANEW = "stop the daemon, move its folder aside, and join with an invite under a new name"
 
@@ -94,6 +96,9 @@ def _configuration(patient: Patient) -> Iterator[Finding]:
 def _daemon(patient: Patient) -> Iterator[Finding]:
     if patient.status:
         yield Finding(OK, "running")
+        for problem in patient.status.get("problems", ()):
+            if problem["kind"] != "inbox":  # which has a check of its own
+                yield Finding(WARNING, problem["cause"], problem["cure"])
         return
     finding, _, cure = patient.silence.partition(": ")
     yield Finding(FAILURE, finding, cure or "restart it")
@@ -102,9 +107,7 @@ def _daemon(patient: Patient) -> Iterator[Finding]:
     except PackmuleError as error:
         yield Finding(FAILURE, str(error), "install the release that last ran here, or a later one")
     if damage := index.damage(patient.folder.index):
-        cure = (
-            "restore it from a backup; or move store.db* and payload aside, which drops the queue"
-        )
+        cure = "start the daemon, which rebuilds it"
         yield Finding(FAILURE, f"{patient.folder.index} is damaged: {damage}", cure)
 
 
@@ -117,7 +120,7 @@ def _disk(patient: Patient) -> Iterator[Finding]:
             FAILURE, "the disk is read-only", "check it with fsck; an SD card may be worn"
         )
     elif spare_bytes <= 0:
-        finding = f"{free} free, which is under min_free, so nothing more is stored"
+        finding = f"{free} free, which is under min_free, so only the outbox's files are taken"
         yield Finding(FAILURE, finding, "free some space, or lower `min_free`")
     elif spare_bytes < _LOW_DISK_BYTES:
         yield Finding(WARNING, f"only {free} free", "free some space")
@@ -131,13 +134,18 @@ def _disk(patient: Patient) -> Iterator[Finding]:
 def _inbox(patient: Patient) -> Iterator[Finding]:
     if (inbox := patient.status.get("inbox")) is None:
         return
-    if not os.path.isdir(inbox):
-        cure = "mount its disk, or move what is there; the gateway then makes the folder"
-        yield Finding(FAILURE if os.path.lexists(inbox) else WARNING, f"{inbox} is no folder", cure)
+    try:
+        with Client(patient.folder, patience_s=_INBOX_PATIENCE_S) as client:
+            problem = client.request("inbox")["problem"]
+    except PackmuleError as error:
+        yield Finding(FAILURE, f"no delivery to {inbox} could be tried: {error}", "check its drive")
+        return
+    if problem:
+        yield Finding(FAILURE, problem["cause"], problem["cure"])
     elif (free_bytes := shutil.disk_usage(inbox).free) < _LOW_DISK_BYTES:
         yield Finding(WARNING, f"only {format_size(free_bytes)} free in {inbox}", "free some space")
     else:
-        yield Finding(OK, f"{inbox}, with {format_size(free_bytes)} free")
+        yield Finding(OK, f"{inbox} took a trial file, and has {format_size(free_bytes)} free")
 
 
 def _clock(_: Patient) -> Iterator[Finding]:
@@ -160,9 +168,7 @@ def _items(patient: Patient) -> Iterator[Finding]:
         yield Finding(WARNING, f"{item['name'] or item['id'][:8]}: {item['problem']}", cure)
     outbox = patient.status.get("outbox", {})
     for name, problem in list(outbox.get("problems", {}).items())[:_SHOWN_ITEMS]:
-        cure = (
-            "it must be a closed, ordinary file that the daemon's user can read, with room to store"
-        )
+        cure = "it must be a closed, ordinary file that the daemon's user can read"
         yield Finding(WARNING, f"{outbox['path']}/{name}: {problem}", cure)
 
 

@@ -37,3 +37,8 @@ def claim(db: sqlite3.Connection) -> None:
         with db:
             db.execute("DELETE FROM facts WHERE key = 'ballast'")
         db.execute("PRAGMA wal_checkpoint(RESTART)")
+
+
+def claimed_bytes(db: sqlite3.Connection) -> int:
+    query = "SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size"
+    return int(db.execute(query).fetchone()[0])

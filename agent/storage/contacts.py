@@ -31,6 +31,9 @@ class ContactLog:
     def extend(self, serial: int, heard_at: float) -> None:
         self._db.execute("UPDATE contacts SET ended = ? WHERE serial = ?", (heard_at, serial))
 
+    def latest(self) -> float:
+        return float(self._db.execute("SELECT ifnull(max(ended), 0) FROM contacts").fetchone()[0])
+
     def rows(self) -> list[tuple[str, float, float]]:
         """Peer, start and end, in seconds since 1970."""
         return self._db.execute(

@@ -1,5 +1,6 @@
 """File operations that survive a power cut, and those that Python lacks."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -7,10 +8,12 @@ import os
 import secrets
 import struct
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 FLUSH_BYTES = 4 << 20  # how much to write between calls of `start_sync`
 _START_WRITING = 2
+_NOT_SUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _F_PUNCHHOLE = 99  # macOS
 _KEEP_SIZE_AND_PUNCH = 0x03  # Linux
 _AT_EMPTY_PATH, _STATX_BTIME, _BTIME_OFFSET = 0x1000, 0x800, 80
@@ -30,38 +33,84 @@ def start_sync(fd: int) -> None:
         call(fd, ctypes.c_int64(0), ctypes.c_int64(0), _START_WRITING)
 
 
-def sync_path(path: Path) -> None:
-    fd = os.open(path, os.O_RDONLY)
+def sync_folder(fd: int) -> None:
+    """Network file systems may have no such call: their server has done it when it answers."""
     try:
         sync(fd)
+    except OSError as error:
+        if error.errno not in _NOT_SUPPORTED:
+            raise
+
+
+def sync_path(folder: Path) -> None:
+    fd = os.open(folder, os.O_RDONLY)
+    try:
+        sync_folder(fd)
     finally:
         os.close(fd)
 
 
+def forget_cached(fd: int) -> None:
+    """So that the next read goes to the disk, where the system allows."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def write_new(path: Path, text: str, mode: int = 0o600) -> None:
     """Create a file whole or not at all. Raises FileExistsError instead of overwriting."""
+    with _written_beside(path, text, mode) as temporary:
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            move_without_replacing(temporary, folder, path.name)
+        finally:
+            os.close(folder)
+
+
+def write_over(path: Path, text: str, mode: int = 0o600) -> None:
+    """Afterwards, whatever happens, the file has all of its old text or all of the new."""
+    with _written_beside(path, text, mode) as temporary:
+        temporary.replace(path)
+        sync_path(path.parent)
+
+
+@contextlib.contextmanager
+def _written_beside(path: Path, text: str, mode: int) -> Iterator[Path]:
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             file.write(text.encode())
             file.flush()
             sync(file.fileno())
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            move_without_replacing(temporary, folder, path.name)
-        finally:
-            os.close(folder)
+        yield temporary
     finally:
         temporary.unlink(missing_ok=True)
 
 
 def move_without_replacing(source: Path, folder_fd: int, name: str) -> None:
     """Move a file into a folder durably. Raises FileExistsError if the name is taken."""
-    if not _rename_exclusively(source, folder_fd, name):
+    if not _rename_exclusively(source, folder_fd, name) and not _relink(source, folder_fd, name):
+        # FAT and exFAT by FUSE, and some shares, have neither. There a look must do.
+        with contextlib.suppress(FileNotFoundError):
+            os.stat(name, dir_fd=folder_fd, follow_symlinks=False)
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), name)
+        os.rename(source, name, dst_dir_fd=folder_fd)
+    sync_folder(folder_fd)
+    # Without a journal a power cut could leave both names, and deleting one would ruin the other.
+    sync_path(source.parent)
+
+
+def _relink(source: Path, folder_fd: int, name: str) -> bool:
+    """False where the file system has no hard links."""
+    try:
         os.link(source, name, dst_dir_fd=folder_fd)
-        sync(folder_fd)
-        source.unlink()
-    sync(folder_fd)
+    except OSError as error:
+        if error.errno in (*_NOT_SUPPORTED, errno.EPERM, errno.EACCES, errno.EMLINK):
+            return False
+        raise
+    sync_folder(folder_fd)
+    source.unlink()
+    return True
 
 
 def _rename_exclusively(source: Path, folder_fd: int, name: str) -> bool:
@@ -73,7 +122,7 @@ def _rename_exclusively(source: Path, folder_fd: int, name: str) -> bool:
             if getattr(libc, call)(folder_fd, old, folder_fd, new, flag) == 0:
                 return True
             code = ctypes.get_errno()
-            if code not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            if code not in _NOT_SUPPORTED:
                 raise OSError(code, os.strerror(code), name)
     return False
 

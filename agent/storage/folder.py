@@ -22,6 +22,8 @@ class StateFolder:
         self.config = self.path / "config.toml"
         self.http_token = self.path / "http-token"
         self.inbox = self.path / "inbox"
+        self.inbox_marks = self.path / "inbox-marks"
+        self.damaged = self.path / "damaged"
         self.index = self.path / "store.db"
         self.payload = self.path / "payload"
         self.ballast = self.path / "ballast"

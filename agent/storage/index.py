@@ -47,9 +47,23 @@ DROP INDEX IF EXISTS events_in_order;
 CREATE INDEX events_in_order ON events (channel, due, serial);
 CREATE TABLE outbox (name BLOB PRIMARY KEY, record BLOB NOT NULL);
 """
+_THIRD = """
+CREATE TABLE cancellations (
+    serial INTEGER PRIMARY KEY AUTOINCREMENT,
+    item BLOB UNIQUE NOT NULL,
+    rank INTEGER NOT NULL,
+    record BLOB NOT NULL,
+    signer TEXT NOT NULL,
+    place INTEGER NOT NULL
+);
+CREATE INDEX cancellations_by_signer ON cancellations (signer, place);
+DELETE FROM notices WHERE rank < 2147483648 AND length(record) > 2048;
+CREATE TABLE tags (item BLOB PRIMARY KEY, tags BLOB NOT NULL);
+"""
 # Step n takes a store from format n to n + 1. A released step is never changed.
-_STEPS = (_FIRST, _SECOND)
+_STEPS = (_FIRST, _SECOND, _THIRD)
 VERSION = len(_STEPS)
+_MAX_VERSION = 255  # a higher number is damage, not the work of a later release
 
 
 def refuse_newer(path: Path) -> None:
@@ -77,18 +91,21 @@ def _read_only(path: Path) -> contextlib.closing[sqlite3.Connection]:
     return contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{how}", uri=True))
 
 
-def _check_version(path: Path, version: int) -> None:
+def _check_version(path: Path | None, version: int) -> None:
+    if not 0 <= version <= _MAX_VERSION:
+        raise sqlite3.DatabaseError("its format number is garbled")
     if version > VERSION:
         raise PackmuleError(
             f"{path} is in format {version} and this Packmule reads up to {VERSION}: upgrade it"
         )
 
 
-def open_index(path: Path) -> sqlite3.Connection:
-    if not path.exists():
+def open_index(path: Path | None) -> sqlite3.Connection:
+    """With no path, it is in memory."""
+    if path and not path.exists():
         os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))  # SQLite's side files follow it
     # Used by one thread at a time, but not always by the one that opened it.
-    db = sqlite3.connect(path, check_same_thread=False)
+    db = sqlite3.connect(path or ":memory:", check_same_thread=False)
     try:
         (version,) = db.execute("PRAGMA user_version").fetchone()
         _check_version(path, version)

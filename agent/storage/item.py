@@ -9,6 +9,7 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.protocol.stock import Stock
 from agent.routing.base import Cargo, Handover, Load, Why
 from agent.routing.terms import Terms
+from agent.storage.outbox import Origin
 
 _MAX_PASSED_OVER = 8
 _MAX_TOLD_PIECES = 1 << 16
@@ -22,7 +23,7 @@ class Item(Stock):
     signed: Signed
     source: str
     deadline: float
-    active_at: float = 0.0  # when a piece of it was last offered or received
+    active_at: float = 0.0  # when it was taken on, or a piece last came; at the source, went
 
     # Known only at the source and at the gateway.
     name: str = ""
@@ -34,7 +35,11 @@ class Item(Stock):
     problem: str = ""
     declined: str = ""  # at an edge: why the collector will not take it, if not for want of room
     edges: dict[str, dict[str, int]] = field(default_factory=dict)  # each one's `givers`
+    longest_gap_s: float = 0.0  # at the collector: between one piece and the next
+    origin: Origin | None = None  # at the source, if it came by the outbox
 
+    doubted: PieceSet = NO_PIECES  # in the payload file, but not held: they could not be read
+    labelled: bool = False  # its payload file is; none was in format 2
     passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing
 
     @functools.cached_property
@@ -52,6 +57,25 @@ class Item(Stock):
     @property
     def label(self) -> str:
         return f"{self.id.hex()[:8]} ({self.name or f'from {self.source}'})"
+
+    @property
+    def in_place(self) -> bool:
+        """Whether it has no payload file, and its pieces are sealed from the outbox as they go."""
+        return self.origin is not None and bool(self.origin.key)
+
+    @property
+    def on_disk(self) -> PieceSet:
+        """The pieces in its payload file."""
+        return NO_PIECES if self.in_place else self.held | self.doubted
+
+    @property
+    def stored_bytes(self) -> int:
+        return 0 if self.in_place else self.held_bytes
+
+    @property
+    def is_hollow(self) -> bool:
+        """Whether it was only ever offered."""
+        return not (self.held or self.givers or self.at_source or self.doubted)
 
     @property
     def progress(self) -> PieceSet:

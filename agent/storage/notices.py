@@ -1,37 +1,65 @@
-"""The receipts and cancellations that a node has heard of."""
+"""The receipts and cancellations that a node has heard of.
+
+Any member can sign cancellations without end. So they are kept apart, and push out only their
+signer's own. Those that format 2 stored are still among the receipts.
+"""
 
 import sqlite3
 
-from agent import schema
 from agent.protocol.documents import Headline, Notice
+from agent.storage import records
 
-_KEPT_ON_DEVICES = 50_000
+KEPT_ON_DEVICES = 50_000
+_BOTH = (
+    "SELECT {0} FROM notices WHERE item = ?1 UNION ALL "
+    "SELECT {0} FROM cancellations WHERE item = ?1 ORDER BY rank DESC"
+)
 
 
 class NoticeLog:
     def __init__(self, db: sqlite3.Connection, keep_all: bool) -> None:
-        """The collector keeps all: its receipts are what stops a second delivery."""
+        """The collector keeps all receipts: they are what stops a second delivery."""
         self._db = db
         self._keep_all = keep_all
 
     def rank(self, item: bytes) -> int:
         """The last attempt of the item that a notice has ended, or 0."""
-        row = self._db.execute("SELECT rank FROM notices WHERE item = ?", (item,)).fetchone()
-        return int(row[0]) if row else 0
+        rows = self._db.execute(_BOTH.format("rank"), (item,)).fetchall()
+        return int(rows[0][0]) if rows else 0
 
     def get(self, item: bytes) -> Notice | None:
-        row = self._db.execute("SELECT record FROM notices WHERE item = ?", (item,)).fetchone()
-        return schema.unpack(Notice, row[0]) if row else None
+        rows = self._db.execute(_BOTH.format("rank, record"), (item,)).fetchall()
+        return records.unpack(Notice, rows[0][1]) if rows else None
 
     def newest(self, count: int) -> list[Headline]:
-        query = "SELECT item, rank FROM notices ORDER BY serial DESC LIMIT ?"
-        return [Headline(*row) for row in self._db.execute(query, (count,))]
+        """This many receipts, and then a quarter as many cancellations."""
+        query = "SELECT item, rank FROM {} ORDER BY serial DESC LIMIT ?"
+        return [
+            Headline(*row)
+            for table, most in (("notices", count), ("cancellations", count // 4))
+            for row in self._db.execute(query.format(table), (most,))
+        ]
 
-    def add(self, headline: Headline, notice: Notice) -> None:
+    def add_receipt(self, headline: Headline, notice: Notice) -> None:
         added = self._db.execute(
             "REPLACE INTO notices (item, rank, record) VALUES (?, ?, ?)",
-            (*headline, schema.pack(notice)),
+            (*headline, records.pack(notice)),
         )
+        self._db.execute("DELETE FROM cancellations WHERE item = ?", (headline.item,))
         if not self._keep_all:
-            oldest = (added.lastrowid or 0) - _KEPT_ON_DEVICES
+            oldest = (added.lastrowid or 0) - KEPT_ON_DEVICES
             self._db.execute("DELETE FROM notices WHERE serial <= ?", (oldest,))
+
+    def add_cancellation(self, headline: Headline, notice: Notice, signer: str, kept: int) -> bool:
+        """Says whether it pushed out another."""
+        query = "SELECT ifnull(max(place), 0) + 1 FROM cancellations WHERE signer = ?"
+        (place,) = self._db.execute(query, (signer,)).fetchone()
+        self._db.execute(
+            "REPLACE INTO cancellations (item, rank, record, signer, place) VALUES (?, ?, ?, ?, ?)",
+            (*headline, records.pack(notice), signer, place),
+        )
+        query = "DELETE FROM cancellations WHERE signer = ? AND place <= ?"
+        return self._db.execute(query, (signer, place - kept)).rowcount > 0
+
+    def forget_signer(self, signer: str) -> None:
+        self._db.execute("DELETE FROM cancellations WHERE signer = ?", (signer,))

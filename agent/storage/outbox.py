@@ -7,18 +7,19 @@ import contextlib
 import errno
 import fcntl
 import os
+import pwd
 import secrets
 import signal
 import sqlite3
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from agent import schema
 from agent.errors import reason
+from agent.storage import records
 
 _UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
 
@@ -36,6 +37,14 @@ class Stamp(NamedTuple):
         return cls(status.st_size, str(status.st_mtime_ns), str(status.st_ctime_ns), status.st_ino)
 
 
+class Fate:
+    """Of a sent file's item. Records of format 2 have none."""
+
+    UNDER_WAY = "under way"
+    DELIVERED = "delivered"
+    ENDED = "ended"
+
+
 @dataclass(frozen=True)
 class Sent:
     item: bytes
@@ -43,6 +52,21 @@ class Sent:
     sha256: bytes
     born: str = ""  # tells a file that was made anew, though inodes are reused
     gone_at: float | None = None  # it may be on a disk that is only unplugged
+    fate: str = ""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that an item was made of."""
+
+    name: bytes
+    stamp: Stamp
+    born: str
+    locked_key: bytes = b""  # the item's, which only the file's content unlocks
+    key: bytes = b""  # the same in the clear, while the item has no copy of its own
+
+    def sent(self, item: bytes, sha256: bytes) -> Sent:
+        return Sent(item, self.stamp, sha256, self.born, fate=Fate.UNDER_WAY)
 
 
 @dataclass
@@ -59,14 +83,18 @@ class SentLog:
 
     def all(self) -> dict[bytes, Sent]:
         rows = self._db.execute("SELECT name, record FROM outbox")
-        return {name: schema.unpack(Sent, record) for name, record in rows}
+        return {name: records.unpack(Sent, record) for name, record in rows}
 
-    def put(self, records: dict[bytes, Sent | None]) -> None:
-        for name, record in records.items():
-            if record is None:
+    def get(self, name: bytes) -> Sent | None:
+        row = self._db.execute("SELECT record FROM outbox WHERE name = ?", (name,)).fetchone()
+        return records.unpack(Sent, row[0]) if row else None
+
+    def put(self, changes: Mapping[bytes, Sent | None]) -> None:
+        for name, sent in changes.items():
+            if sent is None:
                 self._db.execute("DELETE FROM outbox WHERE name = ?", (name,))
             else:
-                self._db.execute("REPLACE INTO outbox VALUES (?, ?)", (name, schema.pack(record)))
+                self._db.execute("REPLACE INTO outbox VALUES (?, ?)", (name, records.pack(sent)))
 
 
 def scan(root: Path) -> Listing:
@@ -106,6 +134,43 @@ def reading(root: Path, name: bytes) -> Iterator[BinaryIO]:
 
 def is_as_stamped(file: BinaryIO, stamp: Stamp) -> bool:
     return Stamp.of(os.fstat(file.fileno())) == stamp
+
+
+def is_borrowed(root: Path, name: bytes, file: BinaryIO, private: Path) -> bool:
+    """Whether this may be a hard link by someone who could not read the file.
+
+    Nothing says who made a link, so all who can write in its folder must be able to read it.
+    What is in the `private` folder never goes.
+    """
+    status = os.fstat(file.fileno())
+    if status.st_nlink < 2:
+        return False
+    with os.scandir(private) as entries:
+        if any(os.path.samestat(status, each.stat(follow_symlinks=False)) for each in entries):
+            return True
+    if status.st_mode & stat.S_IROTH:
+        return False
+    with _opened(root, os.path.dirname(name), os.O_DIRECTORY) as fd:
+        folder, has_acl = os.fstat(fd), _has_acl(fd)
+    readers = status.st_gid if status.st_mode & stat.S_IRGRP else None
+    owner_reads = folder.st_uid in (0, os.geteuid(), status.st_uid) or readers in _groups(folder)
+    group_reads = not folder.st_mode & stat.S_IWGRP or (readers == folder.st_gid and not has_acl)
+    return not (owner_reads and group_reads) or bool(folder.st_mode & stat.S_IWOTH)
+
+
+def _groups(status: os.stat_result) -> list[int]:
+    """Those of its owner."""
+    with contextlib.suppress(KeyError):
+        owner = pwd.getpwuid(status.st_uid)
+        return os.getgrouplist(owner.pw_name, owner.pw_gid)
+    return []
+
+
+def _has_acl(fd: int) -> bool:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            return "system.posix_acl_access" in os.listxattr(fd)
+    return False
 
 
 def is_being_written(file: BinaryIO) -> bool:

@@ -1,10 +1,12 @@
-"""One item's pieces on disk: a sparse file with a slot for each, signature first."""
+"""One item's pieces on disk: a sparse file with a slot for each, and then a label."""
 
+import abc
 import contextlib
 import errno
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -15,14 +17,21 @@ from agent.storage import disk
 from agent.storage.galois import Bytes
 
 _SIGNATURE_BYTES = 64
+_FIRST_LABEL_BYTES = 8192
+READINGS = 3  # a card or its cable may fail once, and then be right
 
 
-class PayloadFile:
-    def __init__(self, path: Path, piece_bytes: int, create: bool = False) -> None:
-        self._slot_bytes = _SIGNATURE_BYTES + piece_bytes
-        self._fd = os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600)
+class UnreadableError(OSError):
+    """Of stored pieces, so that it is not taken for a failure of what they are written to."""
 
-    def __enter__(self) -> "PayloadFile":
+
+class PieceFile(abc.ABC):
+    """Where an item's pieces are read from."""
+
+    def __init__(self, fd: int) -> None:
+        self._fd = fd
+
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -31,6 +40,51 @@ class PayloadFile:
     def close(self) -> None:
         os.close(self._fd)
 
+    @abc.abstractmethod
+    def read(self, layout: Layout, number: int) -> tuple[bytes, bytes]:
+        """The signature and the data."""
+
+    @abc.abstractmethod
+    def _data(self, layout: Layout, number: int) -> bytes: ...
+
+    def read_stripe(self, layout: Layout, stripe: int, indices: Sequence[int]) -> Bytes:
+        """A row for each of these symbols. Zeros fill up the item's short last piece."""
+        symbols = np.zeros((len(indices), layout.symbol_bytes), np.uint8)
+        for index, symbol in zip(indices, symbols, strict=True):
+            number = layout.number(stripe, index)
+            data = self._data(layout, number)
+            symbol[: len(data)] = np.frombuffer(data, np.uint8)
+        return symbols
+
+    def verified(self, source: Member, item_id: bytes, layout: Layout, number: int) -> bytes | None:
+        """The piece's data, if any of several readings matches its source's signature."""
+        for _ in range(READINGS):
+            with contextlib.suppress(UnreadableError):
+                signature, data = self.read(layout, number)
+                if piece_is_authentic(source, item_id, number, data, signature):
+                    return data
+            self.forget_cached()
+        return None
+
+    def damaged(self, source: Member, item_id: bytes, layout: Layout, pieces: PieceSet) -> PieceSet:
+        return PieceSet.of(n for n in pieces if self.verified(source, item_id, layout, n) is None)
+
+    def forget_cached(self) -> None:
+        disk.forget_cached(self._fd)
+
+    def _read(self, offset: int, length: int) -> bytes:
+        """Where the file was cut short, zeros stand in."""
+        try:
+            return os.pread(self._fd, length, offset).ljust(length, b"\0")
+        except OSError as error:
+            raise UnreadableError(error.errno, error.strerror) from error
+
+
+class PayloadFile(PieceFile):
+    def __init__(self, path: Path, piece_bytes: int, create: bool = False) -> None:
+        super().__init__(os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600))
+        self._slot_bytes = _SIGNATURE_BYTES + piece_bytes
+
     def sync(self) -> None:
         disk.sync(self._fd)
 
@@ -38,33 +92,32 @@ class PayloadFile:
         disk.start_sync(self._fd)
 
     def write(self, number: int, signature: bytes, data: bytes) -> None:
-        written = os.pwritev(self._fd, [signature, data], number * self._slot_bytes)
-        if written < len(signature) + len(data):
+        self._write(number * self._slot_bytes, signature, data)
+
+    def write_label(
+        self, layout: Layout, kept: PieceSet, label: bytes, again: bool = False
+    ) -> None:
+        """End the file with this, just after the last piece that is kept.
+
+        A source's first label may be all that a power cut leaves, so one written `again` spares it.
+        """
+        last = kept.bits.bit_length() - 1
+        offset = last * self._slot_bytes + _SIGNATURE_BYTES + layout.length(last)
+        offset += _FIRST_LABEL_BYTES * again
+        self._write(offset, label)
+        if os.fstat(self._fd).st_size > offset + len(label):
+            os.ftruncate(self._fd, offset + len(label))
+
+    def _write(self, offset: int, *parts: bytes) -> None:
+        if os.pwritev(self._fd, parts, offset) < sum(map(len, parts)):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def read(self, layout: Layout, number: int) -> tuple[bytes, bytes]:
-        """The signature and the data. Where the file was cut short, zeros stand in."""
-        length = _SIGNATURE_BYTES + layout.length(number)
-        slot = os.pread(self._fd, length, number * self._slot_bytes).ljust(length, b"\0")
+        slot = self._read(number * self._slot_bytes, _SIGNATURE_BYTES + layout.length(number))
         return slot[:_SIGNATURE_BYTES], slot[_SIGNATURE_BYTES:]
 
-    def read_stripe(self, layout: Layout, stripe: int, indices: Sequence[int]) -> Bytes:
-        """A row for each of these symbols. Zeros fill up the item's short last piece."""
-        symbols = np.zeros((len(indices), layout.symbol_bytes), np.uint8)
-        for index, symbol in zip(indices, symbols, strict=True):
-            number = layout.number(stripe, index)
-            offset = number * self._slot_bytes + _SIGNATURE_BYTES
-            os.preadv(self._fd, [symbol[: layout.length(number)].data], offset)
-        return symbols
-
-    def damaged(self, source: Member, item_id: bytes, layout: Layout, pieces: PieceSet) -> PieceSet:
-        """Those of the pieces that no longer match their source's signature."""
-
-        def intact(number: int) -> bool:
-            signature, data = self.read(layout, number)
-            return piece_is_authentic(source, item_id, number, data, signature)
-
-        return PieceSet.of(number for number in pieces if not intact(number))
+    def _data(self, layout: Layout, number: int) -> bytes:
+        return self._read(number * self._slot_bytes + _SIGNATURE_BYTES, layout.length(number))
 
     def free(self, pieces: PieceSet, held: PieceSet) -> None:
         """Return the space of these pieces, as far as the file system allows."""

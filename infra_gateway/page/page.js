@@ -90,7 +90,9 @@ function show(view) {
     broker && (broker.connected ? span("good", "Broker connected") : span("bad", "No broker")),
     span("good", "Live"),
   ].filter(Boolean));
-  fill("alerts", broker?.problem ? [element("p", "alert", `Broker ${broker.url}: ${broker.problem}`)] : []);
+  const alerts = view.problems.map(({ cause, cure }) => `Problem: ${cause}; ${cure}`);
+  if (broker?.problem) alerts.push(`Broker ${broker.url}: ${broker.problem}`);
+  fill("alerts", alerts.map((text) => element("p", "alert", text)));
   const figures = [
     ["Under way", view.under_way],
     ...(view.edge

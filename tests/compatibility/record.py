@@ -5,19 +5,19 @@ Its keys belong to a fleet that exists only here.
 """
 
 import dataclasses
-import hashlib
 import json
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
-from agent.daemon import lifecycle, reports, revocation
+from agent.daemon import lifecycle, originals, reports, revocation
 from agent.network.address import parse_broker
 from agent.protocol import messages
 from agent.routing.registry import POLICIES
+from agent.routing.terms import Terms
 from agent.storage import enrolment, index
-from agent.storage.outbox import Sent, Stamp
+from agent.storage.outbox import Origin, Stamp
 from tests.world import Wire, World, content
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -33,6 +33,18 @@ class Tap(Wire):
     def carry(self, sender, most_bytes=None):
         self.said[sender] += self.queued[sender][:most_bytes]
         return super().carry(sender, most_bytes)
+
+
+def drop(sensor, name, data, in_place):
+    """As the outbox does."""
+    (path := sensor.config.outbox / name).write_bytes(data)
+    os.utime(path, OUTBOX_TIMES)
+    upload = sensor.do(lifecycle.begin_upload, sensor.node, name, len(data))
+    upload.in_place = in_place
+    upload.write(data)
+    origin = Origin(name.encode(), Stamp.of(path.stat()), "")
+    item = upload.finish(Terms(WEEK), origin=origin)
+    sensor.do(originals.accept, sensor.node, item, upload, origin)
 
 
 def live(world):
@@ -60,14 +72,12 @@ def live(world):
     world.meet(relay, edge, most_bytes=13_000)
     sensor.send(content(100, 3), "late.txt", 1.0)
     sensor.do(lifecycle.cancel, sensor.node, sensor.send(b"never mind", "cancelled.txt").hex())
-    data = content(200, 4)
-    (sensor.folder.path / "outbox").mkdir()
-    (path := sensor.folder.path / "outbox/dropped.txt").write_bytes(data)
-    os.utime(path, OUTBOX_TIMES)
-    sent = Sent(
-        sensor.send(data, path.name, WEEK), Stamp.of(path.stat()), hashlib.sha256(data).digest()
+    sensor.config = sensor.node.config = dataclasses.replace(
+        sensor.config, outbox=sensor.folder.path / "outbox"
     )
-    sensor.do(sensor.node.store.sent.put, {b"dropped.txt": sent})
+    sensor.config.outbox.mkdir()
+    drop(sensor, "dropped.txt", content(200, 4), in_place=False)
+    drop(sensor, "no-room.txt", content(5000, 5), in_place=True)
     sensor.folder.config.write_text('outbox = "outbox"\noutbox_settle = "100ms"\nquota = "1GB"\n')
     world.wait(10)
     return gateway, edge, relay, sensor
@@ -81,7 +91,9 @@ def record(world, out):
         station.do(station.engine.stop)
         station.node.store.close()
         shutil.copytree(
-            station.folder.path, out / station.name, ignore=shutil.ignore_patterns("ballast")
+            station.folder.path,
+            out / station.name,
+            ignore=shutil.ignore_patterns("ballast", "inbox-marks"),
         )
         station.start()
     shutil.copy(world.root / "thief.invite", out)

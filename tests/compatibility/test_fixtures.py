@@ -8,7 +8,6 @@ import shutil
 import sqlite3
 import subprocess
 import sys
-import threading
 
 import pytest
 
@@ -19,11 +18,10 @@ from agent.daemon.node import Node
 from agent.protocol import framing, messages
 from agent.storage import enrolment, index
 from agent.storage.folder import StateFolder
-from infra_gateway.assembly import assemble
 from infra_gateway.collector import Collector
-from infra_gateway.inbox import Inbox
 from tests.compatibility.record import FIXTURES, OUTBOX_TIMES
 from tests.daemons import LOOPBACK_ONLY, Daemon, eventually, fail, succeed
+from tests.world import deliver_all
 
 CURRENT = FIXTURES / f"store-{index.VERSION}-protocol-{messages.VERSION}"
 # These follow the clock, or the model, which a release may improve.
@@ -114,19 +112,16 @@ def test_the_recorded_sessions_still_deliver(stored, policies):
     identity = enrolment.load_identity(folder)
     node = Node(folder, identity, Config(), policies["individual"])
     with contextlib.closing(node.store):
-        engine, inbox = Engine(node, outputs.append), Inbox(stored / "inbox")
+        engine, inbox = Engine(node, outputs.append), stored / "inbox"
         collector = Collector(node, enrolment.load_fleet_keys(folder, identity), inbox)
         for name in ("edge", "relay", "sensor"):
             peer = enrolment.load_identity(StateFolder(stored / name)).member
             engine.step(lambda name=name, peer=peer: engine.connect(name, peer))
             for frame in frames(stored / f"wire/{name}-to-gateway"):
                 engine.step(lambda n=name, f=frame: engine.receive(n, f, node.clock.running_s()))
-            while job := engine.step(collector.next_job):
-                engine.step(
-                    lambda job=job: collector.conclude(job, assemble(job, threading.Event()))
-                )
+            deliver_all(collector, lambda action, *args: engine.step(lambda: action(*args)))
     assert not any(output.hang_up for output in outputs)
-    assert checksums(inbox.path / "sensor") == undelivered(stored)
+    assert checksums(inbox / "sensor") == undelivered(stored)
 
 
 def test_the_current_format_has_its_fixture_and_its_schema(tmp_path):

@@ -5,7 +5,7 @@ import functools
 
 import pytest
 
-from agent.daemon import lifecycle, receiver, reports
+from agent.daemon import lifecycle, limits, reports
 from agent.model.hop import Hop
 from agent.model.summary import Summary, Uplink
 from agent.protocol.messages import Answer, Ask, Holding, Inventory, Offer, Piece, Status
@@ -106,7 +106,7 @@ def test_a_slow_peer_keeps_its_offer_while_nobody_else_waits(world):
 
 
 def test_one_peer_cannot_fill_the_table_of_items(world, monkeypatch):
-    monkeypatch.setattr(receiver, "MAX_ITEMS_OF_PEER", 5)
+    monkeypatch.setattr(limits, "MAX_ITEMS_OF_PEER", 5)
     greedy, modest, relay = world.device("greedy"), world.device("modest"), world.relay("relay")
     for source, count in ((greedy, 20), (modest, 2)):
         for _ in range(count):

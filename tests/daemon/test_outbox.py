@@ -1,13 +1,20 @@
 """The outbox folder, with real daemons."""
 
+import contextlib
+import dataclasses
 import os
 import random
 import time
 
 import pytest
 
-from agent.storage import outbox
+from agent.security.identity import FleetKeys
+from agent.security.sealing import Opener
+from agent.storage import label, outbox
+from agent.storage.store import Store
+from tests.daemon.test_damaged_index import zero_root_page
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, succeed
+from tests.rig import need_root
 from tests.world import content
 
 SETTLE_S = 0.3
@@ -40,6 +47,13 @@ class Box:
         self.put(probe := f"zz-{self._probes}")
         eventually(lambda: probe in self.names())
         return [name for name in self.names() if not name.startswith("zz-")]
+
+    def item(self, name):
+        return [item for item in self.bus.ask("status")["items"] if item["name"] == name][-1]
+
+    def arrived(self):
+        paths = self.daemons.inbox.glob("bus/*")
+        return {path.name: path.read_bytes() for path in paths if not path.name.startswith("zz-")}
 
     def problems(self):
         return self.bus.ask("status")["outbox"]["problems"]
@@ -118,11 +132,147 @@ def test_links_special_files_and_unfinished_names_are_not_sent(daemons):
     assert "In the outbox, key: it is a link" in succeed("status", *box.bus.state)
 
 
-def test_a_file_that_does_not_fit_waits_and_holds_up_no_other(daemons):
+def test_a_file_that_does_not_fit_the_store_goes_without_a_copy_also_through_relays(daemons):
+    box, data = Box(daemons, 'quota = "100kB"').start(), content(700_000)
+    box.put("large", data)
+    assert (box.sent(), box.bus.ask("status")["stored_bytes"] < 1000) == (["large"], True)
+    box.bus.kill()
+    box.start()
+    for name in ("lost", "relay"):  # so the second gets repair symbols
+        relay = daemons.device(name).start("--peer", daemons.gateway.start().address)
+        eventually(lambda relay=relay: relay.sees("gateway"))
+        relay.stop(), daemons.gateway.stop()
+        relay.start("--peer", box.bus.address)
+        eventually(lambda relay=relay: relay.ask("status")["carried_bytes"] > len(data))
+        relay.stop()
+    box.bus.stop()
+    relay.start("--peer", daemons.gateway.start().address)
+    eventually((daemons.inbox / "bus/large").exists)
+    assert (daemons.inbox / "bus/large").read_bytes() == data
+
+
+def test_a_file_without_a_copy_may_be_away_for_a_while_or_change(daemons):
+    box = Box(daemons, 'quota = "1kB"').start()
+    away, changed = box.put("away", content(50_000)), box.put("changed", content(50_000))
+    box.sent()
+    away.rename(daemons.root / "away")
+    eventually(lambda: "missing" in (box.item("away")["problem"] or ""))
+    with changed.open("r+b") as file:
+        file.write(b"other")
+    daemons.gateway.start("--peer", box.bus.address)
+    eventually((daemons.inbox / "bus/changed").exists)
+    (daemons.root / "away").rename(away)
+    eventually(lambda: box.item("away")["state"] == "delivered")
+    assert box.arrived() == {"away": away.read_bytes(), "changed": changed.read_bytes()}
+
+
+def test_a_file_gets_its_copy_once_there_is_room(daemons):
     box = Box(daemons, 'quota = "100kB"').start()
-    box.put("a-large", bytes(200_000)), box.put("b-small")
-    assert box.sent() == ["b-small"]
-    eventually(lambda: "the quota leaves" in box.problems().get("a-large", ""))
+    first = box.bus.send("first", content(90_000))
+    path = box.put("second", data := content(80_000, 1))
+    box.sent()
+    box.bus.stop()
+    box.bus.folder.config.write_text(f"outbox_settle = {SETTLE_S}")
+    box.start()
+    eventually(lambda: box.bus.ask("status")["stored_bytes"] > first["size"] + len(data))
+    path.unlink()
+    daemons.gateway.start("--peer", box.bus.address)
+    eventually(lambda: box.arrived().get("second") == data)
+
+
+@pytest.mark.parametrize("harm", ["rot", "cut", "delete"])
+def test_a_damaged_copy_is_sealed_again_as_the_same_item(daemons, harm):
+    box = Box(daemons).start()
+    box.put("file", data := content(300_000))
+    box.sent()
+    with (copy := box.bus.folder.payload / (item := box.item("file")["id"])).open("r+b") as file:
+        file.seek(100_000)
+        {"rot": lambda: file.write(b"rot"), "cut": file.truncate, "delete": copy.unlink}[harm]()
+    daemons.gateway.start("--peer", box.bus.address)
+    eventually(lambda: box.item("file")["state"] == "delivered")
+    assert (box.item("file")["id"], box.arrived()) == (item, {"file": data})
+
+
+def test_the_key_that_is_kept_for_that_is_of_no_use_without_the_file(daemons):
+    box = Box(daemons).start()
+    box.put("file", content(5000))
+    box.sent()
+    item = label.read(box.bus.folder.payload / box.item("file")["id"])
+    keys = FleetKeys.from_text(daemons.gateway.folder.fleet_keys.read_text())
+    key = Opener(item.id, item.manifest.envelope, keys.sealing).contents.key
+    on_disk = b"".join(p.read_bytes() for p in box.bus.folder.path.rglob("*") if p.is_file())
+    assert (item.origin.locked_key in on_disk, key in on_disk) == (True, False)
+
+
+@pytest.mark.parametrize("lost", ["the items' root page", "everything"])
+def test_after_damage_to_the_index_the_queued_files_arrive(daemons, lost):
+    """Field case 22."""
+    box = Box(daemons).start(connected=True)
+    files = {name: box.put(name, content(20_000, name)).read_bytes() for name in "abc"}
+    eventually(lambda: box.bus.states() == ["delivered"] * 3)
+    daemons.gateway.stop()
+    files |= {name: box.put(name, content(20_000, name)).read_bytes() for name in "de"}
+    box.bus.send("f", files.setdefault("f", content(20_000, "f")))
+    eventually(lambda: len(box.names()) == 6)
+    box.bus.stop()
+    zero_root_page(box.bus.folder.index, "items" if lost != "everything" else None)
+    box.start(connected=True)
+    assert "the index was damaged" in succeed("status", *box.bus.state)
+    box.sent()
+    eventually(lambda: set(box.bus.states()) == {"delivered"})
+    # With no record at all of the first three, twice is better than never.
+    again = {f"{name} (2)": files[name] for name in "abc" if lost == "everything"}
+    assert box.arrived() == files | again
+
+
+def test_a_file_that_was_misread_is_not_deleted_on_that_receipt(daemons):
+    box = Box(daemons, "outbox_delete = true").start()
+    path = box.put("file", b"true content")
+    box.sent()
+    box.bus.stop()
+    # As if other bytes had been read and sealed.
+    with contextlib.closing(Store(box.bus.folder, is_collector=False)) as store:
+        store.sent.put({b"file": dataclasses.replace(store.sent.get(b"file"), sha256=bytes(32))})
+        store.commit()
+    box.start(connected=True)
+    eventually(lambda: not path.exists())
+    assert box.arrived() == {"file": b"true content", "file (2)": b"true content"}
+
+
+@pytest.mark.parametrize(
+    ("folder_mode", "file_mode", "goes"),
+    [
+        (0o777, 0o600, False),
+        (0o775, 0o600, False),
+        (0o777, 0o640, False),
+        (0o755, 0o600, True),
+        (0o775, 0o640, True),
+        (0o777, 0o644, True),
+    ],
+)
+def test_a_hard_link_goes_only_if_all_who_could_make_it_may_read_it(
+    tmp_path, folder_mode, file_mode, goes
+):
+    for name in ("out", "state"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "secret").touch()
+    (tmp_path / "secret").chmod(file_mode), (tmp_path / "out").chmod(folder_mode)
+    (tmp_path / "out/link").hardlink_to(tmp_path / "secret")
+    with outbox.reading(tmp_path / "out", b"link") as file:
+        assert outbox.is_borrowed(tmp_path / "out", b"link", file, tmp_path / "state") != goes
+
+
+def test_a_hard_link_to_the_nodes_key_or_in_a_strangers_folder_is_not_sent(daemons):
+    need_root()
+    box = Box(daemons).start()
+    (box.path / "key").hardlink_to(box.bus.folder.identity)
+    (secret := daemons.root / "secret").touch(0o600)
+    (box.path / "theirs").mkdir()
+    os.chown(box.path / "theirs", 54321, 54321)
+    (box.path / "theirs/link").hardlink_to(secret)
+    assert box.sent() == []
+    eventually(lambda: sorted(box.problems()) == ["key", "theirs/link"])
+    assert "hard link" in box.problems()["key"]
 
 
 def test_if_asked_a_file_is_deleted_but_only_on_its_receipt(daemons):

@@ -62,7 +62,8 @@ class PowerCuts(Chaos):
     def __init__(self, world, seed, platters):
         super().__init__(world, seed)
         self.platters = platters
-        disk.sync_path(world.inbox)
+        for path in (world.inbox, *world.inbox.rglob("*")):  # made before there were platters
+            disk.sync_path(path)
 
     def restart(self, station=None):
         station = station or self.chance.choice(self.world.stations)

@@ -1,18 +1,23 @@
 import dataclasses
 import errno
 import os
-import threading
+import shutil
+from pathlib import Path
 
 import pytest
 
 from agent.daemon import lifecycle
+from agent.errors import PackmuleError
+from agent.protocol.messages import Done
 from agent.security.sealing import Sealer
 from agent.storage import disk
-from infra_gateway import collector
-from infra_gateway.assembly import Outcome, assemble
+from infra_gateway import assembly, collector, events
+from infra_gateway.assembly import Outcome
 from tests.world import content
 
 DATA = content(30_000)
+DAY = 86400.0
+MOMENTS = ["before the move", "after the move", "after a link"]
 
 
 class PowerCut(BaseException):
@@ -55,31 +60,91 @@ def test_an_item_that_comes_by_two_routes_is_delivered_once_across_a_restart(wor
     assert (world.delivered(), relay.carried_bytes) == ({}, 0)
 
 
-@pytest.mark.parametrize("moment", ["before the move", "after the move", "after a link"])
-@pytest.mark.parametrize("operator_takes_it", [False, True])
-def test_a_power_cut_around_the_move_delivers_once(
-    world, source, monkeypatch, moment, operator_takes_it
-):
-    move, gateway = disk.move_without_replacing, world.gateway
+def cut_the_power(world, moment):
+    move = disk.move_without_replacing
 
     def interrupted(staged, folder_fd, name):
         if moment == "after the move":
             move(staged, folder_fd, name)
         elif moment == "after a link":
             os.link(staged, name, dst_dir_fd=folder_fd)
-        raise PowerCut
+        patch.setattr(Path, "unlink", power_cut)  # so that nothing is tidied up on the way out
+        power_cut()
 
-    job = gateway.do(gateway.collector.next_job)
-    with monkeypatch.context() as patch, pytest.raises(PowerCut):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(PowerCut):
         patch.setattr(disk, "move_without_replacing", interrupted)
-        gateway.collector.conclude(job, assemble(job, threading.Event()))
-    taken = operator_takes_it and moment != "before the move"
-    if taken:
-        (world.inbox / "source/file.bin").rename(world.root / "taken")
-    gateway.crash()
-    world.meet(source, gateway)
-    assert world.delivered() == ({} if taken else {"source/file.bin": DATA})
+        world.gateway.deliver()
+
+
+def power_cut(*_, **__):
+    raise PowerCut
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_a_power_cut_around_the_move_delivers_once(world, source, moment):
+    cut_the_power(world, moment)
+    world.gateway.crash()
+    world.meet(source, world.gateway)
+    assert world.delivered() == {"source/file.bin": DATA}
     assert source.state(source.sent) == "delivered"
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_a_missing_staged_file_is_no_proof_of_the_move(world, source, moment):
+    cut_the_power(world, moment)
+    for path in [path for path in world.inbox.rglob("*") if path.is_file()]:
+        path.unlink()
+    world.gateway.crash()
+    world.meet(source, world.gateway)
+    assert world.delivered() == {"source/file.bin": DATA}
+
+
+def test_another_file_at_the_intended_place_is_no_proof_either(world, source):
+    cut_the_power(world, "before the move")
+    (world.inbox / "source/file.bin").write_bytes(other := content(len(DATA), 1))
+    world.gateway.crash()
+    world.meet(source, world.gateway)
+    assert world.delivered() == {"source/file.bin": other, "source/file (2).bin": DATA}
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_an_inbox_that_is_emptied_after_a_power_cut_gets_no_receipt_signed(world, source, moment):
+    cut_the_power(world, moment)
+    for path in world.inbox.iterdir():
+        shutil.rmtree(path)
+    world.gateway.crash()
+    world.meet(source, world.gateway)
+    assert (source.state(source.sent), list(world.inbox.iterdir())) == ("carried", [])
+    assert "packmule inbox --accept" in world.gateway.report(source.sent)["problem"]
+    world.gateway.accept_inbox()
+    world.meet(source, world.gateway)
+    assert world.delivered() == {"source/file.bin": DATA}
+
+
+def test_a_receipt_that_could_not_be_committed_needs_no_second_delivery(world, source, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(PackmuleError):
+        patch.setattr(events, "delivered", full)
+        world.gateway.deliver()
+    (world.inbox / "source/file.bin").unlink()
+    world.wait(collector.RETRY_S)
+    world.meet(source, world.gateway)
+    assert (world.delivered(), source.state(source.sent)) == ({}, "delivered")
+
+
+def test_a_protocol_error_after_the_last_piece_does_not_strand_the_item(world):
+    source, gateway = world.device("source"), world.gateway
+    with world.connect(source, gateway) as wire:
+        world.settle()
+        source.send(DATA)
+        wire.carry(source), wire.carry(gateway)  # offer and answer
+        wire.inject(source, Done(bytes(16)))
+        wire.carry(source)
+        assert wire.broken
+    gateway.deliver()
+    assert world.delivered() == {"source/file.bin": DATA}
 
 
 def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypatch):
@@ -94,6 +159,23 @@ def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypa
     world.wait(collector.RETRY_S)
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": DATA}
+
+
+def test_a_file_too_big_for_the_inbox_gets_a_stated_problem_and_holds_up_no_other(world, source):
+    source.send(b"x", "small")
+    with world.connect(source, world.gateway) as wire:
+        while wire.carry(source) + wire.carry(world.gateway):
+            pass
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(assembly, "_require_reach", too_large)
+        world.gateway.deliver()
+    assert world.delivered() == {"source/small": b"x"}
+    assert "cannot hold a file of 30" in world.gateway.report(source.sent)["problem"]
+
+
+def too_large(file, size_bytes):
+    if size_bytes > 10_000:
+        raise OSError(errno.EFBIG, "File too large")
 
 
 def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
@@ -111,10 +193,12 @@ def test_content_that_does_not_match_its_checksum_is_not_delivered(world, monkey
     source = world.device("source")
     monkeypatch.setattr(Sealer, "sha256", lambda self: bytes(32))
     item = source.send(DATA)
-    world.meet(source, world.gateway)
+    for _ in range(6):
+        world.meet(source, world.gateway)
     assert world.meet(source, world.gateway).moved_bytes < 5000
     assert world.delivered() == {}
     assert "checksum" in world.gateway.report(item)["problem"]
+    assert "checksum" in source.report(item)["problem"]
     assert source.state(item) != "delivered"
 
 
@@ -149,9 +233,7 @@ def test_an_item_that_is_months_late_still_arrives_over_several_contacts(world):
 
 @pytest.mark.parametrize("first_returns", [True, False])
 def test_incomplete_items_cannot_block_each_other(world, first_returns):
-    world.gateway.config = dataclasses.replace(world.gateway.config, quota_bytes=100_000)
-    world.gateway.crash()
-    first, second = world.device("first"), world.device("second")
+    first, second = with_quota(world, 100_000)
     first.send(content(80_000), deadline_s=1000)
     item = second.send(content(80_000))
     world.meet(first, world.gateway, most_bytes=50_000)
@@ -164,6 +246,44 @@ def test_incomplete_items_cannot_block_each_other(world, first_returns):
     world.meet(second, world.gateway)
     assert second.state(item) == "delivered"
     assert ("first/file.bin" in world.delivered()) == first_returns
+
+
+def with_quota(world, quota_bytes):
+    world.gateway.config = dataclasses.replace(world.gateway.config, quota_bytes=quota_bytes)
+    world.gateway.crash()
+    return world.device("first"), world.device("second")
+
+
+def test_an_item_that_went_quiet_keeps_no_room_for_its_rest(world):
+    first, second = with_quota(world, 500_000)
+    first.send(content(450_000), deadline_s=365 * DAY)
+    world.meet(first, world.gateway, most_bytes=30_000)
+    second.send(content(400_000))
+    world.meet(second, world.gateway)
+    assert list(world.delivered()) == ["second/file.bin"]
+    assert not world.gateway.node.dropped
+    world.meet(first, world.gateway)
+    assert len(world.delivered()) == 2
+
+
+def test_the_pieces_of_an_item_that_stays_quiet_give_way_long_before_its_deadline(world):
+    first, second = with_quota(world, 500_000)
+    first.send(content(450_000), deadline_s=365 * DAY)
+    world.meet(first, world.gateway, most_bytes=400_000)
+    second.send(content(400_000))
+    world.wait(1000)
+    world.meet(second, world.gateway)
+    assert list(world.delivered()) == ["second/file.bin"]
+
+
+def test_two_items_that_come_weekly_do_not_push_each_other_out_for_ever(world):
+    sources = with_quota(world, 500_000)
+    for source in sources:
+        source.send(content(450_000))
+    for source in sources * 8:
+        world.meet(source, world.gateway, most_bytes=200_000)
+        world.wait(3.5 * DAY)
+    assert len(world.delivered()) == 2
 
 
 def test_items_that_keep_failing_do_not_starve_the_next(world, source):

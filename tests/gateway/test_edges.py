@@ -146,6 +146,33 @@ def test_what_went_to_an_edge_that_is_then_revoked_is_sent_again_through_relays(
     assert not world.gateway.report(item)["late"]
 
 
+@pytest.mark.parametrize("news", [True, False])
+def test_what_went_to_an_edge_that_is_lost_comes_again_unasked(world, news):
+    sensor, bus, van = world.device("sensor"), world.relay("bus"), world.relay("van")
+    item = sensor.send(DATA, deadline_s=48 * HOUR)
+    for pair in ((sensor, bus), (bus, world.edge("lost")), (sensor, bus)):
+        world.meet(*pair)
+    assert sensor.report(item)["arrived_bytes"] == len(DATA)
+    world.wait(HOUR)
+    assert sensor.item(item).manifest.attempt == 1, "a receipt could not have come yet"
+    if news:
+        world.meet(van, world.gateway), world.meet(sensor, van)
+    else:
+        world.wait(24 * HOUR)
+    for ferry in (van, bus):
+        world.meet(sensor, ferry), world.meet(ferry, world.gateway)
+    assert world.delivered() == {"sensor/file.bin": DATA}
+    assert not world.gateway.report(item)["late"]
+
+
+def test_a_collector_that_is_away_for_a_month_causes_few_attempts(world):
+    sensor, bus, edge = world.device("sensor"), world.relay("bus"), world.edge("edge")
+    item = sensor.send(DATA[:5000], deadline_s=90 * 24 * HOUR)
+    for _ in range(4 * 30):
+        world.meet(sensor, bus), world.meet(bus, edge), world.wait(6 * HOUR)
+    assert 2 < sensor.item(item).manifest.attempt < 9
+
+
 def test_an_item_that_the_collector_declines_blocks_no_other_and_its_sender_hears_why(world):
     bus, van, edge = world.device("bus"), world.device("van"), world.edge("e", quota_bytes=500_000)
     collector = world.gateway

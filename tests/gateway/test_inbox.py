@@ -4,11 +4,13 @@ from hypothesis import strategies as st
 
 from agent.errors import PackmuleError
 from agent.storage import disk
+from agent.storage.folder import StateFolder
 from infra_gateway.inbox import Inbox
+from infra_gateway.names import first_free
 
 
 def publish(inbox, name, data=b"new"):
-    staged = inbox.staging / "staged"
+    staged = inbox.staging() / "staged"
     staged.write_bytes(data)
     path = inbox.publish(staged, "sender", name, lambda path: None)
     assert path.read_bytes() == data
@@ -16,9 +18,14 @@ def publish(inbox, name, data=b"new"):
     return str(path.relative_to(inbox.path / "sender"))
 
 
+def inbox_at(path):
+    (folder := StateFolder(path.parent / "state")).payload.mkdir(parents=True, exist_ok=True)
+    return Inbox(path, folder)
+
+
 @pytest.fixture
 def inbox(tmp_path):
-    return Inbox(tmp_path / "inbox")
+    return inbox_at(tmp_path / "inbox")
 
 
 @pytest.mark.parametrize(
@@ -39,10 +46,12 @@ def test_names(inbox, name, expected):
     assert publish(inbox, name) == expected
 
 
-@pytest.mark.parametrize("exclusive_rename", [True, False])
-def test_nothing_is_overwritten(inbox, monkeypatch, exclusive_rename):
-    if not exclusive_rename:
-        monkeypatch.setattr(disk, "_rename_exclusively", lambda *_: False)
+@pytest.mark.parametrize(
+    "lacking", [(), ["_rename_exclusively"], ["_rename_exclusively", "_relink"]]
+)
+def test_nothing_is_overwritten(inbox, monkeypatch, lacking):
+    for call in lacking:
+        monkeypatch.setattr(disk, call, lambda *_: False)
     names = [publish(inbox, "log.tar.gz", bytes([n])) for n in range(3)]
     assert names == ["log.tar.gz", "log (2).tar.gz", "log (3).tar.gz"]
 
@@ -50,8 +59,8 @@ def test_nothing_is_overwritten(inbox, monkeypatch, exclusive_rename):
         if path.name == "race":
             path.write_bytes(b"theirs")
 
-    (inbox.staging / "staged").write_bytes(b"ours")
-    path = inbox.publish(inbox.staging / "staged", "sender", "race", someone_is_quicker)
+    (inbox.staging() / "staged").write_bytes(b"ours")
+    path = inbox.publish(inbox.staging() / "staged", "sender", "race", someone_is_quicker)
     assert (path.name, path.with_name("race").read_bytes()) == ("race (2)", b"theirs")
 
 
@@ -73,7 +82,7 @@ def test_links_are_not_followed(inbox, tmp_path):
     st.lists(st.sampled_from(["/", "..", ".", "\\", "a" * 200]) | st.text(max_size=4), max_size=5)
 )
 def test_any_name_lands_in_the_senders_folder(tmp_path, fragments):
-    inbox = Inbox(tmp_path / "inbox")
+    inbox = inbox_at(tmp_path / "inbox")
     path = inbox.path / "sender" / publish(inbox, "".join(fragments))
     assert path.resolve().is_relative_to((inbox.path / "sender").resolve())
 
@@ -81,4 +90,16 @@ def test_any_name_lands_in_the_senders_folder(tmp_path, fragments):
 def test_an_unusable_inbox_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(PackmuleError, match=r"cannot use .*file as the inbox"):
-        Inbox(tmp_path / "file")
+        inbox_at(tmp_path / "file")
+
+
+def test_the_nth_file_of_one_name_takes_few_looks():
+    taken, looks = {"a.txt", *(f"a ({n}).txt" for n in range(2, 100_000))}, []
+    assert first_free("a.txt", lambda n: looks.append(n) or n in taken) == "a (100000).txt"
+    assert len(looks) < 40
+
+
+@given(st.sets(st.integers(1, 70) | st.integers(0, 40).map(lambda power: 2**power)))
+def test_whatever_names_are_taken_a_free_one_is_found(numbers):
+    taken = {"a" if n == 1 else f"a ({n})" for n in numbers}
+    assert first_free("a", taken.__contains__) not in taken

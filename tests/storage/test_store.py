@@ -1,4 +1,5 @@
 import contextlib
+import random
 import sqlite3
 import sys
 
@@ -8,7 +9,7 @@ from agent import schema
 from agent.errors import PackmuleError
 from agent.protocol.documents import Manifest, Signed
 from agent.protocol.pieces import Layout, PieceSet
-from agent.storage import disk
+from agent.storage import disk, label
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
 from agent.storage.store import Store
@@ -103,7 +104,23 @@ def test_a_store_from_a_newer_version_is_refused_untouched(tmp_path):
     assert snapshot() == before
 
 
-def test_a_damaged_index_is_named(tmp_path):
-    (tmp_path / "store.db").write_bytes(b"not a database" * 100)
-    with pytest.raises(PackmuleError, match=r"cannot open the store .* not a database"):
-        opened(tmp_path)
+def test_a_damaged_index_is_set_aside_with_its_cause(tmp_path):
+    (tmp_path / "store.db").write_bytes(junk := b"not a database" * 100)
+    with opened(tmp_path) as store:
+        assert "not a database" in store.rebuilt.cause
+    assert (tmp_path / "damaged/store.db").read_bytes() == junk
+    assert (tmp_path / "store.db").stat().st_mode & 0o077 == 0
+
+
+def test_the_label_follows_the_pieces_as_they_come_and_go(tmp_path):
+    chance = random.Random(1)
+    with opened(tmp_path) as store:
+        store.add(item := new_item())
+        for _ in range(60):
+            store.release(item, PieceSet.of(chance.sample(range(100), 30)))
+            fill(store, item, set(chance.sample(range(100), 3)) - set(item.held))
+            store.commit()
+            assert label.read(store.payload_path(item.id)).held == item.held
+            with store.open_payload(item) as file:
+                for number in item.held:
+                    assert file.read(item.layout, number)[1] == bytes([number + 1]) * PIECE

@@ -1,6 +1,7 @@
 import pytest
 
 from agent.errors import PackmuleError
+from tests.daemon.test_damaged_index import zero_root_page
 from tests.daemons import eventually
 from tests.world import content
 
@@ -42,3 +43,33 @@ def test_a_full_relay_says_why_it_refuses_and_recovers_unattended(disk, bus, dae
     source.stop()
     daemons.gateway.start("--peer", bus.address)
     eventually(lambda: daemons.gateway.states() == ["delivered"])
+
+
+@pytest.mark.parametrize(
+    ("count", "size_bytes", "to_the_brim"),
+    [(90, 1_000_000, False), (1, 85_000_000, False), (300, 20_000, True)],
+)
+def test_a_nearly_full_card_empties(rig, daemons, count, size_bytes, to_the_brim):
+    """Field case 23: state and outbox share a card, with less free than `min_free`."""
+    card, camera = rig.disk(daemons.root / "camera", 100), daemons.device("camera")
+    camera.folder.config.write_text('outbox = "out"\noutbox_delete = true\noutbox_settle = 0.2')
+    camera.start().stop()
+    for number in range(count):
+        (card.path / f"out/{number}").write_bytes(content(size_bytes, number))
+    if to_the_brim:
+        card.fill()
+    camera.start("--peer", daemons.gateway.start().address)
+    eventually(lambda: not any((card.path / "out").iterdir()), 150)
+    arrived = {path.name: path.read_bytes() for path in (daemons.inbox / "camera").iterdir()}
+    assert arrived == {str(number): content(size_bytes, number) for number in range(count)}
+
+
+def test_an_index_that_is_damaged_on_a_full_disk_is_rebuilt(disk, bus, daemons):
+    bus.start().send("file", data := content(1_000_000))
+    bus.stop()
+    zero_root_page(bus.folder.index, "items")
+    bus.folder.ballast.write_bytes(bytes(300_000))  # less than two indexes and their logs
+    disk.fill()
+    bus.start("--peer", daemons.gateway.start().address)
+    eventually(lambda: bus.states() == ["delivered"])
+    assert (daemons.inbox / "bus/file").read_bytes() == data
