@@ -16,7 +16,7 @@ from agent.problem import Problem
 from agent.storage import disk
 from agent.storage.folder import StateFolder
 from infra_gateway.mark import Mark
-from infra_gateway.names import first_free, plain, safe_parts
+from infra_gateway.names import first_free, forms, longest, safe_parts
 
 _A_WRONG_SETTING = (errno.ENOTDIR, errno.EEXIST, errno.EACCES, errno.EROFS)
 # How file systems refuse a name. exfat-fuse and SMB say that there is no such file.
@@ -103,13 +103,8 @@ class Inbox:
 
     def publish(self, staged: Path, sender: str, name: str, before: Callable[[Path], None]) -> Path:
         """Move a staged file to a free form of its name, telling `before` of each try."""
-        parts = safe_parts(name)
-        try:
-            return _publish(self.path, staged, [sender, *parts], before)
-        except OSError as error:
-            if error.errno not in _A_BAD_NAME or not staged.exists():
-                raise
-        return _publish(self.path, staged, [sender, *map(plain, parts)], before)
+        parts = [_form_that_fits(part, staged.parent) for part in safe_parts(name)]
+        return _publish(self.path, staged, [sender, *parts], before)
 
     def _rehearse(self, staging: Path) -> None:
         """Every step of a delivery, out of sight of programs that watch the inbox."""
@@ -127,6 +122,20 @@ class Inbox:
 
 class _AwayError(OSError):
     pass
+
+
+def _form_that_fits(part: str, staging: Path) -> str:
+    """Tried on an empty folder, since some FAT drivers lose the file whose new name they refuse."""
+    *doubtful, plain = forms(part)
+    for form in doubtful:
+        with tempfile.TemporaryDirectory(prefix="trial-", dir=staging) as trial:
+            try:
+                os.mkdir(os.path.join(trial, longest(form)))
+                return form
+            except OSError as error:
+                if error.errno not in _A_BAD_NAME:
+                    raise
+    return plain
 
 
 def _publish(top: Path, staged: Path, parts: list[str], before: Callable[[Path], None]) -> Path:

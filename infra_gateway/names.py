@@ -10,7 +10,9 @@ _MAX_NAME_BYTES = 255
 _PLAIN_NAME_BYTES = 128
 _MAX_DEPTH = 32
 _MAX_NUMBER = 1 << 32
-_NOT_FOR_FAT = re.compile(r'[^ -~]|["*:<>?|]|[. ]$')
+_ENDS_BADLY = re.compile(r"[. ]$")
+_NOT_FOR_FAT = re.compile(rf'["*:<>?|]|{_ENDS_BADLY.pattern}')
+_NOT_ASCII = re.compile("[^ -~]")
 _EXTENSION = re.compile(r"(?<=.)(\.tar)?\.[A-Za-z0-9]{1,10}$")
 
 
@@ -21,9 +23,16 @@ def safe_parts(name: str) -> list[str]:
     return [*parts[: _MAX_DEPTH - 1], "_".join(parts[_MAX_DEPTH - 1 :])][: len(parts)]
 
 
-def plain(part: str) -> str:
-    """A form that any file system takes, that of a USB stick or a network share included."""
-    return _NOT_FOR_FAT.sub("_", _numbered(part, 1, _PLAIN_NAME_BYTES))
+def forms(part: str) -> list[str]:
+    """The name, and then others down to one that any stick or network share takes."""
+    for_fat = _NOT_FOR_FAT.sub("_", part)
+    plain = _NOT_ASCII.sub("_", _numbered(for_fat, 1, _PLAIN_NAME_BYTES))
+    return list(dict.fromkeys((part, for_fat, _NOT_FOR_FAT.sub("_", plain))))
+
+
+def longest(part: str) -> str:
+    """Of the names that `first_free` may make of it, the one likeliest to be refused."""
+    return _numbered(part, 1 if _ENDS_BADLY.search(part) else _MAX_NUMBER)
 
 
 def first_free(part: str, is_taken: Callable[[str], bool]) -> str:
