@@ -3,7 +3,7 @@ BIN := .venv/bin
 # It keeps every core busy, so it runs by itself.
 CHAOS := tests/system/test_chaos.py
 TESTS := tests
-BENCHMARKS ?= coding planning contacts footprint gateways simulator agreement
+BENCHMARKS ?= coding planning contacts footprint floods gateways simulator agreement
 
 .PHONY: demo test lint bench results soak bundle install-test clean
 

@@ -6,6 +6,7 @@ or at a source sealed anew from the outbox.
 """
 
 import contextlib
+import functools
 import itertools
 import logging
 import random
@@ -45,14 +46,19 @@ def doubt(node: Node, item: Item, pieces: PieceSet) -> None:
 def tend(node: Node) -> None:
     """Call about once a second."""
     now_s, pauses = node.clock.running_s(), node.rereadings
-    doubted = {item.id: item for item in node.store.items.values() if item.doubted}
+    looks = {
+        item.id: functools.partial(_read_again, node, item)
+        for item in node.store.items.values()
+        if item.doubted
+    }
+    if node.store.unreadable:
+        looks[b""] = functools.partial(_restore, node)
     first = now_s + _FIRST_PAUSE_S, _FIRST_PAUSE_S
-    node.rereadings = pauses = {item_id: pauses.get(item_id, first) for item_id in doubted}
-    due = [item_id for item_id, (at_s, _) in pauses.items() if at_s <= now_s]
-    for item_id in due[:_ITEMS_A_TICK]:
-        pause_s = min(2 * pauses[item_id][1], _LAST_PAUSE_S)
-        pauses[item_id] = now_s + pause_s, pause_s
-        _read_again(node, doubted[item_id])
+    node.rereadings = pauses = {key: pauses.get(key, first) for key in looks}
+    for key in [key for key, (at_s, _) in pauses.items() if at_s <= now_s][:_ITEMS_A_TICK]:
+        pause_s = min(2 * pauses[key][1], _LAST_PAUSE_S)
+        pauses[key] = now_s + pause_s, pause_s
+        looks[key]()
     unlabelled = node.store.unlabelled
     for item_id in list(itertools.islice(unlabelled, 4 * _ITEMS_A_TICK)):
         unlabelled.remove(item_id)
@@ -68,8 +74,17 @@ def _read_again(node: Node, item: Item) -> None:
     if sample - (damaged := _damaged(node, item, sample)):
         log.info("%s: %d pieces can be read again", item.label, len(item.doubted - damaged))
         node.store.set_doubted(item, damaged)
-        node.news.arriving.add(item.id)
-        node.news.ready.add(item.id)
+        _announce(node, item)
+
+
+def _restore(node: Node) -> None:
+    for item in node.store.restore(node.uploading):
+        _announce(node, item)
+
+
+def _announce(node: Node, item: Item) -> None:
+    node.news.arriving.add(item.id)
+    node.news.ready.add(item.id)
 
 
 def _damaged(node: Node, item: Item, pieces: PieceSet) -> PieceSet:
@@ -88,7 +103,7 @@ def _tell_of_rebuilding(node: Node) -> None:
         node.store.rebuilt = None
     elif rebuilt:
         cause = f"the index was damaged ({rebuilt.cause}), and has been rebuilt"
-        if rebuilt.unlabelled:
-            cause += f", but for {rebuilt.unlabelled} stored files that have no label"
+        if node.store.unreadable:
+            cause += f", but for {node.store.unreadable} stored files whose labels cannot be read"
         problem = Problem("index", cause, "if it happens again, replace the disk or the card")
     node.note_problem("index", problem)

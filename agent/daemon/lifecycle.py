@@ -72,8 +72,9 @@ def reserve(node: Node, upload: Sealing, size_bytes: int) -> None:
 def end_upload(node: Node, upload: Sealing) -> None:
     """Release what was set aside, and delete the pieces unless an item has them now."""
     del node.uploading[upload.id]
-    if upload.id not in node.store.items or upload.path != node.store.payload_path(upload.id):
-        upload.path.unlink(missing_ok=True)
+    upload.path.unlink(missing_ok=True)
+    if upload.id not in node.store.items:
+        node.store.payload_path(upload.id).unlink(missing_ok=True)
 
 
 def accept(node: Node, item: Item) -> Report:
@@ -108,7 +109,7 @@ def retry(node: Node, prefix: str, **changes: float) -> Report:
 
 def renew(node: Node, item: Item, terms: Terms, deadline: float) -> None:
     """Sign the next attempt at one of this node's items."""
-    attempt = item.manifest.attempt + 1
+    attempt = max(item.manifest.attempt, node.store.notices.rank(item.id)) + 1
     manifest = dataclasses.replace(item.manifest, attempt=attempt, **terms._asdict())
     if item.ended:
         item.problem = ""
@@ -119,6 +120,12 @@ def renew(node: Node, item: Item, terms: Terms, deadline: float) -> None:
     node.news.renewed.add(item.id)
     due = format_duration(deadline - node.clock.now())
     log.info("%s: queued again, due in %s", item.label, due)
+
+
+def outbid_cancellation(node: Node, item: Item) -> None:
+    """A cancellation that the source has forgotten may have been undone since. So it goes on."""
+    if not item.ended and node.store.notices.rank(item.id) >= item.manifest.attempt:
+        renew(node, item, item.terms, item.deadline)
 
 
 def renew_overdue(node: Node) -> None:

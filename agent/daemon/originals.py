@@ -11,7 +11,6 @@ from agent.daemon.upload import Sealing
 from agent.protocol.documents import RECEIPT_RANK
 from agent.storage.item import Item
 from agent.storage.outbox import Fate, Origin, Sent
-from agent.storage.store import NEW_COPY
 
 CHANGED = "its file changed before it had left, and goes as a new item"
 
@@ -81,7 +80,7 @@ def give_up(node: Node, sent: Sent, why: str) -> None:
 
 
 def begin_again(node: Node, item: Item, key: bytes) -> Sealing:
-    path = node.store.payload_path(item.id).with_suffix(NEW_COPY)
+    path = node.store.payload_path(item.id)
     sealing = Sealing(node.identity, item.id, item.name, path, item.layout.piece_bytes, key)
     lifecycle.reserve_or_do_without(node, sealing, item.size_bytes)
     return sealing

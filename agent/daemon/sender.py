@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass
 
-from agent.daemon import custody, healing
+from agent.daemon import custody, healing, lifecycle
 from agent.daemon.agenda import Agenda, Urgency, urgency
 from agent.daemon.node import Node
 from agent.daemon.repairs import DamagedError, Repairs
@@ -88,6 +88,8 @@ class Sender:
         item = self._node.store.items.get(answer.item)
         if item and self._peer.is_gateway:
             custody.heed_gateway(self._node, item, self._peer, answer)
+        if item and item.at_source and answer.refusal == Refusal.SETTLED:
+            lifecycle.outbid_cancellation(self._node, item)
         # What the peer has already is a handover only if this node still answered for it.
         kept = NO_PIECES
         if item:

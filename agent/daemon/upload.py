@@ -16,7 +16,7 @@ from agent.storage import disk, label
 from agent.storage.item import Item
 from agent.storage.original import KEPT_TAG_BYTES
 from agent.storage.outbox import Origin
-from agent.storage.payload import PayloadFile
+from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.units import format_size
 
 
@@ -35,7 +35,7 @@ class Sealing:
         self._identity = identity
         self.id = item_id
         self.name = name
-        self.path = path
+        self.path = path.with_suffix(UNFINISHED)
         self.in_place = False
         self._piece_bytes = piece_bytes
         self._plain_bytes = piece_bytes - TAG_BYTES
@@ -77,13 +77,15 @@ class Sealing:
             self._pending = b""
 
     def make_durable(self, item: Item | None = None) -> None:
-        """An item that is given goes on the label."""
+        """A new item goes on the label, and its file gets its lasting name."""
         if not self.in_place:
             with PayloadFile(self.path, self._piece_bytes) as file:
                 if item:
                     file.write_label(item.layout, item.held, label.of(item))
                 file.sync()
-            disk.sync_path(self.path.parent)
+            if item:
+                self.path.replace(self.path.with_suffix(""))
+                disk.sync_path(self.path.parent)
 
     def _pieces(self, size_bytes: int) -> int:
         return max(1, -(-size_bytes // self._plain_bytes))

@@ -8,6 +8,7 @@ from pathlib import Path
 from agent.errors import PackmuleError
 
 LOG_BYTES = 256 << 10  # at this size the write-ahead log is folded in, and its space used again
+_SHORTEST_LOG_BYTES = 32 + 24 + 4096  # its header, and one page with its own
 
 _FIRST = """
 CREATE TABLE items (id BLOB PRIMARY KEY, record BLOB NOT NULL);
@@ -86,8 +87,11 @@ def damage(path: Path) -> str:
 
 def _read_only(path: Path) -> contextlib.closing[sqlite3.Connection]:
     """An ordinary connection would fold in the log that a crash left."""
-    side = [os.path.exists(f"{path}-{ending}") for ending in ("wal", "shm")]
-    how = "&readonly_shm=1" if all(side) else "" if side[0] else "&immutable=1"
+    how = "&immutable=1"
+    # Over a log with no whole page in it, SQLite would keep trying for ten seconds.
+    with contextlib.suppress(OSError):
+        if os.path.getsize(f"{path}-wal") >= _SHORTEST_LOG_BYTES:
+            how = "&readonly_shm=1" if os.path.exists(f"{path}-shm") else ""
     return contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{how}", uri=True))
 
 

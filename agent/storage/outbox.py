@@ -8,6 +8,7 @@ import errno
 import fcntl
 import os
 import pwd
+import re
 import secrets
 import signal
 import sqlite3
@@ -22,6 +23,8 @@ from agent.errors import reason
 from agent.storage import records
 
 _UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
+_ASIDE = re.compile(rb"\.packmule-([0-9a-f]{16})(?:-(.+))?", re.DOTALL)
+_NAME_ROOM_BYTES = 228  # what that leaves of 255
 
 
 class Stamp(NamedTuple):
@@ -105,6 +108,9 @@ def scan(root: Path) -> Listing:
             with _opened(root, folder, os.O_DIRECTORY) as fd, os.scandir(fd) as entries:
                 for entry in entries:
                     own = os.fsencode(entry.name)
+                    if left := _ASIDE.fullmatch(own):  # by a crash in `delete`
+                        with contextlib.suppress(OSError):
+                            _put_back(fd, own, left[2] or left[1])
                     if _is_skipped(own):
                         continue
                     with contextlib.suppress(FileNotFoundError):
@@ -198,7 +204,7 @@ def _has_leases(file: BinaryIO) -> bool:
 def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
     """Unless it has changed since, or is about to. It is moved aside for the last look."""
     folder, own = os.path.split(name)
-    aside = f".packmule-{secrets.token_hex(8)}".encode()
+    aside = f".packmule-{secrets.token_hex(8)}-".encode() + own[-_NAME_ROOM_BYTES:]
     with reading(root, name) as file, _opened(root, folder, os.O_DIRECTORY) as fd:
         if is_being_written(file) or not is_as_stamped(file, stamp):
             return False
@@ -207,12 +213,20 @@ def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
         if taken._replace(changed=stamp.changed) == stamp and not is_being_written(file):
             os.unlink(aside, dir_fd=fd)
             return True
-        try:
-            os.link(aside, own, src_dir_fd=fd, dst_dir_fd=fd, follow_symlinks=False)
-            os.unlink(aside, dir_fd=fd)
-        except OSError:  # the name is taken again, or there are no links here
-            os.rename(aside, aside[-8:] + b"-" + own[-240:], src_dir_fd=fd, dst_dir_fd=fd)
+        _put_back(fd, aside, own)
     return False
+
+
+def _put_back(fd: int, aside: bytes, own: bytes) -> None:
+    """Under another name, if its own is taken again."""
+    try:
+        os.link(aside, own, src_dir_fd=fd, dst_dir_fd=fd, follow_symlinks=False)
+    except OSError as error:
+        if isinstance(error, FileExistsError) or os.access(own, os.F_OK, dir_fd=fd):
+            own = secrets.token_hex(4).encode() + b"-" + own[-_NAME_ROOM_BYTES:]
+        os.rename(aside, own, src_dir_fd=fd, dst_dir_fd=fd)
+    else:
+        os.unlink(aside, dir_fd=fd)
 
 
 @contextlib.contextmanager

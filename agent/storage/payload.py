@@ -18,6 +18,7 @@ from agent.storage.galois import Bytes
 
 _SIGNATURE_BYTES = 64
 _FIRST_LABEL_BYTES = 8192
+UNFINISHED = ".new"  # ends the name of a file that is still being sealed
 READINGS = 3  # a card or its cable may fail once, and then be right
 
 

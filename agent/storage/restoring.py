@@ -1,16 +1,15 @@
 """Making the payload folder and the index agree, whichever of them has fallen behind."""
 
 import contextlib
-import logging
 import re
 from collections.abc import Callable, Container, Iterator
+from pathlib import Path
 
-from agent.errors import reason
-from agent.storage import label, salvage
+from agent.storage import disk, label, salvage
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
 
-log = logging.getLogger(__name__)
+_PAYLOAD = re.compile("[0-9a-f]{32}")
 
 
 def strays(
@@ -19,22 +18,32 @@ def strays(
     """Go through the files that the index does not name, and yield the items to take back in.
 
     The rest are deleted: a crash left them before the index named them, or after it forgot them.
-    If the index was `rebuilt`, a file with no label may be more than that. It is set aside, and
-    None is yielded for it.
+    But None is yielded for one that is worth another look: it cannot be read, or it shows no label
+    though the index was `rebuilt`. Those wait among the damaged files.
     """
-    for path in sorted(folder.payload.iterdir()):
-        if path.name in named or not path.is_file():
-            continue
+    aside = [path for path in folder.damaged.glob("*") if _PAYLOAD.fullmatch(path.name)]
+    for path in [*(p for p in sorted(folder.payload.iterdir()) if p.name not in named), *aside]:
         try:
-            item = label.read(path) if re.fullmatch("[0-9a-f]{32}", path.name) else None
-        except OSError as error:
-            log.error("cannot read %s: %s; it is left for the next start", path, reason(error))
-            continue
+            yield from _judge(folder, path, is_wanted, rebuilt)
+        except OSError:
+            if path.is_file():
+                yield None
+
+
+def _judge(
+    folder: StateFolder, path: Path, is_wanted: Callable[[Item], bool], rebuilt: bool
+) -> Iterator[Item | None]:
+    if _PAYLOAD.fullmatch(path.name):
+        item = label.read(path)
         if item and item.id.hex() == path.name and is_wanted(item):
+            if path.parent != folder.payload:
+                path.replace(folder.payload / path.name)
+                disk.sync_path(folder.payload)
             yield item
-        elif rebuilt and item is None and not path.suffix:
+            return
+        if item is None and rebuilt:
             salvage.set_aside(folder, path)
             yield None
-        else:
-            with contextlib.suppress(OSError):
-                path.unlink()
+            return
+    with contextlib.suppress(OSError):
+        path.unlink()

@@ -36,8 +36,7 @@ _SIDE_FILES = ("-wal", "-shm")
 @dataclass(frozen=True)
 class Rebuilt:
     cause: str
-    at: float | None = None  # on the node's clock; None until the payload files have been read
-    unlabelled: int = 0  # payload files of which nothing could be made
+    at: float | None = None  # on the node's clock; None until that is known
 
 
 def suggests_damage(error: BaseException) -> bool:
@@ -66,7 +65,7 @@ def check(db: sqlite3.Connection, thorough: bool) -> None:
 def rebuild(folder: StateFolder, cause: str) -> None:
     """The damaged file is set aside, unless the new one needs its room."""
     partial, old = folder.index.with_suffix(".partial"), _files(folder.index)
-    shutil.rmtree(folder.damaged, ignore_errors=True)
+    drop_old_index(folder)
     for path in _files(partial):
         path.unlink()
     cramped = shutil.disk_usage(folder.path).free < 3 * sum(p.stat().st_size for p in old)
@@ -91,18 +90,24 @@ def finish(folder: StateFolder) -> None:
     """Put a rebuilt index in place. A crash may have come before it was."""
     if _ready(folder).exists():
         for path in _files(folder.index):
-            set_aside(folder, path)
+            try:
+                set_aside(folder, path)
+            except OSError:  # it is of no more use to the node, and must not keep it from running
+                path.unlink()
         disk.sync_path(folder.path)  # the old log must never meet the new file
         _ready(folder).replace(folder.index)
         disk.sync_path(folder.path)
 
 
 def set_aside(folder: StateFolder, path: Path) -> None:
-    try:
-        folder.damaged.mkdir(mode=0o700, exist_ok=True)
-        path.replace(folder.damaged / path.name)
-    except OSError:  # it is of no use to the node, and must not keep it from running
-        path.unlink()
+    folder.damaged.mkdir(mode=0o700, exist_ok=True)
+    path.replace(folder.damaged / path.name)
+
+
+def drop_old_index(folder: StateFolder) -> None:
+    with contextlib.suppress(OSError):
+        for path in _files(folder.damaged / folder.index.name):
+            path.unlink()
 
 
 def _ready(folder: StateFolder) -> Path:

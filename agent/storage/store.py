@@ -19,6 +19,7 @@ from agent.errors import PackmuleError, reason
 from agent.model.graph import Graph, NodeReport
 from agent.model.neighbourhood import Neighbourhood, Peer
 from agent.model.predictability import Predictability
+from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.storage import ballast, disk, label, records, restoring, salvage
 from agent.storage.contacts import ContactLog
@@ -29,10 +30,9 @@ from agent.storage.index import open_index, refuse_newer
 from agent.storage.item import Item
 from agent.storage.notices import NoticeLog
 from agent.storage.outbox import Origin, SentLog
-from agent.storage.payload import PayloadFile
+from agent.storage.payload import UNFINISHED, PayloadFile
 
 T = TypeVar("T")
-NEW_COPY = ".new"  # ends the name of a payload file that is to replace another
 
 log = logging.getLogger(__name__)
 
@@ -99,6 +99,22 @@ class Store:
                     raise
         self.close()
         self._open(thorough=True, uploads=uploads)
+
+    def restore(self, uploads: Iterable[bytes]) -> list[Item]:
+        """Take back the items that the index has lost. Even a sound one may be an old one."""
+        self.commit()
+        named = {item.id.hex() for item in self.items.values() if item.on_disk}
+        named.update(each.hex() + end for each in uploads for end in ("", UNFINISHED))
+        found = list(restoring.strays(self._folder, named, self._is_wanted, bool(self.rebuilt)))
+        self.unreadable = sum(item is None for item in found)  # payload files, for a later look
+        for item in (restored := [item for item in found if item]):
+            log.warning("%s: its record is made anew from its payload file", item.label)
+            self.add(item)
+            if origin := item.origin:
+                known = self.sent.get(origin.name)
+                if known is None or int(known.stamp.changed) < int(origin.stamp.changed):
+                    self.sent.put({origin.name: origin.sent(item.id, item.sha256)})
+        return restored
 
     def add(self, item: Item) -> None:
         """Take in a new item. Any pieces that it holds must be durable already."""
@@ -248,7 +264,12 @@ class Store:
             ballast.claim(self._db)
         self.openings += 1
         self.rebuilt = self.fact(salvage.FACT, salvage.Rebuilt)
-        self._restore(uploads)
+        self.restore(uploads)
+        if self.rebuilt and self.rebuilt.at is None:
+            self.rebuilt = dataclasses.replace(self.rebuilt, at=self.latest_time())
+            self.set_fact(salvage.FACT, self.rebuilt)
+        self.commit()
+        self.unlabelled = {i.id for i in self.items.values() if i.on_disk and not i.labelled}
         disk.sync_path(folder.path)
         self.keep_ballast()
 
@@ -273,37 +294,20 @@ class Store:
             stack.pop_all()
         return ""
 
-    def _restore(self, uploads: Iterable[bytes]) -> None:
-        """Take back the items that the index has lost. Even a sound one may be an old one."""
-        named = {item.id.hex() for item in self.items.values() if item.on_disk}
-        named.update(each.hex() + end for each in uploads for end in ("", NEW_COPY))
-        fresh = self.rebuilt if self.rebuilt and self.rebuilt.at is None else None
-        found = list(restoring.strays(self._folder, named, self._is_wanted, fresh is not None))
-        for item in filter(None, found):
-            log.warning("%s: its record is made anew from its payload file", item.label)
-            self.add(item)
-            if origin := item.origin:
-                known = self.sent.get(origin.name)
-                if known is None or int(known.stamp.changed) < int(origin.stamp.changed):
-                    self.sent.put({origin.name: origin.sent(item.id, item.sha256)})
-        if fresh:
-            unlabelled = found.count(None)
-            self.rebuilt = dataclasses.replace(fresh, at=self.latest_time(), unlabelled=unlabelled)
-            self.set_fact(salvage.FACT, self.rebuilt)
-        self.commit()
-        self.unlabelled = {i.id for i in self.items.values() if i.on_disk and not i.labelled}
-
     def _is_wanted(self, item: Item) -> bool:
         if item.id in self.items or self.history.find(item.id.hex()):
             return False
-        ended = self.notices.rank(item.id) >= item.manifest.attempt
+        # A source keeps what it has cancelled, so that it can be tried again.
+        ended = self.notices.rank(item.id) >= (
+            RECEIPT_RANK if item.at_source else item.manifest.attempt
+        )
         return not ended and self._is_authentic(item)
 
     def _is_full(self) -> bool:
         return self.disk_free_bytes() < ballast.BALLAST_BYTES
 
     def _use_ballast(self) -> None:
-        shutil.rmtree(self._folder.damaged, ignore_errors=True)
+        salvage.drop_old_index(self._folder)
         ballast.drop(self._folder.ballast)
         ballast.claim(self._db)
 

@@ -17,11 +17,13 @@ class Card:
 
     def __init__(self, monkeypatch, station, fault, failing=()):
         self.failing, self.reads = failing, 0
-        pread, folder = os.pread, station.folder.payload
+        pread, folder = os.pread, station.folder.path
 
         def read(fd, length, offset):
             data = pread(fd, length, offset)
-            if any(os.path.samestat(os.fstat(fd), path.stat()) for path in folder.iterdir()):
+            if any(
+                os.path.samestat(os.fstat(fd), path.stat()) for path in folder.glob("*/" + "?" * 32)
+            ):
                 self.reads += 1
                 if self.reads - 1 in self.failing:
                     if fault == "EIO":
@@ -79,6 +81,24 @@ def test_a_card_that_fails_for_a_while_loses_nothing(world, monkeypatch, fault, 
         journey(world, camera, ferry)
     else:  # with no help from the source
         world.meet(ferry, world.gateway)
+    assert world.delivered() == {"camera/file.bin": DATA}
+
+
+@pytest.mark.parametrize("fault", ["EIO", "wrong bytes"])
+def test_a_label_that_cannot_be_read_when_the_index_is_rebuilt_is_read_later(
+    world, monkeypatch, fault
+):
+    camera = world.device("camera")
+    camera.send(DATA)
+    card = Card(monkeypatch, camera, fault, range(10**9))
+    for _ in range(2):
+        camera.node.store.close()
+        camera.folder.index.unlink()
+        camera.start(), world.wait(1)
+    assert "1 stored files" in camera.node.problems["index"].cause
+    card.failing = ()
+    world.wait(60)
+    world.meet(camera, world.gateway)
     assert world.delivered() == {"camera/file.bin": DATA}
 
 

@@ -155,16 +155,33 @@ def test_an_index_that_fell_back_to_an_earlier_state_loses_no_item(world):
     assert world.delivered() == {"camera/file.bin": b"precious"}
 
 
-def test_a_cancellation_and_a_retry_outlive_the_index(world):
+@pytest.mark.parametrize("harm", ["deleted", "items' root"])
+def test_a_cancellation_and_a_retry_outlive_the_index(world, harm):
     fleet = Fleet(world)
     camera, (cancelled, retried, _) = fleet.camera, fleet.ids
     for action, item in ((lifecycle.cancel, cancelled), (lifecycle.cancel, retried)):
         camera.do(action, camera.node, item.hex())
     fleet.round()
     camera.do(lifecycle.retry, camera.node, retried.hex())
-    fleet.harm(camera, HARMS["deleted"])
+    fleet.harm(camera, HARMS[harm])
     fleet.round(), fleet.round()
     assert (camera.state(cancelled), camera.state(retried)) == ("cancelled", "delivered")
+
+
+def test_a_retry_that_the_index_forgot_is_not_barred_by_the_cancellation_before_it(world):
+    camera = world.device("camera")
+    item = camera.send(b"precious")
+    camera.node.store.close()
+    earlier = camera.folder.index.read_bytes()
+    camera.start()
+    camera.do(lifecycle.cancel, camera.node, item.hex())
+    world.meet(camera, world.gateway)
+    camera.do(lifecycle.retry, camera.node, item.hex())
+    camera.node.store.close()
+    camera.folder.index.write_bytes(earlier)
+    camera.start()
+    world.meet(camera, world.gateway)
+    assert world.delivered() == {"camera/file.bin": b"precious"}
 
 
 def test_a_crash_during_the_rebuilding_loses_nothing(world, monkeypatch):

@@ -298,6 +298,15 @@ def test_a_file_that_takes_anothers_place_just_as_that_is_deleted_survives(tmp_p
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file", "new")]
 
 
+def test_a_file_that_a_crash_left_aside_is_put_back(tmp_path, monkeypatch):
+    (path := tmp_path / "file").write_text("data")
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(os, "unlink", lambda *_, **__: 1 / 0)
+        outbox.delete(tmp_path, b"file", outbox.Stamp.of(path.stat()))
+    outbox.scan(tmp_path)
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file", "data")]
+
+
 @pytest.mark.parametrize("place", [".", "..", "payload"])
 def test_an_outbox_that_would_send_the_nodes_own_files_is_refused(daemons, place):
     bus = daemons.device("bus")
