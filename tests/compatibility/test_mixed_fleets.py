@@ -9,7 +9,7 @@ import pytest
 
 from tests import release
 from tests.compatibility.fleet import NEW, OLD, Enrolment, Fleet, Member
-from tests.daemons import GATEWAY, eventually, succeed
+from tests.daemons import GATEWAY, eventually, packmule, succeed
 from tests.world import content
 
 ROLES = "source", "relay", "edge", "gateway"
@@ -67,7 +67,8 @@ def test_an_old_node_runs_only_the_releases_code_and_commands(enrolment, tmp_pat
     loaded = re.findall(r"code object from '?(.*?)/(agent|infra_gateway)/", gateway.log)
     assert set(loaded) == {(old["PYTHONPATH"], "agent"), (old["PYTHONPATH"], "infra_gateway")}
     assert not Path(old["PYTHONPATH"]).is_relative_to(release.CHECKOUT)
-    assert not re.search(r"^\W*inbox ", succeed("--help", env=old), re.MULTILINE)
+    for environment, has_it in ((old, False), (None, True)):  # an entry point that came later
+        assert (packmule("inbox", "--help", env=environment).returncode == 0) == has_it
 
 
 @pytest.mark.parametrize(("its", "others"), [(OLD, NEW), (NEW, OLD)], ids=[OLD, NEW])
