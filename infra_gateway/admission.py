@@ -5,11 +5,41 @@ admitted anew. So the item admitted last can always be finished.
 """
 
 from agent.daemon.node import Node, RefusedError
+from agent.problem import Problem
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
+from agent.units import format_size
 
 _RESERVED_S = 10.0
 _IDLE_S = 600.0
+_TOLD_S = 14 * 86400.0  # a ferry may bring it only once a week
+
+
+class Refusals:
+    """The operator is here, and the sender is not. So one item that got no room is a problem."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._item_id = b""
+        self._at = 0.0
+
+    def note(self, item: Item, why: str) -> None:
+        if not self._item_id:
+            what = f"{item.source}/{item.name} ({format_size(item.size_bytes)})"
+            cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
+            self._node.note_problem("room", Problem("room", f"{what} was declined: {why}", cure))
+            self._item_id = item.id
+        if self._item_id == item.id:
+            self._at = self._node.clock.now()
+
+    def review(self) -> None:
+        if self._item_id:
+            store, now = self._node.store, self._node.clock.now()
+            item = store.items.get(self._item_id)
+            taken = item.active_at > self._at if item else store.notices.rank(self._item_id)
+            if taken or now - self._at > _TOLD_S:
+                self._node.note_problem("room", None)
+                self._item_id = b""
 
 
 def make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:

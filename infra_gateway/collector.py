@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agent.daemon import gossip, healing, reports
-from agent.daemon.node import Node
+from agent.daemon.node import Node, RefusedError
 from agent.problem import Problem
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.security import signatures
@@ -54,6 +54,7 @@ class Collector:
         self._node = node
         self._keys = keys
         self.inbox = Inbox(inbox_path, node.folder, self._has_delivered_to)
+        self._refusals = admission.Refusals(node)
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
@@ -69,7 +70,11 @@ class Collector:
             contents = self._opener(item).contents
             item.name, item.sha256 = contents.name, contents.sha256
             item.size_bytes = contents.size_bytes
-        admission.make_room(self._node, item, self.inbox.shares_the_stores_disk)
+        try:
+            admission.make_room(self._node, item, self.inbox.shares_the_stores_disk)
+        except RefusedError as refusal:
+            self._refusals.note(item, str(refusal))
+            raise
 
     def completed(self, item: Item) -> None:
         if item.id not in self._turns:
@@ -97,6 +102,7 @@ class Collector:
     def next_job(self) -> Job | None:
         """The item stays due until a later call finds it delivered, so a failed step is redone."""
         node, now_s = self._node, self._node.clock.running_s()
+        self._refusals.review()
         while self._queue and self._queue[0][0] <= now_s and not self.trouble:
             due_at_s, _, item_id = heapq.heappop(self._queue)
             turn, item = self._turns.get(item_id), node.store.items.get(item_id)

@@ -1,5 +1,6 @@
 """`packmule gateway` and `inbox`, which the command line finds through entry points."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -67,6 +68,8 @@ def inbox(
     if json:
         output.print_json(report)
     elif not report["problem"]:
-        output.say(f"Files land in {report['path']}.")
+        path = Path(report["path"]).resolve()
+        drive = next(each for each in (path, *path.parents) if os.path.ismount(each))
+        output.say(f"Files land in {report['path']}, on the drive that is mounted at {drive}.")
     if report["problem"]:
         raise PackmuleError(str(Problem(**report["problem"])))

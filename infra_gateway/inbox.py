@@ -67,7 +67,9 @@ class Inbox:
             if rehearse:
                 self._rehearse(staging)
         except _AwayError:
-            cause = f"the inbox {self.path} is not there, so files wait in the store"
+            cause = (
+                f"the inbox {self.path} is away or has lost its mark, so files wait in the store"
+            )
             return Problem("inbox", cause, f"mount its drive; or, {_ACCEPT}")
         except OSError as error:
             cause = f"cannot write to the inbox {self.path}: {reason(error)}"
@@ -108,8 +110,6 @@ class Inbox:
 
     def _rehearse(self, staging: Path) -> None:
         """Every step of a delivery, out of sight of programs that watch the inbox."""
-        if not os.access(self.path, os.W_OK | os.X_OK):
-            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
         with tempfile.TemporaryDirectory(prefix="trial-", dir=staging) as name:
             trial, data = Path(name), os.urandom(4096)
             with (staged := trial / "staged").open("wb") as file:
@@ -118,6 +118,8 @@ class Inbox:
                 disk.sync(file.fileno())
             if _publish(trial, staged, ["sender", "file"], lambda _: None).read_bytes() != data:
                 raise OSError(errno.EIO, "a file read back altered")
+        if not os.access(self.path, os.W_OK | os.X_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
 
 
 class _AwayError(OSError):

@@ -28,9 +28,10 @@ class Mark:
         self._inbox = inbox
         self._folder = folder
         self._spellings = (os.path.abspath(inbox), os.path.realpath(inbox))
-        self._names = _load(folder.inbox_marks)
+        names = _load(folder.inbox_marks)
+        self._names, self._is_garbled = names or {}, names is None
         self._name = next(filter(None, map(self._names.get, self._spellings)), "")
-        self.is_new = not self._name and not was_used()
+        self.is_new = not (self._name or self._is_garbled or was_used())
 
     def find(self) -> Path | None:
         """The marked folder; None if the inbox is not there. An inbox that is new gets its mark."""
@@ -71,15 +72,19 @@ class Mark:
         if self._inbox == self._folder.inbox and not os.path.lexists(self._inbox):
             return True  # as after restoring a backup; a mount point would be there
         # An inbox from before there were marks is known by its staging folder.
-        return self.is_new or (not self._name and (self._inbox / INCOMING).is_dir())
+        unmarked = not (self._name or self._is_garbled)
+        return self.is_new or (unmarked and (self._inbox / INCOMING).is_dir())
 
 
-def _load(record: Path) -> dict[str, str]:
+def _load(record: Path) -> dict[str, str] | None:
+    """None if it is garbled."""
     try:
-        names = json.loads(record.read_bytes())
-        return {path: name for path, name in names.items() if _MARK.fullmatch(name)}
-    except (FileNotFoundError, ValueError, AttributeError, TypeError):
+        names: dict[str, str] = json.loads(record.read_bytes())
+        return names if names and all(map(_MARK.fullmatch, names.values())) else None
+    except FileNotFoundError:
         return {}
+    except (ValueError, AttributeError, TypeError):
+        return None
 
 
 def _lacks_its_drive(inbox: Path) -> bool:

@@ -32,7 +32,7 @@ def print_status(report: dict[str, Any], everything: bool) -> None:
     if report["edge"]:
         output.say(f"{report['node']} (edge gateway) {stored} for the collector")
     elif on_gateway:
-        output.say(f"{report['node']} (gateway) {stored} in incomplete items")
+        output.say(f"{report['node']} (gateway) {stored} in items that are not yet delivered")
     else:
         carried = format_size(report["carried_bytes"])
         output.say(f"{report['node']} ({report['policy']}) {stored}; {carried} is for others")

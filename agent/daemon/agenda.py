@@ -89,7 +89,7 @@ class Agenda:
             item = node.store.items[decision.item_id]
             if item.plan != decision.plan:
                 item.plan = decision.plan
-                node.store.save(item)
+                node.store.note(item)
             if decision.size_bytes:
                 handovers[item.id] = decision
             elif decision.why.reason != Reason.RULE:

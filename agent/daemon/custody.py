@@ -29,19 +29,19 @@ def hand_over(
         node.store.release(item, taken)
     if current and not peer.is_gateway:
         item.handed |= taken & item.supply
-    node.store.save(item)
+    node.store.note(item)
 
 
 def heed_gateway(node: Node, item: Item, peer: Member, answer: Answer) -> None:
     # The collector's word replaces all hearsay. An edge may be cut off, and know less.
     if peer.is_collector and item.arrived - answer.arrived:
         item.arrived &= answer.arrived
-        node.store.save(item)
+        node.store.note(item)
     if node.identity.is_edge:
         lasting = "" if answer.refusal in Refusal.PASSING else answer.refusal
         if lasting != item.declined:
             item.declined = lasting
-            node.store.save(item)
+            node.store.note(item)
     if node.identity.is_edge or node.owns(item):
         declined = answer.refusal not in ("", Refusal.SETTLED)
         item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""

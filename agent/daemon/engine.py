@@ -115,6 +115,7 @@ class Engine(Generic[Key]):
     def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> None:
         """Call about once a second, with the time of each link's latest heartbeat."""
         node, now_s = self.node, self.node.clock.running_s()
+        node.store.keep_reserve()
         lifecycle.expire(node)
         lifecycle.renew_overdue(node)
         healing.tend(node)
@@ -126,7 +127,6 @@ class Engine(Generic[Key]):
         if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
             self._checkpoint_at_s = now_s
             self.checkpoint()
-            node.store.keep_ballast()
         if now_s - self._status_at_s >= _STATUS_S:
             self._status_at_s = now_s
             for contact in self._contacts.values():

@@ -1,5 +1,6 @@
 """Receipts and cancellations: spreading them, and acting on them."""
 
+import dataclasses
 import logging
 from collections.abc import Iterable
 
@@ -11,6 +12,7 @@ from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, Ask, Headlines, 
 from agent.protocol.session import Session
 from agent.security.certificates import NotAuthenticError
 from agent.storage.notices import KEPT_ON_DEVICES
+from agent.storage.outbox import Fate
 from agent.units import format_size
 
 _RECENT = 256  # announced to every peer; older ones only to peers that list the item
@@ -39,6 +41,10 @@ def settle(node: Node, headline: Headline, notice: Notice) -> None:
         store.history.add(reports.delivered(report, receipt))
         if own:
             log.info("%s (%s): delivered", report["id"][:8], report["name"])
+    if item and item.origin:  # the receipt itself may be shed before the outbox looks
+        sent = store.sent.get(item.origin.name)
+        if sent and sent.item == item.id:
+            store.sent.put({item.origin.name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
     if item:
         if not own and not node.identity.is_gateway:
             log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))

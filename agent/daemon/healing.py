@@ -36,9 +36,10 @@ def check(node: Node, item: Item, pieces: PieceSet) -> bool:
 
 def doubt(node: Node, item: Item, pieces: PieceSet) -> None:
     if pieces := pieces & item.held:
-        level = logging.DEBUG if item.doubted else logging.ERROR
-        log.log(level, "%s: %d pieces are damaged on this disk", item.label, len(pieces))
-        node.count_dropped("damaged", len(pieces))
+        if not item.in_place:  # a file in the outbox is its owner's to move or change
+            level = logging.DEBUG if item.doubted else logging.ERROR
+            log.log(level, "%s: %d pieces are damaged on this disk", item.label, len(pieces))
+            node.count_dropped("damaged", len(pieces))
         node.store.set_doubted(item, item.doubted | pieces)
         node.news.lost.add(item.id)
 

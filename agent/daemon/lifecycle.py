@@ -18,7 +18,7 @@ from agent.units import format_duration, format_size
 
 KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
 KEEP_PARTIAL_S = 30 * 86400.0  # at a gateway, past the deadline and idle: the source may still come
-_INDEX_MARGIN_BYTES = 128 << 10  # for the receipts of what is under way
+_INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
 _LEAST_PATIENCE_S = 30.0
 _RENEWED_AT_ONCE = 32
 
@@ -189,7 +189,7 @@ def end(node: Node, item: Item, state: str) -> None:
 
 
 def _purge(node: Node, item: Item) -> None:
-    node.store.history.add(reports.last(node, item) | {"remaining_s": None})
+    node.store.history.add(reports.last(node, item) | {"remaining_s": None, "problem": None})
     node.discard(item, item.ended)
 
 

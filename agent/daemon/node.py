@@ -131,7 +131,7 @@ class Node:
         """It is logged when it begins and when it ends, and `status` shows it meanwhile."""
         before = self.problems.get(kind)
         if problem and problem != before:
-            log.error("%s", problem)
+            log.warning("%s", problem)
             self.problems[kind] = problem
         elif before and not problem:
             log.info("the trouble with the %s is over", kind)
@@ -206,7 +206,7 @@ class Node:
                 item.active_at = self.clock.now()
             if let_go:
                 self.store.release(item, let_go)
-            self.store.save(item)
+            self.store.note(item)
 
     def status(self) -> Status:
         if self._summary is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from agent.daemon import healing, lifecycle
@@ -12,7 +12,7 @@ from agent.protocol.documents import RECEIPT_RANK
 from agent.storage.item import Item
 from agent.storage.outbox import Fate, Origin, Sent
 
-CHANGED = "its file changed before it had left, and goes as a new item"
+CHANGED = "its file was changed, touched or renamed before it had left, and goes as a new item"
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 @dataclass
 class Review:
     changes: dict[bytes, Sent | None] = field(default_factory=dict)
+    missing: list[bytes] = field(default_factory=list)
     to_seal_again: dict[bytes, Item] = field(default_factory=dict)
 
 
@@ -28,12 +29,13 @@ def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes
     found, room_bytes = Review(), node.room_bytes(for_others=False)
     for name, sent in unsettled.items():
         item = node.store.items.get(sent.item)
-        fate = _fate(node, sent) if item is None else Fate.UNDER_WAY
+        fate = _fate(node, name, sent) if item is None else Fate.UNDER_WAY
         if item is None or item.ended:
             pass
         elif name not in present:
             if item.in_place:
                 healing.doubt(node, item, item.held)
+                found.missing.append(item.id)
         elif item.origin is None and not item.is_whole:  # its key was not kept
             give_up(node, sent, "its stored copy was damaged, so the file goes as a new item")
             fate = None
@@ -45,24 +47,36 @@ def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes
     return found
 
 
-def _fate(node: Node, sent: Sent) -> str | None:
+def _fate(node: Node, name: bytes, sent: Sent) -> str | None:
     """Of an item that is no longer in the store. None if it was lost with the index."""
     states = [report["state"] for report in node.store.history.find(sent.item.hex())]
-    if "delivered" in states or node.store.notices.rank(sent.item) == RECEIPT_RANK:
+    if (stored := node.store.sent.get(name)) and stored.item == sent.item:
+        states += [stored.fate] if stored.fate == Fate.DELIVERED else []
+    if Fate.DELIVERED in states or node.store.notices.rank(sent.item) == RECEIPT_RANK:
         return Fate.DELIVERED
     # An older record may simply have outlived its receipt and its report.
     expected = sent.fate == Fate.UNDER_WAY or (not sent.fate and node.store.rebuilt)
     return None if expected and not states else Fate.ENDED
 
 
-def accept(node: Node, item: Item, sealing: Sealing, origin: Origin) -> Sent:
+def accept(
+    node: Node, item: Item, sealing: Sealing, origin: Origin, missing: Iterable[bytes] = ()
+) -> Sent:
+    """`missing` are items without a copy whose files have gone: perhaps to this new name."""
     if (before := node.store.sent.get(origin.name)) is not None:
         forget(node, before, CHANGED)
+    for other in filter(None, map(node.store.items.get, missing)):
+        if other.origin and other.sha256 == item.sha256 and _is_renamed(other.origin, origin):
+            forget(node, other.origin.sent(other.id, other.sha256), CHANGED)
     lifecycle.accept(node, item)
     if item.in_place:
         node.store.set_tags(item, sealing.tags)
     node.store.sent.put({origin.name: (sent := origin.sent(item.id, item.sha256))})
     return sent
+
+
+def _is_renamed(old: Origin, new: Origin) -> bool:
+    return (old.stamp.inode, old.born) == (new.stamp.inode, new.born)
 
 
 def forget(node: Node, sent: Sent, why: str) -> None:

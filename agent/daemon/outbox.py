@@ -60,6 +60,7 @@ class Outbox:
         self._root = root
         self._sent = node.store.sent.all()
         self._openings = node.store.openings
+        self._reviewed = originals.Review()
         self._waiting: dict[bytes, _Waiting] = {}
         self._problems: dict[bytes, str] = {}
         self._stop = threading.Event()
@@ -87,7 +88,8 @@ class Outbox:
     async def _work_through(self, listing: Listing) -> None:
         now_s, config, files = time.monotonic(), self._node.config, listing.files
         await self._note_gone(listing)
-        to_seal_again = await self._review(listing)
+        self._reviewed = await self._review(listing)
+        to_seal_again = self._reviewed.to_seal_again
         self._waiting = {n: w for n, w in self._waiting.items() if files.get(n) == w.stamp}
         tasks: dict[bytes, tuple[str, Callable[[bytes, BinaryIO, Stamp], Awaitable[str]]]] = {}
         for name, stamp in files.items():
@@ -133,8 +135,8 @@ class Outbox:
                 changes[name] = None
         await self._record(changes)
 
-    async def _review(self, listing: Listing) -> dict[bytes, Item]:
-        """Learn what has become of the items. Returns those to seal again."""
+    async def _review(self, listing: Listing) -> originals.Review:
+        """Learn what has become of the items."""
         call, node = self._service.call, self._node
         if (openings := node.store.openings) != self._openings:  # the index may have been rebuilt
             await call(lambda: node.store.sent.put(self._sent))
@@ -143,10 +145,10 @@ class Outbox:
         settled = (Fate.DELIVERED,) if node.config.outbox_delete else (Fate.DELIVERED, Fate.ENDED)
         unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
         if not unsettled:
-            return {}
+            return originals.Review()
         review = await call(originals.review, node, unsettled, listing.files)
         self._remember(review.changes)
-        return review.to_seal_again
+        return review
 
     async def _delete(self, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
         """The receipt is for what was read then. If that reading was bad, the file goes again."""
@@ -172,7 +174,9 @@ class Outbox:
         try:
             if await asyncio.to_thread(self._seal, file, stamp, upload):
                 item = await asyncio.to_thread(upload.finish, terms, origin=origin)
-                self._sent[name] = await call(originals.accept, node, item, upload, origin)
+                self._sent[name] = await call(
+                    originals.accept, node, item, upload, origin, self._reviewed.missing
+                )
         finally:
             await self._service.attempt(lifecycle.end_upload, node, upload)
         return ""

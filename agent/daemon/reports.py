@@ -27,7 +27,7 @@ def last(node: Node, item: Item) -> Report:
 
 def several(node: Node, items: list[Item]) -> list[Report]:
     now = node.clock.now()
-    live = [item for item in items if node.owns(item) and not item.ended and item.deadline > now]
+    live = [i for i in items if node.owns(i) and not (i.ended or i.doubted) and i.deadline > now]
     chances = node.policy.forecast(node.side(), [i.as_cargo(now) for i in live]) if live else []
     by_id = dict(zip((item.id for item in live), chances, strict=True))
     return [_report(node, item, by_id.get(item.id)) for item in items]

@@ -120,7 +120,7 @@ def _disk(patient: Patient) -> Iterator[Finding]:
             FAILURE, "the disk is read-only", "check it with fsck; an SD card may be worn"
         )
     elif spare_bytes <= 0:
-        finding = f"{free} free, which is under min_free, so only the outbox's files are taken"
+        finding = f"{free} free, which is under min_free, so no more pieces are stored"
         yield Finding(FAILURE, finding, "free some space, or lower `min_free`")
     elif spare_bytes < _LOW_DISK_BYTES:
         yield Finding(WARNING, f"only {free} free", "free some space")
@@ -163,6 +163,9 @@ def _clock(_: Patient) -> Iterator[Finding]:
 
 def _items(patient: Patient) -> Iterator[Finding]:
     troubled = [item for item in patient.status.get("items", ()) if item["problem"]]
+    troubled = [
+        item for item in troubled if item["state"] != "cancelled" or "inbox" in patient.status
+    ]
     for item in troubled[-_SHOWN_ITEMS:]:
         cure = "deal with that cause; `packmule status` lists all such items"
         yield Finding(WARNING, f"{item['name'] or item['id'][:8]}: {item['problem']}", cure)

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from agent.errors import PackmuleError
 
+PAGE_BYTES = 4096  # SQLite's default, which no store departs from
 LOG_BYTES = 256 << 10  # at this size the write-ahead log is folded in, and its space used again
-_SHORTEST_LOG_BYTES = 32 + 24 + 4096  # its header, and one page with its own
+_SHORTEST_LOG_BYTES = 32 + 24 + PAGE_BYTES  # its header, and one page with its own
+_NO_SHARED_MEMORY = (sqlite3.SQLITE_IOERR_SHMOPEN, sqlite3.SQLITE_IOERR_SHMSIZE)
 
 _FIRST = """
 CREATE TABLE items (id BLOB PRIMARY KEY, record BLOB NOT NULL);
@@ -106,16 +108,32 @@ def _check_version(path: Path | None, version: int) -> None:
 
 def open_index(path: Path | None) -> sqlite3.Connection:
     """With no path, it is in memory."""
-    if path and not path.exists():
-        os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))  # SQLite's side files follow it
+    if path:
+        create(path)
+    try:
+        return _connect(path, "NORMAL")
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode not in _NO_SHARED_MEMORY:
+            raise
+    return _connect(path, "EXCLUSIVE")  # needs no -shm file, for which a full disk has no room
+
+
+def create(path: Path) -> None:
+    """Private, as SQLite's side files then are."""
+    if not path.exists():
+        os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))
+
+
+def _connect(path: Path | None, locking: str) -> sqlite3.Connection:
     # Used by one thread at a time, but not always by the one that opened it.
     db = sqlite3.connect(path or ":memory:", check_same_thread=False)
     try:
+        db.execute(f"PRAGMA locking_mode = {locking}")
         (version,) = db.execute("PRAGMA user_version").fetchone()
         _check_version(path, version)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
-        db.execute(f"PRAGMA wal_autocheckpoint = {LOG_BYTES // 4096}")
+        db.execute(f"PRAGMA wal_autocheckpoint = {LOG_BYTES // PAGE_BYTES}")
         db.execute("PRAGMA fullfsync = ON")
         if steps := "".join(_STEPS[version:]):
             db.executescript(f"BEGIN; {steps} PRAGMA user_version = {VERSION}; COMMIT;")

@@ -36,5 +36,5 @@ class OriginalFile(PieceFile):
         sealed, start = self._cipher.seal(number, plain), number * KEPT_TAG_BYTES
         # Other content under the same key and nonce must never leave, least of all signed.
         if sealed[-KEPT_TAG_BYTES:] != self._tags[start : start + KEPT_TAG_BYTES]:
-            raise UnreadableError(errno.EIO, "the file has changed")
+            raise UnreadableError(errno.EIO, "the file does not match its record")
         return sealed

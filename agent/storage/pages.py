@@ -10,7 +10,8 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 
-_PAGE_BYTES = 4096  # SQLite's default, which no store departs from
+from agent.storage.index import PAGE_BYTES
+
 _HEADER_BYTES, _LOG_HEADER_BYTES, _FRAME_HEADER_BYTES = 100, 32, 24
 _TABLE_LEAF = 0x0D
 _INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8}
@@ -27,7 +28,7 @@ def rows(path: Path) -> Iterator[tuple[int, list[Value]]]:
         pages = _Pages(stack, path)
         for number in sorted(pages.places.keys() - pages.free() - {1}):
             if (page := pages.read(number))[0] == _TABLE_LEAF:
-                count = min(int.from_bytes(page[3:5], "big"), _PAGE_BYTES // 4)
+                count = min(int.from_bytes(page[3:5], "big"), PAGE_BYTES // 4)
                 for cell in struct.unpack_from(f">{count}H", page, 8):
                     with contextlib.suppress(*_GARBLED):
                         yield pages.row(page, cell)
@@ -38,18 +39,18 @@ class _Pages:
         self.places: dict[int, tuple[int, int]] = {}  # a descriptor and an offset, by number
         with contextlib.suppress(FileNotFoundError):
             fd = stack.enter_context(path.open("rb")).fileno()
-            offsets = range(0, os.fstat(fd).st_size, _PAGE_BYTES)
+            offsets = range(0, os.fstat(fd).st_size, PAGE_BYTES)
             self.places = {number: (fd, offset) for number, offset in enumerate(offsets, 1)}
         with contextlib.suppress(FileNotFoundError):
             self._apply_log(stack.enter_context(open(f"{path}-wal", "rb")).fileno())  # noqa: SIM115
         first = self.read(1)
         self._header = first if first.startswith(b"SQLite format 3\0") else bytes(_HEADER_BYTES)
-        self._usable_bytes = _PAGE_BYTES - self._header[20]
+        self._usable_bytes = PAGE_BYTES - self._header[20]
 
     def _apply_log(self, fd: int) -> None:
         """The log is written over from its start, with a new salt each time round."""
         salt, pending = _read(fd, _LOG_HEADER_BYTES + 8, 8), {}
-        frame_bytes = _FRAME_HEADER_BYTES + _PAGE_BYTES
+        frame_bytes = _FRAME_HEADER_BYTES + PAGE_BYTES
         for offset in range(_LOG_HEADER_BYTES, os.fstat(fd).st_size - frame_bytes + 1, frame_bytes):
             number, commits, own_salt = struct.unpack(">II8s", _read(fd, offset, 16))
             if own_salt == salt:
@@ -60,14 +61,14 @@ class _Pages:
 
     def read(self, number: int) -> bytes:
         place = self.places.get(number)
-        return _read(*place, _PAGE_BYTES) if place else bytes(_PAGE_BYTES)
+        return _read(*place, PAGE_BYTES) if place else bytes(PAGE_BYTES)
 
     def free(self) -> set[int]:
         """These may still show rows that were deleted."""
         found: set[int] = set()
         trunk = int.from_bytes(self._header[32:36], "big")
         while trunk in self.places and trunk not in found:
-            following, count, *leaves = struct.unpack(f">{_PAGE_BYTES // 4}I", self.read(trunk))
+            following, count, *leaves = struct.unpack(f">{PAGE_BYTES // 4}I", self.read(trunk))
             if count > len(leaves):
                 break
             found.update((trunk, *leaves[:count]))

@@ -12,7 +12,7 @@ from agent import schema
 from agent.model.graph import NodeReport
 from agent.model.neighbourhood import Peer
 from agent.protocol.documents import Notice
-from agent.storage import disk, index, pages, records
+from agent.storage import disk, index, pages, records, reserve
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
 from agent.storage.outbox import Sent
@@ -68,15 +68,17 @@ def rebuild(folder: StateFolder, cause: str) -> None:
     drop_old_index(folder)
     for path in _files(partial):
         path.unlink()
-    cramped = shutil.disk_usage(folder.path).free < 3 * sum(p.stat().st_size for p in old)
+    needed_bytes = 3 * sum(path.stat().st_size for path in old) + 4 * reserve.PAGES_BYTES
+    cramped = shutil.disk_usage(folder.path).free < needed_bytes
     with contextlib.closing(index.open_index(None if cramped else partial)) as db:
         _copy_rows(folder.index, db)
         db.execute("REPLACE INTO facts VALUES (?, ?)", (FACT, records.pack(Rebuilt(cause))))
         db.commit()
         if cramped:
-            for path in old:
-                path.unlink()
-            with contextlib.closing(index.open_index(partial)) as copy:
+            for path in (*old, folder.ballast):
+                path.unlink(missing_ok=True)
+            index.create(partial)
+            with contextlib.closing(sqlite3.connect(partial)) as copy:
                 copy.execute("PRAGMA journal_mode = OFF")  # or it would need the room twice
                 db.backup(copy)
     with partial.open("rb") as file:

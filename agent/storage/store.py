@@ -21,7 +21,7 @@ from agent.model.neighbourhood import Neighbourhood, Peer
 from agent.model.predictability import Predictability
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.storage import ballast, disk, label, records, restoring, salvage
+from agent.storage import disk, label, records, reserve, restoring, salvage
 from agent.storage.contacts import ContactLog
 from agent.storage.events import EventQueue
 from agent.storage.folder import StateFolder
@@ -33,6 +33,7 @@ from agent.storage.outbox import Origin, SentLog
 from agent.storage.payload import UNFINISHED, PayloadFile
 
 T = TypeVar("T")
+_SHED, _SPARED = 128, 16  # rows of a table: the most at one time, and the newest that stay
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,7 @@ class Store:
         self.counts: Counter[str] = Counter()  # of items, by source
         self.openings = 0  # whoever keeps a copy of some rows must look again when this rises
         self._changed: set[bytes] = set()
+        self._noted: set[bytes] = set()  # of those, the ones whose changes could be done without
         self._written: dict[bytes, PayloadFile] = {}
         self._freed: dict[bytes, PieceSet] = {}
         self._new_files = False
@@ -61,12 +63,15 @@ class Store:
             folder.payload.mkdir(mode=0o700, exist_ok=True)
             self._open(thorough=False, uploads=())
         except (OSError, sqlite3.Error, schema.FormatError) as error:
-            raise PackmuleError(
-                f"cannot open the store in {folder.path}: {reason(error)}"
-            ) from error
+            cause = reason(error)
+            with contextlib.suppress(OSError):
+                if shutil.disk_usage(folder.path).free < reserve.PAGES_BYTES:
+                    cause += "; its disk is full, so free 3 MB there"
+            raise PackmuleError(f"cannot open the store in {folder.path}: {cause}") from error
 
     def close(self) -> None:
         self._close_files()
+        reserve.before_closing(self._folder)
         self._db.close()
 
     def payload_path(self, item_id: bytes) -> Path:
@@ -76,23 +81,24 @@ class Store:
         return shutil.disk_usage(self._folder.payload).free
 
     def index_room_bytes(self) -> int:
-        """By how much the index could grow, once any ballast that it takes has been given up."""
-        if self._folder.ballast.exists() and self._is_full():
-            self.commit()
-            self._use_ballast()
-        return self.disk_free_bytes() + ballast.claimed_bytes(self._db)
+        return max(self.disk_free_bytes() - reserve.PAGES_BYTES, 0) + reserve.free_pages_bytes(
+            self._db
+        )
 
-    def keep_ballast(self) -> None:
-        if self.disk_free_bytes() > 10 * ballast.BALLAST_BYTES:
-            ballast.lay(self._folder.ballast)
+    def keep_reserve(self) -> None:
+        """Call about once a second."""
+        if not self._db.in_transaction:
+            reserve.keep(self._db, self._folder)
+        self._shed_if_cramped()
 
     def recover(self, error: BaseException, uploads: Iterable[bytes] = ()) -> None:
         """After a failed step: return to the last commit, and see to a full disk or to damage."""
         if not salvage.suggests_damage(error):
             try:
                 self._roll_back()
-                if self._is_full():
-                    self._use_ballast()
+                reserve.empty_log(self._db)
+                self.keep_reserve()
+                self._db.commit()
                 return
             except (sqlite3.Error, ValueError) as second:
                 if not salvage.suggests_damage(second):
@@ -125,6 +131,15 @@ class Store:
 
     def save(self, item: Item) -> None:
         self._changed.add(item.id)
+        self._noted.discard(item.id)
+
+    def note(self, item: Item) -> None:
+        """As `save`, for what peers did or said. A source loses only time if it forgets that."""
+        if not item.at_source:
+            self.save(item)
+        elif item.id not in self._changed:
+            self._changed.add(item.id)
+            self._noted.add(item.id)
 
     def remove(self, item: Item) -> None:
         self.release(item, item.held)
@@ -236,7 +251,9 @@ class Store:
             file.sync()
         if self._new_files:
             disk.sync_path(self._folder.payload)
-        for item_id in self._changed:
+        # With no room, a source's notes of who has what must not crowd out the receipts.
+        cramped = self._shed_if_cramped()
+        for item_id in self._changed - self._noted if cramped else self._changed:
             self._put("items", "id", item_id, self.items.get(item_id))
         self._db.commit()
         freed, self._freed = self._freed, {}
@@ -248,20 +265,18 @@ class Store:
     def _open(self, thorough: bool, uploads: Iterable[bytes]) -> None:
         folder = self._folder
         had_run = folder.ballast.exists() or any(folder.payload.iterdir())
-        if full := self._is_full():
-            ballast.drop(folder.ballast)
         salvage.finish(folder)
         if had_run and not (folder.index.exists() and folder.index.stat().st_size):
             damage = "it was missing or empty"
         else:
+            reserve.before_opening(folder)
             damage = self._connect(thorough) and self._connect(thorough)  # one read may be bad
         if damage:
             log.error("%s is damaged (%s): it is set aside, and rebuilt", folder.index, damage)
             salvage.rebuild(folder, damage)
             if damage := self._connect(thorough=False):
                 raise sqlite3.DatabaseError(damage)
-        if full:
-            ballast.claim(self._db)
+        reserve.keep(self._db, folder, opening=True)
         self.openings += 1
         self.rebuilt = self.fact(salvage.FACT, salvage.Rebuilt)
         self.restore(uploads)
@@ -271,7 +286,6 @@ class Store:
         self.commit()
         self.unlabelled = {i.id for i in self.items.values() if i.on_disk and not i.labelled}
         disk.sync_path(folder.path)
-        self.keep_ballast()
 
     def _connect(self, thorough: bool) -> str:
         """Returns how the index is damaged, if it is."""
@@ -303,13 +317,21 @@ class Store:
         )
         return not ended and self._is_authentic(item)
 
-    def _is_full(self) -> bool:
-        return self.disk_free_bytes() < ballast.BALLAST_BYTES
-
-    def _use_ballast(self) -> None:
+    def _shed_if_cramped(self) -> bool:
+        """If the disk cannot make up what the index has used, old records do, some at a time."""
+        low = reserve.LOW_BYTES
+        if reserve.free_pages_bytes(self._db) >= low or self.index_room_bytes() >= low:
+            return False
         salvage.drop_old_index(self._folder)
-        ballast.drop(self._folder.ballast)
-        ballast.claim(self._db)
+        receipts = () if self._is_collector else ("notices",)
+        for table in ("history", "contacts", "cancellations", *receipts):
+            query = (
+                f"SELECT serial FROM {table} WHERE serial <= (SELECT max(serial) FROM {table}) - ?"
+            )
+            rows = self._db.execute(f"{query} ORDER BY serial LIMIT ?", (_SPARED, _SHED)).fetchall()
+            if rows:
+                self._db.execute(f"DELETE FROM {table} WHERE serial <= ?", rows[-1])
+        return True
 
     def _hold(self, item: Item, pieces: PieceSet, origin: Origin | None) -> None:
         self.held_bytes[item.source] -= item.stored_bytes
@@ -371,6 +393,7 @@ class Store:
     def _forget_changes(self) -> None:
         self._close_files()
         self._changed.clear()
+        self._noted.clear()
         self._freed.clear()
         self._new_files = False
 

@@ -48,7 +48,8 @@ def measure(bench, what, count, flood):
         ("memory", "disk"), zip(*readings, strict=True), strict=True
     ):
         bench.show(f"{what}, {kind} added", {count: once - idle, 10 * count: tenfold - idle}, "MiB")
-        bench.at_most("  Ten times as many, of once", (tenfold - NOISE_MIB) / once, 1.1)
+        ratio = (tenfold - idle) / (once - idle + NOISE_MIB)
+        bench.at_most("  Ten times as many, of once and the noise", ratio, 1.1)
 
 
 def offering(layout, **how):

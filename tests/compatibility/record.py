@@ -4,10 +4,12 @@ Run it once when the store's or the protocol's version rises. A released fixture
 Its keys belong to a fleet that exists only here.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
 import shutil
+import sqlite3
 import tempfile
 from pathlib import Path
 
@@ -90,6 +92,8 @@ def record(world, out):
         expected[station.name] = reports.status(station.node, None) | reports.peers(station.node)
         station.do(station.engine.stop)
         station.node.store.close()
+        with contextlib.closing(sqlite3.connect(station.folder.index)) as db:
+            db.execute("VACUUM")  # its reserve of free pages would only make the fixture large
         shutil.copytree(
             station.folder.path,
             out / station.name,

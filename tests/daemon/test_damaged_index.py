@@ -104,7 +104,8 @@ def test_whichever_page_is_lost_the_queue_is_whole(world):
     camera, before, saved = fleet.camera, holdings(fleet.camera), world.root / "saved"
     camera.node.store.close()
     shutil.copytree(camera.folder.path, saved)
-    for offset in range(0, camera.folder.index.stat().st_size, PAGE):
+    whole = camera.folder.index.read_bytes()
+    for offset in (at for at in range(0, len(whole), PAGE) if any(whole[at + 4 : at + PAGE])):
         for junk in (bytes(PAGE), content(PAGE, offset)):
             camera.node.store.close()
             shutil.copytree(saved, camera.folder.path, dirs_exist_ok=True)

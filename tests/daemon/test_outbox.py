@@ -166,6 +166,16 @@ def test_a_file_without_a_copy_may_be_away_for_a_while_or_change(daemons):
     assert box.arrived() == {"away": away.read_bytes(), "changed": changed.read_bytes()}
 
 
+def test_renaming_a_file_without_a_copy_leaves_no_item_waiting_for_it(daemons):
+    box = Box(daemons, 'quota = "1kB"').start()
+    path = box.put("old", data := content(50_000))
+    eventually(box.names)
+    path.rename(path.with_name("new"))
+    daemons.gateway.start("--peer", box.bus.address)
+    eventually(lambda: sorted(box.bus.states()) == ["cancelled", "delivered"])
+    assert (box.arrived(), box.bus.ask("status")["dropped"]) == ({"new": data}, {})
+
+
 def test_a_file_gets_its_copy_once_there_is_room(daemons):
     box = Box(daemons, 'quota = "100kB"').start()
     first = box.bus.send("first", content(90_000))

@@ -239,6 +239,7 @@ def test_incomplete_items_cannot_block_each_other(world, first_returns):
     world.meet(first, world.gateway, most_bytes=50_000)
     world.meet(second, world.gateway)
     assert second.report(item)["problem"] == "the gateway declined it: full"
+    assert "second/file.bin (80.0 kB) was declined" in world.gateway.node.problems["room"].cause
     if first_returns:
         world.meet(first, world.gateway)
     else:
@@ -246,6 +247,7 @@ def test_incomplete_items_cannot_block_each_other(world, first_returns):
     world.meet(second, world.gateway)
     assert second.state(item) == "delivered"
     assert ("first/file.bin" in world.delivered()) == first_returns
+    assert world.gateway.node.problems == {}
 
 
 def with_quota(world, quota_bytes):

@@ -84,6 +84,14 @@ def test_a_mount_point_that_was_once_taken_for_the_inbox_no_longer_passes(world,
     assert is_waiting(world, camera)
 
 
+def test_with_its_record_garbled_the_gateway_takes_nothing_for_the_inbox(world, camera):
+    unmount(world)
+    (world.inbox / ".incoming").mkdir()
+    world.gateway.folder.inbox_marks.write_text("")
+    world.gateway.crash()
+    assert is_waiting(world, camera)
+
+
 def test_an_existing_gateway_needs_no_step(world, camera):
     as_the_last_release_left_it(world)
     world.gateway.crash()

@@ -1,3 +1,8 @@
+import concurrent.futures
+import contextlib
+import sqlite3
+import threading
+
 import pytest
 
 from agent.errors import PackmuleError
@@ -46,29 +51,65 @@ def test_a_full_relay_says_why_it_refuses_and_recovers_unattended(disk, bus, dae
 
 
 @pytest.mark.parametrize(
-    ("count", "size_bytes", "to_the_brim"),
-    [(90, 1_000_000, False), (1, 85_000_000, False), (300, 20_000, True)],
+    ("count", "size_bytes"),
+    [(90, 1_000_000), (1, 85_000_000)],
 )
-def test_a_nearly_full_card_empties(rig, daemons, count, size_bytes, to_the_brim):
+def test_a_nearly_full_card_empties(rig, daemons, count, size_bytes):
     """Field case 23: state and outbox share a card, with less free than `min_free`."""
     card, camera = rig.disk(daemons.root / "camera", 100), daemons.device("camera")
     camera.folder.config.write_text('outbox = "out"\noutbox_delete = true\noutbox_settle = 0.2')
     camera.start().stop()
     for number in range(count):
         (card.path / f"out/{number}").write_bytes(content(size_bytes, number))
-    if to_the_brim:
-        card.fill()
     camera.start("--peer", daemons.gateway.start().address)
     eventually(lambda: not any((card.path / "out").iterdir()), 150)
     arrived = {path.name: path.read_bytes() for path in (daemons.inbox / "camera").iterdir()}
     assert arrived == {str(number): content(size_bytes, number) for number in range(count)}
 
 
+@pytest.mark.parametrize("ending", ["none", "stop", "kill", "damage", "upgrade"])
+def test_a_camera_that_takes_every_free_block_cannot_stop_its_own_deliveries(rig, daemons, ending):
+    card, camera = rig.disk(daemons.root / "camera", 30), daemons.device("camera")
+    camera.folder.config.write_text('outbox = "out"\noutbox_delete = true\noutbox_settle = 0.2')
+    camera.start()
+    names = [str(number) for number in range(700 if ending == "none" else 30)]
+    for name in names:
+        (card.path / "out" / name).write_bytes(content(5000, name))
+    greed = threading.Event()
+
+    def keep_shooting():
+        while not greed.wait(0.01):
+            card.fill()
+
+    card.fill()
+    with concurrent.futures.ThreadPoolExecutor() as pool, contextlib.ExitStack() as stack:
+        stack.callback(greed.set)
+        eventually(lambda: len(camera.states()) >= 30)
+        if ending != "none":
+            camera.kill() if ending == "kill" else camera.stop()
+            if ending == "damage":
+                zero_root_page(camera.folder.index, "items")
+            if ending == "upgrade":  # the last release kept a ballast, and no free pages
+                with contextlib.closing(sqlite3.connect(":memory:", uri=True)) as db:
+                    small = daemons.root / "small.db"
+                    db.execute("ATTACH ? AS old", (f"file:{camera.folder.index}?immutable=1",))
+                    db.execute("VACUUM old INTO ?", (str(small),))
+                    db.execute("ATTACH ? AS new", (str(small),))
+                    db.execute("PRAGMA new.journal_mode = WAL")
+                camera.folder.index.write_bytes(small.read_bytes())
+            card.fill()
+            camera.start()
+        pool.submit(keep_shooting)
+        daemons.gateway.start("--peer", camera.address)
+        eventually(lambda: not any((card.path / "out").iterdir()), 150)
+    arrived = {path.name: path.read_bytes() for path in (daemons.inbox / "camera").iterdir()}
+    assert arrived == {name: content(5000, name) for name in names}
+
+
 def test_an_index_that_is_damaged_on_a_full_disk_is_rebuilt(disk, bus, daemons):
     bus.start().send("file", data := content(1_000_000))
     bus.stop()
     zero_root_page(bus.folder.index, "items")
-    bus.folder.ballast.write_bytes(bytes(300_000))  # less than two indexes and their logs
     disk.fill()
     bus.start("--peer", daemons.gateway.start().address)
     eventually(lambda: bus.states() == ["delivered"])

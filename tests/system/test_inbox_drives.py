@@ -87,7 +87,7 @@ def test_a_drive_that_is_unmounted_is_waited_for(rig, daemons, gateway):
     (original := bus.folder.path / "out/picture").write_bytes(data := content(100_000))
     for _ in range(2):
         eventually(lambda: any(item["problem"] for item in gateway.ask("status")["items"]))
-        assert "is not there" in succeed("status", *gateway.state)
+        assert "is away" in succeed("status", *gateway.state)
         assert inbox_check(gateway)["level"] == "failure"
         assert "--accept" in fail("inbox", *gateway.state)
         assert (list(daemons.inbox.iterdir()), original.exists()) == ([], True)
