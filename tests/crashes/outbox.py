@@ -91,7 +91,7 @@ class Sweep:
         return points
 
     def _is_done(self, source):
-        has_gone = not any(self._outbox.glob("[!.]*"))
+        has_gone = not any(self._outbox.iterdir())
         states = {item["state"] for item in source.status().get("items", ())}
         assert self._arrived() or not (has_gone or "delivered" in states), "never in the inbox"
         return (
