@@ -164,11 +164,12 @@ class Collector:
         heapq.heappush(self._queue, (due_at_s, next(self._serials), item_id))
 
     def _has_delivered_to(self, inbox: Path) -> bool:
+        """Or may have, and has lost the record."""
         store = self._node.store
         paths = [report.get("path", "") for _, report in store.history.latest(1)]
         intents = (store.fact(_intent_key(item_id), _Intent) for item_id in store.items)
         paths += [os.fsdecode(intent.path) for intent in intents if intent]
-        return any(Path(path).is_relative_to(inbox) for path in paths)
+        return bool(store.rebuilt) or any(Path(path).is_relative_to(inbox) for path in paths)
 
     def _sign_receipt(self, item: Item, path: Path) -> None:
         node = self._node

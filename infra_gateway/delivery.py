@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from agent.errors import reason
+from agent.storage import disk
 from agent.units import format_size
 from infra_gateway.assembly import Job, Outcome, StoppedError, assemble
 from infra_gateway.inbox import Inbox
@@ -27,12 +28,16 @@ def deliver(
         staged = inbox.staging() / job.item_id.hex()
         try:
             # A staged file that is missing proves nothing: it may have gone any other way.
-            if job.earlier and inbox.confirm(job.earlier, contents.size_bytes, contents.sha256):
+            if job.earlier and inbox.holds(job.earlier, contents.size_bytes, contents.sha256):
+                for path in (job.earlier.parent, staged.parent):
+                    disk.sync_path(path)
                 return Outcome(path=job.earlier)
             staged.unlink(missing_ok=True)  # it may be a second name of a file that was delivered
             _require_room(staged.parent, contents.size_bytes + spare_bytes)
             if not (outcome := assemble(job, staged, stop)).path:
                 return outcome
+            if not inbox.holds(staged, contents.size_bytes, contents.sha256):
+                raise OSError(errno.EIO, "the file did not read back as it was written")
             return Outcome(path=inbox.publish(staged, job.source.name, contents.name, before))
         finally:
             with contextlib.suppress(OSError):

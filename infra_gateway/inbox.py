@@ -34,6 +34,7 @@ class Inbox:
         self.path = path.expanduser().absolute()
         self._store = folder.payload
         self._swept = False
+        self._device = 0
         self.shares_the_stores_disk = False
         try:
             self._mark = Mark(self.path, folder, lambda: was_used(self.path))
@@ -51,7 +52,8 @@ class Inbox:
         """Inside the inbox, because only a rename within one file system is atomic."""
         if (marked := self._mark.find()) is None:
             raise _AwayError(errno.ENOENT, "it is not there")
-        self.shares_the_stores_disk = marked.stat().st_dev == self._store.stat().st_dev
+        self._device = marked.stat().st_dev
+        self.shares_the_stores_disk = self._device == self._store.stat().st_dev
         if not self._swept:
             self._swept = True
             for path in (*marked.iterdir(), *marked.parent.iterdir()):
@@ -84,24 +86,20 @@ class Inbox:
         except OSError as error:
             raise PackmuleError(f"cannot use {self.path} as the inbox: {reason(error)}") from error
 
-    def confirm(self, path: Path, size_bytes: int, sha256: bytes) -> bool:
-        """Whether just this file is in the inbox. If so, it is now durable there."""
+    def holds(self, path: Path, size_bytes: int, sha256: bytes) -> bool:
+        """Whether just this file is in the inbox, going by its drive and not by the cache."""
         try:
             with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
                 status = os.fstat(file.fileno())
-                if not (
+                disk.forget_cached(file.fileno())
+                return (
                     path.is_relative_to(self.path)
                     and stat.S_ISREG(status.st_mode)
-                    and (status.st_dev, status.st_size)
-                    == (self.staging().stat().st_dev, size_bytes)
+                    and (status.st_dev, status.st_size) == (self._device, size_bytes)
                     and hashlib.file_digest(file, "sha256").digest() == sha256
-                ):
-                    return False
-                disk.sync(file.fileno())
-            disk.sync_path(path.parent)
+                )
         except OSError:
             return False
-        return True
 
     def publish(self, staged: Path, sender: str, name: str, before: Callable[[Path], None]) -> Path:
         """Move a staged file to a free form of its name, telling `before` of each try."""

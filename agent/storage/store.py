@@ -1,4 +1,4 @@
-"""A node's items and memory, kept so that a power cut at any moment loses nothing it has said.
+"""A node's items and pieces, kept so that a power cut at any moment loses nothing it has said.
 
 Changes gather until `commit`, which makes them durable in a safe order: new pieces reach the disk
 before the index names them, and the index forgets pieces before their space is freed.
@@ -8,37 +8,25 @@ import contextlib
 import dataclasses
 import logging
 import shutil
-import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TypeVar
 
 from agent import schema
-from agent.errors import PackmuleError, reason
-from agent.model.graph import Graph, NodeReport
-from agent.model.neighbourhood import Neighbourhood, Peer
-from agent.model.predictability import Predictability
+from agent.model.neighbourhood import Peer
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.storage import disk, label, records, reserve, restoring, salvage
-from agent.storage.contacts import ContactLog
-from agent.storage.events import EventQueue
+from agent.storage import disk, label, records, restoring, salvage
+from agent.storage.database import Database
 from agent.storage.folder import StateFolder
-from agent.storage.history import History
-from agent.storage.index import open_index, refuse_newer
 from agent.storage.item import Item
-from agent.storage.notices import NoticeLog
-from agent.storage.outbox import Origin, SentLog
+from agent.storage.outbox import Origin
 from agent.storage.payload import UNFINISHED, PayloadFile
-
-T = TypeVar("T")
-_SHED, _SPARED = 128, 16  # rows of a table: the most at one time, and the newest that stay
 
 log = logging.getLogger(__name__)
 
 
-class Store:
+class Store(Database):
     def __init__(
         self,
         folder: StateFolder,
@@ -46,65 +34,26 @@ class Store:
         is_authentic: Callable[[Item], bool] = lambda _: True,
     ) -> None:
         """`is_authentic` is asked of an item that is known only by its payload file's label."""
-        self._folder = folder
-        self._is_collector = is_collector
         self._is_authentic = is_authentic
         self.items: dict[bytes, Item] = {}
         self.held_bytes: Counter[str] = Counter()  # by source
         self.counts: Counter[str] = Counter()  # of items, by source
-        self.openings = 0  # whoever keeps a copy of some rows must look again when this rises
         self._changed: set[bytes] = set()
         self._noted: set[bytes] = set()  # of those, the ones whose changes could be done without
         self._written: dict[bytes, PayloadFile] = {}
         self._freed: dict[bytes, PieceSet] = {}
         self._new_files = False
-        refuse_newer(folder.index)
-        try:
-            folder.payload.mkdir(mode=0o700, exist_ok=True)
-            self._open(thorough=False, uploads=())
-        except (OSError, sqlite3.Error, schema.FormatError) as error:
-            cause = reason(error)
-            with contextlib.suppress(OSError):
-                if shutil.disk_usage(folder.path).free < reserve.PAGES_BYTES:
-                    cause += "; its disk is full, so free 3 MB there"
-            raise PackmuleError(f"cannot open the store in {folder.path}: {cause}") from error
+        super().__init__(folder, is_collector)
 
     def close(self) -> None:
         self._close_files()
-        reserve.before_closing(self._folder)
-        self._db.close()
+        super().close()
 
     def payload_path(self, item_id: bytes) -> Path:
         return self._folder.payload / item_id.hex()
 
     def disk_free_bytes(self) -> int:
         return shutil.disk_usage(self._folder.payload).free
-
-    def index_room_bytes(self) -> int:
-        return max(self.disk_free_bytes() - reserve.PAGES_BYTES, 0) + reserve.free_pages_bytes(
-            self._db
-        )
-
-    def keep_reserve(self) -> None:
-        """Call about once a second."""
-        if not self._db.in_transaction:
-            reserve.keep(self._db, self._folder)
-        self._shed_if_cramped()
-
-    def recover(self, error: BaseException, uploads: Iterable[bytes] = ()) -> None:
-        """After a failed step: return to the last commit, and see to a full disk or to damage."""
-        if not salvage.suggests_damage(error):
-            try:
-                self._roll_back()
-                reserve.empty_log(self._db)
-                self.keep_reserve()
-                self._db.commit()
-                return
-            except (sqlite3.Error, ValueError) as second:
-                if not salvage.suggests_damage(second):
-                    raise
-        self.close()
-        self._open(thorough=True, uploads=uploads)
 
     def restore(self, uploads: Iterable[bytes]) -> list[Item]:
         """Take back the items that the index has lost. Even a sound one may be an old one."""
@@ -202,18 +151,6 @@ class Store:
         if tags is not None:
             self._db.execute("INSERT INTO tags VALUES (?, ?)", (item.id, tags))
 
-    def fact(self, key: str, kind: type[T]) -> T | None:
-        """The node can do without any fact, so one that is garbled counts as unknown."""
-        row = self._db.execute("SELECT record FROM facts WHERE key = ?", (key,)).fetchone()
-        try:
-            return records.unpack(kind, row[0]) if row else None
-        except schema.FormatError as error:
-            log.warning("the stored fact %r is forgotten: %s", key, error)
-            return None
-
-    def set_fact(self, key: str, record: object | None) -> None:
-        self._put("facts", "key", key, record)
-
     def latest_time(self) -> float:
         """The node's clock has shown at least this, whatever has become of its anchor."""
         peers, items = self._by_name("peers", Peer).values(), self.items.values()
@@ -223,21 +160,6 @@ class Store:
             *(max(i.active_at, i.ended_at, i.deadline - i.manifest.lifetime_s) for i in items),
             0.0,
         )
-
-    def neighbourhood(self, assumed_bytes_per_s: float) -> Neighbourhood:
-        predictability = self.fact("predictability", Predictability)
-        return Neighbourhood(assumed_bytes_per_s, self._by_name("peers", Peer), predictability)
-
-    def save_neighbourhood(self, neighbourhood: Neighbourhood) -> None:
-        if neighbourhood.changed:
-            self.set_fact("predictability", neighbourhood.predictability)
-        self._save_changed("peers", neighbourhood.peers, neighbourhood.changed)
-
-    def graph(self) -> Graph:
-        return Graph(self._by_name("graph", NodeReport))
-
-    def save_graph(self, graph: Graph) -> None:
-        self._save_changed("graph", graph.reports, graph.changed)
 
     @property
     def dirty(self) -> bool:
@@ -263,75 +185,20 @@ class Store:
         self._forget_changes()
 
     def _open(self, thorough: bool, uploads: Iterable[bytes]) -> None:
-        folder = self._folder
-        had_run = folder.ballast.exists() or any(folder.payload.iterdir())
-        salvage.finish(folder)
-        if had_run and not (folder.index.exists() and folder.index.stat().st_size):
-            damage = "it was missing or empty"
-        else:
-            reserve.before_opening(folder)
-            damage = self._connect(thorough) and self._connect(thorough)  # one read may be bad
-        if damage:
-            log.error("%s is damaged (%s): it is set aside, and rebuilt", folder.index, damage)
-            salvage.rebuild(folder, damage)
-            if damage := self._connect(thorough=False):
-                raise sqlite3.DatabaseError(damage)
-        reserve.keep(self._db, folder, opening=True)
-        self.openings += 1
-        self.rebuilt = self.fact(salvage.FACT, salvage.Rebuilt)
+        super()._open(thorough, uploads)
         self.restore(uploads)
         if self.rebuilt and self.rebuilt.at is None:
             self.rebuilt = dataclasses.replace(self.rebuilt, at=self.latest_time())
             self.set_fact(salvage.FACT, self.rebuilt)
         self.commit()
         self.unlabelled = {i.id for i in self.items.values() if i.on_disk and not i.labelled}
-        disk.sync_path(folder.path)
-
-    def _connect(self, thorough: bool) -> str:
-        """Returns how the index is damaged, if it is."""
-        with contextlib.ExitStack() as stack:
-            try:
-                self._db = stack.enter_context(contextlib.closing(open_index(self._folder.index)))
-                salvage.check(self._db, thorough)
-                self.notices = NoticeLog(self._db, keep_all=self._is_collector)
-                self.history = History(self._db)
-                self.contacts = ContactLog(self._db)
-                self.sent = SentLog(self._db)
-                self.events = EventQueue(self._db)
-                self._roll_back()
-                # What a node reads as it starts must fail here, if anywhere.
-                self.sent.all(), self.graph(), self._by_name("peers", Peer)
-            except (sqlite3.Error, ValueError) as error:
-                if salvage.suggests_damage(error):
-                    return reason(error)
-                raise
-            stack.pop_all()
-        return ""
 
     def _is_wanted(self, item: Item) -> bool:
         if item.id in self.items or self.history.find(item.id.hex()):
             return False
         # A source keeps what it has cancelled, so that it can be tried again.
-        ended = self.notices.rank(item.id) >= (
-            RECEIPT_RANK if item.at_source else item.manifest.attempt
-        )
-        return not ended and self._is_authentic(item)
-
-    def _shed_if_cramped(self) -> bool:
-        """If the disk cannot make up what the index has used, old records do, some at a time."""
-        low = reserve.LOW_BYTES
-        if reserve.free_pages_bytes(self._db) >= low or self.index_room_bytes() >= low:
-            return False
-        salvage.drop_old_index(self._folder)
-        receipts = () if self._is_collector else ("notices",)
-        for table in ("history", "contacts", "cancellations", *receipts):
-            query = (
-                f"SELECT serial FROM {table} WHERE serial <= (SELECT max(serial) FROM {table}) - ?"
-            )
-            rows = self._db.execute(f"{query} ORDER BY serial LIMIT ?", (_SPARED, _SHED)).fetchall()
-            if rows:
-                self._db.execute(f"DELETE FROM {table} WHERE serial <= ?", rows[-1])
-        return True
+        ending = RECEIPT_RANK if item.at_source else item.manifest.attempt
+        return self.notices.rank(item.id) < ending and self._is_authentic(item)
 
     def _hold(self, item: Item, pieces: PieceSet, origin: Origin | None) -> None:
         self.held_bytes[item.source] -= item.stored_bytes
@@ -350,7 +217,7 @@ class Store:
             item.labelled = True
 
     def _roll_back(self) -> None:
-        self._db.rollback()
+        super()._roll_back()
         self._forget_changes()
         rows = self._db.execute("SELECT id, record FROM items ORDER BY rowid")
         items = {item_id: records.unpack(Item, record) for item_id, record in rows}
@@ -361,25 +228,6 @@ class Store:
         self.held_bytes.clear()
         for item in self.items.values():
             self.held_bytes[item.source] += item.stored_bytes
-
-    def _by_name(self, table: str, kind: type[T]) -> dict[str, T]:
-        rows = self._db.execute(f"SELECT name, record FROM {table} ORDER BY rowid")
-        return {name: records.unpack(kind, record) for name, record in rows}
-
-    def _save_changed(self, table: str, rows: Mapping[str, object], changed: set[str]) -> None:
-        for name in [name for name in rows if name in changed] + list(changed - rows.keys()):
-            self._put(table, "name", name, rows.get(name))
-        changed.clear()
-
-    def _put(self, table: str, column: str, key: str | bytes, record: object | None) -> None:
-        if record is None:
-            self._db.execute(f"DELETE FROM {table} WHERE {column} = ?", (key,))
-        else:
-            self._db.execute(
-                f"INSERT INTO {table} VALUES (?, ?) "
-                f"ON CONFLICT ({column}) DO UPDATE SET record = excluded.record",
-                (key, records.pack(record)),
-            )
 
     def _free(self, item_id: bytes, pieces: PieceSet) -> None:
         item = self.items.get(item_id)

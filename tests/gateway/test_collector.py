@@ -161,6 +161,38 @@ def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypa
     assert world.delivered() == {"source/file.bin": DATA}
 
 
+def test_a_file_that_the_drive_did_not_keep_gets_no_receipt(world, source, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(disk, "sync", lambda fd: os.pwrite(fd, bytes(512), 0))
+        world.gateway.deliver()
+    assert world.delivered() == {}
+    assert "did not read back" in world.gateway.report(source.sent)["problem"]
+    world.wait(collector.RETRY_S)
+    world.gateway.deliver()
+    assert world.delivered() == {"source/file.bin": DATA}
+
+
+def test_a_folder_that_cannot_be_synced_gets_no_receipt_and_no_second_file(world, source):
+    sync_folder = disk.sync_folder
+
+    def failing(fd):
+        if "file.bin" in os.listdir(fd):
+            raise OSError(errno.EIO, "Input/output error")
+        sync_folder(fd)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(disk, "sync_folder", failing)
+        for _ in range(3):
+            world.meet(source, world.gateway)
+    assert source.state(source.sent) != "delivered"
+    world.wait(60)
+    world.meet(source, world.gateway)
+    assert (world.delivered(), source.state(source.sent)) == (
+        {"source/file.bin": DATA},
+        "delivered",
+    )
+
+
 def test_a_file_too_big_for_the_inbox_gets_a_stated_problem_and_holds_up_no_other(world, source):
     source.send(b"x", "small")
     with world.connect(source, world.gateway) as wire:
