@@ -9,11 +9,11 @@ from tests.rig import need, need_root
 
 CALLS = "pwritev,pwritev2,write,fsync,fdatasync,sendto,renameat2"
 EVENTS = {
-    "w": r"pwritev2?\(\d+<[^>]*/payload/",  # a piece is written
+    "w": r"pwritev2?\(\d+<[^>]*/payload/",  # a piece is written, or the label after it
     "p": r"sync\(\d+<[^>]*/payload/",
     "d": r"sync\(\d+<[^>]*/payload>",
     "c": r"sync\(\d+<[^>]*store.db-wal>",  # a commit
-    "s": r"sync\(\d+<[^>]*/.incoming/",  # the assembled file
+    "s": r"sync\(\d+<[^>]*/.incoming/",  # the assembled file, or the folder that it left
     "r": r"renameat2\(",
     "i": r"sync\(\d+<[^>]*/inbox/source>",
     # Anything said but a heartbeat, which has 26 bytes, and the event loop's own wake-up.
@@ -53,5 +53,5 @@ def test_nothing_is_said_between_writing_a_piece_and_committing_it(daemons, tmp_
 
     # The greeting's last words may leave as the piece comes in, but none after its first sync.
     for events in map("".join, seen.values()):
-        assert re.search(r"^[^w]*wA?pdc+A", events), events
-    assert re.search(r"s[^r]*c+ri+c+A", "".join(seen["gateway"]))
+        assert re.search(r"^[^w]*wA?wA?pdc+A", events), events
+    assert re.search(r"s[^r]*c+ri+sc+A", "".join(seen["gateway"]))
