@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import hashlib
 import os
 import re
 import shutil
@@ -13,6 +12,7 @@ from pathlib import Path
 
 from agent.errors import PackmuleError, reason
 from agent.problem import Problem
+from agent.security.checksum import Checksum
 from agent.storage import disk
 from agent.storage.folder import StateFolder
 from infra_gateway.mark import Mark
@@ -91,13 +91,16 @@ class Inbox:
         try:
             with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
                 status = os.fstat(file.fileno())
-                disk.forget_cached(file.fileno())
-                return (
+                if not (
                     path.is_relative_to(self.path)
                     and stat.S_ISREG(status.st_mode)
                     and (status.st_dev, status.st_size) == (self._device, size_bytes)
-                    and hashlib.file_digest(file, "sha256").digest() == sha256
-                )
+                ):
+                    return False
+                checksum = Checksum()  # it hashes each part while the next is read
+                for part in disk.read_from_drive(file.fileno()):
+                    checksum.update(part)
+                return checksum.digest() == sha256
         except OSError:
             return False
 

@@ -1,3 +1,7 @@
+import errno
+import hashlib
+import os
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,6 +11,7 @@ from agent.storage import disk
 from agent.storage.folder import StateFolder
 from infra_gateway.inbox import Inbox
 from infra_gateway.names import first_free
+from tests.world import content
 
 
 def publish(inbox, name, data=b"new"):
@@ -91,6 +96,21 @@ def test_an_unusable_inbox_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(PackmuleError, match=r"cannot use .*file as the inbox"):
         inbox_at(tmp_path / "file")
+
+
+@pytest.mark.parametrize("size_bytes", [0, 1, 4096, 3 * disk.FLUSH_BYTES, 3 * disk.FLUSH_BYTES + 5])
+@pytest.mark.parametrize("direct_reads", ["whole", "short", "refused"])
+def test_a_file_is_known_by_every_byte(inbox, monkeypatch, size_bytes, direct_reads):
+    def preadv(fd, buffers, offset):
+        if direct_reads == "refused":
+            raise OSError(errno.EINVAL, "Invalid argument")
+        return real(fd, [buffers[0][:4096]] if direct_reads == "short" else buffers, offset)
+
+    real = os.preadv
+    monkeypatch.setattr(os, "preadv", preadv)
+    (path := inbox.path / "file").write_bytes(data := content(size_bytes))
+    assert inbox.holds(path, size_bytes, hashlib.sha256(data).digest())
+    assert not inbox.holds(path, size_bytes, hashlib.sha256(data[:-1] + b"?").digest())
 
 
 def test_the_nth_file_of_one_name_takes_few_looks():

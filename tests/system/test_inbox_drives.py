@@ -65,7 +65,8 @@ def test_files_arrive_on(rig, daemons, gateway, file_system):
     file_system(rig, daemons.inbox)
     bus = daemons.device("bus").start("--peer", gateway.start().address)
     names = ["log.csv", "log.csv", "LOG.csv", 'day 1/what? "12:30".jpg', "é" * 200, "empty"]
-    sent = [content(300_000 * (name != "empty"), n) for n, name in enumerate(names)]
+    sizes = {"empty": 0, "LOG.csv": 9_000_001}
+    sent = [content(sizes.get(name, 300_001), n) for n, name in enumerate(names)]
     ids = [bus.send(name, data)["id"] for name, data in zip(names, sent, strict=True)]
     eventually(lambda: bus.states() == ["delivered"] * len(names))
     paths = [item["path"] for item in gateway.ask("status", ids=ids)["items"]]
