@@ -4,7 +4,7 @@ Room is kept for the rest of an item only while its pieces are coming. When they
 admitted anew. So the item admitted last can always be finished.
 """
 
-from agent.daemon.node import Node, RefusedError
+from agent.engine.node import Node, RefusedError
 from agent.problem import Problem
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item

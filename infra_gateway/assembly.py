@@ -12,7 +12,8 @@ from agent.errors import reason
 from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.security.certificates import Member, NotAuthenticError
-from agent.security.sealing import TAG_BYTES, Opener
+from agent.security.cipher import TAG_BYTES
+from agent.security.sealing import Opener
 from agent.storage import disk, erasure
 from agent.storage.payload import PayloadFile, UnreadableError
 

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.daemon import gossip, healing, reports
-from agent.daemon.node import Node, RefusedError
+from agent.engine import gossip, healing, reports
+from agent.engine.node import Node, RefusedError
 from agent.problem import Problem
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.security import signatures

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
+from agent.api.client import Client
 from agent.cli import options, output
-from agent.daemon.client import Client
 from agent.errors import PackmuleError
 from agent.problem import Problem
 from agent.storage.folder import StateFolder
@@ -35,7 +35,7 @@ def gateway(
 
     Example: packmule gateway --state ./gateway --inbox ./inbox
     """
-    from agent.network.address import parse_broker
+    from agent.address import parse_broker
     from infra_gateway.server import run_gateway
 
     folder = StateFolder.find(state)

@@ -3,8 +3,8 @@
 import datetime
 import secrets
 
-from agent.daemon import reports
-from agent.daemon.node import Node
+from agent.engine import reports
+from agent.engine.node import Node
 from agent.storage.history import Report
 
 VERSION = 1

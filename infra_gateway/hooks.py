@@ -10,8 +10,8 @@ import shutil
 import signal
 import tempfile
 
-from agent.daemon.node import Node
 from agent.daemon.service import Service
+from agent.engine.node import Node
 from agent.errors import PackmuleError, reason
 from agent.storage.events import Event
 from agent.storage.history import Report

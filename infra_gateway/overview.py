@@ -3,8 +3,8 @@
 import heapq
 from collections.abc import Iterator
 
-from agent.daemon import reports
-from agent.daemon.node import Node
+from agent.engine import reports
+from agent.engine.node import Node
 from agent.model.neighbourhood import GATEWAYS
 from agent.storage import enrolment
 from agent.storage.history import Report

@@ -8,10 +8,10 @@ import logging
 import threading
 from pathlib import Path
 
-from agent.daemon.config import Config
-from agent.daemon.node import Node
+from agent.config import Config
 from agent.daemon.run import Duty, open_node, run
 from agent.daemon.service import Service
+from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.routing.individual import Individual
 from agent.storage.enrolment import load_fleet_keys, load_identity

@@ -5,10 +5,10 @@ from importlib import resources
 
 from aiohttp import web
 
-from agent.daemon import reports
 from agent.daemon.metrics import Metrics
-from agent.daemon.node import Node
 from agent.daemon.web import WebServer
+from agent.engine import reports
+from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.storage.history import Report
 from infra_gateway import collector, events, overview

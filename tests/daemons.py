@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 
-from agent.daemon.client import MAX_CHUNK_BYTES, Client, NotRunningError
+from agent.api.client import MAX_CHUNK_BYTES, Client, NotRunningError
 from agent.security.certificates import DEVICE, EDGE
 from agent.storage import enrolment
 from agent.storage.folder import StateFolder

@@ -7,7 +7,7 @@ import random
 from pathlib import Path
 
 from agent.simulation.study import Request, prepare
-from agent.simulation.workload import Demand
+from agent.traces.workload import Demand
 
 SHARED = Path(__file__).parents[2] / "shared"
 ABSENT = "the reference data is not beside this checkout"

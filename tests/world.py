@@ -7,11 +7,12 @@ import threading
 
 import pytest
 
-from agent.daemon import lifecycle, reports
-from agent.daemon.clock import Machine
-from agent.daemon.config import Config
-from agent.daemon.engine import Engine
-from agent.daemon.node import Node
+from agent.config import Config
+from agent.daemon.machine import Machine
+from agent.engine import lifecycle, reports
+from agent.engine.engine import Engine
+from agent.engine.node import Node
+from agent.outbox import room
 from agent.protocol import framing
 from agent.routing.terms import Terms
 from agent.security.certificates import EDGE
@@ -96,7 +97,7 @@ class Station:
             wire.broken = True
 
     def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False, **terms):
-        upload = self.do(lifecycle.begin_upload, self.node, name, len(data))
+        upload = self.do(room.begin_upload, self.node, name, len(data))
         upload.write(data)
         item = upload.finish(Terms(deadline_s, **terms), drop_late)
         self.do(lifecycle.accept, self.node, item)

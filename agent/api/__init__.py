@@ -1,1 +1,1 @@
-"""The Python API. What `public/` lists is installed as the package `packmule`."""
+"""The control socket's client, and the Python API: `public/` is installed as `packmule`."""

@@ -8,9 +8,9 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from agent.api import sources
+from agent.api.client import MAX_CHUNK_BYTES, Client, NotRunningError
 from agent.api.records import Item, NotDeliveredError, Status, read
-from agent.daemon import sources
-from agent.daemon.client import MAX_CHUNK_BYTES, Client, NotRunningError
 from agent.errors import PackmuleError
 from agent.routing.terms import parse_priority
 from agent.storage.folder import StateFolder

@@ -147,9 +147,9 @@ def _play(
     json: bool,
     summarise: bool = True,
 ) -> "Progress":
+    from agent.address import parse_http
     from agent.cli import board
     from agent.emulation.runner import play
-    from agent.network.address import parse_http
 
     address = options.parsed("--http", http, parse_http)
     page = board.page(str(address), aside=json) if address else None

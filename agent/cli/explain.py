@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from agent.api.client import Client
 from agent.cli import options, output
-from agent.daemon.client import Client
 from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_size
 

@@ -108,7 +108,7 @@ def revoke(
 
     Example: packmule revoke bus-12 --state ./gateway
     """
-    from agent.daemon.client import Client, NotRunningError
+    from agent.api.client import Client, NotRunningError
     from agent.storage import enrolment
 
     folder = StateFolder.find(state)

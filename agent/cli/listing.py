@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from agent.api.client import Client
 from agent.cli import output
-from agent.daemon.client import Client
 from agent.problem import Problem
 from agent.storage.folder import StateFolder
 from agent.units import format_size

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from agent.daemon.client import Client
+from agent.api.client import Client
 from agent.errors import PackmuleError
 from agent.routing.terms import parse_priority, parse_redundancy
 from agent.storage.folder import StateFolder
 from agent.units import parse_duration
 
 if TYPE_CHECKING:
-    from agent.daemon.config import Config
+    from agent.config import Config
 
 T = TypeVar("T")
 
@@ -96,11 +96,11 @@ def settings(
     **others: Any,
 ) -> "Config":
     """The configuration file, with the options that were given laid over it."""
-    from agent.daemon import config
-    from agent.network.address import parse_http, parse_listen, parse_peer
+    from agent.address import parse_http, parse_listen, parse_peer
+    from agent.daemon import config_file
 
     folder.require_node()
-    stored = config.load(file or folder.config, required=file is not None)
+    stored = config_file.load(file or folder.config, required=file is not None)
     others["http"] = parsed("--http", http, parse_http)
     return dataclasses.replace(
         stored,

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+from agent.api.client import Client, NotRunningError
+from agent.api.sources import collect
 from agent.cli import options, output
-from agent.daemon.client import Client, NotRunningError
-from agent.daemon.sources import collect
 from agent.errors import PackmuleError
 from agent.storage.folder import StateFolder
 from agent.units import format_size

@@ -30,13 +30,15 @@ def install(
 
     Example: packmule service install
     """
-    from agent.daemon import config
+    from agent.daemon import config_file
     from agent.storage.enrolment import load_identity
     from agent.storage.index import refuse_newer
 
     folder, manager = StateFolder.find(state), _manager(user)
     role = "gateway" if load_identity(folder).is_gateway else "agent"
-    config.load(folder.config, required=False)  # a mistake is easier to read here than in a log
+    config_file.load(
+        folder.config, required=False
+    )  # a mistake is easier to read here than in a log
     refuse_newer(folder.index)
     if show:
         print(manager.render(folder, role), end="")

@@ -50,9 +50,9 @@ def simulate(
     Example: packmule simulate fleet.csv --rate 2Mbit --report fleet.html
     """
     from agent.routing.registry import policy_name
-    from agent.simulation import comparison, page, parallel, summary
-    from agent.simulation import report as plots
     from agent.simulation.study import prepare
+    from agent.studies import comparison, page, parallel, summary
+    from agent.studies import report as plots
 
     chosen = [policy_name(n, comparison.NAMES) for each in policy or () for n in each.split(",")]
     storage_bytes = options.parsed("--storage", storage, units.parse_size)
@@ -111,8 +111,8 @@ def reproduce(
 
     Example: packmule reproduce --quick --out paper
     """
-    from agent.simulation import comparison, experiments, page, parallel, reproduction
     from agent.simulation.study import prepare
+    from agent.studies import comparison, experiments, page, parallel, reproduction
 
     paths, workers = trace or [], jobs or parallel.cores()
     for option, values in (("--workload", workload), ("--gateway", gateway), ("--rate", rate)):

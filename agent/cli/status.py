@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
+from agent.api.client import Client
 from agent.cli import options, output
 from agent.cli.listing import show_status
 from agent.cli.watch import watch_status
-from agent.daemon.client import Client
 from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_rate, format_size
 

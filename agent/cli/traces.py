@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent import units
+from agent.api.client import Client
 from agent.cli import options, output
-from agent.daemon.client import Client
 from agent.errors import PackmuleError
 from agent.storage.folder import StateFolder
 
 if TYPE_CHECKING:
     from agent.simulation.study import Request
-    from agent.simulation.trace import Contact
+    from agent.traces.trace import Contact
 
 Traces = Annotated[
     list[Path],
@@ -96,7 +96,7 @@ def contacts(out: Out = None, state: options.State = None, json: options.Json = 
     if json:
         output.print_json(report)
         return
-    from agent.simulation.trace import Contact
+    from agent.traces.trace import Contact
 
     _write([Contact(c["start"], c["end"], c["a"], c["b"]) for c in report["contacts"]], out)
 
@@ -108,8 +108,8 @@ def merge(
 
     Example: packmule merge logs/*.csv --out fleet.csv
     """
-    from agent.simulation.readers import read_trace
     from agent.simulation.study import describe
+    from agent.traces.readers import read_trace
 
     least_s = options.parsed("--min-duration", min_duration, units.parse_duration)
     trace = read_trace(traces, least_s or 0.0)
@@ -123,7 +123,7 @@ def merge(
 
 
 def _write(rows: "list[Contact]", out: Path | None) -> None:
-    from agent.simulation.trace import write_csv
+    from agent.traces.trace import write_csv
 
     write_csv(rows, text := io.StringIO())
     data = text.getvalue().encode()  # UTF-8 whatever the locale, so that it reads back

@@ -9,9 +9,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+from agent.api.client import NotRunningError
 from agent.cli import output
 from agent.cli.listing import fetch_status, print_status
-from agent.daemon.client import NotRunningError
 
 _EVERY_S = 1.0
 _TICKING = ("remaining_s", "chance")  # these change though nothing happens

@@ -1,1 +1,1 @@
-"""The running node: engine, configuration and control socket."""
+"""The process around the engine: settings, clock, threads, control socket and HTTP."""

@@ -12,12 +12,13 @@ from collections.abc import Iterator
 from typing import Any, cast
 
 from agent import schema
-from agent.daemon import lifecycle, reports, revocation
-from agent.daemon.client import MAX_CHUNK_BYTES
-from agent.daemon.config import check_deadline
+from agent.api.client import MAX_CHUNK_BYTES
+from agent.config import check_deadline
 from agent.daemon.service import Service
-from agent.daemon.upload import Upload
+from agent.engine import lifecycle, reports, revocation
 from agent.errors import PackmuleError, reason
+from agent.outbox import room
+from agent.outbox.upload import Upload
 from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.storage.enrolment import load_revocations
 from agent.storage.history import Report
@@ -99,9 +100,7 @@ class Control:
         usual = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
         terms = usual._replace(**_asked_terms(request))
         expected_bytes = _field(request, "size_bytes", schema.ByteCount | None)
-        upload = await call(
-            lifecycle.begin_upload, node, _field(request, "name", str), expected_bytes
-        )
+        upload = await call(room.begin_upload, node, _field(request, "name", str), expected_bytes)
         try:
             with _bypassing(writer) as source, _disk_errors(upload.name):
                 await _reply(writer, {})
@@ -109,7 +108,7 @@ class Control:
                 item = await asyncio.to_thread(upload.finish, terms, bool(request.get("drop_late")))
             return await call(lifecycle.accept, node, item)
         finally:
-            await call(lifecycle.end_upload, node, upload)
+            await call(room.end_upload, node, upload)
 
     async def _take_in(self, upload: Upload, expected_bytes: int, source: socket.socket) -> None:
         """Each chunk is sealed while the next comes in."""
@@ -121,7 +120,7 @@ class Control:
                     raise ValueError("too large a chunk")
                 size_bytes += length
                 if size_bytes > expected_bytes:
-                    await self._service.call(lifecycle.reserve, self._node, upload, size_bytes)
+                    await self._service.call(room.reserve, self._node, upload, size_bytes)
                 chunk = await _receive(source, length)
                 await sealing
                 sealing = asyncio.get_running_loop().run_in_executor(None, upload.write, chunk)

@@ -2,10 +2,10 @@
 
 import contextlib
 
-from agent.daemon.config import Config
-from agent.daemon.outbox import Outbox
+from agent.config import Config
 from agent.daemon.run import Duty, open_node, run
 from agent.errors import PackmuleError
+from agent.outbox.watcher import Outbox
 from agent.storage.enrolment import load_identity
 from agent.storage.folder import StateFolder
 

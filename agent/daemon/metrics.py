@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from agent.daemon import reports
-from agent.daemon.node import Node
+from agent.engine import reports
+from agent.engine.node import Node
 from agent.model.neighbourhood import GATEWAYS
 
 Values = float | Mapping[str, float]  # a mapping goes with a label

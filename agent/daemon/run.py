@@ -8,14 +8,16 @@ import signal
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
-from agent.daemon import logs, revocation
-from agent.daemon.config import Config
+from agent.address import Address
+from agent.config import Config
+from agent.daemon import logs
 from agent.daemon.control import Control
 from agent.daemon.control_socket import control_socket
-from agent.daemon.node import Node
+from agent.daemon.machine import Machine
 from agent.daemon.notify import keep_notifying
 from agent.daemon.service import Service
-from agent.network.address import Address
+from agent.engine import revocation
+from agent.engine.node import Node
 from agent.network.connector import open_listener
 from agent.routing.registry import POLICIES
 from agent.security.identity import Identity
@@ -33,7 +35,7 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
     logs.configure(config.log_level)
     refuse_newer(folder.index)  # before even the lock is written
     with folder.locked():
-        node = Node(folder, identity, config, POLICIES[config.policy]())
+        node = Node(folder, identity, config, POLICIES[config.policy](), Machine())
         with contextlib.closing(node.store):
             revocation.learn(node, load_revocations(folder, identity))
             yield node

@@ -12,8 +12,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
-from agent.daemon.engine import Engine, Output
-from agent.daemon.node import Node
+from agent.engine.engine import Engine, Output
+from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.network.connector import Connector
 from agent.network.link import Link, Pulse

@@ -11,11 +11,11 @@ from aiohttp import HttpVersion11, web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from agent.address import DEFAULT_HTTP_PORT, LOOPBACK, Address
 from agent.daemon.metrics import Metrics
-from agent.daemon.node import Node
 from agent.daemon.service import Service
+from agent.engine.node import Node
 from agent.errors import PackmuleError, reason
-from agent.network.address import DEFAULT_HTTP_PORT, LOOPBACK, Address
 from agent.network.connector import open_listener
 from agent.storage import disk, groups
 from agent.text import read_text

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from agent.daemon.client import Client, NotRunningError
-from agent.daemon.config import Config
+from agent.api.client import Client, NotRunningError
+from agent.config import Config
 from agent.emulation.host import LOG_NAME
 from agent.emulation.medium import Medium
 from agent.emulation.scenario import NodeSpec, Scenario

@@ -9,7 +9,7 @@ from agent.emulation.scenario import MAX_NODES, MAX_SPEED, LinkSpec, NodeSpec, S
 from agent.emulation.schedule import Window
 from agent.errors import PackmuleError
 from agent.simulation.study import Study
-from agent.simulation.trace import Contact
+from agent.traces.trace import Contact
 
 _CONTACT_S = 1.0  # real seconds that a usual contact should last
 _DISCOVERED_CONTACT_S = 5.0  # the same, where peers must first find each other

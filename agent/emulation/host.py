@@ -9,9 +9,10 @@ import functools
 import sys
 from pathlib import Path
 
-from agent.daemon import config, logs
-from agent.daemon.node import Node
+from agent.daemon import config_file, logs
+from agent.daemon.machine import Machine
 from agent.daemon.run import serve, stop_signal
+from agent.engine.node import Node
 from agent.routing.registry import POLICIES
 from agent.storage.enrolment import load_identity
 from agent.storage.folder import StateFolder
@@ -24,9 +25,9 @@ async def _host(folders: list[StateFolder]) -> None:
     stop = stop_signal(on_eof=True)
 
     async def run(folder: StateFolder) -> None:
-        settings = config.load(folder.config, required=True)
+        settings = config_file.load(folder.config, required=True)
         with logs.own_file(folder.path / LOG_NAME, settings.log_level), folder.locked():
-            node = Node(folder, load_identity(folder), settings, policy(settings.policy))
+            node = Node(folder, load_identity(folder), settings, policy(settings.policy), Machine())
             with contextlib.closing(node.store):
                 await serve(node, stop)
 

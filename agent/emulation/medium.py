@@ -7,12 +7,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from agent.daemon.config import Config
+from agent.address import LOOPBACK
+from agent.config import Config
 from agent.emulation.netns import Namespace, Wire, require_namespaces
 from agent.emulation.radio import Radio
 from agent.emulation.scenario import LinkSpec, Scenario
 from agent.errors import PackmuleError
-from agent.network.address import LOOPBACK
 
 MAX_NAMESPACES = 64
 CUTS = ("nftables", "link")

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from agent.daemon.client import MAX_CHUNK_BYTES, Client
+from agent.address import LOOPBACK
+from agent.api.client import MAX_CHUNK_BYTES, Client
 from agent.emulation.fleet import Fleet
 from agent.emulation.medium import Medium, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
 from agent.errors import PackmuleError
-from agent.network.address import LOOPBACK
 
 _POLL_S = 0.25
 _POLLED_AT_EASE = 25  # nodes

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from agent import tomlfile
-from agent.daemon import config
+from agent.config import check_deadline
+from agent.daemon import config_file
 from agent.emulation import schedule
 from agent.emulation.schedule import Window
 from agent.errors import PackmuleError
@@ -118,7 +119,7 @@ def _nodes(top: Table) -> list[NodeSpec]:
         if len(nodes) >= MAX_NODES:
             raise top.error(f"a scenario can have {MAX_NODES} nodes at most")
         settings = {key: table.require(key, text) for key in _NODE_SETTINGS if key in table}
-        config.from_table(settings, table.where, Path())  # fails here, not in the agent
+        config_file.from_table(settings, table.where, Path())  # fails here, not in the agent
         nodes[name.lower()] = NodeSpec(name, table.get("gateway", flag, False), settings)
     if sum(node.is_gateway for node in nodes.values()) != 1:
         raise top.error("exactly one [[node]] must have gateway = true")
@@ -183,7 +184,7 @@ def _send(table: Table, find: Callable[[object], NodeSpec], base: Path) -> SendS
         source.name,
         table.get("name", text, file.name if file else "sample.bin"),
         file.stat().st_size if file else int(table.require("size", parsed(parse_size))),
-        table.require("deadline", lambda value: config.check_deadline(parse_duration(text(value)))),
+        table.require("deadline", lambda value: check_deadline(parse_duration(text(value)))),
         file,
         table.get("at", parsed(parse_duration), 0.0),
         table.get("drop_late", flag, False),

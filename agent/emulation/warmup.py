@@ -4,13 +4,13 @@ import contextlib
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from agent.daemon.clock import Anchor
-from agent.daemon.config import Config
+from agent.config import Config
 from agent.emulation.scenario import Scenario
+from agent.engine.clock import Anchor
 from agent.simulation.knowledge import Knowledge
-from agent.simulation.trace import Contact
 from agent.storage.folder import StateFolder
 from agent.storage.store import Store
+from agent.traces.trace import Contact
 
 
 def warm_up(scenario: Scenario, folders: Mapping[str, StateFolder]) -> None:

@@ -9,8 +9,8 @@ import ssl
 from collections import Counter
 from collections.abc import Collection
 
+from agent.address import DEFAULT_PORT, Address
 from agent.errors import PackmuleError, reason
-from agent.network.address import DEFAULT_PORT, Address
 from agent.network.discovery import Discovery
 from agent.network.sessions import Sessions
 

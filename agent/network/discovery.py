@@ -28,8 +28,8 @@ from zeroconf import (
 )
 from zeroconf.asyncio import AsyncZeroconf
 
+from agent.address import Address
 from agent.errors import reason
-from agent.network.address import Address
 from agent.network.interfaces import LocalAddress, local_addresses, watching
 
 SERVICE_TYPE = "_packmule._tcp.local."

@@ -13,8 +13,8 @@ from agent import schema
 from agent.schema import ByteCount, Limit
 from agent.security.certificates import NotAuthenticError
 from agent.security.checksum import Checksum
+from agent.security.cipher import PieceCipher
 
-TAG_BYTES = 16
 MAX_NAME_BYTES = 1024
 _NAME_BLOCK = 64  # names are padded to a multiple, so that their length says little
 
@@ -27,21 +27,6 @@ class Contents:
     name: Annotated[str, Limit(0, MAX_NAME_BYTES)]
     size_bytes: ByteCount
     sha256: Annotated[bytes, Limit(32, 32)]
-
-
-class PieceCipher:
-    def __init__(self, item: bytes, key: bytes) -> None:
-        self._item = item
-        self._cipher = ChaCha20Poly1305(key)
-
-    def seal(self, number: int, plain: bytes | memoryview) -> bytes:
-        return self._cipher.encrypt(_nonce(number), plain, self._item)
-
-    def open(self, number: int, sealed: bytes) -> bytes:
-        try:
-            return self._cipher.decrypt(_nonce(number), sealed, self._item)
-        except InvalidTag:
-            raise NotAuthenticError(f"piece {number} does not open") from None
 
 
 class Sealer:
@@ -116,7 +101,3 @@ def _suite() -> hpke.Suite:
 
 def _info(item: bytes) -> bytes:
     return b"packmule/1/envelope\0" + item
-
-
-def _nonce(number: int) -> bytes:
-    return number.to_bytes(12, "big")

@@ -6,8 +6,8 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 
-from agent.daemon.client import Client
-from agent.daemon.clock import Machine
+from agent.api.client import Client
+from agent.daemon.machine import Machine
 from agent.errors import PackmuleError, reason
 from agent.setup import reach
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient

@@ -4,10 +4,11 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from agent.daemon import config
-from agent.daemon.client import Client
+from agent.address import Address
+from agent.api.client import Client
+from agent.config import Config
+from agent.daemon import config_file
 from agent.errors import PackmuleError
-from agent.network.address import Address
 from agent.storage.folder import StateFolder
 
 OK, WARNING, FAILURE = "ok", "warning", "failure"
@@ -24,7 +25,7 @@ class Patient:
     """A daemon that runs is asked, since its options may differ from the configuration file."""
 
     folder: StateFolder
-    settings: config.Config = dataclasses.field(default_factory=config.Config)
+    settings: Config = dataclasses.field(default_factory=Config)
     bad_settings: str = ""
     status: dict[str, Any] = dataclasses.field(default_factory=dict)  # empty if it does not answer
     peers: list[dict[str, Any]] = dataclasses.field(default_factory=list)
@@ -34,7 +35,7 @@ class Patient:
     def examine(cls, folder: StateFolder) -> "Patient":
         patient = cls(folder)
         try:
-            patient.settings = config.load(folder.config, required=False)
+            patient.settings = config_file.load(folder.config, required=False)
         except PackmuleError as error:
             patient.bad_settings = str(error)
         try:

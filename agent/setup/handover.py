@@ -4,7 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from agent.daemon.config import Config
+from agent.config import Config
 from agent.setup.vouching import keep_for_root
 from agent.storage.folder import StateFolder
 from agent.storage.ownership import Owner, give

@@ -5,8 +5,8 @@ import socket
 from collections.abc import Iterator
 from typing import Any
 
+from agent.address import DEFAULT_PORT, Address
 from agent.errors import PackmuleError
-from agent.network.address import DEFAULT_PORT, Address
 from agent.network.connector import open_listener
 from agent.network.interfaces import LocalAddress, local_addresses
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient

@@ -9,27 +9,28 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent import tomlfile
-from agent.daemon import config
+from agent.config import Config
+from agent.daemon import config_file
 from agent.storage import ownership
 from agent.storage.folder import StateFolder
 from agent.text import MAX_FILE_BYTES
 
 
 class Settings(NamedTuple):
-    values: config.Config
+    values: Config
     vouched: bool
 
 
 def read_settings(folder: StateFolder) -> Settings:
     with _opened_if_vouched(folder) as fd:
         if fd is None:
-            return Settings(config.load(folder.config, required=False), vouched=False)
+            return Settings(config_file.load(folder.config, required=False), vouched=False)
         # From a copy, since by now the name may be another file's.
         with tempfile.NamedTemporaryFile() as copy:
             copy.write(os.read(fd, MAX_FILE_BYTES + 1))
             copy.flush()
             table = tomlfile.load(Path(copy.name), "configuration")
-    return Settings(config.from_table(table, str(folder.config), folder.path), vouched=True)
+    return Settings(config_file.from_table(table, str(folder.config), folder.path), vouched=True)
 
 
 def keep_for_root(folder: StateFolder, gid: int) -> bool:

@@ -1,1 +1,1 @@
-"""Traces, replay, the oracle and the paper's experiments. No sockets."""
+"""Replaying a trace, and the oracle. No sockets."""

@@ -5,7 +5,7 @@ from collections import defaultdict
 from agent.model.graph import Graph, NodeReport
 from agent.model.neighbourhood import Neighbourhood
 from agent.routing.base import Policy, Side
-from agent.simulation.trace import Contact
+from agent.traces.trace import Contact
 
 _FRESH_S = 600.0  # between contacts, a node's view is brought up to date this often
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
 from agent.simulation.study import Fate, Study
-from agent.simulation.workload import Demand
+from agent.traces.workload import Demand
 
 _MAX_UNITS = 2**29  # the solver counts in 32 bits
 

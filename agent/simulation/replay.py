@@ -12,8 +12,8 @@ from agent.routing.terms import Terms
 from agent.simulation.knowledge import Knowledge
 from agent.simulation.state import Burst, Lane, Outlet, Parcel, Station
 from agent.simulation.study import Fate, Study
-from agent.simulation.trace import Contact
 from agent.simulation.traffic import Traffic
+from agent.traces.trace import Contact
 
 # What happens first at one moment. An item can use a contact at its creation and at its deadline.
 _BURST, _DOWN, _CREATE, _UP, _INSTANT_DOWN, _DEADLINE = range(6)

@@ -6,8 +6,8 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.protocol.stock import Stock
 from agent.routing.base import Cargo, Decision, Load, Rank
 from agent.routing.terms import Terms
-from agent.simulation.trace import Contact
-from agent.simulation.workload import Demand
+from agent.traces.trace import Contact
+from agent.traces.workload import Demand
 
 _PIECES = 2048  # of every item, whatever its size
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from agent.errors import PackmuleError
 from agent.routing.terms import DEFAULT_REDUNDANCY
-from agent.simulation import workload
-from agent.simulation.readers import read_trace
-from agent.simulation.trace import Nodes, Trace, repaired
-from agent.simulation.workload import Demand, Range
+from agent.traces import workload
+from agent.traces.readers import read_trace
+from agent.traces.trace import Nodes, Trace, repaired
+from agent.traces.workload import Demand, Range
 from agent.units import format_duration, format_rate, format_size
 
 DEFAULT_BITS_PER_S = 1e6

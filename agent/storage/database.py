@@ -19,7 +19,7 @@ from agent.storage.folder import StateFolder
 from agent.storage.history import History
 from agent.storage.index import open_index, refuse_newer
 from agent.storage.notices import NoticeLog
-from agent.storage.outbox import SentLog
+from agent.storage.sent import SentLog
 
 T = TypeVar("T")
 _SHED, _SPARED = 128, 16  # rows of a table: the most at one time, and the newest that stay

@@ -170,3 +170,18 @@ def birth(fd: int) -> str:
         if known and struct.unpack_from("I", record)[0] & _STATX_BTIME:
             return "{}.{:09}".format(*struct.unpack_from("qI", record, _BTIME_OFFSET))
     return str(getattr(os.fstat(fd), "st_birthtime", ""))
+
+
+@contextlib.contextmanager
+def opened_below(root: Path, name: bytes, flags: int) -> Iterator[int]:
+    """For reading, by a way on which no link is followed."""
+    fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        parts = name.split(b"/") if name else []
+        for depth, part in enumerate(parts, 1):
+            kind = flags if depth == len(parts) else os.O_DIRECTORY
+            fd, parent = os.open(part, os.O_RDONLY | os.O_NOFOLLOW | kind, dir_fd=fd), fd
+            os.close(parent)
+        yield fd
+    finally:
+        os.close(fd)

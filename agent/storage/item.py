@@ -9,7 +9,7 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.protocol.stock import Stock
 from agent.routing.base import Cargo, Handover, Load, Why
 from agent.routing.terms import Terms
-from agent.storage.outbox import Origin
+from agent.storage.sent import Origin
 
 _MAX_PASSED_OVER = 8
 _MAX_TOLD_PIECES = 1 << 16

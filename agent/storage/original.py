@@ -6,9 +6,9 @@ from pathlib import Path
 
 from agent.protocol.pieces import Layout
 from agent.security import signatures
+from agent.security.cipher import TAG_BYTES, PieceCipher
 from agent.security.identity import Identity
-from agent.security.sealing import TAG_BYTES, PieceCipher
-from agent.storage import outbox
+from agent.storage import disk
 from agent.storage.item import Item
 from agent.storage.payload import PieceFile, UnreadableError
 
@@ -19,8 +19,8 @@ class OriginalFile(PieceFile):
     def __init__(self, root: Path | None, item: Item, tags: bytes, identity: Identity) -> None:
         if root is None or item.origin is None:
             raise FileNotFoundError(errno.ENOENT, "there is no outbox")
-        with outbox.reading(root, item.origin.name) as file:
-            super().__init__(os.dup(file.fileno()))
+        with disk.opened_below(root, item.origin.name, os.O_NONBLOCK) as fd:
+            super().__init__(os.dup(fd))
         self._cipher = PieceCipher(item.id, item.origin.key)
         self._item_id = item.id
         self._tags = tags

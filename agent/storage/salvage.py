@@ -15,7 +15,7 @@ from agent.protocol.documents import Notice
 from agent.storage import disk, index, pages, records, reserve
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
-from agent.storage.outbox import Sent
+from agent.storage.sent import Sent
 
 FACT = "rebuilt"
 # These say nothing of the file: the disk is full or read-only, say.

@@ -20,8 +20,8 @@ from agent.storage import disk, label, records, restoring, salvage
 from agent.storage.database import Database
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
-from agent.storage.outbox import Origin
 from agent.storage.payload import UNFINISHED, PayloadFile
+from agent.storage.sent import Origin
 
 log = logging.getLogger(__name__)
 

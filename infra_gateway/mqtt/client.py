@@ -10,9 +10,9 @@ from typing import Any
 import aiomqtt
 from paho.mqtt.reasoncodes import ReasonCode
 
-from agent.daemon.config import Config
+from agent.address import Broker
+from agent.config import Config
 from agent.errors import PackmuleError, reason
-from agent.network.address import Broker
 from agent.text import read_text
 from infra_gateway.mqtt.connection import Connection
 

@@ -9,10 +9,10 @@ import math
 
 import aiomqtt
 
-from agent.daemon.node import Node
+from agent.address import Broker
 from agent.daemon.service import Service
+from agent.engine.node import Node
 from agent.errors import reason
-from agent.network.address import Broker
 from infra_gateway import events
 from infra_gateway.mqtt.bridge import Bridge
 from infra_gateway.mqtt.client import Client, RefusedError, connection_options

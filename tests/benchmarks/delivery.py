@@ -16,10 +16,10 @@ import numpy as np
 
 from agent.routing.adaptive import Adaptive, Tuning
 from agent.routing.registry import POLICIES
-from agent.simulation import calibration, page, parallel, report
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
 from agent.simulation.shelves import Shelves
+from agent.studies import calibration, page, parallel, report
 from tests import reference
 
 TRACES = {"mit-reality": "MIT Reality", "dieselnet": "DieselNet", "workplace": "Workplace"}

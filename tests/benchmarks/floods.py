@@ -10,13 +10,13 @@ import multiprocessing
 import os
 import types
 
-from agent.daemon import limits
+from agent.engine import limits
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.messages import Done, Holding, Inventory
 from agent.routing.base import Load
 from agent.routing.registry import POLICIES
 from tests.benchmarks.scoring import Bench
-from tests.daemon.test_floods import HUGE, PLAN, TINY, Member
+from tests.engine.test_floods import HUGE, PLAN, TINY, Member
 from tests.rig import peak_mebibytes
 from tests.world import World
 

@@ -5,7 +5,7 @@ import os
 import time
 from pathlib import Path
 
-from agent.daemon.client import Client
+from agent.api.client import Client
 from agent.emulation.netns import Wire
 from tests.benchmarks.scoring import Bench
 from tests.daemons import Daemons, eventually

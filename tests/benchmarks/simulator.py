@@ -10,7 +10,7 @@ import time
 
 from agent.routing.distributed import Distributed
 from agent.simulation.replay import replay
-from agent.simulation.trace import Trace
+from agent.traces.trace import Trace
 from tests import reference
 from tests.daemons import succeed
 

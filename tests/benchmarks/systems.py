@@ -12,8 +12,8 @@ import re
 import socket
 import subprocess
 
-from agent.daemon.client import Client
-from agent.daemon.sources import collect
+from agent.api.client import Client
+from agent.api.sources import collect
 from agent.emulation.netns import Wire
 from tests.daemons import Daemons, eventually
 from tests.rig import Rig

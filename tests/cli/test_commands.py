@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
+from agent.api.client import Client
 from agent.cli.app import build_app
-from agent.daemon.client import Client
 from agent.errors import PackmuleError
 from tests.daemons import LOOPBACK_ONLY, PACKMULE, Daemon, Daemons, eventually, fail, succeed
 from tests.world import content

@@ -13,13 +13,14 @@ import sqlite3
 import tempfile
 from pathlib import Path
 
-from agent.daemon import lifecycle, originals, reports, revocation
-from agent.network.address import parse_broker
+from agent.address import parse_broker
+from agent.engine import lifecycle, reports, revocation
+from agent.outbox import originals, room
 from agent.protocol import messages
 from agent.routing.registry import POLICIES
 from agent.routing.terms import Terms
 from agent.storage import enrolment, index
-from agent.storage.outbox import Origin, Stamp
+from agent.storage.sent import Origin, Stamp
 from tests.world import Wire, World, content
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -41,7 +42,7 @@ def drop(sensor, name, data, in_place):
     """As the outbox does."""
     (path := sensor.config.outbox / name).write_bytes(data)
     os.utime(path, OUTBOX_TIMES)
-    upload = sensor.do(lifecycle.begin_upload, sensor.node, name, len(data))
+    upload = sensor.do(room.begin_upload, sensor.node, name, len(data))
     upload.in_place = in_place
     upload.write(data)
     origin = Origin(name.encode(), Stamp.of(path.stat()), "")

@@ -12,9 +12,10 @@ import sys
 import pytest
 
 from agent import schema
-from agent.daemon.config import Config
-from agent.daemon.engine import Engine
-from agent.daemon.node import Node
+from agent.config import Config
+from agent.daemon.machine import Machine
+from agent.engine.engine import Engine
+from agent.engine.node import Node
 from agent.protocol import framing, messages
 from agent.storage import enrolment, index
 from agent.storage.folder import StateFolder
@@ -110,7 +111,7 @@ def test_every_recorded_message_reads_and_is_written_the_same_way(stored):
 def test_the_recorded_sessions_still_deliver(stored, policies):
     folder, outputs = StateFolder(stored / "gateway"), []
     identity = enrolment.load_identity(folder)
-    node = Node(folder, identity, Config(), policies["individual"])
+    node = Node(folder, identity, Config(), policies["individual"], Machine())
     with contextlib.closing(node.store):
         engine, inbox = Engine(node, outputs.append), stored / "inbox"
         collector = Collector(node, enrolment.load_fleet_keys(folder, identity), inbox)

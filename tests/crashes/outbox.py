@@ -18,8 +18,8 @@ from pathlib import Path
 
 import runs
 
+from agent.api.client import NotRunningError
 from agent.cli import main as program
-from agent.daemon.client import NotRunningError
 from tests.daemons import LOOPBACK_ONLY, Daemons, eventually
 from tests.world import content
 

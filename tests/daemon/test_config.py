@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from agent.daemon import config
+from agent.config import Config
+from agent.daemon import config_file
 from agent.errors import PackmuleError
 
 TEXT = 'quota = "2GB"\npeers = ["10.0.0.5", "[fe80::1%wlan0]:9"]\ninbox = "reçus"\n'
@@ -11,13 +12,13 @@ TEXT = 'quota = "2GB"\npeers = ["10.0.0.5", "[fe80::1%wlan0]:9"]\ninbox = "reçu
 
 def load(tmp_path, data):
     (tmp_path / "config.toml").write_bytes(data if isinstance(data, bytes) else data.encode())
-    return config.load(tmp_path / "config.toml", required=True)
+    return config_file.load(tmp_path / "config.toml", required=True)
 
 
 def test_no_file_means_the_defaults(tmp_path):
-    assert config.load(tmp_path / "absent.toml", required=False) == config.Config()
+    assert config_file.load(tmp_path / "absent.toml", required=False) == Config()
     with pytest.raises(PackmuleError, match=r"absent\.toml: No such file"):
-        config.load(tmp_path / "absent.toml", required=True)
+        config_file.load(tmp_path / "absent.toml", required=True)
 
 
 @pytest.mark.parametrize(
@@ -62,4 +63,4 @@ def test_a_mistake_is_named(tmp_path, data, message):
 
 def test_every_key_is_documented():
     page = (Path(__file__).parents[2] / "docs/configuration.md").read_text().partition("\n## ")[0]
-    assert set(re.findall(r"^\| `([a-z_]+)` \|", page, re.MULTILINE)) == set(config.KEYS)
+    assert set(re.findall(r"^\| `([a-z_]+)` \|", page, re.MULTILINE)) == set(config_file.KEYS)

@@ -8,11 +8,12 @@ import threading
 
 import pytest
 
-from agent.daemon.client import Client
-from agent.daemon.config import Config
-from agent.daemon.node import Node
+from agent.address import Address
+from agent.api.client import Client
+from agent.config import Config
+from agent.daemon.machine import Machine
 from agent.daemon.run import serve
-from agent.network.address import Address
+from agent.engine.node import Node
 from agent.routing.individual import Individual
 from agent.storage import enrolment
 from agent.storage.store import Store
@@ -53,7 +54,7 @@ def node_of(daemon, policy=None, **settings):
         enrolment.load_identity(daemon.folder),
         dataclasses.replace(QUICK, **settings),
     )
-    return Node(daemon.folder, identity, config, policy or Individual())
+    return Node(daemon.folder, identity, config, policy or Individual(), Machine())
 
 
 @pytest.mark.parametrize("stuck_in", ["planning", "disk"])

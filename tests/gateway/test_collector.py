@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.daemon import lifecycle
+from agent.engine import lifecycle
 from agent.errors import PackmuleError
 from agent.protocol.messages import Done
 from agent.security.sealing import Sealer

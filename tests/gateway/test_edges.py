@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from agent.daemon import lifecycle, reports, revocation
+from agent.engine import lifecycle, reports, revocation
 from agent.protocol.documents import Receipt
 from agent.protocol.messages import Collected, Notices, Progress
 from agent.security import signatures

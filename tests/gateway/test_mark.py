@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from agent.daemon import reports
+from agent.engine import reports
 from agent.storage import disk
 from infra_gateway import mark
 from tests.world import adaptive

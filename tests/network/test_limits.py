@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from agent.daemon.client import Client
+from agent.api.client import Client
 from agent.model.summary import Summary, Uplink
 from agent.network.sessions import MAX_SESSIONS
 from agent.network.tls import make_context

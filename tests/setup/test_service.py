@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.daemon import config
+from agent.daemon import config_file
 from agent.setup import systemd
 from agent.setup.launchd import Launchd
 from agent.storage import enrolment
@@ -105,4 +105,4 @@ def test_on_a_mac_it_is_a_launchd_agent(daemons, tmp_path, monkeypatch):
 def test_every_line_of_an_example_configuration_is_valid_once_uncommented(role, tmp_path):
     text = (PROJECT / f"deploy/{role}.toml").read_text()
     (tmp_path / "all.toml").write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", text))
-    assert config.load(tmp_path / "all.toml", required=True).http.port == 7448
+    assert config_file.load(tmp_path / "all.toml", required=True).http.port == 7448

@@ -2,8 +2,8 @@ import random
 from collections import Counter
 
 from agent.simulation.study import Rules, Study
-from agent.simulation.trace import Contact, repaired
-from agent.simulation.workload import Demand
+from agent.traces.trace import Contact, repaired
+from agent.traces.workload import Demand
 
 
 def study(contacts, demands, **rules):

@@ -1,8 +1,8 @@
 import pytest
 
-from agent.simulation import calibration
 from agent.simulation.replay import replay
 from agent.simulation.study import Fate
+from agent.studies import calibration
 from tests import reference
 from tests.simulation.studies import random_contacts, random_demands, study
 

@@ -5,7 +5,7 @@ import sqlite3
 import pytest
 
 from agent.storage import pages
-from tests.daemon.test_damaged_index import PAGE, overwrite
+from tests.engine.test_damaged_index import PAGE, overwrite
 
 
 @pytest.mark.parametrize("seed", range(8))

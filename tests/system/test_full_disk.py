@@ -6,8 +6,8 @@ import threading
 import pytest
 
 from agent.errors import PackmuleError
-from tests.daemon.test_damaged_index import zero_root_page
 from tests.daemons import eventually
+from tests.engine.test_damaged_index import zero_root_page
 from tests.world import content
 
 

@@ -2,8 +2,8 @@
 
 from agent.api.asynchronous import AsyncClient
 from agent.api.blocking import Client
+from agent.api.client import NotRunningError
 from agent.api.records import Item, NotDeliveredError, Status
-from agent.daemon.client import NotRunningError
 from agent.errors import PackmuleError
 
 __all__ = [

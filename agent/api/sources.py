@@ -1,0 +1,95 @@
+"""Finding and reading what a user asks to send."""
+
+import contextlib
+import os
+import stat
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from agent.api.client import MAX_CHUNK_BYTES
+from agent.errors import PackmuleError, reason
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    path: Path | None  # None for standard input
+    size_bytes: int | None  # None for a stream
+
+    def chunks(self) -> Iterator[bytes]:
+        try:
+            with (
+                self.path.open("rb") if self.path else contextlib.nullcontext(sys.stdin.buffer)
+            ) as file:
+                while chunk := file.read(MAX_CHUNK_BYTES):
+                    yield chunk
+        except OSError as error:
+            raise _unreadable(self.path or "standard input", error) from error
+
+
+def collect(arguments: list[str]) -> tuple[list[Source], list[Path]]:
+    """What to send, and what was passed over. Fails before anything is queued."""
+    if arguments.count("-") > 1:
+        raise PackmuleError("standard input can be sent only once: give one `-`")
+    sources: list[Source] = []
+    skipped: list[Path] = []
+    for argument in arguments:
+        path = Path(argument)
+        if argument == "-":
+            sources.append(Source("stdin", None, None))
+        elif not argument:
+            raise PackmuleError("an empty path names no file: check the command line")
+        elif not path.is_dir():
+            sources.append(single(path))
+        else:
+            found, name = len(sources), _own_name(path)
+            for inner in _walk(path):
+                if inner.is_file():
+                    sources.append(_file(inner, f"{name}/{_text(str(inner.relative_to(path)))}"))
+                else:
+                    skipped.append(inner)
+            if len(sources) == found:
+                raise PackmuleError(f"the folder {path} has no files: there is nothing to send")
+    return sources, skipped
+
+
+def single(path: Path) -> Source:
+    return _file(path, _own_name(path))
+
+
+def _own_name(path: Path) -> str:
+    return _text(os.path.basename(os.path.abspath(path)))
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    """Everything below but real folders. A link to a folder is not followed: it may be a loop."""
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError as error:
+        raise _unreadable(folder, error) from error
+    for entry in entries:
+        if entry.is_dir() and not entry.is_symlink():
+            yield from _walk(entry)
+        else:
+            yield entry
+
+
+def _file(path: Path, name: str) -> Source:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            return Source(name, path, None)
+        path.open("rb").close()
+    except OSError as error:
+        raise _unreadable(path, error) from error
+    return Source(name, path, status.st_size)
+
+
+def _text(name: str) -> str:
+    return os.fsencode(name).decode(errors="replace")
+
+
+def _unreadable(what: Path | str, error: OSError) -> PackmuleError:
+    return PackmuleError(f"cannot read {what}: {reason(error)}; check the path and its permissions")

@@ -1,0 +1,162 @@
+"""What an edge and the collector tell each other, so that all gateways act as one.
+
+Pieces, receipts and revocations cross their session as they cross any other.
+"""
+
+from collections.abc import Iterable
+
+from agent.engine.node import News, Node, Sighting
+from agent.model.graph import MAX_NODES
+from agent.protocol import messages
+from agent.protocol.documents import RECEIPT_RANK
+from agent.protocol.messages import MAX_HOLDINGS, Collected, Message, Progress, Seen, Sightings
+from agent.protocol.pieces import NO_PIECES
+from agent.protocol.session import Session
+from agent.security.certificates import Member
+
+_PAUSE_S = 0.2  # between rounds of news; longer after a large one
+_NEWS_BYTES_PER_S = 20_000
+_MESSAGE_BYTES = 256 << 10
+_ROUND_BYTES = 1 << 20
+_PROGRESS_BYTES = 24  # beside its bitmap
+
+
+class Backhaul:
+    def __init__(self, node: Node, session: Session, peer: Member) -> None:
+        self._node = node
+        self._session = session
+        self._peer = peer
+        self._changed: set[bytes] = set()  # items of which the edge has old news
+        self._versions: dict[str, int] | None = None  # of the peer's graph
+        self._graph_changed = False
+        self._quiet_until_s = 0.0
+
+    @classmethod
+    def between(cls, node: Node, session: Session, peer: Member) -> "Backhaul | None":
+        own = node.identity.member
+        paired = (own.is_edge and peer.is_collector) or (own.is_collector and peer.is_edge)
+        return cls(node, session, peer) if paired else None
+
+    def greet(self) -> None:
+        node = self._node
+        self._session.send(messages.AskGraph(node.graph.versions()))
+        if self._peer.is_edge:
+            self._changed = {item.id for item in node.store.items.values() if item.held}
+            self._tell_progress(afresh=True)
+        else:
+            self._tell_sightings(node.neighbourhood.peers)
+            for item in node.store.items.values():
+                item.declined = ""  # the collector may have been started with other limits
+
+    def hear(self, news: News) -> None:
+        self._graph_changed |= news.graph_changed
+        if self._peer.is_edge:
+            self._changed |= news.arriving | news.lost
+        elif news.met:
+            self._tell_sightings(news.met)
+
+    def advance(self) -> float | None:
+        """Returns the real seconds until there is more to tell."""
+        if not self._changed and not (self._graph_changed and self._versions is not None):
+            return None
+        now_s = self._node.clock.running_s()
+        if now_s < self._quiet_until_s:
+            return self._quiet_until_s - now_s
+        before_bytes = self._session.output_bytes
+        self._tell_progress()
+        self._tell_graph()
+        pause_s = max((self._session.output_bytes - before_bytes) / _NEWS_BYTES_PER_S, _PAUSE_S)
+        self._quiet_until_s = now_s + pause_s
+        return pause_s if self._changed else None
+
+    def handle(self, message: Message) -> bool:
+        """Says whether the message was for this."""
+        match message:
+            case messages.AskGraph():
+                self._versions, self._graph_changed = dict(message.versions), True
+            case messages.Graph():
+                self._on_graph(message)
+            case Collected() if self._peer.is_collector:
+                self._on_collected(message)
+            case Sightings() if self._peer.is_edge:
+                self._on_sightings(message)
+            case _:
+                return False
+        return True
+
+    def end(self, heard_at: float) -> None:
+        """Devices that were at this edge were last heard of when it was."""
+        sightings = self._node.sightings
+        for name, (edge, _, connected) in sightings.items():
+            if connected and edge == self._peer.name:
+                sightings[name] = Sighting(edge, heard_at, False)
+        if self._peer.is_edge:
+            self._node.store.set_fact("sightings", sightings)
+
+    def _tell_progress(self, afresh: bool = False) -> None:
+        items, until_bytes = self._node.store.items, self._session.output_bytes + _ROUND_BYTES
+        while afresh or (self._changed and self._session.output_bytes < until_bytes):
+            batch: list[Progress] = []
+            size_bytes = 0
+            while self._changed and len(batch) < MAX_HOLDINGS and size_bytes < _MESSAGE_BYTES:
+                item_id = self._changed.pop()
+                if item_id not in items and self._node.store.notices.rank(item_id) == RECEIPT_RANK:
+                    continue  # its receipt is on the way
+                held = items[item_id].held if item_id in items else NO_PIECES
+                batch.append(Progress(item_id, held))
+                size_bytes += _PROGRESS_BYTES + held.bits.bit_length() // 8
+            self._session.send(Collected(tuple(batch), afresh))
+            afresh = False
+
+    def _on_collected(self, message: Collected) -> None:
+        node, told = self._node, dict(message.items)
+        if message.afresh:
+            node.collected.clear()
+            told = dict.fromkeys(node.store.items, NO_PIECES) | told
+        for item_id, pieces in told.items():
+            node.collected.pop(item_id, None)
+            if pieces:
+                node.collected[item_id] = pieces
+            if (item := node.store.items.get(item_id)) and item.arrived != pieces:
+                item.arrived = pieces & item.layout.symbols
+                node.store.release(item, item.arrived)
+
+    def _tell_graph(self) -> None:
+        if self._graph_changed and self._versions is not None:
+            self._graph_changed = False
+            reports = self._node.graph.newer(self._versions)
+            self._versions |= {name: report.uplink.version for name, report in reports}
+            for part in messages.Graph.parts(reports):
+                self._session.send(part)
+
+    def _on_graph(self, message: messages.Graph) -> None:
+        node = self._node
+        for name, report in message.reports.items():
+            known = node.graph.reports.get(name)
+            if known is None or report.uplink.version > known.uplink.version:
+                node.graph.update([(name, report)])
+                node.news.graph_changed = True
+            if self._versions is not None and name in node.graph.reports:
+                self._versions[name] = report.uplink.version
+
+    def _tell_sightings(self, names: Iterable[str]) -> None:
+        neighbourhood, now = self._node.neighbourhood, self._node.clock.now()
+        devices = {
+            name: Seen(max(now - peer.history.heard_at, 0.0), neighbourhood.in_contact(name))
+            for name in names
+            if (peer := neighbourhood.peers.get(name)) and not peer.is_gateway
+        }
+        if devices:
+            self._session.send(Sightings(devices))
+
+    def _on_sightings(self, message: Sightings) -> None:
+        node, edge = self._node, self._peer.name
+        for name, (age_s, connected) in message.devices.items():
+            new = Sighting(edge, node.clock.now() - (0.0 if connected else age_s), connected)
+            old = node.sightings.get(name)
+            if old is None and len(node.sightings) >= MAX_NODES:
+                del node.sightings[min(node.sightings, key=lambda n: node.sightings[n].heard_at)]
+            later = old is None or (not old.connected and new.heard_at > old.heard_at)
+            if later or connected or (old and old.edge == edge):
+                node.sightings[name] = new
+        node.store.set_fact("sightings", node.sightings)

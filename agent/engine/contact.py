@@ -1,0 +1,204 @@
+"""One contact: an authenticated session with a peer, from greeting to goodbye."""
+
+import logging
+
+from agent.engine import revocation
+from agent.engine.backhaul import Backhaul
+from agent.engine.gossip import Gossip
+from agent.engine.inventory import Inventories
+from agent.engine.node import News, Node
+from agent.engine.receiver import Receiver
+from agent.engine.sender import Sender
+from agent.model.graph import NodeReport
+from agent.protocol import messages
+from agent.protocol.messages import Message, Status
+from agent.protocol.session import Session
+from agent.security.certificates import Member
+from agent.units import format_duration, format_size
+
+# One peer's input gets this much of a step, and then the other peers have their turns.
+_TURN_S = 0.05
+_TURN_OUTPUT_BYTES = 1 << 20
+
+log = logging.getLogger(__name__)
+
+
+class Contact:
+    def __init__(self, node: Node, peer: Member) -> None:
+        self._node = node
+        self.peer = peer
+        self.session = Session()
+        self._gossip = Gossip(node, self.session, peer.name)
+        self._sender = Sender(node, self.session, peer)
+        self._receiver = Receiver(node, self.session, self._gossip, peer)
+        self._inventories = Inventories(node, self.session, self._gossip, self._sender.agenda)
+        self._gives = node.gives_to(peer)
+        self._backhaul = Backhaul.between(node, self.session, peer)
+        self._began_at: float | None = None
+        self._heard_at = node.clock.now()
+        self._log_entry = 0
+        self._told_revocations = False
+        self._greet()
+
+    def receive(self, data: bytes, heard_at: float) -> bool:
+        """Says whether its turn ran out, so that it is to be called again, with no new data."""
+        self.heard(heard_at)
+        running_s, cut_short = self._node.clock.running_s, False
+        until_s = running_s() + _TURN_S
+        for message in self.session.receive(data):
+            self._handle(message)
+            if cut_short := running_s() > until_s or self.session.output_bytes > _TURN_OUTPUT_BYTES:
+                break
+        self._receiver.acknowledge()
+        return cut_short
+
+    def heard(self, at: float) -> None:
+        self._heard_at = max(at, self._heard_at)
+
+    def hear(self, news: News) -> None:
+        self._gossip.announce(news.headlines)
+        for item_id in news.gone:
+            self._sender.forget(item_id)
+        if self.peer.is_gateway:
+            self._gossip.ask(news.awaited)
+        loads = self._sender.agenda.peer_loads
+        loads |= {
+            item: loads[item]._replace(held_bytes=0) for item in news.renewed if item in loads
+        }
+        if news.revoked:
+            self.session.send(messages.Revocations(news.revoked))
+        if self._backhaul:
+            self._backhaul.hear(news)
+        if self._gives:
+            # Towards a gateway pieces go on as they come in; others wait until a handover is over.
+            status = self._sender.agenda.peer_status
+            onward = self.peer.is_gateway or (status is not None and status.at_gateway)
+            for item_id in news.ready | news.arriving if onward else news.ready:
+                self._sender.consider(item_id)
+
+    def send_status(self, review: bool) -> None:
+        self.session.send(self._node.status())
+        if review and self._sends and not self.peer.is_gateway:
+            self._sender.review()
+
+    def advance(self) -> float | None:
+        """Returns the real seconds until there is more to do, if known."""
+        self.session.observe(self._node.clock.running_s())
+        waits = (
+            self._sender.advance() if self._sends else None,
+            self._inventories.advance(),
+            self._backhaul.advance() if self._backhaul else None,
+        )
+        return min((wait_s for wait_s in waits if wait_s is not None), default=None)
+
+    def update_statistics(self) -> None:
+        if self._began_at is None:
+            return
+        neighbourhood = self._node.neighbourhood
+        neighbourhood.extend(self.peer.name, self._heard_at)
+        moved_bytes, moving_s = self.session.take_measurement()
+        if moving_s > 0:
+            neighbourhood.measure(self.peer.name, moved_bytes, moving_s * self._node.clock.speed)
+        self._node.statistics_changed()
+
+    def write_log(self) -> None:
+        if self._began_at is not None:
+            self._node.store.contacts.extend(self._log_entry, self._heard_at)
+
+    def end(self, why: str) -> None:
+        """A contact ends when the peer was last heard, not when its absence was noticed."""
+        self._sender.stop()
+        self._receiver.stop()
+        if self._began_at is None:
+            log.debug("no session with %s: %s", self.peer.name, why)
+            return
+        self.update_statistics()
+        self.write_log()
+        self._node.neighbourhood.end(self.peer.name, self._heard_at)
+        self._node.news.met.add(self.peer.name)
+        if self._backhaul:
+            self._backhaul.end(self._heard_at)
+        log.info(
+            "parted from %s after %s (%s): gave %s, took %s",
+            self.peer.name,
+            format_duration(self._heard_at - self._began_at),
+            why,
+            format_size(self._sender.sent_bytes),
+            format_size(self._receiver.received_bytes),
+        )
+
+    @property
+    def _sends(self) -> bool:
+        return self._gives and self._inventories.informed
+
+    def _greet(self) -> None:
+        node = self._node
+        self.session.send(node.status())
+        if self._gives:
+            self._sender.review()
+        self._inventories.greet(self._gives)
+        if self._backhaul:
+            self._backhaul.greet()
+        self._gossip.announce_recent(to_edge=node.identity.is_collector and self.peer.is_edge)
+        if self.peer.is_gateway:
+            self._gossip.ask([item for item in node.awaited if item not in node.store.items])
+
+    def _handle(self, message: Message) -> None:
+        if self._backhaul and self._backhaul.handle(message):
+            return
+        match message:
+            case messages.Piece():
+                self._receiver.on_piece(message)
+            case messages.Ack():
+                self._sender.on_ack(message)
+            case messages.Offer():
+                self._receiver.on_offer(message)
+            case messages.Answer():
+                self._sender.on_answer(message)
+            case messages.Done():
+                self._receiver.on_done(message)
+            case messages.Status():
+                self._on_status(message)
+            case messages.Inventory():
+                self._inventories.hear(message)
+            case messages.Headlines():
+                self._gossip.on_headlines(message)
+            case messages.Ask():
+                self._gossip.tell(message.items)
+            case messages.Notices():
+                self._gossip.on_notices(message)
+            case messages.Revocations():
+                revocation.learn(self._node, message.signatures)
+            case messages.AskGraph() if self._node.identity.is_gateway:
+                for part in messages.Graph.parts(self._node.graph.unlike(message.versions)):
+                    self.session.send(part)
+            case messages.Graph() if self.peer.is_gateway and not self._node.identity.is_gateway:
+                self._node.graph.update(message.reports.items())
+                self._node.statistics_changed()
+
+    def _on_status(self, status: Status) -> None:
+        node, peer, agenda = self._node, self.peer, self._sender.agenda
+        # Only now is it certain that the peer accepted us: a TLS 1.3 client is told afterwards.
+        first = self._began_at is None
+        if first:
+            self._began_at = self._heard_at
+            node.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
+            self._log_entry = node.store.contacts.begin(peer.name, self._heard_at)
+            node.news.met.add(peer.name)
+            node.totals["contacts"] += 1
+            log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
+        node.neighbourhood.learn(peer.name, status.summary, node.clock.now())
+        if node.identity.is_gateway and not peer.is_gateway:
+            node.graph.update([(peer.name, NodeReport.of(status.summary))])
+            node.news.graph_changed = True
+        elif peer.is_gateway and node.policy.needs_graph:
+            self.session.send(messages.AskGraph(node.graph.versions()))
+        node.statistics_changed()
+        if first:
+            node.save_statistics()
+        if status.revoked != node.revoked_digest and node.revoked and not self._told_revocations:
+            self._told_revocations = True
+            self.session.send(messages.Revocations(node.revoked))
+        before, agenda.peer_status = agenda.peer_status, status
+        if before and not node.identity.is_gateway and not peer.is_gateway:
+            self._sender.review(afresh=before.at_gateway != status.at_gateway)

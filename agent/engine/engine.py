@@ -1,0 +1,202 @@
+"""A whole node without its sockets: bytes in, bytes out, one step at a time on one thread.
+
+Every step ends with a commit, and only then is its output released. So a node never says
+anything, to a peer or to its user, that a power cut could make untrue.
+"""
+
+import logging
+import math
+import sqlite3
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from agent import schema
+from agent.engine import healing, lifecycle
+from agent.engine.contact import Contact
+from agent.engine.node import News, Node
+from agent.errors import PackmuleError, reason
+from agent.protocol.documents import Headline
+from agent.protocol.framing import ProtocolError
+from agent.security.certificates import Member
+
+_SHARED_S = 0.1
+_CROWD = 16  # contacts
+_ANNOUNCE_S = 1.0
+_STATUS_S = 60.0
+_CHECKPOINT_S = 300.0  # all that an idle node writes; SD cards wear
+
+Key = TypeVar("Key", bound=Hashable)
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Output(Generic[Key]):
+    frames: dict[Key, list[bytes]] = field(default_factory=dict)
+    hang_up: dict[Key, str] = field(default_factory=dict)  # with the reason
+    step_again_s: float | None = None
+
+
+class Engine(Generic[Key]):
+    """Links are known by keys of the caller's choosing. Call every method through `step`."""
+
+    def __init__(self, node: Node, emit: Callable[[Output[Key]], None]) -> None:
+        self.node = node
+        self._emit = emit
+        self._contacts: dict[Key, Contact] = {}
+        self._output: Output[Key] = Output()
+        self._at_gateway = False
+        self._headlines: list[Headline] = []
+        self._announce_at_s = 0.0
+        self._conclude_at_s = math.inf
+        self._checkpoint_at_s = self._status_at_s = node.clock.running_s()
+
+    def step(self, action: Callable[[], T], followed: bool = False) -> T:
+        """Run an action and all that follows from it. Any failure is raised as PackmuleError.
+
+        If it is `followed` by another step at once, the two may share their commit and output.
+        """
+        now_s, shared = self.node.clock.running_s, False
+        self._conclude_at_s = min(self._conclude_at_s, now_s() + _SHARED_S)
+        try:
+            try:
+                result = action()
+                shared = followed and now_s() < self._conclude_at_s
+                return result
+            except PackmuleError:
+                raise  # a refusal, made before anything changed
+            except Exception as error:
+                self._abandon(error)
+                raise
+            finally:
+                if not shared:
+                    self._conclude()
+        except (OSError, sqlite3.Error, schema.FormatError) as error:
+            log.error("cannot use the store in %s: %s", self.node.folder.path, reason(error))
+            raise PackmuleError(f"the daemon cannot use its store: {reason(error)}") from error
+        except PackmuleError:
+            raise
+        except Exception as error:
+            log.exception("internal error; back to the last commit")
+            raise PackmuleError("the daemon met an internal error: see its log") from error
+        finally:
+            if not shared:
+                output, self._output, self._conclude_at_s = self._output, Output(), math.inf
+                self._emit(output)
+
+    def connect(self, key: Key, peer: Member) -> None:
+        if peer.name in self.node.revoked:
+            self._output.hang_up[key] = "it is revoked"
+        else:
+            self._contacts[key] = Contact(self.node, peer)
+
+    def receive(self, key: Key, data: bytes, heard_at_s: float) -> bool:
+        """Says whether to call again, with no new data, once the others have had a turn."""
+        contact = self._contacts.get(key)
+        if contact is None:
+            return False
+        try:
+            return contact.receive(data, self.node.clock.at(heard_at_s))
+        except ProtocolError as error:
+            log.warning("dropped %s: %s", contact.peer.name, error)
+            self.disconnect(key, "protocol error")
+            return False
+
+    def disconnect(self, key: Key, why: str, heard_at_s: float | None = None) -> None:
+        if contact := self._contacts.pop(key, None):
+            if heard_at_s is not None:
+                contact.heard(self.node.clock.at(heard_at_s))
+            self._output.hang_up[key] = why
+            contact.end(why)
+            self.node.save_statistics()
+
+    def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> None:
+        """Call about once a second, with the time of each link's latest heartbeat."""
+        node, now_s = self.node, self.node.clock.running_s()
+        node.store.keep_reserve()
+        lifecycle.expire(node)
+        lifecycle.renew_overdue(node)
+        healing.tend(node)
+        for key, contact in self._contacts.items():
+            if heard_at_s and key in heard_at_s:
+                contact.heard(node.clock.at(heard_at_s[key]))
+            contact.update_statistics()
+        node.statistics_changed()
+        if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
+            self._checkpoint_at_s = now_s
+            self.checkpoint()
+        if now_s - self._status_at_s >= _STATUS_S:
+            self._status_at_s = now_s
+            for contact in self._contacts.values():
+                contact.send_status(review=False)
+
+    def checkpoint(self) -> None:
+        """Store what is known of the contacts that are still open."""
+        for contact in self._contacts.values():
+            contact.write_log()
+        self.node.save_statistics()
+
+    def stop(self) -> None:
+        for key in list(self._contacts):
+            self.disconnect(key, "this node is stopping")
+        self.node.save_statistics()
+
+    def _conclude(self) -> None:
+        try:
+            self._advance()
+            if self.node.store.dirty:
+                self.node.save_clock()  # no stored time may lie ahead of the stored clock
+                self.node.store.commit()
+        except Exception as error:
+            self._abandon(error)
+            raise
+        for key, contact in self._contacts.items():
+            if frames := contact.session.take_output():
+                self._output.frames[key] = frames
+
+    def _advance(self) -> None:
+        node = self.node
+        if revoked := node.news.revoked:
+            for key in [key for key, c in self._contacts.items() if c.peer.name in revoked]:
+                self.disconnect(key, "it is revoked")
+            for name in revoked:
+                node.neighbourhood.forget(name)
+            node.statistics_changed()
+            node.save_statistics()
+        news, node.news = node.news, News()
+        if node.intake:  # however the contact that brought the last piece has ended
+            for item in filter(None, map(node.store.items.get, news.arriving)):
+                if item.is_whole:
+                    node.intake.completed(item)
+        news.headlines = self._due_headlines(news.headlines)
+        moved = self._at_gateway != node.neighbourhood.at_gateway
+        self._at_gateway = node.neighbourhood.at_gateway
+        waits = []
+        for contact in self._contacts.values():
+            if moved:
+                contact.send_status(review=True)
+            contact.hear(news)
+            if (wait_s := contact.advance()) is not None:
+                waits.append(wait_s)
+        self._output.step_again_s = min(waits, default=None)
+
+    def _due_headlines(self, new: list[Headline]) -> list[Headline]:
+        """A crowd is told in batches, or each delivery would cost three messages a peer."""
+        self._headlines += new
+        now_s = self.node.clock.running_s()
+        if not self._headlines or (len(self._contacts) > _CROWD and now_s < self._announce_at_s):
+            return []
+        due, self._headlines, self._announce_at_s = self._headlines, [], now_s + _ANNOUNCE_S
+        return due
+
+    def _abandon(self, error: Exception) -> None:
+        """Forget a failed step. Sessions cannot be wound back, so they end and start anew."""
+        contacts, self._contacts = self._contacts, {}
+        self._output.hang_up |= dict.fromkeys(contacts, "this node had a fault")
+        try:
+            self.node.recover(error)
+        finally:
+            for contact in contacts.values():
+                contact.end("this node had a fault")

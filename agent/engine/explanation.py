@@ -1,0 +1,34 @@
+"""What `explain` shows: who was given what of an item, and why."""
+
+from agent.engine.node import Node
+from agent.routing.base import Handover
+from agent.storage.history import Report
+from agent.storage.item import Item
+
+
+def account(node: Node, item: Item) -> Report:
+    """The keys that `explain` adds to an item's report."""
+    layout = item.layout
+
+    def shown(sealed_bytes: int) -> int:
+        """A relay does not know the content's size, so it counts sealed bytes."""
+        plain_bytes = min(sealed_bytes * item.size_bytes // layout.size_bytes, item.size_bytes)
+        return plain_bytes if node.owns(item) else sealed_bytes
+
+    def row(handover: Handover) -> Report:
+        return {
+            "peer": handover.peer,
+            "bytes": shown(handover.size_bytes),
+            "remaining_s": round(handover.remaining_s, 1),
+            **handover.why._asdict(),
+        }
+
+    return {
+        "policy": None if node.identity.is_gateway else node.policy.name,
+        "held_bytes": item.held_bytes,
+        "taken_from": dict(item.givers),
+        "budget_bytes": round(item.terms.redundancy * item.size_bytes),
+        "spent_bytes": item.paid * item.size_bytes // layout.pieces,
+        "handovers": [row(handover) for handover in item.handovers],
+        "passed_over": [row(handover) for handover in item.passed_over.values()],
+    }

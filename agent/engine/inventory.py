@@ -1,0 +1,75 @@
+"""Telling a peer what this node holds, and hearing the same from it."""
+
+from agent.engine.agenda import Agenda
+from agent.engine.gossip import Gossip
+from agent.engine.limits import MAX_ITEMS, NameBudget, names_in
+from agent.engine.node import Node
+from agent.protocol.framing import ProtocolError
+from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory
+from agent.protocol.session import Session
+from agent.routing.base import Load
+
+_IN_GREETING = 2 * MAX_HOLDINGS
+_WHILE_BUSY_S = 0.5  # between messages, so that a long list takes little from the pieces
+
+
+class Inventories:
+    """The most urgent items go in the greeting. The rest follow, and nobody waits for them."""
+
+    def __init__(self, node: Node, session: Session, gossip: Gossip, agenda: Agenda) -> None:
+        self._node = node
+        self._session = session
+        self._gossip = gossip
+        self._agenda = agenda
+        self._untold: list[bytes] = []  # the next one last
+        self._told_at_s = node.clock.running_s()
+        self._heard = 0
+        self._names = NameBudget(lambda item_id: item_id in agenda.peer_loads, {})
+        self.informed = False  # of the peer's greeting
+
+    def greet(self, gives: bool) -> None:
+        if gives:
+            first = self._agenda.upcoming(_IN_GREETING)
+            self._untold = list(dict.fromkeys([*first, *self._node.store.items]))[::-1]
+        self._tell(more=len(self._untold) > MAX_HOLDINGS)
+        if self._untold:
+            self._tell()
+
+    def advance(self) -> float | None:
+        """Returns the real seconds until there is more to tell."""
+        if not self._untold or not self.informed:
+            return None
+        busy = self._session.outgoing.transfers or self._session.incoming.transfers
+        wait_s = self._told_at_s + _WHILE_BUSY_S - self._node.clock.running_s() if busy else 0.0
+        if wait_s <= 0:
+            self._tell()
+        return max(wait_s, 0.0)
+
+    def hear(self, inventory: Inventory) -> None:
+        node = self._node
+        self._heard += len(inventory.holdings)
+        if self._heard > MAX_ITEMS:
+            raise ProtocolError(f"an inventory of over {MAX_ITEMS} items")
+        self._gossip.announce_ended((each.item, each.attempt) for each in inventory.holdings)
+        for item_id, attempt, load, arrived in inventory.holdings:
+            item = node.store.items.get(item_id)
+            if node.identity.is_gateway:
+                continue  # it takes no hearsay, and hands nothing to relays
+            if item and item.manifest.attempt == attempt:
+                node.hear_of_arrival(item, arrived)
+            if item and attempt < item.manifest.attempt:
+                load = load._replace(held_bytes=0)  # so that it is offered the new deadline
+            if not (item and self._names.claim(item_id, names_in(load.plan, load.givers))):
+                load = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
+            self._agenda.peer_loads[item_id] = load
+        self.informed |= not inventory.more
+
+    def _tell(self, more: bool = False) -> None:
+        ids, items = self._untold[-MAX_HOLDINGS:], self._node.store.items
+        del self._untold[-MAX_HOLDINGS:]
+        holdings = tuple(
+            Holding(i.id, i.manifest.attempt, Load() if i.ended else i.load, i.progress)
+            for i in filter(None, map(items.get, reversed(ids)))
+        )
+        self._session.send(Inventory(holdings, more))
+        self._told_at_s = self._node.clock.running_s()

@@ -1,0 +1,230 @@
+"""What `status` and `peers` show. docs/commands.md lists the keys."""
+
+import re
+
+from agent.engine import explanation
+from agent.engine.node import Node
+from agent.errors import PackmuleError
+from agent.model.neighbourhood import GATEWAYS
+from agent.protocol import stripes
+from agent.protocol.documents import Receipt
+from agent.protocol.pieces import PieceSet
+from agent.protocol.stock import credit
+from agent.storage.history import Report
+from agent.storage.item import Item
+
+_ACCOUNT = "account"  # kept with a finished item for `explain`, and left out of `status`
+
+
+def item(node: Node, item: Item) -> Report:
+    return several(node, [item])[0]
+
+
+def last(node: Node, item: Item) -> Report:
+    """The report to keep once the item is gone."""
+    return _report(node, item, None) | {_ACCOUNT: explanation.account(node, item)}
+
+
+def several(node: Node, items: list[Item]) -> list[Report]:
+    now = node.clock.now()
+    live = [i for i in items if node.owns(i) and not (i.ended or i.doubted) and i.deadline > now]
+    chances = node.policy.forecast(node.side(), [i.as_cargo(now) for i in live]) if live else []
+    by_id = dict(zip((item.id for item in live), chances, strict=True))
+    return [_report(node, item, by_id.get(item.id)) for item in items]
+
+
+def state(node: Node, item: Item) -> str:
+    if item.ended:
+        return item.ended
+    if item.deadline <= node.clock.now():
+        return "expired" if item.drop_late else "late"
+    return "carried" if item.handed or _arrived(node, item) else "queued"
+
+
+def _arrived(node: Node, item: Item) -> PieceSet:
+    return item.held | item.arrived if node.identity.is_gateway else item.arrived
+
+
+def _report(node: Node, item: Item, chance: float | None) -> Report:
+    remaining_s = item.deadline - node.clock.now()
+    arrived = _arrived(node, item)
+
+    def plain_bytes(pieces: PieceSet) -> int:
+        return item.size_bytes * stripes.worth_bytes(item.layout, pieces) // item.layout.size_bytes
+
+    arrived_bytes = plain_bytes(arrived)
+    return {
+        "id": item.id.hex(),
+        "name": item.name,
+        "size": item.size_bytes,
+        "state": state(node, item),
+        "sender": item.source,
+        "sha256": item.sha256.hex(),
+        "remaining_s": round(remaining_s, 1),
+        "handed_bytes": plain_bytes(item.handed | arrived) - arrived_bytes,
+        "arrived_bytes": arrived_bytes,
+        "handed_to": dict(item.takers),
+        "carriers": carriers(item),
+        "late": remaining_s <= 0,
+        "problem": _damage(item) or item.problem or None,
+        "chance": None if chance is None else round(chance, 3),
+        "priority": item.terms.priority,
+        "redundancy": item.terms.redundancy,
+    }
+
+
+def _damage(item: Item) -> str:
+    if item.ended or item.is_whole or not (item.doubted or item.at_source):
+        return ""
+    if item.in_place:
+        return (
+            "its file in the outbox is missing, changed or unreadable, and there was no room "
+            "for a copy: it goes on when the file is back"
+        )
+    cause = "part of the stored copy is damaged on disk, and is being read again"
+    if not item.at_source:
+        return f"{cause}; it is also asked for anew"
+    if item.origin:
+        return f"{cause}; it is sealed anew if the file is still in the outbox"
+    return f"{cause}: if that lasts, send the file again"
+
+
+def carriers(item: Item) -> dict[str, int]:
+    """Who brought how much of the content to the gateway, without the overhead of sealing."""
+    if not item.givers:
+        return {}
+    sealed_bytes = max(item.layout.size_bytes, item.held_bytes)
+    shares: dict[str, int] = {}
+    for giver, given_bytes in item.givers.items():
+        # An edge's bytes count for the devices that brought the item to it.
+        brought = item.edges.get(giver, {})
+        brought = brought if any(brought.values()) else {giver: 1}
+        scale = item.size_bytes * given_bytes / sealed_bytes / sum(brought.values())
+        for name, size_bytes in brought.items():
+            if given_bytes and size_bytes:
+                credit(shares, name, round(size_bytes * scale))
+    return shares
+
+
+def gateways(node: Node, item: Item) -> list[str]:
+    """Where the item's pieces came in."""
+    givers = (name for name, size_bytes in item.givers.items() if size_bytes)
+    return list(dict.fromkeys(name if name in item.edges else node.name for name in givers))
+
+
+def delivered(report: Report, receipt: Receipt) -> Report:
+    return report | {
+        "state": "delivered",
+        "remaining_s": None,
+        "handed_bytes": 0,
+        "arrived_bytes": report["size"],
+        "carriers": receipt.carriers,
+        "late": receipt.late,
+        "problem": None,
+    }
+
+
+def under_way(node: Node) -> list[Item]:
+    """The unfinished items that this node sent or, at a gateway, that it receives."""
+    return [i for i in node.store.items.values() if _is_listed(node, i)]
+
+
+def _is_listed(node: Node, item: Item) -> bool:
+    return node.identity.is_gateway or node.owns(item)
+
+
+def items(node: Node) -> list[Report]:
+    """Finished ones first."""
+    return [*map(plain, node.store.history.find()), *several(node, under_way(node))]
+
+
+def find(node: Node, text: str) -> Report:
+    """The one item whose id begins with these digits."""
+    found = _look_up(node, text, carried=False)
+    return item(node, found) if isinstance(found, Item) else plain(found)
+
+
+def _look_up(node: Node, text: str, carried: bool) -> Item | Report:
+    prefix = text.strip().lower()
+    found: list[Item | Report] = []
+    if re.fullmatch("[0-9a-f]{1,32}", prefix):
+        live = node.store.items
+        whole = len(prefix) == 32  # `send --wait` asks for many, and often
+        ids = [bytes.fromhex(prefix)] if whole else [i for i in live if i.hex().startswith(prefix)]
+        found += [live[i] for i in ids if i in live and (carried or _is_listed(node, live[i]))]
+        found += node.store.history.find(prefix)
+    if not found:
+        raise PackmuleError(f"no item has the id {text[:40]!r}: see `packmule status`")
+    if len(found) > 1:
+        raise PackmuleError(f"{len(found)} items have ids that begin {prefix}: give more digits")
+    return found[0]
+
+
+def explain(node: Node, text: str) -> Report:
+    """Also of an item that this node carries for another."""
+    found = _look_up(node, text, carried=True)
+    if isinstance(found, Item):
+        return item(node, found) | explanation.account(node, found)
+    account: Report = found[_ACCOUNT]
+    return plain(found) | account
+
+
+def plain(report: Report) -> Report:
+    return {key: value for key, value in report.items() if key != _ACCOUNT}
+
+
+def status(node: Node, ids: list[str] | None) -> Report:
+    """With `ids`, only those items."""
+    is_gateway = node.identity.is_gateway
+    quota_bytes = node.config.quotas(is_gateway)[0]
+    return {
+        "node": node.name,
+        "role": "gateway" if is_gateway else "device",
+        "edge": node.identity.is_edge,
+        "fleet": node.identity.fleet_id,
+        "policy": None if is_gateway else node.policy.name,
+        "items": items(node) if ids is None else [find(node, each) for each in ids],
+        "carried_bytes": node.carried_bytes,
+        "stored_bytes": node.store.held_bytes.total(),
+        "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,
+        "dropped": dict(node.dropped),
+        "revoked": sorted(node.revoked),
+        "problems": problems(node),
+    }
+
+
+def problems(node: Node) -> list[Report]:
+    return [problem._asdict() for problem in node.problems.values()]
+
+
+def peers(node: Node) -> Report:
+    neighbourhood, now = node.neighbourhood, node.clock.now()
+    rows = []
+    for name, peer in sorted(neighbourhood.peers.items()):
+        if name == GATEWAYS or (hop := neighbourhood.hop(name, now)) is None:
+            continue
+        connected = neighbourhood.in_contact(name)
+        uplink = peer.uplink and peer.uplink.hop
+        rows.append(
+            {
+                "name": name,
+                "connected": connected,
+                "contacts": peer.history.contacts,
+                "gateway": peer.is_gateway,
+                "last_heard_s": 0.0 if connected else round(now - peer.history.heard_at, 1),
+                "rate_per_s": hop.rate_per_s,
+                "alpha": hop.alpha,
+                "beta_bytes": round(hop.beta_bytes),
+                "throughput_bits_per_s": round(hop.throughput_bytes_per_s * 8),
+                "throughput_measured": peer.history.throughput_bytes_per_s is not None,
+                "gateway_rate_per_s": uplink.rate_per_s if uplink else None,
+            }
+        )
+    return {"peers": rows}
+
+
+def contacts(node: Node) -> Report:
+    rows = node.store.contacts.rows()
+    return {
+        "contacts": [{"a": node.name, "b": b, "start": start, "end": end} for b, start, end in rows]
+    }

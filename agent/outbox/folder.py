@@ -1,0 +1,164 @@
+"""An outbox folder on disk.
+
+No link is followed: other users may write in the folder, and the daemon can read what they cannot.
+"""
+
+import contextlib
+import errno
+import fcntl
+import os
+import pwd
+import re
+import secrets
+import signal
+import stat
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO
+
+from agent.errors import reason
+from agent.storage import disk
+from agent.storage.sent import Stamp
+
+_UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
+_ASIDE = re.compile(rb"\.packmule-([0-9a-f]{16})(?:-(.+))?", re.DOTALL)
+_NAME_ROOM_BYTES = 228  # what that leaves of 255
+
+
+@dataclass
+class Listing:
+    """Names are paths within the outbox, as the file system has them."""
+
+    files: dict[bytes, Stamp] = field(default_factory=dict)
+    problems: dict[bytes, str] = field(default_factory=dict)
+
+
+def scan(root: Path) -> Listing:
+    listing, folders = Listing(), [b""]
+    while folders:
+        folder = folders.pop()
+        try:
+            with disk.opened_below(root, folder, os.O_DIRECTORY) as fd, os.scandir(fd) as entries:
+                for entry in entries:
+                    own = os.fsencode(entry.name)
+                    if left := _ASIDE.fullmatch(own):  # by a crash in `delete`
+                        with contextlib.suppress(OSError):
+                            _put_back(fd, own, left[2] or left[1])
+                    if _is_skipped(own):
+                        continue
+                    with contextlib.suppress(FileNotFoundError):
+                        name, status = os.path.join(folder, own), entry.stat(follow_symlinks=False)
+                        if stat.S_ISDIR(status.st_mode):
+                            folders.append(name)
+                        elif stat.S_ISREG(status.st_mode):
+                            listing.files[name] = Stamp.of(status)
+                        else:
+                            listing.problems[name] = (
+                                "it is a link or a special file, so it is skipped"
+                            )
+        except OSError as error:
+            listing.problems[folder] = f"cannot read the folder: {reason(error)}"
+    return listing
+
+
+def _is_skipped(own: bytes) -> bool:
+    return own.startswith(b".") or own == b"lost+found" or own.lower().endswith(_UNFINISHED)
+
+
+@contextlib.contextmanager
+def reading(root: Path, name: bytes) -> Iterator[BinaryIO]:
+    with disk.opened_below(root, name, os.O_NONBLOCK) as fd, open(fd, "rb", closefd=False) as file:
+        yield file
+
+
+def is_as_stamped(file: BinaryIO, stamp: Stamp) -> bool:
+    return Stamp.of(os.fstat(file.fileno())) == stamp
+
+
+def is_borrowed(root: Path, name: bytes, file: BinaryIO, private: Path) -> bool:
+    """Whether this may be a hard link by someone who could not read the file.
+
+    Nothing says who made a link, so all who can write in its folder must be able to read it.
+    What is in the `private` folder never goes.
+    """
+    status = os.fstat(file.fileno())
+    if status.st_nlink < 2:
+        return False
+    with os.scandir(private) as entries:
+        if any(os.path.samestat(status, each.stat(follow_symlinks=False)) for each in entries):
+            return True
+    if status.st_mode & stat.S_IROTH:
+        return False
+    with disk.opened_below(root, os.path.dirname(name), os.O_DIRECTORY) as fd:
+        folder, has_acl = os.fstat(fd), _has_acl(fd)
+    readers = status.st_gid if status.st_mode & stat.S_IRGRP else None
+    owner_reads = folder.st_uid in (0, os.geteuid(), status.st_uid) or readers in _groups(folder)
+    group_reads = not folder.st_mode & stat.S_IWGRP or (readers == folder.st_gid and not has_acl)
+    return not (owner_reads and group_reads) or bool(folder.st_mode & stat.S_IWOTH)
+
+
+def _groups(status: os.stat_result) -> list[int]:
+    """Those of its owner."""
+    with contextlib.suppress(KeyError):
+        owner = pwd.getpwuid(status.st_uid)
+        return os.getgrouplist(owner.pw_name, owner.pw_gid)
+    return []
+
+
+def _has_acl(fd: int) -> bool:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            return "system.posix_acl_access" in os.listxattr(fd)
+    return False
+
+
+def is_being_written(file: BinaryIO) -> bool:
+    """Linux refuses a read lease on a file that is open for writing. Elsewhere we cannot tell."""
+    if sys.platform == "linux":
+        try:
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # the usual SIGIO would end us
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        except OSError as error:
+            return error.errno == errno.EAGAIN and _has_leases(file)
+    return False
+
+
+def _has_leases(file: BinaryIO) -> bool:
+    """NFS and SMB refuse most leases, whoever has the file open."""
+    device = os.fstat(file.fileno()).st_dev
+    with contextlib.suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
+        for line in mounts:
+            if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                return not line.partition(" - ")[2].startswith(("nfs", "cifs", "smb"))
+    return True
+
+
+def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
+    """Unless it has changed since, or is about to. It is moved aside for the last look."""
+    folder, own = os.path.split(name)
+    aside = f".packmule-{secrets.token_hex(8)}-".encode() + own[-_NAME_ROOM_BYTES:]
+    with reading(root, name) as file, disk.opened_below(root, folder, os.O_DIRECTORY) as fd:
+        if is_being_written(file) or not is_as_stamped(file, stamp):
+            return False
+        os.rename(own, aside, src_dir_fd=fd, dst_dir_fd=fd)
+        taken = Stamp.of(os.stat(aside, dir_fd=fd, follow_symlinks=False))
+        if taken._replace(changed=stamp.changed) == stamp and not is_being_written(file):
+            os.unlink(aside, dir_fd=fd)
+            return True
+        _put_back(fd, aside, own)
+    return False
+
+
+def _put_back(fd: int, aside: bytes, own: bytes) -> None:
+    """Under another name, if its own is taken again."""
+    try:
+        os.link(aside, own, src_dir_fd=fd, dst_dir_fd=fd, follow_symlinks=False)
+    except OSError as error:
+        if isinstance(error, FileExistsError) or os.access(own, os.F_OK, dir_fd=fd):
+            own = secrets.token_hex(4).encode() + b"-" + own[-_NAME_ROOM_BYTES:]
+        os.rename(aside, own, src_dir_fd=fd, dst_dir_fd=fd)
+    else:
+        os.unlink(aside, dir_fd=fd)

@@ -1,0 +1,108 @@
+"""What the engine does for the outbox: keeping each file's record in step with its item."""
+
+import dataclasses
+import logging
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from agent.engine import healing, lifecycle
+from agent.engine.node import Node
+from agent.outbox import room
+from agent.outbox.upload import Sealing
+from agent.protocol.documents import RECEIPT_RANK
+from agent.storage.item import Item
+from agent.storage.sent import Fate, Origin, Sent
+
+CHANGED = "its file was changed, touched or renamed before it had left, and goes as a new item"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Review:
+    changes: dict[bytes, Sent | None] = field(default_factory=dict)
+    missing: list[bytes] = field(default_factory=list)
+    to_seal_again: dict[bytes, Item] = field(default_factory=dict)
+
+
+def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes]) -> Review:
+    """A record that goes makes the outbox send its file as a new item."""
+    found, room_bytes = Review(), node.room_bytes(for_others=False)
+    for name, sent in unsettled.items():
+        item = node.store.items.get(sent.item)
+        fate = _fate(node, name, sent) if item is None else Fate.UNDER_WAY
+        if item is None or item.ended:
+            pass
+        elif name not in present:
+            if item.in_place:
+                healing.doubt(node, item, item.held)
+                found.missing.append(item.id)
+        elif item.origin is None and not item.is_whole:  # its key was not kept
+            give_up(node, sent, "its stored copy was damaged, so the file goes as a new item")
+            fate = None
+        elif not item.is_whole or (item.in_place and item.held_bytes < room_bytes):
+            found.to_seal_again[name] = item
+        if fate != sent.fate:
+            found.changes[name] = dataclasses.replace(sent, fate=fate) if fate else None
+    node.store.sent.put(found.changes)
+    return found
+
+
+def _fate(node: Node, name: bytes, sent: Sent) -> str | None:
+    """Of an item that is no longer in the store. None if it was lost with the index."""
+    states = [report["state"] for report in node.store.history.find(sent.item.hex())]
+    if (stored := node.store.sent.get(name)) and stored.item == sent.item:
+        states += [stored.fate] if stored.fate == Fate.DELIVERED else []
+    if Fate.DELIVERED in states or node.store.notices.rank(sent.item) == RECEIPT_RANK:
+        return Fate.DELIVERED
+    # An older record may simply have outlived its receipt and its report.
+    expected = sent.fate == Fate.UNDER_WAY or (not sent.fate and node.store.rebuilt)
+    return None if expected and not states else Fate.ENDED
+
+
+def accept(
+    node: Node, item: Item, sealing: Sealing, origin: Origin, missing: Iterable[bytes] = ()
+) -> Sent:
+    """`missing` are items without a copy whose files have gone: perhaps to this new name."""
+    if (before := node.store.sent.get(origin.name)) is not None:
+        forget(node, before, CHANGED)
+    for other in filter(None, map(node.store.items.get, missing)):
+        if other.origin and other.sha256 == item.sha256 and _is_renamed(other.origin, origin):
+            forget(node, other.origin.sent(other.id, other.sha256), CHANGED)
+    lifecycle.accept(node, item)
+    if item.in_place:
+        node.store.set_tags(item, sealing.tags)
+    node.store.sent.put({origin.name: (sent := origin.sent(item.id, item.sha256))})
+    return sent
+
+
+def _is_renamed(old: Origin, new: Origin) -> bool:
+    return (old.stamp.inode, old.born) == (new.stamp.inode, new.born)
+
+
+def forget(node: Node, sent: Sent, why: str) -> None:
+    """The file is no longer what was sent. An item with a copy of its own goes on regardless."""
+    if (item := node.store.items.get(sent.item)) and item.in_place:
+        give_up(node, sent, why)
+
+
+def give_up(node: Node, sent: Sent, why: str) -> None:
+    """Relays are not told, since they may have all that it takes."""
+    if (item := node.store.items.get(sent.item)) and not item.ended:
+        log.warning("%s: %s", item.label, why)
+        item.problem = why
+        lifecycle.end(node, item, "cancelled")
+
+
+def begin_again(node: Node, item: Item, key: bytes) -> Sealing:
+    path = node.store.payload_path(item.id)
+    sealing = Sealing(node.identity, item.id, item.name, path, item.layout.piece_bytes, key)
+    room.reserve_or_do_without(node, sealing, item.size_bytes)
+    return sealing
+
+
+def accept_again(node: Node, sealing: Sealing) -> None:
+    if (item := node.store.items.get(sealing.id)) and item.origin:
+        node.store.replace_copy(item, sealing.origin(item.origin), sealing.path, sealing.tags)
+        node.news.ready.add(item.id)
+        log.info("%s: sealed again from the outbox", item.label)

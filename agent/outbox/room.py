@@ -1,0 +1,73 @@
+"""Finding room in the store for what is about to be sealed."""
+
+from agent.engine import lifecycle
+from agent.engine.limits import MAX_ITEMS
+from agent.engine.node import Node
+from agent.errors import PackmuleError
+from agent.outbox.upload import Sealing, Upload
+from agent.units import format_size
+
+_INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
+
+
+def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = False) -> Upload:
+    """If the original `stays` where the daemon can read it, there need be no room for a copy."""
+    if node.identity.is_gateway:
+        raise PackmuleError("this node is the gateway: send from a device, picked with --state")
+    if len(node.store.items) >= MAX_ITEMS:
+        raise PackmuleError(f"the store has its limit of {MAX_ITEMS} items: wait, or cancel some")
+    bytes_per_s = node.neighbourhood.usual_bytes_per_s * node.clock.speed
+    path_of = node.store.payload_path
+    upload = Upload(node.identity, path_of, node.clock.now, name, size_bytes, bytes_per_s)
+    (reserve_or_do_without if stays else reserve)(node, upload, size_bytes or 0)
+    return upload
+
+
+def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
+    try:
+        reserve(node, upload, size_bytes)
+    except PackmuleError:
+        if node.store.index_room_bytes() < _INDEX_MARGIN_BYTES + 2 * upload.tags_size(size_bytes):
+            raise PackmuleError(
+                "the disk has no room even for its record: it goes once others are delivered, "
+                "or some space is freed"
+            ) from None
+        upload.in_place = True
+
+
+def reserve(node: Node, upload: Sealing, size_bytes: int) -> None:
+    """Set space aside for an upload to reach this size."""
+    more_bytes = upload.stored_size(size_bytes) - node.uploading[upload.id]
+    if more_bytes > node.room_bytes(for_others=False):
+        _reclaim(node, more_bytes)
+    if more_bytes > (left := node.quota_left_bytes(for_others=False)):
+        cause, cure = "the quota", "raise `quota`, cancel an item, or wait for deliveries"
+    elif more_bytes > (left := node.disk_left_bytes()):
+        cause, cure = "the disk", "free some space, or wait for deliveries"
+    else:
+        node.uploading[upload.id] += more_bytes
+        return
+    left = max(left, 0) + node.uploading[upload.id]
+    raise PackmuleError(
+        f"no room for {upload.name} ({format_size(size_bytes)}): "
+        f"{cause} leaves {format_size(left)}; {cure}"
+    )
+
+
+def end_upload(node: Node, upload: Sealing) -> None:
+    """Release what was set aside, and delete the pieces unless an item has them now."""
+    del node.uploading[upload.id]
+    upload.path.unlink(missing_ok=True)
+    if upload.id not in node.store.items:
+        node.store.payload_path(upload.id).unlink(missing_ok=True)
+
+
+def _reclaim(node: Node, needed_bytes: int) -> None:
+    """Give up the copies of ended items, oldest first, if that makes enough room."""
+    ended = sorted((i for i in node.store.items.values() if i.ended), key=lambda i: i.ended_at)
+    short_bytes = needed_bytes - node.room_bytes(for_others=False)
+    if sum(item.stored_bytes for item in ended) >= short_bytes:
+        while short_bytes > 0:
+            short_bytes -= ended[0].stored_bytes
+            lifecycle.purge(node, ended.pop(0))
+        node.store.commit()  # the disk shows the space only afterwards

@@ -1,0 +1,158 @@
+"""Turning a user's bytes into signed, sealed pieces on disk. Touches nothing shared."""
+
+import dataclasses
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+
+from agent.errors import PackmuleError
+from agent.protocol.documents import Manifest
+from agent.protocol.pieces import MAX_ITEM_BYTES, MAX_PIECES, Layout, choose_piece_bytes
+from agent.routing.terms import Terms
+from agent.security import signatures
+from agent.security.cipher import TAG_BYTES
+from agent.security.identity import Identity
+from agent.security.sealing import MAX_NAME_BYTES, Sealer
+from agent.storage import disk, label
+from agent.storage.item import Item
+from agent.storage.original import KEPT_TAG_BYTES
+from agent.storage.payload import UNFINISHED, PayloadFile
+from agent.storage.sent import Origin
+from agent.units import format_size
+
+
+class Sealing:
+    """The pieces go to a file or, `in_place`, nowhere: then only their tags are kept."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        item_id: bytes,
+        name: str,
+        path: Path,
+        piece_bytes: int,
+        key: bytes | None = None,
+    ) -> None:
+        self._identity = identity
+        self.id = item_id
+        self.name = name
+        self.path = path.with_suffix(UNFINISHED)
+        self.in_place = False
+        self._piece_bytes = piece_bytes
+        self._plain_bytes = piece_bytes - TAG_BYTES
+        self._sealer = Sealer(item_id, key)
+        self._tags = bytearray()
+        self._pending = b""
+        self._flushed_bytes = 0
+
+    def stored_size(self, size_bytes: int) -> int:
+        return size_bytes + TAG_BYTES * self._pieces(size_bytes)
+
+    def tags_size(self, size_bytes: int) -> int:
+        return KEPT_TAG_BYTES * self._pieces(size_bytes)
+
+    @property
+    def tags(self) -> bytes | None:
+        return bytes(self._tags) if self.in_place else None
+
+    def sha256(self) -> bytes:
+        return self._sealer.sha256()
+
+    def origin(self, origin: Origin) -> Origin:
+        """With the key, once all is written."""
+        key = self._sealer.key if self.in_place else b""
+        return dataclasses.replace(origin, locked_key=self._sealer.locked_key(), key=key)
+
+    def write(self, data: bytes | memoryview) -> None:
+        rest, parts = memoryview(data), []
+        while len(rest) >= (lacking_bytes := self._plain_bytes - len(self._pending)):
+            part, rest = rest[:lacking_bytes], rest[lacking_bytes:]
+            parts.append(self._pending + part if self._pending else part)
+            self._pending = b""
+        self._pending += rest
+        self._append(parts)
+
+    def write_rest(self) -> None:
+        if self._pending or not self._sealer.pieces:
+            self._append([self._pending])
+            self._pending = b""
+
+    def make_durable(self, item: Item | None = None) -> None:
+        """A new item goes on the label, and its file gets its lasting name."""
+        if not self.in_place:
+            with PayloadFile(self.path, self._piece_bytes) as file:
+                if item:
+                    file.write_label(item.layout, item.held, label.of(item))
+                file.sync()
+            if item:
+                self.path.replace(self.path.with_suffix(""))
+                disk.sync_path(self.path.parent)
+
+    def _pieces(self, size_bytes: int) -> int:
+        return max(1, -(-size_bytes // self._plain_bytes))
+
+    def _append(self, parts: list[bytes | memoryview]) -> None:
+        sealer = self._sealer
+        if sealer.pieces + len(parts) > MAX_PIECES:
+            limit = format_size(MAX_PIECES * self._plain_bytes)
+            raise PackmuleError(f"a stream can be {limit} at most: send it as a file")
+        if self.in_place:
+            self._tags += b"".join(sealer.seal(plain)[-KEPT_TAG_BYTES:] for plain in parts)
+        elif parts:
+            with PayloadFile(self.path, self._piece_bytes, create=True) as file:
+                for number, plain in enumerate(parts, sealer.pieces):
+                    sealed = sealer.seal(plain)
+                    signature = signatures.sign_piece(self._identity, self.id, number, sealed)
+                    file.write(number, signature, sealed)
+                if sealer.size_bytes - self._flushed_bytes >= disk.FLUSH_BYTES:
+                    self._flushed_bytes = sealer.size_bytes
+                    file.start_sync()
+
+
+class Upload(Sealing):
+    """The sealing of a new item."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        path_of: Callable[[bytes], Path],
+        now: Callable[[], float],
+        name: str,
+        size_bytes: int | None,
+        bytes_per_s: float,
+    ) -> None:
+        """The size to expect, if known, and the usual link's rate set the size of the pieces."""
+        name = name.encode(errors="replace").decode()
+        if not 0 < len(name.encode()) <= MAX_NAME_BYTES:
+            raise PackmuleError(f"a name must have 1 to {MAX_NAME_BYTES} bytes: use --name")
+        if (size_bytes or 0) > MAX_ITEM_BYTES:
+            raise PackmuleError(f"an item can be {format_size(MAX_ITEM_BYTES)} at most: split it")
+        self._now = now
+        self._nonce = secrets.token_bytes(16)
+        item_id = signatures.item_id(identity.member, self._nonce)
+        piece_bytes = choose_piece_bytes(size_bytes, bytes_per_s)
+        super().__init__(identity, item_id, name, path_of(item_id), piece_bytes)
+
+    def finish(self, terms: Terms, drop_late: bool = False, origin: Origin | None = None) -> Item:
+        """Make the pieces durable, and describe them."""
+        self.write_rest()
+        identity, sealer = self._identity, self._sealer
+        layout = Layout(self.stored_size(sealer.size_bytes), self._piece_bytes)
+        envelope = sealer.envelope(self.name, identity.sealing_key)
+        manifest = Manifest(self._nonce, 1, layout=layout, envelope=envelope, **terms._asdict())
+        item = Item(
+            self.id,
+            signatures.sign(identity, manifest),
+            identity.name,
+            deadline=self._now() + terms.lifetime_s,
+            held=layout.everything,
+            at_source=True,
+            name=self.name,
+            size_bytes=sealer.size_bytes,
+            sha256=sealer.sha256(),
+            drop_late=drop_late,
+            origin=origin and self.origin(origin),
+            labelled=True,
+        )
+        self.make_durable(item)
+        return item

@@ -1,0 +1,278 @@
+"""Sending whatever is put in a folder, once it has stopped changing, and only once.
+
+A file's record is committed together with its item, so no crash can send it twice or not at all.
+"""
+
+import asyncio
+import contextlib
+import dataclasses
+import functools
+import logging
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, ParamSpec, Protocol, TypeVar
+
+from agent.engine.node import Node
+from agent.errors import PackmuleError, reason
+from agent.outbox import folder, originals, room
+from agent.outbox.folder import Listing
+from agent.outbox.upload import Sealing
+from agent.routing.terms import Terms
+from agent.security.checksum import Checksum
+from agent.security.sealing import unlock_key
+from agent.storage import disk
+from agent.storage.item import Item
+from agent.storage.sent import Fate, Origin, Sent, Stamp
+
+_POLL_S = 1.0
+_READ_BYTES = 1 << 20
+_IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core
+_RETRY_S = 10.0
+_REMEMBER_S = 90 * 86400.0  # a file that has gone
+_SHOWN_PROBLEMS = 20
+_STILL_OPEN = "a program still has it open for writing"
+_GONE = "its file left the outbox before it was sent, and there had been no room for a copy"
+_BORROWED = (
+    "it is a hard link to a file that not all who can write in its folder may read, so it is "
+    "skipped: copy it instead"
+)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+class Service(Protocol):
+    """The way onto the engine's thread, and into `status`."""
+
+    notes: dict[str, Any]
+
+    async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
+
+    async def attempt(
+        self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs
+    ) -> T | None: ...
+
+
+class _Waiting(NamedTuple):
+    stamp: Stamp
+    due_s: float
+    problem: str = ""
+
+
+class Outbox:
+    def __init__(self, node: Node, root: Path) -> None:
+        if node.folder.path.resolve().is_relative_to(root.resolve()) or (
+            root.resolve() == node.folder.payload.resolve()
+        ):
+            raise PackmuleError(f"the outbox {root} holds the node's own files: pick another")
+        with contextlib.suppress(OSError):  # its disk may come later; the scan says what is wrong
+            root.mkdir(exist_ok=True)
+        self._node = node
+        self._root = root
+        self._sent = node.store.sent.all()
+        self._openings = node.store.openings
+        self._reviewed = originals.Review()
+        self._waiting: dict[bytes, _Waiting] = {}
+        self._problems: dict[bytes, str] = {}
+        self._stop = threading.Event()
+
+    async def run(self, service: Service) -> None:
+        self._service = service
+        self._show({})
+        log.info("sending what is put in %s", self._root)
+        try:
+            while True:
+                listing, cost_s = await asyncio.to_thread(self._scan)
+                with contextlib.suppress(PackmuleError):  # the engine has logged it
+                    await self._work_through(listing)
+                stuck = {name: each.problem for name, each in self._waiting.items() if each.problem}
+                self._show(listing.problems | stuck)
+                pause_s = min(_POLL_S, self._node.config.outbox_settle_s / 2)
+                await asyncio.sleep(max(pause_s, _IDLE_SHARE * cost_s))
+        finally:
+            self._stop.set()
+
+    def _scan(self) -> tuple[Listing, float]:
+        began_s = time.thread_time()
+        return folder.scan(self._root), time.thread_time() - began_s
+
+    async def _work_through(self, listing: Listing) -> None:
+        now_s, config, files = time.monotonic(), self._node.config, listing.files
+        await self._note_gone(listing)
+        self._reviewed = await self._review(listing)
+        to_seal_again = self._reviewed.to_seal_again
+        self._waiting = {n: w for n, w in self._waiting.items() if files.get(n) == w.stamp}
+        tasks: dict[bytes, tuple[str, Callable[[bytes, BinaryIO, Stamp], Awaitable[str]]]] = {}
+        for name, stamp in files.items():
+            sent = self._sent.get(name)
+            if sent is None or sent.stamp != stamp:
+                self._waiting.setdefault(name, _Waiting(stamp, now_s + config.outbox_settle_s))
+                tasks[name] = "send", self._send
+            elif config.outbox_delete and sent.fate == Fate.DELIVERED:
+                tasks[name] = "delete", self._delete
+            elif name in to_seal_again:
+                tasks[name] = "read", functools.partial(self._seal_again, to_seal_again[name])
+            else:
+                self._waiting.pop(name, None)
+        due = (n for n in tasks if n not in self._waiting or self._waiting[n].due_s <= now_s)
+        for name in sorted(due, key=lambda name: (tasks[name][0], name)):  # deleting makes room
+            (verb, task), stamp, pause_s, problem = tasks[name], files[name], _RETRY_S, ""
+            try:
+                with folder.reading(self._root, name) as file:
+                    if folder.is_as_stamped(file, stamp):  # or it is left for a later scan
+                        problem = await task(name, file, stamp)
+                pause_s = 0.0 if problem == _STILL_OPEN else pause_s
+            except FileNotFoundError:
+                pass
+            except OSError as error:
+                problem = f"cannot {verb} it: {reason(error)}"
+            except PackmuleError as error:
+                problem = str(error)
+            self._waiting.pop(name, None)
+            if problem:
+                self._waiting[name] = _Waiting(stamp, time.monotonic() + pause_s, problem)
+
+    async def _note_gone(self, listing: Listing) -> None:
+        now, changes = self._node.clock.now(), dict[bytes, Sent | None]()
+        for name, sent in self._sent.items():
+            if listing.files.get(name) == sent.stamp and sent.gone_at is not None:
+                changes[name] = dataclasses.replace(sent, gone_at=None)
+            elif name in listing.files:
+                pass
+            elif sent.gone_at is None:
+                changes[name] = dataclasses.replace(sent, gone_at=now)
+            elif now - sent.gone_at > _REMEMBER_S:
+                await self._service.call(originals.forget, self._node, sent, _GONE)
+                changes[name] = None
+        await self._record(changes)
+
+    async def _review(self, listing: Listing) -> originals.Review:
+        """Learn what has become of the items."""
+        call, node = self._service.call, self._node
+        if (openings := node.store.openings) != self._openings:  # the index may have been rebuilt
+            await call(lambda: node.store.sent.put(self._sent))
+            self._sent = await call(lambda: node.store.sent.all())
+            self._openings = openings
+        settled = (Fate.DELIVERED,) if node.config.outbox_delete else (Fate.DELIVERED, Fate.ENDED)
+        unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
+        if not unsettled:
+            return originals.Review()
+        review = await call(originals.review, node, unsettled, listing.files)
+        self._remember(review.changes)
+        return review
+
+    async def _delete(self, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+        """The receipt is for what was read then. If that reading was bad, the file goes again."""
+        same = await asyncio.to_thread(self._reading_with, file, self._sent[name].sha256)
+        if not same or await asyncio.to_thread(folder.delete, self._root, name, stamp):
+            await self._record({name: None})
+        return ""
+
+    async def _send(self, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+        """Returns why it must wait, as the other tasks do."""
+        call, node, before = self._service.call, self._node, self._sent.get(name)
+        if folder.is_being_written(file):
+            return _STILL_OPEN
+        if folder.is_borrowed(self._root, name, file, node.folder.path):
+            return _BORROWED
+        origin = Origin(name, stamp, disk.birth(file.fileno()))
+        if before is not None and await asyncio.to_thread(self._is_the_same, file, origin, before):
+            touched = dataclasses.replace(before, stamp=stamp, born=origin.born, gone_at=None)
+            await self._record({name: touched})
+            return ""
+        terms = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
+        upload = await call(room.begin_upload, node, _text(name), stamp.size_bytes, stays=True)
+        try:
+            if await asyncio.to_thread(self._seal, file, stamp, upload):
+                item = await asyncio.to_thread(upload.finish, terms, origin=origin)
+                self._sent[name] = await call(
+                    originals.accept, node, item, upload, origin, self._reviewed.missing
+                )
+        finally:
+            await self._service.attempt(room.end_upload, node, upload)
+        return ""
+
+    async def _seal_again(self, item: Item, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+        """Under the same key the pieces come out the same, so those that have left still count."""
+        call, node, origin = self._service.call, self._node, item.origin
+        content = await asyncio.to_thread(self._reading_with, file, item.sha256)
+        if not (origin and content and (key := unlock_key(item.id, origin.locked_key, content))):
+            await call(originals.forget, node, self._sent[name], originals.CHANGED)
+            await self._record({name: None})
+            return ""
+        sealing = await call(originals.begin_again, node, item, key)
+        try:
+            if await asyncio.to_thread(self._seal, file, stamp, sealing):
+                await asyncio.to_thread(sealing.make_durable)
+                if sealing.sha256() != item.sha256:
+                    return "it does not read the same twice"
+                await call(originals.accept_again, node, sealing)
+        finally:
+            await self._service.attempt(room.end_upload, node, sealing)
+        return ""
+
+    def _is_the_same(self, file: BinaryIO, origin: Origin, sent: Sent) -> bool:
+        """Touched, or on a disk that is back. A file that was removed and put in anew is not."""
+        born, stamp = origin.born, origin.stamp
+        anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
+        # Where files are deleted, one that was written again must not go on an earlier receipt.
+        anew = anew or self._node.config.outbox_delete
+        if stamp.size_bytes != sent.stamp.size_bytes or (
+            anew and stamp.modified != sent.stamp.modified
+        ):
+            return False
+        return self._reading_with(file, sent.sha256) is not None
+
+    def _reading_with(self, file: BinaryIO, sha256: bytes) -> Checksum | None:
+        """A reading from the disk that has this checksum, if one of two has."""
+        for _ in range(2):
+            disk.forget_cached(file.fileno())
+            file.seek(0)
+            content = Checksum()
+            while not self._stop.is_set() and (chunk := file.read(_READ_BYTES)):
+                content.update(chunk)
+            if content.digest() == sha256:
+                return content
+        return None
+
+    def _seal(self, file: BinaryIO, stamp: Stamp, sealing: Sealing) -> bool:
+        """False if the file changed meanwhile."""
+        file.seek(0)
+        while not self._stop.is_set() and folder.is_as_stamped(file, stamp):
+            if not (chunk := file.read(_READ_BYTES)):
+                sealing.write_rest()
+                return not folder.is_being_written(file) and folder.is_as_stamped(file, stamp)
+            sealing.write(chunk)
+        return False
+
+    async def _record(self, changes: dict[bytes, Sent | None]) -> None:
+        if changes:
+            await self._service.call(lambda: self._node.store.sent.put(changes))
+        self._remember(changes)
+
+    def _remember(self, changes: dict[bytes, Sent | None]) -> None:
+        for name, sent in changes.items():
+            if sent is None:
+                del self._sent[name]
+            else:
+                self._sent[name] = sent
+
+    def _show(self, problems: dict[bytes, str]) -> None:
+        shown = dict(sorted(problems.items())[:_SHOWN_PROBLEMS])
+        for name, problem in shown.items():
+            if name not in self._problems:
+                level = logging.INFO if problem == _STILL_OPEN else logging.WARNING
+                log.log(level, "%s: %s", self._root / _text(name), problem)
+        self._problems = shown
+        self._service.notes["outbox"] = {
+            "path": str(self._root),
+            "problems": {_text(name) or ".": problem for name, problem in shown.items()},
+        }
+
+
+def _text(name: bytes) -> str:
+    return name.decode(errors="replace")

@@ -1,0 +1,27 @@
+"""Sealing and opening single pieces under an item's key."""
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from agent.security.certificates import NotAuthenticError
+
+TAG_BYTES = 16
+
+
+class PieceCipher:
+    def __init__(self, item: bytes, key: bytes) -> None:
+        self._item = item
+        self._cipher = ChaCha20Poly1305(key)
+
+    def seal(self, number: int, plain: bytes | memoryview) -> bytes:
+        return self._cipher.encrypt(_nonce(number), plain, self._item)
+
+    def open(self, number: int, sealed: bytes) -> bytes:
+        try:
+            return self._cipher.decrypt(_nonce(number), sealed, self._item)
+        except InvalidTag:
+            raise NotAuthenticError(f"piece {number} does not open") from None
+
+
+def _nonce(number: int) -> bytes:
+    return number.to_bytes(12, "big")

@@ -1,0 +1,1 @@
+"""Comparing policies, the paper's experiments, and their reports and plots."""
