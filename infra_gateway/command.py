@@ -63,7 +63,7 @@ def inbox(
     """
     with Client(StateFolder.find(state), starting=True) as client:
         if "inbox" not in client.request("status", ids=[]):
-            raise PackmuleError("this node has no inbox: pick the first gateway with --state")
+            raise PackmuleError("this node has no inbox: pick the collector with --state")
         report = client.request("inbox", accept=accept)
     if json:
         output.print_json(report)

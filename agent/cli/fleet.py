@@ -21,7 +21,7 @@ def init(
     name: Annotated[str, typer.Option(metavar="TEXT", help="The gateway's name.")] = "gateway",
     json: options.Json = False,
 ) -> None:
-    """Make a fleet and its first gateway.
+    """Make a fleet and its collector: the gateway that gets the files.
 
     Example: packmule init --state ./gateway
     """
@@ -51,7 +51,7 @@ def invite(
     ] = False,
     json: options.Json = False,
 ) -> None:
-    """Write the credentials for one device. Run this on the first gateway.
+    """Write the credentials for one device. Run this on the collector.
 
     Example: packmule invite bus-12 --state ./gateway --out bus-12.invite
     """

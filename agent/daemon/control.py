@@ -66,8 +66,8 @@ class Control:
                 ids = _field(request, "ids", list[str] | None)
                 report = await call(reports.status, node, ids) | self._service.notes
                 sessions = self._service.sessions
-                snubbed_by = sorted(sessions.snubbed_by)
-                return report | {"at_collector": sessions.at_collector, "snubbed_by": snubbed_by}
+                hung_up_by = sorted(sessions.hung_up_by)
+                return report | {"at_collector": sessions.at_collector, "snubbed_by": hung_up_by}
             case "peers":
                 return await call(reports.peers, node)
             case "settings":

@@ -31,7 +31,7 @@ class Contact:
         self._gossip = Gossip(node, self.session, peer.name)
         self._sender = Sender(node, self.session, peer)
         self._receiver = Receiver(node, self.session, self._gossip, peer)
-        self._inventories = Inventories(node, self.session, self._gossip, self._sender.agenda)
+        self._inventories = Inventories(node, self.session, self._gossip, self._sender.queue)
         self._gives = node.gives_to(peer)
         self._backhaul = Backhaul.between(node, self.session, peer)
         self._began_at: float | None = None
@@ -61,7 +61,7 @@ class Contact:
             self._sender.forget(item_id)
         if self.peer.is_gateway:
             self._gossip.ask(news.awaited)
-        loads = self._sender.agenda.peer_loads
+        loads = self._sender.queue.peer_loads
         loads |= {
             item: loads[item]._replace(held_bytes=0) for item in news.renewed if item in loads
         }
@@ -71,7 +71,7 @@ class Contact:
             self._backhaul.hear(news)
         if self._gives:
             # Towards a gateway pieces go on as they come in; others wait until a handover is over.
-            status = self._sender.agenda.peer_status
+            status = self._sender.queue.peer_status
             onward = self.peer.is_gateway or (status is not None and status.at_gateway)
             for item_id in news.ready | news.arriving if onward else news.ready:
                 self._sender.consider(item_id)
@@ -177,7 +177,7 @@ class Contact:
                 self._node.statistics_changed()
 
     def _on_status(self, status: Status) -> None:
-        node, peer, agenda = self._node, self.peer, self._sender.agenda
+        node, peer, queue = self._node, self.peer, self._sender.queue
         # Only now is it certain that the peer accepted us: a TLS 1.3 client is told afterwards.
         first = self._began_at is None
         if first:
@@ -199,6 +199,6 @@ class Contact:
         if status.revoked != node.revoked_digest and node.revoked and not self._told_revocations:
             self._told_revocations = True
             self.session.send(messages.Revocations(node.revoked))
-        before, agenda.peer_status = agenda.peer_status, status
+        before, queue.peer_status = queue.peer_status, status
         if before and not node.identity.is_gateway and not peer.is_gateway:
             self._sender.review(afresh=before.at_gateway != status.at_gateway)

@@ -3,8 +3,8 @@
 import itertools
 
 from agent.engine.node import Node
+from agent.protocol.ledger import giving_way
 from agent.protocol.pieces import PieceSet
-from agent.protocol.stock import giving_way
 from agent.storage.item import Item
 
 _MOST_WEIGHED = 256  # the oldest; a full store is asked again with every offer
@@ -31,7 +31,7 @@ def victims(node: Node, newcomer: Item, giver: str) -> list[Victim]:
     others, now = list(itertools.islice(carried, _MOST_WEIGHED)), node.clock.now()
     if not others:
         return found
-    new, *worths = node.policy.worth(node.side(), [i.as_cargo(now) for i in (newcomer, *others)])
+    new, *worths = node.policy.worth(node.view(), [i.view(now) for i in (newcomer, *others)])
     return found + [(others[place], others[place].copies) for place in giving_way(worths, new)]
 
 

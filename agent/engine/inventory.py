@@ -1,9 +1,9 @@
 """Telling a peer what this node holds, and hearing the same from it."""
 
-from agent.engine.agenda import Agenda
 from agent.engine.gossip import Gossip
 from agent.engine.limits import MAX_ITEMS, NameBudget, names_in
 from agent.engine.node import Node
+from agent.engine.offer_queue import OfferQueue
 from agent.protocol.framing import ProtocolError
 from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory
 from agent.protocol.session import Session
@@ -16,20 +16,20 @@ _WHILE_BUSY_S = 0.5  # between messages, so that a long list takes little from t
 class Inventories:
     """The most urgent items go in the greeting. The rest follow, and nobody waits for them."""
 
-    def __init__(self, node: Node, session: Session, gossip: Gossip, agenda: Agenda) -> None:
+    def __init__(self, node: Node, session: Session, gossip: Gossip, queue: OfferQueue) -> None:
         self._node = node
         self._session = session
         self._gossip = gossip
-        self._agenda = agenda
+        self._queue = queue
         self._untold: list[bytes] = []  # the next one last
         self._told_at_s = node.clock.running_s()
         self._heard = 0
-        self._names = NameBudget(lambda item_id: item_id in agenda.peer_loads, {})
+        self._names = NameBudget(lambda item_id: item_id in queue.peer_loads, {})
         self.informed = False  # of the peer's greeting
 
     def greet(self, gives: bool) -> None:
         if gives:
-            first = self._agenda.upcoming(_IN_GREETING)
+            first = self._queue.upcoming(_IN_GREETING)
             self._untold = list(dict.fromkeys([*first, *self._node.store.items]))[::-1]
         self._tell(more=len(self._untold) > MAX_HOLDINGS)
         if self._untold:
@@ -61,7 +61,7 @@ class Inventories:
                 load = load._replace(held_bytes=0)  # so that it is offered the new deadline
             if not (item and self._names.claim(item_id, names_in(load.plan, load.givers))):
                 load = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
-            self._agenda.peer_loads[item_id] = load
+            self._queue.peer_loads[item_id] = load
         self.informed |= not inventory.more
 
     def _tell(self, more: bool = False) -> None:

@@ -101,7 +101,9 @@ def _is_overdue(node: Node, item: Item) -> bool:
         patience_s = min(max(age_s, _LEAST_PATIENCE_S), patience_s)
     if now - item.active_at <= patience_s:
         return False
-    return not (item.lacking_bytes and (item.budget > 0 if node.policy.codes else item.custody))
+    return not (
+        item.lacking_bytes and (item.budget > 0 if node.policy.codes else item.not_passed_on)
+    )
 
 
 def expire(node: Node) -> None:

@@ -14,7 +14,7 @@ from agent.problem import Problem
 from agent.protocol.documents import Headline
 from agent.protocol.messages import Status
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.routing.base import Policy, Side
+from agent.routing.base import NodeView, Policy
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.identity import Identity
 from agent.security.signatures import Verifier
@@ -104,7 +104,7 @@ class Node:
         self.rereadings: dict[bytes, tuple[float, float]] = {}  # when, and after what pause
         self.problems: dict[str, Problem] = {}  # by kind
         self._summary: Summary | None = None
-        self._side: Side | None = None
+        self._view: NodeView | None = None
 
     def recover(self, error: BaseException) -> None:
         """Return to the last commit."""
@@ -223,13 +223,13 @@ class Node:
         names = " ".join(sorted(self.revoked))
         return hashlib.sha256(names.encode()).digest()[:16] if names else b""
 
-    def side(self) -> Side:
-        if self._side is None:
-            self._side = self.status().side(self.name, self.graph.reports)
-        return self._side
+    def view(self) -> NodeView:
+        if self._view is None:
+            self._view = self.status().view(self.name, self.graph.reports)
+        return self._view
 
     def statistics_changed(self) -> None:
-        self._summary = self._side = None
+        self._summary = self._view = None
 
     def save_statistics(self) -> None:
         self.store.save_neighbourhood(self.neighbourhood)

@@ -10,10 +10,10 @@ from agent.engine.node import Node, RefusedError
 from agent.errors import reason
 from agent.protocol import stripes
 from agent.protocol.documents import Manifest
+from agent.protocol.ledger import credit
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.pieces import PieceSet
 from agent.protocol.session import Session
-from agent.protocol.stock import credit
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.cipher import TAG_BYTES
 from agent.security.signatures import piece_is_authentic

@@ -8,8 +8,8 @@ from agent.errors import PackmuleError
 from agent.model.neighbourhood import GATEWAYS
 from agent.protocol import stripes
 from agent.protocol.documents import Receipt
+from agent.protocol.ledger import credit
 from agent.protocol.pieces import PieceSet
-from agent.protocol.stock import credit
 from agent.storage.history import Report
 from agent.storage.item import Item
 
@@ -28,7 +28,7 @@ def last(node: Node, item: Item) -> Report:
 def several(node: Node, items: list[Item]) -> list[Report]:
     now = node.clock.now()
     live = [i for i in items if node.owns(i) and not (i.ended or i.doubted) and i.deadline > now]
-    chances = node.policy.forecast(node.side(), [i.as_cargo(now) for i in live]) if live else []
+    chances = node.policy.forecast(node.view(), [i.view(now) for i in live]) if live else []
     by_id = dict(zip((item.id for item in live), chances, strict=True))
     return [_report(node, item, by_id.get(item.id)) for item in items]
 

@@ -3,9 +3,9 @@
 import logging
 from dataclasses import dataclass
 
-from agent.engine import custody, healing, lifecycle
-from agent.engine.agenda import Agenda, Urgency, urgency
+from agent.engine import answers, healing, lifecycle
 from agent.engine.node import Node
+from agent.engine.offer_queue import OfferQueue, Urgency, urgency
 from agent.engine.repairs import DamagedError, Repairs
 from agent.errors import reason
 from agent.protocol import selection
@@ -49,7 +49,7 @@ class Sender:
         self._session = session
         self._flow = session.outgoing
         self._peer = peer
-        self.agenda = Agenda(node, peer)
+        self.queue = OfferQueue(node, peer)
         self._repairs = Repairs(node.identity)
         self._open: dict[bytes, _Offered] = {}
         self._served: set[bytes] = set()  # have had their share of this contact
@@ -65,14 +65,14 @@ class Sender:
         if item_id in self._open:
             self._open[item_id].again = True
         elif item := self._node.store.items.get(item_id):
-            self.agenda.add(item)
+            self.queue.add(item)
 
     def forget(self, item_id: bytes) -> None:
         """The item has gone, and a session may outlast any number of them."""
         self._served.discard(item_id)
         for each in (self._blocked, self._retry_at_s, self._retry_after_s):
             each.pop(item_id, None)
-        self.agenda.forget(item_id)
+        self.queue.forget(item_id)
 
     def review(self, afresh: bool = False) -> None:
         """Decide again on items that have had no share; `afresh`, on all, whatever is under way."""
@@ -82,19 +82,19 @@ class Sender:
                 offered.stopped = offered.again = True
         for item in self._node.store.items.values():
             if item.id not in self._served and item.id not in self._open:
-                self.agenda.add(item)
+                self.queue.add(item)
 
     def on_answer(self, answer: Answer) -> None:
         item = self._node.store.items.get(answer.item)
         if item and self._peer.is_gateway:
-            custody.heed_gateway(self._node, item, self._peer, answer)
+            answers.heed_gateway(self._node, item, self._peer, answer)
         if item and item.at_source and answer.refusal == Refusal.SETTLED:
             lifecycle.outbid_cancellation(self._node, item)
         # What the peer has already is a handover only if this node still answered for it.
         kept = NO_PIECES
         if item:
             offered = self._open[answer.item]
-            own = item.supply - item.handed if offered.decision.max_splits else item.custody
+            own = item.supply - item.handed if offered.decision.max_splits else item.not_passed_on
             kept = answer.kept & own & offered.lent
         self._record(answer.item, kept - answer.arrived, answer.arrived, answer.refusal)
 
@@ -123,10 +123,10 @@ class Sender:
         for item_id in sorted(self._open, key=lambda item_id: self._open[item_id].urgency):
             if self._flow.transfers[item_id].answered:
                 self._stream(item_id)
-        if self._may_offer() and self.agenda.undecided:
-            self.agenda.decide()
-        while self._may_offer() and not self.agenda.undecided:
-            self._offer(self.agenda.pop())
+        if self._may_offer() and self.queue.undecided:
+            self.queue.decide()
+        while self._may_offer() and not self.queue.undecided:
+            self._offer(self.queue.pop())
         if self._may_offer():
             return 0.0
         return min(self._retry_at_s.values()) - now_s if self._retry_at_s else None
@@ -160,7 +160,7 @@ class Sender:
 
     def _may_offer(self) -> bool:
         """Offers run just ahead of the pieces, except that an urgent item may jump the queue."""
-        upcoming = self.agenda.peek()
+        upcoming = self.queue.peek()
         if upcoming is None or len(self._open) >= MAX_OPEN_OFFERS:
             return False
         return self._flow.pending_bytes < 2 * self._session.window_bytes or all(
@@ -263,7 +263,7 @@ class Sender:
         if item is None:
             return
         current = offered.attempt == item.manifest.attempt
-        custody.hand_over(node, item, self._peer, offered.decision, taken, arrived, current)
+        answers.hand_over(node, item, self._peer, offered.decision, taken, arrived, current)
         if offered.decision.max_splits:
             self._take_back(item_id, offered, taken & offered.lent)  # they now count as paid
 
@@ -283,7 +283,7 @@ class Sender:
             self._blocked.pop(item_id, None)  # or full peers would wake each other without a pause
             offered.again = False
         if offered.again:
-            self.agenda.add(item)
+            self.queue.add(item)
         elif self._peer.is_gateway or offered.refusal in _WORTH_ANOTHER_TRY:
             # Room may appear, a read may go better, and a gateway that has sent no receipt may
             # have lost a piece.
@@ -292,8 +292,8 @@ class Sender:
             self._retry_at_s[item_id] = node.clock.running_s() + self._retry_after_s[item_id]
 
     def _note_handover(self, item: Item, offered: _Offered) -> None:
-        before = self.agenda.peer_loads.get(item.id, Load())
-        self.agenda.peer_loads[item.id] = Load(
+        before = self.queue.peer_loads.get(item.id, Load())
+        self.queue.peer_loads[item.id] = Load(
             before.size_bytes + offered.moved_bytes,
             offered.decision.peer_plan,
             tuple({*before.givers, self._node.name}),

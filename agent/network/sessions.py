@@ -17,7 +17,7 @@ from agent.security.identity import Identity
 
 MAX_SESSIONS = 256
 _SIMULTANEOUS_S = 1.0
-_SNUBS = 3  # sessions closed without a word; one or two happen when both sides dial
+_HANG_UPS = 3  # sessions closed without a word; one or two happen when both sides dial
 _COMPLAIN_EVERY_S = 60.0
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ class Sessions:
         self.collector = ""  # once it has been met
         self.pulse = pulse
         self.shunned: set[str] = set()  # found to be revoked
-        self.snubbed_by: set[str] = set()  # node names
+        self.hung_up_by: set[str] = set()  # node names
         self.running = False
         self._identity = identity
         self._contexts = {
@@ -48,7 +48,7 @@ class Sessions:
         }
         self._serve = serve
         self._revoked = revoked
-        self._snubs: Counter[str] = Counter()  # in a row
+        self._hang_ups: Counter[str] = Counter()  # in a row
         self._tasks = asyncio.TaskGroup()
         self._links: dict[str, Link] = {}
         self._complained_at: dict[str, float] = {}
@@ -86,7 +86,7 @@ class Sessions:
         return not self.needs(self.collector)
 
     def is_unwelcome(self, instance: str) -> bool:
-        return instance in self.shunned or self._snubs[instance] >= _SNUBS
+        return instance in self.shunned or self._hang_ups[instance] >= _HANG_UPS
 
     async def until_needed(self, instance: str) -> None:
         while not self.needs(instance):
@@ -129,12 +129,12 @@ class Sessions:
     async def _hold(self, member: Member, instance: str, link: Link) -> None:
         await self._serve(member, link)
         if link.greeted:
-            del self._snubs[instance]
-            self.snubbed_by.discard(member.name)
+            del self._hang_ups[instance]
+            self.hung_up_by.discard(member.name)
         elif link.dialled:
-            self._snubs[instance] += 1
-            if self._snubs[instance] >= _SNUBS:
-                self.snubbed_by.add(member.name)
+            self._hang_ups[instance] += 1
+            if self._hang_ups[instance] >= _HANG_UPS:
+                self.hung_up_by.add(member.name)
                 self.complain(
                     f"{member.name} keeps hanging up: this node may be revoked, or it is too busy"
                 )

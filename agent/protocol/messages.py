@@ -8,7 +8,7 @@ from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, NO_PIECES, PieceSet
-from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Load, Plan, Side
+from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Load, NodeView, Plan
 from agent.schema import ByteCount, Limit, NodeName
 
 VERSION = 1
@@ -33,8 +33,8 @@ class Status:
     summary: Summary
     revoked: Annotated[bytes, Limit(0, 32)] = b""  # a digest of the names
 
-    def side(self, name: str, graph: Mapping[str, NodeReport] | None = None) -> Side:
-        return Side.of(name, self.policy, self.summary, self.at_gateway, graph)
+    def view(self, name: str, graph: Mapping[str, NodeReport] | None = None) -> NodeView:
+        return NodeView.of(name, self.policy, self.summary, self.at_gateway, graph)
 
 
 class Holding(NamedTuple):

@@ -17,12 +17,12 @@ from agent.routing.assignment import Estimator
 from agent.routing.base import (
     MAX_SPLITS,
     UNLIMITED,
-    Cargo,
     Decision,
+    ItemView,
+    NodeView,
     Policy,
     Rank,
     Reason,
-    Side,
     Why,
     by_deadline,
 )
@@ -65,8 +65,10 @@ class Adaptive(Policy):
         self._estimate = estimate or ProbabilityTable().probabilities
         self._tuning = tuning or Tuning()
 
-    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
-        live = [item for item in by_deadline(peer, cargo) if item.lacking_bytes]
+    def decide(
+        self, me: NodeView, peer: NodeView, item_views: Sequence[ItemView]
+    ) -> list[Decision]:
+        live = [item for item in by_deadline(peer, item_views) if item.lacking_bytes]
         if not live:
             return []
         times_s = [item.remaining_s for item in live]
@@ -87,17 +89,17 @@ class Adaptive(Policy):
         can_wait = math.pow(terms.lifetime_s, self._tuning.time_power)
         return lacking_bytes * can_wait / terms.priority, due_s
 
-    def worth(self, me: Side, cargo: Sequence[Cargo]) -> list[float]:
-        curves = _odds(me, [max(item.remaining_s, 0.0) for item in cargo])
+    def worth(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float]:
+        curves = _odds(me, [max(item.remaining_s, 0.0) for item in item_views])
         return [
             item.terms.priority * odds.beyond(item.mine.held_bytes / 2) / max(item.lacking_bytes, 1)
-            for item, odds in zip(cargo, curves, strict=True)
+            for item, odds in zip(item_views, curves, strict=True)
         ]
 
-    def forecast(self, me: Side, cargo: Sequence[Cargo]) -> list[float | None]:
-        return forecast.chances(me, cargo)
+    def forecast(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float | None]:
+        return forecast.chances(me, item_views)
 
-    def _from_source(self, me: Side, peer: Side, item: Cargo, theirs: Odds) -> Decision:
+    def _from_source(self, me: NodeView, peer: NodeView, item: ItemView, theirs: Odds) -> Decision:
         tuning, held_bytes = self._tuning, item.theirs.held_bytes
         if not item.terms.redundancy:
             return _nothing(item, Why(Reason.BUDGET))
@@ -137,7 +139,9 @@ class Adaptive(Policy):
         why = Why(Reason.GAIN if size_bytes else Reason.PRICE, chance, weight * chance, price)
         return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, reserve)
 
-    def _from_relay(self, me: Side, peer: Side, item: Cargo, mine: Odds, theirs: Odds) -> Decision:
+    def _from_relay(
+        self, me: NodeView, peer: NodeView, item: ItemView, mine: Odds, theirs: Odds
+    ) -> Decision:
         if me.at_gateway:
             return _nothing(item, Why())
         if peer.at_gateway:
@@ -170,12 +174,12 @@ class Adaptive(Policy):
         why = Why(Reason.GAIN if size_bytes else Reason.PRICE, chance, gain, price)
         return Decision(item.item_id, size_bytes, item.mine.plan, (), max_splits, why)
 
-    def _climate(self, me: Side, peer: Side, item: Cargo, theirs: Odds) -> float:
+    def _climate(self, me: NodeView, peer: NodeView, item: ItemView, theirs: Odds) -> float:
         """Raises the price when news of the gateway is old, and lowers it where contacts are roomy.
 
         With old news the item may have arrived already, or the gateway may be away.
         """
-        ages_s = [side.news_age_s for side in (me, peer) if side.news_age_s is not None]
+        ages_s = [view.news_age_s for view in (me, peer) if view.news_age_s is not None]
         staleness = min(ages_s) / (min(ages_s) + item.remaining_s * 0.8) if ages_s else _USUAL
         room = theirs.median_bytes / (theirs.median_bytes + _ROOMY * item.size_bytes)
         tuning = self._tuning
@@ -183,7 +187,7 @@ class Adaptive(Policy):
             tuning.staleness_weight * (staleness - _USUAL) - tuning.room_weight * (room - _USUAL)
         )
 
-    def _direct_chance(self, me: Side, item: Cargo) -> float:
+    def _direct_chance(self, me: NodeView, item: ItemView) -> float:
         """The paper's estimate, where it could be high and the statistics can be believed."""
         if DIRECT not in me.paths:
             return 0.0
@@ -199,36 +203,36 @@ class Adaptive(Policy):
         return min(float(self._estimate(stack([(uplink,)]), sizes, times)[0]), 1 - none_at_all)
 
 
-def _odds(side: Side, times_s: Sequence[float]) -> list[Odds]:
+def _odds(view: NodeView, times_s: Sequence[float]) -> list[Odds]:
     """On a fleet's first day nobody has a path, so a node with few contacts gets some credit."""
-    luck = _NEWCOMER_LUCK / (1 + (side.contacts / _NEWCOMER_CONTACTS) ** 2)
-    luck += _PATH_LUCK if side.paths else 0
-    if side.policy == Individual.name:
-        return [side.outlook.direct(time_s).odds(luck) for time_s in times_s]
-    return [curve.odds(luck) for curve in side.outlook.curves(times_s)]
+    luck = _NEWCOMER_LUCK / (1 + (view.contacts / _NEWCOMER_CONTACTS) ** 2)
+    luck += _PATH_LUCK if view.paths else 0
+    if view.policy == Individual.name:
+        return [view.outlook.direct(time_s).odds(luck) for time_s in times_s]
+    return [curve.odds(luck) for curve in view.outlook.curves(times_s)]
 
 
-def _better_may_come(me: Side, peer: Side, item: Cargo) -> bool:
+def _better_may_come(me: NodeView, peer: NodeView, item: ItemView) -> bool:
     """If so, the last of the source's copies waits, or idle neighbours could take them all."""
     best_per_s = me.outlook.best_rate_per_s
     slower = peer.outlook.best_rate_per_s < _GOOD_SHARE * best_per_s
     return not peer.paths or (slower and best_per_s * item.remaining_s > _EXPECTED)
 
 
-def _thrift(item: Cargo) -> float:
+def _thrift(item: ItemView) -> float:
     """Relays cannot count each other's copies, so the budget reaches them through the price."""
     return (DEFAULT_REDUNDANCY / max(item.terms.redundancy, 0.01)) ** 2
 
 
-def _room_bytes(item: Cargo) -> int:
+def _room_bytes(item: ItemView) -> int:
     """No peer needs more than completes the item."""
     return max(item.lacking_bytes - item.theirs.held_bytes, 0)
 
 
-def _nothing(item: Cargo, why: Why) -> Decision:
+def _nothing(item: ItemView, why: Why) -> Decision:
     return Decision(item.item_id, 0, item.mine.plan, why=why)
 
 
-def _straight_through(item: Cargo) -> Decision:
+def _straight_through(item: ItemView) -> Decision:
     why = Why(Reason.THROUGH, 1.0)
     return Decision(item.item_id, item.lacking_bytes, item.mine.plan, (), UNLIMITED, why)

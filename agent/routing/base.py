@@ -73,7 +73,7 @@ class Handover(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Side:
+class NodeView:
     """One of the two nodes at an encounter."""
 
     name: str
@@ -95,7 +95,7 @@ class Side:
         summary: Summary,
         at_gateway: bool,
         graph: Mapping[str, NodeReport] | None = None,
-    ) -> "Side":
+    ) -> "NodeView":
         return cls(
             name,
             policy,
@@ -115,7 +115,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Cargo:
+class ItemView:
     """An item at an encounter, seen from the deciding node."""
 
     item_id: bytes
@@ -156,46 +156,50 @@ class Policy(abc.ABC):
     codes: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
+    def decide(
+        self, me: NodeView, peer: NodeView, item_views: Sequence[ItemView]
+    ) -> list[Decision]:
         """What goes to this peer. Items left out stay as they are."""
 
     def rank(self, due_s: float, lacking_bytes: int, terms: Terms) -> Rank:
         """Items take their turns at a contact, also with a gateway, from the lowest rank up."""
         return -terms.priority, due_s
 
-    def worth(self, me: Side, cargo: Sequence[Cargo]) -> list[float]:
+    def worth(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float]:
         """Of a byte of each item in this relay's store. Copies give way to much worthier ones."""
-        return [item.terms.priority for item in cargo]
+        return [item.terms.priority for item in item_views]
 
-    def forecast(self, me: Side, cargo: Sequence[Cargo]) -> list[float | None]:
+    def forecast(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float | None]:
         """The chance that each of this node's own items arrives in time, if it can be told."""
-        return [None] * len(cargo)
+        return [None] * len(item_views)
 
 
-def by_deadline(peer: Side, cargo: Sequence[Cargo]) -> list[Cargo]:
+def by_deadline(peer: NodeView, item_views: Sequence[ItemView]) -> list[ItemView]:
     """The items that the peer could still help with, most urgent first."""
-    live = [item for item in cargo if item.remaining_s > 0 and item.source != peer.name]
+    live = [item for item in item_views if item.remaining_s > 0 and item.source != peer.name]
     return sorted(live, key=lambda item: item.remaining_s)
 
 
 class SingleCopy(Policy):
     """A policy under which each piece is with one relay at most."""
 
-    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
+    def decide(
+        self, me: NodeView, peer: NodeView, item_views: Sequence[ItemView]
+    ) -> list[Decision]:
         if me.at_gateway:
             return []
-        live = by_deadline(peer, cargo)
+        live = by_deadline(peer, item_views)
         if peer.at_gateway:
             return [_straight_through(item) for item in live]
         movable = [i for i in live if i.mine.size_bytes and peer.name not in i.mine.givers]
         return self.offload(me, peer, movable) if movable else []
 
     @abc.abstractmethod
-    def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
+    def offload(self, me: NodeView, peer: NodeView, item_views: list[ItemView]) -> list[Decision]:
         """Decide on items that may go to this peer, when neither node is at a gateway."""
 
 
-def _straight_through(item: Cargo) -> Decision:
+def _straight_through(item: ItemView) -> Decision:
     """A peer that is at a gateway is as good as the gateway, so it gets all there is."""
     size_bytes = item.mine.size_bytes + item.spare_bytes
     peer_plan = (Share(DIRECT, size_bytes + item.theirs.size_bytes),)
@@ -205,14 +209,16 @@ def _straight_through(item: Cargo) -> Decision:
 class Replicating(Policy):
     """A policy that copies pieces. A peer that is at a gateway gets a copy of everything."""
 
-    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
+    def decide(
+        self, me: NodeView, peer: NodeView, item_views: Sequence[ItemView]
+    ) -> list[Decision]:
         max_splits = UNLIMITED if peer.at_gateway else self.max_splits(me, peer)
         return [
             Decision(i.item_id, i.mine.size_bytes + i.spare_bytes, i.mine.plan, (), max_splits)
-            for i in by_deadline(peer, cargo)
+            for i in by_deadline(peer, item_views)
             if max_splits
         ]
 
     @abc.abstractmethod
-    def max_splits(self, me: Side, peer: Side) -> int:
+    def max_splits(self, me: NodeView, peer: NodeView) -> int:
         """As in Decision, except that 0 gives this peer nothing."""

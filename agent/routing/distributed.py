@@ -5,7 +5,7 @@ import numpy as np
 from agent.model.summary import DIRECT
 from agent.model.table import ProbabilityTable
 from agent.routing.assignment import Assignment, Estimator, adjust
-from agent.routing.base import Cargo, Decision, Load, Side, SingleCopy
+from agent.routing.base import Decision, ItemView, Load, NodeView, SingleCopy
 from agent.routing.individual import Individual
 
 
@@ -15,16 +15,16 @@ class Distributed(SingleCopy):
     def __init__(self, estimate: Estimator | None = None) -> None:
         self._estimate = estimate or ProbabilityTable().probabilities
 
-    def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
-        mine = self._assignment(me, cargo, [item.mine for item in cargo])
-        theirs = self._assignment(peer, cargo, [item.theirs for item in cargo])
+    def offload(self, me: NodeView, peer: NodeView, item_views: list[ItemView]) -> list[Decision]:
+        mine = self._assignment(me, item_views, [item.mine for item in item_views])
+        theirs = self._assignment(peer, item_views, [item.theirs for item in item_views])
         theirs_after = theirs.copy()
         sizes, gains = adjust(
-            mine.copy(), theirs_after, (me.name, peer.name), np.ones(len(cargo), bool)
+            mine.copy(), theirs_after, (me.name, peer.name), np.ones(len(item_views), bool)
         )
 
         # Where both hold data, each works out both directions and only the better one sends.
-        contested = (sizes > 0) & [self._may_send_to(me, peer, item) for item in cargo]
+        contested = (sizes > 0) & [self._may_send_to(me, peer, item) for item in item_views]
         if contested.any():
             back, back_gains = adjust(theirs.copy(), mine.copy(), (peer.name, me.name), contested)
             # The two nodes' clocks differ a little, so a near tie goes by name.
@@ -35,24 +35,26 @@ class Distributed(SingleCopy):
             Decision(
                 item.item_id, size, mine.plan(row), (theirs_after if size else theirs).plan(row)
             )
-            for row, (item, size) in enumerate(zip(cargo, sizes.tolist(), strict=True))
+            for row, (item, size) in enumerate(zip(item_views, sizes.tolist(), strict=True))
         ]
 
-    def _assignment(self, side: Side, cargo: list[Cargo], loads: list[Load]) -> Assignment:
-        paths = side.paths
-        if side.policy == Individual.name:
+    def _assignment(
+        self, view: NodeView, item_views: list[ItemView], loads: list[Load]
+    ) -> Assignment:
+        paths = view.paths
+        if view.policy == Individual.name:
             paths = {route: path for route, path in paths.items() if route == DIRECT}
         assignment = Assignment(
             self._estimate,
             paths,
-            [item.remaining_s for item in cargo],
+            [item.remaining_s for item in item_views],
             [load.plan for load in loads],
-            [{item.source, *load.givers} for item, load in zip(cargo, loads, strict=True)],
+            [{item.source, *load.givers} for item, load in zip(item_views, loads, strict=True)],
         )
         assignment.update([load.size_bytes for load in loads])
         return assignment
 
-    def _may_send_to(self, me: Side, peer: Side, item: Cargo) -> bool:
+    def _may_send_to(self, me: NodeView, peer: NodeView, item: ItemView) -> bool:
         return (
             peer.policy == self.name
             and item.theirs.size_bytes > 0

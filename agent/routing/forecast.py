@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from agent.model.outlook import Curve, Outlook
 from agent.model.summary import DIRECT
-from agent.routing.base import Cargo, Reason, Side
+from agent.routing.base import ItemView, NodeView, Reason
 
 _INTERCEPT = 1.3
 _PER_LOG_OPPORTUNITIES = 0.36
@@ -21,11 +21,11 @@ _DOUBT = 3  # relays that have sent no receipt do worse than their curves said
 _GUESSWORK = 0.5  # with no path known, a lower chance rests only on a newcomer's luck
 
 
-def chances(me: Side, cargo: Sequence[Cargo]) -> list[float | None]:
+def chances(me: NodeView, item_views: Sequence[ItemView]) -> list[float | None]:
     """None where the node has learned of no way to a gateway."""
     results: list[float | None] = []
-    curves = me.outlook.curves([item.remaining_s for item in cargo])
-    for item, curve in zip(cargo, curves, strict=True):
+    curves = me.outlook.curves([item.remaining_s for item in item_views])
+    for item, curve in zip(item_views, curves, strict=True):
         if item.terms.redundancy < 1:
             curve = me.outlook.direct(item.remaining_s)
         elif item.budget_bytes <= 0:
@@ -40,7 +40,7 @@ def chances(me: Side, cargo: Sequence[Cargo]) -> list[float | None]:
     return results
 
 
-def _from_paths(me: Side, item: Cargo, curve: Curve) -> float:
+def _from_paths(me: NodeView, item: ItemView, curve: Curve) -> float:
     if not curve.volume_bytes:
         return 0.0
     age_s = me.news_age_s
@@ -59,7 +59,7 @@ def _from_paths(me: Side, item: Cargo, curve: Curve) -> float:
     return 1 / (1 + math.exp(-score))
 
 
-def _from_handovers(me: Side, item: Cargo) -> float:
+def _from_handovers(me: NodeView, item: ItemView) -> float:
     """That the likeliest relays which together hold the item all deliver."""
     shares = []
     for _, size_bytes, then_s, why in item.handovers:

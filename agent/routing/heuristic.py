@@ -7,7 +7,7 @@ from agent.model.hop import Hop
 from agent.model.neighbourhood import GATEWAYS
 from agent.model.summary import DIRECT, Route
 from agent.routing.allocation import Allocation, Allocator, Network
-from agent.routing.base import MAX_SHARES, Cargo, Decision, Plan, Share, Side, SingleCopy
+from agent.routing.base import MAX_SHARES, Decision, ItemView, NodeView, Plan, Share, SingleCopy
 
 _UNPLANNED_SHARE = 0.25  # a smaller surplus is only the rounding of shares to whole pieces
 
@@ -18,10 +18,10 @@ class Heuristic(SingleCopy):
     name = "heuristic"
     needs_graph = True
 
-    def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
+    def offload(self, me: NodeView, peer: NodeView, item_views: list[ItemView]) -> list[Decision]:
         network = None
         decisions = []
-        for item in cargo:
+        for item in item_views:
             plan = item.mine.plan
             unplanned_bytes = item.mine.size_bytes - sum(_left(item, plan).values())
             # The source plans all. A relay plans only what came to it without a route.
@@ -42,7 +42,7 @@ class Heuristic(SingleCopy):
         return Allocator(network, source, deadline_s).best(size_bytes)
 
 
-def _hops(me: Side, peer: Side) -> Iterator[tuple[str, str, Hop]]:
+def _hops(me: NodeView, peer: NodeView) -> Iterator[tuple[str, str, Hop]]:
     """The gateway's graph, and over it what the two nodes know, which is fresher.
 
     A node that has never met the gateway thus plans on the two nodes' two-hop statistics.
@@ -51,13 +51,13 @@ def _hops(me: Side, peer: Side) -> Iterator[tuple[str, str, Hop]]:
         yield from ((name, other, hop) for other, hop in report.hops.items())
         if report.uplink.hop:
             yield name, GATEWAYS, report.uplink.hop
-    for side in (peer, me):
-        yield from ((side.name, other, hop) for other, hop in side.hops.items())
-        for route, path in side.paths.items():
-            yield route[0] if route else side.name, GATEWAYS, path[-1]
+    for view in (peer, me):
+        yield from ((view.name, other, hop) for other, hop in view.hops.items())
+        for route, path in view.paths.items():
+            yield route[0] if route else view.name, GATEWAYS, path[-1]
 
 
-def _left(item: Cargo, plan: Plan) -> dict[Route, int]:
+def _left(item: ItemView, plan: Plan) -> dict[Route, int]:
     given = Counter(item.given)
     left = {}
     for route, size_bytes in plan:
@@ -67,7 +67,7 @@ def _left(item: Cargo, plan: Plan) -> dict[Route, int]:
     return left
 
 
-def _extended(item: Cargo, allocation: Allocation) -> Plan:
+def _extended(item: ItemView, allocation: Allocation) -> Plan:
     plan = Counter(dict(item.mine.plan))
     for route, size_bytes in allocation.shares.items():
         # What a peer got outside the plan must not count against its new share.
@@ -77,7 +77,7 @@ def _extended(item: Cargo, allocation: Allocation) -> Plan:
     return tuple(Share(*share) for share in plan.items())[:MAX_SHARES]
 
 
-def _follow(item: Cargo, plan: Plan, peer: str) -> Decision:
+def _follow(item: ItemView, plan: Plan, peer: str) -> Decision:
     due = {
         route: left for route, left in _left(item, plan).items() if left and route[:1] == (peer,)
     }

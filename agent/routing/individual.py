@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
-from agent.routing.base import Cargo, Decision, Policy, Side
+from agent.routing.base import Decision, ItemView, NodeView, Policy
 
 
 class Individual(Policy):
     name = "individual"
     needs_statistics = False
 
-    def decide(self, me: Side, peer: Side, cargo: Sequence[Cargo]) -> list[Decision]:
+    def decide(
+        self, me: NodeView, peer: NodeView, item_views: Sequence[ItemView]
+    ) -> list[Decision]:
         return []

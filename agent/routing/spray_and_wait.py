@@ -4,7 +4,7 @@ Each piece has its own allowance of copies, halved at every handover, so a conta
 short spends only the allowance of the pieces that crossed.
 """
 
-from agent.routing.base import Replicating, Side
+from agent.routing.base import NodeView, Replicating
 
 _HALVINGS = 3  # eight copies, the source's included
 
@@ -13,5 +13,5 @@ class SprayAndWait(Replicating):
     name = "spray-and-wait"
     needs_statistics = False
 
-    def max_splits(self, me: Side, peer: Side) -> int:
+    def max_splits(self, me: NodeView, peer: NodeView) -> int:
         return _HALVINGS

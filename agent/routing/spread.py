@@ -1,6 +1,6 @@
 """Policy `spread` (paper, section VII-B): share the data with every peer met."""
 
-from agent.routing.base import Cargo, Decision, Side, SingleCopy
+from agent.routing.base import Decision, ItemView, NodeView, SingleCopy
 
 _LEAST_SHARE = 1 / 64  # of the item; without a least, a crowd would pass crumbs around for ever
 
@@ -9,9 +9,11 @@ class Spread(SingleCopy):
     name = "spread"
     needs_statistics = False
 
-    def offload(self, me: Side, peer: Side, cargo: list[Cargo]) -> list[Decision]:
+    def offload(self, me: NodeView, peer: NodeView, item_views: list[ItemView]) -> list[Decision]:
         """The two end up with equal parts."""
-        halves = ((item, (item.mine.size_bytes - item.theirs.size_bytes) // 2) for item in cargo)
+        halves = (
+            (item, (item.mine.size_bytes - item.theirs.size_bytes) // 2) for item in item_views
+        )
         return [
             Decision(item.item_id, half_bytes)
             for item, half_bytes in halves

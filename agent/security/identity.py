@@ -72,7 +72,7 @@ class FleetKeys:
         return cls(Ed25519PrivateKey.generate(), X25519PrivateKey.generate())
 
     def found(self, gateway_name: str) -> Identity:
-        """Make the fleet's certificate, and return its first gateway."""
+        """Make the fleet's certificate, and return its collector."""
         authority = certificates.make_authority(self.signing, self.sealing.public_key())
         return self.admit(gateway_name, authority, COLLECTOR)
 

@@ -57,8 +57,8 @@ def _identity(patient: Patient) -> Iterator[Finding]:
         return
     if name in status.get("revoked", ()):
         yield Finding(FAILURE, f"{name} is revoked", _START_ANEW)
-    elif snubbers := status.get("snubbed_by"):
-        finding = f"{name} may be revoked: {', '.join(snubbers)} hung up on it again and again"
+    elif peers := status.get("snubbed_by"):
+        finding = f"{name} may be revoked: {', '.join(peers)} hung up on it again and again"
         yield Finding(WARNING, finding, f"if the gateway's `status` says so, {_START_ANEW}")
     else:
         yield Finding(OK, f"{name}, of fleet {fleet}")

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from agent.model.graph import Graph, NodeReport
 from agent.model.neighbourhood import Neighbourhood
-from agent.routing.base import Policy, Side
+from agent.routing.base import NodeView, Policy
 from agent.traces.trace import Contact
 
 _FRESH_S = 600.0  # between contacts, a node's view is brought up to date this often
@@ -22,7 +22,7 @@ class Knowledge:
         self.graphs: dict[str, Graph] = defaultdict(Graph)
         self._open: dict[str, list[str]] = defaultdict(list)
         self._changed_at: dict[str, float] = defaultdict(float)
-        self._sides: dict[str, tuple[float, Side]] = {}
+        self._views: dict[str, tuple[float, NodeView]] = {}
 
     def begin(self, contact: Contact, bytes_per_s: float | None = None) -> None:
         """Give the link's rate if it is not the usual one."""
@@ -53,15 +53,15 @@ class Knowledge:
             if peer == self._gateway:
                 self._at_gateway_changed(me, now)
 
-    def side(self, name: str, policy: Policy, now_s: float) -> Side:
+    def view(self, name: str, policy: Policy, now_s: float) -> NodeView:
         """Depends on the contacts so far alone, not on when it was last asked for."""
         now = max((now_s - self._start_s) // _FRESH_S * _FRESH_S, self._changed_at[name])
-        if name not in self._sides or self._sides[name][0] != now:
+        if name not in self._views or self._views[name][0] != now:
             self._touch(name, now)
             learned, graph = self.learned[name], self.graphs[name].reports
-            side = Side.of(name, policy.name, learned.summary(now), learned.at_gateway, graph)
-            self._sides[name] = now, side
-        return self._sides[name][1]
+            view = NodeView.of(name, policy.name, learned.summary(now), learned.at_gateway, graph)
+            self._views[name] = now, view
+        return self._views[name][1]
 
     def _ends(self, contact: Contact) -> list[tuple[str, str]]:
         """The gateway decides nothing, so it need learn nothing."""
@@ -72,7 +72,7 @@ class Knowledge:
         for peer in self._open[name]:
             self.learned[name].extend(peer, now)
         self._changed_at[name] = now
-        self._sides.pop(name, None)
+        self._views.pop(name, None)
 
     def _at_gateway_changed(self, name: str, now: float) -> None:
         """As the daemon does, it tells its peers, and swaps statistics with the gateway."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from agent.protocol import stripes
 from agent.protocol.pieces import PieceSet
-from agent.routing.base import Decision, Load, Policy, Side
+from agent.routing.base import Decision, Load, NodeView, Policy
 from agent.routing.terms import Terms
 from agent.simulation.knowledge import Knowledge
 from agent.simulation.state import Burst, Lane, Outlet, Parcel, Station
@@ -32,7 +32,7 @@ class _Replay:
         self._study = study
         self._policy = policy
         self._stations = {n: Station(n, n == study.gateway) for n in study.trace.degrees}
-        self._traffic = Traffic(study.rules, policy, self._side, self._schedule_burst)
+        self._traffic = Traffic(study.rules, policy, self._view, self._schedule_burst)
         self._knowledge = Knowledge(
             study.gateway, study.rules.bytes_per_s, study.trace.start_s, policy.needs_graph
         )
@@ -85,8 +85,8 @@ class _Replay:
         holding = source.holding(parcel)
         holding.held, holding.at_source = parcel.everything, True
         if self._policy.codes:
-            cargo = holding.as_cargo(self._traffic.now_s)
-            (parcel.forecast,) = self._policy.forecast(self._side(source), [cargo])
+            view = holding.view(self._traffic.now_s)
+            (parcel.forecast,) = self._policy.forecast(self._view(source), [view])
         self._at(parcel.due_s, _DEADLINE, functools.partial(self._expire, parcel))
         for outlet in source.outlets:
             self._traffic.consider(outlet, parcel)
@@ -117,7 +117,7 @@ class _Replay:
             self._knowledge.begin(contact)
         self._traffic.spread_receipts(a, b.receipts)
         self._traffic.spread_receipts(b, a.receipts)
-        self._traffic.shelves.swap_progress(a, b)
+        self._traffic.room.swap_progress(a, b)
         lanes: dict[Parcel | None, Lane] = {}
         outlets = Outlet(contact, a, b, lanes), Outlet(contact, b, a, lanes)
         outlets[1].back, outlets[0].back = outlets
@@ -167,14 +167,14 @@ class _Replay:
         if receiver.is_gateway:
             decisions = [Decision(p.id, p.demand.size_bytes) for p in by_id.values()]
         else:
-            cargo = [
-                sender.holdings[parcel].as_cargo(
+            item_views = [
+                sender.holdings[parcel].view(
                     self._traffic.now_s,
                     theirs.load if (theirs := receiver.holdings.get(parcel)) else Load(),
                 )
                 for parcel in by_id.values()
             ]
-            decisions = self._policy.decide(self._side(sender), self._side(receiver), cargo)
+            decisions = self._policy.decide(self._view(sender), self._view(receiver), item_views)
         for decision in decisions:
             parcel = by_id[decision.item_id]
             if not receiver.is_gateway:
@@ -182,7 +182,7 @@ class _Replay:
             if decision.size_bytes:
                 self._traffic.offer(outlet, parcel, decision)
 
-    def _side(self, station: Station) -> Side:
+    def _view(self, station: Station) -> NodeView:
         if self._policy.needs_statistics:
-            return self._knowledge.side(station.name, self._policy, self._traffic.now_s)
-        return Side(station.name, self._policy.name, {}, station.gateway_contacts > 0)
+            return self._knowledge.view(station.name, self._policy, self._traffic.now_s)
+        return NodeView(station.name, self._policy.name, {}, station.gateway_contacts > 0)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from agent.protocol.ledger import PieceLedger
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
-from agent.protocol.stock import Stock
-from agent.routing.base import Cargo, Decision, Load, Rank
+from agent.routing.base import Decision, ItemView, Load, Rank
 from agent.routing.terms import Terms
 from agent.traces.trace import Contact
 from agent.traces.workload import Demand
@@ -33,7 +33,7 @@ class Parcel:
 
 
 @dataclass(kw_only=True)
-class Holding(Stock):
+class Holding(PieceLedger):
     parcel: Parcel
     lent: PieceSet = NO_PIECES  # on offer to a relay, and so about to leave
     incoming: PieceSet = NO_PIECES  # crossing some contact now
@@ -52,9 +52,9 @@ class Holding(Stock):
         pairs = zip(self.splits, (*self.splits[1:], NO_PIECES), strict=True)
         self.splits = tuple(level - (pieces - above) for level, above in pairs)
 
-    def as_cargo(self, now_s: float, theirs: Load = Load()) -> Cargo:  # noqa: B008 (immutable)
+    def view(self, now_s: float, theirs: Load = Load()) -> ItemView:  # noqa: B008 (immutable)
         parcel = self.parcel
-        return self.cargo(parcel.id, parcel.demand.source, parcel.due_s - now_s, theirs)
+        return self.view_with(parcel.id, parcel.demand.source, parcel.due_s - now_s, theirs)
 
 
 @dataclass(eq=False)

@@ -1,7 +1,7 @@
 """Pieces crossing contacts: offers, bursts and receipts.
 
 This is the daemon's sender and receiver without sockets, disks or signatures. The books are kept
-by the same Stock, and a cut wastes nothing.
+by the same PieceLedger, and a cut wastes nothing.
 """
 
 import bisect
@@ -10,10 +10,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from agent.protocol import selection, stripes
+from agent.protocol.ledger import credit
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.protocol.stock import credit
-from agent.routing.base import Decision, Policy, Side
-from agent.simulation.shelves import Shelves
+from agent.routing.base import Decision, NodeView, Policy
+from agent.simulation.relay_room import RelayRoom
 from agent.simulation.state import Burst, Holding, Job, Lane, Outlet, Parcel, Station
 from agent.simulation.study import Rules
 
@@ -27,13 +27,13 @@ class Traffic:
         self,
         rules: Rules,
         policy: Policy,
-        side: Callable[[Station], Side],
+        view: Callable[[Station], NodeView],
         schedule: Callable[[float, Burst], None],
     ) -> None:
         """`schedule` is to call `finish` for a burst at the given time."""
         self._rules = rules
         self._policy = policy
-        self.shelves = Shelves(rules, policy, side, self.consider)
+        self.room = RelayRoom(rules, policy, view, self.consider)
         self._schedule = schedule
         self.now_s = 0.0
         self.undecided: dict[Outlet, dict[Parcel, None]] = defaultdict(dict)
@@ -50,7 +50,7 @@ class Traffic:
         layout, codes = parcel.layout, self._policy.codes
         rank = self._policy.rank(parcel.due_s, mine.lacking_bytes, parcel.terms)
         if outlet.receiver.is_gateway:
-            self.shelves.hear_of_arrival(outlet.sender, mine, theirs.held)
+            self.room.hear_of_arrival(outlet.sender, mine, theirs.held)
             pieces, lent, most_bytes = selection.for_gateway(mine, mine.lent, codes)
             # A source can finish a piece that was cut short, and a relay may yet gain any.
             pieces |= (
@@ -66,10 +66,10 @@ class Traffic:
                 return
             outlet.served.add(parcel)
             theirs.plan = decision.peer_plan or theirs.plan
-            self.shelves.hear_of_arrival(outlet.receiver, theirs, mine.arrived)
-            self.shelves.hear_of_arrival(outlet.sender, mine, theirs.arrived & pieces)
+            self.room.hear_of_arrival(outlet.receiver, theirs, mine.arrived)
+            self.room.hear_of_arrival(outlet.sender, mine, theirs.arrived & pieces)
             if not decision.max_splits and (
-                kept := (pieces & theirs.held & mine.custody) - theirs.lent
+                kept := (pieces & theirs.held & mine.not_passed_on) - theirs.lent
             ):
                 self._hand_over(outlet, mine, theirs, kept, decision)
             pieces = stripes.useful(layout, pieces & mine.supply, theirs.held | theirs.arrived)
@@ -137,7 +137,7 @@ class Traffic:
         if job.again:
             self.consider(outlet, parcel)
         if job.gained and self._policy.codes:
-            self.shelves.offer_room(outlet.sender, parcel)
+            self.room.offer_room(outlet.sender, parcel)
         if job.gained and not outlet.receiver.is_gateway:
             for onward in outlet.receiver.outlets:
                 self.consider(onward, parcel)
@@ -163,7 +163,7 @@ class Traffic:
     def drop(self, station: Station, parcel: Parcel) -> None:
         self.close_all(j for j in parcel.jobs if station in (j.outlet.sender, j.outlet.receiver))
         if holding := station.holdings.get(parcel):
-            self.shelves.release(station, holding, holding.held)
+            self.room.release(station, holding, holding.held)
             del station.holdings[parcel], parcel.holders[station]
 
     def _next_pieces(self, job: Job) -> PieceSet:
@@ -184,10 +184,10 @@ class Traffic:
             pieces = parcel.layout.covering(pieces, int(job.left_bytes))
         if not pieces:
             return pieces
-        self.shelves.make_room(
+        self.room.make_room(
             receiver, theirs, parcel.layout.bytes_in(pieces), mine.at_source, self.now_s
         )
-        if not (pieces := parcel.layout.fitting(pieces, self.shelves.room_bytes(receiver, parcel))):
+        if not (pieces := parcel.layout.fitting(pieces, self.room.room_bytes(receiver, parcel))):
             job.outlet.starved.add(parcel)
             job.outlet.blocked.discard(parcel)  # or full peers would wake each other for ever
             job.again = False
@@ -210,7 +210,7 @@ class Traffic:
         job.lane.burst = None
         self.idle[job.lane] = None
         if outlet.receiver.is_gateway:
-            self.shelves.hear_of_arrival(outlet.sender, mine, theirs.held)
+            self.room.hear_of_arrival(outlet.sender, mine, theirs.held)
         else:
             parcel.relay_bytes += moved_bytes
         if whole and not outlet.receiver.is_gateway:
@@ -233,7 +233,7 @@ class Traffic:
         if copied or (mine.at_source and self._rules.source_copy):
             mine.handed |= pieces & mine.supply
         else:
-            self.shelves.release(outlet.sender, mine, pieces)
+            self.room.release(outlet.sender, mine, pieces)
 
     def _wake(self, station: Station, parcel: Parcel) -> None:
         """Another contact may have been waiting to see whether these pieces would come."""

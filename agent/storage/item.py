@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from agent import schema
 from agent.protocol.documents import Manifest, Signed
+from agent.protocol.ledger import PieceLedger
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
-from agent.protocol.stock import Stock
-from agent.routing.base import Cargo, Handover, Load, Why
+from agent.routing.base import Handover, ItemView, Load, Why
 from agent.routing.terms import Terms
 from agent.storage.sent import Origin
 
@@ -16,7 +16,7 @@ _MAX_TOLD_PIECES = 1 << 16
 
 
 @dataclass
-class Item(Stock):
+class Item(PieceLedger):
     """Times are on the node's own clock."""
 
     id: bytes
@@ -82,8 +82,8 @@ class Item(Stock):
         """What to tell peers has arrived. The bitmaps of the largest items would burst a frame."""
         return self.arrived if self.layout.pieces <= _MAX_TOLD_PIECES else NO_PIECES
 
-    def as_cargo(self, now: float, theirs: Load = Load()) -> Cargo:  # noqa: B008 (immutable)
-        return self.cargo(self.id, self.source, self.deadline - now, theirs)
+    def view(self, now: float, theirs: Load = Load()) -> ItemView:  # noqa: B008 (immutable)
+        return self.view_with(self.id, self.source, self.deadline - now, theirs)
 
     def pass_over(self, peer: str, now: float, why: Why) -> None:
         self.passed_over.pop(peer, None)

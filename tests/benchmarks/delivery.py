@@ -17,8 +17,8 @@ import numpy as np
 from agent.routing.adaptive import Adaptive, Tuning
 from agent.routing.registry import POLICIES
 from agent.simulation.oracle import oracle
+from agent.simulation.relay_room import RelayRoom
 from agent.simulation.replay import replay
-from agent.simulation.shelves import Shelves
 from agent.studies import calibration, page, parallel, report
 from tests import reference
 
@@ -51,7 +51,7 @@ def run(prepare, name, without, _progress):
     case = prepare()
     with contextlib.ExitStack() as patches:
         if "progress_power" in without:
-            patches.enter_context(mock.patch.object(Shelves, "swap_progress", lambda *_: None))
+            patches.enter_context(mock.patch.object(RelayRoom, "swap_progress", lambda *_: None))
         if name == "oracle":
             fates = oracle(case)
         else:

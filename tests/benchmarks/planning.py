@@ -18,7 +18,7 @@ from agent.model.summary import Summary, Uplink
 from agent.model.table import ProbabilityTable
 from agent.protocol import framing
 from agent.protocol.messages import Status
-from agent.routing.base import Cargo, Load, Side
+from agent.routing.base import ItemView, Load, NodeView
 from agent.routing.distributed import Distributed
 
 ESTIMATE_TARGET_MS, DECISION_TARGET_MS = 1.0, 50.0
@@ -81,12 +81,12 @@ def decision(table, ratio, chance, both_hold):
     theirs, their_now = learned(chance, ["me", *others], GAP_S / 20)
     heard = framing.encode(Status("distributed", False, theirs.summary(their_now)))
     size_bytes, deadline_s = int(ratio * BETA_BYTES), max(ratio / NEIGHBOURS, 1) * GAP_S
-    cargo = [
-        Cargo(bytes([n]), "elsewhere", deadline_s * chance.uniform(0.5, 2), Load(size_bytes))
+    item_views = [
+        ItemView(bytes([n]), "elsewhere", deadline_s * chance.uniform(0.5, 2), Load(size_bytes))
         for n in range(ITEMS)
     ]
     if both_hold:
-        cargo = [dataclasses.replace(item, theirs=item.mine) for item in cargo]
+        item_views = [dataclasses.replace(item, theirs=item.mine) for item in item_views]
     counting, decisions = Counting(table), []
 
     def encounter():
@@ -94,9 +94,9 @@ def decision(table, ratio, chance, both_hold):
         mine.learn("peer", status.summary, now)
         summary = mine.summary(now)
         framing.encode(Status("distributed", False, summary))
-        me = Side.of("me", "distributed", summary, False)
-        peer = Side.of("peer", status.policy, status.summary, False)
-        decisions.extend(Distributed(counting).decide(me, peer, cargo))
+        me = NodeView.of("me", "distributed", summary, False)
+        peer = NodeView.of("peer", status.policy, status.summary, False)
+        decisions.extend(Distributed(counting).decide(me, peer, item_views))
 
     elapsed_ms = timed_ms(encounter)
     return elapsed_ms, counting.estimates, sum(d.size_bytes for d in decisions) / ITEMS / size_bytes

@@ -68,7 +68,7 @@ def test_the_event_loop_runs_while_the_engine_is_stuck(daemons, monkeypatch, stu
         return result
 
     class Slow(Individual):
-        def decide(self, me, peer, cargo):
+        def decide(self, me, peer, item_views):
             return hang([]) if stuck_in == "planning" else []
 
     def send():

@@ -122,8 +122,10 @@ def test_two_relays_that_offer_each_other_the_same_pieces_do_not_both_delete_the
     class GiveAll(Policy):
         name = "give-all"
 
-        def decide(self, me, peer, cargo):
-            return [Decision(c.item_id, c.mine.size_bytes + c.spare_bytes, (), ()) for c in cargo]
+        def decide(self, me, peer, item_views):
+            return [
+                Decision(c.item_id, c.mine.size_bytes + c.spare_bytes, (), ()) for c in item_views
+            ]
 
     world.policies[world.usual_policy] = GiveAll()
     source, one, other = map(world.device, ("source", "one", "other"))

@@ -130,7 +130,7 @@ def test_plans_and_lists_of_givers_are_kept_only_so_far(relay, greedy):
         items.append(greedy.last)
     for item in items:
         greedy.say(Inventory((Holding(item, 1, Load(1, PLAN)),)))
-    loads = relay.engine._contacts[greedy.wire]._sender.agenda.peer_loads.values()
+    loads = relay.engine._contacts[greedy.wire]._sender.queue.peer_loads.values()
     for holders in (relay.node.store.items.values(), loads):
         assert 0 < sum(limits.names_in(each.plan) for each in holders) <= limits.MAX_NAMES + 80
 

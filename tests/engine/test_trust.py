@@ -32,7 +32,7 @@ def test_a_tampered_piece_is_rejected(world, field, to_gateway):
         world.settle()
     assert list(peer.item(item).held) == [0, 1, 3, 4]
     assert peer.node.dropped == {"bad signature": 1}
-    assert list(source.item(item).custody) == [2]
+    assert list(source.item(item).not_passed_on) == [2]
     assert world.delivered() == {}
 
 

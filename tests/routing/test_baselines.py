@@ -2,21 +2,21 @@ import pytest
 
 from agent.model.hop import Hop
 from agent.model.neighbourhood import Neighbourhood
-from agent.routing.base import Cargo, Load, Side
+from agent.routing.base import ItemView, Load, NodeView
 from agent.routing.registry import POLICIES
 
 
 def handed(name, me, peer, theirs=0):
-    cargo = Cargo(b"x", "s", 100, Load(1000), Load(theirs), size_bytes=1000, lacking_bytes=1000)
-    return sum(d.size_bytes for d in POLICIES[name]().decide(me, peer, [cargo]))
+    item = ItemView(b"x", "s", 100, Load(1000), Load(theirs), size_bytes=1000, lacking_bytes=1000)
+    return sum(d.size_bytes for d in POLICIES[name]().decide(me, peer, [item]))
 
 
-def side(name, paths=None, **more):
-    return Side(name, "any", paths or {}, **more)
+def node_view(name, paths=None, **more):
+    return NodeView(name, "any", paths or {}, **more)
 
 
 def test_spread_evens_out_the_two_parts_and_leaves_crumbs_alone():
-    assert [handed("spread", side("u"), side("c"), n) for n in (0, 400, 990, 2000)] == [
+    assert [handed("spread", node_view("u"), node_view("c"), n) for n in (0, 400, 990, 2000)] == [
         500,
         300,
         0,
@@ -26,13 +26,13 @@ def test_spread_evens_out_the_two_parts_and_leaves_crumbs_alone():
 
 def test_maxrate_waits_for_the_best_neighbour_unless_it_is_the_best_itself():
     paths = {(name,): (Hop(1, 2, 1), Hop(rate, 2, 1)) for name, rate in (("a", 0.2), ("b", 0.3))}
-    assert [handed("maxrate", side("u", paths), side(name)) for name in "ab"] == [0, 1000]
-    assert handed("maxrate", side("u", paths | {(): (Hop(0.4, 2, 1),)}), side("b")) == 0
+    assert [handed("maxrate", node_view("u", paths), node_view(name)) for name in "ab"] == [0, 1000]
+    assert handed("maxrate", node_view("u", paths | {(): (Hop(0.4, 2, 1),)}), node_view("b")) == 0
 
 
 def test_prophet_copies_only_uphill():
-    me = side("u", predictability=0.4)
-    assert [handed("prophet", me, side("c", predictability=p)) for p in (0.3, 0.4, 0.5)] == [
+    me = node_view("u", predictability=0.4)
+    assert [handed("prophet", me, node_view("c", predictability=p)) for p in (0.3, 0.4, 0.5)] == [
         0,
         0,
         1000,
@@ -54,5 +54,5 @@ def test_predictability_rises_with_contacts_passes_on_and_ages():
 
 @pytest.mark.parametrize("name", sorted(set(POLICIES) - {"individual"}))
 def test_every_cooperative_policy_passes_data_through_and_never_to_the_source(name):
-    assert handed(name, side("u", predictability=0.9), side("c", at_gateway=True)) == 1000
-    assert handed(name, side("u"), side("s", at_gateway=True, predictability=0.9)) == 0
+    assert handed(name, node_view("u", predictability=0.9), node_view("c", at_gateway=True)) == 1000
+    assert handed(name, node_view("u"), node_view("s", at_gateway=True, predictability=0.9)) == 0

@@ -9,7 +9,7 @@ from agent.model.hop import Hop
 from agent.model.neighbourhood import GATEWAYS as G
 from agent.model.summary import Uplink
 from agent.routing.allocation import Allocator, Network
-from agent.routing.base import Cargo, Load, Share, Side
+from agent.routing.base import ItemView, Load, NodeView, Share
 from agent.routing.heuristic import Heuristic
 
 
@@ -94,8 +94,8 @@ GRAPH = {
 
 
 def decide(me, peer, load, **more):
-    sides = Side(me, "heuristic", {}, graph=GRAPH), Side(peer, "heuristic", {})
-    (decision,) = Heuristic().decide(*sides, [Cargo(b"x", "u", 500, load, **more)])
+    sides = NodeView(me, "heuristic", {}, graph=GRAPH), NodeView(peer, "heuristic", {})
+    (decision,) = Heuristic().decide(*sides, [ItemView(b"x", "u", 500, load, **more)])
     return decision
 
 

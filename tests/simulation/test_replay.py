@@ -50,11 +50,11 @@ class Recorded:
     def __getattr__(self, name):
         return getattr(self.policy, name)
 
-    def decide(self, me, peer, cargo):
-        decisions = self.policy.decide(me, peer, cargo)
-        demand = self.demands[int.from_bytes(cargo[0].item_id, "big")]
-        now_s = demand.time_s + demand.deadline_s - cargo[0].remaining_s
-        self.log.append((now_s, repr((me, peer, cargo, decisions))))
+    def decide(self, me, peer, item_views):
+        decisions = self.policy.decide(me, peer, item_views)
+        demand = self.demands[int.from_bytes(item_views[0].item_id, "big")]
+        now_s = demand.time_s + demand.deadline_s - item_views[0].remaining_s
+        self.log.append((now_s, repr((me, peer, item_views, decisions))))
         return decisions
 
 

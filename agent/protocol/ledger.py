@@ -12,9 +12,9 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import (
     MAX_GIVERS,
     MAX_SPLITS,
-    Cargo,
     Decision,
     Handover,
+    ItemView,
     Load,
     Plan,
     Reason,
@@ -26,7 +26,7 @@ _MARGIN = 1.5  # or items of like worth would push each other out in turn
 
 
 @dataclass(kw_only=True)
-class Stock(abc.ABC):
+class PieceLedger(abc.ABC):
     held: PieceSet = NO_PIECES  # on this node's disk
     handed: PieceSet = NO_PIECES  # given to a relay, and kept as well or easy to make again
     arrived: PieceSet = NO_PIECES  # reported to be at the gateway
@@ -77,7 +77,7 @@ class Stock(abc.ABC):
         return int(self.terms.redundancy * self.layout.pieces + 1e-9) - self.paid
 
     @property
-    def custody(self) -> PieceSet:
+    def not_passed_on(self) -> PieceSet:
         """The pieces that this node has not passed on."""
         return self.held - self.handed - self.arrived
 
@@ -93,14 +93,14 @@ class Stock(abc.ABC):
 
     @property
     def load(self) -> Load:
-        custody_bytes = self.layout.bytes_in(self.custody)
-        return Load(custody_bytes, self.plan, tuple(self.givers), self.held_bytes)
+        unpassed_bytes = self.layout.bytes_in(self.not_passed_on)
+        return Load(unpassed_bytes, self.plan, tuple(self.givers), self.held_bytes)
 
-    def cargo(self, item_id: bytes, source: str, remaining_s: float, theirs: Load) -> Cargo:
+    def view_with(self, item_id: bytes, source: str, remaining_s: float, theirs: Load) -> ItemView:
         layout, load = self.layout, self.load
         more = [load.held_bytes, *(layout.bytes_in(level & self.held) for level in self.splits)]
         more += [0] * (MAX_SPLITS + 2 - len(more))
-        return Cargo(
+        return ItemView(
             item_id,
             source,
             remaining_s,
@@ -166,8 +166,8 @@ def giving_way(worths: Sequence[float], newcomer: float) -> list[int]:
     return sorted(places, key=worths.__getitem__)
 
 
-def credit(ledger: dict[str, int], name: str, size_bytes: int) -> None:
-    """Count bytes for a peer. A full ledger forgets its oldest entry."""
-    ledger[name] = ledger.get(name, 0) + size_bytes
-    if len(ledger) > MAX_GIVERS:
-        del ledger[next(iter(ledger))]
+def credit(tally: dict[str, int], name: str, size_bytes: int) -> None:
+    """Count bytes for a peer. A full tally forgets its oldest entry."""
+    tally[name] = tally.get(name, 0) + size_bytes
+    if len(tally) > MAX_GIVERS:
+        del tally[next(iter(tally))]

@@ -2,25 +2,25 @@
 
 from collections.abc import Callable
 
+from agent.protocol.ledger import giving_way
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.protocol.stock import giving_way
-from agent.routing.base import Policy, Side
+from agent.routing.base import NodeView, Policy
 from agent.simulation.state import Holding, Outlet, Parcel, Station
 from agent.simulation.study import Rules
 
 
-class Shelves:
+class RelayRoom:
     def __init__(
         self,
         rules: Rules,
         policy: Policy,
-        side: Callable[[Station], Side],
+        view: Callable[[Station], NodeView],
         consider: Callable[[Outlet, Parcel], None],
     ) -> None:
         """`consider` is called for an item that was refused, once there may be room for it."""
         self._rules = rules
         self._policy = policy
-        self._side = side
+        self._view = view
         self._consider = consider
 
     def swap_progress(self, a: Station, b: Station) -> None:
@@ -61,8 +61,8 @@ class Shelves:
             if holding.held and not holding.at_source and holding is not newcomer
             if holding.copies and not any(j.outlet.sender is station for j in holding.parcel.jobs)
         ]
-        cargo = [holding.as_cargo(now_s) for holding in (newcomer, *others)]
-        new, *worths = self._policy.worth(self._side(station), cargo)
+        item_views = [holding.view(now_s) for holding in (newcomer, *others)]
+        new, *worths = self._policy.worth(self._view(station), item_views)
         for place in giving_way(worths, new):
             if self.room_bytes(station, parcel) < size_bytes:
                 self.release(station, others[place], others[place].copies, wake=False)

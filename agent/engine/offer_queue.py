@@ -20,7 +20,7 @@ def urgency(node: Node, item: Item) -> Urgency:
     return item.deadline <= node.clock.now(), rank, item.id
 
 
-class Agenda:
+class OfferQueue:
     def __init__(self, node: Node, peer: Member) -> None:
         self._node = node
         self._peer = peer
@@ -76,16 +76,16 @@ class Agenda:
     def _ask_policy(self, items: list[Item]) -> dict[bytes, Decision]:
         node, now = self._node, self._node.clock.now()
         assert self.peer_status is not None
-        cargo = [
-            item.as_cargo(now, self.peer_loads.get(item.id, Load()))
+        item_views = [
+            item.view(now, self.peer_loads.get(item.id, Load()))
             for item in items
             if not item.ended and item.terms.redundancy
         ]
-        peer = self.peer_status.side(self._peer.name)
+        peer = self.peer_status.view(self._peer.name)
         for item in (item for item in items if not item.terms.redundancy):
             item.pass_over(peer.name, now, Why(Reason.BUDGET))
         handovers = {}
-        for decision in node.policy.decide(node.side(), peer, cargo):
+        for decision in node.policy.decide(node.view(), peer, item_views):
             item = node.store.items[decision.item_id]
             if item.plan != decision.plan:
                 item.plan = decision.plan
