@@ -7,7 +7,8 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, error_of, reason
+from agent.problem import Problem
 from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 
 MAX_CHUNK_BYTES = 1 << 20
@@ -29,7 +30,7 @@ class Client:
         give_up_at = time.monotonic() + _START_S * starting
         while (connection := _connect(folder, patience_s)) is None:
             if time.monotonic() >= give_up_at:
-                raise NotRunningError(f"the daemon is not running: {_how_to_start(folder)}")
+                raise _silence("is not running", _how_to_start(folder))
             time.sleep(0.05)
         self._socket = connection
         self._replies = connection.makefile("rb")
@@ -76,9 +77,7 @@ class Client:
         try:
             reply: dict[str, Any] = json.loads(self._replies.readline())
         except TimeoutError:
-            raise NotRunningError(
-                "the daemon does not answer: see its log, and restart it"
-            ) from None
+            raise _silence("does not answer", "see its log, and restart it") from None
         except (OSError, ValueError):
             raise _stopped() from None
         if "error" in reply:
@@ -116,4 +115,8 @@ def _how_to_start(folder: StateFolder) -> str:
 
 
 def _stopped() -> NotRunningError:
-    return NotRunningError("the daemon stopped before it answered: start it, then check `status`")
+    return _silence("stopped before it answered", "start it, then check `status`")
+
+
+def _silence(how: str, cure: str) -> NotRunningError:
+    return error_of(Problem("daemon", f"the daemon {how}", cure), NotRunningError)

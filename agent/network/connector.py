@@ -10,9 +10,10 @@ from collections import Counter
 from collections.abc import Collection
 
 from agent.address import DEFAULT_PORT, Address
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, error_of, reason
 from agent.network.discovery import Discovery
 from agent.network.sessions import Sessions
+from agent.problem import Problem
 
 _EVERYWHERE = Address("", DEFAULT_PORT)
 _CONNECT_TIMEOUT_S = 2.5
@@ -39,9 +40,9 @@ def open_listener(
             log.warning("port %d is taken, so this node takes a free one", port)
             return open_listener(Address(host, 0))
         cause = reason(error).partition(" (while")[0]
-        raise PackmuleError(
-            f"cannot listen on {Address(host, port)}: {cause}; choose another with {option}"
-        ) from error
+        cause = f"cannot listen on {Address(host, port)}: {cause}"
+        problem = Problem("port", cause, f"choose another with {option}")
+        raise error_of(problem, PackmuleError, "; ") from error
 
 
 class Connector:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from agent.api.client import Client
 from agent.daemon.machine import Machine
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, problem_of, reason
 from agent.setup import reach
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
 from agent.storage import enrolment, index
@@ -27,9 +27,8 @@ def diagnose(folder: StateFolder) -> list[tuple[str, Finding]]:
     try:
         folder.require_node()
     except PackmuleError as error:
-        finding, _, cure = str(error).rpartition(": ")
-        name = "permissions" if finding.startswith("no permission") else "identity"
-        return [(name, Finding(FAILURE, finding, cure))]
+        kind, cause, cure = problem_of(error, "identity", _START_ANEW)
+        return [(kind, Finding(FAILURE, cause, cure))]
     patient, found = Patient.examine(folder), []
     for name, check in _CHECKS.items():
         try:
@@ -94,14 +93,13 @@ def _configuration(patient: Patient) -> Iterator[Finding]:
 
 
 def _daemon(patient: Patient) -> Iterator[Finding]:
-    if patient.status:
+    if patient.silence is None:
         yield Finding(OK, "running")
         for problem in patient.status.get("problems", ()):
             if problem["kind"] != "inbox":  # which has a check of its own
                 yield Finding(WARNING, problem["cause"], problem["cure"])
         return
-    finding, _, cure = patient.silence.partition(": ")
-    yield Finding(FAILURE, finding, cure or "restart it")
+    yield Finding(FAILURE, patient.silence.cause, patient.silence.cure)
     try:
         index.refuse_newer(patient.folder.index)
     except PackmuleError as error:

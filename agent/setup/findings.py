@@ -8,7 +8,8 @@ from agent.address import Address
 from agent.api.client import Client
 from agent.config import Config
 from agent.daemon import config_file
-from agent.errors import PackmuleError
+from agent.errors import PackmuleError, problem_of
+from agent.problem import Problem
 from agent.storage.folder import StateFolder
 
 OK, WARNING, FAILURE = "ok", "warning", "failure"
@@ -29,7 +30,7 @@ class Patient:
     bad_settings: str = ""
     status: dict[str, Any] = dataclasses.field(default_factory=dict)  # empty if it does not answer
     peers: list[dict[str, Any]] = dataclasses.field(default_factory=list)
-    silence: str = ""  # why it does not answer
+    silence: Problem | None = None  # why it does not answer
 
     @classmethod
     def examine(cls, folder: StateFolder) -> "Patient":
@@ -44,7 +45,7 @@ class Patient:
                 patient.peers = client.request("peers")["peers"]
                 patient.status = client.request("status")
         except PackmuleError as error:
-            patient.silence = str(error)
+            patient.silence = problem_of(error, "daemon", "restart it")
         else:
             live["listen"] = live["listen"] and Address(*live["listen"])
             patient.settings = dataclasses.replace(patient.settings, **live)

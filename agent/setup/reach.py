@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from agent.address import DEFAULT_PORT, Address
-from agent.errors import PackmuleError
+from agent.errors import PackmuleError, problem_of
 from agent.network.connector import open_listener
 from agent.network.interfaces import LocalAddress, local_addresses
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
@@ -27,7 +27,8 @@ def port(patient: Patient) -> Iterator[Finding]:
         try:
             open_listener(chosen or Address("", DEFAULT_PORT)).close()
         except PackmuleError as error:
-            yield Finding(FAILURE if chosen else WARNING, str(error).partition(";")[0], other)
+            cause = problem_of(error, "port", other).cause
+            yield Finding(FAILURE if chosen else WARNING, cause, other)
         else:
             yield Finding(OK, f"TCP {chosen.port if chosen else DEFAULT_PORT} is free")
     elif chosen is None and taken != DEFAULT_PORT:

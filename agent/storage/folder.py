@@ -6,7 +6,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, error_of, reason
+from agent.problem import Problem
 
 SYSTEM_FOLDER = Path("/var/lib/packmule")
 _MAX_SOCKET_PATH_BYTES = 100
@@ -44,10 +45,12 @@ class StateFolder:
         try:
             self.identity.stat()
         except (FileNotFoundError, NotADirectoryError):
-            raise PackmuleError(
-                f"{self.path} holds no node: run `packmule join INVITE` (a device) or "
-                "`packmule init` (a gateway), or pick another folder with --state"
-            ) from None
+            cure = (
+                "run `packmule join INVITE` (a device) or `packmule init` (a gateway), or pick "
+                "another folder with --state"
+            )
+            problem = Problem("identity", f"{self.path} holds no node", cure)
+            raise error_of(problem, PackmuleError) from None
         except PermissionError:
             raise self.not_permitted() from None
 
@@ -55,7 +58,8 @@ class StateFolder:
         cure = "run as its owner or join its group"
         if self.path == SYSTEM_FOLDER:
             cure = "join its group with `sudo usermod -aG packmule $USER`, then log in again"
-        return PackmuleError(f"no permission to use the node in {self.path}: {cure}")
+        cause = f"no permission to use the node in {self.path}"
+        return error_of(Problem("permissions", cause, cure), PackmuleError)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
