@@ -8,6 +8,8 @@ from agent.outbox.upload import Sealing, Upload
 from agent.units import format_size
 
 _INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
+_RECEIPT_BYTES = 8 << 10  # with its report: a few items need less of a margin
+_FIRST_RECEIPTS = 8
 
 
 def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = False) -> Upload:
@@ -27,7 +29,9 @@ def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
     try:
         reserve(node, upload, size_bytes)
     except PackmuleError:
-        if node.store.index_room_bytes() < _INDEX_MARGIN_BYTES + 2 * upload.tags_size(size_bytes):
+        receipts = _FIRST_RECEIPTS + node.store.counts[node.name]
+        margin_bytes = min(receipts * _RECEIPT_BYTES, _INDEX_MARGIN_BYTES)
+        if node.store.index_room_bytes() < margin_bytes + 2 * upload.tags_size(size_bytes):
             raise PackmuleError(
                 "the disk has no room even for its record: it goes once others are delivered, "
                 "or some space is freed"

@@ -19,7 +19,7 @@ from agent.storage.index import LOG_BYTES, PAGE_BYTES
 PAGES_BYTES = 4 * LOG_BYTES
 LOW_BYTES = 3 * LOG_BYTES // 2  # of those: with no more than this, old records are shed
 _LOG_BYTES = 5 * LOG_BYTES
-_LEAST_LOG_BYTES = 3 * LOG_BYTES
+_LEAST_LOG_BYTES = 2 * LOG_BYTES
 _STEP_BYTES = LOG_BYTES // 2
 _PLENTY_BYTES = 16 << 20  # with less, another program may take it before the log is folded in
 _FREE_PAGES_AT = 36  # in the index's header

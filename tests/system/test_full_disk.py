@@ -67,7 +67,7 @@ def test_a_nearly_full_card_empties(rig, daemons, count, size_bytes):
     assert arrived == {str(number): content(size_bytes, number) for number in range(count)}
 
 
-@pytest.mark.parametrize("ending", ["none", "stop", "kill", "damage", "upgrade"])
+@pytest.mark.parametrize("ending", ["none", "stop", "kill", "damage", "loss", "upgrade"])
 def test_a_camera_that_takes_every_free_block_cannot_stop_its_own_deliveries(rig, daemons, ending):
     card, camera = rig.disk(daemons.root / "camera", 30), daemons.device("camera")
     camera.folder.config.write_text('outbox = "out"\noutbox_delete = true\noutbox_settle = 0.2')
@@ -89,6 +89,10 @@ def test_a_camera_that_takes_every_free_block_cannot_stop_its_own_deliveries(rig
             camera.kill() if ending == "kill" else camera.stop()
             if ending == "damage":
                 zero_root_page(camera.folder.index, "items")
+            if ending == "loss":
+                camera.folder.index.unlink()
+                for path in camera.folder.payload.iterdir():  # so that no receipt frees any room
+                    path.unlink()
             if ending == "upgrade":  # the last release kept a ballast, and no free pages
                 with contextlib.closing(sqlite3.connect(":memory:", uri=True)) as db:
                     small = daemons.root / "small.db"
