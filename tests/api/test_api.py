@@ -13,7 +13,7 @@ import pytest
 from tests.daemons import eventually, succeed
 from tests.world import content
 
-PROJECT = Path(__file__).parents[1]
+PROJECT = Path(__file__).parents[2]
 
 
 @pytest.fixture
