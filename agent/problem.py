@@ -1,6 +1,9 @@
 """Something that is wrong with a node as a whole, as `status`, `doctor` and the page show it."""
 
+import logging
 from typing import NamedTuple
+
+log = logging.getLogger(__name__)
 
 
 class Problem(NamedTuple):
@@ -10,3 +13,15 @@ class Problem(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.cause}; {self.cure}"
+
+
+class Problems(dict[str, Problem]):
+    """By kind."""
+
+    def note(self, kind: str, problem: Problem | None) -> None:
+        """It is logged when it begins and when it ends, and `status` shows it meanwhile."""
+        if problem and problem != self.get(kind):
+            log.warning("%s", problem)
+            self[kind] = problem
+        elif not problem and self.pop(kind, None):
+            log.info("the trouble with the %s is over", kind)

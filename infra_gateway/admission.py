@@ -27,7 +27,7 @@ class Refusals:
         if not self._item_id:
             what = f"{item.source}/{item.name} ({format_size(item.size_bytes)})"
             cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
-            self._node.note_problem("room", Problem("room", f"{what} was declined: {why}", cure))
+            self._node.problems.note("room", Problem("room", f"{what} was declined: {why}", cure))
             self._item_id = item.id
         if self._item_id == item.id:
             self._at = self._node.clock.now()
@@ -38,7 +38,7 @@ class Refusals:
             item = store.items.get(self._item_id)
             taken = item.active_at > self._at if item else store.notices.rank(self._item_id)
             if taken or now - self._at > _TOLD_S:
-                self._node.note_problem("room", None)
+                self._node.problems.note("room", None)
                 self._item_id = b""
 
 

@@ -92,7 +92,7 @@ class Collector:
         """While there is trouble every item waits. When it ends, all are due."""
         if trouble == self.trouble:
             return
-        self._node.note_problem("inbox", trouble)
+        self._node.problems.note("inbox", trouble)
         for item_id in self._turns:
             self._schedule(item_id, 0.0)
             if item := self._node.store.items.get(item_id):

@@ -107,4 +107,4 @@ def _tell_of_rebuilding(node: Node) -> None:
         if node.store.unreadable:
             cause += f", but for {node.store.unreadable} stored files whose labels cannot be read"
         problem = Problem("index", cause, "if it happens again, replace the disk or the card")
-    node.note_problem("index", problem)
+    node.problems.note("index", problem)

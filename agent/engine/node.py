@@ -10,7 +10,7 @@ from agent.config import Config
 from agent.engine.clock import Anchor, Clock, MachineClocks
 from agent.engine.limits import NameBudget, names_in
 from agent.model.summary import Summary, Uplink
-from agent.problem import Problem
+from agent.problem import Problems
 from agent.protocol.documents import Headline
 from agent.protocol.messages import Status
 from agent.protocol.pieces import NO_PIECES, PieceSet
@@ -102,7 +102,7 @@ class Node:
         claims = {i.id: names_in(i.plan, *i.edges.values()) for i in self.store.items.values()}
         self.names = NameBudget(lambda item_id: item_id in self.store.items, claims)
         self.rereadings: dict[bytes, tuple[float, float]] = {}  # when, and after what pause
-        self.problems: dict[str, Problem] = {}  # by kind
+        self.problems = Problems()
         self._summary: Summary | None = None
         self._view: NodeView | None = None
 
@@ -126,16 +126,6 @@ class Node:
         except NotAuthenticError:
             return False
         return item.source == source.name and item.at_source == self.owns(item)
-
-    def note_problem(self, kind: str, problem: Problem | None) -> None:
-        """It is logged when it begins and when it ends, and `status` shows it meanwhile."""
-        before = self.problems.get(kind)
-        if problem and problem != before:
-            log.warning("%s", problem)
-            self.problems[kind] = problem
-        elif before and not problem:
-            log.info("the trouble with the %s is over", kind)
-            del self.problems[kind]
 
     def open_pieces(self, item: Item) -> PieceFile:
         if item.in_place:
