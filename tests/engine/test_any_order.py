@@ -95,6 +95,7 @@ class Chaos:
                         assert piece_is_authentic(source, item.id, number, data, signature)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("usual_policy", "seed"), [("distributed" if n % 4 == 0 else "adaptive", n) for n in range(80)]
 )

@@ -106,6 +106,7 @@ def test_a_receipt_spreads_through_bystanders_and_frees_a_relay(world):
     assert not list(relay.folder.payload.iterdir())
 
 
+@pytest.mark.slow
 def test_an_old_receipt_reaches_a_holder_however_many_came_after(world):
     source, relay, busy = world.device("source"), world.relay("relay"), world.device("busy")
     item = source.send(b"old")
@@ -246,6 +247,7 @@ def test_statistics_survive_a_restart(world):
     assert source.node.status().summary.paths() == before != {}
 
 
+@pytest.mark.slow
 def test_receipts_return_along_a_chain_however_many_there_are(world):
     source, first, last = world.device("source"), world.device("first"), world.relay("last")
     world.meet(first, last)

@@ -7,6 +7,7 @@ from tests import reference
 from tests.simulation.studies import random_contacts, random_demands, study
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not reference.SHARED.exists(), reason=reference.ABSENT)
 @pytest.mark.parametrize(
     ("name", "target"), [("mit-reality", 236), ("dieselnet", 141), ("workplace", 150)]

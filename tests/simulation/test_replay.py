@@ -14,6 +14,7 @@ def arrived(fates):
     return [fate.delivered_bytes for fate in fates]
 
 
+@pytest.mark.slow
 @needs_reference
 @pytest.mark.parametrize("name", reference.WORKLOADS)
 @pytest.mark.parametrize("column", ["direct_bytes", "oracle_bytes"])
@@ -27,6 +28,7 @@ def test_individual_and_oracle_match_the_reference_item_by_item(policies, name, 
         assert fate.delivered == (truth >= demand.size_bytes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POLICIES)
 @pytest.mark.parametrize(
     "rules",
