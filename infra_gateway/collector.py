@@ -17,10 +17,10 @@ from agent.engine import gossip, healing, reports
 from agent.engine.node import Node, RefusedError
 from agent.problem import Problem
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
+from agent.report_types import ItemReport
 from agent.security import signatures
 from agent.security.identity import FleetKeys
 from agent.security.sealing import Opener
-from agent.storage.history import Report
 from agent.storage.item import Item
 from agent.units import format_size
 from infra_gateway import admission, events
@@ -174,7 +174,7 @@ class Collector:
     def _sign_receipt(self, item: Item, path: Path) -> None:
         node = self._node
         report = reports.last(node, item)
-        delay_s = max(item.manifest.lifetime_s - report["remaining_s"], 0.0)
+        delay_s = max(item.manifest.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
         report |= {
             "path": str(path),
             "delay_s": round(delay_s, 1),
@@ -212,7 +212,7 @@ def totals(node: Node) -> dict[str, int]:
     return node.store.fact("deliveries", dict[str, int]) or {"on_time": 0, "late": 0, "bytes": 0}
 
 
-def _count(node: Node, report: Report) -> None:
+def _count(node: Node, report: ItemReport) -> None:
     counts = totals(node)
     counts["late" if report["late"] else "on_time"] += 1
     counts["bytes"] += report["size"]

@@ -5,7 +5,8 @@ import secrets
 
 from agent.engine import reports
 from agent.engine.node import Node
-from agent.storage.history import Report
+from agent.report_types import ItemReport
+from agent.storage.events import Body
 
 VERSION = 1
 BROKER, HOOK = "broker", "hook"  # the channels of the store's event queue
@@ -18,7 +19,7 @@ def timestamp() -> str:
     return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
 
 
-def event(node: Node, kind: str) -> Report:
+def event(node: Node, kind: str) -> Body:
     return {
         "version": VERSION,
         "event": kind,
@@ -29,10 +30,10 @@ def event(node: Node, kind: str) -> Report:
     }
 
 
-def delivered(node: Node, report: Report) -> None:
+def delivered(node: Node, report: ItemReport) -> None:
     """Call in the step that signs the receipt, so that neither exists without the other."""
     body = event(node, "delivered") | {"item": report["id"], "on_time": not report["late"]}
-    body |= {key: report[key] for key in _OF_DELIVERY}
+    body |= {key: report.get(key) for key in _OF_DELIVERY}
     for channel, wanted in ((BROKER, node.config.mqtt), (HOOK, node.config.hook)):
         if wanted:
             node.store.events.add(channel, f"{report['id']}/delivered", body)
@@ -53,6 +54,8 @@ class ProgressWatch:
             if size_bytes != self._told_bytes.get(item_id) and not item.is_whole:
                 report = reports.item(node, item)
                 body = event(node, "progress") | {"item": report["id"]}
-                body |= {key: report[key] for key in (*_OF_ITEM, "arrived_bytes", "remaining_s")}
+                body |= {
+                    key: report.get(key) for key in (*_OF_ITEM, "arrived_bytes", "remaining_s")
+                }
                 node.store.events.add(BROKER, f"{report['id']}/progress", body)
         self._told_bytes = held_bytes

@@ -13,8 +13,7 @@ import tempfile
 from agent.daemon.service import Service
 from agent.engine.node import Node
 from agent.errors import PackmuleError, reason
-from agent.storage.events import Event
-from agent.storage.history import Report
+from agent.storage.events import Body, Event
 from agent.tomlfile import suggest
 from infra_gateway.events import HOOK
 
@@ -58,7 +57,7 @@ class Hooks:
             if not due:
                 await asyncio.sleep(_POLL_S)
 
-    async def _execute(self, body: Report) -> str:
+    async def _execute(self, body: Body) -> str:
         """Returns what went wrong, if anything."""
         arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
         timeout_s = self._node.config.hook_timeout_s
@@ -99,7 +98,7 @@ class Hooks:
             if problem:
                 log.error("%s: %s", path, problem)
         if failure or event.failures:
-            node.store.history.amend(event.body["item"], problem=problem or None)
+            node.store.history.set_problem(event.body["item"], problem or None)
         return True
 
 

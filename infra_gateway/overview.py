@@ -2,20 +2,22 @@
 
 import heapq
 from collections.abc import Iterator
+from typing import Any
 
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.model.neighbourhood import GATEWAYS
 from agent.storage import enrolment
-from agent.storage.history import Report
 from infra_gateway import collector, events
+
+Row = dict[str, Any]
 
 _ITEMS = 100
 _DELIVERIES = 50
 _LINKS_OF_NODE = 6  # the most frequent; more would only blacken the drawing
 
 
-def overview(node: Node) -> Report:
+def overview(node: Node) -> Row:
     under_way, members = reports.under_way(node), nodes(node)
     soonest = heapq.nsmallest(_ITEMS, under_way, key=lambda item: item.deadline)
     return {
@@ -25,7 +27,7 @@ def overview(node: Node) -> Report:
         "time": events.timestamp(),
         "stored_bytes": node.store.held_bytes.total(),
         "delivered": collector.totals(node),
-        "problems": reports.problems(node),
+        "problems": [problem.report() for problem in node.problems.values()],
         "under_way": len(under_way),
         "items": reports.several(node, soonest),
         "deliveries": deliveries(node, _DELIVERIES),
@@ -34,15 +36,15 @@ def overview(node: Node) -> Report:
     }
 
 
-def deliveries(node: Node, count: int, before: int = 2**62) -> list[Report]:
+def deliveries(node: Node, count: int, before: int = 2**62) -> list[Row]:
     found = node.store.history.latest(count, before)
-    return [reports.plain(report) | {"serial": serial} for serial, report in found]
+    return [{**reports.plain(report), "serial": serial} for serial, report in found]
 
 
-def nodes(node: Node) -> list[Report]:
+def nodes(node: Node) -> list[Row]:
     """Every member that this gateway knows of, met or not."""
     around, now = node.neighbourhood, node.clock.now()
-    rows: dict[str, Report] = {}
+    rows: dict[str, Row] = {}
     invited = {each.name: each for each in enrolment.invited(node.folder, node.verifier)}
 
     def note(name: str, via: str | None = None, heard_at: float = 0, live: bool = False) -> None:
@@ -71,7 +73,7 @@ def nodes(node: Node) -> list[Report]:
     return [rows[key] for key in sorted(rows, key=str.lower)]
 
 
-def _links(node: Node, members: list[Report]) -> Iterator[Report]:
+def _links(node: Node, members: list[Row]) -> Iterator[Row]:
     """A device's contacts with all gateways count for the one that it met last."""
     graph, known = node.graph.reports, {row["name"] for row in members if not row["revoked"]}
     for name, report in graph.items():

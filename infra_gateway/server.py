@@ -16,7 +16,6 @@ from agent.errors import PackmuleError
 from agent.routing.individual import Individual
 from agent.storage.enrolment import load_fleet_keys, load_identity
 from agent.storage.folder import StateFolder
-from agent.storage.history import Report
 from infra_gateway.assembly import Job
 from infra_gateway.collector import Collector
 from infra_gateway.delivery import deliver
@@ -73,13 +72,13 @@ async def keep_delivering(collector: Collector, service: Service) -> None:
             if (trouble := await asyncio.to_thread(inbox.look)) != collector.trouble:
                 await service.call(collector.note_inbox, trouble)
 
-    async def answer(request: Report) -> Report:
+    async def answer(request: dict[str, object]) -> dict[str, object]:
         async with one_look:
             if request.get("accept"):
                 await asyncio.to_thread(inbox.accept)
             trouble = await asyncio.to_thread(inbox.look, rehearse=True)
         await look()
-        return {"path": str(inbox.path), "problem": trouble and trouble._asdict()}
+        return {"path": str(inbox.path), "problem": trouble and trouble.report()}
 
     def intend(job: Job, path: Path) -> bool:
         return not stop.is_set() and bool(service.attempt_from_thread(collector.intend, job, path))

@@ -10,7 +10,6 @@ from agent.daemon.web import WebServer
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.errors import PackmuleError
-from agent.storage.history import Report
 from infra_gateway import collector, events, overview
 
 _FILES = {
@@ -30,7 +29,7 @@ class Website(WebServer):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._looking = asyncio.Lock()
-        self._overview: Report = {}
+        self._overview: overview.Row = {}
         self._stale_at_s = self._cost_s = 0.0
 
     def routes(self) -> list[web.RouteDef]:

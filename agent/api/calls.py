@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from agent.api import sources
-from agent.api.client import MAX_CHUNK_BYTES, Client, NotRunningError
+from agent.api.client import MAX_CHUNK_BYTES, Client, NotRunningError, ask_status
 from agent.api.records import Item, NotDeliveredError, Status, read
 from agent.errors import PackmuleError
 from agent.routing.terms import parse_priority
@@ -58,14 +58,12 @@ class Calls:
         return read(Item, sent)
 
     def item(self, item: Item | str, patience_s: float = _PATIENCE_S) -> Item:
-        with Client(self._folder, patience_s=patience_s) as client:
-            ids = [item if isinstance(item, str) else item.id]
-            return read(Item, client.request("status", ids=ids)["items"][0])
+        ids = [item if isinstance(item, str) else item.id]
+        return read(Item, ask_status(self._folder, ids, patience_s)["items"][0])
 
     def status(self) -> Status:
-        with Client(self._folder, patience_s=_PATIENCE_S) as client:
-            report = client.request("status")
-        return read(Status, report | {"items": tuple(read(Item, each) for each in report["items"])})
+        report = ask_status(self._folder, patience_s=_PATIENCE_S)
+        return read(Status, {**report, "items": tuple(read(Item, i) for i in report["items"])})
 
     def if_delivered(self, item: Item | str, timeout: Duration | None) -> Item | None:
         limit_s = _LOOK_S if timeout is None else max(_seconds(timeout), _LAST_POLL_S)

@@ -5,10 +5,11 @@ import json
 import socket
 import time
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 from agent.errors import PackmuleError, error_of, reason
 from agent.problem import Problem
+from agent.report_types import ItemReport, StatusReport
 from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 
 MAX_CHUNK_BYTES = 1 << 20
@@ -45,7 +46,7 @@ class Client:
         self._replies.close()
         self._socket.close()
 
-    def request(self, command: str, **fields: object) -> dict[str, Any]:
+    def request(self, command: str, **fields: object) -> Any:
         self._write(json.dumps({"command": command, **fields}).encode() + b"\n")
         return self._reply()
 
@@ -56,7 +57,7 @@ class Client:
         size_bytes: int | None,
         deadline_s: float | None,
         **wishes: object,
-    ) -> dict[str, Any]:
+    ) -> ItemReport:
         """Returns once the item is on the daemon's disk. If `chunks` raises, nothing is queued."""
         self.request("send", name=name, size_bytes=size_bytes, deadline_s=deadline_s, **wishes)
         for chunk in chunks:
@@ -64,7 +65,7 @@ class Client:
                 self._write(len(chunk).to_bytes(4, "big"))
                 self._write(chunk)
         self._write(bytes(4))
-        return self._reply()
+        return cast(ItemReport, self._reply())
 
     def _write(self, data: bytes) -> None:
         try:
@@ -83,6 +84,20 @@ class Client:
         if "error" in reply:
             raise PackmuleError(reply["error"])
         return reply
+
+
+def ask(
+    folder: StateFolder, command: str, patience_s: float | None = None, **fields: object
+) -> Any:
+    """One request, on a connection of its own."""
+    with Client(folder, patience_s=patience_s) as client:
+        return client.request(command, **fields)
+
+
+def ask_status(
+    folder: StateFolder, ids: list[str] | None = None, patience_s: float | None = None
+) -> StatusReport:
+    return cast(StatusReport, ask(folder, "status", patience_s, ids=ids))
 
 
 def _connect(folder: StateFolder, patience_s: float | None) -> socket.socket | None:

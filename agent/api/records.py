@@ -3,9 +3,10 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from agent.errors import PackmuleError
+from agent.report_types import State
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +17,7 @@ class Item:
     name: str
     size: int
     sha256: str
-    state: Literal["queued", "carried", "delivered", "late", "expired", "cancelled"]
+    state: State
     late: bool
     remaining_s: float | None
     chance: float | None

@@ -1,9 +1,8 @@
 """`explain`."""
 
-from typing import Any
-
-from agent.api.client import Client
+from agent.api.client import ask
 from agent.cli import options, output
+from agent.report_types import Explanation, HandoverReport
 from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_size
 
@@ -24,8 +23,7 @@ def explain(id: options.ItemId, state: options.State = None, json: options.Json 
 
     Example: packmule explain 3f9a1c22
     """
-    with Client(StateFolder.find(state)) as client:
-        item = client.request("explain", id=id)
+    item: Explanation = ask(StateFolder.find(state), "explain", id=id)
     if json:
         output.print_json(item)
         return
@@ -40,7 +38,7 @@ def explain(id: options.ItemId, state: options.State = None, json: options.Json 
         output.say("No relay has been given any of it.")
 
 
-def _summary(item: dict[str, Any]) -> list[str]:
+def _summary(item: Explanation) -> list[str]:
     due = output.due(item)
     due = f", due {due}" if due and item["state"] != "delivered" else due and f" {due}"
     if not item["name"]:
@@ -66,7 +64,7 @@ def _summary(item: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _chance(item: dict[str, Any]) -> str:
+def _chance(item: Explanation) -> str:
     if item["chance"] is not None:
         return output.percent(item["chance"])
     if item["policy"] == "adaptive":
@@ -74,7 +72,7 @@ def _chance(item: dict[str, Any]) -> str:
     return f"unknown, since the policy {item['policy']} makes no forecast"
 
 
-def _row(entry: dict[str, Any]) -> tuple[str, ...]:
+def _row(entry: HandoverReport) -> tuple[str, ...]:
     why = _REASONS.get(entry["reason"], "{reason}")
     if entry["reason"] == "gain" and not entry["price"]:
         why = "{chance} likely to get there in time, and on the best path known"
@@ -82,5 +80,5 @@ def _row(entry: dict[str, Any]) -> tuple[str, ...]:
         format_duration(max(entry["remaining_s"], 0)),
         entry["peer"],
         format_size(entry["bytes"]) if entry["bytes"] else "nothing",
-        why.format_map(entry | {"chance": output.percent(entry["chance"])}),
+        why.format_map({**entry, "chance": output.percent(entry["chance"])}),
     )

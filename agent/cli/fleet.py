@@ -108,14 +108,13 @@ def revoke(
 
     Example: packmule revoke bus-12 --state ./gateway
     """
-    from agent.api.client import Client, NotRunningError
+    from agent.api.client import NotRunningError, ask
     from agent.storage import enrolment
 
     folder = StateFolder.find(state)
     name = enrolment.revoke(folder, name, unlisted)
     try:
-        with Client(folder) as client:
-            client.request("revoke")
+        ask(folder, "revoke")
         running = True
     except NotRunningError:
         running = False

@@ -1,11 +1,11 @@
 """What `status` prints. Imports little, so that it starts quickly."""
 
 from pathlib import Path
-from typing import Any
 
-from agent.api.client import Client
+from agent.api.client import ask_status
 from agent.cli import output
 from agent.problem import Problem
+from agent.report_types import ItemReport, StatusReport
 from agent.storage.folder import StateFolder
 from agent.units import format_size
 
@@ -13,19 +13,14 @@ _DELIVERED_SHOWN = 20
 
 
 def show_status(state: Path | None, ids: list[str] | None, everything: bool, json: bool) -> None:
-    report = fetch_status(state, ids)
+    report = ask_status(StateFolder.find(state), ids or None)
     if json:
         output.print_json(report)
     else:
         print_status(report, everything or bool(ids))
 
 
-def fetch_status(state: Path | None, ids: list[str] | None) -> dict[str, Any]:
-    with Client(StateFolder.find(state)) as client:
-        return client.request("status", ids=ids or None)
-
-
-def print_status(report: dict[str, Any], everything: bool) -> None:
+def print_status(report: StatusReport, everything: bool) -> None:
     on_gateway = report["role"] == "gateway"
     quota = f" of {format_size(report['quota_bytes'])}" if report["quota_bytes"] is not None else ""
     stored = f"stores {format_size(report['stored_bytes'])}{quota}"
@@ -68,7 +63,7 @@ def print_status(report: dict[str, Any], everything: bool) -> None:
         output.say("Dropped: " + ", ".join(f"{n} ({why})" for why, n in report["dropped"].items()))
 
 
-def _item_row(item: dict[str, Any], on_gateway: bool) -> tuple[str, ...]:
+def _item_row(item: ItemReport, on_gateway: bool) -> tuple[str, ...]:
     if item["carriers"]:
         where = f"brought by {output.shares(item['carriers'])}"
     else:

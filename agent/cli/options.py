@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from agent.api.client import Client
+from agent.api.client import ask_status
 from agent.errors import PackmuleError
 from agent.routing.terms import parse_priority, parse_redundancy
 from agent.storage.folder import StateFolder
@@ -24,8 +24,7 @@ def _ids(context: typer.Context) -> list[str]:
     """For the shell's completion, which must never show an error."""
     chosen = context.params.get("state") or os.environ.get("PACKMULE_STATE")
     try:
-        with Client(StateFolder.find(Path(chosen) if chosen else None), patience_s=2) as client:
-            items = client.request("status")["items"]
+        items = ask_status(StateFolder.find(Path(chosen) if chosen else None), None, 2)["items"]
     except PackmuleError:
         return []
     return [item["id"][:8] for item in items if item["state"] != "delivered"]

@@ -4,9 +4,10 @@ import json
 import os
 import sys
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from agent.report_types import ItemReport
 from agent.text import printable
 from agent.units import format_duration, format_size
 
@@ -28,7 +29,7 @@ def say(line: str = "", aside: bool = False) -> None:
     print(printable(line), file=sys.stderr if aside else sys.stdout, flush=True)
 
 
-def print_json(value: dict[str, Any]) -> None:
+def print_json(value: Mapping[str, Any]) -> None:
     print(json.dumps(value, indent=2 if len(value.get("items", ())) <= _INDENTED_ITEMS else None))
 
 
@@ -91,13 +92,13 @@ def percent(chance: float) -> str:
     return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
 
 
-def chance(item: dict[str, Any]) -> str:
+def chance(item: ItemReport) -> str:
     if item["state"] not in UNDER_WAY:
         return ""
     return "unknown" if item["chance"] is None else percent(item["chance"])
 
 
-def due(item: dict[str, Any]) -> str:
+def due(item: ItemReport) -> str:
     remaining_s = item["remaining_s"]
     if item["state"] == "delivered":
         return "was late" if item["late"] else "on time"

@@ -2,21 +2,22 @@
 
 import dataclasses
 import time
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from agent.api.client import Client, NotRunningError
+from agent.api.client import Client, NotRunningError, ask_status
 from agent.api.sources import collect
 from agent.cli import options, output
 from agent.errors import PackmuleError
+from agent.report_types import ItemReport
 from agent.storage.folder import StateFolder
 from agent.units import format_size
 
 _POLL_S = 0.1
 _RESTART_S = 10.0
 
-Items = list[dict[str, Any]]
+Items = list[ItemReport]
 
 
 def send(
@@ -102,9 +103,7 @@ def _refresh(folder: StateFolder, items: Items) -> Items:
     give_up_at = time.monotonic() + _RESTART_S
     while True:
         try:
-            with Client(folder) as client:
-                fresh: Items = client.request("status", ids=[item["id"] for item in items])["items"]
-                return fresh
+            return ask_status(folder, [item["id"] for item in items])["items"]
         except NotRunningError as error:
             if time.monotonic() > give_up_at:
                 raise PackmuleError(f"the items stay queued, but {error}") from error

@@ -1,14 +1,14 @@
 """`status`, `peers`, `cancel` and `retry`."""
 
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from agent.api.client import Client
+from agent.api.client import ask
 from agent.cli import options, output
 from agent.cli.listing import show_status
 from agent.cli.watch import watch_status
+from agent.report_types import ItemReport, PeerReport
 from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_rate, format_size
 
@@ -34,7 +34,7 @@ def peers(state: options.State = None, json: options.Json = False) -> None:
 
     Example: packmule peers
     """
-    report = _ask(state, "peers")
+    report = ask(StateFolder.find(state), "peers")
     if json:
         output.print_json(report)
     elif not report["peers"]:
@@ -49,7 +49,7 @@ def cancel(id: options.ItemId, state: options.State = None, json: options.Json =
 
     Example: packmule cancel 3f9a1c22
     """
-    item = _ask(state, "cancel", id=id)
+    item: ItemReport = ask(StateFolder.find(state), "cancel", id=id)
     if json:
         output.print_json(item)
         return
@@ -73,19 +73,16 @@ def retry(
     Example: packmule retry 3f9a1c22 --deadline 2d
     """
     wishes = options.wishes(priority, redundancy)
-    item = _ask(state, "retry", id=id, deadline_s=options.deadline_s(deadline), **wishes)
+    item: ItemReport = ask(
+        StateFolder.find(state), "retry", id=id, deadline_s=options.deadline_s(deadline), **wishes
+    )
     if json:
         output.print_json(item)
     else:
         output.say(f"Queued {item['id'][:8]}  {item['name']}  again, due {output.due(item)}")
 
 
-def _ask(state: Path | None, command: str, **fields: object) -> dict[str, Any]:
-    with Client(StateFolder.find(state)) as client:
-        return client.request(command, **fields)
-
-
-def _peer_row(peer: dict[str, Any]) -> tuple[str, ...]:
+def _peer_row(peer: PeerReport) -> tuple[str, ...]:
     to_gateway = peer["gateway_rate_per_s"]
     return (
         peer["name"],

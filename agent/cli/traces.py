@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent import units
-from agent.api.client import Client
+from agent.api.client import ask
 from agent.cli import options, output
 from agent.errors import PackmuleError
 from agent.storage.folder import StateFolder
@@ -91,8 +91,7 @@ def contacts(out: Out = None, state: options.State = None, json: options.Json = 
 
     Example: packmule contacts --out bus-12.csv
     """
-    with Client(StateFolder.find(state)) as client:
-        report = client.request("contacts")
+    report = ask(StateFolder.find(state), "contacts")
     if json:
         output.print_json(report)
         return

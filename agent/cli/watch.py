@@ -7,11 +7,12 @@ import shutil
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
-from agent.api.client import NotRunningError
+from agent.api.client import NotRunningError, ask_status
 from agent.cli import output
-from agent.cli.listing import fetch_status, print_status
+from agent.cli.listing import print_status
+from agent.report_types import StatusReport
+from agent.storage.folder import StateFolder
 
 _EVERY_S = 1.0
 _TICKING = ("remaining_s", "chance")  # these change though nothing happens
@@ -20,28 +21,32 @@ _HOME, _CLEAR_BELOW, _CLEAR_LINE = "\x1b[H", "\x1b[J", "\x1b[2K"
 
 
 def watch_status(state: Path | None, ids: list[str] | None, everything: bool, json: bool) -> None:
-    report, in_place, before = fetch_status(state, ids), sys.stdout.isatty() and not json, None
+    folder = StateFolder.find(state)
+    report: StatusReport | str = ask_status(folder, ids or None)  # or why there is none
+    in_place, before = sys.stdout.isatty() and not json, None
     with contextlib.ExitStack() as stack:
         if in_place:
             print(_ENTER, end="")
             stack.callback(print, _LEAVE, end="", flush=True)
         while True:
-            text = jsonlib.dumps(report) if json else _text(report, everything or bool(ids))
+            text = _text(report, everything or bool(ids), json)
             if in_place:
                 _draw(text)
             elif before != (before := _essence(report)):
                 print(text, flush=True)
             time.sleep(_EVERY_S)
             try:
-                report = fetch_status(state, ids)
+                report = ask_status(folder, ids or None)
             except NotRunningError as error:  # it may only be restarting
-                report = {"error": str(error)}
+                report = str(error)
 
 
-def _text(report: dict[str, Any], everything: bool) -> str:
+def _text(report: StatusReport | str, everything: bool, json: bool) -> str:
+    if json:
+        return jsonlib.dumps({"error": report} if isinstance(report, str) else report)
     with contextlib.redirect_stdout(io.StringIO()) as text:
-        if "error" in report:
-            output.say(report["error"])
+        if isinstance(report, str):
+            output.say(report)
         else:
             print_status(report, everything)
     return text.getvalue()
@@ -56,6 +61,8 @@ def _draw(text: str) -> None:
     print(_HOME + shown + _CLEAR_BELOW, end="", flush=True)
 
 
-def _essence(report: dict[str, Any]) -> dict[str, Any]:
-    items = [{k: v for k, v in i.items() if k not in _TICKING} for i in report.get("items", ())]
-    return report | {"items": items}
+def _essence(report: StatusReport | str) -> object:
+    if isinstance(report, str):
+        return report
+    items = [{k: v for k, v in i.items() if k not in _TICKING} for i in report["items"]]
+    return {**report, "items": items}

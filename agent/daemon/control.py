@@ -21,7 +21,6 @@ from agent.outbox import room
 from agent.outbox.upload import Upload
 from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.storage.enrolment import load_revocations
-from agent.storage.history import Report
 
 _MAX_REQUEST_BYTES = 4 << 20
 _FOR_DOCTOR = ("listen", "peers", "discovery", "interfaces", "min_free_bytes")
@@ -59,15 +58,16 @@ class Control:
             except (ValueError, RecursionError) as error:
                 await _reply(writer, {"error": f"the daemon cannot read the request: {error}"})
 
-    async def _answer(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> Report:
+    async def _answer(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> object:
         call, node = self._service.call, self._node
         match request.get("command"):
             case "status":
                 ids = _field(request, "ids", list[str] | None)
-                report = await call(reports.status, node, ids) | self._service.notes
+                report = await call(reports.status, node, ids)
                 sessions = self._service.sessions
                 hung_up_by = sorted(sessions.hung_up_by)
-                return report | {"at_collector": sessions.at_collector, "snubbed_by": hung_up_by}
+                report["at_collector"], report["snubbed_by"] = sessions.at_collector, hung_up_by
+                return {**report, **self._service.notes}
             case "peers":
                 return await call(reports.peers, node)
             case "settings":
@@ -95,7 +95,7 @@ class Control:
                 return await self._service.commands[command](request)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
 
-    async def _send(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> Report:
+    async def _send(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> object:
         call, node = self._service.call, self._node
         usual = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
         terms = usual._replace(**_asked_terms(request))
@@ -177,6 +177,6 @@ def _field(request: dict[str, Any], key: str, kind: Any) -> Any:
         raise ValueError(f"{key}: {error}") from None
 
 
-async def _reply(writer: asyncio.StreamWriter, reply: Report) -> None:
+async def _reply(writer: asyncio.StreamWriter, reply: object) -> None:
     writer.write(json.dumps(reply).encode() + b"\n")
     await writer.drain()

@@ -18,6 +18,7 @@ from agent.errors import PackmuleError
 from agent.network.connector import Connector
 from agent.network.link import Link, Pulse
 from agent.network.sessions import Sessions
+from agent.report_types import DaemonNotes
 from agent.security.certificates import Member
 
 _TURNS_AFTER_CLOSE = 10  # enough to store the pieces that had come, but not to sit out a flood
@@ -44,8 +45,8 @@ class Service:
         self._links: set[Link] = set()
         self._queued: set[Link] = set()  # with input that waits for the engine
         self._admission = asyncio.Semaphore(_INPUTS_AHEAD)
-        self.notes: dict[str, Any] = {}  # what the daemon's other duties add to `status`
-        self.commands: dict[str, Command] = {}  # and what they add to the control socket
+        self.notes: DaemonNotes = {}
+        self.commands: dict[str, Command] = {}  # what other duties add to the control socket
         self.scene: dict[str, Any] | None = None  # from the emulator, for the status page
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from agent.api.client import Client, NotRunningError
+from agent.api.client import NotRunningError, ask
 from agent.config import Config
 from agent.emulation.host import LOG_NAME
 from agent.emulation.medium import Medium
@@ -69,13 +69,9 @@ class Fleet:
         self._launch_all()
         self._medium.listening({name: await self._port(name) for name in self.folders})
 
-    async def ask(self, name: str, command: str = "status", **fields: object) -> dict[str, Any]:
-        def ask() -> dict[str, Any]:
-            with Client(self.folders[name]) as client:
-                return client.request(command, **fields)
-
+    async def ask(self, name: str, command: str = "status", **fields: object) -> Any:
         try:
-            return await asyncio.to_thread(ask)
+            return await asyncio.to_thread(ask, self.folders[name], command, None, **fields)
         except NotRunningError:
             if self._processes[name].poll() is None:
                 raise

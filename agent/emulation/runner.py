@@ -6,7 +6,7 @@ import hashlib
 import random
 import resource
 import signal
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from agent.emulation.fleet import Fleet
 from agent.emulation.medium import Medium, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
 from agent.errors import PackmuleError
+from agent.report_types import StatusReport
 
 _POLL_S = 0.25
 _POLLED_AT_EASE = 25  # nodes
@@ -32,8 +33,8 @@ class Parcel:
     refusal: str = ""
     sent_sha256: str = ""
     inbox_sha256: str = ""
-    at_source: dict[str, Any] = field(default_factory=dict)
-    at_gateway: dict[str, Any] = field(default_factory=dict)
+    at_source: Mapping[str, Any] = field(default_factory=dict)
+    at_gateway: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def delivered(self) -> bool:
@@ -59,7 +60,7 @@ class Progress:
     scenario: Scenario
     parcels: list[Parcel]
     now_s: float = 0.0
-    statuses: dict[str, dict[str, Any]] = field(default_factory=dict)
+    statuses: dict[str, StatusReport] = field(default_factory=dict)
     in_range: list[tuple[str, str]] = field(default_factory=list)
     link_bytes: int = 0
 
@@ -141,7 +142,7 @@ class _Run:
 
     async def _page_url(self) -> str:
         """With the token where one is needed, since the folder that holds it is a passing one."""
-        url: str = self._progress.statuses[self._scenario.gateway]["http"]
+        url = self._progress.statuses[self._scenario.gateway]["http"]
         token = self._fleet.folders[self._scenario.gateway].http_token.read_text().strip()
         return url if url.startswith(f"http://{LOOPBACK}:") else f"{url}?token={token}"
 

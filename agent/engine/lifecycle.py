@@ -8,9 +8,9 @@ from agent.engine import gossip, reports
 from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.protocol.documents import Cancellation, Headline
+from agent.report_types import ItemReport as Report
 from agent.routing.terms import Terms
 from agent.security import signatures
-from agent.storage.history import Report
 from agent.storage.item import Item
 from agent.units import format_duration, format_size
 

@@ -51,9 +51,9 @@ def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes
 def _fate(node: Node, name: bytes, sent: Sent) -> str | None:
     """Of an item that is no longer in the store. None if it was lost with the index."""
     states = [report["state"] for report in node.store.history.find(sent.item.hex())]
-    if (stored := node.store.sent.get(name)) and stored.item == sent.item:
-        states += [stored.fate] if stored.fate == Fate.DELIVERED else []
-    if Fate.DELIVERED in states or node.store.notices.rank(sent.item) == RECEIPT_RANK:
+    stored = node.store.sent.get(name)
+    noted = stored and stored.item == sent.item and stored.fate == Fate.DELIVERED
+    if noted or "delivered" in states or node.store.notices.rank(sent.item) == RECEIPT_RANK:
         return Fate.DELIVERED
     # An older record may simply have outlived its receipt and its report.
     expected = sent.fate == Fate.UNDER_WAY or (not sent.fate and node.store.rebuilt)

@@ -12,13 +12,14 @@ import threading
 import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import BinaryIO, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from agent.engine.node import Node
 from agent.errors import PackmuleError, reason
 from agent.outbox import folder, originals, room
 from agent.outbox.folder import Listing
 from agent.outbox.upload import Sealing
+from agent.report_types import DaemonNotes
 from agent.routing.terms import Terms
 from agent.security.checksum import Checksum
 from agent.security.sealing import unlock_key
@@ -48,7 +49,7 @@ log = logging.getLogger(__name__)
 class Service(Protocol):
     """The way onto the engine's thread, and into `status`."""
 
-    notes: dict[str, Any]
+    notes: DaemonNotes
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
 

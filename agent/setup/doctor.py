@@ -6,7 +6,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 
-from agent.api.client import Client
+from agent.api.client import ask
 from agent.daemon.machine import Machine
 from agent.errors import PackmuleError, problem_of, reason
 from agent.setup import reach
@@ -54,9 +54,9 @@ def _identity(patient: Patient) -> Iterator[Finding]:
     else:
         yield Finding(WARNING, f"only its owner can read {folder.identity}", "try with sudo")
         return
-    if name in status.get("revoked", ()):
+    if status and name in status["revoked"]:
         yield Finding(FAILURE, f"{name} is revoked", _START_ANEW)
-    elif peers := status.get("snubbed_by"):
+    elif status and (peers := status.get("snubbed_by")):
         finding = f"{name} may be revoked: {', '.join(peers)} hung up on it again and again"
         yield Finding(WARNING, finding, f"if the gateway's `status` says so, {_START_ANEW}")
     else:
@@ -95,7 +95,7 @@ def _configuration(patient: Patient) -> Iterator[Finding]:
 def _daemon(patient: Patient) -> Iterator[Finding]:
     if patient.silence is None:
         yield Finding(OK, "running")
-        for problem in patient.status.get("problems", ()):
+        for problem in patient.status.get("problems", ()) if patient.status else ():
             if problem["kind"] != "inbox":  # which has a check of its own
                 yield Finding(WARNING, problem["cause"], problem["cure"])
         return
@@ -112,7 +112,7 @@ def _daemon(patient: Patient) -> Iterator[Finding]:
 def _disk(patient: Patient) -> Iterator[Finding]:
     free_bytes, status = shutil.disk_usage(patient.folder.path).free, patient.status
     spare_bytes, free = free_bytes - patient.settings.min_free_bytes, format_size(free_bytes)
-    quota_bytes = status.get("quota_bytes")
+    quota_bytes = status["quota_bytes"] if status else None
     if os.statvfs(patient.folder.path).f_flag & os.ST_RDONLY:
         yield Finding(
             FAILURE, "the disk is read-only", "check it with fsck; an SD card may be worn"
@@ -122,7 +122,9 @@ def _disk(patient: Patient) -> Iterator[Finding]:
         yield Finding(FAILURE, finding, "free some space, or lower `min_free`")
     elif spare_bytes < _LOW_DISK_BYTES:
         yield Finding(WARNING, f"only {free} free", "free some space")
-    elif quota_bytes is not None and status["stored_bytes"] >= _NEARLY_FULL * quota_bytes:
+    elif (
+        status and quota_bytes is not None and status["stored_bytes"] >= _NEARLY_FULL * quota_bytes
+    ):
         finding = f"the store is near its quota of {format_size(quota_bytes)}"
         yield Finding(WARNING, finding, "raise `quota`, or cancel items")
     else:
@@ -130,11 +132,10 @@ def _disk(patient: Patient) -> Iterator[Finding]:
 
 
 def _inbox(patient: Patient) -> Iterator[Finding]:
-    if (inbox := patient.status.get("inbox")) is None:
+    if not patient.status or (inbox := patient.status.get("inbox")) is None:
         return
     try:
-        with Client(patient.folder, patience_s=_INBOX_PATIENCE_S) as client:
-            problem = client.request("inbox")["problem"]
+        problem = ask(patient.folder, "inbox", _INBOX_PATIENCE_S)["problem"]
     except PackmuleError as error:
         yield Finding(FAILURE, f"no delivery to {inbox} could be tried: {error}", "check its drive")
         return
@@ -160,15 +161,18 @@ def _clock(_: Patient) -> Iterator[Finding]:
 
 
 def _items(patient: Patient) -> Iterator[Finding]:
-    troubled = [item for item in patient.status.get("items", ()) if item["problem"]]
+    if not patient.status:
+        return
+    troubled = [item for item in patient.status["items"] if item["problem"]]
     troubled = [
         item for item in troubled if item["state"] != "cancelled" or "inbox" in patient.status
     ]
     for item in troubled[-_SHOWN_ITEMS:]:
         cure = "deal with that cause; `packmule status` lists all such items"
         yield Finding(WARNING, f"{item['name'] or item['id'][:8]}: {item['problem']}", cure)
-    outbox = patient.status.get("outbox", {})
-    for name, problem in list(outbox.get("problems", {}).items())[:_SHOWN_ITEMS]:
+    if not (outbox := patient.status.get("outbox")):
+        return
+    for name, problem in list(outbox["problems"].items())[:_SHOWN_ITEMS]:
         cure = "it must be a closed, ordinary file that the daemon's user can read"
         yield Finding(WARNING, f"{outbox['path']}/{name}: {problem}", cure)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from agent.address import Address
 from agent.api.client import Client
@@ -10,6 +10,7 @@ from agent.config import Config
 from agent.daemon import config_file
 from agent.errors import PackmuleError, problem_of
 from agent.problem import Problem
+from agent.report_types import PeerReport, StatusReport
 from agent.storage.folder import StateFolder
 
 OK, WARNING, FAILURE = "ok", "warning", "failure"
@@ -28,9 +29,9 @@ class Patient:
     folder: StateFolder
     settings: Config = dataclasses.field(default_factory=Config)
     bad_settings: str = ""
-    status: dict[str, Any] = dataclasses.field(default_factory=dict)  # empty if it does not answer
-    peers: list[dict[str, Any]] = dataclasses.field(default_factory=list)
-    silence: Problem | None = None  # why it does not answer
+    status: StatusReport | None = None
+    peers: list[PeerReport] = dataclasses.field(default_factory=list)
+    silence: Problem | None = None  # why there is no status
 
     @classmethod
     def examine(cls, folder: StateFolder) -> "Patient":

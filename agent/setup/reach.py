@@ -3,12 +3,12 @@
 import ipaddress
 import socket
 from collections.abc import Iterator
-from typing import Any
 
 from agent.address import DEFAULT_PORT, Address
 from agent.errors import PackmuleError, problem_of
 from agent.network.connector import open_listener
 from agent.network.interfaces import LocalAddress, local_addresses
+from agent.report_types import PeerReport
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
 from agent.setup.multicast import obstacle
 from agent.units import format_duration
@@ -21,7 +21,7 @@ _ONE_NETWORK = (
 
 
 def port(patient: Patient) -> Iterator[Finding]:
-    chosen, taken = patient.settings.listen, patient.status.get("port")
+    chosen, taken = patient.settings.listen, patient.status["port"] if patient.status else None
     other = "stop whatever has it (`ss -ltnp`), or set `listen` to another"
     if taken is None:
         try:
@@ -101,7 +101,7 @@ def gateway(patient: Patient) -> Iterator[Finding]:
 
 
 def broker(patient: Patient) -> Iterator[Finding]:
-    if state := patient.status.get("broker"):
+    if patient.status and (state := patient.status.get("broker")):
         if state["connected"] and not state["problem"]:
             yield Finding(OK, f"connected to {state['url']}")
         else:
@@ -109,7 +109,7 @@ def broker(patient: Patient) -> Iterator[Finding]:
             yield Finding(FAILURE, f"{state['url']}: {state['problem'] or 'connecting'}", cure)
 
 
-def _when(peer: dict[str, Any]) -> str:
+def _when(peer: PeerReport) -> str:
     age = "now" if peer["connected"] else f"{format_duration(peer['last_heard_s'])} ago"
     return f"{peer['name']} {age}"
 

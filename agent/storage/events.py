@@ -2,14 +2,14 @@
 
 import json
 import sqlite3
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from agent.storage.history import Report
+Body = dict[str, Any]
 
 
 class Event(NamedTuple):
     serial: int
-    body: Report
+    body: Body
     failures: int
 
 
@@ -19,7 +19,7 @@ class EventQueue:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
-    def add(self, channel: str, subject: str, body: Report) -> None:
+    def add(self, channel: str, subject: str, body: Body) -> None:
         """Takes the place of any event on the same subject that still waits."""
         query = "REPLACE INTO events (channel, subject, body) VALUES (?, ?, ?)"
         self._db.execute(query, (channel, subject, json.dumps(body)))

@@ -2,9 +2,8 @@
 
 import json
 import sqlite3
-from typing import Any
 
-Report = dict[str, Any]
+from agent.report_types import ItemReport
 
 _KEPT = 20_000
 
@@ -13,24 +12,24 @@ class History:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
-    def add(self, report: Report) -> None:
+    def add(self, report: ItemReport) -> None:
         added = self._db.execute(
             "REPLACE INTO history (id, report) VALUES (?, ?)", (report["id"], json.dumps(report))
         )
         self._db.execute("DELETE FROM history WHERE serial <= ?", ((added.lastrowid or 0) - _KEPT,))
 
-    def amend(self, item_id: str, **changes: object) -> None:
-        """Change a report, and leave it in its place."""
+    def set_problem(self, item_id: str, problem: str | None) -> None:
+        """The report stays in its place."""
         for report in self.find(item_id):
-            text = json.dumps(report | changes)
+            text = json.dumps(report | {"problem": problem})
             self._db.execute("UPDATE history SET report = ? WHERE id = ?", (text, item_id))
 
-    def latest(self, count: int, before: int = 2**62) -> list[tuple[int, Report]]:
+    def latest(self, count: int, before: int = 2**62) -> list[tuple[int, ItemReport]]:
         """Reports with their serial numbers, newest first."""
         query = "SELECT serial, report FROM history WHERE serial < ? ORDER BY serial DESC LIMIT ?"
         return [(n, json.loads(text)) for n, text in self._db.execute(query, (before, count))]
 
-    def find(self, prefix: str = "") -> list[Report]:
+    def find(self, prefix: str = "") -> list[ItemReport]:
         """Reports whose id begins with these hex digits, oldest first."""
         query = "SELECT report FROM history WHERE id >= ? AND id < ? ORDER BY serial"
         return [json.loads(text) for (text,) in self._db.execute(query, (prefix, prefix + "~"))]

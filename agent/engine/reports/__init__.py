@@ -1,31 +1,30 @@
-"""What `status` and `peers` show. docs/commands.md lists the keys."""
+"""What a node shows of itself. This reads the engine's state, and decides nothing."""
 
 import re
+from typing import cast
 
-from agent.engine import explanation
 from agent.engine.node import Node
+from agent.engine.reports import explanation
 from agent.errors import PackmuleError
 from agent.model.neighbourhood import GATEWAYS
 from agent.protocol import stripes
 from agent.protocol.documents import Receipt
 from agent.protocol.ledger import credit
 from agent.protocol.pieces import PieceSet
-from agent.storage.history import Report
+from agent.report_types import Explanation, ItemReport, PeerReport, State, StatusReport
 from agent.storage.item import Item
 
-_ACCOUNT = "account"  # kept with a finished item for `explain`, and left out of `status`
 
-
-def item(node: Node, item: Item) -> Report:
+def item(node: Node, item: Item) -> ItemReport:
     return several(node, [item])[0]
 
 
-def last(node: Node, item: Item) -> Report:
+def last(node: Node, item: Item) -> ItemReport:
     """The report to keep once the item is gone."""
-    return _report(node, item, None) | {_ACCOUNT: explanation.account(node, item)}
+    return _report(node, item, None) | {"account": explanation.account(node, item)}
 
 
-def several(node: Node, items: list[Item]) -> list[Report]:
+def several(node: Node, items: list[Item]) -> list[ItemReport]:
     now = node.clock.now()
     live = [i for i in items if node.owns(i) and not (i.ended or i.doubted) and i.deadline > now]
     chances = node.policy.forecast(node.view(), [i.view(now) for i in live]) if live else []
@@ -33,9 +32,9 @@ def several(node: Node, items: list[Item]) -> list[Report]:
     return [_report(node, item, by_id.get(item.id)) for item in items]
 
 
-def state(node: Node, item: Item) -> str:
+def state(node: Node, item: Item) -> State:
     if item.ended:
-        return item.ended
+        return cast(State, item.ended)
     if item.deadline <= node.clock.now():
         return "expired" if item.drop_late else "late"
     return "carried" if item.handed or _arrived(node, item) else "queued"
@@ -45,7 +44,7 @@ def _arrived(node: Node, item: Item) -> PieceSet:
     return item.held | item.arrived if node.identity.is_gateway else item.arrived
 
 
-def _report(node: Node, item: Item, chance: float | None) -> Report:
+def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
     remaining_s = item.deadline - node.clock.now()
     arrived = _arrived(node, item)
 
@@ -112,7 +111,7 @@ def gateways(node: Node, item: Item) -> list[str]:
     return list(dict.fromkeys(name if name in item.edges else node.name for name in givers))
 
 
-def delivered(report: Report, receipt: Receipt) -> Report:
+def delivered(report: ItemReport, receipt: Receipt) -> ItemReport:
     return report | {
         "state": "delivered",
         "remaining_s": None,
@@ -133,20 +132,20 @@ def _is_listed(node: Node, item: Item) -> bool:
     return node.identity.is_gateway or node.owns(item)
 
 
-def items(node: Node) -> list[Report]:
+def items(node: Node) -> list[ItemReport]:
     """Finished ones first."""
     return [*map(plain, node.store.history.find()), *several(node, under_way(node))]
 
 
-def find(node: Node, text: str) -> Report:
+def find(node: Node, text: str) -> ItemReport:
     """The one item whose id begins with these digits."""
     found = _look_up(node, text, carried=False)
     return item(node, found) if isinstance(found, Item) else plain(found)
 
 
-def _look_up(node: Node, text: str, carried: bool) -> Item | Report:
+def _look_up(node: Node, text: str, carried: bool) -> Item | ItemReport:
     prefix = text.strip().lower()
-    found: list[Item | Report] = []
+    found: list[Item | ItemReport] = []
     if re.fullmatch("[0-9a-f]{1,32}", prefix):
         live = node.store.items
         whole = len(prefix) == 32  # `send --wait` asks for many, and often
@@ -160,20 +159,21 @@ def _look_up(node: Node, text: str, carried: bool) -> Item | Report:
     return found[0]
 
 
-def explain(node: Node, text: str) -> Report:
+def explain(node: Node, text: str) -> Explanation:
     """Also of an item that this node carries for another."""
     found = _look_up(node, text, carried=True)
     if isinstance(found, Item):
-        return item(node, found) | explanation.account(node, found)
-    account: Report = found[_ACCOUNT]
-    return plain(found) | account
+        return {**item(node, found), **explanation.account(node, found)}
+    return {**plain(found), **found["account"]}
 
 
-def plain(report: Report) -> Report:
-    return {key: value for key, value in report.items() if key != _ACCOUNT}
+def plain(report: ItemReport) -> ItemReport:
+    shown = report.copy()
+    shown.pop("account", None)
+    return shown
 
 
-def status(node: Node, ids: list[str] | None) -> Report:
+def status(node: Node, ids: list[str] | None) -> StatusReport:
     """With `ids`, only those items."""
     is_gateway = node.identity.is_gateway
     quota_bytes = node.config.quotas(is_gateway)[0]
@@ -189,17 +189,13 @@ def status(node: Node, ids: list[str] | None) -> Report:
         "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,
         "dropped": dict(node.dropped),
         "revoked": sorted(node.revoked),
-        "problems": problems(node),
+        "problems": [problem.report() for problem in node.problems.values()],
     }
 
 
-def problems(node: Node) -> list[Report]:
-    return [problem._asdict() for problem in node.problems.values()]
-
-
-def peers(node: Node) -> Report:
+def peers(node: Node) -> dict[str, list[PeerReport]]:
     neighbourhood, now = node.neighbourhood, node.clock.now()
-    rows = []
+    rows: list[PeerReport] = []
     for name, peer in sorted(neighbourhood.peers.items()):
         if name == GATEWAYS or (hop := neighbourhood.hop(name, now)) is None:
             continue
@@ -223,7 +219,7 @@ def peers(node: Node) -> Report:
     return {"peers": rows}
 
 
-def contacts(node: Node) -> Report:
+def contacts(node: Node) -> dict[str, list[dict[str, str | float]]]:
     rows = node.store.contacts.rows()
     return {
         "contacts": [{"a": node.name, "b": b, "start": start, "end": end} for b, start, end in rows]

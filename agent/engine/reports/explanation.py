@@ -1,13 +1,12 @@
 """What `explain` shows: who was given what of an item, and why."""
 
 from agent.engine.node import Node
+from agent.report_types import Account, HandoverReport
 from agent.routing.base import Handover
-from agent.storage.history import Report
 from agent.storage.item import Item
 
 
-def account(node: Node, item: Item) -> Report:
-    """The keys that `explain` adds to an item's report."""
+def account(node: Node, item: Item) -> Account:
     layout = item.layout
 
     def shown(sealed_bytes: int) -> int:
@@ -15,12 +14,15 @@ def account(node: Node, item: Item) -> Report:
         plain_bytes = min(sealed_bytes * item.size_bytes // layout.size_bytes, item.size_bytes)
         return plain_bytes if node.owns(item) else sealed_bytes
 
-    def row(handover: Handover) -> Report:
+    def row(handover: Handover) -> HandoverReport:
         return {
             "peer": handover.peer,
             "bytes": shown(handover.size_bytes),
             "remaining_s": round(handover.remaining_s, 1),
-            **handover.why._asdict(),
+            "reason": handover.why.reason,
+            "chance": handover.why.chance,
+            "gain": handover.why.gain,
+            "price": handover.why.price,
         }
 
     return {

@@ -1,0 +1,110 @@
+"""What a node reports, as it stands in JSON. docs/commands.md says what the keys mean."""
+
+from typing import Literal, NotRequired, TypedDict
+
+from agent.problem import ProblemReport
+
+State = Literal["queued", "carried", "delivered", "late", "expired", "cancelled"]
+
+
+class HandoverReport(TypedDict):
+    peer: str
+    bytes: int
+    remaining_s: float
+    reason: str
+    chance: float
+    gain: float
+    price: float
+
+
+class Account(TypedDict):
+    """What `explain` adds to an item's report."""
+
+    policy: str | None
+    held_bytes: int
+    taken_from: dict[str, int]
+    budget_bytes: int
+    spent_bytes: int
+    handovers: list[HandoverReport]
+    passed_over: list[HandoverReport]
+
+
+class ItemReport(TypedDict):
+    id: str
+    name: str
+    size: int
+    state: State
+    sender: str
+    sha256: str
+    remaining_s: float | None
+    handed_bytes: int
+    arrived_bytes: int
+    handed_to: dict[str, int]
+    carriers: dict[str, int]
+    late: bool
+    problem: str | None
+    chance: float | None
+    priority: float
+    redundancy: float
+    account: NotRequired[Account]  # only in the history, for `explain`
+    # Once the collector has delivered it:
+    path: NotRequired[str]
+    delay_s: NotRequired[float]
+    time: NotRequired[str]
+    gateways: NotRequired[list[str]]
+
+
+class Explanation(ItemReport, Account):
+    pass
+
+
+class BrokerReport(TypedDict):
+    url: str
+    connected: bool
+    problem: str | None
+
+
+class OutboxReport(TypedDict):
+    path: str
+    problems: dict[str, str]
+
+
+class DaemonNotes(TypedDict, total=False):
+    """What the process around the engine adds to a status."""
+
+    port: int
+    at_collector: bool
+    snubbed_by: list[str]
+    http: str
+    inbox: str
+    broker: BrokerReport
+    outbox: OutboxReport
+
+
+class StatusReport(DaemonNotes):
+    node: str
+    role: Literal["gateway", "device"]
+    edge: bool
+    fleet: str
+    policy: str | None
+    items: list[ItemReport]
+    carried_bytes: int
+    stored_bytes: int
+    quota_bytes: int | None
+    dropped: dict[str, int]
+    revoked: list[str]
+    problems: list[ProblemReport]
+
+
+class PeerReport(TypedDict):
+    name: str
+    connected: bool
+    contacts: int
+    gateway: bool
+    last_heard_s: float
+    rate_per_s: float
+    alpha: float
+    beta_bytes: int
+    throughput_bits_per_s: int
+    throughput_measured: bool
+    gateway_rate_per_s: float | None
