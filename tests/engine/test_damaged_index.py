@@ -79,6 +79,7 @@ def holdings(station):
     return {item.id: (item.held, item.name, item.signed) for item in items if item.held}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", HARMS)
 @pytest.mark.parametrize("role", ["camera", "ferry", "gateway"])
 def test_every_stored_piece_is_recovered_and_each_file_arrives_once(world, role, harm):

@@ -65,6 +65,7 @@ class Mangler:
         return b"".join(frames)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_mangled_sessions_end_cleanly_and_honest_ones_then_deliver(world, seed):
     chance, heard, sent, dropped = random.Random(seed), [], {}, 0

@@ -103,6 +103,7 @@ def survives(world, monkeypatch, seed, skipped=lambda path: False):
     assert chaos.taken == {path: data for _, path, data in chaos.sent.values()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_nothing_that_was_acknowledged_is_lost(world, monkeypatch, seed):
     survives(world, monkeypatch, seed)

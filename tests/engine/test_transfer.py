@@ -258,6 +258,7 @@ def test_receipts_return_along_a_chain_however_many_there_are(world):
     assert {source.state(item) for item in items} == {"delivered"}
 
 
+@pytest.mark.slow
 def test_any_peer_fetches_an_old_receipt_for_a_source_that_lacks_it(world):
     source, lost, busy = world.device("source"), world.relay("lost"), world.device("busy")
     item = source.send(b"old")

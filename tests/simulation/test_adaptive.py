@@ -22,6 +22,7 @@ def test_the_targets_on_the_reference_traces(policies, name, target):
     assert calibration.error(fates) <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("redundancy", [3, 8])
 def test_it_delivers_what_direct_contact_only_just_does(policies, seed, redundancy):
