@@ -1,4 +1,4 @@
-"""Something that is wrong with a node as a whole, as `status`, `doctor` and the page show it."""
+"""Something that is wrong, as `status`, `doctor`, the page and the log all show it."""
 
 import logging
 from typing import NamedTuple, TypedDict
@@ -20,18 +20,26 @@ class Problem(NamedTuple):
     def __str__(self) -> str:
         return f"{self.cause}; {self.cure}"
 
+    def about(self, subject: object) -> "Problem":
+        """For a list or a log, in which it must say what it is a problem of."""
+        return self._replace(cause=f"{subject}: {self.cause}")
+
     def report(self) -> ProblemReport:
         return {"kind": self.kind, "cause": self.cause, "cure": self.cure}
 
 
 class Problems(dict[str, Problem]):
-    """By kind."""
+    """By the part that has one."""
 
-    def note(self, kind: str, problem: Problem | None) -> None:
+    def __init__(self) -> None:
+        # Duties that run beside the engine each replace their own list, whole.
+        self.of_duties: dict[str, list[Problem]] = {}
+
+    def note(self, part: str, problem: Problem | None, subject: object = None) -> None:
         """It is logged when it begins and when it ends, and `status` shows it meanwhile."""
-        if problem and problem != self.get(kind):
-            log.warning("%s", problem)
-            self[kind] = problem
-        elif not problem and kind in self:
-            del self[kind]
-            log.info("the trouble with the %s is over", kind)
+        if problem and problem != self.get(part):
+            log.warning("%s", problem.about(subject) if subject else problem)
+            self[part] = problem
+        elif not problem and part in self:
+            del self[part]
+            log.info("the trouble with the %s is over", part)

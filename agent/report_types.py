@@ -94,6 +94,7 @@ class StatusReport(DaemonNotes):
     dropped: dict[str, int]
     revoked: list[str]
     problems: list[ProblemReport]
+    all_problems: NotRequired[list[ProblemReport]]
 
 
 class PeerReport(TypedDict):

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from agent.engine import gossip, healing, reports
 from agent.engine.node import Node, RefusedError
+from agent.engine.reports import problems
 from agent.problem import Problem
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.report_types import ItemReport
@@ -80,8 +81,6 @@ class Collector:
         if item.id not in self._turns:
             self._turns[item.id] = _Turn(0.0)
             self._schedule(item.id, 0.0)
-        if trouble := self.trouble:
-            item.problem = str(trouble)
         self.wake()
 
     @property
@@ -96,7 +95,7 @@ class Collector:
         for item_id in self._turns:
             self._schedule(item_id, 0.0)
             if item := self._node.store.items.get(item_id):
-                item.problem = str(trouble or "")
+                item.problem = ""
         self.wake()
 
     def next_job(self) -> Job | None:
@@ -153,11 +152,11 @@ class Collector:
     def _reject(self, item: Item, why: str) -> None:
         """A repair symbol may have been made from a bad read, so others are worth asking for."""
         node, symbols = self._node, item.held - item.layout.everything
-        log.error("%s from %s is invalid: %s", item.label, item.source, why)
         node.drop(item, symbols or item.held, "invalid")
         item.problem = f"invalid: {why}"
         if not symbols:
             item.ended = "cancelled"
+        log.error("%s from %s: %s", item.label, item.source, problems.of_item(node, item))
 
     def _schedule(self, item_id: bytes, pause_s: float) -> None:
         due_at_s = self._turns[item_id].due_at_s = self._node.clock.running_s() + pause_s
@@ -196,12 +195,12 @@ class Collector:
             ", ".join(receipt.carriers),
         )
 
-    def _postpone(self, item: Item, turn: _Turn, problem: str) -> None:
+    def _postpone(self, item: Item, turn: _Turn, cause: str) -> None:
         self._schedule(item.id, turn.pause_s)
         turn.pause_s = min(2 * turn.pause_s, _LAST_RETRY_S)
-        if item.problem != problem:
-            item.problem = problem
-            log.error("%s: %s; it is kept, and will be tried again", item.label, problem)
+        if item.problem != cause:
+            item.problem = cause
+            log.error("%s: %s", item.label, problems.of_item(self._node, item))
 
     def _opener(self, item: Item) -> Opener:
         return Opener(item.id, item.manifest.envelope, self._keys.sealing)

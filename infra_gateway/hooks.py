@@ -12,6 +12,7 @@ import tempfile
 
 from agent.daemon.service import Service
 from agent.engine.node import Node
+from agent.engine.reports import problems
 from agent.errors import PackmuleError, reason
 from agent.storage.events import Body, Event
 from agent.tomlfile import suggest
@@ -90,15 +91,15 @@ class Hooks:
         if failure and attempts < node.config.hook_attempts:
             pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
             node.store.events.postpone(event.serial, node.clock.now() + pause_s)
-            log.warning("the hook failed for %s (%s); again in %g s", path, failure, pause_s)
-            problem = f"the hook failed, and will be tried again: {failure}"
+            cause = f"the hook failed, and will be tried again: {failure}"
+            log.warning("%s (again in %g s)", problems.of_hook(cause).about(path), pause_s)
         else:
             node.store.events.remove(event.serial)
-            problem = failure and f"the hook was given up after {attempts} attempts: {failure}"
-            if problem:
-                log.error("%s: %s", path, problem)
+            cause = failure and f"the hook was given up after {attempts} attempts: {failure}"
+            if cause:
+                log.error("%s", problems.of_hook(cause).about(path))
         if failure or event.failures:
-            node.store.history.set_problem(event.body["item"], problem or None)
+            node.store.history.set_problem(event.body["item"], cause or None)
         return True
 
 

@@ -19,12 +19,15 @@ from pathlib import Path
 from typing import BinaryIO
 
 from agent.errors import reason
+from agent.problem import Problem
 from agent.storage import disk
 from agent.storage.sent import Stamp
 
 _UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
 _ASIDE = re.compile(rb"\.packmule-([0-9a-f]{16})(?:-(.+))?", re.DOTALL)
 _NAME_ROOM_BYTES = 228  # what that leaves of 255
+_SPECIAL = Problem("outbox", "it is a link or a special file, so it is skipped", "copy it instead")
+CHECK_ACCESS = "check its drive, and its permissions for the daemon's user"
 
 
 @dataclass
@@ -32,7 +35,7 @@ class Listing:
     """Names are paths within the outbox, as the file system has them."""
 
     files: dict[bytes, Stamp] = field(default_factory=dict)
-    problems: dict[bytes, str] = field(default_factory=dict)
+    problems: dict[bytes, Problem] = field(default_factory=dict)
 
 
 def scan(root: Path) -> Listing:
@@ -55,11 +58,10 @@ def scan(root: Path) -> Listing:
                         elif stat.S_ISREG(status.st_mode):
                             listing.files[name] = Stamp.of(status)
                         else:
-                            listing.problems[name] = (
-                                "it is a link or a special file, so it is skipped"
-                            )
+                            listing.problems[name] = _SPECIAL
         except OSError as error:
-            listing.problems[folder] = f"cannot read the folder: {reason(error)}"
+            cause = f"cannot read the folder: {reason(error)}"
+            listing.problems[folder] = Problem("outbox", cause, CHECK_ACCESS)
     return listing
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from agent.engine import healing, lifecycle
 from agent.engine.node import Node
+from agent.engine.reports import problems
 from agent.outbox import room
 from agent.outbox.upload import Sealing
 from agent.protocol.documents import RECEIPT_RANK
@@ -38,7 +39,7 @@ def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes
                 healing.doubt(node, item, item.held)
                 found.missing.append(item.id)
         elif item.origin is None and not item.is_whole:  # its key was not kept
-            give_up(node, sent, "its stored copy was damaged, so the file goes as a new item")
+            _give_up(node, item, "its stored copy was damaged, so the file goes as a new item")
             fate = None
         elif not item.is_whole or (item.in_place and item.held_bytes < room_bytes):
             found.to_seal_again[name] = item
@@ -65,10 +66,10 @@ def accept(
 ) -> Sent:
     """`missing` are items without a copy whose files have gone: perhaps to this new name."""
     if (before := node.store.sent.get(origin.name)) is not None:
-        forget(node, before, CHANGED)
+        forget(node, before.item, CHANGED)
     for other in filter(None, map(node.store.items.get, missing)):
         if other.origin and other.sha256 == item.sha256 and _is_renamed(other.origin, origin):
-            forget(node, other.origin.sent(other.id, other.sha256), CHANGED)
+            forget(node, other.id, CHANGED)
     lifecycle.accept(node, item)
     if item.in_place:
         node.store.set_tags(item, sealing.tags)
@@ -80,18 +81,17 @@ def _is_renamed(old: Origin, new: Origin) -> bool:
     return (old.stamp.inode, old.born) == (new.stamp.inode, new.born)
 
 
-def forget(node: Node, sent: Sent, why: str) -> None:
+def forget(node: Node, item_id: bytes, why: str) -> None:
     """The file is no longer what was sent. An item with a copy of its own goes on regardless."""
-    if (item := node.store.items.get(sent.item)) and item.in_place:
-        give_up(node, sent, why)
+    if (item := node.store.items.get(item_id)) and item.in_place and not item.ended:
+        _give_up(node, item, why)
 
 
-def give_up(node: Node, sent: Sent, why: str) -> None:
+def _give_up(node: Node, item: Item, why: str) -> None:
     """Relays are not told, since they may have all that it takes."""
-    if (item := node.store.items.get(sent.item)) and not item.ended:
-        log.warning("%s: %s", item.label, why)
-        item.problem = why
-        lifecycle.end(node, item, "cancelled")
+    item.problem = why
+    lifecycle.end(node, item, "cancelled")
+    log.warning("%s: %s", item.label, problems.of_item(node, item))
 
 
 def begin_again(node: Node, item: Item, key: bytes) -> Sealing:

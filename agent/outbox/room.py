@@ -3,8 +3,9 @@
 from agent.engine import lifecycle
 from agent.engine.limits import MAX_ITEMS
 from agent.engine.node import Node
-from agent.errors import PackmuleError
+from agent.errors import PackmuleError, error_of
 from agent.outbox.upload import Sealing, Upload
+from agent.problem import Problem
 from agent.units import format_size
 
 _INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
@@ -17,7 +18,8 @@ def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = Fa
     if node.identity.is_gateway:
         raise PackmuleError("this node is the gateway: send from a device, picked with --state")
     if len(node.store.items) >= MAX_ITEMS:
-        raise PackmuleError(f"the store has its limit of {MAX_ITEMS} items: wait, or cancel some")
+        cause = f"the store has its limit of {MAX_ITEMS} items"
+        raise error_of(Problem("outbox", cause, "wait, or cancel some"), PackmuleError)
     bytes_per_s = node.neighbourhood.usual_bytes_per_s * node.clock.speed
     path_of = node.store.payload_path
     upload = Upload(node.identity, path_of, node.clock.now, name, size_bytes, bytes_per_s)
@@ -32,10 +34,9 @@ def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
         receipts = _FIRST_RECEIPTS + node.store.counts[node.name]
         margin_bytes = min(receipts * _RECEIPT_BYTES, _INDEX_MARGIN_BYTES)
         if node.store.index_room_bytes() < margin_bytes + 2 * upload.tags_size(size_bytes):
-            raise PackmuleError(
-                "the disk has no room even for its record: it goes once others are delivered, "
-                "or some space is freed"
-            ) from None
+            cure = "it goes once others are delivered, or some space is freed"
+            problem = Problem("outbox", "the disk has no room even for its record", cure)
+            raise error_of(problem, PackmuleError) from None
         upload.in_place = True
 
 

@@ -15,10 +15,11 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from agent.engine.node import Node
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, problem_of, reason
 from agent.outbox import folder, originals, room
 from agent.outbox.folder import Listing
 from agent.outbox.upload import Sealing
+from agent.problem import Problem
 from agent.report_types import DaemonNotes
 from agent.routing.terms import Terms
 from agent.security.checksum import Checksum
@@ -33,13 +34,17 @@ _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth
 _RETRY_S = 10.0
 _REMEMBER_S = 90 * 86400.0  # a file that has gone
 _SHOWN_PROBLEMS = 20
-_STILL_OPEN = "a program still has it open for writing"
 _GONE = "its file left the outbox before it was sent, and there had been no room for a copy"
-_BORROWED = (
+_STILL_OPEN = Problem("outbox", "a program still has it open for writing", "it goes once closed")
+_UNSTEADY = Problem("outbox", "it does not read the same twice", "check its drive")
+_BORROWED = Problem(
+    "outbox",
     "it is a hard link to a file that not all who can write in its folder may read, so it is "
-    "skipped: copy it instead"
+    "skipped",
+    "copy it instead",
 )
 
+_Task = Callable[[bytes, BinaryIO, Stamp], Awaitable[Problem | None]]  # gives why it must wait
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -61,7 +66,7 @@ class Service(Protocol):
 class _Waiting(NamedTuple):
     stamp: Stamp
     due_s: float
-    problem: str = ""
+    problem: Problem | None = None
 
 
 class Outbox:
@@ -78,7 +83,7 @@ class Outbox:
         self._openings = node.store.openings
         self._reviewed = originals.Review()
         self._waiting: dict[bytes, _Waiting] = {}
-        self._problems: dict[bytes, str] = {}
+        self._problems: dict[bytes, Problem] = {}
         self._stop = threading.Event()
 
     async def run(self, service: Service) -> None:
@@ -107,7 +112,7 @@ class Outbox:
         self._reviewed = await self._review(listing)
         to_seal_again = self._reviewed.to_seal_again
         self._waiting = {n: w for n, w in self._waiting.items() if files.get(n) == w.stamp}
-        tasks: dict[bytes, tuple[str, Callable[[bytes, BinaryIO, Stamp], Awaitable[str]]]] = {}
+        tasks: dict[bytes, tuple[str, _Task]] = {}
         for name, stamp in files.items():
             sent = self._sent.get(name)
             if sent is None or sent.stamp != stamp:
@@ -121,7 +126,7 @@ class Outbox:
                 self._waiting.pop(name, None)
         due = (n for n in tasks if n not in self._waiting or self._waiting[n].due_s <= now_s)
         for name in sorted(due, key=lambda name: (tasks[name][0], name)):  # deleting makes room
-            (verb, task), stamp, pause_s, problem = tasks[name], files[name], _RETRY_S, ""
+            (verb, task), stamp, pause_s, problem = tasks[name], files[name], _RETRY_S, None
             try:
                 with folder.reading(self._root, name) as file:
                     if folder.is_as_stamped(file, stamp):  # or it is left for a later scan
@@ -130,9 +135,11 @@ class Outbox:
             except FileNotFoundError:
                 pass
             except OSError as error:
-                problem = f"cannot {verb} it: {reason(error)}"
+                problem = Problem(
+                    "outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS
+                )
             except PackmuleError as error:
-                problem = str(error)
+                problem = problem_of(error, "outbox", "it is tried again: if that lasts, remove it")
             self._waiting.pop(name, None)
             if problem:
                 self._waiting[name] = _Waiting(stamp, time.monotonic() + pause_s, problem)
@@ -147,7 +154,7 @@ class Outbox:
             elif sent.gone_at is None:
                 changes[name] = dataclasses.replace(sent, gone_at=now)
             elif now - sent.gone_at > _REMEMBER_S:
-                await self._service.call(originals.forget, self._node, sent, _GONE)
+                await self._service.call(originals.forget, self._node, sent.item, _GONE)
                 changes[name] = None
         await self._record(changes)
 
@@ -166,15 +173,13 @@ class Outbox:
         self._remember(review.changes)
         return review
 
-    async def _delete(self, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+    async def _delete(self, name: bytes, file: BinaryIO, stamp: Stamp) -> None:
         """The receipt is for what was read then. If that reading was bad, the file goes again."""
         same = await asyncio.to_thread(self._reading_with, file, self._sent[name].sha256)
         if not same or await asyncio.to_thread(folder.delete, self._root, name, stamp):
             await self._record({name: None})
-        return ""
 
-    async def _send(self, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
-        """Returns why it must wait, as the other tasks do."""
+    async def _send(self, name: bytes, file: BinaryIO, stamp: Stamp) -> Problem | None:
         call, node, before = self._service.call, self._node, self._sent.get(name)
         if folder.is_being_written(file):
             return _STILL_OPEN
@@ -184,7 +189,7 @@ class Outbox:
         if before is not None and await asyncio.to_thread(self._is_the_same, file, origin, before):
             touched = dataclasses.replace(before, stamp=stamp, born=origin.born, gone_at=None)
             await self._record({name: touched})
-            return ""
+            return None
         terms = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
         upload = await call(room.begin_upload, node, _text(name), stamp.size_bytes, stays=True)
         try:
@@ -195,26 +200,28 @@ class Outbox:
                 )
         finally:
             await self._service.attempt(room.end_upload, node, upload)
-        return ""
+        return None
 
-    async def _seal_again(self, item: Item, name: bytes, file: BinaryIO, stamp: Stamp) -> str:
+    async def _seal_again(
+        self, item: Item, name: bytes, file: BinaryIO, stamp: Stamp
+    ) -> Problem | None:
         """Under the same key the pieces come out the same, so those that have left still count."""
         call, node, origin = self._service.call, self._node, item.origin
         content = await asyncio.to_thread(self._reading_with, file, item.sha256)
         if not (origin and content and (key := unlock_key(item.id, origin.locked_key, content))):
-            await call(originals.forget, node, self._sent[name], originals.CHANGED)
+            await call(originals.forget, node, item.id, originals.CHANGED)
             await self._record({name: None})
-            return ""
+            return None
         sealing = await call(originals.begin_again, node, item, key)
         try:
             if await asyncio.to_thread(self._seal, file, stamp, sealing):
                 await asyncio.to_thread(sealing.make_durable)
                 if sealing.sha256() != item.sha256:
-                    return "it does not read the same twice"
+                    return _UNSTEADY
                 await call(originals.accept_again, node, sealing)
         finally:
             await self._service.attempt(room.end_upload, node, sealing)
-        return ""
+        return None
 
     def _is_the_same(self, file: BinaryIO, origin: Origin, sent: Sent) -> bool:
         """Touched, or on a disk that is back. A file that was removed and put in anew is not."""
@@ -262,16 +269,18 @@ class Outbox:
             else:
                 self._sent[name] = sent
 
-    def _show(self, problems: dict[bytes, str]) -> None:
+    def _show(self, problems: dict[bytes, Problem]) -> None:
         shown = dict(sorted(problems.items())[:_SHOWN_PROBLEMS])
         for name, problem in shown.items():
             if name not in self._problems:
                 level = logging.INFO if problem == _STILL_OPEN else logging.WARNING
-                log.log(level, "%s: %s", self._root / _text(name), problem)
+                log.log(level, "%s", problem.about(self._root / _text(name)))
         self._problems = shown
+        listed = [problem.about(self._root / _text(name)) for name, problem in shown.items()]
+        self._node.problems.of_duties["outbox"] = listed
         self._service.notes["outbox"] = {
             "path": str(self._root),
-            "problems": {_text(name) or ".": problem for name, problem in shown.items()},
+            "problems": {_text(name) or ".": str(problem) for name, problem in shown.items()},
         }
 
 

@@ -19,7 +19,8 @@ _RELEASE_YEAR = 2026  # no true date lies before it
 _LOW_DISK_BYTES = 200 * 10**6  # above min_free
 _NEARLY_FULL = 0.95
 _INBOX_PATIENCE_S = 30.0  # a drive may have to spin up
-_SHOWN_ITEMS = 5
+_OF_ITEMS = ("item", "hook", "outbox")  # kinds of problem
+_CHECKED_APART = ("inbox", "broker", *_OF_ITEMS)
 _START_ANEW = "stop the daemon, move its folder aside, and join with an invite under a new name"
 
 
@@ -95,9 +96,7 @@ def _configuration(patient: Patient) -> Iterator[Finding]:
 def _daemon(patient: Patient) -> Iterator[Finding]:
     if patient.silence is None:
         yield Finding(OK, "running")
-        for problem in patient.status.get("problems", ()) if patient.status else ():
-            if problem["kind"] != "inbox":  # which has a check of its own
-                yield Finding(WARNING, problem["cause"], problem["cure"])
+        yield from patient.findings(WARNING, lambda kind: kind not in _CHECKED_APART)
         return
     yield Finding(FAILURE, patient.silence.cause, patient.silence.cure)
     try:
@@ -161,20 +160,7 @@ def _clock(_: Patient) -> Iterator[Finding]:
 
 
 def _items(patient: Patient) -> Iterator[Finding]:
-    if not patient.status:
-        return
-    troubled = [item for item in patient.status["items"] if item["problem"]]
-    troubled = [
-        item for item in troubled if item["state"] != "cancelled" or "inbox" in patient.status
-    ]
-    for item in troubled[-_SHOWN_ITEMS:]:
-        cure = "deal with that cause; `packmule status` lists all such items"
-        yield Finding(WARNING, f"{item['name'] or item['id'][:8]}: {item['problem']}", cure)
-    if not (outbox := patient.status.get("outbox")):
-        return
-    for name, problem in list(outbox["problems"].items())[:_SHOWN_ITEMS]:
-        cure = "it must be a closed, ordinary file that the daemon's user can read"
-        yield Finding(WARNING, f"{outbox['path']}/{name}: {problem}", cure)
+    yield from patient.findings(WARNING, lambda kind: kind in _OF_ITEMS)
 
 
 _CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {

@@ -1,6 +1,7 @@
 """What `doctor` finds, and the node that it looks at."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -51,3 +52,9 @@ class Patient:
             live["listen"] = live["listen"] and Address(*live["listen"])
             patient.settings = dataclasses.replace(patient.settings, **live)
         return patient
+
+    def findings(self, level: str, wanted: Callable[[str], bool]) -> list[Finding]:
+        """The daemon's problems of some kinds. One from before an upgrade lists fewer, or none."""
+        status = self.status
+        problems = status.get("all_problems", status.get("problems", ())) if status else ()
+        return [Finding(level, p["cause"], p["cure"]) for p in problems if wanted(p["kind"])]

@@ -102,11 +102,13 @@ def gateway(patient: Patient) -> Iterator[Finding]:
 
 def broker(patient: Patient) -> Iterator[Finding]:
     if patient.status and (state := patient.status.get("broker")):
-        if state["connected"] and not state["problem"]:
+        if found := patient.findings(FAILURE, lambda kind: kind == "broker"):
+            yield from found
+        elif state["connected"]:
             yield Finding(OK, f"connected to {state['url']}")
         else:
             cure = "check that the broker runs, and its address, password and ACL"
-            yield Finding(FAILURE, f"{state['url']}: {state['problem'] or 'connecting'}", cure)
+            yield Finding(FAILURE, f"{state['url']}: connecting", cure)
 
 
 def _when(peer: PeerReport) -> str:

@@ -29,6 +29,11 @@ class History:
         query = "SELECT serial, report FROM history WHERE serial < ? ORDER BY serial DESC LIMIT ?"
         return [(n, json.loads(text)) for n, text in self._db.execute(query, (before, count))]
 
+    def troubled(self, count: int) -> list[ItemReport]:
+        """The latest reports that have a problem, without decoding all the others."""
+        query = "SELECT report FROM history WHERE NOT instr(report, ?) ORDER BY serial DESC LIMIT ?"
+        return [json.loads(text) for (text,) in self._db.execute(query, ('"problem": null', count))]
+
     def find(self, prefix: str = "") -> list[ItemReport]:
         """Reports whose id begins with these hex digits, oldest first."""
         query = "SELECT report FROM history WHERE id >= ? AND id < ? ORDER BY serial"

@@ -8,12 +8,12 @@ broker has to queue.
 import asyncio
 import dataclasses
 import secrets
-from collections.abc import Callable
 
 from agent.errors import reason
 from agent.network.sessions import MAX_SESSIONS, Sessions
+from agent.problem import Problem
 from agent.schema import NAME_PATTERN
-from infra_gateway.mqtt.client import Client, RefusedError
+from infra_gateway.mqtt.client import Client, RefusedError, Reporter
 from infra_gateway.mqtt.tunnel import HEADER, Tunnel
 
 _SLOWER = 5  # heartbeats and timeouts, against a radio link's, since this one may be metered
@@ -26,10 +26,7 @@ _LAST_RETRY_S = 4.0
 class Bridge:
     """Lasts for one connection to the broker."""
 
-    def __init__(
-        self, client: Client, sessions: Sessions, root: str, report: Callable[[str], None]
-    ) -> None:
-        """`report` hears what is wrong, and an empty text once that is over."""
+    def __init__(self, client: Client, sessions: Sessions, root: str, report: Reporter) -> None:
         self._client = client
         self._sessions = sessions
         self._root = root
@@ -47,7 +44,7 @@ class Bridge:
         try:
             await self._client.listen(f"{self._root}/{edge}/down" if edge else f"{self._root}/+/up")
         except RefusedError as refusal:
-            self._report(str(refusal))  # events need no subscription, so they go on
+            self._report(refusal.problem)  # events need no subscription, so they go on
         async with self._tasks:
             if edge:
                 self._tasks.create_task(self._keep_dialling(edge))
@@ -81,7 +78,7 @@ class Bridge:
         loop, pause_s = asyncio.get_running_loop(), _FIRST_RETRY_S
         while True:
             if self._sessions.at_collector:  # it is on this network
-                self._report("")
+                self._report(None)
                 await self._sessions.until_needed(self._sessions.collector)
             tunnel = Tunnel(self._client, f"{self._root}/{edge}/up", secrets.token_bytes(8))
             self._tunnels[edge], began_s = tunnel, loop.time()
@@ -97,11 +94,12 @@ class Bridge:
             await tunnel.pump()
         except RefusedError as refusal:
             greeting.cancel()
-            self._report(str(refusal))
+            self._report(refusal.problem)
         except ConnectionError:
             greeting.cancel()
             if dialled:
-                self._report("the collector is not at this broker, or may not read from it")
+                cause = "the collector is not at this broker, or may not read from it"
+                self._report(Problem("broker", cause, "give it the same `mqtt`, and check the ACL"))
         finally:
             tunnel.fail("the broker is lost")
             if self._tunnels.get(edge) is tunnel:
@@ -111,22 +109,23 @@ class Bridge:
         try:
             await self._sessions.secure(tunnel.attach, dialled, self._pulse)
         except TimeoutError:
-            self._report(
-                f"no answer through the broker: check that both {edge} and the collector run, "
+            cure = (
+                f"check that both {edge} and the collector run, "
                 f"and that its ACL lets them use {self._root}/{edge}/up and down"
             )
+            self._report(Problem("broker", "no answer through the broker", cure))
         except OSError as error:
             if dialled:
-                self._report(f"no session with the collector: {reason(error)}")
+                cause = f"no session with the collector: {reason(error)}"
+                self._report(Problem("broker", cause, "check that it runs, and see its log"))
             else:
                 self._sessions.complain(f"no session with {edge} at the broker: {reason(error)}")
         else:
             await asyncio.sleep(_STEADY_S if dialled else 0)
             self._short_sessions = self._short_sessions + 1 if dialled and tunnel.why_ended else 0
             if not self._short_sessions:
-                self._report("")
+                self._report(None)
             elif self._short_sessions >= _TOO_MANY:
-                self._report(
-                    f"sessions with the collector end at once ({tunnel.why_ended}): "
-                    "this edge may be revoked, or the broker may not pass messages of 256 KiB"
-                )
+                cause = f"sessions with the collector end at once ({tunnel.why_ended})"
+                cure = "this edge may be revoked; if not, let the broker pass messages of 256 KiB"
+                self._report(Problem("broker", cause, cure))

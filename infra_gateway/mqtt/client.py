@@ -5,6 +5,7 @@ import enum
 import logging
 import socket
 import ssl
+from collections.abc import Callable
 from typing import Any
 
 import aiomqtt
@@ -13,12 +14,15 @@ from paho.mqtt.reasoncodes import ReasonCode
 from agent.address import Broker
 from agent.config import Config
 from agent.errors import PackmuleError, reason
+from agent.problem import Problem
 from agent.text import read_text
 from infra_gateway.mqtt.connection import Connection
 
 _KEEPALIVE_S = 30
 _TIMEOUT_S = 30
 _NO_SUBSCRIBERS = 0x10
+
+Reporter = Callable[[Problem | None], None]  # hears what is wrong, and None once that is over
 
 
 class Fate(enum.Enum):
@@ -28,6 +32,10 @@ class Fate(enum.Enum):
 
 class RefusedError(Exception):
     """The broker is there, and would not take a message."""
+
+    @property
+    def problem(self) -> Problem:
+        return Problem("broker", str(self), "check its ACL")
 
 
 class Client(Connection):
@@ -48,14 +56,12 @@ class Client(Connection):
             return Fate.PASSED_ON
         if code.value == _NO_SUBSCRIBERS:
             return Fate.UNHEARD
-        raise RefusedError(f"the broker refused a publish to {topic} ({code}): check its ACL")
+        raise RefusedError(f"the broker refused a publish to {topic} ({code})")
 
     async def listen(self, topic: str) -> None:
         for code in await self.subscribe(topic):
             if isinstance(code, ReasonCode) and code.is_failure:
-                raise RefusedError(
-                    f"the broker refused a subscription to {topic} ({code}): check its ACL"
-                )
+                raise RefusedError(f"the broker refused a subscription to {topic} ({code})")
 
     def _take_objection(self) -> ReasonCode | None:
         code, self._objection = self._objection, None

@@ -3,12 +3,11 @@
 import asyncio
 import json
 from collections import deque
-from collections.abc import Callable
 
 from agent.daemon.service import Service
 from agent.storage.events import Event
 from infra_gateway.events import BROKER
-from infra_gateway.mqtt.client import Client, Fate, RefusedError
+from infra_gateway.mqtt.client import Client, Fate, RefusedError, Reporter
 
 _BATCH = 64
 _POLL_S = 0.2
@@ -20,9 +19,7 @@ _GRACE_S = 30.0  # after a broker's restart, subscribers may come back later tha
 class Publisher:
     """Lasts for one connection to the broker."""
 
-    def __init__(
-        self, client: Client, service: Service, root: str, report: Callable[[str], None]
-    ) -> None:
+    def __init__(self, client: Client, service: Service, root: str, report: Reporter) -> None:
         self._client = client
         self._service = service
         self._root = root
@@ -61,11 +58,11 @@ class Publisher:
             try:
                 fate = await self._client.tell(f"{self._root}/{kind}", json.dumps(event.body))
             except RefusedError as refusal:
-                self._report(f"{refusal}; events are kept")
+                self._report(refusal.problem._replace(cure="events are kept: check its ACL"))
                 if kind == "progress" and await self._due(event.serial):
                     return  # an ACL that leaves these out must not hold up the others
             else:
-                self._report("")
+                self._report(None)
                 if fate is Fate.PASSED_ON or self._now_s() - self._began_s > _GRACE_S:
                     return
             await asyncio.sleep(_RETRY_S)

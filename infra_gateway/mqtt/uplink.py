@@ -13,6 +13,7 @@ from agent.address import Broker
 from agent.daemon.service import Service
 from agent.engine.node import Node
 from agent.errors import reason
+from agent.problem import Problem, Problems
 from infra_gateway import events
 from infra_gateway.mqtt.bridge import Bridge
 from infra_gateway.mqtt.client import Client, RefusedError, connection_options
@@ -35,11 +36,11 @@ class Uplink:
         self._events = f"{_ROOT}/events/{node.identity.fleet_id}/{node.name}"
         self._links = f"{_ROOT}/links/{node.identity.fleet_id}"
         self._connected = False
-        self._problems: dict[str, str] = {}  # by the part that has one
+        self._problems = Problems()
 
     async def run(self, service: Service) -> None:
         self._service = service
-        self._report("connection", "")
+        self._report("connection", None)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._keep_connecting())
             if self._node.identity.is_collector:
@@ -56,11 +57,10 @@ class Uplink:
                 await asyncio.create_task(self._connect())
             except* (aiomqtt.MqttError, UnicodeError) as errors:
                 what = "lost the connection" if self._connected else "cannot connect"
-                self._connected, self._problems = (
-                    False,
-                    {"connection": self._problems["connection"]},
-                )
-                self._report("connection", f"{what}: {_cause(errors)}; nothing is dropped")
+                self._connected = False
+                for part in self._problems.keys() - {"broker's connection"}:
+                    del self._problems[part]  # not cured, but unknown until there is a connection
+                self._report("connection", _problem(what, errors))
             if task and task.cancelling():  # a failed goodbye hides the cancellation
                 raise asyncio.CancelledError
             lasted = loop.time() - began_s > 2 * _LAST_RETRY_S
@@ -74,7 +74,7 @@ class Uplink:
         identifier = f"packmule-{node.identity.fleet_id}-{node.name}"
         async with Client(**self._options, identifier=identifier, will=will) as client:
             self._connected = True
-            self._report("connection", "")
+            self._report("connection", None)
             log.info("connected to the broker %s", self._broker)
             report = functools.partial(self._report, "links")
             bridge = Bridge(client, self._service.sessions, self._links, report)
@@ -101,31 +101,26 @@ class Uplink:
         try:
             await client.tell(f"{self._events}/status", online, retain=True)
         except RefusedError as refusal:
-            self._report("status", str(refusal))
+            self._report("status", refusal.problem)
             group.create_task(self._announce(client, group, _LAST_RETRY_S))
         else:
-            self._report("status", "")
+            self._report("status", None)
 
-    def _report(self, part: str, problem: str) -> None:
-        """A problem is logged when it begins and when it ends, and `status` shows it meanwhile."""
-        before, self._problems[part] = self._problems.get(part, ""), problem
-        if problem and problem != before:
-            log.warning("broker %s: %s", self._broker, problem)
-        elif before and not problem and part != "connection":
-            log.info("broker %s: the trouble with %s is over", self._broker, part)
-        self._service.notes["broker"] = {
-            "url": str(self._broker),
-            "connected": self._connected,
-            "problem": next(filter(None, self._problems.values()), None),
-        }
+    def _report(self, part: str, problem: Problem | None) -> None:
+        url, problems = str(self._broker), self._problems
+        problems.note(f"broker's {part}", problem, subject=f"broker {url}")
+        self._node.problems.of_duties["broker"] = [each.about(url) for each in problems.values()]
+        first = next(map(str, problems.values()), None)
+        self._service.notes["broker"] = {"url": url, "connected": self._connected, "problem": first}
 
 
-def _cause(error: BaseException) -> str:
+def _problem(what: str, error: BaseException) -> Problem:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     code = getattr(error.__cause__ or error, "rc", None)
+    cause, cure = reason(error.__cause__ or error), "check that the broker runs, and its address"
     if code in (134, 135):
-        return f"{code}; check the user name and the password"
-    if code == 128:  # "unspecified error", which is how paho reports a closed socket
-        return "the broker hung up"
-    return reason(error.__cause__ or error)
+        cause, cure = str(code), "check the user name and the password"
+    elif code == 128:  # "unspecified error", which is how paho reports a closed socket
+        cause = "the broker hung up"
+    return Problem("broker", f"{what}: {cause}", f"nothing is dropped: {cure}")

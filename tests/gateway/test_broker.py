@@ -139,11 +139,14 @@ def test_a_refusal_by_the_acl_loses_nothing_and_is_explained(daemons, broker):
     eventually(lambda: re.search(r"refused a publish to \S+/delivered .*ACL", gateway.log))
     eventually(lambda: edge.ask("status")["stored_bytes"])
     assert "check its ACL" in succeed("status", *edge.state)
+    listed = {(each["kind"], each["cure"]) for each in edge.ask("status")["all_problems"]}
+    assert ("broker", "check its ACL") in listed
     broker.set_acl(EVERYTHING)
     eventually(
         lambda: {event["name"] for event in heard.events("delivered")} == {"direct", "bridged"}
     )
     eventually(lambda: not any(g.ask("status")["broker"]["problem"] for g in (gateway, edge)))
+    assert gateway.ask("status")["all_problems"] == []
 
 
 def test_an_acl_that_allows_only_deliveries_gets_them(daemons, broker):

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from agent.engine import lifecycle
+from agent.engine.reports import problems
 from agent.errors import PackmuleError
 from agent.protocol.messages import Done
 from agent.security.sealing import Sealer
@@ -116,6 +117,7 @@ def test_an_inbox_that_is_emptied_after_a_power_cut_gets_no_receipt_signed(world
     world.meet(source, world.gateway)
     assert (source.state(source.sent), list(world.inbox.iterdir())) == ("carried", [])
     assert "packmule inbox --accept" in world.gateway.report(source.sent)["problem"]
+    assert [each.kind for each in problems.current(world.gateway.node)] == ["inbox"]
     world.gateway.accept_inbox()
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": DATA}
@@ -145,6 +147,23 @@ def test_a_protocol_error_after_the_last_piece_does_not_strand_the_item(world):
         assert wire.broken
     gateway.deliver()
     assert world.delivered() == {"source/file.bin": DATA}
+
+
+def test_the_list_of_problems_is_bounded_and_says_what_the_items_say(world, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    source, gateway = world.device("source"), world.gateway
+    sent = {f"{n}.bin": source.send(DATA, f"{n}.bin") for n in range(problems.MOST_OF_A_KIND + 2)}
+    with monkeypatch.context() as patch:
+        patch.setattr(disk, "move_without_replacing", full)
+        world.meet(source, gateway)
+    listed = [str(each) for each in problems.current(gateway.node)]
+    assert len(set(listed)) == len(listed) == problems.MOST_OF_A_KIND
+    assert set(listed) < {f"{name}: {gateway.report(i)['problem']}" for name, i in sent.items()}
+    world.wait(collector.RETRY_S)
+    world.meet(source, gateway)
+    assert problems.current(gateway.node) == []
 
 
 def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypatch):
@@ -270,7 +289,7 @@ def test_incomplete_items_cannot_block_each_other(world, first_returns):
     item = second.send(content(80_000))
     world.meet(first, world.gateway, most_bytes=50_000)
     world.meet(second, world.gateway)
-    assert second.report(item)["problem"] == "the gateway declined it: full"
+    assert second.report(item)["problem"].startswith("the gateway declined it: full; see ")
     assert "second/file.bin (80.0 kB) was declined" in world.gateway.node.problems["room"].cause
     if first_returns:
         world.meet(first, world.gateway)

@@ -197,7 +197,7 @@ def test_a_collector_that_was_only_full_is_waited_for(world):
     item = bus.send(DATA)
     visit(world, bus, edge)
     world.meet(edge, collector)
-    assert edge.report(item)["problem"].endswith("full")
+    assert "declined it: full; " in edge.report(item)["problem"]
     world.wait(400 * 86400)
     assert edge.carried_bytes > len(DATA)
 

@@ -65,6 +65,9 @@ def test_a_hook_that_hangs_is_stopped_with_its_children_and_given_up_in_the_end(
     bus.send("file", b"1")
     eventually(lambda: "given up after 2 attempts: it was stopped" in problem(gateway))
     assert "given up" in succeed("status", *gateway.state)
+    (listed,) = gateway.ask("status")["all_problems"]
+    assert f"file: {problem(gateway)}" == f"{listed['cause']}; {listed['cure']}"
+    assert (listed["kind"], problem(gateway) in gateway.log) == ("hook", True)
     children = (daemons.root / "hook.py.children").read_text().split()
     assert children
     for stat in (Path(f"/proc/{pid}/stat") for pid in children):

@@ -11,6 +11,7 @@ import pytest
 from agent.outbox import folder
 from agent.security.identity import FleetKeys
 from agent.security.sealing import Opener
+from agent.setup.findings import WARNING, Patient
 from agent.storage import label
 from agent.storage.sent import Stamp
 from agent.storage.store import Store
@@ -132,6 +133,12 @@ def test_links_special_files_and_unfinished_names_are_not_sent(daemons):
     assert box.sent() == ["caf\ufffd"]
     assert sorted(box.problems()) == ["folder", "key", "pipe"]
     assert "In the outbox, key: it is a link" in succeed("status", *box.bus.state)
+    shown = f"{box.path}/key: {box.problems()['key']}"
+    listed = box.bus.ask("status")["all_problems"]
+    assert shown in [f"{each['cause']}; {each['cure']}" for each in listed]
+    assert shown in box.bus.log
+    found = Patient.examine(box.bus.folder).findings(WARNING, lambda kind: kind == "outbox")
+    assert found == [(WARNING, each["cause"], each["cure"]) for each in listed]
 
 
 def test_a_file_that_does_not_fit_the_store_goes_without_a_copy_also_through_relays(daemons):

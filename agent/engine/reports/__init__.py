@@ -4,7 +4,7 @@ import re
 from typing import cast
 
 from agent.engine.node import Node
-from agent.engine.reports import explanation
+from agent.engine.reports import explanation, problems
 from agent.errors import PackmuleError
 from agent.model.neighbourhood import GATEWAYS
 from agent.protocol import stripes
@@ -46,7 +46,7 @@ def _arrived(node: Node, item: Item) -> PieceSet:
 
 def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
     remaining_s = item.deadline - node.clock.now()
-    arrived = _arrived(node, item)
+    arrived, problem = _arrived(node, item), problems.of_item(node, item)
 
     def plain_bytes(pieces: PieceSet) -> int:
         return item.size_bytes * stripes.worth_bytes(item.layout, pieces) // item.layout.size_bytes
@@ -65,27 +65,11 @@ def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
         "handed_to": dict(item.takers),
         "carriers": carriers(item),
         "late": remaining_s <= 0,
-        "problem": _damage(item) or item.problem or None,
+        "problem": str(problem) if problem else None,
         "chance": None if chance is None else round(chance, 3),
         "priority": item.terms.priority,
         "redundancy": item.terms.redundancy,
     }
-
-
-def _damage(item: Item) -> str:
-    if item.ended or item.is_whole or not (item.doubted or item.at_source):
-        return ""
-    if item.in_place:
-        return (
-            "its file in the outbox is missing, changed or unreadable, and there was no room "
-            "for a copy: it goes on when the file is back"
-        )
-    cause = "part of the stored copy is damaged on disk, and is being read again"
-    if not item.at_source:
-        return f"{cause}; it is also asked for anew"
-    if item.origin:
-        return f"{cause}; it is sealed anew if the file is still in the outbox"
-    return f"{cause}: if that lasts, send the file again"
 
 
 def carriers(item: Item) -> dict[str, int]:
@@ -168,8 +152,11 @@ def explain(node: Node, text: str) -> Explanation:
 
 
 def plain(report: ItemReport) -> ItemReport:
+    """One from the history, as it is shown."""
     shown = report.copy()
     shown.pop("account", None)
+    if cause := report["problem"]:
+        shown["problem"] = str(problems.of_hook(cause))
     return shown
 
 
@@ -177,7 +164,7 @@ def status(node: Node, ids: list[str] | None) -> StatusReport:
     """With `ids`, only those items."""
     is_gateway = node.identity.is_gateway
     quota_bytes = node.config.quotas(is_gateway)[0]
-    return {
+    report: StatusReport = {
         "node": node.name,
         "role": "gateway" if is_gateway else "device",
         "edge": node.identity.is_edge,
@@ -191,6 +178,9 @@ def status(node: Node, ids: list[str] | None) -> StatusReport:
         "revoked": sorted(node.revoked),
         "problems": [problem.report() for problem in node.problems.values()],
     }
+    if ids is None:  # `send --wait` asks often, and must not pay for a look at every item
+        report["all_problems"] = [problem.report() for problem in problems.current(node)]
+    return report
 
 
 def peers(node: Node) -> dict[str, list[PeerReport]]:

@@ -1,0 +1,63 @@
+"""All that is wrong with a node: with itself, its outbox, its broker and its items.
+
+Of an item's problem only the cause is stored. The cure follows from where the item stands.
+"""
+
+from agent.engine.node import Node
+from agent.problem import Problem
+from agent.storage.item import Item
+
+MOST_OF_A_KIND = 5
+_DAMAGED = "part of the stored copy is damaged on disk, and is being read again"
+_AWAY = "its file in the outbox is missing, changed or unreadable, and there was no room for a copy"
+
+
+def current(node: Node) -> list[Problem]:
+    """Those of the node as a whole come first. Of items, it is the latest that are listed."""
+    found = list(node.problems.values())
+    for listed in node.problems.of_duties.copy().values():
+        found += listed[:MOST_OF_A_KIND]
+    troubled = [
+        problem.about(item.name or item.id.hex()[:8])
+        for item in node.store.items.values()
+        if node.identity.is_gateway or (node.owns(item) and item.ended != "cancelled")
+        if (problem := of_item(node, item)) and problem.kind == "item"
+    ]
+    found += troubled[-MOST_OF_A_KIND:]
+    if node.identity.is_collector:
+        for report in node.store.history.troubled(MOST_OF_A_KIND):
+            found.append(of_hook(report["problem"] or "").about(report["name"]))
+    return found
+
+
+def of_item(node: Node, item: Item) -> Problem | None:
+    if (item.doubted or item.at_source) and not (item.ended or item.is_whole):
+        return _damage(item)
+    if (inbox := node.problems.get("inbox")) and item.is_whole:
+        return inbox
+    if not item.problem:
+        return None
+    if node.identity.is_collector and item.is_whole:
+        cure = "it is kept and tried again: if that lasts, check the inbox's and the store's drives"
+    elif node.identity.is_collector:
+        cure = "unless it arrives after all, send the file again"
+    elif item.ended:
+        cure = "unless the file has gone as a new item, send it again"
+    else:
+        cure = "see `packmule doctor` on the gateway, which may need more room or a higher quota"
+    return Problem("item", item.problem, cure)
+
+
+def of_hook(cause: str) -> Problem:
+    """The only problem that a finished item can have."""
+    return Problem("hook", cause, "mend the hook, and run it yourself for files that it gave up on")
+
+
+def _damage(item: Item) -> Problem:
+    if item.in_place:
+        return Problem("item", _AWAY, "it goes on when the file is back")
+    if not item.at_source:
+        return Problem("item", _DAMAGED, "it is also asked for anew: check the disk if that recurs")
+    if item.origin:
+        return Problem("item", _DAMAGED, "it is sealed anew if the file is still in the outbox")
+    return Problem("item", _DAMAGED, "if that lasts, send the file again")
