@@ -1,6 +1,8 @@
 """The error that users see."""
 
-from typing import TypeVar
+import contextlib
+from collections.abc import Iterator
+from typing import Self
 
 from agent.problem import Problem
 
@@ -10,24 +12,28 @@ class PackmuleError(Exception):
 
     _problem: Problem | None = None
 
+    @classmethod
+    def of(cls, problem: Problem, joint: str = ": ") -> Self:
+        error = cls(f"{problem.cause}{joint}{problem.cure}")
+        error._problem = problem
+        return error
+
+    def problem(self, kind: str, cure: str) -> Problem:
+        """The kind and the cure are for an error that has none of its own."""
+        return self._problem or Problem(kind, str(self), cure)
+
 
 class UsageError(PackmuleError):
     """A malformed command line."""
 
 
-Error = TypeVar("Error", bound=PackmuleError)
-
-
-def error_of(problem: Problem, kind: type[Error], joint: str = ": ") -> Error:
-    """An error from which `problem_of` gets the parts back."""
-    error = kind(f"{problem.cause}{joint}{problem.cure}")
-    error._problem = problem
-    return error
-
-
-def problem_of(error: PackmuleError, kind: str, cure: str) -> Problem:
-    """The kind and the cure are for an error that has none of its own."""
-    return error._problem or Problem(kind, str(error), cure)
+@contextlib.contextmanager
+def failing_as(what: str, cure: str = "") -> Iterator[None]:
+    """Put a system error in the user's terms: what failed, the system's reason, and the cure."""
+    try:
+        yield
+    except OSError as error:
+        raise PackmuleError(f"{what}: {reason(error)}{cure and '; '}{cure}") from error
 
 
 def reason(error: BaseException) -> str:

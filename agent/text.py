@@ -4,7 +4,7 @@ import codecs
 import unicodedata
 from pathlib import Path
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as
 
 MAX_FILE_BYTES = 4 << 20
 UNREADABLE = "\ufffd"
@@ -37,11 +37,8 @@ def read_text(path: Path, what: str) -> str:
     Bytes of a legacy code page become UNREADABLE. They do no harm in a comment, so it is for the
     caller to refuse them where they matter.
     """
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise PackmuleError(f"cannot read the {what} {path}: {reason(error)}") from error
+    with failing_as(f"cannot read the {what} {path}"), path.open("rb") as file:
+        data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
         raise PackmuleError(f"the {what} {path} is over 4 MiB: check that it is the right file")
     text = data.decode(encoding_of(data), errors="replace")

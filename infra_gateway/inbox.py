@@ -2,26 +2,28 @@
 
 import contextlib
 import errno
+import hashlib
 import os
 import re
 import shutil
 import stat
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as, reason
 from agent.problem import Problem
 from agent.security.checksum import Checksum
 from agent.storage import disk
 from agent.storage.folder import StateFolder
+from agent.storage.payload import ITEM_FILE
 from infra_gateway.mark import Mark
 from infra_gateway.names import first_free, forms, longest, safe_parts
 
 _A_WRONG_SETTING = (errno.ENOTDIR, errno.EEXIST, errno.EACCES, errno.EROFS)
 # How file systems refuse a name. exfat-fuse and SMB say that there is no such file.
 _A_BAD_NAME = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT, errno.EPERM)
-_LEFT_OVER = re.compile("[0-9a-f]{32}|trial-.*")
+_LEFT_OVER = re.compile(f"{ITEM_FILE.pattern}|trial-.*")
 _ACCEPT = "if you moved, emptied or replaced it on purpose, run `packmule inbox --accept`"
 
 
@@ -33,20 +35,17 @@ class Inbox:
     ) -> None:
         self.path = path.expanduser().absolute()
         self._store = folder.payload
+        self._unusable = f"cannot use {self.path} as the inbox"
         self._swept = False
         self._device = 0
         self.shares_the_stores_disk = False
-        try:
+        with failing_as(f"cannot read {folder.inbox_marks}"):
             self._mark = Mark(self.path, folder, lambda: was_used(self.path))
-        except OSError as error:
-            raise PackmuleError(f"cannot read {folder.inbox_marks}: {reason(error)}") from error
         try:
             self.staging()
         except OSError as error:  # any other trouble may pass, and pieces can come in meanwhile
             if self._mark.is_new and error.errno in _A_WRONG_SETTING:
-                raise PackmuleError(
-                    f"cannot use {self.path} as the inbox: {reason(error)}"
-                ) from error
+                raise PackmuleError(f"{self._unusable}: {reason(error)}") from error
 
     def staging(self) -> Path:
         """Inside the inbox, because only a rename within one file system is atomic."""
@@ -80,11 +79,9 @@ class Inbox:
 
     def accept(self) -> None:
         """On the operator's word, what is at the path now is the inbox."""
-        try:
+        with failing_as(self._unusable):
             if self._mark.find() is None:
                 self._mark.make()
-        except OSError as error:
-            raise PackmuleError(f"cannot use {self.path} as the inbox: {reason(error)}") from error
 
     def holds(self, path: Path, size_bytes: int, sha256: bytes) -> bool:
         """Whether just this file is in the inbox, going by its drive and not by the cache."""
@@ -112,12 +109,10 @@ class Inbox:
     def _rehearse(self, staging: Path) -> None:
         """Every step of a delivery, out of sight of programs that watch the inbox."""
         with tempfile.TemporaryDirectory(prefix="trial-", dir=staging) as name:
-            trial, data = Path(name), os.urandom(4096)
-            with (staged := trial / "staged").open("wb") as file:
-                file.write(data)
-                file.flush()
-                disk.sync(file.fileno())
-            if _publish(trial, staged, ["sender", "file"], lambda _: None).read_bytes() != data:
+            trial, text = Path(name), os.urandom(2048).hex()
+            with disk.written_beside(trial / "file", text) as staged:
+                path = _publish(trial, staged, ["sender", "file"], lambda _: None)
+            if not self.holds(path, len(text), hashlib.sha256(text.encode()).digest()):
                 raise OSError(errno.EIO, "a file read back altered")
         if not os.access(self.path, os.W_OK | os.X_OK):
             raise OSError(errno.EACCES, os.strerror(errno.EACCES))
@@ -143,7 +138,7 @@ def _form_that_fits(part: str, staging: Path) -> str:
 
 def _publish(top: Path, staged: Path, parts: list[str], before: Callable[[Path], None]) -> Path:
     with contextlib.ExitStack() as stack:
-        path, fd = top, stack.enter_context(_folder(top))
+        path, fd = top, stack.enter_context(disk.opened(top, os.O_DIRECTORY))
         os.stat(staged.relative_to(top), dir_fd=fd)  # so what was opened is no bare mount point
         for part in parts[:-1]:
             name, fd = _enter(stack, fd, part)
@@ -156,16 +151,6 @@ def _publish(top: Path, staged: Path, parts: list[str], before: Callable[[Path],
                 return path / name
 
 
-@contextlib.contextmanager
-def _folder(path: Path | str, parent_fd: int | None = None) -> Iterator[int]:
-    flags = os.O_RDONLY | os.O_DIRECTORY | (0 if parent_fd is None else os.O_NOFOLLOW)
-    fd = os.open(path, flags, dir_fd=parent_fd)
-    try:
-        yield fd
-    finally:
-        os.close(fd)
-
-
 def _enter(stack: contextlib.ExitStack, parent_fd: int, part: str) -> tuple[str, int]:
     """Open a sub-folder, making it if need be. A file or a link of that name is stepped around."""
 
@@ -176,7 +161,7 @@ def _enter(stack: contextlib.ExitStack, parent_fd: int, part: str) -> tuple[str,
     with contextlib.suppress(FileExistsError):
         os.mkdir(name, dir_fd=parent_fd)
     disk.sync_folder(parent_fd)  # also if it is there: a crash may have come just after the mkdir
-    return name, stack.enter_context(_folder(name, parent_fd))
+    return name, stack.enter_context(disk.opened(name, os.O_DIRECTORY | os.O_NOFOLLOW, parent_fd))
 
 
 def _mode(folder_fd: int, name: str) -> int | None:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable
 from typing import Any, cast
 
-from agent.errors import PackmuleError, error_of, reason
+from agent.errors import PackmuleError, reason
 from agent.problem import Problem
 from agent.report_types import ItemReport, StatusReport
 from agent.storage.folder import SYSTEM_FOLDER, StateFolder
@@ -134,4 +134,4 @@ def _stopped() -> NotRunningError:
 
 
 def _silence(how: str, cure: str) -> NotRunningError:
-    return error_of(Problem("daemon", f"the daemon {how}", cure), NotRunningError)
+    return NotRunningError.of(Problem("daemon", f"the daemon {how}", cure))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agent.api.client import MAX_CHUNK_BYTES
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as
 
 
 @dataclass(frozen=True)
@@ -19,14 +19,10 @@ class Source:
     size_bytes: int | None  # None for a stream
 
     def chunks(self) -> Iterator[bytes]:
-        try:
-            with (
-                self.path.open("rb") if self.path else contextlib.nullcontext(sys.stdin.buffer)
-            ) as file:
-                while chunk := file.read(MAX_CHUNK_BYTES):
-                    yield chunk
-        except OSError as error:
-            raise _unreadable(self.path or "standard input", error) from error
+        with _reading(self.path or "standard input"), contextlib.ExitStack() as stack:
+            file = stack.enter_context(self.path.open("rb")) if self.path else sys.stdin.buffer
+            while chunk := file.read(MAX_CHUNK_BYTES):
+                yield chunk
 
 
 def collect(arguments: list[str]) -> tuple[list[Source], list[Path]]:
@@ -65,10 +61,8 @@ def _own_name(path: Path) -> str:
 
 def _walk(folder: Path) -> Iterator[Path]:
     """Everything below but real folders. A link to a folder is not followed: it may be a loop."""
-    try:
+    with _reading(folder):
         entries = sorted(folder.iterdir())
-    except OSError as error:
-        raise _unreadable(folder, error) from error
     for entry in entries:
         if entry.is_dir() and not entry.is_symlink():
             yield from _walk(entry)
@@ -77,13 +71,11 @@ def _walk(folder: Path) -> Iterator[Path]:
 
 
 def _file(path: Path, name: str) -> Source:
-    try:
+    with _reading(path):
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             return Source(name, path, None)
         path.open("rb").close()
-    except OSError as error:
-        raise _unreadable(path, error) from error
     return Source(name, path, status.st_size)
 
 
@@ -91,5 +83,5 @@ def _text(name: str) -> str:
     return os.fsencode(name).decode(errors="replace")
 
 
-def _unreadable(what: Path | str, error: OSError) -> PackmuleError:
-    return PackmuleError(f"cannot read {what}: {reason(error)}; check the path and its permissions")
+def _reading(what: Path | str) -> contextlib.AbstractContextManager[None]:
+    return failing_as(f"cannot read {what}", "check the path and its permissions")

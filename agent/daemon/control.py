@@ -16,7 +16,7 @@ from agent.api.client import MAX_CHUNK_BYTES
 from agent.config import check_deadline
 from agent.daemon.service import Service
 from agent.engine import lifecycle, reports, revocation
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as
 from agent.outbox import room
 from agent.outbox.upload import Upload
 from agent.routing.terms import Terms, check_priority, check_redundancy
@@ -102,7 +102,7 @@ class Control:
         expected_bytes = _field(request, "size_bytes", schema.ByteCount | None)
         upload = await call(room.begin_upload, node, _field(request, "name", str), expected_bytes)
         try:
-            with _bypassing(writer) as source, _disk_errors(upload.name):
+            with _bypassing(writer) as source, failing_as(f"the daemon cannot store {upload.name}"):
                 await _reply(writer, {})
                 await self._take_in(upload, expected_bytes or 0, source)
                 item = await asyncio.to_thread(upload.finish, terms, bool(request.get("drop_late")))
@@ -146,14 +146,6 @@ async def _receive(source: socket.socket, length: int) -> memoryview:
             raise asyncio.IncompleteReadError(b"", length)
         rest = rest[count:]
     return whole
-
-
-@contextlib.contextmanager
-def _disk_errors(name: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise PackmuleError(f"the daemon cannot store {name}: {reason(error)}") from error
 
 
 def _asked_terms(request: dict[str, Any]) -> dict[str, float]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from agent.emulation import schedule
 from agent.emulation.scenario import LinkSpec, NodeSpec, Scenario, SendSpec
 from agent.emulation.schedule import Window
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as
 
 SOURCE, GATEWAY = "sensor", "gateway"
 BUSES = ("bus-1", "bus-2", "bus-3")
@@ -48,10 +48,8 @@ def scenario(file: Path | None) -> Scenario:
 
 
 def _size(file: Path) -> int:
-    try:
+    with failing_as(f"cannot read {file}", "check the path"):
         if file.exists() and not file.is_file():
             raise PackmuleError(f"{file} is not a file: the demo sends a single one")
         file.open("rb").close()
         return file.stat().st_size
-    except OSError as error:
-        raise PackmuleError(f"cannot read {file}: {reason(error)}; check the path") from error

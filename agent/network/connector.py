@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from agent.address import DEFAULT_PORT, Address
-from agent.errors import PackmuleError, error_of, reason
+from agent.errors import PackmuleError, reason
 from agent.network.discovery import Discovery
 from agent.network.sessions import Sessions
 from agent.problem import Problem
@@ -42,7 +42,7 @@ def open_listener(
         cause = reason(error).partition(" (while")[0]
         cause = f"cannot listen on {Address(host, port)}: {cause}"
         problem = Problem("port", cause, f"choose another with {option}")
-        raise error_of(problem, PackmuleError, "; ") from error
+        raise PackmuleError.of(problem, "; ") from error
 
 
 class Connector:

@@ -3,7 +3,7 @@
 from agent.engine import lifecycle
 from agent.engine.limits import MAX_ITEMS
 from agent.engine.node import Node
-from agent.errors import PackmuleError, error_of
+from agent.errors import PackmuleError
 from agent.outbox.upload import Sealing, Upload
 from agent.problem import Problem
 from agent.units import format_size
@@ -19,7 +19,7 @@ def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = Fa
         raise PackmuleError("this node is the gateway: send from a device, picked with --state")
     if len(node.store.items) >= MAX_ITEMS:
         cause = f"the store has its limit of {MAX_ITEMS} items"
-        raise error_of(Problem("outbox", cause, "wait, or cancel some"), PackmuleError)
+        raise PackmuleError.of(Problem("outbox", cause, "wait, or cancel some"))
     bytes_per_s = node.neighbourhood.usual_bytes_per_s * node.clock.speed
     path_of = node.store.payload_path
     upload = Upload(node.identity, path_of, node.clock.now, name, size_bytes, bytes_per_s)
@@ -36,7 +36,7 @@ def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
         if node.store.index_room_bytes() < margin_bytes + 2 * upload.tags_size(size_bytes):
             cure = "it goes once others are delivered, or some space is freed"
             problem = Problem("outbox", "the disk has no room even for its record", cure)
-            raise error_of(problem, PackmuleError) from None
+            raise PackmuleError.of(problem) from None
         upload.in_place = True
 
 

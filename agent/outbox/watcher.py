@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from agent.engine.node import Node
-from agent.errors import PackmuleError, problem_of, reason
+from agent.errors import PackmuleError, reason
 from agent.outbox import folder, originals, room
 from agent.outbox.folder import Listing
 from agent.outbox.upload import Sealing
@@ -139,7 +139,7 @@ class Outbox:
                     "outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS
                 )
             except PackmuleError as error:
-                problem = problem_of(error, "outbox", "it is tried again: if that lasts, remove it")
+                problem = error.problem("outbox", "it is tried again: if that lasts, remove it")
             self._waiting.pop(name, None)
             if problem:
                 self._waiting[name] = _Waiting(stamp, time.monotonic() + pause_s, problem)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from agent.api.client import ask
 from agent.daemon.machine import Machine
-from agent.errors import PackmuleError, problem_of, reason
+from agent.errors import PackmuleError, reason
 from agent.setup import reach
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
 from agent.storage import enrolment, index
@@ -28,7 +28,7 @@ def diagnose(folder: StateFolder) -> list[tuple[str, Finding]]:
     try:
         folder.require_node()
     except PackmuleError as error:
-        kind, cause, cure = problem_of(error, "identity", _START_ANEW)
+        kind, cause, cure = error.problem("identity", _START_ANEW)
         return [(kind, Finding(FAILURE, cause, cure))]
     patient, found = Patient.examine(folder), []
     for name, check in _CHECKS.items():

@@ -9,7 +9,7 @@ from agent.address import Address
 from agent.api.client import Client
 from agent.config import Config
 from agent.daemon import config_file
-from agent.errors import PackmuleError, problem_of
+from agent.errors import PackmuleError
 from agent.problem import Problem
 from agent.report_types import PeerReport, StatusReport
 from agent.storage.folder import StateFolder
@@ -47,7 +47,7 @@ class Patient:
                 patient.peers = client.request("peers")["peers"]
                 patient.status = client.request("status")
         except PackmuleError as error:
-            patient.silence = problem_of(error, "daemon", "restart it")
+            patient.silence = error.problem("daemon", "restart it")
         else:
             live["listen"] = live["listen"] and Address(*live["listen"])
             patient.settings = dataclasses.replace(patient.settings, **live)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as
 from agent.storage import disk
 from agent.storage.folder import StateFolder
 
@@ -56,10 +56,8 @@ def command_line(folder: StateFolder, role: str) -> list[str]:
 
 
 def run(*command: str, cure: str = "") -> None:
-    try:
+    with failing_as(f"cannot run {command[0]}"):
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    except OSError as error:
-        raise PackmuleError(f"cannot run {command[0]}: {reason(error)}") from error
     if done.returncode:
         said = done.stderr.strip().partition("\n")[0].rstrip(".")
         raise PackmuleError(f"`{' '.join(command)}` failed: {said}{cure and '; '}{cure}")

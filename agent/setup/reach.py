@@ -5,7 +5,7 @@ import socket
 from collections.abc import Iterator
 
 from agent.address import DEFAULT_PORT, Address
-from agent.errors import PackmuleError, problem_of
+from agent.errors import PackmuleError
 from agent.network.connector import open_listener
 from agent.network.interfaces import LocalAddress, local_addresses
 from agent.report_types import PeerReport
@@ -27,7 +27,7 @@ def port(patient: Patient) -> Iterator[Finding]:
         try:
             open_listener(chosen or Address("", DEFAULT_PORT)).close()
         except PackmuleError as error:
-            cause = problem_of(error, "port", other).cause
+            cause = error.problem("port", other).cause
             yield Finding(FAILURE if chosen else WARNING, cause, other)
         else:
             yield Finding(OK, f"TCP {chosen.port if chosen else DEFAULT_PORT} is free")

@@ -6,7 +6,6 @@ import stat
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from agent import tomlfile
 from agent.config import Config
@@ -16,21 +15,17 @@ from agent.storage.folder import StateFolder
 from agent.text import MAX_FILE_BYTES
 
 
-class Settings(NamedTuple):
-    values: Config
-    vouched: bool
-
-
-def read_settings(folder: StateFolder) -> Settings:
+def read_settings(folder: StateFolder) -> tuple[Config, bool]:
+    """The settings, and whether they are vouched for."""
     with _opened_if_vouched(folder) as fd:
         if fd is None:
-            return Settings(config_file.load(folder.config, required=False), vouched=False)
+            return config_file.load(folder.config, required=False), False
         # From a copy, since by now the name may be another file's.
         with tempfile.NamedTemporaryFile() as copy:
             copy.write(os.read(fd, MAX_FILE_BYTES + 1))
             copy.flush()
             table = tomlfile.load(Path(copy.name), "configuration")
-    return Settings(config_file.from_table(table, str(folder.config), folder.path), vouched=True)
+    return config_file.from_table(table, str(folder.config), folder.path), True
 
 
 def keep_for_root(folder: StateFolder, gid: int) -> bool:

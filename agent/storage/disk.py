@@ -22,6 +22,17 @@ _AT_EMPTY_PATH, _STATX_BTIME, _BTIME_OFFSET = 0x1000, 0x800, 80
 _RENAME_CALLS = (("renameat2", 1), ("renameatx_np", 4))  # with each one's flag for "no replace"
 
 
+@contextlib.contextmanager
+def opened(
+    path: Path | str, flags: int = os.O_RDONLY, parent_fd: int | None = None
+) -> Iterator[int]:
+    fd = os.open(path, flags, dir_fd=parent_fd)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
 def sync(fd: int) -> None:
     if sys.platform == "darwin":
         fcntl.fcntl(fd, fcntl.F_FULLFSYNC)  # there, fsync stops at the drive's cache
@@ -45,11 +56,8 @@ def sync_folder(fd: int) -> None:
 
 
 def sync_path(folder: Path) -> None:
-    fd = os.open(folder, os.O_RDONLY)
-    try:
+    with opened(folder) as fd:
         sync_folder(fd)
-    finally:
-        os.close(fd)
 
 
 def forget_cached(fd: int) -> None:
@@ -84,23 +92,19 @@ def read_from_drive(fd: int) -> Iterator[memoryview]:
 
 def write_new(path: Path, text: str, mode: int = 0o600) -> None:
     """Create a file whole or not at all. Raises FileExistsError instead of overwriting."""
-    with _written_beside(path, text, mode) as temporary:
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            move_without_replacing(temporary, folder, path.name)
-        finally:
-            os.close(folder)
+    with written_beside(path, text, mode) as temporary, opened(path.parent) as folder:
+        move_without_replacing(temporary, folder, path.name)
 
 
 def write_over(path: Path, text: str, mode: int = 0o600) -> None:
     """Afterwards, whatever happens, the file has all of its old text or all of the new."""
-    with _written_beside(path, text, mode) as temporary:
+    with written_beside(path, text, mode) as temporary:
         temporary.replace(path)
         sync_path(path.parent)
 
 
 @contextlib.contextmanager
-def _written_beside(path: Path, text: str, mode: int) -> Iterator[Path]:
+def written_beside(path: Path, text: str, mode: int = 0o600) -> Iterator[Path]:
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:

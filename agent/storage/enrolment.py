@@ -8,7 +8,7 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as, reason
 from agent.protocol.messages import MAX_REVOKED
 from agent.security import signatures
 from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_name, read_member
@@ -93,10 +93,8 @@ def revoke(folder: StateFolder, name: str, unlisted: bool = False) -> str:
 def load_revocations(folder: StateFolder, identity: Identity) -> dict[str, bytes]:
     """The signatures that `revoke` made in this folder, by name."""
     found = {}
-    try:
+    with failing_as(f"cannot read {folder.revoked}"):
         paths = sorted(folder.revoked.iterdir()) if folder.revoked.exists() else []
-    except OSError as error:
-        raise PackmuleError(f"cannot read {folder.revoked}: {reason(error)}") from error
     for path in (path for path in paths if not path.name.startswith(".")):
         try:
             found[path.name] = bytes.fromhex(read_text(path, "revocation"))
@@ -162,10 +160,8 @@ def _require_vacant(folder: StateFolder) -> None:
 
 
 def _make_folder(folder: StateFolder) -> None:
-    try:
+    with failing_as(f"cannot make the folder {folder.path}"):
         folder.path.mkdir(mode=0o750, parents=True, exist_ok=True)
-    except OSError as error:
-        raise PackmuleError(f"cannot make the folder {folder.path}: {reason(error)}") from error
     groups.shut_out_shared(folder.path)
 
 

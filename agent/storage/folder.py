@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.errors import PackmuleError, error_of, reason
+from agent.errors import PackmuleError, failing_as
 from agent.problem import Problem
 
 SYSTEM_FOLDER = Path("/var/lib/packmule")
@@ -50,7 +50,7 @@ class StateFolder:
                 "another folder with --state"
             )
             problem = Problem("identity", f"{self.path} holds no node", cure)
-            raise error_of(problem, PackmuleError) from None
+            raise PackmuleError.of(problem) from None
         except PermissionError:
             raise self.not_permitted() from None
 
@@ -59,15 +59,13 @@ class StateFolder:
         if self.path == SYSTEM_FOLDER:
             cure = "join its group with `sudo usermod -aG packmule $USER`, then log in again"
         cause = f"no permission to use the node in {self.path}"
-        return error_of(Problem("permissions", cause, cure), PackmuleError)
+        return PackmuleError.of(Problem("permissions", cause, cure))
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other daemons out. The kernel lets go when the process ends, however it ends."""
-        try:
+        with failing_as(f"cannot write in {self.path}"):
             fd = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
-        except OSError as error:
-            raise PackmuleError(f"cannot write in {self.path}: {reason(error)}") from error
         try:
             try:
                 fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)

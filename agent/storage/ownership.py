@@ -5,6 +5,8 @@ import stat
 from collections.abc import Container
 from typing import NamedTuple
 
+from agent.storage import disk
+
 FOR_ROOT = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # neither led away nor held up by a pipe
 
 
@@ -24,12 +26,9 @@ def give(name: str, folder_fd: int, owner: Owner, givers: Container[int] = (0,))
     """Links, special files and whatever is not from one of the givers stay as they are."""
     if not _is_plain(os.stat(name, dir_fd=folder_fd, follow_symlinks=False)):
         return
-    fd = os.open(name, FOR_ROOT, dir_fd=folder_fd)
-    try:
+    with disk.opened(name, FOR_ROOT, folder_fd) as fd:
         if os.fstat(fd).st_uid in givers and is_only_here(fd, name, folder_fd):
             os.chown(fd, *owner)
-    finally:
-        os.close(fd)
 
 
 def _is_plain(status: os.stat_result) -> bool:

@@ -4,6 +4,7 @@ import abc
 import contextlib
 import errno
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
@@ -18,6 +19,7 @@ from agent.storage.galois import Bytes
 
 _SIGNATURE_BYTES = 64
 _FIRST_LABEL_BYTES = 8192
+ITEM_FILE = re.compile("[0-9a-f]{32}")  # a file that is named after an item's id
 UNFINISHED = ".new"  # ends the name of a file that is still being sealed
 READINGS = 3  # a card or its cable may fail once, and then be right
 

@@ -1,15 +1,13 @@
 """Making the payload folder and the index agree, whichever of them has fallen behind."""
 
 import contextlib
-import re
 from collections.abc import Callable, Container, Iterator
 from pathlib import Path
 
 from agent.storage import disk, label, salvage
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
-
-_PAYLOAD = re.compile("[0-9a-f]{32}")
+from agent.storage.payload import ITEM_FILE
 
 
 def strays(
@@ -21,7 +19,7 @@ def strays(
     But None is yielded for one that is worth another look: it cannot be read, or it shows no label
     though the index was `rebuilt`. Those wait among the damaged files.
     """
-    aside = [path for path in folder.damaged.glob("*") if _PAYLOAD.fullmatch(path.name)]
+    aside = [path for path in folder.damaged.glob("*") if ITEM_FILE.fullmatch(path.name)]
     for path in [*(p for p in sorted(folder.payload.iterdir()) if p.name not in named), *aside]:
         try:
             yield from _judge(folder, path, is_wanted, rebuilt)
@@ -33,7 +31,7 @@ def strays(
 def _judge(
     folder: StateFolder, path: Path, is_wanted: Callable[[Item], bool], rebuilt: bool
 ) -> Iterator[Item | None]:
-    if _PAYLOAD.fullmatch(path.name):
+    if ITEM_FILE.fullmatch(path.name):
         item = label.read(path)
         if item and item.id.hex() == path.name and is_wanted(item):
             if path.parent != folder.payload:

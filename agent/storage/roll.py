@@ -2,11 +2,10 @@
 
 import contextlib
 import os
-import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as
 from agent.storage import disk, ownership
 from agent.storage.folder import StateFolder
 
@@ -18,12 +17,8 @@ class Roll:
         self._folder, self._fd = folder, fd
 
     def add(self, name: str, text: str) -> None:
-        staged = self._folder.path / f".{secrets.token_hex(8)}.tmp"
-        try:
-            disk.write_new(staged, text)
+        with disk.written_beside(self._folder.identity, text) as staged:
             disk.move_without_replacing(staged, self._fd, name)
-        finally:
-            staged.unlink(missing_ok=True)
         self.give_to_owner(name)
 
     def remove(self, name: str) -> None:
@@ -44,13 +39,8 @@ def open_roll(folder: StateFolder, path: Path) -> Iterator[Roll]:
     as_root = os.geteuid() == 0
     if as_root and path.is_symlink():
         raise PackmuleError(f"{path} is a link, which root does not follow: put the folder there")
-    try:
+    with failing_as(f"cannot write in {path}"):
         with contextlib.suppress(FileExistsError):
             path.mkdir(mode=0o700)
-        fd = os.open(path, os.O_DIRECTORY | (ownership.FOR_ROOT if as_root else os.O_RDONLY))
-        try:
+        with disk.opened(path, os.O_DIRECTORY | (ownership.FOR_ROOT if as_root else 0)) as fd:
             yield Roll(folder, fd)
-        finally:
-            os.close(fd)
-    except OSError as error:
-        raise PackmuleError(f"cannot write in {path}: {reason(error)}") from error

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agent.errors import PackmuleError, reason
+from agent.errors import PackmuleError, failing_as
 from agent.text import printable
 
 if TYPE_CHECKING:
@@ -83,10 +83,8 @@ class Page:
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f"<title>{self._title}</title><style>{_STYLE}</style>"
         )
-        try:
+        with failing_as(f"cannot write the report {path}"):
             path.write_text("\n".join([head, *self._body, "</html>\n"]), encoding="utf-8")
-        except OSError as error:
-            raise PackmuleError(f"cannot write the report {path}: {reason(error)}") from error
 
 
 def _text(text: str) -> str:
