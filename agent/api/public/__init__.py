@@ -1,8 +1,7 @@
 """Packmule's public Python API: exactly the names below. docs/python.md describes it."""
 
-from agent.api.asynchronous import AsyncClient
-from agent.api.blocking import Client
 from agent.api.client import NotRunningError
+from agent.api.library import AsyncClient, Client
 from agent.api.records import Item, NotDeliveredError, Status
 from agent.errors import PackmuleError
 
