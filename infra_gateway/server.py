@@ -50,7 +50,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
         if config.http is not False:
             from infra_gateway.website import Website
 
-            duties.append(stack.enter_context(Website(node)).run)
+            duties.append(stack.enter_context(contextlib.closing(Website(node))).run)
         run(node, duties)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from rich.console import Group
 from rich.live import Live
+from rich.table import Table
 from rich.text import Text
 
 from agent.cli import output
@@ -71,7 +72,7 @@ def _board(progress: Progress) -> Group:
     return Group(Text(), Text(clock, "bold"), nodes, Text(), _items(progress))
 
 
-def _items(progress: Progress) -> Group:
+def _items(progress: Progress) -> Table:
     rows = (
         (
             f"{parcel.spec.source}/{parcel.spec.name}",
@@ -83,7 +84,7 @@ def _items(progress: Progress) -> Group:
         )
         for parcel in progress.parcels
     )
-    return Group(output.table(("ITEM", "SIZE", "STATE", "ARRIVED", "DELAY", "BROUGHT BY"), rows))
+    return output.table(("ITEM", "SIZE", "STATE", "ARRIVED", "DELAY", "BROUGHT BY"), rows)
 
 
 def _delay(parcel: Parcel) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent.cli import options
-from agent.cli.output import print_json, say
+from agent.cli.output import answer
 from agent.storage.folder import StateFolder
 
 if TYPE_CHECKING:
@@ -118,17 +118,14 @@ def revoke(
         running = True
     except NotRunningError:
         running = False
-    if json:
-        print_json({"name": name, "in_force": running})
-        return
-    say(f"Revoked {name}, and its undelivered items. Give a replacement a new name.")
     when = "now" if running else "once it is started"
-    say(f"The gateway refuses it {when}, and the word passes from device to device as they meet.")
+    answer(
+        json,
+        {"name": name, "in_force": running},
+        f"Revoked {name}, and its undelivered items. Give a replacement a new name.",
+        f"The gateway refuses it {when}, and the word passes from device to device as they meet.",
+    )
 
 
 def _report(identity: "Identity", path: Path, json: bool, *lines: str) -> None:
-    if json:
-        print_json({"name": identity.name, "fleet": identity.fleet_id, "path": str(path)})
-        return
-    for line in lines:
-        say(line)
+    answer(json, {"name": identity.name, "fleet": identity.fleet_id, "path": str(path)}, *lines)

@@ -33,6 +33,14 @@ def print_json(value: Mapping[str, Any]) -> None:
     print(json.dumps(value, indent=2 if len(value.get("items", ())) <= _INDENTED_ITEMS else None))
 
 
+def answer(json: bool, value: Mapping[str, Any], *lines: str) -> None:
+    """A command's result: the value for a program, or the lines for a person."""
+    if json:
+        print_json(value)
+    else:
+        print(*map(printable, lines), sep="\n", flush=True)
+
+
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """One row a line. rich would take seconds over a long queue, and is slow to import."""
     lines = [headings, *([printable(cell) for cell in row] for row in rows)]

@@ -147,12 +147,6 @@ def reproduce(
     reproduction.build(findings, comparisons, seed).write(report)
 
     claims = reproduction.claims(findings, comparisons)
-    if json:
-        rows = [{"claim": claim, "measured": measured} for claim, measured in claims]
-        output.print_json({"report": str(report), "claims": rows})
-        return
-    for claim, measured in claims:
-        output.say(f"The paper: {claim}.")
-        output.say(f"Measured:  {measured}.")
-        output.say()
-    output.say(f"Wrote {report}")
+    rows = [{"claim": claim, "measured": measured} for claim, measured in claims]
+    lines = [line for c, m in claims for line in (f"The paper: {c}.", f"Measured:  {m}.", "")]
+    output.answer(json, {"report": str(report), "claims": rows}, *lines, f"Wrote {report}")

@@ -35,10 +35,8 @@ def peers(state: options.State = None, json: options.Json = False) -> None:
     Example: packmule peers
     """
     report = ask(StateFolder.find(state), "peers")
-    if json:
-        output.print_json(report)
-    elif not report["peers"]:
-        output.say("No peer met yet.")
+    if json or not report["peers"]:
+        output.answer(json, report, "No peer met yet.")
     else:
         headings = ("NAME", "SEEN", "CONTACTS", "GAP", "β", "α", "THROUGHPUT", "GATEWAY GAP")
         output.print_table(headings, map(_peer_row, report["peers"]))
@@ -50,12 +48,10 @@ def cancel(id: options.ItemId, state: options.State = None, json: options.Json =
     Example: packmule cancel 3f9a1c22
     """
     item: ItemReport = ask(StateFolder.find(state), "cancel", id=id)
-    if json:
-        output.print_json(item)
-        return
-    output.say(f"Cancelled {item['id'][:8]}  {item['name']}")
+    lines = [f"Cancelled {item['id'][:8]}  {item['name']}"]
     if item["handed_to"]:
-        output.say("Pieces have already left, so it may yet arrive before the word spreads.")
+        lines.append("Pieces have already left, so it may yet arrive before the word spreads.")
+    output.answer(json, item, *lines)
 
 
 def retry(
@@ -76,10 +72,8 @@ def retry(
     item: ItemReport = ask(
         StateFolder.find(state), "retry", id=id, deadline_s=options.deadline_s(deadline), **wishes
     )
-    if json:
-        output.print_json(item)
-    else:
-        output.say(f"Queued {item['id'][:8]}  {item['name']}  again, due {output.due(item)}")
+    line = f"Queued {item['id'][:8]}  {item['name']}  again, due {output.due(item)}"
+    output.answer(json, item, line)
 
 
 def _peer_row(peer: PeerReport) -> tuple[str, ...]:

@@ -21,5 +21,5 @@ def run_device(folder: StateFolder, config: Config) -> None:
         if config.http:
             from agent.daemon.web import WebServer  # aiohttp costs memory that most devices spare
 
-            duties.append(stack.enter_context(WebServer(node)).run)
+            duties.append(stack.enter_context(contextlib.closing(WebServer(node))).run)
         run(node, duties)

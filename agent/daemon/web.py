@@ -5,7 +5,6 @@ import ipaddress
 import logging
 import re
 import secrets
-from typing import Self
 
 from aiohttp import HttpVersion11, web
 from aiohttp.typedefs import Handler
@@ -57,10 +56,7 @@ class WebServer:
         on_loopback = ipaddress.ip_address(self._address.host).is_loopback
         self._trusts_locals = on_loopback and not node.config.http_require_token
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._listener.close()
 
     def routes(self) -> list[web.RouteDef]:

@@ -39,10 +39,7 @@ class Fleet:
         self._outputs: dict[str, Path] = {}
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
 
-    def __enter__(self) -> "Fleet":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         processes = set(self._processes.values())
         for process in processes:
             process.terminate()

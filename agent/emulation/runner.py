@@ -117,7 +117,8 @@ class _Run:
                 loop.add_signal_handler(number, task.cancel)
         async with contextlib.AsyncExitStack() as stack:
             await self._medium.open(stack)
-            await stack.enter_context(self._fleet).start()
+            stack.callback(self._fleet.close)
+            await self._fleet.start()
 
             # Sealing takes real time, which speed would magnify, so these go before the start.
             for parcel in (parcel for parcel in parcels if not parcel.spec.at_s):

@@ -12,18 +12,7 @@ from agent.studies.page import Page, figure
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = (
-    "C0",
-    "C1",
-    "C2",
-    "C3",
-    "C4",
-    "C5",
-    "C6",
-    "C8",
-    "C9",
-    "k",
-)  # C7 is too like the oracle's
+_COLOURS = (*(f"C{n}" for n in range(10) if n != 7), "k")  # C7 is too like the oracle's
 _GREY = "#999999"
 _BINS = 5
 _WORST_SOURCES = 8
