@@ -4,7 +4,8 @@ Room is kept for the rest of an item only while its pieces are coming. When they
 admitted anew. So the item admitted last can always be finished.
 """
 
-from agent.engine.node import Node, RefusedError
+from agent.engine.node import Node
+from agent.engine.receiver import RefusedError
 from agent.problem import Problem
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
@@ -57,7 +58,7 @@ def make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
         own = [other for other in others if other.source == item.source]
         _free(node, own, size_bytes + _claimed_bytes(node, own) - share_bytes)
     claimed_bytes = _claimed_bytes(node, others)
-    disk_left = node.disk_left_bytes() + node.store.held_bytes.total() - claimed_bytes
+    disk_left = node.holdings.disk_left_bytes() + node.store.held_bytes.total() - claimed_bytes
     if inbox_shares_disk:
         disk_left -= size_bytes  # the assembled file lies beside its pieces for a moment
     _free(node, others, size_bytes - min(quota_bytes - claimed_bytes, disk_left))
@@ -93,4 +94,4 @@ def _free(node: Node, others: list[Item], short_bytes: int) -> None:
         if short_bytes > 0:
             short_bytes -= other.held_bytes
             other.givers = dict.fromkeys(other.givers, 0)
-            node.drop(other, other.held, "made room")
+            node.holdings.drop(other, other.held, "made room")

@@ -13,8 +13,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.engine import gossip, healing, reports
-from agent.engine.node import Node, RefusedError
+from agent.engine import reports
+from agent.engine.node import Node
+from agent.engine.receiver import RefusedError
 from agent.engine.reports import problems
 from agent.problem import Problem
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
@@ -141,7 +142,7 @@ class Collector:
             turn.path = outcome.path
             self._sign_receipt(item, outcome.path)
         elif outcome.damaged:
-            healing.doubt(node, item, outcome.damaged)
+            node.healing.doubt(item, outcome.damaged)
             del self._turns[item.id]
         elif outcome.invalid and turn.doubts >= _DOUBTS:
             self._reject(item, outcome.invalid)
@@ -152,7 +153,7 @@ class Collector:
     def _reject(self, item: Item, why: str) -> None:
         """A repair symbol may have been made from a bad read, so others are worth asking for."""
         node, symbols = self._node, item.held - item.layout.everything
-        node.drop(item, symbols or item.held, "invalid")
+        node.holdings.drop(item, symbols or item.held, "invalid")
         item.problem = f"invalid: {why}"
         if not symbols:
             item.ended = "cancelled"
@@ -186,7 +187,7 @@ class Collector:
         events.delivered(node, report)
         _count(node, report)
         notice = signatures.sign_notice(node.identity, receipt)
-        gossip.settle(node, Headline(item.id, RECEIPT_RANK), notice)
+        node.settlement.settle(Headline(item.id, RECEIPT_RANK), notice)
         log.info(
             "delivered %s (%s, %s), brought by %s",
             path,

@@ -87,7 +87,7 @@ class Hooks:
     def _conclude(self, event: Event, failure: str) -> bool:
         node, path, attempts = self._node, event.body["path"], event.failures + 1
         if failure:
-            node.totals["hook_failures"] += 1
+            node.holdings.totals["hook_failures"] += 1
         if failure and attempts < node.config.hook_attempts:
             pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
             node.store.events.postpone(event.serial, node.clock.now() + pause_s)

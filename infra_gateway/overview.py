@@ -43,7 +43,7 @@ def deliveries(node: Node, count: int, before: int = 2**62) -> list[Row]:
 
 def nodes(node: Node) -> list[Row]:
     """Every member that this gateway knows of, met or not."""
-    around, now = node.neighbourhood, node.clock.now()
+    around, now = node.statistics.neighbourhood, node.clock.now()
     rows: dict[str, Row] = {}
     invited = {each.name: each for each in enrolment.invited(node.folder, node.verifier)}
 
@@ -58,24 +58,29 @@ def nodes(node: Node) -> list[Row]:
                 "connected": live,
                 "last_contact_s": age_s if via else None,
                 "via": via,
-                "revoked": name in node.revoked,
+                "revoked": name in node.trust.revoked,
             }
 
     note(node.name, node.name, live=True)
     for name, peer in around.peers.items():
         if name != GATEWAYS:
             note(name, node.name, peer.history.heard_at, around.in_contact(name))
-    for name, (edge, heard_at, connected) in node.sightings.items():
+    for name, (edge, heard_at, connected) in node.statistics.sightings.items():
         note(name, edge, heard_at, connected and around.in_contact(edge))
-    reported = (other for name, r in node.graph.reports.items() for other in (name, *r.hops))
-    for name in dict.fromkeys((*node.revoked, *reported, *node.store.counts, *invited)):
+    reported = (
+        other for name, r in node.statistics.graph.reports.items() for other in (name, *r.hops)
+    )
+    for name in dict.fromkeys((*node.trust.revoked, *reported, *node.store.counts, *invited)):
         note(name)
     return [rows[key] for key in sorted(rows, key=str.lower)]
 
 
 def _links(node: Node, members: list[Row]) -> Iterator[Row]:
     """A device's contacts with all gateways count for the one that it met last."""
-    graph, known = node.graph.reports, {row["name"] for row in members if not row["revoked"]}
+    graph, known = (
+        node.statistics.graph.reports,
+        {row["name"] for row in members if not row["revoked"]},
+    )
     for name, report in graph.items():
         hops = [(hop.rate_per_s, other) for other, hop in report.hops.items() if other in known]
         for rate_per_s, other in heapq.nlargest(_LINKS_OF_NODE, hops) if name in known else ():

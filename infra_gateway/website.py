@@ -56,7 +56,7 @@ class Website(WebServer):
             waiting = {each: node.store.events.count(each) for each in (events.BROKER, events.HOOK)}
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
             metrics.counter(
-                "hook_failures", "Failed runs of the hook", node.totals["hook_failures"]
+                "hook_failures", "Failed runs of the hook", node.holdings.totals["hook_failures"]
             )
 
     async def _show_overview(self, _: web.Request) -> web.Response:

@@ -9,7 +9,7 @@ import pytest
 
 from agent.config import Config
 from agent.daemon.machine import Machine
-from agent.engine import lifecycle, reports
+from agent.engine import commands, reports
 from agent.engine.engine import Engine
 from agent.engine.node import Node
 from agent.outbox import room
@@ -100,7 +100,7 @@ class Station:
         upload = self.do(room.begin_upload, self.node, name, len(data))
         upload.write(data)
         item = upload.finish(Terms(deadline_s, **terms), drop_late)
-        self.do(lifecycle.accept, self.node, item)
+        self.do(commands.accept, self.node, item)
         return item.id
 
     def item(self, item_id):
@@ -114,7 +114,7 @@ class Station:
 
     @property
     def carried_bytes(self):
-        return self.node.carried_bytes
+        return self.node.holdings.carried_bytes
 
     def deliver(self):
         deliver_all(self.collector, self.do)

@@ -15,7 +15,7 @@ from agent import schema
 from agent.api.client import MAX_CHUNK_BYTES
 from agent.config import check_deadline
 from agent.daemon.service import Service
-from agent.engine import lifecycle, reports, revocation
+from agent.engine import commands, reports
 from agent.errors import PackmuleError, failing_as
 from agent.outbox import room
 from agent.outbox.upload import Upload
@@ -76,13 +76,13 @@ class Control:
                 await self._service.checkpoint()
                 return await call(reports.contacts, node)
             case "cancel":
-                return await call(lifecycle.cancel, node, _field(request, "id", str))
+                return await call(commands.cancel, node, _field(request, "id", str))
             case "retry":
                 prefix = _field(request, "id", str)
-                return await call(lifecycle.retry, node, prefix, **_asked_terms(request))
+                return await call(commands.retry, node, prefix, **_asked_terms(request))
             case "revoke":
                 signatures = await asyncio.to_thread(load_revocations, node.folder, node.identity)
-                await call(revocation.learn, node, signatures)
+                await call(node.trust.revoke, signatures)
                 return {}
             case "explain":
                 return await call(reports.explain, node, _field(request, "id", str))
@@ -106,7 +106,7 @@ class Control:
                 await _reply(writer, {})
                 await self._take_in(upload, expected_bytes or 0, source)
                 item = await asyncio.to_thread(upload.finish, terms, bool(request.get("drop_late")))
-            return await call(lifecycle.accept, node, item)
+            return await call(commands.accept, node, item)
         finally:
             await call(room.end_upload, node, upload)
 

@@ -26,23 +26,29 @@ class Metrics:
         self._add(CounterMetricFamily, name, meaning, values, label)
 
     def add_node(self, node: Node) -> None:
-        around, now = node.neighbourhood, node.clock.now()
+        around, now = node.statistics.neighbourhood, node.clock.now()
         states = Counter(dict.fromkeys(("queued", "carried", "late"), 0))
         states.update(reports.state(node, item) for item in reports.under_way(node))
         self.gauge("items", "Own or incoming items that are not delivered", states, "state")
         self.gauge("problems", "Faults of the node as a whole", len(node.problems))
         self.gauge("stored_bytes", "Pieces on disk", node.store.held_bytes.total())
-        self.gauge("carried_bytes", "Pieces on disk for other nodes", node.carried_bytes)
-        self.gauge("room_bytes", "What quota and disk leave", max(node.room_bytes(False), 0))
+        self.gauge("carried_bytes", "Pieces on disk for other nodes", node.holdings.carried_bytes)
+        self.gauge(
+            "room_bytes", "What quota and disk leave", max(node.holdings.room_bytes(False), 0)
+        )
         connected = sum(around.in_contact(name) for name in around.peers if name != GATEWAYS)
         self.gauge("peers_connected", "Open contacts", connected)
         if GATEWAYS in around.peers and not node.identity.is_gateway:
             age_s = 0.0 if around.at_gateway else now - around.peers[GATEWAYS].history.heard_at
             self.gauge("gateway_silence_seconds", "Since the last contact with a gateway", age_s)
-        self.counter("contacts", "Contacts begun", node.totals["contacts"])
-        self.counter("sent_bytes", "Pieces that peers took", node.totals["sent_bytes"])
-        self.counter("received_bytes", "Pieces taken from peers", node.totals["received_bytes"])
-        self.counter("dropped", "Pieces dropped and forgeries seen", node.dropped, "reason")
+        self.counter("contacts", "Contacts begun", node.holdings.totals["contacts"])
+        self.counter("sent_bytes", "Pieces that peers took", node.holdings.totals["sent_bytes"])
+        self.counter(
+            "received_bytes", "Pieces taken from peers", node.holdings.totals["received_bytes"]
+        )
+        self.counter(
+            "dropped", "Pieces dropped and forgeries seen", node.holdings.dropped, "reason"
+        )
 
     def collect(self) -> Iterable[Metric]:
         return self._families

@@ -16,7 +16,6 @@ from agent.daemon.control_socket import control_socket
 from agent.daemon.machine import Machine
 from agent.daemon.notify import keep_notifying
 from agent.daemon.service import Service
-from agent.engine import revocation
 from agent.engine.node import Node
 from agent.network.connector import open_listener
 from agent.routing.registry import POLICIES
@@ -37,7 +36,7 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
     with folder.locked():
         node = Node(folder, identity, config, POLICIES[config.policy](), Machine())
         with contextlib.closing(node.store):
-            revocation.learn(node, load_revocations(folder, identity))
+            node.trust.revoke(load_revocations(folder, identity))
             yield node
 
 

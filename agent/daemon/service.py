@@ -40,7 +40,7 @@ class Service:
         self._step_timer: asyncio.TimerHandle | None = None
         pulse = Pulse(node.config.heartbeat_s, node.config.timeout_s, node.clock.running_s)
         self.sessions = Sessions(
-            node.identity, node.folder.identity, pulse, self._serve, lambda: node.revoked
+            node.identity, node.folder.identity, pulse, self._serve, lambda: node.trust.revoked
         )
         self._links: set[Link] = set()
         self._queued: set[Link] = set()  # with input that waits for the engine

@@ -5,7 +5,8 @@ Pieces, receipts and revocations cross their session as they cross any other.
 
 from collections.abc import Iterable
 
-from agent.engine.node import News, Node, Sighting
+from agent.engine.holdings import Holdings, News
+from agent.engine.statistics import Sighting, Statistics
 from agent.model.graph import MAX_NODES
 from agent.protocol import messages
 from agent.protocol.documents import RECEIPT_RANK
@@ -22,8 +23,10 @@ _PROGRESS_BYTES = 24  # beside its bitmap
 
 
 class Backhaul:
-    def __init__(self, node: Node, session: Session, peer: Member) -> None:
-        self._node = node
+    def __init__(
+        self, holdings: Holdings, statistics: Statistics, session: Session, peer: Member
+    ) -> None:
+        self._holdings, self._statistics, self._graph = holdings, statistics, statistics.graph
         self._session = session
         self._peer = peer
         self._changed: set[bytes] = set()  # items of which the edge has old news
@@ -31,21 +34,14 @@ class Backhaul:
         self._graph_changed = False
         self._quiet_until_s = 0.0
 
-    @classmethod
-    def between(cls, node: Node, session: Session, peer: Member) -> "Backhaul | None":
-        own = node.identity.member
-        paired = (own.is_edge and peer.is_collector) or (own.is_collector and peer.is_edge)
-        return cls(node, session, peer) if paired else None
-
     def greet(self) -> None:
-        node = self._node
-        self._session.send(messages.AskGraph(node.graph.versions()))
+        self._session.send(messages.AskGraph(self._graph.versions()))
         if self._peer.is_edge:
-            self._changed = {item.id for item in node.store.items.values() if item.held}
+            self._changed = {item.id for item in self._holdings.items.values() if item.held}
             self._tell_progress(afresh=True)
         else:
-            self._tell_sightings(node.neighbourhood.peers)
-            for item in node.store.items.values():
+            self._tell_sightings(self._statistics.neighbourhood.peers)
+            for item in self._holdings.items.values():
                 item.declined = ""  # the collector may have been started with other limits
 
     def hear(self, news: News) -> None:
@@ -59,7 +55,7 @@ class Backhaul:
         """Returns the real seconds until there is more to tell."""
         if not self._changed and not (self._graph_changed and self._versions is not None):
             return None
-        now_s = self._node.clock.running_s()
+        now_s = self._holdings.clock.running_s()
         if now_s < self._quiet_until_s:
             return self._quiet_until_s - now_s
         before_bytes = self._session.output_bytes
@@ -86,21 +82,24 @@ class Backhaul:
 
     def end(self, heard_at: float) -> None:
         """Devices that were at this edge were last heard of when it was."""
-        sightings = self._node.sightings
+        sightings = self._statistics.sightings
         for name, (edge, _, connected) in sightings.items():
             if connected and edge == self._peer.name:
                 sightings[name] = Sighting(edge, heard_at, False)
         if self._peer.is_edge:
-            self._node.store.set_fact("sightings", sightings)
+            self._holdings.store.set_fact("sightings", sightings)
 
     def _tell_progress(self, afresh: bool = False) -> None:
-        items, until_bytes = self._node.store.items, self._session.output_bytes + _ROUND_BYTES
+        items, until_bytes = self._holdings.items, self._session.output_bytes + _ROUND_BYTES
         while afresh or (self._changed and self._session.output_bytes < until_bytes):
             batch: list[Progress] = []
             size_bytes = 0
             while self._changed and len(batch) < MAX_HOLDINGS and size_bytes < _MESSAGE_BYTES:
                 item_id = self._changed.pop()
-                if item_id not in items and self._node.store.notices.rank(item_id) == RECEIPT_RANK:
+                if (
+                    item_id not in items
+                    and self._holdings.store.notices.rank(item_id) == RECEIPT_RANK
+                ):
                     continue  # its receipt is on the way
                 held = items[item_id].held if item_id in items else NO_PIECES
                 batch.append(Progress(item_id, held))
@@ -109,38 +108,37 @@ class Backhaul:
             afresh = False
 
     def _on_collected(self, message: Collected) -> None:
-        node, told = self._node, dict(message.items)
+        holdings, told = self._holdings, dict(message.items)
         if message.afresh:
-            node.collected.clear()
-            told = dict.fromkeys(node.store.items, NO_PIECES) | told
+            holdings.collected.clear()
+            told = dict.fromkeys(self._holdings.items, NO_PIECES) | told
         for item_id, pieces in told.items():
-            node.collected.pop(item_id, None)
+            holdings.collected.pop(item_id, None)
             if pieces:
-                node.collected[item_id] = pieces
-            if (item := node.store.items.get(item_id)) and item.arrived != pieces:
+                holdings.collected[item_id] = pieces
+            if (item := self._holdings.items.get(item_id)) and item.arrived != pieces:
                 item.arrived = pieces & item.layout.symbols
-                node.store.release(item, item.arrived)
+                self._holdings.store.release(item, item.arrived)
 
     def _tell_graph(self) -> None:
         if self._graph_changed and self._versions is not None:
             self._graph_changed = False
-            reports = self._node.graph.newer(self._versions)
+            reports = self._graph.newer(self._versions)
             self._versions |= {name: report.uplink.version for name, report in reports}
             for part in messages.Graph.parts(reports):
                 self._session.send(part)
 
     def _on_graph(self, message: messages.Graph) -> None:
-        node = self._node
         for name, report in message.reports.items():
-            known = node.graph.reports.get(name)
+            known = self._graph.reports.get(name)
             if known is None or report.uplink.version > known.uplink.version:
-                node.graph.update([(name, report)])
-                node.news.graph_changed = True
-            if self._versions is not None and name in node.graph.reports:
+                self._graph.update([(name, report)])
+                self._holdings.news.graph_changed = True
+            if self._versions is not None and name in self._graph.reports:
                 self._versions[name] = report.uplink.version
 
     def _tell_sightings(self, names: Iterable[str]) -> None:
-        neighbourhood, now = self._node.neighbourhood, self._node.clock.now()
+        neighbourhood, now = self._statistics.neighbourhood, self._holdings.now()
         devices = {
             name: Seen(max(now - peer.history.heard_at, 0.0), neighbourhood.in_contact(name))
             for name in names
@@ -150,13 +148,13 @@ class Backhaul:
             self._session.send(Sightings(devices))
 
     def _on_sightings(self, message: Sightings) -> None:
-        node, edge = self._node, self._peer.name
+        sightings, edge = self._statistics.sightings, self._peer.name
         for name, (age_s, connected) in message.devices.items():
-            new = Sighting(edge, node.clock.now() - (0.0 if connected else age_s), connected)
-            old = node.sightings.get(name)
-            if old is None and len(node.sightings) >= MAX_NODES:
-                del node.sightings[min(node.sightings, key=lambda n: node.sightings[n].heard_at)]
+            new = Sighting(edge, self._holdings.now() - (0.0 if connected else age_s), connected)
+            old = sightings.get(name)
+            if old is None and len(sightings) >= MAX_NODES:
+                del sightings[min(sightings, key=lambda n: sightings[n].heard_at)]
             later = old is None or (not old.connected and new.heard_at > old.heard_at)
             if later or connected or (old and old.edge == edge):
-                node.sightings[name] = new
-        node.store.set_fact("sightings", node.sightings)
+                sightings[name] = new
+        self._holdings.store.set_fact("sightings", sightings)

@@ -2,17 +2,18 @@
 
 import logging
 
-from agent.engine import revocation
 from agent.engine.backhaul import Backhaul
 from agent.engine.gossip import Gossip
+from agent.engine.holdings import News
 from agent.engine.inventory import Inventories
-from agent.engine.node import News, Node
+from agent.engine.node import Node
 from agent.engine.receiver import Receiver
 from agent.engine.sender import Sender
 from agent.model.graph import NodeReport
 from agent.protocol import messages
 from agent.protocol.messages import Message, Status
 from agent.protocol.session import Session
+from agent.routing.base import NodeView
 from agent.security.certificates import Member
 from agent.units import format_duration, format_size
 
@@ -27,13 +28,19 @@ class Contact:
     def __init__(self, node: Node, peer: Member) -> None:
         self._node = node
         self.peer = peer
-        self.session = Session()
-        self._gossip = Gossip(node, self.session, peer.name)
-        self._sender = Sender(node, self.session, peer)
-        self._receiver = Receiver(node, self.session, self._gossip, peer)
-        self._inventories = Inventories(node, self.session, self._gossip, self._sender.queue)
-        self._gives = node.gives_to(peer)
-        self._backhaul = Backhaul.between(node, self.session, peer)
+        self.session = session = Session()
+        holdings, me = node.holdings, node.identity
+        self._statistics = node.statistics
+        self._peer_view: NodeView | None = None
+        self._gossip = gossip = Gossip(node.settlement, session, peer.name)
+        self._sender = Sender(holdings, node.healing, session, peer, self._view_of_peer)
+        self._offers = self._sender.offers
+        self._receiver = Receiver(holdings, node.trust, node.intake, session, gossip, peer)
+        self._inventories = Inventories(holdings, session, gossip, self._offers.queue)
+        # Pieces flow one way only among gateways: from the edges to the collector.
+        self._gives = not me.is_gateway or (me.is_edge and peer.is_collector)
+        paired = (me.is_edge and peer.is_collector) or (me.is_collector and peer.is_edge)
+        self._backhaul = Backhaul(holdings, node.statistics, session, peer) if paired else None
         self._began_at: float | None = None
         self._heard_at = node.clock.now()
         self._log_entry = 0
@@ -61,25 +68,22 @@ class Contact:
             self._sender.forget(item_id)
         if self.peer.is_gateway:
             self._gossip.ask(news.awaited)
-        loads = self._sender.queue.peer_loads
-        loads |= {
-            item: loads[item]._replace(held_bytes=0) for item in news.renewed if item in loads
-        }
+        for item_id in news.renewed:
+            self._offers.queue.renewed(item_id)
         if news.revoked:
             self.session.send(messages.Revocations(news.revoked))
         if self._backhaul:
             self._backhaul.hear(news)
         if self._gives:
-            # Towards a gateway pieces go on as they come in; others wait until a handover is over.
-            status = self._sender.queue.peer_status
-            onward = self.peer.is_gateway or (status is not None and status.at_gateway)
+            at_gateway = self._peer_view is not None and self._peer_view.at_gateway
+            onward = self._offers.passes_on_at_once(at_gateway)
             for item_id in news.ready | news.arriving if onward else news.ready:
-                self._sender.consider(item_id)
+                self._offers.consider(item_id)
 
     def send_status(self, review: bool) -> None:
         self.session.send(self._node.status())
         if review and self._sends and not self.peer.is_gateway:
-            self._sender.review()
+            self._offers.review()
 
     def advance(self) -> float | None:
         """Returns the real seconds until there is more to do, if known."""
@@ -94,12 +98,12 @@ class Contact:
     def update_statistics(self) -> None:
         if self._began_at is None:
             return
-        neighbourhood = self._node.neighbourhood
+        neighbourhood = self._statistics.neighbourhood
         neighbourhood.extend(self.peer.name, self._heard_at)
         moved_bytes, moving_s = self.session.take_measurement()
         if moving_s > 0:
             neighbourhood.measure(self.peer.name, moved_bytes, moving_s * self._node.clock.speed)
-        self._node.statistics_changed()
+        self._statistics.changed()
 
     def write_log(self) -> None:
         if self._began_at is not None:
@@ -114,8 +118,8 @@ class Contact:
             return
         self.update_statistics()
         self.write_log()
-        self._node.neighbourhood.end(self.peer.name, self._heard_at)
-        self._node.news.met.add(self.peer.name)
+        self._statistics.neighbourhood.end(self.peer.name, self._heard_at)
+        self._node.holdings.news.met.add(self.peer.name)
         if self._backhaul:
             self._backhaul.end(self._heard_at)
         log.info(
@@ -131,17 +135,23 @@ class Contact:
     def _sends(self) -> bool:
         return self._gives and self._inventories.informed
 
+    def _view_of_peer(self) -> NodeView:
+        assert self._peer_view is not None
+        return self._peer_view
+
     def _greet(self) -> None:
         node = self._node
         self.session.send(node.status())
         if self._gives:
-            self._sender.review()
+            self._offers.review()
         self._inventories.greet(self._gives)
         if self._backhaul:
             self._backhaul.greet()
         self._gossip.announce_recent(to_edge=node.identity.is_collector and self.peer.is_edge)
         if self.peer.is_gateway:
-            self._gossip.ask([item for item in node.awaited if item not in node.store.items])
+            self._gossip.ask(
+                [item for item in node.settlement.awaited if item not in node.store.items]
+            )
 
     def _handle(self, message: Message) -> None:
         if self._backhaul and self._backhaul.handle(message):
@@ -168,37 +178,41 @@ class Contact:
             case messages.Notices():
                 self._gossip.on_notices(message)
             case messages.Revocations():
-                revocation.learn(self._node, message.signatures)
+                self._node.trust.revoke(message.signatures)
             case messages.AskGraph() if self._node.identity.is_gateway:
-                for part in messages.Graph.parts(self._node.graph.unlike(message.versions)):
+                for part in messages.Graph.parts(self._statistics.graph.unlike(message.versions)):
                     self.session.send(part)
             case messages.Graph() if self.peer.is_gateway and not self._node.identity.is_gateway:
-                self._node.graph.update(message.reports.items())
-                self._node.statistics_changed()
+                self._statistics.graph.update(message.reports.items())
+                self._statistics.changed()
 
     def _on_status(self, status: Status) -> None:
-        node, peer, queue = self._node, self.peer, self._sender.queue
+        node, peer = self._node, self.peer
         # Only now is it certain that the peer accepted us: a TLS 1.3 client is told afterwards.
         first = self._began_at is None
         if first:
             self._began_at = self._heard_at
-            node.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
+            self._statistics.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
             self._log_entry = node.store.contacts.begin(peer.name, self._heard_at)
-            node.news.met.add(peer.name)
-            node.totals["contacts"] += 1
+            node.holdings.news.met.add(peer.name)
+            node.holdings.totals["contacts"] += 1
             log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
-        node.neighbourhood.learn(peer.name, status.summary, node.clock.now())
+        self._statistics.neighbourhood.learn(peer.name, status.summary, node.clock.now())
         if node.identity.is_gateway and not peer.is_gateway:
-            node.graph.update([(peer.name, NodeReport.of(status.summary))])
-            node.news.graph_changed = True
+            self._statistics.graph.update([(peer.name, NodeReport.of(status.summary))])
+            node.holdings.news.graph_changed = True
         elif peer.is_gateway and node.policy.needs_graph:
-            self.session.send(messages.AskGraph(node.graph.versions()))
-        node.statistics_changed()
+            self.session.send(messages.AskGraph(self._statistics.graph.versions()))
+        self._statistics.changed()
         if first:
-            node.save_statistics()
-        if status.revoked != node.revoked_digest and node.revoked and not self._told_revocations:
+            self._statistics.save()
+        if (
+            status.revoked != node.trust.digest
+            and node.trust.revoked
+            and not self._told_revocations
+        ):
             self._told_revocations = True
-            self.session.send(messages.Revocations(node.revoked))
-        before, queue.peer_status = queue.peer_status, status
+            self.session.send(messages.Revocations(node.trust.revoked))
+        before, self._peer_view = self._peer_view, status.view(peer.name)
         if before and not node.identity.is_gateway and not peer.is_gateway:
-            self._sender.review(afresh=before.at_gateway != status.at_gateway)
+            self._offers.review(afresh=before.at_gateway != status.at_gateway)

@@ -4,6 +4,7 @@ Every step ends with a commit, and only then is its output released. So a node n
 anything, to a peer or to its user, that a power cut could make untrue.
 """
 
+import functools
 import logging
 import math
 import sqlite3
@@ -12,9 +13,10 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from agent import schema
-from agent.engine import healing, lifecycle
+from agent.engine import lifecycle, reports
 from agent.engine.contact import Contact
-from agent.engine.node import News, Node
+from agent.engine.holdings import News
+from agent.engine.node import Node
 from agent.errors import PackmuleError, reason
 from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
@@ -44,6 +46,7 @@ class Engine(Generic[Key]):
 
     def __init__(self, node: Node, emit: Callable[[Output[Key]], None]) -> None:
         self.node = node
+        node.holdings.record_end = functools.partial(reports.record_end, node)
         self._emit = emit
         self._contacts: dict[Key, Contact] = {}
         self._output: Output[Key] = Output()
@@ -87,7 +90,7 @@ class Engine(Generic[Key]):
                 self._emit(output)
 
     def connect(self, key: Key, peer: Member) -> None:
-        if peer.name in self.node.revoked:
+        if peer.name in self.node.trust.revoked:
             self._output.hang_up[key] = "it is revoked"
         else:
             self._contacts[key] = Contact(self.node, peer)
@@ -110,20 +113,20 @@ class Engine(Generic[Key]):
                 contact.heard(self.node.clock.at(heard_at_s))
             self._output.hang_up[key] = why
             contact.end(why)
-            self.node.save_statistics()
+            self.node.statistics.save()
 
     def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> None:
         """Call about once a second, with the time of each link's latest heartbeat."""
         node, now_s = self.node, self.node.clock.running_s()
         node.store.keep_reserve()
-        lifecycle.expire(node)
-        lifecycle.renew_overdue(node)
-        healing.tend(node)
+        lifecycle.expire(node.holdings)
+        lifecycle.renew_overdue(node.holdings, node.statistics.neighbourhood)
+        node.healing.tend()
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
                 contact.heard(node.clock.at(heard_at_s[key]))
             contact.update_statistics()
-        node.statistics_changed()
+        node.statistics.changed()
         if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
             self._checkpoint_at_s = now_s
             self.checkpoint()
@@ -136,18 +139,19 @@ class Engine(Generic[Key]):
         """Store what is known of the contacts that are still open."""
         for contact in self._contacts.values():
             contact.write_log()
-        self.node.save_statistics()
+        self.node.statistics.save()
 
     def stop(self) -> None:
         for key in list(self._contacts):
             self.disconnect(key, "this node is stopping")
-        self.node.save_statistics()
+        self.node.statistics.save()
 
     def _conclude(self) -> None:
         try:
             self._advance()
             if self.node.store.dirty:
-                self.node.save_clock()  # no stored time may lie ahead of the stored clock
+                # No stored time may lie ahead of the stored clock.
+                self.node.store.set_fact("clock", self.node.clock.anchor())
                 self.node.store.commit()
         except Exception as error:
             self._abandon(error)
@@ -158,21 +162,21 @@ class Engine(Generic[Key]):
 
     def _advance(self) -> None:
         node = self.node
-        if revoked := node.news.revoked:
+        if revoked := node.holdings.news.revoked:
             for key in [key for key, c in self._contacts.items() if c.peer.name in revoked]:
                 self.disconnect(key, "it is revoked")
             for name in revoked:
-                node.neighbourhood.forget(name)
-            node.statistics_changed()
-            node.save_statistics()
-        news, node.news = node.news, News()
+                node.statistics.neighbourhood.forget(name)
+            node.statistics.changed()
+            node.statistics.save()
+        news, node.holdings.news = node.holdings.news, News()
         if node.intake:  # however the contact that brought the last piece has ended
             for item in filter(None, map(node.store.items.get, news.arriving)):
                 if item.is_whole:
                     node.intake.completed(item)
         news.headlines = self._due_headlines(news.headlines)
-        moved = self._at_gateway != node.neighbourhood.at_gateway
-        self._at_gateway = node.neighbourhood.at_gateway
+        moved = self._at_gateway != node.statistics.neighbourhood.at_gateway
+        self._at_gateway = node.statistics.neighbourhood.at_gateway
         waits = []
         for contact in self._contacts.values():
             if moved:

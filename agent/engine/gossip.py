@@ -5,8 +5,9 @@ import logging
 from collections.abc import Iterable
 
 from agent import schema
-from agent.engine import limits, reports
-from agent.engine.node import Node
+from agent.engine import limits
+from agent.engine.holdings import Holdings
+from agent.engine.trust import Trust
 from agent.protocol.documents import RECEIPT_RANK, Headline, Notice, Receipt
 from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, Ask, Headlines, Notices
 from agent.protocol.session import Session
@@ -22,61 +23,61 @@ _MAX_AWAITED = 4096
 log = logging.getLogger(__name__)
 
 
-def settle(node: Node, headline: Headline, notice: Notice) -> None:
-    """Record an authentic notice, and let go of the item that it ends."""
-    store = node.store
-    if headline.rank <= store.notices.rank(headline.item):
-        return
-    if headline.rank < RECEIPT_RANK:
-        _cancel(node, headline, notice)
-        return
-    store.notices.add_receipt(headline, notice)
-    _spread(node, headline)
-    item = store.items.get(headline.item)
+class Settlement:
+    """Acts on notices, whichever contact brought them."""
 
-    # An item that was given up may still have been delivered by relays.
-    own = [reports.last(node, item)] if item and node.owns(item) else []
-    for report in own or store.history.find(headline.item.hex()):
-        receipt = schema.unpack(Receipt, notice.document.body)
-        store.history.add(reports.delivered(report, receipt))
-        if own:
-            log.info("%s (%s): delivered", report["id"][:8], report["name"])
-    if item and item.origin:  # the receipt itself may be shed before the outbox looks
-        sent = store.sent.get(item.origin.name)
-        if sent and sent.item == item.id:
+    def __init__(self, holdings: Holdings, trust: Trust) -> None:
+        self.holdings, self.trust = holdings, trust
+        self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
+
+    def settle(self, headline: Headline, notice: Notice) -> None:
+        """Record an authentic notice, and let go of the item that it ends."""
+        holdings, store = self.holdings, self.holdings.store
+        if headline.rank <= store.notices.rank(headline.item):
+            return
+        if headline.rank < RECEIPT_RANK:
+            self._cancel(headline, notice)
+            return
+        store.notices.add_receipt(headline, notice)
+        self._spread(headline)
+        holdings.record_end(headline.item, schema.unpack(Receipt, notice.document.body))
+        if (item := store.items.get(headline.item)) is None:
+            return
+        # The receipt itself may be shed before the outbox looks.
+        if item.origin and (sent := store.sent.get(item.origin.name)) and sent.item == item.id:
             store.sent.put({item.origin.name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
-    if item:
-        if not own and not node.identity.is_gateway:
+        if item.at_source:
+            log.info("%s: delivered", item.label)
+        elif not holdings.is_gateway:
             log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))
-        node.remove(item)
+        holdings.remove(item)
 
+    def _cancel(self, headline: Headline, notice: Notice) -> None:
+        holdings, document = self.holdings, notice.document
+        signer = self.trust.verifier.member(document.certificate).name
+        if signer in self.trust.revoked or len(document.body) > limits.MAX_CANCELLATION_BYTES:
+            holdings.count_dropped("refused cancellation", 1)
+            return
+        own, item = signer == holdings.name, holdings.items.get(headline.item)
+        kept = KEPT_ON_DEVICES if own else limits.MAX_CANCELLATIONS_OF_PEER
+        crowded = holdings.store.notices.add_cancellation(headline, notice, signer, kept)
+        if item or not crowded:  # or a flood could go round and round, new to each node every time
+            self._spread(headline)
+        if item and not own and item.attempt <= headline.rank:
+            holdings.discard(item, "cancelled")
 
-def _cancel(node: Node, headline: Headline, notice: Notice) -> None:
-    signer = node.verifier.member(notice.document.certificate).name
-    if signer in node.revoked or len(notice.document.body) > limits.MAX_CANCELLATION_BYTES:
-        node.count_dropped("refused cancellation", 1)
-        return
-    own, item = signer == node.name, node.store.items.get(headline.item)
-    kept = KEPT_ON_DEVICES if own else limits.MAX_CANCELLATIONS_OF_PEER
-    crowded = node.store.notices.add_cancellation(headline, notice, signer, kept)
-    if item or not crowded:  # or a flood could go round and round, new to each node every time
-        _spread(node, headline)
-    if item and not own and item.manifest.attempt <= headline.rank:
-        node.discard(item, "cancelled")
-
-
-def _spread(node: Node, headline: Headline) -> None:
-    node.news.headlines.append(headline)
-    node.awaited.pop(headline.item, None)
-    node.collected.pop(headline.item, None)
+    def _spread(self, headline: Headline) -> None:
+        self.holdings.news.headlines.append(headline)
+        self.holdings.collected.pop(headline.item, None)
+        self.awaited.pop(headline.item, None)
 
 
 class Gossip:
     """One contact's exchange of notices: Headlines → Ask → Notices."""
 
-    def __init__(self, node: Node, session: Session, peer: str) -> None:
-        self._node = node
-        self._notices = node.store.notices
+    def __init__(self, settlement: Settlement, session: Session, peer: str) -> None:
+        self._settlement, self._holdings = settlement, settlement.holdings
+        self._notices = self._holdings.store.notices
         self._session = session
         self._peer = peer
         self._noted = 0
@@ -92,17 +93,17 @@ class Gossip:
 
     def announce_ended(self, attempts: Iterable[tuple[bytes, int]]) -> None:
         """Tell the peer which of its items are over, and note the rest, to ask the gateway."""
-        node, ended = self._node, []
+        awaited, ended = self._settlement.awaited, []
         for item, attempt in attempts:
             if (rank := self._notices.rank(item)) >= attempt:
                 ended.append(Headline(item, rank))
-            elif self._noted < _MAX_AWAITED // 2 and not node.identity.is_collector:
+            elif self._noted < _MAX_AWAITED // 2 and not self._holdings.identity.is_collector:
                 self._noted += 1
-                node.awaited.pop(item, None)
-                node.awaited[item] = None
-                node.news.awaited.append(item)
-        while len(node.awaited) > _MAX_AWAITED:
-            del node.awaited[next(iter(node.awaited))]
+                awaited.pop(item, None)
+                awaited[item] = None
+                self._holdings.news.awaited.append(item)
+        while len(awaited) > _MAX_AWAITED:
+            del awaited[next(iter(awaited))]
         self.announce(ended)
 
     def ask(self, items: list[bytes]) -> None:
@@ -120,10 +121,10 @@ class Gossip:
     def on_notices(self, message: Notices) -> None:
         for notice in message.notices:
             try:
-                headline = self._node.verifier.notice(notice)
+                headline = self._settlement.trust.verifier.notice(notice)
             except NotAuthenticError as error:
                 log.warning("rejected a %s from %s: %s", notice.kind, self._peer, error)
-                self._node.count_dropped("forged notice", 1)
+                self._holdings.count_dropped("forged notice", 1)
                 return  # one warning for the message is enough
             if headline is not None:
-                settle(self._node, headline, notice)
+                self._settlement.settle(headline, notice)

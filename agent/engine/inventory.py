@@ -1,13 +1,14 @@
 """Telling a peer what this node holds, and hearing the same from it."""
 
 from agent.engine.gossip import Gossip
+from agent.engine.holdings import Holdings
 from agent.engine.limits import MAX_ITEMS, NameBudget, names_in
-from agent.engine.node import Node
-from agent.engine.offer_queue import OfferQueue
 from agent.protocol.framing import ProtocolError
 from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory
+from agent.protocol.offer_queue import OfferQueue
 from agent.protocol.session import Session
 from agent.routing.base import Load
+from agent.storage.item import Item
 
 _IN_GREETING = 2 * MAX_HOLDINGS
 _WHILE_BUSY_S = 0.5  # between messages, so that a long list takes little from the pieces
@@ -16,13 +17,15 @@ _WHILE_BUSY_S = 0.5  # between messages, so that a long list takes little from t
 class Inventories:
     """The most urgent items go in the greeting. The rest follow, and nobody waits for them."""
 
-    def __init__(self, node: Node, session: Session, gossip: Gossip, queue: OfferQueue) -> None:
-        self._node = node
+    def __init__(
+        self, holdings: Holdings, session: Session, gossip: Gossip, queue: OfferQueue[Item]
+    ) -> None:
+        self._holdings = holdings
         self._session = session
         self._gossip = gossip
         self._queue = queue
         self._untold: list[bytes] = []  # the next one last
-        self._told_at_s = node.clock.running_s()
+        self._told_at_s = holdings.clock.running_s()
         self._heard = 0
         self._names = NameBudget(lambda item_id: item_id in queue.peer_loads, {})
         self.informed = False  # of the peer's greeting
@@ -30,7 +33,7 @@ class Inventories:
     def greet(self, gives: bool) -> None:
         if gives:
             first = self._queue.upcoming(_IN_GREETING)
-            self._untold = list(dict.fromkeys([*first, *self._node.store.items]))[::-1]
+            self._untold = list(dict.fromkeys([*first, *self._holdings.items]))[::-1]
         self._tell(more=len(self._untold) > MAX_HOLDINGS)
         if self._untold:
             self._tell()
@@ -40,36 +43,31 @@ class Inventories:
         if not self._untold or not self.informed:
             return None
         busy = self._session.outgoing.transfers or self._session.incoming.transfers
-        wait_s = self._told_at_s + _WHILE_BUSY_S - self._node.clock.running_s() if busy else 0.0
+        wait_s = self._told_at_s + _WHILE_BUSY_S - self._holdings.clock.running_s() if busy else 0.0
         if wait_s <= 0:
             self._tell()
         return max(wait_s, 0.0)
 
     def hear(self, inventory: Inventory) -> None:
-        node = self._node
+        holdings = self._holdings
         self._heard += len(inventory.holdings)
         if self._heard > MAX_ITEMS:
             raise ProtocolError(f"an inventory of over {MAX_ITEMS} items")
         self._gossip.announce_ended((each.item, each.attempt) for each in inventory.holdings)
-        for item_id, attempt, load, arrived in inventory.holdings:
-            item = node.store.items.get(item_id)
-            if node.identity.is_gateway:
-                continue  # it takes no hearsay, and hands nothing to relays
-            if item and item.manifest.attempt == attempt:
-                node.hear_of_arrival(item, arrived)
-            if item and attempt < item.manifest.attempt:
-                load = load._replace(held_bytes=0)  # so that it is offered the new deadline
-            if not (item and self._names.claim(item_id, names_in(load.plan, load.givers))):
+        # A gateway takes no hearsay, and hands nothing to relays.
+        for item_id, attempt, load, arrived in () if holdings.is_gateway else inventory.holdings:
+            names = names_in(load.plan, load.givers)
+            if not (item_id in holdings.items and self._names.claim(item_id, names)):
                 load = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
-            self._queue.peer_loads[item_id] = load
+            self._queue.hear(item_id, attempt, load, arrived)
         self.informed |= not inventory.more
 
     def _tell(self, more: bool = False) -> None:
-        ids, items = self._untold[-MAX_HOLDINGS:], self._node.store.items
+        ids, items = self._untold[-MAX_HOLDINGS:], self._holdings.items
         del self._untold[-MAX_HOLDINGS:]
         holdings = tuple(
-            Holding(i.id, i.manifest.attempt, Load() if i.ended else i.load, i.progress)
+            Holding(i.id, i.attempt, Load() if i.ended else i.load, i.progress)
             for i in filter(None, map(items.get, reversed(ids)))
         )
         self._session.send(Inventory(holdings, more))
-        self._told_at_s = self._node.clock.running_s()
+        self._told_at_s = self._holdings.clock.running_s()

@@ -2,17 +2,17 @@
 
 import logging
 from collections import defaultdict
+from typing import Protocol
 
-from agent.engine import eviction, limits
-from agent.engine.eviction import Victim
+from agent.engine import limits
 from agent.engine.gossip import Gossip
-from agent.engine.node import Node, RefusedError
+from agent.engine.holdings import Holdings
+from agent.engine.trust import Trust
 from agent.errors import reason
-from agent.protocol import stripes
+from agent.protocol.acceptance import Acceptance
 from agent.protocol.documents import Manifest
-from agent.protocol.ledger import credit
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
-from agent.protocol.pieces import PieceSet
+from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.session import Session
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.cipher import TAG_BYTES
@@ -25,39 +25,61 @@ _STORED = ""
 log = logging.getLogger(__name__)
 
 
+class RefusedError(Exception):
+    """An offer is declined. The message goes to the peer."""
+
+
+class Intake(Protocol):
+    """What the collector adds to a node."""
+
+    def admit(self, item: Item) -> None:
+        """Raise, unless what is offered is to be taken. A new item gets its name and checksum."""
+
+    def completed(self, item: Item) -> None:
+        """The pieces in the store rebuild the item."""
+
+
 class Receiver:
-    def __init__(self, node: Node, session: Session, gossip: Gossip, peer: Member) -> None:
-        self._node = node
+    def __init__(
+        self,
+        holdings: Holdings,
+        trust: Trust,
+        intake: Intake | None,
+        session: Session,
+        gossip: Gossip,
+        peer: Member,
+    ) -> None:
+        self._holdings, self._trust, self._intake = holdings, trust, intake
+        self._acceptance = Acceptance(holdings, peer.name)
         self._session = session
         self._gossip = gossip
         self._peer = peer
         self._unacknowledged: dict[tuple[bytes, str], list[int]] = defaultdict(list)
         self._gained: dict[bytes, int] = {}  # bytes, by item with an open offer
-        self._victims: dict[bytes, list[Victim]] = {}  # likewise: what may give way to it
         self._said: set[str] = set()
         self.received_bytes = 0
 
     def on_offer(self, offer: Offer) -> None:
         self._gained[offer.item] = 0
-        self._node.offers[offer.item] += 1
+        self._holdings.offers[offer.item] += 1
         try:
             answer = self._answer(offer, self._item_for(offer))
         except NotAuthenticError as error:
             self._warn_once(f"rejected an item from {self._peer.name}: {error}")
-            self._node.count_dropped("forged manifest", 1)
+            self._holdings.count_dropped("forged manifest", 1)
             answer = Answer(offer.item, refusal=str(error)[:200])
         except RefusedError as refusal:
             answer = Answer(offer.item, refusal=str(refusal))
         if answer.refusal == Refusal.FULL:
             self._warn_once(f"no room for all that {self._peer.name} offers: the store is full")
-        elif answer.refusal and self._node.intake and answer.refusal != Refusal.SETTLED:
+        elif answer.refusal and self._intake and answer.refusal != Refusal.SETTLED:
             self._warn_once(f"declined an item from {self._peer.name}: {answer.refusal}")
         self._session.send(answer)
 
     def on_piece(self, piece: Piece) -> None:
         layout = self._session.incoming.transfers[piece.item].layout
         number = layout.number(piece.stripe, piece.index)
-        item = self._node.store.items.get(piece.item)
+        item = self._holdings.items.get(piece.item)
         outcome = Refusal.SETTLED
         if item is not None and item.layout == layout:
             outcome = self._keep(item, number, piece)
@@ -65,16 +87,16 @@ class Receiver:
 
     def acknowledge(self) -> None:
         """Answer the pieces of this step. The engine commits them before this leaves."""
-        node = self._node
+        holdings = self._holdings
         for (item_id, outcome), numbers in self._unacknowledged.items():
-            pieces, item = PieceSet.of(numbers), node.store.items.get(item_id)
+            pieces, item = PieceSet.of(numbers), holdings.items.get(item_id)
             if outcome != _STORED or item is None:
                 self._session.send(
                     Ack(item_id, rejected=pieces, refusal=outcome or Refusal.SETTLED)
                 )
                 continue
             unsent = self._session.incoming.transfers[item_id].unsent
-            self._session.send(Ack(item_id, pieces, arrived=self._arrived(item, unsent)))
+            self._session.send(Ack(item_id, pieces, arrived=self._acceptance.arrived(item, unsent)))
         self._unacknowledged.clear()
 
     def on_done(self, done: Done) -> None:
@@ -85,104 +107,81 @@ class Receiver:
             self._close(item_id)
 
     def _close(self, item_id: bytes) -> None:
-        node = self._node
-        self._victims.pop(item_id, None)
-        size_bytes, item = self._gained.pop(item_id), node.store.items.get(item_id)
-        node.offers[item_id] -= 1
-        if not node.offers[item_id]:
-            del node.offers[item_id]
+        holdings = self._holdings
+        self._acceptance.close(item_id)
+        size_bytes, item = self._gained.pop(item_id), holdings.items.get(item_id)
+        holdings.offers[item_id] -= 1
+        if not holdings.offers[item_id]:
+            del holdings.offers[item_id]
             if item and item.is_hollow:
-                node.remove(item)
+                holdings.remove(item)
         if size_bytes and item:
-            node.news.ready.add(item_id)
-            level = logging.DEBUG if node.identity.is_gateway else logging.INFO
+            holdings.news.ready.add(item_id)
+            level = logging.DEBUG if holdings.is_gateway else logging.INFO
             log.log(
                 level, "%s: took %s from %s", item.label, format_size(size_bytes), self._peer.name
             )
 
     def _item_for(self, offer: Offer) -> Item:
-        node, now = self._node, self._node.clock.now()
-        manifest, source = node.verifier.manifest(offer.item, offer.manifest)
-        if node.store.notices.rank(offer.item) >= manifest.attempt:
+        holdings, now = self._holdings, self._holdings.now()
+        manifest, source = self._trust.verifier.manifest(offer.item, offer.manifest)
+        if holdings.store.notices.rank(offer.item) >= manifest.attempt:
             self._gossip.tell([offer.item])
             raise RefusedError(Refusal.SETTLED)
-        if source.name in node.revoked:
+        if source.name in self._trust.revoked:
             raise RefusedError("its source is revoked")
-        if source.name == node.name:
+        if source.name == holdings.name:
             raise RefusedError("this node is the source")
-        if offer.remaining_s <= 0 and not node.identity.is_gateway:
+        if not holdings.may_carry(offer.remaining_s):
             raise RefusedError(Refusal.EXPIRED)
         deadline = now + min(offer.remaining_s, manifest.lifetime_s)
-        item = node.store.items.get(offer.item)
-        offered = Item(offer.item, offer.manifest, source.name, deadline, now)
+        item = holdings.items.get(offer.item)
+        offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
         if item is None:
             return self._admit(offered)
         if not _same_content(item.manifest, manifest):
             raise NotAuthenticError("its source has signed two different items under one id")
-        renewed = manifest.attempt > item.manifest.attempt
+        renewed = manifest.attempt > item.attempt
         if item.declined or (item.ended and not renewed):
             raise RefusedError((item.declined or item.problem or item.ended)[:200])
-        if node.intake:
-            node.intake.admit(item)
+        if self._intake:
+            self._intake.admit(item)
         if renewed:
-            if not limits.bulk_fits(offered, node.store.items.values()):
+            if not limits.bulk_fits(offered, holdings.items.values()):
                 raise RefusedError(Refusal.FULL)
             item.renew(offer.manifest, deadline)
-            node.news.renewed.add(item.id)
-            node.store.save(item)
-        elif manifest.attempt == item.manifest.attempt and self._peer.name == item.source:
+            holdings.news.renewed.add(item.id)
+            holdings.store.save(item)
+        elif manifest.attempt == item.attempt and self._peer.name == item.source:
             item.deadline = deadline  # the source knows best
         return item
 
     def _admit(self, item: Item) -> Item:
-        node = self._node
+        holdings = self._holdings
         if (
-            len(node.store.items) >= limits.MAX_ITEMS
-            or node.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
-            or not limits.bulk_fits(item, node.store.items.values())
+            len(holdings.items) >= limits.MAX_ITEMS
+            or holdings.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
+            or not limits.bulk_fits(item, holdings.items.values())
         ):
             raise RefusedError(Refusal.FULL)
-        if node.intake:
-            node.intake.admit(item)
-        elif node.identity.is_edge:
+        if self._intake:
+            self._intake.admit(item)
+        elif holdings.is_edge:
             item.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
-        full = node.room_bytes(for_others=True) <= 0 and not eviction.victims(
-            node, item, self._peer.name
-        )
-        if full or node.share_left_bytes(item.source) <= 0:
+        full = holdings.room_for(item) <= 0 and not self._acceptance.victims(item)
+        if full or holdings.share_left_bytes(item.source) <= 0:
             raise RefusedError(Refusal.FULL)
-        node.store.add(item)
+        holdings.store.add(item)
         return item
 
     def _answer(self, offer: Offer, item: Item) -> Answer:
-        node, layout = self._node, item.layout
-        if offer.manifest == item.signed and not node.identity.is_gateway:
-            node.hear_of_arrival(item, offer.arrived)
-        if item.id in node.collected:
-            item.arrived |= node.collected[item.id] & layout.symbols
+        holdings, layout = self._holdings, item.layout
+        if item.id in holdings.collected:
+            item.arrived |= holdings.collected[item.id] & layout.symbols
         self._take_advice(offer, item)
-        offered = offer.pieces & layout.symbols
-        arrived = self._at_gateway(item) | self._arrived(item, offered)
-        # A piece that is about to leave must not be vouched for, or two nodes that offer it to
-        # each other would both delete it.
-        busy = offered & node.lent_of(item.id)
-        missing = stripes.useful(layout, offered - busy, item.held | arrived)
         promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
-        room_bytes = node.room_bytes(for_others=True) - promised_bytes
-        if room_bytes < layout.bytes_in(missing):
-            self._victims[item.id] = eviction.victims(node, item, self._peer.name)
-            room_bytes += eviction.freeable_bytes(self._victims[item.id])
-        room_bytes = min(room_bytes, node.share_left_bytes(item.source))
-        # An edge with little room keeps it for what is not said to be at another gateway.
-        first = missing - offer.arrived if node.identity.is_edge else missing
-        wanted = layout.fitting(first, room_bytes)
-        wanted |= layout.fitting(missing - first, room_bytes - layout.bytes_in(wanted))
-        kept = (offered & item.held) - busy
-        if kept and self._peer.name not in item.givers:
-            credit(item.givers, self._peer.name, 0)
-            node.store.save(item)
-        refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
-        return Answer(item.id, wanted, kept, arrived, refusal)
+        said = offer.arrived if offer.manifest == item.signed else NO_PIECES
+        return self._acceptance.answer(item, offer.pieces & layout.symbols, said, promised_bytes)
 
     def _take_advice(self, offer: Offer, item: Item) -> None:
         """The plan that comes with an offer, and an edge's word on who brought the item."""
@@ -190,49 +189,40 @@ class Receiver:
         if self._peer.is_edge and offer.carriers != edges.get(self._peer.name, {}):
             edges = edges | {self._peer.name: offer.carriers}
         if (plan, edges) != (item.plan, item.edges):
-            if not self._node.names.claim(item.id, limits.names_in(plan, *edges.values())):
+            if not self._holdings.names.claim(item.id, limits.names_in(plan, *edges.values())):
                 plan, edges = item.plan, {name: item.edges.get(name, {}) for name in edges}
             item.plan, item.edges = plan, edges
-            self._node.store.save(item)
+            self._holdings.store.save(item)
 
     def _keep(self, item: Item, number: int, piece: Piece) -> str:
-        node = self._node
-        source = node.verifier.member(item.signed.certificate)
+        holdings = self._holdings
+        source = self._trust.verifier.member(item.signed.certificate)
         if not piece_is_authentic(source, item.id, number, piece.data, piece.signature):
             self._warn_once(f"{item.label}: rejected a piece from {self._peer.name}: bad signature")
-            node.count_dropped(Refusal.BAD_SIGNATURE, 1)
+            holdings.count_dropped(Refusal.BAD_SIGNATURE, 1)
             return Refusal.BAD_SIGNATURE
         if item.declined:
             return item.declined
-        if number in node.lent_of(item.id):
+        if number in holdings.lent_of(item.id):
             return Refusal.BUSY
-        if number in item.held or self._arrived(item, PieceSet(1 << number)):
+        one = PieceSet(1 << number)
+        if number in item.held or self._acceptance.arrived(item, one):
             return _STORED
-        if node.share_left_bytes(item.source) < len(piece.data):
-            return Refusal.FULL
-        if not eviction.make_room(node, self._victims.get(item.id, []), len(piece.data)):
+        if not self._acceptance.make_room(item, len(piece.data)):
             return Refusal.FULL
         try:
-            node.store.write_piece(item, number, piece.signature, piece.data)
+            holdings.store.write_piece(item, number, piece.signature, piece.data)
         except OSError as error:
             self._warn_once(f"cannot store pieces: {reason(error)}")
             return Refusal.FULL
-        now = node.clock.now()
+        now = holdings.now()
         item.longest_gap_s, item.active_at = max(item.longest_gap_s, now - item.active_at), now
-        node.news.arriving.add(item.id)
-        item.set_splits(PieceSet(1 << number), piece.splits)
-        credit(item.givers, self._peer.name, len(piece.data))
+        holdings.news.arriving.add(item.id)
+        self._acceptance.took(item, one, (one,) * piece.splits)
         self._gained[item.id] += len(piece.data)
         self.received_bytes += len(piece.data)
-        node.totals["received_bytes"] += len(piece.data)
+        holdings.totals["received_bytes"] += len(piece.data)
         return _STORED
-
-    def _arrived(self, item: Item, pieces: PieceSet) -> PieceSet:
-        """Those of the pieces that the gateway has, or can compute from what it has."""
-        return stripes.redundant(item.layout, pieces, self._at_gateway(item))
-
-    def _at_gateway(self, item: Item) -> PieceSet:
-        return item.held | item.arrived if self._node.identity.is_gateway else item.arrived
 
     def _warn_once(self, message: str) -> None:
         if message not in self._said and len(self._said) < 32:

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from agent.engine import healing, lifecycle
+from agent.engine import lifecycle
 from agent.engine.node import Node
 from agent.engine.reports import problems
 from agent.outbox import room
@@ -28,7 +28,7 @@ class Review:
 
 def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes]) -> Review:
     """A record that goes makes the outbox send its file as a new item."""
-    found, room_bytes = Review(), node.room_bytes(for_others=False)
+    found, room_bytes = Review(), node.holdings.room_bytes(for_others=False)
     for name, sent in unsettled.items():
         item = node.store.items.get(sent.item)
         fate = _fate(node, name, sent) if item is None else Fate.UNDER_WAY
@@ -36,7 +36,7 @@ def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes
             pass
         elif name not in present:
             if item.in_place:
-                healing.doubt(node, item, item.held)
+                node.healing.doubt(item, item.held)
                 found.missing.append(item.id)
         elif item.origin is None and not item.is_whole:  # its key was not kept
             _give_up(node, item, "its stored copy was damaged, so the file goes as a new item")
@@ -70,7 +70,7 @@ def accept(
     for other in filter(None, map(node.store.items.get, missing)):
         if other.origin and other.sha256 == item.sha256 and _is_renamed(other.origin, origin):
             forget(node, other.id, CHANGED)
-    lifecycle.accept(node, item)
+    lifecycle.accept(node.holdings, item)
     if item.in_place:
         node.store.set_tags(item, sealing.tags)
     node.store.sent.put({origin.name: (sent := origin.sent(item.id, item.sha256))})
@@ -90,7 +90,7 @@ def forget(node: Node, item_id: bytes, why: str) -> None:
 def _give_up(node: Node, item: Item, why: str) -> None:
     """Relays are not told, since they may have all that it takes."""
     item.problem = why
-    lifecycle.end(node, item, "cancelled")
+    lifecycle.end(node.holdings, item, "cancelled")
     log.warning("%s: %s", item.label, problems.of_item(node, item))
 
 
@@ -104,5 +104,5 @@ def begin_again(node: Node, item: Item, key: bytes) -> Sealing:
 def accept_again(node: Node, sealing: Sealing) -> None:
     if (item := node.store.items.get(sealing.id)) and item.origin:
         node.store.replace_copy(item, sealing.origin(item.origin), sealing.path, sealing.tags)
-        node.news.ready.add(item.id)
+        node.holdings.news.ready.add(item.id)
         log.info("%s: sealed again from the outbox", item.label)

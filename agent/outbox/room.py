@@ -20,7 +20,7 @@ def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = Fa
     if len(node.store.items) >= MAX_ITEMS:
         cause = f"the store has its limit of {MAX_ITEMS} items"
         raise PackmuleError.of(Problem("outbox", cause, "wait, or cancel some"))
-    bytes_per_s = node.neighbourhood.usual_bytes_per_s * node.clock.speed
+    bytes_per_s = node.statistics.neighbourhood.usual_bytes_per_s * node.clock.speed
     path_of = node.store.payload_path
     upload = Upload(node.identity, path_of, node.clock.now, name, size_bytes, bytes_per_s)
     (reserve_or_do_without if stays else reserve)(node, upload, size_bytes or 0)
@@ -42,17 +42,17 @@ def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
 
 def reserve(node: Node, upload: Sealing, size_bytes: int) -> None:
     """Set space aside for an upload to reach this size."""
-    more_bytes = upload.stored_size(size_bytes) - node.uploading[upload.id]
-    if more_bytes > node.room_bytes(for_others=False):
+    more_bytes = upload.stored_size(size_bytes) - node.holdings.uploading[upload.id]
+    if more_bytes > node.holdings.room_bytes(for_others=False):
         _reclaim(node, more_bytes)
-    if more_bytes > (left := node.quota_left_bytes(for_others=False)):
+    if more_bytes > (left := node.holdings.quota_left_bytes(for_others=False)):
         cause, cure = "the quota", "raise `quota`, cancel an item, or wait for deliveries"
-    elif more_bytes > (left := node.disk_left_bytes()):
+    elif more_bytes > (left := node.holdings.disk_left_bytes()):
         cause, cure = "the disk", "free some space, or wait for deliveries"
     else:
-        node.uploading[upload.id] += more_bytes
+        node.holdings.uploading[upload.id] += more_bytes
         return
-    left = max(left, 0) + node.uploading[upload.id]
+    left = max(left, 0) + node.holdings.uploading[upload.id]
     raise PackmuleError(
         f"no room for {upload.name} ({format_size(size_bytes)}): "
         f"{cause} leaves {format_size(left)}; {cure}"
@@ -61,7 +61,7 @@ def reserve(node: Node, upload: Sealing, size_bytes: int) -> None:
 
 def end_upload(node: Node, upload: Sealing) -> None:
     """Release what was set aside, and delete the pieces unless an item has them now."""
-    del node.uploading[upload.id]
+    del node.holdings.uploading[upload.id]
     upload.path.unlink(missing_ok=True)
     if upload.id not in node.store.items:
         node.store.payload_path(upload.id).unlink(missing_ok=True)
@@ -70,9 +70,9 @@ def end_upload(node: Node, upload: Sealing) -> None:
 def _reclaim(node: Node, needed_bytes: int) -> None:
     """Give up the copies of ended items, oldest first, if that makes enough room."""
     ended = sorted((i for i in node.store.items.values() if i.ended), key=lambda i: i.ended_at)
-    short_bytes = needed_bytes - node.room_bytes(for_others=False)
+    short_bytes = needed_bytes - node.holdings.room_bytes(for_others=False)
     if sum(item.stored_bytes for item in ended) >= short_bytes:
         while short_bytes > 0:
             short_bytes -= ended[0].stored_bytes
-            lifecycle.purge(node, ended.pop(0))
+            lifecycle.purge(node.holdings, ended.pop(0))
         node.store.commit()  # the disk shows the space only afterwards

@@ -142,9 +142,9 @@ class Upload(Sealing):
         manifest = Manifest(self._nonce, 1, layout=layout, envelope=envelope, **terms._asdict())
         item = Item(
             self.id,
-            signatures.sign(identity, manifest),
             identity.name,
-            deadline=self._now() + terms.lifetime_s,
+            self._now() + terms.lifetime_s,
+            signatures.sign(identity, manifest),
             held=layout.everything,
             at_source=True,
             name=self.name,

@@ -4,37 +4,51 @@ The daemon and the simulator both keep their books with this.
 """
 
 import abc
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import itertools
+from dataclasses import KW_ONLY, dataclass, field
 
 from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import (
     MAX_GIVERS,
     MAX_SPLITS,
+    NO_LOAD,
     Decision,
     Handover,
     ItemView,
     Load,
     Plan,
     Reason,
+    Why,
 )
 from agent.routing.terms import Terms
 
 _MAX_HANDOVERS = 64
-_MARGIN = 1.5  # or items of like worth would push each other out in turn
+_MAX_PASSED_OVER = 8
+
+Splits = tuple[PieceSet, ...]  # at place n: the pieces that were split more than n times
 
 
-@dataclass(kw_only=True)
+@dataclass
 class PieceLedger(abc.ABC):
+    """Times are on the node's own clock."""
+
+    id: bytes
+    source: str
+    deadline: float
+    _: KW_ONLY
+    active_at: float = 0.0  # when it was taken on, or a piece last came; at the source, went
+    ended: str = ""  # why the item has stopped short of delivery
+    declined: str = ""  # at an edge: why the collector will not take it, if not for want of room
     held: PieceSet = NO_PIECES  # on this node's disk
     handed: PieceSet = NO_PIECES  # given to a relay, and kept as well or easy to make again
     arrived: PieceSet = NO_PIECES  # reported to be at the gateway
-    splits: tuple[PieceSet, ...] = ()  # at place n: the pieces that were split more than n times
+    splits: Splits = ()
     plan: Plan = ()
     givers: dict[str, int] = field(default_factory=dict)  # bytes received, by peer
     takers: dict[str, int] = field(default_factory=dict)  # bytes handed over, by peer
     handovers: tuple[Handover, ...] = ()  # the latest, oldest first
+    passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing
     at_source: bool = False
     paid: int = 0  # symbols, out of the source's budget
 
@@ -48,6 +62,15 @@ class PieceLedger(abc.ABC):
     @property
     @abc.abstractmethod
     def terms(self) -> Terms: ...
+
+    @property
+    @abc.abstractmethod
+    def attempt(self) -> int: ...
+
+    @property
+    def is_hollow(self) -> bool:
+        """Whether it was only ever offered."""
+        return not (self.held or self.givers or self.at_source)
 
     @property
     def held_bytes(self) -> int:
@@ -96,14 +119,14 @@ class PieceLedger(abc.ABC):
         unpassed_bytes = self.layout.bytes_in(self.not_passed_on)
         return Load(unpassed_bytes, self.plan, tuple(self.givers), self.held_bytes)
 
-    def view_with(self, item_id: bytes, source: str, remaining_s: float, theirs: Load) -> ItemView:
+    def view(self, now: float, theirs: Load = NO_LOAD) -> ItemView:
         layout, load = self.layout, self.load
         more = [load.held_bytes, *(layout.bytes_in(level & self.held) for level in self.splits)]
         more += [0] * (MAX_SPLITS + 2 - len(more))
         return ItemView(
-            item_id,
-            source,
-            remaining_s,
+            self.id,
+            self.source,
+            self.deadline - now,
             load,
             theirs,
             layout.bytes_in(self.spares - self.arrived),
@@ -122,6 +145,7 @@ class PieceLedger(abc.ABC):
         """The peer has made these durable. A run of like handovers is one entry."""
         size_bytes, why = self.layout.bytes_in(pieces), decision.why
         credit(self.takers, peer, size_bytes)
+        self.passed_over.pop(peer, None)
         if why.reason == Reason.GAIN:
             self.paid += len(pieces)
         entries = list(self.handovers)
@@ -132,6 +156,12 @@ class PieceLedger(abc.ABC):
         else:
             entries.append(Handover(peer, size_bytes, remaining_s, why))
         self.handovers = tuple(entries[-_MAX_HANDOVERS:])
+
+    def pass_over(self, peer: str, now: float, why: Why) -> None:
+        self.passed_over.pop(peer, None)
+        self.passed_over[peer] = Handover(peer, 0, self.deadline - now, why)
+        if len(self.passed_over) > _MAX_PASSED_OVER:
+            del self.passed_over[next(iter(self.passed_over))]
 
     def spent(self, max_splits: int) -> PieceSet:
         """The pieces that may be copied no further."""
@@ -152,18 +182,10 @@ class PieceLedger(abc.ABC):
     def splits_of(self, number: int) -> int:
         return sum(number in level for level in self.splits)
 
-    def set_splits(self, pieces: PieceSet, count: int) -> None:
-        levels = (*self.splits, *(NO_PIECES,) * (count - len(self.splits)))
-        self.splits = tuple(
-            level | pieces if place < count else level - pieces
-            for place, level in enumerate(levels)
-        )
-
-
-def giving_way(worths: Sequence[float], newcomer: float) -> list[int]:
-    """The places of the items whose copies a full relay drops for a new one, in that order."""
-    places = (place for place, worth in enumerate(worths) if _MARGIN * worth < newcomer)
-    return sorted(places, key=worths.__getitem__)
+    def adopt_splits(self, pieces: PieceSet, theirs: Splits) -> None:
+        pairs = itertools.zip_longest(self.splits, theirs, fillvalue=NO_PIECES)
+        levels = ((level - pieces) | (other & pieces) for level, other in pairs)
+        self.splits = tuple(filter(None, levels))
 
 
 def credit(tally: dict[str, int], name: str, size_bytes: int) -> None:

@@ -1,6 +1,5 @@
 """The messages of wire protocol 1. docs/protocol.md describes their use."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
@@ -33,8 +32,8 @@ class Status:
     summary: Summary
     revoked: Annotated[bytes, Limit(0, 32)] = b""  # a digest of the names
 
-    def view(self, name: str, graph: Mapping[str, NodeReport] | None = None) -> NodeView:
-        return NodeView.of(name, self.policy, self.summary, self.at_gateway, graph)
+    def view(self, name: str) -> NodeView:
+        return NodeView.of(name, self.policy, self.summary, self.at_gateway)
 
 
 class Holding(NamedTuple):

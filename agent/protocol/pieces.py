@@ -17,9 +17,9 @@ _FAST_PIECE_BYTES = 256 << 10
 _PIECE_S = 0.25  # the most that a cut should waste
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, unsafe_hash=True)
 class PieceSet:
-    """Piece numbers, as the bits of one integer."""
+    """Piece numbers, as the bits of one integer. Never changed, though freezing it is too slow."""
 
     bits: int = 0
 

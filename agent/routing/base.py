@@ -46,6 +46,9 @@ class Load(NamedTuple):
     held_bytes: ByteCount = 0  # with the copies that it kept of what it passed on
 
 
+NO_LOAD = Load()
+
+
 class Reason:
     """Why a peer was given pieces, or was not."""
 
@@ -122,7 +125,7 @@ class ItemView:
     source: str
     remaining_s: float
     mine: Load
-    theirs: Load = Load()  # noqa: RUF009 (immutable)
+    theirs: Load = NO_LOAD
     spare_bytes: int = 0  # held as well, but carried by others too
     given: Mapping[str, int] = field(default_factory=dict)  # bytes handed over so far, by peer
     size_bytes: int = 0  # of the whole item

@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 from agent.protocol import stripes
 from agent.protocol.pieces import PieceSet
-from agent.routing.base import Decision, Load, NodeView, Policy
+from agent.routing.base import NodeView, Policy
 from agent.routing.terms import Terms
 from agent.simulation.knowledge import Knowledge
-from agent.simulation.state import Burst, Lane, Outlet, Parcel, Station
+from agent.simulation.links import Links
+from agent.simulation.state import Burst, Lane, Outlet, Parcel, Role, Station
 from agent.simulation.study import Fate, Study
-from agent.simulation.traffic import Traffic
 from agent.traces.trace import Contact
 
 # What happens first at one moment. An item can use a contact at its creation and at its deadline.
@@ -31,8 +31,9 @@ class _Replay:
     def __init__(self, study: Study, policy: Policy) -> None:
         self._study = study
         self._policy = policy
-        self._stations = {n: Station(n, n == study.gateway) for n in study.trace.degrees}
-        self._traffic = Traffic(study.rules, policy, self._view, self._schedule_burst)
+        self._links = Links(study.rules, policy, self._view, self._schedule_burst)
+        roles = (Role(name, name == study.gateway) for name in study.trace.degrees)
+        self._stations = {role.name: Station(role, self._links) for role in roles}
         self._knowledge = Knowledge(
             study.gateway, study.rules.bytes_per_s, study.trace.start_s, policy.needs_graph
         )
@@ -50,7 +51,7 @@ class _Replay:
         contacts = [contact for contact in self._study.trace.contacts if contact.start_s <= last_s]
         for place, contact in enumerate(contacts):
             self._run_until(contact.start_s, _UP)
-            self._traffic.now_s = contact.start_s
+            self._links.now_s = contact.start_s
             self._up(contact)
             if place % _REPORT_EVERY == 0:
                 progress(place / len(contacts))
@@ -61,42 +62,30 @@ class _Replay:
         heapq.heappush(self._events, (at_s, rank, next(self._serial), action))
 
     def _schedule_burst(self, at_s: float, burst: Burst) -> None:
-        self._at(at_s, _BURST, functools.partial(self._traffic.finish, burst, burst.size_bytes))
+        self._at(at_s, _BURST, functools.partial(self._links.finish, burst, burst.size_bytes))
 
     def _run_until(self, at_s: float, rank: int) -> None:
         while self._events and self._events[0][:2] < (at_s, rank):
-            self._traffic.now_s, _, _, action = heapq.heappop(self._events)
+            self._links.now_s, _, _, action = heapq.heappop(self._events)
             action()
-            self._settle()
-
-    def _settle(self) -> None:
-        """Make the decisions that are due, and start the bursts that can start."""
-        undecided, idle = self._traffic.undecided, self._traffic.idle
-        while undecided or idle:
-            if undecided:
-                outlet = next(iter(undecided))
-                self._decide(outlet, list(undecided.pop(outlet)))
-            else:
-                del idle[lane := next(iter(idle))]
-                self._traffic.start(lane)
+            self._links.settle()
 
     def _create(self, parcel: Parcel) -> None:
         source = self._stations[parcel.demand.source]
-        holding = source.holding(parcel)
-        holding.held, holding.at_source = parcel.everything, True
+        item = source.holding(parcel)
+        item.held, item.at_source = parcel.layout.everything, True
         if self._policy.codes:
-            view = holding.view(self._traffic.now_s)
-            (parcel.forecast,) = self._policy.forecast(self._view(source), [view])
+            (parcel.forecast,) = self._policy.forecast(source.view(), [item.view(source.now())])
         self._at(parcel.due_s, _DEADLINE, functools.partial(self._expire, parcel))
         for outlet in source.outlets:
-            self._traffic.consider(outlet, parcel)
+            self._links.consider(outlet, parcel.id)
 
     def _expire(self, parcel: Parcel) -> None:
-        self._traffic.close_all(parcel.jobs)
+        self._links.close_all(parcel.jobs)
         demand, size_bytes, delay_s = parcel.demand, 0.0, None
         if parcel.delivered_at_s is not None:
             size_bytes, delay_s = demand.size_bytes, parcel.delivered_at_s - demand.time_s
-        elif arrived := self._stations[self._study.gateway].holdings.get(parcel):
+        elif arrived := self._stations[self._study.gateway].items.get(parcel.id):
             begun = stripes.useful(parcel.layout, PieceSet.of(arrived.partial), arrived.held)
             parts = (arrived.partial[number] for number in begun)
             worth_bytes = stripes.worth_bytes(parcel.layout, arrived.held)
@@ -109,24 +98,32 @@ class _Replay:
             parcel.forecast,
         )
         for station in list(parcel.holders):
-            self._traffic.drop(station, parcel)
+            station.pass_deadline(item := station.items[parcel.id])
+            station.discard(item, "its fate is known")
 
     def _up(self, contact: Contact) -> None:
         a, b = self._stations[contact.a], self._stations[contact.b]
         if self._policy.needs_statistics:
             self._knowledge.begin(contact)
-        self._traffic.spread_receipts(a, b.receipts)
-        self._traffic.spread_receipts(b, a.receipts)
-        self._traffic.room.swap_progress(a, b)
-        lanes: dict[Parcel | None, Lane] = {}
+        self._links.spread_receipts(a, b.receipts)
+        self._links.spread_receipts(b, a.receipts)
+        lanes: dict[bytes, Lane] = {}
         outlets = Outlet(contact, a, b, lanes), Outlet(contact, b, a, lanes)
         outlets[1].back, outlets[0].back = outlets
         for outlet in outlets:
             outlet.sender.outlets[outlet] = None
-            self._review(outlet)
+        if not (a.is_gateway or b.is_gateway):
+            told = [
+                [(i.id, i.attempt, i.load, i.arrived) for i in s.items.values()] for s in (b, a)
+            ]
+            for outlet, inventory in zip(outlets, told, strict=True):
+                for line in inventory:
+                    outlet.offers.queue.hear(*line)
+        for outlet in outlets:
+            self._links.review(outlet)
             if outlet.receiver.is_gateway:
                 self._count_gateway_contact(outlet.sender, +1)
-        self._settle()
+        self._links.settle()
         rank = _DOWN if contact.volume_bytes is None else _INSTANT_DOWN
         self._at(contact.end_s, rank, functools.partial(self._down, outlets))
 
@@ -134,9 +131,10 @@ class _Replay:
         if self._policy.needs_statistics:
             self._knowledge.end(outlets[0].contact)
         for outlet in outlets:  # while still in contact, so that a last piece earns its receipt
-            self._traffic.close_all(outlet.jobs.values())
+            self._links.close_all(outlet.jobs.values())
         for outlet in outlets:
             del outlet.sender.outlets[outlet]
+            outlet.offers.end()
             if outlet.receiver.is_gateway:
                 self._count_gateway_contact(outlet.sender, -1)
 
@@ -144,45 +142,10 @@ class _Replay:
         """When a node reaches or leaves the gateway, its peers decide afresh, and so does it."""
         station.gateway_contacts += change
         for outlet in (outlet for outlet in station.outlets if not outlet.receiver.is_gateway):
-            self._review(outlet)
-            self._traffic.close_all(outlet.back.jobs.values())
-            outlet.back.served.clear()
-            self._review(outlet.back)
-
-    def _review(self, outlet: Outlet) -> None:
-        for parcel in outlet.sender.holdings:
-            if parcel not in outlet.served and parcel not in outlet.jobs:
-                self._traffic.consider(outlet, parcel)
-
-    def _decide(self, outlet: Outlet, parcels: list[Parcel]) -> None:
-        sender, receiver = outlet.sender, outlet.receiver
-        by_id = {
-            parcel.id: parcel
-            for parcel in parcels
-            if parcel in sender.holdings and sender.holdings[parcel].held
-            if parcel not in outlet.jobs
-        }
-        if not by_id or outlet not in sender.outlets:
-            return
-        if receiver.is_gateway:
-            decisions = [Decision(p.id, p.demand.size_bytes) for p in by_id.values()]
-        else:
-            item_views = [
-                sender.holdings[parcel].view(
-                    self._traffic.now_s,
-                    theirs.load if (theirs := receiver.holdings.get(parcel)) else Load(),
-                )
-                for parcel in by_id.values()
-            ]
-            decisions = self._policy.decide(self._view(sender), self._view(receiver), item_views)
-        for decision in decisions:
-            parcel = by_id[decision.item_id]
-            if not receiver.is_gateway:
-                sender.holdings[parcel].plan = decision.plan
-            if decision.size_bytes:
-                self._traffic.offer(outlet, parcel, decision)
+            self._links.review(outlet)
+            self._links.review(outlet.back, afresh=True)
 
     def _view(self, station: Station) -> NodeView:
         if self._policy.needs_statistics:
-            return self._knowledge.view(station.name, self._policy, self._traffic.now_s)
+            return self._knowledge.view(station.name, self._policy, self._links.now_s)
         return NodeView(station.name, self._policy.name, {}, station.gateway_contacts > 0)

@@ -1,11 +1,17 @@
 """The things that a replay keeps track of."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
+from agent.protocol.acceptance import Acceptance
+from agent.protocol.holder import Holder
 from agent.protocol.ledger import PieceLedger
+from agent.protocol.offers import Offered, Offers
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
-from agent.routing.base import Decision, ItemView, Load, Rank
+from agent.routing.base import NodeView, Policy
 from agent.routing.terms import Terms
+from agent.simulation.study import Rules
 from agent.traces.trace import Contact
 from agent.traces.workload import Demand
 
@@ -29,13 +35,11 @@ class Parcel:
         self.id = self.number.to_bytes(4, "big")
         self.due_s = self.demand.time_s + self.demand.deadline_s
         self.layout = Layout(self.demand.size_bytes, -(-self.demand.size_bytes // _PIECES))
-        self.everything = self.layout.everything
 
 
 @dataclass(kw_only=True)
 class Holding(PieceLedger):
     parcel: Parcel
-    lent: PieceSet = NO_PIECES  # on offer to a relay, and so about to leave
     incoming: PieceSet = NO_PIECES  # crossing some contact now
     partial: dict[int, float] = field(default_factory=dict)  # bytes of pieces cut short
 
@@ -47,46 +51,97 @@ class Holding(PieceLedger):
     def terms(self) -> Terms:
         return self.parcel.terms
 
+    @property
+    def attempt(self) -> int:
+        return 1
+
     def unsplit(self, pieces: PieceSet) -> None:
         """These copies never crossed."""
         pairs = zip(self.splits, (*self.splits[1:], NO_PIECES), strict=True)
         self.splits = tuple(level - (pieces - above) for level, above in pairs)
 
-    def view(self, now_s: float, theirs: Load = Load()) -> ItemView:  # noqa: B008 (immutable)
-        parcel = self.parcel
-        return self.view_with(parcel.id, parcel.demand.source, parcel.due_s - now_s, theirs)
+
+class Surroundings(Protocol):
+    rules: Rules
+    policy: Policy
+    now_s: float
+
+    def view(self, station: "Station") -> NodeView: ...
+    def stop(self, station: "Station", parcel: Parcel) -> None: ...
+    def offer_room(self, station: "Station", item_id: bytes) -> None: ...
 
 
-@dataclass(eq=False)
-class Station:
+class Role(NamedTuple):
     name: str
     is_gateway: bool
-    holdings: dict[Parcel, Holding] = field(default_factory=dict)
-    outlets: dict["Outlet", None] = field(default_factory=dict)  # one for each open contact
-    receipts: int = 0  # a bit for each parcel
-    gateway_contacts: int = 0
-    carried_bytes: int = 0  # for others, with what is on its way in
+
+
+class Station(Holder[Holding]):
+    """A node whose store only counts."""
+
+    def __init__(self, role: Role, world: Surroundings) -> None:
+        super().__init__(role, world.policy, {})
+        self._world, self._rules = world, world.rules
+        self.keeps_own = world.rules.source_copy
+        self.outlets: dict[Outlet, None] = {}  # one for each open contact
+        self.receipts = 0  # a bit for each parcel
+        self.gateway_contacts = 0
+        self.carried_bytes = 0  # for others, with what is on its way in
 
     def holding(self, parcel: Parcel) -> Holding:
-        if parcel not in self.holdings:
-            self.holdings[parcel] = Holding(parcel=parcel)
+        if parcel.id not in self.items:
+            source = parcel.demand.source
+            self.items[parcel.id] = Holding(parcel.id, source, parcel.due_s, parcel=parcel)
             parcel.holders[self] = None
-        return self.holdings[parcel]
+        return self.items[parcel.id]
+
+    def now(self) -> float:
+        return self._world.now_s
+
+    def view(self) -> NodeView:
+        return self._world.view(self)
+
+    def rivals(self) -> Iterable[Holding]:
+        return () if self._rules.isolated else self.items.values()
+
+    def room_for(self, item: Holding) -> int:
+        if self.is_gateway:
+            return 1 << 62
+        if self._rules.isolated:
+            return self._rules.storage_bytes - item.layout.bytes_in(item.held | item.incoming)
+        return self._rules.storage_bytes - self.carried_bytes
+
+    def evict(self, item: Holding, pieces: PieceSet) -> None:
+        if not item.at_source:
+            self.carried_bytes -= item.layout.bytes_in(pieces & item.held)
+        item.held -= pieces
+        item.handed -= pieces
+
+    def release(self, item: Holding, pieces: PieceSet) -> None:
+        self.evict(item, pieces)
+        self._world.offer_room(self, item.id)
+
+    def discard(self, item: Holding, why: str) -> None:
+        self._world.stop(self, item.parcel)
+        if self.items.pop(item.id, None):  # stopping can deliver it
+            del item.parcel.holders[self]
+            self.release(item, item.held)
 
 
-@dataclass(eq=False)
 class Outlet:
     """One direction of an open contact."""
 
-    contact: Contact
-    sender: Station
-    receiver: Station
-    lanes: dict[Parcel | None, "Lane"]  # shared with the other direction
-    jobs: dict[Parcel, "Job"] = field(default_factory=dict)
-    served: set[Parcel] = field(default_factory=set)  # have had their share of this contact
-    blocked: set[Parcel] = field(default_factory=set)  # wait for pieces on offer to another peer
-    starved: set[Parcel] = field(default_factory=set)  # wait for room at the receiver
-    back: "Outlet" = field(init=False)
+    back: "Outlet"
+
+    def __init__(
+        self, contact: Contact, sender: Station, receiver: Station, lanes: dict[bytes, "Lane"]
+    ) -> None:
+        self.contact, self.sender, self.receiver = contact, sender, receiver
+        self.lanes = lanes  # shared with the other direction
+        self.offers = Offers(sender, receiver, receiver.view)
+        self.acceptance = Acceptance(receiver, sender.name)
+        self.jobs: dict[bytes, Job] = {}
+        self.waiting: set[bytes] = set()  # were refused, and wait for a change at the receiver
 
 
 @dataclass(eq=False)
@@ -94,25 +149,21 @@ class Lane:
     """A contact's capacity. Items compete for one lane, or in isolation have one each."""
 
     budget_bytes: float | None  # of a contact that moves its volume at once
-    jobs: list["Job"] = field(default_factory=list)  # by rank
+    jobs: list["Job"] = field(default_factory=list)  # by urgency
     burst: "Burst | None" = None
     last_sender: Station | None = None
 
 
 @dataclass(eq=False)
 class Job:
-    """An open offer."""
+    """An offer that has had its answer."""
 
     outlet: Outlet
     lane: Lane
-    parcel: Parcel
-    decision: Decision
-    rank: Rank
-    pieces: PieceSet
-    left_bytes: float  # of the amount decided
-    lent: PieceSet = NO_PIECES
-    gained: bool = False
-    again: bool = False  # something changed meanwhile, so the item is due another decision
+    offered: Offered
+    mine: Holding
+    theirs: Holding
+    unsent: PieceSet
 
 
 @dataclass(eq=False)

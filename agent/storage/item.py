@@ -7,40 +7,29 @@ from agent import schema
 from agent.protocol.documents import Manifest, Signed
 from agent.protocol.ledger import PieceLedger
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
-from agent.routing.base import Handover, ItemView, Load, Why
 from agent.routing.terms import Terms
 from agent.storage.sent import Origin
 
-_MAX_PASSED_OVER = 8
 _MAX_TOLD_PIECES = 1 << 16
 
 
 @dataclass
 class Item(PieceLedger):
-    """Times are on the node's own clock."""
-
-    id: bytes
     signed: Signed
-    source: str
-    deadline: float
-    active_at: float = 0.0  # when it was taken on, or a piece last came; at the source, went
 
     # Known only at the source and at the gateway.
     name: str = ""
     size_bytes: int = 0
     sha256: bytes = b""
     drop_late: bool = False
-    ended: str = ""  # why the item has stopped short of delivery
     ended_at: float = 0.0
     problem: str = ""
-    declined: str = ""  # at an edge: why the collector will not take it, if not for want of room
     edges: dict[str, dict[str, int]] = field(default_factory=dict)  # each one's `givers`
     longest_gap_s: float = 0.0  # at the collector: between one piece and the next
     origin: Origin | None = None  # at the source, if it came by the outbox
 
     doubted: PieceSet = NO_PIECES  # in the payload file, but not held: they could not be read
     labelled: bool = False  # its payload file is; none was in format 2
-    passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing
 
     @functools.cached_property
     def manifest(self) -> Manifest:
@@ -49,6 +38,10 @@ class Item(PieceLedger):
     @property
     def layout(self) -> Layout:
         return self.manifest.layout
+
+    @property
+    def attempt(self) -> int:
+        return self.manifest.attempt
 
     @functools.cached_property
     def terms(self) -> Terms:
@@ -74,22 +67,12 @@ class Item(PieceLedger):
 
     @property
     def is_hollow(self) -> bool:
-        """Whether it was only ever offered."""
-        return not (self.held or self.givers or self.at_source or self.doubted)
+        return super().is_hollow and not self.doubted
 
     @property
     def progress(self) -> PieceSet:
         """What to tell peers has arrived. The bitmaps of the largest items would burst a frame."""
         return self.arrived if self.layout.pieces <= _MAX_TOLD_PIECES else NO_PIECES
-
-    def view(self, now: float, theirs: Load = Load()) -> ItemView:  # noqa: B008 (immutable)
-        return self.view_with(self.id, self.source, self.deadline - now, theirs)
-
-    def pass_over(self, peer: str, now: float, why: Why) -> None:
-        self.passed_over.pop(peer, None)
-        self.passed_over[peer] = Handover(peer, 0, self.deadline - now, why)
-        if len(self.passed_over) > _MAX_PASSED_OVER:
-            del self.passed_over[next(iter(self.passed_over))]
 
     def renew(self, signed: Signed, deadline: float) -> None:
         """Begin a new attempt, which owes nothing to what was tried before."""

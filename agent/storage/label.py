@@ -22,9 +22,9 @@ def of(item: Item) -> bytes:
     record = records.pack(
         Item(
             item.id,
-            item.signed,
             item.source,
             item.deadline,
+            item.signed,
             name=item.name,
             size_bytes=item.size_bytes,
             sha256=item.sha256,

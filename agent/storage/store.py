@@ -223,7 +223,8 @@ class Store(Database):
         items = {item_id: records.unpack(Item, record) for item_id, record in rows}
         if any(item_id != item.id for item_id, item in items.items()):
             raise schema.FormatError("an item is filed under another's id")
-        self.items = items
+        self.items.clear()  # in place, since the engine holds it
+        self.items.update(items)
         self.counts = Counter(item.source for item in self.items.values())
         self.held_bytes.clear()
         for item in self.items.values():

@@ -14,10 +14,10 @@ from unittest import mock
 
 import numpy as np
 
+from agent.protocol.offer_queue import OfferQueue
 from agent.routing.adaptive import Adaptive, Tuning
 from agent.routing.registry import POLICIES
 from agent.simulation.oracle import oracle
-from agent.simulation.relay_room import RelayRoom
 from agent.simulation.replay import replay
 from agent.studies import calibration, page, parallel, report
 from tests import reference
@@ -47,11 +47,15 @@ class Run:
         return f"{self.delivered} ({self.ratio:.1f})"
 
 
+def without_progress(queue, item_id, _attempt, load, _arrived):
+    queue.peer_loads[item_id] = load
+
+
 def run(prepare, name, without, _progress):
     case = prepare()
     with contextlib.ExitStack() as patches:
         if "progress_power" in without:
-            patches.enter_context(mock.patch.object(RelayRoom, "swap_progress", lambda *_: None))
+            patches.enter_context(mock.patch.object(OfferQueue, "hear", without_progress))
         if name == "oracle":
             fates = oracle(case)
         else:

@@ -14,7 +14,7 @@ import tempfile
 from pathlib import Path
 
 from agent.address import parse_broker
-from agent.engine import lifecycle, reports, revocation
+from agent.engine import commands, reports
 from agent.outbox import originals, room
 from agent.protocol import messages
 from agent.routing.registry import POLICIES
@@ -53,7 +53,7 @@ def drop(sensor, name, data, in_place):
 def live(world):
     """Leaves items in every state, and pieces of them on every kind of node."""
     gateway, edge = world.gateway, world.edge("edge")
-    gateway.node.config = dataclasses.replace(
+    gateway.node.holdings.config = dataclasses.replace(
         gateway.config, mqtt=parse_broker("mqtt://127.0.0.1"), hook=("true",)
     )
     sensor, relay, lost = world.device("sensor"), world.relay("relay"), world.relay("lost")
@@ -63,7 +63,7 @@ def live(world):
     enrolment.invite(gateway.folder, "thief", world.root / "thief.invite")
     enrolment.revoke(gateway.folder, "thief")
     signatures = enrolment.load_revocations(gateway.folder, gateway.identity)
-    gateway.do(revocation.learn, gateway.node, signatures)
+    gateway.do(gateway.node.trust.revoke, signatures)
 
     sensor.send(content(3000, 1), "delivered.txt", WEEK)
     world.meet(sensor, relay), world.meet(relay, edge), world.meet(edge, gateway)
@@ -74,8 +74,8 @@ def live(world):
     world.meet(relay, gateway, most_bytes=13_000)
     world.meet(relay, edge, most_bytes=13_000)
     sensor.send(content(100, 3), "late.txt", 1.0)
-    sensor.do(lifecycle.cancel, sensor.node, sensor.send(b"never mind", "cancelled.txt").hex())
-    sensor.config = sensor.node.config = dataclasses.replace(
+    sensor.do(commands.cancel, sensor.node, sensor.send(b"never mind", "cancelled.txt").hex())
+    sensor.config = sensor.node.holdings.config = dataclasses.replace(
         sensor.config, outbox=sensor.folder.path / "outbox"
     )
     sensor.config.outbox.mkdir()
@@ -108,7 +108,7 @@ def record(world, out):
     enrolment.invite(gateway.folder, "other", world.root / "other.invite")
     enrolment.revoke(gateway.folder, "other")  # news for all
     signatures = enrolment.load_revocations(gateway.folder, gateway.identity)
-    gateway.do(revocation.learn, gateway.node, signatures)
+    gateway.do(gateway.node.trust.revoke, signatures)
     for station in (edge, relay, sensor):
         with Tap(world, station, gateway) as tap:
             world.settle(), world.wait(1), world.settle()

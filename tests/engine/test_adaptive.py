@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from agent.engine import lifecycle, reports
+from agent.engine import commands, reports
 from agent.errors import PackmuleError
 from agent.routing.registry import POLICIES
 from tests.world import HOUR, adaptive, content
@@ -156,7 +156,7 @@ def test_in_a_full_relay_only_copies_give_way_and_only_to_more_worth(
     for peer in (first, second, world.gateway):
         world.meet(relay, peer)
     assert list(world.delivered()) == ["second/file.bin" if gives_way else "first/file.bin"]
-    assert relay.node.dropped == ({"gave way": 25} if gives_way else {})
+    assert relay.node.holdings.dropped == ({"gave way": 25} if gives_way else {})
 
 
 @pytest.mark.parametrize("other", sorted(set(POLICIES) - {"adaptive", "individual"}))
@@ -192,7 +192,7 @@ def test_retry_renews_the_budget(world):
     world.meet(source, lost)
     world.meet(source, other)
     assert other.carried_bytes == 0
-    source.do(lifecycle.retry, source.node, item.hex())
+    source.do(commands.retry, source.node, item.hex())
     world.meet(source, other)
     assert other.item(item).is_whole
 
@@ -210,7 +210,7 @@ def test_retry_gives_a_relay_that_has_the_item_the_new_deadline(world):
     item = source.send(content(20_000))
     world.meet(source, bus)
     world.wait(0.8 * HOUR)
-    source.do(lambda: lifecycle.retry(source.node, item.hex(), lifetime_s=24 * HOUR))
+    source.do(lambda: commands.retry(source.node, item.hex(), lifetime_s=24 * HOUR))
     world.meet(source, bus)
     assert source.state(item) == "carried"
     world.wait(HOUR)

@@ -81,7 +81,7 @@ class Chaos:
             gone = (own.handed | own.arrived) - elsewhere
             if there := self.world.gateway.node.store.items.get(item_id):
                 gone -= stripes.redundant(own.layout, gone, there.held)
-            if self.devices[-1].node.dropped["gave way"]:
+            if self.devices[-1].node.holdings.dropped["gave way"]:
                 gone -= own.spent(1)  # copies alone may
             assert not gone
 

@@ -59,7 +59,7 @@ def test_no_single_bad_read_strands_an_item(world, monkeypatch, fault, role, cod
         assert world.delivered().get(f"camera/{name}") == DATA, f"read {failing}"
         failing += 3
     assert failing > 9
-    assert not station.node.dropped["damaged"]
+    assert not station.node.holdings.dropped["damaged"]
 
 
 @pytest.mark.parametrize("fault", ["EIO", "wrong bytes"])

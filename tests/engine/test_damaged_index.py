@@ -7,7 +7,7 @@ import sqlite3
 
 import pytest
 
-from agent.engine import lifecycle, reports
+from agent.engine import commands, reports
 from agent.errors import PackmuleError
 from agent.outbox import room
 from agent.protocol.pieces import PieceSet
@@ -162,10 +162,10 @@ def test_an_index_that_fell_back_to_an_earlier_state_loses_no_item(world):
 def test_a_cancellation_and_a_retry_outlive_the_index(world, harm):
     fleet = Fleet(world)
     camera, (cancelled, retried, _) = fleet.camera, fleet.ids
-    for action, item in ((lifecycle.cancel, cancelled), (lifecycle.cancel, retried)):
+    for action, item in ((commands.cancel, cancelled), (commands.cancel, retried)):
         camera.do(action, camera.node, item.hex())
     fleet.round()
-    camera.do(lifecycle.retry, camera.node, retried.hex())
+    camera.do(commands.retry, camera.node, retried.hex())
     fleet.harm(camera, HARMS[harm])
     fleet.round(), fleet.round()
     assert (camera.state(cancelled), camera.state(retried)) == ("cancelled", "delivered")
@@ -177,9 +177,9 @@ def test_a_retry_that_the_index_forgot_is_not_barred_by_the_cancellation_before_
     camera.node.store.close()
     earlier = camera.folder.index.read_bytes()
     camera.start()
-    camera.do(lifecycle.cancel, camera.node, item.hex())
+    camera.do(commands.cancel, camera.node, item.hex())
     world.meet(camera, world.gateway)
-    camera.do(lifecycle.retry, camera.node, item.hex())
+    camera.do(commands.retry, camera.node, item.hex())
     camera.node.store.close()
     camera.folder.index.write_bytes(earlier)
     camera.start()

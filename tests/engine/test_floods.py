@@ -6,7 +6,7 @@ import secrets
 import pytest
 
 from agent import schema
-from agent.engine import lifecycle, limits, revocation
+from agent.engine import commands, limits
 from agent.protocol.documents import Cancellation, Manifest, Notice, Signed
 from agent.protocol.messages import (
     MAX_NOTICES,
@@ -130,14 +130,14 @@ def test_plans_and_lists_of_givers_are_kept_only_so_far(relay, greedy):
         items.append(greedy.last)
     for item in items:
         greedy.say(Inventory((Holding(item, 1, Load(1, PLAN)),)))
-    loads = relay.engine._contacts[greedy.wire]._sender.queue.peer_loads.values()
+    loads = relay.engine._contacts[greedy.wire]._offers.queue.peer_loads.values()
     for holders in (relay.node.store.items.values(), loads):
         assert 0 < sum(limits.names_in(each.plan) for each in holders) <= limits.MAX_NAMES + 80
 
 
 def test_large_cancellations_are_not_kept(relay, greedy):
     greedy.cancel(64, padding_bytes=16_000)
-    assert (cancellations(relay), relay.node.dropped) == (0, {"refused cancellation": 64})
+    assert (cancellations(relay), relay.node.holdings.dropped) == (0, {"refused cancellation": 64})
 
 
 def test_a_flood_of_cancellations_pushes_out_only_its_signers_own(
@@ -146,7 +146,7 @@ def test_a_flood_of_cancellations_pushes_out_only_its_signers_own(
     monkeypatch.setattr(limits, "MAX_CANCELLATIONS_OF_PEER", 30)
     camera = world.device("camera")
     delivered, cancelled = camera.send(b"x"), camera.send(b"y")
-    camera.do(lifecycle.cancel, camera.node, cancelled.hex())
+    camera.do(commands.cancel, camera.node, cancelled.hex())
     world.meet(camera, world.gateway)
     greedy.wire.cut()
     world.meet(camera, relay)
@@ -162,7 +162,7 @@ def test_a_revoked_members_cancellations_are_dropped_and_refused(world, relay, g
     go_between.cancel(5)
     assert cancellations(relay) == 5
     name = greedy.device.name
-    relay.do(revocation.learn, relay.node, {name: signatures.sign_revocation(world.keys, name)})
+    relay.do(relay.node.trust.revoke, {name: signatures.sign_revocation(world.keys, name)})
     go_between.cancel(5)
     assert cancellations(relay) == 0
 

@@ -2,18 +2,18 @@ import errno
 
 import pytest
 
-from agent.engine import lifecycle
+from agent.engine import commands, lifecycle
 from agent.errors import PackmuleError
 from agent.storage import disk
 from tests.world import HOUR, content, single_copy
 
 
 def cancel(station, item):
-    return station.do(lifecycle.cancel, station.node, item.hex()[:8])
+    return station.do(commands.cancel, station.node, item.hex()[:8])
 
 
 def retry(station, item, **terms):
-    return station.do(lambda: lifecycle.retry(station.node, item.hex()[:8], **terms))
+    return station.do(lambda: commands.retry(station.node, item.hex()[:8], **terms))
 
 
 def test_past_the_deadline_relays_let_go_and_the_source_delivers_late(world):
@@ -22,7 +22,7 @@ def test_past_the_deadline_relays_let_go_and_the_source_delivers_late(world):
     world.meet(source, relay)
     world.wait(HOUR)
     assert (source.state(item), relay.carried_bytes) == ("late", 0)
-    assert relay.node.dropped == {"deadline passed": 5}
+    assert relay.node.holdings.dropped == {"deadline passed": 5}
     world.meet(source, relay)
     assert relay.carried_bytes == 0
     world.meet(source, world.gateway)
@@ -116,7 +116,7 @@ def test_an_unknown_id_is_named(world, text):
     source = world.device("source")
     source.send(b"x")
     with pytest.raises(PackmuleError, match="no item has the id"):
-        source.do(lifecycle.cancel, source.node, text)
+        source.do(commands.cancel, source.node, text)
 
 
 def test_time_switched_off_that_is_unknown_keeps_the_data(world):

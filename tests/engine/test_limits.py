@@ -5,7 +5,7 @@ import functools
 
 import pytest
 
-from agent.engine import lifecycle, limits, reports
+from agent.engine import commands, limits, reports
 from agent.model.hop import Hop
 from agent.model.summary import Summary, Uplink
 from agent.protocol.messages import Answer, Ask, Holding, Inventory, Offer, Piece, Status
@@ -167,7 +167,7 @@ def test_every_piece_dropped_is_counted_under_its_reason(world):
         source.send(content(20_000), deadline_s=h * HOUR) for h in (1, 9, 9)
     )
     world.meet(source, relay)
-    source.do(lifecycle.cancel, source.node, cancelled.hex())
+    source.do(commands.cancel, source.node, cancelled.hex())
     world.meet(source, relay)
     relay.node.store.payload_path(damaged).unlink()
     world.wait(2 * HOUR)

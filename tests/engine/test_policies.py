@@ -17,11 +17,11 @@ def test_heuristic_plans_on_the_gateways_graph_and_pieces_follow_the_path(world)
     world.wait(30 * 86400)  # so that one visit to the gateway promises little
     for pair in chain * 25:
         world.meet(*pair)
-    assert not source.node.graph.reports
+    assert not source.node.statistics.graph.reports
     for station in (a, b, source):
         world.meet(station, world.gateway, duration_s=0.01)
     source.crash()
-    assert {"a", "b", "c", "aside"} <= source.node.graph.reports.keys()
+    assert {"a", "b", "c", "aside"} <= source.node.statistics.graph.reports.keys()
 
     item = source.send(content(100_000), deadline_s=5 * 86400)
     world.meet(source, aside)
@@ -37,7 +37,10 @@ def test_heuristic_plans_on_the_gateways_graph_and_pieces_follow_the_path(world)
 def test_the_graph_is_sent_only_to_nodes_that_plan_on_it(world):
     plain, planner = world.relay("plain"), world.relay("planner", policy="heuristic")
     world.meet(plain, world.gateway)
-    assert (list(plain.node.graph.reports), list(planner.node.graph.reports)) == (
+    assert (
+        list(plain.node.statistics.graph.reports),
+        list(planner.node.statistics.graph.reports),
+    ) == (
         [],
         ["plain", "planner"],
     )

@@ -1,6 +1,6 @@
 import pytest
 
-from agent.engine import reports, revocation
+from agent.engine import reports
 from agent.protocol.messages import Revocations
 from agent.security.identity import FleetKeys
 from agent.security.signatures import sign_revocation
@@ -11,7 +11,7 @@ pytestmark = adaptive
 
 def revoke(world, name):
     gateway = world.gateway
-    gateway.do(revocation.learn, gateway.node, {name: sign_revocation(world.keys, name)})
+    gateway.do(gateway.node.trust.revoke, {name: sign_revocation(world.keys, name)})
 
 
 def test_a_revocation_spreads_to_devices_that_never_meet_the_gateway(world):
@@ -23,7 +23,7 @@ def test_a_revocation_spreads_to_devices_that_never_meet_the_gateway(world):
     for pair in ((near, world.gateway), (near, far)):
         world.meet(*pair)
     far.crash()
-    assert (far.carried_bytes, far.node.dropped) == (0, {"revoked": 5})
+    assert (far.carried_bytes, far.node.holdings.dropped) == (0, {"revoked": 5})
     assert reports.status(far.node, None)["revoked"] == ["thief"]
     assert [peer["name"] for peer in reports.peers(far.node)["peers"]] == ["near"]
     far.send(content(20_000))
@@ -59,4 +59,4 @@ def test_a_forged_revocation_shuts_nobody_out(world, forgery):
         wire.inject(liar, Revocations({"bus": sign_revocation(keys, name)}))
         world.settle()
         assert wire.broken
-    assert (node.node.revoked, node.node.dropped) == ({}, {"forged revocation": 1})
+    assert (node.node.trust.revoked, node.node.holdings.dropped) == ({}, {"forged revocation": 1})

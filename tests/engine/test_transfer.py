@@ -219,7 +219,7 @@ def test_a_piece_damaged_on_a_relays_disk_is_dropped_and_counted(world):
         file.seek(5000)
         file.write(b"rot")
     world.meet(relay, world.gateway)
-    assert (relay.carried_bytes, relay.node.dropped) == (0, {"damaged": 1})
+    assert (relay.carried_bytes, relay.node.holdings.dropped) == (0, {"damaged": 1})
     assert world.delivered() == {}
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": data}
@@ -243,7 +243,7 @@ def test_statistics_survive_a_restart(world):
         world.meet(source, relay)
     before = source.node.status().summary.paths()
     source.crash()
-    assert source.node.neighbourhood.peers["relay"].history.contacts == 3
+    assert source.node.statistics.neighbourhood.peers["relay"].history.contacts == 3
     assert source.node.status().summary.paths() == before != {}
 
 

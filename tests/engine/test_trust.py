@@ -31,7 +31,7 @@ def test_a_tampered_piece_is_rejected(world, field, to_gateway):
         wire.tamper = tamper
         world.settle()
     assert list(peer.item(item).held) == [0, 1, 3, 4]
-    assert peer.node.dropped == {"bad signature": 1}
+    assert peer.node.holdings.dropped == {"bad signature": 1}
     assert list(source.item(item).not_passed_on) == [2]
     assert world.delivered() == {}
 
@@ -50,7 +50,7 @@ def test_a_tampered_manifest_is_rejected(world):
         wire.tamper = tamper
         world.settle()
     assert not relay.node.store.items
-    assert relay.node.dropped == {"forged manifest": 1}
+    assert relay.node.holdings.dropped == {"forged manifest": 1}
 
 
 def forgeries(world, forger, item):
@@ -78,7 +78,7 @@ def test_a_forged_receipt_is_rejected(world, kind):
         wire.inject(forger, Notices((forgeries(world, forger, item)[kind],)))
         world.settle()
     assert source.item(item).is_whole
-    assert source.node.dropped == {"forged notice": 1}
+    assert source.node.holdings.dropped == {"forged notice": 1}
     assert source.node.store.notices.get(item) is None
 
 

@@ -234,7 +234,7 @@ def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
         file.seek(9000)
         file.write(b"rot")
     world.gateway.deliver()
-    assert (world.delivered(), world.gateway.node.dropped) == ({}, {"damaged": 1})
+    assert (world.delivered(), world.gateway.node.holdings.dropped) == ({}, {"damaged": 1})
     world.wait(collector.RETRY_S)
     assert world.meet(source, world.gateway).moved_bytes < 10_000
     assert world.delivered() == {"source/file.bin": DATA}
@@ -314,7 +314,7 @@ def test_an_item_that_went_quiet_keeps_no_room_for_its_rest(world):
     second.send(content(400_000))
     world.meet(second, world.gateway)
     assert list(world.delivered()) == ["second/file.bin"]
-    assert not world.gateway.node.dropped
+    assert not world.gateway.node.holdings.dropped
     world.meet(first, world.gateway)
     assert len(world.delivered()) == 2
 

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from agent.engine import lifecycle, reports, revocation
+from agent.engine import commands, reports
 from agent.protocol.documents import Receipt
 from agent.protocol.messages import Collected, Notices, Progress
 from agent.security import signatures
@@ -30,13 +30,13 @@ def calm(world):
 
 def visit(world, device, edge, most_bytes=None):
     """Only the device's own link is limited. Returns the payload that the edge took."""
-    before = edge.node.totals["received_bytes"]
+    before = edge.node.holdings.totals["received_bytes"]
     with world.connect(device, edge) as wire:
         left = most_bytes or 10**9
         while left and (moved := wire.carry(device, left)) + wire.carry(edge):
             left -= moved
     calm(world)
-    return edge.node.totals["received_bytes"] - before
+    return edge.node.holdings.totals["received_bytes"] - before
 
 
 @pytest.mark.parametrize("connected", [True, False])
@@ -103,7 +103,7 @@ def test_pieces_that_the_collector_lost_are_asked_for_again(world, while_connect
     visit(world, bus, edge, THIRD)
     if not while_connected:
         wire.cut()
-    collector.do(collector.node.discard, collector.item(item), "made room")
+    collector.do(collector.node.holdings.discard, collector.item(item), "made room")
     online(world, *() if while_connected else (edge,))
     visit(world, bus, edge)
     assert world.delivered() == {"bus/file.bin": DATA}
@@ -116,14 +116,14 @@ def test_revocations_cancellations_and_the_graph_reach_devices_at_any_gateway(wo
     world.meet(bus, world.device("sensor"))
     item = bus.send(DATA)
     visit(world, bus, one, THIRD)
-    bus.do(lifecycle.cancel, bus.node, item.hex())
+    bus.do(commands.cancel, bus.node, item.hex())
     visit(world, bus, other)
     assert (world.gateway.node.store.items, one.node.store.items) == ({}, {})
     signature = signatures.sign_revocation(world.keys, "thief")
-    world.gateway.do(revocation.learn, world.gateway.node, {"thief": signature})
+    world.gateway.do(world.gateway.node.trust.revoke, {"thief": signature})
     calm(world)
     visit(world, van, one)
-    assert "sensor" in van.node.graph.reports["bus"].hops
+    assert "sensor" in van.node.statistics.graph.reports["bus"].hops
     assert reports.status(van.node, None)["revoked"] == ["thief"]
     world.gateway.crash()
     seen = {row["name"]: row["via"] for row in overview.nodes(world.gateway.node)}
@@ -138,7 +138,7 @@ def test_what_went_to_an_edge_that_is_then_revoked_is_sent_again_through_relays(
         world.meet(*pair)
     assert sensor.report(item)["arrived_bytes"] == len(DATA)
     signature = signatures.sign_revocation(world.keys, "stolen")
-    world.gateway.do(revocation.learn, world.gateway.node, {"stolen": signature})
+    world.gateway.do(world.gateway.node.trust.revoke, {"stolen": signature})
     online(world, sound)
     for pair in ((bus, sound), (sensor, bus)) * 2 + ((bus, sound),):
         world.meet(*pair)
@@ -176,7 +176,7 @@ def test_a_collector_that_is_away_for_a_month_causes_few_attempts(world):
 def test_an_item_that_the_collector_declines_blocks_no_other_and_its_sender_hears_why(world):
     bus, van, edge = world.device("bus"), world.device("van"), world.edge("e", quota_bytes=500_000)
     collector = world.gateway
-    collector.node.config = dataclasses.replace(collector.config, quota_bytes=400_000)
+    collector.node.holdings.config = dataclasses.replace(collector.config, quota_bytes=400_000)
     item = bus.send(DATA)
     visit(world, bus, edge)
     online(world, edge)
@@ -193,7 +193,7 @@ def test_an_item_that_the_collector_declines_blocks_no_other_and_its_sender_hear
 
 def test_a_collector_that_was_only_full_is_waited_for(world):
     bus, edge, collector = world.device("bus"), world.edge("edge"), world.gateway
-    collector.node.config = dataclasses.replace(collector.config, min_free_bytes=2**60)
+    collector.node.holdings.config = dataclasses.replace(collector.config, min_free_bytes=2**60)
     item = bus.send(DATA)
     visit(world, bus, edge)
     world.meet(edge, collector)
@@ -213,7 +213,7 @@ def test_a_stolen_edge_knows_no_name_and_can_sign_no_receipt(world):
     with world.connect(edge, bus) as wire:
         wire.inject(edge, Notices((signatures.sign_notice(edge.identity, Receipt(item, False)),)))
         world.settle()
-    assert (bus.state(item), bus.node.dropped) == ("carried", {"forged notice": 1})
+    assert (bus.state(item), bus.node.holdings.dropped) == ("carried", {"forged notice": 1})
     world.meet(bus, world.gateway)
     assert world.delivered() == {"bus/secret-name": DATA}
 

@@ -19,7 +19,7 @@ PIECE = 65536
 
 def new_item(pieces=100):
     manifest = Manifest(bytes(16), 1, 60.0, Layout(pieces * PIECE, PIECE), b"")
-    return Item(b"i" * 16, Signed(schema.pack(manifest), bytes(64), b"cert"), "source", 60.0)
+    return Item(b"i" * 16, "source", 60.0, Signed(schema.pack(manifest), bytes(64), b"cert"))
 
 
 def opened(path):

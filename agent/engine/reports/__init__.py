@@ -24,10 +24,20 @@ def last(node: Node, item: Item) -> ItemReport:
     return _report(node, item, None) | {"account": explanation.account(node, item)}
 
 
+def record_end(node: Node, item_id: bytes, receipt: Receipt | None) -> None:
+    """An item that was given up may still be delivered by relays."""
+    item, history = node.store.items.get(item_id), node.store.history
+    for report in [last(node, item)] if item and item.at_source else history.find(item_id.hex()):
+        report.update({"remaining_s": None, "problem": None})
+        history.add(delivered(report, receipt) if receipt else report)
+
+
 def several(node: Node, items: list[Item]) -> list[ItemReport]:
     now = node.clock.now()
-    live = [i for i in items if node.owns(i) and not (i.ended or i.doubted) and i.deadline > now]
-    chances = node.policy.forecast(node.view(), [i.view(now) for i in live]) if live else []
+    live = [i for i in items if i.at_source and not (i.ended or i.doubted) and i.deadline > now]
+    chances = (
+        node.policy.forecast(node.statistics.view(), [i.view(now) for i in live]) if live else []
+    )
     by_id = dict(zip((item.id for item in live), chances, strict=True))
     return [_report(node, item, by_id.get(item.id)) for item in items]
 
@@ -37,16 +47,12 @@ def state(node: Node, item: Item) -> State:
         return cast(State, item.ended)
     if item.deadline <= node.clock.now():
         return "expired" if item.drop_late else "late"
-    return "carried" if item.handed or _arrived(node, item) else "queued"
-
-
-def _arrived(node: Node, item: Item) -> PieceSet:
-    return item.held | item.arrived if node.identity.is_gateway else item.arrived
+    return "carried" if item.handed or node.holdings.at_gateway(item) else "queued"
 
 
 def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
     remaining_s = item.deadline - node.clock.now()
-    arrived, problem = _arrived(node, item), problems.of_item(node, item)
+    arrived, problem = node.holdings.at_gateway(item), problems.of_item(node, item)
 
     def plain_bytes(pieces: PieceSet) -> int:
         return item.size_bytes * stripes.worth_bytes(item.layout, pieces) // item.layout.size_bytes
@@ -113,7 +119,7 @@ def under_way(node: Node) -> list[Item]:
 
 
 def _is_listed(node: Node, item: Item) -> bool:
-    return node.identity.is_gateway or node.owns(item)
+    return node.identity.is_gateway or item.at_source
 
 
 def items(node: Node) -> list[ItemReport]:
@@ -171,11 +177,11 @@ def status(node: Node, ids: list[str] | None) -> StatusReport:
         "fleet": node.identity.fleet_id,
         "policy": None if is_gateway else node.policy.name,
         "items": items(node) if ids is None else [find(node, each) for each in ids],
-        "carried_bytes": node.carried_bytes,
+        "carried_bytes": node.holdings.carried_bytes,
         "stored_bytes": node.store.held_bytes.total(),
         "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,
-        "dropped": dict(node.dropped),
-        "revoked": sorted(node.revoked),
+        "dropped": dict(node.holdings.dropped),
+        "revoked": sorted(node.trust.revoked),
         "problems": [problem.report() for problem in node.problems.values()],
     }
     if ids is None:  # `send --wait` asks often, and must not pay for a look at every item
@@ -184,7 +190,7 @@ def status(node: Node, ids: list[str] | None) -> StatusReport:
 
 
 def peers(node: Node) -> dict[str, list[PeerReport]]:
-    neighbourhood, now = node.neighbourhood, node.clock.now()
+    neighbourhood, now = node.statistics.neighbourhood, node.clock.now()
     rows: list[PeerReport] = []
     for name, peer in sorted(neighbourhood.peers.items()):
         if name == GATEWAYS or (hop := neighbourhood.hop(name, now)) is None:

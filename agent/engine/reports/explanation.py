@@ -12,7 +12,7 @@ def account(node: Node, item: Item) -> Account:
     def shown(sealed_bytes: int) -> int:
         """A relay does not know the content's size, so it counts sealed bytes."""
         plain_bytes = min(sealed_bytes * item.size_bytes // layout.size_bytes, item.size_bytes)
-        return plain_bytes if node.owns(item) else sealed_bytes
+        return plain_bytes if item.at_source else sealed_bytes
 
     def row(handover: Handover) -> HandoverReport:
         return {

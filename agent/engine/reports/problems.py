@@ -20,7 +20,7 @@ def current(node: Node) -> list[Problem]:
     troubled = [
         problem.about(item.name or item.id.hex()[:8])
         for item in node.store.items.values()
-        if node.identity.is_gateway or (node.owns(item) and item.ended != "cancelled")
+        if node.identity.is_gateway or (item.at_source and item.ended != "cancelled")
         if (problem := of_item(node, item)) and problem.kind == "item"
     ]
     found += troubled[-MOST_OF_A_KIND:]

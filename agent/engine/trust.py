@@ -1,0 +1,54 @@
+"""Whose word a node takes: the fleet's members, but for those that are revoked."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+
+from agent.engine import lifecycle
+from agent.engine.holdings import Holdings
+from agent.protocol.framing import ProtocolError
+from agent.security.signatures import Verifier, revocation_is_authentic
+
+log = logging.getLogger(__name__)
+
+
+class Trust:
+    def __init__(self, holdings: Holdings, verifier: Verifier) -> None:
+        self._holdings = holdings
+        self.verifier = verifier
+        self.load()
+
+    def load(self) -> None:
+        self.revoked = self._holdings.store.fact("revoked", dict[str, bytes]) or {}
+
+    def save(self) -> None:
+        self._holdings.store.set_fact("revoked", self.revoked)
+
+    @property
+    def digest(self) -> bytes:
+        names = " ".join(sorted(self.revoked))
+        return hashlib.sha256(names.encode()).digest()[:16] if names else b""
+
+    def revoke(self, signatures: Mapping[str, bytes]) -> None:
+        """By name. The engine then ends any contact with these, and tells all others."""
+        holdings = self._holdings
+        new = {name: each for name, each in signatures.items() if name not in self.revoked}
+        for name, signature in new.items():
+            if not revocation_is_authentic(holdings.identity.authority, name, signature):
+                holdings.count_dropped("forged revocation", 1)
+                raise ProtocolError(f"the revocation of {name} is not the fleet's")
+        if not new:
+            return
+        self.revoked = self.revoked | new  # a new object, since the event loop reads it
+        self.save()
+        holdings.news.revoked |= new
+        log.warning("revoked from the fleet: %s", ", ".join(new))
+        for name in new:
+            holdings.store.notices.forget_signer(name)
+        for item in list(holdings.items.values()):
+            # What is said to have arrived may be on a stolen edge, which this node never met.
+            at_risk = item.arrived or not new.keys().isdisjoint(item.takers)
+            if item.source in new and not item.at_source:
+                holdings.discard(item, "revoked")
+            elif item.at_source and not item.ended and item.deadline > holdings.now() and at_risk:
+                lifecycle.renew(holdings, item, item.terms, item.deadline)
