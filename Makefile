@@ -3,17 +3,28 @@ BIN := .venv/bin
 # It keeps every core busy, so it runs by itself.
 CHAOS := tests/system/test_chaos.py
 TESTS := tests
+# Tests of real processes wait for a third of their time, which one more worker than cores fills.
+WORKERS = $(shell $(BIN)/python -c 'import os; print(min(os.cpu_count() + 1, 4))')
+# Without cached bytecode, every daemon and command that a test starts compiles the program anew.
+PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
+SHARING = $(PYTEST) --ignore $(CHAOS) $(TESTS)
+QUICK = $(SHARING) -m quick --numprocesses auto --maxprocesses 4 --dist worksteal
+# Dealt out one by one, the slow ones first, so that the workers end together.
+REST = $(SHARING) -m 'not quick' --numprocesses $(WORKERS) --maxschedchunk 1
 BENCHMARKS ?= coding planning contacts footprint floods gateways simulator agreement
 
-.PHONY: demo test lint bench results soak bundle install-test clean
+.PHONY: demo quick test lint bench results soak bundle install-test clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
 
+quick: .venv/tools
+	@$(QUICK)
+
 test: .venv/tools
 	@PACKMULE_SKIPS=$$(mktemp) || exit; export PACKMULE_SKIPS; trap 'rm "$$PACKMULE_SKIPS"' EXIT; \
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --ignore $(CHAOS) $(TESTS) && \
-		$(BIN)/pytest $(CHAOS); \
+	none_is_fine() { [ $$? = 5 ]; }; \
+	{ $(QUICK) || none_is_fine; } && { $(REST) || none_is_fine; } && $(PYTEST) $(CHAOS); \
 	status=$$?; $(BIN)/python -m tests.tools "$$PACKMULE_SKIPS"; exit $$status
 
 lint: .venv/tools

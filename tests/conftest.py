@@ -1,5 +1,8 @@
 import csv
 import os
+import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -9,7 +12,7 @@ from agent.model.table import ProbabilityTable
 from agent.routing.adaptive import Adaptive
 from agent.routing.distributed import Distributed
 from agent.routing.registry import POLICIES
-from tests import reference, tools
+from tests import kinds, reference, tools
 from tests.daemons import Daemons
 from tests.world import World
 
@@ -23,10 +26,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 VECTORS = reference.SHARED / "vectors/paths.csv"
+MEMORY = "/dev/shm"
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if kinds.starts_processes(item):
+            item.add_marker("processes")
+        if not (item.get_closest_marker("processes") or item.get_closest_marker("slow")):
+            item.add_marker("quick")
+    items.sort(key=lambda item: not item.get_closest_marker("slow"))
 
 
 def pytest_terminal_summary(terminalreporter):
-    """`make test` gathers the reasons of both its runs in a file, to speak of them once."""
+    """`make test` gathers the reasons of all its runs in a file, to speak of them once."""
     reports = terminalreporter.stats.get("skipped", ())
     reasons = [report.longrepr[2].removeprefix("Skipped: ") for report in reports]
     if path := os.environ.get("PACKMULE_SKIPS"):
@@ -36,6 +50,18 @@ def pytest_terminal_summary(terminalreporter):
     else:
         for line in tools.advice(reasons):
             terminalreporter.write_line(line)
+
+
+@pytest.fixture
+def tmp_path(request, tmp_path):
+    """In memory, where a sync costs nothing. Real processes get a real disk."""
+    marked = request.node.get_closest_marker
+    on_disk = marked("disk") or (marked("processes") and not marked("memory"))
+    if on_disk or not os.access(MEMORY, os.W_OK) or shutil.disk_usage(MEMORY).free < 2 << 30:
+        yield tmp_path
+    else:
+        with tempfile.TemporaryDirectory(prefix="packmule-test-", dir=MEMORY) as made:
+            yield Path(made).resolve()
 
 
 @pytest.fixture(scope="session")

@@ -41,9 +41,11 @@ def test_make_test_says_once_and_last_what_to_install_for_both_runs(tmp_path):
     assert {"gcc", "strace"} <= set(last.partition("apt-get install")[2].split())
 
 
-def test_a_failure_stays_a_failure_and_still_has_the_advice(tmp_path):
-    done = make_test(tmp_path, SKIPS.format("strace") + "def test_bad(): assert 0", "")
-    assert done.returncode != 0
+@pytest.mark.parametrize("mark", ["", "import pytest\n@pytest.mark.slow\n"], ids=["quick", "slow"])
+def test_a_failure_stays_a_failure_and_still_has_the_advice(tmp_path, mark):
+    first = SKIPS.format("strace") + mark + "def test_bad(): assert 0"
+    done = make_test(tmp_path, first, "def test_good(): pass")
+    assert done.returncode != 0 and "1 failed" in done.stdout
     assert "apt-get install" in done.stdout.splitlines()[-1]
 
 

@@ -230,6 +230,7 @@ def test_only_the_collector_can_make_an_edge_let_go(world, kind):
     assert liar.carried_bytes == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_any_order_of_visits_cuts_and_crashes_delivers_each_item_once(world, seed):
     chance = random.Random(seed)

@@ -13,6 +13,8 @@ from infra_gateway.inbox import Inbox
 from infra_gateway.names import first_free
 from tests.world import content
 
+pytestmark = pytest.mark.disk
+
 
 def publish(inbox, name, data=b"new"):
     staged = inbox.staging() / "staged"

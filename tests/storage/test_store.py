@@ -62,6 +62,7 @@ def test_pieces_and_their_folder_are_synced_before_the_index_names_them(tmp_path
     assert rows_at_each_sync == [0, 0, 1]
 
 
+@pytest.mark.disk
 @pytest.mark.skipif(sys.platform != "linux", reason="counts blocks as Linux reports them")
 def test_released_pieces_give_their_space_back_and_spare_their_neighbours(tmp_path):
     with opened(tmp_path) as store:

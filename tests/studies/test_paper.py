@@ -85,6 +85,7 @@ def test_wilson_intervals():
     assert wilson(0, 10) == pytest.approx((0, 0, 0.2775), abs=1e-4)
 
 
+@pytest.mark.processes
 def test_results_do_not_depend_on_the_number_of_workers():
     case = study(random_contacts(4), random_demands(4, count=25), isolated=True)
     alone, shared = (compare(case, ["distributed", "oracle"], n, lambda _: None) for n in (1, 3))

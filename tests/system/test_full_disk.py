@@ -67,6 +67,7 @@ def test_a_nearly_full_card_empties(rig, daemons, count, size_bytes):
     assert arrived == {str(number): content(size_bytes, number) for number in range(count)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["none", "stop", "kill", "damage", "loss", "upgrade"])
 def test_a_camera_that_takes_every_free_block_cannot_stop_its_own_deliveries(rig, daemons, ending):
     card, camera = rig.disk(daemons.root / "camera", 30), daemons.device("camera")
