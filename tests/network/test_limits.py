@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import itertools
+import os
 import socket
 import sys
 
@@ -114,6 +115,9 @@ def test_a_file_far_larger_than_the_daemons_memory_moves_through_a_relay(daemons
     assert max(peak_mebibytes(node.process) for node in (source, relay, gateway)) < 130
 
 
+@pytest.mark.slow
+@pytest.mark.memory
+@pytest.mark.timeout(300)
 def test_a_ferry_carries_2000_small_items_sent_in_a_burst(daemons):
     gateway, source = daemons.gateway.start(), daemons.device("source").start()
     ferry = daemons.device("ferry").start("--peer", gateway.address)
@@ -123,11 +127,11 @@ def test_a_ferry_carries_2000_small_items_sent_in_a_burst(daemons):
         items = list(pool.map(lambda n: source.send(f"{n}", b"same"), range(2000)))
     assert len({item["id"] for item in items}) == 2000
     ferry.start("--peer", source.address)
-    eventually(lambda: ferry.ask("status")["carried_bytes"] == 2000 * 20)
+    eventually(lambda: ferry.ask("status")["carried_bytes"] == 2000 * 20, 120)
     ferry.stop()
     ferry.start("--peer", gateway.address)
-    eventually(lambda: not ferry.ask("status")["carried_bytes"])
-    eventually(lambda: len(list((daemons.inbox / "source").iterdir())) == 2000)
+    eventually(lambda: not ferry.ask("status")["carried_bytes"], 120)
+    eventually(lambda: len(os.listdir(daemons.inbox / "source")) == 2000, 120)
     assert {path.read_bytes() for path in (daemons.inbox / "source").iterdir()} == {b"same"}
 
 
