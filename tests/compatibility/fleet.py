@@ -52,6 +52,8 @@ class Member(Daemon):
 
     def _port(self):
         assert self.process.poll() is None, self.log
+        if not self.folder.socket.exists():  # or the asking would cost more than the start
+            return None
         answer = packmule("status", "--json", *self.state, env=self.environment)
         return answer.returncode == 0 and json.loads(answer.stdout)["port"]
 
