@@ -58,6 +58,16 @@ class Explanation(ItemReport, Account):
     pass
 
 
+class Refusal(TypedDict):
+    item: str  # as it was asked for
+    error: str
+
+
+class Retried(TypedDict):
+    items: list[ItemReport]
+    refused: list[Refusal]
+
+
 class BrokerReport(TypedDict):
     url: str
     connected: bool

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from agent.errors import PackmuleError, reason
 from agent.problem import Problem
-from agent.report_types import ItemReport, StatusReport
+from agent.report_types import ItemReport, Retried, StatusReport
 from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 
 MAX_CHUNK_BYTES = 1 << 20
@@ -92,6 +92,25 @@ def ask(
     """One request, on a connection of its own."""
     with Client(folder, patience_s=patience_s) as client:
         return client.request(command, **fields)
+
+
+def ask_about(folder: StateFolder, command: str, text: str, **fields: object) -> Any:
+    """A request about one item, which `text` gives by its id or its file's name."""
+    try:
+        return ask(folder, command, None, id=text, **fields)
+    except PackmuleError as error:
+        if not str(error).startswith(f"no item has the id {text[:40]!r}: "):
+            raise
+        raise PackmuleError(
+            f"no item has the id {text[:40]!r}, and the running daemon is too old to know items "
+            "by name: restart it after an upgrade"
+        ) from error
+
+
+def require_all(retried: Retried) -> None:
+    if refused := retried["refused"]:
+        others = f" ({len(refused) - 1} more were not retried)" if refused[1:] else ""
+        raise PackmuleError(refused[0]["error"] + others)
 
 
 def ask_status(

@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Self
 
 from agent.api import sources
-from agent.api.client import MAX_CHUNK_BYTES, NotRunningError, ask_status
+from agent.api.client import (
+    MAX_CHUNK_BYTES,
+    NotRunningError,
+    ask,
+    ask_about,
+    ask_status,
+    require_all,
+)
 from agent.api.client import Client as Connection
 from agent.api.records import Item, NotDeliveredError, Status, read
 from agent.errors import PackmuleError
@@ -57,18 +64,14 @@ class Client:
         drop_late: bool = False,
     ) -> Item:
         """Queue the file at a path, or bytes. Returns once the daemon has its own copy on disk."""
-        wishes = {
-            "priority": None if priority is None else parse_priority(str(priority)),
-            "redundancy": redundancy,
-            "drop_late": drop_late,
-        }
+        wishes = _wishes(priority, redundancy)
         usual_name, chunks, size_bytes = _open(content)
         if not (name := usual_name if name is None else os.fspath(name)):
             raise PackmuleError('bytes need a name for the inbox, as in name="reading.csv"')
-        deadline_s = None if deadline is None else _seconds(deadline)
+        deadline_s = _deadline_s(deadline)
         chunks = _until(self._abandoned, chunks)
         with Connection(self._folder, starting=True) as client:
-            sent = client.send(name, chunks, size_bytes, deadline_s, **wishes)
+            sent = client.send(name, chunks, size_bytes, deadline_s, drop_late=drop_late, **wishes)
         return read(Item, sent)
 
     def wait(self, item: Item | str, timeout: Duration | None = None) -> Item:
@@ -78,6 +81,32 @@ class Client:
             if delivered := self._if_delivered(item, timeout):
                 return delivered
         raise TimeoutError(_NO_RECEIPT)
+
+    def retry(
+        self,
+        item: Item | str,
+        *,
+        deadline: Duration | None = None,
+        priority: str | float | None = None,
+        redundancy: float | None = None,
+    ) -> Item:
+        """Give an undelivered item a new deadline, and offer it afresh. Also takes its name."""
+        text = item if isinstance(item, str) else item.id
+        terms = {"deadline_s": _deadline_s(deadline), **_wishes(priority, redundancy)}
+        return read(Item, ask_about(self._folder, "retry", text, **terms))
+
+    def retry_late(
+        self,
+        *,
+        deadline: Duration | None = None,
+        priority: str | float | None = None,
+        redundancy: float | None = None,
+    ) -> tuple[Item, ...]:
+        """As `retry`, for all of this node's late items."""
+        terms = {"deadline_s": _deadline_s(deadline), **_wishes(priority, redundancy)}
+        retried = ask(self._folder, "retry_late", None, **terms)
+        require_all(retried)
+        return tuple(read(Item, each) for each in retried["items"])
 
     def item(self, item: Item | str) -> Item:
         """An item as it is now. An id can be cut to its first digits."""
@@ -147,6 +176,29 @@ class AsyncClient:
                 return delivered
         raise TimeoutError(_NO_RECEIPT)
 
+    async def retry(
+        self,
+        item: Item | str,
+        *,
+        deadline: Duration | None = None,
+        priority: str | float | None = None,
+        redundancy: float | None = None,
+    ) -> Item:
+        return await asyncio.to_thread(
+            self._client.retry, item, deadline=deadline, priority=priority, redundancy=redundancy
+        )
+
+    async def retry_late(
+        self,
+        *,
+        deadline: Duration | None = None,
+        priority: str | float | None = None,
+        redundancy: float | None = None,
+    ) -> tuple[Item, ...]:
+        return await asyncio.to_thread(
+            self._client.retry_late, deadline=deadline, priority=priority, redundancy=redundancy
+        )
+
     async def item(self, item: Item | str) -> Item:
         return await asyncio.to_thread(self._client.item, item)
 
@@ -162,6 +214,15 @@ def _pauses(timeout: Duration | None) -> Iterator[float]:
     while (left_s := until_s - time.monotonic()) > 0:
         yield min(pause_s, left_s)
         pause_s = min(1.2 * pause_s, _LAST_POLL_S)
+
+
+def _wishes(priority: str | float | None, redundancy: float | None) -> dict[str, float | None]:
+    weight = None if priority is None else parse_priority(str(priority))
+    return {"priority": weight, "redundancy": redundancy}
+
+
+def _deadline_s(deadline: Duration | None) -> float | None:
+    return None if deadline is None else _seconds(deadline)
 
 
 def _seconds(duration: Duration) -> float:

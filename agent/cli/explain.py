@@ -1,6 +1,6 @@
 """`explain`."""
 
-from agent.api.client import ask
+from agent.api.client import ask_about
 from agent.cli import options, output
 from agent.report_types import Explanation, HandoverReport
 from agent.storage.folder import StateFolder
@@ -23,7 +23,7 @@ def explain(id: options.ItemId, state: options.State = None, json: options.Json 
 
     Example: packmule explain 3f9a1c22
     """
-    item: Explanation = ask(StateFolder.find(state), "explain", id=id)
+    item: Explanation = ask_about(StateFolder.find(state), "explain", id)
     if json:
         output.print_json(item)
         return

@@ -46,10 +46,9 @@ Peers = Annotated[
     list[str] | None,
     typer.Option("--peer", metavar="HOST[:PORT]", help="Also dial this address. Repeatable."),
 ]
-ItemId = Annotated[
-    str,
-    typer.Argument(metavar="ID", help="An item's id, or its first digits.", autocompletion=_ids),
-]
+_ITEM = "An item's id, its first digits, or the file's name as `status` shows it."
+ItemId = Annotated[str, typer.Argument(metavar="ID", help=_ITEM, autocompletion=_ids)]
+ItemIds = Annotated[list[str] | None, typer.Argument(metavar="ID", help=_ITEM, autocompletion=_ids)]
 Priority = Annotated[
     str | None,
     typer.Option(metavar="LEVEL", help="low, normal, high or urgent; or a weight, 1 being normal."),

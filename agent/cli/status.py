@@ -4,11 +4,12 @@ from typing import Annotated
 
 import typer
 
-from agent.api.client import ask
+from agent.api.client import ask, ask_about, require_all
 from agent.cli import options, output
 from agent.cli.listing import show_status
 from agent.cli.watch import watch_status
-from agent.report_types import ItemReport, PeerReport
+from agent.errors import UsageError
+from agent.report_types import ItemReport, PeerReport, Retried
 from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_rate, format_size
 
@@ -47,7 +48,7 @@ def cancel(id: options.ItemId, state: options.State = None, json: options.Json =
 
     Example: packmule cancel 3f9a1c22
     """
-    item: ItemReport = ask(StateFolder.find(state), "cancel", id=id)
+    item: ItemReport = ask_about(StateFolder.find(state), "cancel", id)
     lines = [f"Cancelled {item['id'][:8]}  {item['name']}"]
     if item["handed_to"]:
         lines.append("Pieces have already left, so it may yet arrive before the word spreads.")
@@ -55,7 +56,8 @@ def cancel(id: options.ItemId, state: options.State = None, json: options.Json =
 
 
 def retry(
-    id: options.ItemId,
+    ids: options.ItemIds = None,
+    late: Annotated[bool, typer.Option("--late", help="All of this node's late items.")] = False,
     deadline: Annotated[
         str | None, typer.Option(metavar="TIME", help="From now. By default, as long as before.")
     ] = None,
@@ -64,16 +66,28 @@ def retry(
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
-    """Give an undelivered item a new deadline, and offer it to relays afresh.
+    """Give undelivered items a new deadline, and offer them to relays afresh.
 
-    Example: packmule retry 3f9a1c22 --deadline 2d
+    Example: packmule retry 3f9a1c22 survey.zip --deadline 2d
     """
-    wishes = options.wishes(priority, redundancy)
-    item: ItemReport = ask(
-        StateFolder.find(state), "retry", id=id, deadline_s=options.deadline_s(deadline), **wishes
-    )
-    line = f"Queued {item['id'][:8]}  {item['name']}  again, due {output.due(item)}"
-    output.answer(json, item, line)
+    if bool(ids) == late:
+        raise UsageError("Give either ids or --late. See `packmule retry --help`.")
+    folder = StateFolder.find(state)
+    terms = {"deadline_s": options.deadline_s(deadline), **options.wishes(priority, redundancy)}
+    if ids and len(ids) == 1:
+        item: ItemReport = ask_about(folder, "retry", ids[0], **terms)
+        output.answer(json, item, _queued_again(item))
+        return
+    retried: Retried = ask(folder, "retry_several" if ids else "retry_late", None, ids=ids, **terms)
+    if json or retried["items"]:
+        output.answer(json, retried, *map(_queued_again, retried["items"]))
+    elif late and not retried["refused"]:
+        output.say("No item is late.")
+    require_all(retried)
+
+
+def _queued_again(item: ItemReport) -> str:
+    return f"Queued {item['id'][:8]}  {item['name']}  again, due {output.due(item)}"
 
 
 def _peer_row(peer: PeerReport) -> tuple[str, ...]:

@@ -19,10 +19,12 @@ from agent.engine import commands, reports
 from agent.errors import PackmuleError, failing_as
 from agent.outbox import room
 from agent.outbox.upload import Upload
+from agent.report_types import ItemReport, Refusal, Retried
 from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.storage.enrolment import load_revocations
 
 _MAX_REQUEST_BYTES = 4 << 20
+_RETRIED_AT_ONCE = 32
 _FOR_DOCTOR = ("listen", "peers", "discovery", "interfaces", "min_free_bytes")
 
 
@@ -78,8 +80,14 @@ class Control:
             case "cancel":
                 return await call(commands.cancel, node, _field(request, "id", str))
             case "retry":
-                prefix = _field(request, "id", str)
-                return await call(commands.retry, node, prefix, **_asked_terms(request))
+                text = _field(request, "id", str)
+                return await call(commands.retry, node, text, **_asked_terms(request))
+            case "retry_several":
+                changes, texts = _asked_terms(request), _field(request, "ids", list[str])
+                return await self._retry(*await call(commands.to_retry, node, texts), changes)
+            case "retry_late":
+                changes = _asked_terms(request)
+                return await self._retry(await call(commands.late, node), [], changes)
             case "revoke":
                 signatures = await asyncio.to_thread(load_revocations, node.folder, node.identity)
                 await call(node.trust.revoke, signatures)
@@ -94,6 +102,20 @@ class Control:
             case str(command) if command in self._service.commands:
                 return await self._service.commands[command](request)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
+
+    async def _retry(
+        self, ids: list[str], refused: list[Refusal], changes: dict[str, float]
+    ) -> Retried:
+        """A few in each step: every item costs a signature and a sync, and contacts must go on."""
+        items: list[ItemReport] = []
+        for first in range(0, len(ids), _RETRIED_AT_ONCE):
+            some = ids[first : first + _RETRIED_AT_ONCE]
+            try:
+                items += await self._service.call(commands.retry_each, self._node, some, **changes)
+            except PackmuleError as error:  # the earlier steps stand, and the user must learn that
+                refused += [{"item": each, "error": str(error)} for each in ids[first:]]
+                break
+        return {"items": items, "refused": refused}
 
     async def _send(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> object:
         call, node = self._service.call, self._node

@@ -1,10 +1,13 @@
-"""What a user can ask a node to do with its items. Each gives the item's report."""
+"""What a user can ask a node to do with its items. A `text` is an id, or a file's name."""
+
+from collections.abc import Iterable
 
 from agent.engine import lifecycle, reports
 from agent.engine.node import Node
+from agent.engine.reports.finding import Finder
 from agent.errors import PackmuleError
 from agent.protocol.documents import Cancellation, Headline
-from agent.report_types import ItemReport
+from agent.report_types import ItemReport, Refusal
 from agent.security import signatures
 from agent.storage.item import Item
 
@@ -14,8 +17,8 @@ def accept(node: Node, item: Item) -> ItemReport:
     return reports.item(node, item)
 
 
-def cancel(node: Node, prefix: str) -> ItemReport:
-    item = _own_item(node, prefix, "cancel")
+def cancel(node: Node, text: str) -> ItemReport:
+    item = _own_item(Finder(node), text, "cancel")
     if item.ended != "cancelled":
         lifecycle.end(node.holdings, item, "cancelled")
         cancellation = Cancellation(item.manifest.nonce, item.attempt)
@@ -24,24 +27,48 @@ def cancel(node: Node, prefix: str) -> ItemReport:
     return reports.item(node, item)
 
 
-def retry(node: Node, prefix: str, **changes: float) -> ItemReport:
+def retry(node: Node, text: str, **changes: float) -> ItemReport:
     """`changes` are to the item's terms."""
-    item = _own_item(node, prefix, "retry")
-    terms = item.terms._replace(**changes)
-    lifecycle.renew(node.holdings, item, terms, node.clock.now() + terms.lifetime_s)
-    return reports.item(node, item)
+    item = _own_item(Finder(node), text, "retry")
+    return retry_each(node, [item.id.hex()], **changes)[0]
 
 
-def _own_item(node: Node, prefix: str, verb: str) -> Item:
-    report = reports.find(node, prefix)
-    item = node.store.items.get(bytes.fromhex(report["id"]))
-    if report["state"] == "delivered":
-        raise PackmuleError(f"cannot {verb} {report['name']}: it has been delivered")
-    if item is None:
-        raise PackmuleError(
-            f"cannot {verb} {report['name']}: it is {report['state']} and its copy is gone; "
-            "send the file again"
-        )
-    if not item.at_source:
-        raise PackmuleError(f"cannot {verb} {item.name} here: only {item.source} can")
-    return item
+def retry_each(node: Node, ids: Iterable[str], **changes: float) -> list[ItemReport]:
+    """Of ids from `late` or `to_retry`. An item that has gone since then is left out."""
+    items = [item for each in ids if (item := node.store.items.get(bytes.fromhex(each)))]
+    for item in items:
+        terms = item.terms._replace(**changes)
+        lifecycle.renew(node.holdings, item, terms, node.clock.now() + terms.lifetime_s)
+    return reports.several(node, items)
+
+
+def late(node: Node) -> list[str]:
+    """The ids of this node's own late items."""
+    own = (item for item in node.store.items.values() if item.at_source)
+    return [item.id.hex() for item in own if reports.state(node, item) == "late"]
+
+
+def to_retry(node: Node, texts: Iterable[str]) -> tuple[list[str], list[Refusal]]:
+    """The ids of the items that are meant, each once; and why the other texts will not do."""
+    finder, ids = Finder(node), []
+    refused: list[Refusal] = []
+    for text in dict.fromkeys(texts):
+        try:
+            ids.append(_own_item(finder, text, "retry").id.hex())
+        except PackmuleError as error:
+            refused.append({"item": text, "error": str(error)})
+    return list(dict.fromkeys(ids)), refused
+
+
+def _own_item(finder: Finder, text: str, verb: str) -> Item:
+    found = finder.by_id_or_name(text)
+    if isinstance(found, Item):
+        if not found.at_source:
+            raise PackmuleError(f"cannot {verb} {found.name} here: only {found.source} can")
+        return found
+    if found["state"] == "delivered":
+        raise PackmuleError(f"cannot {verb} {found['name']}: it has been delivered")
+    raise PackmuleError(
+        f"cannot {verb} {found['name']}: it is {found['state']} and its copy is gone; "
+        "send the file again"
+    )

@@ -62,6 +62,19 @@ def test_waiting_outlasts_a_restart_and_the_deadline_but_not_an_expiry(daemons, 
         assert (item.state, item.late) == ("delivered", True)
 
 
+def test_both_clients_retry_one_item_or_all_that_are_late(bus):
+    client, other = api.Client(bus.folder.path), api.AsyncClient(bus.folder.path)
+    items = [client.send(b"x", name=name, deadline=0.01) for name in "xyz"]
+    eventually(lambda: bus.states() == ["late"] * 3)
+    again = client.retry(items[0], deadline="2h", priority="high")
+    assert (again.id, again.state, round(again.remaining_s, -2)) == (items[0].id, "queued", 7200)
+    assert asyncio.run(other.retry("y", deadline=3600)).id == items[1].id
+    assert [item.name for item in asyncio.run(other.retry_late(deadline="1h"))] == ["z"]
+    assert client.retry_late() == ()
+    with pytest.raises(api.PackmuleError, match="no item has the id 'w' or that name"):
+        client.retry("w")
+
+
 def test_a_cancelled_send_queues_nothing(bus, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     begun, cancelled = threading.Event(), threading.Event()

@@ -16,7 +16,16 @@ import pytest
 from agent.api.client import Client
 from agent.cli.app import build_app
 from agent.errors import PackmuleError
-from tests.daemons import LOOPBACK_ONLY, PACKMULE, Daemon, Daemons, eventually, fail, succeed
+from tests.daemons import (
+    LOOPBACK_ONLY,
+    PACKMULE,
+    Daemon,
+    Daemons,
+    eventually,
+    fail,
+    packmule,
+    succeed,
+)
 from tests.world import content
 
 COMMANDS = [each.name or each.callback.__name__ for each in build_app().registered_commands]
@@ -109,6 +118,34 @@ def test_cancel_retry_and_a_missed_deadline(daemons):
     assert "Cancelled" in succeed("cancel", item["id"], *device.state)
     assert device.states() == ["cancelled"]
     assert "no item has the id 'nope'" in fail("cancel", "nope", *device.state)
+
+
+def test_retry_takes_several_items_and_does_what_it_can(daemons):
+    device = daemons.device("bus").start()
+    ids = [device.send(name, b"x")["id"] for name in ("a", "b")]
+    assert device.json("retry", "a")["id"] == device.json("explain", "a")["id"] == ids[0]
+    assert succeed("retry", "a", ids[0], ids[1][:8], *device.state).count("Queued") == 2
+    result = packmule("retry", "nope", "b", "never", "--deadline", "1h", "--json", *device.state)
+    assert (result.returncode, len(result.stderr.splitlines())) == (1, 1)
+    assert "'nope'" in result.stderr
+    assert "1 more" in result.stderr
+    retried = json.loads(result.stdout)
+    assert [(i["name"], round(i["remaining_s"], -2)) for i in retried["items"]] == [("b", 3600)]
+    assert [each["item"] for each in retried["refused"]] == ["nope", "never"]
+    for words in ((), ("a", "--late")):
+        assert "either ids or --late" in fail("retry", *words, *device.state)
+    assert "Cancelled" in succeed("cancel", "b", *device.state)
+
+
+def test_retry_takes_all_late_items(daemons):
+    device = daemons.device("bus").start()
+    assert succeed("retry", "--late", *device.state) == "No item is late.\n"
+    assert device.json("retry", "--late") == {"items": [], "refused": []}
+    late = [device.send(f"{n}.csv", b"x", 0.01)["id"] for n in range(70)]
+    device.send("in time", b"x")
+    eventually(lambda: device.states().count("late") == len(late))
+    assert [i["id"] for i in device.json("retry", "--late", "--deadline", "1h")["items"]] == late
+    assert set(device.states()) == {"queued"}
 
 
 def test_mistakes_get_one_clear_line_and_queue_nothing(daemons, tmp_path):

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 import sqlite3
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 
 from tests import release
 from tests.compatibility.fleet import NEW, OLD, Enrolment, Fleet, Member
-from tests.daemons import GATEWAY, eventually, packmule, succeed
+from tests.daemons import GATEWAY, eventually, fail, packmule, succeed
 from tests.world import content
 
 ROLES = "source", "relay", "edge", "gateway"
@@ -69,6 +70,20 @@ def test_an_old_node_runs_only_the_releases_code_and_commands(enrolment, tmp_pat
     assert not Path(old["PYTHONPATH"]).is_relative_to(release.CHECKOUT)
     for environment, has_it in ((old, False), (None, True)):  # an entry point that came later
         assert (packmule("inbox", "--help", env=environment).returncode == 0) == has_it
+
+
+def test_todays_commands_work_with_a_daemon_not_yet_restarted_or_say_so(enrolment, tmp_path):
+    path = shutil.copytree(enrolment.folder("source", OLD, OLD), tmp_path / "source")
+    source = Member(path, ("agent",), enrolment.environments[OLD])
+    try:
+        item = source.start().json("send", __file__, "--name", "log.csv")["items"][0]["id"]
+        for command in ("explain", "cancel", "retry"):
+            succeed(command, item[:4], *source.state)
+            assert "restart it after an upgrade" in fail(command, "log.csv", *source.state)
+        for words in (("--late",), (item, item)):
+            assert "restart it after an upgrade" in fail("retry", *words, *source.state)
+    finally:
+        source.kill()
 
 
 @pytest.mark.parametrize(("its", "others"), [(OLD, NEW), (NEW, OLD)], ids=[OLD, NEW])

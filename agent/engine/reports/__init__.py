@@ -1,11 +1,10 @@
 """What a node shows of itself. This reads the engine's state, and decides nothing."""
 
-import re
 from typing import cast
 
 from agent.engine.node import Node
 from agent.engine.reports import explanation, problems
-from agent.errors import PackmuleError
+from agent.engine.reports.finding import Finder, Found, is_listed
 from agent.model.neighbourhood import GATEWAYS
 from agent.protocol import stripes
 from agent.protocol.documents import Receipt
@@ -115,11 +114,7 @@ def delivered(report: ItemReport, receipt: Receipt) -> ItemReport:
 
 def under_way(node: Node) -> list[Item]:
     """The unfinished items that this node sent or, at a gateway, that it receives."""
-    return [i for i in node.store.items.values() if _is_listed(node, i)]
-
-
-def _is_listed(node: Node, item: Item) -> bool:
-    return node.identity.is_gateway or item.at_source
+    return [i for i in node.store.items.values() if is_listed(node, i)]
 
 
 def items(node: Node) -> list[ItemReport]:
@@ -129,29 +124,16 @@ def items(node: Node) -> list[ItemReport]:
 
 def find(node: Node, text: str) -> ItemReport:
     """The one item whose id begins with these digits."""
-    found = _look_up(node, text, carried=False)
+    return _shown(node, Finder(node).by_id(text))
+
+
+def _shown(node: Node, found: Found) -> ItemReport:
     return item(node, found) if isinstance(found, Item) else plain(found)
-
-
-def _look_up(node: Node, text: str, carried: bool) -> Item | ItemReport:
-    prefix = text.strip().lower()
-    found: list[Item | ItemReport] = []
-    if re.fullmatch("[0-9a-f]{1,32}", prefix):
-        live = node.store.items
-        whole = len(prefix) == 32  # `send --wait` asks for many, and often
-        ids = [bytes.fromhex(prefix)] if whole else [i for i in live if i.hex().startswith(prefix)]
-        found += [live[i] for i in ids if i in live and (carried or _is_listed(node, live[i]))]
-        found += node.store.history.find(prefix)
-    if not found:
-        raise PackmuleError(f"no item has the id {text[:40]!r}: see `packmule status`")
-    if len(found) > 1:
-        raise PackmuleError(f"{len(found)} items have ids that begin {prefix}: give more digits")
-    return found[0]
 
 
 def explain(node: Node, text: str) -> Explanation:
     """Also of an item that this node carries for another."""
-    found = _look_up(node, text, carried=True)
+    found = Finder(node, carried=True).by_id_or_name(text)
     if isinstance(found, Item):
         return {**item(node, found), **explanation.account(node, found)}
     return {**plain(found), **found["account"]}
@@ -168,7 +150,7 @@ def plain(report: ItemReport) -> ItemReport:
 
 def status(node: Node, ids: list[str] | None) -> StatusReport:
     """With `ids`, only those items."""
-    is_gateway = node.identity.is_gateway
+    is_gateway, find = node.identity.is_gateway, Finder(node).by_id
     quota_bytes = node.config.quotas(is_gateway)[0]
     report: StatusReport = {
         "node": node.name,
@@ -176,7 +158,7 @@ def status(node: Node, ids: list[str] | None) -> StatusReport:
         "edge": node.identity.is_edge,
         "fleet": node.identity.fleet_id,
         "policy": None if is_gateway else node.policy.name,
-        "items": items(node) if ids is None else [find(node, each) for each in ids],
+        "items": items(node) if ids is None else [_shown(node, find(each)) for each in ids],
         "carried_bytes": node.holdings.carried_bytes,
         "stored_bytes": node.store.held_bytes.total(),
         "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,

@@ -1,0 +1,104 @@
+"""Which item a user means, by its id or by its file's name."""
+
+import bisect
+import functools
+import re
+from collections.abc import Iterable
+
+from agent.engine.node import Node
+from agent.errors import PackmuleError
+from agent.report_types import ItemReport
+from agent.storage.item import Item
+from agent.text import printable
+
+_SHOWN_DIGITS = 8
+_MOST_LISTED = 5
+
+Found = Item | ItemReport  # the latter from the history
+
+
+def is_listed(node: Node, item: Item) -> bool:
+    return node.identity.is_gateway or item.at_source
+
+
+class Finder:
+    """Good for one step of the engine, in which thousands of look-ups cost little more than one."""
+
+    def __init__(self, node: Node, carried: bool = False) -> None:
+        """With `carried`, it also finds what the node carries for others."""
+        self._node, self._carried = node, carried
+
+    def by_id(self, text: str) -> Found:
+        """The one item whose id begins with these digits."""
+        if found := self._beginning(text):
+            return _only(found, text)
+        raise PackmuleError(f"no item has the id {text[:40]!r}: see `packmule status`")
+
+    def by_id_or_name(self, text: str) -> Found:
+        """A name comes before a few digits that happen to begin an id, which can be given in full.
+
+        An id as `status` shows it comes first, so that no file's name can put an item out of reach.
+        """
+        found = self._beginning(text)
+        if not (found and len(text.strip()) >= _SHOWN_DIGITS) and (named := self._named(text)):
+            return named
+        if found:
+            return _only(found, text)
+        raise PackmuleError(f"no item has the id {text[:80]!r} or that name: see `packmule status`")
+
+    def _beginning(self, text: str) -> list[Found]:
+        prefix, store = text.strip().lower(), self._node.store
+        if not re.fullmatch("[0-9a-f]{1,32}", prefix):
+            return []
+        ids = [prefix]
+        if len(prefix) < 32:  # `send --wait` asks for whole ones, many and often
+            first, end = (bisect.bisect_left(self._ids, at) for at in (prefix, prefix + "~"))
+            ids = self._ids[first:end]
+        live = filter(None, (store.items.get(bytes.fromhex(each)) for each in ids))
+        shown = (item for item in live if self._carried or is_listed(self._node, item))
+        return [*shown, *store.history.find(prefix)]
+
+    def _named(self, name: str) -> Found | None:
+        """The unfinished one; or else the last to end, of those that can be retried if any can."""
+        live = self._live_by_name.get(name, [])
+        unfinished = [item for item in live if not item.ended]
+        if len(unfinished) > 1:
+            ids = ", ".join(item.id.hex()[:_SHOWN_DIGITS] for item in unfinished[:_MOST_LISTED])
+            more = ", ..." if unfinished[_MOST_LISTED:] else ""
+            raise PackmuleError(
+                f"{len(unfinished)} unfinished items are named {name!r}: give an id ({ids}{more})"
+            )
+        if live:
+            return max(unfinished or live, key=lambda item: item.ended_at)
+        return self._latest_by_name.get(name)
+
+    @functools.cached_property
+    def _ids(self) -> list[str]:
+        return sorted(item_id.hex() for item_id in self._node.store.items)
+
+    @functools.cached_property
+    def _live_by_name(self) -> dict[str, list[Item]]:
+        named: dict[str, list[Item]] = {}
+        for item in self._node.store.items.values():
+            for name in self._spellings(item.source, item.name):
+                named.setdefault(name, []).append(item)
+        return named
+
+    @functools.cached_property
+    def _latest_by_name(self) -> dict[str, ItemReport]:
+        past = self._node.store.history.find()
+        return {name: r for r in past for name in self._spellings(r["sender"], r["name"])}
+
+    def _spellings(self, sender: str, name: str) -> Iterable[str]:
+        """As it was sent, and as `status` shows it. A name that is sealed has none."""
+        if not name:
+            return ()
+        names = [name, f"{sender}/{name}"] if self._node.identity.is_gateway else [name]
+        return {*names, *map(printable, names)}
+
+
+def _only(found: list[Found], text: str) -> Found:
+    if len(found) > 1:
+        prefix = text.strip().lower()
+        raise PackmuleError(f"{len(found)} items have ids that begin {prefix}: give more digits")
+    return found[0]
