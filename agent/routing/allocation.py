@@ -28,7 +28,7 @@ class Network:
     """An undirected graph of hops. The gateway is the node GATEWAYS."""
 
     def __init__(self, hops: Iterable[tuple[str, str, Hop]]) -> None:
-        """Of two hops between one pair, the later stands."""
+        """One hop for each pair: only the caller can tell which of two reports is the fresher."""
         self.hops: dict[str, dict[str, Hop]] = {GATEWAYS: {}}
         for a, b, hop in hops:
             if a != b:

@@ -12,7 +12,7 @@ from typing import Annotated, ClassVar, NamedTuple
 from agent.model.graph import NodeReport
 from agent.model.hop import Hop, Path
 from agent.model.outlook import Outlook
-from agent.model.summary import DIRECT, NO_RECORD, Record, Route, Summary
+from agent.model.summary import DIRECT, NO_RECORD, Record, Route, Summary, Uplink
 from agent.routing.terms import Terms
 from agent.schema import ByteCount, Limit, NodeName
 
@@ -89,6 +89,7 @@ class NodeView:
     contacts: int = 0
     news_age_s: float | None = None
     uplink_record: Record = NO_RECORD
+    uplinks: Mapping[str, Uplink] = field(default_factory=dict)  # its neighbours', as last heard
 
     @classmethod
     def of(
@@ -110,6 +111,7 @@ class NodeView:
             summary.contacts,
             summary.news_age_s,
             summary.uplink_record,
+            uplinks={name: uplink for name, _, uplink in summary.neighbours},
         )
 
     @functools.cached_property

@@ -43,18 +43,34 @@ class Heuristic(SingleCopy):
 
 
 def _hops(me: NodeView, peer: NodeView) -> Iterator[tuple[str, str, Hop]]:
-    """The gateway's graph, and over it what the two nodes know, which is fresher.
+    """The gateway's graph and what the two nodes know: each hop once, from its freshest report.
 
     A node that has never met the gateway thus plans on the two nodes' two-hop statistics.
+
+    Both ends report a pair, and their versions count on different clocks. But a node reports when
+    it meets the gateway, so the report of the one that does so more often is likely the later.
     """
-    for name, report in me.graph.items():
-        yield from ((name, other, hop) for other, hop in report.hops.items())
-        if report.uplink.hop:
-            yield name, GATEWAYS, report.uplink.hop
-    for view in (peer, me):
-        yield from ((view.name, other, hop) for other, hop in view.hops.items())
-        for route, path in view.paths.items():
-            yield route[0] if route else view.name, GATEWAYS, path[-1]
+    uplinks = _uplinks(me, peer)
+    visits = {name: hop.rate_per_s if hop else 0.0 for name, hop in uplinks.items()}
+    freshest_first = sorted(me.graph, key=lambda name: (-visits[name], name))
+    reports = [(me.name, me.hops), (peer.name, peer.hops)]
+    reports += [(name, me.graph[name].hops) for name in freshest_first]
+    pairs: dict[tuple[str, str], Hop] = {}
+    for a, hops in reports:
+        for b, hop in hops.items():
+            pairs.setdefault((a, b) if a < b else (b, a), hop)
+    yield from ((a, b, hop) for (a, b), hop in pairs.items())
+    yield from ((name, GATEWAYS, hop) for name, hop in uplinks.items() if hop)
+
+
+def _uplinks(me: NodeView, peer: NodeView) -> dict[str, Hop | None]:
+    """The highest version of each. A node's own word beats any, so a false one does not last."""
+    newest = {name: report.uplink for name, report in me.graph.items()}
+    for name, uplink in (*me.uplinks.items(), *peer.uplinks.items()):
+        if name not in newest or uplink.version > newest[name].version:
+            newest[name] = uplink
+    own = {v.name: v.paths[DIRECT][0] if DIRECT in v.paths else None for v in (me, peer)}
+    return {name: uplink.hop for name, uplink in newest.items()} | own
 
 
 def _left(item: ItemView, plan: Plan) -> dict[Route, int]:

@@ -7,7 +7,7 @@ import pytest
 from agent.model.graph import NodeReport
 from agent.model.hop import Hop
 from agent.model.neighbourhood import GATEWAYS as G
-from agent.model.summary import Uplink
+from agent.model.summary import Neighbour, Summary, Uplink
 from agent.routing.allocation import Allocator, Network
 from agent.routing.base import ItemView, Load, NodeView, Share
 from agent.routing.heuristic import Heuristic
@@ -117,3 +117,55 @@ def test_a_cut_handover_resumes_with_the_rest_of_its_share():
 
 def test_a_relay_plans_what_came_without_a_route():
     assert decide("b", "c", Load(900, givers=("u",))).size_bytes == 900
+
+
+STALE, FRESH = Hop(0.01, 3, 1000), Hop(0.02, 3, 1000)
+
+
+def planned_on(graph, mine, theirs):
+    """The hops on which u plans when it meets v."""
+    seen = []
+
+    class Watched(Heuristic):
+        def allocate(self, network, *rest):
+            seen.append(network.hops)
+            return super().allocate(network, *rest)
+
+    me = NodeView.of("u", "heuristic", mine, False, graph)
+    peer = NodeView.of("v", "heuristic", theirs, False)
+    Watched().decide(me, peer, [ItemView(b"x", "u", 500, Load(900))])
+    return seen[0]
+
+
+def knowing(own=None, **uplinks):
+    return Summary(Uplink(9, own), tuple(Neighbour(n, HOP, up) for n, up in uplinks.items()))
+
+
+@pytest.mark.parametrize("newest", [FRESH, None])
+@pytest.mark.parametrize("place", range(3), ids=["graph", "mine", "theirs"])
+def test_the_newest_version_of_an_uplink_stands_wherever_it_was_heard(place, newest):
+    heard = [Uplink(2, newest) if n == place else Uplink(1, STALE) for n in range(3)]
+    hops = planned_on({"c": NodeReport(heard[0], {})}, knowing(c=heard[1]), knowing(c=heard[2]))
+    assert hops["c"].get(G) == newest
+
+
+@pytest.mark.parametrize("own", [FRESH, None])
+def test_what_the_two_nodes_say_of_themselves_stands_whatever_the_version(own):
+    false = Uplink(2**62, STALE)
+    graph = {name: NodeReport(false, {"c": STALE}) for name in "uv"}
+    graph["c"] = NodeReport(Uplink(2**62, HOP), {"u": STALE, "v": STALE})
+    c = Uplink(1, HOP)
+    hops = planned_on(graph, knowing(own, v=false, c=c), knowing(own, u=false, c=c))
+    assert [hops[name].get(G) for name in "uv"] == [own, own]
+    assert hops["c"] == {"u": HOP, "v": HOP, G: HOP}
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+@pytest.mark.parametrize("versions", [(1, 10**9), (10**9, 1)])
+def test_of_a_pairs_two_reports_that_of_the_more_frequent_visitor_stands(order, versions):
+    reports = {
+        "a": NodeReport(Uplink(versions[0], Hop(1e-3, 3, 1000)), {"b": FRESH}),
+        "b": NodeReport(Uplink(versions[1], Hop(1e-6, 3, 1000)), {"a": STALE}),
+    }
+    hops = planned_on({name: reports[name] for name in order}, knowing(), knowing())
+    assert hops["a"]["b"] == FRESH
