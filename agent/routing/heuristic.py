@@ -64,12 +64,16 @@ def _hops(me: NodeView, peer: NodeView) -> Iterator[tuple[str, str, Hop]]:
 
 
 def _uplinks(me: NodeView, peer: NodeView) -> dict[str, Hop | None]:
-    """The highest version of each. A node's own word beats any, so a false one does not last."""
+    """The highest version of each. A node's own word beats any, so a false one does not last.
+
+    If one of the two knows of no uplink, the graph still does: it has only lost its statistics.
+    """
     newest = {name: report.uplink for name, report in me.graph.items()}
     for name, uplink in (*me.uplinks.items(), *peer.uplinks.items()):
-        if name not in newest or uplink.version > newest[name].version:
+        newer = name not in newest or uplink.version > newest[name].version
+        if newer and name not in (me.name, peer.name):
             newest[name] = uplink
-    own = {v.name: v.paths[DIRECT][0] if DIRECT in v.paths else None for v in (me, peer)}
+    own = {view.name: view.paths[DIRECT][0] for view in (me, peer) if DIRECT in view.paths}
     return {name: uplink.hop for name, uplink in newest.items()} | own
 
 

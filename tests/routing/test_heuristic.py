@@ -152,7 +152,7 @@ def test_the_newest_version_of_an_uplink_stands_wherever_it_was_heard(place, new
 @pytest.mark.parametrize("own", [FRESH, None])
 def test_what_the_two_nodes_say_of_themselves_stands_whatever_the_version(own):
     false = Uplink(2**62, STALE)
-    graph = {name: NodeReport(false, {"c": STALE}) for name in "uv"}
+    graph = {name: NodeReport(false, {"c": STALE}) for name in "uv" if own}
     graph["c"] = NodeReport(Uplink(2**62, HOP), {"u": STALE, "v": STALE})
     c = Uplink(1, HOP)
     hops = planned_on(graph, knowing(own, v=false, c=c), knowing(own, u=false, c=c))
