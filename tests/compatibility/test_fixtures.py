@@ -77,10 +77,13 @@ def test_every_kind_of_node_opens_whole_and_finishes_its_work(stored, daemons):
     roles = {"gateway": daemons.gateway.role, "edge": ("gateway", "--http", "off")}
     for name in expected:
         nodes[name] = Daemon(stored / name, roles.get(name, ("agent",)))
-        daemons.all.append(nodes[name].launch())
+        # No outbox yet: it would soon make a copy of the file that had no room, and so store more.
+        daemons.all.append(nodes[name].launch("--config", os.devnull))
     for name, node in nodes.items():
         assert within(expected[name], node.wait_until_up().ask("status") | node.ask("peers")), name
     gateway, sensor = nodes["gateway"], nodes["sensor"]
+    sensor.stop()
+    sensor.start()
     gateway.stop()
     gateway.folder.config.write_text(f'hook = ["mkdir", "{daemons.root}/hooked-{{size}}"]')
     gateway.start()
