@@ -4,19 +4,7 @@ import sys
 
 import typer
 
-from agent.cli import (
-    doctor,
-    emulate,
-    estimate,
-    explain,
-    fleet,
-    node,
-    send,
-    service,
-    simulate,
-    status,
-    traces,
-)
+from agent.cli import emulate, estimate, explain, fleet, node, send, simulate, status, traces
 from agent.errors import UsageError
 
 _COMMANDS = (
@@ -31,7 +19,7 @@ _COMMANDS = (
     status.peers,
     status.cancel,
     status.retry,
-    doctor.doctor,
+    status.doctor,
     estimate.estimate,
     emulate.demo,
     emulate.emulate,
@@ -71,7 +59,7 @@ def build_app(wanted: str = "") -> typer.Typer:
     if not chosen:
         from importlib import metadata
 
-        app.add_typer(service.app, name="service")
+        app.add_typer(node.service, name="service")
         for entry in metadata.entry_points(group="packmule.commands"):
             app.command(entry.name)(entry.load())
     return app

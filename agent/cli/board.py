@@ -1,9 +1,11 @@
-"""What an emulation shows: a live table on a terminal, a line for each event elsewhere."""
+"""Showing an emulation: a live table on a terminal, a line for each event elsewhere."""
 
 import asyncio
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from rich.console import Group
@@ -11,16 +13,47 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from agent.cli import output
-from agent.emulation.runner import Page, Parcel, Progress
+from agent.address import parse_http
+from agent.cli import options, output
+from agent.cli.output import COLOURS
+from agent.emulation.medium import Medium
+from agent.emulation.runner import Page, Parcel, Progress, Run
 from agent.emulation.scenario import Scenario
+from agent.errors import PackmuleError
+from agent.text import printable
 from agent.units import format_duration, format_size
 
 _BAR_WIDTH = 30
 
 
+def play(
+    scenario: Scenario,
+    medium: Medium,
+    keep: Path | None,
+    http: str | None,
+    json: bool,
+    summarise: bool = True,
+) -> Progress:
+    address = options.parsed("--http", http, parse_http)
+    page = _page(str(address), aside=json) if address else None
+    if keep is not None and keep.exists() and (not keep.is_dir() or any(keep.iterdir())):
+        raise PackmuleError(f"--keep: {keep} is in use; name a new or empty folder")
+    with contextlib.ExitStack() as stack:
+        root = keep or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="packmule-")))
+        show = (lambda _: None) if json else stack.enter_context(_showing(scenario))
+        progress = Run(scenario, root.absolute(), medium, show, page).play()
+    if json:
+        output.print_json(_summary(progress))
+    elif summarise:
+        _print_summary(progress)
+    for parcel in progress.parcels:
+        if parcel.delivered and not parcel.identical:
+            raise PackmuleError(f"{parcel.spec.name} arrived with a different checksum")
+    return progress
+
+
 @contextlib.contextmanager
-def showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
+def _showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
     screen = output.console()
     longest = format_duration(scenario.duration_s / scenario.speed)
     speed = f"{float(f'{scenario.speed:.3g}'):g}"
@@ -34,7 +67,7 @@ def showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
         yield lambda progress: live.update(_board(progress), refresh=True)
 
 
-def page(address: str, aside: bool) -> Page:
+def _page(address: str, aside: bool) -> Page:
     """At a terminal it waits for Enter, so that there is time to open the page and to read it."""
 
     async def pause(prompt: str) -> None:
@@ -56,7 +89,7 @@ def page(address: str, aside: bool) -> Page:
 
 
 def _board(progress: Progress) -> Group:
-    nodes = output.table(
+    nodes = _table(
         ("NODE", "IN RANGE OF", "OWN", "FOR OTHERS"),
         (
             (
@@ -84,13 +117,27 @@ def _items(progress: Progress) -> Table:
         )
         for parcel in progress.parcels
     )
-    return output.table(("ITEM", "SIZE", "STATE", "ARRIVED", "DELAY", "BROUGHT BY"), rows)
+    return _table(("ITEM", "SIZE", "STATE", "ARRIVED", "DELAY", "BROUGHT BY"), rows)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    """Unlike `output.print_table`, it folds long cells to fit a narrow terminal."""
+    made = Table(box=None, pad_edge=False, header_style="bold")
+    for heading in headings:
+        made.add_column(heading, overflow="fold", no_wrap=heading in ("ID", "SIZE", "STATE"))
+    for row in rows:
+        made.add_row(
+            *(
+                Text(printable(cell), COLOURS.get(cell, "") if heading == "STATE" else "")
+                for heading, cell in zip(headings, row, strict=True)
+            )
+        )
+    return made
 
 
 def _delay(parcel: Parcel) -> str:
-    return format_duration(parcel.at_gateway["delay_s"]) + (
-        ", late" if parcel.at_gateway["late"] else ""
-    )
+    delay = format_duration(parcel.at_gateway["delay_s"])
+    return f"{delay}, late" if parcel.at_gateway["late"] else delay
 
 
 class _Events:
@@ -111,7 +158,7 @@ class _Events:
             output.say(f"{format_duration(progress.now_s):>8}  {line}")
 
 
-def summary(progress: Progress) -> dict[str, Any]:
+def _summary(progress: Progress) -> dict[str, Any]:
     items = [
         {
             "id": parcel.id or None,
@@ -138,8 +185,8 @@ def summary(progress: Progress) -> dict[str, Any]:
     }
 
 
-def print_summary(progress: Progress) -> None:
-    totals, screen = summary(progress), output.console()
+def _print_summary(progress: Progress) -> None:
+    totals, screen = _summary(progress), output.console()
     output.say()
     if not screen.is_terminal and progress.parcels:  # a terminal still shows the live table
         screen.print(_items(progress))

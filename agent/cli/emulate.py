@@ -1,21 +1,14 @@
 """`emulate` and `demo`."""
 
-import contextlib
 import dataclasses
-import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from agent.cli import options, output, traces
 from agent.errors import PackmuleError
 from agent.units import format_size
-
-if TYPE_CHECKING:
-    from agent.emulation.medium import Medium
-    from agent.emulation.runner import Progress
-    from agent.emulation.scenario import Scenario
 
 Keep = Annotated[
     Path | None,
@@ -67,6 +60,7 @@ def emulate(
 
     Example: packmule emulate examples/valley.toml --speed 120
     """
+    from agent.cli import board
     from agent.emulation.medium import CUTS, Loopback, Namespaces
     from agent.emulation.scenario import MAX_SPEED, load
     from agent.routing.registry import policy_name
@@ -99,7 +93,7 @@ def emulate(
         loaded, speed=factor or loaded.speed, policy=chosen or loaded.policy
     )
     medium = Namespaces(loaded, (cut or CUTS[0]).lower()) if netns else Loopback(loaded)
-    _play(loaded, medium, keep, http, json)
+    board.play(loaded, medium, keep, http, json)
 
 
 def demo(
@@ -114,7 +108,7 @@ def demo(
 
     Example: packmule demo holiday.jpg
     """
-    from agent.cli.board import print_journey
+    from agent.cli import board
     from agent.emulation import demo
     from agent.emulation.medium import Loopback
 
@@ -131,39 +125,9 @@ def demo(
         else:
             output.say(f"Each pass has time for only about {demo.SHARE:.0%} of the file.")
         output.say()
-    (parcel,) = _play(scenario, Loopback(scenario), keep, http, json, summarise=False).parcels
+    (parcel,) = board.play(scenario, Loopback(scenario), keep, http, json, summarise=False).parcels
     if not parcel.delivered:
         cause = parcel.refusal or "this host may be too busy; --keep DIR keeps the logs"
         raise PackmuleError(f"{send.name} did not arrive: {cause}")
     if not json:
-        print_journey(parcel)
-
-
-def _play(
-    scenario: "Scenario",
-    medium: "Medium",
-    keep: Path | None,
-    http: str | None,
-    json: bool,
-    summarise: bool = True,
-) -> "Progress":
-    from agent.address import parse_http
-    from agent.cli import board
-    from agent.emulation.runner import play
-
-    address = options.parsed("--http", http, parse_http)
-    page = board.page(str(address), aside=json) if address else None
-    if keep is not None and keep.exists() and (not keep.is_dir() or any(keep.iterdir())):
-        raise PackmuleError(f"--keep: {keep} is in use; name a new or empty folder")
-    with contextlib.ExitStack() as stack:
-        root = keep or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="packmule-")))
-        show = (lambda _: None) if json else stack.enter_context(board.showing(scenario))
-        progress = play(scenario, root.absolute(), medium, show, page)
-    if json:
-        output.print_json(board.summary(progress))
-    elif summarise:
-        board.print_summary(progress)
-    for parcel in progress.parcels:
-        if parcel.delivered and not parcel.identical:
-            raise PackmuleError(f"{parcel.spec.name} arrived with a different checksum")
-    return progress
+        board.print_journey(parcel)

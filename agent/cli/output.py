@@ -13,10 +13,9 @@ from agent.units import format_duration, format_size
 
 if TYPE_CHECKING:
     from rich.console import Console
-    from rich.table import Table
 
-_COLOURS = {"delivered": "green", "carried": "cyan", "late": "yellow", "expired": "red"}
-_COLOURS |= {"ok": "green", "warning": "yellow", "failure": "red"}
+COLOURS = {"delivered": "green", "carried": "cyan", "late": "yellow", "expired": "red"}
+COLOURS |= {"ok": "green", "warning": "yellow", "failure": "red"}
 _CODES = {"bold": 1, "red": 31, "green": 32, "yellow": 33, "cyan": 36}
 _INDENTED_ITEMS = 500  # indenting is several times slower
 _UNBOUNDED_COLUMNS = 400
@@ -49,7 +48,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
     def shown(line: Sequence[str], column: int) -> str:
         cell = line[column]
-        style = _COLOURS.get(cell) if headings[column] == "STATE" else None
+        style = COLOURS.get(cell) if headings[column] == "STATE" else None
         style = "bold" if line is headings else style
         painted = f"\x1b[{_CODES[style]}m{cell}\x1b[0m" if colours and style else cell
         return painted + " " * (widths[column] - _width(cell))
@@ -71,23 +70,6 @@ def console(stderr: bool = False) -> "Console":
     made = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
     if not made.is_terminal:
         made.width = _UNBOUNDED_COLUMNS  # one row a line, for grep
-    return made
-
-
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> "Table":
-    from rich.table import Table
-    from rich.text import Text
-
-    made = Table(box=None, pad_edge=False, header_style="bold")
-    for heading in headings:
-        made.add_column(heading, overflow="fold", no_wrap=heading in ("ID", "SIZE", "STATE"))
-    for row in rows:
-        made.add_row(
-            *(
-                Text(printable(cell), _COLOURS.get(cell, "") if heading == "STATE" else "")
-                for heading, cell in zip(headings, row, strict=True)
-            )
-        )
     return made
 
 

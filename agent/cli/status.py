@@ -1,4 +1,4 @@
-"""`status`, `peers`, `cancel` and `retry`."""
+"""Looking after a node: `status`, `peers`, `cancel`, `retry` and `doctor`."""
 
 from typing import Annotated
 
@@ -8,7 +8,7 @@ from agent.api.client import ask, ask_about, require_all
 from agent.cli import options, output
 from agent.cli.listing import show_status
 from agent.cli.watch import watch_status
-from agent.errors import UsageError
+from agent.errors import PackmuleError, UsageError
 from agent.report_types import ItemReport, PeerReport, Retried
 from agent.storage.folder import StateFolder
 from agent.units import format_duration, format_rate, format_size
@@ -88,6 +88,30 @@ def retry(
 
 def _queued_again(item: ItemReport) -> str:
     return f"Queued {item['id'][:8]}  {item['name']}  again, due {output.due(item)}"
+
+
+def doctor(state: options.State = None, json: options.Json = False) -> None:
+    """Check this node and its host, and say how to cure what is wrong.
+
+    Example: packmule doctor
+    """
+    from agent.setup.doctor import diagnose
+    from agent.setup.findings import FAILURE
+
+    found = diagnose(StateFolder.find(state))
+    failed = list(dict.fromkeys(check for check, each in found if each.level == FAILURE))
+    if json:
+        checks = [{"check": check, **each._asdict()} for check, each in found]
+        output.print_json({"ok": not failed, "checks": checks})
+    else:
+        rows = []
+        for check, each in found:
+            rows.append((check, each.level, each.finding))
+            if each.cure:
+                rows.append(("", "", f"Cure: {each.cure}"))
+        output.print_table(("CHECK", "STATE", "FINDING"), rows)
+    if failed:
+        raise PackmuleError(f"these checks failed: {', '.join(failed)}")
 
 
 def _peer_row(peer: PeerReport) -> tuple[str, ...]:

@@ -108,8 +108,8 @@ class Fleet:
         ]
         for name in (name for name in self.folders if name not in sharing):
             role = ["gateway", "--inbox", str(self.inbox)] if name == gateway else ["agent"]
-            state = ["--state", str(self.folders[name].path)]
-            self._launch([name], ["agent", *role, *state], self._log(name))
+            state = self.folders[name].path
+            self._launch([name], ["agent", *role, "--state", str(state)], state / LOG_NAME)
         hosts = min(os.cpu_count() or 1, _MOST_PROCESSES, len(sharing))
         for names in (sharing[place::hosts] for place in range(hosts)):
             paths = [str(self.folders[name].path) for name in names]
@@ -127,6 +127,3 @@ class Fleet:
             )
         self._processes |= dict.fromkeys(names, process)
         self._outputs |= dict.fromkeys(names, output)
-
-    def _log(self, name: str) -> Path:
-        return self.folders[name].path / LOG_NAME

@@ -36,9 +36,8 @@ def scenario(study: Study, speed: float | None, netns: bool = False) -> Scenario
     windows = defaultdict(list)
     for contact in study.trace.contacts:
         if contact.start_s <= end_s and contact.a in present and contact.b in present:
-            windows[names[contact.a], names[contact.b]].append(
-                _window(contact, zero_s, contact_s * speed)
-            )
+            window = _window(contact, zero_s, contact_s * speed)
+            windows[names[contact.a], names[contact.b]].append(window)
     return Scenario(
         [NodeSpec(names[name], name == study.gateway) for name in names],
         [LinkSpec(ends, study.rules.bytes_per_s * 8, _apart(w)) for ends, w in windows.items()],

@@ -3,7 +3,6 @@
 import abc
 import asyncio
 import contextlib
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
@@ -46,9 +45,9 @@ class Medium(abc.ABC):
     async def open(self, stack: contextlib.AsyncExitStack) -> None:
         """Make the links, all out of range. The stack takes them down."""
 
-    @abc.abstractmethod
     def settings(self, name: str) -> Mapping[str, object]:
         """For this node's configuration."""
+        return {}
 
     def enter(self, name: str) -> Sequence[str]:
         """What goes before a node's command. Nodes with nothing there can share a process."""
@@ -62,16 +61,13 @@ class Loopback(Medium):
     async def open(self, stack: contextlib.AsyncExitStack) -> None:
         self._radios = [(link, await stack.enter_async_context(Radio())) for link in self._played]
         self.switches = list(self._radios)
-        self._dials = defaultdict(list)
-        for link, radio in self._radios:
-            self._dials[link.ends[0]].append(f"{LOOPBACK}:{radio.port}")
 
     def settings(self, name: str) -> Mapping[str, object]:
         least_s = _MIN_TIMEOUT_S * max(len(self._scenario.nodes) / _NODES_AT_EASE, 1)
         return {
             "listen": f"{LOOPBACK}:0",
             "discovery": False,
-            "peers": self._dials[name],
+            "peers": [f"{LOOPBACK}:{r.port}" for link, r in self._radios if link.ends[0] == name],
             "timeout": max(Config.timeout_s / self._scenario.speed, least_s),
             "heartbeat": max(Config.heartbeat_s / self._scenario.speed, least_s / 6),
         }
@@ -106,9 +102,6 @@ class Namespaces(Medium):
             self.switches.append((link, _WireSwitch(wire, self._silent)))
             await asyncio.sleep(0)  # so that Ctrl-C is heard
 
-    def settings(self, name: str) -> Mapping[str, object]:
-        return {}
-
     def enter(self, name: str) -> Sequence[str]:
         return self._hosts[name].enter
 
@@ -124,9 +117,8 @@ class _WireSwitch:
 
     @property
     def moved_bytes(self) -> int:
-        return self._earlier_bytes + (
-            self._wire.sent()[0] - self._before_bytes if self.is_up else 0
-        )
+        current_bytes = self._wire.sent()[0] - self._before_bytes if self.is_up else 0
+        return self._earlier_bytes + current_bytes
 
     async def come_up(self, bytes_per_s: float) -> None:
         if bytes_per_s != self._bytes_per_s:

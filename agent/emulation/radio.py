@@ -27,7 +27,6 @@ class Radio:
         self._free_at_s = 0.0
         self._call: asyncio.Task[None] | None = None
         self._call_was_put_through = False
-        self._server: asyncio.Server | None = None
 
     @property
     def is_up(self) -> bool:
@@ -39,8 +38,7 @@ class Radio:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._server:
-            self._server.close()
+        self._server.close()
         if self._call:
             self._call.cancel()
             await asyncio.wait([self._call])

@@ -74,26 +74,7 @@ class Page:
     finished: Callable[[], Awaitable[None]]  # the page lasts until this returns
 
 
-def play(
-    scenario: Scenario,
-    root: Path,
-    medium: Medium,
-    show: Callable[[Progress], None],
-    page: Page | None = None,
-) -> Progress:
-    """Run in an empty folder, until the end or until every source has its receipts."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 60_000)), hard))
-    try:
-        return asyncio.run(_Run(scenario, root, medium, show, page).play())
-    except asyncio.CancelledError:
-        raise PackmuleError("the emulation was stopped by a signal") from None
-    except ExceptionGroup as errors:
-        raise errors.exceptions[0] from None
-
-
-class _Run:
+class Run:
     def __init__(
         self,
         scenario: Scenario,
@@ -110,7 +91,19 @@ class _Run:
         self._progress = Progress(scenario, [Parcel(spec) for spec in scenario.sends])
         self._began_s = 0.0
 
-    async def play(self) -> Progress:
+    def play(self) -> Progress:
+        """Run in an empty folder, until the end or until every source has its receipts."""
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 60_000)), hard))
+        try:
+            return asyncio.run(self._play())
+        except asyncio.CancelledError:
+            raise PackmuleError("the emulation was stopped by a signal") from None
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+    async def _play(self) -> Progress:
         loop, parcels = asyncio.get_running_loop(), self._progress.parcels
         if task := asyncio.current_task():
             for number in (signal.SIGTERM, signal.SIGHUP):
@@ -182,13 +175,7 @@ class _Run:
         try:
             with Client(self._fleet.folders[spec.source]) as client:
                 item = client.send(
-                    spec.name,
-                    chunks(),
-                    spec.size_bytes,
-                    spec.deadline_s,
-                    drop_late=spec.drop_late,
-                    priority=spec.priority,
-                    redundancy=spec.redundancy,
+                    spec.name, chunks(), spec.size_bytes, spec.deadline_s, **spec.wishes
                 )
         except PackmuleError as error:
             parcel.refusal = str(error)

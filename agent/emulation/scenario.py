@@ -24,17 +24,12 @@ _TOP_KEYS = ("duration", "warmup", "speed", "seed", "rate", "policy", "node", "l
 _NODE_SETTINGS = ("policy", "redundancy", "quota", "relay_quota", "log_level")
 _STATISTICS_KEYS = ("mean_gap", "min_duration", "alpha")
 _LINK_KEYS = ("between", "rate", "contacts", "every", *_STATISTICS_KEYS)
-_SEND_KEYS = (
-    "from",
-    "file",
-    "size",
-    "name",
-    "at",
-    "deadline",
-    "drop_late",
-    "priority",
-    "redundancy",
-)
+_WISHES: dict[str, Callable[[object], object]] = {
+    "drop_late": flag,
+    "priority": parsed(parse_priority),
+    "redundancy": parsed(parse_redundancy),
+}
+_SEND_KEYS = ("from", "file", "size", "name", "at", "deadline", *_WISHES)
 _DEFAULT_BITS_PER_S = 10e6
 
 
@@ -60,9 +55,7 @@ class SendSpec:
     deadline_s: float
     file: Path | None = None  # None: random bytes
     at_s: float = 0.0
-    drop_late: bool = False
-    priority: float | None = None
-    redundancy: float | None = None
+    wishes: dict[str, object] = field(default_factory=dict)  # as `send` takes them
 
 
 @dataclass(frozen=True)
@@ -159,9 +152,8 @@ def _link(
         windows = table.require(
             "contacts", lambda value: schedule.repeated(list_of(_window)(value), every_s, span)
         )
-    return LinkSpec(
-        (names[0], names[1]), table.get("rate", parsed(parse_rate), bits_per_s), windows
-    )
+    bits_per_s = table.get("rate", parsed(parse_rate), bits_per_s)
+    return LinkSpec((names[0], names[1]), bits_per_s, windows)
 
 
 def _window(value: object) -> Window:
@@ -187,7 +179,5 @@ def _send(table: Table, find: Callable[[object], NodeSpec], base: Path) -> SendS
         table.require("deadline", lambda value: check_deadline(parse_duration(text(value)))),
         file,
         table.get("at", parsed(parse_duration), 0.0),
-        table.get("drop_late", flag, False),
-        table.get("priority", parsed(parse_priority), None),
-        table.get("redundancy", parsed(parse_redundancy), None),
+        {key: table.require(key, read) for key, read in _WISHES.items() if key in table},
     )
