@@ -40,7 +40,7 @@ def agent(
 
     Example: packmule agent --state ./device
     """
-    from agent.daemon.device import run_device
+    from agent.daemon.run import run_device
     from agent.routing.registry import policy_name
 
     folder = StateFolder.find(state)

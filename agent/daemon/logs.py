@@ -42,10 +42,9 @@ def configure(level: str) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for package in ("agent", "infra_gateway"):
         logging.getLogger(package).setLevel(level.upper())
+    debug = level == "debug"
     # zeroconf warns, with a traceback, about every interface that goes down. Here that is normal.
-    logging.getLogger("zeroconf").setLevel(
-        logging.WARNING if level == "debug" else logging.CRITICAL
-    )
+    logging.getLogger("zeroconf").setLevel(logging.WARNING if debug else logging.CRITICAL)
     for library in ("aiomqtt", "aiohttp"):  # likewise; what matters is logged in our own words
-        logging.getLogger(library).setLevel(logging.INFO if level == "debug" else logging.CRITICAL)
+        logging.getLogger(library).setLevel(logging.INFO if debug else logging.CRITICAL)
     logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of each write to a cut link

@@ -11,6 +11,7 @@ from agent.engine.node import Node
 from agent.model.neighbourhood import GATEWAYS
 
 Values = float | Mapping[str, float]  # a mapping goes with a label
+_Family = type[GaugeMetricFamily | CounterMetricFamily]
 
 
 class Metrics:
@@ -26,29 +27,23 @@ class Metrics:
         self._add(CounterMetricFamily, name, meaning, values, label)
 
     def add_node(self, node: Node) -> None:
-        around, now = node.statistics.neighbourhood, node.clock.now()
+        holdings, around, now = node.holdings, node.statistics.neighbourhood, node.clock.now()
         states = Counter(dict.fromkeys(("queued", "carried", "late"), 0))
         states.update(reports.state(node, item) for item in reports.under_way(node))
         self.gauge("items", "Own or incoming items that are not delivered", states, "state")
         self.gauge("problems", "Faults of the node as a whole", len(node.problems))
         self.gauge("stored_bytes", "Pieces on disk", node.store.held_bytes.total())
-        self.gauge("carried_bytes", "Pieces on disk for other nodes", node.holdings.carried_bytes)
-        self.gauge(
-            "room_bytes", "What quota and disk leave", max(node.holdings.room_bytes(False), 0)
-        )
+        self.gauge("carried_bytes", "Pieces on disk for other nodes", holdings.carried_bytes)
+        self.gauge("room_bytes", "What quota and disk leave", max(holdings.room_bytes(False), 0))
         connected = sum(around.in_contact(name) for name in around.peers if name != GATEWAYS)
         self.gauge("peers_connected", "Open contacts", connected)
         if GATEWAYS in around.peers and not node.identity.is_gateway:
             age_s = 0.0 if around.at_gateway else now - around.peers[GATEWAYS].history.heard_at
             self.gauge("gateway_silence_seconds", "Since the last contact with a gateway", age_s)
-        self.counter("contacts", "Contacts begun", node.holdings.totals["contacts"])
-        self.counter("sent_bytes", "Pieces that peers took", node.holdings.totals["sent_bytes"])
-        self.counter(
-            "received_bytes", "Pieces taken from peers", node.holdings.totals["received_bytes"]
-        )
-        self.counter(
-            "dropped", "Pieces dropped and forgeries seen", node.holdings.dropped, "reason"
-        )
+        self.counter("contacts", "Contacts begun", holdings.totals["contacts"])
+        self.counter("sent_bytes", "Pieces that peers took", holdings.totals["sent_bytes"])
+        self.counter("received_bytes", "Pieces taken from peers", holdings.totals["received_bytes"])
+        self.counter("dropped", "Pieces dropped and forgeries seen", holdings.dropped, "reason")
 
     def collect(self) -> Iterable[Metric]:
         return self._families
@@ -59,14 +54,7 @@ class Metrics:
         ProcessCollector(registry=registry)
         return generate_latest(registry)
 
-    def _add(
-        self,
-        kind: type[GaugeMetricFamily | CounterMetricFamily],
-        name: str,
-        meaning: str,
-        values: Values,
-        label: str,
-    ) -> None:
+    def _add(self, kind: _Family, name: str, meaning: str, values: Values, label: str) -> None:
         family = kind(f"packmule_{name}", meaning, labels=[label] if label else [])
         for key, value in values.items() if isinstance(values, Mapping) else [("", values)]:
             family.add_metric([key] if label else [], value)

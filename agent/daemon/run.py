@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import signal
+import socket
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
@@ -12,15 +13,17 @@ from agent.address import Address
 from agent.config import Config
 from agent.daemon import logs
 from agent.daemon.control import Control
-from agent.daemon.control_socket import control_socket
 from agent.daemon.machine import Machine
 from agent.daemon.notify import keep_notifying
 from agent.daemon.service import Service
 from agent.engine.node import Node
-from agent.network.connector import open_listener
+from agent.errors import PackmuleError, failing_as
+from agent.network.connector import Connector, open_listener
+from agent.outbox.watcher import Outbox
 from agent.routing.registry import POLICIES
 from agent.security.identity import Identity
-from agent.storage.enrolment import load_revocations
+from agent.storage import groups
+from agent.storage.enrolment import load_identity, load_revocations
 from agent.storage.folder import StateFolder
 from agent.storage.index import refuse_newer
 
@@ -40,14 +43,33 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
             yield node
 
 
+def run_device(folder: StateFolder, config: Config) -> None:
+    identity = load_identity(folder)
+    if identity.is_gateway:
+        raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
+    with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
+        duties: list[Duty] = []
+        if config.outbox:
+            duties.append(Outbox(node, config.outbox).run)
+        if config.http:
+            from agent.daemon.web import WebServer  # aiohttp costs memory that most devices spare
+
+            duties.append(stack.enter_context(contextlib.closing(WebServer(node))).run)
+        run(node, duties)
+
+
 def run(node: Node, duties: Sequence[Duty] = ()) -> None:
     """Serve until SIGTERM or SIGINT."""
-    asyncio.run(_until_signal(node, [*duties, keep_notifying]))
+
+    async def until_signal() -> None:
+        await serve(node, stop_signal(node.config.stop_on_eof), [*duties, keep_notifying])
+
+    asyncio.run(until_signal())
     log.info("stopped")
 
 
 async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) -> None:
-    with open_listener(node.config.listen) as listener, control_socket(node.folder) as control:
+    with open_listener(node.config.listen) as listener, _control_socket(node.folder) as control:
         listening = Address(*listener.getsockname()[:2])
         service = Service(node)
         service.notes["port"] = listening.port
@@ -56,24 +78,31 @@ async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) ->
         log.info("%s (%s) is listening on %s", node.name, role, listening)
         if not node.config.discovery and not node.config.peers:
             log.info("discovery is off and there are no static peers: waiting to be dialled")
-        async with service.running(), asyncio.TaskGroup() as group:
-            tasks = [
-                group.create_task(job)
-                for job in (
-                    service.keep_time(),
-                    service.keep_stepping(),
-                    service.network(listener),
-                    Control(service).run(control),
-                    *(duty(service) for duty in duties),
-                )
-            ]
+        async with contextlib.aclosing(service), asyncio.TaskGroup() as group:
+            connector = Connector(service.sessions, node.config)
+            jobs = [service.keep_time(), service.keep_stepping(), connector.run(listener)]
+            jobs += [Control(service).run(control), *(duty(service) for duty in duties)]
+            tasks = [group.create_task(job) for job in jobs]
             await stop.wait()
             for task in tasks:
                 task.cancel()
 
 
-async def _until_signal(node: Node, duties: Sequence[Duty]) -> None:
-    await serve(node, stop_signal(node.config.stop_on_eof), duties)
+@contextlib.contextmanager
+def _control_socket(folder: StateFolder) -> Iterator[socket.socket]:
+    """Call with the folder locked: any socket file there is then a dead daemon's."""
+    groups.shut_out_shared(folder.path)
+    with socket.socket(socket.AF_UNIX) as listener:
+        with failing_as(f"cannot make {folder.socket}"):
+            folder.socket.unlink(missing_ok=True)
+            with folder.socket_address() as address:
+                listener.bind(address)
+            groups.set_mode(folder.socket, 0o660)  # before listening, so nobody slips in
+            listener.listen(128)
+        try:
+            yield listener
+        finally:
+            folder.socket.unlink(missing_ok=True)
 
 
 def stop_signal(on_eof: bool) -> asyncio.Event:

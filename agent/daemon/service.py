@@ -4,18 +4,15 @@ The loop only moves bytes and keeps heartbeats, so no plan or disk write can mak
 """
 
 import asyncio
-import contextlib
 import contextvars
 import functools
-import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 from agent.engine.engine import Engine, Output
 from agent.engine.node import Node
 from agent.errors import PackmuleError
-from agent.network.connector import Connector
 from agent.network.link import Link, Pulse
 from agent.network.sessions import Sessions
 from agent.report_types import DaemonNotes
@@ -53,22 +50,12 @@ class Service:
         """Run an action as one step of the engine. When this returns, its effects are durable."""
         return await self._on_thread(lambda: self._engine.step(lambda: action(*args, **kwargs)))
 
-    @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        try:
-            yield
-        finally:
-            await self.attempt(self._engine.stop)
-            self._thread.shutdown()
+    async def aclose(self) -> None:
+        await self.attempt(self._engine.stop)
+        self._thread.shutdown()
 
     async def checkpoint(self) -> None:
         await self.call(self._engine.checkpoint)
-
-    async def network(self, listener: socket.socket) -> None:
-        config = self.node.config
-        interfaces = config.interfaces if config.discovery else None
-        connector = Connector(self.sessions)
-        await connector.run(listener, config.peers, interfaces, config.discovery_interval_s)
 
     async def keep_time(self) -> None:
         while True:

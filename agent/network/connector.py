@@ -7,9 +7,9 @@ import logging
 import socket
 import ssl
 from collections import Counter
-from collections.abc import Collection
 
 from agent.address import DEFAULT_PORT, Address
+from agent.config import Config
 from agent.errors import PackmuleError, reason
 from agent.network.discovery import Discovery
 from agent.network.sessions import Sessions
@@ -46,34 +46,22 @@ def open_listener(
 
 
 class Connector:
-    def __init__(self, sessions: Sessions) -> None:
+    def __init__(self, sessions: Sessions, config: Config) -> None:
         self._sessions = sessions
+        self._config = config
         self._tasks = asyncio.TaskGroup()
         self._dialling: set[str] = set()
         self._handshakes: dict[asyncio.Task[None], str] = {}  # with the caller's host, oldest first
 
-    async def run(
-        self,
-        listener: socket.socket,
-        peers: Collection[Address],
-        interfaces: Collection[str] | None,
-        interval_s: float,
-    ) -> None:
-        """Until cancelled. Discovery runs on the named interfaces: all if empty, none if None."""
-        sessions = self._sessions
+    async def run(self, listener: socket.socket) -> None:
+        """Until cancelled."""
+        sessions, config = self._sessions, self._config
         async with sessions.holding(), self._tasks:
-            for address in peers:
+            for address in config.peers:
                 self._tasks.create_task(self._keep_dialling(address))
-            if interfaces is not None:
+            if config.discovery:
                 listening = Address(*listener.getsockname()[:2])
-                discovery = Discovery(
-                    sessions.instance,
-                    listening,
-                    interfaces,
-                    interval_s,
-                    self._sighted,
-                    sessions.lively,
-                )
+                discovery = Discovery(sessions, config, listening, self._sighted)
                 self._tasks.create_task(discovery.run())
             try:
                 await self._keep_accepting(listener)

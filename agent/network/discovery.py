@@ -7,12 +7,11 @@ sighting. Only peers with a lively session are told not to answer.
 
 import asyncio
 import contextlib
-import hashlib
 import ipaddress
 import itertools
 import logging
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 from zeroconf import (
     DNSAddress,
@@ -29,8 +28,10 @@ from zeroconf import (
 from zeroconf.asyncio import AsyncZeroconf
 
 from agent.address import Address
+from agent.config import Config
 from agent.errors import reason
 from agent.network.interfaces import LocalAddress, local_addresses, watching
+from agent.network.sessions import Sessions
 
 SERVICE_TYPE = "_packmule._tcp.local."
 
@@ -46,12 +47,9 @@ _KNOWN_TTL_S = 4500
 _RESCAN_S = 5.0
 _MULTICAST_EVERY = 5
 
+_Sighted = Callable[[str, list[Address]], None]
+
 log = logging.getLogger(__name__)
-
-
-def instance_name(fleet_id: str, name: str) -> str:
-    """Tells a fleet's members apart without broadcasting their names."""
-    return f"{fleet_id}-{hashlib.sha256(f'{fleet_id}/{name}'.encode()).hexdigest()[:16]}"
 
 
 def question_interval_s(alone_s: float, in_range: int, connected: int) -> float:
@@ -62,21 +60,14 @@ def question_interval_s(alone_s: float, in_range: int, connected: int) -> float:
 
 class Discovery(RecordUpdateListener):
     def __init__(
-        self,
-        instance: str,
-        listening: Address,
-        interfaces: Collection[str],
-        interval_s: float,
-        sighted: Callable[[str, list[Address]], None],
-        connected: Callable[[], list[str]],
+        self, sessions: Sessions, config: Config, listening: Address, sighted: _Sighted
     ) -> None:
         super().__init__()
-        self._instance = instance
+        self._sessions = sessions
+        self._config = config
         self._listening = listening
-        self._interfaces = interfaces
-        self._interval_s = interval_s
         self._sighted = sighted
-        self._connected = connected
+        self._instance = sessions.instance
         self._local: set[LocalAddress] = set()
         self._seen_at: dict[str, float] = {}
 
@@ -124,7 +115,7 @@ class Discovery(RecordUpdateListener):
             unicast = _UNICAST_REPLY if turn % _MULTICAST_EVERY != 1 else 0
             question = DNSOutgoing(0)
             question.add_question(DNSQuestion(SERVICE_TYPE, _TYPE_PTR, _CLASS_IN | unicast))
-            connected = self._connected()
+            connected = self._sessions.lively()
             for instance in (self._instance, *connected[:_MAX_KNOWN]):
                 name = f"{instance}.{SERVICE_TYPE}"
                 known = DNSPointer(SERVICE_TYPE, _TYPE_PTR, _CLASS_IN, _KNOWN_TTL_S, name)
@@ -133,8 +124,9 @@ class Discovery(RecordUpdateListener):
 
             recent = time.monotonic() - 2 * _MAX_INTERVAL_S
             self._seen_at = {peer: at for peer, at in self._seen_at.items() if at > recent}
+            alone_s = self._config.discovery_interval_s
+            usual_s = question_interval_s(alone_s, len(self._seen_at), len(connected))
             with contextlib.suppress(TimeoutError):
-                usual_s = question_interval_s(self._interval_s, len(self._seen_at), len(connected))
                 async with asyncio.timeout(min(soon.pop(0), usual_s) if soon else usual_s):
                     await changed.wait()
 
@@ -143,7 +135,7 @@ class Discovery(RecordUpdateListener):
     ) -> None:
         after_event = changed.is_set()
         changed.clear()
-        before, self._local = self._local, self._usable(local_addresses(self._interfaces))
+        before, self._local = self._local, self._usable(local_addresses(self._config.interfaces))
         if before - self._local:
             # zeroconf compares addresses alone, and would miss one that moved to another interface.
             await zeroconf.async_update_interfaces(_as_interfaces(before & self._local))

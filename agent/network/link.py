@@ -9,10 +9,14 @@ import contextlib
 import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import cast
+
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.errors import reason
 from agent.protocol.framing import HEARTBEAT, Boundaries
+from agent.security.identity import Identity
 
 _HANDSHAKE_TIMEOUT_S = 10.0
 _LIVELY = 0.8  # of the timeout; a peer's heartbeats may be half of it apart
@@ -28,6 +32,19 @@ class Pulse:
     heartbeat_s: float
     timeout_s: float
     now_s: Callable[[], float]  # real seconds, suspend included
+
+
+def make_context(identity: Identity, identity_file: Path, server_side: bool) -> ssl.SSLContext:
+    """For mutual TLS 1.3 between members of one fleet."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server_side else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False  # an address says nothing; the certificate names the peer
+    context.verify_mode = ssl.CERT_REQUIRED
+    context.load_verify_locations(cadata=identity.authority.public_bytes(Encoding.DER))
+    context.load_cert_chain(identity_file)
+    if server_side:
+        context.num_tickets = 0  # every session shows its certificate
+    return context
 
 
 class Link(asyncio.Protocol):

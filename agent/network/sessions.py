@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import hashlib
 import logging
 import ssl
 from collections import Counter
@@ -9,9 +10,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coro
 from pathlib import Path
 from typing import Any
 
-from agent.network.discovery import instance_name
-from agent.network.link import Link, Pulse
-from agent.network.tls import make_context
+from agent.network.link import Link, Pulse, make_context
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import Identity
 
@@ -21,6 +20,11 @@ _HANG_UPS = 3  # sessions closed without a word; one or two happen when both sid
 _COMPLAIN_EVERY_S = 60.0
 
 log = logging.getLogger(__name__)
+
+
+def instance_name(fleet_id: str, name: str) -> str:
+    """Tells a fleet's members apart without broadcasting their names."""
+    return f"{fleet_id}-{hashlib.sha256(f'{fleet_id}/{name}'.encode()).hexdigest()[:16]}"
 
 
 class Sessions:

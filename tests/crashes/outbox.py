@@ -24,7 +24,7 @@ from tests.daemons import LOOPBACK_ONLY, Daemons, eventually
 from tests.world import content
 
 DATA = content(10_000)
-SLOW_TO_IMPORT = "agent.daemon.device", "infra_gateway.server"
+SLOW_TO_IMPORT = "agent.daemon.run", "infra_gateway.server"
 
 
 class Forked:

@@ -11,8 +11,8 @@ import pytest
 
 from agent.api.client import Client
 from agent.model.summary import Summary, Uplink
+from agent.network.link import make_context
 from agent.network.sessions import MAX_SESSIONS
-from agent.network.tls import make_context
 from agent.protocol import framing
 from agent.protocol.messages import Ask, Hello, Status
 from agent.storage import enrolment

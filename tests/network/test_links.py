@@ -7,8 +7,9 @@ import ssl
 
 import pytest
 
-from agent.network.discovery import instance_name, question_interval_s
-from agent.network.tls import make_context
+from agent.network.discovery import question_interval_s
+from agent.network.link import make_context
+from agent.network.sessions import instance_name
 from agent.storage import enrolment
 from tests.daemons import Daemons, eventually
 from tests.world import content
