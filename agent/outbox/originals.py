@@ -95,8 +95,7 @@ def _give_up(node: Node, item: Item, why: str) -> None:
 
 
 def begin_again(node: Node, item: Item, key: bytes) -> Sealing:
-    path = node.store.payload_path(item.id)
-    sealing = Sealing(node.identity, item.id, item.name, path, item.layout.piece_bytes, key)
+    sealing = Sealing(node, item.id, item.name, item.layout.piece_bytes, key)
     room.reserve_or_do_without(node, sealing, item.size_bytes)
     return sealing
 

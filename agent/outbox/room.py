@@ -20,9 +20,7 @@ def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = Fa
     if len(node.store.items) >= MAX_ITEMS:
         cause = f"the store has its limit of {MAX_ITEMS} items"
         raise PackmuleError.of(Problem("outbox", cause, "wait, or cancel some"))
-    bytes_per_s = node.statistics.neighbourhood.usual_bytes_per_s * node.clock.speed
-    path_of = node.store.payload_path
-    upload = Upload(node.identity, path_of, node.clock.now, name, size_bytes, bytes_per_s)
+    upload = Upload(node, name, size_bytes)
     (reserve_or_do_without if stays else reserve)(node, upload, size_bytes or 0)
     return upload
 

@@ -1,17 +1,15 @@
-"""Turning a user's bytes into signed, sealed pieces on disk. Touches nothing shared."""
+"""Turning a user's bytes into signed, sealed pieces on disk."""
 
 import dataclasses
 import secrets
-from collections.abc import Callable
-from pathlib import Path
 
+from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.protocol.documents import Manifest
 from agent.protocol.pieces import MAX_ITEM_BYTES, MAX_PIECES, Layout, choose_piece_bytes
 from agent.routing.terms import Terms
 from agent.security import signatures
 from agent.security.cipher import TAG_BYTES
-from agent.security.identity import Identity
 from agent.security.sealing import MAX_NAME_BYTES, Sealer
 from agent.storage import disk, label
 from agent.storage.item import Item
@@ -25,18 +23,13 @@ class Sealing:
     """The pieces go to a file or, `in_place`, nowhere: then only their tags are kept."""
 
     def __init__(
-        self,
-        identity: Identity,
-        item_id: bytes,
-        name: str,
-        path: Path,
-        piece_bytes: int,
-        key: bytes | None = None,
+        self, node: Node, item_id: bytes, name: str, piece_bytes: int, key: bytes | None = None
     ) -> None:
-        self._identity = identity
+        """Made on the engine's thread. After that it touches nothing shared."""
+        self._identity = node.identity
         self.id = item_id
         self.name = name
-        self.path = path.with_suffix(UNFINISHED)
+        self.path = node.store.payload_path(item_id).with_suffix(UNFINISHED)
         self.in_place = False
         self._piece_bytes = piece_bytes
         self._plain_bytes = piece_bytes - TAG_BYTES
@@ -112,26 +105,18 @@ class Sealing:
 class Upload(Sealing):
     """The sealing of a new item."""
 
-    def __init__(
-        self,
-        identity: Identity,
-        path_of: Callable[[bytes], Path],
-        now: Callable[[], float],
-        name: str,
-        size_bytes: int | None,
-        bytes_per_s: float,
-    ) -> None:
+    def __init__(self, node: Node, name: str, size_bytes: int | None) -> None:
         """The size to expect, if known, and the usual link's rate set the size of the pieces."""
         name = name.encode(errors="replace").decode()
         if not 0 < len(name.encode()) <= MAX_NAME_BYTES:
             raise PackmuleError(f"a name must have 1 to {MAX_NAME_BYTES} bytes: use --name")
         if (size_bytes or 0) > MAX_ITEM_BYTES:
             raise PackmuleError(f"an item can be {format_size(MAX_ITEM_BYTES)} at most: split it")
-        self._now = now
+        self._now = node.clock.now
         self._nonce = secrets.token_bytes(16)
-        item_id = signatures.item_id(identity.member, self._nonce)
-        piece_bytes = choose_piece_bytes(size_bytes, bytes_per_s)
-        super().__init__(identity, item_id, name, path_of(item_id), piece_bytes)
+        item_id = signatures.item_id(node.identity.member, self._nonce)
+        bytes_per_s = node.statistics.neighbourhood.usual_bytes_per_s * node.clock.speed
+        super().__init__(node, item_id, name, choose_piece_bytes(size_bytes, bytes_per_s))
 
     def finish(self, terms: Terms, drop_late: bool = False, origin: Origin | None = None) -> Item:
         """Make the pieces durable, and describe them."""

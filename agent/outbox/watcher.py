@@ -135,9 +135,8 @@ class Outbox:
             except FileNotFoundError:
                 pass
             except OSError as error:
-                problem = Problem(
-                    "outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS
-                )
+                cause = f"cannot {verb} it: {reason(error)}"
+                problem = Problem("outbox", cause, folder.CHECK_ACCESS)
             except PackmuleError as error:
                 problem = error.problem("outbox", "it is tried again: if that lasts, remove it")
             self._waiting.pop(name, None)
