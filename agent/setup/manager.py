@@ -38,9 +38,7 @@ class Manager(abc.ABC):
         yield from self._prepare(folder)
         yield from self.uninstall(*(other for other in ROLES if other != role))
         path.parent.mkdir(parents=True, exist_ok=True)
-        (new := path.with_name(f".{path.name}.new")).unlink(missing_ok=True)
-        disk.write_new(new, text, mode=0o644)
-        new.replace(path)
+        disk.write_over(path, text, mode=0o644)
         yield f"Wrote {path}."
         yield self._start(folder, role)
 

@@ -64,9 +64,8 @@ def multicast(patient: Patient) -> Iterator[Finding]:
     for name, cause in obstacles.items():
         if cause:
             cure = f"bring {name} up and allow UDP 5353 in the firewall, or list `peers`"
-            yield Finding(
-                WARNING if working or settings.peers else FAILURE, f"{name}: {cause}", cure
-            )
+            level = WARNING if working or settings.peers else FAILURE
+            yield Finding(level, f"{name}: {cause}", cure)
     if not obstacles:
         yield Finding(WARNING, "not checked, for want of an interface", "run this again in range")
 

@@ -48,11 +48,7 @@ def _opened_if_vouched(folder: StateFolder) -> Iterator[int | None]:
             is_roots = status.st_uid == os.geteuid() and not status.st_mode & 0o022
             # A user's own node that has just been moved here, and was never the service's.
             moved_in = str(os.fstat(top).st_uid) == os.environ.get("SUDO_UID")
-            is_file = stat.S_ISREG(status.st_mode)
-            if (
-                (is_roots or moved_in)
-                and is_file
-                and ownership.is_only_here(fd, folder.config.name, top)
-            ):
+            trusted = (is_roots or moved_in) and stat.S_ISREG(status.st_mode)
+            if trusted and ownership.is_only_here(fd, folder.config.name, top):
                 vouched = fd
         yield vouched

@@ -1,4 +1,4 @@
-"""Credentials on disk: making a fleet, inviting a device and joining."""
+"""Credentials on disk: making a fleet, inviting a device, joining and revoking."""
 
 import contextlib
 import os
@@ -8,14 +8,13 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from agent.errors import PackmuleError, failing_as, reason
+from agent.errors import PackmuleError, failing_as
 from agent.protocol.messages import MAX_REVOKED
 from agent.security import signatures
 from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
-from agent.storage import disk, groups
+from agent.storage import disk, groups, ownership
 from agent.storage.folder import StateFolder
-from agent.storage.roll import open_roll
 from agent.text import read_text
 from agent.tomlfile import suggest
 
@@ -42,7 +41,7 @@ def invite(folder: StateFolder, name: str, out: Path, role: str = DEVICE) -> Ide
     for revoked in load_revocations(folder, gateway):
         if revoked.lower() == name.lower():
             raise PackmuleError(f"the name {revoked} was revoked for good: pick another name")
-    with open_roll(folder, folder.invited) as roll:
+    with _open_roll(folder, folder.invited) as roll:
         roll.add(record.name, device.certificate.public_bytes(Encoding.PEM).decode())
         try:
             _write(out, device.to_text())
@@ -82,7 +81,7 @@ def revoke(folder: StateFolder, name: str, unlisted: bool = False) -> str:
     revoked = load_revocations(folder, gateway)
     if name not in revoked and len(revoked) >= MAX_REVOKED:
         raise PackmuleError(f"a fleet can revoke {MAX_REVOKED} nodes at most: start a new one")
-    with open_roll(folder, folder.revoked) as roll:
+    with _open_roll(folder, folder.revoked) as roll:
         if name in revoked:
             roll.give_to_owner(name)  # an earlier run may have been cut short
         else:
@@ -107,9 +106,8 @@ def load_revocations(folder: StateFolder, identity: Identity) -> dict[str, bytes
 
 def join(folder: StateFolder, invite_file: Path) -> Identity:
     identity = _read_identity(invite_file, "invite")
-    if os.path.exists(folder.identity) and (
-        load_identity(folder).certificate == identity.certificate
-    ):
+    joined = load_identity(folder) if os.path.exists(folder.identity) else None
+    if joined and joined.certificate == identity.certificate:
         return identity
     _require_vacant(folder)
     _make_folder(folder)
@@ -166,9 +164,47 @@ def _make_folder(folder: StateFolder) -> None:
 
 
 def _write(path: Path, text: str) -> None:
-    try:
-        disk.write_new(path, text)
-    except FileExistsError:
-        raise PackmuleError(f"{path} already exists: remove it, or pick another name") from None
-    except OSError as error:
-        raise PackmuleError(f"cannot write {path}: {reason(error)}") from error
+    with failing_as(f"cannot write {path}"):
+        try:
+            disk.write_new(path, text)
+        except FileExistsError:
+            raise PackmuleError(f"{path} already exists: remove it, or pick another name") from None
+
+
+class _Roll:
+    """`invited` or `revoked`, in which root may write for a daemon of another user.
+
+    The folder is held open, so that its owner cannot swap it for a link to somewhere else.
+    """
+
+    def __init__(self, folder: StateFolder, fd: int) -> None:
+        self._folder, self._fd = folder, fd
+
+    def add(self, name: str, text: str) -> None:
+        with disk.written_beside(self._folder.identity, text) as staged:
+            disk.move_without_replacing(staged, self._fd, name)
+        self.give_to_owner(name)
+
+    def remove(self, name: str) -> None:
+        os.unlink(name, dir_fd=self._fd)
+
+    def give_to_owner(self, name: str) -> None:
+        """The daemon must be able to read the record, and its folder."""
+        if os.geteuid() != 0:
+            return
+        top = self._folder.path.stat()
+        daemons = top if top.st_uid else self._folder.identity.stat()
+        for each in (".", name):
+            ownership.give(each, self._fd, ownership.Owner(daemons.st_uid, daemons.st_gid))
+
+
+@contextlib.contextmanager
+def _open_roll(folder: StateFolder, path: Path) -> Iterator[_Roll]:
+    as_root = os.geteuid() == 0
+    if as_root and path.is_symlink():
+        raise PackmuleError(f"{path} is a link, which root does not follow: put the folder there")
+    with failing_as(f"cannot write in {path}"):
+        with contextlib.suppress(FileExistsError):
+            path.mkdir(mode=0o700)
+        with disk.opened(path, os.O_DIRECTORY | (ownership.FOR_ROOT if as_root else 0)) as fd:
+            yield _Roll(folder, fd)

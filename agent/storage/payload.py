@@ -130,8 +130,7 @@ class PayloadFile(PieceFile):
             start = (held.bits & ((1 << number) - 1)).bit_length()
             after = PieceSet(held.bits >> number << number)
             end = after.lowest() if after else pieces.bits.bit_length()
+            offset, length = start * self._slot_bytes, (end - start) * self._slot_bytes
             with contextlib.suppress(OSError):
-                disk.punch_hole(
-                    self._fd, start * self._slot_bytes, (end - start) * self._slot_bytes
-                )
+                disk.punch_hole(self._fd, offset, length)
             pieces = PieceSet(pieces.bits >> end << end)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Container, Iterator
-from pathlib import Path
 
 from agent.storage import disk, label, salvage
 from agent.storage.folder import StateFolder
@@ -22,26 +21,18 @@ def strays(
     aside = [path for path in folder.damaged.glob("*") if ITEM_FILE.fullmatch(path.name)]
     for path in [*(p for p in sorted(folder.payload.iterdir()) if p.name not in named), *aside]:
         try:
-            yield from _judge(folder, path, is_wanted, rebuilt)
+            item = label.read(path) if ITEM_FILE.fullmatch(path.name) else None
+            if item and item.id.hex() == path.name and is_wanted(item):
+                if path.parent != folder.payload:
+                    path.replace(folder.payload / path.name)
+                    disk.sync_path(folder.payload)
+                yield item
+            elif item is None and rebuilt and ITEM_FILE.fullmatch(path.name):
+                salvage.set_aside(folder, path)
+                yield None
+            else:
+                with contextlib.suppress(OSError):
+                    path.unlink()
         except OSError:
             if path.is_file():
                 yield None
-
-
-def _judge(
-    folder: StateFolder, path: Path, is_wanted: Callable[[Item], bool], rebuilt: bool
-) -> Iterator[Item | None]:
-    if ITEM_FILE.fullmatch(path.name):
-        item = label.read(path)
-        if item and item.id.hex() == path.name and is_wanted(item):
-            if path.parent != folder.payload:
-                path.replace(folder.payload / path.name)
-                disk.sync_path(folder.payload)
-            yield item
-            return
-        if item is None and rebuilt:
-            salvage.set_aside(folder, path)
-            yield None
-            return
-    with contextlib.suppress(OSError):
-        path.unlink()
