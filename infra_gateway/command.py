@@ -44,9 +44,8 @@ def gateway(
         "mqtt": options.parsed("--mqtt", mqtt, parse_broker),
         "hook": None if hook is None else (hook,),
     }
-    run_gateway(
-        folder, options.settings(folder, config, listen, peer, no_discovery, http, **chosen)
-    )
+    settings = options.settings(folder, config, listen, peer, no_discovery, http, **chosen)
+    run_gateway(folder, settings)
 
 
 def inbox(

@@ -12,6 +12,7 @@ VERSION = 1
 BROKER, HOOK = "broker", "hook"  # the channels of the store's event queue
 
 _OF_ITEM = ("sender", "name", "size", "late", "carriers")
+_OF_PROGRESS = (*_OF_ITEM, "arrived_bytes", "remaining_s")
 _OF_DELIVERY = (*_OF_ITEM, "sha256", "path", "delay_s", "time", "gateways")
 
 
@@ -54,8 +55,6 @@ class ProgressWatch:
             if size_bytes != self._told_bytes.get(item_id) and not item.is_whole:
                 report = reports.item(node, item)
                 body = event(node, "progress") | {"item": report["id"]}
-                body |= {
-                    key: report.get(key) for key in (*_OF_ITEM, "arrived_bytes", "remaining_s")
-                }
+                body |= {key: report.get(key) for key in _OF_PROGRESS}
                 node.store.events.add(BROKER, f"{report['id']}/progress", body)
         self._told_bytes = held_bytes

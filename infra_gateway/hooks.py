@@ -61,19 +61,14 @@ class Hooks:
     async def _execute(self, body: Body) -> str:
         """Returns what went wrong, if anything."""
         arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
-        timeout_s = self._node.config.hook_timeout_s
+        command, timeout_s = [self._program, *arguments], self._node.config.hook_timeout_s
         try:
             # Files, since a pipe would stay open for as long as any child of the hook lives.
             with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
                 given.write(json.dumps(body).encode() + b"\n")
                 given.seek(0)
                 process = await asyncio.create_subprocess_exec(
-                    self._program,
-                    *arguments,
-                    stdin=given,
-                    stdout=said,
-                    stderr=said,
-                    start_new_session=True,
+                    *command, stdin=given, stdout=said, stderr=said, start_new_session=True
                 )
                 code = await _finish(process, timeout_s)
                 said.seek(max(said.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))

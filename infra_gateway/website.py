@@ -55,9 +55,8 @@ class Website(WebServer):
             metrics.counter("delivered", "Files delivered", counts, "timing")
             waiting = {each: node.store.events.count(each) for each in (events.BROKER, events.HOOK)}
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
-            metrics.counter(
-                "hook_failures", "Failed runs of the hook", node.holdings.totals["hook_failures"]
-            )
+            failures = node.holdings.totals["hook_failures"]
+            metrics.counter("hook_failures", "Failed runs of the hook", failures)
 
     async def _show_overview(self, _: web.Request) -> web.Response:
         now_s = asyncio.get_running_loop().time

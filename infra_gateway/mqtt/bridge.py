@@ -67,9 +67,8 @@ class Bridge:
             tunnel.feed(number, data)
             self._tasks.create_task(self._hold(edge, tunnel, dialled=False))
         else:  # from before a restart: the edge need not wait for its timeout
-            self._tasks.create_task(
-                self._client.publish(self._down(edge), HEADER.pack(tunnel_id, 0))
-            )
+            hang_up = HEADER.pack(tunnel_id, 0)
+            self._tasks.create_task(self._client.publish(self._down(edge), hang_up))
 
     def _down(self, edge: str) -> str:
         return f"{self._root}/{edge}/down"

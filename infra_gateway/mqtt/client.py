@@ -1,7 +1,6 @@
 """aiomqtt's client, made to tell what the broker did with a message."""
 
 import asyncio
-import enum
 import logging
 import socket
 import ssl
@@ -25,11 +24,6 @@ _NO_SUBSCRIBERS = 0x10
 Reporter = Callable[[Problem | None], None]  # hears what is wrong, and None once that is over
 
 
-class Fate(enum.Enum):
-    PASSED_ON = enum.auto()
-    UNHEARD = enum.auto()  # accepted, but nobody is subscribed
-
-
 class RefusedError(Exception):
     """The broker is there, and would not take a message."""
 
@@ -46,17 +40,15 @@ class Client(Connection):
         self._turn = asyncio.Lock()
         self._objection: ReasonCode | None = None
 
-    async def tell(self, topic: str, payload: bytes | str, retain: bool = False) -> Fate:
-        """Publish at QoS 1. They go one at a time, so that any objection is to this one."""
-        async with self._turn:
+    async def tell(self, topic: str, payload: bytes | str, retain: bool = False) -> bool:
+        """Publish at QoS 1. False if the broker accepted it, but nobody is subscribed."""
+        async with self._turn:  # one at a time, so that any objection is to this one
             self._objection = None
             await self.publish(topic, payload, qos=1, retain=retain)
             code = self._take_objection()
-        if code is None:
-            return Fate.PASSED_ON
-        if code.value == _NO_SUBSCRIBERS:
-            return Fate.UNHEARD
-        raise RefusedError(f"the broker refused a publish to {topic} ({code})")
+        if code is not None and code.value != _NO_SUBSCRIBERS:
+            raise RefusedError(f"the broker refused a publish to {topic} ({code})")
+        return code is None
 
     async def listen(self, topic: str) -> None:
         for code in await self.subscribe(topic):

@@ -7,7 +7,7 @@ from collections import deque
 from agent.daemon.service import Service
 from agent.storage.events import Event
 from infra_gateway.events import BROKER
-from infra_gateway.mqtt.client import Client, Fate, RefusedError, Reporter
+from infra_gateway.mqtt.client import Client, RefusedError, Reporter
 
 _BATCH = 64
 _POLL_S = 0.2
@@ -56,13 +56,13 @@ class Publisher:
         kind = event.body["event"]
         while True:
             try:
-                fate = await self._client.tell(f"{self._root}/{kind}", json.dumps(event.body))
+                heard = await self._client.tell(f"{self._root}/{kind}", json.dumps(event.body))
             except RefusedError as refusal:
                 self._report(refusal.problem._replace(cure="events are kept: check its ACL"))
                 if kind == "progress" and await self._due(event.serial):
                     return  # an ACL that leaves these out must not hold up the others
             else:
                 self._report(None)
-                if fate is Fate.PASSED_ON or self._now_s() - self._began_s > _GRACE_S:
+                if heard or self._now_s() - self._began_s > _GRACE_S:
                     return
             await asyncio.sleep(_RETRY_S)

@@ -4,7 +4,7 @@ import asyncio
 import struct
 
 from agent.network.link import Link
-from infra_gateway.mqtt.client import Client, Fate
+from infra_gateway.mqtt.client import Client
 
 HEADER = struct.Struct(">8sQ")  # the tunnel's id, and the message's number in its direction
 # A message is a sign of life only once all of it has crossed, so only a fast link gets large ones.
@@ -54,7 +54,7 @@ class Tunnel(asyncio.Transport):
             del self._unsent[: self._chunk_bytes]
             if number:
                 await self._client.publish(self._topic, message)
-            elif await self._client.tell(self._topic, message) is Fate.UNHEARD:
+            elif not await self._client.tell(self._topic, message):
                 raise ConnectionError(f"nobody listens on {self._topic}")
             number += 1
         await self._client.publish(self._topic, HEADER.pack(self.id, number))

@@ -88,10 +88,9 @@ class Uplink:
                         await publisher.run()
             except asyncio.CancelledError:
                 client.timeout = _GOODBYE_S
+                goodbye = json.dumps(events.event(node, "offline"))
                 with contextlib.suppress(aiomqtt.MqttError, RefusedError):
-                    await client.tell(
-                        status, json.dumps(events.event(node, "offline")), retain=True
-                    )
+                    await client.tell(status, goodbye, retain=True)
                     await publisher.forget(math.inf)
                 raise
 
