@@ -142,7 +142,9 @@ def _record(kind: Any) -> _Reader:
     readers = {name: _reader(hints[name]) for name in names}
 
     def read(value: Any) -> Any:
-        given = _expect(dict, value) if is_map else _by_name(readers, _expect(tuple, value))
+        given = _expect(dict if is_map else tuple, value)
+        if not is_map:
+            given = dict(zip(readers, given, strict=False))
         fields = {}
         for name, read_field in readers.items():
             if name in given:
@@ -157,7 +159,3 @@ def _record(kind: Any) -> _Reader:
             raise FormatError(f"{kind.__name__} lacks {missing}") from None
 
     return read
-
-
-def _by_name(names: typing.Iterable[str], values: tuple[Any, ...]) -> dict[str, Any]:
-    return dict(zip(names, values, strict=False))

@@ -30,9 +30,8 @@ class Checksum:
         """A secret of whoever has the content. The checksum does not give it away."""
         self.digest()
         further = self._digest.copy()
-        further.update(
-            b"\0" + purpose
-        )  # SHA-256's own padding begins 0x80, so this extends nothing
+        # SHA-256's own padding begins 0x80, so this extends nothing.
+        further.update(b"\0" + purpose)
         return further.digest()
 
     def _take(self) -> list[bytes | memoryview]:

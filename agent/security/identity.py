@@ -1,6 +1,7 @@
 """A node's credentials and the fleet's keys, and their text form."""
 
 import base64
+import contextlib
 import hashlib
 import re
 from dataclasses import dataclass
@@ -50,13 +51,11 @@ class Identity:
 
     @classmethod
     def from_text(cls, text: str) -> "Identity":
-        try:
+        with contextlib.suppress(*_UNREADABLE):
             (key,) = _keys(text)
             own, authority = map(x509.load_der_x509_certificate, _blocks(text, "CERTIFICATE"))
             if isinstance(key, Ed25519PrivateKey):
                 return cls(key, own, authority)
-        except _UNREADABLE:
-            pass
         raise NotAuthenticError("it does not hold one whole key and two whole certificates")
 
 
@@ -92,12 +91,10 @@ class FleetKeys:
 
     @classmethod
     def from_text(cls, text: str) -> "FleetKeys":
-        try:
+        with contextlib.suppress(*_UNREADABLE):
             signing, sealing = _keys(text)
             if isinstance(signing, Ed25519PrivateKey) and isinstance(sealing, X25519PrivateKey):
                 return cls(signing, sealing)
-        except _UNREADABLE:
-            pass
         raise NotAuthenticError("it does not hold the fleet's two keys")
 
 

@@ -17,6 +17,8 @@ from agent.security.cipher import PieceCipher
 
 MAX_NAME_BYTES = 1024
 _NAME_BLOCK = 64  # names are padded to a multiple, so that their length says little
+# ChaCha20 throughout: a Raspberry Pi 4 has no AES instructions.
+_SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Sealer:
     def envelope(self, name: str, gateway_key: X25519PublicKey) -> bytes:
         plain = schema.pack(Contents(self.key, name, self.size_bytes, self.sha256())) + b"\x80"
         padded = plain + bytes(-len(plain) % _NAME_BLOCK)
-        return _suite().encrypt(padded, gateway_key, _info(self._item))
+        return _SUITE.encrypt(padded, gateway_key, _info(self._item))
 
 
 class Opener:
@@ -67,7 +69,7 @@ class Opener:
 
     def __init__(self, item: bytes, envelope: bytes, gateway_key: X25519PrivateKey) -> None:
         try:
-            padded = _suite().decrypt(envelope, gateway_key, _info(item))
+            padded = _SUITE.decrypt(envelope, gateway_key, _info(item))
             self.contents = schema.unpack(Contents, padded.rstrip(b"\0")[:-1])
         except (InvalidTag, ValueError):
             raise NotAuthenticError("the item is not sealed to this gateway") from None
@@ -92,11 +94,6 @@ def unlock_key(item: bytes, locked_key: bytes, content: Checksum) -> bytes | Non
 
 def _lock(item: bytes, content: Checksum) -> PieceCipher:
     return PieceCipher(item, content.key(b"packmule/1/lock\0" + item))
-
-
-def _suite() -> hpke.Suite:
-    # ChaCha20 throughout: a Raspberry Pi 4 has no AES instructions.
-    return hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
 
 
 def _info(item: bytes) -> bytes:

@@ -9,15 +9,8 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent import schema
-from agent.protocol.documents import (
-    RECEIPT_RANK,
-    Cancellation,
-    Headline,
-    Manifest,
-    Notice,
-    Receipt,
-    Signed,
-)
+from agent.protocol import documents
+from agent.protocol.documents import Cancellation, Headline, Manifest, Notice, Receipt, Signed
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
 
@@ -76,7 +69,7 @@ class Verifier:
             receipt, signer = self._open(Receipt, notice.document)
             if not signer.is_collector:
                 raise NotAuthenticError(f"it is signed by {signer.name}, which delivers no files")
-            return Headline(receipt.item, RECEIPT_RANK)
+            return Headline(receipt.item, documents.RECEIPT_RANK)
         if notice.kind == Cancellation.kind:
             cancellation, source = self._open(Cancellation, notice.document)
             return Headline(item_id(source, cancellation.nonce), cancellation.attempt)
