@@ -29,6 +29,7 @@ def overview(node: Node) -> Row:
         "delivered": collector.totals(node),
         "problems": [problem.report() for problem in node.problems.values()],
         "under_way": len(under_way),
+        "late_under_way": sum(reports.state(node, item) == "late" for item in under_way),
         "items": reports.several(node, soonest),
         "deliveries": deliveries(node, _DELIVERIES),
         "nodes": members,

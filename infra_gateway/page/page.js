@@ -79,10 +79,11 @@ function showGraph({ nodes, links, emulation }) {
 }
 
 function show(view) {
-  const { broker, delivered, emulation } = view;
+  const { broker, delivered, emulation, late_under_way: overdue } = view;
   const others = view.nodes.filter((node) => node.name !== view.node);
   const devices = others.filter((node) => !node.gateway && !node.revoked);
   const count = delivered.on_time + delivered.late;
+  const decided = count + overdue; // an item that is late already cannot be on time
   document.title = `Packmule: ${view.node}`;
   document.getElementById("node").textContent = view.node + (view.edge ? " (edge)" : "");
   fill("badges", [
@@ -94,13 +95,13 @@ function show(view) {
   if (broker?.problem) alerts.push(`Broker ${broker.url}: ${broker.problem}`);
   fill("alerts", alerts.map((text) => element("p", "alert", text)));
   const figures = [
-    ["Under way", view.under_way],
+    ["Under way", view.under_way, overdue > 0 && element("small", "warn", ` ${overdue} late`)],
     ...(view.edge
       ? [["Held for the collector", size(view.stored_bytes)]]
-      : [["Delivered", count], ["On time", count ? `${Math.floor(100 * delivered.on_time / count)}%` : "–"]]),
+      : [["Delivered", count], ["On time", decided ? `${Math.floor(100 * delivered.on_time / decided)}%` : "–"]]),
     ["Devices in contact", `${devices.filter((node) => node.connected).length} of ${devices.length}`],
   ];
-  fill("figures", figures.map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", `${value}`))));
+  fill("figures", figures.map(([name, value, note]) => element("div", "", element("dt", "", name), element("dd", "", `${value}`, note))));
   fillList("items", view.items.map(itemRow), "Nothing is under way. An item shows once a gateway is offered part of it.", view.under_way);
   fillList("deliveries", view.deliveries.map((item) => deliveryRow(item, view.node)), view.edge ? "See the collector's page." : "None yet.", count);
   fillList("nodes", others.map((node) => nodeRow(node, view)), "No device yet: run packmule invite.");

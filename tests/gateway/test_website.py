@@ -10,6 +10,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.compatibility.passage import Passage
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, interruptible
 from tests.rig import need
 from tests.world import content
@@ -92,6 +93,20 @@ def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, 
     gateway.stop()
     expect(page.locator("#alerts")).to_contain_text("The gateway does not answer")
     assert all(address.startswith(home) for address in asked)
+
+
+def test_on_time_counts_items_that_are_late_and_still_under_way(daemons, page):
+    gateway, figures = daemons.gateway.start(*HTTP), page.locator("#figures")
+    page.goto(url(gateway))
+    with Passage() as passage:
+        bus = daemons.device("bus").start("--peer", passage.address)
+        bus.send("small", b"x")
+        with passage.to(gateway):
+            expect(figures).to_contain_text("Delivered1On time100%")
+        eventually(lambda: not bus.sees("gateway"))
+        bus.send("stuck", content(2_000_000), 1)
+        with passage.to(gateway, most_bytes=700_000):
+            expect(figures).to_contain_text("Under way1 1 lateDelivered1On time50%")
 
 
 def test_a_name_with_topic_characters_is_refused_at_invite(daemons):
