@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from agent.api.client import ask
 from agent.daemon.machine import Machine
 from agent.errors import PackmuleError, reason
-from agent.setup import reach
+from agent.setup import lateness, reach
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
 from agent.storage import enrolment, index
 from agent.storage.folder import StateFolder
@@ -161,6 +161,8 @@ def _clock(_: Patient) -> Iterator[Finding]:
 
 def _items(patient: Patient) -> Iterator[Finding]:
     yield from patient.findings(WARNING, lambda kind: kind in _OF_ITEMS)
+    if patient.status:
+        yield from lateness.findings(patient.status, patient.peers)
 
 
 _CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
