@@ -112,7 +112,7 @@ def reproduce(
     Example: packmule reproduce --quick --out paper
     """
     from agent.simulation.study import prepare
-    from agent.studies import comparison, experiments, page, parallel, reproduction
+    from agent.studies import claims, comparison, experiments, page, parallel, reproduction
 
     paths, workers = trace or [], jobs or parallel.cores()
     for option, values in (("--workload", workload), ("--gateway", gateway), ("--rate", rate)):
@@ -146,7 +146,8 @@ def reproduce(
         comparisons.append((name, study, results))
     reproduction.build(findings, comparisons, seed).write(report)
 
-    claims = reproduction.claims(findings, comparisons)
-    rows = [{"claim": claim, "measured": measured} for claim, measured in claims]
-    lines = [line for c, m in claims for line in (f"The paper: {c}.", f"Measured:  {m}.", "")]
+    judged = claims.judge(findings, comparisons)
+    rows, lines = [claim._asdict() for claim in judged], list[str]()
+    for claim, measured, verdict in judged:
+        lines += f"The paper: {claim}.", f"Measured:  {measured}.", f"Holds?     {verdict}.", ""
     output.answer(json, {"report": str(report), "claims": rows}, *lines, f"Wrote {report}")

@@ -66,6 +66,16 @@ class Findings:
     offloaded: dict[Setting, Floats]  # 0 or 1, by node, size and deadline
     uplinks: list[Hop]  # of the nodes in `offloaded[BASE]`
 
+    @property
+    def gaps(self) -> Floats:
+        """Each of those nodes' mean time between gateway contacts."""
+        return np.array([1 / hop.rate_per_s for hop in self.uplinks])
+
+    @property
+    def volumes(self) -> Floats:
+        """What such a contact moves on average, which is its length."""
+        return np.array([hop.alpha * hop.beta_bytes / (hop.alpha - 1) for hop in self.uplinks])
+
 
 def run(effort: Effort, seed: int, workers: int, progress: parallel.Progress) -> Findings:
     def points(size: float, sizes: tuple[float, ...]) -> list[Point]:

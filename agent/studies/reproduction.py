@@ -5,55 +5,51 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from agent.model.waiting import Floats
-from agent.simulation.study import Study
-from agent.studies import experiments, report, synthetic
-from agent.studies.comparison import ORACLE, Result
+from agent.studies import claims, experiments, report, synthetic
+from agent.studies.comparison import ORACLE
 from agent.studies.experiments import BASE, DEADLINE, SIZE, Findings, Point
 from agent.studies.page import Page, figure
 
 POLICIES = ("individual", "heuristic", "distributed", "spread", "maxrate", ORACLE)
 
-Comparisons = Sequence[tuple[str, Study, list[Result]]]
+_DEPARTURES = (
+    (
+        "Learning",
+        "From the trace's first half",
+        "At every contact, to the end; old evidence fades",
+    ),
+    (
+        "Sources",
+        "Nodes with no path of one or two hops are removed",
+        "No node is removed",
+    ),
+    ("Items", "Thousands, averaged over 50 runs", "One run of the workload, each item alone"),
+    (
+        "Sizes, deadlines and link rate",
+        "Set for each trace",
+        "As stated for each trace below. A contact that logs its bytes moves just those",
+    ),
+    ("Estimator", "Its approximations, two of them misprinted", "The model, solved numerically"),
+    (
+        "Heuristic's graph",
+        "As of the node's last gateway contact",
+        "That, joined with the two-hop views of the node and its peer",
+    ),
+    (
+        "Spread",
+        "Offloads to any node met",
+        "Evens out the two nodes' parts, down to 1/64 of an item",
+    ),
+    (
+        "A peer that is at the gateway",
+        "No special case",
+        "Is given everything, under every policy but Individual",
+    ),
+    ("Offloaded", "The source chooses to offload", "A relay is in fact given part of the item"),
+)
 
 
-def claims(findings: Findings, comparisons: Comparisons) -> list[tuple[str, str]]:
-    curves = np.array(list(findings.curves.values()))
-    errors = np.abs(curves[:, [1, 4, 2, 5]] - curves[:, [0, 3, 0, 3]]).max(axis=0)
-    gaps = [best - heuristic for heuristic, best in findings.against_optimal.values()]
-    alone, _, _, together, _, _ = findings.curves[SIZE, DEADLINE]
-    rows = [
-        (
-            f"Cooperation raises delivery from 20% to 70% at S = {SIZE:g}, T = {DEADLINE:g}",
-            f"From {alone:.0%} to {together:.0%}",
-        ),
-        (
-            "The estimate is close to simulation",
-            f"Off by at most {errors[:2].max():.3f}; "
-            f"with the paper's approximations, {errors[2:].max():.3f}",
-        ),
-        (
-            "The heuristic is close to the optimum",
-            f"Below it by {np.mean(gaps):.3f} on average, and at most {max(gaps):.3f}",
-        ),
-    ]
-    for name, _, results in comparisons:
-        counts = {result.policy: result.delivered for result in results}
-        direct = counts.pop("individual")
-        measured = (
-            f"{policy} {count}" + (f" ({count / direct:.2f}×)" if direct else "")
-            for policy, count in counts.items()
-        )
-        rows.append(
-            (
-                "On real traces, Heuristic delivers about 2× Individual and Distributed almost 2×, "
-                "both above Spread and MaxRate",
-                f"On {name}: individual {direct}, {', '.join(measured)}",
-            )
-        )
-    return rows
-
-
-def build(findings: Findings, comparisons: Comparisons, seed: int) -> Page:
+def build(findings: Findings, comparisons: claims.Comparisons, seed: int) -> Page:
     effort = findings.effort
     page = Page("Cooperative data offload, reproduced")
     page.say(
@@ -61,12 +57,13 @@ def build(findings: Findings, comparisons: Comparisons, seed: int) -> Page:
         "Networks: From Mobile Devices to Infrastructure, run with Packmule's own code. "
         f"{'Quick' if effort == experiments.QUICK else 'Full'} mode, seed {seed}."
     )
-    page.table(("THE PAPER", "MEASURED"), claims(findings, comparisons))
+    page.table(("THE PAPER", "MEASURED", "HOLDS?"), claims.judge(findings, comparisons))
     page.say(
+        claims.RULES,
         f"Networks are weighted LFR graphs of {synthetic.NODES} nodes, with μt = μw = "
         f"{synthetic.MIXING} and ξ = {synthetic.WEIGHT_EXPONENT}. A pair's rate is one over its "
         "edge's weight. Every β is from [2, 3], and α′, towards the gateway, from [3, 4]. "
-        f"Unless a plot says otherwise, {BASE}."
+        f"Unless a plot says otherwise, {BASE}.",
     )
 
     page.heading("Estimate against simulation")
@@ -85,12 +82,18 @@ def build(findings: Findings, comparisons: Comparisons, seed: int) -> Page:
 
     _contact_pattern(page, findings)
     _contours(page, findings)
+    page.heading("Real traces")
+    page.say(
+        "As in the paper there is a single copy: the source gives up what it hands over. The "
+        "daemon's source keeps its copy, as does that of packmule simulate without "
+        "--no-source-copy, so their figures differ. The replay departs from the paper's thus:"
+    )
+    page.table(("", "THE PAPER", "HERE"), _DEPARTURES)
     for name, study, results in comparisons:
         page.heading(f"Trace: {name}")
         report.add_overview(page, study, results)
     if not comparisons:
-        page.heading("Real traces")
-        page.say("None was named. Add --trace FILE to compare the policies on one.")
+        page.say("No trace was named. Add --trace FILE to compare the policies on one.")
     return page
 
 
@@ -130,10 +133,8 @@ def _over_size_and_deadline(
 def _contact_pattern(page: Page, findings: Findings) -> None:
     shares = 100 * findings.offloaded[BASE].mean(axis=(1, 2))
     patterns = {
-        "Mean gap between gateway contacts": [1 / hop.rate_per_s for hop in findings.uplinks],
-        "Mean volume of a gateway contact": [
-            hop.alpha * hop.beta_bytes / (hop.alpha - 1) for hop in findings.uplinks
-        ],
+        "Mean gap between gateway contacts": findings.gaps,
+        "Mean volume of a gateway contact": findings.volumes,
     }
     page.heading("Offloading against contact pattern")
     page.say(

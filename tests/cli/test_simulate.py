@@ -105,4 +105,5 @@ def test_reproduce_writes_every_figure(trace, tmp_path):
     assert alone < 20 < 50 < together
     assert float(re.findall(r"[\d.]+", report["claims"][1]["measured"])[0]) < 0.02
     assert "On fleet.csv: individual" in report["claims"][3]["measured"]
+    assert all(claim["verdict"] for claim in report["claims"])
     assert (tmp_path / "report.html").read_text().count("<img ") == 5
