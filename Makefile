@@ -13,7 +13,7 @@ QUICK = $(SHARING) -m quick --numprocesses auto --maxprocesses 4 --dist workstea
 REST = $(SHARING) -m 'not quick' --numprocesses $(WORKERS) --maxschedchunk 1
 BENCHMARKS ?= coding planning contacts footprint floods gateways simulator agreement
 
-.PHONY: demo quick test lint bench results soak bundle install-test clean
+.PHONY: demo quick test lint bench tune results soak bundle install-test clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -37,6 +37,9 @@ bench: .venv/tools
 	@failed=0; for each in $(BENCHMARKS); do \
 		echo "== $$each"; $(BIN)/python -m tests.benchmarks.$$each || failed=1; \
 	done; exit $$failed
+
+tune: .venv/tools
+	$(BIN)/python -m tests.benchmarks.tuning
 
 results: .venv/tools
 	$(BIN)/python -m tests.benchmarks.delivery

@@ -11,7 +11,6 @@ from agent.address import (
 from agent.errors import PackmuleError
 from agent.protocol.documents import MAX_LIFETIME_S
 from agent.routing.registry import DEFAULT_POLICY
-from agent.routing.terms import DEFAULT_REDUNDANCY
 
 _DEVICE_QUOTA_BYTES = 20 * 10**9
 _LEAST_PEER_QUOTA_BYTES = 6 * 10**9
@@ -21,8 +20,9 @@ _NO_QUOTA = 2**62
 @dataclass(frozen=True)
 class Config:
     policy: str = DEFAULT_POLICY
+    order: str | None = None
     deadline_s: float = 86400.0
-    redundancy: float = DEFAULT_REDUNDANCY
+    redundancy: float | None = None
     listen: Address | None = None
     peers: tuple[Address, ...] = ()
     discovery: bool = True

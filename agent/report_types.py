@@ -46,6 +46,8 @@ class ItemReport(TypedDict):
     chance: float | None
     priority: float
     redundancy: float
+    budgeted: NotRequired[bool]  # an older version's history has none
+    renewals: NotRequired[int]
     account: NotRequired[Account]  # only in the history, for `explain`
     # Once the collector has delivered it:
     path: NotRequired[str]

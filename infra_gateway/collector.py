@@ -174,7 +174,7 @@ class Collector:
     def _sign_receipt(self, item: Item, path: Path) -> None:
         node = self._node
         report = reports.last(node, item)
-        delay_s = max(item.manifest.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
+        delay_s = max(item.terms.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
         report |= {
             "path": str(path),
             "delay_s": round(delay_s, 1),

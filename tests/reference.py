@@ -11,6 +11,7 @@ from agent.traces.workload import Demand
 
 SHARED = Path(__file__).parents[2] / "shared"
 ABSENT = "the reference data is not beside this checkout"
+TRACES = {"mit-reality": "MIT Reality", "dieselnet": "DieselNet", "workplace": "Workplace"}
 WORKLOADS = {
     "mit-reality": ("mit-reality", "15", 240e3),
     "dieselnet": ("dieselnet", "00:13:46:93:5F:2E", None),
@@ -34,9 +35,9 @@ def answers(name, column):
         return [int(row[column]) for row in csv.DictReader(file)]
 
 
-def crowded(name):
+def crowded(name, **rules):
     """Ten times the items, each copy sent up to a day later, and 200 MB at each relay."""
-    case, chance = study(name, storage_bytes=200 * 10**6), random.Random(1)
+    case, chance = study(name, storage_bytes=200 * 10**6, **rules), random.Random(1)
     later = [d._replace(time_s=d.time_s + chance.uniform(0, 86400)) for d in case.demands * 9]
     return dataclasses.replace(case, demands=case.demands + later)
 
@@ -44,8 +45,7 @@ def crowded(name):
 def variant(name, place, seed, count=500):
     """New items like the workload's, isolated. The gateway is the node at this place by degree."""
     case, chance = study(name, isolated=True), random.Random(seed)
-    others = (node for node, _ in case.trace.degrees.most_common() if node != case.gateway)
-    gateway = [case.gateway, *others][place]
+    gateway = _by_degree(case)[place]
     starts_s, demands = [contact.start_s for contact in case.trace.contacts], []
     while len(demands) < count:
         _, time_s, _, deadline_s = chance.choice(case.demands)
@@ -56,3 +56,24 @@ def variant(name, place, seed, count=500):
             size_bytes = chance.choice(case.demands).size_bytes
             demands.append(Demand(chance.choice(sorted(active)), time_s, size_bytes, deadline_s))
     return dataclasses.replace(case, gateway=gateway, demands=demands)
+
+
+FLEETS = "chain", "mesh", "cluster", "first-day", "rangers"
+
+
+def fleet(name, items=None, **rules):
+    paths = [SHARED / f"fleets/{name}.csv"], SHARED / f"fleets/{items or name}.items.csv"
+    return with_rules(prepare(Request(*paths, ["gw"], 10e6)), **rules)
+
+
+def elsewhere(name, place, **rules):
+    """The workload itself, isolated, with the node at this place by degree as the gateway."""
+    case = study(name, isolated=True, **rules)
+    gateway = _by_degree(case)[place]
+    demands = [demand for demand in case.demands if demand.source != gateway]
+    return dataclasses.replace(case, gateway=gateway, demands=demands)
+
+
+def _by_degree(case):
+    others = (node for node, _ in case.trace.degrees.most_common() if node != case.gateway)
+    return [case.gateway, *others]

@@ -10,6 +10,7 @@ _REASONS = {
     "gain": "{chance} likely to get there in time: gain {gain:.2g} against a price of {price:.2g}",
     "price": "{chance} likely to get more there in time: gain {gain:.2g}, under the price of "
     "{price:.2g}",
+    "lead": "{chance} likely to get there in time, and it is a way towards a gateway",
     "gateway": "it is a gateway",
     "through": "it was at a gateway",
     "sure": "direct delivery was {chance} likely",
@@ -54,11 +55,13 @@ def _summary(item: Explanation) -> list[str]:
     if item["carriers"]:
         lines.append(f"Brought to the gateway by {output.shares(item['carriers'])}")
     if item["policy"]:
-        lines.append(
-            f"Policy {item['policy']}, priority {item['priority']:g}, redundancy "
-            f"{item['redundancy']:g}: {format_size(item['spent_bytes'])} of a budget of "
-            f"{format_size(item['budget_bytes'])} spent"
-        )
+        spent, budget = format_size(item["spent_bytes"]), format_size(item["budget_bytes"])
+        spending = f"redundancy {item['redundancy']:g}: {spent} of a budget of {budget} spent"
+        if not item.get("budgeted", True):
+            spending = f"no budget: {spent} handed to relays"
+        lines.append(f"Policy {item['policy']}, priority {item['priority']:g}, {spending}")
+    if renewals := item.get("renewals"):
+        lines.append(f"Times handed out afresh, since its receipt was overdue: {renewals}")
     if item["problem"]:
         lines.append(f"Problem: {item['problem']}")
     return lines
@@ -67,6 +70,8 @@ def _summary(item: Explanation) -> list[str]:
 def _chance(item: Explanation) -> str:
     if item["chance"] is not None:
         return output.percent(item["chance"])
+    if item["late"]:
+        return "none, since it has passed; the item goes on by every means"
     if item["policy"] == "adaptive":
         return "unknown, since this node has not yet learned a way to a gateway"
     return f"unknown, since the policy {item['policy']} makes no forecast"

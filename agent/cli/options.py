@@ -55,7 +55,9 @@ Priority = Annotated[
 ]
 Redundancy = Annotated[
     str | None,
-    typer.Option(metavar="N", help="Hand relays at most N times the size. 0 uses no relay."),
+    typer.Option(
+        metavar="N", help="A budget for relay traffic: N times the size. 0 uses no relay."
+    ),
 ]
 Http = Annotated[
     str | None,

@@ -118,10 +118,8 @@ def _conclude(items: Items, json: bool) -> None:
             output.say(f"Delivered {item['name']} ({output.due(item)}, brought by {by})")
     if failed:
         first = failed[0]
-        fate = f"is {first['state']}"
-        if first["state"] == "late":
-            fate = "has no receipt by its deadline, and stays queued for a gateway"
         others = f" ({len(failed) - 1} more are not delivered)" if failed[1:] else ""
-        raise PackmuleError(
-            f"{first['name']} {fate}{others}: `packmule retry {first['id'][:8]}` starts it afresh"
-        )
+        fate = f"is {first['state']}{others}: `packmule retry {first['id'][:8]}` starts it afresh"
+        if first["state"] == "late":
+            fate = f"has no receipt by its deadline{others}: it is late, and goes on by itself"
+        raise PackmuleError(f"{first['name']} {fate}")

@@ -30,6 +30,9 @@ def simulate(
     no_source_copy: Annotated[
         bool, typer.Option("--no-source-copy", help="The source gives up what it hands over.")
     ] = False,
+    drop_late: Annotated[
+        bool, typer.Option("--drop-late", help="Items end at their deadlines. It is quicker.")
+    ] = False,
     storage: Annotated[
         str | None, typer.Option(metavar="SIZE", help="What a relay can hold. 10GB by default.")
     ] = None,
@@ -62,7 +65,9 @@ def simulate(
     study = prepare(
         traces.request(trace, workload, gateway, rate, min_duration, items, sizes, deadlines, seed)
     )
-    rules = dataclasses.replace(study.rules, isolated=isolated, source_copy=not no_source_copy)
+    rules = dataclasses.replace(
+        study.rules, isolated=isolated, source_copy=not no_source_copy, drop_late=drop_late
+    )
     if storage_bytes is not None:
         rules = dataclasses.replace(rules, storage_bytes=int(storage_bytes))
     if budget is not None:
@@ -130,7 +135,9 @@ def reproduce(
             seed=seed,
         )
         study = prepare(request)
-        rules = dataclasses.replace(study.rules, isolated=True, source_copy=False)  # the paper's
+        rules = dataclasses.replace(
+            study.rules, isolated=True, source_copy=False, drop_late=True
+        )  # the paper's
         name = " with ".join(dict.fromkeys(f.name for f in (path, request.workload) if f))
         studies.append((name, dataclasses.replace(study, rules=rules)))
     out.mkdir(parents=True, exist_ok=True)

@@ -15,7 +15,7 @@ from agent.address import (
 )
 from agent.config import Config, check_deadline
 from agent.errors import PackmuleError
-from agent.routing.registry import policy_name
+from agent.routing.registry import order_name, policy_name
 from agent.routing.terms import parse_redundancy
 from agent.tomlfile import flag, list_of, number, parsed, text
 from agent.units import parse_duration, parse_rate, parse_size
@@ -73,6 +73,7 @@ def _log_level(value: object) -> str:
 
 KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "policy": ("policy", parsed(policy_name)),
+    "order": ("order", parsed(order_name)),
     "deadline": ("deadline_s", lambda value: check_deadline(parse_duration(text(value)))),
     "redundancy": ("redundancy", parsed(parse_redundancy)),
     "listen": ("listen", parsed(parse_listen)),

@@ -20,7 +20,7 @@ from agent.engine.node import Node
 from agent.errors import PackmuleError, failing_as
 from agent.network.connector import Connector, open_listener
 from agent.outbox.watcher import Outbox
-from agent.routing.registry import POLICIES
+from agent.routing.registry import make_policy
 from agent.security.identity import Identity
 from agent.storage import groups
 from agent.storage.enrolment import load_identity, load_revocations
@@ -37,7 +37,7 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
     logs.configure(config.log_level)
     refuse_newer(folder.index)  # before even the lock is written
     with folder.locked():
-        node = Node(folder, identity, config, POLICIES[config.policy](), Machine())
+        node = Node(folder, identity, config, make_policy(config.policy, config.order), Machine())
         with contextlib.closing(node.store):
             node.trust.revoke(load_revocations(folder, identity))
             yield node

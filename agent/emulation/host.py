@@ -13,7 +13,7 @@ from agent.daemon import config_file, logs
 from agent.daemon.machine import Machine
 from agent.daemon.run import serve, stop_signal
 from agent.engine.node import Node
-from agent.routing.registry import POLICIES
+from agent.routing.registry import make_policy
 from agent.storage.enrolment import load_identity
 from agent.storage.folder import StateFolder
 
@@ -21,13 +21,19 @@ LOG_NAME = "log.txt"
 
 
 async def _host(folders: list[StateFolder]) -> None:
-    policy = functools.cache(lambda name: POLICIES[name]())
+    policy = functools.cache(make_policy)
     stop = stop_signal(on_eof=True)
 
     async def run(folder: StateFolder) -> None:
         settings = config_file.load(folder.config, required=True)
         with logs.own_file(folder.path / LOG_NAME, settings.log_level), folder.locked():
-            node = Node(folder, load_identity(folder), settings, policy(settings.policy), Machine())
+            node = Node(
+                folder,
+                load_identity(folder),
+                settings,
+                policy(settings.policy, settings.order),
+                Machine(),
+            )
             with contextlib.closing(node.store):
                 await serve(node, stop)
 

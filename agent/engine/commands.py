@@ -37,7 +37,7 @@ def retry_each(node: Node, ids: Iterable[str], **changes: float) -> list[ItemRep
     """Of ids from `late` or `to_retry`. An item that has gone since then is left out."""
     items = [item for each in ids if (item := node.store.items.get(bytes.fromhex(each)))]
     for item in items:
-        terms = item.terms._replace(**changes)
+        terms, item.renewals = item.terms._replace(**changes), 0
         lifecycle.renew(node.holdings, item, terms, node.clock.now() + terms.lifetime_s)
     return reports.several(node, items)
 

@@ -33,9 +33,10 @@ class Contact:
         self._statistics = node.statistics
         self._peer_view: NodeView | None = None
         self._gossip = gossip = Gossip(node.settlement, session, peer.name)
-        self._sender = Sender(holdings, node.healing, session, peer, self._view_of_peer)
-        self._offers = self._sender.offers
         self._receiver = Receiver(holdings, node.trust, node.intake, session, gossip, peer)
+        taking = self._receiver.acceptance
+        self._sender = Sender(holdings, node.healing, session, peer, self._view_of_peer, taking)
+        self._offers = self._sender.offers
         self._inventories = Inventories(holdings, session, gossip, self._offers.queue)
         # Pieces flow one way only among gateways: from the edges to the collector.
         self._gives = not me.is_gateway or (me.is_edge and peer.is_collector)
@@ -215,4 +216,4 @@ class Contact:
             self.session.send(messages.Revocations(node.trust.revoked))
         before, self._peer_view = self._peer_view, status.view(peer.name)
         if before and not node.identity.is_gateway and not peer.is_gateway:
-            self._offers.review(afresh=before.at_gateway != status.at_gateway)
+            self._offers.review(afresh=before.situation != self._peer_view.situation)

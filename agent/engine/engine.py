@@ -50,7 +50,7 @@ class Engine(Generic[Key]):
         self._emit = emit
         self._contacts: dict[Key, Contact] = {}
         self._output: Output[Key] = Output()
-        self._at_gateway = False
+        self._situation = False, False
         self._headlines: list[Headline] = []
         self._announce_at_s = 0.0
         self._conclude_at_s = math.inf
@@ -120,13 +120,13 @@ class Engine(Generic[Key]):
         node, now_s = self.node, self.node.clock.running_s()
         node.store.keep_reserve()
         lifecycle.expire(node.holdings)
-        lifecycle.renew_overdue(node.holdings, node.statistics.neighbourhood)
         node.healing.tend()
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
                 contact.heard(node.clock.at(heard_at_s[key]))
             contact.update_statistics()
         node.statistics.changed()
+        lifecycle.renew_overdue(node.holdings)
         if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
             self._checkpoint_at_s = now_s
             self.checkpoint()
@@ -175,8 +175,8 @@ class Engine(Generic[Key]):
                 if item.is_whole:
                     node.intake.completed(item)
         news.headlines = self._due_headlines(news.headlines)
-        moved = self._at_gateway != node.statistics.neighbourhood.at_gateway
-        self._at_gateway = node.statistics.neighbourhood.at_gateway
+        situation = node.statistics.situation()
+        moved, self._situation = self._situation != situation, situation
         waits = []
         for contact in self._contacts.values():
             if moved:

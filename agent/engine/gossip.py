@@ -48,6 +48,7 @@ class Settlement:
             store.sent.put({item.origin.name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
         if item.at_source:
             log.info("%s: delivered", item.label)
+            holdings.round_trips.note_receipt(item, holdings.now())
         elif not holdings.is_gateway:
             log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))
         holdings.remove(item)

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from agent.config import Config
 from agent.engine.clock import Clock
@@ -11,6 +12,7 @@ from agent.engine.limits import NameBudget, names_in
 from agent.protocol.documents import Headline, Receipt
 from agent.protocol.holder import Holder
 from agent.protocol.pieces import PieceSet
+from agent.protocol.renewal import RoundTrips
 from agent.routing.base import NodeView, Policy
 from agent.security.identity import Identity
 from agent.storage.item import Item
@@ -37,6 +39,11 @@ class News:
     graph_changed: bool = False
 
 
+class _Pace(NamedTuple):
+    owed_bytes: float = 0.0
+    round_trips_s: tuple[float, ...] = ()
+
+
 class Holdings(Holder[Item]):
     # Told of each of this node's items that is over, before it goes. The engine supplies it.
     record_end: Callable[[bytes, Receipt | None], None]
@@ -60,6 +67,8 @@ class Holdings(Holder[Item]):
         self.uploading: Counter[bytes] = Counter()  # space promised to items being sent
         self.offers: Counter[bytes] = Counter()  # to this node, and still open
         self.collected: dict[bytes, PieceSet] = {}  # at an edge: what the collector says it has
+        self._pace = store.fact("pace", _Pace) or _Pace()
+        self.owed_bytes, self.round_trips = self._pace[0], RoundTrips(self._pace[1])
         claims = {i.id: names_in(i.plan, *i.edges.values()) for i in self.items.values()}
         self.names = NameBudget(self.items.__contains__, claims)
 
@@ -71,6 +80,12 @@ class Holdings(Holder[Item]):
 
     def note(self, item: Item) -> None:
         self.store.note(item)
+
+    def save_pace(self) -> None:
+        """A device that is switched off between contacts must not start these anew each time."""
+        if (pace := _Pace(self.owed_bytes, tuple(self.round_trips.samples_s))) != self._pace:
+            self.store.set_fact("pace", pace)
+            self._pace = pace
 
     def open_pieces(self, item: Item) -> PieceFile:
         if item.in_place:

@@ -58,7 +58,7 @@ class Inventories:
         for item_id, attempt, load, arrived in () if holdings.is_gateway else inventory.holdings:
             names = names_in(load.plan, load.givers)
             if not (item_id in holdings.items and self._names.claim(item_id, names)):
-                load = Load(load.size_bytes, held_bytes=load.held_bytes)  # the rest can be large
+                load = load._replace(plan=(), givers=())  # the rest can be large
             self._queue.hear(item_id, attempt, load, arrived)
         self.informed |= not inventory.more
 

@@ -1,19 +1,16 @@
 """The life of an item on a node, apart from contacts: sent, cancelled, retried or out of time."""
 
-import dataclasses
-import itertools
 import logging
 
 from agent.engine.holdings import Holdings
-from agent.model.neighbourhood import Neighbourhood
+from agent.protocol.documents import Manifest
 from agent.routing.terms import Terms
 from agent.security import signatures
 from agent.storage.item import Item
 from agent.units import format_duration, format_size
 
 KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
-KEEP_PARTIAL_S = 30 * 86400.0  # at a gateway, past the deadline and idle: the source may still come
-_LEAST_PATIENCE_S = 30.0
+KEEP_PARTIAL_S = 30 * 86400.0  # past the deadline and idle: the source may still come
 _RENEWED_AT_ONCE = 32
 
 log = logging.getLogger(__name__)
@@ -21,17 +18,18 @@ log = logging.getLogger(__name__)
 
 def accept(holdings: Holdings, item: Item) -> None:
     del holdings.uploading[item.id]
-    item.deadline = holdings.now() + item.manifest.lifetime_s
+    item.deadline = holdings.now() + item.terms.lifetime_s
     holdings.store.add(item)
     holdings.news.ready.add(item.id)
-    due = format_duration(item.manifest.lifetime_s)
+    due = format_duration(item.terms.lifetime_s)
     log.info("%s: queued %s, due in %s", item.label, format_size(item.size_bytes), due)
 
 
 def renew(holdings: Holdings, item: Item, terms: Terms, deadline: float) -> None:
     """Sign the next attempt at one of this node's items."""
     attempt = max(item.attempt, holdings.store.notices.rank(item.id)) + 1
-    manifest = dataclasses.replace(item.manifest, attempt=attempt, **terms._asdict())
+    old = item.manifest
+    manifest = Manifest.of(old.nonce, attempt, old.layout, old.envelope, terms, item.drop_late)
     if item.ended:
         item.problem = ""
     item.renew(signatures.sign(holdings.identity, manifest), deadline)
@@ -39,8 +37,9 @@ def renew(holdings: Holdings, item: Item, terms: Terms, deadline: float) -> None
     holdings.store.relabel(item)
     holdings.news.ready.add(item.id)
     holdings.news.renewed.add(item.id)
-    due = format_duration(deadline - holdings.now())
-    log.info("%s: queued again, due in %s", item.label, due)
+    left_s = deadline - holdings.now()
+    due = f"due in {format_duration(left_s)}" if left_s > 0 else "late"
+    log.info("%s: queued again, %s", item.label, due)
 
 
 def outbid_cancellation(holdings: Holdings, item: Item) -> None:
@@ -49,41 +48,11 @@ def outbid_cancellation(holdings: Holdings, item: Item) -> None:
         renew(holdings, item, item.terms, item.deadline)
 
 
-def renew_overdue(holdings: Holdings, around: Neighbourhood) -> None:
-    """Begin afresh where a gateway is said to have pieces, and yet no receipt comes.
-
-    That gateway may be an edge that is lost, or it may have had to drop them. At a gateway there
-    is no need: a source sends whatever that one asks for.
-    """
-    if not around.at_gateway:
-        overdue = (
-            i
-            for i in holdings.items.values()
-            if i.at_source and _is_overdue(holdings, i, around.news_at)
-        )
-        for item in list(itertools.islice(overdue, _RENEWED_AT_ONCE)):
-            log.info("%s: its receipt is overdue", item.label)
+def renew_overdue(holdings: Holdings) -> None:
+    for item in holdings.overdue()[:_RENEWED_AT_ONCE]:
+        log.info("%s: its receipt is overdue", item.label)
+        with item.overdue():
             renew(holdings, item, item.terms, item.deadline)
-
-
-def _is_overdue(holdings: Holdings, item: Item, news_at: float) -> bool:
-    """Once later word has come from a gateway, or half of the time that was left has gone.
-
-    For the first, it also waits as long as the item took to get this far. That doubles the wait
-    each time round, so a collector that is away for long causes few attempts.
-    """
-    now = holdings.now()
-    if not item.arrived or item.ended or item.deadline <= now:
-        return False
-    patience_s = (item.deadline - item.active_at) / 2
-    if news_at > item.active_at:
-        age_s = item.active_at - (item.deadline - item.manifest.lifetime_s)
-        patience_s = min(max(age_s, _LEAST_PATIENCE_S), patience_s)
-    if now - item.active_at <= patience_s:
-        return False
-    return not (
-        item.lacking_bytes and (item.budget > 0 if holdings.policy.codes else item.not_passed_on)
-    )
 
 
 def expire(holdings: Holdings) -> None:
@@ -92,10 +61,8 @@ def expire(holdings: Holdings) -> None:
         holdings.remove(item)  # a crash came before the offer closed
     for item in [i for i in holdings.items.values() if i.deadline <= now or i.ended]:
         if not item.at_source:
-            if holdings.is_gateway and _abandoned(holdings, item, now):
+            if _abandoned(holdings, item, now):
                 holdings.discard(item, "deadline passed")
-            else:
-                holdings.pass_deadline(item)
         elif item.ended:
             if item.ended_at + KEEP_ENDED_S <= now:
                 purge(holdings, item)
@@ -104,10 +71,12 @@ def expire(holdings: Holdings) -> None:
 
 
 def _abandoned(holdings: Holdings, item: Item, now: float) -> bool:
-    """An edge keeps pieces until the collector has either taken them or declined them for good."""
-    idle_s = now - max(item.deadline, item.active_at)
-    owed = item.held and not item.declined if holdings.is_edge else item.is_whole
-    return idle_s >= KEEP_PARTIAL_S and not owed
+    """Of another's item that is late. A relay keeps its pieces, and for a while its record."""
+    if not (holdings.is_gateway or item.travels(now)):
+        return True
+    # An edge keeps pieces until the collector has either taken them or declined them for good.
+    owed = item.is_whole if holdings.identity.is_collector else item.held and not item.declined
+    return now - max(item.deadline, item.active_at) >= KEEP_PARTIAL_S and not owed
 
 
 def end(holdings: Holdings, item: Item, state: str) -> None:

@@ -9,10 +9,10 @@ from agent.engine.gossip import Gossip
 from agent.engine.holdings import Holdings
 from agent.engine.trust import Trust
 from agent.errors import reason
-from agent.protocol.acceptance import Acceptance
+from agent.protocol.acceptance import Acceptance, Bid
 from agent.protocol.documents import Manifest
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
-from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.protocol.pieces import PieceSet
 from agent.protocol.session import Session
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.cipher import TAG_BYTES
@@ -50,7 +50,7 @@ class Receiver:
         peer: Member,
     ) -> None:
         self._holdings, self._trust, self._intake = holdings, trust, intake
-        self._acceptance = Acceptance(holdings, peer.name)
+        self.acceptance = Acceptance(holdings, peer.name)
         self._session = session
         self._gossip = gossip
         self._peer = peer
@@ -96,7 +96,7 @@ class Receiver:
                 )
                 continue
             unsent = self._session.incoming.transfers[item_id].unsent
-            self._session.send(Ack(item_id, pieces, arrived=self._acceptance.arrived(item, unsent)))
+            self._session.send(Ack(item_id, pieces, arrived=self.acceptance.arrived(item, unsent)))
         self._unacknowledged.clear()
 
     def on_done(self, done: Done) -> None:
@@ -108,14 +108,14 @@ class Receiver:
 
     def _close(self, item_id: bytes) -> None:
         holdings = self._holdings
-        self._acceptance.close(item_id)
+        self.acceptance.close(item_id)
         size_bytes, item = self._gained.pop(item_id), holdings.items.get(item_id)
         holdings.offers[item_id] -= 1
         if not holdings.offers[item_id]:
             del holdings.offers[item_id]
             if item and item.is_hollow:
                 holdings.remove(item)
-        if size_bytes and item:
+        if item and size_bytes:
             holdings.news.ready.add(item_id)
             level = logging.DEBUG if holdings.is_gateway else logging.INFO
             log.log(
@@ -132,11 +132,14 @@ class Receiver:
             raise RefusedError("its source is revoked")
         if source.name == holdings.name:
             raise RefusedError("this node is the source")
-        if not holdings.may_carry(offer.remaining_s):
-            raise RefusedError(Refusal.EXPIRED)
-        deadline = now + min(offer.remaining_s, manifest.lifetime_s)
+        told_s = offer.remaining_s if offer.left_s is None else offer.left_s
+        deadline = now + manifest.remaining_s(told_s)
         item = holdings.items.get(offer.item)
         offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
+        if not holdings.is_gateway:
+            offered.drop_late, offered.favoured = manifest.drop_late, offer.owed
+            if not offered.travels(now):
+                raise RefusedError(Refusal.EXPIRED)
         if item is None:
             return self._admit(offered)
         if not _same_content(item.manifest, manifest):
@@ -168,7 +171,7 @@ class Receiver:
             self._intake.admit(item)
         elif holdings.is_edge:
             item.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
-        full = holdings.room_for(item) <= 0 and not self._acceptance.victims(item)
+        full = holdings.room_for(item) <= 0 and not self.acceptance.victims(item)
         if full or holdings.share_left_bytes(item.source) <= 0:
             raise RefusedError(Refusal.FULL)
         holdings.store.add(item)
@@ -180,8 +183,9 @@ class Receiver:
             item.arrived |= holdings.collected[item.id] & layout.symbols
         self._take_advice(offer, item)
         promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
-        said = offer.arrived if offer.manifest == item.signed else NO_PIECES
-        return self._acceptance.answer(item, offer.pieces & layout.symbols, said, promised_bytes)
+        bid = Bid(offer.pieces & layout.symbols, offer.arrived, offer.grant, offer.owed)
+        bid = bid if offer.manifest == item.signed else bid.outdated()
+        return self.acceptance.answer(item, bid, promised_bytes)
 
     def _take_advice(self, offer: Offer, item: Item) -> None:
         """The plan that comes with an offer, and an edge's word on who brought the item."""
@@ -206,19 +210,18 @@ class Receiver:
         if number in holdings.lent_of(item.id):
             return Refusal.BUSY
         one = PieceSet(1 << number)
-        if number in item.held or self._acceptance.arrived(item, one):
+        if number in item.held or self.acceptance.arrived(item, one):
             return _STORED
-        if not self._acceptance.make_room(item, len(piece.data)):
+        if not self.acceptance.make_room(item, len(piece.data)):
             return Refusal.FULL
         try:
             holdings.store.write_piece(item, number, piece.signature, piece.data)
         except OSError as error:
             self._warn_once(f"cannot store pieces: {reason(error)}")
             return Refusal.FULL
-        now = holdings.now()
-        item.longest_gap_s, item.active_at = max(item.longest_gap_s, now - item.active_at), now
+        item.longest_gap_s = max(item.longest_gap_s, holdings.now() - item.active_at)
         holdings.news.arriving.add(item.id)
-        self._acceptance.took(item, one, (one,) * piece.splits)
+        self.acceptance.took(item, one, (one,) * piece.splits)
         self._gained[item.id] += len(piece.data)
         self.received_bytes += len(piece.data)
         holdings.totals["received_bytes"] += len(piece.data)

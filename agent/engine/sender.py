@@ -8,8 +8,10 @@ from agent.engine.healing import Healing
 from agent.engine.holdings import Holdings
 from agent.engine.repairs import DamagedError, Repairs
 from agent.errors import reason
+from agent.protocol.acceptance import Acceptance
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
+from agent.protocol.offer_queue import Turn
 from agent.protocol.offers import Offered, Offers
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.session import Session
@@ -34,13 +36,14 @@ class Sender:
         session: Session,
         peer: Member,
         peer_view: Callable[[], NodeView],
+        taking: Acceptance[Item],
     ) -> None:
         self._holdings = holdings
         self._healing = healing
         self._session = session
         self._flow = session.outgoing
         self._peer = peer
-        self.offers = Offers(holdings, peer, peer_view)
+        self.offers = Offers(holdings, peer, peer_view, taking)
         self._repairs = Repairs(holdings.identity)
         self._retry_at_s: dict[bytes, float] = {}
         self._retry_after_s: dict[bytes, float] = {}
@@ -98,6 +101,7 @@ class Sender:
         for offered in list(self.offers.open.values()):
             self._close(offered)
         self.offers.end()
+        self._holdings.save_pace()
 
     def _heed_gateway(self, item: Item, answer: Answer) -> None:
         holdings = self._holdings
@@ -121,11 +125,8 @@ class Sender:
 
     def _give_way(self) -> None:
         contested = self._holdings.contested & self.offers.open.keys()
-        for offered in map(self.offers.open.__getitem__, contested):
-            in_flight = self._flow.transfers[offered.id].in_flight
-            self.offers.take_back(offered, offered.lent - in_flight)
-            offered.stopped = offered.again = True
-        self._holdings.contested -= contested
+        for item_id in contested:
+            self.offers.give_way(self.offers.open[item_id], self._flow.transfers[item_id].in_flight)
         if contested:
             self._patience_s *= 2  # or two slow peers could take an item from each other for ever
 
@@ -136,10 +137,20 @@ class Sender:
 
     def _offer(self, offered: Offered) -> None:
         item = self._holdings.items[offered.id]
-        remaining_s, plan = item.deadline - self._holdings.now(), offered.decision.peer_plan
-        carriers = item.givers if self._holdings.is_edge else {}
+        left_s, decision = item.deadline - self._holdings.now(), offered.decision
         self._session.send(
-            Offer(item.id, item.signed, remaining_s, offered.pieces, plan, item.progress, carriers)
+            Offer(
+                item.id,
+                item.signed,
+                left_s if self._peer.is_gateway else item.manifest.for_relay(left_s),
+                offered.pieces,
+                decision.peer_plan,
+                item.progress,
+                item.givers if self._holdings.is_edge else {},
+                decision.grant,
+                left_s,
+                offered.urgency.turn == Turn.OWED,
+            )
         )
 
     def _stream(self, offered: Offered) -> None:

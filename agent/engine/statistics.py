@@ -26,6 +26,7 @@ class Statistics:
         self.graph = store.graph()
         self.sightings = store.fact("sightings", dict[str, Sighting]) or {}
         self._known: tuple[Summary, NodeView] | None = None
+        self._situation: tuple[bool, bool] | None = None
 
     def summary(self) -> Summary:
         return self._current()[0]
@@ -33,8 +34,16 @@ class Statistics:
     def view(self) -> NodeView:
         return self._current()[1]
 
+    def situation(self) -> tuple[bool, bool]:
+        """As in the view, but without fitting every hop, since each step asks."""
+        if self._situation is None:
+            around = self.neighbourhood
+            passing = not self._identity.is_gateway and around.is_passing(self._clock.now())
+            self._situation = around.at_gateway, passing
+        return self._situation
+
     def changed(self) -> None:
-        self._known = None
+        self._known = self._situation = None
 
     def save(self) -> None:
         self._store.save_neighbourhood(self.neighbourhood)
@@ -44,12 +53,9 @@ class Statistics:
 
     def _current(self) -> tuple[Summary, NodeView]:
         if self._known is None:
-            around, me = self.neighbourhood, self._identity
-            summary = (
-                Summary(Uplink(0, None)) if me.is_gateway else around.summary(self._clock.now())
-            )
-            view = NodeView.of(
-                me.name, self._policy, summary, around.at_gateway, self.graph.reports
-            )
+            around, me, now = self.neighbourhood, self._identity, self._clock.now()
+            summary = Summary(Uplink(0, None)) if me.is_gateway else around.summary(now)
+            reports, nearest = self.graph.reports, around.nearest(now)
+            view = NodeView.of(me.name, self._policy, summary, around.at_gateway, reports, nearest)
             self._known = summary, view
         return self._known

@@ -50,5 +50,5 @@ class Trust:
             at_risk = item.arrived or not new.keys().isdisjoint(item.takers)
             if item.source in new and not item.at_source:
                 holdings.discard(item, "revoked")
-            elif item.at_source and not item.ended and item.deadline > holdings.now() and at_risk:
+            elif item.at_source and not item.ended and at_risk:
                 lifecycle.renew(holdings, item, item.terms, item.deadline)

@@ -1,5 +1,6 @@
 """What the model knows about a pair of nodes, and about a path of such pairs."""
 
+import math
 from typing import Annotated, NamedTuple
 
 from agent.schema import Limit
@@ -32,3 +33,7 @@ def capacity_bytes(path: Path) -> float:
 def waiting_budget_s(path: Path, size_bytes: float, deadline_s: float) -> float:
     """T − T′ of section IV-C: the time that transmission leaves for waiting."""
     return deadline_s - sum(size_bytes / hop.throughput_bytes_per_s for hop in path)
+
+
+def median_bytes(hop: Hop) -> float:
+    return hop.beta_bytes * math.pow(2, 1 / hop.alpha)

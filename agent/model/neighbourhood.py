@@ -6,14 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from agent.model.history import PairHistory
-from agent.model.hop import Hop
+from agent.model.hop import Hop, median_bytes
 from agent.model.predictability import Predictability
+from agent.model.reach import AT_GATEWAY, Reach, combine
 from agent.model.summary import MAX_NEIGHBOURS, NO_RECORD, Neighbour, Record, Summary, Uplink
 
 GATEWAYS = "*"  # all gateways together, which the routing sees as one node; no node has this name
 MAX_PEERS = 1024
 _NO_UPLINK = Uplink(0, None)
 _OLDEST_NEWS_S = 1e12
+_PASSING = 0.5  # of a node's own distance
 
 
 @dataclass
@@ -22,6 +24,8 @@ class Peer:
     is_gateway: bool = False
     uplink: Uplink | None = None
     news_at: float | None = None  # when the latest word that it brought had left a gateway
+    reach: Reach | None = None
+    told_at: float = 0.0  # when it told its reach
 
 
 class Neighbourhood:
@@ -40,6 +44,7 @@ class Neighbourhood:
         self._open: Counter[str] = Counter()
         self.usual_bytes_per_s = self._median_throughput()
         self._version = 0
+        self._distance_s = math.inf
         heard = (peer.news_at for peer in self.peers.values() if peer.news_at is not None)
         self._news_at = max(heard, default=-math.inf)
         self._merits: dict[str, tuple[bool, float]] = {}
@@ -79,7 +84,7 @@ class Neighbourhood:
 
     def end(self, name: str, heard_at: float) -> None:
         self.extend(name, heard_at)
-        self._open.subtract(self._keys(name))
+        self._open -= Counter(self._keys(name))
 
     def lengthen(self, name: str, extra_s: float) -> None:
         for key in self._keys(name):
@@ -94,13 +99,14 @@ class Neighbourhood:
     def learn(self, name: str, summary: Summary, now: float) -> None:
         hearsay = [(other, uplink) for other, _, uplink in summary.neighbours]
         self._learn(name, summary.uplink, hearsay, summary.predictability, now)
-        self._hear_news(name, summary.news_age_s, now)
+        self._hear(name, summary.news_age_s, summary.known_reach(), now)
 
-    def learn_from(self, name: str, peer: "Neighbourhood", now: float) -> None:
+    def learn_from(self, name: str, peer: "Neighbourhood", now: float, paths: bool = True) -> None:
         """As `learn` of the peer's summary, without fitting the hops that learning ignores."""
-        hearsay = [(other, peer.peers[other].uplink or _NO_UPLINK) for other in peer._best()]
+        others = peer._best() if paths else ()
+        hearsay = [(other, peer.peers[other].uplink or _NO_UPLINK) for other in others]
         self._learn(name, peer._uplink(now), hearsay, peer.predictability.of(GATEWAYS, now), now)
-        self._hear_news(name, peer._news_age_s(now), now)
+        self._hear(name, peer._news_age_s(now), peer.reach(now), now)
 
     def forget(self, name: str) -> None:
         """A peer that is not in contact."""
@@ -112,11 +118,48 @@ class Neighbourhood:
     def hop(self, name: str, now: float) -> Hop | None:
         return self._hop(name, now) if name in self.peers else None
 
-    def summary(self, now: float) -> Summary:
+    def reach(self, now: float) -> Reach | None:
+        peers = [(p.reach, now - p.told_at, name) for name, p in self.peers.items() if p.reach]
+        if GATEWAYS in self.peers:
+            peers.append((AT_GATEWAY, self._uplink_record(now).silence_s, GATEWAYS))
+        reach = combine(peers, lambda name: self._hop(name, now))
+        self._distance_s = reach.distance_s if reach else math.inf
+        return reach
+
+    def nearest(self, now: float) -> tuple[str, Reach] | None:
+        """Of the peers that are in contact."""
+        present = (
+            (name, peer.reach.later(now - peer.told_at))
+            for name in self._open
+            if (peer := self.peers[name]).reach
+        )
+        return min(present, key=lambda each: each[1].distance_s, default=None)
+
+    def is_passing(self, now: float) -> bool:
+        """It is often asked, and the distance as last worked out mostly settles it."""
+        nearest = self.nearest(now)
+        if nearest is None or nearest[1].distance_s > (1 + _PASSING) / 2 * self._distance_s:
+            return False
+        return self.passing(self.reach(now), now) is not None
+
+    def passing(self, own: Reach | None, now: float) -> Reach | None:
+        """It rests on a peer's own reach, and never on what passes by that one, so has no echo."""
+        if not (own and (nearest := self.nearest(now))):
+            return None
+        name, theirs = nearest
+        if theirs.distance_s >= _PASSING * own.distance_s:
+            return None
+        volume_bytes = min(median_bytes(self._hop(name, now)), theirs.volume_bytes)
+        return theirs._replace(delay_s=theirs.delay_s + 1, volume_bytes=volume_bytes)
+
+    def summary(self, now: float, paths: bool = True) -> Summary:
+        """Without `paths` it names only the peers that are in contact, which is quicker."""
+        names = self._best() if paths else [name for name in self._open if name in self._merits]
         neighbours = tuple(
             Neighbour(name, self._hop(name, now), self.peers[name].uplink or _NO_UPLINK)
-            for name in self._best()
+            for name in names
         )
+        reach = self.reach(now)
         return Summary(
             self._uplink(now),
             neighbours,
@@ -124,6 +167,9 @@ class Neighbourhood:
             sum(peer.history.contacts for name, peer in self.peers.items() if name != GATEWAYS),
             self._news_age_s(now),
             self._uplink_record(now),
+            len(self._merits),
+            reach,
+            self.passing(reach, now),
         )
 
     def _uplink_record(self, now: float) -> Record:
@@ -133,7 +179,9 @@ class Neighbourhood:
         silence_s = 0.0 if self.at_gateway else max(now - history.heard_at, 0.0)
         return Record(history.recent_contacts, silence_s)
 
-    def _hear_news(self, name: str, age_s: float | None, now: float) -> None:
+    def _hear(self, name: str, age_s: float | None, reach: Reach | None, now: float) -> None:
+        if not (peer := self.peers[name]).is_gateway:
+            peer.reach, peer.told_at = reach, now
         if age_s is not None:
             self.peers[name].news_at = now - age_s
             self._news_at = max(self._news_at, now - age_s)

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from agent.model.hop import Hop, Path
+from agent.model.hop import Hop, Path, median_bytes
+from agent.model.reach import AT_GATEWAY, Reach, combine, wait_s
 from agent.schema import Limit, NodeName
 
 MAX_NEIGHBOURS = 64
+_UNSEEN_S = 3600.0  # for the three hops, at least, of a way that two-hop statistics do not show
 
 Route = tuple[str, ...]  # the relays between a node and the gateway; empty for the direct path
 DIRECT: Route = ()
@@ -47,6 +49,21 @@ class Summary:
     )
     news_age_s: Annotated[float, Limit(0, 1e12)] | None = None  # of its latest word from a gateway
     uplink_record: Record = NO_RECORD
+    acquaintances: Annotated[int, Limit(0, 2**62)] = 0  # how many peers it has ever met
+    reach: Reach | None = None
+    passing: Reach | None = None  # far better, through a peer that is in contact just now
+
+    def known_reach(self) -> Reach | None:
+        """An older node tells none. Its paths stand in, or else the age of its news."""
+        if self.reach or self.news_age_s is None:
+            return self.reach
+        age_s, hops = self.news_age_s, {name: hop for name, hop, _ in self.neighbours}
+        peers = [(_direct(up.hop), age_s, name) for name, _, up in self.neighbours if up.hop]
+        if self.uplink.hop:
+            hops[""] = self.uplink.hop
+            peers.append((AT_GATEWAY, self.uplink_record.silence_s, ""))
+        far = Reach(age_s + _UNSEEN_S, max(map(median_bytes, hops.values()), default=0), age_s, 0)
+        return combine(peers, hops.__getitem__) or far
 
     def paths(self) -> dict[Route, Path]:
         """Every path of at most two hops from this node to the gateway."""
@@ -55,3 +72,7 @@ class Summary:
             if uplink.hop:
                 paths[name,] = (hop, uplink.hop)
         return paths
+
+
+def _direct(hop: Hop) -> Reach:
+    return Reach(wait_s(hop), median_bytes(hop), 0.0, hop.rate_per_s)

@@ -124,7 +124,7 @@ class Upload(Sealing):
         identity, sealer = self._identity, self._sealer
         layout = Layout(self.stored_size(sealer.size_bytes), self._piece_bytes)
         envelope = sealer.envelope(self.name, identity.sealing_key)
-        manifest = Manifest(self._nonce, 1, layout=layout, envelope=envelope, **terms._asdict())
+        manifest = Manifest.of(self._nonce, 1, layout, envelope, terms, drop_late)
         item = Item(
             self.id,
             identity.name,

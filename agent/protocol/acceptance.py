@@ -1,16 +1,32 @@
 """The taking side's rules: what to ask for, and what a full node gives up for it."""
 
 import itertools
-from typing import Generic
+from typing import Generic, NamedTuple
 
 from agent.protocol import stripes
 from agent.protocol.holder import Holder, Ledger
 from agent.protocol.ledger import Splits, credit
 from agent.protocol.messages import Answer, Refusal
-from agent.protocol.pieces import PieceSet
+from agent.protocol.offer_queue import Turn
+from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.routing.base import Grant
 
 _MOST_WEIGHED = 256  # the oldest; a full store is asked again with every offer
+_STUCK_S = 14 * 86400.0
 _MARGIN = 1.5  # or items of like worth would push each other out in turn
+
+
+class Bid(NamedTuple):
+    """What the rules need of an offer."""
+
+    pieces: PieceSet
+    arrived: PieceSet
+    grant: Grant
+    owed: bool
+
+    def outdated(self) -> "Bid":
+        """What it says of an earlier attempt does not hold for this one."""
+        return self._replace(arrived=NO_PIECES, grant=Grant(0.0, self.grant.lead_bytes, 0))
 
 
 class Acceptance(Generic[Ledger]):
@@ -20,11 +36,20 @@ class Acceptance(Generic[Ledger]):
         self._holder = holder
         self._giver = giver
         self._victims: dict[bytes, list[tuple[Ledger, PieceSet]]] = {}  # by open offer
+        self._grants: dict[bytes, Grant] = {}  # likewise
+        self.coming: dict[bytes, Turn] = {}  # the items that are on time
+        self._on_time_bytes = 0
 
-    def answer(
-        self, item: Ledger, offered: PieceSet, said: PieceSet, promised_bytes: int
-    ) -> Answer:
-        """The giver has `said` what is at a gateway. Its other offers have `promised_bytes`."""
+    def count_on_time(self) -> int:
+        """The bytes of items that are on time which have come since the last call."""
+        size_bytes, self._on_time_bytes = self._on_time_bytes, 0
+        return size_bytes
+
+    def answer(self, item: Ledger, bid: Bid, promised_bytes: int) -> Answer:
+        """The giver's other offers have been promised these bytes."""
+        offered, said, grant, owed = bid
+        item.favoured |= owed
+        item.spare = grant.spare and (item.spare or not item.held)
         holder, layout = self._holder, item.layout
         if not holder.is_gateway:
             holder.hear_of_arrival(item, said)
@@ -47,6 +72,11 @@ class Acceptance(Generic[Ledger]):
         if kept and self._giver not in item.givers:
             credit(item.givers, self._giver, 0)
             holder.note(item)
+        self._grants[item.id] = grant
+        item.hear_of_copies(grant)
+        self._take_lead(item, layout.bytes_in(kept))
+        if wanted and item.deadline > holder.now():
+            self.coming[item.id] = Turn.SPARE if grant.spare else Turn.ON_TIME
         refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
         return Answer(item.id, wanted, kept, arrived, refusal)
 
@@ -70,29 +100,50 @@ class Acceptance(Generic[Ledger]):
     def took(self, item: Ledger, pieces: PieceSet, splits: Splits) -> None:
         """`splits` are the giver's."""
         item.adopt_splits(pieces, splits)
-        credit(item.givers, self._giver, item.layout.bytes_in(pieces))
+        credit(item.givers, self._giver, size_bytes := item.layout.bytes_in(pieces))
+        grant = self._grants[item.id]
+        item.tokens_bytes = max(item.tokens_bytes, 0) + size_bytes * grant.tokens
+        item.active_at = self._holder.now()
+        item.count_copy(size_bytes, grant, self._giver == item.source)
+        self._take_lead(item, size_bytes)
+        self._on_time_bytes += size_bytes * (item.id in self.coming)
 
     def close(self, item_id: bytes) -> None:
         self._victims.pop(item_id, None)
+        self._grants.pop(item_id, None)
+        self.coming.pop(item_id, None)
 
     def victims(self, newcomer: Ledger) -> list[tuple[Ledger, PieceSet]]:
-        """In the order in which they go. Pieces that were moved here are never given up."""
-        holder = self._holder
-        if holder.is_edge:  # except what the collector will not take
+        """In the order in which they go: late items, spare copies, and copies worth much less."""
+        holder, now = self._holder, self._holder.now()
+        if holder.is_edge:  # only what the collector will not take
             return [(item, item.held) for item in holder.rivals() if item.declined and item.held]
-        if holder.is_gateway or not holder.policy.codes:
+        if holder.is_gateway:
             return []
         # Spares of what was passed on must not keep the rest of the same item out.
-        spares = newcomer.spares
-        found = [(newcomer, spares)] if self._giver == newcomer.source and spares else []
-        carried = (
-            item
-            for item in holder.rivals()
-            if item.splits and item is not newcomer and not item.at_source and item.copies
-        )
-        if others := list(itertools.islice(carried, _MOST_WEIGHED)):
-            item_views = [item.view(holder.now()) for item in (newcomer, *others)]
-            new, *worths = holder.policy.worth(holder.view(), item_views)
-            ranked = sorted(zip(worths, others, strict=True), key=lambda pair: pair[0])
-            found += [(item, item.copies) for worth, item in ranked if _MARGIN * worth < new]
-        return found
+        again = holder.policy.codes and self._giver == newcomer.source and newcomer.spares
+        found = [(newcomer, newcomer.spares)] if again else []
+        carried = [i for i in holder.rivals() if i.held and not i.at_source and i is not newcomer]
+        late = [item for item in carried if item.deadline <= now]
+        # What it has passed on goes first, and then what has waited least.
+        late.sort(key=lambda item: (not item.spares, -item.deadline))
+        # Late items do not push each other out in turn, but none keeps its room for ever.
+        timely = newcomer.deadline > now or newcomer.favoured
+        found += [
+            (item, item.held)
+            for item in late
+            if (timely and (item.spares or not item.favoured)) or now - item.active_at > _STUCK_S
+        ]
+        if not timely:
+            return found
+        copied = (item for item in carried if item.deadline > now and item.splits and item.copies)
+        others = itertools.islice(copied, _MOST_WEIGHED * holder.policy.by_size)
+        bar = not newcomer.spare, newcomer.worth / _MARGIN
+        ranked = sorted(others, key=lambda item: (not item.spare, item.worth))
+        return found + [(i, i.copies) for i in ranked if (not i.spare, i.worth) < bar]
+
+    def _take_lead(self, item: Ledger, size_bytes: int) -> None:
+        grant = self._grants[item.id]
+        if size_bytes := min(size_bytes, grant.lead_bytes):
+            self._grants[item.id] = grant._replace(lead_bytes=grant.lead_bytes - size_bytes)
+            item.lead_bytes = min(item.lead_bytes + size_bytes, item.layout.size_bytes)

@@ -5,10 +5,11 @@ from typing import Annotated, ClassVar, NamedTuple
 
 from agent.protocol.pieces import MAX_PIECES, Layout
 from agent.routing.base import MAX_GIVERS
-from agent.routing.terms import DEFAULT_REDUNDANCY, MAX_PRIORITY, MAX_REDUNDANCY, MIN_PRIORITY
+from agent.routing.terms import MAX_PRIORITY, MAX_REDUNDANCY, MIN_PRIORITY, Terms
 from agent.schema import ByteCount, FormatError, Limit, NodeName
 
 MAX_LIFETIME_S = 3650 * 86400.0
+_GRACE_S = 180 * 86400.0
 RECEIPT_RANK = 2**31  # above every attempt: a receipt settles them all
 
 ItemId = Annotated[bytes, Limit(16, 16)]
@@ -34,11 +35,51 @@ class Manifest:
     layout: Layout
     envelope: bytes
     priority: Annotated[float, Limit(MIN_PRIORITY, MAX_PRIORITY)] = 1.0
-    redundancy: Annotated[float, Limit(0, MAX_REDUNDANCY)] = DEFAULT_REDUNDANCY
+    redundancy: Annotated[float, Limit(0, MAX_REDUNDANCY)] = 3.0
+    budgeted: bool = True
+    # If given, this is the lifetime, and `lifetime_s` is the most that an older relay keeps it.
+    due_s: Annotated[float, Limit(0, MAX_LIFETIME_S)] | None = None
+    drop_late: bool = False
 
     def __post_init__(self) -> None:
         if self.layout.pieces > MAX_PIECES:
             raise FormatError(f"an item has at most {MAX_PIECES} pieces")
+
+    @classmethod
+    def of(
+        cls,
+        nonce: bytes,
+        attempt: int,
+        layout: Layout,
+        envelope: bytes,
+        terms: Terms,
+        drop_late: bool,
+    ) -> "Manifest":
+        lifetime_s, priority, redundancy = terms
+        kept_s = lifetime_s if drop_late else min(lifetime_s + _GRACE_S, MAX_LIFETIME_S)
+        budget = terms.most_copies, redundancy is not None
+        return cls(
+            nonce, attempt, kept_s, layout, envelope, priority, *budget, lifetime_s, drop_late
+        )
+
+    @property
+    def terms(self) -> Terms:
+        lifetime_s = self.lifetime_s if self.due_s is None else self.due_s
+        return Terms(lifetime_s, self.priority, self.redundancy if self.budgeted else None)
+
+    def for_relay(self, remaining_s: float) -> float:
+        """The time left, as told to a relay. An older one takes nothing that has none.
+
+        So a late item's counts down from `lifetime_s`, above any that is on time.
+        """
+        if remaining_s > 0:
+            return remaining_s
+        return self.lifetime_s + max(remaining_s, (self.terms.lifetime_s - self.lifetime_s) / 2)
+
+    def remaining_s(self, told_s: float) -> float:
+        told_s = min(told_s, self.lifetime_s)
+        late = told_s > self.terms.lifetime_s + 1  # the second is for rounding
+        return told_s - self.lifetime_s if late else min(told_s, self.terms.lifetime_s)
 
 
 @dataclass(frozen=True)

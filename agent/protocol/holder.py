@@ -5,12 +5,19 @@ The daemon fills this in with its store and its clock, and the simulator with co
 
 import abc
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Generic, Protocol, TypeVar
 
+from agent.protocol.backlog import Backlog
 from agent.protocol.ledger import PieceLedger
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.routing.base import Decision, NodeView, Policy
+from agent.protocol.renewal import RoundTrips, is_overdue
+from agent.routing.base import NO_LOAD, Decision, ItemView, Load, NodeView, Policy, Reason
+
+_LATE_SHARE = 1 / 16  # of the bytes moved, where items that are on time would take them all
+_LEAST_TURN_BYTES = 1 << 20
+_NO_ROUTE_S = 7 * 86400.0
+_AT_ONCE = (Reason.GATEWAY, Reason.THROUGH)  # which say nothing of a round trip
 
 Ledger = TypeVar("Ledger", bound=PieceLedger)
 
@@ -24,6 +31,7 @@ class Peer(Protocol):
 
 class Holder(abc.ABC, Generic[Ledger]):
     is_edge = False
+    shares_links = True  # among its items; the simulator can give each its own
     keeps_own = True  # what a source moves to a relay; in the paper it does not
 
     def __init__(self, me: Peer, policy: Policy, items: dict[bytes, Ledger]) -> None:
@@ -32,6 +40,10 @@ class Holder(abc.ABC, Generic[Ledger]):
         self.items = items
         self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
         self.contested: set[bytes] = set()  # items whose lent pieces another peer waits for
+        self.promises: dict[bytes, dict[str, Decision]] = {}  # what open offers have yet to move
+        self.owed_bytes = 0.0  # to late items
+        self.round_trips = RoundTrips()
+        self._backlog: Backlog | None = None
 
     @abc.abstractmethod
     def now(self) -> float: ...
@@ -60,12 +72,48 @@ class Holder(abc.ABC, Generic[Ledger]):
     def share_left_bytes(self, source: str) -> float:
         return math.inf
 
-    def rivals(self) -> Iterable[Ledger]:
+    def rivals(self) -> Collection[Ledger]:
         """The items that share this node's room."""
         return self.items.values()
 
     def lent_of(self, item_id: bytes) -> PieceSet:
         return self.lent.get(item_id, NO_PIECES)
+
+    def view_of(self, item: Ledger, theirs: Load = NO_LOAD) -> ItemView:
+        """A late item is routed as if it had the time that a delivery from here takes."""
+        remaining_s = item.deadline - self.now()
+        if late := remaining_s <= 0:
+            reach = self.view().reach
+            remaining_s = max(2 * reach.distance_s if reach else _NO_ROUTE_S, item.terms.lifetime_s)
+        view = item.view(remaining_s, late, theirs)
+        for decision in self.promises.get(item.id, {}).values():
+            view = view.after(decision)
+        return view
+
+    def forecast(self, item: Ledger) -> float | None:
+        """For one of this node's own that can still be on time."""
+        now, rivals = self.now(), self.rivals()
+        if self._backlog is None or self._backlog.is_stale(len(rivals), now):
+            self._backlog = Backlog(self.policy, rivals, now)
+        return self.policy.forecast(
+            self.view(), self.view_of(item), self._backlog.ahead_bytes(item)
+        )
+
+    def owe(self, size_bytes: int) -> None:
+        """So many have moved while late items waited."""
+        self.owed_bytes += _LATE_SHARE * size_bytes * self.shares_links
+
+    def owes_turn(self, item: Ledger) -> bool:
+        return self.owed_bytes >= max(item.lacking_bytes, _LEAST_TURN_BYTES)
+
+    def overdue(self) -> list[Ledger]:
+        """This node's items that are to be handed out afresh.
+
+        Something of them must have gone out, so a node that meets nobody writes nothing.
+        """
+        items = self.items.values() if self.keeps_own else ()
+        out = [i for i in items if i.at_source and (i.takers or not i.lacking_bytes)]
+        return [i for i in out if is_overdue(i, self.view(), self.round_trips, self.now())]
 
     def at_gateway(self, item: Ledger) -> PieceSet:
         """The pieces that are, as far as this node knows."""
@@ -90,14 +138,10 @@ class Holder(abc.ABC, Generic[Ledger]):
         item.note_handover(peer, taken, decision, item.deadline - self.now())
         if item.at_source:
             item.active_at = self.now()
+            if item.first_out_at is None and decision.why.reason not in _AT_ONCE:
+                item.first_out_at = self.now()
+        if item.deadline <= self.now():
+            self.owed_bytes = max(self.owed_bytes - item.layout.bytes_in(taken), 0.0)
         if not decision.max_splits and not (item.at_source and self.keeps_own):
             self.release(item, taken)
         self.note(item)
-
-    def may_carry(self, remaining_s: float) -> bool:
-        """Whether this node takes and keeps another's item that has this long to go."""
-        return self.is_gateway or remaining_s > 0
-
-    def pass_deadline(self, item: Ledger) -> None:
-        if not (item.at_source or self.may_carry(item.deadline - self.now())):
-            self.discard(item, "deadline passed")

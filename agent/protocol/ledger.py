@@ -4,7 +4,9 @@ The daemon and the simulator both keep their books with this.
 """
 
 import abc
+import contextlib
 import itertools
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
 
 from agent.protocol import stripes
@@ -12,8 +14,8 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import (
     MAX_GIVERS,
     MAX_SPLITS,
-    NO_LOAD,
     Decision,
+    Grant,
     Handover,
     ItemView,
     Load,
@@ -51,9 +53,21 @@ class PieceLedger(abc.ABC):
     passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing
     at_source: bool = False
     paid: int = 0  # symbols, out of the source's budget
+    drop_late: bool = False
+    spare: bool = False  # it came only as a spare copy, and gives way to any other
+    favoured: bool = False  # late, but it was owed its turn, so it does not give way for that
+    out_bytes: int = 0  # that the source is known to have handed out
+    cover: float = 0.0  # as in Load
+    # What grants have brought, less what has gone on. A source has more than these to begin with.
+    tokens_bytes: float = 0.0
+    lead_bytes: int = 0
+    first_out_at: float | None = None  # at the source: when a relay first had any of it
+    believes_from: int | None = None  # the first attempt of which it takes word of arrivals
+    renewals: int = 0  # at the source: how often its receipt has been overdue
 
     def __post_init__(self) -> None:
         self._lacking: tuple[PieceSet | None, int] = None, 0  # and the `arrived` that it is of
+        self.offers_made = 0
 
     @property
     @abc.abstractmethod
@@ -66,6 +80,10 @@ class PieceLedger(abc.ABC):
     @property
     @abc.abstractmethod
     def attempt(self) -> int: ...
+
+    @property
+    def sent_at(self) -> float:
+        return self.deadline - self.terms.lifetime_s
 
     @property
     def is_hollow(self) -> bool:
@@ -95,9 +113,14 @@ class PieceLedger(abc.ABC):
         return self._lacking[1]
 
     @property
+    def worth(self) -> float:
+        """Of each byte: an item counts once, whatever its size."""
+        return self.terms.priority / max(self.lacking_bytes, 1)
+
+    @property
     def budget(self) -> int:
         """How many symbols the source may still hand to relays."""
-        return int(self.terms.redundancy * self.layout.pieces + 1e-9) - self.paid
+        return int(self.terms.most_copies * self.layout.pieces + 1e-9) - self.paid
 
     @property
     def not_passed_on(self) -> PieceSet:
@@ -117,27 +140,72 @@ class PieceLedger(abc.ABC):
     @property
     def load(self) -> Load:
         unpassed_bytes = self.layout.bytes_in(self.not_passed_on)
-        return Load(unpassed_bytes, self.plan, tuple(self.givers), self.held_bytes)
+        return Load(
+            unpassed_bytes,
+            self.plan,
+            tuple(self.givers),
+            self.held_bytes,
+            self.out_bytes,
+            self.cover,
+        )
 
-    def view(self, now: float, theirs: Load = NO_LOAD) -> ItemView:
-        layout, load = self.layout, self.load
-        more = [load.held_bytes, *(layout.bytes_in(level & self.held) for level in self.splits)]
-        more += [0] * (MAX_SPLITS + 2 - len(more))
+    def travels(self, now: float) -> bool:
+        """Whether relays take it and keep it. A deadline ends only one that is to be dropped."""
+        return not self.drop_late or self.deadline > now
+
+    def view(self, remaining_s: float, late: bool, theirs: Load) -> ItemView:
+        layout = self.layout
         return ItemView(
             self.id,
             self.source,
-            self.deadline - now,
-            load,
+            remaining_s,
+            self.load,
             theirs,
             layout.bytes_in(self.spares - self.arrived),
             self.takers,
             layout.size_bytes,
             self.lacking_bytes,
             self.terms,
-            [more[count] - more[count + 1] for count in range(MAX_SPLITS + 1)],
+            sum(self.held <= level for level in self.splits),
             -(-self.budget * layout.size_bytes // layout.pieces),
-            self.handovers,
+            late,
+            self.tokens_bytes,
+            self.lead_bytes + self.at_source * layout.size_bytes,
         )
+
+    def begin_afresh(self) -> None:
+        """A new attempt owes nothing to what was tried before."""
+        self.handed = self.arrived = NO_PIECES
+        self.believes_from = self.attempt
+        self.plan, self.splits, self.takers, self.ended = (), (), {}, ""
+        self.handovers, self.passed_over = (), {}
+        self.paid = self.out_bytes = self.lead_bytes = 0
+        self.tokens_bytes = self.cover = 0.0
+
+    @contextlib.contextmanager
+    def overdue(self) -> Iterator[None]:
+        """Around the new attempt that an overdue receipt calls for.
+
+        Word of a part having arrived still holds, or a file that takes many trips would begin
+        again and again. If it is false, all is said to have arrived in the end, and none is kept.
+        """
+        before = (self.arrived, self.believes_from or self.attempt) if self.lacking_bytes else None
+        self.renewals += 1
+        yield
+        if before:
+            self.arrived, self.believes_from = before
+
+    def hear_of_copies(self, word: Load | Grant) -> None:
+        """Nobody knows which copies another has counted, so the higher count stands."""
+        self.out_bytes, self.cover = (
+            max(self.out_bytes, word.out_bytes),
+            max(self.cover, word.cover),
+        )
+
+    def count_copy(self, size_bytes: int, grant: Grant, from_source: bool) -> None:
+        """At both its ends."""
+        self.out_bytes = min(self.out_bytes + from_source * size_bytes, 2**62)
+        self.cover = min(self.cover + grant.chance * size_bytes / self.layout.size_bytes, 1e6)
 
     def note_handover(
         self, peer: str, pieces: PieceSet, decision: Decision, remaining_s: float
@@ -146,8 +214,10 @@ class PieceLedger(abc.ABC):
         size_bytes, why = self.layout.bytes_in(pieces), decision.why
         credit(self.takers, peer, size_bytes)
         self.passed_over.pop(peer, None)
-        if why.reason == Reason.GAIN:
+        if why.reason in (Reason.GAIN, Reason.LEAD):
             self.paid += len(pieces)
+        self.count_copy(size_bytes, decision.grant, self.at_source)
+        self.tokens_bytes -= size_bytes * (1 + decision.grant.tokens)
         entries = list(self.handovers)
         for place, entry in enumerate(entries):
             if (entry.peer, entry.why) == (peer, why):

@@ -7,7 +7,7 @@ from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, NO_PIECES, PieceSet
-from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Load, NodeView, Plan
+from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Grant, Load, NodeView, Plan
 from agent.schema import ByteCount, Limit, NodeName
 
 VERSION = 1
@@ -121,6 +121,9 @@ class Offer:
     carriers: Annotated[dict[NodeName, ByteCount], Limit(0, MAX_GIVERS)] = field(
         default_factory=dict
     )
+    grant: Grant = Grant()  # noqa: RUF009 (immutable; what an older peer gives leads)
+    left_s: float | None = None  # the true time left, where `remaining_s` is for older relays
+    owed: bool = False  # it is late, and has been owed its turn
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,34 @@
 """What to offer a peer next: the items in the policy's order, as it decides on them."""
 
+import enum
 import heapq
+import math
 from collections.abc import Callable
-from typing import Generic
+from typing import Generic, NamedTuple
 
 from agent.protocol.holder import Holder, Ledger, Peer
 from agent.protocol.pieces import PieceSet
-from agent.routing.base import NO_LOAD, Decision, Load, NodeView, Rank, Reason, Why
+from agent.routing.base import NO_LOAD, Decision, Load, NodeView, Reason, Why
 
 _BATCH = 32  # items decided in one step, so that a long queue cannot hold up other contacts
+_WEIGHED = 128  # decisions among which the best goes first
+_HEAD_START_S = 86400.0  # among late items, for each doubling of priority
+_RESORT_S = 60.0
 _DIRECT = Why(Reason.GATEWAY, 1.0)
 
-Urgency = tuple[bool, Rank, bytes]
+
+class Turn(enum.IntEnum):
+    OWED = 0  # late, and passed by so many others that it goes first
+    ON_TIME = 1
+    SPARE = 2
+    LATE = 3
+
+
+class Urgency(NamedTuple):
+    turn: Turn
+    rank: float
+    deadline: float
+    item_id: bytes
 
 
 class OfferQueue(Generic[Ledger]):
@@ -21,25 +38,40 @@ class OfferQueue(Generic[Ledger]):
         self._peer = peer
         self._peer_view = view
         self.peer_loads: dict[bytes, Load] = {}
-        self._queue: list[Urgency] = []
         self._entries: dict[bytes, Decision | None] = {}  # None until decided
+        self._offers_then: dict[bytes, int] = {}  # of each item, when it was decided
+        self.deferred: set[bytes] = set()  # got nothing while another peer had an open offer
+        # Three heaps: on time and not yet weighed, on time and weighed, and late.
+        self._waiting: list[Urgency] = []
+        self._weighed: list[Urgency] = []
+        self._late: list[Urgency] = []
+        self._weighed_to: Urgency | None = None
+        self._resort_at = math.inf
 
     def urgency(self, item: Ledger) -> Urgency:
-        """Late items come after all that can still be on time."""
-        rank = self._holder.policy.rank(item.deadline, item.lacking_bytes, item.terms)
-        return item.deadline <= self._holder.now(), rank, item.id
+        """Late items go oldest first, so that each comes to the head in the end."""
+        if item.deadline <= self._holder.now():
+            waiting_since = item.deadline - _HEAD_START_S * math.log2(item.terms.priority)
+            return Urgency(Turn.LATE, waiting_since, item.deadline, item.id)
+        rank = self._holder.policy.rank(item.lacking_bytes, item.terms)
+        return Urgency(Turn.ON_TIME, rank, item.deadline, item.id)
 
     def add(self, item: Ledger) -> None:
         if item.held and not item.ended:
             if item.id not in self._entries:
-                heapq.heappush(self._queue, self.urgency(item))
+                entry = self.urgency(item)
+                heapq.heappush(self._late if entry.turn == Turn.LATE else self._waiting, entry)
+                if entry.turn == Turn.ON_TIME:
+                    self._resort_at = min(self._resort_at, item.deadline + _RESORT_S)
             self._entries[item.id] = None
 
     def hear(self, item_id: bytes, attempt: int, load: Load, arrived: PieceSet) -> None:
         """One line of the peer's inventory."""
         item = self._holder.items.get(item_id)
-        if item and attempt == item.attempt:
+        if item and (item.believes_from or item.attempt) <= attempt <= item.attempt:
             self._holder.hear_of_arrival(item, arrived)
+        if item and attempt == item.attempt:
+            item.hear_of_copies(load)
         self.peer_loads[item_id] = load
         if item and attempt < item.attempt:
             self.renewed(item_id)
@@ -61,48 +93,100 @@ class OfferQueue(Generic[Ledger]):
     def forget(self, item_id: bytes) -> None:
         """The queue drops it when its turn comes, unless a peer that never answers delays that."""
         self.peer_loads.pop(item_id, None)
-        items = self._holder.items
-        if len(self._queue) > 2 * len(items) + _BATCH:
-            self._entries = {key: value for key, value in self._entries.items() if key in items}
-            self._queue = sorted(entry for entry in self._queue if entry[-1] in items)
+        if len(self._entries) > 2 * len(self._holder.items) + _BATCH:
+            self._resort()
+
+    @property
+    def has_late(self) -> bool:
+        return bool(self._late)
 
     def upcoming(self, count: int) -> list[bytes]:
-        return [item_id for *_, item_id in heapq.nsmallest(count, self._queue)]
+        entries = (*self._waiting, *self._weighed, *self._late)
+        return [entry.item_id for entry in heapq.nsmallest(count, entries)]
 
     def peek(self) -> Urgency | None:
-        return self._queue[0] if self._queue else None
+        if not (heap := self._first()):
+            return None
+        owed = heap is self._late and self._is_owed()
+        return heap[0]._replace(turn=Turn.OWED) if owed else heap[0]
 
     @property
     def undecided(self) -> bool:
         """Whether the next item awaits `decide`."""
-        return bool(self._queue) and self._entries[self._queue[0][-1]] is None
+        heap = self._first()
+        return bool(heap) and self._entries[heap[0].item_id] is None
 
-    def pop(self) -> Decision:
-        item_id = heapq.heappop(self._queue)[-1]
-        return self._entries.pop(item_id) or Decision(item_id, 0)
+    def pop(self) -> tuple[Ledger, Urgency, Decision] | None:
+        """The next item, which must have been decided; unless the decision no longer holds."""
+        entry = self.peek()
+        decision = self._entries.pop(heapq.heappop(self._first()).item_id)
+        assert entry is not None and decision is not None
+        item, then = (
+            self._holder.items.get(entry.item_id),
+            self._offers_then.pop(entry.item_id, None),
+        )
+        if item and self._holder.policy.codes and then not in (None, item.offers_made):
+            self.add(item)  # another peer has had some of its budget
+            return None
+        return (item, entry, decision) if item else None
 
     def decide(self) -> None:
         """Decide on the next few items, and drop those of which nothing goes to this peer."""
-        batch = [heapq.heappop(self._queue) for _ in range(min(_BATCH, len(self._queue)))]
-        waiting = [entry[-1] for entry in batch if self._entries[entry[-1]] is None]
-        items = [item for item_id in waiting if (item := self._holder.items.get(item_id))]
+        heap, items = self._first(), self._holder.items
+        batch = [heapq.heappop(heap) for _ in range(min(_BATCH, len(heap)))]
+        due = [e.item_id for e in batch if self._entries[e.item_id] is None and e.item_id in items]
         if self._peer.is_gateway:
-            self._entries |= {i.id: Decision(i.id, i.held_bytes, why=_DIRECT) for i in items}
+            self._entries |= {item_id: self._hand_in(items[item_id]) for item_id in due}
         else:
-            self._entries |= self._ask_policy(items)
+            self._entries |= self._ask_policy([items[item_id] for item_id in due])
+        if heap is self._waiting:
+            self._weighed_to = batch[-1]
         for entry in batch:
-            if self._entries[entry[-1]] is None:
-                del self._entries[entry[-1]]
+            if (decision := self._entries[entry.item_id]) is None:
+                del self._entries[entry.item_id]
+            elif heap is self._late:
+                heapq.heappush(heap, entry)
             else:
-                heapq.heappush(self._queue, entry)
+                item = items.get(entry.item_id)
+                rank = self._holder.policy.rank(item.lacking_bytes, item.terms) if item else 0.0
+                turn = Turn.SPARE if decision.grant.spare else Turn.ON_TIME
+                heapq.heappush(self._weighed, Urgency(turn, rank / decision.share, *entry[2:]))
+
+    def _first(self) -> list[Urgency]:
+        """The heap that the next item comes from."""
+        if self._holder.now() >= self._resort_at:
+            self._resort()
+        waiting, weighed = self._waiting, self._weighed
+        if not (waiting or weighed) or self._is_owed():
+            return self._late
+        if not (waiting and weighed):
+            return waiting or weighed
+        enough = len(weighed) >= _WEIGHED and self._weighed_to and waiting[0] > self._weighed_to
+        return weighed if enough or weighed[0] < waiting[0] else waiting
+
+    def _is_owed(self) -> bool:
+        item = self._holder.items.get(self._late[0].item_id) if self._late else None
+        return bool(self._late) and (item is None or self._holder.owes_turn(item))
+
+    def _resort(self) -> None:
+        """Some have become late, or have gone."""
+        items = list(filter(None, map(self._holder.items.get, self._entries)))
+        self._entries, self._waiting, self._weighed, self._late = {}, [], [], []
+        self._offers_then, self._resort_at = {}, math.inf
+        for item in items:
+            self.add(item)
+
+    def _hand_in(self, item: Ledger) -> Decision:
+        share = self._holder.policy.share_at_gateway(item.held_bytes, item.lacking_bytes)
+        return Decision(item.id, item.held_bytes, why=_DIRECT, share=share)
 
     def _ask_policy(self, items: list[Ledger]) -> dict[bytes, Decision]:
         holder, now, item_views = self._holder, self._holder.now(), []
         for item in items:
-            if not item.terms.redundancy:
+            if item.terms.redundancy == 0:
                 item.pass_over(self._peer.name, now, Why(Reason.BUDGET))
             elif not item.ended:
-                item_views.append(item.view(now, self.peer_loads.get(item.id, NO_LOAD)))
+                item_views.append(holder.view_of(item, self.peer_loads.get(item.id, NO_LOAD)))
         if not item_views:
             return {}
         handovers = {}
@@ -112,7 +196,10 @@ class OfferQueue(Generic[Ledger]):
                 item.plan = decision.plan
                 holder.note(item)
             if decision.size_bytes:
-                handovers[item.id] = decision
+                handovers[item.id], self._offers_then[item.id] = decision, item.offers_made
             elif decision.why.reason != Reason.RULE:
+                if item.id in holder.promises:
+                    self.deferred.add(item.id)
+                    holder.contested.add(item.id)
                 item.pass_over(self._peer.name, now, decision.why)  # not worth a write of its own
         return handovers

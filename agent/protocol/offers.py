@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Generic
 
 from agent.protocol import selection
+from agent.protocol.acceptance import Acceptance
 from agent.protocol.holder import Holder, Ledger, Peer
 from agent.protocol.messages import Answer, Refusal
-from agent.protocol.offer_queue import OfferQueue, Urgency
+from agent.protocol.offer_queue import OfferQueue, Turn, Urgency
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import Decision, NodeView
 
+_IN_TIME = (Turn.ON_TIME, Turn.SPARE)
 _WORTH_ANOTHER_TRY = (Refusal.FULL, Refusal.BUSY, Refusal.BAD_SIGNATURE)
 
 
@@ -26,6 +28,7 @@ class Offered:
     last: PieceSet  # said to be at another gateway, and so sent only after the rest
     skipped: PieceSet = NO_PIECES
     moved_bytes: int = 0
+    lead_bytes: int = 0  # that have gone
     refusal: str = ""
     stopped: bool = False
     again: bool = False  # something changed meanwhile, so the item is due another decision
@@ -34,12 +37,20 @@ class Offered:
 class Offers(Generic[Ledger]):
     """One direction of one contact."""
 
-    def __init__(self, holder: Holder[Ledger], peer: Peer, view: Callable[[], NodeView]) -> None:
+    def __init__(
+        self,
+        holder: Holder[Ledger],
+        peer: Peer,
+        view: Callable[[], NodeView],
+        taking: Acceptance[Ledger],
+    ) -> None:
+        """`view` gives the peer's, and `taking` is the contact's other direction."""
+        self._taking = taking
         self._holder = holder
         self._peer = peer
         self.queue = OfferQueue(holder, peer, view)
         self.open: dict[bytes, Offered] = {}
-        self.blocked: dict[bytes, PieceSet] = {}  # wait for pieces on offer to another peer
+        self._blocked: dict[bytes, PieceSet] = {}  # wait for pieces on offer to another peer
         self._served: set[bytes] = set()  # have had their share of this contact
 
     def consider(self, item_id: bytes) -> None:
@@ -56,7 +67,7 @@ class Offers(Generic[Ledger]):
     def forget(self, item_id: bytes) -> None:
         """The item has gone, and a session may outlast any number of them."""
         self._served.discard(item_id)
-        self.blocked.pop(item_id, None)
+        self._blocked.pop(item_id, None)
         self.queue.forget(item_id)
 
     def review(self, afresh: bool = False) -> None:
@@ -65,41 +76,52 @@ class Offers(Generic[Ledger]):
             self._served.clear()
             for offered in self.open.values():
                 offered.stopped = offered.again = True
+        leading = self._holder.policy.codes  # the lead can come with no piece, and so unannounced
         for item in self._holder.items.values():
-            if item.id not in self._served and item.id not in self.open:
+            due = item.id not in self._served or (leading and item.lead_bytes > 0)
+            if due and item.id not in self.open:
                 self.queue.add(item)
 
+    @property
+    def waits_for_others(self) -> bool:
+        return bool(self._blocked or self.queue.deferred)
+
     def unblock(self) -> None:
-        for item_id, pieces in list(self.blocked.items()):
+        for item_id in [i for i in self.queue.deferred if i not in self._holder.promises]:
+            self.queue.deferred.remove(item_id)
+            self.consider(item_id)
+        for item_id, pieces in list(self._blocked.items()):
             if not pieces <= self._holder.lent_of(item_id):
-                del self.blocked[item_id]
+                del self._blocked[item_id]
                 self.consider(item_id)
 
     def is_due(self, backlogged: bool) -> bool:
         """Offers run just ahead of the pieces, except that an urgent item may jump the queue."""
+        if (taken_bytes := self._taking.count_on_time()) and self.queue.has_late:
+            self._holder.owe(taken_bytes)
         upcoming = self.queue.peek()
-        return upcoming is not None and (
-            not backlogged or all(upcoming < offered.urgency for offered in self.open.values())
-        )
+        if upcoming is None or self._must_wait(upcoming.turn):
+            return False
+        return not backlogged or all(upcoming < offered.urgency for offered in self.open.values())
 
     def open_next(self) -> Offered | None:
         """For the first in the queue, which must have been decided. None if nothing of it goes."""
-        holder, decision = self._holder, self.queue.pop()
-        item = holder.items.get(decision.item_id)
-        if item is None or not self._may_move(item):
+        if not (popped := self.queue.pop()) or not self._may_move(popped[0]):
             return None
+        holder, (item, urgency, decision) = self._holder, popped
         elsewhere, codes = holder.lent_of(item.id), holder.policy.codes
         if self._peer.is_gateway:
             chosen = selection.for_gateway(item, elsewhere, codes)
         else:
             chosen = selection.for_relay(item, decision, elsewhere, codes, holder.view().at_gateway)
             if elsewhere and item.layout.bytes_in(chosen.pieces) < decision.size_bytes:
-                self.blocked[item.id] = elsewhere
+                self._blocked[item.id] = elsewhere
                 holder.contested.add(item.id)
             if chosen.lent:
                 holder.lent[item.id] = elsewhere | chosen.lent
         if chosen.pieces:
-            urgency = self.queue.urgency(item)
+            item.offers_made += 1
+            self._promise(item.id, decision, decision.size_bytes)
             self.open[item.id] = Offered(
                 item.id, urgency, item.attempt, decision, *chosen, item.arrived
             )
@@ -111,12 +133,16 @@ class Offers(Generic[Ledger]):
         if answer.kept and (item := self._holder.items.get(answer.item)):
             own = item.supply - item.handed if offered.decision.max_splits else item.not_passed_on
             kept = (answer.kept & own & offered.lent) - answer.arrived
+            self._pass_lead(item, offered, answer.kept - kept)
         self.record(offered, kept, answer.arrived, answer.refusal)
         return kept
 
     def left(self, item: Ledger, unsent: PieceSet) -> PieceSet:
         """Those of the wanted pieces that are still to go."""
         offered = self.open[item.id]
+        turn, late = offered.urgency.turn, item.deadline <= self._holder.now()
+        if (late and turn in _IN_TIME) or self._must_wait(turn):
+            offered.stopped = offered.again = True
         if offered.stopped or offered.left_bytes <= 0 or not self._may_move(item):
             return NO_PIECES
         return (unsent & item.supply) - offered.skipped - item.spent(offered.decision.max_splits)
@@ -142,31 +168,46 @@ class Offers(Generic[Ledger]):
             return
         holder.hear_of_arrival(item, arrived)
         if taken:
-            offered.moved_bytes += item.layout.bytes_in(taken)
+            offered.moved_bytes += (size_bytes := item.layout.bytes_in(taken))
+            if offered.urgency.turn in _IN_TIME and self.queue.has_late:
+                holder.owe(size_bytes)
+            self._pass_lead(item, offered, taken)
+            self._promise(
+                item.id, offered.decision, offered.decision.size_bytes - offered.moved_bytes
+            )
             holder.hand_over(item, self._peer.name, offered.decision, taken)
             if offered.attempt == item.attempt and not at_gateway:
                 item.handed |= taken & item.supply
             if offered.decision.max_splits:
-                self.take_back(offered, taken & offered.lent)  # they now count as paid
+                self._take_back(offered, taken & offered.lent)  # they now count as paid
 
-    def take_back(self, offered: Offered, pieces: PieceSet) -> None:
+    def give_way(self, offered: Offered, in_flight: PieceSet) -> None:
+        """The peer has stalled, and others wait for what it has not yet been sent."""
+        self._take_back(offered, offered.lent - in_flight)
+        self._promise(offered.id, offered.decision, 0)
+        self._holder.contested.discard(offered.id)
+        offered.stopped = offered.again = True
+
+    def _take_back(self, offered: Offered, pieces: PieceSet) -> None:
         offered.lent -= pieces
         if left := self._holder.lent.pop(offered.id, NO_PIECES) - pieces:
             self._holder.lent[offered.id] = left
-        else:
+        elif offered.id not in self._holder.promises:
             self._holder.contested.discard(offered.id)
 
     def close(self, offered: Offered) -> bool:
         """Says whether to consider the item again in a while."""
         del self.open[offered.id]
-        self.take_back(offered, offered.lent)
+        self._promise(offered.id, offered.decision, 0)
+        self._take_back(offered, offered.lent)
         if (item := self._holder.items.get(offered.id)) is None:
             return False
         self._served.add(item.id)
         if offered.moved_bytes:
             self.queue.gave(offered.decision, offered.moved_bytes)
         elif offered.refusal == Refusal.FULL:
-            self.blocked.pop(item.id, None)  # or full peers would wake each other without a pause
+            self.queue.deferred.discard(item.id)
+            self._blocked.pop(item.id, None)  # or full peers would wake each other without a pause
             offered.again = False
         if offered.again:
             self.queue.add(item)
@@ -181,5 +222,26 @@ class Offers(Generic[Ledger]):
             if self._peer.is_gateway and item.at_source:
                 item.active_at = self._holder.now()
 
+    def _must_wait(self, turn: Turn) -> bool:
+        """For better uses of the link, in either direction, since the two share one radio."""
+        if turn <= Turn.ON_TIME or not self._holder.shares_links:
+            return False
+        going = (offered.urgency.turn for offered in self.open.values())
+        return any(Turn.OWED < other < turn for other in (*going, *self._taking.coming.values()))
+
     def _may_move(self, item: Ledger) -> bool:
-        return not item.ended and (self._peer.is_gateway or item.deadline > self._holder.now())
+        return not item.ended and (self._peer.is_gateway or item.travels(self._holder.now()))
+
+    def _promise(self, item_id: bytes, decision: Decision, size_bytes: int) -> None:
+        if self._holder.policy.codes:
+            promises = self._holder.promises.pop(item_id, {})
+            promises.pop(self._peer.name, None)
+            if size_bytes > 0:
+                promises[self._peer.name] = decision._replace(size_bytes=size_bytes)
+            if promises:
+                self._holder.promises[item_id] = promises
+
+    def _pass_lead(self, item: Ledger, offered: Offered, pieces: PieceSet) -> None:
+        left_bytes = offered.decision.lead_bytes - offered.lead_bytes
+        offered.lead_bytes += (size_bytes := min(item.layout.bytes_in(pieces), left_bytes))
+        item.lead_bytes -= size_bytes

@@ -47,7 +47,7 @@ def _symbols(ledger: PieceLedger, decision: Decision, lent: PieceSet, at_gateway
     layout = ledger.layout
     count = -(-decision.size_bytes // (layout.stripes * layout.symbol_bytes)) * layout.stripes
     if decision.why.reason != Reason.THROUGH:
-        count = max(min(count, ledger.budget - len(lent) - decision.reserve * layout.pieces), 0)
+        count = max(min(count, ledger.budget - len(lent)), 0)
     barred = lent | for_gateway(ledger, lent, codes=True).pieces if at_gateway else lent
     fresh = stripes.useful(layout, _fresh(ledger) - barred, ledger.arrived)
     if len(fresh) >= count:

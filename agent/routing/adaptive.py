@@ -1,191 +1,86 @@
-"""Policy `adaptive`: hand over coded symbols for as long as each gains more than its price.
+"""Policy `adaptive`: one copy leads towards a gateway, and others go while they gain enough.
 
 docs/adaptive.md explains each term, and gives what it is worth on real traces.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from agent.model.outlook import Odds
+from agent.model.hop import median_bytes
+from agent.model.outlook import Odds, Outlook
+from agent.model.reach import wait_s
 from agent.model.summary import DIRECT
 from agent.model.table import ProbabilityTable, stack
 from agent.routing import forecast
 from agent.routing.assignment import Estimator
 from agent.routing.base import (
-    MAX_SPLITS,
     UNLIMITED,
     Decision,
+    Grant,
     ItemView,
     NodeView,
     Policy,
-    Rank,
     Reason,
     Why,
     by_deadline,
 )
 from agent.routing.individual import Individual
-from agent.routing.terms import DEFAULT_REDUNDANCY, Terms
+from agent.routing.tuning import Tuning
 
-_PATH_LUCK = 0.003
-_NEWCOMER_LUCK = 0.3
-_NEWCOMER_CONTACTS = 5  # after these, half of a newcomer's luck is left
-_USUAL = 0.3  # of staleness and of room: where neither changes the price
+_SURE = 0.97  # direct delivery that is this likely needs no help
 _OVERDUE = 4  # usual gaps without meeting a gateway: the routine has changed
-_GOOD_SHARE = 0.5  # of the rate of the source's best path
-_EXPECTED = 3  # chances on that path, before the deadline
+_MAIN = 0.25  # of a node's ways out: a peer with this share is a main one
 _ROOMY = 5  # times the item
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """Prices are gains in the chance of delivery, for one more item's worth of bytes."""
-
-    source_price: float = 0.007
-    relay_price: float = 0.125
-    sure: float = 0.97  # direct delivery that is this likely needs no help
-    patience: float = 3.3  # the source's price falls by e to this power over the item's life
-    handed_weight: float = 1.6
-    kept_weight: float = 0.63  # a relay keeps its copy, so its own chance is not all given up
-    split_discount: float = 0.22
-    progress_power: float = 2.5
-    staleness_weight: float = 1.3
-    room_weight: float = 1.0
-    own_power: float = 0.14
-    time_power: float = 0.5
+_SLIM = 0.01  # a chance that is as good as none
+_TOKEN_SCALE = 10  # the prices hold the mean to the budget; one item may have this much more
+_PRICED_AT = 3.0  # the redundancy for which the relays' price is given
 
 
 class Adaptive(Policy):
     name = "adaptive"
+    needs_paths = False
     codes = True
+    by_size = True
 
     def __init__(self, estimate: Estimator | None = None, tuning: Tuning | None = None) -> None:
-        self._estimate = estimate or ProbabilityTable().probabilities
+        self._given_estimate = estimate
         self._tuning = tuning or Tuning()
 
     def decide(
         self, me: NodeView, peer: NodeView, item_views: Sequence[ItemView]
     ) -> list[Decision]:
-        live = [item for item in by_deadline(peer, item_views) if item.lacking_bytes]
-        if not live:
-            return []
-        times_s = [item.remaining_s for item in live]
-        theirs = _odds(peer, times_s)
+        meeting = _Meeting(self._tuning, me, peer)
         decisions = []
-        for item, my_odds, their_odds in zip(live, _odds(me, times_s), theirs, strict=True):
-            if item.source == me.name:
-                decisions.append(self._from_source(me, peer, item, their_odds))
+        for item in by_deadline(peer, item_views):
+            own = item.source == me.name
+            if not item.lacking_bytes or (me.at_gateway and not own):
+                decisions.append(_nothing(item, Why()))
+            elif own and (direct := self._direct_chance(me, item)) >= _SURE:
+                decisions.append(_nothing(item, Why(Reason.SURE, direct)))
+            elif peer.at_gateway and not me.at_gateway:
+                why = Why(Reason.THROUGH, 1.0)
+                grant = _grant(item, 0.0, item.lacking_bytes, 1.0)
+                plan = item.mine.plan
+                decisions.append(
+                    Decision(item.item_id, item.lacking_bytes, plan, (), UNLIMITED, why, 1.0, grant)
+                )
             else:
-                decisions.append(self._from_relay(me, peer, item, my_odds, their_odds))
+                decisions.append(meeting.decide(item, own))
         return decisions
 
-    def rank(self, due_s: float, lacking_bytes: int, terms: Terms) -> Rank:
-        """Gain per byte: an item counts once whatever its size, and less if it can wait.
+    def share_at_gateway(self, held_bytes: int, lacking_bytes: int) -> float:
+        """What completes an item counts for sure, and a part only if the rest follows."""
+        return min(max(held_bytes, 1) / max(lacking_bytes, 1), 1) ** 2
 
-        By lifetime, since going by the time left would favour the items that are about to fail.
-        """
-        can_wait = math.pow(terms.lifetime_s, self._tuning.time_power)
-        return lacking_bytes * can_wait / terms.priority, due_s
+    def forecast(self, me: NodeView, item: ItemView, ahead_bytes: int) -> float | None:
+        return forecast.chance(me, item, ahead_bytes)
 
-    def worth(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float]:
-        curves = _odds(me, [max(item.remaining_s, 0.0) for item in item_views])
-        return [
-            item.terms.priority * odds.beyond(item.mine.held_bytes / 2) / max(item.lacking_bytes, 1)
-            for item, odds in zip(item_views, curves, strict=True)
-        ]
-
-    def forecast(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float | None]:
-        return forecast.chances(me, item_views)
-
-    def _from_source(self, me: NodeView, peer: NodeView, item: ItemView, theirs: Odds) -> Decision:
-        tuning, held_bytes = self._tuning, item.theirs.held_bytes
-        if not item.terms.redundancy:
-            return _nothing(item, Why(Reason.BUDGET))
-        if (direct := self._direct_chance(me, item)) >= tuning.sure:
-            return _nothing(item, Why(Reason.SURE, direct))
-        if peer.at_gateway and not me.at_gateway:
-            return _straight_through(item)
-        reserve = item.terms.redundancy >= 2 and _better_may_come(me, peer, item)
-        budget_bytes = item.budget_bytes - reserve * item.size_bytes
-        if budget_bytes <= 0:
-            return _nothing(item, Why(Reason.BUDGET))
-        if not _room_bytes(item):
-            return _nothing(item, Why())
-
-        # A symbol matters only if the source fails alone, and so do the symbols already out.
-        alone = me.outlook.direct(item.remaining_s).odds().beyond(item.lacking_bytes)
-        expected = sum(
-            handover.size_bytes * handover.why.chance
-            for handover in item.handovers
-            if handover.why.reason == Reason.GAIN
-        )
-        needed = math.sqrt(1.0001 - alone) * math.exp(
-            -tuning.handed_weight * expected / item.size_bytes
-        )
-        # A receipt may yet come, so early on it pays to wait.
-        waiting = math.exp(
-            tuning.patience * (min(item.remaining_s / item.terms.lifetime_s, 1) - 0.5)
-        )
-        price = tuning.source_price * waiting * self._climate(me, peer, item, theirs) ** 3.5
-        price *= min(_thrift(item), 1)
-        if me.outlook.best_route == (peer.name,) and sum(item.given.values()) < item.size_bytes:
-            price = 0.0  # the first copy cannot do better
-        weight = max(item.terms.priority * needed, 1e-12)
-        size_bytes = theirs.bytes_above(price / weight) - held_bytes
-        size_bytes = int(max(min(size_bytes, _room_bytes(item), budget_bytes), 0))
-        chance = theirs.mean(held_bytes, held_bytes + size_bytes)
-        why = Why(Reason.GAIN if size_bytes else Reason.PRICE, chance, weight * chance, price)
-        return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, reserve)
-
-    def _from_relay(
-        self, me: NodeView, peer: NodeView, item: ItemView, mine: Odds, theirs: Odds
-    ) -> Decision:
-        if me.at_gateway:
-            return _nothing(item, Why())
-        if peer.at_gateway:
-            return _straight_through(item)
-        if not _room_bytes(item):
-            return _nothing(item, Why())
-        tuning, held_bytes = self._tuning, item.theirs.held_bytes
-        own = tuning.kept_weight * mine.beyond(item.mine.held_bytes / 2)
-        # The nearer the item is to whole, the likelier that these symbols decide its fate.
-        progress = (item.size_bytes / item.lacking_bytes) ** tuning.progress_power
-        weight = item.terms.priority * progress
-        # A well-placed relay will meet better peers than a stranded one can hope for.
-        choosiness = (mine.beyond(0) + 0.01) ** tuning.own_power
-        price = (
-            tuning.relay_price * _thrift(item) * choosiness * self._climate(me, peer, item, theirs)
-        )
-
-        size_bytes, max_splits, discounted = 0, 0, weight
-        for splits in range(1, MAX_SPLITS + 1):
-            wanted = theirs.bytes_above(own + price / discounted) - held_bytes - size_bytes
-            if wanted < 1:
-                break
-            # Pieces that were moved here under another policy have had no split.
-            available = item.split_bytes[splits] + (item.split_bytes[0] if splits == 1 else 0)
-            size_bytes, max_splits = size_bytes + int(min(wanted, available)), splits + 1
-            discounted *= tuning.split_discount
-        size_bytes = min(size_bytes, _room_bytes(item))
-        chance = theirs.mean(held_bytes, held_bytes + size_bytes)
-        gain = weight * max(chance - own, 0)
-        why = Why(Reason.GAIN if size_bytes else Reason.PRICE, chance, gain, price)
-        return Decision(item.item_id, size_bytes, item.mine.plan, (), max_splits, why)
-
-    def _climate(self, me: NodeView, peer: NodeView, item: ItemView, theirs: Odds) -> float:
-        """Raises the price when news of the gateway is old, and lowers it where contacts are roomy.
-
-        With old news the item may have arrived already, or the gateway may be away.
-        """
-        ages_s = [view.news_age_s for view in (me, peer) if view.news_age_s is not None]
-        staleness = min(ages_s) / (min(ages_s) + item.remaining_s * 0.8) if ages_s else _USUAL
-        room = theirs.median_bytes / (theirs.median_bytes + _ROOMY * item.size_bytes)
-        tuning = self._tuning
-        return math.exp(
-            tuning.staleness_weight * (staleness - _USUAL) - tuning.room_weight * (room - _USUAL)
-        )
+    @functools.cached_property
+    def _estimate(self) -> Estimator:
+        return self._given_estimate or ProbabilityTable().probabilities
 
     def _direct_chance(self, me: NodeView, item: ItemView) -> float:
         """The paper's estimate, where it could be high and the statistics can be believed."""
@@ -195,44 +90,168 @@ class Adaptive(Policy):
         if me.at_gateway and item.lacking_bytes < uplink.beta_bytes:
             return 1.0
         expected, (seen, silence_s) = uplink.rate_per_s * item.remaining_s, me.uplink_record
-        if expected < 2 or not seen or uplink.rate_per_s * silence_s > _OVERDUE:
+        if item.late or not seen or uplink.rate_per_s * silence_s > _OVERDUE:
             return 0.0
         # A rate learned from few contacts may be far too high.
-        none_at_all = math.pow(1 + expected / seen, -seen)
+        if (any_at_all := 1 - math.pow(1 + expected / seen, -seen)) < _SURE or seen < 2:
+            return 0.0
         sizes, times = np.array([[item.lacking_bytes], [item.remaining_s]], float)
-        return min(float(self._estimate(stack([(uplink,)]), sizes, times)[0]), 1 - none_at_all)
+        return min(float(self._estimate(stack([(uplink,)]), sizes, times)[0]), any_at_all)
 
 
-def _odds(view: NodeView, times_s: Sequence[float]) -> list[Odds]:
-    """On a fleet's first day nobody has a path, so a node with few contacts gets some credit."""
-    luck = _NEWCOMER_LUCK / (1 + (view.contacts / _NEWCOMER_CONTACTS) ** 2)
-    luck += _PATH_LUCK if view.paths else 0
-    if view.policy == Individual.name:
-        return [view.outlook.direct(time_s).odds(luck) for time_s in times_s]
-    return [curve.odds(luck) for curve in view.outlook.curves(times_s)]
+class _Meeting:
+    """Two nodes, neither of which can pass data straight to a gateway for the other."""
+
+    def __init__(self, tuning: Tuning, me: NodeView, peer: NodeView) -> None:
+        self._tuning, self._me, self._peer = tuning, me, peer
+        self._mine, self._theirs = outlook(me, tuning), outlook(peer, tuning)
+        self._direct = _direct_outlook(me, tuning)
+        self._age_s = min(math.inf if v.news_age_s is None else v.news_age_s for v in (me, peer))
+        hop = me.hops.get(peer.name)
+        rate_per_s = 1 / wait_s(hop) if hop else 0.0
+        # A peer that is mostly there can be given a copy when the time comes.
+        self._is_companion = hop is not None and rate_per_s > 2 * hop.rate_per_s
+
+        def share_of(view: NodeView) -> float:
+            return min(rate_per_s / max(view.reach.rate_per_s, 1e-30), 1) if view.reach else 0.0
+
+        self._is_nearer = peer.distance_s < me.distance_s and peer.policy != Individual.name
+        self._is_better = self._theirs.opportunities_per_s > self._mine.opportunities_per_s
+        if me.reach is None:  # it looks for a way, so the peer must get about too
+            self._is_way = self._is_nearer or peer.acquaintances >= _MAIN * me.acquaintances
+        else:
+            best = peer.name == me.nearest
+            main = (best or not self._is_companion) and share_of(me) >= _MAIN
+            self._is_way = self._is_nearer and (main or peer.passing or (best and me.passing))
+        fresher = (
+            me.reach and peer.reach and 2 * peer.reach.age_s < me.reach.age_s - me.reach.delay_s
+        )
+        self._is_any_hope = self._is_nearer or me.reach is None or bool(fresher)
+        # What a further peer can do through this node is an echo.
+        echo = 0.0 if peer.distance_s <= me.distance_s else share_of(peer)
+        self._independence = max(1 - echo, _newness(peer)) ** 2 * bool(me.reach or self._is_way)
+
+    def decide(self, item: ItemView, own: bool) -> Decision:
+        held_bytes, budget = item.theirs.held_bytes, item.terms.redundancy
+        if own and item.budget_bytes <= 0:
+            return _nothing(item, Why(Reason.BUDGET))
+        room_bytes = max(item.lacking_bytes - held_bytes, 0)  # no peer needs more than completes it
+        # On the last of the budget, or late, the lead cannot be particular.
+        last = own and item.budget_bytes < 2 * item.size_bytes and not self._waits(item)
+        is_way = self._is_way or (last and self._is_nearer) or (item.late and self._is_any_hope)
+        lead_bytes = min(max(item.lead_bytes, 0), item.lacking_bytes) if is_way else 0
+        if not room_bytes and not (lead_bytes and self._is_nearer and not own):
+            return _nothing(item, Why())
+
+        theirs, mine = (each.odds(item.remaining_s) for each in (self._theirs, self._mine))
+        weight, kept, price = self._terms(item, own, mine, theirs)
+        size_bytes = min(
+            theirs.bytes_above(kept + price / max(weight, 1e-30)) - held_bytes, room_bytes
+        )
+        tokens_bytes = math.inf
+        if budget is not None:
+            opening = budget + max(budget - 1, 0) * (_TOKEN_SCALE - 1) if own else 0
+            tokens_bytes = max(item.tokens_bytes + opening * item.size_bytes, 0)
+        if own:
+            reserved = self._waits(item) and not (is_way and self._peer.reach)
+            spendable_bytes = max(item.budget_bytes - reserved * item.size_bytes, 0)
+            lead_bytes, size_bytes = (
+                min(lead_bytes, spendable_bytes),
+                min(size_bytes, spendable_bytes),
+            )
+        size_bytes = 0 if self._is_companion else max(min(size_bytes, tokens_bytes), 0)
+        size_bytes = int(max(size_bytes, lead_bytes))
+        chance = theirs.beyond(held_bytes + min(size_bytes, room_bytes) / 2)
+        gain = weight * max(chance - kept, 0)
+        if not size_bytes:
+            return _nothing(
+                item, Why(Reason.PRICE if tokens_bytes else Reason.BUDGET, chance, gain, price)
+            )
+
+        if (
+            budget is None
+        ):  # every copy leads, and one that goes to no nearer peer leads on here too
+            grant = _grant(item, 0.0, size_bytes if self._me.reach or lead_bytes else 0, chance)
+            leads = bool(lead_bytes) and self._is_nearer
+        else:
+            part = theirs.chance / (theirs.chance + mine.chance)
+            whole_bytes = max(min(item.mine.held_bytes, item.size_bytes), size_bytes)
+            tokens = min(max(tokens_bytes - size_bytes, 0) * part / whole_bytes, 1e6)
+            grant, leads = _grant(item, tokens, lead_bytes, chance), bool(lead_bytes)
+        grant = grant._replace(spare=not (lead_bytes or self._is_better))
+        why = Why(Reason.LEAD if leads else Reason.GAIN, chance, gain, price)
+        share = min(max(gain / item.terms.priority, 1e-6), 1) if grant.spare else 1.0
+        return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, share, grant)
+
+    def _waits(self, item: ItemView) -> bool:
+        """Whether a source keeps its last copy for a way out, or idle peers could take them all."""
+        reach = self._me.reach
+        expects = reach is None or (reach.main_share >= _MAIN and item.lead_bytes > 0)
+        return expects and item.terms.most_copies >= 2
+
+    def _terms(
+        self, item: ItemView, own: bool, mine: Odds, theirs: Odds
+    ) -> tuple[float, float, float]:
+        """A byte goes if weight × (the peer's chance − kept) is above the price."""
+        tuning, budget = self._tuning, item.terms.redundancy
+        # With old news the item may have arrived already, or the gateway may be away.
+        staleness = 1 - 1 / (1 + self._age_s / item.remaining_s) if self._age_s < math.inf else 0.25
+        weight = item.terms.priority * math.exp(-tuning.staleness_weight * (staleness - 0.25))
+        # The nearer the item is to whole, the likelier that these symbols decide its fate.
+        progress = item.size_bytes / item.lacking_bytes
+        if not own:  # and until the source has got all of it out, no copy can be enough
+            progress *= min(max(item.mine.out_bytes, item.mine.held_bytes) / item.size_bytes, 1)
+            weight *= tuning.split_discount ** max(item.splits - 1, 0)
+        weight *= progress**tuning.progress_power
+        if budget is None:  # the roomier the peer's contacts, the less a copy is in the way
+            room = theirs.median_bytes / (theirs.median_bytes + _ROOMY * item.size_bytes)
+            weight *= math.exp(tuning.room_weight * room)
+            if own:
+                return weight, 0.0, tuning.spare_price
+        weight *= self._independence
+        if budget is None:  # a spare copy is weighed against the chance that there is already
+            weight *= math.exp(-tuning.cover_weight * item.mine.cover) / (mine.chance + _SLIM)
+            kept = tuning.kept_weight * mine.beyond(item.mine.held_bytes / 2)
+            return weight, kept, tuning.spare_price
+        # A budget goes to better peers, and to what this node is unlikely to hand in itself.
+        their_count, my_count = (
+            o.opportunities_per_s * item.remaining_s for o in (self._theirs, self._mine)
+        )
+        alone = self._direct.odds(item.remaining_s).beyond(item.lacking_bytes)
+        weight *= (their_count + _SLIM) / (my_count + _SLIM) * (1 - alone) ** 2
+        if own:
+            return (
+                weight * math.exp(-tuning.handed_weight * item.mine.cover),
+                0.0,
+                tuning.source_price,
+            )
+        return weight, 0.0, tuning.relay_price * (_PRICED_AT / budget) ** 2
 
 
-def _better_may_come(me: NodeView, peer: NodeView, item: ItemView) -> bool:
-    """If so, the last of the source's copies waits, or idle neighbours could take them all."""
-    best_per_s = me.outlook.best_rate_per_s
-    slower = peer.outlook.best_rate_per_s < _GOOD_SHARE * best_per_s
-    return not peer.paths or (slower and best_per_s * item.remaining_s > _EXPECTED)
+def outlook(view: NodeView, tuning: Tuning) -> Outlook:
+    rate_per_s, bytes_per_s, _ = _direct_outlook(view, tuning)
+    if view.reach and view.policy != Individual.name:
+        relayed_per_s = tuning.relayed_weight / max(view.reach.delay_s, 1)
+        rate_per_s += relayed_per_s
+        bytes_per_s += relayed_per_s * view.reach.volume_bytes * tuning.volume_scale
+    return Outlook(rate_per_s, bytes_per_s, tuning.newness / (view.contacts + 2 * tuning.newness))
 
 
-def _thrift(item: ItemView) -> float:
-    """Relays cannot count each other's copies, so the budget reaches them through the price."""
-    return (DEFAULT_REDUNDANCY / max(item.terms.redundancy, 0.01)) ** 2
+def _direct_outlook(view: NodeView, tuning: Tuning) -> Outlook:
+    if DIRECT not in view.paths:
+        return Outlook(0.0, 0.0)
+    (hop,) = view.paths[DIRECT]
+    return Outlook(hop.rate_per_s, hop.rate_per_s * median_bytes(hop) * tuning.volume_scale)
 
 
-def _room_bytes(item: ItemView) -> int:
-    """No peer needs more than completes the item."""
-    return max(item.lacking_bytes - item.theirs.held_bytes, 0)
+def _newness(view: NodeView) -> float:
+    """That its next contact is unlike all before it, by Laplace's rule of succession."""
+    return 1 / (view.contacts + 2)
 
 
 def _nothing(item: ItemView, why: Why) -> Decision:
     return Decision(item.item_id, 0, item.mine.plan, why=why)
 
 
-def _straight_through(item: ItemView) -> Decision:
-    why = Why(Reason.THROUGH, 1.0)
-    return Decision(item.item_id, item.lacking_bytes, item.mine.plan, (), UNLIMITED, why)
+def _grant(item: ItemView, tokens: float, lead_bytes: int, chance: float) -> Grant:
+    return Grant(tokens, lead_bytes, item.mine.out_bytes, item.mine.cover, min(chance, 1.0))

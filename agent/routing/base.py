@@ -4,14 +4,15 @@ A policy decides only between devices. At a gateway every node sends all that th
 """
 
 import abc
-import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Annotated, ClassVar, NamedTuple
 
 from agent.model.graph import NodeReport
 from agent.model.hop import Hop, Path
-from agent.model.outlook import Outlook
+from agent.model.reach import Reach
 from agent.model.summary import DIRECT, NO_RECORD, Record, Route, Summary, Uplink
 from agent.routing.terms import Terms
 from agent.schema import ByteCount, Limit, NodeName
@@ -20,8 +21,6 @@ MAX_GIVERS = 64
 MAX_SHARES = 256
 MAX_SPLITS = 4  # how far a piece's copying is counted
 UNLIMITED = MAX_SPLITS + 1
-
-Rank = tuple[float, float]
 
 
 class Share(NamedTuple):
@@ -34,6 +33,10 @@ class Share(NamedTuple):
 Plan = Annotated[tuple[Share, ...], Limit(0, MAX_SHARES)]
 
 
+# Over the copies of an item that a node has heard of: the sum of chance × share of the item.
+Cover = Annotated[float, Limit(0, 1e6)]
+
+
 class Load(NamedTuple):
     """The part of an item that one node answers for.
 
@@ -44,9 +47,22 @@ class Load(NamedTuple):
     plan: Plan = ()
     givers: Annotated[tuple[NodeName, ...], Limit(0, MAX_GIVERS)] = ()
     held_bytes: ByteCount = 0  # with the copies that it kept of what it passed on
+    out_bytes: ByteCount = 0  # that the source is known to have handed out
+    cover: Cover = 0.0
 
 
 NO_LOAD = Load()
+
+
+class Grant(NamedTuple):
+    """What goes with the pieces of an offer, for a policy that keeps to a budget."""
+
+    tokens: Annotated[float, Limit(0, 1e6)] = 0.0  # bytes that the taker may send, for each taken
+    lead_bytes: ByteCount = 2**62  # of the copy that goes on towards a gateway whatever it costs
+    out_bytes: ByteCount = 2**62  # as in Load
+    cover: Cover = 0.0
+    chance: Annotated[float, Limit(0, 1)] = 0.0  # that the giver reckons for each byte
+    spare: bool = False  # it uses only link time and room that nothing else on time wants
 
 
 class Reason:
@@ -55,6 +71,7 @@ class Reason:
     RULE = "rule"  # of a policy that gives no account of itself
     GATEWAY = "gateway"
     GAIN = "gain"
+    LEAD = "lead"
     THROUGH = "through"
     PRICE = "price"
     BUDGET = "budget"
@@ -90,6 +107,10 @@ class NodeView:
     news_age_s: float | None = None
     uplink_record: Record = NO_RECORD
     uplinks: Mapping[str, Uplink] = field(default_factory=dict)  # its neighbours', as last heard
+    acquaintances: int = 1
+    reach: Reach | None = None  # as it is at this moment
+    passing: bool = False  # that is far better than usual
+    nearest: str = ""  # of the peers that the deciding node is in contact with
 
     @classmethod
     def of(
@@ -99,6 +120,7 @@ class NodeView:
         summary: Summary,
         at_gateway: bool,
         graph: Mapping[str, NodeReport] | None = None,
+        nearest: tuple[str, Reach] | None = None,
     ) -> "NodeView":
         return cls(
             name,
@@ -111,35 +133,55 @@ class NodeView:
             summary.contacts,
             summary.news_age_s,
             summary.uplink_record,
-            uplinks={name: uplink for name, _, uplink in summary.neighbours},
+            {name: uplink for name, _, uplink in summary.neighbours},
+            max(summary.acquaintances, len(summary.neighbours), 1),
+            summary.passing or summary.known_reach(),
+            summary.passing is not None,
+            nearest[0] if nearest else "",
         )
 
-    @functools.cached_property
-    def outlook(self) -> Outlook:
-        return Outlook(self.paths, self.at_gateway)
+    @property
+    def situation(self) -> tuple[bool, bool]:
+        """When it changes, a node tells its peers at once, and they decide afresh."""
+        return self.at_gateway, self.passing
+
+    @property
+    def distance_s(self) -> float:
+        return self.reach.distance_s if self.reach else math.inf
 
 
-@dataclass(frozen=True)
-class ItemView:
+class ItemView(NamedTuple):
     """An item at an encounter, seen from the deciding node."""
 
     item_id: bytes
     source: str
-    remaining_s: float
+    remaining_s: float  # for a late item, the time in which it may be hoped to arrive
     mine: Load
     theirs: Load = NO_LOAD
     spare_bytes: int = 0  # held as well, but carried by others too
-    given: Mapping[str, int] = field(default_factory=dict)  # bytes handed over so far, by peer
+    given: Mapping[str, int] = MappingProxyType({})  # bytes handed over so far, by peer
     size_bytes: int = 0  # of the whole item
     lacking_bytes: int = 0  # at the gateway, as far as this node has heard
-    terms: Terms = Terms(0.0)  # noqa: RUF009 (immutable)
-    split_bytes: Sequence[int] = ()  # what this node holds, by how often it has been split
+    terms: Terms = Terms(0.0)
+    splits: int = 0  # how often the least copied of its pieces here has been split
     budget_bytes: int = 0  # at the source: what is left of redundancy × size
-    handovers: Sequence[Handover] = ()
+    late: bool = False
+    tokens_bytes: float = 0.0
+    lead_bytes: int = 0
+
+    def after(self, decision: "Decision") -> "ItemView":
+        """As it will be once a handover that is under way has ended."""
+        size_bytes = decision.size_bytes
+        return self._replace(
+            mine=self.mine._replace(
+                cover=self.mine.cover + decision.grant.chance * size_bytes / self.size_bytes
+            ),
+            tokens_bytes=self.tokens_bytes - size_bytes * (1 + decision.grant.tokens),
+            lead_bytes=self.lead_bytes - min(decision.lead_bytes, size_bytes),
+        )
 
 
-@dataclass(frozen=True)
-class Decision:
+class Decision(NamedTuple):
     item_id: bytes
     size_bytes: int  # to hand over; what goes beyond the node's load comes from its spare bytes
     plan: Plan = ()  # the node's own plan, before anything moves
@@ -147,8 +189,14 @@ class Decision:
     # 0 moves the pieces. Otherwise they are copied, which counts as a split at both ends, and
     # only pieces with fewer splits than this qualify.
     max_splits: int = 0
-    why: Why = Why()  # noqa: RUF009 (immutable)
-    reserve: bool = False  # a source that codes is to leave one item's worth of its budget
+    why: Why = Why()
+    share: float = 1.0  # of the most that its bytes could gain: its rank is divided by this
+    grant: Grant = Grant(lead_bytes=0)
+
+    @property
+    def lead_bytes(self) -> int:
+        """That this node gives up."""
+        return self.grant.lead_bytes if self.why.reason == Reason.LEAD else 0
 
 
 class Policy(abc.ABC):
@@ -156,9 +204,10 @@ class Policy(abc.ABC):
 
     name: ClassVar[str]
     needs_statistics: ClassVar[bool] = True  # if not, the simulator spares itself the learning
+    needs_paths: ClassVar[bool] = True  # likewise for the two-hop statistics
     needs_graph: ClassVar[bool] = False
-    # If so, a source hands out fresh symbols within its budget, and a full relay asks for `worth`.
-    codes: ClassVar[bool] = False
+    codes: ClassVar[bool] = False  # a source hands out fresh symbols, within its budget
+    by_size = False  # small items go first, and push large ones' copies out of a full relay
 
     @abc.abstractmethod
     def decide(
@@ -166,23 +215,27 @@ class Policy(abc.ABC):
     ) -> list[Decision]:
         """What goes to this peer. Items left out stay as they are."""
 
-    def rank(self, due_s: float, lacking_bytes: int, terms: Terms) -> Rank:
-        """Items take their turns at a contact, also with a gateway, from the lowest rank up."""
-        return -terms.priority, due_s
+    def rank(self, lacking_bytes: int, terms: Terms) -> float:
+        """Items take their turns at a contact from the lowest rank up, and then by deadline.
 
-    def worth(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float]:
-        """Of a byte of each item in this relay's store. Copies give way to much worthier ones."""
-        return [item.terms.priority for item in item_views]
+        An item counts once whatever its size, and less if it can wait. That is by its lifetime,
+        since going by the time left would favour the items that are about to fail.
+        """
+        return (lacking_bytes * math.sqrt(terms.lifetime_s) if self.by_size else 1) / terms.priority
 
-    def forecast(self, me: NodeView, item_views: Sequence[ItemView]) -> list[float | None]:
-        """The chance that each of this node's own items arrives in time, if it can be told."""
-        return [None] * len(item_views)
+    def share_at_gateway(self, held_bytes: int, lacking_bytes: int) -> float:
+        """As `Decision.share`, for what a node hands in."""
+        return 1.0
+
+    def forecast(self, me: NodeView, item: ItemView, ahead_bytes: int) -> float | None:
+        """The chance that one of this node's own items arrives in time, if it can be told."""
+        return None
 
 
 def by_deadline(peer: NodeView, item_views: Sequence[ItemView]) -> list[ItemView]:
     """The items that the peer could still help with, most urgent first."""
-    live = [item for item in item_views if item.remaining_s > 0 and item.source != peer.name]
-    return sorted(live, key=lambda item: item.remaining_s)
+    live = [item for item in item_views if item.source != peer.name]
+    return sorted(live, key=lambda item: (item.late, item.remaining_s))
 
 
 class SingleCopy(Policy):

@@ -5,6 +5,7 @@ from agent.routing.base import UNLIMITED, NodeView, Replicating
 
 class Prophet(Replicating):
     name = "prophet"
+    needs_paths = False
 
     def max_splits(self, me: NodeView, peer: NodeView) -> int:
         return UNLIMITED if peer.predictability > me.predictability else 0

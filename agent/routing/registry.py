@@ -27,6 +27,7 @@ _ALL: tuple[type[Policy], ...] = (
 )
 POLICIES: Mapping[str, type[Policy]] = {policy.name: policy for policy in _ALL}
 DEFAULT_POLICY = Adaptive.name
+ORDERS = ("deadline", "size")
 
 
 def policy_name(text: str, known: Collection[str] = POLICIES) -> str:
@@ -34,3 +35,17 @@ def policy_name(text: str, known: Collection[str] = POLICIES) -> str:
     if name not in known:
         raise PackmuleError(f"there is no policy {text!r}; choose from {', '.join(known)}")
     return name
+
+
+def order_name(text: str) -> str:
+    if (order := text.strip().lower()) not in ORDERS:
+        raise PackmuleError(f"there is no order {text!r}; choose from {', '.join(ORDERS)}")
+    return order
+
+
+def make_policy(name: str, order: str | None = None) -> Policy:
+    """By default it serves items in its own order."""
+    policy = POLICIES[name]()
+    if order:
+        policy.by_size = order == "size"
+    return policy

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from agent.errors import PackmuleError
 
-DEFAULT_REDUNDANCY = 3.0
 MAX_REDUNDANCY = 16.0
 MIN_PRIORITY = 0.001
 MAX_PRIORITY = 1000.0
@@ -15,7 +14,12 @@ PRIORITIES = {"low": 0.1, "normal": 1.0, "high": 10.0, "urgent": 100.0}
 class Terms(NamedTuple):
     lifetime_s: float
     priority: float = 1.0  # multiplies every gain
-    redundancy: float = DEFAULT_REDUNDANCY  # the source's budget, in multiples of the size
+    redundancy: float | None = None  # the budget for relay bytes, in multiples of the size
+
+    @property
+    def most_copies(self) -> float:
+        """That the source hands out in one attempt."""
+        return MAX_REDUNDANCY if self.redundancy is None else self.redundancy
 
 
 def parse_redundancy(text: str) -> float:

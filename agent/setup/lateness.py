@@ -52,7 +52,7 @@ def _why(status: StatusReport, item: ItemReport, alone_s: float) -> tuple[str, s
         return _IN_PART
     if item["redundancy"] == 0 or status["policy"] == "individual":
         return _NO_RELAYS
-    if item["handed_to"] or item["arrived_bytes"]:
+    if item["handed_to"] or item["arrived_bytes"] or item.get("renewals"):
         return _NO_RECEIPT
     return _NO_PEER if alone_s > _late_s(item) else _NO_TAKER
 

@@ -13,11 +13,18 @@ _FRESH_S = 600.0  # between contacts, a node's view is brought up to date this o
 class Knowledge:
     """Times are the trace's. Nodes' own clocks start with it."""
 
-    def __init__(self, gateway: str, bytes_per_s: float, start_s: float, needs_graph: bool) -> None:
+    def __init__(
+        self,
+        gateway: str,
+        bytes_per_s: float,
+        start_s: float,
+        needs_graph: bool,
+        paths: bool = True,
+    ) -> None:
         self._gateway = gateway
         self._bytes_per_s = bytes_per_s
         self._start_s = start_s
-        self._needs_graph = needs_graph
+        self._needs_graph, self._paths = needs_graph, paths
         self.learned: dict[str, Neighbourhood] = defaultdict(lambda: Neighbourhood(bytes_per_s))
         self.graphs: dict[str, Graph] = defaultdict(Graph)
         self._open: dict[str, list[str]] = defaultdict(list)
@@ -37,7 +44,7 @@ class Knowledge:
             if peer == self._gateway:
                 self._at_gateway_changed(me, now)
             else:
-                self.learned[me].learn_from(peer, self.learned[peer], now)
+                self._learn(me, peer, now)
 
     def end(self, contact: Contact) -> None:
         now = contact.end_s - self._start_s
@@ -53,13 +60,35 @@ class Knowledge:
             if peer == self._gateway:
                 self._at_gateway_changed(me, now)
 
+    def refresh(self, contacts: list[Contact], now_s: float) -> None:
+        """The status that daemons repeat. Nearer nodes speak first, so that word gets far."""
+        now = now_s - self._start_s
+        pairs = [pair for contact in contacts for pair in self._ends(contact)]
+        ages_s, told = {self._gateway: 0.0}, set()
+        for me in dict.fromkeys(me for me, _ in pairs):
+            self._touch(me, now)
+            ages_s[me] = 0.0 if self.learned[me].at_gateway else now - self.learned[me].news_at
+        for first in sorted(ages_s, key=ages_s.__getitem__):
+            for speaker in (speakers := [first]):
+                if speaker not in told and speaker != self._gateway:
+                    told.add(speaker)
+                    for me in (
+                        me for me in self._open[speaker] if me in ages_s and me != self._gateway
+                    ):
+                        self._learn(me, speaker, now)
+                        speakers.append(me)
+
+    def is_passing(self, name: str, now_s: float) -> bool:
+        return name != self._gateway and self.learned[name].is_passing(now_s - self._start_s)
+
     def view(self, name: str, policy: Policy, now_s: float) -> NodeView:
         """Depends on the contacts so far alone, not on when it was last asked for."""
         now = max((now_s - self._start_s) // _FRESH_S * _FRESH_S, self._changed_at[name])
         if name not in self._views or self._views[name][0] != now:
             self._touch(name, now)
             learned, graph = self.learned[name], self.graphs[name].reports
-            view = NodeView.of(name, policy.name, learned.summary(now), learned.at_gateway, graph)
+            summary, nearest = learned.summary(now, self._paths), learned.nearest(now)
+            view = NodeView.of(name, policy.name, summary, learned.at_gateway, graph, nearest)
             self._views[name] = now, view
         return self._views[name][1]
 
@@ -67,6 +96,10 @@ class Knowledge:
         """The gateway decides nothing, so it need learn nothing."""
         both = (contact.a, contact.b), (contact.b, contact.a)
         return [(me, peer) for me, peer in both if me != self._gateway]
+
+    def _learn(self, me: str, peer: str, now: float) -> None:
+        self._touch(me, now)
+        self.learned[me].learn_from(peer, self.learned[peer], now, self._paths)
 
     def _touch(self, name: str, now: float) -> None:
         for peer in self._open[name]:
@@ -78,8 +111,7 @@ class Knowledge:
         """As the daemon does, it tells its peers, and swaps statistics with the gateway."""
         for peer in self._open[name]:
             if peer != self._gateway:
-                self._touch(peer, now)
-                self.learned[peer].learn_from(name, self.learned[name], now)
+                self._learn(peer, name, now)
         if self._needs_graph:
             pooled = self.graphs[self._gateway]
             pooled.update([(name, NodeReport.of(self.learned[name].summary(now)))])

@@ -10,7 +10,9 @@ import math
 from collections.abc import Callable, Iterable
 
 from agent.protocol import stripes
+from agent.protocol.acceptance import Bid
 from agent.protocol.messages import Refusal
+from agent.protocol.offer_queue import Turn
 from agent.protocol.offers import Offered
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import NodeView, Policy
@@ -18,6 +20,7 @@ from agent.simulation.state import Burst, Job, Lane, Outlet, Parcel, Station
 from agent.simulation.study import Rules
 
 _BURST_PIECES = 128
+_LONE_BURST_PIECES = 512  # where nothing else could use the pieces, or the link, any sooner
 _THROUGH_BURST_PIECES = 32  # smaller, so that a relay at the gateway adds little delay
 _ROUNDING_BYTES = 0.25
 
@@ -42,6 +45,11 @@ class Links:
     def consider(self, outlet: Outlet, item_id: bytes) -> None:
         outlet.offers.consider(item_id)
         self._stirred[outlet] = None
+
+    def renewed(self, station: Station, item_id: bytes) -> None:
+        for outlet in () if station.is_gateway else station.outlets:
+            outlet.offers.queue.renewed(item_id)
+            self.consider(outlet, item_id)
 
     def review(self, outlet: Outlet, afresh: bool = False) -> None:
         if not outlet.sender.is_gateway:
@@ -72,6 +80,11 @@ class Links:
     def stop(self, station: Station, parcel: Parcel) -> None:
         self.close_all(j for j in parcel.jobs if station in (j.outlet.sender, j.outlet.receiver))
 
+    def forget(self, parcel: Parcel) -> None:
+        for station in list(parcel.holders):
+            if item := station.items.get(parcel.id):
+                station.discard(item, "its fate is known")
+
     def offer_room(self, station: Station, item_id: bytes) -> None:
         """Where the daemon asks again every so often, this asks just when it may be of use."""
         for inlet in (outlet.back for outlet in station.outlets if outlet.back.waiting):
@@ -88,6 +101,8 @@ class Links:
                 station.receipts |= new
                 reached += (outlet.receiver for outlet in station.outlets)
                 for item in [i for i in station.items.values() if new >> i.parcel.number & 1]:
+                    if item.at_source and not self.rules.isolated:
+                        station.round_trips.note_receipt(item, self.now_s)
                     station.discard(item, "delivered")
 
     def _make_offers(self, outlet: Outlet) -> None:
@@ -103,11 +118,18 @@ class Links:
     def _offer(self, outlet: Outlet, offered: Offered) -> None:
         receiver, mine = outlet.receiver, outlet.sender.items[offered.id]
         theirs = receiver.holding(mine.parcel)
+        if theirs.attempts < mine.attempts:
+            theirs.attempts = mine.attempts
+            theirs.begin_afresh()
+            self.renewed(receiver, offered.id)
+        owed = offered.urgency.turn == Turn.OWED
+        bid = Bid(offered.pieces, mine.arrived, offered.decision.grant, owed)
+        bid = bid if theirs.attempts == mine.attempts else bid.outdated()
         theirs.plan = offered.decision.peer_plan or theirs.plan
         promised_bytes = 0
         if not self.rules.isolated:
             promised_bytes = sum(j.mine.layout.bytes_in(j.unsent) for j in outlet.jobs.values())
-        answer = outlet.acceptance.answer(theirs, offered.pieces, mine.arrived, promised_bytes)
+        answer = outlet.back.taking.answer(theirs, bid, promised_bytes)
         outlet.offers.on_answer(answer)
         unsent = answer.wanted
         if receiver.is_gateway and theirs.partial:
@@ -165,10 +187,12 @@ class Links:
             first = outlet.offers.foremost(mine, left)
             return begun or stripes.useful(layout, first, coming).first(_BURST_PIECES)
         count = _THROUGH_BURST_PIECES if outlet.receiver.gateway_contacts else _BURST_PIECES
+        if len(outlet.receiver.outlets) == len(job.lane.jobs) == 1:
+            count = _LONE_BURST_PIECES
         pieces = outlet.offers.foremost(mine, left - theirs.incoming).first(count)
         if job.offered.left_bytes < math.inf:
             pieces = layout.covering(pieces, int(job.offered.left_bytes))
-        if pieces and not outlet.acceptance.make_room(theirs, layout.bytes_in(pieces)):
+        if pieces and not outlet.back.taking.make_room(theirs, layout.bytes_in(pieces)):
             pieces = layout.fitting(pieces, outlet.receiver.room_for(theirs))
             if not pieces:
                 job.offered.refusal = Refusal.FULL
@@ -193,8 +217,11 @@ class Links:
         if not receiver.is_gateway:
             theirs.parcel.relay_bytes += moved_bytes
         if whole:
-            outlet.acceptance.took(theirs, whole, burst.splits)
-            outlet.offers.record(offered, whole, outlet.acceptance.arrived(theirs, job.unsent), "")
+            if outlet.back.offers.queue.has_late:
+                self._stirred[outlet.back] = None
+            self._stirred[outlet] = None
+            outlet.back.taking.took(theirs, whole, burst.splits)
+            outlet.offers.record(offered, whole, outlet.back.taking.arrived(theirs, job.unsent), "")
         # Another contact may have been waiting to see whether these pieces would come.
         key = offered.id if self.rules.isolated else b""
         for onward in receiver.outlets:
@@ -212,13 +239,16 @@ class Links:
             self._land(burst, min(elapsed_s * self.rules.bytes_per_s, burst.size_bytes))
         job.lane.jobs.remove(job)
         del outlet.jobs[offered.id], theirs.parcel.jobs[job]
-        outlet.acceptance.close(offered.id)
-        was_lent = bool(offered.lent)
+        outlet.back.taking.close(offered.id)
+        was_lent = bool(offered.lent) and not offered.refusal
         if outlet.offers.close(offered) and offered.refusal:
             outlet.waiting.add(offered.id)
-        self._stirred |= {o: None for o in outlet.sender.outlets if o is outlet or o.offers.blocked}
+        self._stirred |= {
+            o: None for o in outlet.sender.outlets if o is outlet or o.offers.waits_for_others
+        }
         if offered.moved_bytes or was_lent:  # it has spares to give up, or is no longer busy
             self.offer_room(outlet.sender, offered.id)
+        self._stirred[outlet.back] = None  # its late items may have waited for this
         if offered.moved_bytes and not outlet.receiver.is_gateway:
             for onward in outlet.receiver.outlets:
                 self.consider(onward, offered.id)
@@ -229,3 +259,5 @@ class Links:
         if gateway.is_gateway and parcel.delivered_at_s is None and job.theirs.is_whole:
             parcel.delivered_at_s = self.now_s
             self.spread_receipts(gateway, 1 << parcel.number)
+            if self.rules.isolated and self.now_s > parcel.due_s:
+                self.forget(parcel)

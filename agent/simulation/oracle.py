@@ -9,14 +9,24 @@ from agent.simulation.study import Fate, Study
 from agent.traces.workload import Demand
 
 _MAX_UNITS = 2**29  # the solver counts in 32 bits
+_LONGER = 4  # most late items need far less than the whole trace
 
 
-def oracle(study: Study, progress: Callable[[float], object] = lambda _: None) -> list[Fate]:
-    """Relay bytes are those of the flow found, not always the cheapest. No delay is given."""
+def oracle(
+    study: Study, progress: Callable[[float], object] = lambda _: None, ever: bool = False
+) -> list[Fate]:
+    """Relay bytes are those of the flow found, not always the cheapest. No delay is given.
+
+    Only with `ever` does it look past the deadlines, which takes longer.
+    """
     graph = _Contacts(study)
     fates = []
     for place, demand in enumerate(study.demands):
-        fates.append(graph.flow(demand))
+        fate = later = graph.flow(demand)
+        longer, goes_on = demand, ever and not study.rules.drop_late
+        while goes_on and not later.delivered and longer.time_s + longer.deadline_s < graph.end_s:
+            later = graph.flow(longer := longer._replace(deadline_s=_LONGER * longer.deadline_s))
+        fates.append(fate._replace(delivered_ever=later.delivered))
         progress(place / len(study.demands))
     return fates
 
@@ -30,6 +40,7 @@ class _Contacts:
         self._starts = np.array([contact.start_s for contact in contacts])
         self._ends = np.array([contact.end_s for contact in contacts])
         self._latest_ends = np.maximum.accumulate(self._ends)
+        self.end_s = float(self._latest_ends[-1])
         self._pairs = np.array([(self._places[c.a], self._places[c.b]) for c in contacts])
         self._volumes = np.array([contact.volume_bytes for contact in contacts], dtype=float)
 

@@ -3,6 +3,7 @@
 import functools
 import heapq
 import itertools
+import math
 from collections.abc import Callable
 
 from agent.protocol import stripes
@@ -18,6 +19,7 @@ from agent.traces.trace import Contact
 # What happens first at one moment. An item can use a contact at its creation and at its deadline.
 _BURST, _DOWN, _CREATE, _UP, _INSTANT_DOWN, _DEADLINE = range(6)
 _REPORT_EVERY = 500
+_TICK_S = 3600.0  # the daemon repeats its status, and looks for overdue receipts, more often
 
 
 def replay(
@@ -35,28 +37,43 @@ class _Replay:
         roles = (Role(name, name == study.gateway) for name in study.trace.degrees)
         self._stations = {role.name: Station(role, self._links) for role in roles}
         self._knowledge = Knowledge(
-            study.gateway, study.rules.bytes_per_s, study.trace.start_s, policy.needs_graph
+            study.gateway,
+            study.rules.bytes_per_s,
+            study.trace.start_s,
+            policy.needs_graph,
+            policy.needs_paths,
         )
         self._events: list[tuple[float, int, int, Callable[[], None]]] = []
         self._serial = itertools.count()
         self._fates: dict[int, Fate] = {}
+        self._open: dict[Outlet, None] = {}  # one direction of each contact
+        self._ticking = False
 
     def run(self, progress: Callable[[float], object]) -> list[Fate]:
-        demands = self._study.demands
-        for number, demand in enumerate(demands):
-            terms = Terms(demand.deadline_s, redundancy=self._study.rules.redundancy)
-            parcel = Parcel(number, demand, terms)
-            self._at(demand.time_s, _CREATE, functools.partial(self._create, parcel))
-        last_s = max(demand.time_s + demand.deadline_s for demand in demands)
-        contacts = [contact for contact in self._study.trace.contacts if contact.start_s <= last_s]
+        rules, contacts = self._study.rules, self._study.trace.contacts
+        parcels = [
+            Parcel(number, demand, Terms(demand.deadline_s, redundancy=rules.redundancy))
+            for number, demand in enumerate(self._study.demands)
+        ]
+        for parcel in parcels:
+            self._at(parcel.demand.time_s, _CREATE, functools.partial(self._create, parcel))
+        last_s = max(parcel.due_s for parcel in parcels)
         for place, contact in enumerate(contacts):
             self._run_until(contact.start_s, _UP)
+            if contact.start_s > last_s and not any(self._is_awaited(p) for p in parcels):
+                break
             self._links.now_s = contact.start_s
             self._up(contact)
             if place % _REPORT_EVERY == 0:
                 progress(place / len(contacts))
-        self._run_until(last_s, _DEADLINE + 1)
-        return [self._fates[number] for number in range(len(demands))]
+        self._run_until(math.inf, 0)
+        return [
+            self._fates[p.number]._replace(delivered_ever=p.delivered_at_s is not None)
+            for p in parcels
+        ]
+
+    def _is_awaited(self, parcel: Parcel) -> bool:
+        return parcel.delivered_at_s is None and bool(parcel.holders)
 
     def _at(self, at_s: float, rank: int, action: Callable[[], None]) -> None:
         heapq.heappush(self._events, (at_s, rank, next(self._serial), action))
@@ -75,12 +92,14 @@ class _Replay:
         item = source.holding(parcel)
         item.held, item.at_source = parcel.layout.everything, True
         if self._policy.codes:
-            (parcel.forecast,) = self._policy.forecast(source.view(), [item.view(source.now())])
+            parcel.forecast = source.forecast(item)
         self._at(parcel.due_s, _DEADLINE, functools.partial(self._expire, parcel))
         for outlet in source.outlets:
             self._links.consider(outlet, parcel.id)
 
     def _expire(self, parcel: Parcel) -> None:
+        for job in parcel.jobs:  # so that what has crossed is counted, and the rest waits its turn
+            job.offered.again = True
         self._links.close_all(parcel.jobs)
         demand, size_bytes, delay_s = parcel.demand, 0.0, None
         if parcel.delivered_at_s is not None:
@@ -97,12 +116,40 @@ class _Replay:
             delay_s,
             parcel.forecast,
         )
-        for station in list(parcel.holders):
-            station.pass_deadline(item := station.items[parcel.id])
-            station.discard(item, "its fate is known")
+        # Alone, a delivered item can have no more effect on any figure.
+        rules = self._study.rules
+        if rules.drop_late or (rules.isolated and delay_s is not None):
+            self._links.forget(parcel)
+
+    def _tick(self) -> None:
+        """Over contacts that last, as the daemon does every minute."""
+        now_s = self._links.now_s
+        lasting = [o for o in self._open if o.contact.start_s <= now_s - _TICK_S / 2]
+        if self._policy.needs_statistics:
+            self._knowledge.refresh([outlet.contact for outlet in lasting], now_s)
+        for outlet in (each for o in lasting for each in (o, o.back)):
+            self._renew_overdue(outlet.sender)
+            if not outlet.receiver.is_gateway:
+                self._links.review(outlet)
+        self._ticking = False
+        self._keep_ticking()
+
+    def _keep_ticking(self) -> None:
+        if self._open and not self._ticking:
+            self._ticking = True
+            self._at((self._links.now_s // _TICK_S + 1) * _TICK_S, _DEADLINE, self._tick)
+
+    def _renew_overdue(self, station: Station) -> None:
+        for item in station.overdue():
+            with item.overdue():
+                item.attempts += 1
+                item.begin_afresh()
+            self._links.renewed(station, item.id)
 
     def _up(self, contact: Contact) -> None:
         a, b = self._stations[contact.a], self._stations[contact.b]
+        self._renew_overdue(a)
+        self._renew_overdue(b)
         if self._policy.needs_statistics:
             self._knowledge.begin(contact)
         self._links.spread_receipts(a, b.receipts)
@@ -121,8 +168,9 @@ class _Replay:
                     outlet.offers.queue.hear(*line)
         for outlet in outlets:
             self._links.review(outlet)
-            if outlet.receiver.is_gateway:
-                self._count_gateway_contact(outlet.sender, +1)
+            self._look_around(outlet, +1)
+        self._open[outlets[0]] = None
+        self._keep_ticking()
         self._links.settle()
         rank = _DOWN if contact.volume_bytes is None else _INSTANT_DOWN
         self._at(contact.end_s, rank, functools.partial(self._down, outlets))
@@ -135,13 +183,20 @@ class _Replay:
         for outlet in outlets:
             del outlet.sender.outlets[outlet]
             outlet.offers.end()
-            if outlet.receiver.is_gateway:
-                self._count_gateway_contact(outlet.sender, -1)
+            self._look_around(outlet, -1)
+        del self._open[outlets[0]]
 
-    def _count_gateway_contact(self, station: Station, change: int) -> None:
-        """When a node reaches or leaves the gateway, its peers decide afresh, and so does it."""
-        station.gateway_contacts += change
-        for outlet in (outlet for outlet in station.outlets if not outlet.receiver.is_gateway):
+    def _look_around(self, came_or_went: Outlet, change: int) -> None:
+        """When a node's situation changes, its peers decide afresh, and so does it."""
+        station, passing = came_or_went.sender, came_or_went.sender.passing
+        station.gateway_contacts += change * came_or_went.receiver.is_gateway
+        others = [o for o in station.outlets if not o.receiver.is_gateway and o is not came_or_went]
+        if self._policy.codes:
+            now_s = self._links.now_s
+            station.passing = bool(others) and self._knowledge.is_passing(station.name, now_s)
+        for outlet in (
+            others if came_or_went.receiver.is_gateway or passing != station.passing else ()
+        ):
             self._links.review(outlet)
             self._links.review(outlet.back, afresh=True)
 

@@ -1,6 +1,7 @@
 """The things that a replay keeps track of."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -40,6 +41,7 @@ class Parcel:
 @dataclass(kw_only=True)
 class Holding(PieceLedger):
     parcel: Parcel
+    attempts: int = 1
     incoming: PieceSet = NO_PIECES  # crossing some contact now
     partial: dict[int, float] = field(default_factory=dict)  # bytes of pieces cut short
 
@@ -53,11 +55,11 @@ class Holding(PieceLedger):
 
     @property
     def attempt(self) -> int:
-        return 1
+        return self.attempts
 
     def unsplit(self, pieces: PieceSet) -> None:
         """These copies never crossed."""
-        pairs = zip(self.splits, (*self.splits[1:], NO_PIECES), strict=True)
+        pairs = itertools.pairwise((*self.splits, NO_PIECES))
         self.splits = tuple(level - (pieces - above) for level, above in pairs)
 
 
@@ -82,10 +84,11 @@ class Station(Holder[Holding]):
     def __init__(self, role: Role, world: Surroundings) -> None:
         super().__init__(role, world.policy, {})
         self._world, self._rules = world, world.rules
-        self.keeps_own = world.rules.source_copy
+        self.keeps_own, self.shares_links = world.rules.source_copy, not world.rules.isolated
         self.outlets: dict[Outlet, None] = {}  # one for each open contact
         self.receipts = 0  # a bit for each parcel
         self.gateway_contacts = 0
+        self.passing = False
         self.carried_bytes = 0  # for others, with what is on its way in
 
     def holding(self, parcel: Parcel) -> Holding:
@@ -101,7 +104,7 @@ class Station(Holder[Holding]):
     def view(self) -> NodeView:
         return self._world.view(self)
 
-    def rivals(self) -> Iterable[Holding]:
+    def rivals(self) -> Collection[Holding]:
         return () if self._rules.isolated else self.items.values()
 
     def room_for(self, item: Holding) -> int:
@@ -138,8 +141,8 @@ class Outlet:
     ) -> None:
         self.contact, self.sender, self.receiver = contact, sender, receiver
         self.lanes = lanes  # shared with the other direction
-        self.offers = Offers(sender, receiver, receiver.view)
-        self.acceptance = Acceptance(receiver, sender.name)
+        self.taking = Acceptance(sender, receiver.name)  # of what comes back
+        self.offers = Offers(sender, receiver, receiver.view, self.taking)
         self.jobs: dict[bytes, Job] = {}
         self.waiting: set[bytes] = set()  # were refused, and wait for a change at the receiver
 

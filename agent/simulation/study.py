@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.errors import PackmuleError
-from agent.routing.terms import DEFAULT_REDUNDANCY
 from agent.traces import workload
 from agent.traces.readers import read_trace
 from agent.traces.trace import Nodes, Trace, repaired
@@ -28,7 +27,8 @@ class Rules:
     isolated: bool = False
     source_copy: bool = True
     storage_bytes: int = DEFAULT_STORAGE_BYTES
-    redundancy: float = DEFAULT_REDUNDANCY
+    redundancy: float | None = None
+    drop_late: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Fate(NamedTuple):
     relay_bytes: int
     delay_s: float | None = None
     forecast: float | None = None  # of delivery, when it was sent
+    delivered_ever: bool = False  # by the end of the trace
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,6 @@ class Item(PieceLedger):
     name: str = ""
     size_bytes: int = 0
     sha256: bytes = b""
-    drop_late: bool = False
     ended_at: float = 0.0
     problem: str = ""
     edges: dict[str, dict[str, int]] = field(default_factory=dict)  # each one's `givers`
@@ -45,7 +44,7 @@ class Item(PieceLedger):
 
     @functools.cached_property
     def terms(self) -> Terms:
-        return Terms(self.manifest.lifetime_s, self.manifest.priority, self.manifest.redundancy)
+        return self.manifest.terms
 
     @property
     def label(self) -> str:
@@ -75,10 +74,7 @@ class Item(PieceLedger):
         return self.arrived if self.layout.pieces <= _MAX_TOLD_PIECES else NO_PIECES
 
     def renew(self, signed: Signed, deadline: float) -> None:
-        """Begin a new attempt, which owes nothing to what was tried before."""
         self.signed, self.deadline = signed, deadline
         for cached in ("manifest", "terms"):
             vars(self).pop(cached, None)
-        self.handed = self.arrived = NO_PIECES
-        self.plan, self.splits, self.takers, self.ended = (), (), {}, ""
-        self.handovers, self.passed_over, self.paid = (), {}, 0
+        self.begin_afresh()

@@ -157,7 +157,7 @@ class Store(Database):
         return max(
             self.contacts.latest(),
             *(max(peer.history.heard_at, peer.news_at or 0.0) for peer in peers),
-            *(max(i.active_at, i.ended_at, i.deadline - i.manifest.lifetime_s) for i in items),
+            *(max(i.active_at, i.ended_at, i.sent_at) for i in items),
             0.0,
         )
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.model.waiting import Floats
-from agent.routing.registry import POLICIES
+from agent.routing.registry import ORDERS, POLICIES, make_policy
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
 from agent.simulation.study import Fate, Study
@@ -41,6 +41,8 @@ class Result:
     of_oracle: Estimate | None  # None where there is nothing to average
     delay_s: Estimate | None
     relay_ratio: Estimate
+    delivered_ever: int
+    order: str | None  # in which competing items were served
 
 
 def compare(
@@ -52,30 +54,47 @@ def compare(
     parts = max(workers // max(len(policies), 1), 1) if study.rules.isolated else 1
     parts = min(parts, len(study.demands))
     studies = [dataclasses.replace(study, demands=study.demands[n::parts]) for n in range(parts)]
-    jobs = [functools.partial(_run, part, name) for name in policies for part in studies]
-    *answers, bound = parallel.run_all([*jobs, functools.partial(oracle, study)], workers, progress)
+    runs = [(name, order) for name in policies for order in _orders(study, name)]
+    jobs = [functools.partial(_run, part, *run) for run in runs for part in studies]
+    hindsight = functools.partial(oracle, study, ever=ORACLE in names)
+    *answers, bound = parallel.run_all([*jobs, hindsight], workers, progress)
 
-    fates = {ORACLE: bound}
-    for place, name in enumerate(policies):
-        fates[name] = list(bound)
+    best: dict[str, tuple[list[Fate], str | None]] = {ORACLE: (bound, None)}
+    for place, (name, order) in enumerate(runs):
+        fates = list(bound)
         for n in range(parts):
-            fates[name][n::parts] = answers[place * parts + n]
-    return [_result(study, name, fates[name], bound) for name in dict.fromkeys(names)]
+            fates[n::parts] = answers[place * parts + n]
+        if name not in best or _delivered(fates) > _delivered(best[name][0]):
+            best[name] = fates, order
+    return [_result(study, name, *best[name], bound) for name in dict.fromkeys(names)]
 
 
-def _run(study: Study, name: str, progress: parallel.Progress) -> list[Fate]:
+def _orders(study: Study, name: str) -> Sequence[str | None]:
+    """The order of items is no part of a baseline's idea, so each gets the better one."""
+    if study.rules.isolated or name == OPTIMAL:
+        return (None,)
+    return ("size",) if POLICIES[name].by_size else ORDERS
+
+
+def _delivered(fates: list[Fate]) -> int:
+    return sum(fate.delivered for fate in fates)
+
+
+def _run(study: Study, name: str, order: str | None, progress: parallel.Progress) -> list[Fate]:
     if name != OPTIMAL:
-        return replay(study, POLICIES[name](), progress)
+        return replay(study, make_policy(name, order), progress)
     from agent.studies.optimal import Optimal  # scipy.optimize is slow to load
 
     return replay(study, Optimal(), progress)
 
 
-def _result(study: Study, name: str, fates: list[Fate], bound: list[Fate]) -> Result:
-    delivered = sum(fate.delivered for fate in fates)
+def _result(
+    study: Study, name: str, fates: list[Fate], order: str | None, bound: list[Fate]
+) -> Result:
+    delivered = _delivered(fates)
     delays_s = np.array([fate.delay_s for fate in fates if fate.delay_s is not None])
     ratios = [f.relay_bytes / d.size_bytes for f, d in zip(fates, study.demands, strict=True)]
-    possible = sum(fate.delivered for fate in bound)
+    possible = _delivered(bound)
     return Result(
         name,
         fates,
@@ -84,6 +103,8 @@ def _result(study: Study, name: str, fates: list[Fate], bound: list[Fate]) -> Re
         wilson(delivered, possible) if possible else None,
         _mean(delays_s, study.seed) if len(delays_s) else None,
         _mean(np.array(ratios), study.seed),
+        sum(fate.delivered_ever for fate in fates),
+        order,
     )
 
 

@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+from agent.routing.terms import MAX_REDUNDANCY
 from agent.simulation.study import Study
 from agent.studies import calibration
 from agent.studies.comparison import ORACLE, Estimate, Result
 from agent.units import format_size
 
-HEADINGS = ("POLICY", "DELIVERED", "SHARE", "OF ORACLE", "MEAN DELAY", "RELAY BYTES ÷ SIZE")
-INTERVALS = "In brackets: 95% confidence intervals over items. Delay is of delivered items only."
+HEADINGS = ("POLICY", "DELIVERED", "SHARE", "OF ORACLE", "MEAN DELAY", "RELAY BYTES ÷ SIZE", "EVER")
+INTERVALS = (
+    "In brackets: 95% confidence intervals over items. Delay is of delivered items only. "
+    "EVER adds the late ones that arrive by the end of the trace."
+)
 
 
 def notes(study: Study) -> list[str]:
@@ -17,7 +21,10 @@ def notes(study: Study) -> list[str]:
     rivalry = "each item is alone" if rules.isolated else "items compete for contacts and storage"
     copy = "keeps its copy" if rules.source_copy else "gives up what it hands over"
     storage = format_size(rules.storage_bytes)
-    return [*study.notes, f"Rules: {rivalry}; the source {copy}; a relay holds up to {storage}."]
+    said = [f"Rules: {rivalry}; the source {copy}; a relay holds up to {storage}."]
+    if not rules.isolated:
+        said.append("Each baseline serves items by deadline or by size, whichever delivers more.")
+    return [*study.notes, *said]
 
 
 def time_unit(results: list[Result]) -> tuple[float, str]:
@@ -48,12 +55,14 @@ def rows(results: list[Result]) -> list[tuple[str, ...]]:
                 None if result.policy == ORACLE else result.relay_ratio,
                 lambda ratio: f"{ratio:.2f}",
             ),
+            str(result.delivered_ever),
         )
         for result in results
     ]
 
 
 def as_json(study: Study, results: list[Result]) -> dict[str, Any]:
+    budget = study.rules.redundancy
     return {
         "gateway": study.gateway,
         "nodes": len(study.trace.degrees),
@@ -62,7 +71,8 @@ def as_json(study: Study, results: list[Result]) -> dict[str, Any]:
         "rate_bits_per_s": study.rules.bytes_per_s * 8,
         "isolated": study.rules.isolated,
         "source_copy": study.rules.source_copy,
-        "redundancy": study.rules.redundancy,
+        "redundancy": MAX_REDUNDANCY if budget is None else budget,
+        "budgeted": budget is not None,
         "seed": study.seed,
         "workload": [
             {"source": source, "time": time_s, "size": size_bytes, "deadline": deadline_s}
@@ -82,6 +92,8 @@ def _result_json(result: Result) -> dict[str, Any]:
     return {
         "policy": result.policy,
         "delivered": result.delivered,
+        "delivered_ever": result.delivered_ever,
+        "order": result.order,
         **{key: estimate and estimate.value for key, estimate in figures.items()},
         "calibration_error": calibration.error(result.fates),
         "intervals": {key: estimate and estimate[1:] for key, estimate in figures.items()},

@@ -1,37 +1,28 @@
-"""What every policy delivers on the reference traces: the tables and plots of the docs.
+"""What every policy delivers on the reference data: the tables and plots of the docs.
 
-Arguments name the parts to run: policies, crowded, ideas, elsewhere. By default, all.
+Arguments name the parts to run: alone, fleets, competing, elsewhere, crowded. By default, all.
+It ends by listing the targets that were missed, and fails if there are any.
 """
 
-import contextlib
 import dataclasses
 import functools
-import math
 import statistics
 import sys
 from pathlib import Path
-from unittest import mock
 
-import numpy as np
-
-from agent.protocol.offer_queue import OfferQueue
-from agent.routing.adaptive import Adaptive, Tuning
-from agent.routing.registry import POLICIES
+from agent.routing.registry import ORDERS, POLICIES, make_policy
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
 from agent.studies import calibration, page, parallel, report
-from tests import reference
+from tests import reference, shapes
+from tests.reference import TRACES
 
-TRACES = {"mit-reality": "MIT Reality", "dieselnet": "DieselNet", "workplace": "Workplace"}
-REDUNDANCIES = (1, 2, 3, 5, 8)
 IMAGES = Path(__file__).parents[2] / "docs/images"
-WITHOUT = {
-    "Relays pass copies on": {"relay_price": math.inf},
-    "Progress spreads by gossip, and raises the gain": {"progress_power": 0},
-    "Old news of the gateway raises the price": {"staleness_weight": 0},
-    "The price falls as the deadline nears": {"patience": 0},
-    "Roomy contacts lower the price": {"room_weight": 0},
-}
+BUDGETS = (1, 3, 6)
+BUDGET_TARGETS = dict(zip(TRACES, (240, 155, 155), strict=True))
+# The others deliver far fewer wherever items compete, and take most of the time.
+RIVALS = "individual", "spray-and-wait", "prophet", "epidemic"
+missed = []
 
 
 @dataclasses.dataclass
@@ -47,113 +38,121 @@ class Run:
         return f"{self.delivered} ({self.ratio:.1f})"
 
 
-def without_progress(queue, item_id, _attempt, load, _arrived):
-    queue.peer_loads[item_id] = load
-
-
-def run(prepare, name, without, _progress):
-    case = prepare()
-    with contextlib.ExitStack() as patches:
-        if "progress_power" in without:
-            patches.enter_context(mock.patch.object(OfferQueue, "hear", without_progress))
-        if name == "oracle":
-            fates = oracle(case)
-        else:
-            fates = replay(
-                case, Adaptive(tuning=Tuning(**without)) if without else POLICIES[name]()
-            )
+def run(make, name, order, redundancy, _progress):
+    case = reference.with_rules(make(), redundancy=redundancy)
+    fates = oracle(case) if name == "oracle" else replay(case, make_policy(name, order))
     pairs = zip(fates, case.demands, strict=True)
     return Run(fates, statistics.mean(fate.relay_bytes / item.size_bytes for fate, item in pairs))
 
 
-def table(rows):
-    """Each row is a maker of studies, a policy and changes to its tuning. Gives runs by trace."""
+def table(title, columns, policies, budgets=(), competing=False):
+    """Runs by row and column. Where items compete, a baseline gets the better of the orders."""
+    rows = {f"redundancy {n}": ("adaptive", [None], n) for n in budgets}
+    for name in policies:
+        rows[name] = name, ORDERS if competing and name != "adaptive" else [None], None
     jobs = [
-        functools.partial(run, functools.partial(prepare, trace), name, without)
-        for prepare, name, without in rows.values()
-        for trace in TRACES
+        functools.partial(run, make, name, order, redundancy)
+        for name, orders, redundancy in rows.values()
+        for make in columns.values()
+        for order in orders
     ]
-    done = iter(parallel.run_all(jobs, parallel.cores(), lambda _: None))
-    runs = {label: {trace: next(done) for trace in TRACES} for label in rows}
-    for label, row in runs.items():
-        print(f"| {label} | {' | '.join(map(str, row.values()))} |", flush=True)
+    done, runs = iter(parallel.run_all(jobs, parallel.cores(), lambda _: None)), {}
+    print(f"\n| {title} | {' | '.join(columns)} |")
+    for label, (_, orders, _) in rows.items():
+        runs[label] = {
+            column: max((next(done) for _ in orders), key=lambda each: each.delivered)
+            for column in columns
+        }
+        print(f"| {label} | {' | '.join(map(str, runs[label].values()))} |", flush=True)
     return runs
 
 
-def alone(**rules):
-    return functools.partial(reference.study, isolated=True, **rules)
+def traces(make=reference.study, **rules):
+    """What is late counts for nothing in these tables, so it is dropped, which is quicker."""
+    return {t: functools.partial(make, t, drop_late=True, **rules) for t in TRACES}
 
 
-def leads(runs):
-    behind = [
-        t
-        for t in TRACES
-        if max(r[t].delivered for r in runs.values()) > runs["adaptive"][t].delivered
-    ]
-    print(f"adaptive is behind on: {', '.join(behind) or 'none'}")
+def expect(holds, what):
+    if not holds:
+        missed.append(what)
 
 
-@functools.cache
-def frontier():
-    print("\nadaptive, isolated, by redundancy")
-    return table({n: (alone(redundancy=n), "adaptive", {}) for n in REDUNDANCIES})
+def beside_flooding(runs):
+    for column, ours in runs["adaptive"].items():
+        flood = runs["epidemic"][column]
+        items, cost = ours.delivered / flood.delivered, ours.ratio / flood.ratio
+        print(said := f"{column}: {items:.1%} of epidemic's items, for {cost:.2f} of its bytes")
+        expect(ours.delivered >= round(0.97 * flood.delivered) and cost <= 0.6, said)
 
 
-def policies():
-    print("\nIsolated")
-    others = [name for name in (*POLICIES, "oracle") if name != "adaptive"]
-    isolated = table({name: (alone(), name, {}) for name in others})
-    plot_costs(isolated, frontier())
-    plot_forecasts(frontier()[3])
-    print("\nCompeting")
-    leads(table({name: (reference.study, name, {}) for name in POLICIES}))
-    generous = functools.partial(reference.study, redundancy=8)
-    table({"adaptive, redundancy 8": (generous, "adaptive", {})})
+def leads(runs, how):
+    for column, ours in runs["adaptive"].items():
+        best = max(row[column].delivered for row in runs.values())
+        expect(ours.delivered >= best, f"{column}, {how}: {ours.delivered} against {best}")
+
+
+def within_budget(runs, budget=3):
+    for column, ours in runs[f"redundancy {budget}"].items():
+        expect(ours.ratio <= budget, f"{column}: {ours.ratio:.2f} with redundancy {budget}")
+
+
+def alone():
+    runs = table("Each item alone", traces(isolated=True), [*POLICIES, "oracle"], BUDGETS)
+    beside_flooding(runs)
+    for budget in BUDGETS:
+        within_budget(runs, budget)
+    for trace, ours in runs["redundancy 3"].items():
+        expect(ours.delivered >= BUDGET_TARGETS[trace], f"{trace}, redundancy 3: {ours}")
+    plot_costs(runs)
+
+
+def fleets():
+    columns = {name: functools.partial(reference.fleet, name) for name in reference.FLEETS}
+    columns["chain of 10"] = functools.partial(shapes.chain, 10)
+    columns["7 × 7 mesh"] = functools.partial(shapes.mesh, 7)
+    runs = table("Fleets", columns, ["adaptive", "prophet", "epidemic"], [3], competing=True)
+    beside_flooding(runs)
+    expect(runs["redundancy 3"]["cluster"].ratio <= 3, "cluster: over its budget")
+    errors = (calibration.error(each.fates) or 0 for each in runs["adaptive"].values())
+    print(f"| Calibration error | {' | '.join(f'{error:.2f}' for error in errors)} |")
+    daily = replay(reference.fleet("rangers", "rangers-daily-deadline"), make_policy("adaptive"))
+    counts = sum(f.delivered for f in daily), sum(f.delivered_ever for f in daily), len(daily)
+    print(said := "rangers with a daily deadline: {} on time, {} ever, of {}".format(*counts))
+    expect(counts[1] == counts[2], said)
+
+
+def competing():
+    runs = table("Competing", traces(), ["adaptive", *RIVALS], competing=True)
+    leads(runs, "competing")
+    made = page.figure(10, 3.4)
+    for axes, (trace, ours) in zip(made.subplots(1, 3), runs["adaptive"].items(), strict=True):
+        report.draw_reliability(axes, ours.fates, TRACES[trace])
+        print(said := f"Calibration error on {trace}: {calibration.error(ours.fates):.3f}")
+        expect(calibration.error(ours.fates) <= 0.1, said)
+    (IMAGES / "reliability.svg").write_bytes(page.svg(made))
 
 
 def crowded():
-    print("\n5,000 items competing, 200 MB at each relay")
-    leads(table({name: (reference.crowded, name, {}) for name in POLICIES}))
-
-
-def ideas():
-    usual = frontier()
-    print("\nWithout each idea")
-    runs = table({idea: (alone(), "adaptive", without) for idea, without in WITHOUT.items()})
-    print("\nItems that each idea gains, at equal relay bytes")
-    for idea, row in runs.items():
-        gains = []
-        for trace, lesser in row.items():
-            curve = [(math.log(r[trace].ratio), r[trace].delivered) for r in usual.values()]
-            gains.append(
-                np.interp(math.log(lesser.ratio), *zip(*curve, strict=True)) - lesser.delivered
-            )
-        print(f"| {idea} | {' | '.join(f'{gain:+.0f}' for gain in gains)} |")
+    runs = table("Crowded", traces(reference.crowded), ["adaptive", *RIVALS], competing=True)
+    leads(runs, "crowded")
 
 
 def elsewhere():
-    print("\nGateways and items that no setting was fitted to, by the gateway's place in degree")
-    makers = {
-        n: functools.partial(reference.variant, place=n, seed=n, count=300) for n in (4, 10, 25)
-    }
-    runs = table({f"{n} {p}": (makers[n], p, {}) for n in makers for p in ("adaptive", "oracle")})
-    pairs = [(runs[f"{n} adaptive"][t], runs[f"{n} oracle"][t]) for n in makers for t in TRACES]
-    pairs = [(ours, best) for ours, best in pairs if best.delivered]  # a gateway may be retired
-    for what, values in (
-        ("Share of the oracle", [ours.delivered / best.delivered for ours, best in pairs]),
-        ("Relay ratio", [ours.ratio for ours, _ in pairs]),
-        ("Calibration error", [calibration.error(ours.fates) for ours, _ in pairs]),
-    ):
-        print(f"{what}: mean {statistics.mean(values):.2f}, {min(values):.2f} to {max(values):.2f}")
+    for place in (4, 25):
+        title = f"The gateway at place {place} by degree"
+        columns = traces(reference.elsewhere, place=place)
+        runs = table(title, columns, ["adaptive", "spray-and-wait", "prophet", "epidemic"], [3])
+        within_budget(runs)
 
 
-def plot_costs(isolated, ours):
-    made = page.figure(10, 3.9)
+def plot_costs(runs):
+    made, ours = page.figure(10, 3.9), [*(f"redundancy {n}" for n in BUDGETS), "adaptive"]
+    others = {name: row for name, row in runs.items() if name not in ours}
     for axes, (trace, title) in zip(made.subplots(1, 3), TRACES.items(), strict=True):
-        curve = [(row[trace].ratio, row[trace].delivered) for row in ours.values()]
-        axes.plot(*zip(*curve, strict=True), ".-", label="adaptive, redundancy 1, 2, 3, 5, 8")
-        axes.plot(ours[3][trace].ratio, ours[3][trace].delivered, "C0*", ms=13, label="its default")
-        for (name, row), marker in zip(isolated.items(), "osD^v<>P-", strict=True):
+        curve = [(runs[label][trace].ratio, runs[label][trace].delivered) for label in ours]
+        axes.plot(*zip(*curve, strict=True), ".-", label="adaptive, redundancy 1, 3, 6")
+        axes.plot(*curve[-1], "C0*", ms=13, label="its default")
+        for (name, row), marker in zip(others.items(), "osD^v<>P-", strict=True):
             if name == "oracle":
                 axes.axhline(row[trace].delivered, color="#999", linestyle="--", label=name)
             else:
@@ -168,17 +167,10 @@ def plot_costs(isolated, ours):
     (IMAGES / "delivered.svg").write_bytes(page.svg(made))
 
 
-def plot_forecasts(runs):
-    made = page.figure(10, 3.4)
-    for axes, (trace, title) in zip(made.subplots(1, 3), TRACES.items(), strict=True):
-        report.draw_reliability(axes, runs[trace].fates, title)
-        print(f"Calibration error on {trace}: {calibration.error(runs[trace].fates):.3f}")
-    (IMAGES / "reliability.svg").write_bytes(page.svg(made))
-
-
 if __name__ == "__main__":
     if not reference.SHARED.exists():
         sys.exit(f"Cannot run: {reference.ABSENT}")
-    parts = {part.__name__: part for part in (policies, ideas, elsewhere, crowded)}
+    parts = {part.__name__: part for part in (alone, fleets, competing, elsewhere, crowded)}
     for part in sys.argv[1:] or parts:
         parts[part]()
+    sys.exit("\n".join(("\nMissed:", *missed)) if missed else 0)

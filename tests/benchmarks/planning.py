@@ -4,7 +4,6 @@ Each figure is the median of several runs on fresh random statistics, so nothing
 each is a yardstick from the same run: the same question answered the plain way.
 """
 
-import dataclasses
 import platform
 import random
 import statistics
@@ -86,7 +85,7 @@ def decision(table, ratio, chance, both_hold):
         for n in range(ITEMS)
     ]
     if both_hold:
-        item_views = [dataclasses.replace(item, theirs=item.mine) for item in item_views]
+        item_views = [item._replace(theirs=item.mine) for item in item_views]
     counting, decisions = Counting(table), []
 
     def encounter():

@@ -41,7 +41,8 @@ def test_the_source_keeps_within_its_budget_with_peers_at_once_and_in_turn(world
     for relay in relays[4:]:
         world.meet(source, relay)
     carried_bytes = sum(relay.carried_bytes for relay in relays)
-    assert carried_bytes / source.item(item).held_bytes == pytest.approx(redundancy, rel=0.02)
+    copies = carried_bytes / source.item(item).held_bytes
+    assert 0.98 * min(redundancy, 2) <= copies <= 1.02 * redundancy
     assert reasons(source, item)["r6"] == "budget"
 
 
@@ -68,7 +69,7 @@ def test_a_node_set_up_beside_the_gateway_is_not_sure_of_it_in_the_field(world, 
 
 def test_on_the_first_day_strangers_get_copies_but_not_the_last(world):
     source, *strangers = (world.device(name) for name in ("source", *"abc"))
-    item = source.send(data := content(100_000))
+    item = source.send(data := content(100_000), redundancy=3.0)
     assert source.report(item)["chance"] is None
     for stranger in strangers:
         world.meet(source, stranger)
@@ -79,11 +80,11 @@ def test_on_the_first_day_strangers_get_copies_but_not_the_last(world):
     assert world.delivered() == {"source/file.bin": data}
 
 
-def test_a_peer_that_meets_many_and_no_gateway_gets_nothing(world):
-    source, drifter, other = map(world.device, ("source", "drifter", "other"))
+def test_a_budget_is_not_spent_on_a_peer_that_meets_many_and_no_gateway(world):
+    source, drifter, other = world.relay("source"), world.device("drifter"), world.device("other")
     for _ in range(150):
         world.meet(drifter, other)
-    item = source.send(content(100_000))
+    item = source.send(content(100_000), redundancy=3.0)
     world.meet(source, drifter)
     assert (drifter.carried_bytes, reasons(source, item)) == (0, {"drifter": "price"})
 
@@ -99,7 +100,7 @@ def test_a_relay_copies_uphill_only_and_keeps_its_own(world):
         world.meet(*pair)
     assert weaker.carried_bytes == 0
     assert weak.item(item).held == strong.item(item).held == source.item(item).held
-    assert reasons(weak, item) == {"weaker": "price", "strong": "gain"}
+    assert reasons(weak, item) == {"weaker": "price", "strong": "lead"}
     assert explained(strong, item)["taken_from"] == {"weak": strong.carried_bytes}
 
 
@@ -113,7 +114,7 @@ def test_a_spent_budget_does_not_stop_data_going_straight_through(world):
             world.settle()
             world.wait(0.5)
     assert source.state(item) == "delivered"
-    assert reasons(source, item) == {"lost": "gain", "relay": "through"}
+    assert reasons(source, item) == {"lost": "lead", "relay": "through"}
     assert "handovers" not in source.report(item)
 
 

@@ -16,28 +16,6 @@ def retry(station, item, **terms):
     return station.do(lambda: commands.retry(station.node, item.hex()[:8], **terms))
 
 
-def test_past_the_deadline_relays_let_go_and_the_source_delivers_late(world):
-    source, relay = world.device("source"), world.relay("relay")
-    item = source.send(content(20_000))
-    world.meet(source, relay)
-    world.wait(HOUR)
-    assert (source.state(item), relay.carried_bytes) == ("late", 0)
-    assert relay.node.holdings.dropped == {"deadline passed": 5}
-    world.meet(source, relay)
-    assert relay.carried_bytes == 0
-    world.meet(source, world.gateway)
-    assert (source.state(item), source.report(item)["late"]) == ("delivered", True)
-
-
-def test_late_items_wait_behind_those_that_can_be_on_time(world):
-    source = world.device("source")
-    source.send(content(100_000), "late", deadline_s=10)
-    source.send(content(100_000), "timely")
-    world.wait(60)
-    world.meet(source, world.gateway, most_bytes=150_000)
-    assert list(world.delivered()) == ["source/timely"]
-
-
 def test_drop_late_expires_and_retry_revives(world):
     source = world.device("source")
     item = source.send(content(20_000), drop_late=True)

@@ -164,7 +164,7 @@ def test_pieces_beyond_four_gigabytes_cross_and_are_stored_in_place(world):
 def test_every_piece_dropped_is_counted_under_its_reason(world):
     source, relay = world.device("source"), world.relay("relay")
     late, cancelled, damaged = (
-        source.send(content(20_000), deadline_s=h * HOUR) for h in (1, 9, 9)
+        source.send(content(20_000), deadline_s=h * HOUR, drop_late=True) for h in (1, 9, 9)
     )
     world.meet(source, relay)
     source.do(commands.cancel, source.node, cancelled.hex())
@@ -175,7 +175,7 @@ def test_every_piece_dropped_is_counted_under_its_reason(world):
     relay.crash()
     expected = {"cancelled": 5, "deadline passed": 5, "damaged": 5}
     assert (reports.status(relay.node, None)["dropped"], relay.carried_bytes) == (expected, 0)
-    assert source.state(late) == "late"
+    assert source.state(late) == "expired"
 
 
 def test_steps_that_share_a_commit_say_nothing_before_it(world):

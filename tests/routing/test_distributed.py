@@ -75,7 +75,7 @@ def test_a_tie_has_one_sender_even_if_the_clocks_differ(distributed):
 
 
 def test_items_share_a_contact_by_deadline():
-    items = [item_views(remaining_s=t, item_id=bytes([t])) for t in (90, 0, 20, 50)]
+    items = [item_views(remaining_s=t, item_id=bytes([t])) for t in (90, 20, 50)]
     assert [item[0] for item, _ in handed(WEAK, STRONG, *items)] == [20, 50, 90]
 
 
@@ -120,7 +120,7 @@ def test_plans_add_up_and_items_do_not_affect_each_other(distributed, mine, thei
         assert planned in (0, item.theirs.size_bytes + decision.size_bytes)
         assert ("s",) not in dict(decision.plan) | dict(decision.peer_plan)
         assert distributed.decide(u, c, [item]) == [decision]
-        back = dataclasses.replace(item, mine=item.theirs, theirs=item.mine)
+        back = item._replace(mine=item.theirs, theirs=item.mine)
         assert not (decision.size_bytes and handed(c, u, back, policy=distributed))
 
 

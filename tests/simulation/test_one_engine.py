@@ -4,7 +4,7 @@ import pytest
 
 from agent.protocol import acceptance
 from agent.protocol.holder import Holder
-from agent.protocol.offer_queue import OfferQueue
+from agent.routing.base import Policy
 from agent.simulation.replay import replay
 from tests.simulation.studies import study
 from tests.world import HOUR, content
@@ -32,8 +32,7 @@ def real(world, *names):
 
 def test_the_order_of_offers(world, policies, monkeypatch, changed):
     if changed:
-        largest_first = lambda _, item: (-item.lacking_bytes, item.id)  # noqa: E731
-        monkeypatch.setattr(OfferQueue, "urgency", largest_first)
+        monkeypatch.setattr(Policy, "rank", lambda _, lacking_bytes, _terms: 1 / lacking_bytes)
     source = world.device("source")
     source.send(content(SMALL), "small")
     source.send(content(LARGE), "large")

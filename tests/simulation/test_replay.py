@@ -3,6 +3,7 @@ import pytest
 from agent.routing.registry import POLICIES
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
+from agent.simulation.state import Station
 from agent.simulation.study import Fate
 from tests import reference
 from tests.simulation.studies import random_contacts, random_demands, study
@@ -19,7 +20,7 @@ def arrived(fates):
 @pytest.mark.parametrize("name", reference.WORKLOADS)
 @pytest.mark.parametrize("column", ["direct_bytes", "oracle_bytes"])
 def test_individual_and_oracle_match_the_reference_item_by_item(policies, name, column):
-    case = reference.study(name, isolated=True)
+    case = reference.study(name, isolated=True, drop_late=True)
     fates = oracle(case) if column == "oracle_bytes" else replay(case, policies["individual"])
     for fate, demand, truth in zip(
         fates, case.demands, reference.answers(name, column), strict=True
@@ -38,30 +39,35 @@ def test_individual_and_oracle_match_the_reference_item_by_item(policies, name, 
 def test_no_policy_beats_the_oracle(policies, name, rules):
     for seed in range(8):
         case = study(random_contacts(seed), random_demands(seed), **rules)
-        fates, bound = replay(case, policies[name]), oracle(case)
+        fates, bound = replay(case, policies[name]), oracle(case, ever=True)
         assert any(fate.delivered_bytes for fate in fates)
         for fate, best in zip(fates, bound, strict=True):
             assert fate.delivered_bytes <= best.delivered_bytes + 1
             assert fate.delivered <= best.delivered
+            assert fate.delivered <= fate.delivered_ever <= best.delivered_ever
 
 
 class Recorded:
-    def __init__(self, policy, demands):
-        self.policy, self.demands, self.log = policy, demands, []
+    def __init__(self, policy, monkeypatch):
+        self.policy, self.log, self.now_s, view = policy, [], None, Station.view
+
+        def timed(station):
+            self.now_s = station.now()
+            return view(station)
+
+        monkeypatch.setattr(Station, "view", timed)
 
     def __getattr__(self, name):
         return getattr(self.policy, name)
 
     def decide(self, me, peer, item_views):
         decisions = self.policy.decide(me, peer, item_views)
-        demand = self.demands[int.from_bytes(item_views[0].item_id, "big")]
-        now_s = demand.time_s + demand.deadline_s - item_views[0].remaining_s
-        self.log.append((now_s, repr((me, peer, item_views, decisions))))
+        self.log.append((self.now_s, repr((me, peer, item_views, decisions))))
         return decisions
 
 
 @pytest.mark.parametrize("name", POLICIES)
-def test_changing_the_trace_after_a_time_changes_no_decision_before_it(policies, name):
+def test_changing_the_trace_after_a_time_changes_no_decision_before_it(policies, name, monkeypatch):
     cut_s, logs = 12_005, []
     past = [c for c in random_contacts(1) if c[2] < cut_s] + [("a", "b", 11_000, 13_000)]
     for seed, stretch_s in ((2, 1), (3, 900)):
@@ -69,7 +75,7 @@ def test_changing_the_trace_after_a_time_changes_no_decision_before_it(policies,
         altered = [(*c[:3], cut_s + stretch_s, *c[4:]) if c[3] > cut_s else c for c in past]
         future = random_contacts(seed, cut_s + 5, count=100)
         case = study(altered + future, random_demands(1, count=30))
-        replay(case, recorded := Recorded(policies[name], case.demands))
+        replay(case, recorded := Recorded(policies[name], monkeypatch))
         logs.append(recorded.log)
     before = [[entry for entry in log if entry[0] < cut_s] for log in logs]
     assert len(before[0]) > 20

@@ -33,12 +33,12 @@ def record_end(node: Node, item_id: bytes, receipt: Receipt | None) -> None:
 
 def several(node: Node, items: list[Item]) -> list[ItemReport]:
     now = node.clock.now()
-    live = [i for i in items if i.at_source and not (i.ended or i.doubted) and i.deadline > now]
-    chances = (
-        node.policy.forecast(node.statistics.view(), [i.view(now) for i in live]) if live else []
-    )
-    by_id = dict(zip((item.id for item in live), chances, strict=True))
-    return [_report(node, item, by_id.get(item.id)) for item in items]
+
+    def chance(item: Item) -> float | None:
+        live = item.at_source and not (item.ended or item.doubted) and item.deadline > now
+        return node.holdings.forecast(item) if live else None
+
+    return [_report(node, item, chance(item)) for item in items]
 
 
 def state(node: Node, item: Item) -> State:
@@ -73,7 +73,9 @@ def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
         "problem": str(problem) if problem else None,
         "chance": None if chance is None else round(chance, 3),
         "priority": item.terms.priority,
-        "redundancy": item.terms.redundancy,
+        "redundancy": item.terms.most_copies,
+        "renewals": item.renewals,
+        "budgeted": item.terms.redundancy is not None,
     }
 
 

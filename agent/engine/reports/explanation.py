@@ -29,7 +29,7 @@ def account(node: Node, item: Item) -> Account:
         "policy": None if node.identity.is_gateway else node.policy.name,
         "held_bytes": item.held_bytes,
         "taken_from": dict(item.givers),
-        "budget_bytes": round(item.terms.redundancy * item.size_bytes),
+        "budget_bytes": round(item.terms.most_copies * item.size_bytes),
         "spent_bytes": item.paid * item.size_bytes // layout.pieces,
         "handovers": [row(handover) for handover in item.handovers],
         "passed_over": [row(handover) for handover in item.passed_over.values()],

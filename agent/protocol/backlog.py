@@ -1,0 +1,32 @@
+"""How many bytes are queued ahead of an item, for its forecast."""
+
+import bisect
+import itertools
+from collections.abc import Collection
+
+from agent.protocol.ledger import PieceLedger
+from agent.routing.base import Policy
+
+_FRESH_S = 10.0
+_DRIFT = 0.05  # in the number of items; sorting at each of a thousand sends would be quadratic
+
+
+class Backlog:
+    def __init__(self, policy: Policy, items: Collection[PieceLedger], now: float) -> None:
+        self._policy, self._count, self._made_at = policy, len(items), now
+        queue = sorted(
+            (self._place(item), min(item.held_bytes, item.lacking_bytes))
+            for item in items
+            if item.deadline > now and not item.ended
+        )
+        self._places = [place for place, _ in queue]
+        self._before_bytes = [0, *itertools.accumulate(size_bytes for _, size_bytes in queue)]
+
+    def is_stale(self, count: int, now: float) -> bool:
+        return abs(count - self._count) > _DRIFT * count or now - self._made_at > _FRESH_S
+
+    def ahead_bytes(self, item: PieceLedger) -> int:
+        return self._before_bytes[bisect.bisect_left(self._places, self._place(item))]
+
+    def _place(self, item: PieceLedger) -> tuple[float, float, bytes]:
+        return self._policy.rank(item.lacking_bytes, item.terms), item.deadline, item.id

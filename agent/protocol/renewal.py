@@ -1,0 +1,53 @@
+"""When a source gives up waiting for a receipt, and hands its item out afresh."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from agent.protocol.ledger import PieceLedger
+from agent.routing.base import NodeView
+
+_ROUND_TRIPS = 16  # remembered
+_LEAST_PATIENCE_S = 10.0
+_MOST_PATIENCE_S = 30 * 86400.0  # to which the back-off grows
+
+
+class RoundTrips:
+    """How long this node's items have taken, from their first relay to their receipt."""
+
+    def __init__(self, samples_s: Iterable[float] = ()) -> None:
+        self.samples_s = deque(samples_s, _ROUND_TRIPS)
+
+    def note_receipt(self, item: PieceLedger, now: float) -> None:
+        if item.first_out_at is not None:
+            self.samples_s.append(now - item.first_out_at)
+
+    def usual_s(self, me: NodeView, item: PieceLedger) -> float:
+        """The upper quartile. Until a receipt has come: by the route, or by the user's deadline."""
+        if self.samples_s:
+            return sorted(self.samples_s)[len(self.samples_s) * 3 // 4]
+        return min(2 * me.distance_s, item.terms.lifetime_s)
+
+
+def is_overdue(item: PieceLedger, me: NodeView, trips: RoundTrips, now: float) -> bool:
+    """After two round trips, doubled with each attempt; and again if no gateway has been heard of.
+
+    At a gateway there is no need: a source sends whatever that one asks for.
+    """
+    if item.ended or me.at_gateway:
+        return False
+    waited_s = now - item.active_at
+    heard = me.news_age_s is not None and me.news_age_s < waited_s
+    usual_s = max(2 * trips.usual_s(me, item), _LEAST_PATIENCE_S)
+    patience_s = min(usual_s * 2 ** min(item.renewals + (not heard), 32), _MOST_PATIENCE_S)
+    patience_s = max(patience_s, usual_s)
+    if not item.lacking_bytes:
+        # All of it is said to be at a gateway, which may be an edge that is lost. Later word
+        # should bring the receipt: so wait only as long as the item took to get this far, which
+        # doubles each time round. With no word, keep half of the time that was left.
+        if heard:
+            patience_s = max(item.active_at - item.sent_at, _LEAST_PATIENCE_S)
+            patience_s = min(patience_s, _MOST_PATIENCE_S)
+        if item.deadline > now:
+            half_s = (item.deadline - item.active_at) / 2
+            patience_s = min(patience_s, half_s) if heard else half_s
+    return waited_s > patience_s
