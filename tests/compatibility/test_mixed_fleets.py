@@ -4,6 +4,7 @@ import contextlib
 import re
 import shutil
 import sqlite3
+import time
 from pathlib import Path
 
 import pytest
@@ -123,3 +124,18 @@ def test_a_node_that_is_upgraded_in_mid_delivery_finishes_it(enrolment, tmp_path
         if role == "edge":
             fleet.gateway.start()
         finish(fleet)
+
+
+@pytest.mark.parametrize("gateway", [OLD, NEW])
+def test_a_late_file_rides_on_an_old_relay(enrolment, tmp_path, gateway):
+    with Fleet(tmp_path, enrolment, {"source": NEW, "relay": OLD, "gateway": gateway}) as fleet:
+        source, data = fleet.start().source, content(100_000)
+        source.send("late", data, deadline_s=0.2)
+        eventually(lambda: source.states() == ["late"])
+        with fleet.at_source():
+            eventually(lambda: fleet.relay.stored_bytes() > len(data))
+        time.sleep(1.5)  # by when it would have let go of what is late
+        with fleet.at_gateway():
+            eventually(lambda: delivered(fleet.gateway))
+        assert fleet.arrived() == {"late": data}
+        assert fleet.gateway.items()["late"]["late"] or gateway == OLD
