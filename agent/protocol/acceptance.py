@@ -8,7 +8,7 @@ from agent.protocol.holder import Holder, Ledger
 from agent.protocol.ledger import Splits, credit
 from agent.protocol.messages import Answer, Refusal
 from agent.protocol.offer_queue import Turn
-from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import Grant
 
 _MOST_WEIGHED = 256  # the oldest; a full store is asked again with every offer
@@ -27,6 +27,11 @@ class Bid(NamedTuple):
     def outdated(self) -> "Bid":
         """What it says of an earlier attempt does not hold for this one."""
         return self._replace(arrived=NO_PIECES, grant=Grant(0.0, self.grant.lead_bytes, 0))
+
+
+def lead_at_once(lead_bytes: int, answer: Answer, layout: Layout) -> int:
+    """A taker needs no bytes for the part of the lead that it has, or has the like of."""
+    return 0 if answer.refusal else max(lead_bytes - layout.bytes_in(answer.wanted), 0)
 
 
 class Acceptance(Generic[Ledger]):
@@ -72,13 +77,14 @@ class Acceptance(Generic[Ledger]):
         if kept and self._giver not in item.givers:
             credit(item.givers, self._giver, 0)
             holder.note(item)
-        self._grants[item.id] = grant
+        self._grants[item.id], item.granted = grant, item.granted or not item.held
         item.hear_of_copies(grant)
-        self._take_lead(item, layout.bytes_in(kept))
         if wanted and item.deadline > holder.now():
             self.coming[item.id] = Turn.SPARE if grant.spare else Turn.ON_TIME
         refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
-        return Answer(item.id, wanted, kept, arrived, refusal)
+        answer = Answer(item.id, wanted, kept, arrived, refusal)
+        self._take_lead(item, lead_at_once(grant.lead_bytes, answer, layout))
+        return answer
 
     def arrived(self, item: Ledger, pieces: PieceSet) -> PieceSet:
         """Those of the pieces that the gateway has, or can compute from what it has."""
@@ -146,4 +152,4 @@ class Acceptance(Generic[Ledger]):
         grant = self._grants[item.id]
         if size_bytes := min(size_bytes, grant.lead_bytes):
             self._grants[item.id] = grant._replace(lead_bytes=grant.lead_bytes - size_bytes)
-            item.lead_bytes = min(item.lead_bytes + size_bytes, item.layout.size_bytes)
+            item.lead_bytes = min(max(item.lead_bytes, 0) + size_bytes, item.layout.size_bytes)

@@ -58,9 +58,9 @@ class PieceLedger(abc.ABC):
     favoured: bool = False  # late, but it was owed its turn, so it does not give way for that
     out_bytes: int = 0  # that the source is known to have handed out
     cover: float = 0.0  # as in Load
-    # What grants have brought, less what has gone on. A source has more than these to begin with.
-    tokens_bytes: float = 0.0
-    lead_bytes: int = 0
+    granted: bool = False  # a relay has had a grant; without one it begins as a source does
+    tokens_bytes: float = 0.0  # what grants have brought, less what has gone on
+    lead_bytes: int = 0  # likewise
     first_out_at: float | None = None  # at the source: when a relay first had any of it
     believes_from: int | None = None  # the first attempt of which it takes word of arrivals
     renewals: int = 0  # at the source: how often its receipt has been overdue
@@ -170,7 +170,7 @@ class PieceLedger(abc.ABC):
             -(-self.budget * layout.size_bytes // layout.pieces),
             late,
             self.tokens_bytes,
-            self.lead_bytes + self.at_source * layout.size_bytes,
+            self.lead_bytes + (not self.granted) * layout.size_bytes,
         )
 
     def begin_afresh(self) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Generic
 
 from agent.protocol import selection
-from agent.protocol.acceptance import Acceptance
+from agent.protocol.acceptance import Acceptance, lead_at_once
 from agent.protocol.holder import Holder, Ledger, Peer
 from agent.protocol.messages import Answer, Refusal
 from agent.protocol.offer_queue import OfferQueue, Turn, Urgency
@@ -130,10 +130,12 @@ class Offers(Generic[Ledger]):
     def on_answer(self, answer: Answer) -> PieceSet:
         """Returns what the peer had already, of the pieces that this node still answered for."""
         offered, kept = self.open[answer.item], NO_PIECES
-        if answer.kept and (item := self._holder.items.get(answer.item)):
+        if item := self._holder.items.get(answer.item):
             own = item.supply - item.handed if offered.decision.max_splits else item.not_passed_on
             kept = (answer.kept & own & offered.lent) - answer.arrived
-            self._pass_lead(item, offered, answer.kept - kept)
+            self._pass_lead(
+                item, offered, lead_at_once(offered.decision.lead_bytes, answer, item.layout)
+            )
         self.record(offered, kept, answer.arrived, answer.refusal)
         return kept
 
@@ -171,7 +173,7 @@ class Offers(Generic[Ledger]):
             offered.moved_bytes += (size_bytes := item.layout.bytes_in(taken))
             if offered.urgency.turn in _IN_TIME and self.queue.has_late:
                 holder.owe(size_bytes)
-            self._pass_lead(item, offered, taken)
+            self._pass_lead(item, offered, size_bytes)
             self._promise(
                 item.id, offered.decision, offered.decision.size_bytes - offered.moved_bytes
             )
@@ -241,7 +243,7 @@ class Offers(Generic[Ledger]):
             if promises:
                 self._holder.promises[item_id] = promises
 
-    def _pass_lead(self, item: Ledger, offered: Offered, pieces: PieceSet) -> None:
+    def _pass_lead(self, item: Ledger, offered: Offered, size_bytes: int) -> None:
         left_bytes = offered.decision.lead_bytes - offered.lead_bytes
-        offered.lead_bytes += (size_bytes := min(item.layout.bytes_in(pieces), left_bytes))
+        offered.lead_bytes += (size_bytes := min(size_bytes, left_bytes))
         item.lead_bytes -= size_bytes

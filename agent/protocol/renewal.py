@@ -16,15 +16,17 @@ class RoundTrips:
 
     def __init__(self, samples_s: Iterable[float] = ()) -> None:
         self.samples_s = deque(samples_s, _ROUND_TRIPS)
+        self._sorted_s = sorted(self.samples_s)
 
     def note_receipt(self, item: PieceLedger, now: float) -> None:
         if item.first_out_at is not None:
             self.samples_s.append(now - item.first_out_at)
+            self._sorted_s = sorted(self.samples_s)
 
     def usual_s(self, me: NodeView, item: PieceLedger) -> float:
         """The upper quartile. Until a receipt has come: by the route, or by the user's deadline."""
         if self.samples_s:
-            return sorted(self.samples_s)[len(self.samples_s) * 3 // 4]
+            return self._sorted_s[len(self.samples_s) * 3 // 4]
         return min(2 * me.distance_s, item.terms.lifetime_s)
 
 

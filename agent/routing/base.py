@@ -55,9 +55,9 @@ NO_LOAD = Load()
 
 
 class Grant(NamedTuple):
-    """What goes with the pieces of an offer, for a policy that keeps to a budget."""
+    """What goes with the pieces of an offer, for `adaptive`. Other givers grant the defaults."""
 
-    tokens: Annotated[float, Limit(0, 1e6)] = 0.0  # bytes that the taker may send, for each taken
+    tokens: Annotated[float, Limit(0, 1e6)] = 4.0  # bytes that the taker may send, for each taken
     lead_bytes: ByteCount = 2**62  # of the copy that goes on towards a gateway whatever it costs
     out_bytes: ByteCount = 2**62  # as in Load
     cover: Cover = 0.0
@@ -191,7 +191,7 @@ class Decision(NamedTuple):
     max_splits: int = 0
     why: Why = Why()
     share: float = 1.0  # of the most that its bytes could gain: its rank is divided by this
-    grant: Grant = Grant(lead_bytes=0)
+    grant: Grant = Grant()
 
     @property
     def lead_bytes(self) -> int:

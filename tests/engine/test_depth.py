@@ -40,18 +40,6 @@ def test_a_budget_never_stops_one_copy_on_a_long_path(world, redundancy, learned
     assert list(world.delivered()) == ["n0/file.bin"]
 
 
-def test_the_way_goes_on_through_a_relay_that_had_the_item_already(world):
-    source, side, hub, far = (world.device(name) for name in ("source", "side", "hub", "far"))
-    for _ in range(3):
-        sweep(world, [world.gateway, far, hub, side, source], HOUR)
-    item = source.send(content(20_000), deadline_s=9 * HOUR, redundancy=2.0)
-    sweep(world, [source, side])
-    world.meet(source, hub)
-    assert hub.item(item).is_whole
-    sweep(world, [side, hub, far, world.gateway])
-    assert list(world.delivered()) == ["source/file.bin"]
-
-
 def test_neighbours_that_lead_nowhere_are_no_nearer_and_get_nothing_from_a_relay(world):
     source, relay, onward, idle = map(world.device, ("source", "relay", "onward", "idle"))
     for _ in range(40):
@@ -99,3 +87,27 @@ def test_neighbours_in_range_hand_over_when_a_boat_passes_one_of_them(world):
     day(buoys[3])
     assert list(world.delivered()) == ["buoy0/file.bin"]
     assert sum(each.node.holdings.totals["sent_bytes"] for each in buoys) < 4.2 * len(data)
+
+
+@pytest.mark.parametrize("how", ["from another policy", "from an older store"])
+def test_pieces_that_came_with_no_lead_go_on_all_the_same(world, how):
+    source, *nodes = world.device("source", policy="epidemic"), *line(world, 4)
+    sweep(world, nodes[::-1])
+    item = source.send(content(20_000), redundancy=3.0)
+    world.meet(source, nodes[0])
+    if how == "from an older store":
+        vars(nodes[0].item(item)).update(granted=False, lead_bytes=0, tokens_bytes=0.0)
+    sweep(world, nodes)
+    assert list(world.delivered()) == ["source/file.bin"]
+
+
+def test_the_lead_passes_to_a_peer_that_has_the_item_in_other_symbols(world):
+    source, near, hub, far = (world.device(name) for name in ("source", "near", "hub", "far"))
+    for _ in range(3):
+        sweep(world, [world.gateway, far, hub, near, source], HOUR)
+    item = source.send(content(20_000), deadline_s=9 * HOUR, redundancy=3.0, priority=1000.0)
+    world.meet(source, near), world.meet(source, hub)
+    assert hub.item(item).is_whole and not hub.item(item).held & near.item(item).held
+    hub.item(item).lead_bytes = hub.item(item).tokens_bytes = 0
+    sweep(world, [near, hub, far, world.gateway])
+    assert list(world.delivered()) == ["source/file.bin"]
