@@ -10,7 +10,8 @@ _REASONS = {
     "gain": "{chance} likely to get there in time: gain {gain:.2g} against a price of {price:.2g}",
     "price": "{chance} likely to get more there in time: gain {gain:.2g}, under the price of "
     "{price:.2g}",
-    "lead": "{chance} likely to get there in time, and it is a way towards a gateway",
+    "lead": "{chance} likely to get there in time, and it may lead to a gateway",
+    "late": "the item was late, and it may lead to a gateway",
     "gateway": "it is a gateway",
     "through": "it was at a gateway",
     "sure": "direct delivery was {chance} likely",
@@ -41,7 +42,7 @@ def explain(id: options.ItemId, state: options.State = None, json: options.Json 
 
 def _summary(item: Explanation) -> list[str]:
     due = output.due(item)
-    due = f", due {due}" if due and item["state"] != "delivered" else due and f" {due}"
+    due = f", due {due}" if due and item["state"] != "delivered" else due and f", {due}"
     if not item["name"]:
         return [
             f"{item['id'][:8]}  carried for {item['sender']}{due}",
@@ -81,8 +82,10 @@ def _row(entry: HandoverReport) -> tuple[str, ...]:
     why = _REASONS.get(entry["reason"], "{reason}")
     if entry["reason"] == "gain" and not entry["price"]:
         why = "{chance} likely to get there in time, and on the best path known"
+    if entry["remaining_s"] <= 0:
+        why = why.replace(" in time", "")
     return (
-        format_duration(max(entry["remaining_s"], 0)),
+        format_duration(entry["remaining_s"]) if entry["remaining_s"] > 0 else "late",
         entry["peer"],
         format_size(entry["bytes"]) if entry["bytes"] else "nothing",
         why.format_map({**entry, "chance": output.percent(entry["chance"])}),

@@ -4,6 +4,7 @@ import logging
 
 from agent.engine.holdings import Holdings
 from agent.protocol.documents import Manifest
+from agent.routing.base import Replicating
 from agent.routing.terms import Terms
 from agent.security import signatures
 from agent.storage.item import Item
@@ -51,7 +52,7 @@ def outbid_cancellation(holdings: Holdings, item: Item) -> None:
 def renew_overdue(holdings: Holdings) -> None:
     for item in holdings.overdue()[:_RENEWED_AT_ONCE]:
         log.info("%s: its receipt is overdue", item.label)
-        with item.overdue():
+        with item.overdue(isinstance(holdings.policy, Replicating)):
             renew(holdings, item, item.terms, item.deadline)
 
 

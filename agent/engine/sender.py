@@ -62,7 +62,8 @@ class Sender:
             self._heed_gateway(item, answer)
         if item and item.at_source and answer.refusal == Refusal.SETTLED:
             lifecycle.outbid_cancellation(self._holdings, item)
-        self._count(answer.item, self.offers.on_answer(answer))
+        self.offers.on_answer(answer)
+        self._count(answer.item, NO_PIECES)
 
     def on_ack(self, ack: Ack) -> None:
         offered = self.offers.open[ack.item]
@@ -197,10 +198,10 @@ class Sender:
     def _close(self, offered: Offered) -> None:
         self._repairs.forget(offered.id)
         item, peer = self._holdings.items.get(offered.id), self._peer.name
-        if item and offered.moved_bytes:
+        if item and (sent_bytes := offered.moved_bytes - offered.kept_bytes):
             # A relay that passes data straight through closes an offer every few pieces.
             level = logging.DEBUG if offered.again or self._holdings.is_edge else logging.INFO
-            log.log(level, "%s: gave %s to %s", item.label, format_size(offered.moved_bytes), peer)
+            log.log(level, "%s: gave %s to %s", item.label, format_size(sent_bytes), peer)
         elif item and offered.refusal and not offered.again and item.id not in self._retry_after_s:
             log.info("%s: %s declined it (%s)", item.label, peer, offered.refusal)
         if self.offers.close(offered):

@@ -62,6 +62,7 @@ class PieceLedger(abc.ABC):
     tokens_bytes: float = 0.0  # what grants have brought, less what has gone on
     lead_bytes: int = 0  # likewise
     first_out_at: float | None = None  # at the source: when a relay first had any of it
+    rests_until: float = 0.0  # among late items it counts as waiting only from then
     believes_from: int | None = None  # the first attempt of which it takes word of arrivals
     renewals: int = 0  # at the source: how often its receipt has been overdue
 
@@ -183,15 +184,18 @@ class PieceLedger(abc.ABC):
         self.tokens_bytes = self.cover = 0.0
 
     @contextlib.contextmanager
-    def overdue(self) -> Iterator[None]:
+    def overdue(self, copies: bool) -> Iterator[None]:
         """Around the new attempt that an overdue receipt calls for.
 
         Word of a part having arrived still holds, or a file that takes many trips would begin
         again and again. If it is false, all is said to have arrived in the end, and none is kept.
+        Under a policy that `copies`, the pieces that have not yet been out still go first.
         """
         before = (self.arrived, self.believes_from or self.attempt) if self.lacking_bytes else None
+        handed = self.handed if copies and self.not_passed_on else NO_PIECES
         self.renewals += 1
         yield
+        self.handed = handed
         if before:
             self.arrived, self.believes_from = before
 

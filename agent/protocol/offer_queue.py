@@ -49,9 +49,11 @@ class OfferQueue(Generic[Ledger]):
         self._resort_at = math.inf
 
     def urgency(self, item: Ledger) -> Urgency:
-        """Late items go oldest first, so that each comes to the head in the end."""
+        """Of late items, that which has waited longest is first, so each has its turn."""
         if item.deadline <= self._holder.now():
-            waiting_since = item.deadline - _HEAD_START_S * math.log2(item.terms.priority)
+            rests_until = 0.0 if self._peer.is_gateway else item.rests_until
+            waiting_since = max(item.deadline, rests_until or -math.inf)
+            waiting_since -= _HEAD_START_S * math.log2(item.terms.priority)
             return Urgency(Turn.LATE, waiting_since, item.deadline, item.id)
         rank = self._holder.policy.rank(item.lacking_bytes, item.terms)
         return Urgency(Turn.ON_TIME, rank, item.deadline, item.id)

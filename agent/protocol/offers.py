@@ -28,6 +28,7 @@ class Offered:
     last: PieceSet  # said to be at another gateway, and so sent only after the rest
     skipped: PieceSet = NO_PIECES
     moved_bytes: int = 0
+    kept_bytes: int = 0  # of those, what the peer had already
     lead_bytes: int = 0  # that have gone
     refusal: str = ""
     stopped: bool = False
@@ -127,8 +128,8 @@ class Offers(Generic[Ledger]):
             )
         return self.open.get(item.id)
 
-    def on_answer(self, answer: Answer) -> PieceSet:
-        """Returns what the peer had already, of the pieces that this node still answered for."""
+    def on_answer(self, answer: Answer) -> None:
+        """What the peer had already is a handover only if this node still answered for it."""
         offered, kept = self.open[answer.item], NO_PIECES
         if item := self._holder.items.get(answer.item):
             own = item.supply - item.handed if offered.decision.max_splits else item.not_passed_on
@@ -137,7 +138,7 @@ class Offers(Generic[Ledger]):
                 item, offered, lead_at_once(offered.decision.lead_bytes, answer, item.layout)
             )
         self.record(offered, kept, answer.arrived, answer.refusal)
-        return kept
+        offered.kept_bytes = offered.moved_bytes
 
     def left(self, item: Ledger, unsent: PieceSet) -> PieceSet:
         """Those of the wanted pieces that are still to go."""
@@ -246,4 +247,4 @@ class Offers(Generic[Ledger]):
     def _pass_lead(self, item: Ledger, offered: Offered, size_bytes: int) -> None:
         left_bytes = offered.decision.lead_bytes - offered.lead_bytes
         offered.lead_bytes += (size_bytes := min(size_bytes, left_bytes))
-        item.lead_bytes -= size_bytes
+        item.lead_bytes = max(item.lead_bytes - size_bytes, -item.layout.size_bytes)

@@ -46,7 +46,7 @@ def _symbols(ledger: PieceLedger, decision: Decision, lent: PieceSet, at_gateway
     """Whole rows of symbols that nobody else has, within the budget."""
     layout = ledger.layout
     count = -(-decision.size_bytes // (layout.stripes * layout.symbol_bytes)) * layout.stripes
-    if decision.why.reason != Reason.THROUGH:
+    if decision.why.reason not in (Reason.THROUGH, Reason.LATE):
         count = max(min(count, ledger.budget - len(lent)), 0)
     barred = lent | for_gateway(ledger, lent, codes=True).pieces if at_gateway else lent
     fresh = stripes.useful(layout, _fresh(ledger) - barred, ledger.arrived)

@@ -115,7 +115,12 @@ class _Meeting:
         def share_of(view: NodeView) -> float:
             return min(rate_per_s / max(view.reach.rate_per_s, 1e-30), 1) if view.reach else 0.0
 
-        self._is_nearer = peer.distance_s < me.distance_s and peer.policy != Individual.name
+        # By a margin: a node's own distance drifts between contacts, and its echo lags behind.
+        usual = me.reach.rate_per_s if me.reach and not me.passing else 0.0
+        margin_s = _MAIN / usual if usual else 0.0
+        self._is_nearer = (
+            peer.distance_s + margin_s < me.distance_s and peer.policy != Individual.name
+        )
         self._is_better = self._theirs.opportunities_per_s > self._mine.opportunities_per_s
         if me.reach is None:  # it looks for a way, so the peer must get about too
             self._is_way = self._is_nearer or peer.acquaintances >= _MAIN * me.acquaintances
@@ -126,24 +131,34 @@ class _Meeting:
         fresher = (
             me.reach and peer.reach and 2 * peer.reach.age_s < me.reach.age_s - me.reach.delay_s
         )
-        self._is_any_hope = self._is_nearer or me.reach is None or bool(fresher)
+        is_new = peer.reach is None and peer.acquaintances <= 1
+        hope = peer.distance_s < me.distance_s or me.reach is None or fresher or is_new
+        self._is_any_hope = bool(hope)
         # What a further peer can do through this node is an echo.
         echo = 0.0 if peer.distance_s <= me.distance_s else share_of(peer)
         self._independence = max(1 - echo, _newness(peer)) ** 2 * bool(me.reach or self._is_way)
 
     def decide(self, item: ItemView, own: bool) -> Decision:
         held_bytes, budget = item.theirs.held_bytes, item.terms.redundancy
+        room_bytes = max(item.lacking_bytes - held_bytes, 0)  # no peer needs more than completes it
+        theirs, mine = (each.odds(item.remaining_s) for each in (self._theirs, self._mine))
+        if item.late and room_bytes and self._is_any_hope:  # whatever it costs, and whoever leads
+            why = Why(Reason.LATE, theirs.beyond(held_bytes + room_bytes / 2))
+            grant = _grant(item, 0.0, room_bytes, why.chance)
+            return Decision(
+                item.item_id, room_bytes, item.mine.plan, (), UNLIMITED, why, 1.0, grant
+            )
         if own and item.budget_bytes <= 0:
             return _nothing(item, Why(Reason.BUDGET))
-        room_bytes = max(item.lacking_bytes - held_bytes, 0)  # no peer needs more than completes it
-        # On the last of the budget, or late, the lead cannot be particular.
+        # On the last of the budget, the lead cannot be particular.
         last = own and item.budget_bytes < 2 * item.size_bytes and not self._waits(item)
-        is_way = self._is_way or (last and self._is_nearer) or (item.late and self._is_any_hope)
+        is_way = self._is_way or (last and self._is_nearer)
         lead_bytes = min(max(item.lead_bytes, 0), item.lacking_bytes) if is_way else 0
+        if is_way and budget is None and not self._is_companion:
+            lead_bytes = max(lead_bytes, room_bytes)
         if not room_bytes and not (lead_bytes and self._is_nearer and not own):
             return _nothing(item, Why())
 
-        theirs, mine = (each.odds(item.remaining_s) for each in (self._theirs, self._mine))
         weight, kept, price = self._terms(item, own, mine, theirs)
         size_bytes = min(
             theirs.bytes_above(kept + price / max(weight, 1e-30)) - held_bytes, room_bytes

@@ -72,6 +72,7 @@ class Reason:
     GATEWAY = "gateway"
     GAIN = "gain"
     LEAD = "lead"
+    LATE = "late"
     THROUGH = "through"
     PRICE = "price"
     BUDGET = "budget"

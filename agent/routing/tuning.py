@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 class Tuning(NamedTuple):
     relayed_weight: float = 0.05
-    volume_scale: float = 4.0
+    volume_scale: float = 6.0
     newness: float = 1.5
     kept_weight: float = 0.23
     split_discount: float = 0.24

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from agent.protocol import stripes
 from agent.protocol.pieces import PieceSet
-from agent.routing.base import NodeView, Policy
+from agent.routing.base import NodeView, Policy, Replicating
 from agent.routing.terms import Terms
 from agent.simulation.knowledge import Knowledge
 from agent.simulation.links import Links
@@ -141,7 +141,7 @@ class _Replay:
 
     def _renew_overdue(self, station: Station) -> None:
         for item in station.overdue():
-            with item.overdue():
+            with item.overdue(isinstance(self._policy, Replicating)):
                 item.attempts += 1
                 item.begin_afresh()
             self._links.renewed(station, item.id)

@@ -148,3 +148,29 @@ def test_two_full_relays_do_not_swap_late_items_for_ever_but_none_keeps_its_room
     world.wait(30 * DAY)
     world.meet(source, a)
     assert a.item(item).is_whole
+
+
+@adaptive
+@pytest.mark.parametrize("redundancy", [None, 1.0, 3.0])
+@pytest.mark.parametrize("same_ranger", [True, False])
+def test_cameras_that_meet_each_other_daily_and_a_ranger_weekly(world, redundancy, same_ranger):
+    a, b, c, ranger = map(world.device, ("a", "b", "c", "ranger"))
+    for day in range(1, 9 * 7):
+        for pair in ((a, b), (b, c), (c, a)):
+            world.meet(*pair)
+        if day % 7 == 0:
+            ferry_round(world, ranger if same_ranger else world.device(f"new-{day}"), c)
+        for camera in (a, b, c) if day == 43 else ():
+            camera.send(content(9000), deadline_s=DAY, redundancy=redundancy)
+        world.wait(DAY)
+    assert sorted(world.delivered()) == ["a/file.bin", "b/file.bin", "c/file.bin"]
+
+
+@adaptive
+def test_files_that_have_been_out_do_not_starve_the_rest_when_no_receipt_comes_back(world):
+    camera = world.device("camera")
+    for week in range(12):
+        camera.send(content(100_000, week), f"week-{week}", deadline_s=DAY)
+        world.wait(7 * DAY)
+        ferry_round(world, world.device(f"ferry-{week}"), camera, most_bytes=380_000)
+    assert len(world.delivered()) == 12

@@ -90,3 +90,13 @@ def test_a_late_file_that_takes_several_trips_loses_none_of_them_to_new_attempts
         world.meet(ranger, world.gateway)
     assert source.report(item)["renewals"] >= 2
     assert list(world.delivered()) == ["source/file.bin"]
+
+
+def test_what_a_relay_had_already_is_not_counted_as_sent(world):
+    source, relay = world.device("source"), world.relay("relay")
+    item = source.send(content(100_000))
+    for _ in range(3):
+        world.meet(source, relay)
+        world.wait(30 * DAY)
+    assert source.report(item)["renewals"] >= 2
+    assert source.node.holdings.totals["sent_bytes"] == relay.carried_bytes
