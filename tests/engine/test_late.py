@@ -152,6 +152,7 @@ def test_two_full_relays_do_not_swap_late_items_for_ever_but_none_keeps_its_room
 
 @adaptive
 @pytest.mark.parametrize("redundancy", [None, 1.0, 3.0])
+@pytest.mark.slow
 @pytest.mark.parametrize("same_ranger", [True, False])
 def test_cameras_that_meet_each_other_daily_and_a_ranger_weekly(world, redundancy, same_ranger):
     a, b, c, ranger = map(world.device, ("a", "b", "c", "ranger"))
