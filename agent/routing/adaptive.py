@@ -136,7 +136,7 @@ class _Meeting:
         self._is_any_hope = bool(hope)
         # What a further peer can do through this node is an echo.
         echo = 0.0 if peer.distance_s <= me.distance_s else share_of(peer)
-        self._independence = max(1 - echo, _newness(peer)) ** 2 * bool(me.reach or self._is_way)
+        self._independence = max(1 - echo, _newness(peer)) * bool(me.reach or self._is_way)
 
     def decide(self, item: ItemView, own: bool) -> Decision:
         held_bytes, budget = item.theirs.held_bytes, item.terms.redundancy
@@ -226,6 +226,7 @@ class _Meeting:
         weight *= self._independence
         if budget is None:  # a spare copy is weighed against the chance that there is already
             weight *= math.exp(-tuning.cover_weight * item.mine.cover) / (mine.chance + _SLIM)
+            weight *= self._independence  # once more, since the price is so low
             kept = tuning.kept_weight * mine.beyond(item.mine.held_bytes / 2)
             return weight, kept, tuning.spare_price
         # A budget goes to better peers, and to what this node is unlikely to hand in itself.

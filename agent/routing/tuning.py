@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Tuning(NamedTuple):
-    relayed_weight: float = 0.05
+    relayed_weight: float = 0.075
     volume_scale: float = 6.0
     newness: float = 1.5
     kept_weight: float = 0.23
@@ -12,10 +12,10 @@ class Tuning(NamedTuple):
     progress_power: float = 4.8
     staleness_weight: float = 5.5
     source_price: float = 0.005
-    spare_price: float = 0.0034
+    spare_price: float = 0.004
     cover_weight: float = 2.6
     room_weight: float = 4.0
-    relay_price: float = 0.12
+    relay_price: float = 0.1
     handed_weight: float = 4.0
 
 
