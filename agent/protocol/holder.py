@@ -17,6 +17,7 @@ from agent.routing.base import NO_LOAD, Decision, ItemView, Load, NodeView, Poli
 _LATE_SHARE = 1 / 16  # of the bytes moved, where items that are on time would take them all
 _LEAST_TURN_BYTES = 1 << 20
 _REST_S = 28 * 86400.0  # for each copy handed to a relay
+_REST_PER_AGE = 3  # or the old ones would together take more and more of the turns
 _NO_ROUTE_S = 7 * 86400.0
 _AT_ONCE = (Reason.GATEWAY, Reason.THROUGH)  # which say nothing of a round trip
 
@@ -100,6 +101,13 @@ class Holder(abc.ABC, Generic[Ledger]):
             self.view(), self.view_of(item), self._backlog.ahead_bytes(item)
         )
 
+    def rest(self, item: Ledger, sent_bytes: int) -> None:
+        """A relay was sent these. Where no receipts come, the same few items must not always go."""
+        rest_s = max(_REST_S, _REST_PER_AGE * (self.now() - item.sent_at))
+        share = sent_bytes / item.layout.size_bytes
+        item.rests_until = max(item.rests_until, self.now()) + share * rest_s
+        self.note(item)
+
     def owe(self, size_bytes: int) -> None:
         """So many have moved while late items waited."""
         self.owed_bytes += _LATE_SHARE * size_bytes * self.shares_links
@@ -141,11 +149,6 @@ class Holder(abc.ABC, Generic[Ledger]):
             item.active_at = self.now()
             if item.first_out_at is None and decision.why.reason not in _AT_ONCE:
                 item.first_out_at = self.now()
-        if (
-            decision.why.reason != Reason.GATEWAY
-        ):  # or, with no receipts, the same few would always go
-            share = item.layout.bytes_in(taken) / item.layout.size_bytes
-            item.rests_until = max(item.rests_until, self.now()) + share * _REST_S
         if item.deadline <= self.now():
             self.owed_bytes = max(self.owed_bytes - item.layout.bytes_in(taken), 0.0)
         if not decision.max_splits and not (item.at_source and self.keeps_own):

@@ -27,6 +27,7 @@ class Offered:
     left_bytes: float  # of the amount decided, where more than that was offered
     last: PieceSet  # said to be at another gateway, and so sent only after the rest
     skipped: PieceSet = NO_PIECES
+    sent_bytes: int = 0  # acknowledged or not, since a short contact may end before any is
     moved_bytes: int = 0
     kept_bytes: int = 0  # of those, what the peer had already
     lead_bytes: int = 0  # that have gone
@@ -156,7 +157,8 @@ class Offers(Generic[Ledger]):
     def sending(self, item: Ledger, pieces: PieceSet) -> None:
         """A copy counts as it leaves, so that this node's other contacts take other pieces."""
         offered = self.open[item.id]
-        offered.left_bytes -= item.layout.bytes_in(pieces)
+        offered.sent_bytes += (size_bytes := item.layout.bytes_in(pieces))
+        offered.left_bytes -= size_bytes
         if offered.decision.max_splits:
             item.split(pieces)
 
@@ -206,6 +208,8 @@ class Offers(Generic[Ledger]):
         if (item := self._holder.items.get(offered.id)) is None:
             return False
         self._served.add(item.id)
+        if offered.sent_bytes and not self._peer.is_gateway:
+            self._holder.rest(item, offered.sent_bytes)
         if offered.moved_bytes:
             self.queue.gave(offered.decision, offered.moved_bytes)
         elif offered.refusal == Refusal.FULL:

@@ -1,4 +1,4 @@
-"""The constants of `adaptive`, as `make tune` fits them. docs/adaptive.md says what each means."""
+"""The constants of `adaptive`, which `make tune` fits. docs/adaptive.md says what each means."""
 
 from typing import NamedTuple
 

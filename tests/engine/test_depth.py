@@ -111,3 +111,13 @@ def test_the_lead_passes_to_a_peer_that_has_the_item_in_other_symbols(world):
     hub.item(item).lead_bytes = hub.item(item).tokens_bytes = 0
     sweep(world, [near, hub, far, world.gateway])
     assert list(world.delivered()) == ["source/file.bin"]
+
+
+def test_with_no_budget_a_holder_that_has_given_up_the_lead_still_uses_its_way_out(world):
+    source, *nodes = line(world, 3)
+    sweep(world, [*nodes[::-1], source], HOUR)
+    item = source.send(content(20_000), deadline_s=9000 * HOUR)
+    world.meet(source, nodes[0])
+    vars(nodes[0].item(item)).update(lead_bytes=0, cover=50.0)
+    sweep(world, nodes)
+    assert list(world.delivered()) == ["n0/file.bin"]

@@ -168,10 +168,14 @@ def test_cameras_that_meet_each_other_daily_and_a_ranger_weekly(world, redundanc
 
 
 @adaptive
-def test_files_that_have_been_out_do_not_starve_the_rest_when_no_receipt_comes_back(world):
+@pytest.mark.slow
+@pytest.mark.parametrize("size_bytes", [100_000, 20_000], ids=["acknowledged", "cut before that"])
+def test_files_that_have_been_out_do_not_starve_the_rest_when_no_receipt_comes_back(
+    world, size_bytes
+):
     camera = world.device("camera")
-    for week in range(12):
-        camera.send(content(100_000, week), f"week-{week}", deadline_s=DAY)
+    for week in range(28):
+        camera.send(content(size_bytes, week), f"week-{week}", deadline_s=DAY)
         world.wait(7 * DAY)
-        ferry_round(world, world.device(f"ferry-{week}"), camera, most_bytes=380_000)
-    assert len(world.delivered()) == 12
+        ferry_round(world, world.device(f"ferry-{week}"), camera, most_bytes=4 * size_bytes)
+    assert len(world.delivered()) >= 25

@@ -22,13 +22,16 @@ def test_a_stalled_peer_does_not_keep_an_item_from_others(world, heard_bytes):
     world.settle()
     item = source.send(content(400_000), redundancy=1.0)
     world.settle(most_bytes=heard_bytes)
-    wire.carry = lambda *_: 0  # from now on, nothing but heartbeats
-    wire.queued[source] = wire.queued[stalled] = b""
+
+    def nothing_but_heartbeats(sender, _most_bytes):
+        wire.queued[sender] = b""
+        return 0
+
+    wire.carry = nothing_but_heartbeats
     with world.connect(source, bus):
         for _ in range(8):
             world.settle()
             world.wait(1)
-            wire.queued[source] = b""
         world.settle()
     assert bus.item(item).held_bytes > 250_000
 

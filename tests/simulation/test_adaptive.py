@@ -23,7 +23,7 @@ def outcome(case, policy):
 @needs_reference
 @pytest.mark.parametrize(
     ("name", "redundancy", "items", "ratio"),
-    [("workplace", None, 240, 12.1), ("dieselnet", 3, 155, 3)],
+    [("workplace", None, 240, 12.1), ("workplace", 3, 155, 3)],
 )
 def test_targets_on_the_reference_traces(policies, name, redundancy, items, ratio):
     """`make results` checks them all."""
