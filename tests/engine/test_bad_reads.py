@@ -45,6 +45,7 @@ def journey(world, camera, ferry):
 @pytest.mark.parametrize("fault", ["EIO", "wrong bytes"])
 @pytest.mark.parametrize("role", ["camera", "ferry", "gateway"])
 @pytest.mark.parametrize("coded", [False, True])
+@pytest.mark.slow
 def test_no_single_bad_read_strands_an_item(world, monkeypatch, fault, role, coded):
     camera, ferry, lost = world.device("camera"), world.relay("ferry"), world.relay("lost")
     station = {"camera": camera, "ferry": ferry, "gateway": world.gateway}[role]

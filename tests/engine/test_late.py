@@ -85,6 +85,7 @@ def test_a_full_relay_drops_late_items_first_and_takes_none_at_the_cost_of_other
 
 
 @adaptive
+@pytest.mark.slow
 def test_a_late_item_is_not_starved_by_newer_ones_that_fill_the_relay_each_time(world):
     source, ferry = world.device("source"), world.relay("ferry", relay_quota_bytes=2_000_000)
     source.send(content(100_000), "late", deadline_s=10)

@@ -47,6 +47,7 @@ def test_the_graph_is_sent_only_to_nodes_that_plan_on_it(world):
 
 
 @pytest.mark.parametrize(("policy", "copies"), [("epidemic", 10), ("spray-and-wait", 8)])
+@pytest.mark.slow
 def test_copies_spread_as_far_as_allowed_and_a_receipt_frees_them_all(world, policy, copies):
     nodes = [world.device(f"n{n}", policy=policy) for n in range(10)]
     item = nodes[0].send(content(20_000))

@@ -62,6 +62,7 @@ def test_the_table_follows_the_reference_rows(vectors, table):
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 2, 3.5, 10])
 @pytest.mark.parametrize("size", [1.7, 63, 66, 2000])
+@pytest.mark.slow
 def test_exact_agrees_with_simulation_on_both_sides_of_its_change_of_method(alpha, size):
     chance = np.random.default_rng(7)
     path = Hop(0.5, alpha, 1.0), Hop(2.0, 2.5, 1.5)

@@ -56,6 +56,7 @@ def test_the_delay_adds_up_over_forty_hops_in_a_message_of_one_size():
 
 
 @pytest.mark.parametrize("ring", [2, 3, 5])
+@pytest.mark.slow
 def test_nodes_that_meet_only_each_other_cannot_keep_a_route_alive(ring):
     gateway, *nodes = line(ring)
     meet(gateway, nodes[0], HOUR)

@@ -79,6 +79,7 @@ def test_the_forecast_falls_with_the_queue_ahead(policies):
 
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("redundancy", [3, 8])
+@pytest.mark.slow
 def test_it_delivers_what_direct_contact_only_just_does(policies, seed, redundancy):
     contacts = random_contacts(seed)
     probes = [(source, at_s, 10**7, due_s) for source, at_s, _, due_s in random_demands(seed)]

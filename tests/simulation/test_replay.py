@@ -67,6 +67,7 @@ class Recorded:
 
 
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.slow
 def test_changing_the_trace_after_a_time_changes_no_decision_before_it(policies, name, monkeypatch):
     cut_s, logs = 12_005, []
     past = [c for c in random_contacts(1) if c[2] < cut_s] + [("a", "b", 11_000, 13_000)]

@@ -58,6 +58,7 @@ def test_levels_are_judged_too():
     assert verdict("optimum", few) == claims.NO
 
 
+@pytest.mark.slow
 def test_the_page_has_every_verdict_and_says_how_the_replay_departs(tmp_path):
     case = study(random_contacts(4), random_demands(4, count=10), isolated=True)
     results = compare(case, reproduction.POLICIES, 1, lambda _: None)
