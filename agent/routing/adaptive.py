@@ -1,9 +1,8 @@
 """Policy `adaptive`: one copy leads towards a gateway, and others go while they gain enough.
 
-docs/adaptive.md explains each term, and gives what it is worth on real traces.
+docs/adaptive.md explains each term.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -46,7 +45,7 @@ class Adaptive(Policy):
     by_size = True
 
     def __init__(self, estimate: Estimator | None = None, tuning: Tuning | None = None) -> None:
-        self._given_estimate = estimate
+        self._estimate = estimate or ProbabilityTable().probabilities
         self._tuning = tuning or Tuning()
 
     def decide(
@@ -61,12 +60,7 @@ class Adaptive(Policy):
             elif own and (direct := self._direct_chance(me, item)) >= _SURE:
                 decisions.append(_nothing(item, Why(Reason.SURE, direct)))
             elif peer.at_gateway and not me.at_gateway:
-                why = Why(Reason.THROUGH, 1.0)
-                grant = _grant(item, 0.0, item.lacking_bytes, 1.0)
-                plan = item.mine.plan
-                decisions.append(
-                    Decision(item.item_id, item.lacking_bytes, plan, (), UNLIMITED, why, 1.0, grant)
-                )
+                decisions.append(_outright(item, item.lacking_bytes, Why(Reason.THROUGH, 1.0)))
             else:
                 decisions.append(meeting.decide(item, own))
         return decisions
@@ -77,10 +71,6 @@ class Adaptive(Policy):
 
     def forecast(self, me: NodeView, item: ItemView, ahead_bytes: int) -> float | None:
         return forecast.chance(me, item, ahead_bytes)
-
-    @functools.cached_property
-    def _estimate(self) -> Estimator:
-        return self._given_estimate or ProbabilityTable().probabilities
 
     def _direct_chance(self, me: NodeView, item: ItemView) -> float:
         """The paper's estimate, where it could be high and the statistics can be believed."""
@@ -144,10 +134,7 @@ class _Meeting:
         theirs, mine = (each.odds(item.remaining_s) for each in (self._theirs, self._mine))
         if item.late and room_bytes and self._is_any_hope:  # whatever it costs, and whoever leads
             why = Why(Reason.LATE, theirs.beyond(held_bytes + room_bytes / 2))
-            grant = _grant(item, 0.0, room_bytes, why.chance)
-            return Decision(
-                item.item_id, room_bytes, item.mine.plan, (), UNLIMITED, why, 1.0, grant
-            )
+            return _outright(item, room_bytes, why)
         if own and item.budget_bytes <= 0:
             return _nothing(item, Why(Reason.BUDGET))
         # On the last of the budget, the lead cannot be particular.
@@ -183,9 +170,8 @@ class _Meeting:
                 item, Why(Reason.PRICE if tokens_bytes else Reason.BUDGET, chance, gain, price)
             )
 
-        if (
-            budget is None
-        ):  # every copy leads, and one that goes to no nearer peer leads on here too
+        if budget is None:
+            # Every copy leads, and one that goes to no nearer peer leads on here too.
             grant = _grant(item, 0.0, size_bytes if self._me.reach or lead_bytes else 0, chance)
             leads = bool(lead_bytes) and self._is_nearer
         else:
@@ -267,6 +253,12 @@ def _newness(view: NodeView) -> float:
 
 def _nothing(item: ItemView, why: Why) -> Decision:
     return Decision(item.item_id, 0, item.mine.plan, why=why)
+
+
+def _outright(item: ItemView, size_bytes: int, why: Why) -> Decision:
+    """A copy that goes at any price, and leads."""
+    grant = _grant(item, 0.0, size_bytes, why.chance)
+    return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, 1.0, grant)
 
 
 def _grant(item: ItemView, tokens: float, lead_bytes: int, chance: float) -> Grant:
