@@ -59,7 +59,9 @@ def build_app(wanted: str = "") -> typer.Typer:
     if not chosen:
         from importlib import metadata
 
-        app.add_typer(node.service, name="service")
+        from agent.cli.service import service
+
+        app.add_typer(service, name="service")
         for entry in metadata.entry_points(group="packmule.commands"):
             app.command(entry.name)(entry.load())
     return app
