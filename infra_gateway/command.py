@@ -35,17 +35,18 @@ def gateway(
 
     Example: packmule gateway --state ./gateway --inbox ./inbox
     """
-    from agent.address import parse_broker
-    from infra_gateway.server import run_gateway
-
     folder = StateFolder.find(state)
-    chosen = {
-        "inbox": inbox,
-        "mqtt": options.parsed("--mqtt", mqtt, parse_broker),
-        "hook": None if hook is None else (hook,),
-    }
-    settings = options.settings(folder, config, listen, peer, no_discovery, http, **chosen)
-    run_gateway(folder, settings)
+    with folder.announced():
+        from agent.address import parse_broker
+        from infra_gateway.server import run_gateway
+
+        chosen = {
+            "inbox": inbox,
+            "mqtt": options.parsed("--mqtt", mqtt, parse_broker),
+            "hook": None if hook is None else (hook,),
+        }
+        settings = options.settings(folder, config, listen, peer, no_discovery, http, **chosen)
+        run_gateway(folder, settings)
 
 
 def inbox(

@@ -13,7 +13,8 @@ from agent.report_types import ItemReport, Retried, StatusReport
 from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 
 MAX_CHUNK_BYTES = 1 << 20
-_START_S = 3.0
+_START_S = 3.0  # for a daemon to announce itself
+_ANNOUNCED_S = 120.0  # and then to listen, on a slow card with a large store
 
 
 class NotRunningError(PackmuleError):
@@ -28,9 +29,10 @@ class Client:
     ) -> None:
         """A daemon that may be `starting` gets a moment to listen. `patience_s` is for replies."""
         folder.require_node()
-        give_up_at = time.monotonic() + _START_S * starting
+        began_at = time.monotonic()
         while (connection := _connect(folder, patience_s)) is None:
-            if time.monotonic() >= give_up_at:
+            limit_s = (_ANNOUNCED_S if folder.is_announced() else _START_S) if starting else 0.0
+            if time.monotonic() - began_at >= limit_s:
                 raise _silence("is not running", _how_to_start(folder))
             time.sleep(0.05)
         self._socket = connection

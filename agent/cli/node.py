@@ -28,13 +28,16 @@ def agent(
 
     Example: packmule agent --state ./device
     """
-    from agent.daemon.run import run_device
-    from agent.routing.registry import policy_name
-
     folder = StateFolder.find(state)
-    chosen = {
-        "outbox": outbox and outbox.expanduser().absolute(),
-        "policy": None if policy is None else policy_name(policy),
-        "redundancy": options.wishes(None, redundancy)["redundancy"],
-    }
-    run_device(folder, options.settings(folder, config, listen, peer, no_discovery, http, **chosen))
+    with folder.announced():
+        from agent.daemon.run import run_device
+        from agent.routing.registry import policy_name
+
+        chosen = {
+            "outbox": outbox and outbox.expanduser().absolute(),
+            "policy": None if policy is None else policy_name(policy),
+            "redundancy": options.wishes(None, redundancy)["redundancy"],
+        }
+        run_device(
+            folder, options.settings(folder, config, listen, peer, no_discovery, http, **chosen)
+        )

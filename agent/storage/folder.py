@@ -82,6 +82,24 @@ class StateFolder:
             os.close(fd)
 
     @contextlib.contextmanager
+    def announced(self) -> Iterator[None]:
+        """Tell clients that a daemon is on its way, before its slow imports. It writes nothing."""
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):  # whatever is wrong is explained later
+                stack.callback(os.close, fd := os.open(self.path, os.O_RDONLY))
+                fcntl.flock(fd, fcntl.LOCK_SH)
+            yield
+
+    def is_announced(self) -> bool:
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.callback(os.close, fd := os.open(self.path, os.O_RDONLY))
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                return isinstance(error, BlockingIOError)
+        return False
+
+    @contextlib.contextmanager
     def socket_address(self) -> Iterator[str]:
         """A name for the control socket that fits in a socket address, however deep the folder."""
         if len(os.fsencode(self.socket)) <= _MAX_SOCKET_PATH_BYTES:

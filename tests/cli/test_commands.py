@@ -23,6 +23,7 @@ from tests.daemons import (
     Daemons,
     eventually,
     fail,
+    interruptible,
     packmule,
     succeed,
 )
@@ -248,3 +249,15 @@ def test_clients_import_nothing_heavy_and_the_daemon_no_scipy(tmp_path):
     assert not client & {"numpy", "scipy", "zeroconf", "cryptography", "asyncio"}
     daemon = imported_by("agent", "--state", tmp_path)
     assert "numpy" in daemon and "scipy" not in daemon
+
+
+def test_send_waits_for_a_daemon_that_is_slow_to_start(daemons):
+    device, file = daemons.device("sensor"), daemons.root / "file"
+    file.write_text("reading")
+    with device.folder.announced():
+        sending = interruptible("send", file, *device.state)
+        with pytest.raises(subprocess.TimeoutExpired):
+            sending.wait(4.5)
+        device.start()
+    assert sending.wait(60) == 0
+    assert device.states() == ["queued"]
