@@ -20,7 +20,7 @@ def accept(node: Node, item: Item) -> ItemReport:
 def cancel(node: Node, text: str) -> ItemReport:
     item = _own_item(Finder(node), text, "cancel")
     if item.ended != "cancelled":
-        lifecycle.end(node.holdings, item, "cancelled")
+        node.holdings.give_up(item, "cancelled")
         cancellation = Cancellation(item.manifest.nonce, item.attempt)
         notice = signatures.sign_notice(node.identity, cancellation)
         node.settlement.settle(Headline(item.id, item.attempt), notice)

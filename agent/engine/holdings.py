@@ -134,6 +134,12 @@ class Holdings(Holder[Item]):
         self.drop(item, pieces, "gave way")
         self.store.commit()  # the disk shows the space only afterwards
 
+    def give_up(self, item: Item, state: str = "expired") -> None:
+        item.ended, item.ended_at = state, self.now()
+        self.store.save(item)
+        self.store.relabel(item)
+        log.info("%s: %s", item.label, state)
+
     def discard(self, item: Item, why: str) -> None:
         self.drop(item, item.held, why)
         self.remove(item)

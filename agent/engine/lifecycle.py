@@ -61,30 +61,20 @@ def expire(holdings: Holdings) -> None:
     for item in [i for i in holdings.items.values() if i.is_hollow and i.id not in holdings.offers]:
         holdings.remove(item)  # a crash came before the offer closed
     for item in [i for i in holdings.items.values() if i.deadline <= now or i.ended]:
-        if not item.at_source:
-            if _abandoned(holdings, item, now):
-                holdings.discard(item, "deadline passed")
-        elif item.ended:
+        if item.at_source and item.ended:
             if item.ended_at + KEEP_ENDED_S <= now:
                 purge(holdings, item)
-        elif item.drop_late:
-            end(holdings, item, "expired")
+        elif not item.at_source and _abandoned(holdings, item, now):
+            holdings.discard(item, "deadline passed")
+        else:
+            holdings.meet_deadline(item)
 
 
 def _abandoned(holdings: Holdings, item: Item, now: float) -> bool:
     """Of another's item that is late. A relay keeps its pieces, and for a while its record."""
-    if not (holdings.is_gateway or item.travels(now)):
-        return True
     # An edge keeps pieces until the collector has either taken them or declined them for good.
     owed = item.is_whole if holdings.identity.is_collector else item.held and not item.declined
     return now - max(item.deadline, item.active_at) >= KEEP_PARTIAL_S and not owed
-
-
-def end(holdings: Holdings, item: Item, state: str) -> None:
-    item.ended, item.ended_at = state, holdings.now()
-    holdings.store.save(item)
-    holdings.store.relabel(item)
-    log.info("%s: %s", item.label, state)
 
 
 def purge(holdings: Holdings, item: Item) -> None:

@@ -183,7 +183,8 @@ class Receiver:
             item.arrived |= holdings.collected[item.id] & layout.symbols
         self._take_advice(offer, item)
         promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
-        bid = Bid(offer.pieces & layout.symbols, offer.arrived, offer.grant, offer.owed)
+        pieces = offer.pieces & layout.symbols
+        bid = Bid(pieces, offer.arrived, offer.grant, offer.owed, offer.next_piece)
         bid = bid if offer.manifest == item.signed else bid.outdated()
         return self.acceptance.answer(item, bid, promised_bytes)
 

@@ -151,6 +151,7 @@ class Sender:
                 decision.grant,
                 left_s,
                 offered.urgency.turn == Turn.OWED,
+                item.next_piece,
             )
         )
 

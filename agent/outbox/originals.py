@@ -90,7 +90,7 @@ def forget(node: Node, item_id: bytes, why: str) -> None:
 def _give_up(node: Node, item: Item, why: str) -> None:
     """Relays are not told, since they may have all that it takes."""
     item.problem = why
-    lifecycle.end(node.holdings, item, "cancelled")
+    node.holdings.give_up(item, "cancelled")
     log.warning("%s: %s", item.label, problems.of_item(node, item))
 
 

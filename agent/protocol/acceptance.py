@@ -23,6 +23,7 @@ class Bid(NamedTuple):
     arrived: PieceSet
     grant: Grant
     owed: bool
+    next_piece: int
 
     def outdated(self) -> "Bid":
         """What it says of an earlier attempt does not hold for this one."""
@@ -52,7 +53,7 @@ class Acceptance(Generic[Ledger]):
 
     def answer(self, item: Ledger, bid: Bid, promised_bytes: int) -> Answer:
         """The giver's other offers have been promised these bytes."""
-        offered, said, grant, owed = bid
+        offered, said, grant, owed, next_piece = bid
         item.favoured |= owed
         item.spare = grant.spare and (item.spare or not item.held)
         holder, layout = self._holder, item.layout
@@ -70,7 +71,7 @@ class Acceptance(Generic[Ledger]):
         room_bytes = int(min(room_bytes, holder.share_left_bytes(item.source)))
         if room_bytes < layout.bytes_in(missing):
             # An edge with little room keeps it for what is not said to be at another gateway.
-            first = missing - said if holder.is_edge else missing
+            first = missing - said if holder.is_edge else missing.from_number(next_piece)
             wanted = layout.fitting(first, room_bytes)
             wanted |= layout.fitting(missing - first, room_bytes - layout.bytes_in(wanted))
         kept = (offered & item.held) - busy

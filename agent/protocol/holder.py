@@ -68,6 +68,19 @@ class Holder(abc.ABC, Generic[Ledger]):
     @abc.abstractmethod
     def discard(self, item: Ledger, why: str) -> None: ...
 
+    @abc.abstractmethod
+    def give_up(self, item: Ledger) -> None:
+        """One of this node's own has expired."""
+
+    def meet_deadline(self, item: Ledger) -> None:
+        """Call once it has passed. A gateway keeps what it has, since the rest may be coming."""
+        if item.ended or item.travels(self.now()):
+            return
+        if item.at_source:
+            self.give_up(item)
+        elif not self.is_gateway:
+            self.discard(item, "deadline passed")
+
     def note(self, item: Ledger) -> None:
         """Its books have changed."""
 

@@ -64,6 +64,7 @@ class PieceLedger(abc.ABC):
     first_out_at: float | None = None  # at the source: when a relay first had any of it
     rests_until: float = 0.0  # among late items it counts as waiting only from then
     believes_from: int | None = None  # the first attempt of which it takes word of arrivals
+    next_piece: int = 0  # after the last that a relay took; one with little room begins there
     renewals: int = 0  # at the source: how often its receipt has been overdue
 
     def __post_init__(self) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
-from agent.protocol.pieces import MAX_PIECE_BYTES, NO_PIECES, PieceSet
+from agent.protocol.pieces import MAX_PIECE_BYTES, MAX_PIECES, NO_PIECES, PieceSet
 from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Grant, Load, NodeView, Plan
 from agent.schema import ByteCount, Limit, NodeName
 
@@ -124,6 +124,7 @@ class Offer:
     grant: Grant = Grant()  # noqa: RUF009 (immutable; what an older peer gives leads)
     left_s: float | None = None  # the true time left, where `remaining_s` is for older relays
     owed: bool = False  # it is late, and has been owed its turn
+    next_piece: Annotated[int, Limit(0, 4 * MAX_PIECES)] = 0  # from which to take, if not all fit
 
 
 @dataclass(frozen=True)

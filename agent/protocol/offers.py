@@ -183,6 +183,7 @@ class Offers(Generic[Ledger]):
             holder.hand_over(item, self._peer.name, offered.decision, taken)
             if offered.attempt == item.attempt and not at_gateway:
                 item.handed |= taken & item.supply
+                item.next_piece = taken.bits.bit_length()
             if offered.decision.max_splits:
                 self._take_back(offered, taken & offered.lent)  # they now count as paid
 

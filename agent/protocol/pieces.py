@@ -60,6 +60,9 @@ class PieceSet:
     def lowest(self) -> int:
         return (self.bits & -self.bits).bit_length() - 1
 
+    def from_number(self, number: int) -> "PieceSet":
+        return PieceSet(self.bits >> number << number)
+
     def first(self, count: int) -> "PieceSet":
         """The `count` lowest numbers."""
         if count >= len(self):

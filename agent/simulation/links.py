@@ -81,9 +81,8 @@ class Links:
         self.close_all(j for j in parcel.jobs if station in (j.outlet.sender, j.outlet.receiver))
 
     def forget(self, parcel: Parcel) -> None:
-        for station in list(parcel.holders):
-            if item := station.items.get(parcel.id):
-                station.discard(item, "its fate is known")
+        for station, item in parcel.holdings():
+            station.discard(item, "its fate is known")
 
     def offer_room(self, station: Station, item_id: bytes) -> None:
         """Where the daemon asks again every so often, this asks just when it may be of use."""
@@ -123,7 +122,7 @@ class Links:
             theirs.begin_afresh()
             self.renewed(receiver, offered.id)
         owed = offered.urgency.turn == Turn.OWED
-        bid = Bid(offered.pieces, mine.arrived, offered.decision.grant, owed)
+        bid = Bid(offered.pieces, mine.arrived, offered.decision.grant, owed, mine.next_piece)
         bid = bid if theirs.attempts == mine.attempts else bid.outdated()
         theirs.plan = offered.decision.peer_plan or theirs.plan
         promised_bytes = 0

@@ -116,9 +116,11 @@ class _Replay:
             delay_s,
             parcel.forecast,
         )
-        # Alone, a delivered item can have no more effect on any figure.
-        rules = self._study.rules
-        if rules.drop_late or (rules.isolated and delay_s is not None):
+        for station, item in parcel.holdings():
+            station.meet_deadline(item)
+        # What only the gateway has, or alone is delivered, can have no more effect on any figure.
+        carried = any(item.held and not s.is_gateway for s, item in parcel.holdings())
+        if not carried or (self._study.rules.isolated and delay_s is not None):
             self._links.forget(parcel)
 
     def _tick(self) -> None:

@@ -1,7 +1,7 @@
 """The things that a replay keeps track of."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -36,6 +36,12 @@ class Parcel:
         self.id = self.number.to_bytes(4, "big")
         self.due_s = self.demand.time_s + self.demand.deadline_s
         self.layout = Layout(self.demand.size_bytes, -(-self.demand.size_bytes // _PIECES))
+
+    def holdings(self) -> Iterator[tuple["Station", "Holding"]]:
+        """Any may be discarded meanwhile."""
+        for station in list(self.holders):
+            if item := station.items.get(self.id):
+                yield station, item
 
 
 @dataclass(kw_only=True)
@@ -94,7 +100,9 @@ class Station(Holder[Holding]):
     def holding(self, parcel: Parcel) -> Holding:
         if parcel.id not in self.items:
             source = parcel.demand.source
-            self.items[parcel.id] = Holding(parcel.id, source, parcel.due_s, parcel=parcel)
+            self.items[parcel.id] = Holding(
+                parcel.id, source, parcel.due_s, drop_late=self._rules.drop_late, parcel=parcel
+            )
             parcel.holders[self] = None
         return self.items[parcel.id]
 
@@ -123,6 +131,9 @@ class Station(Holder[Holding]):
     def release(self, item: Holding, pieces: PieceSet) -> None:
         self.evict(item, pieces)
         self._world.offer_room(self, item.id)
+
+    def give_up(self, item: Holding) -> None:
+        self.discard(item, "expired")  # nobody here will retry it
 
     def discard(self, item: Holding, why: str) -> None:
         self._world.stop(self, item.parcel)

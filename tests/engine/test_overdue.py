@@ -100,3 +100,15 @@ def test_what_a_relay_had_already_is_not_counted_as_sent(world):
         world.wait(30 * DAY)
     assert source.report(item)["renewals"] >= 2
     assert source.node.holdings.totals["sent_bytes"] == relay.carried_bytes
+
+
+@pytest.mark.parametrize("usual_policy", ["adaptive", "epidemic", "spray-and-wait"])
+def test_a_file_four_times_a_ferrys_room_arrives_by_ferries_that_are_all_new(world):
+    source = world.device("source")
+    source.send(data := content(500_000), deadline_s=24 * HOUR)
+    for number in range(6):
+        world.wait(7 * 24 * HOUR)
+        ferry = world.device(f"ferry-{number}", relay_quota_bytes=130_000)
+        world.meet(source, ferry)
+        world.meet(ferry, world.gateway)
+    assert world.delivered() == {"source/file.bin": data}

@@ -4,6 +4,7 @@ import pytest
 
 from agent.protocol import acceptance
 from agent.protocol.holder import Holder
+from agent.protocol.ledger import PieceLedger
 from agent.routing.base import Policy
 from agent.simulation.replay import replay
 from tests.simulation.studies import study
@@ -73,3 +74,18 @@ def test_what_an_answer_does_to_the_books(world, policies, monkeypatch, changed)
     contacts = [("s", "l", 1, 1, LARGE), ("s", "G", 2, 2, LARGE)]
     in_simulation = simulated(policies["epidemic"], contacts, [("s", 0, SMALL, HOUR)])
     assert real(world, "file") == in_simulation == [not changed]
+
+
+def test_what_a_deadline_does(world, policies, monkeypatch, changed):
+    if changed:  # nothing is ever dropped
+        monkeypatch.setattr(PieceLedger, "travels", lambda *_: True)
+    source, relay = world.device("source"), world.relay("relay")
+    source.send(content(SMALL), "file", drop_late=True)
+    world.wait(2 * HOUR)
+    world.meet(source, relay)
+    world.meet(relay, world.gateway)
+    contacts = [("r", "G", at, at, LARGE) for at in (0, 3 * HOUR)]
+    contacts += [("s", "r", 2 * HOUR, 2 * HOUR, LARGE)]
+    case = study(contacts, [("s", 1, SMALL, HOUR)], drop_late=True)
+    (fate,) = replay(case, policies["adaptive"])
+    assert real(world, "file") == [fate.delivered_ever] == [changed]
