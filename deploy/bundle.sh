@@ -17,13 +17,19 @@ platforms="--platform manylinux2014_$arch"
 for minor in $(seq 17 36); do # up to Debian 12's C library
     platforms="$platforms --platform manylinux_2_${minor}_$arch"
 done
+erasure='pyeclib<2'
+case $arch in
+aarch64 | x86_64) ;;
+*) erasure='' platforms="$platforms --platform linux_$arch" ;; # as piwheels marks its wheels
+esac
 for version; do
     # pip judges markers by this host, so what only some hosts need is asked for by name.
     # shellcheck disable=SC2086
     "$pip" download --quiet --only-binary :all: --python-version "$version" $platforms \
-        --dest "$bundle/wheels" "$bundle"/wheels/packmule-*.whl 'pyeclib<2' typing-extensions pip
+        --dest "$bundle/wheels" "$bundle"/wheels/packmule-*.whl $erasure typing-extensions pip
 done
-cp -R "$here/install.sh" "$here"/*.toml "$here/networks.md" "$here/mosquitto" "$bundle"
+cp -R "$here/install.sh" "$here/go-back.sh" "$here/slots.sh" "$here"/*.toml "$here/networks.md" \
+    "$here/mosquitto" "$here/../systemd" "$bundle"
 mkdir -p "$dist"
 tar -C "$scratch" -czf "$dist/packmule-$arch.tar.gz" "packmule-$arch"
 echo "Wrote $(readlink -f "$dist/packmule-$arch.tar.gz")"

@@ -2,13 +2,15 @@
 
 import os
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from agent.cli import options
 from agent.cli.output import say
-from agent.storage.folder import StateFolder
+from agent.errors import PackmuleError
+from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 
 if TYPE_CHECKING:
     from agent.setup.manager import Manager
@@ -30,15 +32,8 @@ def install(
 
     Example: packmule service install
     """
-    from agent.daemon import config_file
-    from agent.storage.enrolment import load_identity
-    from agent.storage.index import refuse_newer
-
     folder, manager = StateFolder.find(state), _manager(user)
-    role = "gateway" if load_identity(folder).is_gateway else "agent"
-    # A mistake is easier to read here than in a log.
-    config_file.load(folder.config, required=False)
-    refuse_newer(folder.index)
+    role = _checked_role(folder)
     if show:
         print(manager.render(folder, role), end="")
         return
@@ -53,12 +48,97 @@ def uninstall(user: User = False) -> None:
     Example: packmule service uninstall
     """
     from agent.setup.manager import ROLES
+    from agent.setup.systemd import SystemService
 
-    if lines := list(_manager(user).uninstall(*ROLES)):
+    manager = _manager(user)
+    helpers = manager.remove_helpers() if isinstance(manager, SystemService) else ()
+    if lines := [*helpers, *manager.uninstall(*ROLES)]:
         say(" ".join([*lines, "The node's data is kept."]))
     else:
         hint = "" if os.geteuid() == 0 else " For the system's, use sudo."
         say(f"No service is installed.{hint}")
+
+
+@service.command()
+def upgrade(
+    file: Annotated[Path, typer.Argument(metavar="PATH", help="The file that was delivered.")],
+    item: Annotated[str, typer.Argument(metavar="ITEM", help="Its item's id.")],
+    sha256: Annotated[str, typer.Argument(metavar="SHA256", help="Its checksum.")],
+) -> None:
+    """For a device's hook: have a delivered bundle installed. Any other file is left alone.
+
+    Example: packmule service upgrade {path} {item} {sha256}
+    """
+    from agent.setup import upgrades
+
+    if upgrades.is_bundle(file):
+        say(upgrades.ask(StateFolder(SYSTEM_FOLDER), upgrades.Request.of(file, item, sha256)))
+
+
+@service.command(hidden=True)
+def take_upgrade() -> None:
+    """For packmule-upgrade.service.
+
+    Example: packmule service take-upgrade
+    """
+    from agent.setup import upgrader
+
+    _require_root()
+    say(upgrader.serve(StateFolder(SYSTEM_FOLDER)))
+
+
+@service.command(hidden=True)
+def prepare(remote_upgrades: bool = False) -> None:
+    """For the installer: make the service's user and folder, or set the hook for upgrades.
+
+    Example: packmule service prepare
+    """
+    from agent.setup import systemd, upgrades
+
+    _require_root()
+    systemd.make_system_folder()
+    for line in upgrades.set_hook(StateFolder(SYSTEM_FOLDER)) if remote_upgrades else ():
+        say(line)
+
+
+@service.command(hidden=True)
+def boot() -> None:
+    """For packmule-boot.service: join from an invite on the boot partition.
+
+    Example: packmule service boot
+    """
+    from agent.setup.boot import Boot
+    from agent.setup.card import Card
+    from agent.setup.systemd import BootService, make_system_folder
+
+    def set_up() -> None:
+        for line in BootService().install(folder, _checked_role(folder)):
+            say(line)
+
+    _require_root()
+    make_system_folder()
+    folder = StateFolder(SYSTEM_FOLDER)
+    (done := Boot(Card(), folder, set_up)).run()
+    for line in done.lines:
+        say(line)
+    raise typer.Exit(int(done.failed))
+
+
+def _checked_role(folder: StateFolder) -> str:
+    from agent.daemon import config_file
+    from agent.storage.enrolment import load_identity
+    from agent.storage.index import refuse_newer
+
+    role = "gateway" if load_identity(folder).is_gateway else "agent"
+    # A mistake is easier to read here than in a log.
+    config_file.load(folder.config, required=False)
+    refuse_newer(folder.index)
+    return role
+
+
+def _require_root() -> None:
+    if os.geteuid() != 0:
+        raise PackmuleError("this needs root: run it with sudo")
 
 
 def _manager(user: bool) -> "Manager":

@@ -60,7 +60,7 @@ class Places:
             )
         inbox, outbox = _normal(self.settings.inbox), _normal(self.settings.outbox)
         if inbox and inbox.is_relative_to(self._folder.path):
-            inbox = None  # the gateway can make that, and knows whether it should
+            inbox = None  # the daemon can make that, and knows whether it should
         # The group may put files in the outbox, and they become the group's for the daemon to read.
         for place, mode in ((inbox, 0o750), (outbox, 0o2770)):
             if not place or os.path.lexists(place) or place in self._refused:

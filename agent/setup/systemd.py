@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 
@@ -18,12 +19,19 @@ from agent.storage.folder import SYSTEM_FOLDER, StateFolder
 from agent.storage.groups import SERVICE_ACCOUNT as USER
 from agent.storage.ownership import Owner
 
+_HELPERS = (
+    "packmule-boot.service",
+    "packmule-upgrade.path",
+    "packmule-upgrade.service",
+    "packmule-go-back.service",
+)
 _ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r", "%": "%%"}  # \r ends a line too
 
 
 class UserService(Manager):
     _scope: tuple[str, ...] = ("--user",)
     _target = "default.target"
+    _restart: tuple[str, ...] = ("restart",)
 
     def path(self, role: str) -> Path:
         home = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config")
@@ -55,7 +63,7 @@ class UserService(Manager):
             return "systemd is not running here, so the service starts when it next does."
         journal = " ".join(("journalctl", *self._scope, "-u", link.stem))
         run("systemctl", *self._scope, "daemon-reload")
-        run("systemctl", *self._scope, "restart", link.name, cure=f"see `{journal}`")
+        run("systemctl", *self._scope, *self._restart, link.name, cure=f"see `{journal}`")
         return f"It runs now and at each {'login' if self._scope else 'boot'}. Its log: {journal}"
 
     def _stop(self, role: str) -> None:
@@ -104,6 +112,30 @@ class SystemService(UserService):
     def _installed(self) -> str:
         paths = filter(Path.exists, map(self.path, ROLES))
         return "".join(path.read_text(errors="replace") for path in paths)
+
+    def remove_helpers(self) -> Iterator[str]:
+        """The root units of deploy/install.sh, which would bring the service back."""
+        for name in _HELPERS:
+            if (path := self.path("agent").with_name(name)).exists():
+                if self._is_running():
+                    run("systemctl", "stop", name)
+                (path.parent / f"{self._target}.wants" / name).unlink(missing_ok=True)
+                path.unlink()
+                yield f"Removed {path}."
+
+
+class BootService(SystemService):
+    """For a unit that the service is ordered after, and which therefore cannot wait for it."""
+
+    _restart = ("restart", "--no-block")
+
+
+def make_system_folder() -> None:
+    """Empty and the service's, as in an image that has not joined."""
+    service = _make_account()
+    SYSTEM_FOLDER.mkdir(mode=0o750, exist_ok=True)
+    if not StateFolder(SYSTEM_FOLDER).identity.exists():
+        os.chown(SYSTEM_FOLDER, *service)
 
 
 def system_unit(folder: StateFolder, role: str, installed: str = "") -> str:

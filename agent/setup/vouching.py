@@ -10,22 +10,38 @@ from pathlib import Path
 from agent import tomlfile
 from agent.config import Config
 from agent.daemon import config_file
-from agent.storage import ownership
+from agent.storage import disk, ownership
 from agent.storage.folder import StateFolder
-from agent.text import MAX_FILE_BYTES
+from agent.text import MAX_FILE_BYTES, read_text
 
 
 def read_settings(folder: StateFolder) -> tuple[Config, bool]:
     """The settings, and whether they are vouched for."""
-    with _opened_if_vouched(folder) as fd:
-        if fd is None:
+    with _copy_if_vouched(folder) as copy:
+        if copy is None:
             return config_file.load(folder.config, required=False), False
-        # From a copy, since by now the name may be another file's.
-        with tempfile.NamedTemporaryFile() as copy:
-            copy.write(os.read(fd, MAX_FILE_BYTES + 1))
-            copy.flush()
-            table = tomlfile.load(Path(copy.name), "configuration")
+        table = tomlfile.load(copy, "configuration")
     return config_file.from_table(table, str(folder.config), folder.path), True
+
+
+def add_setting(folder: StateFolder, line: str) -> bool:
+    """Only to settings that are vouched for: root's writing would vouch for all the rest."""
+    with _copy_if_vouched(folder) as copy:
+        if copy is not None:
+            write_settings(folder, f"{read_text(copy, 'configuration').rstrip()}\n\n{line}\n")
+        return copy is not None
+
+
+def write_settings(folder: StateFolder, text: str) -> None:
+    """For root, which thereby vouches for them."""
+    with disk.written_beside(folder.config, text, mode=0o640) as new:
+        # Before it takes the name, or a power cut could leave the service unable to read it.
+        with disk.opened(new, ownership.FOR_ROOT) as fd, disk.opened(folder.path) as top:
+            if ownership.is_only_here(fd, new.name, top):
+                os.chown(fd, -1, os.fstat(top).st_gid)
+                disk.sync(fd)
+        new.replace(folder.config)
+    disk.sync_path(folder.path)
 
 
 def keep_for_root(folder: StateFolder, gid: int) -> bool:
@@ -35,6 +51,19 @@ def keep_for_root(folder: StateFolder, gid: int) -> bool:
             os.chmod(fd, os.fstat(fd).st_mode & 0o644 | stat.S_IRGRP)
             os.chown(fd, 0, gid)
         return fd is not None
+
+
+@contextlib.contextmanager
+def _copy_if_vouched(folder: StateFolder) -> Iterator[Path | None]:
+    """A copy, since by the time it is read the name may be another file's."""
+    with _opened_if_vouched(folder) as fd:
+        if fd is None:
+            yield None
+            return
+        with tempfile.NamedTemporaryFile() as copy:
+            copy.write(os.read(fd, MAX_FILE_BYTES + 1))
+            copy.flush()
+            yield Path(copy.name)
 
 
 @contextlib.contextmanager
