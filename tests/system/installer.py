@@ -8,8 +8,11 @@ import json
 import os
 import platform
 import shlex
+import shutil
+import signal
 import subprocess
 import tempfile
+import zipfile
 from pathlib import Path
 
 from tests.daemons import eventually
@@ -17,6 +20,7 @@ from tests.daemons import eventually
 PROJECT = Path(__file__).parents[2]
 ENVIRONMENT = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8"}
 BUNDLE = f"/root/packmule-{platform.machine()}"
+PATIENCE_S = 300
 
 
 def run(*command, **options):
@@ -25,12 +29,17 @@ def run(*command, **options):
     return done.stdout
 
 
-def make_root(root):
-    """From this host's own mirror, with the packages of a minimal Raspberry Pi OS that matter."""
+def debootstrap(root, packages, *options):
+    """Debian 12, from this host's own mirror."""
     mirrors = run("apt-get", "indextargets", "--format", "$(REPO_URI)").split()
     mirror = next(each for each in mirrors if "security" not in each)
-    packages = "--include=python3,systemd,dbus,libpam-systemd,iproute2"
-    run("debootstrap", "--variant=minbase", packages, "bookworm", root, mirror)
+    options = "--variant=minbase", f"--include={packages}", *options
+    run("debootstrap", *options, "bookworm", root, mirror)
+
+
+def make_root(root):
+    """With the packages of a minimal Raspberry Pi OS that matter."""
+    debootstrap(root, "python3,systemd,dbus,libpam-systemd,iproute2")
     version = run("chroot", root, "python3", "-V").split()[1].rpartition(".")[0]
     out = os.environ | {"DIST": str(root / "root")}
     run(PROJECT / "deploy/bundle.sh", platform.machine(), version, env=out)
@@ -152,9 +161,9 @@ def use_the_device(gateway, device):
             "systemctl daemon-reload; systemctl restart packmule-agent; sleep 7"
         )
         restarts = "systemctl show --value -p NRestarts packmule-agent"
-        for count, signal in enumerate(("KILL", "STOP")):
+        for count, name in enumerate(("KILL", "STOP")):
             assert int(device.sh(restarts)) == count
-            device.sh(f"systemctl kill -s {signal} packmule-agent")
+            device.sh(f"systemctl kill -s {name} packmule-agent")
             eventually(lambda count=count: int(device.sh(restarts)) > count)
             eventually(lambda: device.succeeds("systemctl is-active packmule-agent"))
 
@@ -197,6 +206,82 @@ def use_the_gateway(gateway, device):
         examine(gateway, "gateway", "root")
 
 
+def spoil(root):
+    """A bundle whose daemon brings the store to a newer format, and then fails."""
+    fault = """
+def run_device(folder, config):
+    import sqlite3
+    sqlite3.connect(folder.index).execute("PRAGMA user_version = 200")
+    raise PackmuleError("this release is spoilt")
+"""
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as scratch:
+        copy = shutil.copytree(root / BUNDLE[1:], Path(scratch, Path(BUNDLE).name))
+        with zipfile.ZipFile(wheel := next(copy.glob("wheels/packmule-*"))) as sound:
+            files = {name: sound.read(name) for name in sound.namelist()}
+        files["agent/daemon/run.py"] += fault.encode()
+        with zipfile.ZipFile(wheel, "w") as spoilt:
+            for name, content in files.items():
+                spoilt.writestr(name, content)
+        run("tar", "-C", scratch, "-czf", root / "root/packmule-spoilt.tar.gz", copy.name)
+
+
+def use_an_image(gateway, image):
+    def put_on_the_card(name):
+        gateway.sh(f"packmule invite {name} --out /root/{name}.invite")
+        (gateway.root / f"root/{name}.invite").rename(card / f"{name}.invite")
+
+    def runs_as(name):
+        eventually(lambda: image.succeeds("packmule status"))
+        assert name in (card / "packmule.txt").read_text()
+        assert json.loads(image.sh("packmule status --json"))["node"] == name
+        assert os.listdir(card) == ["packmule.txt"]
+
+    def results():
+        files = (path for path in top.glob("upgrades/*") if "." not in path.name)
+        return sorted(path.read_text() for path in files)
+
+    print("An image with no identity joins from its boot partition.")
+    (card := image.root / "boot/firmware").mkdir(parents=True)
+    top, inbox = image.root / "opt/packmule", image.root / "var/lib/packmule/inbox"
+    print(image.sh(f"{BUNDLE}/install.sh --remote-upgrades"))
+    put_on_the_card("first")
+    with image.booted():
+        runs_as("first")
+        image.sh("packmule send /etc/passwd --name queued")
+
+    print("As a clone it takes another name, and delivers what was queued.")
+    put_on_the_card("second")
+    with image.booted(), gateway.beside(image, "gateway"):
+        runs_as("second")
+        eventually((gateway.root / "var/lib/packmule/inbox/first/queued").exists)
+
+        print("A bundle is sent down, and the power is cut while it is on trial.")
+        gateway.sh(f"packmule send {BUNDLE}.tar.gz --to second")
+        eventually(lambda: os.readlink(top / "current") == "b", PATIENCE_S)
+        os.kill(image.pid, signal.SIGKILL)
+    assert (top / "fallback").exists()
+
+    print("The next boot goes back, and then installs it.")
+    with image.booted(), gateway.beside(image, "gateway"):
+        eventually(lambda: os.readlink(top / "current") == "a")
+        assert eventually(results, PATIENCE_S)[0].startswith("installed: packmule"), results()
+        eventually(lambda: not list(inbox.glob("*/*.gz")))
+        assert sorted(os.listdir(top)) == ["b", "current", "lock", "upgrades"]
+
+        print("A release that changes the store and then fails is undone, and the gateway is told.")
+        spoil(gateway.root)
+        gateway.sh("packmule send /root/packmule-spoilt.tar.gz --to second")
+        eventually(lambda: results()[1:], PATIENCE_S)
+        assert "the old one is back" in results()[0] and "is spoilt" in results()[0], results()
+        assert os.readlink(top / "current") == "b"
+        image.sh("packmule send /etc/passwd --name after --wait")
+        eventually(lambda: "the old one is back" in gateway.sh("packmule fleet --json"), PATIENCE_S)
+        assert image.sh("cd /etc/systemd/system; systemd-analyze verify packmule-* 2>&1") == ""
+
+        image.sh("packmule service uninstall")
+        assert image.sh("find /etc/systemd -name 'packmule*'") == ""
+
+
 def examine(host, role, user):
     print(host.sh("packmule doctor", user))
     assert host.sh(f"systemd-analyze verify packmule-{role}.service 2>&1") == ""
@@ -208,8 +293,11 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory(dir="/var/tmp") as scratch:
         hosts = Host(Path(scratch, "gateway")), Host(Path(scratch, "device"))
         make_root(hosts[0].root)
-        run("cp", "-a", hosts[0].root, hosts[1].root)
+        image = Host(Path(scratch, "image"))
+        for copy in (hosts[1], image):
+            run("cp", "-a", hosts[0].root, copy.root)
         install(*hosts)
         use_the_device(*hosts)
+        use_an_image(hosts[0], image)
         use_the_gateway(*hosts)
     print("All passed.")
