@@ -11,7 +11,8 @@ if [ "${1:-}" != --locked ]; then
 fi
 [ -L $top/fallback ] || exit 0
 good=$(readlink $top/fallback)
-stop_daemon || true
+trap 'tell_daemon start --no-block' EXIT # even if a full disk stops this halfway
+tell_daemon stop || true
 # The newer index is the better one, if the old version can read it.
 $top/fallback/bin/python -P -m agent service install --state $state --print >/dev/null 2>&1 ||
     want_saved_index

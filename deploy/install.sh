@@ -163,7 +163,7 @@ if [ -f $state/identity.pem ] && [ -x $old/bin/packmule ] && [ -L $top/current ]
     drop_saved_index
     point fallback $old
     trap '$old/go-back.sh --locked >/dev/null' EXIT
-    stop_daemon
+    tell_daemon stop
     save_index || fail "cannot keep a copy of the index, so the old version stays: is there room?"
 else
     trap - EXIT

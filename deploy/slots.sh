@@ -17,9 +17,10 @@ point() {
 
 systemd_runs() { [ -d /run/systemd/system ]; }
 
-stop_daemon() {
+# tell_daemon ARGUMENT...: systemctl, for whichever unit is installed
+tell_daemon() {
     for each in packmule-agent packmule-gateway; do
-        if systemd_runs && [ -e /etc/systemd/system/$each.service ]; then systemctl stop $each; fi
+        if systemd_runs && [ -e /etc/systemd/system/$each.service ]; then systemctl "$@" $each; fi
     done
 }
 
