@@ -40,6 +40,9 @@ class Config:
     outbox_settle_s: float = 5.0
     outbox_delete: bool = False
     inbox: Path | None = None
+    carry: tuple[Path, ...] = ()
+    carry_done: tuple[str, ...] = ()
+    carrier_page: Address | None = None
     http: Address | Literal[False] | None = None  # None: on for a gateway, off for a device
     http_require_token: bool = False
     mqtt: Broker | None = None

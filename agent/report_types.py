@@ -49,7 +49,10 @@ class ItemReport(TypedDict):
     budgeted: NotRequired[bool]  # an older version's history has none
     renewals: NotRequired[int]
     account: NotRequired[Account]  # only in the history, for `explain`
-    # Once the collector has delivered it:
+    # Of one that the collector sends:
+    to: NotRequired[list[str]]
+    delivered_to: NotRequired[list[str]]
+    # Once this node has put it in its inbox:
     path: NotRequired[str]
     delay_s: NotRequired[float]
     time: NotRequired[str]
@@ -93,6 +96,32 @@ class DaemonNotes(TypedDict, total=False):
     outbox: OutboxReport
 
 
+class Moving(TypedDict):
+    name: str  # empty where it is sealed
+    sender: str
+    giving: bool
+
+
+class ContactReport(TypedDict):
+    peer: str
+    gateway: bool
+    done: bool
+    left_s: float | None
+    giving_bytes: int  # still to go, at most
+    taking_bytes: int
+    given_bytes: int
+    taken_bytes: int
+    moving: list[Moving]
+    full: bool  # this node had no room for something
+    peer_full: bool
+
+
+class Aboard(TypedDict):
+    sender: str
+    items: int
+    bytes: int
+
+
 class StatusReport(DaemonNotes):
     node: str
     role: Literal["gateway", "device"]
@@ -106,6 +135,8 @@ class StatusReport(DaemonNotes):
     dropped: dict[str, int]
     revoked: list[str]
     problems: list[ProblemReport]
+    contacts: NotRequired[list[ContactReport]]
+    aboard: NotRequired[list[Aboard]]
     all_problems: NotRequired[list[ProblemReport]]
 
 

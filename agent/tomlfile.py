@@ -1,7 +1,5 @@
 """Reading the TOML files that users write, with errors that say where and what."""
 
-import difflib
-import math
 import re
 import tomllib
 from collections.abc import Callable, Iterable
@@ -10,6 +8,7 @@ from typing import Any, TypeVar
 
 from agent.errors import PackmuleError
 from agent.text import UNREADABLE, read_text
+from agent.values import key_of, list_of, suggest
 
 T = TypeVar("T")
 D = TypeVar("D")
@@ -32,15 +31,8 @@ def load(path: Path, what: str) -> dict[str, Any]:
         ) from error
 
 
-def suggest(word: str, known: Iterable[str]) -> str:
-    """The cure for a word that is not among the known ones."""
-    choices = sorted(known)
-    close = difflib.get_close_matches(word, choices, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
-
-
 class Table:
-    """One TOML table. Keys match in any letter case, with `-` or `_`; unknown keys are errors."""
+    """One TOML table. Unknown keys are errors."""
 
     def __init__(self, values: object, where: str, known: Iterable[str]) -> None:
         self.where = where
@@ -49,7 +41,7 @@ class Table:
         keys = set(known)
         self._values: dict[str, object] = {}
         for written, value in values.items():
-            key = written.strip().lower().replace("-", "_")
+            key = key_of(written)
             if key not in keys:
                 raise self.error(f"unknown key {written!r}; {suggest(key, keys)}")
             if key in self._values:
@@ -77,39 +69,3 @@ class Table:
         """The tables of an array such as `[[node]]`."""
         rows: list[object] = self.get(key, list_of(lambda row: row), [])
         return [Table(row, f"{self.where}, {key} {n}", known) for n, row in enumerate(rows, 1)]
-
-
-def text(value: object) -> str:
-    """A string. A bare number counts as its digits, so that `quota = 1000` needs no quotes."""
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise PackmuleError(f"expected text or a number, not {value!r}")
-    return str(value)
-
-
-def flag(value: object) -> bool:
-    word = str(value).strip().lower()
-    if word not in ("true", "false"):
-        raise PackmuleError(f"expected true or false, not {value!r}")
-    return word == "true"
-
-
-def number(low: float, high: float) -> Callable[[object], float]:
-    def read(value: object) -> float:
-        try:
-            result = float(text(value))
-        except ValueError:
-            result = math.nan
-        if not low <= result <= high:
-            raise PackmuleError(f"expected a number from {low:g} to {high:g}, not {value!r}")
-        return result
-
-    return read
-
-
-def parsed(parse: Callable[[str], T]) -> Callable[[object], T]:
-    return lambda value: parse(text(value))
-
-
-def list_of(read: Callable[[Any], T]) -> Callable[[object], list[T]]:
-    """A list. A single value counts as a list of one."""
-    return lambda value: [read(each) for each in (value if isinstance(value, list) else [value])]

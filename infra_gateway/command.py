@@ -22,9 +22,7 @@ def gateway(
         str | None,
         typer.Option(metavar="URL", help="A broker, for events and edges: mqtt://HOST:PORT."),
     ] = None,
-    hook: Annotated[
-        str | None, typer.Option(metavar="PROGRAM", help="Run this with each delivered file.")
-    ] = None,
+    hook: options.Hook = None,
     http: options.Http = None,
     config: options.ConfigFile = None,
     listen: options.Listen = None,

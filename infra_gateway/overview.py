@@ -6,9 +6,8 @@ from typing import Any
 
 from agent.engine import reports
 from agent.engine.node import Node
+from agent.inbox import events, recipient
 from agent.model.neighbourhood import GATEWAYS
-from agent.storage import enrolment
-from infra_gateway import collector, events
 
 Row = dict[str, Any]
 
@@ -26,7 +25,7 @@ def overview(node: Node) -> Row:
         "edge": node.identity.is_edge,
         "time": events.timestamp(),
         "stored_bytes": node.store.held_bytes.total(),
-        "delivered": collector.totals(node),
+        "delivered": recipient.totals(node),
         "problems": [problem.report() for problem in node.problems.values()],
         "under_way": len(under_way),
         "late_under_way": sum(reports.state(node, item) == "late" for item in under_way),
@@ -38,7 +37,7 @@ def overview(node: Node) -> Row:
 
 
 def deliveries(node: Node, count: int, before: int = 2**62) -> list[Row]:
-    found = node.store.history.latest(count, before)
+    found = node.store.history.deliveries(count, before)
     return [{**reports.plain(report), "serial": serial} for serial, report in found]
 
 
@@ -46,7 +45,7 @@ def nodes(node: Node) -> list[Row]:
     """Every member that this gateway knows of, met or not."""
     around, now = node.statistics.neighbourhood, node.clock.now()
     rows: dict[str, Row] = {}
-    invited = {each.name: each for each in enrolment.invited(node.folder, node.verifier)}
+    invited = node.members()
 
     def note(name: str, via: str | None = None, heard_at: float = 0, live: bool = False) -> None:
         known = around.peers.get(name) or invited.get(name)
@@ -59,7 +58,8 @@ def nodes(node: Node) -> list[Row]:
                 "connected": live,
                 "last_contact_s": age_s if via else None,
                 "via": via,
-                "revoked": name in node.trust.revoked,
+                "revoked": name in node.trust.revoked
+                or (name in invited and node.trust.shuts_out(invited[name])),
             }
 
     note(node.name, node.name, live=True)
@@ -71,7 +71,7 @@ def nodes(node: Node) -> list[Row]:
     reported = (
         other for name, r in node.statistics.graph.reports.items() for other in (name, *r.hops)
     )
-    for name in dict.fromkeys((*node.trust.revoked, *reported, *node.store.counts, *invited)):
+    for name in dict.fromkeys((*node.trust.names, *reported, *node.store.counts, *invited)):
         note(name)
     return [rows[key] for key in sorted(rows, key=str.lower)]
 

@@ -10,7 +10,8 @@ from agent.daemon.web import WebServer
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.errors import PackmuleError
-from infra_gateway import collector, events, overview
+from agent.inbox import events, recipient
+from infra_gateway import overview
 
 _FILES = {
     "/": ("index.html", "text/html"),
@@ -50,7 +51,7 @@ class Website(WebServer):
             well = broker["connected"] and not broker["problem"]
             metrics.gauge("broker_ok", "1 if the broker is connected and refuses nothing", well)
         if node.identity.is_collector:
-            counts = collector.totals(node)
+            counts = recipient.totals(node)
             metrics.counter("delivered_bytes", "Size of the files delivered", counts.pop("bytes"))
             metrics.counter("delivered", "Files delivered", counts, "timing")
             waiting = {each: node.store.events.count(each) for each in (events.BROKER, events.HOOK)}

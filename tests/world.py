@@ -6,20 +6,22 @@ import random
 import threading
 
 import pytest
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.config import Config
 from agent.daemon.machine import Machine
 from agent.engine import commands, reports
 from agent.engine.engine import Engine
 from agent.engine.node import Node
+from agent.inbox.delivery import deliver
+from agent.inbox.recipient import Recipient
 from agent.outbox import room
 from agent.protocol import framing
 from agent.routing.terms import Terms
-from agent.security.certificates import EDGE
+from agent.security.certificates import DEVICE, EDGE
 from agent.security.identity import FleetKeys
 from agent.storage.folder import StateFolder
-from infra_gateway.collector import Collector
-from infra_gateway.delivery import deliver
+from infra_gateway.fleet import Fleet
 
 HOUR = 3600.0
 
@@ -63,10 +65,10 @@ def deliver_all(collector, do):
 class Station:
     """One node of the world."""
 
-    def __init__(self, world, identity, config):
+    def __init__(self, world, identity, config, folder=None):
         self.world, self.identity, self.config = world, identity, config
         self.name = identity.name
-        self.folder = StateFolder(world.root / self.name)
+        self.folder = StateFolder(world.root / (folder or self.name))
         self.folder.path.mkdir()
         self.start()
 
@@ -77,7 +79,10 @@ class Station:
         self.engine = Engine(self.node, self._emit)
         self.impatient = False
         if self.identity.is_collector:
-            self.collector = Collector(self.node, world.keys, world.inbox)
+            self.collector = Recipient(self.node, world.keys.sealing, world.inbox)
+            self.fleet = Fleet(self.node, world.keys.sealing, self.collector)
+        elif not self.identity.is_gateway:
+            self.collector = Recipient(self.node, None, self.config.inbox or self.folder.inbox)
 
     def crash(self):
         """Lose all that is not committed, and start again."""
@@ -96,8 +101,9 @@ class Station:
         for wire in output.hang_up:
             wire.broken = True
 
-    def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False, **terms):
-        upload = self.do(room.begin_upload, self.node, name, len(data))
+    def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False, to=(), **terms):
+        devices = [station.identity.member for station in to]
+        upload = self.do(room.begin_upload, self.node, name, len(data), False, devices)
         upload.write(data)
         item = upload.finish(Terms(deadline_s, **terms), drop_late)
         self.do(commands.accept, self.node, item)
@@ -118,6 +124,9 @@ class Station:
 
     def deliver(self):
         deliver_all(self.collector, self.do)
+
+    def received(self):
+        return files_in(self.collector.inbox.path)
 
     def accept_inbox(self):
         self.collector.inbox.accept()
@@ -184,15 +193,23 @@ class World:
         for station in self.stations:
             station.node.store.close()
 
-    def device(self, name, **settings):
-        identity = self.keys.admit(name, self.gateway.identity.authority)
+    def admit(self, name, role=DEVICE):
+        identity = self.keys.admit(name, self.gateway.identity.authority, role)
+        self.gateway.folder.invited.mkdir(exist_ok=True)
+        record = self.gateway.folder.invited / f"{name}.pem"
+        record.write_bytes(identity.certificate.public_bytes(Encoding.PEM))
+        return identity
+
+    def device(self, name, identity=None, **settings):
+        """With an identity, the name is only its folder's."""
+        identity = identity or self.admit(name)
         self.stations.append(
-            Station(self, identity, Config(**{"policy": self.usual_policy} | settings))
+            Station(self, identity, Config(**{"policy": self.usual_policy} | settings), name)
         )
         return self.stations[-1]
 
     def edge(self, name, **settings):
-        identity = self.keys.admit(name, self.gateway.identity.authority, EDGE)
+        identity = self.admit(name, EDGE)
         self.stations.append(Station(self, identity, Config(policy="individual", **settings)))
         return self.stations[-1]
 
@@ -214,6 +231,9 @@ class World:
                 for sender in wire.ends:
                     left -= wire.carry(sender, left)
             self.gateway.deliver()
+            for station in self.stations:
+                if not station.identity.is_gateway and not station.collector.is_idle:
+                    station.deliver()
             impatient = [station for station in self.stations if station.impatient]
             for station in impatient:
                 station.do(lambda: None)
@@ -237,6 +257,10 @@ class World:
             station.do(station.engine.tick)
 
     def delivered(self):
-        """The inbox, as contents by relative path."""
-        files = (p for p in self.inbox.rglob("*") if p.is_file() and p.name != ".keep")
-        return {str(path.relative_to(self.inbox)): path.read_bytes() for path in files}
+        return files_in(self.inbox)
+
+
+def files_in(inbox):
+    """As contents by relative path."""
+    files = (p for p in inbox.rglob("*") if p.is_file() and p.name != ".keep")
+    return {str(path.relative_to(inbox)): path.read_bytes() for path in files}

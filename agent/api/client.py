@@ -5,7 +5,7 @@ import json
 import socket
 import time
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from agent.errors import PackmuleError, reason
 from agent.problem import Problem
@@ -58,10 +58,13 @@ class Client:
         chunks: Iterable[bytes],
         size_bytes: int | None,
         deadline_s: float | None,
-        **wishes: object,
+        to: list[str] | Literal["all"] | None = None,
+        **wishes: Any,
     ) -> ItemReport:
         """Returns once the item is on the daemon's disk. If `chunks` raises, nothing is queued."""
-        self.request("send", name=name, size_bytes=size_bytes, deadline_s=deadline_s, **wishes)
+        command = "send" if to is None else "send_to"
+        wishes["to"] = None if to == "all" else to
+        self.request(command, name=name, size_bytes=size_bytes, deadline_s=deadline_s, **wishes)
         for chunk in chunks:
             if chunk:
                 self._write(len(chunk).to_bytes(4, "big"))
@@ -86,6 +89,13 @@ class Client:
         if "error" in reply:
             raise PackmuleError(reply["error"])
         return reply
+
+
+def addressed(names: list[str] | None, to_all: bool) -> list[str] | Literal["all"] | None:
+    """The `to` of `Client.send`."""
+    if to_all and names is not None:
+        raise PackmuleError("name some devices or send to all, but not both")
+    return "all" if to_all else names
 
 
 def ask(

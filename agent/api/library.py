@@ -14,6 +14,7 @@ from agent.api import sources
 from agent.api.client import (
     MAX_CHUNK_BYTES,
     NotRunningError,
+    addressed,
     ask,
     ask_about,
     ask_status,
@@ -62,16 +63,21 @@ class Client:
         priority: str | float | None = None,
         redundancy: float | None = None,
         drop_late: bool = False,
+        to: str | Iterable[str] | None = None,
+        to_all: bool = False,
     ) -> Item:
         """Queue the file at a path, or bytes. Returns once the daemon has its own copy on disk."""
         wishes = _wishes(priority, redundancy)
+        devices = addressed([to] if isinstance(to, str) else None if to is None else [*to], to_all)
         usual_name, chunks, size_bytes = _open(content)
         if not (name := usual_name if name is None else os.fspath(name)):
             raise PackmuleError('bytes need a name for the inbox, as in name="reading.csv"')
         deadline_s = _deadline_s(deadline)
         chunks = _until(self._abandoned, chunks)
         with Connection(self._folder, starting=True) as client:
-            sent = client.send(name, chunks, size_bytes, deadline_s, drop_late=drop_late, **wishes)
+            sent = client.send(
+                name, chunks, size_bytes, deadline_s, devices, drop_late=drop_late, **wishes
+            )
         return read(Item, sent)
 
     def wait(self, item: Item | str, timeout: Duration | None = None) -> Item:
@@ -153,6 +159,8 @@ class AsyncClient:
         priority: str | float | None = None,
         redundancy: float | None = None,
         drop_late: bool = False,
+        to: str | Iterable[str] | None = None,
+        to_all: bool = False,
     ) -> Item:
         """If this is cancelled, nothing is queued unless all had been read already."""
         sender = Client(self._client._folder.path)  # its own, so that no other send is abandoned
@@ -165,6 +173,8 @@ class AsyncClient:
                 priority=priority,
                 redundancy=redundancy,
                 drop_late=drop_late,
+                to=to,
+                to_all=to_all,
             )
         finally:
             sender._abandoned.set()

@@ -24,6 +24,8 @@ class Item:
     arrived_bytes: int
     carriers: Mapping[str, int] = dataclasses.field(hash=False)
     problem: str | None
+    to: tuple[str, ...] = ()
+    delivered_to: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,4 +51,6 @@ Record = TypeVar("Record", Item, Status)
 
 
 def read(kind: type[Record], report: Mapping[str, Any]) -> Record:
-    return kind(**{field.name: report[field.name] for field in dataclasses.fields(kind)})
+    given = {f.name: report[f.name] for f in dataclasses.fields(kind) if f.name in report}
+    lists: dict[str, Any] = {key: tuple(v) for key, v in given.items() if isinstance(v, list)}
+    return kind(**given | lists)

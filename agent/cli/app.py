@@ -4,14 +4,15 @@ import sys
 
 import typer
 
-from agent.cli import emulate, estimate, explain, fleet, node, send, simulate, status, traces
+from agent import __version__
+from agent.cli import emulate, estimate, explain, members, node, send, simulate, status, traces
 from agent.errors import UsageError
 
 _COMMANDS = (
-    fleet.init,
-    fleet.invite,
-    fleet.join,
-    fleet.revoke,
+    members.init,
+    members.invite,
+    members.join,
+    members.revoke,
     node.agent,
     send.send,
     status.status,
@@ -39,9 +40,7 @@ def _root(
     Example: packmule demo
     """
     if version:
-        from importlib import metadata
-
-        print("packmule", metadata.version("packmule"))
+        print("packmule", __version__)
         raise typer.Exit
     if context.invoked_subcommand is None:
         print(context.get_help())

@@ -64,7 +64,7 @@ def emulate(
     from agent.emulation.medium import CUTS, Loopback, Namespaces
     from agent.emulation.scenario import MAX_SPEED, load
     from agent.routing.registry import policy_name
-    from agent.tomlfile import number
+    from agent.values import number
 
     if cut is not None and (not netns or cut.lower() not in CUTS):
         raise PackmuleError(f"--cut goes with --netns, and is {' or '.join(CUTS)}")

@@ -56,8 +56,9 @@ def estimate(
 
 
 def _parse_hop(text: str) -> "Hop":
-    from agent import schema, tomlfile
+    from agent import schema
     from agent.model.hop import INSTANT, Hop
+    from agent.values import number
 
     fields = text.split(":")
     try:
@@ -65,7 +66,7 @@ def _parse_hop(text: str) -> "Hop":
             raise PackmuleError("write it as RATE:ALPHA:BETA, like 0.02:3.5:2.5 or 3/h:2:5MB")
         values = (
             units.parse_frequency(fields[0]),
-            tomlfile.number(0.1, 1000)(fields[1]),
+            number(0.1, 1000)(fields[1]),
             units.parse_size(fields[2]),
             units.parse_rate(fields[3]) / 8 if fields[3:] else INSTANT,
         )

@@ -16,6 +16,8 @@ _REASONS = {
     "through": "it was at a gateway",
     "sure": "direct delivery was {chance} likely",
     "budget": "the redundancy budget had nothing left for it",
+    "recipient": "it is one that the item is for",
+    "down": "it may lead to a device that the item is for",
     "rule": "by the rule of its policy",
 }
 

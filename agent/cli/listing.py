@@ -36,7 +36,7 @@ def print_status(report: StatusReport, everything: bool) -> None:
     hidden = set() if everything else set(delivered[:-_DELIVERED_SHOWN])
     items = [item for item in report["items"] if item["id"] not in hidden]
     if items:
-        rows = (_item_row(item, on_gateway) for item in items)
+        rows = (_item_row(item, on_gateway, report["node"]) for item in items)
         chance = () if on_gateway else ("CHANCE",)
         headings = ("ID", "NAME", "SIZE", "STATE", "DUE", *chance, "WHERE")
         output.print_table(headings, rows)
@@ -63,12 +63,14 @@ def print_status(report: StatusReport, everything: bool) -> None:
         output.say("Dropped: " + ", ".join(f"{n} ({why})" for why, n in report["dropped"].items()))
 
 
-def _item_row(item: ItemReport, on_gateway: bool) -> tuple[str, ...]:
+def _item_row(item: ItemReport, on_gateway: bool, me: str) -> tuple[str, ...]:
     if item["carriers"]:
         where = f"brought by {output.shares(item['carriers'])}"
     else:
         where = f"given to {output.shares(item['handed_to'])}" if item["handed_to"] else ""
-    name = f"{item['sender']}/{item['name'] or '(sealed)'}" if on_gateway else item["name"]
+    where = output.recipients(item) or where
+    incoming = "to" not in item if on_gateway else item["sender"] != me
+    name = f"{item['sender']}/{item['name'] or '(sealed)'}" if incoming else item["name"]
     chance = () if on_gateway else (output.chance(item),)
     size = format_size(item["size"])
     return item["id"][:8], name, size, item["state"], output.due(item), *chance, where

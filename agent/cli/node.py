@@ -18,6 +18,10 @@ def agent(
     outbox: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Send whatever is put in this folder.")
     ] = None,
+    inbox: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where files from the gateway land.")
+    ] = None,
+    hook: options.Hook = None,
     config: options.ConfigFile = None,
     listen: options.Listen = None,
     peer: options.Peers = None,
@@ -35,6 +39,8 @@ def agent(
 
         chosen = {
             "outbox": outbox and outbox.expanduser().absolute(),
+            "inbox": inbox and inbox.expanduser().absolute(),
+            "hook": None if hook is None else (hook,),
             "policy": None if policy is None else policy_name(policy),
             "redundancy": options.wishes(None, redundancy)["redundancy"],
         }

@@ -65,6 +65,9 @@ Http = Annotated[
         "--http", metavar="[HOST:]PORT", help="Where to serve HTTP, on loopback by default; or off."
     ),
 ]
+Hook = Annotated[
+    str | None, typer.Option(metavar="PROGRAM", help="Run this with each delivered file.")
+]
 NoDiscovery = Annotated[bool, typer.Option("--no-discovery", help="Do not use mDNS.")]
 
 

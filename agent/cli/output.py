@@ -77,6 +77,19 @@ def shares(ledger: dict[str, int]) -> str:
     return ", ".join(f"{name} {format_size(size)}" for name, size in ledger.items())
 
 
+def recipients(item: ItemReport) -> str:
+    """Of an item that the collector sends; empty for any other."""
+    to, reached = item.get("to", []), item.get("delivered_to", [])
+    if reached and (lacking := [name for name in to if name not in reached]):
+        return f"at {len(reached)} of {len(to)} devices, not yet {names(lacking)}"
+    return f"to {names(to)}" if to else ""
+
+
+def names(all_names: Sequence[str], most: int = 3) -> str:
+    more = f" and {len(all_names) - most} more" if len(all_names) > most else ""
+    return ", ".join(all_names[:most]) + more
+
+
 def percent(chance: float) -> str:
     """Never 0% or 100%: a forecast is not that sure."""
     return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"

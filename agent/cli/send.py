@@ -2,11 +2,11 @@
 
 import dataclasses
 import time
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from agent.api.client import Client, NotRunningError, ask_status
+from agent.api.client import Client, NotRunningError, addressed, ask_status
 from agent.api.sources import collect
 from agent.cli import options, output
 from agent.errors import PackmuleError
@@ -35,17 +35,23 @@ def send(
     name: Annotated[
         str | None, typer.Option(metavar="TEXT", help="The name in the inbox, for a single file.")
     ] = None,
+    to: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="At the collector: send to this device. Repeatable."),
+    ] = None,
+    to_all: Annotated[bool, typer.Option("--to-all", help="Or to every device.")] = False,
     priority: options.Priority = None,
     redundancy: options.Redundancy = None,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
-    """Queue files for the gateway. Returns once the daemon has its own copy on disk.
+    """Queue files for the gateway, or for devices. Returns once the daemon has its own copy.
 
     Example: packmule send survey.zip --deadline 6h --wait
     """
     deadline_s = options.deadline_s(deadline)
-    wishes = {"drop_late": drop_late, **options.wishes(priority, redundancy)}
+    wishes: dict[str, Any] = {"drop_late": drop_late, **options.wishes(priority, redundancy)}
+    devices = addressed(to or None, to_all)
     sources, skipped = collect(paths)
     if name is not None:
         if len(sources) > 1:
@@ -59,11 +65,13 @@ def send(
     try:
         with Client(folder, starting=True) as client:
             for each in sources:
-                item = client.send(each.name, each.chunks(), each.size_bytes, deadline_s, **wishes)
+                content = each.name, each.chunks(), each.size_bytes
+                item = client.send(*content, deadline_s, to=devices, **wishes)
                 items.append(item)
                 if not json:
                     size, due = format_size(item["size"]), output.due(item)
-                    facts = f"{size}, due {due}, chance of delivery {output.chance(item)}"
+                    more = f"chance of delivery {output.chance(item)}"
+                    facts = f"{size}, due {due}, {output.recipients(item) or more}"
                     output.say(f"Queued {item['id'][:8]}  {item['name']}  ({facts})")
         if wait:
             _wait(folder, items)
@@ -90,6 +98,9 @@ def _wait(folder: StateFolder, items: Items) -> None:
             arrived = sum(item["arrived_bytes"] for item in items)
             handed = sum(item["handed_bytes"] for item in items)
             where = f"{format_size(arrived)} at the gateway, {format_size(handed)} with relays"
+            if "to" in items[0]:
+                reached = sum(len(item.get("delivered_to", ())) for item in items)
+                where = f"{reached} of {len(items) * len(items[0]['to'])} copies confirmed"
             bar.update(task, completed=arrived + handed, description=where)
             waiting = [item for item in items if item["state"] in output.UNDER_WAY]
             if not waiting:
@@ -114,8 +125,8 @@ def _conclude(items: Items, json: bool) -> None:
     failed = [item for item in items if item["state"] != "delivered"]
     for item in items:
         if item["state"] == "delivered" and not json:
-            by = ", ".join(item["carriers"])
-            output.say(f"Delivered {item['name']} ({output.due(item)}, brought by {by})")
+            by = output.recipients(item) or f"brought by {', '.join(item['carriers'])}"
+            output.say(f"Delivered {item['name']} ({output.due(item)}, {by})")
     if failed:
         first = failed[0]
         others = f" ({len(failed) - 1} more are not delivered)" if failed[1:] else ""

@@ -15,12 +15,13 @@ from agent import schema
 from agent.api.client import MAX_CHUNK_BYTES
 from agent.config import check_deadline
 from agent.daemon.service import Service
-from agent.engine import commands, reports
+from agent.engine import commands, recipients, reports
 from agent.errors import PackmuleError, failing_as
 from agent.outbox import room
 from agent.outbox.upload import Upload
 from agent.report_types import ItemReport, Refusal, Retried
 from agent.routing.terms import Terms, check_priority, check_redundancy
+from agent.security.certificates import Member
 from agent.storage.enrolment import load_revocations
 
 _MAX_REQUEST_BYTES = 4 << 20
@@ -64,7 +65,7 @@ class Control:
         call, node = self._service.call, self._node
         match request.get("command"):
             case "status":
-                ids = _field(request, "ids", list[str] | None)
+                ids = field(request, "ids", list[str] | None)
                 report = await call(reports.status, node, ids)
                 sessions = self._service.sessions
                 hung_up_by = sorted(sessions.hung_up_by)
@@ -78,12 +79,12 @@ class Control:
                 await self._service.checkpoint()
                 return await call(reports.contacts, node)
             case "cancel":
-                return await call(commands.cancel, node, _field(request, "id", str))
+                return await call(commands.cancel, node, field(request, "id", str))
             case "retry":
-                text = _field(request, "id", str)
+                text = field(request, "id", str)
                 return await call(commands.retry, node, text, **_asked_terms(request))
             case "retry_several":
-                changes, texts = _asked_terms(request), _field(request, "ids", list[str])
+                changes, texts = _asked_terms(request), field(request, "ids", list[str])
                 return await self._retry(*await call(commands.to_retry, node, texts), changes)
             case "retry_late":
                 changes = _asked_terms(request)
@@ -93,12 +94,20 @@ class Control:
                 await call(node.trust.revoke, signatures)
                 return {}
             case "explain":
-                return await call(reports.explain, node, _field(request, "id", str))
+                return await call(reports.explain, node, field(request, "id", str))
             case "scene" if node.config.stop_on_eof:
                 self._service.scene = request.get("scene")
                 return {}
             case "send":
-                return await self._send(request, writer)
+                return await self._send(request, writer, [])
+            case "send_to":  # a command of its own, which an older daemon refuses
+                if request.get("redundancy") is not None:
+                    raise PackmuleError("a file for devices takes no redundancy: leave it out")
+                to = await call(recipients.find, node, field(request, "to", list[str] | None))
+                return await self._send(request, writer, to)
+            case str(command) if command in self._service.conversations:
+                with _bypassing(writer) as bare:
+                    return await self._service.conversations[command](request, bare)
             case str(command) if command in self._service.commands:
                 return await self._service.commands[command](request)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
@@ -117,12 +126,15 @@ class Control:
                 break
         return {"items": items, "refused": refused}
 
-    async def _send(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> object:
+    async def _send(
+        self, request: dict[str, Any], writer: asyncio.StreamWriter, to: list[Member]
+    ) -> object:
         call, node = self._service.call, self._node
-        usual = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
+        usual = Terms(node.config.deadline_s, redundancy=None if to else node.config.redundancy)
         terms = usual._replace(**_asked_terms(request))
-        expected_bytes = _field(request, "size_bytes", schema.ByteCount | None)
-        upload = await call(room.begin_upload, node, _field(request, "name", str), expected_bytes)
+        expected_bytes = field(request, "size_bytes", schema.ByteCount | None)
+        name = field(request, "name", str)
+        upload = await call(room.begin_upload, node, name, expected_bytes, to=to)
         try:
             with _bypassing(writer) as source, failing_as(f"the daemon cannot store {upload.name}"):
                 await _reply(writer, {})
@@ -179,11 +191,11 @@ def _asked_terms(request: dict[str, Any]) -> dict[str, float]:
     return {
         term: check(value)
         for key, term, check in checks
-        if (value := _field(request, key, float | None)) is not None
+        if (value := field(request, key, float | None)) is not None
     }
 
 
-def _field(request: dict[str, Any], key: str, kind: Any) -> Any:
+def field(request: dict[str, Any], key: str, kind: Any) -> Any:
     value = request.get(key)
     try:
         return schema.convert(kind, tuple(value) if isinstance(value, list) else value)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import os
 import signal
@@ -13,11 +14,14 @@ from agent.address import Address
 from agent.config import Config
 from agent.daemon import logs
 from agent.daemon.control import Control
+from agent.daemon.delivering import keep_delivering
+from agent.daemon.hooks import Hooks
 from agent.daemon.machine import Machine
 from agent.daemon.notify import keep_notifying
 from agent.daemon.service import Service
 from agent.engine.node import Node
 from agent.errors import PackmuleError, failing_as
+from agent.inbox.recipient import Recipient
 from agent.network.connector import Connector, open_listener
 from agent.outbox.watcher import Outbox
 from agent.routing.registry import make_policy
@@ -39,8 +43,15 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
     with folder.locked():
         node = Node(folder, identity, config, make_policy(config.policy, config.order), Machine())
         with contextlib.closing(node.store):
+            node.reconfigured = lambda: logs.configure(node.config.log_level)
+            node.reconfigured()
             node.trust.revoke(load_revocations(folder, identity))
             yield node
+
+
+def receiving(node: Node, recipient: Recipient) -> list[Duty]:
+    delivering = functools.partial(keep_delivering, recipient)
+    return [delivering, Hooks(node).run] if node.config.hook else [delivering]
 
 
 def run_device(folder: StateFolder, config: Config) -> None:
@@ -48,7 +59,7 @@ def run_device(folder: StateFolder, config: Config) -> None:
     if identity.is_gateway:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        duties: list[Duty] = []
+        duties = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
         if config.outbox:
             duties.append(Outbox(node, config.outbox).run)
         if config.http:

@@ -6,6 +6,7 @@ The loop only moves bytes and keeps heartbeats, so no plan or disk write can mak
 import asyncio
 import contextvars
 import functools
+import socket
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
@@ -24,6 +25,7 @@ _INPUTS_AHEAD = 3  # so that a command or a delivery never waits behind a whole 
 P = ParamSpec("P")
 T = TypeVar("T")
 Command = Callable[[dict[str, Any]], Awaitable[dict[str, Any]]]
+Conversation = Callable[[dict[str, Any], socket.socket], Awaitable[object]]
 
 
 class Service:
@@ -37,13 +39,14 @@ class Service:
         self._step_timer: asyncio.TimerHandle | None = None
         pulse = Pulse(node.config.heartbeat_s, node.config.timeout_s, node.clock.running_s)
         self.sessions = Sessions(
-            node.identity, node.folder.identity, pulse, self._serve, lambda: node.trust.revoked
+            node.identity, node.folder.identity, pulse, self._serve, node.trust.shuts_out
         )
         self._links: set[Link] = set()
         self._queued: set[Link] = set()  # with input that waits for the engine
         self._admission = asyncio.Semaphore(_INPUTS_AHEAD)
         self.notes: DaemonNotes = {}
         self.commands: dict[str, Command] = {}  # what other duties add to the control socket
+        self.conversations: dict[str, Conversation] = {}  # likewise, with the client's socket
         self.scene: dict[str, Any] | None = None  # from the emulator, for the status page
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:

@@ -175,7 +175,7 @@ class Run:
         try:
             with Client(self._fleet.folders[spec.source]) as client:
                 item = client.send(
-                    spec.name, chunks(), spec.size_bytes, spec.deadline_s, **spec.wishes
+                    spec.name, chunks(), spec.size_bytes, spec.deadline_s, None, **spec.wishes
                 )
         except PackmuleError as error:
             parcel.refusal = str(error)

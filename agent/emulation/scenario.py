@@ -14,8 +14,9 @@ from agent.errors import PackmuleError
 from agent.routing.registry import DEFAULT_POLICY, policy_name
 from agent.routing.terms import parse_priority, parse_redundancy
 from agent.security.certificates import node_name
-from agent.tomlfile import Table, flag, list_of, number, parsed, text
+from agent.tomlfile import Table
 from agent.units import parse_duration, parse_rate, parse_size
+from agent.values import flag, list_of, number, parsed, suggest, text
 
 MAX_NODES = 500
 MAX_SPEED = 10_000
@@ -125,7 +126,7 @@ def _finder(nodes: list[NodeSpec]) -> Callable[[object], NodeSpec]:
     def find(value: object) -> NodeSpec:
         name = text(value).strip().lower()
         if name not in by_name:
-            raise PackmuleError(f"there is no node {value!r}; {tomlfile.suggest(name, by_name)}")
+            raise PackmuleError(f"there is no node {value!r}; {suggest(name, by_name)}")
         return by_name[name]
 
     return find

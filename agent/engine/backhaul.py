@@ -96,12 +96,10 @@ class Backhaul:
             size_bytes = 0
             while self._changed and len(batch) < MAX_HOLDINGS and size_bytes < _MESSAGE_BYTES:
                 item_id = self._changed.pop()
-                if (
-                    item_id not in items
-                    and self._holdings.store.notices.rank(item_id) == RECEIPT_RANK
-                ):
+                item = items.get(item_id)
+                if item is None and self._holdings.store.notices.rank(item_id) == RECEIPT_RANK:
                     continue  # its receipt is on the way
-                held = items[item_id].held if item_id in items else NO_PIECES
+                held = item.held if item and not item.recipients else NO_PIECES
                 batch.append(Progress(item_id, held))
                 size_bytes += _PROGRESS_BYTES + held.bits.bit_length() // 8
             self._session.send(Collected(tuple(batch), afresh))

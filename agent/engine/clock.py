@@ -35,6 +35,10 @@ class Clock:
     def now(self) -> float:
         return self.at(self.running_s())
 
+    def uptime_s(self) -> float:
+        """Since the daemon started."""
+        return max(self.now() - self._start, 0.0)
+
     def at(self, running_s: float) -> float:
         return self._start + (running_s - self._started_s) * self.speed
 

@@ -7,12 +7,15 @@ from agent.engine.gossip import Gossip
 from agent.engine.holdings import News
 from agent.engine.inventory import Inventories
 from agent.engine.node import Node
+from agent.engine.postings import Exchange
+from agent.engine.progress import Progress
 from agent.engine.receiver import Receiver
 from agent.engine.sender import Sender
 from agent.model.graph import NodeReport
 from agent.protocol import messages
 from agent.protocol.messages import Message, Status
 from agent.protocol.session import Session
+from agent.report_types import ContactReport
 from agent.routing.base import NodeView
 from agent.security.certificates import Member
 from agent.units import format_duration, format_size
@@ -37,9 +40,9 @@ class Contact:
         taking = self._receiver.acceptance
         self._sender = Sender(holdings, node.healing, session, peer, self._view_of_peer, taking)
         self._offers = self._sender.offers
-        self._inventories = Inventories(holdings, session, gossip, self._offers.queue)
-        # Pieces flow one way only among gateways: from the edges to the collector.
-        self._gives = not me.is_gateway or (me.is_edge and peer.is_collector)
+        self._inventories = Inventories(holdings, session, gossip, self._offers.queue, peer)
+        self._exchange = Exchange(holdings, node.board, session, peer)
+        self._progress = Progress(holdings, session, peer, self._sender, self._receiver)
         paired = (me.is_edge and peer.is_collector) or (me.is_collector and peer.is_edge)
         self._backhaul = Backhaul(holdings, node.statistics, session, peer) if paired else None
         self._began_at: float | None = None
@@ -75,28 +78,38 @@ class Contact:
             self.session.send(messages.Revocations(news.revoked))
         if self._backhaul:
             self._backhaul.hear(news)
-        if self._gives:
-            at_gateway = self._peer_view is not None and self._peer_view.at_gateway
-            onward = self._offers.passes_on_at_once(at_gateway)
-            for item_id in news.ready | news.arriving if onward else news.ready:
-                self._offers.consider(item_id)
+        self._exchange.hear(news.posted)
+        at_gateway = self._peer_view is not None and self._peer_view.at_gateway
+        onward = self._offers.passes_on_at_once(at_gateway)
+        for item_id in news.ready | news.arriving if onward else news.ready:
+            self._offers.consider(item_id)
 
     def send_status(self, review: bool) -> None:
         self.session.send(self._node.status())
-        if review and self._sends and not self.peer.is_gateway:
+        if review and self._inventories.informed and not self.peer.is_gateway:
             self._offers.review()
 
     def advance(self) -> float | None:
         """Returns the real seconds until there is more to do, if known."""
         self.session.observe(self._node.clock.running_s())
         waits = (
-            self._sender.advance() if self._sends else None,
+            self._sender.advance() if self._inventories.informed else None,
             self._inventories.advance(),
+            self._exchange.advance(),
             self._backhaul.advance() if self._backhaul else None,
         )
         return min((wait_s for wait_s in waits if wait_s is not None), default=None)
 
-    def update_statistics(self) -> None:
+    def tend(self) -> None:
+        """Call about once a second."""
+        self._update_statistics()
+        if self._began_at is not None:
+            self._progress.tend(self._talking)
+
+    def report(self) -> ContactReport:
+        return self._progress.report(self._talking)
+
+    def _update_statistics(self) -> None:
         if self._began_at is None:
             return
         neighbourhood = self._statistics.neighbourhood
@@ -117,7 +130,7 @@ class Contact:
         if self._began_at is None:
             log.debug("no session with %s: %s", self.peer.name, why)
             return
-        self.update_statistics()
+        self._update_statistics()
         self.write_log()
         self._statistics.neighbourhood.end(self.peer.name, self._heard_at)
         self._node.holdings.news.met.add(self.peer.name)
@@ -133,8 +146,8 @@ class Contact:
         )
 
     @property
-    def _sends(self) -> bool:
-        return self._gives and self._inventories.informed
+    def _talking(self) -> bool:
+        return self._inventories.busy or self._exchange.busy
 
     def _view_of_peer(self) -> NodeView:
         assert self._peer_view is not None
@@ -143,9 +156,10 @@ class Contact:
     def _greet(self) -> None:
         node = self._node
         self.session.send(node.status())
-        if self._gives:
-            self._offers.review()
-        self._inventories.greet(self._gives)
+        self._offers.review()
+        self._inventories.greet()
+        node.reporter.for_greeting()
+        self._exchange.greet()
         if self._backhaul:
             self._backhaul.greet()
         self._gossip.announce_recent(to_edge=node.identity.is_collector and self.peer.is_edge)
@@ -155,7 +169,7 @@ class Contact:
             )
 
     def _handle(self, message: Message) -> None:
-        if self._backhaul and self._backhaul.handle(message):
+        if self._exchange.handle(message) or (self._backhaul and self._backhaul.handle(message)):
             return
         match message:
             case messages.Piece():
@@ -172,6 +186,8 @@ class Contact:
                 self._on_status(message)
             case messages.Inventory():
                 self._inventories.hear(message)
+            case messages.Remaining():
+                self._progress.theirs = message
             case messages.Headlines():
                 self._gossip.on_headlines(message)
             case messages.Ask():
@@ -215,5 +231,6 @@ class Contact:
             self._told_revocations = True
             self.session.send(messages.Revocations(node.trust.revoked))
         before, self._peer_view = self._peer_view, status.view(peer.name)
-        if before and not node.identity.is_gateway and not peer.is_gateway:
-            self._offers.review(afresh=before.situation != self._peer_view.situation)
+        if before and not peer.is_gateway:
+            moved = before.situation != self._peer_view.situation
+            self._offers.review(afresh=moved and not node.identity.is_gateway)

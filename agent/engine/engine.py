@@ -8,15 +8,16 @@ import functools
 import logging
 import math
 import sqlite3
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from agent import schema
-from agent.engine import lifecycle, reports
+from agent.engine import lifecycle, recipients, reports
 from agent.engine.contact import Contact
 from agent.engine.holdings import News
 from agent.engine.node import Node
+from agent.engine.reports import health
 from agent.errors import PackmuleError, reason
 from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
@@ -47,6 +48,8 @@ class Engine(Generic[Key]):
     def __init__(self, node: Node, emit: Callable[[Output[Key]], None]) -> None:
         self.node = node
         node.holdings.record_end = functools.partial(reports.record_end, node)
+        node.reporter.compose = functools.partial(health.compose, node)
+        node.contacts = lambda: [contact.report() for contact in self._contacts.values()]
         self._emit = emit
         self._contacts: dict[Key, Contact] = {}
         self._output: Output[Key] = Output()
@@ -90,7 +93,7 @@ class Engine(Generic[Key]):
                 self._emit(output)
 
     def connect(self, key: Key, peer: Member) -> None:
-        if peer.name in self.node.trust.revoked:
+        if self.node.trust.shuts_out(peer):
             self._output.hang_up[key] = "it is revoked"
         else:
             self._contacts[key] = Contact(self.node, peer)
@@ -113,6 +116,7 @@ class Engine(Generic[Key]):
                 contact.heard(self.node.clock.at(heard_at_s))
             self._output.hang_up[key] = why
             contact.end(why)
+            self.node.board.save()
             self.node.statistics.save()
 
     def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> None:
@@ -124,7 +128,8 @@ class Engine(Generic[Key]):
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
                 contact.heard(node.clock.at(heard_at_s[key]))
-            contact.update_statistics()
+            contact.tend()
+        node.reporter.tend(in_contact=bool(self._contacts))
         node.statistics.changed()
         lifecycle.renew_overdue(node.holdings)
         if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
@@ -139,6 +144,7 @@ class Engine(Generic[Key]):
         """Store what is known of the contacts that are still open."""
         for contact in self._contacts.values():
             contact.write_log()
+        self.node.board.save()
         self.node.statistics.save()
 
     def stop(self) -> None:
@@ -162,29 +168,38 @@ class Engine(Generic[Key]):
 
     def _advance(self) -> None:
         node = self.node
-        if revoked := node.holdings.news.revoked:
-            for key in [key for key, c in self._contacts.items() if c.peer.name in revoked]:
-                self.disconnect(key, "it is revoked")
-            for name in revoked:
-                node.statistics.neighbourhood.forget(name)
-            node.statistics.changed()
-            node.statistics.save()
+        if node.holdings.news.revoked:
+            self._shut_out(node.holdings.news.revoked)
+        if node.holdings.news.reconfigured and self._contacts:
+            node.reporter.review()  # so that the same ferry takes word of it back
         news, node.holdings.news = node.holdings.news, News()
         if node.intake:  # however the contact that brought the last piece has ended
             for item in filter(None, map(node.store.items.get, news.arriving)):
-                if item.is_whole:
+                if node.holdings.is_destination(item) and item.is_whole:
                     node.intake.completed(item)
         news.headlines = self._due_headlines(news.headlines)
         situation = node.statistics.situation()
         moved, self._situation = self._situation != situation, situation
         waits = []
         for contact in self._contacts.values():
-            if moved:
+            if moved or news.reconfigured:
                 contact.send_status(review=True)
             contact.hear(news)
             if (wait_s := contact.advance()) is not None:
                 waits.append(wait_s)
         self._output.step_again_s = min(waits, default=None)
+
+    def _shut_out(self, revoked: Iterable[str]) -> None:
+        node = self.node
+        for key in [key for key, c in self._contacts.items() if node.trust.shuts_out(c.peer)]:
+            self.disconnect(key, "it is revoked")
+        for name in revoked:
+            node.statistics.neighbourhood.forget(name)
+        node.board.forget_revoked()
+        recipients.readdress(node)
+        node.board.save()
+        node.statistics.changed()
+        node.statistics.save()
 
     def _due_headlines(self, new: list[Headline]) -> list[Headline]:
         """A crowd is told in batches, or each delivery would cost three messages a peer."""

@@ -1,17 +1,20 @@
-"""Receipts and cancellations: spreading them, and acting on them."""
+"""Receipts, cancellations and confirmations: spreading them, and acting on them."""
 
 import dataclasses
 import logging
+import zlib
 from collections.abc import Iterable
 
 from agent import schema
 from agent.engine import limits
 from agent.engine.holdings import Holdings
 from agent.engine.trust import Trust
-from agent.protocol.documents import RECEIPT_RANK, Headline, Notice, Receipt
+from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Notice, Receipt
 from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, Ask, Headlines, Notices
 from agent.protocol.session import Session
+from agent.security import signatures
 from agent.security.certificates import NotAuthenticError
+from agent.storage.item import Item
 from agent.storage.notices import KEPT_ON_DEVICES
 from agent.storage.sent import Fate
 from agent.units import format_size
@@ -21,6 +24,10 @@ _RECENT_FOR_EDGES = 4096  # which may have been cut off for long, and must answe
 _MAX_AWAITED = 4096
 
 log = logging.getLogger(__name__)
+
+
+def digest_of(confirmed: Iterable[str]) -> int:
+    return zlib.crc32(" ".join(sorted(confirmed)).encode())
 
 
 class Settlement:
@@ -35,8 +42,8 @@ class Settlement:
         holdings, store = self.holdings, self.holdings.store
         if headline.rank <= store.notices.rank(headline.item):
             return
-        if headline.rank < RECEIPT_RANK:
-            self._cancel(headline, notice)
+        if notice.kind != Receipt.kind:
+            self._settle_for_member(headline, notice)
             return
         store.notices.add_receipt(headline, notice)
         self._spread(headline)
@@ -53,18 +60,39 @@ class Settlement:
             log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))
         holdings.remove(item)
 
-    def _cancel(self, headline: Headline, notice: Notice) -> None:
-        holdings, document = self.holdings, notice.document
-        signer = self.trust.verifier.member(document.certificate).name
-        if signer in self.trust.revoked or len(document.body) > limits.MAX_CANCELLATION_BYTES:
-            holdings.count_dropped("refused cancellation", 1)
+    def conclude(self, item: Item) -> None:
+        """Of an item for devices: it is over once all have it that are still members."""
+        holdings = self.holdings
+        if self.trust.awaited(item):
             return
-        own, item = signer == holdings.name, holdings.items.get(headline.item)
+        if not item.at_source:
+            holdings.remove(item)
+        elif item.confirmed:
+            receipt = Receipt(item.id, any(item.confirmed.values()))
+            notice = signatures.sign_notice(holdings.identity, receipt)
+            self.settle(Headline(item.id, RECEIPT_RANK), notice)
+        elif not item.ended:
+            holdings.give_up(item, "cancelled")
+
+    def _settle_for_member(self, headline: Headline, notice: Notice) -> None:
+        holdings, document = self.holdings, notice.document
+        signer = self.trust.verifier.member(document.certificate)
+        if self.trust.shuts_out(signer) or len(document.body) > limits.MAX_CANCELLATION_BYTES:
+            holdings.count_dropped(f"refused {notice.kind}", 1)
+            return
+        said = schema.unpack(Confirmation, document.body) if headline.rank == RECEIPT_RANK else None
+        own = signer.name == holdings.name
+        item = holdings.items.get(said.item if said else headline.item)
         kept = KEPT_ON_DEVICES if own else limits.MAX_CANCELLATIONS_OF_PEER
-        crowded = holdings.store.notices.add_cancellation(headline, notice, signer, kept)
+        crowded = holdings.store.notices.add_of_member(headline, notice, signer.name, kept)
         if item or not crowded:  # or a flood could go round and round, new to each node every time
             self._spread(headline)
-        if item and not own and item.attempt <= headline.rank:
+        if item and said:
+            if item.awaits(signer.name):
+                item.confirmed[signer.name] = said.late
+                holdings.store.save(item)
+                self.conclude(item)
+        elif item and not own and item.attempt <= headline.rank:
             holdings.discard(item, "cancelled")
 
     def _spread(self, headline: Headline) -> None:
@@ -106,6 +134,12 @@ class Gossip:
         while len(awaited) > _MAX_AWAITED:
             del awaited[next(iter(awaited))]
         self.announce(ended)
+
+    def announce_confirmed(self, item: bytes, theirs: int | None = None) -> None:
+        """Unless, going by its digest, the peer knows the same."""
+        known = self._notices.confirmations(item)
+        if theirs != digest_of(known):
+            self.announce(list(known.values()))
 
     def ask(self, items: list[bytes]) -> None:
         for start in range(0, len(items), MAX_HEADLINES):

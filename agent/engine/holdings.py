@@ -1,6 +1,7 @@
 """A node's items in its store: the room that they take, and letting go of them."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from typing import NamedTuple
 from agent.config import Config
 from agent.engine.clock import Clock
 from agent.engine.limits import NameBudget, names_in
+from agent.protocol.bulletins import Subject
 from agent.protocol.documents import Headline, Receipt
 from agent.protocol.holder import Holder
 from agent.protocol.pieces import PieceSet
@@ -36,7 +38,9 @@ class News:
     awaited: list[bytes] = field(default_factory=list)
     revoked: dict[str, bytes] = field(default_factory=dict)
     met: set[str] = field(default_factory=set)  # peers that came or went
+    posted: set[Subject] = field(default_factory=set)  # bulletins that are new here
     graph_changed: bool = False
+    reconfigured: bool = False
 
 
 class _Pace(NamedTuple):
@@ -56,10 +60,11 @@ class Holdings(Holder[Item]):
         config: Config,
         policy: Policy,
         view: Callable[[], NodeView],
+        presence: Callable[[str], bool | None],
     ) -> None:
         super().__init__(identity, policy, store.items)
         self.store, self.clock, self.identity = store, clock, identity
-        self.config, self._view = config, view
+        self.config, self._view, self._presence = config, view, presence
         self.is_edge = identity.is_edge
         self.news = News()
         self.dropped = Counter(store.fact("dropped", dict[str, int]) or {})
@@ -77,6 +82,9 @@ class Holdings(Holder[Item]):
 
     def view(self) -> NodeView:
         return self._view()
+
+    def presence(self, peer: str) -> bool | None:
+        return self._presence(peer)
 
     def note(self, item: Item) -> None:
         self.store.note(item)
@@ -108,11 +116,13 @@ class Holdings(Holder[Item]):
         return min(self.quota_left_bytes(for_others), self.disk_left_bytes())
 
     def room_for(self, item: Item) -> int:
-        return self.room_bytes(for_others=True)
+        return self.room_bytes(for_others=not item.awaits(self.name))
 
-    def share_left_bytes(self, source: str) -> int:
+    def share_left_bytes(self, item: Item) -> float:
         """How much more of this other node's data may be stored."""
-        return self.config.peer_share(self.is_gateway) - self.store.held_bytes[source]
+        if item.awaits(self.name):
+            return math.inf
+        return self.config.peer_share(self.is_gateway) - self.store.held_bytes[item.source]
 
     def count_dropped(self, why: str, pieces: int) -> None:
         if pieces:

@@ -26,11 +26,18 @@ def accept(holdings: Holdings, item: Item) -> None:
     log.info("%s: queued %s, due in %s", item.label, format_size(item.size_bytes), due)
 
 
-def renew(holdings: Holdings, item: Item, terms: Terms, deadline: float) -> None:
+def renew(
+    holdings: Holdings,
+    item: Item,
+    terms: Terms,
+    deadline: float,
+    to: dict[str, bytes] | None = None,
+) -> None:
     """Sign the next attempt at one of this node's items."""
     attempt = max(item.attempt, holdings.store.notices.rank(item.id)) + 1
     old = item.manifest
-    manifest = Manifest.of(old.nonce, attempt, old.layout, old.envelope, terms, item.drop_late)
+    content = old.layout, old.envelope
+    manifest = Manifest.of(old.nonce, attempt, *content, terms, item.drop_late, to or old.to)
     if item.ended:
         item.problem = ""
     item.renew(signatures.sign(holdings.identity, manifest), deadline)
@@ -73,7 +80,7 @@ def expire(holdings: Holdings) -> None:
 def _abandoned(holdings: Holdings, item: Item, now: float) -> bool:
     """Of another's item that is late. A relay keeps its pieces, and for a while its record."""
     # An edge keeps pieces until the collector has either taken them or declined them for good.
-    owed = item.is_whole if holdings.identity.is_collector else item.held and not item.declined
+    owed = item.is_whole if holdings.is_destination(item) else item.held and not item.declined
     return now - max(item.deadline, item.active_at) >= KEEP_PARTIAL_S and not owed
 
 

@@ -1,22 +1,34 @@
 """A node's parts, put together. Each of them is given only those that it needs."""
 
+import logging
+from collections.abc import Callable
+
+from agent import schema, settings
 from agent.config import Config
+from agent.engine.board import Board, Entry
 from agent.engine.clock import Anchor, Clock, MachineClocks
 from agent.engine.gossip import Settlement
 from agent.engine.healing import Healing
+from agent.engine.health import Reporter
 from agent.engine.holdings import Holdings
 from agent.engine.receiver import Intake
 from agent.engine.statistics import Statistics
 from agent.engine.trust import Trust
 from agent.problem import Problems
+from agent.protocol.bulletins import HEALTH, SETTINGS, Bulletin
 from agent.protocol.messages import Status
+from agent.report_types import ContactReport
 from agent.routing.base import Policy
-from agent.security.certificates import NotAuthenticError
+from agent.routing.registry import make_policy
+from agent.security.certificates import Member, NotAuthenticError
 from agent.security.identity import Identity
 from agent.security.signatures import Verifier
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
+from agent.storage.roster import Roster
 from agent.storage.store import Store
+
+log = logging.getLogger(__name__)
 
 
 class Node:
@@ -28,7 +40,7 @@ class Node:
         policy: Policy,
         machine: MachineClocks,
     ) -> None:
-        self.folder, self.identity, self.policy = folder, identity, policy
+        self.folder, self.identity, self._own_config = folder, identity, config
         self.name = identity.name
         self.intake: Intake | None = None
         self.problems = Problems()
@@ -41,10 +53,24 @@ class Node:
         self.statistics = Statistics(
             store, clock, identity, policy.name, config.link_bits_per_s / 8
         )
-        self.holdings = Holdings(store, clock, identity, config, policy, self.statistics.view)
+        known = self.statistics
+        self.holdings = Holdings(store, clock, identity, config, policy, known.view, known.presence)
         self.trust = Trust(self.holdings, self.verifier)
         self.settlement = Settlement(self.holdings, self.trust)
         self.healing = Healing(self.holdings, self.verifier, self.problems, folder.damaged)
+        self.board = board = Board(self.holdings, self.trust)
+        self.roster = Roster(folder.invited, self.verifier.member)
+        self.reporter = Reporter(self.holdings, board, self.problems)
+        self.refused_settings: dict[str, str] = {}
+        self.reconfigured: Callable[[], object] = lambda: None  # for the process around it
+        self.contacts: Callable[[], list[ContactReport]] = list  # the engine supplies it
+        board.readers[SETTINGS] = self._read_settings
+        if entry := board.entries.get(board.own_settings):
+            self._read_settings(entry, schema.unpack(Bulletin, entry.document.body))
+
+    @property
+    def policy(self) -> Policy:
+        return self.holdings.policy
 
     @property
     def config(self) -> Config:
@@ -54,6 +80,8 @@ class Node:
         """Return to the last commit."""
         store, before = self.store, self.store.openings
         store.recover(error, self.holdings.uploading)
+        self.board.doubt_saved()
+        self.reporter.recover()
         if store.openings == before:
             self.trust.load()
             return
@@ -64,9 +92,37 @@ class Node:
         graph.changed.update(graph.reports)
         self.holdings.news.arriving.update(store.items)
 
+    def members(self) -> dict[str, Member]:
+        """At the collector: all that it has invited, or has had a report from."""
+        reports = (e.document for s, e in self.board.entries.items() if s.topic == HEALTH)
+        signers = (self.verifier.member(document.certificate) for document in reports)
+        return {member.name: member for member in (*self.roster.members(), *signers)}
+
     def status(self) -> Status:
         at_gateway = self.statistics.neighbourhood.at_gateway
-        return Status(self.policy.name, at_gateway, self.statistics.summary(), self.trust.digest)
+        summary = self.statistics.summary()
+        return Status(self.policy.name, at_gateway, summary, self.trust.digest, takes_down=True)
+
+    def _read_settings(self, entry: Entry, bulletin: Bulletin) -> None:
+        try:
+            changes = bulletin.changes()
+        except schema.FormatError as error:
+            raise NotAuthenticError(f"the settings are malformed: {error}") from None
+        if entry.subject != self.board.own_settings:
+            return
+        old, values = self.config, {key: change.value for key, change in changes.items()}
+        new, self.refused_settings = settings.overlay(self._own_config, values)
+        self.holdings.config = new
+        if (new.policy, new.order) != (old.policy, old.order):
+            self.holdings.policy = make_policy(new.policy, new.order)
+            self.statistics.policy = new.policy
+            self.statistics.changed()
+        self.holdings.news.reconfigured = True
+        self.reconfigured()
+        said = (f"{key} = {value}" for key, value in values.items() if value)
+        log.info("settings from the gateway: %s", ", ".join(said) or "none")
+        for why in self.refused_settings.values():
+            log.warning("refused a setting from the gateway: %s", why)
 
     def _is_authentic(self, item: Item) -> bool:
         """A label is read from the end of a file whose content a peer may have chosen."""

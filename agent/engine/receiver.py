@@ -11,6 +11,7 @@ from agent.engine.trust import Trust
 from agent.errors import reason
 from agent.protocol.acceptance import Acceptance, Bid
 from agent.protocol.documents import Manifest
+from agent.protocol.holder import collects
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.pieces import PieceSet
 from agent.protocol.session import Session
@@ -30,13 +31,16 @@ class RefusedError(Exception):
 
 
 class Intake(Protocol):
-    """What the collector adds to a node."""
+    """What a node does with the items whose destination it is."""
 
     def admit(self, item: Item) -> None:
         """Raise, unless what is offered is to be taken. A new item gets its name and checksum."""
 
     def completed(self, item: Item) -> None:
         """The pieces in the store rebuild the item."""
+
+    def is_delivering(self, item: Item) -> bool:
+        """Whether its receipt is only moments away."""
 
 
 class Receiver:
@@ -57,7 +61,9 @@ class Receiver:
         self._unacknowledged: dict[tuple[bytes, str], list[int]] = defaultdict(list)
         self._gained: dict[bytes, int] = {}  # bytes, by item with an open offer
         self._said: set[str] = set()
+        self._completed: list[bytes] = []
         self.received_bytes = 0
+        self.was_full = False
 
     def on_offer(self, offer: Offer) -> None:
         self._gained[offer.item] = 0
@@ -71,8 +77,9 @@ class Receiver:
         except RefusedError as refusal:
             answer = Answer(offer.item, refusal=str(refusal))
         if answer.refusal == Refusal.FULL:
+            self.was_full = True
             self._warn_once(f"no room for all that {self._peer.name} offers: the store is full")
-        elif answer.refusal and self._intake and answer.refusal != Refusal.SETTLED:
+        elif answer.refusal and self._holdings.is_collector and answer.refusal != Refusal.SETTLED:
             self._warn_once(f"declined an item from {self._peer.name}: {answer.refusal}")
         self._session.send(answer)
 
@@ -106,6 +113,16 @@ class Receiver:
         for item_id in list(self._gained):
             self._close(item_id)
 
+    @property
+    def owes_receipt(self) -> bool:
+        """For an item that this peer has completed. It is worth its waiting for."""
+        while self._completed and self._intake:
+            item = self._holdings.items.get(self._completed[-1])
+            if item and self._intake.is_delivering(item):
+                return True
+            self._completed.pop()
+        return False
+
     def _close(self, item_id: bytes) -> None:
         holdings = self._holdings
         self.acceptance.close(item_id)
@@ -117,6 +134,8 @@ class Receiver:
                 holdings.remove(item)
         if item and size_bytes:
             holdings.news.ready.add(item_id)
+            if self._intake and holdings.is_destination(item):
+                self._completed.append(item_id)
             level = logging.DEBUG if holdings.is_gateway else logging.INFO
             log.log(
                 level, "%s: took %s from %s", item.label, format_size(size_bytes), self._peer.name
@@ -128,7 +147,7 @@ class Receiver:
         if holdings.store.notices.rank(offer.item) >= manifest.attempt:
             self._gossip.tell([offer.item])
             raise RefusedError(Refusal.SETTLED)
-        if source.name in self._trust.revoked:
+        if self._trust.discards(source):
             raise RefusedError("its source is revoked")
         if source.name == holdings.name:
             raise RefusedError("this node is the source")
@@ -136,7 +155,9 @@ class Receiver:
         deadline = now + manifest.remaining_s(told_s)
         item = holdings.items.get(offer.item)
         offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
-        if not holdings.is_gateway:
+        if item is None and offered.recipients:
+            self._recall_confirmations(offered)
+        if not collects(holdings, offered):
             offered.drop_late, offered.favoured = manifest.drop_late, offer.owed
             if not offered.travels(now):
                 raise RefusedError(Refusal.EXPIRED)
@@ -147,8 +168,6 @@ class Receiver:
         renewed = manifest.attempt > item.attempt
         if item.declined or (item.ended and not renewed):
             raise RefusedError((item.declined or item.problem or item.ended)[:200])
-        if self._intake:
-            self._intake.admit(item)
         if renewed:
             if not limits.bulk_fits(offered, holdings.items.values()):
                 raise RefusedError(Refusal.FULL)
@@ -157,7 +176,17 @@ class Receiver:
             holdings.store.save(item)
         elif manifest.attempt == item.attempt and self._peer.name == item.source:
             item.deadline = deadline  # the source knows best
+        if self._intake and holdings.is_destination(item):
+            self._intake.admit(item)
         return item
+
+    def _recall_confirmations(self, item: Item) -> None:
+        known = self._holdings.store.notices.confirmations(item.id)
+        item.confirmed = {name: False for name in known if name in item.recipients}
+        if item.confirmed:
+            self._gossip.announce_confirmed(item.id)
+        if not self._trust.awaited(item):
+            raise RefusedError(Refusal.SETTLED)
 
     def _admit(self, item: Item) -> Item:
         holdings = self._holdings
@@ -167,12 +196,12 @@ class Receiver:
             or not limits.bulk_fits(item, holdings.items.values())
         ):
             raise RefusedError(Refusal.FULL)
-        if self._intake:
+        if self._intake and holdings.is_destination(item):
             self._intake.admit(item)
         elif holdings.is_edge:
             item.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
         full = holdings.room_for(item) <= 0 and not self.acceptance.victims(item)
-        if full or holdings.share_left_bytes(item.source) <= 0:
+        if full or holdings.share_left_bytes(item) <= 0:
             raise RefusedError(Refusal.FULL)
         holdings.store.add(item)
         return item

@@ -10,6 +10,7 @@ from agent.engine.repairs import DamagedError, Repairs
 from agent.errors import reason
 from agent.protocol.acceptance import Acceptance
 from agent.protocol.flow import MAX_OPEN_OFFERS
+from agent.protocol.holder import collects
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
 from agent.protocol.offer_queue import Turn
 from agent.protocol.offers import Offered, Offers
@@ -50,6 +51,7 @@ class Sender:
         self._answered_at_s = holdings.clock.running_s()
         self._patience_s = _STALLED_S
         self.sent_bytes = 0
+        self.met_full = False
 
     def forget(self, item_id: bytes) -> None:
         self._retry_at_s.pop(item_id, None)
@@ -58,10 +60,11 @@ class Sender:
 
     def on_answer(self, answer: Answer) -> None:
         item = self._holdings.items.get(answer.item)
-        if item and self._peer.is_gateway:
+        if item and collects(self._peer, item):
             self._heed_gateway(item, answer)
         if item and item.at_source and answer.refusal == Refusal.SETTLED:
             lifecycle.outbid_cancellation(self._holdings, item)
+        self.met_full |= answer.refusal == Refusal.FULL
         self.offers.on_answer(answer)
         self._count(answer.item, NO_PIECES)
 
@@ -97,6 +100,14 @@ class Sender:
         if self._may_offer():
             return 0.0
         return min(self._retry_at_s.values()) - now_s if self._retry_at_s else None
+
+    @property
+    def left_bytes(self) -> int:
+        return self._flow.pending_bytes + self.offers.queue.queued_bytes()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.offers.open or self.offers.queue.peek() or self.offers.waits_for_others)
 
     def stop(self) -> None:
         for offered in list(self.offers.open.values()):
@@ -143,11 +154,11 @@ class Sender:
             Offer(
                 item.id,
                 item.signed,
-                left_s if self._peer.is_gateway else item.manifest.for_relay(left_s),
+                left_s if offered.hands_in else item.manifest.for_relay(left_s),
                 offered.pieces,
                 decision.peer_plan,
                 item.progress,
-                item.givers if self._holdings.is_edge else {},
+                item.givers if self._holdings.is_edge and offered.hands_in else {},
                 decision.grant,
                 left_s,
                 offered.urgency.turn == Turn.OWED,

@@ -21,7 +21,7 @@ class Statistics:
     def __init__(
         self, store: Store, clock: Clock, identity: Identity, policy: str, bytes_per_s: float
     ) -> None:
-        self._store, self._clock, self._identity, self._policy = store, clock, identity, policy
+        self._store, self._clock, self._identity, self.policy = store, clock, identity, policy
         self.neighbourhood = store.neighbourhood(bytes_per_s)
         self.graph = store.graph()
         self.sightings = store.fact("sightings", dict[str, Sighting]) or {}
@@ -33,6 +33,10 @@ class Statistics:
 
     def view(self) -> NodeView:
         return self._current()[1]
+
+    def presence(self, name: str) -> bool | None:
+        around = self.neighbourhood
+        return around.in_contact(name) if name in around.peers else None
 
     def situation(self) -> tuple[bool, bool]:
         """As in the view, but without fitting every hop, since each step asks."""
@@ -56,6 +60,6 @@ class Statistics:
             around, me, now = self.neighbourhood, self._identity, self._clock.now()
             summary = Summary(Uplink(0, None)) if me.is_gateway else around.summary(now)
             reports, nearest = self.graph.reports, around.nearest(now)
-            view = NodeView.of(me.name, self._policy, summary, around.at_gateway, reports, nearest)
+            view = NodeView.of(me.name, self.policy, summary, around.at_gateway, reports, nearest)
             self._known = summary, view
         return self._known

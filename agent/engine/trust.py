@@ -7,7 +7,10 @@ from collections.abc import Mapping
 from agent.engine import lifecycle
 from agent.engine.holdings import Holdings
 from agent.protocol.framing import ProtocolError
+from agent.security import revocations
+from agent.security.certificates import Member
 from agent.security.signatures import Verifier, revocation_is_authentic
+from agent.storage.item import Item
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +32,22 @@ class Trust:
         names = " ".join(sorted(self.revoked))
         return hashlib.sha256(names.encode()).digest()[:16] if names else b""
 
+    def shuts_out(self, member: Member) -> bool:
+        return bool(self.revoked) and revocations.shuts_out(self.revoked, member)
+
+    def discards(self, source: Member) -> bool:
+        return bool(self.revoked) and revocations.discards(self.revoked, source)
+
+    def awaited(self, item: Item) -> bool:
+        """Whether a device that is still a member lacks it."""
+        return any(item.awaits(name) and name not in self.revoked for name in item.recipients)
+
+    @property
+    def names(self) -> list[str]:
+        return sorted(filter(revocations.is_name, self.revoked))
+
     def revoke(self, signatures: Mapping[str, bytes]) -> None:
-        """By name. The engine then ends any contact with these, and tells all others."""
+        """By entry. The engine then ends any contact with these, and tells all others."""
         holdings = self._holdings
         new = {name: each for name, each in signatures.items() if name not in self.revoked}
         for name, signature in new.items():
@@ -48,7 +65,7 @@ class Trust:
         for item in list(holdings.items.values()):
             # What is said to have arrived may be on a stolen edge, which this node never met.
             at_risk = item.arrived or not new.keys().isdisjoint(item.takers)
-            if item.source in new and not item.at_source:
+            if not item.at_source and self.discards(self.verifier.member(item.signed.certificate)):
                 holdings.discard(item, "revoked")
-            elif item.at_source and not item.ended and at_risk:
+            elif item.at_source and not (item.ended or item.recipients) and at_risk:
                 lifecycle.renew(holdings, item, item.terms, item.deadline)

@@ -6,7 +6,7 @@ import hashlib
 import logging
 import ssl
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ class Sessions:
         identity_file: Path,
         pulse: Pulse,
         serve: Callable[[Member, Link], Coroutine[Any, Any, None]],
-        revoked: Callable[[], Collection[str]],
+        is_revoked: Callable[[Member], bool],
     ) -> None:
         """`serve` runs once for each link, until it closes."""
         self.instance = instance_name(identity.fleet_id, identity.name)
@@ -51,7 +51,7 @@ class Sessions:
             for dialled in (False, True)
         }
         self._serve = serve
-        self._revoked = revoked
+        self._is_revoked = is_revoked
         self._hang_ups: Counter[str] = Counter()  # in a row
         self._tasks = asyncio.TaskGroup()
         self._links: dict[str, Link] = {}
@@ -105,7 +105,7 @@ class Sessions:
             link.close(str(error))
             raise ssl.SSLCertVerificationError(str(error)) from error
         self._links = {key: old for key, old in self._links.items() if not old.closed.is_set()}
-        if member.name in self._revoked():
+        if self._is_revoked(member):
             self.shunned.add(instance)
             self.complain(f"refused {member.name}: it is revoked")
             link.close("it is revoked")
@@ -125,6 +125,7 @@ class Sessions:
                 )
             old.close("a new session took its place")
         self._links[instance] = link
+        self.shunned.discard(instance)  # a successor has the same name
         if member.is_collector:
             self.collector = instance
         self._tasks.create_task(self._hold(member, instance, link))

@@ -1,11 +1,14 @@
 """Finding room in the store for what is about to be sealed."""
 
+from collections.abc import Sequence
+
 from agent.engine import lifecycle
 from agent.engine.limits import MAX_ITEMS
 from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.outbox.upload import Sealing, Upload
 from agent.problem import Problem
+from agent.security.certificates import Member
 from agent.units import format_size
 
 _INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
@@ -13,14 +16,18 @@ _RECEIPT_BYTES = 8 << 10  # with its report: a few items need less of a margin
 _FIRST_RECEIPTS = 8
 
 
-def begin_upload(node: Node, name: str, size_bytes: int | None, stays: bool = False) -> Upload:
+def begin_upload(
+    node: Node, name: str, size_bytes: int | None, stays: bool = False, to: Sequence[Member] = ()
+) -> Upload:
     """If the original `stays` where the daemon can read it, there need be no room for a copy."""
-    if node.identity.is_gateway:
-        raise PackmuleError("this node is the gateway: send from a device, picked with --state")
+    if node.identity.is_gateway and not to:
+        raise PackmuleError(
+            "this node is the gateway: send from a device, picked with --state, or to one with --to"
+        )
     if len(node.store.items) >= MAX_ITEMS:
         cause = f"the store has its limit of {MAX_ITEMS} items"
         raise PackmuleError.of(Problem("outbox", cause, "wait, or cancel some"))
-    upload = Upload(node, name, size_bytes)
+    upload = Upload(node, name, size_bytes, to)
     (reserve_or_do_without if stays else reserve)(node, upload, size_bytes or 0)
     return upload
 
@@ -67,7 +74,9 @@ def end_upload(node: Node, upload: Sealing) -> None:
 
 def _reclaim(node: Node, needed_bytes: int) -> None:
     """Give up the copies of ended items, oldest first, if that makes enough room."""
-    ended = sorted((i for i in node.store.items.values() if i.ended), key=lambda i: i.ended_at)
+    ended = sorted(
+        (i for i in node.store.items.values() if i.ended and i.at_source), key=lambda i: i.ended_at
+    )
     short_bytes = needed_bytes - node.holdings.room_bytes(for_others=False)
     if sum(item.stored_bytes for item in ended) >= short_bytes:
         while short_bytes > 0:

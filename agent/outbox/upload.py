@@ -2,13 +2,15 @@
 
 import dataclasses
 import secrets
+from collections.abc import Sequence
 
 from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.protocol.documents import Manifest
 from agent.protocol.pieces import MAX_ITEM_BYTES, MAX_PIECES, Layout, choose_piece_bytes
 from agent.routing.terms import Terms
-from agent.security import signatures
+from agent.security import addressing, signatures
+from agent.security.certificates import Member
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import MAX_NAME_BYTES, Sealer
 from agent.storage import disk, label
@@ -105,13 +107,16 @@ class Sealing:
 class Upload(Sealing):
     """The sealing of a new item."""
 
-    def __init__(self, node: Node, name: str, size_bytes: int | None) -> None:
+    def __init__(
+        self, node: Node, name: str, size_bytes: int | None, to: Sequence[Member] = ()
+    ) -> None:
         """The size to expect, if known, and the usual link's rate set the size of the pieces."""
         name = name.encode(errors="replace").decode()
         if not 0 < len(name.encode()) <= MAX_NAME_BYTES:
             raise PackmuleError(f"a name must have 1 to {MAX_NAME_BYTES} bytes: use --name")
         if (size_bytes or 0) > MAX_ITEM_BYTES:
             raise PackmuleError(f"an item can be {format_size(MAX_ITEM_BYTES)} at most: split it")
+        self._to = to
         self._now = node.clock.now
         self._nonce = secrets.token_bytes(16)
         item_id = signatures.item_id(node.identity.member, self._nonce)
@@ -123,8 +128,12 @@ class Upload(Sealing):
         self.write_rest()
         identity, sealer = self._identity, self._sealer
         layout = Layout(self.stored_size(sealer.size_bytes), self._piece_bytes)
-        envelope = sealer.envelope(self.name, identity.sealing_key)
-        manifest = Manifest.of(self._nonce, 1, layout, envelope, terms, drop_late)
+        key, to = identity.sealing_key, {}
+        if self._to:
+            key = addressing.item_key(identity, self.id).public_key()
+            to = addressing.address(identity, self.id, self._to)
+        envelope = sealer.envelope(self.name, key)
+        manifest = Manifest.of(self._nonce, 1, layout, envelope, terms, drop_late, to)
         item = Item(
             self.id,
             identity.name,

@@ -4,7 +4,7 @@ import itertools
 from typing import Generic, NamedTuple
 
 from agent.protocol import stripes
-from agent.protocol.holder import Holder, Ledger
+from agent.protocol.holder import Holder, Ledger, collects
 from agent.protocol.ledger import Splits, credit
 from agent.protocol.messages import Answer, Refusal
 from agent.protocol.offer_queue import Turn
@@ -57,7 +57,7 @@ class Acceptance(Generic[Ledger]):
         item.favoured |= owed
         item.spare = grant.spare and (item.spare or not item.held)
         holder, layout = self._holder, item.layout
-        if not holder.is_gateway:
+        if not collects(holder, item):
             holder.hear_of_arrival(item, said)
         arrived = holder.at_gateway(item) | self.arrived(item, offered)
         # A piece that is about to leave must not be vouched for, or two nodes that offer it to
@@ -68,10 +68,10 @@ class Acceptance(Generic[Ledger]):
         if room_bytes < layout.bytes_in(missing):
             found = self._victims[item.id] = self.victims(item)
             room_bytes += sum(other.layout.bytes_in(pieces) for other, pieces in found)
-        room_bytes = int(min(room_bytes, holder.share_left_bytes(item.source)))
+        room_bytes = int(min(room_bytes, holder.share_left_bytes(item)))
         if room_bytes < layout.bytes_in(missing):
             # An edge with little room keeps it for what is not said to be at another gateway.
-            first = missing - said if holder.is_edge else missing.from_number(next_piece)
+            first = missing - said if collects(holder, item) else missing.from_number(next_piece)
             wanted = layout.fitting(first, room_bytes)
             wanted |= layout.fitting(missing - first, room_bytes - layout.bytes_in(wanted))
         kept = (offered & item.held) - busy
@@ -94,7 +94,7 @@ class Acceptance(Generic[Ledger]):
     def make_room(self, item: Ledger, size_bytes: int) -> bool:
         """Drop as few victims as it takes. Says whether the bytes now fit."""
         holder, found = self._holder, self._victims.get(item.id, [])
-        if holder.share_left_bytes(item.source) < size_bytes:
+        if holder.share_left_bytes(item) < size_bytes:
             return False
         while holder.room_for(item) < size_bytes:
             if not found:
@@ -123,14 +123,17 @@ class Acceptance(Generic[Ledger]):
     def victims(self, newcomer: Ledger) -> list[tuple[Ledger, PieceSet]]:
         """In the order in which they go: late items, spare copies, and copies worth much less."""
         holder, now = self._holder, self._holder.now()
-        if holder.is_edge:  # only what the collector will not take
-            return [(item, item.held) for item in holder.rivals() if item.declined and item.held]
-        if holder.is_gateway:
-            return []
+        if collects(holder, newcomer):  # at an edge, what the collector will not take, or still has
+            aboard = holder.rivals() if holder.is_edge else ()
+            return [(i, i.held) for i in aboard if (i.declined or i.recipients) and i.held]
         # Spares of what was passed on must not keep the rest of the same item out.
-        again = holder.policy.codes and self._giver == newcomer.source and newcomer.spares
-        found = [(newcomer, newcomer.spares)] if again else []
-        carried = [i for i in holder.rivals() if i.held and not i.at_source and i is not newcomer]
+        found = [(newcomer, newcomer.spares)] if self._is_upstream(newcomer) else []
+        carried = [
+            item
+            for item in holder.rivals()
+            if item.held and not item.at_source and item is not newcomer
+            if not (item.awaits(holder.name) or collects(holder, item))
+        ]
         late = [item for item in carried if item.deadline <= now]
         # What it has passed on goes first, and then what has waited least.
         late.sort(key=lambda item: (not item.spares, -item.deadline))
@@ -148,6 +151,14 @@ class Acceptance(Generic[Ledger]):
         bar = not newcomer.spare, newcomer.worth / _MARGIN
         ranked = sorted(others, key=lambda item: (not item.spare, item.worth))
         return found + [(i, i.copies) for i in ranked if (not i.spare, i.worth) < bar]
+
+    def _is_upstream(self, item: Ledger) -> bool:
+        """Only such a giver may replace spares, or two relays could swap their parts for ever."""
+        if not item.spares or item.awaits(self._holder.name):
+            return False
+        if item.recipients:
+            return self._giver in (item.source, next(iter(item.givers), ""))
+        return self._holder.policy.codes and self._giver == item.source
 
     def _take_lead(self, item: Ledger, size_bytes: int) -> None:
         grant = self._grants[item.id]

@@ -1,5 +1,6 @@
 """Signed statements, which keep their meaning whoever carries them."""
 
+import hashlib
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, NamedTuple
 
@@ -10,16 +11,19 @@ from agent.schema import ByteCount, FormatError, Limit, NodeName
 
 MAX_LIFETIME_S = 3650 * 86400.0
 _GRACE_S = 180 * 86400.0
+MAX_BODY_BYTES = 16384  # of what is signed, but for the manifest of an item that goes to devices
+MAX_RECIPIENTS = 2048
 RECEIPT_RANK = 2**31  # above every attempt: a receipt settles them all
 
 ItemId = Annotated[bytes, Limit(16, 16)]
 Nonce = Annotated[bytes, Limit(16, 16)]
 Signature = Annotated[bytes, Limit(64, 64)]
+Recipients = Annotated[dict[NodeName, Annotated[bytes, Limit(80, 80)]], Limit(0, MAX_RECIPIENTS)]
 Attempt = Annotated[int, Limit(1, RECEIPT_RANK - 1)]
 
 
 class Signed(NamedTuple):
-    body: Annotated[bytes, Limit(1, 16384)]
+    body: Annotated[bytes, Limit(1, MAX_BODY_BYTES + 160 * MAX_RECIPIENTS)]
     signature: Signature
     certificate: Annotated[bytes, Limit(1, 2048)]
 
@@ -40,6 +44,8 @@ class Manifest:
     # If given, this is the lifetime, and `lifetime_s` is the most that an older relay keeps it.
     due_s: Annotated[float, Limit(0, MAX_LIFETIME_S)] | None = None
     drop_late: bool = False
+    # From the collector: the devices that it is for, each with the key to the envelope.
+    to: Recipients = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.layout.pieces > MAX_PIECES:
@@ -54,12 +60,22 @@ class Manifest:
         envelope: bytes,
         terms: Terms,
         drop_late: bool,
+        to: dict[str, bytes] | None = None,
     ) -> "Manifest":
         lifetime_s, priority, redundancy = terms
         kept_s = lifetime_s if drop_late else min(lifetime_s + _GRACE_S, MAX_LIFETIME_S)
         budget = terms.most_copies, redundancy is not None
         return cls(
-            nonce, attempt, kept_s, layout, envelope, priority, *budget, lifetime_s, drop_late
+            nonce,
+            attempt,
+            kept_s,
+            layout,
+            envelope,
+            priority,
+            *budget,
+            lifetime_s,
+            drop_late,
+            to or {},
         )
 
     @property
@@ -103,8 +119,25 @@ class Cancellation:
     attempt: Attempt
 
 
+@dataclass(frozen=True)
+class Confirmation:
+    """A device's word that an item from the collector is in its inbox."""
+
+    kind: ClassVar[str] = "confirmation"
+    item: ItemId
+    late: bool
+
+
+CONFIRMED_PREFIX = 8
+
+
+def confirmation_id(item: bytes, device: str) -> bytes:
+    """What its headline has for an item. Those of one item begin alike, to be found at once."""
+    return item[:CONFIRMED_PREFIX] + hashlib.sha256(device.encode()).digest()[CONFIRMED_PREFIX:16]
+
+
 class Notice(NamedTuple):
-    """A receipt or a cancellation, as it spreads by gossip."""
+    """A receipt, a cancellation or a confirmation, as it spreads by gossip."""
 
     kind: Annotated[str, Limit(1, 32)]
     document: Signed

@@ -13,6 +13,7 @@ from agent.protocol.ledger import PieceLedger
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.renewal import RoundTrips, is_overdue
 from agent.routing.base import NO_LOAD, Decision, ItemView, Load, NodeView, Policy, Reason
+from agent.routing.downward import Errand
 
 _LATE_SHARE = 1 / 16  # of the bytes moved, where items that are on time would take them all
 _LEAST_TURN_BYTES = 1 << 20
@@ -29,6 +30,13 @@ class Peer(Protocol):
     def name(self) -> str: ...
     @property
     def is_gateway(self) -> bool: ...
+    @property
+    def is_collector(self) -> bool: ...
+
+
+def collects(node: Peer, item: PieceLedger) -> bool:
+    """Whether the item's way ends at this node, as far as routing goes. Any other is a relay."""
+    return node.is_gateway and not item.recipients
 
 
 class Holder(abc.ABC, Generic[Ledger]):
@@ -37,7 +45,7 @@ class Holder(abc.ABC, Generic[Ledger]):
     keeps_own = True  # what a source moves to a relay; in the paper it does not
 
     def __init__(self, me: Peer, policy: Policy, items: dict[bytes, Ledger]) -> None:
-        self.name, self.is_gateway = me.name, me.is_gateway
+        self.name, self.is_gateway, self.is_collector = me.name, me.is_gateway, me.is_collector
         self.policy = policy
         self.items = items
         self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
@@ -52,6 +60,10 @@ class Holder(abc.ABC, Generic[Ledger]):
 
     @abc.abstractmethod
     def view(self) -> NodeView: ...
+
+    @abc.abstractmethod
+    def presence(self, peer: str) -> bool | None:
+        """Whether the peer is in contact; None if it has never been."""
 
     @abc.abstractmethod
     def room_for(self, item: Ledger) -> int:
@@ -78,14 +90,29 @@ class Holder(abc.ABC, Generic[Ledger]):
             return
         if item.at_source:
             self.give_up(item)
-        elif not self.is_gateway:
+        elif not (collects(self, item) or (item.awaits(self.name) and item.is_whole)):
             self.discard(item, "deadline passed")
 
     def note(self, item: Ledger) -> None:
         """Its books have changed."""
 
-    def share_left_bytes(self, source: str) -> float:
+    def share_left_bytes(self, item: Ledger) -> float:
         return math.inf
+
+    def is_destination(self, item: Ledger) -> bool:
+        return item.awaits(self.name) if item.recipients else self.is_collector
+
+    def may_offer(self, item: Ledger, peer: Peer) -> bool:
+        """Among gateways pieces flow one way only: to the collector, or from it to devices."""
+        if item.recipients:
+            return not peer.is_collector
+        return not self.is_gateway or (self.is_edge and peer.is_collector)
+
+    def errand(self, item: Ledger) -> Errand:
+        names = {name for name in item.recipients if item.awaits(name) and name != self.name}
+        seen = {self.presence(name) for name in names}
+        held_s = self.now() - max(item.active_at, item.sent_at)
+        return Errand(names, None not in seen, seen <= {True}, held_s)
 
     def rivals(self) -> Collection[Ledger]:
         """The items that share this node's room."""
@@ -131,19 +158,20 @@ class Holder(abc.ABC, Generic[Ledger]):
     def overdue(self) -> list[Ledger]:
         """This node's items that are to be handed out afresh.
 
-        Something of them must have gone out, so a node that meets nobody writes nothing.
+        Something of them must have gone out, so a node that meets nobody writes nothing. The
+        collector's need not be, since it offers them to every peer in any case.
         """
-        items = self.items.values() if self.keeps_own else ()
+        items = self.items.values() if self.keeps_own and not self.is_gateway else ()
         out = [i for i in items if i.at_source and (i.takers or not i.lacking_bytes)]
         return [i for i in out if is_overdue(i, self.view(), self.round_trips, self.now())]
 
     def at_gateway(self, item: Ledger) -> PieceSet:
         """The pieces that are, as far as this node knows."""
-        return item.held | item.arrived if self.is_gateway else item.arrived
+        return item.held | item.arrived if collects(self, item) else item.arrived
 
     def hear_of_arrival(self, item: Ledger, pieces: PieceSet) -> None:
         """Take a peer's word that these are at the gateway. A source keeps its copy anyway."""
-        if not pieces:
+        if not pieces or item.recipients:
             return
         pieces &= item.layout.symbols
         let_go = NO_PIECES if item.at_source else pieces & item.held

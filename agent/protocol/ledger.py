@@ -6,7 +6,7 @@ The daemon and the simulator both keep their books with this.
 import abc
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import KW_ONLY, dataclass, field
 
 from agent.protocol import stripes
@@ -64,6 +64,8 @@ class PieceLedger(abc.ABC):
     first_out_at: float | None = None  # at the source: when a relay first had any of it
     rests_until: float = 0.0  # among late items it counts as waiting only from then
     believes_from: int | None = None  # the first attempt of which it takes word of arrivals
+    confirmed: dict[str, bool] = field(default_factory=dict)  # recipients that have it: if late
+    packed: PieceSet = NO_PIECES  # put on a stick or in a pack, which is trusted with nothing
     next_piece: int = 0  # after the last that a relay took; one with little room begins there
     renewals: int = 0  # at the source: how often its receipt has been overdue
 
@@ -82,6 +84,14 @@ class PieceLedger(abc.ABC):
     @property
     @abc.abstractmethod
     def attempt(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def recipients(self) -> Collection[str]:
+        """The devices that it goes down to. With none, it goes up to the gateway."""
+
+    def awaits(self, device: str) -> bool:
+        return device in self.recipients and device not in self.confirmed
 
     @property
     def sent_at(self) -> float:

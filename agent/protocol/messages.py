@@ -1,10 +1,11 @@
 """The messages of wire protocol 1. docs/protocol.md describes their use."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, NamedTuple
 
 from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
+from agent.protocol.bulletins import BUCKETS, Key, Posting, Serial, Subject
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, MAX_PIECES, NO_PIECES, PieceSet
 from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Grant, Load, NodeView, Plan
@@ -16,6 +17,8 @@ MAX_HEADLINES = 1024
 MAX_NOTICES = 64
 MAX_REPORTS = 16
 MAX_REVOKED = 2048
+MAX_LISTED = 256
+MAX_POSTINGS = 16
 
 Word = Annotated[str, Limit(0, 200)]
 
@@ -31,9 +34,11 @@ class Status:
     at_gateway: bool
     summary: Summary
     revoked: Annotated[bytes, Limit(0, 32)] = b""  # a digest of the names
+    takes_down: bool = False  # items from the collector
 
     def view(self, name: str) -> NodeView:
-        return NodeView.of(name, self.policy, self.summary, self.at_gateway)
+        view = NodeView.of(name, self.policy, self.summary, self.at_gateway)
+        return replace(view, takes_down=self.takes_down)
 
 
 class Holding(NamedTuple):
@@ -41,6 +46,7 @@ class Holding(NamedTuple):
     attempt: Attempt
     load: Load
     arrived: PieceSet = NO_PIECES
+    confirmed: int | None = None  # of an item for devices: a digest of those known to have it
 
 
 class Progress(NamedTuple):
@@ -110,6 +116,41 @@ class Sightings:
 
 
 @dataclass(frozen=True)
+class Digests:
+    """Of the sender's bulletins, by bucket."""
+
+    buckets: Annotated[tuple[int, ...], Limit(BUCKETS, BUCKETS)]
+
+
+@dataclass(frozen=True)
+class Serials:
+    """Of some of the sender's bulletins, by topic and device."""
+
+    topics: Annotated[
+        dict[Key, Annotated[dict[NodeName, Serial], Limit(0, MAX_LISTED)]], Limit(0, 8)
+    ]
+
+
+@dataclass(frozen=True)
+class AskPostings:
+    subjects: Annotated[tuple[Subject, ...], Limit(1, MAX_POSTINGS)]
+
+
+@dataclass(frozen=True)
+class Postings:
+    postings: Annotated[tuple[Posting, ...], Limit(0, MAX_POSTINGS)]
+    asked: bool = True
+
+
+@dataclass(frozen=True)
+class Remaining:
+    """What the sender has yet to do in this contact, for the person who waits for it."""
+
+    size_bytes: ByteCount
+    busy: bool
+
+
+@dataclass(frozen=True)
 class Offer:
     item: ItemId
     manifest: Signed
@@ -173,6 +214,11 @@ Message = (
     | Graph
     | Collected
     | Sightings
+    | Digests
+    | Serials
+    | AskPostings
+    | Postings
+    | Remaining
     | TransferMessage
 )
 

@@ -6,8 +6,9 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
-from agent.protocol.holder import Holder, Ledger, Peer
+from agent.protocol.holder import Holder, Ledger, Peer, collects
 from agent.protocol.pieces import PieceSet
+from agent.routing import downward
 from agent.routing.base import NO_LOAD, Decision, Load, NodeView, Reason, Why
 
 _BATCH = 32  # items decided in one step, so that a long queue cannot hold up other contacts
@@ -51,7 +52,7 @@ class OfferQueue(Generic[Ledger]):
     def urgency(self, item: Ledger) -> Urgency:
         """Of late items, that which has waited longest is first, so each has its turn."""
         if item.deadline <= self._holder.now():
-            rests_until = 0.0 if self._peer.is_gateway else item.rests_until
+            rests_until = 0.0 if collects(self._peer, item) else item.rests_until
             waiting_since = max(item.deadline, rests_until or -math.inf)
             waiting_since -= _HEAD_START_S * math.log2(item.terms.priority)
             return Urgency(Turn.LATE, waiting_since, item.deadline, item.id)
@@ -59,7 +60,7 @@ class OfferQueue(Generic[Ledger]):
         return Urgency(Turn.ON_TIME, rank, item.deadline, item.id)
 
     def add(self, item: Ledger) -> None:
-        if item.held and not item.ended:
+        if item.held and not item.ended and self._holder.may_offer(item, self._peer):
             if item.id not in self._entries:
                 entry = self.urgency(item)
                 heapq.heappush(self._late if entry.turn == Turn.LATE else self._waiting, entry)
@@ -102,6 +103,18 @@ class OfferQueue(Generic[Ledger]):
     def has_late(self) -> bool:
         return bool(self._late)
 
+    def queued_bytes(self) -> int:
+        """At most: an item that is not yet decided counts with all that the peer lacks of it."""
+        total_bytes = 0
+        for item_id, decision in self._entries.items():
+            if item := self._holder.items.get(item_id):
+                lacking_bytes = (
+                    item.lacking_bytes - self.peer_loads.get(item_id, NO_LOAD).held_bytes
+                )
+                size_bytes = decision.size_bytes if decision else item.held_bytes
+                total_bytes += max(min(size_bytes, lacking_bytes), 0)
+        return total_bytes
+
     def upcoming(self, count: int) -> list[bytes]:
         entries = (*self._waiting, *self._weighed, *self._late)
         return [entry.item_id for entry in heapq.nsmallest(count, entries)]
@@ -136,11 +149,17 @@ class OfferQueue(Generic[Ledger]):
         """Decide on the next few items, and drop those of which nothing goes to this peer."""
         heap, items = self._first(), self._holder.items
         batch = [heapq.heappop(heap) for _ in range(min(_BATCH, len(heap)))]
-        due = [e.item_id for e in batch if self._entries[e.item_id] is None and e.item_id in items]
+        due = [
+            item
+            for entry in batch
+            if self._entries[entry.item_id] is None and (item := items.get(entry.item_id))
+        ]
+        self._entries |= {item.id: self._hand_down(item) for item in due if item.recipients}
+        due = [item for item in due if not item.recipients]
         if self._peer.is_gateway:
-            self._entries |= {item_id: self._hand_in(items[item_id]) for item_id in due}
+            self._entries |= {item.id: self._hand_in(item) for item in due}
         else:
-            self._entries |= self._ask_policy([items[item_id] for item_id in due])
+            self._entries |= self._ask_policy(due)
         if heap is self._waiting:
             self._weighed_to = batch[-1]
         for entry in batch:
@@ -181,6 +200,12 @@ class OfferQueue(Generic[Ledger]):
     def _hand_in(self, item: Ledger) -> Decision:
         share = self._holder.policy.share_at_gateway(item.held_bytes, item.lacking_bytes)
         return Decision(item.id, item.held_bytes, why=_DIRECT, share=share)
+
+    def _hand_down(self, item: Ledger) -> Decision | None:
+        holder = self._holder
+        view = holder.view_of(item, self.peer_loads.get(item.id, NO_LOAD))
+        decision = downward.decide(holder.view(), self._peer_view(), view, holder.errand(item))
+        return decision if decision.size_bytes else None
 
     def _ask_policy(self, items: list[Ledger]) -> dict[bytes, Decision]:
         holder, now, item_views = self._holder, self._holder.now(), []

@@ -6,7 +6,7 @@ from typing import Generic
 
 from agent.protocol import selection
 from agent.protocol.acceptance import Acceptance, lead_at_once
-from agent.protocol.holder import Holder, Ledger, Peer
+from agent.protocol.holder import Holder, Ledger, Peer, collects
 from agent.protocol.messages import Answer, Refusal
 from agent.protocol.offer_queue import OfferQueue, Turn, Urgency
 from agent.protocol.pieces import NO_PIECES, PieceSet
@@ -26,6 +26,7 @@ class Offered:
     lent: PieceSet
     left_bytes: float  # of the amount decided, where more than that was offered
     last: PieceSet  # said to be at another gateway, and so sent only after the rest
+    hands_in: bool  # to a gateway, where the item's way ends
     skipped: PieceSet = NO_PIECES
     sent_bytes: int = 0  # acknowledged or not, since a short contact may end before any is
     moved_bytes: int = 0
@@ -112,7 +113,7 @@ class Offers(Generic[Ledger]):
             return None
         holder, (item, urgency, decision) = self._holder, popped
         elsewhere, codes = holder.lent_of(item.id), holder.policy.codes
-        if self._peer.is_gateway:
+        if collects(self._peer, item):
             chosen = selection.for_gateway(item, elsewhere, codes)
         else:
             chosen = selection.for_relay(item, decision, elsewhere, codes, holder.view().at_gateway)
@@ -125,7 +126,13 @@ class Offers(Generic[Ledger]):
             item.offers_made += 1
             self._promise(item.id, decision, decision.size_bytes)
             self.open[item.id] = Offered(
-                item.id, urgency, item.attempt, decision, *chosen, item.arrived
+                item.id,
+                urgency,
+                item.attempt,
+                decision,
+                *chosen,
+                item.arrived,
+                collects(self._peer, item),
             )
         return self.open.get(item.id)
 
@@ -164,7 +171,7 @@ class Offers(Generic[Ledger]):
 
     def record(self, offered: Offered, taken: PieceSet, arrived: PieceSet, refusal: str) -> None:
         """The peer has made `taken` durable, and says that `arrived` is at the gateway."""
-        holder, at_gateway = self._holder, self._peer.is_gateway
+        holder, at_gateway = self._holder, offered.hands_in
         # A relay's word counts only for what it was offered.
         arrived = arrived | taken if at_gateway else arrived & offered.pieces
         offered.skipped |= arrived
@@ -209,7 +216,7 @@ class Offers(Generic[Ledger]):
         if (item := self._holder.items.get(offered.id)) is None:
             return False
         self._served.add(item.id)
-        if offered.sent_bytes and not self._peer.is_gateway:
+        if offered.sent_bytes and not offered.hands_in:
             self._holder.rest(item, offered.sent_bytes)
         if offered.moved_bytes:
             self.queue.gave(offered.decision, offered.moved_bytes)
@@ -222,12 +229,12 @@ class Offers(Generic[Ledger]):
             return False
         # Room may appear, a read may go better, and a gateway that has sent no receipt may have
         # lost a piece.
-        return self._peer.is_gateway or offered.refusal in _WORTH_ANOTHER_TRY
+        return offered.hands_in or offered.refusal in _WORTH_ANOTHER_TRY
 
     def end(self) -> None:
         """The contact is over. If it was with a gateway, a receipt can be overdue only from now."""
         for item in filter(None, map(self._holder.items.get, self._served)):
-            if self._peer.is_gateway and item.at_source:
+            if collects(self._peer, item) and item.at_source:
                 item.active_at = self._holder.now()
 
     def _must_wait(self, turn: Turn) -> bool:
@@ -238,16 +245,15 @@ class Offers(Generic[Ledger]):
         return any(Turn.OWED < other < turn for other in (*going, *self._taking.coming.values()))
 
     def _may_move(self, item: Ledger) -> bool:
-        return not item.ended and (self._peer.is_gateway or item.travels(self._holder.now()))
+        return not item.ended and (collects(self._peer, item) or item.travels(self._holder.now()))
 
     def _promise(self, item_id: bytes, decision: Decision, size_bytes: int) -> None:
-        if self._holder.policy.codes:
-            promises = self._holder.promises.pop(item_id, {})
-            promises.pop(self._peer.name, None)
-            if size_bytes > 0:
-                promises[self._peer.name] = decision._replace(size_bytes=size_bytes)
-            if promises:
-                self._holder.promises[item_id] = promises
+        promises = self._holder.promises.pop(item_id, {})
+        promises.pop(self._peer.name, None)
+        if size_bytes > 0 and self._holder.policy.codes:
+            promises[self._peer.name] = decision._replace(size_bytes=size_bytes)
+        if promises:
+            self._holder.promises[item_id] = promises
 
     def _pass_lead(self, item: Ledger, offered: Offered, size_bytes: int) -> None:
         left_bytes = offered.decision.lead_bytes - offered.lead_bytes

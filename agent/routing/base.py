@@ -77,6 +77,8 @@ class Reason:
     PRICE = "price"
     BUDGET = "budget"
     SURE = "sure"
+    RECIPIENT = "recipient"
+    DOWN = "down"
 
 
 class Why(NamedTuple):
@@ -112,6 +114,7 @@ class NodeView:
     reach: Reach | None = None  # as it is at this moment
     passing: bool = False  # that is far better than usual
     nearest: str = ""  # of the peers that the deciding node is in contact with
+    takes_down: bool = True  # items from the collector, which the first release does not know
 
     @classmethod
     def of(

@@ -1,6 +1,8 @@
 """The fleet's X.509 certificates: Ed25519, and valid whatever the clock says."""
 
 import datetime
+import functools
+import hashlib
 from dataclasses import dataclass
 
 from cryptography import x509
@@ -41,6 +43,11 @@ class Member:
     @property
     def is_gateway(self) -> bool:
         return self.role in (COLLECTOR, EDGE)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Tells a device from its successor of the same name."""
+        return hashlib.sha256(self.key.public_bytes_raw()).hexdigest()[:32]
 
 
 def node_name(text: str) -> str:

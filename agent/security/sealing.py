@@ -1,29 +1,24 @@
-"""Sealing an item so that only the gateway can read its content and its name."""
+"""Sealing an item so that only its destination can read its content and its name."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
-from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
-from agent import schema
 from agent.schema import ByteCount, Limit
+from agent.security.boxes import seal_record, unseal_record
 from agent.security.certificates import NotAuthenticError
 from agent.security.checksum import Checksum
 from agent.security.cipher import PieceCipher
 
 MAX_NAME_BYTES = 1024
-_NAME_BLOCK = 64  # names are padded to a multiple, so that their length says little
-# ChaCha20 throughout: a Raspberry Pi 4 has no AES instructions.
-_SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
 
 
 @dataclass(frozen=True)
 class Contents:
-    """What the envelope in a manifest tells the gateway."""
+    """What the envelope in a manifest tells the destination."""
 
     key: Annotated[bytes, Limit(32, 32)]
     name: Annotated[str, Limit(0, MAX_NAME_BYTES)]
@@ -58,21 +53,16 @@ class Sealer:
         """The key, such that only someone who has the content anyway can use it."""
         return _lock(self._item, self._checksum).seal(0, self.key)
 
-    def envelope(self, name: str, gateway_key: X25519PublicKey) -> bytes:
-        plain = schema.pack(Contents(self.key, name, self.size_bytes, self.sha256())) + b"\x80"
-        padded = plain + bytes(-len(plain) % _NAME_BLOCK)
-        return _SUITE.encrypt(padded, gateway_key, _info(self._item))
+    def envelope(self, name: str, destination: X25519PublicKey) -> bytes:
+        contents = Contents(self.key, name, self.size_bytes, self.sha256())
+        return seal_record(contents, destination, "envelope", self._item)
 
 
 class Opener:
     """Opens one item's pieces, and checks the whole against the envelope."""
 
-    def __init__(self, item: bytes, envelope: bytes, gateway_key: X25519PrivateKey) -> None:
-        try:
-            padded = _SUITE.decrypt(envelope, gateway_key, _info(item))
-            self.contents = schema.unpack(Contents, padded.rstrip(b"\0")[:-1])
-        except (InvalidTag, ValueError):
-            raise NotAuthenticError("the item is not sealed to this gateway") from None
+    def __init__(self, item: bytes, envelope: bytes, key: X25519PrivateKey) -> None:
+        self.contents = unseal_record(Contents, envelope, key, "envelope", item)
         self.open = PieceCipher(item, self.contents.key).open
 
     def check(self, chunks: Iterable[bytes]) -> None:
@@ -94,7 +84,3 @@ def unlock_key(item: bytes, locked_key: bytes, content: Checksum) -> bytes | Non
 
 def _lock(item: bytes, content: Checksum) -> PieceCipher:
     return PieceCipher(item, content.key(b"packmule/1/lock\0" + item))
-
-
-def _info(item: bytes) -> bytes:
-    return b"packmule/1/envelope\0" + item

@@ -1,4 +1,4 @@
-"""Signing and checking manifests, pieces, receipts and cancellations."""
+"""Signing and checking manifests, pieces, notices, bulletins and revocations."""
 
 import functools
 import hashlib
@@ -10,11 +10,21 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent import schema
 from agent.protocol import documents
-from agent.protocol.documents import Cancellation, Headline, Manifest, Notice, Receipt, Signed
+from agent.protocol.bulletins import SETTINGS, Bulletin
+from agent.protocol.documents import (
+    Cancellation,
+    Confirmation,
+    Headline,
+    Manifest,
+    Notice,
+    Receipt,
+    Signed,
+)
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
 
-Document = TypeVar("Document", Manifest, Receipt, Cancellation)
+Statement = Receipt | Cancellation | Confirmation  # of a notice
+Document = TypeVar("Document", Manifest, Receipt, Cancellation, Confirmation, Bulletin)
 
 
 def item_id(source: Member, nonce: bytes) -> bytes:
@@ -22,12 +32,12 @@ def item_id(source: Member, nonce: bytes) -> bytes:
     return hashlib.sha256(_context("item") + source.key.public_bytes_raw() + nonce).digest()[:16]
 
 
-def sign(identity: Identity, document: Manifest | Receipt | Cancellation) -> Signed:
+def sign(identity: Identity, document: Manifest | Bulletin | Statement) -> Signed:
     body = schema.pack(document)
     return Signed(body, identity.key.sign(_context(document.kind) + body), identity.certificate_der)
 
 
-def sign_notice(identity: Identity, document: Receipt | Cancellation) -> Notice:
+def sign_notice(identity: Identity, document: Statement) -> Notice:
     return Notice(document.kind, sign(identity, document))
 
 
@@ -55,13 +65,22 @@ class Verifier:
     """Checks what others signed against the fleet's authority."""
 
     def __init__(self, authority: x509.Certificate) -> None:
-        self.member = functools.lru_cache(1024)(lambda der: read_member(der, authority))
+        self.member = functools.lru_cache(4096)(lambda der: read_member(der, authority))
 
     def manifest(self, item: bytes, signed: Signed) -> tuple[Manifest, Member]:
         manifest, source = self._open(Manifest, signed)
         if item_id(source, manifest.nonce) != item:
             raise NotAuthenticError("the manifest is of another item")
+        if manifest.to and not source.is_collector:
+            raise NotAuthenticError(f"it is signed by {source.name}, which may send to no device")
         return manifest, source
+
+    def bulletin(self, signed: Signed) -> tuple[Bulletin, Member]:
+        bulletin, signer = self._open(Bulletin, signed)
+        topic, device = bulletin.subject
+        if not (signer.is_collector if topic == SETTINGS else signer.name == device):
+            raise NotAuthenticError(f"{signer.name} may not speak for the {topic} of {device}")
+        return bulletin, signer
 
     def notice(self, notice: Notice) -> Headline | None:
         """What the notice says; None if it is of a kind that this version does not know."""
@@ -73,10 +92,16 @@ class Verifier:
         if notice.kind == Cancellation.kind:
             cancellation, source = self._open(Cancellation, notice.document)
             return Headline(item_id(source, cancellation.nonce), cancellation.attempt)
+        if notice.kind == Confirmation.kind:
+            confirmation, device = self._open(Confirmation, notice.document)
+            confirmed = documents.confirmation_id(confirmation.item, device.name)
+            return Headline(confirmed, documents.RECEIPT_RANK)
         return None
 
     def _open(self, kind: type[Document], signed: Signed) -> tuple[Document, Member]:
         signer = self.member(signed.certificate)
+        if len(signed.body) > documents.MAX_BODY_BYTES and not signer.is_collector:
+            raise NotAuthenticError(f"the {kind.kind} is too large")
         if not _holds(signer.key, signed.signature, _context(kind.kind) + signed.body):
             raise NotAuthenticError(f"the signature on the {kind.kind} is wrong")
         try:

@@ -20,7 +20,6 @@ from agent.simulation.state import Burst, Job, Lane, Outlet, Parcel, Station
 from agent.simulation.study import Rules
 
 _BURST_PIECES = 128
-_LONE_BURST_PIECES = 512  # where nothing else could use the pieces, or the link, any sooner
 _THROUGH_BURST_PIECES = 32  # smaller, so that a relay at the gateway adds little delay
 _ROUNDING_BYTES = 0.25
 
@@ -47,15 +46,14 @@ class Links:
         self._stirred[outlet] = None
 
     def renewed(self, station: Station, item_id: bytes) -> None:
-        for outlet in () if station.is_gateway else station.outlets:
+        for outlet in station.outlets:
             outlet.offers.queue.renewed(item_id)
             self.consider(outlet, item_id)
 
     def review(self, outlet: Outlet, afresh: bool = False) -> None:
-        if not outlet.sender.is_gateway:
-            outlet.offers.review(afresh)
-            self.close_all(outlet.jobs.values() if afresh else ())
-            self._stirred[outlet] = None
+        outlet.offers.review(afresh)
+        self.close_all(outlet.jobs.values() if afresh else ())
+        self._stirred[outlet] = None
 
     def settle(self) -> None:
         """Make the offers that are due, and start the bursts that can start."""
@@ -186,8 +184,6 @@ class Links:
             first = outlet.offers.foremost(mine, left)
             return begun or stripes.useful(layout, first, coming).first(_BURST_PIECES)
         count = _THROUGH_BURST_PIECES if outlet.receiver.gateway_contacts else _BURST_PIECES
-        if len(outlet.receiver.outlets) == len(job.lane.jobs) == 1:
-            count = _LONE_BURST_PIECES
         pieces = outlet.offers.foremost(mine, left - theirs.incoming).first(count)
         if job.offered.left_bytes < math.inf:
             pieces = layout.covering(pieces, int(job.offered.left_bytes))
@@ -213,7 +209,7 @@ class Links:
         theirs.held |= whole
         job.lane.burst = None
         self._idle[job.lane] = None
-        if not receiver.is_gateway:
+        if not receiver.is_destination(theirs):
             theirs.parcel.relay_bytes += moved_bytes
         if whole:
             if outlet.back.offers.queue.has_late:
@@ -254,9 +250,10 @@ class Links:
         self._check_delivery(job)
 
     def _check_delivery(self, job: Job) -> None:
-        gateway, parcel = job.outlet.receiver, job.theirs.parcel
-        if gateway.is_gateway and parcel.delivered_at_s is None and job.theirs.is_whole:
+        receiver, parcel = job.outlet.receiver, job.theirs.parcel
+        awaited = receiver.is_destination(job.theirs) and parcel.delivered_at_s is None
+        if awaited and job.theirs.is_whole:
             parcel.delivered_at_s = self.now_s
-            self.spread_receipts(gateway, 1 << parcel.number)
+            self.spread_receipts(receiver, 1 << parcel.number)
             if self.rules.isolated and self.now_s > parcel.due_s:
                 self.forget(parcel)

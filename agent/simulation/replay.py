@@ -15,6 +15,7 @@ from agent.simulation.links import Links
 from agent.simulation.state import Burst, Lane, Outlet, Parcel, Role, Station
 from agent.simulation.study import Fate, Study
 from agent.traces.trace import Contact
+from agent.traces.workload import Demand
 
 # What happens first at one moment. An item can use a contact at its creation and at its deadline.
 _BURST, _DOWN, _CREATE, _UP, _INSTANT_DOWN, _DEADLINE = range(6)
@@ -41,7 +42,7 @@ class _Replay:
             study.rules.bytes_per_s,
             study.trace.start_s,
             policy.needs_graph,
-            policy.needs_paths,
+            policy.needs_paths or bool(study.down),
         )
         self._events: list[tuple[float, int, int, Callable[[], None]]] = []
         self._serial = itertools.count()
@@ -50,11 +51,8 @@ class _Replay:
         self._ticking = False
 
     def run(self, progress: Callable[[float], object]) -> list[Fate]:
-        rules, contacts = self._study.rules, self._study.trace.contacts
-        parcels = [
-            Parcel(number, demand, Terms(demand.deadline_s, redundancy=rules.redundancy))
-            for number, demand in enumerate(self._study.demands)
-        ]
+        contacts = self._study.trace.contacts
+        parcels = [self._parcel(*each) for each in enumerate(self._study.demands)]
         for parcel in parcels:
             self._at(parcel.demand.time_s, _CREATE, functools.partial(self._create, parcel))
         last_s = max(parcel.due_s for parcel in parcels)
@@ -72,6 +70,13 @@ class _Replay:
             for p in parcels
         ]
 
+    def _parcel(self, number: int, demand: Demand) -> Parcel:
+        study = self._study
+        terms = Terms(demand.deadline_s, redundancy=study.rules.redundancy)
+        if number in study.down:
+            return Parcel(number, demand, terms, study.gateway, (demand.source,))
+        return Parcel(number, demand, terms, demand.source, ())
+
     def _is_awaited(self, parcel: Parcel) -> bool:
         return parcel.delivered_at_s is None and bool(parcel.holders)
 
@@ -88,10 +93,10 @@ class _Replay:
             self._links.settle()
 
     def _create(self, parcel: Parcel) -> None:
-        source = self._stations[parcel.demand.source]
+        source = self._stations[parcel.source]
         item = source.holding(parcel)
         item.held, item.at_source = parcel.layout.everything, True
-        if self._policy.codes:
+        if self._policy.codes and not parcel.recipients:
             parcel.forecast = source.forecast(item)
         self._at(parcel.due_s, _DEADLINE, functools.partial(self._expire, parcel))
         for outlet in source.outlets:
@@ -104,7 +109,7 @@ class _Replay:
         demand, size_bytes, delay_s = parcel.demand, 0.0, None
         if parcel.delivered_at_s is not None:
             size_bytes, delay_s = demand.size_bytes, parcel.delivered_at_s - demand.time_s
-        elif arrived := self._stations[self._study.gateway].items.get(parcel.id):
+        elif arrived := next((i for s, i in parcel.holdings() if s.is_destination(i)), None):
             begun = stripes.useful(parcel.layout, PieceSet.of(arrived.partial), arrived.held)
             parts = (arrived.partial[number] for number in begun)
             worth_bytes = stripes.worth_bytes(parcel.layout, arrived.held)
@@ -118,8 +123,8 @@ class _Replay:
         )
         for station, item in parcel.holdings():
             station.meet_deadline(item)
-        # What only the gateway has, or alone is delivered, can have no more effect on any figure.
-        carried = any(item.held and not s.is_gateway for s, item in parcel.holdings())
+        # What only its destination has, or alone is delivered, can change no figure any more.
+        carried = any(item.held and not s.is_destination(item) for s, item in parcel.holdings())
         if not carried or (self._study.rules.isolated and delay_s is not None):
             self._links.forget(parcel)
 
@@ -161,6 +166,7 @@ class _Replay:
         outlets[1].back, outlets[0].back = outlets
         for outlet in outlets:
             outlet.sender.outlets[outlet] = None
+            outlet.sender.met.add(outlet.receiver.name)
         if not (a.is_gateway or b.is_gateway):
             told = [
                 [(i.id, i.attempt, i.load, i.arrived) for i in s.items.values()] for s in (b, a)

@@ -26,6 +26,8 @@ class Parcel:
     number: int
     demand: Demand
     terms: Terms
+    source: str
+    recipients: tuple[str, ...]
     relay_bytes: float = 0.0
     delivered_at_s: float | None = None
     forecast: float | None = None
@@ -63,6 +65,10 @@ class Holding(PieceLedger):
     def attempt(self) -> int:
         return self.attempts
 
+    @property
+    def recipients(self) -> tuple[str, ...]:
+        return self.parcel.recipients
+
     def unsplit(self, pieces: PieceSet) -> None:
         """These copies never crossed."""
         pairs = itertools.pairwise((*self.splits, NO_PIECES))
@@ -83,6 +89,10 @@ class Role(NamedTuple):
     name: str
     is_gateway: bool
 
+    @property
+    def is_collector(self) -> bool:
+        return self.is_gateway
+
 
 class Station(Holder[Holding]):
     """A node whose store only counts."""
@@ -92,6 +102,7 @@ class Station(Holder[Holding]):
         self._world, self._rules = world, world.rules
         self.keeps_own, self.shares_links = world.rules.source_copy, not world.rules.isolated
         self.outlets: dict[Outlet, None] = {}  # one for each open contact
+        self.met: set[str] = set()
         self.receipts = 0  # a bit for each parcel
         self.gateway_contacts = 0
         self.passing = False
@@ -99,9 +110,12 @@ class Station(Holder[Holding]):
 
     def holding(self, parcel: Parcel) -> Holding:
         if parcel.id not in self.items:
-            source = parcel.demand.source
             self.items[parcel.id] = Holding(
-                parcel.id, source, parcel.due_s, drop_late=self._rules.drop_late, parcel=parcel
+                parcel.id,
+                parcel.source,
+                parcel.due_s,
+                drop_late=self._rules.drop_late,
+                parcel=parcel,
             )
             parcel.holders[self] = None
         return self.items[parcel.id]
@@ -112,11 +126,14 @@ class Station(Holder[Holding]):
     def view(self) -> NodeView:
         return self._world.view(self)
 
+    def presence(self, peer: str) -> bool | None:
+        return any(o.receiver.name == peer for o in self.outlets) if peer in self.met else None
+
     def rivals(self) -> Collection[Holding]:
         return () if self._rules.isolated else self.items.values()
 
     def room_for(self, item: Holding) -> int:
-        if self.is_gateway:
+        if self.is_destination(item):
             return 1 << 62
         if self._rules.isolated:
             return self._rules.storage_bytes - item.layout.bytes_in(item.held | item.incoming)

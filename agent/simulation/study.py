@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +39,7 @@ class Study:
     rules: Rules = Rules()
     seed: int = 1
     notes: list[str] = field(default_factory=list)  # what was read, repaired and assumed
+    down: Container[int] = ()  # the places of items that go the other way: to their `source`
 
 
 class Fate(NamedTuple):

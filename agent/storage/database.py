@@ -81,6 +81,14 @@ class Database:
             log.warning("the stored fact %r is forgotten: %s", key, error)
             return None
 
+    def facts(self, prefix: str, kind: type[T]) -> dict[str, T]:
+        """By the rest of their keys."""
+        query = "SELECT key FROM facts WHERE key > ?1 AND key < ?1 || '~'"
+        found = {
+            key: self.fact(key, kind) for (key,) in self._db.execute(query, (prefix,)).fetchall()
+        }
+        return {key.removeprefix(prefix): fact for key, fact in found.items() if fact is not None}
+
     def set_fact(self, key: str, record: object | None) -> None:
         self._put("facts", "key", key, record)
 

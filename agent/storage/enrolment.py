@@ -2,21 +2,21 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.errors import PackmuleError, failing_as
 from agent.protocol.messages import MAX_REVOKED
-from agent.security import signatures
+from agent.security import revocations, signatures
 from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
 from agent.storage import disk, groups, ownership
 from agent.storage.folder import StateFolder
+from agent.storage.roster import CURRENT, REPLACED, Roster, certificate_in
 from agent.text import read_text
-from agent.tomlfile import suggest
+from agent.values import suggest
 
 
 def init(folder: StateFolder, name: str) -> Identity:
@@ -32,61 +32,132 @@ def init(folder: StateFolder, name: str) -> Identity:
 
 
 def invite(folder: StateFolder, name: str, out: Path, role: str = DEVICE) -> Identity:
-    gateway = load_identity(folder)
-    device = load_fleet_keys(folder, gateway).admit(name, gateway.authority, role)
-    # Lower case, because two names must not share a folder in a case-blind inbox.
-    record = folder.invited / f"{name.lower()}.pem"
-    if record.exists() or name.lower() == gateway.name.lower():
-        raise PackmuleError(f"this fleet already has a node named {name}: pick another name")
-    for revoked in load_revocations(folder, gateway):
-        if revoked.lower() == name.lower():
-            raise PackmuleError(f"the name {revoked} was revoked for good: pick another name")
-    with _open_roll(folder, folder.invited) as roll:
-        roll.add(record.name, device.certificate.public_bytes(Encoding.PEM).decode())
-        try:
-            _write(out, device.to_text())
-        except PackmuleError:
-            roll.remove(record.name)
-            raise
-    return device
+    return invite_all(folder, [(name, out)], role)[0]
 
 
-def invited(folder: StateFolder, verifier: signatures.Verifier) -> Iterator[Member]:
-    """As far as their records can be read."""
-    for record in folder.invited.glob("*.pem"):
-        with contextlib.suppress(OSError, ValueError, NotAuthenticError):
-            yield verifier.member(_certificate_in(record))
-
-
-def _certificate_in(record: Path) -> bytes:
-    return x509.load_pem_x509_certificate(record.read_bytes()).public_bytes(Encoding.DER)
-
-
-def revoke(folder: StateFolder, name: str, unlisted: bool = False) -> str:
-    """Sign and keep a device's revocation. Returns the name as it was given out."""
+def invite_all(
+    folder: StateFolder, outs: Sequence[tuple[str, Path]], role: str = DEVICE
+) -> list[Identity]:
+    """Each name comes with the file to write. A mistake in any is found before one is written."""
     gateway = load_identity(folder)
     keys = load_fleet_keys(folder, gateway)
+    revoked = {name.lower(): name for name in load_revocations(folder, gateway)}
+    _check_outs(outs)
+    for name, _ in outs:
+        if _record(folder, name).exists() or name.lower() == gateway.name.lower():
+            raise PackmuleError(
+                f"this fleet already has a node named {name}: pick another name, or use --replace "
+                "if its card has died"
+            )
+        _refuse_revoked(name, revoked)
+    devices = [keys.admit(name, gateway.authority, role) for name, _ in outs]
+    with _open_roll(folder, folder.invited) as roll:
+        for device, (name, out) in zip(devices, outs, strict=True):
+            roll.add(record := _record(folder, name).name, _pem(device))
+            try:
+                _write(out, device.to_text())
+            except PackmuleError:
+                roll.remove(record)
+                raise
+    return devices
+
+
+def replace(
+    folder: StateFolder, outs: Sequence[tuple[str, Path]], keep_files: bool
+) -> list[Identity]:
+    """Give these names to new keys, and shut the old ones out. If cut short, run it again."""
+    gateway = load_identity(folder)
+    keys = load_fleet_keys(folder, gateway)
+    revoked = {name.lower(): name for name in load_revocations(folder, gateway)}
+    _check_outs(outs)
+    old = [_invited(folder, gateway, name) for name, _ in outs]
+    for member in old:
+        _refuse_revoked(member.name, revoked)
+    entry = revocations.shut if keep_files else revocations.ended
+    _add_revocations(folder, gateway, [entry(member) for member in old])
+    devices = [keys.admit(member.name, gateway.authority, member.role) for member in old]
+    with _open_roll(folder, folder.invited) as roll:
+        for member, device, (_, out) in zip(old, devices, outs, strict=True):
+            record = _record(folder, member.name)
+            with contextlib.suppress(FileExistsError):
+                roll.add(f"{record.stem}.{member.fingerprint}{REPLACED}", record.read_text())
+            roll.swap(record.name, _pem(device))
+            _write(out, device.to_text())
+    return devices
+
+
+def revoke(folder: StateFolder, name: str, unlisted: bool = False, keep_files: bool = False) -> str:
+    """Sign and keep a device's revocation. Returns the name as it was given out."""
+    gateway = load_identity(folder)
+    load_fleet_keys(folder, gateway)
+    if unlisted and not _record(folder, name).exists() and name.lower() != gateway.name.lower():
+        if keep_files:
+            raise PackmuleError(f"with no record of its key, the files of {name} cannot be kept")
+        _add_revocations(folder, gateway, [name])
+        return name
+    member, signed = _invited(folder, gateway, name), load_revocations(folder, gateway)
+    if keep_files and revocations.ended(member) in signed:
+        raise PackmuleError(f"the files of {member.name} have been discarded for good")
+    entries = [revocations.shut(member)]
+    if not keep_files:
+        roster = Roster(folder.invited, lambda der: read_member(der, gateway.authority))
+        keys = [member, *(old for old in roster.members(REPLACED) if old.name == member.name)]
+        entries = [
+            member.name,
+            *(revocations.ended(k) for k in keys if revocations.shut(k) in signed),
+        ]
+    _add_revocations(folder, gateway, entries)
+    return member.name
+
+
+def _record(folder: StateFolder, name: str) -> Path:
+    """In lower case, because two names must not share a folder in a case-blind inbox."""
+    return folder.invited / f"{node_name(name).lower()}{CURRENT}"
+
+
+def _pem(device: Identity) -> str:
+    return device.certificate.public_bytes(Encoding.PEM).decode()
+
+
+def _check_outs(outs: Sequence[tuple[str, Path]]) -> None:
+    seen = set()
+    for name, out in outs:
+        if node_name(name).lower() in seen:
+            raise PackmuleError(f"{name} is given twice: names differ by more than letter case")
+        if os.path.lexists(out):
+            raise _in_the_way(out)
+        seen.add(name.lower())
+
+
+def _refuse_revoked(name: str, revoked: Mapping[str, str]) -> None:
+    if name.lower() in revoked or not revocations.is_name(name):
+        taken = revoked.get(name.lower(), name)
+        raise PackmuleError(f"the name {taken} was revoked for good: pick another name")
+
+
+def _invited(folder: StateFolder, gateway: Identity, name: str) -> Member:
     if name.lower() == gateway.name.lower():
         raise PackmuleError(f"{name} holds the fleet's keys, so only a new fleet can replace it")
-    record = folder.invited / f"{node_name(name).lower()}.pem"
-    if not record.exists() and not unlisted:
-        names = [path.stem for path in folder.invited.glob("*.pem")]
+    if not (record := _record(folder, name)).exists():
+        names = [path.stem for path in folder.invited.glob(f"*{CURRENT}")]
         hint = suggest(name.lower(), names) if names else "nobody has been invited"
         raise PackmuleError(f"this fleet has no node named {name}; {hint}")
     try:
-        if record.exists():
-            name = read_member(_certificate_in(record), gateway.authority).name
+        return read_member(certificate_in(record), gateway.authority)
     except (ValueError, NotAuthenticError) as error:
         raise PackmuleError(f"{record} is damaged: restore it from a backup") from error
-    revoked = load_revocations(folder, gateway)
-    if name not in revoked and len(revoked) >= MAX_REVOKED:
+
+
+def _add_revocations(folder: StateFolder, gateway: Identity, entries: list[str]) -> None:
+    keys, signed = load_fleet_keys(folder, gateway), load_revocations(folder, gateway)
+    if len({*signed, *entries}) > MAX_REVOKED:
         raise PackmuleError(f"a fleet can revoke {MAX_REVOKED} nodes at most: start a new one")
     with _open_roll(folder, folder.revoked) as roll:
-        if name in revoked:
-            roll.give_to_owner(name)  # an earlier run may have been cut short
-        else:
-            roll.add(name, signatures.sign_revocation(keys, name).hex() + "\n")
-    return name
+        for entry in entries:
+            if entry in signed:
+                roll.give_to_owner(entry)  # an earlier run may have been cut short
+            else:
+                roll.add(entry, signatures.sign_revocation(keys, entry).hex() + "\n")
 
 
 def load_revocations(folder: StateFolder, identity: Identity) -> dict[str, bytes]:
@@ -168,7 +239,11 @@ def _write(path: Path, text: str) -> None:
         try:
             disk.write_new(path, text)
         except FileExistsError:
-            raise PackmuleError(f"{path} already exists: remove it, or pick another name") from None
+            raise _in_the_way(path) from None
+
+
+def _in_the_way(path: Path) -> PackmuleError:
+    return PackmuleError(f"{path} already exists: remove it, or pick another name")
 
 
 class _Roll:
@@ -183,6 +258,12 @@ class _Roll:
     def add(self, name: str, text: str) -> None:
         with disk.written_beside(self._folder.identity, text) as staged:
             disk.move_without_replacing(staged, self._fd, name)
+        self.give_to_owner(name)
+
+    def swap(self, name: str, text: str) -> None:
+        with disk.written_beside(self._folder.identity, text) as staged:
+            os.replace(staged, name, dst_dir_fd=self._fd)
+        disk.sync_folder(self._fd)
         self.give_to_owner(name)
 
     def remove(self, name: str) -> None:

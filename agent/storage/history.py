@@ -24,9 +24,12 @@ class History:
             text = json.dumps(report | {"problem": problem})
             self._db.execute("UPDATE history SET report = ? WHERE id = ?", (text, item_id))
 
-    def latest(self, count: int, before: int = 2**62) -> list[tuple[int, ItemReport]]:
-        """Reports with their serial numbers, newest first."""
-        query = "SELECT serial, report FROM history WHERE serial < ? ORDER BY serial DESC LIMIT ?"
+    def deliveries(self, count: int, before: int = 2**62) -> list[tuple[int, ItemReport]]:
+        """Of files put in this node's inbox, with their serial numbers, newest first."""
+        query = (
+            "SELECT serial, report FROM history WHERE serial < ? "
+            "AND json_extract(report, '$.path') IS NOT NULL ORDER BY serial DESC LIMIT ?"
+        )
         return [(n, json.loads(text)) for n, text in self._db.execute(query, (before, count))]
 
     def troubled(self, count: int) -> list[ItemReport]:

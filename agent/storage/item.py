@@ -1,6 +1,7 @@
 """What a node remembers about an item."""
 
 import functools
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from agent import schema
@@ -17,7 +18,7 @@ _MAX_TOLD_PIECES = 1 << 16
 class Item(PieceLedger):
     signed: Signed
 
-    # Known only at the source and at the gateway.
+    # Known only at the source and at the destination.
     name: str = ""
     size_bytes: int = 0
     sha256: bytes = b""
@@ -41,6 +42,10 @@ class Item(PieceLedger):
     @property
     def attempt(self) -> int:
         return self.manifest.attempt
+
+    @property
+    def recipients(self) -> Collection[str]:
+        return self.manifest.to
 
     @functools.cached_property
     def terms(self) -> Terms:

@@ -35,6 +35,7 @@ def of(item: Item) -> bytes:
             labelled=True,
             held=NO_PIECES if item.at_source else item.on_disk,
             givers=item.givers,
+            confirmed=item.confirmed,
             at_source=item.at_source,
         )
     )

@@ -1,12 +1,12 @@
-"""The receipts and cancellations that a node has heard of.
+"""The receipts, cancellations and confirmations that a node has heard of.
 
-Any member can sign cancellations without end. So they are kept apart, and push out only their
-signer's own. Those that format 2 stored are still among the receipts.
+Any member can sign the last two without end. So they are kept apart, in one table, and push out
+only their signer's own. Cancellations that format 2 stored are still among the receipts.
 """
 
 import sqlite3
 
-from agent.protocol.documents import Headline, Notice
+from agent.protocol.documents import CONFIRMED_PREFIX, RECEIPT_RANK, Headline, Notice
 from agent.storage import records
 
 KEPT_ON_DEVICES = 50_000
@@ -31,6 +31,13 @@ class NoticeLog:
         rows = self._db.execute(_BOTH.format("rank, record"), (item,)).fetchall()
         return records.unpack(Notice, rows[0][1]) if rows else None
 
+    def confirmations(self, item: bytes) -> dict[str, Headline]:
+        """By device."""
+        query = "SELECT signer, item FROM cancellations WHERE item BETWEEN ? AND ? AND rank = ?"
+        ends = (item[:CONFIRMED_PREFIX].ljust(len(item), fill) for fill in (b"\0", b"\xff"))
+        rows = self._db.execute(query, (*ends, RECEIPT_RANK))
+        return {device: Headline(key, RECEIPT_RANK) for device, key in rows}
+
     def newest(self, count: int) -> list[Headline]:
         """This many receipts, and then a quarter as many cancellations."""
         query = "SELECT item, rank FROM {} ORDER BY serial DESC LIMIT ?"
@@ -50,7 +57,7 @@ class NoticeLog:
             oldest = (added.lastrowid or 0) - KEPT_ON_DEVICES
             self._db.execute("DELETE FROM notices WHERE serial <= ?", (oldest,))
 
-    def add_cancellation(self, headline: Headline, notice: Notice, signer: str, kept: int) -> bool:
+    def add_of_member(self, headline: Headline, notice: Notice, signer: str, kept: int) -> bool:
         """Says whether it pushed out another."""
         query = "SELECT ifnull(max(place), 0) + 1 FROM cancellations WHERE signer = ?"
         (place,) = self._db.execute(query, (signer,)).fetchone()

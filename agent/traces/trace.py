@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TextIO
 
 from agent.errors import PackmuleError
-from agent.tomlfile import suggest
+from agent.values import suggest
 
 
 class Contact(NamedTuple):

@@ -5,8 +5,8 @@ import json
 from collections import deque
 
 from agent.daemon.service import Service
+from agent.inbox.events import BROKER
 from agent.storage.events import Event
-from infra_gateway.events import BROKER
 from infra_gateway.mqtt.client import Client, RefusedError, Reporter
 
 _BATCH = 64

@@ -13,11 +13,12 @@ from agent.address import Broker
 from agent.daemon.service import Service
 from agent.engine.node import Node
 from agent.errors import reason
+from agent.inbox import events
 from agent.problem import Problem, Problems
-from infra_gateway import events
 from infra_gateway.mqtt.bridge import Bridge
 from infra_gateway.mqtt.client import Client, RefusedError, connection_options
 from infra_gateway.mqtt.publisher import Publisher
+from infra_gateway.progress import ProgressWatch
 
 _ROOT = f"packmule/v{events.VERSION}"
 _FIRST_RETRY_S = 0.25
@@ -44,7 +45,7 @@ class Uplink:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._keep_connecting())
             if self._node.identity.is_collector:
-                watch = events.ProgressWatch(self._node)
+                watch = ProgressWatch(self._node)
                 while True:
                     await service.attempt(watch.look)
                     await asyncio.sleep(_PROGRESS_S)

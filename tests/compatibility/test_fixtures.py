@@ -16,10 +16,10 @@ from agent.config import Config
 from agent.daemon.machine import Machine
 from agent.engine.engine import Engine
 from agent.engine.node import Node
+from agent.inbox.recipient import Recipient
 from agent.protocol import framing, messages
 from agent.storage import enrolment, index
 from agent.storage.folder import StateFolder
-from infra_gateway.collector import Collector
 from tests.compatibility.record import FIXTURES, OUTBOX_TIMES
 from tests.daemons import LOOPBACK_ONLY, Daemon, eventually, fail, succeed
 from tests.world import deliver_all
@@ -117,7 +117,7 @@ def test_the_recorded_sessions_still_deliver(stored, policies):
     node = Node(folder, identity, Config(), policies["individual"], Machine())
     with contextlib.closing(node.store):
         engine, inbox = Engine(node, outputs.append), stored / "inbox"
-        collector = Collector(node, enrolment.load_fleet_keys(folder, identity), inbox)
+        collector = Recipient(node, enrolment.load_fleet_keys(folder, identity).sealing, inbox)
         for name in ("edge", "relay", "sensor"):
             peer = enrolment.load_identity(StateFolder(stored / name)).member
             engine.step(lambda name=name, peer=peer: engine.connect(name, peer))

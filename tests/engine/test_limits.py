@@ -49,7 +49,9 @@ def test_a_peer_that_claims_to_be_a_perfect_relay_cannot_stop_the_source(world):
                 return Answer(item, arrived=layout.symbols)
         return message
 
-    liar.node.policy = type("Liar", (type(liar.node.policy),), {"name": "liar"})(lambda *_: None)
+    liar.node.holdings.policy = type("Liar", (type(liar.node.policy),), {"name": "liar"})(
+        lambda *_: None
+    )
     for claims_all_arrived in (False, True):
         with world.connect(source, liar) as wire:
             wire.tamper = lie

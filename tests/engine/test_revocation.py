@@ -2,6 +2,7 @@ import pytest
 
 from agent.engine import reports
 from agent.protocol.messages import Revocations
+from agent.security import revocations
 from agent.security.identity import FleetKeys
 from agent.security.signatures import sign_revocation
 from tests.world import adaptive, content
@@ -60,3 +61,16 @@ def test_a_forged_revocation_shuts_nobody_out(world, forgery):
         world.settle()
         assert wire.broken
     assert (node.node.trust.revoked, node.node.holdings.dropped) == ({}, {"forged revocation": 1})
+
+
+@pytest.mark.parametrize("ended", [False, True])
+def test_files_that_ferries_have_can_be_let_in_until_that_is_ended(world, ended):
+    thief, relay = world.device("thief"), world.relay("relay")
+    thief.send(b"from before the theft")
+    world.meet(thief, relay)
+    member = thief.identity.member
+    for entry in ("thief", revocations.shut(member), *[revocations.ended(member)] * ended):
+        revoke(world, entry)
+    world.meet(relay, world.gateway)
+    assert [*world.delivered()] == ([] if ended else ["thief (revoked)/file.bin"])
+    assert reports.status(relay.node, None)["revoked"] == ["thief"]

@@ -43,7 +43,7 @@ def test_a_tampered_manifest_is_rejected(world):
     def tamper(message):
         if not isinstance(message, Offer):
             return message
-        body = message.manifest.body[:-1] + flipped(message.manifest.body[-1:])
+        body = message.manifest.body.replace(b"drop_late\xc2", b"drop_late\xc3")
         return dataclasses.replace(message, manifest=message.manifest._replace(body=body))
 
     with world.connect(source, relay) as wire:

@@ -9,11 +9,11 @@ import pytest
 from agent.engine import lifecycle
 from agent.engine.reports import problems
 from agent.errors import PackmuleError
+from agent.inbox import assembly, events, recipient
+from agent.inbox.assembly import Outcome
 from agent.protocol.messages import Done
 from agent.security.sealing import Sealer
 from agent.storage import disk
-from infra_gateway import assembly, collector, events
-from infra_gateway.assembly import Outcome
 from tests.world import content
 
 DATA = content(30_000)
@@ -131,7 +131,7 @@ def test_a_receipt_that_could_not_be_committed_needs_no_second_delivery(world, s
         patch.setattr(events, "delivered", full)
         world.gateway.deliver()
     (world.inbox / "source/file.bin").unlink()
-    world.wait(collector.RETRY_S)
+    world.wait(recipient.RETRY_S)
     world.meet(source, world.gateway)
     assert (world.delivered(), source.state(source.sent)) == ({}, "delivered")
 
@@ -161,7 +161,7 @@ def test_the_list_of_problems_is_bounded_and_says_what_the_items_say(world, monk
     listed = [str(each) for each in problems.current(gateway.node)]
     assert len(set(listed)) == len(listed) == problems.MOST_OF_A_KIND
     assert set(listed) < {f"{name}: {gateway.report(i)['problem']}" for name, i in sent.items()}
-    world.wait(collector.RETRY_S)
+    world.wait(recipient.RETRY_S)
     world.meet(source, gateway)
     assert problems.current(gateway.node) == []
 
@@ -175,7 +175,7 @@ def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypa
         world.meet(source, world.gateway)
     assert source.state(source.sent) == "carried"
     assert "No space left on device" in world.gateway.report(source.sent)["problem"]
-    world.wait(collector.RETRY_S)
+    world.wait(recipient.RETRY_S)
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": DATA}
 
@@ -186,7 +186,7 @@ def test_a_file_that_the_drive_did_not_keep_gets_no_receipt(world, source, monke
         world.gateway.deliver()
     assert world.delivered() == {}
     assert "did not read back" in world.gateway.report(source.sent)["problem"]
-    world.wait(collector.RETRY_S)
+    world.wait(recipient.RETRY_S)
     world.gateway.deliver()
     assert world.delivered() == {"source/file.bin": DATA}
 
@@ -235,7 +235,7 @@ def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
         file.write(b"rot")
     world.gateway.deliver()
     assert (world.delivered(), world.gateway.node.holdings.dropped) == ({}, {"damaged": 1})
-    world.wait(collector.RETRY_S)
+    world.wait(recipient.RETRY_S)
     assert world.meet(source, world.gateway).moved_bytes < 10_000
     assert world.delivered() == {"source/file.bin": DATA}
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent.errors import PackmuleError
+from agent.inbox.folder import Inbox
+from agent.inbox.names import first_free
 from agent.storage import disk
 from agent.storage.folder import StateFolder
-from infra_gateway.inbox import Inbox
-from infra_gateway.names import first_free
 from tests.world import content
 
 pytestmark = pytest.mark.disk

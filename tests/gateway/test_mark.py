@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from agent.engine import reports
+from agent.inbox import mark
 from agent.storage import disk
-from infra_gateway import mark
 from tests.world import adaptive
 
 pytestmark = adaptive

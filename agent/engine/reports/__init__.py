@@ -1,5 +1,6 @@
 """What a node shows of itself. This reads the engine's state, and decides nothing."""
 
+from collections import Counter
 from typing import cast
 
 from agent.engine.node import Node
@@ -10,7 +11,7 @@ from agent.protocol import stripes
 from agent.protocol.documents import Receipt
 from agent.protocol.ledger import credit
 from agent.protocol.pieces import PieceSet
-from agent.report_types import Explanation, ItemReport, PeerReport, State, StatusReport
+from agent.report_types import Aboard, Explanation, ItemReport, PeerReport, State, StatusReport
 from agent.storage.item import Item
 
 
@@ -27,8 +28,9 @@ def record_end(node: Node, item_id: bytes, receipt: Receipt | None) -> None:
     """An item that was given up may still be delivered by relays."""
     item, history = node.store.items.get(item_id), node.store.history
     for report in [last(node, item)] if item and item.at_source else history.find(item_id.hex()):
-        report.update({"remaining_s": None, "problem": None})
-        history.add(delivered(report, receipt) if receipt else report)
+        if report["state"] != "delivered":
+            report.update({"remaining_s": None, "problem": None})
+            history.add(delivered(report, receipt) if receipt else report)
 
 
 def several(node: Node, items: list[Item]) -> list[ItemReport]:
@@ -46,7 +48,8 @@ def state(node: Node, item: Item) -> State:
         return cast(State, item.ended)
     if item.deadline <= node.clock.now():
         return "expired" if item.drop_late else "late"
-    return "carried" if item.handed or node.holdings.at_gateway(item) else "queued"
+    moved = item.handed or node.holdings.at_gateway(item) or (item.held and not item.at_source)
+    return "carried" if moved else "queued"
 
 
 def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
@@ -56,8 +59,8 @@ def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
     def plain_bytes(pieces: PieceSet) -> int:
         return item.size_bytes * stripes.worth_bytes(item.layout, pieces) // item.layout.size_bytes
 
-    arrived_bytes = plain_bytes(arrived)
-    return {
+    arrived_bytes = plain_bytes(item.held if item.awaits(node.name) else arrived)
+    report: ItemReport = {
         "id": item.id.hex(),
         "name": item.name,
         "size": item.size_bytes,
@@ -65,7 +68,7 @@ def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
         "sender": item.source,
         "sha256": item.sha256.hex(),
         "remaining_s": round(remaining_s, 1),
-        "handed_bytes": plain_bytes(item.handed | arrived) - arrived_bytes,
+        "handed_bytes": max(plain_bytes(item.handed | arrived) - arrived_bytes, 0),
         "arrived_bytes": arrived_bytes,
         "handed_to": dict(item.takers),
         "carriers": carriers(item),
@@ -77,6 +80,9 @@ def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
         "renewals": item.renewals,
         "budgeted": item.terms.redundancy is not None,
     }
+    if item.recipients and item.at_source:
+        report["to"], report["delivered_to"] = list(item.recipients), list(item.confirmed)
+    return report
 
 
 def carriers(item: Item) -> dict[str, int]:
@@ -115,7 +121,7 @@ def delivered(report: ItemReport, receipt: Receipt) -> ItemReport:
 
 
 def under_way(node: Node) -> list[Item]:
-    """The unfinished items that this node sent or, at a gateway, that it receives."""
+    """The unfinished items that this node sent, or that it receives."""
     return [i for i in node.store.items.values() if is_listed(node, i)]
 
 
@@ -165,12 +171,20 @@ def status(node: Node, ids: list[str] | None) -> StatusReport:
         "stored_bytes": node.store.held_bytes.total(),
         "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,
         "dropped": dict(node.holdings.dropped),
-        "revoked": sorted(node.trust.revoked),
+        "revoked": node.trust.names,
         "problems": [problem.report() for problem in node.problems.values()],
     }
     if ids is None:  # `send --wait` asks often, and must not pay for a look at every item
         report["all_problems"] = [problem.report() for problem in problems.current(node)]
+        report["contacts"], report["aboard"] = node.contacts(), aboard(node)
     return report
+
+
+def aboard(node: Node) -> list[Aboard]:
+    """What this node holds of others' items, the most first."""
+    counts = Counter(i.source for i in node.store.items.values() if i.held and not i.at_source)
+    by_size = sorted(counts, key=lambda name: -node.store.held_bytes[name])
+    return [{"sender": n, "items": counts[n], "bytes": node.store.held_bytes[n]} for n in by_size]
 
 
 def peers(node: Node) -> dict[str, list[PeerReport]]:

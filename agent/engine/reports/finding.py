@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 from agent.engine.node import Node
 from agent.errors import PackmuleError
+from agent.protocol.holder import collects
 from agent.report_types import ItemReport
 from agent.storage.item import Item
 from agent.text import printable
@@ -18,7 +19,7 @@ Found = Item | ItemReport  # the latter from the history
 
 
 def is_listed(node: Node, item: Item) -> bool:
-    return node.identity.is_gateway or item.at_source
+    return item.at_source or item.awaits(node.name) or collects(node.identity, item)
 
 
 class Finder:
@@ -56,7 +57,10 @@ class Finder:
             ids = self._ids[first:end]
         live = filter(None, (store.items.get(bytes.fromhex(each)) for each in ids))
         shown = (item for item in live if self._carried or is_listed(self._node, item))
-        return [*shown, *store.history.find(prefix)]
+        # One that this node has received may still be aboard for others.
+        past = store.history.find(prefix)
+        over = {report["id"] for report in past}
+        return [*(item for item in shown if item.id.hex() not in over), *past]
 
     def _named(self, name: str) -> Found | None:
         """The unfinished one; or else the last to end, of those that can be retried if any can."""

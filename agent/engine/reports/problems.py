@@ -4,6 +4,7 @@ Of an item's problem only the cause is stored. The cure follows from where the i
 """
 
 from agent.engine.node import Node
+from agent.engine.reports.finding import is_listed
 from agent.problem import Problem
 from agent.storage.item import Item
 
@@ -20,26 +21,27 @@ def current(node: Node) -> list[Problem]:
     troubled = [
         problem.about(item.name or item.id.hex()[:8])
         for item in node.store.items.values()
-        if node.identity.is_gateway or (item.at_source and item.ended != "cancelled")
+        if is_listed(node, item) and not (item.at_source and item.ended == "cancelled")
         if (problem := of_item(node, item)) and problem.kind == "item"
     ]
     found += troubled[-MOST_OF_A_KIND:]
-    if node.identity.is_collector:
+    if node.config.hook:
         for report in node.store.history.troubled(MOST_OF_A_KIND):
             found.append(of_hook(report["problem"] or "").about(report["name"]))
     return found
 
 
 def of_item(node: Node, item: Item) -> Problem | None:
+    here = node.holdings.is_destination(item)
     if (item.doubted or item.at_source) and not (item.ended or item.is_whole):
         return _damage(item)
-    if (inbox := node.problems.get("inbox")) and item.is_whole:
+    if (inbox := node.problems.get("inbox")) and here and item.is_whole:
         return inbox
     if not item.problem:
         return None
-    if node.identity.is_collector and item.is_whole:
+    if here and item.is_whole:
         cure = "it is kept and tried again: if that lasts, check the inbox's and the store's drives"
-    elif node.identity.is_collector:
+    elif here:
         cure = "unless it arrives after all, send the file again"
     elif item.ended:
         cure = "unless the file has gone as a new item, send it again"

@@ -1,4 +1,4 @@
-"""Whether the gateway has room for an item: all of it, or items could block each other for good.
+"""Whether a destination has room for an item: all of it, or items could block each other.
 
 Room is kept for the rest of an item only while its pieces are coming. When they come again it is
 admitted anew. So the item admitted last can always be finished.
@@ -17,7 +17,7 @@ _TOLD_S = 14 * 86400.0  # a ferry may bring it only once a week
 
 
 class Refusals:
-    """The operator is here, and the sender is not. So one item that got no room is a problem."""
+    """An item that got no room is this node's problem, since the cure is here."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -37,7 +37,8 @@ class Refusals:
         if self._item_id:
             store, now = self._node.store, self._node.clock.now()
             item = store.items.get(self._item_id)
-            taken = item.active_at > self._at if item else store.notices.rank(self._item_id)
+            ended = store.notices.rank(self._item_id) or store.history.find(self._item_id.hex())
+            taken = item.active_at > self._at if item else ended
             if taken or now - self._at > _TOLD_S:
                 self._node.problems.note("room", None)
                 self._item_id = b""
@@ -47,10 +48,11 @@ def make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
     """Raises RefusedError unless the item fits beside the rest of all that are under way."""
     if item.id in node.store.items and (item.is_whole or _is_coming(node, item)):
         return
-    size_bytes, quota_bytes = item.layout.coded_bytes, node.config.quotas(is_gateway=True)[0]
+    is_gateway, size_bytes = node.identity.is_gateway, item.layout.coded_bytes
+    quota_bytes = node.config.quotas(is_gateway)[0]
     if size_bytes > quota_bytes:
-        raise RefusedError("larger than the gateway's quota")
-    share_bytes = node.config.peer_share(is_gateway=True)
+        raise RefusedError(f"larger than the {'gateway' if is_gateway else 'device'}'s quota")
+    share_bytes = node.config.peer_share(is_gateway) if is_gateway else quota_bytes
     if size_bytes > share_bytes:
         raise RefusedError("larger than the gateway's peer_quota")
     others = [other for other in node.store.items.values() if other is not item]
@@ -65,15 +67,17 @@ def make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
 
 
 def _is_coming(node: Node, item: Item) -> bool:
-    return not item.ended and node.clock.now() - item.active_at <= _RESERVED_S * node.clock.speed
+    awaited = node.holdings.is_destination(item) and not item.ended
+    return awaited and node.clock.now() - item.active_at <= _RESERVED_S * node.clock.speed
 
 
 def _claimed_bytes(node: Node, items: list[Item]) -> int:
-    return sum(i.layout.coded_bytes if _is_coming(node, i) else i.held_bytes for i in items)
+    return sum(i.layout.coded_bytes if _is_coming(node, i) else i.stored_bytes for i in items)
 
 
 def _free(node: Node, others: list[Item], short_bytes: int) -> None:
-    """The pieces of what has gone quiet give way. Its source still has every one.
+    """The pieces of what has gone quiet give way, and so do those that a device only carries.
+    Their source still has every one.
 
     Quiet is by the item's own longest gap. Two that come by weekly ferries would otherwise push
     each other out in turn, for ever.
@@ -81,16 +85,16 @@ def _free(node: Node, others: list[Item], short_bytes: int) -> None:
     if short_bytes <= 0:
         return
     now = node.clock.now()
-    quiet = [
-        other
-        for other in others
-        if other.held
-        and now - other.active_at > max(_IDLE_S, 2 * other.longest_gap_s)
-        and not other.is_whole
-    ]
+
+    def gives_way(other: Item) -> bool:
+        if not node.holdings.is_destination(other):
+            return not other.at_source
+        return now - other.active_at > max(_IDLE_S, 2 * other.longest_gap_s) and not other.is_whole
+
+    quiet = [other for other in others if other.held and gives_way(other)]
     if short_bytes > sum(other.held_bytes for other in quiet):
         raise RefusedError(Refusal.FULL)
-    for other in sorted(quiet, key=lambda other: other.active_at):
+    for other in sorted(quiet, key=lambda other: (not other.spare, other.active_at)):
         if short_bytes > 0:
             short_bytes -= other.held_bytes
             other.givers = dict.fromkeys(other.givers, 0)

@@ -12,13 +12,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from agent.errors import PackmuleError, failing_as, reason
+from agent.inbox.mark import Mark
+from agent.inbox.names import first_free, forms, longest, safe_parts
 from agent.problem import Problem
 from agent.security.checksum import Checksum
 from agent.storage import disk
 from agent.storage.folder import StateFolder
 from agent.storage.payload import ITEM_FILE
-from infra_gateway.mark import Mark
-from infra_gateway.names import first_free, forms, longest, safe_parts
 
 _A_WRONG_SETTING = (errno.ENOTDIR, errno.EEXIST, errno.EACCES, errno.EROFS)
 # How file systems refuse a name. exfat-fuse and SMB say that there is no such file.
@@ -31,18 +31,25 @@ class Inbox:
     """Its methods wait for a drive that may be slow or gone, so they are not for the engine."""
 
     def __init__(
-        self, path: Path, folder: StateFolder, was_used: Callable[[Path], bool] = lambda _: False
+        self,
+        path: Path,
+        folder: StateFolder,
+        was_used: Callable[[Path], bool] = lambda _: False,
+        unattended: bool = False,
     ) -> None:
+        """Nobody sees an `unattended` node fail to start, or can tell it to accept a folder."""
         self.path = path.expanduser().absolute()
         self._store = folder.payload
         self._unusable = f"cannot use {self.path} as the inbox"
+        self._or_accept = "" if unattended else f"; or, {_ACCEPT}"
         self._swept = False
         self._device = 0
         self.shares_the_stores_disk = False
         with failing_as(f"cannot read {folder.inbox_marks}"):
-            self._mark = Mark(self.path, folder, lambda: was_used(self.path))
+            self._mark = Mark(self.path, folder, lambda: was_used(self.path), unattended)
         try:
-            self.staging()
+            if not unattended:
+                self.staging()
         except OSError as error:  # any other trouble may pass, and pieces can come in meanwhile
             if self._mark.is_new and error.errno in _A_WRONG_SETTING:
                 raise PackmuleError(f"{self._unusable}: {reason(error)}") from error
@@ -71,7 +78,7 @@ class Inbox:
             cause = (
                 f"the inbox {self.path} is away or has lost its mark, so files wait in the store"
             )
-            return Problem("inbox", cause, f"mount its drive; or, {_ACCEPT}")
+            return Problem("inbox", cause, f"mount its drive{self._or_accept}")
         except OSError as error:
             cause = f"cannot write to the inbox {self.path}: {reason(error)}"
             return Problem("inbox", cause, "check its drive, its room and its permissions")

@@ -13,24 +13,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.engine.receiver import RefusedError
 from agent.engine.reports import problems
+from agent.inbox import admission, events
+from agent.inbox.assembly import Job, Outcome
+from agent.inbox.folder import Inbox
 from agent.problem import Problem
-from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
+from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Receipt, confirmation_id
 from agent.report_types import ItemReport
-from agent.security import signatures
-from agent.security.identity import FleetKeys
+from agent.security import addressing, signatures
 from agent.security.sealing import Opener
 from agent.storage.item import Item
 from agent.units import format_size
-from infra_gateway import admission, events
-from infra_gateway.assembly import Job, Outcome
-from infra_gateway.inbox import Inbox
 
 RETRY_S = 5.0
 _LAST_RETRY_S = 600.0
+_APART = " (revoked)"  # no node can have such a name
 _DOUBTS = 3  # how often an item that does not open is given another try, later
 
 log = logging.getLogger(__name__)
@@ -49,26 +51,28 @@ class _Turn:
     path: Path | None = None  # it is there, and only the receipt is not yet committed
 
 
-class Collector:
+class Recipient:
     """Runs on the engine's thread, and never touches the inbox's disk."""
 
-    def __init__(self, node: Node, keys: FleetKeys, inbox_path: Path) -> None:
+    def __init__(self, node: Node, fleet_key: X25519PrivateKey | None, inbox_path: Path) -> None:
+        """Only the collector has the fleet's sealing key."""
         self._node = node
-        self._keys = keys
-        self.inbox = Inbox(inbox_path, node.folder, self._has_delivered_to)
+        self._fleet_key = fleet_key
+        self.inbox = Inbox(inbox_path, node.folder, self._has_delivered_to, fleet_key is None)
+        self.delivered: Callable[[Item, ItemReport], object] = lambda *_: None
         self._refusals = admission.Refusals(node)
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
         self.wake: Callable[[], object] = lambda: None
         node.intake = self
-        for item in node.store.items.values():
+        for item in filter(node.holdings.is_destination, node.store.items.values()):
             item.ended = ""  # what did not open may do so when it comes again
             if item.is_whole:
                 self.completed(item)
 
     def admit(self, item: Item) -> None:
-        if item.id not in self._node.store.items:
+        if not item.sha256:
             contents = self._opener(item).contents
             item.name, item.sha256 = contents.name, contents.sha256
             item.size_bytes = contents.size_bytes
@@ -83,6 +87,14 @@ class Collector:
             self._turns[item.id] = _Turn(0.0)
             self._schedule(item.id, 0.0)
         self.wake()
+
+    def is_delivering(self, item: Item) -> bool:
+        waits = item.problem or self.trouble or not self._node.holdings.is_destination(item)
+        return item.id in self._turns and not waits
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._turns or self.trouble)
 
     @property
     def trouble(self) -> Problem | None:
@@ -108,7 +120,7 @@ class Collector:
             turn, item = self._turns.get(item_id), node.store.items.get(item_id)
             if turn is None or turn.due_at_s != due_at_s:
                 continue
-            if item is None or not item.is_whole:
+            if item is None or not (item.is_whole and node.holdings.is_destination(item)):
                 del self._turns[item_id]
                 continue
             self._schedule(item_id, RETRY_S)
@@ -116,9 +128,11 @@ class Collector:
                 self._sign_receipt(item, turn.path)
                 continue
             intent = node.store.fact(_intent_key(item_id), _Intent)
+            source = node.verifier.member(item.signed.certificate)
             return Job(
                 item_id,
-                node.verifier.member(item.signed.certificate),
+                source,
+                source.name + _APART * node.trust.shuts_out(source),
                 item.layout,
                 item.held,
                 self._opener(item),
@@ -166,10 +180,11 @@ class Collector:
     def _has_delivered_to(self, inbox: Path) -> bool:
         """Or may have, and has lost the record."""
         store = self._node.store
-        paths = [report.get("path", "") for _, report in store.history.latest(1)]
+        paths = [report.get("path", "") for _, report in store.history.deliveries(1)]
         intents = (store.fact(_intent_key(item_id), _Intent) for item_id in store.items)
         paths += [os.fsdecode(intent.path) for intent in intents if intent]
-        return bool(store.rebuilt) or any(Path(path).is_relative_to(inbox) for path in paths)
+        forgotten = bool(store.rebuilt) and self._node.identity.is_collector
+        return forgotten or any(Path(path).is_relative_to(inbox) for path in paths)
 
     def _sign_receipt(self, item: Item, path: Path) -> None:
         node = self._node
@@ -183,11 +198,21 @@ class Collector:
         }
         receipt = Receipt(item.id, report["late"], report["carriers"])
         node.store.set_fact(_intent_key(item.id), None)
-        node.store.history.add(report)
-        events.delivered(node, report)
+        node.store.history.add(report := reports.delivered(report, receipt))
+        if not node.trust.shuts_out(node.verifier.member(item.signed.certificate)):
+            events.delivered(node, report)  # what acts on events would take its word
+            self.delivered(item, report)
         _count(node, report)
-        notice = signatures.sign_notice(node.identity, receipt)
-        node.settlement.settle(Headline(item.id, RECEIPT_RANK), notice)
+        if item.recipients:
+            notice = signatures.sign_notice(node.identity, Confirmation(item.id, receipt.late))
+            node.settlement.settle(
+                Headline(confirmation_id(item.id, node.name), RECEIPT_RANK), notice
+            )
+            if item.id in node.store.items and node.holdings.quota_left_bytes(for_others=True) < 0:
+                node.holdings.remove(item)  # others await it, but it may not be kept for them
+        else:
+            notice = signatures.sign_notice(node.identity, receipt)
+            node.settlement.settle(Headline(item.id, RECEIPT_RANK), notice)
         log.info(
             "delivered %s (%s, %s), brought by %s",
             path,
@@ -204,7 +229,9 @@ class Collector:
             log.error("%s: %s", item.label, problems.of_item(self._node, item))
 
     def _opener(self, item: Item) -> Opener:
-        return Opener(item.id, item.manifest.envelope, self._keys.sealing)
+        manifest, identity = item.manifest, self._node.identity
+        key = self._fleet_key or addressing.open_key(identity, item.id, manifest.to[identity.name])
+        return Opener(item.id, manifest.envelope, key)
 
 
 def totals(node: Node) -> dict[str, int]:

@@ -14,9 +14,10 @@ from agent.daemon.service import Service
 from agent.engine.node import Node
 from agent.engine.reports import problems
 from agent.errors import PackmuleError, reason
+from agent.inbox.events import HOOK
+from agent.problem import Problem
 from agent.storage.events import Body, Event
-from agent.tomlfile import suggest
-from infra_gateway.events import HOOK
+from agent.values import suggest
 
 # The name is left out: the sender chooses it, and it could pass for an option.
 _FIELDS = ("path", "sender", "size", "sha256", "item")
@@ -33,14 +34,10 @@ class Hooks:
     def __init__(self, node: Node) -> None:
         self._node = node
         program, *arguments = node.config.hook
-        if not shutil.which(program):
-            raise PackmuleError(
-                f"the hook {program!r} is not a program that can be run: check its path and mode; "
-                "arguments go in the configuration file, as a list"
-            )
-        for word in arguments:
-            if (lone := re.fullmatch(r"\{(\w+)\}", word)) and lone[1] not in _FIELDS:
-                raise PackmuleError(f"the hook cannot use {word}; {suggest(lone[1], _FIELDS)}")
+        if mistake := _mistake(program, arguments):
+            if node.identity.is_gateway:
+                raise PackmuleError.of(mistake)
+            node.problems.note("hook", mistake)  # a device must start, whatever is wrong
         filled = any(map(_PLACEHOLDER.search, arguments))
         self._program, self._arguments = program, arguments if filled else [*arguments, "{path}"]
 
@@ -83,6 +80,8 @@ class Hooks:
         node, path, attempts = self._node, event.body["path"], event.failures + 1
         if failure:
             node.holdings.totals["hook_failures"] += 1
+        else:
+            node.problems.note("hook", None)
         if failure and attempts < node.config.hook_attempts:
             pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
             node.store.events.postpone(event.serial, node.clock.now() + pause_s)
@@ -96,6 +95,16 @@ class Hooks:
         if failure or event.failures:
             node.store.history.set_problem(event.body["item"], cause or None)
         return True
+
+
+def _mistake(program: str, arguments: list[str]) -> Problem | None:
+    if not shutil.which(program):
+        cure = "check its path and mode; arguments go in the configuration file, as a list"
+        return Problem("hook", f"the hook {program!r} is not a program that can be run", cure)
+    for word in arguments:
+        if (lone := re.fullmatch(r"\{(\w+)\}", word)) and lone[1] not in _FIELDS:
+            return Problem("hook", f"the hook cannot use {word}", suggest(lone[1], _FIELDS))
+    return None
 
 
 async def _finish(process: asyncio.subprocess.Process, timeout_s: float) -> int | None:

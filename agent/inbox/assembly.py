@@ -24,6 +24,7 @@ _TRIES = 3  # a bad read looks just like a bad item, but does not come again
 class Job:
     item_id: bytes
     source: Member
+    folder: str  # in the inbox
     layout: Layout
     held: PieceSet
     opener: Opener

@@ -1,6 +1,6 @@
 """Telling the inbox from whatever else may be at its path, such as a bare mount point.
 
-The gateway makes a folder with a random name in the inbox, once, and remembers the name. Files are
+A node makes a folder with a random name in the inbox, once, and remembers the name. Files are
 staged in that folder. So when the drive goes, at whatever moment, there is nowhere to stage a file
 and nothing to rename.
 """
@@ -23,10 +23,17 @@ _FSTAB = Path("/etc/fstab")
 
 
 class Mark:
-    def __init__(self, inbox: Path, folder: StateFolder, was_used: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        inbox: Path,
+        folder: StateFolder,
+        was_used: Callable[[], bool],
+        unattended: bool = False,
+    ) -> None:
         """`was_used` is asked if there is no record: have files been delivered to this path?"""
         self._inbox = inbox
         self._folder = folder
+        self._unattended = unattended
         self._spellings = (os.path.abspath(inbox), os.path.realpath(inbox))
         names = _load(folder.inbox_marks)
         self._names, self._is_garbled = names or {}, names is None
@@ -61,7 +68,8 @@ class Mark:
 
     def _remember(self) -> None:
         """Deliveries are what frees a full state disk, so they do not wait for this."""
-        if (names := self._names | dict.fromkeys(self._spellings, self._name)) != self._names:
+        keys = (*self._spellings, self._on_drive()) if self._unattended else self._spellings
+        if (names := self._names | dict.fromkeys(keys, self._name)) != self._names:
             with contextlib.suppress(OSError):
                 disk.write_over(self._folder.inbox_marks, json.dumps(names, indent=1) + "\n")
                 self._names = names
@@ -71,9 +79,16 @@ class Mark:
             return False
         if self._inbox == self._folder.inbox and not os.path.lexists(self._inbox):
             return True  # as after restoring a backup; a mount point would be there
+        if self._unattended:  # a bare mount point lies on another drive than the inbox did
+            return not self._name or self._on_drive() in self._names
         # An inbox from before there were marks is known by its staging folder.
         unmarked = not (self._name or self._is_garbled)
         return self.is_new or (unmarked and (self._inbox / INCOMING).is_dir())
+
+    def _on_drive(self) -> str:
+        """The path, with the mount point that it is now under."""
+        path = Path(os.path.realpath(self._inbox))
+        return f"{path} on {next(p for p in (path, *path.parents) if os.path.ismount(p))}"
 
 
 def _load(record: Path) -> dict[str, str] | None:

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from agent.errors import reason
+from agent.inbox.assembly import Job, Outcome, StoppedError, assemble
+from agent.inbox.folder import Inbox
 from agent.storage import disk
 from agent.units import format_size
-from infra_gateway.assembly import Job, Outcome, StoppedError, assemble
-from infra_gateway.inbox import Inbox
 
 
 def deliver(
@@ -38,7 +38,7 @@ def deliver(
                 return outcome
             if not inbox.holds(staged, contents.size_bytes, contents.sha256):
                 raise OSError(errno.EIO, "the file did not read back as it was written")
-            return Outcome(path=inbox.publish(staged, job.source.name, contents.name, before))
+            return Outcome(path=inbox.publish(staged, job.folder, contents.name, before))
         finally:
             with contextlib.suppress(OSError):
                 staged.unlink()

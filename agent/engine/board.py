@@ -1,0 +1,125 @@
+"""The newest bulletin of each subject that a node has heard of.
+
+They are written only when something else is, so a node whose links stay up wears no card for them.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from agent.engine.holdings import Holdings
+from agent.engine.trust import Trust
+from agent.protocol.bulletins import (
+    BUCKETS,
+    HEALTH,
+    MAX_CARRIERS,
+    MAX_DEVICES,
+    SETTINGS,
+    TOPICS,
+    Bulletin,
+    Posting,
+    Subject,
+)
+from agent.protocol.documents import Signed
+from agent.security import signatures
+
+_FACTS = "bulletin/"
+_SPARED_BYTES = 1 << 20  # of the index's room, for the receipts that free a full card
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Entry:
+    subject: Subject
+    serial: int
+    document: Signed
+    made_at: float  # on this node's clock. Time that a carrier spent switched off may be missing
+    carriers: tuple[str, ...] = ()
+
+
+class Board:
+    def __init__(self, holdings: Holdings, trust: Trust) -> None:
+        self._holdings, self._trust = holdings, trust
+        self.entries: dict[Subject, Entry] = {}
+        self.digests = [0] * BUCKETS
+        self.own_health = Subject(HEALTH, holdings.name)
+        self.own_settings = Subject(SETTINGS, holdings.name)
+        self._unsaved: set[Subject] = set()
+        # Told of each that comes, before it is kept. It may raise NotAuthenticError.
+        self.readers: dict[str, Callable[[Entry, Bulletin], None]] = {}
+        for entry in holdings.store.facts(_FACTS, Entry).values():
+            self._set(entry.subject, entry)
+
+    def serial(self, subject: Subject) -> int:
+        return entry.serial if (entry := self.entries.get(subject)) else -1
+
+    def wants(self, subject: Subject, serial: int) -> bool:
+        if subject.topic not in TOPICS or subject.device in self._trust.revoked:
+            return False
+        fits = subject in self.entries or len(self.entries) < len(TOPICS) * MAX_DEVICES
+        return serial > self.serial(subject) and (fits or subject == self.own_settings)
+
+    def posting(self, subject: Subject) -> Posting:
+        entry = self.entries[subject]
+        age_s = min(max(self._holdings.now() - entry.made_at, 0.0), 1e12)
+        return Posting(entry.document, age_s, entry.carriers)
+
+    def post(self, bulletin: Bulletin) -> None:
+        """One of this node's own making."""
+        document = signatures.sign(self._holdings.identity, bulletin)
+        self._keep(Entry(bulletin.subject, bulletin.serial, document, self._holdings.now()))
+
+    def take(self, posting: Posting, peer: str) -> Bulletin:
+        """Keep it if it is news. Raises NotAuthenticError."""
+        bulletin, signer = self._trust.verifier.bulletin(posting.document)
+        subject, serial = bulletin.subject, bulletin.serial
+        if self._trust.shuts_out(signer) or not self.wants(subject, serial):
+            return bulletin
+        if subject == self.own_health and signer != self._holdings.identity.member:
+            return bulletin  # its predecessor's
+        carriers = () if peer == signer.name else (*posting.carriers, peer)[-MAX_CARRIERS:]
+        made_at = self._holdings.now() - posting.age_s
+        entry = Entry(subject, serial, posting.document, made_at, carriers)
+        if read := self.readers.get(subject.topic):
+            read(entry, bulletin)
+        if subject != self.own_health:
+            self._keep(entry)
+            self._holdings.news.posted.add(subject)
+        return bulletin
+
+    def forget_revoked(self) -> None:
+        trust = self._trust
+        for subject, entry in list(self.entries.items()):
+            signer = trust.verifier.member(entry.document.certificate)
+            if subject.device in trust.revoked or trust.shuts_out(signer):
+                self._set(subject, None)
+                self._unsaved.add(subject)
+
+    def save(self) -> None:
+        if self._unsaved and self._holdings.store.index_room_bytes() > _SPARED_BYTES:
+            while self._unsaved:
+                self._write(self._unsaved.pop())
+
+    def doubt_saved(self) -> None:
+        """The store has gone back to its last commit."""
+        self._unsaved.update(self.entries.keys() - {self.own_health})
+
+    def _keep(self, entry: Entry) -> None:
+        self._set(subject := entry.subject, entry)
+        # These are the only record of what is in force, or of what has been ordered.
+        if subject == self.own_settings or (
+            subject.topic == SETTINGS and self._holdings.is_collector
+        ):
+            self._write(subject)
+        elif subject != self.own_health:
+            self._unsaved.add(subject)
+
+    def _write(self, subject: Subject) -> None:
+        self._holdings.store.set_fact(_FACTS + "/".join(subject), self.entries.get(subject))
+
+    def _set(self, subject: Subject, entry: Entry | None) -> None:
+        for each in filter(None, (self.entries.pop(subject, None), entry)):
+            self.digests[subject.bucket] ^= subject.mark(each.serial)
+        if entry:
+            self.entries[subject] = entry

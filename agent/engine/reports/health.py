@@ -1,0 +1,38 @@
+"""What a node tells the collector of itself."""
+
+from agent import __version__, settings
+from agent.engine.node import Node
+from agent.engine.reports import problems
+from agent.problem import Problem
+from agent.protocol.bulletins import Health
+
+_MOST_PROBLEMS = 8
+_MOST_CHARACTERS = 300
+
+
+def compose(node: Node) -> Health:
+    now, holdings = node.clock.now(), node.holdings
+    queued = [item for item in holdings.items.values() if item.at_source and not item.ended]
+    oldest = min(queued, key=lambda item: item.sent_at, default=None)
+    found = problems.current(node)[:_MOST_PROBLEMS]
+    return Health(
+        __version__,
+        node.clock.uptime_s(),
+        node.store.disk_free_bytes(),
+        holdings.carried_bytes,
+        len(queued),
+        sum(item.size_bytes for item in queued),
+        sum(item.deadline <= now for item in queued),
+        _short(oldest.name) if oldest else "",
+        round(max(now - oldest.sent_at, 0.0), 1) if oldest else None,
+        settings.shown(node.config),
+        max(node.board.serial(node.board.own_settings), 0),
+        {key: _short(why) for key, why in node.refused_settings.items()},
+        tuple(Problem(*map(_short, problem)) for problem in found),
+    )
+
+
+def _short(text: str) -> str:
+    """A cause mostly begins with a file's name and ends with the reason, so both ends are kept."""
+    text, half = text.encode(errors="replace").decode(), _MOST_CHARACTERS // 2
+    return text if len(text) <= _MOST_CHARACTERS else f"{text[:half]}…{text[-half:]}"

@@ -1,0 +1,41 @@
+"""The events that a node raises, and their JSON. docs/mqtt.md describes them."""
+
+import datetime
+import secrets
+
+from agent.engine.node import Node
+from agent.report_types import ItemReport
+from agent.storage.events import Body
+
+VERSION = 1
+BROKER, HOOK = "broker", "hook"  # the channels of the store's event queue
+
+OF_ITEM = ("sender", "name", "size", "late", "carriers")
+_OF_DELIVERY = (*OF_ITEM, "sha256", "path", "delay_s", "time", "gateways")
+
+
+def timestamp() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def event(node: Node, kind: str) -> Body:
+    return {
+        "version": VERSION,
+        "event": kind,
+        "id": secrets.token_hex(16),
+        "time": timestamp(),
+        "fleet": node.identity.fleet_id,
+        "gateway": node.name,
+    }
+
+
+def delivered(node: Node, report: ItemReport) -> None:
+    """Call in the step that signs the receipt, so that neither exists without the other."""
+    body = event(node, "delivered") | {"item": report["id"], "on_time": not report["late"]}
+    body |= {key: report.get(key) for key in _OF_DELIVERY}
+    for channel, wanted in (
+        (BROKER, node.identity.is_gateway and node.config.mqtt),
+        (HOOK, node.config.hook),
+    ):
+        if wanted:
+            node.store.events.add(channel, f"{report['id']}/delivered", body)

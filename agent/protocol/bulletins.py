@@ -1,0 +1,87 @@
+"""Bulletins: small signed records, of which every node carries the newest for each device.
+
+A device signs its own health, and the collector signs each device's settings.
+"""
+
+import hashlib
+import zlib
+from dataclasses import dataclass, field
+from typing import Annotated, ClassVar, NamedTuple, cast
+
+from agent import schema
+from agent.problem import Problem
+from agent.protocol.documents import Signed
+from agent.schema import ByteCount, Limit, NodeName
+
+HEALTH, SETTINGS = TOPICS = "health", "settings"
+MAX_CONTENT_BYTES = 4096
+MAX_DEVICES = 4096
+MAX_CARRIERS = 8
+BUCKETS = 64
+
+Serial = Annotated[int, Limit(0, 2**62)]
+Seconds = Annotated[float, Limit(0, 1e12)]
+Key = Annotated[str, Limit(1, 64)]
+Text = Annotated[str, Limit(0, 400)]
+Texts = Annotated[dict[Key, Text], Limit(0, 64)]
+
+
+class Subject(NamedTuple):
+    topic: Key
+    device: NodeName
+
+    @property
+    def bucket(self) -> int:
+        return zlib.crc32(self.device.encode()) % BUCKETS
+
+    def mark(self, serial: int) -> int:
+        """A bucket's digest is the exclusive or of these."""
+        digest = hashlib.sha256(f"{self.topic}/{self.device}/{serial}".encode()).digest()
+        return int.from_bytes(digest[:8], "big")
+
+
+class Change(NamedTuple):
+    value: Text  # empty, to go back to the device's own
+    serial: Serial  # of the bulletin that first had it
+
+
+Changes = Annotated[dict[Key, Change], Limit(0, 64)]  # all that the collector has ever set
+
+
+@dataclass(frozen=True)
+class Bulletin:
+    kind: ClassVar[str] = "bulletin"
+    subject: Subject
+    serial: Serial
+    content: Annotated[bytes, Limit(1, MAX_CONTENT_BYTES)]
+
+    def changes(self) -> dict[str, Change]:
+        """The content of one with settings."""
+        return schema.unpack(cast(type[dict[str, Change]], Changes), self.content)
+
+
+class Posting(NamedTuple):
+    """A bulletin on its way. Each carrier adds the time for which it had it, by its own clock."""
+
+    document: Signed
+    age_s: Seconds
+    carriers: Annotated[tuple[NodeName, ...], Limit(0, MAX_CARRIERS)] = ()  # the latest, in order
+
+
+@dataclass(frozen=True)
+class Health:
+    """Sealed to the collector."""
+
+    version: Key
+    uptime_s: Seconds
+    free_bytes: ByteCount
+    carried_bytes: ByteCount = 0
+    queued_items: ByteCount = 0
+    queued_bytes: ByteCount = 0
+    late_items: ByteCount = 0
+    oldest_name: Text = ""
+    oldest_s: Seconds | None = None
+    settings: Texts = field(default_factory=dict)  # in force
+    settings_serial: Serial = 0  # of the last change that has come
+    refused: Texts = field(default_factory=dict)  # why, by key
+    problems: Annotated[tuple[Problem, ...], Limit(0, 32)] = ()
