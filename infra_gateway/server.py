@@ -5,6 +5,7 @@ import dataclasses
 import logging
 
 from agent.config import Config
+from agent.daemon.carrying import Carrying
 from agent.daemon.run import Duty, open_node, receiving, run
 from agent.engine.node import Node
 from agent.inbox.recipient import Recipient
@@ -21,7 +22,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     keys = None if identity.is_edge else load_fleet_keys(folder, identity)
     config = dataclasses.replace(config, policy=Individual.name)
     with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        duties: list[Duty] = []
+        duties: list[Duty] = [Carrying(node).run]
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         if keys is None:

@@ -5,7 +5,18 @@ import sys
 import typer
 
 from agent import __version__
-from agent.cli import emulate, estimate, explain, members, node, send, simulate, status, traces
+from agent.cli import (
+    carry,
+    emulate,
+    estimate,
+    explain,
+    members,
+    node,
+    send,
+    simulate,
+    status,
+    traces,
+)
 from agent.errors import UsageError
 
 _COMMANDS = (
@@ -15,6 +26,7 @@ _COMMANDS = (
     members.revoke,
     node.agent,
     send.send,
+    carry.carry,
     status.status,
     explain.explain,
     status.peers,

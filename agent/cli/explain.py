@@ -18,6 +18,7 @@ _REASONS = {
     "budget": "the redundancy budget had nothing left for it",
     "recipient": "it is one that the item is for",
     "down": "it may lead to a device that the item is for",
+    "carrier": "it is a stick or a pack",
     "rule": "by the rule of its policy",
 }
 

@@ -13,6 +13,7 @@ from typing import Any
 from agent.address import Address
 from agent.config import Config
 from agent.daemon import logs
+from agent.daemon.carrying import Carrying
 from agent.daemon.control import Control
 from agent.daemon.delivering import keep_delivering
 from agent.daemon.hooks import Hooks
@@ -60,6 +61,7 @@ def run_device(folder: StateFolder, config: Config) -> None:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         duties = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
+        duties.append(Carrying(node).run)
         if config.outbox:
             duties.append(Outbox(node, config.outbox).run)
         if config.http:

@@ -78,7 +78,8 @@ class Board:
             return bulletin
         if subject == self.own_health and signer != self._holdings.identity.member:
             return bulletin  # its predecessor's
-        carriers = () if peer == signer.name else (*posting.carriers, peer)[-MAX_CARRIERS:]
+        before = (name for name in posting.carriers if name != peer)
+        carriers = () if peer == signer.name else (*before, peer)[-MAX_CARRIERS:]
         made_at = self._holdings.now() - posting.age_s
         entry = Entry(subject, serial, posting.document, made_at, carriers)
         if read := self.readers.get(subject.topic):

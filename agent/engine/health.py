@@ -59,7 +59,11 @@ class Reporter:
         self._stored = dataclasses.replace(self._stored, ceiling=0)
 
     def for_greeting(self) -> None:
-        if not self._holdings.is_collector and self._age_s() >= _LOOK_S:
+        if self._age_s() >= _LOOK_S:
+            self.refresh()
+
+    def refresh(self) -> None:
+        if not self._holdings.is_collector:
             self._look(anyway=True)
 
     def tend(self, in_contact: bool) -> None:

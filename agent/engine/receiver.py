@@ -65,7 +65,7 @@ class Receiver:
         self.received_bytes = 0
         self.was_full = False
 
-    def on_offer(self, offer: Offer) -> None:
+    def on_offer(self, offer: Offer) -> Answer:
         self._gained[offer.item] = 0
         self._holdings.offers[offer.item] += 1
         try:
@@ -82,8 +82,10 @@ class Receiver:
         elif answer.refusal and self._holdings.is_collector and answer.refusal != Refusal.SETTLED:
             self._warn_once(f"declined an item from {self._peer.name}: {answer.refusal}")
         self._session.send(answer)
+        return answer
 
-    def on_piece(self, piece: Piece) -> None:
+    def on_piece(self, piece: Piece) -> str:
+        """Returns why it was not stored, if it was not."""
         layout = self._session.incoming.transfers[piece.item].layout
         number = layout.number(piece.stripe, piece.index)
         item = self._holdings.items.get(piece.item)
@@ -91,6 +93,7 @@ class Receiver:
         if item is not None and item.layout == layout:
             outcome = self._keep(item, number, piece)
         self._unacknowledged[piece.item, outcome].append(number)
+        return outcome
 
     def acknowledge(self) -> None:
         """Answer the pieces of this step. The engine commits them before this leaves."""

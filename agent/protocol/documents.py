@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, NamedTuple
 
-from agent.protocol.pieces import MAX_PIECES, Layout
+from agent.protocol.pieces import MAX_PIECES, Layout, PieceSet
 from agent.routing.base import MAX_GIVERS
 from agent.routing.terms import MAX_PRIORITY, MAX_REDUNDANCY, MIN_PRIORITY, Terms
 from agent.schema import ByteCount, FormatError, Limit, NodeName
@@ -126,6 +126,16 @@ class Confirmation:
     kind: ClassVar[str] = "confirmation"
     item: ItemId
     late: bool
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """A gateway's word of the pieces that the collector has, for packs to carry back."""
+
+    kind: ClassVar[str] = "arrivals"
+    item: ItemId
+    attempt: Attempt
+    pieces: PieceSet
 
 
 CONFIRMED_PREFIX = 8

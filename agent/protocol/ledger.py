@@ -90,6 +90,10 @@ class PieceLedger(abc.ABC):
     def recipients(self) -> Collection[str]:
         """The devices that it goes down to. With none, it goes up to the gateway."""
 
+    def believes(self, attempt: int) -> bool:
+        """Whether word of arrivals that is of this attempt still holds."""
+        return (self.believes_from or self.attempt) <= attempt <= self.attempt
+
     def awaits(self, device: str) -> bool:
         return device in self.recipients and device not in self.confirmed
 
@@ -187,6 +191,8 @@ class PieceLedger(abc.ABC):
 
     def begin_afresh(self) -> None:
         """A new attempt owes nothing to what was tried before."""
+        if self.held - self.arrived <= self.packed:  # until then, the rest still goes first
+            self.packed = NO_PIECES
         self.handed = self.arrived = NO_PIECES
         self.believes_from = self.attempt
         self.plan, self.splits, self.takers, self.ended = (), (), {}, ""
@@ -232,7 +238,8 @@ class PieceLedger(abc.ABC):
         if why.reason in (Reason.GAIN, Reason.LEAD):
             self.paid += len(pieces)
         self.count_copy(size_bytes, decision.grant, self.at_source)
-        self.tokens_bytes -= size_bytes * (1 + decision.grant.tokens)
+        if why.reason != Reason.CARRIER:  # the budget is of radio traffic
+            self.tokens_bytes -= size_bytes * (1 + decision.grant.tokens)
         entries = list(self.handovers)
         for place, entry in enumerate(entries):
             if (entry.peer, entry.why) == (peer, why):

@@ -71,7 +71,7 @@ class OfferQueue(Generic[Ledger]):
     def hear(self, item_id: bytes, attempt: int, load: Load, arrived: PieceSet) -> None:
         """One line of the peer's inventory."""
         item = self._holder.items.get(item_id)
-        if item and (item.believes_from or item.attempt) <= attempt <= item.attempt:
+        if item and item.believes(attempt):
             self._holder.hear_of_arrival(item, arrived)
         if item and attempt == item.attempt:
             item.hear_of_copies(load)

@@ -79,6 +79,7 @@ class Reason:
     SURE = "sure"
     RECIPIENT = "recipient"
     DOWN = "down"
+    CARRIER = "carrier"
 
 
 class Why(NamedTuple):

@@ -12,6 +12,7 @@ from agent import schema
 from agent.protocol import documents
 from agent.protocol.bulletins import SETTINGS, Bulletin
 from agent.protocol.documents import (
+    Arrivals,
     Cancellation,
     Confirmation,
     Headline,
@@ -24,7 +25,7 @@ from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
 
 Statement = Receipt | Cancellation | Confirmation  # of a notice
-Document = TypeVar("Document", Manifest, Receipt, Cancellation, Confirmation, Bulletin)
+Document = TypeVar("Document", Manifest, Receipt, Cancellation, Confirmation, Bulletin, Arrivals)
 
 
 def item_id(source: Member, nonce: bytes) -> bytes:
@@ -32,7 +33,7 @@ def item_id(source: Member, nonce: bytes) -> bytes:
     return hashlib.sha256(_context("item") + source.key.public_bytes_raw() + nonce).digest()[:16]
 
 
-def sign(identity: Identity, document: Manifest | Bulletin | Statement) -> Signed:
+def sign(identity: Identity, document: Manifest | Bulletin | Arrivals | Statement) -> Signed:
     body = schema.pack(document)
     return Signed(body, identity.key.sign(_context(document.kind) + body), identity.certificate_der)
 
@@ -81,6 +82,12 @@ class Verifier:
         if not (signer.is_collector if topic == SETTINGS else signer.name == device):
             raise NotAuthenticError(f"{signer.name} may not speak for the {topic} of {device}")
         return bulletin, signer
+
+    def arrivals(self, signed: Signed) -> tuple[Arrivals, Member]:
+        arrivals, signer = self._open(Arrivals, signed)
+        if not signer.is_gateway:
+            raise NotAuthenticError(f"it is signed by {signer.name}, which is no gateway")
+        return arrivals, signer
 
     def notice(self, notice: Notice) -> Headline | None:
         """What the notice says; None if it is of a kind that this version does not know."""

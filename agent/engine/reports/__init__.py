@@ -48,7 +48,12 @@ def state(node: Node, item: Item) -> State:
         return cast(State, item.ended)
     if item.deadline <= node.clock.now():
         return "expired" if item.drop_late else "late"
-    moved = item.handed or node.holdings.at_gateway(item) or (item.held and not item.at_source)
+    moved = (
+        item.handed
+        or item.packed
+        or node.holdings.at_gateway(item)
+        or (item.held and not item.at_source)
+    )
     return "carried" if moved else "queued"
 
 

@@ -1,0 +1,1 @@
+"""Sticks and packs: contacts without a link."""

@@ -1,0 +1,205 @@
+"""Where packs lie: a stick's folder, or single files. The command runs this, so it imports little.
+
+Only files that are named as this program names them are ever changed or removed, and no link is
+followed.
+"""
+
+import contextlib
+import errno
+import fcntl
+import itertools
+import os
+import re
+import secrets
+import stat
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol, TypedDict
+
+from agent.errors import PackmuleError, failing_as
+from agent.storage import disk
+from agent.text import encoding_of
+
+EXTENSION = ".mule"
+_OURS = re.compile(rf"(\d{{8}})-[0-9a-f]{{8}}\{EXTENSION}", re.IGNORECASE)
+_NAME_FILE = "name.txt"
+_NAME = re.compile("[A-Za-z0-9](?:[A-Za-z0-9._-]{0,40}[A-Za-z0-9])?")
+_NOTE = "\r\n\r\nPackmule calls this stick by the line above. The packs here are sealed.\r\n"
+_UNKNOWN_BYTES = 1 << 40
+_MAX_FILES = 20_000
+_READING = os.O_RDONLY | os.O_NONBLOCK
+
+
+class Look(TypedDict):
+    name: str  # the carrier's
+    own: list[str]  # packs that may be removed, oldest first
+    loose: list[str]  # packs that are only read
+    shared: bool  # it goes on to other devices, so one must not fill it
+
+
+class Medium(Protocol):
+    """All but `look` raise OSError. Whoever is given a file descriptor closes it."""
+
+    def look(self, fleet: str) -> Look: ...
+    def open(self, name: str) -> int: ...
+    def create(self) -> tuple[str, int]: ...
+    def remove(self, name: str) -> None: ...
+    def free_bytes(self) -> int: ...
+    def sync(self) -> None: ...
+
+
+def folder_name(fleet: str) -> str:
+    """Its presence marks a stick for that fleet."""
+    return f"packmule-{fleet}"
+
+
+def check_name(text: str) -> str:
+    if not _NAME.fullmatch(text):
+        raise PackmuleError(f"{text[:60]!r} cannot name a stick: use up to 42 of A-Z, 0-9, . _ -")
+    return text
+
+
+class Stick:
+    def __init__(self, path: Path, name: str | None = None, most_bytes: int | None = None) -> None:
+        """Given a name, it is called that from now on. Its packs take at most `most_bytes`."""
+        self._path, self._name, self._most_bytes = path, name, most_bytes
+        self._stack = contextlib.ExitStack()
+        self._fd: int | None = None
+        self._failure = OSError()  # why there is no folder
+        self._serial = 0
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def look(self, fleet: str) -> Look:
+        with failing_as(f"cannot read {self._path}"):
+            self._top = self._stack.enter_context(disk.opened(self._path, os.O_DIRECTORY))
+            top, inside = _names(self._top), []
+            found = next((n for n in top if n.lower() == folder_name(fleet)), folder_name(fleet))
+            try:
+                self._enter(found, make=found not in top)
+                inside = _names(self._folder)
+            except OSError as error:  # it may be read-only, and still have loose packs
+                self._failure = error
+        own = sorted(filter(_OURS.fullmatch, inside))
+        self._serial = int(own[-1][:8]) if own else 0
+        loose = [f"/{name}" for name in top] + [n for n in inside if not _OURS.fullmatch(n)]
+        loose = [n for n in loose if n.lower().endswith(EXTENSION) and n.lstrip("/")[0] != "."]
+        return {"name": self._own_name(), "own": own, "loose": loose, "shared": True}
+
+    def open(self, name: str) -> int:
+        parent = self._top if name.startswith("/") else self._folder
+        return _regular(os.open(name.lstrip("/"), _READING | os.O_NOFOLLOW, dir_fd=parent))
+
+    def create(self) -> tuple[str, int]:
+        self._serial = min(self._serial + 1, 10**8 - 1)
+        name = f"{self._serial:08}-{secrets.token_hex(4)}{EXTENSION}"
+        return name, self._new(name)
+
+    def remove(self, name: str) -> None:
+        if _OURS.fullmatch(name):
+            os.unlink(name, dir_fd=self._folder)
+
+    def free_bytes(self) -> int:
+        free_bytes = _free_bytes(os.fstatvfs(self._folder))
+        if self._most_bytes is None:
+            return free_bytes
+        packs = filter(_OURS.fullmatch, _names(self._folder))
+        used_bytes = sum(os.lstat(name, dir_fd=self._folder).st_size for name in packs)
+        return max(min(free_bytes, self._most_bytes - used_bytes), 0)
+
+    def sync(self) -> None:
+        for fd in (self._folder, self._top):
+            disk.sync_folder(fd)
+
+    @property
+    def _folder(self) -> int:
+        if self._fd is None:
+            raise self._failure
+        return self._fd
+
+    def _enter(self, name: str, make: bool) -> None:
+        if make:
+            os.mkdir(name, dir_fd=self._top)
+        flags = os.O_DIRECTORY | os.O_NOFOLLOW
+        self._fd = self._stack.enter_context(disk.opened(name, flags, self._top))
+        with contextlib.suppress(OSError):  # two nodes may share a folder
+            fcntl.flock(self._fd, fcntl.LOCK_EX)
+
+    def _new(self, name: str) -> int:
+        return os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self._folder)
+
+    def _own_name(self) -> str:
+        stored = None
+        with contextlib.suppress(OSError), open(self.open(_NAME_FILE), "rb") as file:
+            data = file.read(400)
+            stored = _NAME.search(data.decode(encoding_of(data), "replace").strip().split("\n")[0])
+        if stored and self._name in (None, stored[0]):
+            return f"stick-{stored[0]}"
+        name = self._name or secrets.token_hex(2)
+        try:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(_NAME_FILE, dir_fd=self._folder)
+            with open(self._new(_NAME_FILE), "wb") as file:
+                file.write((name + _NOTE).encode())
+                file.flush()
+                disk.sync(file.fileno())
+        except OSError:
+            return f"stick-{self._name}" if self._name else "stick"
+        return f"stick-{name}"
+
+
+class LoosePacks:
+    """Some to read, and perhaps one to write."""
+
+    def __init__(self, paths: Sequence[Path], out: Path | None, most_bytes: int | None) -> None:
+        self._paths, self._out, self._most_bytes = paths, out, most_bytes
+
+    def close(self) -> None:
+        pass
+
+    def look(self, fleet: str) -> Look:
+        return {"name": "pack", "own": [], "loose": list(map(str, self._paths)), "shared": False}
+
+    def open(self, name: str) -> int:
+        return _regular(os.open(self._paths[list(map(str, self._paths)).index(name)], _READING))
+
+    def create(self) -> tuple[str, int]:
+        assert self._out is not None  # there are no bytes free without one
+        return str(self._out), os.open(self._out, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+
+    def remove(self, name: str) -> None:
+        if self._out and name == str(self._out):
+            self._out.unlink()
+
+    def free_bytes(self) -> int:
+        if self._out is None:
+            return 0
+        return min(_free_bytes(os.statvfs(self._out.absolute().parent)), self._most_bytes or 2**62)
+
+    def sync(self) -> None:
+        if self._out:
+            disk.sync_path(self._out.absolute().parent)
+
+
+def _free_bytes(usage: os.statvfs_result) -> int:
+    """Some drivers report no size at all. There it shows when a write fails."""
+    return usage.f_bavail * usage.f_frsize if usage.f_blocks else _UNKNOWN_BYTES
+
+
+def _names(fd: int) -> list[str]:
+    """Of what could be ours."""
+    with os.scandir(fd) as entries:
+        names = (
+            e.name
+            for e in entries
+            if e.name.lower().endswith(EXTENSION) or e.name.lower().startswith("packmule-")
+        )
+        return list(itertools.islice(names, _MAX_FILES))
+
+
+def _regular(fd: int) -> int:
+    if not stat.S_ISREG(os.fstat(fd).st_mode):
+        os.close(fd)
+        raise OSError(errno.EINVAL, "it is not a plain file")
+    return fd

@@ -1,0 +1,165 @@
+"""The pack: one file format for sticks, phones and e-mail. docs/protocol.md describes it.
+
+It is a row of records, each of which can be found and used without the others.
+"""
+
+import io
+import struct
+import typing
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple, Protocol
+
+from agent import schema
+from agent.protocol.bulletins import Posting
+from agent.protocol.documents import Headline, ItemId, Notice, Signature, Signed
+from agent.protocol.messages import MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
+from agent.protocol.pieces import PieceSet
+from agent.schema import Limit, NodeName
+
+VERSION = 1
+SIGNATURE_BYTES = 64
+RUN_BYTES = 4 << 20  # of pieces after one record, roughly
+MAX_BODY_BYTES = 2 << 20
+_MAX_PAYLOAD_BYTES = 2 * RUN_BYTES
+_MAGIC = b"\x89MULE\r\n\x1a"  # as in PNG, so that a transfer as text shows at once
+_FIELDS = struct.Struct(">III")  # the body's length, the payload's, and the body's checksum
+_HEADER_BYTES = len(_MAGIC) + _FIELDS.size + 4
+_SEARCH_BYTES = 1 << 16
+DAMAGED, NEWER = "damaged", "from a newer version"
+
+
+@dataclass(frozen=True)
+class Head:
+    """Unsigned, and so only advice."""
+
+    version: int
+    fleet: Annotated[str, Limit(0, 64)] = ""
+    writer: Annotated[str, Limit(0, 64)] = ""
+    date_s: float | None = None  # if the writer's was synchronised
+    distance_s: float | None = None  # the writer's, from a gateway
+
+
+@dataclass(frozen=True)
+class Run:
+    """Its payload is these pieces in order, each after its signature."""
+
+    item: ItemId
+    manifest: Signed
+    left_s: float
+    pieces: PieceSet
+
+
+@dataclass(frozen=True)
+class Word:
+    revocations: Annotated[dict[NodeName, Signature], Limit(0, MAX_REVOKED)] = field(
+        default_factory=dict
+    )
+    headlines: Annotated[tuple[Headline, ...], Limit(0, MAX_NOTICES)] = ()  # one for each notice
+    notices: Annotated[tuple[Notice, ...], Limit(0, MAX_NOTICES)] = ()
+    postings: Annotated[tuple[Posting, ...], Limit(0, MAX_POSTINGS)] = ()
+    arrivals: Annotated[tuple[Signed, ...], Limit(0, MAX_NOTICES)] = ()
+    awaited: bool = False  # the notices stay on this carrier until their sources have had them
+
+
+@dataclass(frozen=True)
+class End:
+    """Written only once all before it is durable."""
+
+
+Record = Head | Run | Word | End
+_TYPES = {kind.__name__.lower(): kind for kind in typing.get_args(Record)}
+
+
+class Found(NamedTuple):
+    record: Record
+    offset: int
+    size_bytes: int  # with its payload
+    payload: bytes  # empty if it was passed over, and short if the pack ends early
+
+
+class Stream(Protocol):
+    def read(self, size: int, /) -> bytes:
+        """Empty at the end."""
+
+
+def encode(record: Record, payload_bytes: int = 0) -> bytes:
+    body = schema.pack((type(record).__name__.lower(), record))
+    fields = _FIELDS.pack(len(body), payload_bytes, zlib.crc32(body))
+    return _MAGIC + fields + zlib.crc32(fields).to_bytes(4, "big") + body
+
+
+class Reader:
+    """Holds one record at a time, and reads no byte twice. What it skips it counts."""
+
+    def __init__(self, stream: Stream, skipped: Counter[str]) -> None:
+        self._stream, self._skipped = stream, skipped
+        self._ahead = b""
+        self.offset = 0
+
+    def records(self, payloads: bool = True) -> Iterator[Found]:
+        """Only a file can be read without its `payloads`."""
+        try:
+            while lengths := self._next_header():
+                start, (body_bytes, payload_bytes, checksum) = self.offset - _HEADER_BYTES, lengths
+                record = self._decode(self._read(body_bytes), checksum)
+                payload = self._read(payload_bytes) if payloads else self._pass(payload_bytes)
+                if record:
+                    yield Found(record, start, self.offset - start, payload)
+        except OSError:  # a bad sector, or a stick that has been pulled
+            self._skipped["unreadable"] += 1
+
+    def _next_header(self) -> tuple[int, ...] | None:
+        lost = False
+        while len(header := self._read(_HEADER_BYTES)) == _HEADER_BYTES:
+            fields = header[len(_MAGIC) : -4]
+            if header.startswith(_MAGIC) and zlib.crc32(fields) == int.from_bytes(
+                header[-4:], "big"
+            ):
+                lengths = _FIELDS.unpack(fields)
+                if lengths[0] <= MAX_BODY_BYTES and lengths[1] <= _MAX_PAYLOAD_BYTES:
+                    return lengths
+            self._skipped[DAMAGED] += not lost
+            lost = True
+            self._find_magic(header[1:])
+        if header and not lost:
+            self._skipped[DAMAGED] += 1
+        return None
+
+    def _find_magic(self, seen: bytes) -> None:
+        self.offset -= len(seen)
+        ahead = seen + self._ahead
+        while (place := ahead.find(_MAGIC)) < 0 and (more := self._stream.read(_SEARCH_BYTES)):
+            self.offset += len(ahead[: -len(_MAGIC)])
+            ahead = ahead[-len(_MAGIC) :] + more
+        place = len(ahead) if place < 0 else place
+        self.offset, self._ahead = self.offset + place, ahead[place:]
+
+    def _decode(self, body: bytes, checksum: int) -> Record | None:
+        try:
+            match schema.decode(body, 16, 100_000) if zlib.crc32(body) == checksum else None:
+                case (str(name), fields, *_) if name in _TYPES:
+                    return typing.cast(Record, schema.convert(_TYPES[name], fields))
+                case (str(), *_):
+                    self._skipped[NEWER] += 1
+                    return None
+        except schema.FormatError:
+            pass
+        self._skipped[DAMAGED] += 1
+        return None
+
+    def _read(self, count: int) -> bytes:
+        parts, self._ahead = [self._ahead[:count]], self._ahead[count:]
+        lacking = count - len(parts[0])
+        while lacking and (part := self._stream.read(lacking)):
+            parts.append(part)
+            lacking -= len(part)
+        self.offset += count - lacking
+        return b"".join(filter(None, parts))
+
+    def _pass(self, count: int) -> bytes:
+        typing.cast(io.IOBase, self._stream).seek(max(count - len(self._ahead), 0), io.SEEK_CUR)
+        self.offset, self._ahead = self.offset + count, self._ahead[count:]
+        return b""

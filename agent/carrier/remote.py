@@ -1,0 +1,95 @@
+"""A medium that is at the other end of the control socket.
+
+The command opens the files and passes their descriptors, so the daemon needs no right to the stick.
+Each call is a line of JSON, and so is its answer.
+"""
+
+import errno
+import json
+import os
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any, cast
+
+from agent.carrier.medium import Look, Medium
+from agent.errors import PackmuleError
+
+_CALLS = ("look", "open", "create", "remove", "free_bytes", "sync")
+_MAX_ANSWER_BYTES = 8 << 20
+_POLL_S = 0.5
+
+
+class RemoteMedium:
+    def __init__(self, connection: socket.socket, stop: threading.Event) -> None:
+        self._connection, self._stop = connection, stop
+        connection.settimeout(_POLL_S)
+
+    def look(self, fleet: str) -> Look:
+        return cast(Look, self._call("look", fleet)[0])
+
+    def open(self, name: str) -> int:
+        return self._call("open", name)[1][0]
+
+    def create(self) -> tuple[str, int]:
+        name, fds = self._call("create")
+        return name, fds[0]
+
+    def remove(self, name: str) -> None:
+        self._call("remove", name)
+
+    def free_bytes(self) -> int:
+        return int(self._call("free_bytes")[0])
+
+    def sync(self) -> None:
+        self._call("sync")
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        self._call("progress", stage, done, total)
+
+    def _call(self, call: str, *arguments: object) -> tuple[Any, list[int]]:
+        line, fds = b"", list[int]()
+        try:
+            self._connection.sendall(json.dumps({"call": call, "with": arguments}).encode() + b"\n")
+            while not line.endswith(b"\n"):
+                data, more = self._receive()
+                line, fds = line + data, fds + more
+                if not data or len(line) > _MAX_ANSWER_BYTES:
+                    raise ConnectionError
+        except OSError:
+            raise PackmuleError("the exchange was broken off") from None
+        answer = json.loads(line)
+        if "errno" in answer:
+            raise OSError(answer["errno"], answer["reason"])
+        return answer["result"], fds
+
+    def _receive(self) -> tuple[bytes, list[int]]:
+        while not self._stop.is_set():
+            try:
+                return socket.recv_fds(self._connection, 1 << 16, 1)[:2]
+            except TimeoutError:
+                continue
+        return b"", []
+
+
+def serve(
+    request: dict[str, Any],
+    medium: Medium,
+    progress: Callable[..., object],
+    connection: socket.socket,
+) -> None:
+    """The command's side of one call."""
+    call, fds = request["call"], []
+    try:
+        result: Any = (getattr(medium, call) if call in _CALLS else progress)(*request["with"])
+        if call in ("open", "create"):
+            result, *fds = (None, result) if call == "open" else result
+        answer = {"result": result}
+    except OSError as error:
+        answer = {"errno": error.errno or errno.EIO, "reason": error.strerror}
+    line = json.dumps(answer).encode() + b"\n"
+    try:
+        connection.sendall(line[socket.send_fds(connection, [line], fds) if fds else 0 :])
+    finally:
+        for fd in fds:
+            os.close(fd)

@@ -1,0 +1,264 @@
+"""One carrier at one node: reading its packs, and writing new ones. This runs beside the engine."""
+
+import contextlib
+import errno
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import ParamSpec, Protocol, TypeVar
+
+from agent.carrier import pack, summary
+from agent.carrier.giving import Giving, Load
+from agent.carrier.pack import End, Found, Head, Run, Word
+from agent.carrier.taking import Part, Taking
+from agent.carrier.word import Words
+from agent.engine.node import Node
+from agent.protocol.pieces import PieceSet
+from agent.security.certificates import Member
+from agent.security.signatures import piece_is_authentic
+from agent.storage import disk
+from agent.storage.item import Item
+from agent.storage.payload import UnreadableError
+
+FOREIGN = "of another fleet"
+_STEP_BYTES = 8 << 20
+_CHECK_BYTES = 24 << 10  # what a signature to check counts for
+_MOST_PARTS = 100_000  # remembered, of all packs
+_NAMED = 100
+_POLL_S = 0.05
+_DELIVERY_S, _BACKHAUL_S = 120.0, 10.0  # for which it waits with no sign of progress
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Call(Protocol):
+    """Runs an action as one step of the engine."""
+
+    def __call__(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
+
+
+Progress = Callable[[str, int, int], object]  # the stage, and bytes done of how many
+
+
+@dataclass
+class Contents:
+    """What one pack was found to hold."""
+
+    head: Head = field(default_factory=lambda: Head(pack.VERSION))
+    parts: list[Part] = field(default_factory=list)
+    size_bytes: int = 0
+    complete: bool = False
+    understood: bool = True  # if not, it is never changed
+
+
+class Visit:
+    def __init__(
+        self, node: Node, call: Call, name: str, progress: Progress = lambda *_: None
+    ) -> None:
+        self.node, self.call, self.progress = node, call, progress
+        self.summary = summary.begin(name)
+        self.skipped: Counter[str] = Counter()
+        self._carrier = Member(name, "carrier", node.identity.member.key)
+        self.words = Words(node, name, self.skipped)
+        self.taking = call(Taking, node, self._carrier, self.words, self.skipped)
+        self._parts = 0
+
+    def read(self, stream: pack.Stream, taking: bool, known: Contents | None = None) -> Contents:
+        """Act on its word and, if `taking`, store its pieces. A `known` pack is read again."""
+        contents, newer = known or Contents(), self.skipped[pack.NEWER]
+        parts = {part.offset: part for part in contents.parts}
+        reader = pack.Reader(stream, Counter() if known else self.skipped)
+        for batch in _batches(self._of_this_fleet(reader.records(taking), contents)):
+            self.call(self._take, batch, contents, parts if known else None, taking)
+            if taking:
+                self.progress("taking", self.taking.taken_bytes.total(), 0)
+        contents.size_bytes = contents.size_bytes or reader.offset
+        contents.understood &= self.skipped[pack.NEWER] == newer
+        return contents
+
+    def await_receipts(self) -> None:
+        """So that the same carrier takes them back."""
+        waiting, before, since_s = list(self.taking.taken_bytes), None, 0.0
+        patience_s = _BACKHAUL_S if self.node.identity.is_edge else _DELIVERY_S
+        while (state := self.call(self._under_way, waiting))[0]:
+            if state != before:
+                before, since_s = state, time.monotonic()
+            elif time.monotonic() - since_s > patience_s:
+                return
+            self.progress("delivering", len(waiting) - state[0], len(waiting))
+            time.sleep(_POLL_S + state[0] * 1e-4)
+
+    def giving(self, aboard: Mapping[bytes, PieceSet]) -> Giving:
+        return self.call(Giving, self.node, self._carrier, aboard)
+
+    def head(self) -> bytes:
+        def make() -> Head:
+            node, view = self.node, self.node.statistics.view()
+            distance_s = view.distance_s if view.reach else None
+            fleet, date_s = node.identity.fleet_id, node.clock.anchor().date_s
+            return Head(pack.VERSION, fleet, node.name, date_s, distance_s)
+
+        return pack.encode(self.call(make))
+
+    def word(self, most_bytes: int) -> bytes:
+        def tell() -> bytes:
+            told = bytearray()
+            for record in map(pack.encode, self.words.tell()):
+                told += record if len(told) + len(record) <= most_bytes else b""
+            return bytes(told)
+
+        return self.call(tell)
+
+    def write(
+        self, fd: int, start: bytes, giving: Giving | None = None, most_bytes: int = 0
+    ) -> int:
+        """A whole pack: `start`, and then pieces. Returns their bytes. Raises OSError."""
+        written: list[Run] = []
+        write_all(fd, [start])
+        room_bytes, size_bytes = most_bytes - len(start) - len(pack.encode(End())), 0
+        try:
+            while giving and (loads := self.call(giving.loads, room_bytes - size_bytes)):
+                size_bytes += self._write_loads(fd, giving, loads, written)
+                done_bytes = self.summary["left_bytes"] + size_bytes
+                self.progress("leaving", done_bytes, giving.wanted_bytes)
+            end_pack(fd)
+        finally:  # or a stick that claims more room than it has would always get the same part
+            if giving:
+                self.call(giving.record, written)
+                self.summary["left_items"] = len(giving.left_bytes)
+                self.summary["left_bytes"] = sum(giving.left_bytes.values())
+        return size_bytes
+
+    def _write_loads(self, fd: int, giving: Giving, loads: list[Load], written: list[Run]) -> int:
+        size_bytes = 0
+        with contextlib.ExitStack() as stack:
+            for load in loads:
+                stack.enter_context(load.file)
+            for load in loads:
+                try:
+                    slots = list(_slots(load))
+                except UnreadableError:
+                    self.call(giving.doubt, load.run)
+                    continue
+                size_bytes += write_all(fd, [pack.encode(load.run, load.payload_bytes), *slots])
+                written.append(load.run)
+                if load.payload_bytes > pack.RUN_BYTES // 2:
+                    disk.start_sync(fd)
+        return size_bytes
+
+    def conclude(self, giving: Giving | None = None, written_bytes: int = 0) -> summary.Summary:
+        taking, report = self.taking, self.summary
+        report["taken_items"], report["taken_bytes"] = (
+            len(taking.taken_bytes),
+            taking.taken_bytes.total(),
+        )
+        report["declined"] = dict(Counter(taking.declined.values()))
+        report["receipts"], report["skipped"] = self.words.news, dict(+self.skipped)
+        if giving and self.call(giving.least_bytes):
+            report["unsent_bytes"] = max(giving.wanted_bytes - written_bytes, 1)
+        self.call(self._count)
+        return report
+
+    def _count(self) -> None:
+        node = self.node
+        for why in (pack.DAMAGED, pack.NEWER, FOREIGN):
+            node.holdings.count_dropped(f"in a pack: {why}", self.skipped[why])
+        for item in self.taking.seen:
+            for report in node.store.history.find(item.hex()):
+                self.summary["delivered_items"] += 1
+                if len(self.summary["delivered"]) < _NAMED:
+                    self.summary["delivered"].append(f"{report['sender']}/{report['name']}")
+        node.board.save()
+
+    def _of_this_fleet(self, records: Iterable[Found], contents: Contents) -> Iterator[Found]:
+        for found in records:
+            if isinstance(head := found.record, Head):
+                why = pack.NEWER if head.version > pack.VERSION else ""
+                if why := why or FOREIGN * (head.fleet != self.node.identity.fleet_id):
+                    self.skipped[why] += 1
+                    contents.understood = False
+                    return
+                contents.head = head
+            contents.complete = isinstance(found.record, End)
+            yield found
+
+    def _take(
+        self, batch: list[Found], contents: Contents, known: dict[int, Part] | None, taking: bool
+    ) -> None:
+        runs, head = [], contents.head
+        for record, offset, size_bytes, payload in batch:
+            if isinstance(record, Word) and known is None:
+                self.words.hear(record, self.taking.elapsed_s(head))
+            elif isinstance(record, Run):
+                if known is None:
+                    part = self.taking.part(record, head, offset, size_bytes)
+                else:
+                    part = known.get(offset)
+                if part and not taking:
+                    self._remember(part, contents)
+                elif part and part.item == record.item:
+                    runs.append((record, payload, part))
+        self.taking.store(runs, head)
+
+    def _remember(self, part: Part, contents: Contents) -> None:
+        self._parts += 1
+        if self._parts <= _MOST_PARTS:
+            contents.parts.append(part)
+        else:
+            contents.understood = False  # until there are fewer
+
+    def _under_way(self, ids: list[bytes]) -> tuple[int, int]:
+        """How many items, and bytes, are about to earn a receipt."""
+        node = self.node
+        items = list(filter(None, map(node.store.items.get, ids)))
+        if node.identity.is_edge:
+            linked = node.statistics.neighbourhood.at_gateway
+            items = [i for i in items if linked and not (i.recipients or i.declined) and _is_due(i)]
+        else:
+            items = [item for item in items if node.intake and node.intake.is_delivering(item)]
+        return len(items), sum(item.held_bytes for item in items)
+
+
+def _is_due(item: Item) -> bool:
+    return bool(item.held) or not item.lacking_bytes
+
+
+def end_pack(fd: int) -> None:
+    disk.sync(fd)
+    write_all(fd, [pack.encode(End())])
+    disk.sync(fd)
+
+
+def write_all(fd: int, parts: list[bytes]) -> int:
+    rest = memoryview(b"".join(parts))
+    size_bytes = len(rest)
+    while rest:
+        rest = rest[os.write(fd, rest) :]
+    return size_bytes
+
+
+def _slots(load: Load) -> Iterator[bytes]:
+    for number in load.run.pieces:
+        signature, data = load.file.read(load.layout, number)
+        if load.check and not piece_is_authentic(
+            load.check, load.run.item, number, data, signature
+        ):
+            raise UnreadableError(errno.EIO, "a piece is damaged")
+        yield from (signature, data)
+
+
+def _batches(records: Iterable[Found]) -> Iterator[list[Found]]:
+    batch: list[Found] = []
+    size_bytes = 0
+    for found in records:
+        batch.append(found)
+        word = found.record if isinstance(found.record, Word) else Word()
+        size_bytes += found.size_bytes + (1 + len(word.notices) + len(word.postings)) * _CHECK_BYTES
+        if size_bytes >= _STEP_BYTES:
+            yield batch
+            batch, size_bytes = [], 0
+    if batch:
+        yield batch

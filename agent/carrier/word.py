@@ -1,0 +1,153 @@
+"""All that a carrier bears but pieces: revocations, notices, bulletins, and what has arrived.
+
+Each is signed, so it makes no difference who wrote the pack. This runs on the engine's thread.
+"""
+
+import contextlib
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+from agent import schema
+from agent.carrier.pack import Word
+from agent.engine.node import Node
+from agent.protocol.bulletins import Bulletin, Posting
+from agent.protocol.documents import Arrivals, Headline, Notice, Signed
+from agent.protocol.framing import ProtocolError
+from agent.protocol.messages import MAX_POSTINGS
+from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.security import signatures
+from agent.security.certificates import NotAuthenticError
+
+FORGED = "forged"
+_MOST_NOTICES = 30_000
+_NOTICES_AT_ONCE = 16
+_NEWEST = 256
+_MOST_ARRIVALS = 1024
+
+T = TypeVar("T")
+
+
+class Words:
+    """What one carrier has told this node, and is to be told."""
+
+    def __init__(self, node: Node, carrier: str, skipped: Counter[str]) -> None:
+        self._node, self._carrier, self._skipped = node, carrier, skipped
+        self.awaited: dict[bytes, None] = {}  # items whose notices should go with it, oldest first
+        self._arrivals: dict[bytes, tuple[Arrivals, Signed]] = {}
+        self.news = 0
+
+    def hear(self, word: Word, elapsed_s: float) -> None:
+        try:
+            self._node.trust.revoke(word.revocations)
+        except ProtocolError:  # it has been counted
+            self._skipped[FORGED] += 1
+        for headline, notice in zip(word.headlines, word.notices, strict=False):
+            with self._checking("notice"):
+                self._hear_notice(headline, notice)
+                if word.awaited and not self._has_come_home(headline.item):
+                    self.want(headline.item)
+        for posting in word.postings:
+            with self._checking("bulletin"):
+                self._hear_posting(posting._replace(age_s=min(posting.age_s + elapsed_s, 1e12)))
+        for signed in word.arrivals:
+            with self._checking("notice"):
+                self._hear_arrivals(signed)
+        self._node.board.save()
+
+    def want(self, item_id: bytes) -> None:
+        self.awaited.pop(item_id, None)
+        self.awaited[item_id] = None
+        if len(self.awaited) > _MOST_NOTICES:
+            del self.awaited[next(iter(self.awaited))]
+
+    def arrived(self, item_id: bytes) -> PieceSet:
+        return self._arrivals[item_id][0].pieces if item_id in self._arrivals else NO_PIECES
+
+    def tell(self) -> Iterator[Word]:
+        """What matters most comes first, since there may not be room for all."""
+        node, board = self._node, self._node.board
+        node.reporter.refresh()
+        if node.trust.revoked:
+            yield Word(revocations=node.trust.revoked)
+        others = [subject for subject in board.entries if subject != board.own_health]
+        if board.own_health in board.entries:
+            yield Word(postings=(board.posting(board.own_health),))
+        for arrivals in _batches(self._arrivals_to_tell(), 8):
+            yield Word(arrivals=arrivals)
+        # In turn, so that on a very small stick neither keeps the other off.
+        postings = (
+            Word(postings=tuple(board.posting(each) for each in some if each in board.entries))
+            for some in _batches(others, MAX_POSTINGS)
+        )
+        yield from filter(None, itertools.chain(*itertools.zip_longest(self._notices(), postings)))
+
+    @contextlib.contextmanager
+    def _checking(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except (NotAuthenticError, schema.FormatError):
+            self._skipped[FORGED] += 1
+            self._node.holdings.count_dropped(f"forged {what}", 1)
+
+    def _hear_notice(self, claimed: Headline, notice: Notice) -> None:
+        node = self._node
+        if node.store.notices.rank(claimed.item) < claimed.rank:
+            if (headline := node.verifier.notice(notice)) != claimed:
+                if headline is None:
+                    return
+                raise NotAuthenticError("it is of another item")
+            node.settlement.settle(claimed, notice)
+            self.news += 1
+
+    def _has_come_home(self, item_id: bytes) -> bool:
+        past = self._node.store.history.find(item_id.hex())
+        return any(r["sender"] == self._node.name and "to" not in r for r in past)
+
+    def _hear_posting(self, posting: Posting) -> None:
+        bulletin = schema.unpack(Bulletin, posting.document.body)
+        if self._node.board.wants(bulletin.subject, bulletin.serial):
+            self._node.board.take(posting, self._carrier)
+
+    def _hear_arrivals(self, signed: Signed) -> None:
+        node = self._node
+        arrivals, gateway = node.verifier.arrivals(signed)
+        if node.trust.shuts_out(gateway) or node.identity.is_collector:
+            return
+        item = node.store.items.get(arrivals.item)
+        if item and not node.identity.is_gateway:
+            if not item.believes(arrivals.attempt):
+                return
+            node.holdings.hear_of_arrival(item, arrivals.pieces)
+        if len(self._arrivals) < _MOST_ARRIVALS or arrivals.item in self._arrivals:
+            self._arrivals[arrivals.item] = arrivals, signed
+
+    def _arrivals_to_tell(self) -> Iterable[Signed]:
+        node = self._node
+        told = {item: signed for item, (_, signed) in self._arrivals.items()}
+        if node.identity.is_gateway:
+            begun = (i for i in node.store.items.values() if not (i.recipients or i.is_hollow))
+            for item in itertools.islice(begun, _MOST_ARRIVALS):
+                # An edge vouches only for what the collector has.
+                if pieces := item.held if node.identity.is_collector else item.arrived:
+                    arrivals = Arrivals(item.id, item.attempt, pieces)
+                    told[item.id] = signatures.sign(node.identity, arrivals)
+        return [signed for item, signed in told.items() if not node.store.notices.rank(item)]
+
+    def _notices(self) -> Iterator[Word]:
+        log, items = self._node.store.notices, self._node.store.items.values()
+        confirmed = (h.item for i in items if i.confirmed for h in log.confirmations(i.id).values())
+        newest = (headline.item for headline in log.newest(_NEWEST))
+        awaited = dict.fromkeys((*reversed(self.awaited), *confirmed))
+        for ids in (awaited, [item for item in newest if item not in awaited]):
+            found = ((item, notice) for item in ids if (notice := log.get(item)))
+            for some in _batches(found, _NOTICES_AT_ONCE):
+                headlines = tuple(Headline(item, log.rank(item)) for item, _ in some)
+                yield Word({}, headlines, tuple(n for _, n in some), awaited=ids is awaited)
+
+
+def _batches(things: Iterable[T], count: int) -> Iterator[tuple[T, ...]]:
+    rest = iter(things)
+    while some := tuple(itertools.islice(rest, count)):
+        yield some

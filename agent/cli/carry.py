@@ -1,0 +1,130 @@
+"""`carry`."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import typer
+
+from agent.api.client import Client, ask_status
+from agent.carrier import remote
+from agent.carrier.medium import LoosePacks, Medium, Stick, check_name, folder_name
+from agent.carrier.summary import Summary
+from agent.cli import options, output
+from agent.errors import PackmuleError, UsageError, failing_as
+from agent.storage.folder import StateFolder
+from agent.units import format_size, parse_size
+
+_NAMED = 5
+_LEAST_BYTES = 100_000
+
+
+def carry(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="DIR", help="A stick or any folder; or pack files.")
+    ] = [],  # noqa: B006 (typer does not change it)
+    name: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Call this stick so, from now on.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Not on a stick: write one pack file.")
+    ] = None,
+    size: Annotated[
+        str | None, typer.Option(metavar="BYTES", help="The most room to use, such as 20MB.")
+    ] = None,
+    marked: Annotated[
+        bool, typer.Option("--marked", help="Only if the stick has served this fleet before.")
+    ] = False,
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """Take what a stick has for this node, and leave on it what should travel.
+
+    Example: packmule carry /media/ranger/STICK
+    """
+    folder, is_stick = StateFolder.find(state), any(path.is_dir() for path in paths)
+    most_bytes = options.parsed("--size", size, lambda text: int(parse_size(text)))
+    if most_bytes is not None and most_bytes < _LEAST_BYTES:
+        raise PackmuleError(f"--size: give at least {format_size(_LEAST_BYTES)}, with its unit")
+    if (is_stick and (out or paths[1:])) or not (paths or out):
+        raise UsageError("Give one folder, or pack files and --out. See `packmule carry --help`.")
+    for path in paths:
+        with failing_as(f"cannot read {path}", "is the stick plugged in and mounted?"):
+            path.stat()
+    if out and os.path.lexists(out):
+        raise PackmuleError(f"{out} already exists: remove it, or pick another name")
+    medium = (
+        Stick(paths[0], name and check_name(name), most_bytes)
+        if is_stick
+        else LoosePacks(paths, out, most_bytes)
+    )
+    with contextlib.closing(_Carrier(folder, starting=True)) as client, contextlib.closing(medium):
+        mark = folder_name(ask_status(folder, [])["fleet"])
+        if marked and not (is_stick and mark in map(str.lower, os.listdir(paths[0]))):
+            raise PackmuleError("it is not marked for this fleet: `carry` it once without --marked")
+        report = client.exchange(medium)
+    lines = _lines(report)
+    if is_stick:
+        lines.append("Done. The stick can be pulled.")
+    elif out and not report["problem"]:
+        lines.append(f"Wrote {out}.")
+    output.answer(json, report, *lines)
+    nothing_taken = not (report["taken_items"] or report["receipts"] or report["delivered_items"])
+    if report["problem"] and (nothing_taken or out or report["unsent_bytes"]):
+        raise PackmuleError(f"{out or paths[0]}: {report['problem']}; nothing is lost")
+    if not is_stick and paths and nothing_taken and report["skipped"]:
+        raise PackmuleError(
+            f"nothing in {paths[0]} can be used: it is {', '.join(report['skipped'])}"
+        )
+
+
+class _Carrier(Client):
+    def exchange(self, medium: Medium) -> Summary:
+        reply: dict[str, Any] = self.request("carry")
+        try:
+            while "call" in reply:
+                with contextlib.suppress(ConnectionError):  # the daemon's last word says why
+                    remote.serve(reply, medium, _show, self._socket)
+                reply = self._reply()
+        finally:
+            _show("", 0, 0)
+        return cast(Summary, reply)
+
+
+def _show(stage: str, done: int, total: int) -> None:
+    if sys.stderr.isatty():
+        amounts = [str(n) if stage == "delivering" else format_size(n) for n in (done, total)]
+        line = f"{stage.capitalize()} {' of '.join(amounts[: 1 + bool(total)])}. Leave it in."
+        print(f"\r\x1b[2K{line if stage else ''}", end="", file=sys.stderr, flush=True)
+
+
+def _lines(report: Summary) -> list[str]:
+    def amount(items: int, size_bytes: int) -> str:
+        return f"{format_size(size_bytes)} of {_count(items, 'item')}" if items else "no files"
+
+    took, left = (
+        amount(report["taken_items"], report["taken_bytes"]),
+        amount(report["left_items"], report["left_bytes"]),
+    )
+    news = f", and {_count(report['receipts'], 'receipt')}" if report["receipts"] else ""
+    lines = [f"{report['carrier']}: took {took}{news}; left {left}."]
+    if count := report["delivered_items"]:
+        more = f" and {count - _NAMED} more" if count > _NAMED else ""
+        lines.append(f"In the inbox: {', '.join(report['delivered'][:_NAMED])}{more}")
+    if report["cleared_bytes"]:
+        lines.append(f"Cleared {format_size(report['cleared_bytes'])} that it need carry no more.")
+    if report["unsent_bytes"] and not report["problem"]:
+        lines.append(
+            f"About {format_size(report['unsent_bytes'])} did not fit, and goes next time."
+        )
+    lines += (f"{_count(n, 'item')} not taken: {why}" for why, n in report["declined"].items())
+    lines += (f"Skipped {_count(n, 'part')}: {why}" for why, n in report["skipped"].items())
+    if report["problem"]:
+        lines.append(f"Nothing more could be left or cleared: {report['problem']}")
+    return lines
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

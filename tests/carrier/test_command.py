@@ -1,0 +1,68 @@
+"""`packmule carry` and the `carry` setting, with real daemons and real file systems."""
+
+import subprocess
+
+import pytest
+
+from tests.daemons import eventually, fail, succeed
+from tests.rig import Rig
+from tests.system.test_inbox_drives import exfat, fat32
+from tests.world import content, files_in
+
+
+@pytest.mark.parametrize("file_system", [exfat, fat32])
+def test_a_round_on(daemons, tmp_path, file_system):
+    gateway, camera = daemons.gateway.launch(), daemons.device("camera").start()
+    data, stick = content(9_000_000), tmp_path / "stick"
+    camera.send("a.jpg", data)
+    with Rig() as rig:
+        file_system(rig, stick)
+        assert "not marked" in fail("carry", stick, "--marked", *camera.state)
+        said = succeed("carry", stick, "--name", "ann", *camera.state)
+        assert said.startswith("stick-ann: took no files; left 9") and "can be pulled" in said
+        assert gateway.json("carry", stick, "--marked")["delivered"] == ["camera/a.jpg"]
+        assert files_in(daemons.inbox) == {"camera/a.jpg": data}
+        assert camera.json("carry", stick)["receipts"] == 1
+        assert sum(map(len, files_in(stick).values())) < 20_000
+    assert camera.ask("status")["items"][0]["carriers"].keys() == {"stick-ann"}
+
+
+def test_a_full_stick_and_a_read_only_one(daemons, tmp_path):
+    gateway, camera = daemons.gateway.launch(), daemons.device("camera").start()
+    camera.send("first", content(100_000))
+    with Rig() as rig:
+        disk = rig.disk(stick := tmp_path / "stick", 4)
+        camera.json("carry", stick)
+        camera.send("second", content(100_000))
+        disk.fill()
+        assert camera.json("carry", stick)["unsent_bytes"] > 0
+        disk.free()
+        camera.json("carry", stick)
+        subprocess.run(["mount", "-o", "remount,ro", stick], check=True)
+        assert "Read-only" in gateway.json("carry", stick)["problem"]
+        assert "Read-only" in fail("carry", stick, *camera.state)
+    assert sorted(files_in(daemons.inbox)) == ["camera/first", "camera/second"]
+    assert [problem["kind"] for problem in camera.ask("status")["problems"]] == ["stick"]
+
+
+def test_packs_go_by_mail_and_marked_sticks_need_no_command(daemons, tmp_path):
+    camera, media, signal = daemons.device("camera"), tmp_path / "media", tmp_path / "signal"
+    settings = f'carry = ["{media}"]\ncarry_done = ["sh", "-c", "echo $0 > {signal}"]\n'
+    camera.folder.config.write_text(settings)
+    gateway = daemons.gateway.launch()
+    camera.start().send("by mail", b"one")
+    succeed("carry", "--out", tmp_path / "up.mule", "--size", "1MB", *camera.state)
+    succeed("carry", tmp_path / "up.mule", "--out", tmp_path / "back.mule", *gateway.state)
+    succeed("carry", tmp_path / "back.mule", *camera.state)
+    assert camera.states() == ["delivered"]
+    assert "it is damaged" in fail("carry", camera.folder.config, *camera.state)
+
+    camera.send("by stick", b"two")
+    (media / "pi/OTHER").mkdir(parents=True)
+    (stick := tmp_path / "STICK").mkdir()
+    succeed("carry", stick, *gateway.state)
+    stick.rename(media / "pi/STICK")
+    assert eventually(lambda: signal.exists() and signal.read_text()) == "done\n"
+    (media / "pi/STICK").rename(stick)
+    assert gateway.json("carry", stick)["delivered"] == ["camera/by stick"]
+    assert not any((media / "pi/OTHER").iterdir())

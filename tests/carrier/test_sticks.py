@@ -1,0 +1,212 @@
+"""A stick is another kind of contact."""
+
+import errno
+import io
+import shutil
+
+import pytest
+
+from agent.carrier.exchange import leave_one
+from agent.carrier.medium import Stick
+from agent.engine import commands
+from agent.security.signatures import sign_revocation
+from infra_gateway.configuring import configure
+from tests.carrier.rounds import carry, packs, used_bytes, visit_of
+from tests.world import HOUR, World, content
+
+DAY = 24 * HOUR
+DATA = content(300_000)
+SMALL = 1_000_000
+
+
+def test_a_round_brings_files_and_health_in_and_takes_all_else_out(world, stick):
+    gateway, cameras = world.gateway, [world.device(f"camera-{n}") for n in range(3)]
+    (stick / "holiday.jpg").write_text("mine")
+    items = [camera.send(DATA + b"SECRET", "secret.jpg") for camera in cameras]
+    for camera in cameras:
+        assert carry(camera, stick)["left_items"] == 1
+        assert (camera.carried_bytes, camera.item(items[cameras.index(camera)]).is_whole) == (
+            0,
+            True,
+        )
+    assert not any(b"secret" in pack.read_bytes().lower() for pack in packs(stick))
+    down = gateway.send(b"new firmware", to=cameras)
+    gateway.do(configure, gateway.node, None, {"deadline": "7d"})
+    gateway.do(gateway.node.trust.revoke, {"thief": sign_revocation(world.keys, "thief")})
+    report = carry(gateway, stick)
+    assert sorted(report["delivered"]) == sorted(world.delivered()) and len(world.delivered()) == 3
+    assert used_bytes(stick) < 20_000
+    assert [*gateway.report(items[0])["carriers"]] == [report["carrier"]]
+    assert {each["via"] for each in gateway.fleet.devices()} == {report["carrier"]}
+    for camera, item in zip(cameras, items, strict=True):
+        carry(camera, stick)
+        assert (camera.state(item), camera.node.config.deadline_s) == ("delivered", 7 * DAY)
+        assert camera.received() == {"gateway/file.bin": b"new firmware"}
+        assert camera.node.trust.names == ["thief"]
+    carry(gateway, stick)
+    assert gateway.state(down) == "delivered"
+    assert {each["changes"][0]["state"] for each in gateway.fleet.devices()} == {"applied"}
+    assert (len(packs(stick)), (stick / "holiday.jpg").read_text()) == (1, "mine")
+
+
+def test_a_lost_stick_loses_nothing_and_one_that_turns_up_delivers_nothing_twice(world, stick):
+    camera, (lost, copy) = world.device("camera"), (stick / "lost", stick / "copy")
+    item = camera.send(DATA)
+    lost.mkdir()
+    carry(camera, lost)
+    assert carry(camera, lost)["left_bytes"] == 0
+    carry(camera, stick)
+    shutil.copytree(lost, copy)
+    carry(world.gateway, stick)
+    world.wait(365 * DAY)
+    for each in (lost, copy, copy):
+        carry(world.gateway, each)
+    carry(camera, copy)
+    assert (world.delivered(), camera.state(item)) == ({"camera/file.bin": DATA}, "delivered")
+
+
+@pytest.mark.parametrize("sticks", ["one", "several", "some lost"])
+def test_a_file_larger_than_the_stick_goes_in_several_trips(world, stick, sticks):
+    camera = world.device("camera")
+    camera.send(data := content(1_500_000), deadline_s=DAY)
+    for trip in range(10 if sticks == "some lost" else 4):
+        (path := stick / str(0 if sticks == "one" else trip)).mkdir(exist_ok=True)
+        carry(camera, path, SMALL)
+        if sticks != "some lost" or trip not in (1, 2):
+            carry(world.gateway, path, SMALL)
+        world.wait(7 * DAY)
+    assert world.delivered() == {"camera/file.bin": data}
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_so_does_one_for_devices(world, stick, devices):
+    cameras = [world.device(f"camera-{n}") for n in range(devices)]
+    world.gateway.send(data := content(1_500_000), to=cameras)
+    for station in (world.gateway, *cameras) * 5:
+        carry(station, stick, SMALL)
+    assert all(camera.received() == {"gateway/file.bin": data} for camera in cameras)
+
+
+def test_a_small_stick_is_shared_and_filled_in_order(world, stick):
+    cameras = [world.device(f"camera-{n}") for n in range(4)]
+    for camera in cameras:
+        for number in range(30):
+            camera.send(content(40_000), f"{number}", priority=10.0 if number == 17 else 1.0)
+        assert carry(camera, stick, SMALL)["unsent_bytes"] > 0
+        assert used_bytes(stick) <= (SMALL / 2 if camera is cameras[0] else SMALL)
+    carry(world.gateway, stick, SMALL)
+    for camera in cameras:
+        names = [name for name in world.delivered() if name.startswith(camera.name)]
+        assert f"{camera.name}/17" in names and 3 <= len(names) <= 7
+
+
+def test_late_files_go_though_fresh_ones_would_always_fill_the_stick(world, stick):
+    camera = world.device("camera")
+    camera.send(content(30_000), "late", deadline_s=1)
+    world.wait(10)
+    for trip in range(5):
+        for number in range(3):
+            camera.send(content(2_000_000), f"{trip}-{number}", deadline_s=365 * DAY)
+        for station in (camera, world.gateway):
+            carry(station, stick, 10 * SMALL)
+    assert "camera/late" in world.delivered()
+
+
+def test_a_relay_takes_a_stick_on_by_radio(world, stick):
+    camera, bus = world.device("camera"), world.device("bus")
+    camera.send(DATA)
+    for station in (camera, bus):
+        carry(station, stick)
+    world.meet(bus, world.gateway)
+    assert world.delivered() == {"camera/file.bin": DATA}
+    carry(bus, stick)
+    assert used_bytes(stick) < 10_000
+
+
+def test_an_edge_clears_only_what_the_collector_has(world, stick):
+    camera, edge = world.device("camera"), world.edge("edge")
+    item = camera.send(DATA)
+    for station in (camera, edge):
+        carry(station, stick)
+    assert len(DATA) < used_bytes(stick) < 1.2 * len(DATA)
+    with world.connect(edge, world.gateway):
+        carry(edge, stick)
+    carry(camera, stick)
+    assert (camera.state(item), used_bytes(stick) < 10_000) == ("delivered", True)
+
+
+def test_a_cancellation_travels_and_clears_the_stick(world, stick):
+    camera = world.device("camera")
+    camera.send(DATA)
+    carry(camera, stick)
+    camera.do(commands.cancel, camera.node, "file.bin")
+    for station in (camera, world.gateway):
+        carry(station, stick)
+    assert (world.delivered(), used_bytes(stick) < 10_000) == ({}, True)
+
+
+@pytest.mark.parametrize("where", ["stick", "card"])
+def test_a_damaged_piece_is_noticed_and_the_rest_is_used(world, stick, where):
+    camera = world.device("camera")
+    item = camera.send(DATA)
+    path = camera.node.store.payload_path(item)
+    if where == "stick":
+        carry(camera, stick)
+        path = packs(stick)[-1]
+    with path.open("r+b") as file:
+        file.seek(100_000)
+        file.write(b"rot")
+    carry(camera, stick)
+    assert carry(world.gateway, stick)["skipped"] == {"damaged": 1}
+    assert carry(camera, stick)["left_bytes"] == (4096 if where == "stick" else 0)
+    for station in (camera, world.gateway):
+        carry(station, stick)
+    assert bool(world.delivered()) == (where == "stick")
+    assert bool(world.gateway.fleet.devices()[0]["problems"]) == (where == "card")
+
+
+def test_foreign_content_and_links_are_skipped_and_left_alone(world, stick, policies, tmp_path):
+    camera = world.device("camera")
+    camera.send(DATA)
+    carry(camera, stick)
+    folder, precious = packs(stick)[0].parent, tmp_path / "precious"
+    precious.write_text("mine")
+    (tmp_path / "other").mkdir()
+    with World(tmp_path / "other", policies, "adaptive") as other:
+        (stranger := other.device("camera")).send(b"not ours")
+        with (folder / "00000007-00000000.mule").open("wb") as file:
+            leave_one(visit_of(stranger, "pack"), file.fileno(), SMALL)
+    (folder / "00000008-00000000.mule").symlink_to(precious)
+    (folder / "00000009-00000000.mule").mkdir()
+    (folder / "name.txt").unlink()
+    (folder / "name.txt").symlink_to(precious)
+    report = carry(world.gateway, stick)
+    assert report["skipped"] == {"of another fleet": 1, "unreadable": 2}
+    assert (len(packs(stick)), precious.read_text(), len(world.delivered())) == (4, "mine", 1)
+
+
+def test_one_that_cannot_be_written_is_still_read(world, stick):
+    class ReadOnly(Stick):
+        def create(self, *_):
+            raise OSError(errno.EROFS, "Read-only file system")
+
+        remove = create
+
+    camera = world.device("camera")
+    camera.send(DATA)
+    carry(camera, stick)
+    report = carry(world.gateway, stick, medium=ReadOnly)
+    assert (report["delivered_items"], "Read-only" in report["problem"]) == (1, True)
+
+
+def test_a_single_pack_that_is_cut_keeps_what_came(world, tmp_path):
+    camera = world.device("camera")
+    for number in range(4):
+        camera.send(content(100_000, number), f"{number}")
+    with (tmp_path / "pack").open("wb") as file:
+        leave_one(visit_of(camera, "pass-ann"), file.fileno(), SMALL)
+    whole = (tmp_path / "pack").read_bytes()
+    for data, count in ((whole[: len(whole) * 5 // 8], 2), (whole, 4)):
+        (visit := visit_of(world.gateway, "pass-ann")).read(io.BytesIO(data), taking=True)
+        assert visit.conclude()["delivered_items"] == len(world.delivered()) == count
+    assert visit.conclude()["taken_bytes"] < 160_000
