@@ -253,7 +253,7 @@ def use_an_image(gateway, image):
     put_on_the_card("second")
     with image.booted(), gateway.beside(image, "gateway"):
         runs_as("second")
-        eventually((gateway.root / "var/lib/packmule/inbox/first/queued").exists)
+        eventually((gateway.root / "home/bob/my inbox/first/queued").exists)
 
         print("A bundle is sent down, and the power is cut while it is on trial.")
         gateway.sh(f"packmule send {BUNDLE}.tar.gz --to second")
@@ -298,6 +298,6 @@ if __name__ == "__main__":
             run("cp", "-a", hosts[0].root, copy.root)
         install(*hosts)
         use_the_device(*hosts)
-        use_an_image(hosts[0], image)
         use_the_gateway(*hosts)
+        use_an_image(hosts[0], image)
     print("All passed.")
