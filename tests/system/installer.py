@@ -15,6 +15,8 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+from agent.api.client import ask
+from agent.storage.folder import StateFolder
 from tests.daemons import eventually
 
 PROJECT = Path(__file__).parents[2]
@@ -275,7 +277,8 @@ def use_an_image(gateway, image):
         assert "the old one is back" in results()[0] and "is spoilt" in results()[0], results()
         assert os.readlink(top / "current") == "b"
         image.sh("packmule send /etc/passwd --name after --wait")
-        eventually(lambda: "the old one is back" in gateway.sh("packmule fleet --json"), PATIENCE_S)
+        collector = StateFolder(gateway.root / "var/lib/packmule")
+        eventually(lambda: "the old one is back" in str(ask(collector, "fleet")), PATIENCE_S)
         assert image.sh("cd /etc/systemd/system; systemd-analyze verify packmule-* 2>&1") == ""
 
         image.sh("packmule service uninstall")
