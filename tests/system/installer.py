@@ -109,7 +109,7 @@ def _init_of(nspawn):
     with contextlib.suppress(OSError):
         for pid in Path(f"/proc/{nspawn.pid}/task/{nspawn.pid}/children").read_text().split():
             if Path(f"/proc/{pid}/comm").read_text() == "systemd\n":
-                return pid
+                return int(pid)
     return None
 
 
