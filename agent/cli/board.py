@@ -16,6 +16,7 @@ from rich.text import Text
 from agent.address import parse_http
 from agent.cli import options, output
 from agent.cli.output import COLOURS
+from agent.device_report import DeviceReport
 from agent.emulation.medium import Medium
 from agent.emulation.runner import Page, Parcel, Progress, Run
 from agent.emulation.scenario import Scenario
@@ -111,9 +112,9 @@ def _items(progress: Progress) -> Table:
             f"{parcel.spec.source}/{parcel.spec.name}",
             format_size(parcel.spec.size_bytes),
             parcel.state,
-            format_size(parcel.at_gateway.get("arrived_bytes", 0)),
+            format_size(parcel.at_destination.get("arrived_bytes", 0)),
             _delay(parcel) if parcel.delivered else "",
-            output.shares(parcel.at_gateway.get("carriers", {})),
+            output.shares(parcel.at_destination.get("carriers", {})),
         )
         for parcel in progress.parcels
     )
@@ -136,8 +137,8 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 
 
 def _delay(parcel: Parcel) -> str:
-    delay = format_duration(parcel.at_gateway["delay_s"])
-    return f"{delay}, late" if parcel.at_gateway["late"] else delay
+    delay = format_duration(parcel.at_destination["delay_s"])
+    return f"{delay}, late" if parcel.at_destination["late"] else delay
 
 
 class _Events:
@@ -159,29 +160,35 @@ class _Events:
 
 
 def _summary(progress: Progress) -> dict[str, Any]:
-    items = [
+    reports = [
         {
             "id": parcel.id or None,
             "sender": parcel.spec.source,
             "name": parcel.spec.name,
             "size": parcel.spec.size_bytes,
             "state": parcel.state,
-            "on_time": parcel.delivered and not parcel.at_gateway["late"],
-            "delay_s": parcel.at_gateway.get("delay_s"),
-            "carriers": parcel.at_gateway.get("carriers", {}),
+            "on_time": parcel.delivered and not parcel.at_destination["late"],
+            "delay_s": parcel.at_destination.get("delay_s"),
+            "carriers": parcel.at_destination.get("carriers", {}),
             "sha256": parcel.sent_sha256 or None,
             "identical": parcel.identical,
             "receipt": parcel.has_receipt,
-            "problem": parcel.refusal or parcel.at_gateway.get("problem"),
+            "problem": parcel.refusal or parcel.at_destination.get("problem"),
         }
         for parcel in progress.parcels
     ]
+    pairs = list(zip(progress.parcels, reports, strict=True))
+    items = [report for parcel, report in pairs if not parcel.spec.to]
     return {
         "duration_s": round(progress.now_s, 1),
-        "delivered": sum(parcel.delivered for parcel in progress.parcels),
+        "delivered": sum(item["state"] == "delivered" for item in items),
         "on_time": sum(item["on_time"] for item in items),
         "link_bytes": progress.link_bytes,
         "items": items,
+        "sent_down": [
+            report | {"to": parcel.spec.to} for parcel, report in pairs if parcel.spec.to
+        ],
+        "devices": progress.devices,
     }
 
 
@@ -191,21 +198,43 @@ def _print_summary(progress: Progress) -> None:
     if not screen.is_terminal and progress.parcels:  # a terminal still shows the live table
         screen.print(_items(progress))
         output.say()
-    for item in totals["items"]:
+    items = totals["items"] + totals["sent_down"]
+    for item in items:
         if item["problem"]:
             output.say(f"{item['sender']}/{item['name']}: {item['problem']}")
+    delivered = sum(parcel.delivered for parcel in progress.parcels)
+    on_time = sum(item["on_time"] for item in items)
     identical = sum(parcel.identical for parcel in progress.parcels)
     output.say(
-        f"Delivered {totals['delivered']} of {len(progress.parcels)} items in "
-        f"{format_duration(progress.now_s)}: {totals['on_time']} on time, {identical} identical. "
+        f"Delivered {delivered} of {len(items)} items in "
+        f"{format_duration(progress.now_s)}: {on_time} on time, {identical} identical. "
         f"The links moved {format_size(progress.link_bytes)}."
     )
+
+
+def print_way_back(down: Parcel, devices: list[DeviceReport]) -> None:
+    """A file for a device that the gateway never meets, and what the gateway knows of that."""
+    output.say()
+    what = f"The gateway's {down.spec.name}"
+    if down.delivered:
+        by = ", ".join(down.at_destination["carriers"])
+        output.say(f"{what} reached the {down.spec.to} after {_delay(down)}, brought by {by}.")
+    else:
+        output.say(f"{what} has not reached the {down.spec.to}.")
+    for device in (each for each in devices if each["name"] == down.spec.to and each["version"]):
+        heard, free = (
+            format_duration(device["heard_s"] or 0),
+            format_size(device["free_bytes"] or 0),
+        )
+        output.say(
+            f"Its health came by {device['via']}, {heard} old: {device['state']}, {free} free."
+        )
 
 
 def print_journey(parcel: Parcel) -> None:
     """Who carried what, and the two checksums."""
     output.say()
-    carriers = parcel.at_gateway["carriers"]
+    carriers = parcel.at_destination["carriers"]
     for name, size_bytes in carriers.items():
         share = size_bytes / parcel.spec.size_bytes if parcel.spec.size_bytes else 1
         bar = "#" * round(share * _BAR_WIDTH)
@@ -214,5 +243,5 @@ def print_journey(parcel: Parcel) -> None:
     output.say(f"SHA-256 as sent       {parcel.sent_sha256}")
     output.say(f"SHA-256 in the inbox  {parcel.inbox_sha256}")
     receipt = ", and the sensor has its receipt" if parcel.has_receipt else ""
-    delay = format_duration(parcel.at_gateway["delay_s"])
+    delay = format_duration(parcel.at_destination["delay_s"])
     output.say(f"The checksums match: delivered identical after {delay}{receipt}.")

@@ -115,7 +115,7 @@ def demo(
     scenario = demo.scenario(file)
     if http:
         scenario = dataclasses.replace(scenario, speed=scenario.speed / _WATCHED_SLOWDOWN)
-    (send,) = scenario.sends
+    send, _ = scenario.sends
     if not json:
         output.say(f"A sensor has {send.name} ({format_size(send.size_bytes)}) for the gateway,")
         output.say("which it never meets. Three buses pass it, and later the gateway.")
@@ -125,9 +125,11 @@ def demo(
         else:
             output.say(f"Each pass has time for only about {demo.SHARE:.0%} of the file.")
         output.say()
-    (parcel,) = board.play(scenario, Loopback(scenario), keep, http, json, summarise=False).parcels
+    progress = board.play(scenario, Loopback(scenario), keep, http, json, summarise=False)
+    parcel, down = progress.parcels
     if not parcel.delivered:
         cause = parcel.refusal or "this host may be too busy; --keep DIR keeps the logs"
         raise PackmuleError(f"{send.name} did not arrive: {cause}")
     if not json:
+        board.print_way_back(down, progress.devices)
         board.print_journey(parcel)

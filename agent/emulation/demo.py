@@ -13,7 +13,8 @@ SHARE = 0.42  # of the file, that one pass of the sensor has time for
 MIN_SPLIT_BYTES = 16_000  # below this a session's greeting outweighs the share
 
 _SAMPLE_BYTES = 6_000_000
-GREETING_BYTES = 6_000
+_DOWN_BYTES = 500
+GREETING_BYTES = 11_000
 _CONTACT_S = 90.0
 _HEADWAY_S = 135.0
 _TO_GATEWAY_S = 150.0
@@ -40,7 +41,10 @@ def scenario(file: Path | None) -> Scenario:
     return Scenario(
         [NodeSpec(SOURCE), *map(NodeSpec, BUSES), NodeSpec(GATEWAY, is_gateway=True)],
         links,
-        [SendSpec(SOURCE, file.name if file else "sample.bin", size_bytes, 1800.0, file)],
+        [
+            SendSpec(SOURCE, file.name if file else "sample.bin", size_bytes, 1800.0, file),
+            SendSpec(GATEWAY, "schedule.bin", _DOWN_BYTES, 1800.0, to=SOURCE),
+        ],
         duration_s=span.end_s,
         warmup_s=-span.start_s,
         speed=min(_SPEED, _HOST_BYTES_PER_S / bytes_per_s),

@@ -13,6 +13,7 @@ from typing import Any
 
 from agent.address import LOOPBACK
 from agent.api.client import MAX_CHUNK_BYTES, Client
+from agent.device_report import DeviceReport
 from agent.emulation.fleet import Fleet
 from agent.emulation.medium import Medium, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
@@ -34,11 +35,11 @@ class Parcel:
     sent_sha256: str = ""
     inbox_sha256: str = ""
     at_source: Mapping[str, Any] = field(default_factory=dict)
-    at_gateway: Mapping[str, Any] = field(default_factory=dict)
+    at_destination: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def delivered(self) -> bool:
-        return self.at_gateway.get("state") == "delivered"
+        return self.at_destination.get("state") == "delivered"
 
     @property
     def identical(self) -> bool:
@@ -63,6 +64,7 @@ class Progress:
     statuses: dict[str, StatusReport] = field(default_factory=dict)
     in_range: list[tuple[str, str]] = field(default_factory=list)
     link_bytes: int = 0
+    devices: list[DeviceReport] = field(default_factory=list)  # as the gateway sees them at the end
 
 
 @dataclass(frozen=True)
@@ -127,11 +129,13 @@ class Run:
                 for each in tasks:
                     each.cancel()
             await self._let_assembly_finish()
+            seen = await self._fleet.ask(self._scenario.gateway, "fleet")
+            self._progress.devices = seen["devices"]
             if self._page:
                 await self._page.finished()
         for parcel in parcels:
             if parcel.delivered:
-                parcel.inbox_sha256 = _sha256(Path(parcel.at_gateway["path"]))
+                parcel.inbox_sha256 = _sha256(Path(parcel.at_destination["path"]))
         return self._progress
 
     async def _page_url(self) -> str:
@@ -175,7 +179,12 @@ class Run:
         try:
             with Client(self._fleet.folders[spec.source]) as client:
                 item = client.send(
-                    spec.name, chunks(), spec.size_bytes, spec.deadline_s, None, **spec.wishes
+                    spec.name,
+                    chunks(),
+                    spec.size_bytes,
+                    spec.deadline_s,
+                    [spec.to] if spec.to else None,
+                    **spec.wishes,
                 )
         except PackmuleError as error:
             parcel.refusal = str(error)
@@ -197,8 +206,8 @@ class Run:
         """An item whose last piece came just before the end is still being written."""
 
         def under_assembly(parcel: Parcel) -> bool:
-            whole = parcel.at_gateway.get("arrived_bytes") == parcel.spec.size_bytes
-            return whole and not parcel.delivered and not parcel.at_gateway["problem"]
+            whole = parcel.at_destination.get("arrived_bytes") == parcel.spec.size_bytes
+            return whole and not parcel.delivered and not parcel.at_destination["problem"]
 
         for _ in range(int(_ASSEMBLY_S / _POLL_S)):
             await self._poll()
@@ -220,7 +229,9 @@ class Run:
         }
         for parcel in progress.parcels:
             parcel.at_source = items.get((parcel.spec.source, parcel.id), {})
-            parcel.at_gateway = items.get((self._scenario.gateway, parcel.id), {})
+            parcel.at_destination = items.get(
+                (parcel.spec.to or self._scenario.gateway, parcel.id), {}
+            )
         if self._page:
             scene = {
                 "now_s": progress.now_s,

@@ -30,7 +30,7 @@ _WISHES: dict[str, Callable[[object], object]] = {
     "priority": parsed(parse_priority),
     "redundancy": parsed(parse_redundancy),
 }
-_SEND_KEYS = ("from", "file", "size", "name", "at", "deadline", *_WISHES)
+_SEND_KEYS = ("from", "to", "file", "size", "name", "at", "deadline", *_WISHES)
 _DEFAULT_BITS_PER_S = 10e6
 
 
@@ -57,6 +57,7 @@ class SendSpec:
     file: Path | None = None  # None: random bytes
     at_s: float = 0.0
     wishes: dict[str, object] = field(default_factory=dict)  # as `send` takes them
+    to: str | None = None  # a device, if the source is the gateway
 
 
 @dataclass(frozen=True)
@@ -166,8 +167,11 @@ def _window(value: object) -> Window:
 
 def _send(table: Table, find: Callable[[object], NodeSpec], base: Path) -> SendSpec:
     source = table.require("from", find)
-    if source.is_gateway:
-        raise table.error(f"from: {source.name} is the gateway; send from a device")
+    to = table.get("to", find, None)
+    if source.is_gateway and (to is None or to.is_gateway):
+        raise table.error(f"from: {source.name} is the gateway; send from a device, or `to` one")
+    if to and not (source.is_gateway or to.is_gateway):
+        raise table.error("to: only the gateway sends to devices")
     if ("file" in table) == ("size" in table):
         raise table.error("give either file or size")
     file = table.get("file", lambda value: base / Path(text(value)).expanduser(), None)
@@ -181,4 +185,5 @@ def _send(table: Table, find: Callable[[object], NodeSpec], base: Path) -> SendS
         file,
         table.get("at", parsed(parse_duration), 0.0),
         {key: table.require(key, read) for key, read in _WISHES.items() if key in table},
+        to.name if to and source.is_gateway else None,
     )

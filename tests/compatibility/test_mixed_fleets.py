@@ -139,3 +139,34 @@ def test_a_late_file_rides_on_an_old_relay(enrolment, tmp_path, gateway):
             eventually(lambda: delivered(fleet.gateway))
         assert fleet.arrived() == {"late": data}
         assert fleet.gateway.items()["late"]["late"] or gateway == OLD
+
+
+def test_files_and_settings_wait_behind_an_old_relay_and_go_on_once_it_is_upgraded(
+    enrolment, tmp_path
+):
+    with Fleet(tmp_path, enrolment, dict.fromkeys(("source", "relay", "gateway"), OLD)) as fleet:
+        source, gateway = fleet.start().source, fleet.gateway
+        for member in (gateway, source):
+            member.upgrade()
+        (file := tmp_path / "orders.txt").write_text("wake at five")
+        gateway.json("send", file, "--to", "SOURCE")
+        gateway.json("configure", "source", "deadline=7d")
+        fleet.send({"up": content(50_000)})
+        fleet.hand_to_relay()
+        with fleet.at_gateway():
+            eventually(lambda: fleet.arrived() == fleet.sent)
+            (seen,) = eventually(
+                lambda: [d for d in gateway.json("fleet", "source")["devices"] if d["via"]]
+            )
+            assert (seen["via"], seen["version"], seen["awaited_items"]) == ("relay", None, 1)
+        assert "protocol error" not in fleet.relay.log
+        fleet.relay.upgrade()
+        with fleet.at_gateway(), fleet.at_source():
+            eventually(lambda: gateway.items()["orders.txt"]["state"] == "delivered")
+            eventually(
+                lambda: (
+                    gateway.json("fleet", "source")["devices"][0]["settings"].get("deadline")
+                    == "7d"
+                )
+            )
+        assert (source.folder.inbox / "gateway/orders.txt").read_text() == "wake at five"

@@ -123,6 +123,8 @@ class Chaos:
         actions = {
             self.send: (3.5, "send"),
             self.put: (1.5, "outbox file"),
+            self.send_down: (0.5, "send down"),
+            self.configure: (0.5, "configure"),
             self.meet: (5, "meet"),
             self.kill: (3, "kill", "gateway killed without its inbox"),
             self.jump: (1, "jump"),
@@ -172,6 +174,18 @@ class Chaos:
 
         self._sends.append(self._threads.submit(send, self.chance.choice(DEADLINES_S)))
         return ["send"]
+
+    def send_down(self):
+        number, devices = self._faults["send down"], self.chance.sample(self.devices, 3)
+        data = content(self.chance.choice(SIZES[1:4]), f"down {number}")
+        send = self.ledger.downlink.send
+        self._sends.append(self._threads.submit(send, f"down-{number}", data, devices))
+        return ["send down"]
+
+    def configure(self):
+        change = self.chance.choice(self.devices), self.chance.randint(2, 9)
+        self._sends.append(self._threads.submit(self.ledger.downlink.configure, *change))
+        return ["configure"]
 
     def put(self):
         source = self.chance.choice([each for each in self.outboxes if each in self.devices])
@@ -315,6 +329,7 @@ class Chaos:
         self._supervise()
         left = [each for node in self.nodes for each in self._unfinished(node)]
         self.ledger.take_files()
+        left += self.ledger.downlink.unsettled(self.devices)
         return left + [f"{file.path} has not arrived" for file in self.owed() if not file.arrivals]
 
     def _may_linger(self, file):
@@ -327,7 +342,11 @@ class Chaos:
             yield f"{name} does not answer"
             return
         stored = {path: self.ledger.file_of(path.name) for path in node.folder.payload.iterdir()}
-        yield from (str(path) for path, file in stored.items() if not self._may_linger(file))
+        lost = {each.folder.path.name for each in self.lost}
+        for path, file in stored.items():
+            awaited = lost.intersection(self.ledger.going_down.get(path.name, ()))
+            if not (awaited or self._may_linger(file)):
+                yield str(path)
         # A node that has no cause to read a payload file does not notice that it was deleted.
         if status["stored_bytes"] and not (
             stored or any(map(self._may_linger, self._damaged[node]))
@@ -356,6 +375,8 @@ class Chaos:
             f"All {len(owed)} accepted files arrived, {sum(bool(f.original) for f in owed)} from "
             f"outboxes and at least {relayed} by way of relays. Of the {len(excused)} more that "
             f"lost relays had accepted, {sum(bool(f.arrivals) for f in excused)} arrived.\n"
+            f"All {len(ledger.downlink.files)} files sent down reached the devices that are left, "
+            "whose settings and health the gateway shows as they are.\n"
             f"Second arrivals: {ledger.repeats.total()} {dict(ledger.repeats)}."
         )
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agent.errors import PackmuleError
+from tests.system.downlink import Downlink
 
 INTERRUPTED = "taken during an interrupted delivery"
 GATEWAY_FORGOT, SOURCE_FORGOT = "the gateway's index was damaged", "its source's index was damaged"
@@ -34,6 +35,7 @@ class File:
 
 class Ledger:
     def __init__(self, gateway, drive):
+        self.downlink, self.going_down = Downlink(gateway), {}  # recipients, by id
         self._gateway, self._drive, self._lock = gateway, drive, threading.RLock()
         self.files, self._by_id = {}, {}
         self._lying = set()  # in the inbox, and counted
@@ -76,6 +78,11 @@ class Ledger:
         process, unsound, status = node.process, self._unsound.get(node), None
         with contextlib.suppress(PackmuleError):
             status = node.ask("status")
+        if status:
+            down = [item for item in status["items"] if item["sender"] == "gateway"]
+            status["items"] = [item for item in status["items"] if item["sender"] != "gateway"]
+            self.downlink.check(down)
+            self.going_down.update((item["id"], item["to"]) for item in down if "to" in item)
         log = node.log.rpartition("\n")[0]
         with self._lock:
             claims = self._listed(node, status) if status else []
