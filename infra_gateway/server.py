@@ -13,6 +13,7 @@ from agent.routing.individual import Individual
 from agent.storage.enrolment import load_fleet_keys, load_identity
 from agent.storage.folder import StateFolder
 from infra_gateway.fleet import Fleet
+from infra_gateway.snapshot import Snapshot
 
 log = logging.getLogger(__name__)
 
@@ -25,22 +26,24 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
         duties: list[Duty] = [Carrying(node).run]
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
+        devices = None
         if keys is None:
             _advise_edge(node)
         else:
             recipient = Recipient(node, keys.sealing, config.inbox or folder.inbox)
             fleet = Fleet(node, keys.sealing, recipient)
+            devices = Snapshot(fleet.devices)
             duties += [*receiving(node, recipient), fleet.run]
             log.info("files land in %s", recipient.inbox.path)
         # These import libraries that cost time and memory, so only where they are wanted.
         if config.mqtt:
             from infra_gateway.mqtt.uplink import Uplink
 
-            duties.append(Uplink(node, config.mqtt).run)
+            duties.append(Uplink(node, config.mqtt, devices).run)
         if config.http is not False:
             from infra_gateway.website import Website
 
-            duties.append(stack.enter_context(contextlib.closing(Website(node))).run)
+            duties.append(stack.enter_context(contextlib.closing(Website(node, devices))).run)
         run(node, duties)
 
 

@@ -1,17 +1,19 @@
 """The status page, and the read-only API behind it."""
 
-import asyncio
+import functools
 from importlib import resources
 
 from aiohttp import web
 
 from agent.daemon.metrics import Metrics
 from agent.daemon.web import WebServer
+from agent.device_report import DeviceReport
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.inbox import events, recipient
 from infra_gateway import overview
+from infra_gateway.snapshot import Snapshot
 
 _FILES = {
     "/": ("index.html", "text/html"),
@@ -21,23 +23,23 @@ _FILES = {
     "/text.js": ("text.js", "text/javascript"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
 }
-_FRESH_S = 0.2
-_IDLE_SHARE = 20  # however many look at the page, it gets a twentieth of the engine's time
 _MAX_DELIVERIES = 1000
 
 
 class Website(WebServer):
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, devices: Snapshot[list[DeviceReport]] | None) -> None:
+        """Only the collector has `devices`."""
         super().__init__(node)
-        self._looking = asyncio.Lock()
-        self._overview: overview.Row = {}
-        self._stale_at_s = self._cost_s = 0.0
+        self._devices = devices
+        self._overview = Snapshot(functools.partial(overview.overview, node))
 
     def routes(self) -> list[web.RouteDef]:
         return [
             *super().routes(),
             *(web.get(path, _file) for path in _FILES),
             web.get("/api/v1/overview", self._show_overview),
+            web.get("/api/v1/fleet", self._show_fleet),
+            web.get("/api/v1/fleet/{name}", self._show_device),
             web.get("/api/v1/deliveries", self._show_deliveries),
             web.get("/api/v1/items/{id}", self._show_item),
         ]
@@ -60,21 +62,24 @@ class Website(WebServer):
             metrics.counter("hook_failures", "Failed runs of the hook", failures)
 
     async def _show_overview(self, _: web.Request) -> web.Response:
-        now_s = asyncio.get_running_loop().time
-        async with self._looking:
-            if now_s() >= self._stale_at_s:
-                await self.service.call(self._look)
-                self._stale_at_s = now_s() + max(_FRESH_S, _IDLE_SHARE * self._cost_s)
+        seen = await self._overview.get(self.service)
         more = {"broker": self.service.notes.get("broker"), "emulation": self.service.scene}
-        response = web.json_response(self._overview | more)
-        response.enable_compression()
-        return response
+        return _compressed(seen | more)
 
-    def _look(self) -> None:
-        running_s = self.node.clock.running_s
-        began_s = running_s()
-        self._overview = overview.overview(self.node)
-        self._cost_s = running_s() - began_s
+    async def _show_fleet(self, _: web.Request) -> web.Response:
+        return _compressed({"devices": await self._fleet()})
+
+    async def _show_device(self, request: web.Request) -> web.Response:
+        name = request.match_info["name"]
+        for device in await self._fleet():
+            if device["name"] == name:
+                return web.json_response(device)
+        raise web.HTTPNotFound(text=f"no device is named {name[:64]!r}: see /api/v1/fleet")
+
+    async def _fleet(self) -> list[DeviceReport]:
+        if self._devices is None:
+            raise web.HTTPNotFound(text="an edge cannot read devices' reports: ask the collector")
+        return await self._devices.get(self.service)
 
     async def _show_deliveries(self, request: web.Request) -> web.Response:
         limit = _number(request, "limit", 100, _MAX_DELIVERIES)
@@ -90,6 +95,12 @@ class Website(WebServer):
                 return web.json_response({"error": str(error)}, status=404)
 
         return await self.service.call(find)
+
+
+def _compressed(value: object) -> web.Response:
+    response = web.json_response(value)
+    response.enable_compression()
+    return response
 
 
 async def _file(request: web.Request) -> web.Response:

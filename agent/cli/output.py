@@ -1,5 +1,6 @@
 """Printing. Users' text is never taken for markup or for terminal codes."""
 
+import itertools
 import json
 import os
 import sys
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 COLOURS = {"delivered": "green", "carried": "cyan", "late": "yellow", "expired": "red"}
 COLOURS |= {"ok": "green", "warning": "yellow", "failure": "red"}
+COLOURS |= {"overdue": "red", "problem": "red", "never": "yellow"}
 _CODES = {"bold": 1, "red": 31, "green": 32, "yellow": 33, "cyan": 36}
 _INDENTED_ITEMS = 500  # indenting is several times slower
 _UNBOUNDED_COLUMNS = 400
@@ -26,6 +28,11 @@ UNDER_WAY = ("queued", "carried")
 def say(line: str = "", aside: bool = False) -> None:
     """An aside goes to standard error."""
     print(printable(line), file=sys.stderr if aside else sys.stdout, flush=True)
+
+
+def say_all(*groups: Iterable[str]) -> None:
+    for line in itertools.chain(*groups):
+        say(line)
 
 
 def print_json(value: Mapping[str, Any]) -> None:
@@ -88,6 +95,10 @@ def recipients(item: ItemReport) -> str:
 def names(all_names: Sequence[str], most: int = 3) -> str:
     more = f" and {len(all_names) - most} more" if len(all_names) > most else ""
     return ", ".join(all_names[:most]) + more
+
+
+def count(number: int, thing: str) -> str:
+    return f"{number} {thing}{'' if number == 1 else 's'}"
 
 
 def percent(chance: float) -> str:

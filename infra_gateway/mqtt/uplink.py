@@ -11,14 +11,17 @@ import aiomqtt
 
 from agent.address import Broker
 from agent.daemon.service import Service
+from agent.device_report import DeviceReport
 from agent.engine.node import Node
 from agent.errors import reason
 from agent.inbox import events
 from agent.problem import Problem, Problems
 from infra_gateway.mqtt.bridge import Bridge
 from infra_gateway.mqtt.client import Client, RefusedError, connection_options
+from infra_gateway.mqtt.devices import DeviceEvents
 from infra_gateway.mqtt.publisher import Publisher
 from infra_gateway.progress import ProgressWatch
+from infra_gateway.snapshot import Snapshot
 
 _ROOT = f"packmule/v{events.VERSION}"
 _FIRST_RETRY_S = 0.25
@@ -30,7 +33,11 @@ log = logging.getLogger(__name__)
 
 
 class Uplink:
-    def __init__(self, node: Node, broker: Broker) -> None:
+    def __init__(
+        self, node: Node, broker: Broker, devices: Snapshot[list[DeviceReport]] | None = None
+    ) -> None:
+        """Only the collector has `devices`."""
+        self._devices = devices
         self._node = node
         self._broker = broker
         self._options = connection_options(broker, node.config, node.name)
@@ -85,6 +92,9 @@ class Uplink:
                 async with asyncio.TaskGroup() as group:
                     group.create_task(bridge.run(node.name if node.identity.is_edge else None))
                     await self._announce(client, group)
+                    if self._devices:
+                        states = DeviceEvents(client, self._service, self._events, self._devices)
+                        group.create_task(states.run())
                     if node.identity.is_collector:
                         await publisher.run()
             except asyncio.CancelledError:

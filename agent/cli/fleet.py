@@ -1,0 +1,175 @@
+"""Looking after devices from the collector: `fleet` and `configure`."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from agent.api.client import Client
+from agent.cli import options, output
+from agent.device_report import ChangeReport, DeviceReport
+from agent.errors import PackmuleError, UsageError
+from agent.problem import Problem
+from agent.storage.folder import StateFolder
+from agent.units import format_duration, format_size
+
+_HEADINGS = ("NAME", "STATE", "HEARD", "VIA", "DELIVERED", "QUEUED", "LATE", "FREE", "VERSION")
+
+
+def fleet(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="NAME", help="All that is known of these.")
+    ] = None,
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """At the collector, show every device's health, the worst first.
+
+    Example: packmule fleet camera-7
+    """
+    devices = _ask(state, "fleet", names=names or None)
+    if json:
+        output.print_json({"devices": devices})
+    elif not devices:
+        output.say("No devices yet: add one with `packmule invite NAME`.")
+    elif names:
+        for place, device in enumerate(devices):
+            output.say_all([""] if place else [], _in_full(device))
+    else:
+        output.print_table(_HEADINGS, map(_row, devices))
+        output.say_all([""], *map(_remarks, devices), [_tally(devices)])
+
+
+def configure(
+    words: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="NAME... KEY=VALUE...", help="KEY= alone gives a device its own value back."
+        ),
+    ],
+    everyone: Annotated[bool, typer.Option("--all", help="Every device of the fleet.")] = False,
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """At the collector, change devices' settings. The change travels with the next ferry.
+
+    Example: packmule configure camera-7 deadline=3d
+    """
+    names = [word for word in words if "=" not in word]
+    pairs = [word.split("=", 1) for word in words if "=" in word]
+    values = dict(pairs)
+    if not values:
+        raise UsageError("Give a setting as KEY=VALUE. See `packmule configure --help`.")
+    if bool(names) == everyone:
+        raise UsageError("Give either devices' names or --all. See `packmule configure --help`.")
+    if len(values) < len(pairs):
+        ((twice, _),) = Counter(key for key, _ in pairs).most_common(1)
+        raise UsageError(f"{twice} is given twice: leave one out.")
+    devices = _ask(state, "configure", names=names or None, values=values)
+    what = ", ".join(_asked(key, value) for key, value in values.items())
+    whom = output.names(sorted(device["name"] for device in devices))
+    follow = "`packmule fleet` shows it as pending until the device's answer is back."
+    output.answer(json, {"devices": devices}, f"On its way to {whom}: {what}", follow)
+
+
+def _ask(state: Path | None, command: str, **fields: Any) -> list[DeviceReport]:
+    folder = StateFolder.find(state)
+    with Client(folder, starting=folder.is_announced()) as client:
+        node = client.request("status", ids=[])
+        if node["role"] != "gateway" or node["edge"]:
+            kind = "an edge gateway" if node["edge"] else "a device"
+            raise PackmuleError(
+                f"{node['node']} is {kind}, and `{command}` works only at the collector: "
+                "run it on the gateway that `init` made, or pick that with --state"
+            )
+        devices: list[DeviceReport] = client.request(command, **fields)["devices"]
+        return devices
+
+
+def _row(device: DeviceReport) -> tuple[str, ...]:
+    return (
+        device["name"],
+        device["state"],
+        _heard(device),
+        device["via"] or "",
+        _ago(device["delivered_s"]),
+        _queued(device),
+        "" if device["late_items"] is None else str(device["late_items"]),
+        "" if device["free_bytes"] is None else format_size(device["free_bytes"]),
+        device["version"] or "",
+    )
+
+
+def _remarks(device: DeviceReport) -> Iterator[str]:
+    if device["state"] != "revoked":
+        for problem in device["problems"]:
+            yield str(Problem(**problem).about(device["name"]))
+
+
+def _tally(devices: list[DeviceReport]) -> str:
+    counts = Counter(device["state"] for device in devices)
+    line = f"{output.count(len(devices), 'device')}: "
+    line += ", ".join(f"{count} {state}" for state, count in counts.items()) + "."
+    pending = [d["name"] for d in devices if any(c["state"] == "pending" for c in d["changes"])]
+    return f"{line} Settings are pending for {output.names(pending)}." if pending else line
+
+
+def _in_full(device: DeviceReport) -> Iterator[str]:
+    yield f"{device['name']}{' (edge gateway)' if device['edge'] else ''}: {device['state']}"
+    for label, text in _facts(device):
+        yield f"  {label:<11}{text}"
+
+
+def _facts(device: DeviceReport) -> Iterator[tuple[str, str]]:
+    for problem in device["problems"]:
+        yield "Problem", problem["cause"]
+        yield "  Cure", problem["cure"]
+    via = f", via {device['via']}" if device["via"] else ""
+    gap_s = device["usual_gap_s"] if device["heard_s"] is not None else None
+    usual = f"; usually every {format_duration(gap_s)}" if gap_s else ""
+    yield "Heard", _heard(device) + via + usual
+    yield "Delivered", _ago(device["delivered_s"])
+    if device["awaited_items"]:
+        yield "Awaits", f"{output.count(device['awaited_items'], 'file')} from the collector"
+    if device["version"] is None:
+        yield "Report", "none has come yet"
+    else:
+        route = f", by way of {' > '.join(device['route'])}" if device["route"] else ""
+        yield "Report", f"made {_ago(device['report_s'])}{route}"
+        late = f", {device['late_items']} late" if device["late_items"] else ""
+        yield "Queued", _queued(device) + late
+        if device["oldest_name"]:
+            age = format_duration(device["oldest_s"] or 0)
+            yield "Oldest", f"{device['oldest_name']}, which had waited {age}"
+        yield "Carries", f"{format_size(device['carried_bytes'] or 0)} for others"
+        yield "Free", format_size(device["free_bytes"] or 0)
+        yield "Version", f"{device['version']}, up for {format_duration(device['uptime_s'] or 0)}"
+    for place, (key, value) in enumerate(device["settings"].items()):
+        yield "" if place else "Settings", f"{key} = {value}"
+    for place, change in enumerate(device["changes"]):
+        yield "" if place else "Changes", _change(change)
+
+
+def _change(change: ChangeReport) -> str:
+    why = f" ({change['why']})" if change["why"] else ""
+    return f"{_asked(change['key'], change['value'])}: {change['state']}{why}"
+
+
+def _asked(key: str, value: str) -> str:
+    return f"{key} = {value}" if value else f"{key} back to the device's own"
+
+
+def _queued(device: DeviceReport) -> str:
+    if not (count := device["queued_items"]):
+        return "" if count is None else "0"
+    return f"{count} ({format_size(device['queued_bytes'] or 0)})"
+
+
+def _heard(device: DeviceReport) -> str:
+    return "now" if device["connected"] else _ago(device["heard_s"])
+
+
+def _ago(age_s: float | None) -> str:
+    return "never" if age_s is None else f"{format_duration(age_s)} ago"
