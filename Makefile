@@ -13,7 +13,7 @@ QUICK = $(SHARING) -m quick --numprocesses auto --maxprocesses 4 --dist workstea
 REST = $(SHARING) -m 'not quick' --numprocesses $(WORKERS) --maxschedchunk 1
 BENCHMARKS ?= coding planning deciding contacts footprint floods gateways fleet sticks simulator agreement
 
-.PHONY: demo quick test lint bench tune results soak bundle install-test clean
+.PHONY: demo quick test lint bench tune results soak bundle install-test arm-test clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -52,6 +52,9 @@ bundle:
 
 install-test: .venv/tools
 	$(BIN)/python -u -m tests.system.installer
+
+arm-test: .venv/tools
+	$(BIN)/python -u -m tests.system.arm
 
 clean:
 	rm -rf .venv dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

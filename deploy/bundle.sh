@@ -28,7 +28,8 @@ for version; do
     "$pip" download --quiet --only-binary :all: --python-version "$version" $platforms \
         --dest "$bundle/wheels" "$bundle"/wheels/packmule-*.whl $erasure typing-extensions pip
 done
-cp -R "$here/install.sh" "$here/go-back.sh" "$here/slots.sh" "$here"/*.toml "$here/networks.md" \
+cp -R "$here/install.sh" "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" \
+    "$here"/*.toml "$here/networks.md" \
     "$here/mosquitto" "$here/../systemd" "$bundle"
 mkdir -p "$dist"
 tar -C "$scratch" -czf "$dist/packmule-$arch.tar.gz" "packmule-$arch"

@@ -4,16 +4,21 @@ here=$(dirname "$(readlink -f "$0")")
 # shellcheck source=deploy/slots.sh
 . "$here/slots.sh"
 
-usage="usage: sudo $0 [INVITE | --gateway] [--user NAME] [--remote-upgrades]
+usage="usage: sudo $0 [INVITE | --gateway] [--user NAME] [--remote-upgrades] [--sticks]
   INVITE                join a fleet, as the device or edge gateway that this file is for
   --gateway             start a new fleet, with this host as its gateway
   --user NAME           let this user send files; whoever ran sudo is let anyway
   --remote-upgrades     install, as root, each bundle that the gateway sends to this device
   --no-remote-upgrades  stop doing so
+  --sticks              exchange files with each of the fleet's USB sticks as it is plugged in
+  --no-sticks           stop doing so
 With neither of the first two, it upgrades the node that is here. If there is none, it prepares an
 image, which joins at boot from an invite on its boot partition."
 
 units=/etc/systemd/system
+rules=/etc/udev/rules.d/90-packmule-stick.rules
+from=$here/systemd
+[ -d "$from" ] || from=$here/../systemd
 trial_s=30
 
 fail() {
@@ -26,8 +31,6 @@ apt_install() {
 }
 
 put_unit() {
-    from=$here/systemd
-    [ -d "$from" ] || from=$here/../systemd
     mkdir -p $units/multi-user.target.wants
     cp "$from/$1" "$units/.$1.new"
     sync
@@ -51,12 +54,14 @@ last_words() {
     fi
 }
 
-invite='' found='' remote='' users=${SUDO_USER:-}
+invite='' found='' remote='' sticks='' users=${SUDO_USER:-}
 while [ $# -gt 0 ]; do
     case $1 in
     --gateway) found=yes ;;
     --remote-upgrades) remote=yes ;;
     --no-remote-upgrades) remote=no ;;
+    --sticks) sticks=yes ;;
+    --no-sticks) sticks=no ;;
     --user)
         id -- "${2:-}" >/dev/null 2>&1 || fail "--user needs the name of a user of this host"
         users="$users $2"
@@ -135,7 +140,7 @@ else
     $as_host $new/bin/pip install --quiet --no-cache-dir --prefer-binary --only-binary $binary "$here/.." ||
         fail "pip failed: without the internet, use a bundle; on 32 bits, pip needs piwheels"
 fi
-cp "$here/go-back.sh" "$here/slots.sh" $new
+cp "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" $new
 said=$($new/bin/python -P -c 'import agent.daemon.run, agent.setup.upgrader' 2>&1) ||
     fail "the new version does not run here: $(echo "$said" | tail -n 1)"
 
@@ -198,6 +203,12 @@ if [ "$remote" = no ] && [ -e $units/$watcher ]; then
 elif [ "$remote" = yes ] || [ -e $units/$watcher ]; then
     put_unit packmule-upgrade.service
     put_unit $watcher
+fi
+if [ "$sticks" = no ]; then
+    rm -f $rules $units/packmule-stick@.service
+elif [ "$sticks" = yes ] || [ -e $rules ]; then
+    put_unit packmule-stick@.service
+    install -D -m 644 "$from/${rules##*/}" $rules # udev notices it by itself
 fi
 sync
 if systemd_runs; then

@@ -35,7 +35,7 @@ def carry(
         str | None, typer.Option(metavar="BYTES", help="The most room to use, such as 20MB.")
     ] = None,
     marked: Annotated[
-        bool, typer.Option("--marked", help="Only if the stick has served this fleet before.")
+        bool, typer.Option("--marked", help="Unattended: only a stick that has served this fleet.")
     ] = False,
     state: options.State = None,
     json: options.Json = False,
@@ -64,7 +64,7 @@ def carry(
         mark = folder_name(ask_status(folder, [])["fleet"])
         if marked and not (is_stick and mark in map(str.lower, os.listdir(paths[0]))):
             raise PackmuleError("it is not marked for this fleet: `carry` it once without --marked")
-        report = client.exchange(medium)
+        report = client.exchange(medium, unattended=marked)
     lines = _lines(report)
     if is_stick:
         lines.append("Done. The stick can be pulled.")
@@ -81,8 +81,8 @@ def carry(
 
 
 class _Carrier(Client):
-    def exchange(self, medium: Medium) -> Summary:
-        reply: dict[str, Any] = self.request("carry")
+    def exchange(self, medium: Medium, unattended: bool) -> Summary:
+        reply: dict[str, Any] = self.request("carry", unattended=unattended)
         try:
             while "call" in reply:
                 with contextlib.suppress(ConnectionError):  # the daemon's last word says why

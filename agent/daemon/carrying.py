@@ -95,7 +95,10 @@ class Carrying:
 
     async def _converse(self, request: dict[str, Any], connection: socket.socket) -> Summary:
         medium = RemoteMedium(connection, self._stop)
-        return await self._exchange(medium, medium.progress)
+        report = await self._exchange(medium, medium.progress)
+        if request.get("unattended"):
+            await self._signal(not report["problem"])
+        return report
 
     async def _exchange(self, medium: Medium, progress: Progress) -> Summary:
         def work() -> Summary:

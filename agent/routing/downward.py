@@ -10,7 +10,9 @@ from typing import NamedTuple
 from agent.routing.base import UNLIMITED, Decision, Grant, ItemView, NodeView, Reason, Why
 
 _GETS_ABOUT = 0.25  # of the holder's acquaintances
-_PATIENCE_S = 14 * 86400.0  # for which a holder counts on meeting the recipients itself
+_SETTLED = 8  # contacts, all with one node
+_PATIENCE_S = 14 * 86400.0  # after which such peers get it too
+_NEIGHBOURS_SHARE, _STRANGERS_SHARE = 1 / 4, 1 / 64  # what a copy is worth, to go in that order
 
 
 class Errand(NamedTuple):
@@ -25,12 +27,19 @@ class Errand(NamedTuple):
 def decide(me: NodeView, peer: NodeView, item: ItemView, errand: Errand) -> Decision:
     if not peer.takes_down or item.theirs.held_bytes >= item.size_bytes:
         return Decision(item.item_id, 0)
-    reason, spare = Reason.RECIPIENT, False
-    if peer.name not in errand.names:
-        reason, spare = Reason.DOWN, errand.all_met
-        stays_put = peer.acquaintances < _GETS_ABOUT * me.acquaintances
-        useless = stays_put and peer.hops.keys().isdisjoint(errand.names)
-        if errand.all_present or (useless and errand.all_met and errand.held_s < _PATIENCE_S):
-            return Decision(item.item_id, 0)
-    grant = Grant(tokens=0.0, lead_bytes=0, spare=spare)
-    return Decision(item.item_id, item.mine.held_bytes, (), (), UNLIMITED, Why(reason), 1.0, grant)
+    if peer.name in errand.names:
+        return _copy(item, Reason.RECIPIENT, 1.0, spare=False)
+    if errand.all_present:
+        return Decision(item.item_id, 0)
+    if not peer.hops.keys().isdisjoint(errand.names):
+        return _copy(item, Reason.DOWN, _NEIGHBOURS_SHARE, spare=errand.all_met)
+    stays_put = peer.acquaintances < _GETS_ABOUT * me.acquaintances
+    dead_end = peer.acquaintances == 1 and peer.contacts >= _SETTLED
+    if (dead_end or (stays_put and errand.all_met)) and errand.held_s < _PATIENCE_S:
+        return Decision(item.item_id, 0)
+    return _copy(item, Reason.DOWN, _STRANGERS_SHARE, spare=stays_put or errand.all_met)
+
+
+def _copy(item: ItemView, reason: str, share: float, spare: bool) -> Decision:
+    size_bytes, grant = item.mine.held_bytes, Grant(tokens=0.0, lead_bytes=0, spare=spare)
+    return Decision(item.item_id, size_bytes, (), (), UNLIMITED, Why(reason), share, grant)

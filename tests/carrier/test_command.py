@@ -1,13 +1,17 @@
 """`packmule carry` and the `carry` setting, with real daemons and real file systems."""
 
+import os
 import subprocess
+from pathlib import Path
 
 import pytest
 
-from tests.daemons import eventually, fail, succeed
-from tests.rig import Rig
-from tests.system.test_inbox_drives import exfat, fat32
+from tests.daemons import PACKMULE, eventually, fail, succeed
+from tests.rig import Rig, need
+from tests.system.test_inbox_drives import exfat, fat32, image, mount
 from tests.world import content, files_in
+
+PROJECT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("file_system", [exfat, fat32])
@@ -66,3 +70,39 @@ def test_packs_go_by_mail_and_marked_sticks_need_no_command(daemons, tmp_path):
     (media / "pi/STICK").rename(stick)
     assert gateway.json("carry", stick)["delivered"] == ["camera/by stick"]
     assert not any((media / "pi/OTHER").iterdir())
+
+
+def test_the_script_for_a_pi_mounts_only_to_look_unless_the_stick_is_marked(daemons, tmp_path):
+    camera, led, bin_path = daemons.device("camera").start(), tmp_path / "led", tmp_path / "bin"
+    camera.send("a.jpg", content(100_000))
+    for path in (led, bin_path, tmp_path / "run"):
+        path.mkdir()
+    (led / "trigger").write_text("none [mmc0] timer\n")
+    # This kernel may lack exFAT, so FUSE stands in for it.
+    stand_ins = {"mount": f'exec {need("mount.exfat-fuse")} "$3" "$4" "$5" "$6"'}
+    stand_ins["packmule"] = f'exec {" ".join(PACKMULE)} "$@"'
+    for name, line in stand_ins.items():
+        (bin_path / name).write_text(f"#!/bin/sh\n{line}\n")
+        (bin_path / name).chmod(0o755)
+    environment = {
+        "PATH": f"{bin_path}:{os.environ['PATH']}",
+        "PACKMULE": "packmule",
+        "PACKMULE_STATE": camera.folder.path,
+        "PACKMULE_LED": led,
+        "RUNTIME_DIRECTORY": tmp_path / "run",
+    }
+
+    def plug(*device):
+        subprocess.run([PROJECT / "deploy/stick.sh", *device], env=environment, check=True)
+        return (led / "trigger").read_text().strip()
+
+    with Rig() as rig:
+        device = image(rig, stick := tmp_path / "stick", "mkfs.exfat")
+        before = stick.with_suffix(".image").read_bytes()
+        assert plug(device) == "none [mmc0] timer"
+        assert stick.with_suffix(".image").read_bytes() == before
+        mount(rig, stick, need("mount.exfat-fuse"), device)
+        (stick / f"PACKMULE-{camera.ask('status')['fleet']}").mkdir()
+        subprocess.run(["umount", stick], check=True)
+        assert (plug(device), plug()) == ("default-on", "mmc0")
+    assert camera.states() == ["carried"]

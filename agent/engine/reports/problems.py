@@ -52,7 +52,7 @@ def of_item(node: Node, item: Item) -> Problem | None:
 
 def of_hook(cause: str) -> Problem:
     """The only problem that a finished item can have."""
-    return Problem("hook", cause, "mend the hook, and run it yourself for files that it gave up on")
+    return Problem("hook", cause, "mend the hook, and send again the files that it gave up on")
 
 
 def _damage(item: Item) -> Problem:
