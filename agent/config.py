@@ -48,6 +48,9 @@ class Config:
     mqtt: Broker | None = None
     mqtt_ca_file: Path | None = None
     mqtt_password_file: Path | None = None
+    mqtt_cert_file: Path | None = None
+    mqtt_key_file: Path | None = None
+    mqtt_max_packet_bytes: int | None = None
     hook: tuple[str, ...] = ()
     hook_timeout_s: float = 600.0
     hook_attempts: int = 30

@@ -44,6 +44,12 @@ def _bytes(value: object) -> int:
     return int(parse_size(text(value)))
 
 
+def _packet_bytes(value: object) -> int:
+    if (size_bytes := _bytes(value)) < 1000:
+        raise PackmuleError("give at least 1kB, with its unit")
+    return size_bytes
+
+
 def _interval(value: object) -> float:
     return number(0.01, 3600)(parse_duration(text(value)))
 
@@ -85,6 +91,9 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "mqtt": ("mqtt", parsed(parse_broker)),
     "mqtt_ca_file": ("mqtt_ca_file", read_path),
     "mqtt_password_file": ("mqtt_password_file", read_path),
+    "mqtt_cert_file": ("mqtt_cert_file", read_path),
+    "mqtt_key_file": ("mqtt_key_file", read_path),
+    "mqtt_max_packet": ("mqtt_max_packet_bytes", _packet_bytes),
     "hook": ("hook", _command),
     "hook_timeout": ("hook_timeout_s", lambda v: number(0.01, 86400)(parse_duration(text(v)))),
     "hook_attempts": ("hook_attempts", lambda value: int(number(1, 10**6)(value))),

@@ -70,6 +70,11 @@ class Broker(contextlib.ExitStack):
         )
         return daemon
 
+    def also(self, *lines):
+        with (self.root / "conf").open("a") as conf:
+            conf.writelines(f"{line}\n" for line in lines)
+        return self
+
     def start(self):
         with (self.root / "log").open("w") as log:
             self.process = subprocess.Popen([self._program, "-c", self.root / "conf"], stderr=log)
@@ -106,6 +111,18 @@ class Broker(contextlib.ExitStack):
         self.callback(process.kill)
         eventually(lambda: self.log.count("Sending SUBACK") > before)
         return subscriber
+
+
+def certify(folder, name, *extensions, by=None):
+    """A certificate and its key, with no extension but those given."""
+    need("openssl")
+    command = ["openssl", "req", "-x509", "-config", "/dev/null", "-subj", f"/CN={name}", "-nodes"]
+    command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
+    command += ["-keyout", f"{name}.key", "-out", f"{name}.crt"]
+    command += [word for each in extensions for word in ("-addext", each)]
+    command += ["-CA", f"{by}.crt", "-CAkey", f"{by}.key"] if by else []
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return folder / f"{name}.crt", folder / f"{name}.key"
 
 
 class Subscriber:

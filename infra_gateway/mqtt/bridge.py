@@ -126,5 +126,7 @@ class Bridge:
                 self._report(None)
             elif self._short_sessions >= _TOO_MANY:
                 cause = f"sessions with the collector end at once ({tunnel.why_ended})"
-                cure = "this edge may be revoked; if not, let the broker pass messages of 256 KiB"
+                cure = (
+                    "this edge may be revoked; if not, set `mqtt_max_packet` to the broker's limit"
+                )
                 self._report(Problem("broker", cause, cure))

@@ -3,23 +3,25 @@
 import asyncio
 import logging
 import socket
-import ssl
 from collections.abc import Callable
 from typing import Any
 
 import aiomqtt
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from agent.address import Broker
 from agent.config import Config
-from agent.errors import PackmuleError, reason
 from agent.problem import Problem
 from agent.text import read_text
 from infra_gateway.mqtt.connection import Connection
+from infra_gateway.mqtt.tls import make_context
 
 _KEEPALIVE_S = 30
 _TIMEOUT_S = 30
 _NO_SUBSCRIBERS = 0x10
+_MAX_PACKET_BYTES = 1 << 28  # MQTT's own limit
+_PUBLISH_BYTES = 10  # at most, beside topic and payload: type, three lengths and the packet's id
 
 Reporter = Callable[[Problem | None], None]  # hears what is wrong, and None once that is over
 
@@ -27,24 +29,48 @@ Reporter = Callable[[Problem | None], None]  # hears what is wrong, and None onc
 class RefusedError(Exception):
     """The broker is there, and would not take a message."""
 
+    def __init__(self, cause: str, cure: str = "check its ACL") -> None:
+        super().__init__(cause)
+        self.cure = cure
+
     @property
     def problem(self) -> Problem:
-        return Problem("broker", str(self), "check its ACL")
+        return Problem("broker", str(self), self.cure)
 
 
 class Client(Connection):
-    """aiomqtt drops an acknowledgement's reason code, and so takes a refusal for success."""
+    """aiomqtt 2 drops the broker's limits, and an acknowledgement's reason code.
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    So it would send what the broker hangs up on, and take a refusal for success.
+    """
+
+    def __init__(
+        self, *arguments: Any, max_packet_bytes: int | None = None, **options: Any
+    ) -> None:
         super().__init__(*arguments, **options)
+        self._max_packet_bytes = max_packet_bytes or _MAX_PACKET_BYTES
+        self._secure = options.get("tls_context") is not None
+        self._retains = True
+        self._qos = 1
         self._turn = asyncio.Lock()
         self._objection: ReasonCode | None = None
 
+    def room_bytes(self, topic: str) -> int:
+        """The largest payload that the broker takes on this topic."""
+        return self._max_packet_bytes - _PUBLISH_BYTES - len(topic.encode())
+
     async def tell(self, topic: str, payload: bytes | str, retain: bool = False) -> bool:
-        """Publish at QoS 1. False if the broker accepted it, but nobody is subscribed."""
+        """Publish at QoS 1. False if the broker accepted it, but nobody is subscribed.
+
+        A broker that lacks QoS 1 or retained messages gets it without.
+        """
+        payload = payload.encode() if isinstance(payload, str) else payload
+        if len(payload) > self.room_bytes(topic):
+            cause = f"a message to {topic} is over the limit of {self._max_packet_bytes} bytes"
+            raise RefusedError(cause, "raise the broker's maximum packet size")
         async with self._turn:  # one at a time, so that any objection is to this one
             self._objection = None
-            await self.publish(topic, payload, qos=1, retain=retain)
+            await self.publish(topic, payload, qos=self._qos, retain=retain and self._retains)
             code = self._take_objection()
         if code is not None and code.value != _NO_SUBSCRIBERS:
             raise RefusedError(f"the broker refused a publish to {topic} ({code})")
@@ -59,10 +85,28 @@ class Client(Connection):
         code, self._objection = self._objection, None
         return code
 
+    def _on_connect(
+        self,
+        client: Any,
+        userdata: Any,
+        flags: Any,
+        reason_code: ReasonCode,
+        properties: Properties | None = None,
+    ) -> None:
+        announced_bytes = getattr(properties, "MaximumPacketSize", _MAX_PACKET_BYTES)
+        self._max_packet_bytes = min(self._max_packet_bytes, announced_bytes)
+        self._retains = bool(getattr(properties, "RetainAvailable", True))
+        self._qos = min(getattr(properties, "MaximumQoS", 1), 1)
+        super()._on_connect(client, userdata, flags, reason_code, properties)
+
     def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
         if not self._connected.done():  # aiomqtt would wait out its timeout
-            hint = "it hung up without an answer; if it uses TLS, write mqtts://"
-            self._connected.set_exception(aiomqtt.MqttError(hint))
+            # paho keeps the TLS alert to itself.
+            hint = "it may want a client certificate, in `mqtt_cert_file`, or lack MQTT 5"
+            hint = hint if self._secure else "if it uses TLS, write mqtts://"
+            self._connected.set_exception(
+                aiomqtt.MqttError(f"it hung up without an answer; {hint}")
+            )
         super()._on_disconnect(*arguments, **options)
 
     def _on_publish(
@@ -75,23 +119,16 @@ class Client(Connection):
 
 def connection_options(broker: Broker, config: Config, name: str) -> dict[str, Any]:
     """Reads the files that the settings name, so that a mistake shows at the start."""
-    password, context = broker.password, None
+    password = broker.password
     if config.mqtt_password_file:
         password = read_text(config.mqtt_password_file, "broker's password file").strip()
-    if config.mqtt_ca_file and not broker.tls:
-        raise PackmuleError("mqtt_ca_file needs TLS: write the broker's address with mqtts://")
-    if broker.tls:
-        try:
-            context = ssl.create_default_context(cafile=config.mqtt_ca_file)
-        except OSError as error:
-            cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else reason(error)
-            raise PackmuleError(f"cannot use {config.mqtt_ca_file}: {cause}") from error
     return {
         "hostname": broker.address.host,
         "port": broker.address.port,
         "username": broker.user or (None if password is None else name),
         "password": password,
-        "tls_context": context,
+        "tls_context": make_context(broker, config),
+        "max_packet_bytes": config.mqtt_max_packet_bytes,
         "protocol": aiomqtt.ProtocolVersion.V5,
         "logger": logging.getLogger("aiomqtt"),  # it resets the level of its own on import
         "keepalive": _KEEPALIVE_S,

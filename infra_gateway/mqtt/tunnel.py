@@ -8,7 +8,7 @@ from infra_gateway.mqtt.client import Client
 
 HEADER = struct.Struct(">8sQ")  # the tunnel's id, and the message's number in its direction
 # A message is a sign of life only once all of it has crossed, so only a fast link gets large ones.
-_SMALL_BYTES = (64 << 10) - HEADER.size
+_SMALL_BYTES = (16 << 10) - HEADER.size
 _LARGE_BYTES = (256 << 10) - HEADER.size
 _FAST_BACKLOG_BYTES = 3 << 19  # more than any one piece, so the window has grown
 _MAX_HELD_BYTES = 16 << 20  # well above the window: only a peer that ignores it gets here
@@ -44,14 +44,16 @@ class Tunnel(asyncio.Transport):
 
     async def pump(self) -> None:
         """Publish what the link writes, until the end. Only the first message is confirmed."""
-        number = 0
+        number, room_bytes = 0, self._client.room_bytes(self._topic) - HEADER.size
         while not self._ended:
             if not self._unsent:
                 self._wake.clear()
                 await self._wake.wait()
                 continue
-            message = HEADER.pack(self.id, number) + self._unsent[: self._chunk_bytes]
-            del self._unsent[: self._chunk_bytes]
+            # With no room at all, `tell` says so.
+            size_bytes = max(min(self._chunk_bytes, room_bytes), 1)
+            message = HEADER.pack(self.id, number) + self._unsent[:size_bytes]
+            del self._unsent[:size_bytes]
             if number:
                 await self._client.publish(self._topic, message)
             elif not await self._client.tell(self._topic, message):
