@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
+from agent.daemon.time_off import count_time_off
 from agent.engine.engine import Engine, Output
 from agent.engine.node import Node
 from agent.errors import PackmuleError
@@ -62,7 +63,7 @@ class Service:
 
     async def keep_time(self) -> None:
         while True:
-            await self.attempt(self._engine.tick, {link: link.heard_at_s for link in self._links})
+            await self.attempt(self._tick, {link: link.heard_at_s for link in self._links})
             await asyncio.sleep(min(self.node.config.heartbeat_s, 1.0))
 
     async def keep_stepping(self) -> None:
@@ -70,6 +71,10 @@ class Service:
             await self._step_due.wait()
             self._step_due.clear()
             await self.attempt(lambda: None)
+
+    def _tick(self, heard_at_s: dict[Link, float]) -> None:
+        count_time_off(self.node)
+        self._engine.tick(heard_at_s)
 
     async def _serve(self, peer: Member, link: Link) -> None:
         self._links.add(link)

@@ -1,7 +1,7 @@
 """The node's own clock: seconds since it first ran, never set back and never set by the date."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 _MAX_BELIEVABLE_GAP_S = 365 * 86400.0
 
@@ -11,6 +11,7 @@ class MachineClocks(Protocol):
     def boot_id(self) -> str: ...
     def date_s(self) -> float: ...
     def date_is_synchronised(self) -> bool: ...
+    def date_is_from_battery(self) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,16 @@ class Anchor:
     boot_id: str = ""
     running_s: float = 0.0
     date_s: float | None = None  # only if it could be trusted
+    battery_date_s: float | None = None  # may be wrong, so it is compared only with its like
+    epoch_s: float | None = None  # the date at this clock's zero, when that was last known
+    gap_at: float | None = None  # the first reboot since then
+
+
+class Missed(NamedTuple):
+    """Time that passed at or after a moment on the node's clock, and that the clock left out."""
+
+    at: float
+    length_s: float
 
 
 class Clock:
@@ -30,7 +41,11 @@ class Clock:
         self._machine = machine
         self._boot_id = machine.boot_id()
         self._started_s = machine.running_s()
-        self._start = anchor.now + self._time_off_s(anchor) * speed if anchor else 0.0
+        self._start = 0.0
+        self._epoch_s: float | None = None
+        self._gap_at: float | None = None
+        if anchor:
+            self._go_on_from(anchor)
 
     def now(self) -> float:
         return self.at(self.running_s())
@@ -48,15 +63,52 @@ class Clock:
 
     def anchor(self) -> Anchor:
         machine, running_s = self._machine, self.running_s()
-        date_s = machine.date_s() if machine.date_is_synchronised() else None
-        return Anchor(self.at(running_s), self._boot_id, running_s, date_s)
+        now, date_s, battery_date_s = self.at(running_s), None, None
+        if machine.date_is_synchronised():
+            date_s = machine.date_s()
+            if self._gap_at is None:
+                self._epoch_s = date_s - now / self.speed
+        elif machine.date_is_from_battery():
+            battery_date_s = machine.date_s()
+        return Anchor(
+            now, self._boot_id, running_s, date_s, battery_date_s, self._epoch_s, self._gap_at
+        )
+
+    def take_missed(self) -> Missed | None:
+        """Once, when the date is first synchronised after a reboot.
+
+        The clock does not jump for it, since that would age all that has begun since the boot.
+        """
+        machine, gap_at = self._machine, self._gap_at
+        if gap_at is None or self._epoch_s is None or not machine.date_is_synchronised():
+            return None
+        before_s, self._epoch_s = self._epoch_s, machine.date_s() - self.now() / self.speed
+        self._gap_at = None
+        return Missed(gap_at, _believable_s(self._epoch_s - before_s) * self.speed)
+
+    def _go_on_from(self, anchor: Anchor) -> None:
+        self._epoch_s, self._gap_at = anchor.epoch_s, anchor.gap_at
+        if self._epoch_s is None and anchor.date_s is not None:  # stored by an older version
+            self._epoch_s = anchor.date_s - anchor.now / self.speed
+        if self._boot_id and self._boot_id == anchor.boot_id:
+            off_s = max(self._started_s - anchor.running_s, 0.0)
+        else:
+            off_s = self._time_off_s(anchor)
+            if self._gap_at is None and self._epoch_s is not None:
+                self._gap_at = anchor.now
+        self._start = anchor.now + off_s * self.speed
 
     def _time_off_s(self, anchor: Anchor) -> float:
         """Too little is safe, since data is then kept longer. So what is unknown counts as 0."""
-        if self._boot_id and self._boot_id == anchor.boot_id:
-            return max(self._started_s - anchor.running_s, 0.0)
-        if anchor.date_s is None:
-            return 0.0
+        machine, before_s = self._machine, anchor.date_s
+        if before_s is None and anchor.epoch_s is not None and anchor.gap_at is None:
+            before_s = anchor.epoch_s + anchor.now / self.speed
+        # Synchronising also sets the battery clock, which may have been wrong until then.
+        if before_s is None and not machine.date_is_synchronised():
+            before_s = anchor.battery_date_s if machine.date_is_from_battery() else None
         # A device without a battery wakes in the past, never in the future.
-        gap_s = self._machine.date_s() - anchor.date_s
-        return gap_s if 0 < gap_s < _MAX_BELIEVABLE_GAP_S else 0.0
+        return 0.0 if before_s is None else _believable_s(machine.date_s() - before_s)
+
+
+def _believable_s(gap_s: float) -> float:
+    return gap_s if 0 < gap_s < _MAX_BELIEVABLE_GAP_S else 0.0
