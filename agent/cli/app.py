@@ -1,49 +1,43 @@
 """The commands of the `packmule` program."""
 
+import importlib
 import sys
+from typing import TYPE_CHECKING
 
 import typer
 
 from agent import __version__
-from agent.cli import (
-    carry,
-    emulate,
-    estimate,
-    explain,
-    fleet,
-    members,
-    node,
-    send,
-    simulate,
-    status,
-    traces,
-)
-from agent.errors import UsageError
+from agent.cli.portability import PORTABLE, SUPPORTED, is_posix
+from agent.errors import PackmuleError, UsageError
 
-_COMMANDS = (
-    members.init,
-    members.invite,
-    members.join,
-    members.revoke,
-    node.agent,
-    send.send,
-    carry.carry,
-    status.status,
-    fleet.fleet,
-    fleet.configure,
-    explain.explain,
-    status.peers,
-    status.cancel,
-    status.retry,
-    status.doctor,
-    estimate.estimate,
-    emulate.demo,
-    emulate.emulate,
-    simulate.simulate,
-    simulate.reproduce,
-    traces.contacts,
-    traces.merge,
-)
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoints
+
+# Each with its module in agent.cli, which is imported only if needed: most need POSIX.
+_COMMANDS = {
+    "init": "members",
+    "invite": "members",
+    "join": "members",
+    "revoke": "members",
+    "agent": "node",
+    "send": "send",
+    "carry": "carry",
+    "status": "status",
+    "fleet": "fleet",
+    "configure": "fleet",
+    "explain": "explain",
+    "peers": "status",
+    "cancel": "status",
+    "retry": "status",
+    "doctor": "status",
+    "estimate": "estimate",
+    "demo": "emulate",
+    "emulate": "emulate",
+    "simulate": "simulate",
+    "reproduce": "simulate",
+    "contacts": "traces",
+    "merge": "traces",
+}
 
 
 def _root(
@@ -63,22 +57,35 @@ def _root(
 
 def build_app(wanted: str = "") -> typer.Typer:
     # Building only the wanted command, and searching for no plug-ins, makes it start sooner.
-    chosen = [command for command in _COMMANDS if command.__name__ == wanted]
+    alone, posix = wanted in _COMMANDS, is_posix()
+    if not posix and wanted not in PORTABLE and _is_command(wanted):
+        raise PackmuleError(f"`{wanted}` needs Linux or macOS. {SUPPORTED}")
     app = typer.Typer(
-        add_completion=not chosen, rich_markup_mode=None, pretty_exceptions_enable=False
+        add_completion=not alone,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
-    app.callback(invoke_without_command=True)(_root)
-    for command in chosen or _COMMANDS:
-        app.command()(command)
-    if not chosen:
-        from importlib import metadata
-
+    app.callback(invoke_without_command=True, epilog=None if posix else SUPPORTED)(_root)
+    for name in [wanted] if alone else _COMMANDS if posix else PORTABLE:
+        app.command()(getattr(importlib.import_module(f"agent.cli.{_COMMANDS[name]}"), name))
+    if posix and not alone:
         from agent.cli.service import service
 
         app.add_typer(service, name="service")
-        for entry in metadata.entry_points(group="packmule.commands"):
+        for entry in _plug_ins():
             app.command(entry.name)(entry.load())
     return app
+
+
+def _plug_ins() -> "EntryPoints":
+    from importlib import metadata
+
+    return metadata.entry_points(group="packmule.commands")
+
+
+def _is_command(word: str) -> bool:
+    return word in (*_COMMANDS, "service", *_plug_ins().names)
 
 
 def run() -> int | None:

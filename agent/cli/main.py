@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from agent.cli.listing import show_status
+from agent.cli.portability import is_posix
 from agent.errors import PackmuleError, UsageError, reason
 from agent.text import printable
 
@@ -37,8 +37,10 @@ def _plain_status(words: list[str]) -> bool:
     if "--state" in words[1:-1]:
         place = words.index("--state")
         state, words = words[place + 1], words[:place] + words[place + 2 :]
-    if words[:1] != ["status"] or not {*words[1:]} <= {"--json", "--all"}:
+    if words[:1] != ["status"] or not {*words[1:]} <= {"--json", "--all"} or not is_posix():
         return False
+    from agent.cli.listing import show_status
+
     show_status(Path(state) if state else None, None, "--all" in words, "--json" in words)
     sys.stdout.flush()
     return True

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Options that several commands share. Importing it needs nothing from POSIX."""
 
 import dataclasses
 import os
@@ -8,20 +8,22 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from agent.api.client import ask_status
 from agent.errors import PackmuleError
 from agent.routing.terms import parse_priority, parse_redundancy
-from agent.storage.folder import StateFolder
 from agent.units import parse_duration
 
 if TYPE_CHECKING:
     from agent.config import Config
+    from agent.storage.folder import StateFolder
 
 T = TypeVar("T")
 
 
 def _ids(context: typer.Context) -> list[str]:
     """For the shell's completion, which must never show an error."""
+    from agent.api.client import ask_status
+    from agent.storage.folder import StateFolder
+
     chosen = context.params.get("state") or os.environ.get("PACKMULE_STATE")
     try:
         items = ask_status(StateFolder.find(Path(chosen) if chosen else None), None, 2)["items"]
@@ -90,7 +92,7 @@ def wishes(priority: str | None, redundancy: str | None) -> dict[str, float | No
 
 
 def settings(
-    folder: StateFolder,
+    folder: "StateFolder",
     file: Path | None,
     listen: str | None,
     peers: list[str] | None,

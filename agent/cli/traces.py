@@ -10,10 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent import units
-from agent.api.client import ask
 from agent.cli import options, output
 from agent.errors import PackmuleError
-from agent.storage.folder import StateFolder
 
 if TYPE_CHECKING:
     from agent.simulation.study import Request
@@ -91,6 +89,9 @@ def contacts(out: Out = None, state: options.State = None, json: options.Json = 
 
     Example: packmule contacts --out bus-12.csv
     """
+    from agent.api.client import ask
+    from agent.storage.folder import StateFolder
+
     report = ask(StateFolder.find(state), "contacts")
     if json:
         output.print_json(report)

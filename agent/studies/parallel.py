@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent import futures
@@ -14,6 +15,8 @@ from agent.errors import PackmuleError
 T = TypeVar("T")
 Progress = Callable[[float], object]
 
+_MOST_WORKERS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more there
+
 
 def cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
@@ -24,6 +27,8 @@ def run_all(jobs: Sequence[Callable[[Progress], T]], workers: int, progress: Pro
     """Each job is given a function to which to report its share done, and must pickle."""
     if workers == 1 or len(jobs) == 1:
         return [job(_part(progress, place, len(jobs))) for place, job in enumerate(jobs)]
+    if sys.platform == "win32":
+        workers = min(workers, _MOST_WORKERS_ON_WINDOWS)
     shares = ShareableList([0.0] * len(jobs))
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
