@@ -42,6 +42,12 @@ def _terms(text: str) -> list[tuple[float, str]]:
     return terms
 
 
+def number_and_unit(text: str) -> tuple[float, str] | None:
+    """Of a single quantity, as it was written. A bare number's unit is empty."""
+    terms = _terms(text)
+    return terms[0] if len(terms) == 1 else None
+
+
 def _bad(kind: str, text: str, examples: str) -> PackmuleError:
     return PackmuleError(f"{text[:_MAX_CHARS]!r} is not a {kind}: write it like {examples}")
 

@@ -41,7 +41,9 @@ def estimate(
     if len(hop) > _MAX_HOPS:
         raise PackmuleError(f"a path can have {_MAX_HOPS} hops at most")
     path = tuple(map(_parse_hop, hop))
-    size_bytes, deadline_s = units.parse_size(size), options.deadline_s(deadline) or 0.0
+    size_bytes = units.parse_size(size)
+    # With no warning of a bare number: the paper's examples have no units.
+    deadline_s = options.parsed("--deadline", deadline, units.parse_duration) or 0.0
     if any(size_bytes / each.beta_bytes > _MAX_SIZE_OVER_BETA for each in path):
         raise PackmuleError("the size is over 1e15 times a hop's BETA: check their units")
 

@@ -1,13 +1,16 @@
 """Options that several commands share. Importing it needs nothing from POSIX."""
 
 import dataclasses
+import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from agent.cli import output
+from agent.doubts import doubt
 from agent.errors import PackmuleError
 from agent.routing.terms import parse_priority, parse_redundancy
 from agent.units import parse_duration
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
     from agent.storage.folder import StateFolder
 
 T = TypeVar("T")
+
+log = logging.getLogger(__name__)
 
 
 def _ids(context: typer.Context) -> list[str]:
@@ -81,7 +86,16 @@ def parsed(option: str, text: str | None, parse: Callable[[str], T]) -> T | None
 
 
 def deadline_s(text: str | None) -> float | None:
-    return parsed("--deadline", text, parse_duration)
+    seconds = parsed("--deadline", text, parse_duration)
+    warn_of({"deadline": text or ""})
+    return seconds
+
+
+def warn_of(values: Mapping[str, str]) -> None:
+    """Of those settings that are valid but seldom meant."""
+    for key, written in values.items():
+        if problem := doubt(key, written):
+            output.say(f"Warning: {problem}.", aside=True)
 
 
 def wishes(priority: str | None, redundancy: str | None) -> dict[str, float | None]:
@@ -102,10 +116,13 @@ def settings(
 ) -> "Config":
     """The configuration file, with the options that were given laid over it."""
     from agent.address import parse_http, parse_listen, parse_peer
-    from agent.daemon import config_file
+    from agent.daemon import config_file, logs
 
     folder.require_node()
     stored = config_file.load(file or folder.config, required=file is not None)
+    logs.configure(stored.log_level)
+    for problem in config_file.doubts(file or folder.config):
+        log.warning("%s", problem)
     others["http"] = parsed("--http", http, parse_http)
     return dataclasses.replace(
         stored,

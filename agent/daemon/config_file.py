@@ -6,6 +6,8 @@ from typing import Any
 
 from agent import tomlfile
 from agent.config import Config
+from agent.doubts import doubt
+from agent.problem import Problem
 from agent.settings import KEYS, read_path
 
 
@@ -14,6 +16,13 @@ def load(path: Path, required: bool) -> Config:
     if not required and not path.exists():
         return Config()
     return from_table(tomlfile.load(path, "configuration"), str(path), path.parent)
+
+
+def doubts(path: Path) -> list[Problem]:
+    """The file's values that are valid but seldom meant, such as `deadline = 30`."""
+    values = tomlfile.load(path, "configuration") if path.exists() else {}
+    found = (doubt(key, str(value)) for key, value in values.items())
+    return [problem.about(path.name) for problem in found if problem]
 
 
 def from_table(values: object, where: str, base: Path) -> Config:
