@@ -61,7 +61,8 @@ class Word:
     notices: Annotated[tuple[Notice, ...], Limit(0, MAX_NOTICES)] = ()
     postings: Annotated[tuple[Posting, ...], Limit(0, MAX_POSTINGS)] = ()
     arrivals: Annotated[tuple[Signed, ...], Limit(0, MAX_NOTICES)] = ()
-    awaited: bool = False  # the notices stay on this carrier until their sources have had them
+    # The notices stay on the carrier until a holder has had them, or their sources so often.
+    awaited: Annotated[int, Limit(0, 16)] = 0
 
 
 @dataclass(frozen=True)

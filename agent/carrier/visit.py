@@ -25,7 +25,7 @@ from agent.storage.payload import UnreadableError
 FOREIGN = "of another fleet"
 _STEP_BYTES = 8 << 20
 _CHECK_BYTES = 24 << 10  # what a signature to check counts for
-_MOST_PARTS = 100_000  # remembered, of all packs
+_MOST_PARTS, _PART_BYTES = 100_000, 512  # remembered, of all packs; a larger one counts for more
 _NAMED = 100
 _POLL_S = 0.05
 _DELIVERY_S, _BACKHAUL_S = 120.0, 10.0  # for which it waits with no sign of progress
@@ -204,7 +204,9 @@ class Visit:
         self.taking.store(runs, head)
 
     def _remember(self, part: Part, contents: Contents) -> None:
-        self._parts += 1
+        self._parts += (
+            1 + (part.pieces.bits.bit_length() // 8 + 64 * len(part.facts.to)) // _PART_BYTES
+        )
         if self._parts <= _MOST_PARTS:
             contents.parts.append(part)
         else:
@@ -257,6 +259,8 @@ def _batches(records: Iterable[Found]) -> Iterator[list[Found]]:
         batch.append(found)
         word = found.record if isinstance(found.record, Word) else Word()
         size_bytes += found.size_bytes + (1 + len(word.notices) + len(word.postings)) * _CHECK_BYTES
+        if isinstance(found.record, Run):  # a few bytes in a pack can be half a megabyte here
+            size_bytes += found.record.pieces.bits.bit_length() // 8
         if size_bytes >= _STEP_BYTES:
             yield batch
             batch, size_bytes = [], 0

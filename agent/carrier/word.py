@@ -23,6 +23,7 @@ from agent.security.certificates import NotAuthenticError
 FORGED = "forged"
 _MOST_NOTICES = 30_000
 _NOTICES_AT_ONCE = 16
+_ROUNDS = 2  # so that a relay gets it too, though it comes after the source on the round
 _NEWEST = 256
 _MOST_ARRIVALS = 1024
 
@@ -34,7 +35,7 @@ class Words:
 
     def __init__(self, node: Node, carrier: str, skipped: Counter[str]) -> None:
         self._node, self._carrier, self._skipped = node, carrier, skipped
-        self.awaited: dict[bytes, None] = {}  # items whose notices should go with it, oldest first
+        self.awaited: dict[bytes, int] = {}  # by item, as in Word; oldest first
         self._arrivals: dict[bytes, tuple[Arrivals, Signed]] = {}
         self.news = 0
 
@@ -45,9 +46,10 @@ class Words:
             self._skipped[FORGED] += 1
         for headline, notice in zip(word.headlines, word.notices, strict=False):
             with self._checking("notice"):
+                item = self._node.store.items.get(headline.item)
                 self._hear_notice(headline, notice)
-                if word.awaited and not self._has_come_home(headline.item):
-                    self.want(headline.item)
+                if word.awaited and not (item and not item.recipients):
+                    self.want(headline.item, word.awaited - self._is_own(headline.item))
         for posting in word.postings:
             with self._checking("bulletin"):
                 self._hear_posting(posting._replace(age_s=min(posting.age_s + elapsed_s, 1e12)))
@@ -56,9 +58,9 @@ class Words:
                 self._hear_arrivals(signed)
         self._node.board.save()
 
-    def want(self, item_id: bytes) -> None:
-        self.awaited.pop(item_id, None)
-        self.awaited[item_id] = None
+    def want(self, item_id: bytes, rounds: int = _ROUNDS) -> None:
+        if rounds := max(self.awaited.pop(item_id, 0), rounds):
+            self.awaited[item_id] = rounds
         if len(self.awaited) > _MOST_NOTICES:
             del self.awaited[next(iter(self.awaited))]
 
@@ -101,7 +103,7 @@ class Words:
             node.settlement.settle(claimed, notice)
             self.news += 1
 
-    def _has_come_home(self, item_id: bytes) -> bool:
+    def _is_own(self, item_id: bytes) -> bool:
         past = self._node.store.history.find(item_id.hex())
         return any(r["sender"] == self._node.name and "to" not in r for r in past)
 
@@ -139,12 +141,15 @@ class Words:
         log, items = self._node.store.notices, self._node.store.items.values()
         confirmed = (h.item for i in items if i.confirmed for h in log.confirmations(i.id).values())
         newest = (headline.item for headline in log.newest(_NEWEST))
-        awaited = dict.fromkeys((*reversed(self.awaited), *confirmed))
-        for ids in (awaited, [item for item in newest if item not in awaited]):
+        awaited = dict(reversed(self.awaited.items()))
+        awaited |= {item: 0 for item in (*confirmed, *newest) if item not in awaited}
+        for rounds, ids in itertools.groupby(
+            sorted(awaited, key=lambda i: -awaited[i]), awaited.__getitem__
+        ):
             found = ((item, notice) for item in ids if (notice := log.get(item)))
             for some in _batches(found, _NOTICES_AT_ONCE):
                 headlines = tuple(Headline(item, log.rank(item)) for item, _ in some)
-                yield Word({}, headlines, tuple(n for _, n in some), awaited=ids is awaited)
+                yield Word({}, headlines, tuple(notice for _, notice in some), awaited=rounds)
 
 
 def _batches(things: Iterable[T], count: int) -> Iterator[tuple[T, ...]]:

@@ -50,6 +50,8 @@ class Board:
         self.readers: dict[str, Callable[[Entry, Bulletin], None]] = {}
         for entry in holdings.store.facts(_FACTS, Entry).values():
             self._set(entry.subject, entry)
+        if trust.revoked:  # a full disk may have kept that from being saved
+            self.forget_revoked()
 
     def serial(self, subject: Subject) -> int:
         return entry.serial if (entry := self.entries.get(subject)) else -1

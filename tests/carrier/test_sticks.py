@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from agent.carrier import word
 from agent.carrier.exchange import leave_one
 from agent.carrier.medium import Stick
 from agent.engine import commands
@@ -210,3 +211,16 @@ def test_a_single_pack_that_is_cut_keeps_what_came(world, tmp_path):
         (visit := visit_of(world.gateway, "pass-ann")).read(io.BytesIO(data), taking=True)
         assert visit.conclude()["delivered_items"] == len(world.delivered()) == count
     assert visit.conclude()["taken_bytes"] < 160_000
+
+
+def test_receipts_stay_for_a_relay_that_comes_after_the_source_and_then_go(
+    world, stick, monkeypatch
+):
+    monkeypatch.setattr(word, "_NEWEST", 0)
+    camera, relay = world.device("camera"), world.device("relay")
+    for number in range(20):
+        camera.send(b"reading", f"{number}")
+    for station in (camera, relay, world.gateway) * 4:
+        carry(station, stick)
+    assert not (camera.node.store.items or relay.node.store.items)
+    assert used_bytes(stick) < 5000

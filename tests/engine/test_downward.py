@@ -175,3 +175,15 @@ def test_a_successor_gets_what_was_on_its_way_and_the_old_keys_files_land_apart(
         "camera/file.bin": b"the first picture",
     }
     assert (new.received(), gateway.fleet.devices(["camera"])[0]["state"]) == (LANDED, "ok")
+
+
+@adaptive
+def test_a_failed_hook_is_reported_until_the_file_has_been_sent_again(world):
+    camera, kinds = world.device("camera", hook=("false",)), []
+    for failure in ("exit status 1", None):
+        item = world.gateway.send(b"bundle", to=[camera])
+        world.meet(world.gateway, camera)
+        camera.do(camera.node.store.history.set_problem, item.hex(), failure)
+        world.meet(world.gateway, camera)
+        kinds.append([each["kind"] for each in world.gateway.fleet.devices()[0]["problems"]])
+    assert kinds == [["hook"], []]

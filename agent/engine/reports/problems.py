@@ -6,6 +6,7 @@ Of an item's problem only the cause is stored. The cure follows from where the i
 from agent.engine.node import Node
 from agent.engine.reports.finding import is_listed
 from agent.problem import Problem
+from agent.report_types import ItemReport
 from agent.storage.item import Item
 
 MOST_OF_A_KIND = 5
@@ -26,9 +27,17 @@ def current(node: Node) -> list[Problem]:
     ]
     found += troubled[-MOST_OF_A_KIND:]
     if node.config.hook:
-        for report in node.store.history.troubled(MOST_OF_A_KIND):
+        for report in _hook_failures(node)[:MOST_OF_A_KIND]:
             found.append(of_hook(report["problem"] or "").about(report["name"]))
     return found
+
+
+def _hook_failures(node: Node) -> list[ItemReport]:
+    """On a device nobody can clear one, so a later file of that name does, or enough others."""
+    if node.identity.is_collector:
+        return node.store.history.troubled(MOST_OF_A_KIND)
+    latest = {r["name"]: r for _, r in reversed(node.store.history.deliveries(MOST_OF_A_KIND))}
+    return [report for report in latest.values() if report["problem"]]
 
 
 def of_item(node: Node, item: Item) -> Problem | None:
