@@ -38,7 +38,7 @@ class Service:
         self._engine: Engine[Link] = Engine(node, self._emit)
         self._step_due = asyncio.Event()
         self._step_timer: asyncio.TimerHandle | None = None
-        pulse = Pulse(node.config.heartbeat_s, node.config.timeout_s, node.clock.running_s)
+        pulse = Pulse.of(node.config, node.clock.running_s)
         self.sessions = Sessions(
             node.identity, node.folder.identity, pulse, self._serve, node.trust.shuts_out
         )

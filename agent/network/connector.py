@@ -7,16 +7,20 @@ import logging
 import socket
 import ssl
 from collections import Counter
+from collections.abc import Sequence
+from typing import Any
 
 from agent.address import DEFAULT_PORT, Address
 from agent.config import Config
 from agent.errors import PackmuleError, reason
-from agent.network.discovery import Discovery
+from agent.network.discovery import FAMILIES, Discovery
+from agent.network.link import stretched_s
 from agent.network.sessions import Sessions
 from agent.problem import Problem
 
 _EVERYWHERE = Address("", DEFAULT_PORT)
 _CONNECT_TIMEOUT_S = 2.5
+_GREETING_S = 0.4  # a handshake is left alone for this long: more of them would choke a slow link
 _NEXT_ADDRESS_S = 0.1
 _YIELD_S = 0.03  # how long the node that is second in order lets the first one dial
 _AFTER_REFUSAL_S = 5.0
@@ -49,8 +53,10 @@ class Connector:
     def __init__(self, sessions: Sessions, config: Config) -> None:
         self._sessions = sessions
         self._config = config
+        self._patience_s = stretched_s(_CONNECT_TIMEOUT_S, config)
         self._tasks = asyncio.TaskGroup()
         self._dialling: set[str] = set()
+        self._greeted: set[Address] = set()  # with a fresh handshake under way
         self._handshakes: dict[asyncio.Task[None], str] = {}  # with the caller's host, oldest first
 
     async def run(self, listener: socket.socket) -> None:
@@ -61,8 +67,9 @@ class Connector:
                 self._tasks.create_task(self._keep_dialling(address))
             if config.discovery:
                 listening = Address(*listener.getsockname()[:2])
-                discovery = Discovery(sessions, config, listening, self._sighted)
-                self._tasks.create_task(discovery.run())
+                for family in FAMILIES:
+                    discovery = Discovery(sessions, config, listening, self._sighted, family)
+                    self._tasks.create_task(discovery.run())
             try:
                 await self._keep_accepting(listener)
             finally:
@@ -102,7 +109,7 @@ class Connector:
             pause_s = self._sessions.pulse.heartbeat_s / 2
             started_at_s = self._sessions.pulse.now_s()
             try:
-                instance = await self._dial(address)
+                instance = await self._secure(await self._reach(address), dialled=True)
             except (OSError, UnicodeError) as error:
                 pause_s = _AFTER_REFUSAL_S if self._failed(str(address), error) else pause_s
             else:
@@ -125,9 +132,10 @@ class Connector:
 
         async def attempt(address: Address, delay_s: float) -> None:
             await asyncio.sleep(delay_s)
-            if self._sessions.needs(instance):
+            if self._sessions.needs(instance) and address not in self._greeted:
                 try:
-                    await self._dial(address)
+                    found = await _look_up(address)
+                    await self._greet(address, await _connect(found, self._patience_s))
                 except OSError as error:
                     self._failed(str(address), error)
 
@@ -138,11 +146,42 @@ class Connector:
         await asyncio.sleep(first_s + len(addresses) * _NEXT_ADDRESS_S + 0.4)
         self._dialling.discard(instance)
 
-    async def _dial(self, address: Address) -> str:
-        """Returns the instance name of whoever turns out to be there."""
-        return await self._secure(await _connect(address), dialled=True)
+    async def _greet(self, address: Address, connection: socket.socket) -> None:
+        """Over a long way, several attempts connect one after the other. The first will do."""
+        if address in self._greeted:
+            connection.close()
+            return
+        self._greeted.add(address)
+        greeting_s, loop = stretched_s(_GREETING_S, self._config), asyncio.get_running_loop()
+        timer = loop.call_later(greeting_s, self._greeted.discard, address)
+        try:
+            await self._secure(connection, dialled=True)
+        finally:
+            if loop.time() < timer.when():
+                timer.cancel()
+                self._greeted.discard(address)
+
+    async def _reach(self, address: Address) -> socket.socket:
+        """One attempt waits for a distant peer. Fresh ones beside it beat the kernel's back-off."""
+        found = await _look_up(address)
+        attempts = [asyncio.create_task(_connect(found, self._patience_s))]
+        try:
+            while True:
+                done, _ = await asyncio.wait(
+                    attempts, timeout=_CONNECT_TIMEOUT_S, return_when=asyncio.FIRST_COMPLETED
+                )
+                if done:
+                    attempts.remove(first := done.pop())
+                    return first.result()
+                if len(attempts) > 1:
+                    _abandon(attempts.pop())
+                attempts.append(asyncio.create_task(_connect(found, self._patience_s)))
+        finally:
+            for attempt in attempts:
+                _abandon(attempt)
 
     async def _secure(self, connection: socket.socket, dialled: bool) -> str:
+        """Returns the instance name of whoever turns out to be there."""
         loop = asyncio.get_running_loop()
         with contextlib.suppress(OSError):  # already reset, as the handshake will find
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -165,20 +204,26 @@ class Connector:
         return False
 
 
-async def _connect(address: Address) -> socket.socket:
-    """A TCP connection within a short time: a fresh attempt beats the kernel's back-off."""
-    loop = asyncio.get_running_loop()
+def _abandon(attempt: asyncio.Task[socket.socket]) -> None:
+    if not attempt.cancel() and not attempt.cancelled() and not attempt.exception():
+        attempt.result().close()
+
+
+async def _look_up(address: Address) -> Sequence[tuple[Any, ...]]:
     try:
-        found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+        return socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
     except socket.gaierror:
-        found = await loop.getaddrinfo(*address, type=socket.SOCK_STREAM)
-    failure = OSError("no address")
+        return await asyncio.get_running_loop().getaddrinfo(*address, type=socket.SOCK_STREAM)
+
+
+async def _connect(found: Sequence[tuple[Any, ...]], patience_s: float) -> socket.socket:
+    loop, failure = asyncio.get_running_loop(), OSError("no address")
     for family, kind, protocol, _, where in found:
         try:
             with contextlib.ExitStack() as unless_connected:
                 connection = unless_connected.enter_context(socket.socket(family, kind, protocol))
                 connection.setblocking(False)
-                async with asyncio.timeout(_CONNECT_TIMEOUT_S):
+                async with asyncio.timeout(patience_s):
                     await loop.sock_connect(connection, where)
                 unless_connected.pop_all()
                 return connection

@@ -10,6 +10,7 @@ import contextlib
 import ipaddress
 import itertools
 import logging
+import sys
 import time
 from collections.abc import Callable
 
@@ -30,10 +31,13 @@ from zeroconf.asyncio import AsyncZeroconf
 from agent.address import Address
 from agent.config import Config
 from agent.errors import reason
+from agent.network import metered
 from agent.network.interfaces import LocalAddress, local_addresses, watching
 from agent.network.sessions import Sessions
 
 SERVICE_TYPE = "_packmule._tcp.local."
+# On macOS and the BSDs, an IPv6 socket gets no IPv4 multicast, so each family has its own.
+FAMILIES = (IPVersion.All,) if sys.platform == "linux" else (IPVersion.V4Only, IPVersion.V6Only)
 
 _TYPE_PTR, _CLASS_IN, _UNICAST_REPLY = 12, 1, 0x8000
 _RETRY_S = 1.0
@@ -45,6 +49,8 @@ _MAX_ADDRESSES = 8
 _MAX_KNOWN = 24  # as many known answers as fit one packet; more would delay every reply
 _KNOWN_TTL_S = 4500
 _RESCAN_S = 5.0
+_METERED_SOON_S = 5.0  # after a change; asking NetworkManager starts a process
+_METERED_ANYWAY_S = 300.0
 _MULTICAST_EVERY = 5
 
 _Sighted = Callable[[str, list[Address]], None]
@@ -60,9 +66,17 @@ def question_interval_s(alone_s: float, in_range: int, connected: int) -> float:
 
 class Discovery(RecordUpdateListener):
     def __init__(
-        self, sessions: Sessions, config: Config, listening: Address, sighted: _Sighted
+        self,
+        sessions: Sessions,
+        config: Config,
+        listening: Address,
+        sighted: _Sighted,
+        family: IPVersion,
     ) -> None:
         super().__init__()
+        self._family = family
+        self._metered: frozenset[str] = frozenset()
+        self._moved = asyncio.Event()  # the addresses have changed
         self._sessions = sessions
         self._config = config
         self._listening = listening
@@ -83,8 +97,10 @@ class Discovery(RecordUpdateListener):
 
     async def _serve(self) -> None:
         try:
-            mdns = AsyncZeroconf(interfaces=[], ip_version=IPVersion.All)
+            mdns = AsyncZeroconf(interfaces=[], ip_version=self._family)
         except OSError:  # a kernel without IPv6
+            if self._family != IPVersion.All:
+                raise
             mdns = AsyncZeroconf(interfaces=[], ip_version=IPVersion.V4Only)
         changed = asyncio.Event()
         self._local = set()
@@ -95,9 +111,23 @@ class Discovery(RecordUpdateListener):
                 changed.set()
                 try:
                     async with asyncio.TaskGroup() as tasks:
+                        if not self._config.interfaces:
+                            tasks.create_task(self._follow_metered(changed))
                         await self._keep_asking(zeroconf, changed, tasks)
                 except* OSError as errors:
                     raise errors.exceptions[0] from None
+
+    async def _follow_metered(self, changed: asyncio.Event) -> None:
+        """Beside the questions, so that no meeting waits for NetworkManager."""
+        while True:
+            self._moved.clear()
+            before, self._metered = self._metered, await asyncio.to_thread(metered.marked)
+            if self._metered != before:
+                changed.set()
+            await asyncio.sleep(_METERED_SOON_S)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_METERED_ANYWAY_S):
+                    await self._moved.wait()
 
     async def _keep_asking(
         self, zeroconf: Zeroconf, changed: asyncio.Event, tasks: asyncio.TaskGroup
@@ -135,11 +165,13 @@ class Discovery(RecordUpdateListener):
     ) -> None:
         after_event = changed.is_set()
         changed.clear()
-        before, self._local = self._local, self._usable(local_addresses(self._config.interfaces))
+        found = local_addresses(self._config.interfaces, self._metered)
+        before, self._local = self._local, self._usable(found)
         if before - self._local:
             # zeroconf compares addresses alone, and would miss one that moved to another interface.
-            await zeroconf.async_update_interfaces(_as_interfaces(before & self._local))
+            await zeroconf.async_update_interfaces(self._as_interfaces(before & self._local))
         if self._local != before:
+            self._moved.set()
             info = self._service()
             if zeroconf.registry.async_get_info_name(info.key):
                 await zeroconf.async_update_service(info)
@@ -147,7 +179,7 @@ class Discovery(RecordUpdateListener):
                 await zeroconf.async_register_service(info, cooperating_responders=True)
         if self._local != before or after_event:  # an IPv6 address can be bound only after a while
             # In the background: it returns only after announcing for most of a second.
-            tasks.create_task(zeroconf.async_update_interfaces(_as_interfaces(self._local)))
+            tasks.create_task(zeroconf.async_update_interfaces(self._as_interfaces(self._local)))
             await asyncio.sleep(0.005)
 
     def _usable(self, local: set[LocalAddress]) -> set[LocalAddress]:
@@ -202,7 +234,8 @@ class Discovery(RecordUpdateListener):
             ranked |= {(not near, ip.version, f"{ip}{scope}") for scope in scopes}
         return [host for *_, host in sorted(ranked)[:_MAX_ADDRESSES]]
 
-
-def _as_interfaces(local: set[LocalAddress]) -> list[str | int]:
-    """As zeroconf names them: IPv4 by address, IPv6 by the interface's index."""
-    return list({str(a.interface.ip) if a.interface.version == 4 else a.ifindex for a in local})
+    def _as_interfaces(self, local: set[LocalAddress]) -> list[str | int]:
+        """Those of this family, as zeroconf names them: IPv4 by address, IPv6 by index."""
+        other = {IPVersion.V4Only: 6, IPVersion.V6Only: 4}.get(self._family)
+        own = [each for each in local if each.interface.version != other]
+        return list({str(a.interface.ip) if a.interface.version == 4 else a.ifindex for a in own})

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import ifaddr
 
+from agent.network.metered import unfit
+
 _LINKS_AND_ADDRESSES = 0x1 | 0x10 | 0x100  # RTMGRP_LINK, RTMGRP_IPV4_IFADDR, RTMGRP_IPV6_IFADDR
 
 
@@ -18,8 +20,13 @@ class LocalAddress(NamedTuple):
     interface: ipaddress.IPv4Interface | ipaddress.IPv6Interface
 
 
-def local_addresses(names: Collection[str]) -> set[LocalAddress]:
-    """The addresses of the named interfaces, or of all if none is named."""
+def why_left_out(name: str, metered: Collection[str]) -> str:
+    """Of discovery, where no interface is named. Empty if it is not."""
+    return "metered" if name in metered else unfit(name.partition(":")[0])
+
+
+def local_addresses(names: Collection[str], metered: Collection[str] = ()) -> set[LocalAddress]:
+    """The addresses of the named interfaces, or if none is named, of all that suit discovery."""
     return {
         LocalAddress(
             adapter.index or 0,
@@ -28,7 +35,7 @@ def local_addresses(names: Collection[str]) -> set[LocalAddress]:
             ),
         )
         for adapter in ifaddr.get_adapters()
-        if not names or adapter.nice_name in names
+        if (adapter.nice_name in names if names else not why_left_out(adapter.nice_name, metered))
         for ip in adapter.ips
     }
 

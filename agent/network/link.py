@@ -14,6 +14,7 @@ from typing import cast
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from agent.config import Config
 from agent.errors import reason
 from agent.protocol.framing import HEARTBEAT, Boundaries
 from agent.security.identity import Identity
@@ -32,6 +33,17 @@ class Pulse:
     heartbeat_s: float
     timeout_s: float
     now_s: Callable[[], float]  # real seconds, suspend included
+    handshake_s: float
+
+    @classmethod
+    def of(cls, config: Config, now_s: Callable[[], float]) -> "Pulse":
+        handshake_s = stretched_s(_HANDSHAKE_TIMEOUT_S, config)
+        return cls(config.heartbeat_s, config.timeout_s, now_s, handshake_s)
+
+
+def stretched_s(usual_s: float, config: Config) -> float:
+    """Every wait for the network grows with `timeout`, so that one setting suits a slow link."""
+    return usual_s * max(config.timeout_s / Config.timeout_s, 1.0)
 
 
 def make_context(identity: Identity, identity_file: Path, server_side: bool) -> ssl.SSLContext:
@@ -54,6 +66,7 @@ class Link(asyncio.Protocol):
         """`wanted` sees the peer's certificate. A dialled peer that is not never gets a session."""
         self.dialled = dialled
         self.opened_at_s = self.heard_at_s = pulse.now_s()
+        self.handshake_s = 0.0  # how long it took, which is a round trip at least
         self.certificate = b""  # the peer's, once the handshake is done
         self.closed = asyncio.Event()
         self.why_closed = ""
@@ -97,13 +110,14 @@ class Link(asyncio.Protocol):
     async def handshake(self) -> None:
         """Returns once the peer's certificate is verified, or raises OSError."""
         try:
-            async with asyncio.timeout(_HANDSHAKE_TIMEOUT_S):
+            async with asyncio.timeout(self._pulse.handshake_s):
                 await self._until(lambda: bool(self.certificate))
         except BaseException:
             self.close("no handshake")
             raise
         if not self.certificate:
             raise self._failure or ConnectionError(self.why_closed)
+        self.handshake_s = self._pulse.now_s() - self.opened_at_s
         self.opened_at_s, self._secured = self._pulse.now_s(), True
         self._beat()
 

@@ -151,7 +151,8 @@ class Sessions:
         """
         if (old := self._links.get(instance)) is None:
             return False
-        crossed = old.dialled != new.dialled and new.opened_at_s - old.opened_at_s < _SIMULTANEOUS_S
+        at_once_s = max(_SIMULTANEOUS_S, 2 * min(old.handshake_s, new.handshake_s))
+        crossed = old.dialled != new.dialled and new.opened_at_s - old.opened_at_s < at_once_s
         return crossed and old.dialled == (self.instance < instance)
 
     def _identify(self, certificate: bytes) -> tuple[Member, str]:

@@ -12,13 +12,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from agent.address import Broker
 from agent.config import Config
+from agent.network.link import stretched_s
 from agent.problem import Problem
 from agent.text import read_text
 from infra_gateway.mqtt.connection import Connection
 from infra_gateway.mqtt.tls import make_context
 
-_KEEPALIVE_S = 30
 _TIMEOUT_S = 30
+_MAX_KEEPALIVE_S = 65535
 _NO_SUBSCRIBERS = 0x10
 _MAX_PACKET_BYTES = 1 << 28  # MQTT's own limit
 _PUBLISH_BYTES = 10  # at most, beside topic and payload: type, three lengths and the packet's id
@@ -119,7 +120,7 @@ class Client(Connection):
 
 def connection_options(broker: Broker, config: Config, name: str) -> dict[str, Any]:
     """Reads the files that the settings name, so that a mistake shows at the start."""
-    password = broker.password
+    password, timeout_s = broker.password, stretched_s(_TIMEOUT_S, config)
     if config.mqtt_password_file:
         password = read_text(config.mqtt_password_file, "broker's password file").strip()
     return {
@@ -131,7 +132,7 @@ def connection_options(broker: Broker, config: Config, name: str) -> dict[str, A
         "max_packet_bytes": config.mqtt_max_packet_bytes,
         "protocol": aiomqtt.ProtocolVersion.V5,
         "logger": logging.getLogger("aiomqtt"),  # it resets the level of its own on import
-        "keepalive": _KEEPALIVE_S,
-        "timeout": _TIMEOUT_S,
+        "keepalive": min(round(timeout_s), _MAX_KEEPALIVE_S),
+        "timeout": timeout_s,
         "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     }

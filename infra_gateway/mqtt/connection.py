@@ -11,6 +11,8 @@ from typing import Any, Self
 
 import aiomqtt
 
+_CONNECTING = 6  # a stop has to wait for the thread, so it gets only a share of the timeout
+
 
 class Connection(aiomqtt.Client):
     """For one use. However it ends, its socket is closed, which aiomqtt does not see to."""
@@ -19,6 +21,7 @@ class Connection(aiomqtt.Client):
     _given_up = False
 
     async def __aenter__(self) -> Self:
+        self._client.connect_timeout = self.timeout / _CONNECTING  # paho's is fixed at 5 s
         try:
             return await super().__aenter__()
         except BaseException:

@@ -1,7 +1,12 @@
 """Real kernel networking and real mDNS. No daemon here is told any address."""
 
+import os
+import re
+import sys
 import time
 from pathlib import Path
+
+import pytest
 
 from agent.emulation.netns import Wire
 from tests.daemons import eventually
@@ -162,3 +167,48 @@ def test_the_documented_firewall_lets_a_fleet_work(rig, daemons):
     gateway = daemons.gateway.start(namespace=wire.ends[0])
     daemons.device("bus").start(namespace=wire.ends[1]).send("file", b"through")
     eventually(lambda: gateway.states() == ["delivered"])
+
+
+def test_discovery_leaves_out_tunnels_modems_and_metered_links_unless_they_are_named(
+    rig, daemons, tmp_path
+):
+    host, other = rig.hosts(2)
+    for number, name in enumerate(("air", "wwan0", "paid")):
+        Wire(name, host, other, f"10.77.{number}").set_state(up=True)
+    host.run("ip tuntap add tunnel mode tun")
+    host.run("ip address add 10.77.9.1/24 dev tunnel")
+    host.run("ip link set tunnel up")
+    said = "GENERAL.DEVICE:air\nGENERAL.METERED:yes (guessed)\n\n"
+    said += "GENERAL.DEVICE:paid\nGENERAL.METERED:yes"
+    (tmp_path / "nmcli").write_text(f"#!/bin/sh\necho '{said}'\n")
+    (tmp_path / "nmcli").chmod(0o755)
+    environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+
+    def listens_on():
+        parts = re.findall(r"^\d+:\s+(\w+)(.*?)(?=^\d|\Z)", host.run("ip maddress"), re.M | re.S)
+        return {name for name, groups in parts if "224.0.0.251" in groups or "ff02::fb" in groups}
+
+    gateway = daemons.gateway.start(namespace=host, environment=environment)
+    eventually(lambda: listens_on() == {"lo", "air"})
+    gateway.stop()
+    gateway.folder.config.write_text('interfaces = ["tunnel", "wwan0", "paid"]')
+    gateway.start(namespace=host, environment=environment)
+    eventually(lambda: listens_on() == {"tunnel", "wwan0", "paid"})
+
+
+@pytest.mark.parametrize("family", ["ip", "ip6"])
+def test_with_a_socket_for_each_family_as_on_macos_either_family_is_enough(rig, daemons, family):
+    wire = Wire("air", *rig.hosts(2), "10.77.1")
+    wire.set_loss(100, f"meta protocol {'ip6' if family == 'ip' else 'ip'}")
+    wire.set_state(up=True)
+    program = (
+        "from zeroconf import IPVersion as V; from agent.network import connector as c;"
+        "c.FAMILIES = V.V4Only, V.V6Only; from agent.cli.main import main; main()"
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tests.daemons.PACKMULE", (sys.executable, "-P", "-c", program))
+        gateway = daemons.gateway.launch(namespace=wire.ends[0])
+        daemons.device("bus").start(namespace=wire.ends[1]).send("file", b"data")
+    gateway.wait_until_up()
+    eventually(lambda: gateway.states() == ["delivered"])
+    assert "discovery is not working" not in gateway.log
