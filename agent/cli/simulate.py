@@ -38,6 +38,11 @@ def simulate(
     ] = None,
     redundancy: options.Redundancy = None,
     min_duration: traces.MinDuration = None,
+    columns: traces.Columns = None,
+    time_unit: traces.TimeUnit = None,
+    duration_unit: traces.DurationUnit = None,
+    date_order: traces.DateOrder = None,
+    window: traces.Window = None,
     items: traces.Items = None,
     sizes: traces.Sizes = None,
     deadlines: traces.Deadlines = None,
@@ -62,8 +67,11 @@ def simulate(
     budget = options.wishes(None, redundancy)["redundancy"]
     if report:
         page.check_can_write(report)
+    named = traces.layout(columns, time_unit, duration_unit, date_order, window)
     study = prepare(
-        traces.request(trace, workload, gateway, rate, min_duration, items, sizes, deadlines, seed)
+        traces.request(
+            trace, workload, gateway, rate, min_duration, items, sizes, deadlines, seed, named
+        )
     )
     rules = dataclasses.replace(
         study.rules, isolated=isolated, source_copy=not no_source_copy, drop_late=drop_late

@@ -15,6 +15,7 @@ from agent.errors import PackmuleError
 
 if TYPE_CHECKING:
     from agent.simulation.study import Request
+    from agent.traces.layout import Layout
     from agent.traces.trace import Contact
 
 Traces = Annotated[
@@ -34,6 +35,31 @@ Rate = Annotated[
 MinDuration = Annotated[
     str | None, typer.Option(metavar="TIME", help="Lengthen shorter contacts to this.")
 ]
+Columns = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ROLE=COLUMN,...",
+        help="The trace's columns, by heading or number, such as a=id1,b=id2,time=2. "
+        "Roles: a, b, start, end, duration, time, state, bytes.",
+    ),
+]
+TimeUnit = Annotated[
+    str | None,
+    typer.Option(
+        metavar="UNIT",
+        help="Of the trace's numbers: s, ms, us, ns, min, h, d, or serial for spreadsheet dates.",
+    ),
+]
+DurationUnit = Annotated[
+    str | None, typer.Option(metavar="UNIT", help="Of a duration column, if it has another.")
+]
+DateOrder = Annotated[
+    str | None, typer.Option(metavar="ORDER", help="dmy, mdy or ymd, for dates like 02/03/2026.")
+]
+Window = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="How long a row with one time lasts. 20s by default."),
+]
 Items = Annotated[
     int | None, typer.Option(metavar="N", min=1, max=100_000, help="How many items to make up.")
 ]
@@ -41,6 +67,28 @@ Sizes = Annotated[str | None, typer.Option(metavar="RANGE", help="Of those, such
 Deadlines = Annotated[str | None, typer.Option(metavar="RANGE", help="Of those, such as 1h-10h.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same run.")]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="By default, standard output.")]
+
+
+def layout(
+    columns: str | None,
+    time_unit: str | None,
+    duration_unit: str | None,
+    date_order: str | None,
+    window: str | None,
+) -> "Layout":
+    from agent.traces.layout import Layout, parse_columns
+    from agent.traces.times import parse_date_order, parse_unit
+
+    window_s = options.parsed("--window", window, units.parse_duration)
+    if window_s == 0:
+        raise PackmuleError("--window must be more than 0")
+    return Layout(
+        options.parsed("--columns", columns, parse_columns) or {},
+        options.parsed("--time-unit", time_unit, parse_unit),
+        options.parsed("--duration-unit", duration_unit, parse_unit),
+        options.parsed("--date-order", date_order, parse_date_order),
+        window_s,
+    )
 
 
 def request(
@@ -53,10 +101,12 @@ def request(
     sizes: str | None = None,
     deadlines: str | None = None,
     seed: int = 1,
+    named: "Layout | None" = None,
 ) -> "Request":
     from agent.protocol.documents import MAX_LIFETIME_S
     from agent.protocol.pieces import MAX_ITEM_BYTES
     from agent.simulation.study import Request
+    from agent.traces.layout import Layout
 
     return Request(
         traces,
@@ -68,6 +118,7 @@ def request(
         options.parsed("--sizes", sizes, _range_of(units.parse_size, MAX_ITEM_BYTES)),
         options.parsed("--deadlines", deadlines, _range_of(units.parse_duration, MAX_LIFETIME_S)),
         seed,
+        named or Layout(),
     )
 
 
@@ -102,7 +153,15 @@ def contacts(out: Out = None, state: options.State = None, json: options.Json = 
 
 
 def merge(
-    traces: Traces, out: Out = None, min_duration: MinDuration = None, json: options.Json = False
+    traces: Traces,
+    out: Out = None,
+    min_duration: MinDuration = None,
+    columns: Columns = None,
+    time_unit: TimeUnit = None,
+    duration_unit: DurationUnit = None,
+    date_order: DateOrder = None,
+    window: Window = None,
+    json: options.Json = False,
 ) -> None:
     """Merge, repair and convert traces into one CSV trace.
 
@@ -112,14 +171,16 @@ def merge(
     from agent.traces.readers import read_trace
 
     least_s = options.parsed("--min-duration", min_duration, units.parse_duration)
-    trace = read_trace(traces, least_s or 0.0)
+    named = layout(columns, time_unit, duration_unit, date_order, window)
+    trace = read_trace(traces, least_s or 0.0, named)
     if out or not json:
         _write(trace.contacts, out)
     if json:
         counts = {"nodes": len(trace.degrees), "contacts": len(trace.contacts)}
-        output.print_json(counts | {"repairs": trace.repairs})
+        output.print_json(counts | {"repairs": trace.repairs, "warnings": trace.warnings})
     else:
-        print(*describe(trace), sep="\n", file=sys.stderr)
+        for note in describe(trace):
+            output.say(note, aside=True)
 
 
 def _write(rows: "list[Contact]", out: Path | None) -> None:

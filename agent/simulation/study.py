@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from agent.errors import PackmuleError
 from agent.traces import workload
+from agent.traces.layout import Layout
 from agent.traces.readers import read_trace
 from agent.traces.trace import Nodes, Trace, repaired
 from agent.traces.workload import Demand, Range
@@ -66,12 +67,14 @@ class Request:
     sizes: Range | None = None
     deadlines: Range | None = None
     seed: int = 1
+    layout: Layout = field(default_factory=Layout)
 
 
 def describe(trace: Trace) -> list[str]:
     span = format_duration(trace.end_s - trace.start_s)
     size = f"{len(trace.degrees)} nodes and {len(trace.contacts):,} contacts"
     notes = [f"Trace: {size} in {span}, read as {'; '.join(trace.formats)}."]
+    notes += (f"Warning: {warning}." for warning in trace.warnings)
     gap_s = max((b.start_s - a.start_s for a, b in itertools.pairwise(trace.contacts)), default=0)
     if gap_s > _SUSPECT_GAP_S:
         notes.append(f"Warning: no contact starts for {format_duration(gap_s)}. Was a clock wrong?")
@@ -94,7 +97,7 @@ def _pooled(trace: Trace, gateway: str, others: list[str]) -> Trace:
 def prepare(request: Request) -> Study:
     if request.workload and (request.items or request.sizes or request.deadlines):
         raise PackmuleError("--items, --sizes and --deadlines make a workload: drop --workload")
-    trace = read_trace(request.traces, request.min_duration_s)
+    trace = read_trace(request.traces, request.min_duration_s, request.layout)
     notes = describe(trace)
     if not request.gateways:
         ((gateway, degree),) = trace.degrees.most_common(1)
@@ -116,7 +119,9 @@ def prepare(request: Request) -> Study:
         notes.append(f"Link rate: {format_rate(bits_per_s)}{assumed}.")
 
     if request.workload:
-        demands = workload.read_workload(request.workload, trace, gateway)
+        demands = workload.read_workload(
+            request.workload, trace, gateway, request.layout.date_order
+        )
         notes.append(f"Workload: {len(demands):,} items from {request.workload.name}.")
         if stray := workload.outside(demands, trace):
             notes.append(f"Warning: {stray:,} items lie wholly outside the trace's time.")

@@ -3,7 +3,6 @@
 import bz2
 import contextlib
 import csv
-import datetime
 import gzip
 import io
 import itertools
@@ -13,7 +12,7 @@ import re
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -59,10 +58,9 @@ class Row:
             raise self.error("not UTF-8 text; save it as UTF-8")
         return unicodedata.normalize("NFC", text)
 
-    def number(self, column: int, what: str, dates: bool = False) -> float:
-        """With `dates`, an ISO 8601 time counts as its seconds since 1970."""
+    def number(self, column: int, what: str) -> float:
         text = self.cell(column)
-        if text.isascii() and text.isdigit() and len(text) < 19:
+        if text.isascii() and text.isdigit() and len(text) < 20:
             return float(text)
         if not text:
             raise self.error(f"{what} is missing")
@@ -74,10 +72,26 @@ class Row:
                 f"{what} {text!r} may be a fraction or thousands: write it without a separator, "
                 "or with other than three decimals"
             )
-        value = _seconds(text) if dates and re.match(r"\d{4}-\d\d-", text) else _number(text)
-        if not abs(value) < 1e18:
+        value = _number(text)
+        if not abs(value) < 1e19:
             raise self.error(f"{what} {text[:40]!r} is not a number")
         return value
+
+    def quantity(self, column: int, what: str, parse: Callable[[str], float]) -> float:
+        """A number, which may have a unit."""
+        if not self.cell(column)[-1:].isalpha():
+            return self.number(column, what)
+        try:
+            return parse(self.cell(column))
+        except PackmuleError as error:
+            raise self.error(f"{what}: {error}") from error
+
+    def is_comment(self) -> bool:
+        """In a trace, where a node's name may also begin with such a mark."""
+        if not self.cells[0].startswith(("#", "%")):
+            return False
+        stands_alone = self.separator == _SPACES and len(self.cells[0]) == 1  # `% 1086404 96 96`
+        return stands_alone or not (self.is_number(2) and self.is_number(3))
 
     def is_number(self, column: int) -> bool:
         return not math.isnan(_number(self.cell(column)))
@@ -86,13 +100,19 @@ class Row:
         """If this is a header: where each known column is. Units in brackets are ignored."""
         found = {}
         for column, cell in enumerate(self.cells):
-            word = re.sub(r"[\W_]+", "", re.sub(r"\((s|sec|seconds|b|bytes)\)", "", cell.lower()))
+            word = word_of(cell)
             for key, names in aliases.items():
-                if unicodedata.normalize("NFKC", word) in names:
+                if word in names:
                     if key in found:
                         raise self.error(f"two columns are named {key!r}: keep one")
                     found[key] = column
         return found
+
+
+def word_of(heading: str) -> str:
+    """Without its letter case, its punctuation, and a unit that goes without saying."""
+    word = re.sub(r"[\W_]+", "", re.sub(r"\((s|sec|seconds|b|bytes)\)", "", heading.lower()))
+    return unicodedata.normalize("NFKC", word)
 
 
 def _number(text: str) -> float:
@@ -103,14 +123,6 @@ def _number(text: str) -> float:
         return float(text.replace(",", "."))
     except ValueError:
         return math.nan
-
-
-def _seconds(text: str) -> float:
-    try:
-        moment = datetime.datetime.fromisoformat(text)
-    except ValueError:
-        return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
 
 
 def rows(path: Path, what: str) -> Iterator[Row]:

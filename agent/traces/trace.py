@@ -28,6 +28,7 @@ class Trace:
     contacts: list[Contact]  # by start; those of one pair do not overlap
     repairs: Counter[str] = field(default_factory=Counter)
     formats: tuple[str, ...] = ()  # how its files were read
+    warnings: tuple[str, ...] = ()  # of what they may have meant instead
 
     @property
     def start_s(self) -> float:

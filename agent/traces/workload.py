@@ -3,14 +3,13 @@
 import itertools
 import random
 import statistics
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from agent.errors import PackmuleError
 from agent.protocol.documents import MAX_LIFETIME_S
 from agent.protocol.pieces import MAX_ITEM_BYTES
-from agent.traces import tabular
+from agent.traces import tabular, times
 from agent.traces.tabular import Row
 from agent.traces.trace import Nodes, Trace
 from agent.units import parse_duration, parse_size
@@ -35,7 +34,9 @@ class Demand(NamedTuple):
     deadline_s: float  # after time_s
 
 
-def read_workload(path: Path, trace: Trace, gateway: str) -> list[Demand]:
+def read_workload(
+    path: Path, trace: Trace, gateway: str, date_order: str | None = None
+) -> list[Demand]:
     rows = tabular.rows(path, "workload")
     first = list(itertools.islice(rows, 30))
     header = next((n for n, row in enumerate(first) if len(row.columns(_COLUMNS)) >= 3), None)
@@ -54,7 +55,7 @@ def read_workload(path: Path, trace: Trace, gateway: str) -> list[Demand]:
             raise row.error("too many cells; expected source,time,size,deadline")
         if len(demands) == MAX_ITEMS:
             raise PackmuleError(f"{path} has over {MAX_ITEMS:,} items: use a part of it")
-        demands.append(_demand(row, columns, nodes))
+        demands.append(_demand(row, columns, nodes, date_order))
         if demands[-1].source == gateway:
             raise row.error(f"the source {gateway} is the gateway: name another with --gateway")
     if not demands:
@@ -62,7 +63,7 @@ def read_workload(path: Path, trace: Trace, gateway: str) -> list[Demand]:
     if outside(demands, trace) == len(demands):
         raise PackmuleError(
             f"no item of {path} falls within the trace, which runs from {trace.start_s:.0f} to "
-            f"{trace.end_s:.0f}: use the trace's clock"
+            f"{trace.end_s:.0f}: use the trace's clock, in seconds or as dates"
         )
     return demands
 
@@ -78,10 +79,10 @@ def _middle_s(trace: Trace) -> float:
     return trace.contacts[len(trace.contacts) // 2].start_s
 
 
-def _demand(row: Row, columns: dict[str, int], nodes: Nodes) -> Demand:
-    time_s = row.number(columns["time"], "time", dates=True)
-    size_bytes = _quantity(row, columns["size"], "size", parse_size)
-    deadline_s = _quantity(row, columns["deadline"], "deadline", parse_duration)
+def _demand(row: Row, columns: dict[str, int], nodes: Nodes, date_order: str | None) -> Demand:
+    time_s = times.moment_s(row, columns["time"], "time", date_order=date_order)
+    size_bytes = row.quantity(columns["size"], "size", parse_size)
+    deadline_s = row.quantity(columns["deadline"], "deadline", parse_duration)
     if not 1 <= size_bytes <= MAX_ITEM_BYTES:
         raise row.error("size must be from 1 byte to 1 TB")
     if not 0 < deadline_s <= MAX_LIFETIME_S:
@@ -91,15 +92,6 @@ def _demand(row: Row, columns: dict[str, int], nodes: Nodes) -> Demand:
         return Demand(nodes.find(source), time_s, round(size_bytes), deadline_s)
     except PackmuleError as error:
         raise row.error(str(error)) from error
-
-
-def _quantity(row: Row, column: int, what: str, parse: Callable[[str], float]) -> float:
-    if not row.cell(column)[-1:].isalpha():
-        return row.number(column, what)
-    try:
-        return parse(row.cell(column))
-    except PackmuleError as error:
-        raise row.error(f"{what}: {error}") from error
 
 
 def usual_sizes(trace: Trace, gateway: str, bytes_per_s: float) -> Range:

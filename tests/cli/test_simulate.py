@@ -43,6 +43,17 @@ def test_json_keeps_the_workloads_order(tmp_path):
         assert items == [(False, 2000, 0), (True, 700, 0)]
 
 
+def test_columns_units_and_dates_can_be_named(tmp_path):
+    (trace := tmp_path / "log").write_text("who,whom,when,ms\nx,G,02/01/1970 00:00,1500\n")
+    named = ["--columns", "a=who,b=whom,start=when,duration=4", "--duration-unit", "ms"]
+    assert "give --date-order dmy or mdy" in fail("merge", trace, *named)
+    named += "--date-order", "DMY"
+    assert succeed("merge", trace, *named) == "a,b,start,end\nG,x,86400,86401.5\n"
+    trace.write_text("5000 x G\n9000 x G\n")
+    named = ["--time-unit", "ms", "--window", "4s", "--policy", "oracle", "--items", 1]
+    assert "1 contacts in 8.0s" in succeed("simulate", trace, *named)
+
+
 def test_the_seed_decides_the_run(trace):
     arguments = ["simulate", trace, "--policy", "prophet", "--sizes", "5-9MB", "--json", "--seed"]
     first, again, other = (succeed(*arguments, seed) for seed in (1, 1, 2))

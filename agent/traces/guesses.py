@@ -1,0 +1,67 @@
+"""Checking what a file left unsaid against its contents.
+
+Each check raises an error where the guess is probably wrong, and yields a warning where it may be.
+"""
+
+import re
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from agent.errors import PackmuleError
+from agent.traces.trace import Contact
+
+TIJ_WINDOW_S = 20.0
+
+_SERIAL_DAYS = 32874, 73051  # 1990 to 2100
+_MOST_SERIAL_SPAN = 3660  # ten years as days, and about an hour as seconds
+_FINER_UNITS = (1e17, "ns"), (1e14, "us"), (1e11, "ms")  # 1e11 is 1973 in ms, and 5138 in s
+
+
+def check_seconds(path: Path, moments: Sequence[float], lengths: Sequence[float]) -> Iterator[str]:
+    """Of times taken as seconds. `lengths` lie between two such times, where the file has them."""
+    first, last = min(moments), max(moments)
+    for least, unit in _FINER_UNITS:
+        if last >= least and statistics.median(moments) >= least:
+            raise PackmuleError(
+                f"{path}: as seconds, times such as {last:.0f} lie after the year 5000: "
+                f"give --time-unit {unit}, or --time-unit s if they are seconds"
+            )
+    if _SERIAL_DAYS[0] <= first <= last <= min(_SERIAL_DAYS[1], first + _MOST_SERIAL_SPAN):
+        message = (
+            f"{path}: times such as {first:.12g} may be a spreadsheet's dates, which count days: "
+            "give --time-unit serial, or --time-unit s if they are seconds"
+        )
+        finer_than_ms = any(round(moment, 3) != moment for moment in moments)
+        if statistics.median(lengths) < 1 if lengths else finer_than_ms:
+            raise PackmuleError(message)
+        yield message
+
+
+def check_tij(path: Path, contacts: Sequence[Contact]) -> Iterator[str]:
+    """Of three columns with no header, taken as `t i j`. A weighted graph looks the same."""
+    moments = {c.end_s for c in contacts}
+    t = {f"{moment:.0f}" for moment in moments}
+    i, j = {c.a for c in contacts}, {c.b for c in contacts}
+    phases = Counter(moment % TIJ_WINDOW_S for moment in moments)
+    in_step = max(phases.values()) if len(moments) > 1 else phases[0]
+    off_the_grid = in_step < 0.8 * len(moments)
+    signs = (
+        off_the_grid,
+        2 * len(t & i) >= len(t),
+        len(t & i) / len(t | i) > len(i & j) / len(i | j),
+        _has_fractions(j) and not _has_fractions(i),
+    )
+    message = (
+        f"{path} has no header, and may be `ID ID weight`, which has no times to replay. "
+        "If it is `t i j`, give --columns time=1,a=2,b=3"
+    )
+    if sum(signs) > 1:
+        raise PackmuleError(message)
+    if off_the_grid:
+        yield f"{message}, and --window unless its step is {TIJ_WINDOW_S:g} s"
+
+
+def _has_fractions(names: set[str]) -> bool:
+    return any(re.fullmatch(r"\d*[.,]\d*[1-9]0*", name) for name in names)
