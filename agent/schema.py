@@ -83,7 +83,12 @@ def convert(kind: type[T], value: object) -> T:
 def _plain(record: Any) -> object:
     if hasattr(record, "to_plain"):
         return record.to_plain()
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return {name: getattr(record, name) for name in _names(record.__class__)}
+
+
+@functools.cache
+def _names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
 
 
 @functools.cache

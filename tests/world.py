@@ -57,9 +57,9 @@ def deliver_all(collector, do):
     """What a gateway's process does, on one thread. `do` runs an action as a step."""
     if (trouble := collector.inbox.look()) != collector.trouble:
         do(collector.note_inbox, trouble)
-    while job := do(collector.next_job):
-        intend = functools.partial(do, collector.intend, job)
-        do(collector.conclude, job, deliver(job, collector.inbox, 0, intend, threading.Event()))
+    intend = functools.partial(do, collector.intend)
+    while jobs := do(collector.next_jobs):
+        do(collector.conclude, jobs, deliver(jobs, collector.inbox, 0, intend, threading.Event()))
 
 
 class Station:

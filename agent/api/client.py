@@ -4,7 +4,7 @@ import contextlib
 import json
 import socket
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, cast
 
 from agent.errors import PackmuleError, reason
@@ -71,6 +71,26 @@ class Client:
                 self._write(chunk)
         self._write(bytes(4))
         return cast(ItemReport, self._reply())
+
+    def send_several(
+        self,
+        files: Sequence[tuple[str, bytes]],
+        deadline_s: float | None,
+        to: list[str] | Literal["all"] | None = None,
+        **wishes: Any,
+    ) -> list[ItemReport]:
+        """Small files, by name and content. The daemon takes the first, and as many as it can."""
+        count = self.request(
+            "send_several" if to is None else "send_several_to",
+            names=[name for name, _ in files],
+            sizes_bytes=[len(content) for _, content in files],
+            deadline_s=deadline_s,
+            to=None if to == "all" else to,
+            **wishes,
+        )["count"]
+        if content := b"".join(content for _, content in files[:count]):
+            self._write(content)
+        return cast(list[ItemReport], self._reply()["items"])
 
     def _write(self, data: bytes) -> None:
         try:

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from agent.api.client import Client, NotRunningError, addressed, ask_status
+from agent.api.client import NotRunningError, addressed, ask_status
+from agent.api.sending import send_all
 from agent.api.sources import collect
 from agent.cli import options, output
 from agent.errors import PackmuleError
@@ -63,16 +64,13 @@ def send(
     folder = StateFolder.find(state)
     items: Items = []
     try:
-        with Client(folder, starting=True) as client:
-            for each in sources:
-                content = each.name, each.chunks(), each.size_bytes
-                item = client.send(*content, deadline_s, to=devices, **wishes)
-                items.append(item)
-                if not json:
-                    size, due = format_size(item["size"]), output.due(item)
-                    more = f"chance of delivery {output.chance(item)}"
-                    facts = f"{size}, due {due}, {output.recipients(item) or more}"
-                    output.say(f"Queued {item['id'][:8]}  {item['name']}  ({facts})")
+        for item in send_all(folder, sources, deadline_s, to=devices, **wishes):
+            items.append(item)
+            if not json:
+                size, due = format_size(item["size"]), output.due(item)
+                more = f"chance of delivery {output.chance(item)}"
+                facts = f"{size}, due {due}, {output.recipients(item) or more}"
+                output.say(f"Queued {item['id'][:8]}  {item['name']}  ({facts})")
         if wait:
             _wait(folder, items)
     finally:

@@ -2,6 +2,7 @@
 
 After the reply to `send` comes the content, in chunks with a 32-bit length, ended by an empty
 chunk and answered by a second reply. The client reads the file, so the daemon needs no right to.
+The reply to `send_several` says how many of the files to send, and they come end to end.
 """
 
 import asyncio
@@ -15,14 +16,16 @@ from agent import schema
 from agent.api.client import MAX_CHUNK_BYTES
 from agent.config import check_deadline
 from agent.daemon.service import Service
-from agent.engine import commands, recipients, reports
+from agent.engine import commands, lifecycle, recipients, reports
 from agent.errors import PackmuleError, failing_as
 from agent.outbox import room
-from agent.outbox.upload import Upload
+from agent.outbox.upload import Upload, make_durable
 from agent.report_types import ItemReport, Refusal, Retried
 from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.security.certificates import Member
+from agent.storage import batches
 from agent.storage.enrolment import load_revocations
+from agent.storage.item import Item
 
 _MAX_REQUEST_BYTES = 4 << 20
 _RETRIED_AT_ONCE = 32
@@ -101,10 +104,11 @@ class Control:
             case "send":
                 return await self._send(request, writer, [])
             case "send_to":  # a command of its own, which an older daemon refuses
-                if request.get("redundancy") is not None:
-                    raise PackmuleError("a file for devices takes no redundancy: leave it out")
-                to = await call(recipients.find, node, field(request, "to", list[str] | None))
-                return await self._send(request, writer, to)
+                return await self._send(request, writer, await self._recipients(request))
+            case "send_several":
+                return await self._send_several(request, writer, [])
+            case "send_several_to":
+                return await self._send_several(request, writer, await self._recipients(request))
             case str(command) if command in self._service.conversations:
                 with _bypassing(writer) as bare:
                     return await self._service.conversations[command](request, bare)
@@ -126,12 +130,54 @@ class Control:
                 break
         return {"items": items, "refused": refused}
 
+    async def _recipients(self, request: dict[str, Any]) -> list[Member]:
+        if request.get("redundancy") is not None:
+            raise PackmuleError("a file for devices takes no redundancy: leave it out")
+        names = field(request, "to", list[str] | None)
+        return await self._service.call(recipients.find, self._node, names)
+
+    def _terms(self, request: dict[str, Any], to: list[Member]) -> Terms:
+        config = self._node.config
+        usual = Terms(config.deadline_s, redundancy=None if to else config.redundancy)
+        return usual._replace(**_asked_terms(request))
+
+    async def _send_several(
+        self, request: dict[str, Any], writer: asyncio.StreamWriter, to: list[Member]
+    ) -> object:
+        call, node, terms = self._service.call, self._node, self._terms(request, to)
+        names = field(request, "names", list[str])
+        sizes = field(request, "sizes_bytes", list[schema.ByteCount])
+        if not names or len(names) != len(sizes) or sum(sizes) > batches.MOST_BYTES:
+            raise ValueError("not a batch of small files")
+        uploads = await call(room.begin_uploads, node, list(zip(names, sizes, strict=True)), to=to)
+
+        def seal(content: memoryview) -> list[Item]:
+            items = []
+            for upload, size_bytes in zip(uploads, sizes, strict=False):
+                upload.write(content[:size_bytes])
+                items.append(upload.describe(terms, bool(request.get("drop_late"))))
+                content = content[size_bytes:]
+            make_durable(list(zip(uploads, items, strict=True)))
+            return items
+
+        def accept(items: list[Item]) -> list[ItemReport]:
+            for item in items:
+                lifecycle.accept(node.holdings, item)
+            return reports.several(node, items)
+
+        try:
+            with _bypassing(writer) as source, failing_as(f"the daemon cannot store {names[0]}"):
+                await _reply(writer, {"count": len(uploads)})
+                content = await _receive(source, sum(sizes[: len(uploads)]))
+                items = await asyncio.to_thread(seal, content)
+            return {"items": await call(accept, items)}
+        finally:
+            await call(room.end_upload, node, *uploads)
+
     async def _send(
         self, request: dict[str, Any], writer: asyncio.StreamWriter, to: list[Member]
     ) -> object:
-        call, node = self._service.call, self._node
-        usual = Terms(node.config.deadline_s, redundancy=None if to else node.config.redundancy)
-        terms = usual._replace(**_asked_terms(request))
+        call, node, terms = self._service.call, self._node, self._terms(request, to)
         expected_bytes = field(request, "size_bytes", schema.ByteCount | None)
         name = field(request, "name", str)
         upload = await call(room.begin_upload, node, name, expected_bytes, to=to)

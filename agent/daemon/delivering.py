@@ -2,13 +2,11 @@
 
 import asyncio
 import contextlib
-import functools
 import threading
 from pathlib import Path
 
 from agent.daemon.service import Service
 from agent.errors import PackmuleError
-from agent.inbox.assembly import Job
 from agent.inbox.delivery import deliver
 from agent.inbox.recipient import Recipient
 
@@ -36,8 +34,9 @@ async def keep_delivering(recipient: Recipient, service: Service) -> None:
         await look()
         return {"path": str(inbox.path), "problem": trouble and trouble.report()}
 
-    def intend(job: Job, path: Path) -> bool:
-        return not stop.is_set() and bool(service.attempt_from_thread(recipient.intend, job, path))
+    def intend(paths: dict[bytes, Path]) -> set[bytes]:
+        wanted = None if stop.is_set() else service.attempt_from_thread(recipient.intend, paths)
+        return wanted or set()
 
     if watched:
         service.notes["inbox"], service.commands["inbox"] = str(inbox.path), answer
@@ -48,15 +47,12 @@ async def keep_delivering(recipient: Recipient, service: Service) -> None:
             with contextlib.suppress(PackmuleError):  # the engine has logged it
                 if watched or not recipient.is_idle:
                     await look()
-                while job := await service.call(recipient.next_job):
-                    told, spare_bytes = (
-                        functools.partial(intend, job),
-                        node.config.min_free_bytes // 2,
-                    )
-                    outcome = await asyncio.to_thread(deliver, job, inbox, spare_bytes, told, stop)
-                    if outcome.failure:
+                while jobs := await service.call(recipient.next_jobs):
+                    spare_bytes = node.config.min_free_bytes // 2
+                    done = await asyncio.to_thread(deliver, jobs, inbox, spare_bytes, intend, stop)
+                    if any(outcome.failure for outcome in done):
                         await look()
-                    await service.call(recipient.conclude, job, outcome)
+                    await service.call(recipient.conclude, jobs, done)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LOOK_S):
                     await due.wait()

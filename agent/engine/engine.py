@@ -51,6 +51,7 @@ class Engine(Generic[Key]):
         node.reporter.compose = functools.partial(health.compose, node)
         node.contacts = lambda: [contact.report() for contact in self._contacts.values()]
         self._emit = emit
+        self._rounds = lifecycle.Rounds(node.holdings)
         self._contacts: dict[Key, Contact] = {}
         self._output: Output[Key] = Output()
         self._situation = False, False
@@ -123,7 +124,7 @@ class Engine(Generic[Key]):
         """Call about once a second, with the time of each link's latest heartbeat."""
         node, now_s = self.node, self.node.clock.running_s()
         node.store.keep_reserve()
-        lifecycle.expire(node.holdings)
+        lifecycle.expire(node.holdings, items := self._rounds.take())
         node.healing.tend()
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
@@ -131,7 +132,7 @@ class Engine(Generic[Key]):
             contact.tend()
         node.reporter.tend(in_contact=bool(self._contacts))
         node.statistics.changed()
-        lifecycle.renew_overdue(node.holdings)
+        lifecycle.renew_overdue(node.holdings, items)
         if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
             self._checkpoint_at_s = now_s
             self.checkpoint()

@@ -57,7 +57,7 @@ class Healing:
         now_s, pauses = self._holdings.clock.running_s(), self._rereadings
         looks = {
             item.id: functools.partial(self._read_again, item)
-            for item in self._store.items.values()
+            for item in self._store.unusual()
             if item.doubted
         }
         if self._store.unreadable:

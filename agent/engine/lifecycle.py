@@ -1,6 +1,7 @@
 """The life of an item on a node, apart from contacts: sent, cancelled, retried or out of time."""
 
 import logging
+from collections.abc import Iterable
 
 from agent.engine.holdings import Holdings
 from agent.protocol.documents import Manifest
@@ -13,8 +14,27 @@ from agent.units import format_duration, format_size
 KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
 KEEP_PARTIAL_S = 30 * 86400.0  # past the deadline and idle: the source may still come
 _RENEWED_AT_ONCE = 32
+_LOOKED_AT_ONCE = 1024
 
 log = logging.getLogger(__name__)
+
+
+class Rounds:
+    """Which items a tick looks at: all of a short queue, and of a long one each in its turn.
+
+    Whatever moves an item checks its deadline first, so only the tidying up waits.
+    """
+
+    def __init__(self, holdings: Holdings) -> None:
+        self._items = holdings.items
+        self._left: list[bytes] = []  # the next one last
+
+    def take(self) -> list[Item]:
+        if not self._left or len(self._items) <= _LOOKED_AT_ONCE:
+            self._left = list(reversed(self._items))
+        turn = self._left[-_LOOKED_AT_ONCE:]
+        del self._left[-_LOOKED_AT_ONCE:]
+        return [item for item in map(self._items.get, reversed(turn)) if item]
 
 
 def accept(holdings: Holdings, item: Item) -> None:
@@ -56,19 +76,21 @@ def outbid_cancellation(holdings: Holdings, item: Item) -> None:
         renew(holdings, item, item.terms, item.deadline)
 
 
-def renew_overdue(holdings: Holdings) -> None:
-    for item in holdings.overdue()[:_RENEWED_AT_ONCE]:
+def renew_overdue(holdings: Holdings, items: Iterable[Item]) -> None:
+    for item in holdings.overdue(i for i in items if i.id in holdings.items)[:_RENEWED_AT_ONCE]:
         log.info("%s: its receipt is overdue", item.label)
         with item.overdue(isinstance(holdings.policy, Replicating)):
             renew(holdings, item, item.terms, item.deadline)
 
 
-def expire(holdings: Holdings) -> None:
+def expire(holdings: Holdings, items: Iterable[Item]) -> None:
     now = holdings.now()
-    for item in [i for i in holdings.items.values() if i.is_hollow and i.id not in holdings.offers]:
-        holdings.remove(item)  # a crash came before the offer closed
-    for item in [i for i in holdings.items.values() if i.deadline <= now or i.ended]:
-        if item.at_source and item.ended:
+    for item in items:
+        if item.is_hollow and item.id not in holdings.offers:
+            holdings.remove(item)  # a crash came before the offer closed
+        elif item.deadline > now and not item.ended:
+            pass
+        elif item.at_source and item.ended:
             if item.ended_at + KEEP_ENDED_S <= now:
                 purge(holdings, item)
         elif not item.at_source and _abandoned(holdings, item, now):

@@ -7,6 +7,7 @@ from agent.engine import lifecycle
 from agent.engine.healing import Healing
 from agent.engine.holdings import Holdings
 from agent.engine.repairs import DamagedError, Repairs
+from agent.engine.retries import Retries
 from agent.errors import reason
 from agent.protocol.acceptance import Acceptance
 from agent.protocol.flow import MAX_OPEN_OFFERS
@@ -21,8 +22,6 @@ from agent.security.certificates import Member
 from agent.storage.item import Item
 from agent.units import format_size
 
-_FIRST_RETRY_S = 0.25
-_LAST_RETRY_S = 60.0
 _CHECKED_AT_ONCE = 64  # pieces, after a read has failed
 _STALLED_S = 5.0  # with no answer for this long, what is not yet sent goes to a peer that waits
 
@@ -46,16 +45,14 @@ class Sender:
         self._peer = peer
         self.offers = Offers(holdings, peer, peer_view, taking)
         self._repairs = Repairs(holdings.identity)
-        self._retry_at_s: dict[bytes, float] = {}
-        self._retry_after_s: dict[bytes, float] = {}
+        self._retries = Retries()
         self._answered_at_s = holdings.clock.running_s()
         self._patience_s = _STALLED_S
         self.sent_bytes = 0
         self.met_full = False
 
     def forget(self, item_id: bytes) -> None:
-        self._retry_at_s.pop(item_id, None)
-        self._retry_after_s.pop(item_id, None)
+        self._retries.forget(item_id, self._holdings.clock.running_s())
         self.offers.forget(item_id)
 
     def on_answer(self, answer: Answer) -> None:
@@ -81,8 +78,7 @@ class Sender:
     def advance(self) -> float | None:
         """Do what can be done now. Returns the real seconds until there is more, if known."""
         offers, now_s = self.offers, self._holdings.clock.running_s()
-        for item_id in [item_id for item_id, at_s in self._retry_at_s.items() if at_s <= now_s]:
-            del self._retry_at_s[item_id]
+        for item_id in self._retries.take_due(now_s):
             offers.consider(item_id)
         if not offers.open:
             self._answered_at_s = now_s
@@ -99,7 +95,7 @@ class Sender:
                 self._offer(opened)
         if self._may_offer():
             return 0.0
-        return min(self._retry_at_s.values()) - now_s if self._retry_at_s else None
+        return self._retries.wait_s(now_s)
 
     @property
     def left_bytes(self) -> int:
@@ -214,10 +210,8 @@ class Sender:
             # A relay that passes data straight through closes an offer every few pieces.
             level = logging.DEBUG if offered.again or self._holdings.is_edge else logging.INFO
             log.log(level, "%s: gave %s to %s", item.label, format_size(sent_bytes), peer)
-        elif item and offered.refusal and not offered.again and item.id not in self._retry_after_s:
+        elif item and offered.refusal and not offered.again and item.id not in self._retries:
             log.info("%s: %s declined it (%s)", item.label, peer, offered.refusal)
         if self.offers.close(offered):
-            waited_s = 0.0 if offered.moved_bytes else self._retry_after_s.get(offered.id, 0.0)
-            wait_s = min(max(2 * waited_s, _FIRST_RETRY_S), _LAST_RETRY_S)
-            self._retry_after_s[offered.id] = wait_s
-            self._retry_at_s[offered.id] = self._holdings.clock.running_s() + wait_s
+            now_s, all_in = self._holdings.clock.running_s(), bool(item and not item.lacking_bytes)
+            self._retries.add(offered.id, now_s, bool(offered.moved_bytes), awaits_receipt=all_in)

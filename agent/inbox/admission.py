@@ -13,6 +13,7 @@ from agent.units import format_size
 
 _RESERVED_S = 10.0
 _IDLE_S = 600.0
+_MANY = 1024  # items, among which to look for room only once a second
 _TOLD_S = 14 * 86400.0  # a ferry may bring it only once a week
 
 
@@ -44,15 +45,65 @@ class Refusals:
                 self._item_id = b""
 
 
-def make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
-    """Raises RefusedError unless the item fits beside the rest of all that are under way."""
-    if item.id in node.store.items and (item.is_whole or _is_coming(node, item)):
-        return
-    is_gateway, size_bytes = node.identity.is_gateway, item.layout.coded_bytes
+class Admission:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._promised: dict[bytes, int] = {}  # to each item that may yet be coming, or more
+        self._promised_bytes = 0
+        self._refused: dict[str, tuple[int, int]] = {}  # by source: in which second, what size
+        for item in filter(node.holdings.is_destination, node.store.items.values()):
+            self._promise(item)
+
+    def make_room(self, item: Item, inbox_shares_disk: bool) -> None:
+        """Raises RefusedError unless the item fits beside the rest of all that are under way."""
+        node, size_bytes = self._node, item.layout.coded_bytes
+        if len(self._promised) > 2 * len(node.store.items) + _MANY:
+            for item_id in self._promised.keys() - node.store.items.keys():
+                self.release(item_id)
+        known = item.id in node.store.items and (item.is_whole or _is_coming(node, item))
+        if not (known or self._surely_fits(item)):
+            second = int(node.clock.running_s())
+            when, refused_bytes = self._refused.get(item.source, (-1, 0))
+            if when == second and size_bytes >= refused_bytes and len(node.store.items) > _MANY:
+                raise RefusedError(Refusal.FULL)
+            try:
+                _make_room(node, item, inbox_shares_disk)
+            except RefusedError:
+                self._refused[item.source] = second, size_bytes
+                raise
+        self._promise(item)
+
+    def release(self, item_id: bytes) -> None:
+        """No more of it is to come."""
+        self._promised_bytes -= self._promised.pop(item_id, 0)
+
+    def _promise(self, item: Item) -> None:
+        if item.id not in self._promised and not item.is_whole:
+            self._promised[item.id] = item.layout.coded_bytes
+            self._promised_bytes += item.layout.coded_bytes
+
+    def _surely_fits(self, item: Item) -> bool:
+        """With room to spare, which takes no look at the other items."""
+        node, held_bytes = self._node, self._node.store.held_bytes
+        quota_bytes, share_bytes = _limits(node)
+        left_bytes = min(quota_bytes - held_bytes.total(), node.holdings.disk_left_bytes())
+        if share_bytes < quota_bytes:
+            left_bytes = min(left_bytes, share_bytes - held_bytes[item.source])
+        return self._promised_bytes + 2 * item.layout.coded_bytes <= left_bytes
+
+
+def _limits(node: Node) -> tuple[int, int]:
+    """The most of all items, and of one source's."""
+    is_gateway = node.identity.is_gateway
     quota_bytes = node.config.quotas(is_gateway)[0]
+    return quota_bytes, node.config.peer_share(is_gateway) if is_gateway else quota_bytes
+
+
+def _make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
+    is_gateway, size_bytes = node.identity.is_gateway, item.layout.coded_bytes
+    quota_bytes, share_bytes = _limits(node)
     if size_bytes > quota_bytes:
         raise RefusedError(f"larger than the {'gateway' if is_gateway else 'device'}'s quota")
-    share_bytes = node.config.peer_share(is_gateway) if is_gateway else quota_bytes
     if size_bytes > share_bytes:
         raise RefusedError("larger than the gateway's peer_quota")
     others = [other for other in node.store.items.values() if other is not item]

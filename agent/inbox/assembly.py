@@ -47,7 +47,7 @@ class StoppedError(Exception):
 
 
 def assemble(job: Job, staged: Path, stop: threading.Event) -> Outcome:
-    """Raises OSError if the staged file cannot be written."""
+    """Raises OSError if the staged file cannot be written. It is not yet synced."""
     try:
         payload = PayloadFile(job.payload, job.layout.piece_bytes)
     except OSError:
@@ -76,8 +76,6 @@ def _write(job: Job, payload: PayloadFile, staged: Path, stop: threading.Event) 
             file.write(job.opener.open(number, sealed))
         file.seek(0)
         job.opener.check(_completed(job, payload, file, stop))
-        file.flush()
-        disk.sync(file.fileno())
 
 
 def _require_reach(file: BinaryIO, size_bytes: int) -> None:

@@ -8,12 +8,13 @@ import re
 import shutil
 import stat
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
 from agent.errors import PackmuleError, failing_as, reason
+from agent.inbox import publishing
 from agent.inbox.mark import Mark
-from agent.inbox.names import first_free, forms, longest, safe_parts
+from agent.inbox.publishing import Move
 from agent.problem import Problem
 from agent.security.checksum import Checksum
 from agent.storage import disk
@@ -21,8 +22,6 @@ from agent.storage.folder import StateFolder
 from agent.storage.payload import ITEM_FILE
 
 _A_WRONG_SETTING = (errno.ENOTDIR, errno.EEXIST, errno.EACCES, errno.EROFS)
-# How file systems refuse a name. exfat-fuse and SMB say that there is no such file.
-_A_BAD_NAME = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT, errno.EPERM)
 _LEFT_OVER = re.compile(f"{ITEM_FILE.pattern}|trial-.*")
 _ACCEPT = "if you moved, emptied or replaced it on purpose, run `packmule inbox --accept`"
 
@@ -108,17 +107,21 @@ class Inbox:
         except OSError:
             return False
 
-    def publish(self, staged: Path, sender: str, name: str, before: Callable[[Path], None]) -> Path:
-        """Move a staged file to a free form of its name, telling `before` of each try."""
-        parts = [_form_that_fits(part, staged.parent) for part in safe_parts(name)]
-        return _publish(self.path, staged, [sender, *parts], before)
+    def publish(
+        self, moves: Sequence[Move], before: Callable[[dict[Path, Path]], Container[Path]]
+    ) -> dict[Path, Path | OSError]:
+        """As `publishing.publish`, each to a safe form of its name."""
+        return publishing.publish(self.path, moves, before)
 
     def _rehearse(self, staging: Path) -> None:
         """Every step of a delivery, out of sight of programs that watch the inbox."""
         with tempfile.TemporaryDirectory(prefix="trial-", dir=staging) as name:
             trial, text = Path(name), os.urandom(2048).hex()
             with disk.written_beside(trial / "file", text) as staged:
-                path = _publish(trial, staged, ["sender", "file"], lambda _: None)
+                moves = [Move(staged, "sender", "file")]
+                path = publishing.publish(trial, moves, lambda paths: paths)[staged]
+            if isinstance(path, OSError):
+                raise path
             if not self.holds(path, len(text), hashlib.sha256(text.encode()).digest()):
                 raise OSError(errno.EIO, "a file read back altered")
         if not os.access(self.path, os.W_OK | os.X_OK):
@@ -127,52 +130,3 @@ class Inbox:
 
 class _AwayError(OSError):
     pass
-
-
-def _form_that_fits(part: str, staging: Path) -> str:
-    """Tried on an empty folder, since some FAT drivers lose the file whose new name they refuse."""
-    *doubtful, plain = forms(part)
-    for form in doubtful:
-        with tempfile.TemporaryDirectory(prefix="trial-", dir=staging) as trial:
-            try:
-                os.mkdir(os.path.join(trial, longest(form)))
-                return form
-            except OSError as error:
-                if error.errno not in _A_BAD_NAME:
-                    raise
-    return plain
-
-
-def _publish(top: Path, staged: Path, parts: list[str], before: Callable[[Path], None]) -> Path:
-    with contextlib.ExitStack() as stack:
-        path, fd = top, stack.enter_context(disk.opened(top, os.O_DIRECTORY))
-        os.stat(staged.relative_to(top), dir_fd=fd)  # so what was opened is no bare mount point
-        for part in parts[:-1]:
-            name, fd = _enter(stack, fd, part)
-            path /= name
-        while True:
-            name = first_free(parts[-1], lambda name: _mode(fd, name) is not None)
-            before(path / name)
-            with contextlib.suppress(FileExistsError):
-                disk.move_without_replacing(staged, fd, name)
-                return path / name
-
-
-def _enter(stack: contextlib.ExitStack, parent_fd: int, part: str) -> tuple[str, int]:
-    """Open a sub-folder, making it if need be. A file or a link of that name is stepped around."""
-
-    def is_taken(name: str) -> bool:
-        return (mode := _mode(parent_fd, name)) is not None and not stat.S_ISDIR(mode)
-
-    name = first_free(part, is_taken)
-    with contextlib.suppress(FileExistsError):
-        os.mkdir(name, dir_fd=parent_fd)
-    disk.sync_folder(parent_fd)  # also if it is there: a crash may have come just after the mkdir
-    return name, stack.enter_context(disk.opened(name, os.O_DIRECTORY | os.O_NOFOLLOW, parent_fd))
-
-
-def _mode(folder_fd: int, name: str) -> int | None:
-    try:
-        return os.stat(name, dir_fd=folder_fd, follow_symlinks=False).st_mode
-    except FileNotFoundError:
-        return None

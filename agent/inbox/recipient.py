@@ -9,7 +9,7 @@ import heapq
 import itertools
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,12 +27,14 @@ from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Recei
 from agent.report_types import ItemReport
 from agent.security import addressing, signatures
 from agent.security.sealing import Opener
+from agent.storage import batches
 from agent.storage.item import Item
 from agent.units import format_size
 
 RETRY_S = 5.0
 _LAST_RETRY_S = 600.0
 _APART = " (revoked)"  # no node can have such a name
+_OPENERS = 1024
 _DOUBTS = 3  # how often an item that does not open is given another try, later
 
 log = logging.getLogger(__name__)
@@ -61,6 +63,8 @@ class Recipient:
         self.inbox = Inbox(inbox_path, node.folder, self._has_delivered_to, fleet_key is None)
         self.delivered: Callable[[Item, ItemReport], object] = lambda *_: None
         self._refusals = admission.Refusals(node)
+        self._admission = admission.Admission(node)
+        self._openers: dict[bytes, Opener] = {}  # of the latest admitted, as unsealing is slow
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
@@ -73,16 +77,20 @@ class Recipient:
 
     def admit(self, item: Item) -> None:
         if not item.sha256:
-            contents = self._opener(item).contents
+            self._openers[item.id] = opener = self._opener(item)
+            if len(self._openers) > _OPENERS:
+                del self._openers[next(iter(self._openers))]
+            contents = opener.contents
             item.name, item.sha256 = contents.name, contents.sha256
             item.size_bytes = contents.size_bytes
         try:
-            admission.make_room(self._node, item, self.inbox.shares_the_stores_disk)
+            self._admission.make_room(item, self.inbox.shares_the_stores_disk)
         except RefusedError as refusal:
             self._refusals.note(item, str(refusal))
             raise
 
     def completed(self, item: Item) -> None:
+        self._admission.release(item.id)
         if item.id not in self._turns:
             self._turns[item.id] = _Turn(0.0)
             self._schedule(item.id, 0.0)
@@ -111,49 +119,66 @@ class Recipient:
                 item.problem = ""
         self.wake()
 
-    def next_job(self) -> Job | None:
-        """The item stays due until a later call finds it delivered, so a failed step is redone."""
+    def next_jobs(self) -> list[Job]:
+        """One batch. An item stays due until it is found delivered, so a failed step is redone."""
         node, now_s = self._node, self._node.clock.running_s()
         self._refusals.review()
+        jobs: list[Job] = []
+        count, size_bytes, most = 0, 0, node.store.batch_files() if self._queue else 0
         while self._queue and self._queue[0][0] <= now_s and not self.trouble:
-            due_at_s, _, item_id = heapq.heappop(self._queue)
+            due_at_s, _, item_id = self._queue[0]
             turn, item = self._turns.get(item_id), node.store.items.get(item_id)
             if turn is None or turn.due_at_s != due_at_s:
+                heapq.heappop(self._queue)
                 continue
             if item is None or not (item.is_whole and node.holdings.is_destination(item)):
                 del self._turns[item_id]
                 continue
+            count, size_bytes = count + 1, size_bytes + item.size_bytes
+            if not batches.fits(count, size_bytes, most):
+                self.wake()
+                break
             self._schedule(item_id, RETRY_S)
             if turn.path:
                 self._sign_receipt(item, turn.path)
-                continue
-            intent = node.store.fact(_intent_key(item_id), _Intent)
-            source = node.verifier.member(item.signed.certificate)
-            return Job(
-                item_id,
-                source,
-                source.name + _APART * node.trust.shuts_out(source),
-                item.layout,
-                item.held,
-                self._opener(item),
-                node.store.payload_path(item_id),
-                Path(os.fsdecode(intent.path)) if intent else None,
-            )
-        return None
+            else:
+                jobs.append(self._job(item))
+        return jobs
 
-    def intend(self, job: Job, path: Path) -> bool:
-        """False if the item was cancelled meanwhile."""
-        if wanted := job.item_id in self._node.store.items:
-            self._node.store.set_fact(_intent_key(job.item_id), _Intent(os.fsencode(path)))
+    def intend(self, paths: dict[bytes, Path]) -> set[bytes]:
+        """Gives those of the items that have not been cancelled meanwhile."""
+        wanted = {item_id for item_id in paths if item_id in self._node.store.items}
+        for item_id in wanted:
+            self._node.store.set_fact(_intent_key(item_id), _Intent(os.fsencode(paths[item_id])))
         return wanted
 
-    def conclude(self, job: Job, outcome: Outcome) -> None:
+    def conclude(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> None:
+        for job, outcome in zip(jobs, outcomes, strict=True):  # first, since this step may fail
+            self._turns[job.item_id].path = outcome.path
+        for job, outcome in zip(jobs, outcomes, strict=True):
+            self._conclude(job, outcome)
+
+    def _job(self, item: Item) -> Job:
+        node = self._node
+        intent = node.store.fact(_intent_key(item.id), _Intent)
+        source = node.verifier.member(item.signed.certificate)
+        return Job(
+            item.id,
+            source,
+            source.name + _APART * node.trust.shuts_out(source),
+            item.layout,
+            item.held,
+            self._openers.pop(item.id) if item.id in self._openers else self._opener(item),
+            node.store.payload_path(item.id),
+            Path(os.fsdecode(intent.path)) if intent else None,
+        )
+
+    def _conclude(self, job: Job, outcome: Outcome) -> None:
         node, item = self._node, self._node.store.items.get(job.item_id)
         turn = self._turns[job.item_id]
         if item is None:
             node.store.set_fact(_intent_key(job.item_id), None)
         elif outcome.path:
-            turn.path = outcome.path
             self._sign_receipt(item, outcome.path)
         elif outcome.damaged:
             node.healing.doubt(item, outcome.damaged)

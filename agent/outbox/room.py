@@ -1,5 +1,6 @@
 """Finding room in the store for what is about to be sealed."""
 
+import contextlib
 from collections.abc import Sequence
 
 from agent.engine import lifecycle
@@ -9,6 +10,7 @@ from agent.errors import PackmuleError
 from agent.outbox.upload import Sealing, Upload
 from agent.problem import Problem
 from agent.security.certificates import Member
+from agent.storage import batches
 from agent.units import format_size
 
 _INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
@@ -30,6 +32,19 @@ def begin_upload(
     upload = Upload(node, name, size_bytes, to)
     (reserve_or_do_without if stays else reserve)(node, upload, size_bytes or 0)
     return upload
+
+
+def begin_uploads(
+    node: Node, files: Sequence[tuple[str, int]], stays: bool = False, to: Sequence[Member] = ()
+) -> list[Upload]:
+    """For the first of these names and sizes, and as many of the next as can go with it."""
+    uploads = [begin_upload(node, *files[0], stays, to)]
+    # The disk does not show what has been promised to the others.
+    roomy = node.holdings.disk_left_bytes() > 2 * batches.MOST_BYTES
+    with contextlib.suppress(PackmuleError):  # it is the first of the next batch
+        for name, size_bytes in files[1 : node.store.batch_files() if roomy else 1]:
+            uploads.append(begin_upload(node, name, size_bytes, stays, to))
+    return uploads
 
 
 def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
@@ -64,18 +79,19 @@ def reserve(node: Node, upload: Sealing, size_bytes: int) -> None:
     )
 
 
-def end_upload(node: Node, upload: Sealing) -> None:
+def end_upload(node: Node, *uploads: Sealing) -> None:
     """Release what was set aside, and delete the pieces unless an item has them now."""
-    del node.holdings.uploading[upload.id]
-    upload.path.unlink(missing_ok=True)
-    if upload.id not in node.store.items:
-        node.store.payload_path(upload.id).unlink(missing_ok=True)
+    for upload in uploads:
+        del node.holdings.uploading[upload.id]
+        upload.path.unlink(missing_ok=True)
+        if upload.id not in node.store.items:
+            node.store.payload_path(upload.id).unlink(missing_ok=True)
 
 
 def _reclaim(node: Node, needed_bytes: int) -> None:
     """Give up the copies of ended items, oldest first, if that makes enough room."""
     ended = sorted(
-        (i for i in node.store.items.values() if i.ended and i.at_source), key=lambda i: i.ended_at
+        (i for i in node.store.unusual() if i.ended and i.at_source), key=lambda i: i.ended_at
     )
     short_bytes = needed_bytes - node.holdings.room_bytes(for_others=False)
     if sum(item.stored_bytes for item in ended) >= short_bytes:

@@ -13,7 +13,7 @@ from agent.security import addressing, signatures
 from agent.security.certificates import Member
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import MAX_NAME_BYTES, Sealer
-from agent.storage import disk, label
+from agent.storage import batches, disk, label
 from agent.storage.item import Item
 from agent.storage.original import KEPT_TAG_BYTES
 from agent.storage.payload import UNFINISHED, PayloadFile
@@ -72,16 +72,13 @@ class Sealing:
             self._append([self._pending])
             self._pending = b""
 
-    def make_durable(self, item: Item | None = None) -> None:
-        """A new item goes on the label, and its file gets its lasting name."""
+    def sync(self, item: Item | None = None) -> None:
+        """A new item goes on the label."""
         if not self.in_place:
             with PayloadFile(self.path, self._piece_bytes) as file:
                 if item:
                     file.write_label(item.layout, item.held, label.of(item))
                 file.sync()
-            if item:
-                self.path.replace(self.path.with_suffix(""))
-                disk.sync_path(self.path.parent)
 
     def _pieces(self, size_bytes: int) -> int:
         return max(1, -(-size_bytes // self._plain_bytes))
@@ -124,7 +121,11 @@ class Upload(Sealing):
         super().__init__(node, item_id, name, choose_piece_bytes(size_bytes, bytes_per_s))
 
     def finish(self, terms: Terms, drop_late: bool = False, origin: Origin | None = None) -> Item:
-        """Make the pieces durable, and describe them."""
+        """Describe the pieces, and make them durable."""
+        make_durable([(self, item := self.describe(terms, drop_late, origin))])
+        return item
+
+    def describe(self, terms: Terms, drop_late: bool = False, origin: Origin | None = None) -> Item:
         self.write_rest()
         identity, sealer = self._identity, self._sealer
         layout = Layout(self.stored_size(sealer.size_bytes), self._piece_bytes)
@@ -134,7 +135,7 @@ class Upload(Sealing):
             to = addressing.address(identity, self.id, self._to)
         envelope = sealer.envelope(self.name, key)
         manifest = Manifest.of(self._nonce, 1, layout, envelope, terms, drop_late, to)
-        item = Item(
+        return Item(
             self.id,
             identity.name,
             self._now() + terms.lifetime_s,
@@ -148,5 +149,13 @@ class Upload(Sealing):
             origin=origin and self.origin(origin),
             labelled=True,
         )
-        self.make_durable(item)
-        return item
+
+
+def make_durable(sealed: Sequence[tuple[Upload, Item]]) -> None:
+    """Their files get their lasting names, and share the wait for the disk."""
+    copies = [(upload, item) for upload, item in sealed if not upload.in_place]
+    batches.overlapped(lambda copy: copy[0].sync(copy[1]), copies)
+    for upload, _ in copies:
+        upload.path.replace(upload.path.with_suffix(""))
+    if copies:
+        disk.sync_path(copies[0][0].path.parent)

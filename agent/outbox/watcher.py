@@ -6,11 +6,10 @@ A file's record is committed together with its item, so no crash can send it twi
 import asyncio
 import contextlib
 import dataclasses
-import functools
 import logging
 import threading
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, ParamSpec, Protocol, TypeVar
 
@@ -18,19 +17,20 @@ from agent.engine.node import Node
 from agent.errors import PackmuleError, reason
 from agent.outbox import folder, originals, room
 from agent.outbox.folder import Listing
-from agent.outbox.upload import Sealing
+from agent.outbox.upload import Sealing, Upload, make_durable
 from agent.problem import Problem
 from agent.report_types import DaemonNotes
 from agent.routing.terms import Terms
 from agent.security.checksum import Checksum
 from agent.security.sealing import unlock_key
-from agent.storage import disk
+from agent.storage import batches, disk
 from agent.storage.item import Item
 from agent.storage.sent import Fate, Origin, Sent, Stamp
 
 _POLL_S = 1.0
 _READ_BYTES = 1 << 20
 _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core
+_BUSY_SHARE = 10  # while files settle
 _RETRY_S = 10.0
 _REMEMBER_S = 90 * 86400.0  # a file that has gone
 _SHOWN_PROBLEMS = 20
@@ -44,7 +44,6 @@ _BORROWED = Problem(
     "copy it instead",
 )
 
-_Task = Callable[[bytes, BinaryIO, Stamp], Awaitable[Problem | None]]  # gives why it must wait
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -67,6 +66,15 @@ class _Waiting(NamedTuple):
     stamp: Stamp
     due_s: float
     problem: Problem | None = None
+
+
+class _File(NamedTuple):
+    name: bytes
+    file: BinaryIO
+    stamp: Stamp
+
+
+_Task = Callable[[list[_File]], Awaitable[None]]
 
 
 class Outbox:
@@ -98,7 +106,9 @@ class Outbox:
                 stuck = {name: each.problem for name, each in self._waiting.items() if each.problem}
                 self._show(listing.problems | stuck)
                 pause_s = min(_POLL_S, self._node.config.outbox_settle_s / 2)
-                await asyncio.sleep(max(pause_s, _IDLE_SHARE * cost_s))
+                settling = any(not each.problem for each in self._waiting.values())
+                share = _BUSY_SHARE if settling else _IDLE_SHARE
+                await asyncio.sleep(max(pause_s, share * cost_s))
         finally:
             self._stop.set()
 
@@ -112,36 +122,54 @@ class Outbox:
         self._reviewed = await self._review(listing)
         to_seal_again = self._reviewed.to_seal_again
         self._waiting = {n: w for n, w in self._waiting.items() if files.get(n) == w.stamp}
-        tasks: dict[bytes, tuple[str, _Task]] = {}
+        # Deleting comes first, since it makes room.
+        tasks: dict[str, _Task] = {"delete": self._delete, "read": self._mend, "send": self._send}
+        due: dict[str, list[bytes]] = {verb: [] for verb in tasks}
         for name, stamp in files.items():
             sent = self._sent.get(name)
             if sent is None or sent.stamp != stamp:
                 self._waiting.setdefault(name, _Waiting(stamp, now_s + config.outbox_settle_s))
-                tasks[name] = "send", self._send
+                verb = "send"
             elif config.outbox_delete and sent.fate == Fate.DELIVERED:
-                tasks[name] = "delete", self._delete
+                verb = "delete"
             elif name in to_seal_again:
-                tasks[name] = "read", functools.partial(self._seal_again, to_seal_again[name])
+                verb = "read"
             else:
                 self._waiting.pop(name, None)
-        due = (n for n in tasks if n not in self._waiting or self._waiting[n].due_s <= now_s)
-        for name in sorted(due, key=lambda name: (tasks[name][0], name)):  # deleting makes room
-            (verb, task), stamp, pause_s, problem = tasks[name], files[name], _RETRY_S, None
-            try:
-                with folder.reading(self._root, name) as file:
-                    if folder.is_as_stamped(file, stamp):  # or it is left for a later scan
-                        problem = await task(name, file, stamp)
-                pause_s = 0.0 if problem == _STILL_OPEN else pause_s
-            except FileNotFoundError:
-                pass
-            except OSError as error:
-                cause = f"cannot {verb} it: {reason(error)}"
-                problem = Problem("outbox", cause, folder.CHECK_ACCESS)
-            except PackmuleError as error:
-                problem = error.problem("outbox", "it is tried again: if that lasts, remove it")
-            self._waiting.pop(name, None)
-            if problem:
-                self._waiting[name] = _Waiting(stamp, time.monotonic() + pause_s, problem)
+                continue
+            if name not in self._waiting or self._waiting[name].due_s <= now_s:
+                due[verb].append(name)
+        for verb, names in due.items():
+            for batch in batches.split(sorted(names), lambda name: files[name].size_bytes):
+                with contextlib.ExitStack() as stack:
+                    opened = []
+                    for name in batch:
+                        self._waiting.pop(name, None)
+                        with self._trying(verb, (name, None, files[name])):
+                            file = stack.enter_context(folder.reading(self._root, name))
+                            if folder.is_as_stamped(file, files[name]):  # or a later scan has it
+                                opened.append(_File(name, file, files[name]))
+                    with self._trying(verb, *opened):
+                        await tasks[verb](opened)
+
+    @contextlib.contextmanager
+    def _trying(self, verb: str, *files: tuple[bytes, object, Stamp]) -> Iterator[None]:
+        """A failure makes these files wait."""
+        try:
+            yield
+            return
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            problem = Problem("outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS)
+        except PackmuleError as error:
+            problem = error.problem("outbox", "it is tried again: if that lasts, remove it")
+        for name, _, stamp in files:
+            self._hold(name, stamp, problem)
+
+    def _hold(self, name: bytes, stamp: Stamp, problem: Problem) -> None:
+        pause_s = 0.0 if problem == _STILL_OPEN else _RETRY_S
+        self._waiting[name] = _Waiting(stamp, time.monotonic() + pause_s, problem)
 
     async def _note_gone(self, listing: Listing) -> None:
         now, changes = self._node.clock.now(), dict[bytes, Sent | None]()
@@ -172,34 +200,81 @@ class Outbox:
         self._remember(review.changes)
         return review
 
-    async def _delete(self, name: bytes, file: BinaryIO, stamp: Stamp) -> None:
+    async def _delete(self, files: list[_File]) -> None:
         """The receipt is for what was read then. If that reading was bad, the file goes again."""
-        same = await asyncio.to_thread(self._reading_with, file, self._sent[name].sha256)
-        if not same or await asyncio.to_thread(folder.delete, self._root, name, stamp):
-            await self._record({name: None})
+        changes: dict[bytes, Sent | None] = {}
 
-    async def _send(self, name: bytes, file: BinaryIO, stamp: Stamp) -> Problem | None:
-        call, node, before = self._service.call, self._node, self._sent.get(name)
-        if folder.is_being_written(file):
-            return _STILL_OPEN
-        if folder.is_borrowed(self._root, name, file, node.folder.path):
-            return _BORROWED
-        origin = Origin(name, stamp, disk.birth(file.fileno()))
-        if before is not None and await asyncio.to_thread(self._is_the_same, file, origin, before):
-            touched = dataclasses.replace(before, stamp=stamp, born=origin.born, gone_at=None)
-            await self._record({name: touched})
-            return None
+        def delete(each: _File) -> None:
+            with self._trying("delete", each):
+                same = self._reading_with(each.file, self._sent[each.name].sha256)
+                if not same or folder.delete(self._root, each.name, each.stamp):
+                    changes[each.name] = None
+
+        await asyncio.to_thread(batches.overlapped, delete, files)
+        await self._record(changes)
+
+    async def _send(self, files: list[_File]) -> None:
+        new, touched = await asyncio.to_thread(self._sort_out, files)
+        await self._record(touched)
+        while new:
+            uploads: list[Upload] = []
+            with self._trying("send", new[0][0]):
+                sizes = [(_text(each.name), each.stamp.size_bytes) for each, _ in new]
+                uploads = await self._service.call(room.begin_uploads, self._node, sizes, True)
+            if uploads:
+                with self._trying("send", *(each for each, _ in new[: len(uploads)])):
+                    await self._upload(new, uploads)
+            del new[: len(uploads) or 1]
+
+    def _sort_out(
+        self, files: list[_File]
+    ) -> tuple[list[tuple[_File, Origin]], dict[bytes, Sent | None]]:
+        """Those to send, and new records for those that were only touched."""
+        new, touched = [], dict[bytes, Sent | None]()
+        for each in files:
+            (name, file, stamp), before = each, self._sent.get(each.name)
+            with self._trying("send", each):
+                origin = Origin(name, stamp, disk.birth(file.fileno()))
+                if folder.is_being_written(file):
+                    self._hold(name, stamp, _STILL_OPEN)
+                elif folder.is_borrowed(self._root, name, file, self._node.folder.path):
+                    self._hold(name, stamp, _BORROWED)
+                elif before is not None and self._is_the_same(file, origin, before):
+                    born = origin.born
+                    touched[name] = dataclasses.replace(
+                        before, stamp=stamp, born=born, gone_at=None
+                    )
+                else:
+                    new.append((each, origin))
+        return new, touched
+
+    async def _upload(self, new: list[tuple[_File, Origin]], uploads: list[Upload]) -> None:
+        node, missing = self._node, self._reviewed.missing
         terms = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
-        upload = await call(room.begin_upload, node, _text(name), stamp.size_bytes, stays=True)
+        sealed: list[tuple[Item, Upload, Origin]] = []
+
+        def seal() -> None:
+            for (each, origin), upload in zip(new, uploads, strict=False):
+                with self._trying("send", each):
+                    if self._seal(each.file, each.stamp, upload):
+                        sealed.append((upload.describe(terms, origin=origin), upload, origin))
+            make_durable([(upload, item) for item, upload, _ in sealed])
+
+        def accept() -> dict[bytes, Sent]:
+            return {each[2].name: originals.accept(node, *each, missing) for each in sealed}
+
         try:
-            if await asyncio.to_thread(self._seal, file, stamp, upload):
-                item = await asyncio.to_thread(upload.finish, terms, origin=origin)
-                self._sent[name] = await call(
-                    originals.accept, node, item, upload, origin, self._reviewed.missing
-                )
+            await asyncio.to_thread(seal)
+            self._sent |= await self._service.call(accept)
         finally:
-            await self._service.attempt(room.end_upload, node, upload)
-        return None
+            await self._service.attempt(room.end_upload, node, *uploads)
+
+    async def _mend(self, files: list[_File]) -> None:
+        for each in files:
+            with self._trying("read", each):
+                item = self._reviewed.to_seal_again[each.name]
+                if problem := await self._seal_again(item, *each):
+                    self._hold(each.name, each.stamp, problem)
 
     async def _seal_again(
         self, item: Item, name: bytes, file: BinaryIO, stamp: Stamp
@@ -214,7 +289,7 @@ class Outbox:
         sealing = await call(originals.begin_again, node, item, key)
         try:
             if await asyncio.to_thread(self._seal, file, stamp, sealing):
-                await asyncio.to_thread(sealing.make_durable)
+                await asyncio.to_thread(sealing.sync)
                 if sealing.sha256() != item.sha256:
                     return _UNSTEADY
                 await call(originals.accept_again, node, sealing)

@@ -5,7 +5,7 @@ The daemon fills this in with its store and its clock, and the simulator with co
 
 import abc
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Generic, Protocol, TypeVar
 
 from agent.protocol.backlog import Backlog
@@ -155,13 +155,15 @@ class Holder(abc.ABC, Generic[Ledger]):
     def owes_turn(self, item: Ledger) -> bool:
         return self.owed_bytes >= max(item.lacking_bytes, _LEAST_TURN_BYTES)
 
-    def overdue(self) -> list[Ledger]:
+    def overdue(self, among: Iterable[Ledger] | None = None) -> list[Ledger]:
         """This node's items that are to be handed out afresh.
 
         Something of them must have gone out, so a node that meets nobody writes nothing. The
         collector's need not be, since it offers them to every peer in any case.
         """
-        items = self.items.values() if self.keeps_own and not self.is_gateway else ()
+        if self.is_gateway or not self.keeps_own:
+            return []
+        items = self.items.values() if among is None else among
         out = [i for i in items if i.at_source and (i.takers or not i.lacking_bytes)]
         return [i for i in out if is_overdue(i, self.view(), self.round_trips, self.now())]
 

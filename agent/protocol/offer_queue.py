@@ -2,6 +2,7 @@
 
 import enum
 import heapq
+import itertools
 import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple
@@ -15,6 +16,7 @@ _BATCH = 32  # items decided in one step, so that a long queue cannot hold up ot
 _WEIGHED = 128  # decisions among which the best goes first
 _HEAD_START_S = 86400.0  # among late items, for each doubling of priority
 _RESORT_S = 60.0
+_SUMMED = 1024
 _DIRECT = Why(Reason.GATEWAY, 1.0)
 
 
@@ -104,16 +106,19 @@ class OfferQueue(Generic[Ledger]):
         return bool(self._late)
 
     def queued_bytes(self) -> int:
-        """At most: an item that is not yet decided counts with all that the peer lacks of it."""
-        total_bytes = 0
-        for item_id, decision in self._entries.items():
+        """At most: an item that is not yet decided counts with all that the peer lacks of it.
+
+        A long queue is judged by a sample, since this is asked every second.
+        """
+        total_bytes, stride = 0, len(self._entries) // _SUMMED + 1
+        for item_id, decision in itertools.islice(self._entries.items(), 0, None, stride):
             if item := self._holder.items.get(item_id):
                 lacking_bytes = (
                     item.lacking_bytes - self.peer_loads.get(item_id, NO_LOAD).held_bytes
                 )
                 size_bytes = decision.size_bytes if decision else item.held_bytes
                 total_bytes += max(min(size_bytes, lacking_bytes), 0)
-        return total_bytes
+        return total_bytes * stride
 
     def upcoming(self, count: int) -> list[bytes]:
         entries = (*self._waiting, *self._weighed, *self._late)

@@ -12,7 +12,7 @@ from agent.errors import PackmuleError, reason
 from agent.model.graph import Graph, NodeReport
 from agent.model.neighbourhood import Neighbourhood, Peer
 from agent.model.predictability import Predictability
-from agent.storage import disk, records, reserve, salvage
+from agent.storage import batches, disk, records, reserve, salvage
 from agent.storage.contacts import ContactLog
 from agent.storage.events import EventQueue
 from agent.storage.folder import StateFolder
@@ -50,6 +50,11 @@ class Database:
     def index_room_bytes(self) -> int:
         on_disk_bytes = shutil.disk_usage(self._folder.path).free - reserve.PAGES_BYTES
         return max(on_disk_bytes, 0) + reserve.free_pages_bytes(self._db)
+
+    def batch_files(self) -> int:
+        """How many may share a commit. On a full disk the index's log has room for only a few."""
+        roomy = shutil.disk_usage(self._folder.path).free > reserve.PLENTY_BYTES
+        return batches.MOST_FILES if roomy else 1
 
     def keep_reserve(self) -> None:
         """Call about once a second."""

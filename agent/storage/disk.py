@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 FLUSH_BYTES = 4 << 20  # how much to write between calls of `start_sync`
+_LIBC = ctypes.CDLL(None, use_errno=True)
 _START_WRITING = 2
 _NOT_SUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _F_PUNCHHOLE = 99  # macOS
@@ -42,7 +43,7 @@ def sync(fd: int) -> None:
 
 def start_sync(fd: int) -> None:
     """Have the disk begin on what is written, so that `sync` finds little left. Linux only."""
-    if call := getattr(ctypes.CDLL(None), "sync_file_range", None):
+    if call := getattr(_LIBC, "sync_file_range", None):
         call(fd, ctypes.c_int64(0), ctypes.c_int64(0), _START_WRITING)
 
 
@@ -118,15 +119,20 @@ def written_beside(path: Path, text: str, mode: int = 0o600) -> Iterator[Path]:
 
 def move_without_replacing(source: Path, folder_fd: int, name: str) -> None:
     """Move a file into a folder durably. Raises FileExistsError if the name is taken."""
+    rename_without_replacing(source, folder_fd, name)
+    sync_folder(folder_fd)
+    # Without a journal a power cut could leave both names, and deleting one would ruin the other.
+    sync_path(source.parent)
+
+
+def rename_without_replacing(source: Path, folder_fd: int, name: str) -> None:
+    """The same, but the caller is to sync the new folder and then the old."""
     if not _rename_exclusively(source, folder_fd, name) and not _relink(source, folder_fd, name):
         # FAT and exFAT by FUSE, and some shares, have neither. There a look must do.
         with contextlib.suppress(FileNotFoundError):
             os.stat(name, dir_fd=folder_fd, follow_symlinks=False)
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), name)
         os.rename(source, name, dst_dir_fd=folder_fd)
-    sync_folder(folder_fd)
-    # Without a journal a power cut could leave both names, and deleting one would ruin the other.
-    sync_path(source.parent)
 
 
 def _relink(source: Path, folder_fd: int, name: str) -> bool:
@@ -144,11 +150,10 @@ def _relink(source: Path, folder_fd: int, name: str) -> bool:
 
 def _rename_exclusively(source: Path, folder_fd: int, name: str) -> bool:
     """False where the system or the file system has no such call."""
-    libc = ctypes.CDLL(None, use_errno=True)
     for call, flag in _RENAME_CALLS:
-        if hasattr(libc, call):
+        if hasattr(_LIBC, call):
             old, new = os.fsencode(source.absolute()), os.fsencode(name)
-            if getattr(libc, call)(folder_fd, old, folder_fd, new, flag) == 0:
+            if getattr(_LIBC, call)(folder_fd, old, folder_fd, new, flag) == 0:
                 return True
             code = ctypes.get_errno()
             if code not in _NOT_SUPPORTED:
@@ -162,13 +167,13 @@ def punch_hole(fd: int, offset: int, length: int) -> None:
         start, end = -(-offset // 4096) * 4096, (offset + length) // 4096 * 4096
         if end > start:
             fcntl.fcntl(fd, _F_PUNCHHOLE, struct.pack("IIqq", 0, 0, start, end - start))
-    elif fallocate := getattr(ctypes.CDLL(None), "fallocate64", None):
+    elif fallocate := getattr(_LIBC, "fallocate64", None):
         fallocate(fd, _KEEP_SIZE_AND_PUNCH, ctypes.c_int64(offset), ctypes.c_int64(length))
 
 
 def birth(fd: int) -> str:
     """When the file was made, in some fixed form; empty where the system does not say."""
-    if statx := getattr(ctypes.CDLL(None), "statx", None):
+    if statx := getattr(_LIBC, "statx", None):
         record = ctypes.create_string_buffer(256)
         known = statx(fd, b"", _AT_EMPTY_PATH, _STATX_BTIME, record) == 0
         if known and struct.unpack_from("I", record)[0] & _STATX_BTIME:

@@ -21,7 +21,7 @@ LOW_BYTES = 3 * LOG_BYTES // 2  # of those: with no more than this, old records 
 _LOG_BYTES = 5 * LOG_BYTES
 _LEAST_LOG_BYTES = 2 * LOG_BYTES
 _STEP_BYTES = LOG_BYTES // 2
-_PLENTY_BYTES = 16 << 20  # with less, another program may take it before the log is folded in
+PLENTY_BYTES = 16 << 20  # with less, another program may take it before the log is folded in
 _FREE_PAGES_AT = 36  # in the index's header
 
 
@@ -49,7 +49,7 @@ def before_closing(folder: StateFolder) -> None:
 def keep(db: sqlite3.Connection, folder: StateFolder, opening: bool = False) -> None:
     """Make up what has been used, as far as the disk allows. No transaction may be open."""
     _lengthen_log(folder, _LEAST_LOG_BYTES)
-    least_bytes = 2 * _STEP_BYTES if opening else _PLENTY_BYTES
+    least_bytes = 2 * _STEP_BYTES if opening else PLENTY_BYTES
     if free_pages_bytes(db) < PAGES_BYTES // 2 and _free_bytes(folder) > least_bytes:
         _allow_growth(db, 2**40)
         with contextlib.suppress(sqlite3.OperationalError):

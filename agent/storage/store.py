@@ -16,7 +16,7 @@ from agent import schema
 from agent.model.neighbourhood import Peer
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.storage import disk, label, records, restoring, salvage
+from agent.storage import batches, disk, label, records, restoring, salvage
 from agent.storage.database import Database
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
@@ -38,6 +38,7 @@ class Store(Database):
         self.items: dict[bytes, Item] = {}
         self.held_bytes: Counter[str] = Counter()  # by source
         self.counts: Counter[str] = Counter()  # of items, by source
+        self._unusual: set[bytes] = set()  # has every item that is doubted or has ended
         self._changed: set[bytes] = set()
         self._noted: set[bytes] = set()  # of those, the ones whose changes could be done without
         self._written: dict[bytes, PayloadFile] = {}
@@ -81,6 +82,14 @@ class Store(Database):
     def save(self, item: Item) -> None:
         self._changed.add(item.id)
         self._noted.discard(item.id)
+        if item.ended or item.doubted:
+            self._unusual.add(item.id)
+
+    def unusual(self) -> list[Item]:
+        """Those that are doubted or have ended, without a look at all the others."""
+        found = [i for i in map(self.items.get, self._unusual) if i and (i.ended or i.doubted)]
+        self._unusual = {item.id for item in found}
+        return found
 
     def note(self, item: Item) -> None:
         """As `save`, for what peers did or said. A source loses only time if it forgets that."""
@@ -94,6 +103,7 @@ class Store(Database):
         self.release(item, item.held)
         del self.items[item.id]
         self.counts[item.source] -= 1
+        self._unusual.discard(item.id)
         if item.in_place:
             self.set_tags(item, None)
 
@@ -129,6 +139,7 @@ class Store(Database):
         """Any others that were doubted are held again."""
         self._hold(item, (item.held | item.doubted) - pieces, item.origin)
         item.doubted = pieces
+        self.save(item)
 
     def replace_copy(self, item: Item, origin: Origin, copy: Path, tags: bytes | None) -> None:
         """Make an own item whole again: with a durable new copy, or with the tags to do without."""
@@ -170,7 +181,7 @@ class Store(Database):
             if item := self.items.get(item_id):
                 with contextlib.suppress(OSError):  # on a full disk, the pieces matter more
                     self._label(item, file)
-            file.sync()
+        batches.overlapped(PayloadFile.sync, list(self._written.values()))
         if self._new_files:
             disk.sync_path(self._folder.payload)
         # With no room, a source's notes of who has what must not crowd out the receipts.
@@ -226,6 +237,7 @@ class Store(Database):
         self.items.clear()  # in place, since the engine holds it
         self.items.update(items)
         self.counts = Counter(item.source for item in self.items.values())
+        self._unusual = {item.id for item in items.values() if item.ended or item.doubted}
         self.held_bytes.clear()
         for item in self.items.values():
             self.held_bytes[item.source] += item.stored_bytes

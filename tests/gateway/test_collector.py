@@ -13,7 +13,7 @@ from agent.inbox import assembly, events, recipient
 from agent.inbox.assembly import Outcome
 from agent.protocol.messages import Done
 from agent.security.sealing import Sealer
-from agent.storage import disk
+from agent.storage import batches, disk
 from tests.world import content
 
 DATA = content(30_000)
@@ -62,7 +62,7 @@ def test_an_item_that_comes_by_two_routes_is_delivered_once_across_a_restart(wor
 
 
 def cut_the_power(world, moment):
-    move = disk.move_without_replacing
+    move = disk.rename_without_replacing
 
     def interrupted(staged, folder_fd, name):
         if moment == "after the move":
@@ -73,7 +73,7 @@ def cut_the_power(world, moment):
         power_cut()
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(PowerCut):
-        patch.setattr(disk, "move_without_replacing", interrupted)
+        patch.setattr(disk, "rename_without_replacing", interrupted)
         world.gateway.deliver()
 
 
@@ -156,7 +156,7 @@ def test_the_list_of_problems_is_bounded_and_says_what_the_items_say(world, monk
     source, gateway = world.device("source"), world.gateway
     sent = {f"{n}.bin": source.send(DATA, f"{n}.bin") for n in range(problems.MOST_OF_A_KIND + 2)}
     with monkeypatch.context() as patch:
-        patch.setattr(disk, "move_without_replacing", full)
+        patch.setattr(disk, "rename_without_replacing", full)
         world.meet(source, gateway)
     listed = [str(each) for each in problems.current(gateway.node)]
     assert len(set(listed)) == len(listed) == problems.MOST_OF_A_KIND
@@ -171,7 +171,7 @@ def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypa
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(disk, "move_without_replacing", full)
+        patch.setattr(disk, "rename_without_replacing", full)
         world.meet(source, world.gateway)
     assert source.state(source.sent) == "carried"
     assert "No space left on device" in world.gateway.report(source.sent)["problem"]
@@ -339,7 +339,8 @@ def test_two_items_that_come_weekly_do_not_push_each_other_out_for_ever(world):
     assert len(world.delivered()) == 2
 
 
-def test_items_that_keep_failing_do_not_starve_the_next(world, source):
+def test_items_that_keep_failing_do_not_starve_the_next(world, source, monkeypatch):
+    monkeypatch.setattr(batches, "MOST_FILES", 1)
     for name in ("second", "third"):
         source.send(DATA, name)
     with world.connect(source, world.gateway) as wire:
@@ -347,8 +348,8 @@ def test_items_that_keep_failing_do_not_starve_the_next(world, source):
             pass
     gateway, tried = world.gateway, set()
     for _ in range(3):
-        job = gateway.do(gateway.collector.next_job)
+        (job,) = gateway.do(gateway.collector.next_jobs)
         world.wait(60)
-        gateway.do(gateway.collector.conclude, job, Outcome(failure="Input/output error"))
+        gateway.do(gateway.collector.conclude, [job], [Outcome(failure="Input/output error")])
         tried.add(job.item_id)
     assert len(tried) == 3

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from agent.errors import PackmuleError
 from agent.inbox.folder import Inbox
 from agent.inbox.names import first_free
+from agent.inbox.publishing import Move
 from agent.storage import disk
 from agent.storage.folder import StateFolder
 from tests.world import content
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.disk
 def publish(inbox, name, data=b"new"):
     staged = inbox.staging() / "staged"
     staged.write_bytes(data)
-    path = inbox.publish(staged, "sender", name, lambda path: None)
+    path = inbox.publish([Move(staged, "sender", name)], lambda paths: paths)[staged]
     assert path.read_bytes() == data
     assert not staged.exists()
     return str(path.relative_to(inbox.path / "sender"))
@@ -62,12 +63,13 @@ def test_nothing_is_overwritten(inbox, monkeypatch, lacking):
     names = [publish(inbox, "log.tar.gz", bytes([n])) for n in range(3)]
     assert names == ["log.tar.gz", "log (2).tar.gz", "log (3).tar.gz"]
 
-    def someone_is_quicker(path):
-        if path.name == "race":
-            path.write_bytes(b"theirs")
+    def someone_is_quicker(paths):
+        if paths[staged].name == "race":
+            paths[staged].write_bytes(b"theirs")
+        return paths
 
-    (inbox.staging() / "staged").write_bytes(b"ours")
-    path = inbox.publish(inbox.staging() / "staged", "sender", "race", someone_is_quicker)
+    (staged := inbox.staging() / "staged").write_bytes(b"ours")
+    path = inbox.publish([Move(staged, "sender", "race")], someone_is_quicker)[staged]
     assert (path.name, path.with_name("race").read_bytes()) == ("race (2)", b"theirs")
 
 

@@ -64,10 +64,10 @@ def test_the_gateway_waits_for_its_drive(world, camera, restart, upgraded):
 def test_a_drive_that_goes_just_before_the_rename_gets_nothing_put_under_it(world, camera):
     intend = world.gateway.collector.intend
 
-    def unmounting(job, path):
+    def unmounting(paths):
         world.gateway.collector.intend = intend
         unmount(world)
-        return intend(job, path)
+        return intend(paths)
 
     world.gateway.collector.intend = unmounting
     assert is_waiting(world, camera)

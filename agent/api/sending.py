@@ -1,0 +1,54 @@
+"""Queueing many files, the small ones in batches that share their syncs."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from agent.api.client import Client
+from agent.api.sources import Source
+from agent.errors import PackmuleError
+from agent.report_types import ItemReport
+from agent.storage import batches
+from agent.storage.folder import StateFolder
+
+_UNKNOWN = "the daemon does not know this command"
+
+
+def send_all(
+    folder: StateFolder, sources: Sequence[Source], deadline_s: float | None, **wishes: Any
+) -> Iterator[ItemReport]:
+    """Each item once it is on the daemon's disk, in order, up to the first that fails."""
+    with contextlib.ExitStack() as stack:
+        client, batching = stack.enter_context(Client(folder, starting=True)), True
+        for batch in batches.split(sources, _weight_bytes):
+            files = _read(batch) if batching and batch[1:] else []
+            try:
+                while files:
+                    items = client.send_several(files, deadline_s, **wishes)
+                    del files[: len(items)], batch[: len(items)]
+                    yield from items
+            except PackmuleError as error:
+                if not str(error).startswith(_UNKNOWN):
+                    raise
+                client, batching = stack.enter_context(Client(folder)), False
+            for each in batch:
+                yield client.send(each.name, each.chunks(), each.size_bytes, deadline_s, **wishes)
+
+
+def _weight_bytes(source: Source) -> int:
+    return batches.MOST_BYTES + 1 if source.size_bytes is None else source.size_bytes
+
+
+def _read(batch: list[Source]) -> list[tuple[str, bytes]]:
+    """Up to one that cannot be read or has grown too large. That one then goes by itself."""
+    files: list[tuple[str, bytes]] = []
+    left_bytes = batches.MOST_BYTES
+    with contextlib.suppress(PackmuleError):
+        for source in batch:
+            content = b""
+            for chunk in source.chunks():
+                if len(content := content + chunk) > left_bytes:
+                    return files
+            files.append((source.name, content))
+            left_bytes -= len(content)
+    return files
