@@ -33,6 +33,7 @@ class Config:
     peer_quota_bytes: int | None = None
     min_free_bytes: int = 50 * 10**6
     link_bits_per_s: float = 10e6
+    rate_limit_bits_per_s: float | None = None
     heartbeat_s: float = 1.0
     timeout_s: float = 4.0
     log_level: str = "info"

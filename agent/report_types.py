@@ -79,6 +79,11 @@ class BrokerReport(TypedDict):
     problem: str | None
 
 
+class RateLimitReport(TypedDict):
+    bits_per_s: float
+    holding: bool  # data waits for it
+
+
 class OutboxReport(TypedDict):
     path: str
     problems: dict[str, str]
@@ -93,6 +98,7 @@ class DaemonNotes(TypedDict, total=False):
     http: str
     inbox: str
     broker: BrokerReport
+    rate_limit: RateLimitReport
     outbox: OutboxReport
 
 

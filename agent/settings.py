@@ -50,6 +50,12 @@ def _packet_bytes(value: object) -> int:
     return size_bytes
 
 
+def _rate_limit(value: object) -> float:
+    if (bits_per_s := parse_rate(text(value))) < 4000:
+        raise PackmuleError("give at least 4kbit, with its unit: heartbeats alone take about 1kbit")
+    return bits_per_s
+
+
 def _interval(value: object) -> float:
     return number(0.01, 3600)(parse_duration(text(value)))
 
@@ -76,6 +82,7 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "peer_quota": ("peer_quota_bytes", _bytes),
     "min_free": ("min_free_bytes", _bytes),
     "link_rate": ("link_bits_per_s", parsed(parse_rate)),
+    "rate_limit": ("rate_limit_bits_per_s", _rate_limit),
     "heartbeat": ("heartbeat_s", _interval),
     "timeout": ("timeout_s", _interval),
     "log_level": ("log_level", _log_level),

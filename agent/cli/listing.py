@@ -7,7 +7,7 @@ from agent.cli import output
 from agent.problem import Problem
 from agent.report_types import ItemReport, StatusReport
 from agent.storage.folder import StateFolder
-from agent.units import format_size
+from agent.units import format_rate, format_size
 
 _DELIVERED_SHOWN = 20
 
@@ -55,6 +55,9 @@ def print_status(report: StatusReport, everything: bool) -> None:
     if broker := report.get("broker"):
         link = "connected" if broker["connected"] else "not connected"
         output.say(f"Broker {broker['url']}: {broker['problem'] or link}")
+    if rate := report.get("rate_limit"):
+        holding = ", which is holding data back" if rate["holding"] else ""
+        output.say(f"rate_limit: {format_rate(rate['bits_per_s'])}{holding}")
     if report.get("http"):
         output.say(f"{'Status page' if on_gateway else 'HTTP'}: {report['http']}")
     if report["revoked"]:

@@ -15,6 +15,7 @@ from agent.daemon.time_off import count_time_off
 from agent.engine.engine import Engine, Output
 from agent.engine.node import Node
 from agent.errors import PackmuleError
+from agent.network.caps import Pacer
 from agent.network.link import Link, Pulse
 from agent.network.sessions import Sessions
 from agent.report_types import DaemonNotes
@@ -39,8 +40,10 @@ class Service:
         self._step_due = asyncio.Event()
         self._step_timer: asyncio.TimerHandle | None = None
         pulse = Pulse.of(node.config, node.clock.running_s)
+        limit = node.config.rate_limit_bits_per_s
+        pacer = Pacer(limit) if limit else None
         self.sessions = Sessions(
-            node.identity, node.folder.identity, pulse, self._serve, node.trust.shuts_out
+            node.identity, node.folder.identity, pulse, self._serve, node.trust.shuts_out, pacer
         )
         self._links: set[Link] = set()
         self._queued: set[Link] = set()  # with input that waits for the engine
@@ -63,6 +66,11 @@ class Service:
 
     async def keep_time(self) -> None:
         while True:
+            if pacer := self.sessions.pacer:
+                self.notes["rate_limit"] = {
+                    "bits_per_s": pacer.bits_per_s,
+                    "holding": pacer.is_holding,
+                }
             await self.attempt(self._tick, {link: link.heard_at_s for link in self._links})
             await asyncio.sleep(min(self.node.config.heartbeat_s, 1.0))
 

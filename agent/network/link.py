@@ -7,6 +7,8 @@ life. On a slow radio a single TLS record can take longer to cross than the time
 import asyncio
 import contextlib
 import ssl
+import sys
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,12 +18,14 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.config import Config
 from agent.errors import reason
+from agent.network.caps import Gate, Pacer, is_transfer
 from agent.protocol.framing import HEARTBEAT, Boundaries
 from agent.security.identity import Identity
 
 _HANDSHAKE_TIMEOUT_S = 10.0
 _LIVELY = 0.8  # of the timeout; a peer's heartbeats may be half of it apart
 _RECORD_BYTES = 16384
+_SIGN_OF_LIFE_BYTES = 32  # a heartbeat fits, with its TLS record
 _FLUSH_BYTES = 200_000  # the TLS buffer keeps the largest size that it ever had
 _MAX_UNREAD_BYTES = 2 << 20
 _ALL_UNREAD_BYTES = 16 << 20
@@ -61,7 +65,13 @@ def make_context(identity: Identity, identity_file: Path, server_side: bool) -> 
 
 class Link(asyncio.Protocol):
     def __init__(
-        self, context: ssl.SSLContext, pulse: Pulse, dialled: bool, wanted: Callable[[bytes], bool]
+        self,
+        context: ssl.SSLContext,
+        pulse: Pulse,
+        dialled: bool,
+        wanted: Callable[[bytes], bool],
+        pacer: Pacer | None = None,
+        gate: Gate | None = None,
     ) -> None:
         """`wanted` sees the peer's certificate. A dialled peer that is not never gets a session."""
         self.dialled = dialled
@@ -73,6 +83,8 @@ class Link(asyncio.Protocol):
         self.greeted = False  # the peer has said more than heartbeats
         self._pulse = pulse
         self._wanted = wanted
+        self._pacer, self._gate = pacer, gate
+        self._deferred: deque[bytes] = deque()  # frames of transfers, under a cap
         self._secured = False
         self._from_wire, self._to_wire = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._from_wire, self._to_wire, server_side=not dialled)
@@ -133,11 +145,14 @@ class Link(asyncio.Protocol):
 
     def write(self, frames: list[bytes]) -> None:
         """Each frame ends a TLS record, so a cut wastes no frame that had crossed whole."""
-        if self._transport.get_write_buffer_size() > _MAX_UNSENT_BYTES:
+        if self._unsent_bytes() + sum(map(len, self._deferred)) > _MAX_UNSENT_BYTES:
             self.close("the peer does not read")
         if self.closed.is_set():
             return
         for frame in frames:
+            if (self._pacer or self._gate) and is_transfer(frame):
+                self._deferred.append(frame)
+                continue
             self._tls.write(frame)
             if self._to_wire.pending > _FLUSH_BYTES:
                 self._flush()
@@ -177,8 +192,32 @@ class Link(asyncio.Protocol):
             self.close(reason(self._failure))
 
     def _flush(self) -> None:
-        if self._to_wire.pending and not self.closed.is_set():
-            self._transport.write(self._to_wire.read())
+        if not (self._to_wire.pending or self._deferred):
+            return
+        if self._pacer and self._secured:
+            self._pacer.queue(self._release)
+        else:
+            self._send_at_once(sys.maxsize)
+
+    def _send_at_once(self, most_bytes: int) -> None:
+        size_bytes = self._release(most_bytes)
+        if self._pacer:
+            self._pacer.charge(size_bytes)
+
+    def _release(self, most_bytes: int) -> int:
+        """A frame is encrypted only when its turn comes, since nothing can overtake it then."""
+        if self.closed.is_set():
+            return 0
+        while self._deferred and self._to_wire.pending < most_bytes:
+            if self._gate and not self._gate(self._unsent_bytes() + len(self._deferred[0])):
+                break
+            self._tls.write(self._deferred.popleft())
+        if size_bytes := min(self._to_wire.pending, most_bytes):
+            self._transport.write(self._to_wire.read(size_bytes))
+        return size_bytes
+
+    def _unsent_bytes(self) -> int:
+        return self._transport.get_write_buffer_size() + self._to_wire.pending
 
     def _mark_closed(self, why: str) -> None:
         self.why_closed = self.why_closed or why
@@ -194,7 +233,11 @@ class Link(asyncio.Protocol):
             self.close("it went silent")
         if self.closed.is_set():
             return
-        self.write([HEARTBEAT])
+        if not self._to_wire.pending:
+            self._tls.write(HEARTBEAT)
+        if self._pacer:  # however long the queue is, the peer hears something
+            self._send_at_once(_SIGN_OF_LIFE_BYTES)
+        self.write([])
         # All links beat at the same moments, so an idle node wakes once for them all.
         loop = asyncio.get_running_loop()
         loop.call_at(round(loop.time() / pulse.heartbeat_s + 1) * pulse.heartbeat_s, self._beat)

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
+from agent.network.caps import Gate, Pacer
 from agent.network.link import Link, Pulse, make_context
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import Identity
@@ -37,11 +38,13 @@ class Sessions:
         pulse: Pulse,
         serve: Callable[[Member, Link], Coroutine[Any, Any, None]],
         is_revoked: Callable[[Member], bool],
+        pacer: Pacer | None = None,
     ) -> None:
         """`serve` runs once for each link, until it closes."""
         self.instance = instance_name(identity.fleet_id, identity.name)
         self.collector = ""  # once it has been met
         self.pulse = pulse
+        self.pacer = pacer
         self.shunned: set[str] = set()  # found to be revoked
         self.hung_up_by: set[str] = set()  # node names
         self.running = False
@@ -69,7 +72,11 @@ class Sessions:
                     link.close("this node is stopping")
 
     async def secure(
-        self, attach: Callable[[Link], Awaitable[object]], dialled: bool, pulse: Pulse | None = None
+        self,
+        attach: Callable[[Link], Awaitable[object]],
+        dialled: bool,
+        pulse: Pulse | None = None,
+        gate: Gate | None = None,
     ) -> str:
         """Start a session on the transport that `attach` gives the link. Returns who is there."""
 
@@ -80,7 +87,7 @@ class Sessions:
             except NotAuthenticError:
                 return False
 
-        link = Link(self._contexts[dialled], pulse or self.pulse, dialled, wanted)
+        link = Link(self._contexts[dialled], pulse or self.pulse, dialled, wanted, self.pacer, gate)
         await attach(link)
         await link.handshake()
         return self._adopt(link)
