@@ -4,10 +4,13 @@ import heapq
 from collections.abc import Iterator
 from typing import Any
 
+from agent.daemon.metrics import in_and_out
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.inbox import events, recipient
 from agent.model.neighbourhood import GATEWAYS
+from agent.report_types import ItemReport
+from agent.storage.item import Item
 
 Row = dict[str, Any]
 
@@ -17,8 +20,7 @@ _LINKS_OF_NODE = 6  # the most frequent; more would only blacken the drawing
 
 
 def overview(node: Node) -> Row:
-    under_way, members = reports.under_way(node), nodes(node)
-    soonest = heapq.nsmallest(_ITEMS, under_way, key=lambda item: item.deadline)
+    (under_way, going_out), members = in_and_out(node), nodes(node)
     return {
         "node": node.name,
         "fleet": node.identity.fleet_id,
@@ -29,11 +31,17 @@ def overview(node: Node) -> Row:
         "problems": [problem.report() for problem in node.problems.values()],
         "under_way": len(under_way),
         "late_under_way": sum(reports.state(node, item) == "late" for item in under_way),
-        "items": reports.several(node, soonest),
+        "items": _soonest(node, under_way),
+        "going_out": len(going_out),
+        "outgoing": _soonest(node, going_out),
         "deliveries": deliveries(node, _DELIVERIES),
         "nodes": members,
         "links": list({(*sorted((k["a"], k["b"])),): k for k in _links(node, members)}.values()),
     }
+
+
+def _soonest(node: Node, items: list[Item]) -> list[ItemReport]:
+    return reports.several(node, heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline))
 
 
 def deliveries(node: Node, count: int, before: int = 2**62) -> list[Row]:

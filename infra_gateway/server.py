@@ -7,13 +7,13 @@ import logging
 from agent.config import Config
 from agent.daemon.carrying import Carrying
 from agent.daemon.run import Duty, open_node, receiving, run
+from agent.daemon.snapshot import Snapshot
 from agent.engine.node import Node
 from agent.inbox.recipient import Recipient
 from agent.routing.individual import Individual
 from agent.storage.enrolment import load_fleet_keys, load_identity
 from agent.storage.folder import StateFolder
 from infra_gateway.fleet import Fleet
-from infra_gateway.snapshot import Snapshot
 
 log = logging.getLogger(__name__)
 

@@ -1,11 +1,12 @@
 """The status page, and the read-only API behind it."""
 
 import functools
-from importlib import resources
 
 from aiohttp import web
 
-from agent.daemon.metrics import Metrics
+from agent.daemon.metrics import Metrics, in_and_out
+from agent.daemon.pages import file_route
+from agent.daemon.snapshot import Snapshot
 from agent.daemon.web import WebServer
 from agent.device_report import DeviceReport
 from agent.engine import reports
@@ -13,16 +14,10 @@ from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.inbox import events, recipient
 from infra_gateway import overview
-from infra_gateway.snapshot import Snapshot
+from infra_gateway.device_metrics import add_devices
 
-_FILES = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/graph.js": ("graph.js", "text/javascript"),
-    "/text.js": ("text.js", "text/javascript"),
-    "/icon.svg": ("icon.svg", "image/svg+xml"),
-}
+_SCRIPTS = ("page", "devices", "files", "fleet", "graph", "needs", "routes", "text")
+_FILES = ("page.css", "icon.svg", *(f"{name}.js" for name in _SCRIPTS))
 _MAX_DELIVERIES = 1000
 
 
@@ -36,13 +31,19 @@ class Website(WebServer):
     def routes(self) -> list[web.RouteDef]:
         return [
             *super().routes(),
-            *(web.get(path, _file) for path in _FILES),
+            file_route("infra_gateway", "index.html", "/"),
+            *(file_route("infra_gateway", name) for name in _FILES),
             web.get("/api/v1/overview", self._show_overview),
             web.get("/api/v1/fleet", self._show_fleet),
             web.get("/api/v1/fleet/{name}", self._show_device),
             web.get("/api/v1/deliveries", self._show_deliveries),
             web.get("/api/v1/items/{id}", self._show_item),
         ]
+
+    async def gather(self, metrics: Metrics) -> None:
+        await super().gather(metrics)
+        if self._devices:
+            add_devices(metrics, await self._fleet())
 
     def measure(self, metrics: Metrics) -> None:
         super().measure(metrics)
@@ -56,6 +57,9 @@ class Website(WebServer):
             counts = recipient.totals(node)
             metrics.counter("delivered_bytes", "Size of the files delivered", counts.pop("bytes"))
             metrics.counter("delivered", "Files delivered", counts, "timing")
+            metrics.gauge(
+                "outgoing_items", "Files on their way to devices", len(in_and_out(node)[1])
+            )
             waiting = {each: node.store.events.count(each) for each in (events.BROKER, events.HOOK)}
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
             failures = node.holdings.totals["hook_failures"]
@@ -101,12 +105,6 @@ def _compressed(value: object) -> web.Response:
     response = web.json_response(value)
     response.enable_compression()
     return response
-
-
-async def _file(request: web.Request) -> web.Response:
-    name, kind = _FILES[request.path]
-    body = resources.files("infra_gateway").joinpath("page").joinpath(name).read_bytes()
-    return web.Response(body=body, content_type=kind, charset="utf-8")
 
 
 def _number(request: web.Request, key: str, default: int, most: int) -> int:

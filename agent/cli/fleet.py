@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from agent import passing
 from agent.api.client import Client
 from agent.cli import options, output
 from agent.device_report import ChangeReport, DeviceReport
@@ -110,7 +111,7 @@ def _remarks(device: DeviceReport) -> Iterator[str]:
 
 def _tally(devices: list[DeviceReport]) -> str:
     counts = Counter(device["state"] for device in devices)
-    line = f"{output.count(len(devices), 'device')}: "
+    line = f"{passing.count(len(devices), 'device')}: "
     line += ", ".join(f"{count} {state}" for state, count in counts.items()) + "."
     pending = [d["name"] for d in devices if any(c["state"] == "pending" for c in d["changes"])]
     return f"{line} Settings are pending for {output.names(pending)}." if pending else line
@@ -132,7 +133,7 @@ def _facts(device: DeviceReport) -> Iterator[tuple[str, str]]:
     yield "Heard", _heard(device) + via + usual
     yield "Delivered", _ago(device["delivered_s"])
     if device["awaited_items"]:
-        yield "Awaits", f"{output.count(device['awaited_items'], 'file')} from the collector"
+        yield "Awaits", f"{passing.count(device['awaited_items'], 'file')} from the collector"
     if device["version"] is None:
         yield "Report", "none has come yet"
     else:

@@ -1,7 +1,9 @@
 """What `status` prints. Imports little, so that it starts quickly."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
+from agent import passing
 from agent.api.client import ask_status
 from agent.cli import output
 from agent.problem import Problem
@@ -10,6 +12,7 @@ from agent.storage.folder import StateFolder
 from agent.units import format_rate, format_size
 
 _DELIVERED_SHOWN = 20
+_SENDERS_SHOWN = _CONTACTS_SHOWN = 8
 
 
 def show_status(state: Path | None, ids: list[str] | None, everything: bool, json: bool) -> None:
@@ -41,7 +44,8 @@ def print_status(report: StatusReport, everything: bool) -> None:
         headings = ("ID", "NAME", "SIZE", "STATE", "DUE", *chance, "WHERE")
         output.print_table(headings, rows)
     else:
-        output.say("No items.")
+        carries = report["carried_bytes"] and not on_gateway
+        output.say("No items of its own." if carries else "No items.")
     if hidden:
         output.say(f"{len(hidden)} older deliveries are not shown: use --all")
     problems = [str(Problem(**problem)) for problem in report.get("problems", ())]
@@ -64,6 +68,29 @@ def print_status(report: StatusReport, everything: bool) -> None:
         output.say(f"Revoked: {', '.join(report['revoked'])}")
     if report["dropped"]:
         output.say("Dropped: " + ", ".join(f"{n} ({why})" for why, n in report["dropped"].items()))
+    # Last, where they stay on the screen however many items there are.
+    output.say_all(() if on_gateway else _aboard(report), _in_range(report))
+
+
+def _aboard(report: StatusReport) -> Iterator[str]:
+    if aboard := report.get("aboard"):
+        yield f"Aboard: {passing.load(aboard)}"
+        for each in aboard[:_SENDERS_SHOWN]:
+            yield f"  from {each['sender']}: {passing.load([each])}"
+        if rest := aboard[_SENDERS_SHOWN:]:
+            yield f"  from {len(rest)} more: {passing.load(rest)}"
+
+
+def _in_range(report: StatusReport) -> Iterator[str]:
+    on_gateway = report["role"] == "gateway"
+    if report.get("contacts") == [] and not on_gateway:
+        yield "Nobody is in range."
+    contacts = sorted(report.get("contacts", ()), key=lambda each: (each["done"], each["peer"]))
+    for contact in contacts[:_CONTACTS_SHOWN]:
+        yield f"With {contact['peer']}: {passing.verdict(contact, 'it' if on_gateway else 'you')}"
+        yield from (f"  {line}" for line in passing.details(contact))
+    if rest := contacts[_CONTACTS_SHOWN:]:
+        yield f"With {len(rest)} more, of which {sum(each['done'] for each in rest)} are done"
 
 
 def _item_row(item: ItemReport, on_gateway: bool, me: str) -> tuple[str, ...]:

@@ -97,10 +97,6 @@ def names(all_names: Sequence[str], most: int = 3) -> str:
     return ", ".join(all_names[:most]) + more
 
 
-def count(number: int, thing: str) -> str:
-    return f"{number} {thing}{'' if number == 1 else 's'}"
-
-
 def percent(chance: float) -> str:
     """Never 0% or 100%: a forecast is not that sure."""
     return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -9,9 +10,16 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.model.neighbourhood import GATEWAYS
+from agent.storage.item import Item
 
-Values = float | Mapping[str, float]  # a mapping goes with a label
-_Family = type[GaugeMetricFamily | CounterMetricFamily]
+Values = float | Mapping[Any, float]  # by a label's value, or by a tuple of several
+
+
+def in_and_out(node: Node) -> tuple[list[Item], list[Item]]:
+    """The unfinished items; and apart from them, those that this node is sending to devices."""
+    items = reports.under_way(node)
+    down = {item.id: item for item in items if item.at_source and item.recipients}
+    return [i for i in items if i.id not in down], [i for i in down.values() if not i.ended]
 
 
 class Metrics:
@@ -20,16 +28,16 @@ class Metrics:
     def __init__(self) -> None:
         self._families: list[Metric] = []
 
-    def gauge(self, name: str, meaning: str, values: Values, label: str = "") -> None:
-        self._add(GaugeMetricFamily, name, meaning, values, label)
+    def gauge(self, name: str, meaning: str, values: Values, *labels: str) -> None:
+        self._add(GaugeMetricFamily(f"packmule_{name}", meaning, labels=labels), values)
 
-    def counter(self, name: str, meaning: str, values: Values, label: str = "") -> None:
-        self._add(CounterMetricFamily, name, meaning, values, label)
+    def counter(self, name: str, meaning: str, values: Values, *labels: str) -> None:
+        self._add(CounterMetricFamily(f"packmule_{name}", meaning, labels=labels), values)
 
     def add_node(self, node: Node) -> None:
         holdings, around, now = node.holdings, node.statistics.neighbourhood, node.clock.now()
         states = Counter(dict.fromkeys(("queued", "carried", "late"), 0))
-        states.update(reports.state(node, item) for item in reports.under_way(node))
+        states.update(reports.state(node, item) for item in in_and_out(node)[0])
         self.gauge("items", "Own or incoming items that are not delivered", states, "state")
         self.gauge("problems", "Faults of the node as a whole", len(node.problems))
         self.gauge("stored_bytes", "Pieces on disk", node.store.held_bytes.total())
@@ -54,8 +62,7 @@ class Metrics:
         ProcessCollector(registry=registry)
         return generate_latest(registry)
 
-    def _add(self, kind: _Family, name: str, meaning: str, values: Values, label: str) -> None:
-        family = kind(f"packmule_{name}", meaning, labels=[label] if label else [])
-        for key, value in values.items() if isinstance(values, Mapping) else [("", values)]:
-            family.add_metric([key] if label else [], value)
+    def _add(self, family: GaugeMetricFamily | CounterMetricFamily, values: Values) -> None:
+        for key, value in values.items() if isinstance(values, Mapping) else [((), values)]:
+            family.add_metric([key] if isinstance(key, str) else key, value)
         self._families.append(family)

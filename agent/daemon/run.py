@@ -65,9 +65,9 @@ def run_device(folder: StateFolder, config: Config) -> None:
         if config.outbox:
             duties.append(Outbox(node, config.outbox).run)
         if config.http:
-            from agent.daemon.web import WebServer  # aiohttp costs memory that most devices spare
+            from agent.daemon.device_site import DeviceSite  # most devices spare aiohttp's memory
 
-            duties.append(stack.enter_context(contextlib.closing(WebServer(node))).run)
+            duties.append(stack.enter_context(contextlib.closing(DeviceSite(node))).run)
         run(node, duties)
 
 

@@ -11,6 +11,7 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from agent.address import DEFAULT_HTTP_PORT, LOOPBACK, Address
+from agent.daemon import pages
 from agent.daemon.metrics import Metrics
 from agent.daemon.service import Service
 from agent.engine.node import Node
@@ -20,17 +21,10 @@ from agent.storage import disk, groups
 from agent.text import read_text
 
 _PATIENCE_S = 10.0  # for the engine to answer
-_COOKIE_S = 365 * 86400
 _LOCAL_HOST = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?", re.IGNORECASE)
 _PROXY_HEADER = re.compile(
     r"via|(x-)?(forwarded|original)(-.*)?|(.*-)?(real|client|connecting)-ip", re.IGNORECASE
 )
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-store",
-}
 _SIGN_IN = """<!doctype html>
 <html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -62,6 +56,9 @@ class WebServer:
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/healthz", self._health), web.get("/metrics", self._metrics)]
 
+    async def gather(self, metrics: Metrics) -> None:
+        await self.service.call(self.measure, metrics)
+
     def measure(self, metrics: Metrics) -> None:
         """Runs on the engine's thread."""
         metrics.add_node(self.node)
@@ -73,25 +70,12 @@ class WebServer:
         log.info("serving %s%s", url, lock)
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         app.add_routes(self.routes())
-        app.on_response_prepare.append(_add_headers)
-        # No access log: a token may be in the address.
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=30)
-        await runner.setup()
-        try:
-            await web.SockSite(runner, self._listener).start()
-            await asyncio.Event().wait()
-        finally:
-            await runner.cleanup()
+        await pages.serve(app, self._listener)
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path == "/" and self._is_token(request.query.get("token", "")):
-            # Into a cookie, and out of the address bar.
-            onward = web.Response(status=303, headers={"Location": "./"})
-            onward.set_cookie(
-                self._cookie, self._token, max_age=_COOKIE_S, httponly=True, samesite="Lax"
-            )
-            return onward
+            return pages.remembering(self._cookie, self._token)
         if request.path != "/healthz" and not self._admits(request):
             return _refusal(request)
         try:
@@ -106,9 +90,7 @@ class WebServer:
     def _admits(self, request: web.Request) -> bool:
         if self._trusts_locals and _looks_local(request):
             return True
-        scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
-        cookie = request.cookies.get(self._cookie, "")
-        return self._is_token(bearer if scheme.lower() == "bearer" else cookie)
+        return self._is_token(pages.credential(request, self._cookie))
 
     def _is_token(self, given: str) -> bool:
         return secrets.compare_digest(given.strip().encode(errors="replace"), self._token.encode())
@@ -118,7 +100,7 @@ class WebServer:
         return web.json_response({"status": "ok"})
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        await self.service.call(self.measure, metrics := Metrics())
+        await self.gather(metrics := Metrics())
         return web.Response(body=metrics.text(), headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
 
@@ -140,10 +122,6 @@ def _refusal(request: web.Request) -> web.Response:
         return web.json_response({"error": cure}, status=401, headers=headers)
     page = _SIGN_IN.format("That is not the token. " if "token" in request.query else "")
     return web.Response(text=page, status=401, content_type="text/html", headers=headers)
-
-
-async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
 
 
 def _load_token(node: Node) -> str:

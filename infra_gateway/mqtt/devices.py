@@ -6,11 +6,11 @@ import json
 import logging
 
 from agent.daemon.service import Service
+from agent.daemon.snapshot import Snapshot
 from agent.device_report import DeviceReport
 from agent.errors import PackmuleError
 from agent.inbox.events import event
 from infra_gateway.mqtt.client import Client, RefusedError
-from infra_gateway.snapshot import Snapshot
 
 _EVERY_S = 2.0
 _EVERY_DEVICE_S = 0.01  # so a large fleet is looked at less often

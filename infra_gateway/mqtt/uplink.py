@@ -11,6 +11,7 @@ import aiomqtt
 
 from agent.address import Broker
 from agent.daemon.service import Service
+from agent.daemon.snapshot import Snapshot
 from agent.device_report import DeviceReport
 from agent.engine.node import Node
 from agent.errors import reason
@@ -21,7 +22,6 @@ from infra_gateway.mqtt.client import Client, RefusedError, connection_options
 from infra_gateway.mqtt.devices import DeviceEvents
 from infra_gateway.mqtt.publisher import Publisher
 from infra_gateway.progress import ProgressWatch
-from infra_gateway.snapshot import Snapshot
 
 _ROOT = f"packmule/v{events.VERSION}"
 _FIRST_RETRY_S = 0.25

@@ -1,70 +1,38 @@
+// Asks the gateway, and shows the view that the address names.
+
+import { deviceView, search, tableRow } from "./devices.js";
+import { deliveryRow, incomingRow, outgoingRow } from "./files.js";
+import { Fleet } from "./fleet.js";
 import { drawGraph } from "./graph.js";
-import { duration, element, size } from "./text.js";
+import { needs } from "./needs.js";
+import { ferryRows, routeCards } from "./routes.js";
+import { ago, count, duration, element, fill, size, span } from "./text.js";
 
 const POLL_MS = 1000;
 const EMULATION_POLL_MS = 250;
+const DEVICE_POLL_MS = 10; // for each, so that a large fleet is asked for less often
 const PATIENCE_MS = 15000;
+const MOST_IN_GRAPH = 12; // nodes; routes take its place beyond that, except in an emulation
 
-// Only what has changed is replaced, so that text can be selected and copied.
-function fill(id, children) {
-  const parent = document.getElementById(id);
-  children.forEach((child, place) => {
-    const old = parent.children[place];
-    if (!old) parent.append(child);
-    else if (!old.isEqualNode(child)) old.replaceWith(child);
-  });
-  while (parent.children.length > children.length) parent.lastElementChild.remove();
-}
+const searchBox = document.getElementById("search");
+let view, fleet, fleetDueAt = 0, answeredAt;
 
 function fillList(id, rows, ifEmpty, total = rows.length) {
   const note = total > rows.length ? `And ${total - rows.length} more.` : !rows.length && ifEmpty;
-  fill(id, note ? [...rows, element("li", "faint", note)] : rows);
+  fill(id, [...rows, note && element("li", "faint", note)]);
 }
 
-const span = (className, text) => element("span", className, text);
-const row = (...children) => element("div", "row", ...children);
-const title = (item) => element("span", "", span("faint", `${item.sender} / `), element("bdi", "", item.name || `sealed item ${item.id.slice(0, 8)}`));
-const problem = (item) => item.problem && element("div", "bad", item.problem);
-
-function carriers(item) {
-  const shares = Object.entries(item.carriers).sort((one, other) => other[1] - one[1]);
-  const whole = shares.length === 1 && item.state === "delivered";
-  const each = shares.map(([name, bytes]) => (whole ? name : `${name} ${Math.round(100 * bytes / (item.size || 1))}%`));
-  return each.length ? ` · carried by ${each.join(", ")}` : "";
+// Returns whether it is shown.
+function reveal(id, shown) {
+  document.getElementById(id).closest("section").hidden = !shown;
+  return shown;
 }
 
-function itemRow(item) {
-  const bar = element("progress");
-  bar.max = item.size || 1;
-  bar.value = item.arrived_bytes;
-  const left = duration(item.remaining_s);
-  return element(
-    "li", "",
-    row(title(item), item.late ? span("warn", `late by ${left}`) : span("", `${left} left`)),
-    bar,
-    element("div", "faint", `${size(item.arrived_bytes)} of ${size(item.size)}${carriers(item)}`),
-    problem(item),
-  );
-}
-
-function deliveryRow(item, gateway) {
-  const when = item.time ? new Date(item.time).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }) : "Undated";
-  const via = item.gateways?.some((name) => name !== gateway) ? ` · via ${item.gateways.join(", ")}` : "";
-  return element(
-    "li", "",
-    row(title(item), span(item.late ? "warn" : "good", `${item.late ? "late" : "on time"}, in ${duration(item.delay_s)}`)),
-    element("div", "faint", `${when} · ${size(item.size)}${carriers(item)}${via}`),
-    problem(item),
-  );
-}
-
-function nodeRow(node, { node: gateway, edge }) {
-  const via = node.via === gateway ? "" : ` at ${node.via}`;
-  let when = span("faint", edge ? "not here" : "never");
+function nodeRow(node) {
+  let when = span("faint", "not here");
   if (node.revoked) when = span("bad", "revoked");
-  else if (node.connected) when = span("good", `now${via}`);
-  else if (node.via) when = span(node.gateway ? "warn" : "", `${duration(node.last_contact_s)} ago${via}`);
-  return element("li", "row", element("span", "", node.name, node.gateway && span("faint", " gateway")), when);
+  else if (node.via) when = node.connected ? span("good", "now") : span(node.gateway ? "warn" : "", ago(node.last_contact_s));
+  return element("li", "row", span("", node.name, node.gateway && span("faint", " gateway")), when);
 }
 
 // An emulation also knows the contacts between devices, and what each holds.
@@ -78,51 +46,121 @@ function showGraph({ nodes, links, emulation }) {
   fill("graph", drawGraph(document.getElementById("graph"), members, links));
 }
 
-function show(view) {
-  const { broker, delivered, emulation, late_under_way: overdue } = view;
-  const others = view.nodes.filter((node) => node.name !== view.node);
-  const devices = others.filter((node) => !node.gateway && !node.revoked);
-  const count = delivered.on_time + delivered.late;
-  const decided = count + overdue; // an item that is late already cannot be on time
-  document.title = `Packmule: ${view.node}`;
+function showFigures() {
+  const { delivered, late_under_way: late } = view;
+  const total = delivered.on_time + delivered.late;
+  const decided = total + late; // an item that is late already cannot be on time
+  const devices = view.nodes.filter((node) => !node.gateway && !node.revoked);
+  const inContact = devices.filter((node) => node.connected).length;
+  const well = fleet.members.filter(({ state }) => state === "ok").length;
+  const figures = [
+    ["Coming in", view.under_way, late > 0 && element("small", "warn", ` ${late} late`)],
+    ...(view.edge
+      ? [["Held for the collector", size(view.stored_bytes)], ["Devices in contact", `${inContact} of ${devices.length}`]]
+      : [
+        ["Delivered", total],
+        ["On time", decided ? `${Math.floor(100 * delivered.on_time / decided)}%` : "–"],
+        ["Devices well", `${well} of ${fleet.members.length}`, inContact > 0 && element("small", "faint", ` ${inContact} in contact`)],
+      ]),
+  ];
+  fill("figures", figures.map(([name, value, note]) => element("div", "", element("dt", "", name), element("dd", "", `${value}`, note))));
+}
+
+function showToday() {
+  const { delivered, edge } = view;
+  const calm = fleet.members.length ? "No device needs you." : "No device yet: run packmule invite.";
+  if (reveal("needs", !edge && !view.emulation)) fillList("needs", needs(fleet), calm);
+  showFigures();
+  fillList("items", view.items.map(incomingRow), "Nothing is coming in. An item shows once a gateway is offered part of it.", view.under_way);
+  if (reveal("outgoing", view.going_out > 0)) fillList("outgoing", view.outgoing.map(outgoingRow), "", view.going_out);
+  fillList("deliveries", view.deliveries.map((item) => deliveryRow(item, view.node)), edge ? "See the collector's page." : "None yet.", delivered.on_time + delivered.late);
+  if (reveal("graph", view.emulation || view.nodes.length <= MOST_IN_GRAPH)) showGraph(view);
+  if (reveal("ferries", fleet.branches.length > 0)) fill("ferries", ferryRows(fleet));
+  if (reveal("nodes", edge)) fillList("nodes", view.nodes.filter(({ name }) => name !== view.node).map(nodeRow), "None yet.");
+}
+
+function showDevices(words) {
+  if (searchBox.value !== words) searchBox.value = words;
+  const found = search(fleet, words);
+  fill("found", [span("", `${words ? `${found.length} of ` : ""}${count(fleet.all.length, "device")}`)]);
+  fill("table", found.map(tableRow));
+}
+
+const VIEWS = new Map([
+  ["today", showToday],
+  ["devices", showDevices],
+  ["routes", () => fill("tree", routeCards(fleet))],
+  ["device", (name) => fill("one", deviceView(fleet, view, name))],
+]);
+
+// The view's name, and what follows it: #device/NAME, or #devices/WORDS.
+function place() {
+  const [name, rest = ""] = location.hash.slice(1).split("/");
+  try {
+    return VIEWS.has(name) && !view.edge ? [name, decodeURIComponent(rest)] : ["today"];
+  } catch {
+    return [name, rest];
+  }
+}
+
+function show() {
+  if (!view) return;
+  const [name, rest] = place();
+  document.title = `Packmule: ${name === "device" ? rest : view.node}`;
   document.getElementById("node").textContent = view.node + (view.edge ? " (edge)" : "");
+  document.querySelector("nav").hidden = view.edge;
+  for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = tab.hash.startsWith(`#${name}`) ? "page" : null;
+  for (const part of document.querySelectorAll("[data-view]")) part.hidden = part.dataset.view !== name;
+  VIEWS.get(name)(rest);
+}
+
+function showState(live) {
+  document.body.classList.toggle("stale", !live);
+  if (!live) {
+    const since = answeredAt ? ` This is how things stood at ${answeredAt.toLocaleTimeString()}.` : "";
+    fill("badges", [span("bad", "Offline")]);
+    return fill("alerts", [element("p", "alert", `The gateway does not answer.${since}`)]);
+  }
+  const { broker, emulation } = view;
   fill("badges", [
     emulation && span("faint", `Emulation: ${duration(emulation.now_s)} of ${duration(emulation.duration_s)}`),
     broker && (broker.connected ? span("good", "Broker connected") : span("bad", "No broker")),
     span("good", "Live"),
-  ].filter(Boolean));
+  ]);
   const alerts = view.problems.map(({ cause, cure }) => `Problem: ${cause}; ${cure}`);
   if (broker?.problem) alerts.push(`Broker ${broker.url}: ${broker.problem}`);
   fill("alerts", alerts.map((text) => element("p", "alert", text)));
-  const figures = [
-    ["Under way", view.under_way, overdue > 0 && element("small", "warn", ` ${overdue} late`)],
-    ...(view.edge
-      ? [["Held for the collector", size(view.stored_bytes)]]
-      : [["Delivered", count], ["On time", decided ? `${Math.floor(100 * delivered.on_time / decided)}%` : "–"]]),
-    ["Devices in contact", `${devices.filter((node) => node.connected).length} of ${devices.length}`],
-  ];
-  fill("figures", figures.map(([name, value, note]) => element("div", "", element("dt", "", name), element("dd", "", `${value}`, note))));
-  fillList("items", view.items.map(itemRow), "Nothing is under way. An item shows once a gateway is offered part of it.", view.under_way);
-  fillList("deliveries", view.deliveries.map((item) => deliveryRow(item, view.node)), view.edge ? "See the collector's page." : "None yet.", count);
-  fillList("nodes", others.map((node) => nodeRow(node, view)), "No device yet: run packmule invite.");
-  showGraph(view);
 }
 
-async function poll(lastAnswer) {
-  let view;
-  try {
-    const response = await fetch("api/v1/overview", { signal: AbortSignal.timeout(PATIENCE_MS) });
-    if (response.status === 401) return location.reload();
-    if (response.ok) view = await response.json();
-  } catch {
-    // shown below
+async function ask(route) {
+  const response = await fetch(`api/v1/${route}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (response.status === 401) location.reload();
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+async function refresh() {
+  const fresh = await ask("overview");
+  if (performance.now() >= fleetDueAt) {
+    fleet = new Fleet(fresh.edge ? [] : (await ask("fleet")).devices, fresh.node);
+    fleetDueAt = performance.now() + DEVICE_POLL_MS * fleet.all.length;
   }
-  setTimeout(poll, view?.emulation ? EMULATION_POLL_MS : POLL_MS, view ? new Date() : lastAnswer);
-  document.body.classList.toggle("stale", !view);
-  if (view) return show(view);
-  const since = lastAnswer ? ` This is how things stood at ${lastAnswer.toLocaleTimeString()}.` : "";
-  fill("badges", [span("bad", "Offline")]);
-  fill("alerts", [element("p", "alert", `The gateway does not answer.${since}`)]);
+  [view, answeredAt] = [fresh, new Date()];
 }
 
+async function poll() {
+  const live = await refresh().then(() => true, () => false);
+  setTimeout(poll, live && view.emulation ? EMULATION_POLL_MS : POLL_MS);
+  showState(live);
+  show();
+}
+
+addEventListener("hashchange", () => {
+  show();
+  scrollTo(0, 0);
+});
+searchBox.addEventListener("input", () => {
+  history.replaceState(null, "", `#devices/${encodeURIComponent(searchBox.value)}`);
+  show();
+});
 poll();

@@ -30,3 +30,28 @@ export function duration(seconds) {
   if (first < 0) return "0s";
   return parts.slice(first, first + 2).filter(([count]) => count).map((part) => part.join("")).join(" ");
 }
+
+export const span = (className, ...children) => element("span", className, ...children);
+export const row = (...children) => element("div", "row", ...children);
+export const count = (number, thing) => `${number} ${thing}${number === 1 ? "" : "s"}`;
+export const ago = (seconds) => (seconds === null ? "never" : `${duration(seconds)} ago`);
+
+export function link(hash, className, ...children) {
+  return Object.assign(element("a", className, ...children), { href: `#${hash}` });
+}
+
+// Only what has changed is replaced, so that text can be selected and a link stays under a finger.
+export function fill(id, children) {
+  update(document.getElementById(id), children.filter(Boolean));
+}
+
+function update(parent, children) {
+  children.forEach((child, place) => {
+    const old = parent.childNodes[place];
+    if (!old) parent.append(child);
+    else if (old.isEqualNode(child)) return;
+    else if (old.cloneNode().isEqualNode(child.cloneNode())) update(old, [...child.childNodes]);
+    else old.replaceWith(child);
+  });
+  while (parent.childNodes.length > children.length) parent.lastChild.remove();
+}

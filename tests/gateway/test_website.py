@@ -2,74 +2,47 @@
 
 import json
 import re
-import urllib.error
-import urllib.request
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
-from prometheus_client.parser import text_string_to_metric_families
+from playwright.sync_api import expect
 
+from agent.api.client import Client
 from tests.compatibility.passage import Passage
-from tests.daemons import LOOPBACK_ONLY, eventually, fail, interruptible
-from tests.rig import need
+from tests.daemons import LOOPBACK_ONLY, eventually, fail, interruptible, succeed
+from tests.gateway.browser import chromium, fits, get, metrics, phone, url
+from tests.gateway.forest import device, forest
 from tests.world import content
 
 HOSTILE = "<script>alert(1)</script>.txt"
 DOCS = Path(__file__).parents[2] / "docs/monitoring.md"
+ALERTS = DOCS.parents[1] / "deploy/prometheus-alerts.yml"
 HTTP = "--http", "0"
 
-expect.set_options(timeout=30_000)
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as made:
+        yield made
 
 
 @pytest.fixture
-def page():
-    chromium = need("chromium")
-    with sync_playwright() as playwright:
-        only_loopback = (
-            "--host-resolver-rules=MAP a.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        )
-        browser = playwright.chromium.launch(executable_path=chromium, args=[only_loopback])
-        page, faults = browser.new_page(viewport={"width": 360, "height": 740}), []
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        page.on("pageerror", faults.append)
-        page.on(
-            "console", lambda line: "Content Security" in line.text and faults.append(line.text)
-        )
-        yield page
-        browser.close()
-        assert faults == []
-
-
-def url(daemon):
-    return daemon.ask("status", ids=[])["http"]
-
-
-def get(address, method="GET", **headers):
-    request = urllib.request.Request(address, headers=headers, method=method)
-    try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
-
-
-def metrics(daemon):
-    families = text_string_to_metric_families(get(url(daemon) + "metrics")[1])
-    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+def page(browser):
+    with phone(browser) as made:
+        yield made
 
 
 def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, broker, page):
     gateway = daemons.gateway.start(*HTTP, *broker.start().option)
     edge, asked = daemons.edge("north"), []
     edge.folder.config.write_text('quota = "1MB"')
-    edge.start(*broker.option)
+    edge.start(*HTTP, *broker.option)
     page.on("request", lambda request: asked.append(request.url))
     page.goto(home := url(gateway))
     expect(page.locator("#deliveries")).to_have_text("None yet.")
 
     bus = daemons.device("bus").start("--peer", edge.address)
-    expect(page.locator("#nodes")).to_contain_text("busnow at north")
+    expect(page.locator("#ferries")).to_contain_text("Directly at north")
     for name in (HOSTILE, "<img src=x onerror=alert(2)>\u202e" + "w" * 200):
         bus.send(name, b"x")
     expect(page.locator("#deliveries li")).to_have_count(2)
@@ -79,7 +52,7 @@ def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, 
     expect(page.locator("#graph g")).to_have_count(3)
     expect(page.locator("#graph line.connected")).to_have_count(2)
     assert page.locator("main script, main img").count() == 0
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert fits(page)
 
     broker.kill()
     expect(page.locator("#alerts")).to_contain_text("Broker mqtt://")
@@ -89,10 +62,45 @@ def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, 
     broker.start()
     expect(page.locator("#items")).to_contain_text(re.compile(r"script>\.txt(2h|1h 59m) left9\d\d"))
     assert 0.2 < page.locator("progress").evaluate("bar => bar.position") < 0.3
-    expect(page.locator("#nodes")).to_contain_text(re.compile(r"bus\d+s ago at north"))
+    page.get_by_role("link", name="Devices").click()
+    expect(page.locator("#table")).to_contain_text(re.compile(r"busok\d+s agonorth"))
     gateway.stop()
     expect(page.locator("#alerts")).to_contain_text("The gateway does not answer")
     assert all(address.startswith(home) for address in asked)
+    page.goto(url(edge))
+    expect(page.locator("#nodes")).to_contain_text(re.compile(r"bus\d+s ago"))
+    assert "ask the collector" in get(url(edge) + "api/v1/fleet")[1]
+
+
+def test_at_300_devices_the_page_says_which_ferry_to_look_for(daemons, page):
+    gateway, troubled = daemons.gateway.start(*HTTP), {"kind": "x", "cause": HOSTILE, "cure": "<b>"}
+    odd = device("odd", "ranger-1", state="problem", problems=[troubled], oldest_name=HOSTILE)
+    devices = [*forest(299), odd]
+    page.route("**/api/v1/fleet", lambda route: route.fulfill(json={"devices": devices}))
+    page.goto(url(gateway))
+    needs = page.locator("#needs li b")
+    behind = sum(each["via"] == "ranger-2" for each in devices)
+    full, late = (sum(each["state"] == state for each in devices) for state in ("problem", "late"))
+    expect(needs.first).to_contain_text(f"ranger-2 was last heard 16d ago, and {behind} devices")
+    assert needs.all_inner_texts()[1:] == [
+        "1 device has gone silent",
+        f"{full - 1} devices have a problem: disk",
+        "1 device has a problem: x",
+        f"{late} devices have files past their deadline",
+    ]
+    page.get_by_role("link", name=f"and {behind - 12} more").click()
+    expect(page.locator("#found")).to_have_text(f"{behind} of 300 devices")
+    page.get_by_label("Search").fill("SCRIPT")
+    expect(page.locator("#table tr")).to_have_count(1)
+    page.get_by_role("link", name="odd").click()
+    page.reload()
+    expect(page.locator("#one")).to_contain_text(f"Oldest{HOSTILE}")
+    expect(page.locator("#one")).to_contain_text("deadline = 10dpending")
+    assert page.locator("main script").count() == 0
+    page.get_by_role("link", name="Routes").click()
+    expect(page.locator("#tree section").first).to_contain_text("ranger-2heard 16d ago")
+    assert (page.locator("#tree .broken").count(), fits(page)) == (1, True)
+    assert len(set(page.locator("#tree .chip").all_inner_texts())) == 300
 
 
 def test_on_time_counts_items_that_are_late_and_still_under_way(daemons, page):
@@ -106,7 +114,7 @@ def test_on_time_counts_items_that_are_late_and_still_under_way(daemons, page):
         eventually(lambda: not bus.sees("gateway"))
         bus.send("stuck", content(2_000_000), 1)
         with passage.to(gateway, most_bytes=700_000):
-            expect(figures).to_contain_text("Under way1 1 lateDelivered1On time50%")
+            expect(figures).to_contain_text("Coming in1 1 lateDelivered1On time50%")
 
 
 def test_a_name_with_topic_characters_is_refused_at_invite(daemons):
@@ -157,15 +165,54 @@ def test_the_api_and_the_metrics_are_as_documented(daemons, broker):
     assert [get(api + route)[0] for route in routes] == [404, 400, 400, 404]
     assert get(api + "overview", "POST")[0] == 405
 
+    daemons.device("away")
+    with Client(gateway.folder) as client:
+        client.send("down", [b"x"], 1, None, to=["away"])
+    view = eventually(lambda: (v := json.loads(get(api + "overview")[1]))["going_out"] and v)
+    assert (view["under_way"], view["items"], view["outgoing"][0]["to"]) == (0, [], ["away"])
+    eventually(lambda: get(api + "fleet/away")[0] == 200)
+    away, seen = json.loads(get(api + "fleet")[1])["devices"]
+    assert (away["state"], away["awaited_items"], seen["name"]) == ("never", 1, "bus")
+    assert "no device is named 'nobody'" in get(api + "fleet/nobody")[1]
+
     at_gateway, at_bus = metrics(gateway), metrics(bus)
     assert at_gateway["packmule_delivered_total", "on_time"] == 3
     assert (
         at_gateway["packmule_received_bytes_total",] == at_bus["packmule_sent_bytes_total",] > 3000
     )
+    assert (at_gateway["packmule_outgoing_items",], at_gateway["packmule_items", "queued"]) == (
+        1,
+        0,
+    )
+    assert at_gateway["packmule_device_heard_seconds", "bus"] == 0
+    assert ("packmule_device_heard_seconds", "away") not in at_gateway
     ours = {name for name, *_ in at_gateway | at_bus if name.startswith("packmule_")}
-    assert ours | {"packmule_dropped_total"} == set(re.findall(r"`(packmule_\w+)", docs))
+    ours |= {"packmule_dropped_total", "packmule_device_problems"}  # none here
+    ours |= {"packmule_device_usual_gap_seconds"}  # it takes two reports
+    assert ours == set(re.findall(r"`(packmule_\w+)", docs))
+    assert set(re.findall(r"packmule_\w+", ALERTS.read_text())) <= ours
     assert get(url(bus) + "healthz") == (200, '{"status": "ok"}')
     assert get(url(bus) + "api/v1/overview")[0] == 404
+
+
+def test_the_person_who_carries_is_told_when_to_leave_and_what_is_aboard(daemons, page):
+    ranger, camera = daemons.device("ranger"), daemons.device("camera")
+    ranger.folder.config.write_text('relay_quota = "1MB"')
+    ranger.start(*HTTP, "--peer", daemons.gateway.start().address)
+    page.goto(url(ranger))
+    expect(page.locator(".banner")).to_have_text("Done, you can leave")
+    daemons.gateway.stop()
+    expect(page.locator(".banner")).to_have_text("Nobody is in range")
+    camera.start("--peer", ranger.address).send("photo", content(3_000_000))
+    expect(page.locator("main")).to_contain_text("this node was full, so some stays on camera")
+    expect(page.locator(".banner")).to_have_text("Done, you can leave")
+    expect(page.locator("#aboard")).to_contain_text(re.compile(r"camera9\d\d\.\d kB of 1 item"))
+    assert fits(page)
+    said = succeed("status", *ranger.state)
+    assert re.search(r"No items of its own.*from camera: 9.*camera: done, you can", said, re.S)
+    assert "ranger was full, so some stays here" in succeed("status", *camera.state)
+    ranger.stop()
+    expect(page.locator(".banner")).to_have_text("The device does not answer")
 
 
 def test_a_port_that_is_taken_is_an_error_that_names_the_option(daemons):

@@ -1,0 +1,96 @@
+"""What a node's web servers share: running one, its headers, and writing small pages."""
+
+import asyncio
+import html
+import socket
+from collections.abc import Iterable
+from importlib import resources
+from pathlib import PurePath
+
+from aiohttp import web
+
+from agent.text import printable
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_TYPES[".svg"] = "image/svg+xml"
+_VOID = ("input", "link", "meta")
+
+
+class Html(str):
+    """Markup. Any other string is text, and is escaped."""
+
+
+Content = str | Iterable[str] | None
+
+
+def tag(name: str, /, *children: Content, **attributes: str) -> Html:
+    """`class_` stands for `class`, and `http_equiv` for `http-equiv`."""
+    pairs = ((key.strip("_").replace("_", "-"), value) for key, value in attributes.items())
+    start = "".join(f' {key}="{html.escape(value)}"' for key, value in pairs)
+    parts = (part for c in children if c for part in ([c] if isinstance(c, str) else c))
+    inner = "".join(p if isinstance(p, Html) else html.escape(printable(p)) for p in parts)
+    return Html(f"<{name}{start}>" + ("" if name in _VOID else f"{inner}</{name}>"))
+
+
+def page(
+    title: str, script: str, *body: Content, head: Content = None, status: int = 200
+) -> web.Response:
+    top = tag(
+        "head",
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"Packmule: {title}"),
+        tag("link", rel="stylesheet", href="plain.css"),
+        tag("script", src=script, defer=""),
+        head,
+    )
+    heading = tag("h1", "Packmule ", tag("span", title, class_="faint"))
+    text = tag("html", top, tag("body", heading, tag("main", *body)), lang="en")
+    return web.Response(text=f"<!doctype html>{text}", content_type="text/html", status=status)
+
+
+def file_route(package: str, name: str, path: str = "") -> web.RouteDef:
+    """For a file in the package's `page` folder."""
+
+    async def show(_: web.Request) -> web.Response:
+        body = resources.files(package).joinpath("page").joinpath(name).read_bytes()
+        return web.Response(body=body, content_type=_TYPES[PurePath(name).suffix], charset="utf-8")
+
+    return web.get(path or f"/{name}", show)
+
+
+def remembering(cookie: str, secret: str) -> web.Response:
+    """Into a cookie, and out of the address bar."""
+    onward = to_front()
+    onward.set_cookie(cookie, secret, max_age=365 * 86400, httponly=True, samesite="Lax")
+    return onward
+
+
+def to_front() -> web.Response:
+    return web.Response(status=303, headers={"Location": "./"})
+
+
+def credential(request: web.Request, cookie: str) -> str:
+    scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
+    return bearer if scheme.lower() == "bearer" else request.cookies.get(cookie, "")
+
+
+async def serve(app: web.Application, listener: socket.socket) -> None:
+    app.on_response_prepare.append(_add_headers)
+    # No access log: a token may be in the address.
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=30)
+    await runner.setup()
+    try:
+        await web.SockSite(runner, listener).start()
+        await asyncio.Event().wait()
+    finally:
+        await runner.cleanup()
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)

@@ -1,0 +1,98 @@
+// The table of devices, and the view of one.
+
+import { deliveryRow, incomingRow, lacking, outgoingRow } from "./files.js";
+import { TONES, chips, deviceLink, heard } from "./fleet.js";
+import { ago, count, duration, element, row, size, span } from "./text.js";
+
+const CHANGES = { pending: "warn", applied: "good", refused: "bad" };
+
+const state = (device) => span(TONES[device.state], device.state);
+
+function queued({ queued_items: items, queued_bytes: bytes, late_items: late }) {
+  if (!items) return items === null ? "" : "0";
+  return span("", `${items} (${size(bytes)})`, late > 0 && span("warn", `, ${late} late`));
+}
+
+// Every word must match: in any part of the text, or exactly after via:, state: or problem:.
+export function search(fleet, text) {
+  const words = text.toLowerCase().split(/\s+/).filter(Boolean);
+  return fleet.all.filter((device) => {
+    const lower = (parts) => parts.map((part) => (part ?? "").toLowerCase());
+    const exact = lower([`state:${device.state}`, ...fleet.path(device).map((name) => `via:${name}`), ...device.problems.map(({ kind }) => `problem:${kind}`)]);
+    const loose = lower([device.name, device.state, device.via, device.version, ...device.problems.flatMap(({ kind, cause }) => [kind, cause]), ...device.changes.map((change) => change.state)]);
+    return words.every((word) => exact.includes(word) || loose.some((part) => part.includes(word)));
+  });
+}
+
+export function tableRow(device) {
+  const free = device.free_bytes === null ? "" : size(device.free_bytes);
+  const cells = [deviceLink(device.name), state(device), heard(device), device.via, ago(device.delivered_s), queued(device), free, device.version];
+  return element("tr", "", ...cells.map((cell) => element("td", "", cell)));
+}
+
+function card(title, rows) {
+  const shown = rows.filter(Boolean);
+  return shown.length > 0 && element("section", "", element("h2", "", title), element("ul", "", ...shown));
+}
+
+const fact = (name, ...value) => element("li", "row", span("faint", name), span("", ...value));
+
+function contact(fleet, device) {
+  const carriers = fleet.path(device).reverse().flatMap((name) => [" → ", fleet.carrier(name)]);
+  return [
+    fact("Heard", heard(device)),
+    device.via && device.usual_gap_s && fact("Usual gap", duration(device.usual_gap_s)),
+    device.via && fact("Route", device.name, ...carriers, !fleet.isGateway(device.via) && " → a gateway"),
+    fact("Last delivery", ago(device.delivered_s)),
+    device.awaited_items > 0 && fact("On the way to it", count(device.awaited_items, "file")),
+  ];
+}
+
+function health(device) {
+  if (device.version === null) return [element("li", "faint", "None has come yet.")];
+  return [
+    fact("Made", ago(device.report_s)),
+    fact("Queued", queued(device)),
+    device.oldest_name && fact("Oldest", element("bdi", "", device.oldest_name), `, which had waited ${duration(device.oldest_s)}`),
+    fact("Carries for others", size(device.carried_bytes)),
+    fact("Free on its disk", size(device.free_bytes)),
+    fact("Version", `${device.version}, up for ${duration(device.uptime_s)}`),
+  ];
+}
+
+function changeRow({ key, value, state, why }) {
+  const what = value ? `${key} = ${value}` : `${key} back to its own`;
+  return element("li", "", row(span("", what), span(CHANGES[state], state)), why && element("div", "faint", why));
+}
+
+export function deviceView(fleet, view, name) {
+  const device = fleet.byName.get(name);
+  if (!device) return [element("section", "", `This fleet has no device named ${name}.`)];
+  const its = (item) => item.sender === name;
+  const [dependants, silent] = [fleet.dependants(name), device.overdue && fleet.blame(device)];
+  const problems = device.problems.map(({ cause, cure }) => element("li", "need bad-edge", element("b", "", cause), element("div", "", cure)));
+  return [
+    element(
+      "section", "",
+      row(element("h2", "name", name, device.edge && span("faint", " edge gateway")), state(device)),
+      element("ul", "", ...problems, silent && element("li", "", "Its word came by ", fleet.carrier(silent), ", which has not come either.")),
+    ),
+    element(
+      "div", "columns",
+      element(
+        "div", "",
+        card("Contact", contact(fleet, device)),
+        card("Its last report", health(device)),
+        dependants.length > 0 && card(`It brings word of ${count(dependants.length, "device")}`, [element("li", "", chips(dependants))]),
+        card("Coming in", view.items.filter(its).map(incomingRow)),
+        card("Recent deliveries", view.deliveries.filter(its).map((item) => deliveryRow(item, view.node))),
+      ),
+      element(
+        "div", "",
+        card("On the way to it", view.outgoing.filter((item) => lacking(item).includes(name)).map(outgoingRow)),
+        card("Changes of settings", device.changes.map(changeRow)),
+        card("Settings in force", Object.entries(device.settings).map(([key, value]) => fact(key, value))),
+      ),
+    ),
+  ];
+}
