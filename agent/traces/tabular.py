@@ -26,6 +26,7 @@ MAX_LINE_CHARS = 4096
 _SEPARATORS = ",;\t|"
 _SPACES = " "
 _SNIFFED_LINES = 50
+_FAILED_FORMULAS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 _PACKED: Mapping[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _GROUPED = re.compile(
@@ -88,7 +89,7 @@ class Row:
 
     def is_comment(self) -> bool:
         """In a trace, where a node's name may also begin with such a mark."""
-        if not self.cells[0].startswith(("#", "%")):
+        if not self.cells[0].startswith(("#", "%")) or self.cells[0] in _FAILED_FORMULAS:
             return False
         stands_alone = self.separator == _SPACES and len(self.cells[0]) == 1  # `% 1086404 96 96`
         return stands_alone or not (self.is_number(2) and self.is_number(3))

@@ -82,6 +82,7 @@ def test_each_is_the_same_minute_of_contact(tmp_path, text, named):
         ("1,7,0.5\n2,8,0.25\n", {}, "may be `ID ID weight`"),
         ("ID,ID,weight\n1,2,5\n", {}, "--columns"),
         (MALAWI, {}, "--columns"),
+        ("20 1 2\n#DIV/0! 1 2\n", {}, "line 2: time '#DIV/0!' is not a number"),
         ("x,y,500,60\n", {}, "--columns"),
         (MALAWI, {"columns": "time=contact_tim,a=id1,b=id2"}, "did you mean 'contact_time'?"),
         (MALAWI, {"columns": "a=id1,b=id2"}, "line 1: there is no column 'start'"),
