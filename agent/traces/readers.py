@@ -87,7 +87,8 @@ def _data(rows: Iterable[Row], form: _Format) -> Iterator[Row]:
         is_header = (header and row.cells == header.cells) or row.cell(start).lower() == "start"
         if is_header or row.is_comment():
             continue
-        if len(row.cells) > form.most_cells:
+        # A last column may have a blank heading.
+        if len(row.cells) > form.most_cells and not (header and row.width == header.width):
             raise row.error(
                 f"{len(row.cells)} cells under {form.most_cells} headings; check its commas"
             )

@@ -42,6 +42,7 @@ class Row:
     cells: list[str]
     separator: str
     decimal_mark: str = ""  # if the file's first lines show which it uses
+    width: int = 0  # with the blank cells at its end, which `cells` lacks
 
     def error(self, message: str) -> PackmuleError:
         return PackmuleError(f"{self.path}, line {self.line}: {message}")
@@ -133,8 +134,11 @@ def rows(path: Path, what: str) -> Iterator[Row]:
     separator = _separator([text for _, text in first])
     mark = _decimal_mark([cell for _, text in first for cell in _cells(text, separator)])
     for number, text in itertools.chain(first, lines):
-        if cells := _cells(text, separator):
-            yield Row(path, number, cells, separator, mark)
+        width = len(cells := _cells(text, separator))
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield Row(path, number, cells, separator, mark, width)
 
 
 def _cells(text: str, separator: str) -> list[str]:
@@ -144,10 +148,7 @@ def _cells(text: str, separator: str) -> list[str]:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     else:
         cells = text.split(separator)
-    cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip().strip("\u200b\ufeff") for cell in cells]
 
 
 def _decimal_mark(cells: list[str]) -> str:
