@@ -52,6 +52,9 @@ class Config:
     mqtt_cert_file: Path | None = None
     mqtt_key_file: Path | None = None
     mqtt_max_packet_bytes: int | None = None
+    mqtt_heartbeat_s: float | None = None
+    mqtt_daily_limit_bytes: int | None = None
+    mqtt_monthly_limit_bytes: int | None = None
     hook: tuple[str, ...] = ()
     hook_timeout_s: float = 600.0
     hook_attempts: int = 30

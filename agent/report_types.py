@@ -84,6 +84,13 @@ class RateLimitReport(TypedDict):
     holding: bool  # data waits for it
 
 
+class BrokerLimitReport(TypedDict):
+    setting: str
+    limit_bytes: int
+    used_bytes: int
+    holding: bool
+
+
 class OutboxReport(TypedDict):
     path: str
     problems: dict[str, str]
@@ -98,6 +105,7 @@ class DaemonNotes(TypedDict, total=False):
     http: str
     inbox: str
     broker: BrokerReport
+    broker_limits: list[BrokerLimitReport]
     rate_limit: RateLimitReport
     outbox: OutboxReport
 

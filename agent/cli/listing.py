@@ -59,6 +59,9 @@ def print_status(report: StatusReport, everything: bool) -> None:
     if broker := report.get("broker"):
         link = "connected" if broker["connected"] else "not connected"
         output.say(f"Broker {broker['url']}: {broker['problem'] or link}")
+    for limit in report.get("broker_limits", ()):
+        used, most = format_size(limit["used_bytes"]), format_size(limit["limit_bytes"])
+        output.say(f"{limit['setting']}: {used} of {most} used")
     if rate := report.get("rate_limit"):
         holding = ", which is holding data back" if rate["holding"] else ""
         output.say(f"rate_limit: {format_rate(rate['bits_per_s'])}{holding}")

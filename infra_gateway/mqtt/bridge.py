@@ -9,14 +9,16 @@ import asyncio
 import dataclasses
 import secrets
 
+from agent.config import Config
 from agent.errors import reason
 from agent.network.sessions import MAX_SESSIONS, Sessions
 from agent.problem import Problem
 from agent.schema import NAME_PATTERN
-from infra_gateway.mqtt.client import Client, RefusedError, Reporter
+from infra_gateway.mqtt.allowance import Allowance
+from infra_gateway.mqtt.client import SLOWER, Client, RefusedError, Reporter, heartbeat_s
 from infra_gateway.mqtt.tunnel import HEADER, Tunnel
 
-_SLOWER = 5  # heartbeats and timeouts, against a radio link's, since this one may be metered
+_BEATS_MISSED = 4
 _STEADY_S = 2.0
 _TOO_MANY = 3  # sessions in a row that are shorter than that
 _FIRST_RETRY_S = 0.25
@@ -26,7 +28,16 @@ _LAST_RETRY_S = 4.0
 class Bridge:
     """Lasts for one connection to the broker."""
 
-    def __init__(self, client: Client, sessions: Sessions, root: str, report: Reporter) -> None:
+    def __init__(
+        self,
+        client: Client,
+        sessions: Sessions,
+        root: str,
+        report: Reporter,
+        config: Config,
+        allowance: Allowance,
+    ) -> None:
+        self._allowance = allowance
         self._client = client
         self._sessions = sessions
         self._root = root
@@ -34,10 +45,9 @@ class Bridge:
         self._tunnels: dict[str, Tunnel] = {}  # by edge
         self._tasks = asyncio.TaskGroup()
         self._short_sessions = 0
-        usual = sessions.pulse
-        self._pulse = dataclasses.replace(
-            usual, heartbeat_s=_SLOWER * usual.heartbeat_s, timeout_s=_SLOWER * usual.timeout_s
-        )
+        beat_s = heartbeat_s(config)
+        timeout_s = max(SLOWER * config.timeout_s, _BEATS_MISSED * (config.mqtt_heartbeat_s or 0))
+        self._pulse = dataclasses.replace(sessions.pulse, heartbeat_s=beat_s, timeout_s=timeout_s)
 
     async def run(self, edge: str | None) -> None:
         """As this edge, or else as the collector. Raises when the connection is lost."""
@@ -48,8 +58,8 @@ class Bridge:
         async with self._tasks:
             if edge:
                 self._tasks.create_task(self._keep_dialling(edge))
-            async for message in self._client.messages:
-                name, payload = message.topic.value.split("/")[-2], message.payload
+            async for topic, payload in self._client.heard():
+                name = topic.split("/")[-2]
                 if len(payload) >= HEADER.size and NAME_PATTERN.fullmatch(name):
                     self._take(name, payload, accepts=edge is None)
 
@@ -68,13 +78,14 @@ class Bridge:
             self._tasks.create_task(self._hold(edge, tunnel, dialled=False))
         else:  # from before a restart: the edge need not wait for its timeout
             hang_up = HEADER.pack(tunnel_id, 0)
-            self._tasks.create_task(self._client.publish(self._down(edge), hang_up))
+            self._tasks.create_task(self._client.post(self._down(edge), hang_up))
 
     def _down(self, edge: str) -> str:
         return f"{self._root}/{edge}/down"
 
     async def _keep_dialling(self, edge: str) -> None:
         loop, pause_s = asyncio.get_running_loop(), _FIRST_RETRY_S
+        longest_s = max(_LAST_RETRY_S, self._allowance.retry_s)
         while True:
             if self._sessions.at_collector:  # it is on this network
                 self._report(None)
@@ -83,7 +94,7 @@ class Bridge:
             self._tunnels[edge], began_s = tunnel, loop.time()
             await self._hold(edge, tunnel, dialled=True)
             lasted = loop.time() - began_s > _LAST_RETRY_S
-            pause_s = _FIRST_RETRY_S if lasted else min(2 * pause_s, _LAST_RETRY_S)
+            pause_s = _FIRST_RETRY_S if lasted else min(2 * pause_s, longest_s)
             await asyncio.sleep(pause_s)
 
     async def _hold(self, edge: str, tunnel: Tunnel, dialled: bool) -> None:
@@ -105,8 +116,9 @@ class Bridge:
                 del self._tunnels[edge]
 
     async def _greet(self, edge: str, tunnel: Tunnel, dialled: bool) -> None:
+        gate = self._allowance.allows if self._allowance else None
         try:
-            await self._sessions.secure(tunnel.attach, dialled, self._pulse)
+            await self._sessions.secure(tunnel.attach, dialled, self._pulse, gate)
         except TimeoutError:
             cure = (
                 f"check that both {edge} and the collector run, "

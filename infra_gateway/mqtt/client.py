@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import socket
-from collections.abc import Callable
-from typing import Any
+from collections.abc import AsyncIterator, Callable
+from typing import Any, Self
 
 import aiomqtt
 from paho.mqtt.properties import Properties
@@ -15,10 +15,13 @@ from agent.config import Config
 from agent.network.link import stretched_s
 from agent.problem import Problem
 from agent.text import read_text
+from infra_gateway.mqtt.allowance import wire_bytes
 from infra_gateway.mqtt.connection import Connection
 from infra_gateway.mqtt.tls import make_context
 
+SLOWER = 5  # heartbeats and timeouts, against a radio link's, since this one may be metered
 _TIMEOUT_S = 30
+_CONNECTION_BYTES = {False: 1500, True: 8000}  # without TLS, and with it
 _MAX_KEEPALIVE_S = 65535
 _NO_SUBSCRIBERS = 0x10
 _MAX_PACKET_BYTES = 1 << 28  # MQTT's own limit
@@ -46,15 +49,25 @@ class Client(Connection):
     """
 
     def __init__(
-        self, *arguments: Any, max_packet_bytes: int | None = None, **options: Any
+        self,
+        *arguments: Any,
+        max_packet_bytes: int | None = None,
+        spend: Callable[[int], None] = lambda _: None,
+        **options: Any,
     ) -> None:
+        """`spend` hears what the link is used for, in bytes."""
         super().__init__(*arguments, **options)
         self._max_packet_bytes = max_packet_bytes or _MAX_PACKET_BYTES
         self._secure = options.get("tls_context") is not None
+        self._spend = spend
         self._retains = True
         self._qos = 1
         self._turn = asyncio.Lock()
         self._objection: ReasonCode | None = None
+
+    async def __aenter__(self) -> Self:
+        self._spend(_CONNECTION_BYTES[self._secure])
+        return await super().__aenter__()
 
     def room_bytes(self, topic: str) -> int:
         """The largest payload that the broker takes on this topic."""
@@ -71,11 +84,23 @@ class Client(Connection):
             raise RefusedError(cause, "raise the broker's maximum packet size")
         async with self._turn:  # one at a time, so that any objection is to this one
             self._objection = None
+            self._spend(wire_bytes(len(topic) + len(payload)) + wire_bytes(0))
             await self.publish(topic, payload, qos=self._qos, retain=retain and self._retains)
             code = self._take_objection()
         if code is not None and code.value != _NO_SUBSCRIBERS:
             raise RefusedError(f"the broker refused a publish to {topic} ({code})")
         return code is None
+
+    async def post(self, topic: str, payload: bytes) -> None:
+        """Publish at QoS 0."""
+        self._spend(wire_bytes(len(topic) + len(payload)))
+        await self.publish(topic, payload)
+
+    async def heard(self) -> AsyncIterator[tuple[str, bytes]]:
+        """Topics and payloads. Raises when the connection is lost."""
+        async for message in self.messages:
+            self._spend(wire_bytes(len(message.topic.value) + len(message.payload)))
+            yield message.topic.value, message.payload
 
     async def listen(self, topic: str) -> None:
         for code in await self.subscribe(topic):
@@ -118,6 +143,10 @@ class Client(Connection):
         super()._on_publish(client, userdata, mid, reason_code, properties)
 
 
+def heartbeat_s(config: Config) -> float:
+    return config.mqtt_heartbeat_s or SLOWER * config.heartbeat_s
+
+
 def connection_options(broker: Broker, config: Config, name: str) -> dict[str, Any]:
     """Reads the files that the settings name, so that a mistake shows at the start."""
     password, timeout_s = broker.password, stretched_s(_TIMEOUT_S, config)
@@ -132,7 +161,7 @@ def connection_options(broker: Broker, config: Config, name: str) -> dict[str, A
         "max_packet_bytes": config.mqtt_max_packet_bytes,
         "protocol": aiomqtt.ProtocolVersion.V5,
         "logger": logging.getLogger("aiomqtt"),  # it resets the level of its own on import
-        "keepalive": min(round(timeout_s), _MAX_KEEPALIVE_S),
+        "keepalive": min(round(max(timeout_s, 2 * heartbeat_s(config))), _MAX_KEEPALIVE_S),
         "timeout": timeout_s,
         "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     }

@@ -58,7 +58,7 @@ class Publisher:
             try:
                 heard = await self._client.tell(f"{self._root}/{kind}", json.dumps(event.body))
             except RefusedError as refusal:
-                self._report(refusal.problem._replace(cure="events are kept: check its ACL"))
+                self._report(refusal.problem._replace(cure=f"events are kept: {refusal.cure}"))
                 if kind == "progress" and await self._due(event.serial):
                     return  # an ACL that leaves these out must not hold up the others
             else:

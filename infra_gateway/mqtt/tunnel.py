@@ -55,11 +55,11 @@ class Tunnel(asyncio.Transport):
             message = HEADER.pack(self.id, number) + self._unsent[:size_bytes]
             del self._unsent[:size_bytes]
             if number:
-                await self._client.publish(self._topic, message)
+                await self._client.post(self._topic, message)
             elif not await self._client.tell(self._topic, message):
                 raise ConnectionError(f"nobody listens on {self._topic}")
             number += 1
-        await self._client.publish(self._topic, HEADER.pack(self.id, number))
+        await self._client.post(self._topic, HEADER.pack(self.id, number))
 
     def feed(self, number: int, data: bytes) -> None:
         if not data:

@@ -17,9 +17,11 @@ from agent.engine.node import Node
 from agent.errors import reason
 from agent.inbox import events
 from agent.problem import Problem, Problems
+from infra_gateway.mqtt import tls
 from infra_gateway.mqtt.bridge import Bridge
 from infra_gateway.mqtt.client import Client, RefusedError, connection_options
 from infra_gateway.mqtt.devices import DeviceEvents
+from infra_gateway.mqtt.metering import Metering
 from infra_gateway.mqtt.publisher import Publisher
 from infra_gateway.progress import ProgressWatch
 
@@ -28,6 +30,8 @@ _FIRST_RETRY_S = 0.25
 _LAST_RETRY_S = 5.0
 _PROGRESS_S = 1.0
 _GOODBYE_S = 2.0
+_RETAIN_NOT_SUPPORTED = 0x9A
+_QOS_NOT_SUPPORTED = 0x9B
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +47,8 @@ class Uplink:
         self._options = connection_options(broker, node.config, node.name)
         self._events = f"{_ROOT}/events/{node.identity.fleet_id}/{node.name}"
         self._links = f"{_ROOT}/links/{node.identity.fleet_id}"
+        self._metering = Metering(node)
+        self._will_retained, self._will_qos = True, 1
         self._connected = False
         self._problems = Problems()
 
@@ -51,6 +57,7 @@ class Uplink:
         self._report("connection", None)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._keep_connecting())
+            group.create_task(self._metering.run(service))
             if self._node.identity.is_collector:
                 watch = ProgressWatch(self._node)
                 while True:
@@ -59,6 +66,7 @@ class Uplink:
 
     async def _keep_connecting(self) -> None:
         loop, task, pause_s = asyncio.get_running_loop(), asyncio.current_task(), _FIRST_RETRY_S
+        longest_s = max(_LAST_RETRY_S, self._metering.allowance.retry_s)
         while True:
             began_s = loop.time()
             try:
@@ -68,24 +76,41 @@ class Uplink:
                 self._connected = False
                 for part in self._problems.keys() - {"broker's connection"}:
                     del self._problems[part]  # not cured, but unknown until there is a connection
-                self._report("connection", _problem(what, errors))
+                if not self._simplify_will(_code(errors)):
+                    self._report("connection", _problem(what, errors))
             if task and task.cancelling():  # a failed goodbye hides the cancellation
                 raise asyncio.CancelledError
             lasted = loop.time() - began_s > 2 * _LAST_RETRY_S
-            pause_s = _FIRST_RETRY_S if lasted else min(2 * pause_s, _LAST_RETRY_S)
+            pause_s = _FIRST_RETRY_S if lasted else min(2 * pause_s, longest_s)
             await asyncio.sleep(pause_s)
+
+    def _simplify_will(self, code: object) -> bool:
+        """The will goes before the broker has said what it lacks. Says whether to try anew."""
+        if code == _RETAIN_NOT_SUPPORTED and self._will_retained:
+            self._will_retained = False
+            log.info("the broker %s retains no messages, so events go without", self._broker)
+        elif code == _QOS_NOT_SUPPORTED and self._will_qos:
+            self._will_qos = 0
+            log.warning("the broker %s lacks QoS 1, so events can be lost", self._broker)
+        else:
+            return False
+        return True
 
     async def _connect(self) -> None:
         node, status = self._node, f"{self._events}/status"
         offline = events.event(node, "offline") | {"time": None}  # unknown when the will is made
-        will = aiomqtt.Will(status, json.dumps(offline), qos=1, retain=True)
+        will = aiomqtt.Will(status, json.dumps(offline), self._will_qos, self._will_retained)
         identifier = f"packmule-{node.identity.fleet_id}-{node.name}"
-        async with Client(**self._options, identifier=identifier, will=will) as client:
+        allowance = self._metering.allowance
+        client = Client(**self._options, identifier=identifier, will=will, spend=allowance.spend)
+        async with client:
             self._connected = True
             self._report("connection", None)
             log.info("connected to the broker %s", self._broker)
             report = functools.partial(self._report, "links")
-            bridge = Bridge(client, self._service.sessions, self._links, report)
+            bridge = Bridge(
+                client, self._service.sessions, self._links, report, node.config, allowance
+            )
             report = functools.partial(self._report, "events")
             publisher = Publisher(client, self._service, self._events, report)
             try:
@@ -112,7 +137,8 @@ class Uplink:
             await client.tell(f"{self._events}/status", online, retain=True)
         except RefusedError as refusal:
             self._report("status", refusal.problem)
-            group.create_task(self._announce(client, group, _LAST_RETRY_S))
+            pause_s = max(_LAST_RETRY_S, self._metering.allowance.retry_s)
+            group.create_task(self._announce(client, group, pause_s))
         else:
             self._report("status", None)
 
@@ -124,13 +150,23 @@ class Uplink:
         self._service.notes["broker"] = {"url": url, "connected": self._connected, "problem": first}
 
 
-def _problem(what: str, error: BaseException) -> Problem:
+def _first_cause(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    code = getattr(error.__cause__ or error, "rc", None)
-    cause, cure = reason(error.__cause__ or error), "check that the broker runs, and its address"
+    return error.__cause__ or error
+
+
+def _code(error: BaseException) -> object:
+    return getattr(_first_cause(error), "rc", None)
+
+
+def _problem(what: str, error: BaseException) -> Problem:
+    code, cause = _code(error), reason(_first_cause(error))
+    cure = tls.cure_for(cause) or "check that the broker runs, and its address"
     if code in (134, 135):
         cause, cure = str(code), "check the user name and the password"
+    elif code == 149:
+        cause, cure = str(code), "set `mqtt_max_packet` to the broker's limit"
     elif code == 128:  # "unspecified error", which is how paho reports a closed socket
         cause = "the broker hung up"
     return Problem("broker", f"{what}: {cause}", f"nothing is dropped: {cure}")

@@ -193,6 +193,7 @@ def test_a_wrong_password_is_named_and_never_shown(daemons, broker):
     gateway.folder.config.unlink()
     gateway.start(*broker.option)
     eventually(lambda: "certificate verify failed" in gateway.log)
+    assert "set `mqtt_ca_file` to the authority" in gateway.log
     gateway.stop()
     gateway.start("--mqtt", broker.url.replace("mqtts", "mqtt"))
     eventually(lambda: "if it uses TLS, write mqtts://" in gateway.log)

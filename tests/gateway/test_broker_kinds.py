@@ -128,3 +128,12 @@ def test_the_deployed_broker_saves_only_what_a_subscriber_would_miss(broker):
     broker.kill()
     heard = broker.start().subscribe(*sign_in)
     eventually(lambda: heard.events("delivered"))
+
+
+def test_a_broker_without_retained_messages_or_qos_1_gets_events_and_a_will(daemons, broker):
+    heard = broker.also("retain_available false", "max_qos 0").start().subscribe("-q", "0")
+    gateway = daemons.gateway.start(*broker.option)
+    eventually(lambda: heard.events("online"))
+    assert gateway.ask("status")["broker"]["problem"] is None
+    gateway.kill()
+    eventually(lambda: heard.events("offline"))
