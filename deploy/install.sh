@@ -12,6 +12,8 @@ usage="usage: sudo $0 [INVITE | --gateway] [--user NAME] [--remote-upgrades] [--
   --no-remote-upgrades  stop doing so
   --sticks              exchange files with each of the fleet's USB sticks as it is plugged in
   --no-sticks           stop doing so
+  --link KIND[:DEVICE]  set up the fleet's Wi-Fi on wlan0 or DEVICE, as ap, client, adhoc or mesh;
+                        the first two read its password from standard input
 With neither of the first two, it upgrades the node that is here. If there is none, it prepares an
 image, which joins at boot from an invite on its boot partition."
 
@@ -54,7 +56,7 @@ last_words() {
     fi
 }
 
-invite='' found='' remote='' sticks='' users=${SUDO_USER:-}
+invite='' link='' found='' remote='' sticks='' users=${SUDO_USER:-}
 while [ $# -gt 0 ]; do
     case $1 in
     --gateway) found=yes ;;
@@ -62,6 +64,13 @@ while [ $# -gt 0 ]; do
     --no-remote-upgrades) remote=no ;;
     --sticks) sticks=yes ;;
     --no-sticks) sticks=no ;;
+    --link)
+        link=${2:-}
+        case ${link%%:*} in
+        ap | client | adhoc | mesh) shift ;;
+        *) fail "--link needs ap, client, adhoc or mesh" ;;
+        esac
+        ;;
     --user)
         id -- "${2:-}" >/dev/null 2>&1 || fail "--user needs the name of a user of this host"
         users="$users $2"
@@ -143,6 +152,20 @@ fi
 cp "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" $new
 said=$($new/bin/python -P -c 'import agent.daemon.run, agent.setup.upgrader' 2>&1) ||
     fail "the new version does not run here: $(echo "$said" | tail -n 1)"
+
+if [ -n "$link" ]; then
+    [ "${link%%:*}" != ap ] || command -v dnsmasq >/dev/null || apt_install dnsmasq-base ||
+        fail "an access point needs dnsmasq-base: connect this host to the internet once"
+    $new/bin/python -P -m agent.setup.radio "$link" || fail "the link is not set up"
+    if systemd_runs; then
+        systemctl stop packmule-rejoin 2>/dev/null || true
+        systemctl daemon-reload
+        sysctl -q -e -p /etc/sysctl.d/90-packmule-link.conf || true
+        nmcli connection reload || echo "NetworkManager does not run, and the link needs it."
+        [ "${link%%:*}" != client ] || systemctl start packmule-rejoin
+    fi
+    echo "The link is set up. If its interface is in use now, it starts at the next boot."
+fi
 
 if [ -n "$invite" ]; then
     $new/bin/packmule join "$invite" --state $state --json >/dev/null

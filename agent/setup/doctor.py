@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from agent.api.client import ask
 from agent.daemon.machine import Machine
 from agent.errors import PackmuleError, reason
-from agent.setup import lateness, reach
+from agent.setup import lateness, radio_checks, reach
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
 from agent.storage import enrolment, index
 from agent.storage.folder import StateFolder
@@ -152,11 +152,13 @@ def _clock(_: Patient) -> Iterator[Finding]:
     if time.gmtime().tm_year < _RELEASE_YEAR:
         finding = f"{date} is wrong, so logs are misdated and a broker's certificate is refused"
         yield Finding(WARNING, finding, cure)
-    elif not Machine().date_is_synchronised():
+    elif Machine().date_is_synchronised():
+        yield Finding(OK, f"{date}, synchronised")
+    elif Machine().date_is_from_battery():
+        yield Finding(OK, f"{date}, as the hardware clock has it")
+    else:
         finding = f"{date}, not synchronised: time spent switched off will not count to deadlines"
         yield Finding(WARNING, finding, cure)
-    else:
-        yield Finding(OK, f"{date}, synchronised")
 
 
 def _items(patient: Patient) -> Iterator[Finding]:
@@ -174,6 +176,7 @@ _CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
     "port": reach.port,
     "interfaces": reach.interfaces,
     "multicast": reach.multicast,
+    "radio": radio_checks.links,
     "clock": _clock,
     "gateway": reach.gateway,
     "inbox": _inbox,

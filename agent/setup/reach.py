@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 from agent.address import DEFAULT_PORT, Address
 from agent.errors import PackmuleError
+from agent.network import metered
 from agent.network.connector import open_listener
-from agent.network.interfaces import LocalAddress, local_addresses
+from agent.network.interfaces import LocalAddress, local_addresses, why_left_out
 from agent.report_types import PeerReport
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
 from agent.setup.multicast import obstacle
@@ -50,6 +51,10 @@ def interfaces(patient: Patient) -> Iterator[Finding]:
     else:
         cure = "that is normal out of range; otherwise join the fleet's network (`nmcli device`)"
         yield Finding(WARNING, "no interface has an address", cure)
+    marked = metered.marked()
+    left_out = [f"{name} ({why})" for name in present if (why := why_left_out(name, marked))]
+    if left_out and not patient.settings.interfaces:
+        yield Finding(OK, f"unless `interfaces` names them, no discovery on {', '.join(left_out)}")
 
 
 def multicast(patient: Patient) -> Iterator[Finding]:
@@ -117,7 +122,7 @@ def _when(peer: PeerReport) -> str:
 
 def _usable(patient: Patient) -> dict[str, LocalAddress]:
     """One address of each interface, IPv4 if it has any."""
-    found = local_addresses(patient.settings.interfaces)
+    found = local_addresses(patient.settings.interfaces, metered.marked())
     ranked = sorted(found, key=lambda each: (each.ifindex, -each.interface.version))
     return {
         socket.if_indextoname(each.ifindex): each

@@ -13,6 +13,13 @@ from tests.daemons import eventually
 from tests.world import content
 
 IPV4_ONLY = "--listen", "0.0.0.0"
+ASK_FOR_AN_ADDRESS = """
+from socket import *
+asking = socket(type=SOCK_DGRAM)
+asking.setsockopt(SOL_SOCKET, SO_BROADCAST, 1)
+asking.setsockopt(SOL_SOCKET, SO_BINDTODEVICE, b"wlan0")
+asking.sendto(b"DHCP", ("255.255.255.255", 67))
+"""
 
 
 def joined(rig, daemons, *arguments, subnet="10.77.1"):
@@ -167,6 +174,13 @@ def test_the_documented_firewall_lets_a_fleet_work(rig, daemons):
     gateway = daemons.gateway.start(namespace=wire.ends[0])
     daemons.device("bus").start(namespace=wire.ends[1]).send("file", b"through")
     eventually(lambda: gateway.states() == ["delivered"])
+
+    after = (
+        "table ip after { chain in { type filter hook input priority 9; udp dport 67 counter; }; }"
+    )
+    wire.ends[0].run("nft -f -", after)
+    wire.ends[1].run(f"{sys.executable} -S -", ASK_FOR_AN_ADDRESS)
+    eventually(lambda: "packets 1 " in wire.ends[0].run("nft list table ip after"))
 
 
 def test_discovery_leaves_out_tunnels_modems_and_metered_links_unless_they_are_named(
