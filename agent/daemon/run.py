@@ -31,6 +31,7 @@ from agent.storage import groups
 from agent.storage.enrolment import load_identity, load_revocations
 from agent.storage.folder import StateFolder
 from agent.storage.index import refuse_newer
+from agent.storage.overlap import overlapped
 
 Duty = Callable[[Service], Coroutine[Any, Any, None]]
 
@@ -44,6 +45,7 @@ def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterat
     with folder.locked():
         node = Node(folder, identity, config, make_policy(config.policy, config.order), Machine())
         with contextlib.closing(node.store):
+            node.store.for_each = overlapped
             node.reconfigured = lambda: logs.configure(node.config.log_level)
             node.reconfigured()
             node.trust.revoke(load_revocations(folder, identity))

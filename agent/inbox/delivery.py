@@ -12,7 +12,8 @@ from agent.errors import reason
 from agent.inbox.assembly import Job, Outcome, StoppedError, assemble
 from agent.inbox.folder import Inbox
 from agent.inbox.publishing import Move
-from agent.storage import batches, disk
+from agent.storage import disk
+from agent.storage.overlap import overlapped
 from agent.units import format_size
 
 Intend = Callable[[dict[bytes, Path]], Container[bytes]]
@@ -52,7 +53,7 @@ def deliver(
             staged[path := staging / job.item_id.hex()] = job
             if outcome := _stage(job, path, inbox, spare_bytes, stop):
                 outcomes[job.item_id] = outcome
-        batches.overlapped(check, list(pending()))
+        overlapped(check, list(pending()))
         moves = [Move(path, j.folder, j.opener.contents.name) for path, j in pending().items()]
         for path, result in inbox.publish(moves, before).items():
             if isinstance(result, Path):

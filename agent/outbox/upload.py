@@ -13,9 +13,10 @@ from agent.security import addressing, signatures
 from agent.security.certificates import Member
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import MAX_NAME_BYTES, Sealer
-from agent.storage import batches, disk, label
+from agent.storage import disk, label
 from agent.storage.item import Item
 from agent.storage.original import KEPT_TAG_BYTES
+from agent.storage.overlap import overlapped
 from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.storage.sent import Origin
 from agent.units import format_size
@@ -154,7 +155,7 @@ class Upload(Sealing):
 def make_durable(sealed: Sequence[tuple[Upload, Item]]) -> None:
     """Their files get their lasting names, and share the wait for the disk."""
     copies = [(upload, item) for upload, item in sealed if not upload.in_place]
-    batches.overlapped(lambda copy: copy[0].sync(copy[1]), copies)
+    overlapped(lambda copy: copy[0].sync(copy[1]), copies)
     for upload, _ in copies:
         upload.path.replace(upload.path.with_suffix(""))
     if copies:

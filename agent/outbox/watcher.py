@@ -25,6 +25,7 @@ from agent.security.checksum import Checksum
 from agent.security.sealing import unlock_key
 from agent.storage import batches, disk
 from agent.storage.item import Item
+from agent.storage.overlap import overlapped
 from agent.storage.sent import Fate, Origin, Sent, Stamp
 
 _POLL_S = 1.0
@@ -210,7 +211,7 @@ class Outbox:
                 if not same or folder.delete(self._root, each.name, each.stamp):
                     changes[each.name] = None
 
-        await asyncio.to_thread(batches.overlapped, delete, files)
+        await asyncio.to_thread(overlapped, delete, files)
         await self._record(changes)
 
     async def _send(self, files: list[_File]) -> None:

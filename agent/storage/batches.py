@@ -1,43 +1,12 @@
-"""Waiting for a disk once for many files.
+"""How many small files share their syncs and their commit."""
 
-Syncs that are asked for at the same time share the drive's flush, and the journal's commit. One
-`syncfs` would do as much, but only on Linux, and it waits for every other program's writes too.
-"""
-
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 MOST_FILES = 128  # each may be open, and a process often has only 1,024 descriptors
 MOST_BYTES = 4 << 20
-_THREADS = 16
 
 T = TypeVar("T")
-R = TypeVar("R")
-
-
-def overlapped(action: Callable[[T], R], things: Sequence[T]) -> list[R]:
-    """The results in order. A failure is raised only when none of the actions is running."""
-    results: dict[int, R] = {}
-    failures: list[BaseException] = []
-    places = iter(range(len(things)))
-
-    def work() -> None:
-        try:
-            for place in places:
-                results[place] = action(things[place])
-        except BaseException as failure:
-            failures.append(failure)
-
-    helpers = [threading.Thread(target=work) for _ in range(min(len(things) // 2, _THREADS) - 1)]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
-        helper.join()
-    if failures:
-        raise failures[0]
-    return [results[place] for place in range(len(things))]
 
 
 def fits(count: int, size_bytes: int, most_files: int = MOST_FILES) -> bool:

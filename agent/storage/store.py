@@ -16,12 +16,14 @@ from agent import schema
 from agent.model.neighbourhood import Peer
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.storage import batches, disk, label, records, restoring, salvage
+from agent.storage import disk, label, records, restoring, salvage
 from agent.storage.database import Database
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
 from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.storage.sent import Origin
+
+_ForEach = Callable[[Callable[[PayloadFile], None], list[PayloadFile]], object]
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +37,7 @@ class Store(Database):
     ) -> None:
         """`is_authentic` is asked of an item that is known only by its payload file's label."""
         self._is_authentic = is_authentic
+        self.for_each: _ForEach = lambda action, files: [*map(action, files)]  # a daemon overlaps
         self.items: dict[bytes, Item] = {}
         self.held_bytes: Counter[str] = Counter()  # by source
         self.counts: Counter[str] = Counter()  # of items, by source
@@ -181,7 +184,7 @@ class Store(Database):
             if item := self.items.get(item_id):
                 with contextlib.suppress(OSError):  # on a full disk, the pieces matter more
                     self._label(item, file)
-        batches.overlapped(PayloadFile.sync, list(self._written.values()))
+        self.for_each(PayloadFile.sync, list(self._written.values()))
         if self._new_files:
             disk.sync_path(self._folder.payload)
         # With no room, a source's notes of who has what must not crowd out the receipts.
