@@ -5,7 +5,7 @@ import dataclasses
 import logging
 
 from agent.config import Config
-from agent.daemon.carrying import Carrying
+from agent.daemon.phones import carrier_duties
 from agent.daemon.run import Duty, open_node, receiving, run
 from agent.daemon.snapshot import Snapshot
 from agent.engine.node import Node
@@ -23,7 +23,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     keys = None if identity.is_edge else load_fleet_keys(folder, identity)
     config = dataclasses.replace(config, policy=Individual.name)
     with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        duties: list[Duty] = [Carrying(node).run]
+        duties: list[Duty] = carrier_duties(node)
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         devices = None

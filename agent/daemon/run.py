@@ -13,12 +13,12 @@ from typing import Any
 from agent.address import Address
 from agent.config import Config
 from agent.daemon import logs
-from agent.daemon.carrying import Carrying
 from agent.daemon.control import Control
 from agent.daemon.delivering import keep_delivering
 from agent.daemon.hooks import Hooks
 from agent.daemon.machine import Machine
 from agent.daemon.notify import keep_notifying
+from agent.daemon.phones import carrier_duties
 from agent.daemon.service import Service
 from agent.engine.node import Node
 from agent.errors import PackmuleError, failing_as
@@ -63,7 +63,7 @@ def run_device(folder: StateFolder, config: Config) -> None:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         duties = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
-        duties.append(Carrying(node).run)
+        duties += carrier_duties(node)
         if config.outbox:
             duties.append(Outbox(node, config.outbox).run)
         if config.http:

@@ -1,14 +1,15 @@
 """What the fleet's signed list of revocations means.
 
 An entry is a node's name, which shuts that name out for good and discards its files. The others are
-about one key, and have a name's form so that nodes which know only names pass them on.
+about one key or one carrier's pass, and have a name's form so that nodes which know only names pass
+them on.
 """
 
 from collections.abc import Container
 
 from agent.security.certificates import Member
 
-_SHUT, _ENDED = "revoked-key.", "discarded-key."
+_SHUT, _ENDED, _WITHDRAWN = "revoked-key.", "discarded-key.", "withdrawn-pass."
 
 
 def shut(member: Member) -> str:
@@ -21,8 +22,13 @@ def ended(member: Member) -> str:
     return _ENDED + member.fingerprint
 
 
+def withdrawn(serial: str) -> str:
+    """The pass with this serial opens no carrier's page."""
+    return _WITHDRAWN + serial
+
+
 def is_name(entry: str) -> bool:
-    return not entry.startswith((_SHUT, _ENDED))
+    return not entry.startswith((_SHUT, _ENDED, _WITHDRAWN))
 
 
 def shuts_out(entries: Container[str], member: Member) -> bool:

@@ -1,4 +1,4 @@
-"""Credentials on disk: making a fleet, inviting a device, joining and revoking."""
+"""Credentials on disk: making a fleet, inviting a device, joining, revoking, and passes."""
 
 import contextlib
 import os
@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.errors import PackmuleError, failing_as
 from agent.protocol.messages import MAX_REVOKED
-from agent.security import revocations, signatures
+from agent.security import passes, revocations, signatures
 from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
 from agent.storage import disk, groups, ownership
@@ -17,6 +17,8 @@ from agent.storage.folder import StateFolder
 from agent.storage.roster import CURRENT, REPLACED, Roster, certificate_in
 from agent.text import read_text
 from agent.values import suggest
+
+_PASSES = "passes"  # in the state folder
 
 
 def init(folder: StateFolder, name: str) -> Identity:
@@ -108,6 +110,38 @@ def revoke(folder: StateFolder, name: str, unlisted: bool = False, keep_files: b
         ]
     _add_revocations(folder, gateway, entries)
     return member.name
+
+
+def give_pass(folder: StateFolder, name: str) -> tuple[passes.Pass, str]:
+    """The carrier's valid pass, made now if there is none, and its token. No token is kept."""
+    keys = load_fleet_keys(folder, load_identity(folder))
+    valid = (each for each, withdrawn in load_passes(folder).items() if not withdrawn)
+    if not (held := next((each for each in valid if each.name.lower() == name.lower()), None)):
+        held = passes.new(name)
+        with _open_roll(folder, folder.path / _PASSES) as roll:
+            roll.add(f"{held.name}.{held.serial}", "")
+    return held, passes.sign(keys, held)
+
+
+def withdraw_pass(folder: StateFolder, name: str) -> str:
+    """Returns the name as it was given out."""
+    given = load_passes(folder)
+    if not (theirs := [each for each in given if each.name.lower() == name.lower()]):
+        raise PackmuleError(f"no pass was given to {name[:80]}: see `packmule pass --list`")
+    entries = [revocations.withdrawn(each.serial) for each in theirs]
+    _add_revocations(folder, load_identity(folder), entries)
+    return theirs[0].name
+
+
+def load_passes(folder: StateFolder) -> dict[passes.Pass, bool]:
+    """All that were given out, each with whether it is withdrawn."""
+    gateway, roll = load_identity(folder), folder.path / _PASSES
+    load_fleet_keys(folder, gateway)
+    signed = load_revocations(folder, gateway)
+    with failing_as(f"cannot read {roll}"):
+        paths = sorted(roll.iterdir()) if roll.exists() else []
+    given = (passes.Pass(p.stem, p.suffix[1:]) for p in paths if not p.name.startswith("."))
+    return {each: revocations.withdrawn(each.serial) in signed for each in given}
 
 
 def _record(folder: StateFolder, name: str) -> Path:
@@ -247,7 +281,7 @@ def _in_the_way(path: Path) -> PackmuleError:
 
 
 class _Roll:
-    """`invited` or `revoked`, in which root may write for a daemon of another user.
+    """`invited`, `revoked` or `passes`, in which root may write for a daemon of another user.
 
     The folder is held open, so that its owner cannot swap it for a link to somewhere else.
     """

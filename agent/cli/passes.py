@@ -1,0 +1,105 @@
+"""`pass`, which lets a person carry packs with only a browser."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from agent.address import Address, parse_listen
+from agent.api.client import NotRunningError, ask
+from agent.cli import options, output
+from agent.errors import PackmuleError, UsageError
+from agent.storage.folder import StateFolder
+
+_USUAL = Address("10.42.0.1", 7449)  # NetworkManager gives every shared access point this host
+_WHITE_ON_BLACK, _PLAIN = "\x1b[97;40m", "\x1b[0m"  # a light theme would invert the code
+
+
+def carrier_pass(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The carrier.")] = None,
+    host: Annotated[
+        str | None,
+        typer.Option(metavar="HOST[:PORT]", help=f"The page's address, if not {_USUAL}."),
+    ] = None,
+    every: Annotated[bool, typer.Option("--list", help="List the passes given out.")] = False,
+    withdraw: Annotated[bool, typer.Option("--withdraw", help="End NAME's pass.")] = False,
+    state: options.State = None,
+    json: options.Json = False,
+) -> None:
+    """At the collector, show a carrier's pass as a QR code and a link. It is made if need be.
+
+    Example: packmule pass anna
+    """
+    if every == (name is not None) or (every and withdraw) or (host and (every or withdraw)):
+        raise UsageError(
+            "Give NAME, with --host or --withdraw if need be; or --list alone. "
+            "See `packmule pass --help`."
+        )
+    folder = StateFolder.find(state)
+    if name is None:
+        _list(folder, json)
+    elif withdraw:
+        _withdraw(folder, name, json)
+    else:
+        _show(folder, name, options.parsed("--host", host, _parse_host) or _USUAL, json)
+
+
+carrier_pass.__name__ = "pass"  # the command's name, which Python keeps for itself
+
+
+def _parse_host(text: str) -> Address:
+    address = parse_listen(text, _USUAL.port)
+    if not address.port or "%" in address.host:
+        raise PackmuleError(f"a browser cannot open {text[:80]!r}: write it like {_USUAL}")
+    return address._replace(host=address.host or _USUAL.host)
+
+
+def _show(folder: StateFolder, name: str, address: Address, json: bool) -> None:
+    import segno
+
+    from agent.storage import enrolment
+
+    held, token = enrolment.give_pass(folder, name)
+    link = f"http://{address}/?pass={token}"
+    if not json and sys.stdout.isatty() and "utf" in sys.stdout.encoding.lower():
+        with io.StringIO() as drawing:
+            segno.make(link, error="l", micro=False).terminal(drawing, compact=True)
+            for line in drawing.getvalue().splitlines():
+                print(_WHITE_ON_BLACK + line + _PLAIN)
+    output.answer(
+        json,
+        {"name": held.name, "carrier": held.carrier, "pass": token, "link": link},
+        link,
+        f"This is the pass of {held.name}, for every node that has `carrier_page` set.",
+        "Join the node's Wi-Fi and open the link. Anyone who has it can carry, so keep it private.",
+    )
+
+
+def _list(folder: StateFolder, json: bool) -> None:
+    from agent.storage import enrolment
+
+    given = enrolment.load_passes(folder)
+    if json or not given:
+        rows = [{"name": p.name, "carrier": p.carrier, "withdrawn": w} for p, w in given.items()]
+        output.answer(json, {"passes": rows}, "No pass yet: make one with `packmule pass NAME`.")
+    else:
+        lines = ((p.name, "withdrawn" if ended else "valid") for p, ended in given.items())
+        output.print_table(("NAME", "STATE"), lines)
+
+
+def _withdraw(folder: StateFolder, name: str, json: bool) -> None:
+    from agent.storage import enrolment
+
+    name, running = enrolment.withdraw_pass(folder, name), True
+    try:
+        ask(folder, "revoke")
+    except NotRunningError:
+        running = False
+    output.answer(
+        json,
+        {"name": name, "in_force": running},
+        f"Withdrew the pass of {name}.",
+        f"The gateway refuses it {'now' if running else 'once it runs'}, and each device once a "
+        "ferry, a stick or a pack has brought the word.",
+    )

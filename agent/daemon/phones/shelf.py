@@ -1,0 +1,103 @@
+"""Packs that wait to be downloaded. They are files with no name, so a crash leaves none behind."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, field
+from typing import IO
+
+from agent.carrier.medium import EXTENSION
+from agent.carrier.summary import Summary
+from agent.daemon.carrying import Carrying
+from agent.daemon.service import Service
+from agent.errors import PackmuleError, failing_as
+from agent.security.passes import Pass
+
+KEPT_S = 3600.0  # after it was last asked for
+_MEMORY_BYTES = 32 * 10**6
+_MOST_PACKS = 4
+_LOOK_S = 10.0
+
+
+@dataclass
+class Pack:
+    name: str
+    file: IO[bytes]
+    size_bytes: int
+    summary: Summary
+    in_memory: bool
+    cramped: bool  # the disk, and not the carrier, set its limit
+    earlier_bytes: int  # in the packs that this carrier took just before it
+    offered: bool = False  # the browser has been told to download it
+    used_at_s: float = field(default_factory=time.monotonic)
+
+
+class Shelf:
+    def __init__(self, service: Service, carrying: Carrying) -> None:
+        self._service, self._carrying = service, carrying
+        self._making = asyncio.Lock()  # or two would count on the same room
+        self.packs: dict[Pass, Pack] = {}  # each carrier's last, the oldest first
+
+    async def run(self) -> None:
+        """Clears old packs; and any, if the node needs the room for its own work."""
+        try:
+            while True:
+                await asyncio.sleep(_LOOK_S)
+                with contextlib.suppress(PackmuleError):
+                    full = bool(self.packs) and await self._room_bytes() <= 0
+                    for carrier, pack in list(self.packs.items()):
+                        old = time.monotonic() - pack.used_at_s > KEPT_S
+                        if old or (full and not pack.in_memory):
+                            self._drop(carrier)
+        finally:
+            self._drop(*self.packs)
+
+    async def make(self, carrier: Pass, wanted_bytes: int) -> Pack:
+        """On a card too full for it, which needs a carrier the most, it is made in memory."""
+        node = self._service.node
+        async with self._making:
+            last = self.packs.get(carrier)
+            earlier_bytes = last.earlier_bytes + last.size_bytes if last else 0
+            self._drop(carrier)
+            self._drop(*list(self.packs)[: 1 - _MOST_PACKS])
+            room_bytes = await self._room_bytes() // 2
+            if in_memory := room_bytes < min(wanted_bytes, _MEMORY_BYTES):
+                self._drop(*(name for name, pack in self.packs.items() if pack.in_memory))
+                room_bytes = _MEMORY_BYTES
+            most_bytes = min(wanted_bytes, room_bytes)
+            with failing_as("cannot make the pack", "try a smaller one"):
+                file = _in_memory() if in_memory else tempfile.TemporaryFile(dir=node.folder.path)  # noqa: SIM115
+                try:
+                    summary = await self._carrying.make_pack(
+                        carrier.carrier, file.fileno(), most_bytes
+                    )
+                except asyncio.CancelledError:
+                    self._abandoned = file  # the thread may still write, so it must stay open
+                    raise
+                except Exception:
+                    file.close()
+                    raise
+            name = f"{node.name}-{secrets.token_hex(4)}{EXTENSION}"
+            size_bytes, cramped = os.fstat(file.fileno()).st_size, most_bytes < wanted_bytes
+            self.packs[carrier] = Pack(
+                name, file, size_bytes, summary, in_memory, cramped, earlier_bytes
+            )
+            return self.packs[carrier]
+
+    async def _room_bytes(self) -> int:
+        return await self._service.call(self._service.node.holdings.disk_left_bytes)
+
+    def _drop(self, *carriers: Pass) -> None:
+        for carrier in carriers:
+            if pack := self.packs.pop(carrier, None):
+                pack.file.close()
+
+
+def _in_memory() -> IO[bytes]:
+    if sys.platform == "linux":
+        return open(os.memfd_create("pack"), "r+b")
+    return tempfile.TemporaryFile()

@@ -1,0 +1,230 @@
+"""The carrier's page: who may use it, how often, and its routes. It has a listener of its own."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator
+
+from aiohttp import BodyPartReader, MultipartReader, web
+from aiohttp.typedefs import Handler
+
+from agent.address import Address
+from agent.daemon import pages
+from agent.daemon.carrying import Carrying
+from agent.daemon.phones import transfer, views
+from agent.daemon.phones.shelf import KEPT_S, Shelf
+from agent.daemon.service import Service
+from agent.engine.node import Node
+from agent.errors import PackmuleError
+from agent.network.connector import open_listener
+from agent.security import passes, revocations
+from agent.security.certificates import NotAuthenticError
+from agent.security.passes import Pass
+from agent.units import format_size, parse_size
+
+_FILES = ("plain.css", "carrier.js")
+_PART = "carrier's page"
+_RETRY_S = 5.0
+_LEAST_BYTES = 100_000
+_MOST_AT_WORK = 3  # each holds one of the few threads that the whole daemon shares
+_MOST_DOWNLOADS = 8
+_MOST_A_MINUTE = 120  # packs, made or handed in with one pass
+_MOST_SHOWN = 50
+
+log = logging.getLogger(__name__)
+
+
+class CarrierSite:
+    def __init__(self, node: Node, carrying: Carrying) -> None:
+        self._node, self._carrying = node, carrying
+        self._cookie = f"packmule-pass-{node.identity.fleet_id}"  # the same at every node
+        self._at_work: set[Pass] = set()
+        self._downloads = asyncio.Semaphore(_MOST_DOWNLOADS)
+        self._turns_s: dict[Pass, deque[float]] = defaultdict(lambda: deque(maxlen=_MOST_A_MINUTE))
+        self._handed: dict[Pass, deque[views.Handed]] = defaultdict(
+            lambda: deque(maxlen=_MOST_SHOWN)
+        )
+
+    async def run(self, service: Service) -> None:
+        self._shelf = Shelf(service, self._carrying)
+        app = web.Application(middlewares=[self._guard], client_max_size=1024)
+        app.add_routes(
+            [
+                web.get("/", self._front),
+                web.post("/take", self._take),
+                web.get("/packs/{name}", self._download),
+                web.post("/hand-in", self._hand_in),
+                *(pages.file_route("agent.daemon", name) for name in _FILES),
+            ]
+        )
+        with await self._listen(service) as listener:
+            log.info("the carrier's page is on %s", Address(*listener.getsockname()[:2]))
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._shelf.run())
+                await pages.serve(app, listener)
+
+    async def _listen(self, service: Service) -> socket.socket:
+        """Its address may come up late, and a device must not stop its other work for that."""
+        node = self._node
+        while True:
+            try:
+                listener = open_listener(node.config.carrier_page, option="`carrier_page`")
+            except PackmuleError as error:
+                await service.attempt(node.problems.note, _PART, error.problem("port", ""))
+                await asyncio.sleep(_RETRY_S)
+            else:
+                await service.attempt(node.problems.note, _PART, None)
+                return listener
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path[1:] in _FILES:
+            return await handler(request)
+        pasted = request.query.get("pass") if request.path == "/" else None
+        token = "".join((pasted or "").rpartition("pass=")[2].split())
+        token = token or pages.credential(request, self._cookie)
+        try:
+            self._check(token)
+        except NotAuthenticError as error:
+            why = f"{error}: ask the fleet's operator for one"
+            if _wants_json(request):
+                return _refusal(request, why if token else "this needs a carrier's pass", 401)
+            return views.sign_in(why if token else None)
+        if pasted is not None:
+            return pages.remembering(self._cookie, token)
+        try:
+            return await handler(request)
+        except web.HTTPClientError as error:
+            return _refusal(request, error.text or error.reason, error.status)
+        except PackmuleError as error:
+            return _refusal(request, str(error), 503)
+
+    def _check(self, token: str) -> Pass:
+        held = passes.read(token, self._node.identity.authority)
+        if revocations.withdrawn(held.serial) in self._node.trust.revoked:
+            raise NotAuthenticError("that pass has been withdrawn")
+        return held
+
+    def _bearer(self, request: web.Request) -> Pass:
+        return passes.read(pages.credential(request, self._cookie), self._node.identity.authority)
+
+    async def _front(self, request: web.Request) -> web.Response:
+        held = self._bearer(request)
+        pack = self._shelf.packs.get(held)
+        self._forget_last_visit(held)
+        response = views.front(self._node, held.name, pack, self._handed[held])
+        if pack:
+            pack.offered = True
+        return response
+
+    async def _take(self, request: web.Request) -> web.Response:
+        held, wanted_bytes = self._bearer(request), await _size_bytes(request)
+        with self._working(held):
+            self._count_turn(held)
+            pack = await self._shelf.make(held, wanted_bytes)
+        log.info("%s: left a pack of %s", held.carrier, format_size(pack.size_bytes))
+        if not _wants_json(request):
+            return pages.to_front()
+        pack.offered = True
+        return web.json_response({"path": f"/packs/{pack.name}", **pack.summary})
+
+    async def _download(self, request: web.Request) -> web.StreamResponse:
+        pack = self._shelf.packs.get(self._bearer(request))
+        if pack is None or pack.name != request.match_info["name"]:
+            raise web.HTTPNotFound(text="that pack is no longer here: take a new one")
+        if self._downloads.locked():
+            raise web.HTTPTooManyRequests(text="too many downloads are running: try again soon")
+        async with self._downloads:
+            return await transfer.download(request, pack)
+
+    async def _hand_in(self, request: web.Request) -> web.Response:
+        held, upload, summaries = self._bearer(request), transfer.Upload(), []
+        if request.content_type != "multipart/form-data":
+            raise web.HTTPBadRequest(text="send packs as a form's files, as `curl -F` does")
+        if (request.content_length or 0) > transfer.MOST_BYTES + _LEAST_BYTES:
+            most = transfer.MOST_BYTES
+            why = f"an upload has {format_size(most)} at most: hand in fewer packs at once"
+            raise web.HTTPRequestEntityTooLarge(most, request.content_length or 0, text=why)
+        with self._working(held), _broken_form():
+            form = await request.multipart()
+            while not upload.cut and (part := await _next_file(form)):
+                self._count_turn(held)
+                upload.begin(part)
+                try:
+                    summary = await self._carrying.take_in(held.carrier, upload)
+                except asyncio.CancelledError:
+                    upload.cut = "the daemon is stopping"
+                    raise
+                log.info("%s: took %s", held.carrier, format_size(summary["taken_bytes"]))
+                name = (part.filename or "")[:100]
+                self._handed[held].append(views.Handed(name, summary, upload.cut))
+                summaries.append(summary)
+        if upload.cut:
+            raise web.HTTPBadRequest(text=f"{upload.cut}, and what came is kept")
+        if not summaries:
+            raise web.HTTPBadRequest(text="no file came: choose one or more packs")
+        return web.json_response({"packs": summaries}) if _wants_json(request) else pages.to_front()
+
+    @contextlib.contextmanager
+    def _working(self, held: Pass) -> Iterator[None]:
+        if held in self._at_work or len(self._at_work) >= _MOST_AT_WORK:
+            whose = "your last pack" if held in self._at_work else "other carriers"
+            raise web.HTTPTooManyRequests(text=f"this node is busy with {whose}: wait a minute")
+        self._at_work.add(held)
+        try:
+            yield
+        finally:
+            self._at_work.remove(held)
+
+    def _count_turn(self, held: Pass) -> None:
+        turns_s = self._turns_s[held]
+        if len(turns_s) == _MOST_A_MINUTE and time.monotonic() - turns_s[0] < 60:
+            raise web.HTTPTooManyRequests(
+                text=f"a pass is good for {_MOST_A_MINUTE} packs a minute"
+            )
+        self._forget_last_visit(held)
+        turns_s.append(time.monotonic())
+
+    def _forget_last_visit(self, held: Pass) -> None:
+        if (turns_s := self._turns_s[held]) and time.monotonic() - turns_s[-1] > KEPT_S:
+            self._handed[held].clear()
+
+
+async def _size_bytes(request: web.Request) -> int:
+    with _broken_form():
+        size = (await asyncio.wait_for(request.post(), transfer.STALL_S)).get("size", "")
+    try:
+        size_bytes = int(parse_size(str(size)))
+    except PackmuleError as error:
+        raise web.HTTPBadRequest(text=str(error)) from None
+    if not _LEAST_BYTES <= size_bytes <= transfer.MOST_BYTES:
+        least, most = format_size(_LEAST_BYTES), format_size(transfer.MOST_BYTES)
+        raise web.HTTPBadRequest(text=f"a pack's size is from {least} to {most}")
+    return size_bytes
+
+
+async def _next_file(form: MultipartReader) -> BodyPartReader | None:
+    """The form has only files, so anything else ends it."""
+    part = await asyncio.wait_for(form.next(), transfer.STALL_S)
+    return part if isinstance(part, BodyPartReader) and part.filename else None
+
+
+@contextlib.contextmanager
+def _broken_form() -> Iterator[None]:
+    try:
+        yield
+    except transfer.BROKEN:
+        raise web.HTTPBadRequest(text="the form came cut short or malformed: try again") from None
+
+
+def _wants_json(request: web.Request) -> bool:
+    return "text/html" not in request.headers.get("Accept", "")
+
+
+def _refusal(request: web.Request, why: str, status: int) -> web.Response:
+    if _wants_json(request):
+        return web.json_response({"error": why}, status=status)
+    return views.failure(why, status)

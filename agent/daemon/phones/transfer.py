@@ -1,0 +1,99 @@
+"""A pack's bytes over HTTP: down so that it can be resumed, and up as a stream."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import os
+import time
+
+from aiohttp import BodyPartReader, web
+from aiohttp.http_exceptions import HttpProcessingError
+
+from agent.daemon.phones.shelf import Pack
+from agent.units import format_size
+
+MOST_BYTES = 4 * 10**9  # in one pack, and in one upload
+STALL_S = 30.0
+# What aiohttp raises for a body that is cut short or malformed.
+BROKEN = (
+    OSError,
+    ValueError,
+    LookupError,
+    AssertionError,
+    RuntimeError,
+    HttpProcessingError,
+    web.RequestPayloadError,
+)
+_MOST_BYTES_PER_S = 40e6
+_CHUNK_BYTES = 256 << 10
+
+
+async def download(request: web.Request, pack: Pack) -> web.StreamResponse:
+    etag, size_bytes = f'"{pack.name}"', pack.size_bytes
+    response = web.StreamResponse(
+        headers={
+            "Content-Type": "application/octet-stream",
+            "Content-Disposition": f'attachment; filename="{pack.name}"',
+            "Accept-Ranges": "bytes",
+            "ETag": etag,
+        }
+    )
+    start, end = 0, size_bytes
+    if "Range" in request.headers and request.headers.get("If-Range", etag) == etag:
+        with contextlib.suppress(ValueError):  # a range that is not understood is ignored
+            start, end, _ = request.http_range.indices(size_bytes)
+            if start >= end:
+                return web.Response(status=416, headers={"Content-Range": f"bytes */{size_bytes}"})
+            response.set_status(206)
+            response.headers["Content-Range"] = f"bytes {start}-{end - 1}/{size_bytes}"
+    response.content_length = end - start
+    fd = os.dup(pack.file.fileno())  # the next Take must not cut this download short
+    try:
+        await response.prepare(request)
+        for at in range(start, end, _CHUNK_BYTES) if request.method == "GET" else ():
+            chunk = await asyncio.to_thread(os.pread, fd, min(_CHUNK_BYTES, end - at), at)
+            pack.used_at_s = time.monotonic()
+            await asyncio.wait_for(response.write(chunk), STALL_S)
+    except OSError:  # out of range: the browser may come back for the rest
+        if request.transport:
+            request.transport.abort()
+    finally:
+        os.close(fd)
+    return response
+
+
+class Upload:
+    """The files of one request, for a thread to read one after another, each to its end."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._size_bytes, self._due_s = 0, self._loop.time()
+        self._ahead = b""
+        self.cut: str | None = None  # why it ended early
+
+    def begin(self, part: BodyPartReader) -> None:
+        self._part, self._ahead = part, b""
+
+    def read(self, size: int, /) -> bytes:
+        """A cut reads as the end, so that the pieces just before it are kept too."""
+        if not self._ahead and not self.cut:
+            with contextlib.suppress(concurrent.futures.CancelledError):
+                self._ahead = asyncio.run_coroutine_threadsafe(self._next(), self._loop).result()
+        data, self._ahead = self._ahead[:size], self._ahead[size:]
+        return data
+
+    async def _next(self) -> bytes:
+        chunk = b""
+        try:
+            async with asyncio.timeout(STALL_S):
+                while not chunk and not self._part.at_eof():
+                    chunk = bytes(await self._part.read_chunk(_CHUNK_BYTES))
+        except BROKEN:
+            self.cut = "the upload was cut short"
+        self._size_bytes += len(chunk)
+        if self._size_bytes > MOST_BYTES:
+            self.cut = f"an upload has {format_size(MOST_BYTES)} at most"
+        now_s = self._loop.time()
+        self._due_s = max(self._due_s, now_s - 1) + len(chunk) / _MOST_BYTES_PER_S
+        await asyncio.sleep(self._due_s - now_s)
+        return chunk

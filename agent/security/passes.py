@@ -1,0 +1,64 @@
+"""A carrier's pass: the fleet's word that its bearer may take packs and hand them in.
+
+Any node can check one with what it already has, so none needs to be told of a new pass.
+"""
+
+import base64
+import re
+import secrets
+from typing import NamedTuple
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from agent.errors import PackmuleError
+from agent.schema import NAME_PATTERN
+from agent.security.certificates import NotAuthenticError
+from agent.security.identity import FleetKeys
+
+_CONTEXT = b"packmule/1/pass\0"  # so that it passes for no other statement of the fleet's
+# It ends in hex digits, since messengers leave a last `-` or `_` out of a link.
+_TOKEN = re.compile(r"([\w.-]{1,58})\.([\w-]{86})\.([0-9a-f]{16})", re.ASCII)
+
+
+class Pass(NamedTuple):
+    name: str
+    serial: str  # tells it from a withdrawn one of the same name
+
+    @property
+    def carrier(self) -> str:
+        """Its name where it stands among nodes and sticks."""
+        return f"pass-{self.name}"
+
+
+def new(name: str) -> Pass:
+    made = Pass(name, secrets.token_hex(8))
+    if not (NAME_PATTERN.fullmatch(name) and NAME_PATTERN.fullmatch(made.carrier)):
+        raise PackmuleError(
+            f"{name[:80]!r} cannot be a carrier's name: use up to 58 letters and digits, "
+            "with any of . _ - between them"
+        )
+    return made
+
+
+def sign(keys: FleetKeys, held: Pass) -> str:
+    signature = base64.urlsafe_b64encode(keys.signing.sign(_statement(held)))
+    return f"{held.name}.{signature.decode().rstrip('=')}.{held.serial}"
+
+
+def read(token: str, authority: x509.Certificate) -> Pass:
+    """Whether it is withdrawn is for the list of revocations to say."""
+    key = authority.public_key()
+    if not (match := _TOKEN.fullmatch(token)) or not isinstance(key, Ed25519PublicKey):
+        raise NotAuthenticError("that is not a whole pass")
+    held = Pass(match[1], match[3])
+    try:
+        key.verify(base64.urlsafe_b64decode(match[2] + "=="), _statement(held))
+    except InvalidSignature:
+        raise NotAuthenticError("that pass is mistyped, or of another fleet") from None
+    return held
+
+
+def _statement(held: Pass) -> bytes:
+    return _CONTEXT + f"{held.serial} {held.name}".encode()

@@ -1,0 +1,209 @@
+"""The carrier's page on real daemons: in Chromium at a phone's size, and by plain requests."""
+
+import json
+import re
+import shutil
+import socket
+
+import pytest
+import typer
+from playwright.sync_api import expect
+from typer.testing import CliRunner
+
+from agent.cli.passes import carrier_pass
+from agent.errors import PackmuleError
+from agent.storage import enrolment
+from agent.storage.folder import StateFolder
+from tests.daemons import Daemons, eventually
+from tests.gateway.browser import chromium, fetch, fits, phone, url
+from tests.world import content
+
+PAGE = 'carrier_page = "127.0.0.1:0"\n'
+HOSTILE = "<img src=x onerror=alert(1)>.jpg"
+FORM = {"Content-Type": "multipart/form-data; boundary=edge"}
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """No device ever meets the gateway. The disk of `full` has no room left."""
+    with Daemons(root := tmp_path_factory.mktemp("site")) as site:
+        site.cam, site.full = site.device("cam"), site.device("full")
+        for daemon in site.all:
+            daemon.folder.config.write_text(PAGE)
+        site.full.start()
+        eventually(lambda: addresses(site.full))
+        site.full.send("last.jpg", content(40_000_000))
+        site.full.stop()
+        site.full.folder.config.write_text(
+            f'{PAGE}min_free = "{2 * shutil.disk_usage(root).total}"'
+        )
+        site.gateway.launch("--http", "0"), site.cam.launch(), site.full.launch()
+        for daemon in site.all:
+            said = eventually(lambda d=daemon: addresses(d)[1 if d is site.full else 0 :])
+            daemon.host, daemon.page = said[-1], f"http://{said[-1]}/"
+        yield site
+
+
+def addresses(daemon):
+    return re.findall(r"the carrier's page is on (\S+)", daemon.log)
+
+
+def command(daemon, *arguments):
+    app = typer.Typer()
+    app.command()(carrier_pass)
+    return CliRunner().invoke(app, [*arguments, *daemon.state], catch_exceptions=False).output
+
+
+def bearer(site, name):
+    return {"Authorization": f"Bearer {json.loads(command(site.gateway, name, '--json'))['pass']}"}
+
+
+def take(daemon, size, headers):
+    made = json.loads(fetch(daemon.page + "take", "POST", f"size={size}".encode(), **headers)[1])
+    return daemon.page + made["path"][1:], made
+
+
+def form(pack):
+    head = b'--edge\r\nContent-Disposition: form-data; name="pack"; filename="a.mule"\r\n\r\n'
+    return head + pack + b"\r\n--edge--\r\n"
+
+
+def hand_in(daemon, pack, headers):
+    status, body, _ = fetch(daemon.page + "hand-in", "POST", form(pack), **headers, **FORM)
+    assert status == 200, body
+    return json.loads(body)["packs"][0]
+
+
+def tap_take(page, folder, size):
+    page.get_by_label("At most").select_option(size)
+    with page.expect_download() as coming:
+        page.get_by_role("button", name="Take").click()
+    coming.value.save_as(path := folder / coming.value.suggested_filename)
+    return path
+
+
+def tap_hand_in(page, *paths):
+    page.get_by_label("Packs").set_input_files(paths)
+    page.get_by_role("button", name="Hand in").click()
+    return page.locator("#hand-in")
+
+
+def test_a_whole_round_by_phone_with_scripts_and_without(site, tmp_path):
+    cam, gateway, data = site.cam, site.gateway, content(20_000_000)
+    cam.send(HOSTILE, data)
+    link = command(gateway, "anna", "--host", cam.host).split()[0]
+    (junk := tmp_path / "holiday.jpg").write_bytes(content(5000))
+    with chromium() as browser:
+        with phone(browser) as page:
+            page.goto(link)
+            assert page.url == cam.page
+            packs = [tap_take(page, tmp_path, "15MB")]
+            expect(page.locator("#take")).to_contain_text("did not fit")
+            packs.append(tap_take(page, tmp_path, "15MB"))
+            expect(page.locator("#take")).to_contain_text("that is all that waits here")
+            assert all(path.stat().st_size <= 15e6 for path in packs) and fits(page)
+            page.goto(gateway.page)
+            said = tap_hand_in(page, *packs, junk)
+            expect(said).to_contain_text("Check that this file is a pack")
+            expect(said).to_contain_text(f"Delivered 1 filecam/{HOSTILE}")
+            assert page.locator("img").count() == 0 and fits(page)
+            back = tap_take(page, tmp_path, "4MB")
+        assert [path.read_bytes() for path in (site.inbox / "cam").iterdir()] == [data]
+        assert gateway.ask("fleet", names=["cam"])["devices"][0]["via"] == "pass-anna"
+        with phone(browser, java_script_enabled=False) as page:
+            page.goto(cam.page)
+            for pasted, answer in ((link[:-3], "not a whole pass"), (f" {link} ", "pass of anna")):
+                page.get_by_label("Your pass").fill(pasted)
+                page.get_by_role("button").click()
+                expect(page.locator("main")).to_contain_text(answer)
+            expect(tap_hand_in(page, back, junk)).to_contain_text("Took 1 receipt.")
+            assert cam.states() == ["delivered"]
+            assert tap_take(page, tmp_path, "500MB").stat().st_size < 10_000
+
+
+def test_a_full_card_gives_packs_that_resume_and_a_cut_upload_keeps_what_came(site):
+    ben, gateway = bearer(site, "ben"), site.gateway
+    address, made = take(site.full, "2GB", ben)
+    _, pack, headers = fetch(address, **ben)
+    assert 31e6 < len(pack) <= 32e6 and made["unsent_bytes"] > 8e6
+    rest = {"Range": "bytes=1000-", "If-Range": headers["ETag"]}
+    assert fetch(address, **ben, **rest)[:2] == (206, pack[1000:])
+    assert fetch(address, "HEAD", **ben, **rest | {"If-Range": '"old"'})[0] == 200
+    assert fetch(address, **ben, Range=f"bytes={len(pack)}-")[0] == 416
+    assert fetch(address, **bearer(site, "other"))[0] == 404
+
+    def arrived_bytes():
+        return sum(
+            i["arrived_bytes"] for i in gateway.ask("status")["items"] if i["sender"] == "full"
+        )
+
+    lines = ben | FORM | {"Host": "x", "Content-Length": len(form(pack))}
+    head = "POST /hand-in HTTP/1.1\r\n" + "".join(f"{k}: {v}\r\n" for k, v in lines.items())
+    with socket.create_connection(gateway.host.split(":")) as connection:
+        connection.sendall(f"{head}\r\n".encode() + form(pack)[:15_000_000])
+        eventually(arrived_bytes)
+        status, why, _ = fetch(gateway.page + "take", "POST", b"size=1MB", **ben)
+        assert (status, b"busy with your last pack" in why) == (429, True)
+    eventually(lambda: b"was cut short" in fetch(gateway.page, **ben)[1])
+    assert 13e6 < arrived_bytes() < 15e6
+    hand_in(gateway, pack, ben)
+    second = fetch(take(site.full, "2GB", ben)[0], **ben)[1]
+    assert hand_in(gateway, second, ben)["delivered"] == ["full/last.jpg"]
+    assert fetch(address, **ben)[0] == 404
+
+
+def test_a_pass_gives_no_other_right_and_its_withdrawal_travels(site, tmp_path):
+    cam, gateway, lost = site.cam, site.gateway, bearer(site, "lost")
+    assert bearer(site, "LOST") == lost
+    for route in ("metrics", "api/v1/overview", "api/v1/fleet", "healthz", "page.js"):
+        assert fetch(gateway.page + route, **lost)[0] == 404
+    assert fetch(url(gateway) + "api/v1/fleet", **lost, Host="a.test")[0] == 401
+    enrolment.init(other := StateFolder(tmp_path / "other"), "gateway")
+    renamed = lost["Authorization"].replace("lost.", "anna.")
+    for given in ("", renamed, f"Bearer {enrolment.give_pass(other, 'lost')[1]}"):
+        assert fetch(cam.page + "take", "POST", b"size=1MB", Authorization=given)[0] == 401
+
+    assert "refuses it now" in command(gateway, "lost", "--withdraw")
+    assert b"withdrawn" in fetch(gateway.page, **lost)[1]
+    assert fetch(cam.page, **lost)[0] == 200
+    anew = bearer(site, "lost")
+    hand_in(cam, fetch(take(gateway, "1MB", anew)[0], **anew)[1], anew)
+    assert [fetch(cam.page, **each)[0] for each in (lost, anew)] == [401, 200]
+    assert cam.ask("status")["revoked"] == []
+    listed = re.findall(r"lost +(\w+)", command(gateway, "--list"))
+    assert sorted(listed) == ["valid", "withdrawn"]
+
+
+def test_mistakes_and_excess_get_a_reason(site):
+    cam, eve = site.cam, bearer(site, "eve")
+    for route, body, more, status, words in (
+        ("take", b"size=lots", {}, 400, "not a size"),
+        ("take", b"size=5", {}, 400, "from 100.0 kB to 4.0 GB"),
+        ("hand-in", b"x", {}, 400, "as a form's files"),
+        ("hand-in", b"x", FORM, 400, "malformed"),
+        ("hand-in", b"x", {"Content-Type": "multipart/form-data"}, 400, "malformed"),
+        ("hand-in", b"--edge--\r\n", FORM, 400, "no file came"),
+        ("hand-in", b"x", FORM | {"Content-Length": "5000000000"}, 413, "4.0 GB at most"),
+        ("hand-in", form(b"x")[:-10] * 121 + b"--edge--\r\n", FORM, 429, "120 packs a minute"),
+    ):
+        answer = fetch(cam.page + route, "POST", body, **eve, **more)
+        assert (answer[0], words in json.loads(answer[1])["error"]) == (status, True), answer
+    for daemon, arguments, words in (
+        (site.gateway, ["a/b"], "cannot be a carrier's name"),
+        (site.gateway, ["nobody", "--withdraw"], "no pass was given to nobody"),
+        (site.gateway, ["eve", "--host", "fe80::1%wlan0"], "a browser cannot open"),
+        (site.gateway, [], "Give NAME"),
+        (cam, ["eve"], "not a gateway with the fleet's keys"),
+    ):
+        with pytest.raises(PackmuleError, match=words):
+            command(daemon, *arguments)
+
+
+def test_a_port_that_is_taken_is_a_problem_and_stops_nothing_else(site):
+    late = site.device("late")
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        late.folder.config.write_text(f'carrier_page = "127.0.0.1:{holder.getsockname()[1]}"')
+        late.start()
+        (problem,) = eventually(lambda: late.ask("status")["problems"])
+    assert problem["cure"] == "choose another with `carrier_page`"
+    eventually(lambda: addresses(late) and not late.ask("status")["problems"])
