@@ -35,6 +35,11 @@ def emulate(
     gateway: traces.Gateway = None,
     rate: traces.Rate = None,
     min_duration: traces.MinDuration = None,
+    columns: traces.Columns = None,
+    time_unit: traces.TimeUnit = None,
+    duration_unit: traces.DurationUnit = None,
+    date_order: traces.DateOrder = None,
+    window: traces.Window = None,
     items: traces.Items = None,
     sizes: traces.Sizes = None,
     deadlines: traces.Deadlines = None,
@@ -73,17 +78,18 @@ def emulate(
     factor = options.parsed("--speed", speed, number(0.01, MAX_SPEED))
     chosen = options.parsed("--policy", policy, policy_name)
     of_trace = workload, gateway, rate, min_duration, items, sizes, deadlines
+    of_layout = columns, time_unit, duration_unit, date_order, window
     if trace and not scenario:
         from agent.emulation import from_trace
         from agent.simulation.study import prepare
 
-        study = prepare(traces.request(trace, *of_trace, seed))
+        study = prepare(traces.request(trace, *of_trace, seed, traces.layout(*of_layout)))
         for note in study.notes:
             output.say(note, aside=json)
         loaded = from_trace.scenario(study, factor, netns)
     elif trace or not scenario:
         raise PackmuleError("give either a scenario file or --trace FILE")
-    elif any(of_trace) or seed != 1:
+    elif any(of_trace) or any(of_layout) or seed != 1:
         raise PackmuleError(
             "a scenario file sets its own nodes, items and seed: drop those options"
         )

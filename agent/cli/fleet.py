@@ -69,6 +69,7 @@ def configure(
         ((twice, _),) = Counter(key for key, _ in pairs).most_common(1)
         raise UsageError(f"{twice} is given twice: leave one out.")
     devices = _ask(state, "configure", names=names or None, values=values)
+    options.warn_of(values)
     what = ", ".join(_asked(key, value) for key, value in values.items())
     whom = output.names(sorted(device["name"] for device in devices))
     follow = "`packmule fleet` shows it as pending until the device's answer is back."

@@ -59,3 +59,9 @@ def test_the_daemon_logs_it_and_send_warns(daemons):
     sent = packmule("send", "-", "--deadline", "30", *device.start().state, input="x")
     assert sent.returncode == 0 and "means 30 seconds" in sent.stderr
     assert "WARNING config.toml: deadline 1M means 1 minute" in device.log
+
+
+def test_configure_warns(daemons):
+    daemons.device("sensor")
+    done = packmule("configure", "sensor", "deadline=1M", *daemons.gateway.start().state)
+    assert done.returncode == 0 and "deadline 1M means 1 minute" in done.stderr

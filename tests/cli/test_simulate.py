@@ -47,6 +47,7 @@ def test_columns_units_and_dates_can_be_named(tmp_path):
     (trace := tmp_path / "log").write_text("who,whom,when,ms\nx,G,02/01/1970 00:00,1500\n")
     named = ["--columns", "a=who,b=whom,start=when,duration=4", "--duration-unit", "ms"]
     assert "give --date-order dmy or mdy" in fail("merge", trace, *named)
+    assert "give --date-order dmy or mdy" in fail("emulate", "--trace", trace, *named)
     named += "--date-order", "DMY"
     assert succeed("merge", trace, *named) == "a,b,start,end\nG,x,86400,86401.5\n"
     trace.write_text("5000 x G\n9000 x G\n")
