@@ -21,7 +21,8 @@ from agent.units import format_duration, format_size, parse_duration, parse_rate
 from agent.values import flag, key_of, list_of, number, parsed, suggest, text
 
 _LEAST_QUOTA_BYTES = 10**6
-_MOST_MIN_FREE_BYTES = 10**11
+_MOST_MIN_FREE_BYTES = 10**9
+_LEAST_DEADLINE_S = 1.0
 _LOG_LEVELS = ("debug", "info", "warning", "error")
 
 
@@ -148,6 +149,8 @@ def read_remote(key: str, written: str) -> Any:
             raise PackmuleError("no relay would then be given a whole file")
         if key == "quota" and value < _LEAST_QUOTA_BYTES:
             raise PackmuleError(f"give at least {format_size(_LEAST_QUOTA_BYTES)}, with its unit")
+        if key == "deadline" and value < _LEAST_DEADLINE_S:
+            raise PackmuleError("give at least a second")
         if key == "min_free" and value > _MOST_MIN_FREE_BYTES:
             raise PackmuleError(f"give at most {format_size(_MOST_MIN_FREE_BYTES)}")
     except PackmuleError as error:

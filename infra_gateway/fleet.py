@@ -32,6 +32,7 @@ from infra_gateway import configuring
 _FACTS = "device/"
 _OVERDUE = 2  # usual gaps
 _LEAST_SILENCE_S = 600.0
+_FIRST_GAP_S = 7 * 86400.0  # until any device has been heard twice
 _MEMORY = 4  # usual gaps, over which the usual gap is averaged
 _MOST_WEIGHT = 0.75
 _WORTH_SAVING = 0.1  # of the usual gap
@@ -85,19 +86,19 @@ class Fleet:
         node = self._node
         members = node.members().values() if names is None else recipients.named(node, names)
         gaps_s = [record.usual_gap_s for record in self._records.values() if record.usual_gap_s]
-        usual_s = statistics.median(gaps_s) if gaps_s else None
+        usual_s = statistics.median(gaps_s) if gaps_s else _FIRST_GAP_S
         sent = (item for item in node.store.items.values() if item.at_source and not item.ended)
         awaited = Counter(name for item in sent for name in item.recipients if item.awaits(name))
         reports = [self._device(member, usual_s, awaited[member.name]) for member in members]
         return sorted(reports, key=_badness)
 
-    def _device(self, member: Member, fleets_gap_s: float | None, awaited: int) -> DeviceReport:
+    def _device(self, member: Member, fleets_gap_s: float, awaited: int) -> DeviceReport:
         node, name = self._node, member.name
         record, entry = self._records.get(name, _Record()), self._entry(name)
         health, word = self._health(entry) if entry else None, self._last_word(name)
         connected, revoked = self._is_connected(name), node.trust.shuts_out(member)
         heard_s, gap_s = self._ago(word and word.at), record.usual_gap_s or fleets_gap_s
-        overdue = bool(heard_s and gap_s and heard_s > max(_OVERDUE * gap_s, _LEAST_SILENCE_S))
+        overdue = bool(heard_s and heard_s > max(_OVERDUE * gap_s, _LEAST_SILENCE_S))
         problems = list(_problems(health))
         if overdue := overdue and not revoked:
             silence, gap = (format_duration(each or 0) for each in (heard_s, gap_s))
@@ -113,7 +114,7 @@ class Fleet:
             "heard_s": heard_s,
             "via": word and word.via,
             "route": list(entry.carriers) if entry else [],
-            "usual_gap_s": gap_s and round(gap_s, 1),
+            "usual_gap_s": round(gap_s, 1) if word else None,
             "overdue": overdue,
             "twin": any(problem.kind == "twin" for problem in problems),
             "delivered_s": self._ago(record.delivered_at),

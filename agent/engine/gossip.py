@@ -92,8 +92,20 @@ class Settlement:
                 item.confirmed[signer.name] = said.late
                 holdings.store.save(item)
                 self.conclude(item)
+        elif said and holdings.is_collector:
+            self._amend_history(said, signer.name)
         elif item and not own and item.attempt <= headline.rank:
             holdings.discard(item, "cancelled")
+
+    def _amend_history(self, said: Confirmation, device: str) -> None:
+        """An item that was given up may still have got there."""
+        history = self.holdings.store.history
+        for report in history.find(said.item.hex()):
+            if device in report.get("to", ()) and device not in report["delivered_to"]:
+                report["delivered_to"].append(device)
+                history.add(report)
+                if len(report["delivered_to"]) == len(report["to"]):
+                    self.holdings.record_end(said.item, Receipt(said.item, said.late))
 
     def _spread(self, headline: Headline) -> None:
         self.holdings.news.headlines.append(headline)

@@ -104,6 +104,9 @@ class Holdings(Holder[Item]):
     def carried_bytes(self) -> int:
         return self.store.held_bytes.total() - self.store.held_bytes[self.name]
 
+    def bytes_of(self, source: str) -> int:
+        return self.store.held_bytes[source]
+
     def quota_left_bytes(self, for_others: bool) -> int:
         total, relay = self.config.quotas(self.is_gateway)
         left = total - self.store.held_bytes.total() - self.uploading.total()

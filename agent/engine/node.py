@@ -15,7 +15,7 @@ from agent.engine.receiver import Intake
 from agent.engine.statistics import Statistics
 from agent.engine.trust import Trust
 from agent.problem import Problems
-from agent.protocol.bulletins import HEALTH, SETTINGS, Bulletin
+from agent.protocol.bulletins import HEALTH, SETTINGS, Bulletin, Change
 from agent.protocol.messages import Status
 from agent.report_types import ContactReport
 from agent.routing.base import Policy
@@ -110,6 +110,13 @@ class Node:
             raise NotAuthenticError(f"the settings are malformed: {error}") from None
         if entry.subject != self.board.own_settings:
             return
+        # A collector that was restored from a backup has forgotten some of its changes.
+        known = self.store.fact("settings", dict[str, Change]) or {}
+        changes = known | {
+            k: c for k, c in changes.items() if k not in known or c.serial > known[k].serial
+        }
+        if changes != known:
+            self.store.set_fact("settings", changes)
         old, values = self.config, {key: change.value for key, change in changes.items()}
         new, self.refused_settings = settings.overlay(self._own_config, values)
         self.holdings.config = new

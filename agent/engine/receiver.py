@@ -203,7 +203,7 @@ class Receiver:
             self._intake.admit(item)
         elif holdings.is_edge:
             item.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
-        full = holdings.room_for(item) <= 0 and not self.acceptance.victims(item)
+        full = self.acceptance.room_for(item) <= 0 and not self.acceptance.victims(item)
         if full or holdings.share_left_bytes(item) <= 0:
             raise RefusedError(Refusal.FULL)
         holdings.store.add(item)

@@ -62,7 +62,15 @@ class Trust:
         log.warning("revoked from the fleet: %s", ", ".join(new))
         for name in new:
             holdings.store.notices.forget_signer(name)
+        replaced = holdings.store.notices.forget_confirmations(
+            lambda certificate: self.shuts_out(self.verifier.member(certificate))
+        )
         for item in list(holdings.items.values()):
+            if not replaced.isdisjoint(item.confirmed):
+                item.confirmed = {
+                    n: late for n, late in item.confirmed.items() if n not in replaced
+                }
+                holdings.store.save(item)
             # What is said to have arrived may be on a stolen edge, which this node never met.
             at_risk = item.arrived or not new.keys().isdisjoint(item.takers)
             if not item.at_source and self.discards(self.verifier.member(item.signed.certificate)):

@@ -64,7 +64,7 @@ class Acceptance(Generic[Ledger]):
         # each other would both delete it.
         busy = offered & holder.lent_of(item.id)
         wanted = missing = stripes.useful(layout, offered - busy, item.held | arrived)
-        room_bytes = holder.room_for(item) - promised_bytes
+        room_bytes = self.room_for(item) - promised_bytes
         if room_bytes < layout.bytes_in(missing):
             found = self._victims[item.id] = self.victims(item)
             room_bytes += sum(other.layout.bytes_in(pieces) for other, pieces in found)
@@ -91,12 +91,21 @@ class Acceptance(Generic[Ledger]):
         """Those of the pieces that the gateway has, or can compute from what it has."""
         return stripes.redundant(item.layout, pieces, self._holder.at_gateway(item))
 
+    def room_for(self, item: Ledger) -> int:
+        """What goes down gets half of a relay, so that it keeps no device's files from going up."""
+        holder = self._holder
+        room_bytes = holder.room_for(item)
+        if not item.recipients or holder.is_gateway or item.awaits(holder.name):
+            return room_bytes
+        down_bytes, carried_bytes = holder.bytes_of(item.source), holder.carried_bytes
+        return min(room_bytes, (room_bytes + carried_bytes) // 2 - down_bytes)
+
     def make_room(self, item: Ledger, size_bytes: int) -> bool:
         """Drop as few victims as it takes. Says whether the bytes now fit."""
         holder, found = self._holder, self._victims.get(item.id, [])
         if holder.share_left_bytes(item) < size_bytes:
             return False
-        while holder.room_for(item) < size_bytes:
+        while self.room_for(item) < size_bytes:
             if not found:
                 return False
             other, pieces = found.pop(0)
@@ -127,13 +136,25 @@ class Acceptance(Generic[Ledger]):
             aboard = holder.rivals() if holder.is_edge else ()
             return [(i, i.held) for i in aboard if (i.declined or i.recipients) and i.held]
         # Spares of what was passed on must not keep the rest of the same item out.
-        found = [(newcomer, newcomer.spares)] if self._is_upstream(newcomer) else []
+        found = [(newcomer, newcomer.spares)] if self._replaces_spares(newcomer) else []
         carried = [
             item
             for item in holder.rivals()
             if item.held and not item.at_source and item is not newcomer
             if not (item.awaits(holder.name) or collects(holder, item))
         ]
+        if newcomer.recipients and not newcomer.awaits(holder.name):
+            if self.room_for(newcomer) < holder.room_for(newcomer):
+                carried = [item for item in carried if item.recipients]
+            # One may wait for a dead device, so they take turns.
+            found += [
+                (item, item.held)
+                for item in carried
+                if item.recipients and self._is_above(item)
+                if item.spares or now - item.active_at > _STUCK_S
+            ]
+            done = {item.id for item, _ in found}
+            carried = [item for item in carried if item.id not in done]
         late = [item for item in carried if item.deadline <= now]
         # What it has passed on goes first, and then what has waited least.
         late.sort(key=lambda item: (not item.spares, -item.deadline))
@@ -152,13 +173,16 @@ class Acceptance(Generic[Ledger]):
         ranked = sorted(others, key=lambda item: (not item.spare, item.worth))
         return found + [(i, i.copies) for i in ranked if (not i.spare, i.worth) < bar]
 
-    def _is_upstream(self, item: Ledger) -> bool:
+    def _replaces_spares(self, item: Ledger) -> bool:
         """Only such a giver may replace spares, or two relays could swap their parts for ever."""
         if not item.spares or item.awaits(self._holder.name):
             return False
         if item.recipients:
-            return self._giver in (item.source, next(iter(item.givers), ""))
+            return self._is_above(item)
         return self._holder.policy.codes and self._giver == item.source
+
+    def _is_above(self, item: Ledger) -> bool:
+        return self._giver in (item.source, next(iter(item.givers), ""))
 
     def _take_lead(self, item: Ledger, size_bytes: int) -> None:
         grant = self._grants[item.id]

@@ -69,6 +69,14 @@ class Holder(abc.ABC, Generic[Ledger]):
     def room_for(self, item: Ledger) -> int:
         """The bytes that are free for another node's item."""
 
+    @property
+    @abc.abstractmethod
+    def carried_bytes(self) -> int:
+        """For all other nodes."""
+
+    @abc.abstractmethod
+    def bytes_of(self, source: str) -> int: ...
+
     @abc.abstractmethod
     def release(self, item: Ledger, pieces: PieceSet) -> None:
         """Let go of pieces that are safe elsewhere."""

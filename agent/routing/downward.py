@@ -41,5 +41,7 @@ def decide(me: NodeView, peer: NodeView, item: ItemView, errand: Errand) -> Deci
 
 
 def _copy(item: ItemView, reason: str, share: float, spare: bool) -> Decision:
+    if reason != Reason.RECIPIENT:  # on a ferry that cannot take them all, the others get a turn
+        share /= 1 + sum(item.given.values()) / item.size_bytes
     size_bytes, grant = item.mine.held_bytes, Grant(tokens=0.0, lead_bytes=0, spare=spare)
     return Decision(item.item_id, size_bytes, (), (), UNLIMITED, Why(reason), share, grant)

@@ -155,7 +155,7 @@ class Links:
             return
         size_bytes = job.mine.layout.bytes_in(pieces)
         job.theirs.incoming |= pieces
-        job.outlet.receiver.carried_bytes += size_bytes
+        job.outlet.receiver.taken_bytes += size_bytes
         job.outlet.offers.sending(job.mine, pieces)
         job.unsent -= pieces
         left_bytes = size_bytes - job.theirs.partial.get(pieces.lowest(), 0)
@@ -188,7 +188,7 @@ class Links:
         if job.offered.left_bytes < math.inf:
             pieces = layout.covering(pieces, int(job.offered.left_bytes))
         if pieces and not outlet.back.taking.make_room(theirs, layout.bytes_in(pieces)):
-            pieces = layout.fitting(pieces, outlet.receiver.room_for(theirs))
+            pieces = layout.fitting(pieces, outlet.back.taking.room_for(theirs))
             if not pieces:
                 job.offered.refusal = Refusal.FULL
                 self._close(job)
@@ -202,7 +202,7 @@ class Links:
         whole = layout.fitting(burst.pieces, int(reached_bytes + _ROUNDING_BYTES))
         if cut := burst.pieces - whole:
             theirs.partial[cut.lowest()] = max(reached_bytes - layout.bytes_in(whole), 0)
-            receiver.carried_bytes -= layout.bytes_in(cut)
+            receiver.taken_bytes -= layout.bytes_in(cut)
             if offered.decision.max_splits:
                 job.mine.unsplit(cut)
         theirs.incoming -= burst.pieces

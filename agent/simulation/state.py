@@ -106,7 +106,7 @@ class Station(Holder[Holding]):
         self.receipts = 0  # a bit for each parcel
         self.gateway_contacts = 0
         self.passing = False
-        self.carried_bytes = 0  # for others, with what is on its way in
+        self.taken_bytes = 0  # for others, with what is on its way in
 
     def holding(self, parcel: Parcel) -> Holding:
         if parcel.id not in self.items:
@@ -137,11 +137,20 @@ class Station(Holder[Holding]):
             return 1 << 62
         if self._rules.isolated:
             return self._rules.storage_bytes - item.layout.bytes_in(item.held | item.incoming)
-        return self._rules.storage_bytes - self.carried_bytes
+        return self._rules.storage_bytes - self.taken_bytes
+
+    @property
+    def carried_bytes(self) -> int:
+        return self.taken_bytes
+
+    def bytes_of(self, source: str) -> int:
+        return sum(
+            i.layout.bytes_in(i.held | i.incoming) for i in self.rivals() if i.source == source
+        )
 
     def evict(self, item: Holding, pieces: PieceSet) -> None:
         if not item.at_source:
-            self.carried_bytes -= item.layout.bytes_in(pieces & item.held)
+            self.taken_bytes -= item.layout.bytes_in(pieces & item.held)
         item.held -= pieces
         item.handed -= pieces
 

@@ -5,6 +5,7 @@ only their signer's own. Cancellations that format 2 stored are still among the 
 """
 
 import sqlite3
+from collections.abc import Callable
 
 from agent.protocol.documents import CONFIRMED_PREFIX, RECEIPT_RANK, Headline, Notice
 from agent.storage import records
@@ -70,3 +71,16 @@ class NoticeLog:
 
     def forget_signer(self, signer: str) -> None:
         self._db.execute("DELETE FROM cancellations WHERE signer = ?", (signer,))
+
+    def forget_confirmations(self, is_shut_out: Callable[[bytes], bool]) -> set[str]:
+        """By the signers' certificates, since a successor has the same name. Returns the names."""
+        query = "SELECT serial, signer, record FROM cancellations WHERE rank = ?"
+        shut = [
+            (serial, signer)
+            for serial, signer, record in self._db.execute(query, (RECEIPT_RANK,))
+            if is_shut_out(records.unpack(Notice, record).document.certificate)
+        ]
+        self._db.executemany(
+            "DELETE FROM cancellations WHERE serial = ?", [row[:1] for row in shut]
+        )
+        return {signer for _, signer in shut}

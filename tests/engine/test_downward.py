@@ -84,7 +84,7 @@ def test_it_goes_through_an_edge_and_gives_way_there_to_files_coming_up(world):
 @pytest.mark.parametrize("hops", [1, 2])
 def test_a_file_larger_than_the_ferries_goes_in_several_trips(world, hops):
     camera = world.device("camera", relay_quota_bytes=0)
-    ferries = [world.device(f"ferry-{n}", relay_quota_bytes=80_000) for n in range(hops)]
+    ferries = [world.device(f"ferry-{n}", relay_quota_bytes=160_000) for n in range(hops)]
     world.gateway.send(DATA, deadline_s=DAY, to=[camera])
     for _ in range(6):
         along(world, world.gateway, *ferries, camera, *reversed(ferries))
@@ -187,3 +187,39 @@ def test_a_failed_hook_is_reported_until_the_file_has_been_sent_again(world):
         world.meet(world.gateway, camera)
         kinds.append([each["kind"] for each in world.gateway.fleet.devices()[0]["problems"]])
     assert kinds == [["hook"], []]
+
+
+@adaptive
+def test_files_that_wait_for_a_dead_device_block_nothing(world):
+    gateway, camera, dead = world.gateway, world.device("camera"), world.device("dead")
+    ferry = world.device("ferry", relay_quota_bytes=400_000)
+    for week in range(6):
+        if week < 4:
+            gateway.send(content(150_000, week), f"{week}", 60 * DAY, to=[dead, camera])
+            camera.send(content(190_000, week), f"{week}", 7 * DAY)
+        along(world, gateway, ferry, camera, ferry, gateway)
+        assert len(world.delivered()) == min(week + 1, 4)
+        world.wait(7 * DAY)
+    assert len(camera.received()) == 4
+
+
+@adaptive
+def test_a_successor_gets_a_file_that_the_dead_card_had_confirmed_to_a_ferry(world):
+    old, ferry, gateway = world.device("camera"), world.device("ferry"), world.gateway
+    item = gateway.send(DATA, to=[old])
+    along(world, gateway, ferry, old)
+    new = world.device("successor", world.admit("camera"))
+    revoke(world, revocations.shut(old.identity.member))
+    along(world, ferry, gateway, ferry, new, ferry, gateway)
+    assert (new.received(), gateway.state(item)) == (LANDED, "delivered")
+
+
+@adaptive
+def test_one_that_outruns_its_cancellation_is_shown_as_delivered(world):
+    camera, ferry, gateway = world.device("camera"), world.device("ferry"), world.gateway
+    item = gateway.send(DATA, to=[camera])
+    along(world, gateway, ferry, camera)
+    gateway.do(commands.cancel, gateway.node, "file.bin")
+    world.wait(2 * DAY)
+    world.meet(ferry, gateway)
+    assert (gateway.state(item), gateway.report(item)["delivered_to"]) == ("delivered", ["camera"])

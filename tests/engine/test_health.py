@@ -201,3 +201,23 @@ def test_a_forged_bulletin_is_refused_and_counted(world, forgery):
         world.settle()
     assert target.node.holdings.dropped == {"forged bulletin": 1}
     assert target.node.board.serial(subject) < 2**50
+
+
+def test_a_gateway_that_has_forgotten_a_change_does_not_undo_it(world):
+    camera = world.device("camera")
+    order(world, camera, deadline="7d")
+    world.meet(camera, world.gateway)
+    world.gateway.node.board._set(Subject(SETTINGS, "camera"), None)
+    world.machine.date += DAY
+    order(world, camera, relay_quota="1GB")
+    world.meet(camera, world.gateway)
+    camera.crash()
+    assert (camera.node.config.deadline_s, camera.node.config.relay_quota_bytes) == (7 * DAY, 10**9)
+
+
+def test_a_device_with_no_room_or_heard_only_once_is_not_ok(world):
+    for station in (world.device("full", min_free_bytes=10**15), world.device("once")):
+        world.meet(station, world.gateway)
+    assert [problem["kind"] for problem in seen(world, "full")["problems"]] == ["room"]
+    world.wait(15 * DAY)
+    assert seen(world, "once")["state"] == "overdue"

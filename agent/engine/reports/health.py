@@ -14,7 +14,11 @@ def compose(node: Node) -> Health:
     now, holdings = node.clock.now(), node.holdings
     queued = [item for item in holdings.items.values() if item.at_source and not item.ended]
     oldest = min(queued, key=lambda item: item.sent_at, default=None)
-    found = problems.current(node)[:_MOST_PROBLEMS]
+    found = problems.current(node)
+    if holdings.room_bytes(for_others=False) <= 0:
+        limit = "quota" if holdings.disk_left_bytes() > 0 else "min_free"
+        cause = f"`{limit}` leaves no room, so it takes in no file but from its outbox"
+        found.insert(0, Problem("room", cause, "change that setting, or have a ferry come"))
     return Health(
         __version__,
         node.clock.uptime_s(),
@@ -28,7 +32,7 @@ def compose(node: Node) -> Health:
         settings.shown(node.config),
         max(node.board.serial(node.board.own_settings), 0),
         {key: _short(why) for key, why in node.refused_settings.items()},
-        tuple(Problem(*map(_short, problem)) for problem in found),
+        tuple(Problem(*map(_short, problem)) for problem in found[:_MOST_PROBLEMS]),
     )
 
 
