@@ -40,6 +40,10 @@ class Config:
     outbox: Path | None = None
     outbox_settle_s: float = 5.0
     outbox_delete: bool = False
+    outbox_include: tuple[str, ...] = ()
+    outbox_exclude: tuple[str, ...] = ()
+    outbox_follow: tuple[str, ...] = ()
+    outbox_follow_interval_s: float = 300.0
     inbox: Path | None = None
     carry: tuple[Path, ...] = ()
     carry_done: tuple[str, ...] = ()

@@ -48,12 +48,14 @@ class ItemReport(TypedDict):
     redundancy: float
     budgeted: NotRequired[bool]  # an older version's history has none
     renewals: NotRequired[int]
+    modified: NotRequired[str | None]
     account: NotRequired[Account]  # only in the history, for `explain`
     # Of one that the collector sends:
     to: NotRequired[list[str]]
     delivered_to: NotRequired[list[str]]
     # Once this node has put it in its inbox:
     path: NotRequired[str]
+    offset: NotRequired[int]  # in that file, of a part
     delay_s: NotRequired[float]
     time: NotRequired[str]
     gateways: NotRequired[list[str]]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,20 @@ def _interval(value: object) -> float:
     return number(0.01, 3600)(parse_duration(text(value)))
 
 
+def _long_interval(value: object) -> float:
+    return number(0.01, 86400)(parse_duration(text(value)))
+
+
+def _patterns(value: object) -> tuple[str, ...]:
+    patterns = tuple(each.strip().replace("\\", "/") for each in list_of(text)(value))
+    if isinstance(value, str) and re.search(r"[,;]|\s\*", value):
+        raise PackmuleError('write several patterns as a list: ["*.csv", "*.log"]')
+    for pattern in patterns:
+        if not pattern.strip("./") or re.search(r"\{.*,.*\}|^!", pattern):
+            raise PackmuleError(f"{pattern!r} is not a pattern: use a name with *, **, ? or [a-z]")
+    return patterns
+
+
 def _log_level(value: object) -> str:
     level = text(value).strip().lower()
     if level not in _LOG_LEVELS:
@@ -90,6 +105,10 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "outbox": ("outbox", read_path),
     "outbox_settle": ("outbox_settle_s", _interval),
     "outbox_delete": ("outbox_delete", flag),
+    "outbox_include": ("outbox_include", _patterns),
+    "outbox_exclude": ("outbox_exclude", _patterns),
+    "outbox_follow": ("outbox_follow", _patterns),
+    "outbox_follow_interval": ("outbox_follow_interval_s", _long_interval),
     "inbox": ("inbox", read_path),
     "carry": ("carry", lambda value: tuple(list_of(read_path)(value))),
     "carry_done": ("carry_done", _command),
@@ -106,13 +125,14 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "mqtt_daily_limit": ("mqtt_daily_limit_bytes", _bytes),
     "mqtt_monthly_limit": ("mqtt_monthly_limit_bytes", _bytes),
     "hook": ("hook", _command),
-    "hook_timeout": ("hook_timeout_s", lambda v: number(0.01, 86400)(parse_duration(text(v)))),
+    "hook_timeout": ("hook_timeout_s", _long_interval),
     "hook_attempts": ("hook_attempts", lambda value: int(number(1, 10**6)(value))),
     "clock_speed": ("clock_speed", number(0.01, 100_000)),
     "stop_on_eof": ("stop_on_eof", flag),
 }
 
-# None runs a program, names a path, or touches how the device finds and talks to its peers.
+# None runs a program, names a path, or touches how the device finds and talks to its peers. Nor
+# is any a pattern, with which a slip would keep files on the device unnoticed.
 REMOTE = (
     "deadline",
     "redundancy",
@@ -125,6 +145,7 @@ REMOTE = (
     "log_level",
     "outbox_settle",
     "outbox_delete",
+    "outbox_follow_interval",
     "hook_timeout",
     "hook_attempts",
 )

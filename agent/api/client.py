@@ -74,21 +74,22 @@ class Client:
 
     def send_several(
         self,
-        files: Sequence[tuple[str, bytes]],
+        files: Sequence[tuple[str, bytes, int | None]],
         deadline_s: float | None,
         to: list[str] | Literal["all"] | None = None,
         **wishes: Any,
     ) -> list[ItemReport]:
-        """Small files, by name and content. The daemon takes the first, and as many as it can."""
+        """Small files, as name, content and time. The daemon may take only the first few."""
         count = self.request(
             "send_several" if to is None else "send_several_to",
-            names=[name for name, _ in files],
-            sizes_bytes=[len(content) for _, content in files],
+            names=[name for name, _, _ in files],
+            sizes_bytes=[len(content) for _, content, _ in files],
+            modified_ns=[modified_ns for _, _, modified_ns in files],
             deadline_s=deadline_s,
             to=None if to == "all" else to,
             **wishes,
         )["count"]
-        if content := b"".join(content for _, content in files[:count]):
+        if content := b"".join(content for _, content, _ in files[:count]):
             self._write(content)
         return cast(list[ItemReport], self._reply()["items"])
 

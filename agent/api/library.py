@@ -69,14 +69,21 @@ class Client:
         """Queue the file at a path, or bytes. Returns once the daemon has its own copy on disk."""
         wishes = _wishes(priority, redundancy)
         devices = addressed([to] if isinstance(to, str) else None if to is None else [*to], to_all)
-        usual_name, chunks, size_bytes = _open(content)
+        usual_name, chunks, size_bytes, modified_ns = _open(content)
         if not (name := usual_name if name is None else os.fspath(name)):
             raise PackmuleError('bytes need a name for the inbox, as in name="reading.csv"')
         deadline_s = _deadline_s(deadline)
         chunks = _until(self._abandoned, chunks)
         with Connection(self._folder, starting=True) as client:
             sent = client.send(
-                name, chunks, size_bytes, deadline_s, devices, drop_late=drop_late, **wishes
+                name,
+                chunks,
+                size_bytes,
+                deadline_s,
+                devices,
+                drop_late=drop_late,
+                modified_ns=modified_ns,
+                **wishes,
             )
         return read(Item, sent)
 
@@ -241,15 +248,15 @@ def _seconds(duration: Duration) -> float:
     return parse_duration(duration) if isinstance(duration, str) else float(duration)
 
 
-def _open(content: Content) -> tuple[str, Iterable[bytes], int | None]:
+def _open(content: Content) -> tuple[str, Iterable[bytes], int | None, int | None]:
     if isinstance(content, bytes | bytearray | memoryview):
         data = bytes(content)
         starts = range(0, len(data), MAX_CHUNK_BYTES)
-        return "", (data[start : start + MAX_CHUNK_BYTES] for start in starts), len(data)
+        return "", (data[start : start + MAX_CHUNK_BYTES] for start in starts), len(data), None
     if os.path.isdir(content):
         raise PackmuleError(f"{content} is a folder: send each file, with a name like 'a/b.txt'")
     source = sources.single(Path(content))
-    return source.name, source.chunks(), source.size_bytes
+    return source.name, source.chunks(), source.size_bytes, source.modified_ns
 
 
 def _until(abandoned: threading.Event, chunks: Iterable[bytes]) -> Iterator[bytes]:

@@ -24,6 +24,7 @@ class Item:
     arrived_bytes: int
     carriers: Mapping[str, int] = dataclasses.field(hash=False)
     problem: str | None
+    modified: str | None = None
     to: tuple[str, ...] = ()
     delivered_to: tuple[str, ...] = ()
 

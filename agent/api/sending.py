@@ -32,16 +32,17 @@ def send_all(
                     raise
                 client, batching = stack.enter_context(Client(folder)), False
             for each in batch:
-                yield client.send(each.name, each.chunks(), each.size_bytes, deadline_s, **wishes)
+                content = each.name, each.chunks(), each.size_bytes
+                yield client.send(*content, deadline_s, modified_ns=each.modified_ns, **wishes)
 
 
 def _weight_bytes(source: Source) -> int:
     return batches.MOST_BYTES + 1 if source.size_bytes is None else source.size_bytes
 
 
-def _read(batch: list[Source]) -> list[tuple[str, bytes]]:
+def _read(batch: list[Source]) -> list[tuple[str, bytes, int | None]]:
     """Up to one that cannot be read or has grown too large. That one then goes by itself."""
-    files: list[tuple[str, bytes]] = []
+    files: list[tuple[str, bytes, int | None]] = []
     left_bytes = batches.MOST_BYTES
     with contextlib.suppress(PackmuleError):
         for source in batch:
@@ -49,6 +50,6 @@ def _read(batch: list[Source]) -> list[tuple[str, bytes]]:
             for chunk in source.chunks():
                 if len(content := content + chunk) > left_bytes:
                     return files
-            files.append((source.name, content))
+            files.append((source.name, content, source.modified_ns))
             left_bytes -= len(content)
     return files

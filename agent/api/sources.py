@@ -10,6 +10,7 @@ from pathlib import Path
 
 from agent.api.client import MAX_CHUNK_BYTES
 from agent.errors import PackmuleError, failing_as
+from agent.storage.names import as_text
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Source:
     name: str
     path: Path | None  # None for standard input
     size_bytes: int | None  # None for a stream
+    modified_ns: int | None = None
 
     def chunks(self) -> Iterator[bytes]:
         with _reading(self.path or "standard input"), contextlib.ExitStack() as stack:
@@ -43,7 +45,7 @@ def collect(arguments: list[str]) -> tuple[list[Source], list[Path]]:
             found, name = len(sources), _own_name(path)
             for inner in _walk(path):
                 if inner.is_file():
-                    sources.append(_file(inner, f"{name}/{_text(str(inner.relative_to(path)))}"))
+                    sources.append(_file(inner, f"{name}/{as_text(str(inner.relative_to(path)))}"))
                 else:
                     skipped.append(inner)
             if len(sources) == found:
@@ -56,7 +58,7 @@ def single(path: Path) -> Source:
 
 
 def _own_name(path: Path) -> str:
-    return _text(os.path.basename(os.path.abspath(path)))
+    return as_text(os.path.basename(os.path.abspath(path)))
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -76,11 +78,7 @@ def _file(path: Path, name: str) -> Source:
         if not stat.S_ISREG(status.st_mode):
             return Source(name, path, None)
         path.open("rb").close()
-    return Source(name, path, status.st_size)
-
-
-def _text(name: str) -> str:
-    return os.fsencode(name).decode(errors="replace")
+    return Source(name, path, status.st_size, status.st_mtime_ns)
 
 
 def _reading(what: Path | str) -> contextlib.AbstractContextManager[None]:

@@ -147,9 +147,11 @@ class Control:
         call, node, terms = self._service.call, self._node, self._terms(request, to)
         names = field(request, "names", list[str])
         sizes = field(request, "sizes_bytes", list[schema.ByteCount])
+        times = field(request, "modified_ns", list[int | None])
         if not names or len(names) != len(sizes) or sum(sizes) > batches.MOST_BYTES:
             raise ValueError("not a batch of small files")
-        uploads = await call(room.begin_uploads, node, list(zip(names, sizes, strict=True)), to=to)
+        files = [room.Announced(*each) for each in zip(names, sizes, times, strict=True)]
+        uploads = await call(room.begin_uploads, node, files, to=to)
 
         def seal(content: memoryview) -> list[Item]:
             items = []
@@ -180,7 +182,8 @@ class Control:
         call, node, terms = self._service.call, self._node, self._terms(request, to)
         expected_bytes = field(request, "size_bytes", schema.ByteCount | None)
         name = field(request, "name", str)
-        upload = await call(room.begin_upload, node, name, expected_bytes, to=to)
+        file = room.Announced(name, expected_bytes, field(request, "modified_ns", int | None))
+        (upload,) = await call(room.begin_uploads, node, [file], to=to)
         try:
             with _bypassing(writer) as source, failing_as(f"the daemon cannot store {upload.name}"):
                 await _reply(writer, {})

@@ -47,8 +47,11 @@ class Settlement:
             return
         store.notices.add_receipt(headline, notice)
         self._spread(headline)
-        holdings.record_end(headline.item, schema.unpack(Receipt, notice.document.body))
-        if (item := store.items.get(headline.item)) is None:
+        receipt, item = schema.unpack(Receipt, notice.document.body), store.items.get(headline.item)
+        holdings.record_end(headline.item, receipt)
+        if receipt.expands or (item and item.at_source):  # others' may be from before an upgrade
+            store.note_expands(receipt.expands)
+        if item is None:
             return
         # The receipt itself may be shed before the outbox looks.
         if item.origin and (sent := store.sent.get(item.origin.name)) and sent.item == item.id:

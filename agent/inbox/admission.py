@@ -89,7 +89,9 @@ class Admission:
         left_bytes = min(quota_bytes - held_bytes.total(), node.holdings.disk_left_bytes())
         if share_bytes < quota_bytes:
             left_bytes = min(left_bytes, share_bytes - held_bytes[item.source])
-        return self._promised_bytes + 2 * item.layout.coded_bytes <= left_bytes
+        return (
+            self._promised_bytes + 2 * max(item.layout.coded_bytes, item.size_bytes) <= left_bytes
+        )
 
 
 def _limits(node: Node) -> tuple[int, int]:
@@ -113,7 +115,7 @@ def _make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
     claimed_bytes = _claimed_bytes(node, others)
     disk_left = node.holdings.disk_left_bytes() + node.store.held_bytes.total() - claimed_bytes
     if inbox_shares_disk:
-        disk_left -= size_bytes  # the assembled file lies beside its pieces for a moment
+        disk_left -= max(size_bytes, item.size_bytes)  # the file lies beside them for a moment
     _free(node, others, size_bytes - min(quota_bytes - claimed_bytes, disk_left))
 
 

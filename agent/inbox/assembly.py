@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 from agent.errors import reason
+from agent.inbox.growing import Tail
 from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import Opener
-from agent.storage import disk, erasure
+from agent.storage import compression, disk, erasure
 from agent.storage.payload import PayloadFile, UnreadableError
 
 _TRIES = 3  # a bad read looks just like a bad item, but does not come again
@@ -30,24 +31,30 @@ class Job:
     opener: Opener
     payload: Path
     earlier: Path | None  # where a delivery that was cut short meant to put the file
+    name: str
+    tail: Tail | None = None  # of the file that it is to be added to
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One field is set."""
+    """One of the first four is set."""
 
     path: Path | None = None  # there the file is whole, verified and durable
     damaged: PieceSet = NO_PIECES  # on this disk; they can be sent again
     invalid: str = ""  # every piece is as the source signed it, and yet they do not open
     failure: str = ""  # a disk's complaint; worth another try
+    tail: Tail | None = None  # of the file that a part is in
 
 
 class StoppedError(Exception):
     pass
 
 
-def assemble(job: Job, staged: Path, stop: threading.Event) -> Outcome:
-    """Raises OSError if the staged file cannot be written. It is not yet synced."""
+def assemble(job: Job, staged: Path, stop: threading.Event, checked: bool = False) -> Outcome:
+    """Raises OSError if the staged file cannot be written. It is not yet synced.
+
+    Reading it back tests its checksum. Only if that fails need it be `checked` here, to learn why.
+    """
     try:
         payload = PayloadFile(job.payload, job.layout.piece_bytes)
     except OSError:
@@ -56,7 +63,13 @@ def assemble(job: Job, staged: Path, stop: threading.Event) -> Outcome:
         failure = invalid = ""
         for _ in range(_TRIES):
             try:
-                _write(job, payload, staged, stop)
+                if job.opener.contents.compressed:
+                    _expand(job, payload, staged, stop)
+                else:
+                    _write(job, payload, staged, stop)
+                if checked:
+                    with staged.open("rb") as file:
+                        job.opener.check(iter(lambda: file.read(disk.FLUSH_BYTES), b""))
                 return Outcome(path=staged)
             except UnreadableError as error:
                 failure = f"cannot read its pieces: {reason(error)}"
@@ -74,8 +87,25 @@ def _write(job: Job, payload: PayloadFile, staged: Path, stop: threading.Event) 
         for number, sealed in _decoded(job, payload, stop):
             file.seek(number * (job.layout.piece_bytes - TAG_BYTES))
             file.write(job.opener.open(number, sealed))
-        file.seek(0)
-        job.opener.check(_completed(job, payload, file, stop))
+        _complete(job, payload, file, stop)
+
+
+def _expand(job: Job, payload: PayloadFile, staged: Path, stop: threading.Event) -> None:
+    size_bytes, packed = (
+        job.opener.contents.file.size_bytes,
+        staged.with_stem(f"trial-{staged.name}"),
+    )
+    try:
+        _write(job, payload, packed, stop)
+        with packed.open("rb") as source, staged.open("wb") as file:
+            _require_reach(file, size_bytes)
+            file.seek(0)
+            for chunk in compression.expand(source, size_bytes):
+                if stop.is_set():
+                    raise StoppedError
+                file.write(chunk)
+    finally:
+        packed.unlink(missing_ok=True)
 
 
 def _require_reach(file: BinaryIO, size_bytes: int) -> None:
@@ -90,6 +120,8 @@ def _require_reach(file: BinaryIO, size_bytes: int) -> None:
 def _decoded(job: Job, payload: PayloadFile, stop: threading.Event) -> Iterator[tuple[int, bytes]]:
     """The plain pieces that never came, a stripe at a time."""
     layout = job.layout
+    if layout.everything <= job.held:
+        return
     for stripe, held in enumerate(stripes.by_stripe(layout, job.held)):
         if stop.is_set():
             raise StoppedError
@@ -101,10 +133,9 @@ def _decoded(job: Job, payload: PayloadFile, stop: threading.Event) -> Iterator[
                 yield number, symbol[: layout.length(number)].tobytes()
 
 
-def _completed(
-    job: Job, payload: PayloadFile, file: BinaryIO, stop: threading.Event
-) -> Iterator[bytes]:
-    """The content in order. The plain pieces are written between the decoded ones on the way."""
+def _complete(job: Job, payload: PayloadFile, file: BinaryIO, stop: threading.Event) -> None:
+    """Write the plain pieces between the decoded ones."""
+    file.seek(0)
     held = set(job.held)
     for number in range(job.layout.pieces):
         if stop.is_set():
@@ -112,7 +143,6 @@ def _completed(
         if (number + 1) % (disk.FLUSH_BYTES // job.layout.piece_bytes) == 0:
             disk.start_sync(file.fileno())
         if number in held:
-            file.write(chunk := job.opener.open(number, payload.read(job.layout, number)[1]))
-            yield chunk
+            file.write(job.opener.open(number, payload.read(job.layout, number)[1]))
         else:
-            yield file.read(job.layout.length(number) - TAG_BYTES)
+            file.seek(job.layout.length(number) - TAG_BYTES, os.SEEK_CUR)

@@ -9,8 +9,10 @@ from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
 from agent.errors import reason
+from agent.inbox import growing
 from agent.inbox.assembly import Job, Outcome, StoppedError, assemble
 from agent.inbox.folder import Inbox
+from agent.inbox.growing import Tail
 from agent.inbox.publishing import Move
 from agent.storage import disk
 from agent.storage.overlap import overlapped
@@ -28,73 +30,127 @@ def deliver(
     The jobs share their waits for the disk, but each succeeds or fails by itself.
     """
     outcomes: dict[bytes, Outcome] = {}
-    staged: dict[Path, Job] = {}
-
-    def check(path: Path) -> None:
-        contents = (job := staged[path]).opener.contents
-        try:
-            with disk.opened(path, os.O_RDWR) as fd:
-                disk.sync(fd)
-            if not inbox.holds(path, contents.size_bytes, contents.sha256):
-                raise OSError(errno.EIO, "the file did not read back as it was written")
-        except OSError as error:
-            outcomes[job.item_id] = _failure(job, inbox, error)
-
-    def before(paths: dict[Path, Path]) -> set[Path]:
-        wanted = intend({staged[source].item_id: path for source, path in paths.items()})
-        return {source for source in paths if staged[source].item_id in wanted}
-
-    def pending() -> dict[Path, Job]:
-        return {path: job for path, job in staged.items() if job.item_id not in outcomes}
-
     try:
-        staging = inbox.staging()
-        for job in jobs:
-            staged[path := staging / job.item_id.hex()] = job
-            if outcome := _stage(job, path, inbox, spare_bytes, stop):
-                outcomes[job.item_id] = outcome
-        overlapped(check, list(pending()))
-        moves = [Move(path, j.folder, j.opener.contents.name) for path, j in pending().items()]
-        for path, result in inbox.publish(moves, before).items():
-            if isinstance(result, Path):
-                outcomes[staged.pop(path).item_id] = Outcome(path=result)
-            else:
-                outcomes[staged[path].item_id] = _failure(staged[path], inbox, result)
+        with _Batch(inbox, spare_bytes, intend, stop, outcomes) as batch:
+            batch.run(jobs)
     except StoppedError:
         pass
     except OSError as error:
         outcomes = {job.item_id: _failure(job, inbox, error) for job in jobs} | outcomes
-    finally:
-        for path in staged:
-            with contextlib.suppress(OSError):
-                path.unlink()
     return [outcomes.get(job.item_id, _INTERRUPTED) for job in jobs]
 
 
-def _stage(
-    job: Job, staged: Path, inbox: Inbox, spare_bytes: int, stop: threading.Event
-) -> Outcome | None:
-    """None if the file is written, and its delivery goes on."""
-    contents = job.opener.contents
-    try:
+class _Batch(contextlib.ExitStack):
+    """Each stage gives a job's outcome, or None if the job goes on."""
+
+    def __init__(
+        self,
+        inbox: Inbox,
+        spare_bytes: int,
+        intend: Intend,
+        stop: threading.Event,
+        outcomes: dict[bytes, Outcome],
+    ) -> None:
+        super().__init__()
+        self._inbox, self._spare_bytes, self._intend, self._stop = inbox, spare_bytes, intend, stop
+        self._outcomes = outcomes
+        self._staged: dict[Path, Job] = {}
+        self._tails: dict[Path, Tail] = {}  # of parts that begin a file
+        self.callback(self._clear_away)
+
+    def run(self, jobs: Sequence[Job]) -> None:
+        staging = self._inbox.staging()
+        self._staged = {staging / job.item_id.hex(): job for job in jobs}
+        for path in self._pending():
+            self._try(self._write, path)
+        overlapped(lambda path: self._try(self._check, path), self._pending())
+        for path in self._pending():
+            self._try(self._append, path)
+        moves = [Move(p, self._staged[p].folder, self._staged[p].name) for p in self._pending()]
+        for path, result in self._inbox.publish(moves, self._before).items():
+            if isinstance(result, Path):
+                tail = self._tails.get(path)
+                outcome = Outcome(
+                    path=result, tail=tail and tail._replace(path=os.fsencode(result))
+                )
+                self._outcomes[self._staged.pop(path).item_id] = outcome
+            else:
+                job = self._staged[path]
+                self._outcomes[job.item_id] = _failure(job, self._inbox, result)
+
+    def _pending(self) -> list[Path]:
+        return [path for path, job in self._staged.items() if job.item_id not in self._outcomes]
+
+    def _try(self, stage: Callable[[Job, Path], Outcome | None], staged: Path) -> None:
+        job = self._staged[staged]
+        try:
+            outcome = stage(job, staged)
+        except OSError as error:
+            outcome = _failure(job, self._inbox, error)
+        if outcome:
+            self._outcomes[job.item_id] = outcome
+
+    def _write(self, job: Job, staged: Path) -> Outcome | None:
+        _, size_bytes, sha256 = job.opener.contents.file
         # A staged file that is missing proves nothing: it may have gone any other way.
-        if job.earlier and inbox.holds(job.earlier, contents.size_bytes, contents.sha256):
-            for path in (job.earlier.parent, staged.parent):
-                disk.sync_path(path)
-            return Outcome(path=job.earlier)
+        if job.earlier and self._inbox.holds(job.earlier, size_bytes, sha256):
+            with contextlib.ExitStack() as stack:
+                if self._reopen(stack, job) is None:  # or it is only an earlier part, just the same
+                    for path in (job.earlier.parent, staged.parent):
+                        disk.sync_path(path)
+                    fd = stack.enter_context(disk.opened(job.earlier))
+                    return Outcome(path=job.earlier, tail=Tail.of(job.earlier, fd, size_bytes))
         staged.unlink(missing_ok=True)  # it may be a second name of a file that was delivered
-        _require_room(staged.parent, contents.size_bytes + spare_bytes)
-        outcome = assemble(job, staged, stop)
-    except OSError as error:
-        return _failure(job, inbox, error)
-    return None if outcome.path else outcome
+        _require_room(staged.parent, size_bytes + self._spare_bytes)
+        outcome = assemble(job, staged, self._stop)
+        return None if outcome.path else outcome
+
+    def _check(self, job: Job, staged: Path) -> Outcome | None:
+        contents = job.opener.contents
+        with disk.opened(staged, os.O_RDWR) as fd:
+            disk.set_modified(fd, contents.modified_ns)
+            disk.sync(fd)
+            if contents.part:
+                self._tails[staged] = Tail.of(staged, fd, contents.file.size_bytes)
+        if self._inbox.holds(staged, *contents.file[1:]):
+            return None
+        if (outcome := assemble(job, staged, self._stop, checked=True)).path:
+            raise OSError(errno.EIO, "the file did not read back as it was written")
+        return outcome
+
+    def _append(self, job: Job, staged: Path) -> Outcome | None:
+        with contextlib.ExitStack() as stack:
+            if job.tail is None or (fd := self._reopen(stack, job)) is None:
+                return None
+            if os.fstat(fd).st_dev != staged.stat().st_dev:  # so it is under a bare mount point
+                return None
+            if not self._before({staged: job.tail.place}):
+                return _INTERRUPTED
+            tail = growing.append(fd, job.tail, staged, job.opener.contents.modified_ns)
+            return Outcome(path=tail.place, tail=tail)
+
+    def _reopen(self, stack: contextlib.ExitStack, job: Job) -> int | None:
+        if job.tail is None:
+            return None
+        begun_bytes = job.opener.contents.file.size_bytes * (job.earlier == job.tail.place)
+        return growing.reopen(stack, self._inbox.path, job.tail, begun_bytes)
+
+    def _before(self, paths: dict[Path, Path]) -> set[Path]:
+        wanted = self._intend({self._staged[each].item_id: path for each, path in paths.items()})
+        return {each for each in paths if self._staged[each].item_id in wanted}
+
+    def _clear_away(self) -> None:
+        for path in self._staged:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _failure(job: Job, inbox: Inbox, error: OSError) -> Outcome:
-    cause = reason(error)
+    cause, size_bytes = reason(error), job.opener.contents.file.size_bytes
     if error.errno == errno.EFBIG:
+        size_bytes += job.tail.size_bytes if job.tail else 0
         cause = (
-            f"its file system cannot hold a file of {format_size(job.opener.contents.size_bytes)} "
+            f"its file system cannot hold a file of {format_size(size_bytes)} "
             "(FAT32 stops at 4 GiB), so move the inbox to one that can"
         )
     return Outcome(failure=f"cannot write to the inbox {inbox.path}: {cause}")

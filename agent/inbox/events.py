@@ -11,7 +11,7 @@ VERSION = 1
 BROKER, HOOK = "broker", "hook"  # the channels of the store's event queue
 
 OF_ITEM = ("sender", "name", "size", "late", "carriers")
-_OF_DELIVERY = (*OF_ITEM, "sha256", "path", "delay_s", "time", "gateways")
+_OF_DELIVERY = (*OF_ITEM, "sha256", "path", "delay_s", "time", "gateways", "modified", "offset")
 
 
 def timestamp() -> str:

@@ -4,6 +4,7 @@ import re
 import secrets
 from collections.abc import Callable
 
+from agent.storage.names import escape, shortened
 from agent.text import is_control
 
 _MAX_NAME_BYTES = 255
@@ -18,16 +19,16 @@ _EXTENSION = re.compile(r"(?<=.)(\.tar)?\.[A-Za-z0-9]{1,10}$")
 
 def safe_parts(name: str) -> list[str]:
     """Folders and a file name that lead only downward. Never empty."""
-    cleaned = "".join("_" if is_control(char) or char == "\\" else char for char in name)
+    cleaned = "".join(escape(char) if is_control(char) or char == "\\" else char for char in name)
     parts = [part for part in cleaned.split("/") if part not in ("", ".", "..")] or ["unnamed"]
     return [*parts[: _MAX_DEPTH - 1], "_".join(parts[_MAX_DEPTH - 1 :])][: len(parts)]
 
 
 def forms(part: str) -> list[str]:
     """The name, and then others down to one that any stick or network share takes."""
-    for_fat = _NOT_FOR_FAT.sub("_", part)
-    plain = _NOT_ASCII.sub("_", _numbered(for_fat, 1, _PLAIN_NAME_BYTES))
-    return list(dict.fromkeys((part, for_fat, _NOT_FOR_FAT.sub("_", plain))))
+    for_fat = _NOT_FOR_FAT.sub(escape, part)
+    plain = _numbered(_NOT_ASCII.sub(escape, for_fat), 1, _PLAIN_NAME_BYTES)
+    return list(dict.fromkeys((part, for_fat, plain)))
 
 
 def longest(part: str) -> str:
@@ -54,5 +55,4 @@ def _numbered(part: str, number: int, most_bytes: int = _MAX_NAME_BYTES) -> str:
     found = _EXTENSION.search(part)
     extension = found[0] if found else ""
     ending = extension if number == 1 else f" ({number}){extension}"
-    stem = part.removesuffix(extension).encode()
-    return stem[: most_bytes - len(ending)].decode(errors="ignore") + ending
+    return shortened(part.removesuffix(extension), most_bytes - len(ending)) + ending

@@ -19,15 +19,15 @@ from agent.engine import reports
 from agent.engine.node import Node
 from agent.engine.receiver import RefusedError
 from agent.engine.reports import problems
-from agent.inbox import admission, events
+from agent.inbox import admission, events, streams
 from agent.inbox.assembly import Job, Outcome
 from agent.inbox.folder import Inbox
 from agent.problem import Problem
 from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Receipt, confirmation_id
 from agent.report_types import ItemReport
 from agent.security import addressing, signatures
-from agent.security.sealing import Opener
-from agent.storage import batches
+from agent.security.sealing import Opener, Part
+from agent.storage import batches, compression
 from agent.storage.item import Item
 from agent.units import format_size
 
@@ -50,7 +50,9 @@ class _Turn:
     due_at_s: float
     pause_s: float = RETRY_S
     doubts: int = 0
-    path: Path | None = None  # it is there, and only the receipt is not yet committed
+    done: Outcome | None = None  # it is there, and only the receipt is not yet committed
+    part: Part | None = None
+    behind: bool = False  # an earlier part
 
 
 class Recipient:
@@ -65,6 +67,7 @@ class Recipient:
         self._refusals = admission.Refusals(node)
         self._admission = admission.Admission(node)
         self._openers: dict[bytes, Opener] = {}  # of the latest admitted, as unsealing is slow
+        self._streams = streams.Streams(node)
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
@@ -81,8 +84,10 @@ class Recipient:
             if len(self._openers) > _OPENERS:
                 del self._openers[next(iter(self._openers))]
             contents = opener.contents
-            item.name, item.sha256 = contents.name, contents.sha256
-            item.size_bytes = contents.size_bytes
+            if contents.file.size_bytes > compression.MOST_RATIO * item.layout.size_bytes:
+                raise RefusedError("it would expand too far")
+            item.name, item.size_bytes, item.sha256 = contents.file
+            item.modified_ns = contents.modified_ns
         try:
             self._admission.make_room(item, self.inbox.shares_the_stores_disk)
         except RefusedError as refusal:
@@ -98,7 +103,7 @@ class Recipient:
 
     def is_delivering(self, item: Item) -> bool:
         waits = item.problem or self.trouble or not self._node.holdings.is_destination(item)
-        return item.id in self._turns and not waits
+        return item.id in self._turns and not (waits or self._turns[item.id].behind)
 
     @property
     def is_idle(self) -> bool:
@@ -124,6 +129,7 @@ class Recipient:
         node, now_s = self._node, self._node.clock.running_s()
         self._refusals.review()
         jobs: list[Job] = []
+        growing: set[bytes] = set()
         count, size_bytes, most = 0, 0, node.store.batch_files() if self._queue else 0
         while self._queue and self._queue[0][0] <= now_s and not self.trouble:
             due_at_s, _, item_id = self._queue[0]
@@ -139,10 +145,18 @@ class Recipient:
                 self.wake()
                 break
             self._schedule(item_id, RETRY_S)
-            if turn.path:
-                self._sign_receipt(item, turn.path)
-            else:
-                jobs.append(self._job(item))
+            if turn.done:
+                self._sign_receipt(item, turn)
+                continue
+            opener = self._openers.pop(item_id) if item_id in self._openers else self._opener(item)
+            turn.part = part = opener.contents.part
+            if part:
+                turn.behind = self._streams.must_wait(item, part)
+                if turn.behind or part.stream in growing:
+                    self._schedule(item_id, streams.LOOK_S if turn.behind else RETRY_S)
+                    continue
+                growing.add(part.stream)
+            jobs.append(self._job(item, opener))
         return jobs
 
     def intend(self, paths: dict[bytes, Path]) -> set[bytes]:
@@ -154,23 +168,27 @@ class Recipient:
 
     def conclude(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> None:
         for job, outcome in zip(jobs, outcomes, strict=True):  # first, since this step may fail
-            self._turns[job.item_id].path = outcome.path
+            self._turns[job.item_id].done = outcome if outcome.path else None
         for job, outcome in zip(jobs, outcomes, strict=True):
             self._conclude(job, outcome)
 
-    def _job(self, item: Item) -> Job:
-        node = self._node
+    def _job(self, item: Item, opener: Opener) -> Job:
+        node, contents, part = self._node, opener.contents, opener.contents.part
         intent = node.store.fact(_intent_key(item.id), _Intent)
         source = node.verifier.member(item.signed.certificate)
+        passed = part and self._streams.is_passed(item, part)
         return Job(
             item.id,
             source,
             source.name + _APART * node.trust.shuts_out(source),
             item.layout,
             item.held,
-            self._openers.pop(item.id) if item.id in self._openers else self._opener(item),
+            opener,
             node.store.payload_path(item.id),
             Path(os.fsdecode(intent.path)) if intent else None,
+            # A part that comes after all goes beside its file, under a name that says where.
+            contents.name.removesuffix(".zst") if passed else contents.file.name,
+            self._streams.tail(item, part) if part else None,
         )
 
     def _conclude(self, job: Job, outcome: Outcome) -> None:
@@ -179,7 +197,7 @@ class Recipient:
         if item is None:
             node.store.set_fact(_intent_key(job.item_id), None)
         elif outcome.path:
-            self._sign_receipt(item, outcome.path)
+            self._sign_receipt(item, turn)
         elif outcome.damaged:
             node.healing.doubt(item, outcome.damaged)
             del self._turns[item.id]
@@ -211,8 +229,9 @@ class Recipient:
         forgotten = bool(store.rebuilt) and self._node.identity.is_collector
         return forgotten or any(Path(path).is_relative_to(inbox) for path in paths)
 
-    def _sign_receipt(self, item: Item, path: Path) -> None:
-        node = self._node
+    def _sign_receipt(self, item: Item, turn: _Turn) -> None:
+        assert turn.done
+        node, path, tail = self._node, turn.done.path, turn.done.tail
         report = reports.last(node, item)
         delay_s = max(item.terms.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
         report |= {
@@ -221,7 +240,11 @@ class Recipient:
             "time": events.timestamp(),
             "gateways": reports.gateways(node, item),
         }
-        receipt = Receipt(item.id, report["late"], report["carriers"])
+        if turn.part and tail:
+            report["offset"] = tail.size_bytes - item.size_bytes
+            if (following := self._streams.delivered(item, turn.part, tail)) in self._turns:
+                self._schedule(following, 0.0)
+        receipt = Receipt(item.id, report["late"], report["carriers"], expands=True)
         node.store.set_fact(_intent_key(item.id), None)
         node.store.history.add(report := reports.delivered(report, receipt))
         if not node.trust.shuts_out(node.verifier.member(item.signed.certificate)):

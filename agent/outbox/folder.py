@@ -13,20 +13,36 @@ import secrets
 import signal
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
-from agent.errors import reason
+from agent.errors import PackmuleError, reason
+from agent.outbox import patterns
 from agent.problem import Problem
 from agent.storage import disk
 from agent.storage.sent import Stamp
 
 _UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
+_LEFT_BY_SYSTEMS = (
+    b"lost+found",
+    b"$recycle.bin",
+    b"recycler",
+    b"system volume information",
+    b"thumbs.db",
+    b"desktop.ini",
+)
+DATABASE_LOGS = (b"-wal", b"-journal")
 _ASIDE = re.compile(rb"\.packmule-([0-9a-f]{16})(?:-(.+))?", re.DOTALL)
 _NAME_ROOM_BYTES = 228  # what that leaves of 255
 _SPECIAL = Problem("outbox", "it is a link or a special file, so it is skipped", "copy it instead")
+_BORROWED = Problem(
+    "outbox",
+    "it is a hard link to a file that not all who can write in its folder may read, so it is "
+    "skipped",
+    "copy it instead",
+)
 CHECK_ACCESS = "check its drive, and its permissions for the daemon's user"
 
 
@@ -38,7 +54,7 @@ class Listing:
     problems: dict[bytes, Problem] = field(default_factory=dict)
 
 
-def scan(root: Path) -> Listing:
+def scan(root: Path, exclude: Sequence[str] = ()) -> Listing:
     listing, folders = Listing(), [b""]
     while folders:
         folder = folders.pop()
@@ -49,10 +65,13 @@ def scan(root: Path) -> Listing:
                     if left := _ASIDE.fullmatch(own):  # by a crash in `delete`
                         with contextlib.suppress(OSError):
                             _put_back(fd, own, left[2] or left[1])
-                    if _is_skipped(own):
+                    name = os.path.join(folder, own)
+                    # To exclude a database's log must not hide the database's changes.
+                    is_log = own.endswith(DATABASE_LOGS)
+                    if _is_skipped(own) or (not is_log and patterns.matches(exclude, name)):
                         continue
                     with contextlib.suppress(FileNotFoundError):
-                        name, status = os.path.join(folder, own), entry.stat(follow_symlinks=False)
+                        status = entry.stat(follow_symlinks=False)
                         if stat.S_ISDIR(status.st_mode):
                             folders.append(name)
                         elif stat.S_ISREG(status.st_mode):
@@ -66,12 +85,25 @@ def scan(root: Path) -> Listing:
 
 
 def _is_skipped(own: bytes) -> bool:
-    return own.startswith(b".") or own == b"lost+found" or own.lower().endswith(_UNFINISHED)
+    return (
+        own.startswith(b".") or own.lower() in _LEFT_BY_SYSTEMS or own.lower().endswith(_UNFINISHED)
+    )
 
 
 @contextlib.contextmanager
 def reading(root: Path, name: bytes) -> Iterator[BinaryIO]:
     with disk.opened_below(root, name, os.O_NONBLOCK) as fd, open(fd, "rb", closefd=False) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def reading_own(root: Path, name: bytes, private: Path) -> Iterator[BinaryIO]:
+    """Refuses what is not a plain file, or `is_borrowed`."""
+    with reading(root, name) as file:
+        if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            raise PackmuleError.of(_SPECIAL)
+        if is_borrowed(root, name, file, private):
+            raise PackmuleError.of(_BORROWED)
         yield file
 
 

@@ -38,7 +38,9 @@ def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes
             if item.in_place:
                 node.healing.doubt(item, item.held)
                 found.missing.append(item.id)
-        elif item.origin is None and not item.is_whole:  # its key was not kept
+        elif not (
+            (item.origin and item.origin.locked_key) or item.is_whole
+        ):  # its key was not kept
             _give_up(node, item, "its stored copy was damaged, so the file goes as a new item")
             fate = None
         elif not item.is_whole or (item.in_place and item.held_bytes < room_bytes):
@@ -67,6 +69,8 @@ def accept(
     """`missing` are items without a copy whose files have gone: perhaps to this new name."""
     if (before := node.store.sent.get(origin.name)) is not None:
         forget(node, before.item, CHANGED)
+        if before.snapshot:
+            _supersede(node, before.item)
     for other in filter(None, map(node.store.items.get, missing)):
         if other.origin and other.sha256 == item.sha256 and _is_renamed(other.origin, origin):
             forget(node, other.id, CHANGED)
@@ -75,6 +79,15 @@ def accept(
         node.store.set_tags(item, sealing.tags)
     node.store.sent.put({origin.name: (sent := origin.sent(item.id, item.sha256))})
     return sent
+
+
+def _supersede(node: Node, item_id: bytes) -> None:
+    """Or a database would fill the store with its snapshots while nobody passes."""
+    item = node.store.items.get(item_id)
+    if item and not (item.ended or item.takers or item.handed or item.arrived or item.packed):
+        item.ended = "cancelled"
+        node.holdings.record_end(item.id, None)
+        node.holdings.remove(item)
 
 
 def _is_renamed(old: Origin, new: Origin) -> bool:

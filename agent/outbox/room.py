@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from agent.engine import lifecycle
 from agent.engine.limits import MAX_ITEMS
@@ -16,6 +17,12 @@ from agent.units import format_size
 _INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
 _RECEIPT_BYTES = 8 << 10  # with its report: a few items need less of a margin
 _FIRST_RECEIPTS = 8
+
+
+class Announced(NamedTuple):
+    name: str
+    size_bytes: int | None
+    modified_ns: int | None
 
 
 def begin_upload(
@@ -35,15 +42,18 @@ def begin_upload(
 
 
 def begin_uploads(
-    node: Node, files: Sequence[tuple[str, int]], stays: bool = False, to: Sequence[Member] = ()
+    node: Node, files: Sequence[Announced], stays: bool = False, to: Sequence[Member] = ()
 ) -> list[Upload]:
-    """For the first of these names and sizes, and as many of the next as can go with it."""
-    uploads = [begin_upload(node, *files[0], stays, to)]
+    """For the first of these files, and as many of the next as can go with it."""
+    uploads = [begin_upload(node, files[0].name, files[0].size_bytes, stays, to)]
     # The disk does not show what has been promised to the others.
     roomy = node.holdings.disk_left_bytes() > 2 * batches.MOST_BYTES
     with contextlib.suppress(PackmuleError):  # it is the first of the next batch
-        for name, size_bytes in files[1 : node.store.batch_files() if roomy else 1]:
+        for name, size_bytes, _ in files[1 : node.store.batch_files() if roomy else 1]:
             uploads.append(begin_upload(node, name, size_bytes, stays, to))
+    may_compress = not to and node.store.collector_expands
+    for upload, file in zip(uploads, files, strict=False):
+        upload.may_compress, upload.modified_ns = may_compress, file.modified_ns
     return uploads
 
 

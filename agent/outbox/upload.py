@@ -4,6 +4,8 @@ import dataclasses
 import secrets
 from collections.abc import Sequence
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
+
 from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.protocol.documents import Manifest
@@ -12,8 +14,8 @@ from agent.routing.terms import Terms
 from agent.security import addressing, signatures
 from agent.security.certificates import Member
 from agent.security.cipher import TAG_BYTES
-from agent.security.sealing import MAX_NAME_BYTES, Sealer
-from agent.storage import disk, label
+from agent.security.sealing import MAX_NAME_BYTES, File, Part, Sealer
+from agent.storage import compression, disk, label, names
 from agent.storage.item import Item
 from agent.storage.original import KEPT_TAG_BYTES
 from agent.storage.overlap import overlapped
@@ -109,11 +111,16 @@ class Upload(Sealing):
         self, node: Node, name: str, size_bytes: int | None, to: Sequence[Member] = ()
     ) -> None:
         """The size to expect, if known, and the usual link's rate set the size of the pieces."""
-        name = name.encode(errors="replace").decode()
+        name = "".join(names.escape(c) if "\ud800" <= c <= "\udfff" else c for c in name)
         if not 0 < len(name.encode()) <= MAX_NAME_BYTES:
             raise PackmuleError(f"a name must have 1 to {MAX_NAME_BYTES} bytes: use --name")
         if (size_bytes or 0) > MAX_ITEM_BYTES:
             raise PackmuleError(f"an item can be {format_size(MAX_ITEM_BYTES)} at most: split it")
+        self.may_compress = False
+        self.modified_ns: int | None = None
+        self.part: Part | None = None
+        self._compressor: compression.Compressor | None = None
+        self._expected_bytes = size_bytes
         self._to = to
         self._now = node.clock.now
         self._nonce = secrets.token_bytes(16)
@@ -121,12 +128,20 @@ class Upload(Sealing):
         bytes_per_s = node.statistics.neighbourhood.usual_bytes_per_s * node.clock.speed
         super().__init__(node, item_id, name, choose_piece_bytes(size_bytes, bytes_per_s))
 
+    def write(self, data: bytes | memoryview) -> None:
+        if self.may_compress and not self.in_place and compression.pays(data):
+            self._compressor = compression.Compressor(self._expected_bytes)
+        self.may_compress = False
+        super().write(self._compressor.compress(data) if self._compressor else data)
+
     def finish(self, terms: Terms, drop_late: bool = False, origin: Origin | None = None) -> Item:
         """Describe the pieces, and make them durable."""
         make_durable([(self, item := self.describe(terms, drop_late, origin))])
         return item
 
     def describe(self, terms: Terms, drop_late: bool = False, origin: Origin | None = None) -> Item:
+        for rest in self._compressor.finish() if self._compressor else ():
+            super().write(rest)
         self.write_rest()
         identity, sealer = self._identity, self._sealer
         layout = Layout(self.stored_size(sealer.size_bytes), self._piece_bytes)
@@ -134,7 +149,10 @@ class Upload(Sealing):
         if self._to:
             key = addressing.item_key(identity, self.id).public_key()
             to = addressing.address(identity, self.id, self._to)
-        envelope = sealer.envelope(self.name, key)
+        envelope, file, modified_ns = self._envelope(key)
+        # No key is kept for bytes that might come out otherwise a second time.
+        if origin and not (self._compressor or origin.snapshot):
+            origin = self.origin(origin)
         manifest = Manifest.of(self._nonce, 1, layout, envelope, terms, drop_late, to)
         return Item(
             self.id,
@@ -144,12 +162,31 @@ class Upload(Sealing):
             held=layout.everything,
             at_source=True,
             name=self.name,
-            size_bytes=sealer.size_bytes,
-            sha256=sealer.sha256(),
+            size_bytes=file.size_bytes,
+            sha256=file.sha256,
+            modified_ns=modified_ns,
+            stream=self.part.stream if self.part else b"",
             drop_late=drop_late,
-            origin=origin and self.origin(origin),
+            origin=origin,
             labelled=True,
         )
+
+    def _envelope(self, key: X25519PublicKey) -> tuple[bytes, File, int | None]:
+        sealer, part, ending = self._sealer, self.part, ""
+        file = File(self.name, sealer.size_bytes, sealer.sha256())
+        if part:
+            ending += f".{part.stream.hex()[:8]}-{part.offset:012}"
+        if compressor := self._compressor:
+            ending += ".zst"
+            file = File(self.name, compressor.taken.size_bytes, compressor.taken.digest())
+        name = names.shortened(self.name, MAX_NAME_BYTES - len(ending)) + ending
+        # A wrong clock can give more than 64 bits.
+        modified_ns = self.modified_ns if abs(self.modified_ns or 0) < 2**63 else None
+        meant = file if ending else None
+        envelope = sealer.envelope(
+            name, key, modified_ns=modified_ns, meant=meant, compressed=bool(compressor), part=part
+        )
+        return envelope, file, modified_ns
 
 
 def make_durable(sealed: Sequence[tuple[Upload, Item]]) -> None:

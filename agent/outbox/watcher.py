@@ -4,27 +4,31 @@ A file's record is committed together with its item, so no crash can send it twi
 """
 
 import asyncio
+import collections
 import contextlib
 import dataclasses
 import logging
+import os
 import threading
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import BinaryIO, NamedTuple
 
 from agent.engine.node import Node
-from agent.errors import PackmuleError, reason
-from agent.outbox import folder, originals, room
-from agent.outbox.folder import Listing
+from agent.errors import PackmuleError
+from agent.outbox import databases, folder, originals, room
+from agent.outbox.following import Follower
+from agent.outbox.survey import Survey, Surveyor
 from agent.outbox.upload import Sealing, Upload, make_durable
+from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Service, Waiting, title
 from agent.problem import Problem
-from agent.report_types import DaemonNotes
 from agent.routing.terms import Terms
 from agent.security.checksum import Checksum
 from agent.security.sealing import unlock_key
 from agent.storage import batches, disk
 from agent.storage.item import Item
+from agent.storage.names import as_text
 from agent.storage.overlap import overlapped
 from agent.storage.sent import Fate, Origin, Sent, Stamp
 
@@ -32,47 +36,20 @@ _POLL_S = 1.0
 _READ_BYTES = 1 << 20
 _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core
 _BUSY_SHARE = 10  # while files settle
-_RETRY_S = 10.0
-_REMEMBER_S = 90 * 86400.0  # a file that has gone
 _SHOWN_PROBLEMS = 20
 _GONE = "its file left the outbox before it was sent, and there had been no room for a copy"
-_STILL_OPEN = Problem("outbox", "a program still has it open for writing", "it goes once closed")
-_UNSTEADY = Problem("outbox", "it does not read the same twice", "check its drive")
-_BORROWED = Problem(
-    "outbox",
-    "it is a hard link to a file that not all who can write in its folder may read, so it is "
-    "skipped",
-    "copy it instead",
+_NO_ROOM = Problem(
+    "outbox", "the disk has no room for a snapshot of the database", "free some space"
 )
-
-P = ParamSpec("P")
-T = TypeVar("T")
+_UNSTEADY = Problem("outbox", "it does not read the same twice", "check its drive")
 
 log = logging.getLogger(__name__)
 
 
-class Service(Protocol):
-    """The way onto the engine's thread, and into `status`."""
-
-    notes: DaemonNotes
-
-    async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
-
-    async def attempt(
-        self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs
-    ) -> T | None: ...
-
-
-class _Waiting(NamedTuple):
-    stamp: Stamp
-    due_s: float
-    problem: Problem | None = None
-
-
 class _File(NamedTuple):
     name: bytes
-    file: BinaryIO
     stamp: Stamp
+    file: BinaryIO
 
 
 _Task = Callable[[list[_File]], Awaitable[None]]
@@ -91,7 +68,10 @@ class Outbox:
         self._sent = node.store.sent.all()
         self._openings = node.store.openings
         self._reviewed = originals.Review()
-        self._waiting: dict[bytes, _Waiting] = {}
+        self._waiting = Waiting(node)
+        self._surveyor = Surveyor(root)
+        self._follower = Follower(node, root, self._waiting)
+        self._snapshot_due_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
         self._stop = threading.Event()
 
@@ -101,78 +81,115 @@ class Outbox:
         log.info("sending what is put in %s", self._root)
         try:
             while True:
-                listing, cost_s = await asyncio.to_thread(self._scan)
-                with contextlib.suppress(PackmuleError):  # the engine has logged it
-                    await self._work_through(listing)
-                stuck = {name: each.problem for name, each in self._waiting.items() if each.problem}
-                self._show(listing.problems | stuck)
+                cost_s = await self.look(service)
                 pause_s = min(_POLL_S, self._node.config.outbox_settle_s / 2)
-                settling = any(not each.problem for each in self._waiting.values())
-                share = _BUSY_SHARE if settling else _IDLE_SHARE
+                share = _BUSY_SHARE if self._waiting.are_settling else _IDLE_SHARE
                 await asyncio.sleep(max(pause_s, share * cost_s))
         finally:
             self._stop.set()
 
-    def _scan(self) -> tuple[Listing, float]:
-        began_s = time.thread_time()
-        return folder.scan(self._root), time.thread_time() - began_s
+    async def look(self, service: Service) -> float:
+        """Do all that is due. Gives the processor time that finding it took."""
+        self._service = service
+        listing, cost_s = await asyncio.to_thread(self._scan)
+        with contextlib.suppress(PackmuleError):  # the engine has logged it
+            await self._work_through(listing)
+        self._show(listing.problems | self._waiting.problems())
+        return cost_s
 
-    async def _work_through(self, listing: Listing) -> None:
-        now_s, config, files = time.monotonic(), self._node.config, listing.files
+    def _scan(self) -> tuple[Survey, float]:
+        began_s = time.thread_time()
+        survey = self._surveyor.look(self._node.config, self._sent, self._follower.logs)
+        return survey, time.thread_time() - began_s
+
+    async def _work_through(self, listing: Survey) -> None:
+        waiting, files = self._waiting, listing.files
         await self._note_gone(listing)
         self._reviewed = await self._review(listing)
-        to_seal_again = self._reviewed.to_seal_again
-        self._waiting = {n: w for n, w in self._waiting.items() if files.get(n) == w.stamp}
+        waiting.keep(files)
+        due = self._due(listing)
         # Deleting comes first, since it makes room.
         tasks: dict[str, _Task] = {"delete": self._delete, "read": self._mend, "send": self._send}
-        due: dict[str, list[bytes]] = {verb: [] for verb in tasks}
-        for name, stamp in files.items():
-            sent = self._sent.get(name)
-            if sent is None or sent.stamp != stamp:
-                self._waiting.setdefault(name, _Waiting(stamp, now_s + config.outbox_settle_s))
-                verb = "send"
-            elif config.outbox_delete and sent.fate == Fate.DELIVERED:
-                verb = "delete"
-            elif name in to_seal_again:
-                verb = "read"
-            else:
-                self._waiting.pop(name, None)
-                continue
-            if name not in self._waiting or self._waiting[name].due_s <= now_s:
-                due[verb].append(name)
-        for verb, names in due.items():
-            for batch in batches.split(sorted(names), lambda name: files[name].size_bytes):
+        for verb, task in tasks.items():
+            for batch in batches.split(sorted(due[verb]), lambda name: files[name].size_bytes):
                 with contextlib.ExitStack() as stack:
                     opened = []
                     for name in batch:
-                        self._waiting.pop(name, None)
-                        with self._trying(verb, (name, None, files[name])):
-                            file = stack.enter_context(folder.reading(self._root, name))
+                        waiting.forget(name)
+                        with waiting.trying(verb, (name, files[name])):
+                            file = stack.enter_context(self._reading(name))
                             if folder.is_as_stamped(file, files[name]):  # or a later scan has it
-                                opened.append(_File(name, file, files[name]))
-                    with self._trying(verb, *opened):
-                        await tasks[verb](opened)
+                                opened.append(_File(name, files[name], file))
+                    with waiting.trying(verb, *(each[:2] for each in opened)):
+                        await task(opened)
+        for name in due["snapshot"]:
+            with waiting.trying("send", (name, files[name])):
+                await self._send_snapshot(name, files[name])
+        await self._follower.work_through(self._service, listing)
 
-    @contextlib.contextmanager
-    def _trying(self, verb: str, *files: tuple[bytes, object, Stamp]) -> Iterator[None]:
-        """A failure makes these files wait."""
-        try:
-            yield
-            return
-        except FileNotFoundError:
-            return
-        except OSError as error:
-            problem = Problem("outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS)
-        except PackmuleError as error:
-            problem = error.problem("outbox", "it is tried again: if that lasts, remove it")
-        for name, _, stamp in files:
-            self._hold(name, stamp, problem)
+    def _due(self, listing: Survey) -> dict[str, list[bytes]]:
+        """The files that need something done now, by what."""
+        waiting, due = self._waiting, collections.defaultdict[str, list[bytes]](list)
+        for name, stamp in listing.files.items():
+            sent, verb = self._sent.get(name), ""
+            if name in listing.followed:
+                pass
+            elif sent is None or sent.stamp != stamp:
+                waiting.notice(name, stamp, settles=name not in listing.databases)
+                if waiting.has_settled(name):
+                    in_use = name in listing.databases and self._is_in_use(name, stamp)
+                    verb = "snapshot" if in_use else "send"
+                elif name in listing.databases and waiting.is_restless(name):
+                    verb = "snapshot" * (time.monotonic() >= self._snapshot_due_s.get(name, 0.0))
+            elif (
+                self._node.config.outbox_delete
+                and sent.fate == Fate.DELIVERED
+                and not sent.snapshot
+            ):
+                verb = "delete"
+            elif name in self._reviewed.to_seal_again:
+                verb = "read"
+            else:
+                waiting.forget(name)
+            if verb and waiting.may_try(name):
+                due[verb].append(name)
+        return due
 
-    def _hold(self, name: bytes, stamp: Stamp, problem: Problem) -> None:
-        pause_s = 0.0 if problem == _STILL_OPEN else _RETRY_S
-        self._waiting[name] = _Waiting(stamp, time.monotonic() + pause_s, problem)
+    def _reading(self, name: bytes) -> contextlib.AbstractContextManager[BinaryIO]:
+        return folder.reading_own(self._root, name, self._node.folder.path)
 
-    async def _note_gone(self, listing: Listing) -> None:
+    def _is_in_use(self, name: bytes, stamp: Stamp) -> bool:
+        """A database that is closed, and has no log, is a file like any other."""
+        with contextlib.suppress(OSError), folder.reading(self._root, name) as file:
+            return folder.is_being_written(file) or not folder.is_as_stamped(file, stamp)
+        return False
+
+    async def _send_snapshot(self, name: bytes, stamp: Stamp) -> None:
+        node, before, private = self._node, self._sent.get(name), self._node.folder.path
+        if node.holdings.disk_left_bytes() < stamp.size_bytes:
+            raise PackmuleError.of(_NO_ROOM)
+        with databases.scratch(node.folder.payload) as path:
+            how = path, private, self._waiting.has_settled(name)
+            if not await asyncio.to_thread(databases.snapshot, self._root, name, *how):
+                return
+            self._snapshot_due_s[name] = time.monotonic() + node.config.outbox_follow_interval_s
+            self._waiting.forget(name)
+            with folder.reading(path.parent, os.fsencode(path.name)) as file:
+                same = (
+                    await asyncio.to_thread(self._reading_with, file, before.sha256)
+                    if before
+                    else None
+                )
+                if before and same:
+                    touched = dataclasses.replace(before, stamp=stamp, gone_at=None, snapshot=True)
+                    await self._record({name: touched})
+                    return
+                copy = _File(name, Stamp.of(os.fstat(file.fileno())), file)
+                announced = room.Announced(title(name), copy.stamp.size_bytes, int(stamp.modified))
+                uploads = await self._service.call(room.begin_uploads, node, [announced])
+                await self._upload([(copy, Origin(name, stamp, "", snapshot=True))], uploads)
+
+    async def _note_gone(self, listing: Survey) -> None:
         now, changes = self._node.clock.now(), dict[bytes, Sent | None]()
         for name, sent in self._sent.items():
             if listing.files.get(name) == sent.stamp and sent.gone_at is not None:
@@ -181,12 +198,12 @@ class Outbox:
                 pass
             elif sent.gone_at is None:
                 changes[name] = dataclasses.replace(sent, gone_at=now)
-            elif now - sent.gone_at > _REMEMBER_S:
+            elif now - sent.gone_at > REMEMBER_S:
                 await self._service.call(originals.forget, self._node, sent.item, _GONE)
                 changes[name] = None
         await self._record(changes)
 
-    async def _review(self, listing: Listing) -> originals.Review:
+    async def _review(self, listing: Survey) -> originals.Review:
         """Learn what has become of the items."""
         call, node = self._service.call, self._node
         if (openings := node.store.openings) != self._openings:  # the index may have been rebuilt
@@ -206,7 +223,7 @@ class Outbox:
         changes: dict[bytes, Sent | None] = {}
 
         def delete(each: _File) -> None:
-            with self._trying("delete", each):
+            with self._waiting.trying("delete", each[:2]):
                 same = self._reading_with(each.file, self._sent[each.name].sha256)
                 if not same or folder.delete(self._root, each.name, each.stamp):
                     changes[each.name] = None
@@ -219,11 +236,14 @@ class Outbox:
         await self._record(touched)
         while new:
             uploads: list[Upload] = []
-            with self._trying("send", new[0][0]):
-                sizes = [(_text(each.name), each.stamp.size_bytes) for each, _ in new]
+            with self._waiting.trying("send", new[0][0][:2]):
+                sizes = [
+                    room.Announced(title(name), stamp.size_bytes, int(stamp.modified))
+                    for (name, stamp, _), _ in new
+                ]
                 uploads = await self._service.call(room.begin_uploads, self._node, sizes, True)
             if uploads:
-                with self._trying("send", *(each for each, _ in new[: len(uploads)])):
+                with self._waiting.trying("send", *(each[:2] for each, _ in new[: len(uploads)])):
                     await self._upload(new, uploads)
             del new[: len(uploads) or 1]
 
@@ -233,13 +253,11 @@ class Outbox:
         """Those to send, and new records for those that were only touched."""
         new, touched = [], dict[bytes, Sent | None]()
         for each in files:
-            (name, file, stamp), before = each, self._sent.get(each.name)
-            with self._trying("send", each):
+            (name, stamp, file), before = each, self._sent.get(each.name)
+            with self._waiting.trying("send", each[:2]):
                 origin = Origin(name, stamp, disk.birth(file.fileno()))
                 if folder.is_being_written(file):
-                    self._hold(name, stamp, _STILL_OPEN)
-                elif folder.is_borrowed(self._root, name, file, self._node.folder.path):
-                    self._hold(name, stamp, _BORROWED)
+                    self._waiting.hold(name, stamp, STILL_OPEN)
                 elif before is not None and self._is_the_same(file, origin, before):
                     born = origin.born
                     touched[name] = dataclasses.replace(
@@ -256,7 +274,7 @@ class Outbox:
 
         def seal() -> None:
             for (each, origin), upload in zip(new, uploads, strict=False):
-                with self._trying("send", each):
+                with self._waiting.trying("send", each[:2]):
                     if self._seal(each.file, each.stamp, upload):
                         sealed.append((upload.describe(terms, origin=origin), upload, origin))
             make_durable([(upload, item) for item, upload, _ in sealed])
@@ -272,13 +290,13 @@ class Outbox:
 
     async def _mend(self, files: list[_File]) -> None:
         for each in files:
-            with self._trying("read", each):
+            with self._waiting.trying("read", each[:2]):
                 item = self._reviewed.to_seal_again[each.name]
                 if problem := await self._seal_again(item, *each):
-                    self._hold(each.name, each.stamp, problem)
+                    self._waiting.hold(each.name, each.stamp, problem)
 
     async def _seal_again(
-        self, item: Item, name: bytes, file: BinaryIO, stamp: Stamp
+        self, item: Item, name: bytes, stamp: Stamp, file: BinaryIO
     ) -> Problem | None:
         """Under the same key the pieces come out the same, so those that have left still count."""
         call, node, origin = self._service.call, self._node, item.origin
@@ -290,6 +308,7 @@ class Outbox:
         sealing = await call(originals.begin_again, node, item, key)
         try:
             if await asyncio.to_thread(self._seal, file, stamp, sealing):
+                await asyncio.to_thread(sealing.write_rest)
                 await asyncio.to_thread(sealing.sync)
                 if sealing.sha256() != item.sha256:
                     return _UNSTEADY
@@ -327,7 +346,6 @@ class Outbox:
         file.seek(0)
         while not self._stop.is_set() and folder.is_as_stamped(file, stamp):
             if not (chunk := file.read(_READ_BYTES)):
-                sealing.write_rest()
                 return not folder.is_being_written(file) and folder.is_as_stamped(file, stamp)
             sealing.write(chunk)
         return False
@@ -348,16 +366,12 @@ class Outbox:
         shown = dict(sorted(problems.items())[:_SHOWN_PROBLEMS])
         for name, problem in shown.items():
             if name not in self._problems:
-                level = logging.INFO if problem == _STILL_OPEN else logging.WARNING
-                log.log(level, "%s", problem.about(self._root / _text(name)))
+                level = logging.INFO if problem == STILL_OPEN else logging.WARNING
+                log.log(level, "%s", problem.about(self._root / as_text(name)))
         self._problems = shown
-        listed = [problem.about(self._root / _text(name)) for name, problem in shown.items()]
+        listed = [problem.about(self._root / as_text(name)) for name, problem in shown.items()]
         self._node.problems.of_duties["outbox"] = listed
         self._service.notes["outbox"] = {
             "path": str(self._root),
-            "problems": {_text(name) or ".": str(problem) for name, problem in shown.items()},
+            "problems": {as_text(name) or ".": str(problem) for name, problem in shown.items()},
         }
-
-
-def _text(name: bytes) -> str:
-    return name.decode(errors="replace")

@@ -108,6 +108,7 @@ class Receipt:
     carriers: Annotated[dict[NodeName, ByteCount], Limit(0, MAX_GIVERS)] = field(
         default_factory=dict
     )
+    expands: bool = False  # the collector does, so sources may compress
 
 
 @dataclass(frozen=True)

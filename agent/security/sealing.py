@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -15,15 +15,44 @@ from agent.security.cipher import PieceCipher
 
 MAX_NAME_BYTES = 1024
 
+Name = Annotated[str, Limit(0, MAX_NAME_BYTES)]
+Sha256 = Annotated[bytes, Limit(32, 32)]
+
+
+class File(NamedTuple):
+    name: Name
+    size_bytes: ByteCount
+    sha256: Sha256
+
+
+class Part(NamedTuple):
+    """Where an item belongs in a file that grows."""
+
+    stream: Annotated[bytes, Limit(8, 8)]
+    offset: ByteCount
+    after: Annotated[bytes, Limit(0, 16)]  # the item of the part before it, if there is one
+
 
 @dataclass(frozen=True)
 class Contents:
-    """What the envelope in a manifest tells the destination."""
+    """What the envelope in a manifest tells the destination.
+
+    The first release knows only the first four fields. They describe the sealed bytes, under a
+    name that says what those are, so that it too delivers something true.
+    """
 
     key: Annotated[bytes, Limit(32, 32)]
-    name: Annotated[str, Limit(0, MAX_NAME_BYTES)]
+    name: Name
     size_bytes: ByteCount
-    sha256: Annotated[bytes, Limit(32, 32)]
+    sha256: Sha256
+    modified_ns: int | None = None
+    meant: File | None = None  # what goes in the inbox, if that differs
+    compressed: bool = False
+    part: Part | None = None
+
+    @property
+    def file(self) -> File:
+        return self.meant or File(self.name, self.size_bytes, self.sha256)
 
 
 class Sealer:
@@ -53,8 +82,9 @@ class Sealer:
         """The key, such that only someone who has the content anyway can use it."""
         return _lock(self._item, self._checksum).seal(0, self.key)
 
-    def envelope(self, name: str, destination: X25519PublicKey) -> bytes:
-        contents = Contents(self.key, name, self.size_bytes, self.sha256())
+    def envelope(self, name: str, destination: X25519PublicKey, **more: Any) -> bytes:
+        """`more` are the later fields of `Contents`."""
+        contents = Contents(self.key, name, self.size_bytes, self.sha256(), **more)
         return seal_record(contents, destination, "envelope", self._item)
 
 
@@ -66,8 +96,8 @@ class Opener:
         self.open = PieceCipher(item, self.contents.key).open
 
     def check(self, chunks: Iterable[bytes]) -> None:
-        """Raises unless these chunks are the whole content, in order."""
-        checksum, expected = Checksum(), (self.contents.size_bytes, self.contents.sha256)
+        """Raises unless these chunks are the whole file, in order."""
+        checksum, expected = Checksum(), self.contents.file[1:]
         for chunk in chunks:
             checksum.update(chunk)
         if (checksum.size_bytes, checksum.digest()) != expected:

@@ -97,6 +97,15 @@ class Database:
     def set_fact(self, key: str, record: object | None) -> None:
         self._put("facts", "key", key, record)
 
+    @property
+    def collector_expands(self) -> bool:
+        """Whether it takes compressed items, going by its receipts."""
+        return bool(self.fact("expands", bool))
+
+    def note_expands(self, expands: bool) -> None:
+        if expands != self.collector_expands:
+            self.set_fact("expands", expands)
+
     def neighbourhood(self, assumed_bytes_per_s: float) -> Neighbourhood:
         predictability = self.fact("predictability", Predictability)
         return Neighbourhood(assumed_bytes_per_s, self._by_name("peers", Peer), predictability)

@@ -61,6 +61,13 @@ def sync_path(folder: Path) -> None:
         sync_folder(fd)
 
 
+def set_modified(fd: int, modified_ns: int | None) -> None:
+    """As far as the file system allows."""
+    if modified_ns is not None:
+        with contextlib.suppress(OSError, OverflowError):
+            os.utime(fd, ns=(modified_ns, modified_ns))
+
+
 def forget_cached(fd: int) -> None:
     """So that the next read goes to the disk, where the system allows."""
     if sys.platform == "linux":
@@ -183,7 +190,7 @@ def birth(fd: int) -> str:
 
 @contextlib.contextmanager
 def opened_below(root: Path, name: bytes, flags: int) -> Iterator[int]:
-    """For reading, by a way on which no link is followed."""
+    """For reading, unless the flags say more, by a way on which no link is followed."""
     fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
     try:
         parts = name.split(b"/") if name else []

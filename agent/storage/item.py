@@ -1,5 +1,6 @@
 """What a node remembers about an item."""
 
+import datetime
 import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ class Item(PieceLedger):
     name: str = ""
     size_bytes: int = 0
     sha256: bytes = b""
+    modified_ns: int | None = None
+    stream: bytes = b""  # at the source, of a part of a file that grows
     ended_at: float = 0.0
     problem: str = ""
     edges: dict[str, dict[str, int]] = field(default_factory=dict)  # each one's `givers`
@@ -54,6 +57,13 @@ class Item(PieceLedger):
     @property
     def label(self) -> str:
         return f"{self.id.hex()[:8]} ({self.name or f'from {self.source}'})"
+
+    @property
+    def modified(self) -> str | None:
+        if self.modified_ns is None:
+            return None
+        moment = datetime.datetime.fromtimestamp(self.modified_ns // 10**9, datetime.UTC)
+        return moment.isoformat().replace("+00:00", "Z")
 
     @property
     def in_place(self) -> bool:

@@ -28,6 +28,7 @@ def of(item: Item) -> bytes:
             name=item.name,
             size_bytes=item.size_bytes,
             sha256=item.sha256,
+            modified_ns=item.modified_ns,
             drop_late=item.drop_late,
             ended=item.ended,
             ended_at=item.ended_at,

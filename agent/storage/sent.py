@@ -38,6 +38,7 @@ class Sent:
     born: str = ""  # tells a file that was made anew, though inodes are reused
     gone_at: float | None = None  # it may be on a disk that is only unplugged
     fate: str = ""
+    snapshot: bool = False  # of a database in use, which is therefore not deleted
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,12 @@ class Origin:
     born: str
     locked_key: bytes = b""  # the item's, which only the file's content unlocks
     key: bytes = b""  # the same in the clear, while the item has no copy of its own
+    snapshot: bool = False
 
     def sent(self, item: bytes, sha256: bytes) -> Sent:
-        return Sent(item, self.stamp, sha256, self.born, fate=Fate.UNDER_WAY)
+        return Sent(
+            item, self.stamp, sha256, self.born, fate=Fate.UNDER_WAY, snapshot=self.snapshot
+        )
 
 
 class SentLog:

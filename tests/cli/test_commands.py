@@ -95,7 +95,7 @@ def test_awkward_files_all_arrive(daemons, linked, tmp_path):
     assert found == {
         "empty": b"",
         "relevé d'été 2.txt": b"accents",
-        "latin-\ufffd": b"old",
+        "latin-%E9": b"old",
         "trip/day 1/a.jpg": b"nested",
         "piped": b"from a pipe",
     }

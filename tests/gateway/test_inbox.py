@@ -44,10 +44,10 @@ def inbox(tmp_path):
         ("../../outside", "outside"),
         ("/tmp/outside", "tmp/outside"),
         ("a/../../other/b", "a/other/b"),
-        ("..\\..\\outside", ".._.._outside"),
+        ("..\\..\\outside", "..%5C..%5Coutside"),
         ("..", "unnamed"),
-        ("nul\0and\nline\x1b[2J", "nul_and_line_[2J"),
-        ("é" * 400 + ".txt", "é" * 125 + ".txt"),
+        ("nul\0and\nline\x1b[2J", "nul%00and%0Aline%1B[2J"),
+        ("é" * 400 + ".txt", "é" * 89 + "~fc377241~" + "é" * 31 + ".txt"),
     ],
 )
 def test_names(inbox, name, expected):

@@ -130,7 +130,7 @@ def test_links_special_files_and_unfinished_names_are_not_sent(daemons):
     os.mkfifo(box.path / "pipe")
     for name in (".hidden", ".git/config", "video.PART", os.fsdecode(b"caf\xe9")):
         box.put(name)
-    assert box.sent() == ["caf\ufffd"]
+    assert box.sent() == ["caf%E9"]
     assert sorted(box.problems()) == ["folder", "key", "pipe"]
     assert "In the outbox, key: it is a link" in succeed("status", *box.bus.state)
     shown = f"{box.path}/key: {box.problems()['key']}"

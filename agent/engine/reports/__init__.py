@@ -72,6 +72,7 @@ def _report(node: Node, item: Item, chance: float | None) -> ItemReport:
         "state": state(node, item),
         "sender": item.source,
         "sha256": item.sha256.hex(),
+        "modified": item.modified,
         "remaining_s": round(remaining_s, 1),
         "handed_bytes": max(plain_bytes(item.handed | arrived) - arrived_bytes, 0),
         "arrived_bytes": arrived_bytes,

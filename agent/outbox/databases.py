@@ -1,0 +1,127 @@
+"""SQLite databases in the outbox: knowing them and their side files, and taking snapshots."""
+
+import contextlib
+import os
+import shutil
+import sqlite3
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from agent.errors import PackmuleError
+from agent.outbox import folder
+from agent.problem import Problem
+from agent.storage.sent import Stamp
+
+_MAGIC = b"SQLite format 3\0"
+_SIDES = (*folder.DATABASE_LOGS, b"-shm")
+_USUAL_ENDINGS = (b".db", b".db3", b".sqlite", b".sqlite3")
+_WAL_FLAG_AT = 18
+_NAMES_ANOTHER_JOURNAL = bytes.fromhex("d9d505f920a163d7")  # at the end of a journal
+_PATIENCE_S = 5.0
+
+
+def is_database(root: Path, name: bytes) -> bool:
+    with contextlib.suppress(OSError), folder.reading(root, name) as file:
+        return os.pread(file.fileno(), len(_MAGIC), 0) == _MAGIC
+    return False
+
+
+def is_side_file(root: Path, name: bytes) -> bool:
+    owner = name.rpartition(b"-")[0]
+    return name.endswith(_SIDES) and (
+        owner.lower().endswith(_USUAL_ENDINGS) or is_database(root, owner)
+    )
+
+
+def stamp(name: bytes, files: Mapping[bytes, Stamp]) -> Stamp:
+    """With its logs. Their change times do not count, since a mere reader can set those."""
+    own = files[name]
+    logs = [
+        log
+        for ending in folder.DATABASE_LOGS
+        if (log := files.get(name + ending)) and log.size_bytes
+    ]
+    if not logs:
+        return own
+    written = max(int(each.modified) for each in logs)
+    return Stamp(
+        own.size_bytes + sum(log.size_bytes for log in logs),
+        str(max(int(own.modified), written)),
+        str(int(own.changed) + written),
+        own.inode,
+    )
+
+
+@contextlib.contextmanager
+def scratch(payload: Path) -> Iterator[Path]:
+    """A place for a snapshot. What a crash leaves there is cleared with other strays."""
+    path = payload / f"snapshot-{os.urandom(8).hex()}"
+    try:
+        yield path
+    finally:
+        for ending in (b"", *_SIDES):
+            Path(f"{path}{ending.decode()}").unlink(missing_ok=True)
+
+
+def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool) -> bool:
+    """False if it changed at a bad moment. The database's own files are never written.
+
+    One that is `at_rest` is copied as it lies, and recovered as after a crash. So its writer need
+    not wait, and may have been killed. Of any other, SQLite makes the copy.
+    """
+    try:
+        with contextlib.ExitStack() as stack:
+            files = {b"": stack.enter_context(folder.reading_own(root, name, private))}
+            for ending in folder.DATABASE_LOGS:
+                with contextlib.suppress(FileNotFoundError):
+                    files[ending] = stack.enter_context(
+                        folder.reading_own(root, name + ending, private)
+                    )
+            # A reader would make the log, as its own, and the writer could then not use it.
+            lacks_log = (
+                os.pread(files[b""].fileno(), 1, _WAL_FLAG_AT) == b"\2" and b"-wal" not in files
+            )
+            if not (at_rest or lacks_log):
+                stack.close()  # closing any descriptor later would drop SQLite's locks
+                _back_up(root.resolve() / os.fsdecode(name), target)
+            else:
+                stamps = {end: Stamp.of(os.fstat(file.fileno())) for end, file in files.items()}
+                for ending, file in files.items():
+                    with open(f"{target}{ending.decode()}", "wb") as copy:
+                        shutil.copyfileobj(file, copy)
+                if not all(folder.is_as_stamped(files[end], stamps[end]) for end in files):
+                    return False
+        _make_whole(target)
+    except sqlite3.Error as error:
+        cause = f"cannot take a snapshot of the database: {error}"
+        cure = "it is tried again: if that lasts, check it with `PRAGMA integrity_check`"
+        raise PackmuleError.of(Problem("outbox", cause, cure)) from None
+    return True
+
+
+def _back_up(path: Path, target: Path) -> None:
+    uri = f"{path.as_uri()}?mode=ro&readonly_shm=1"
+    with (
+        contextlib.closing(sqlite3.connect(uri, _PATIENCE_S, uri=True)) as source,
+        contextlib.closing(sqlite3.connect(target)) as copy,
+    ):
+        source.text_factory = os.fsdecode
+        source.execute("BEGIN")
+        source.execute(
+            "PRAGMA schema_version"
+        ).fetchone()  # `backup` would wait for a lock for ever
+        if source.execute("PRAGMA database_list").fetchone()[2] != str(path):
+            raise sqlite3.DatabaseError("a link has taken its place")
+        copy.execute("PRAGMA synchronous = OFF")
+        source.backup(copy)
+
+
+def _make_whole(path: Path) -> None:
+    """One file, which opens on a read-only drive too."""
+    with contextlib.suppress(FileNotFoundError), open(f"{path}-journal", "rb") as journal:
+        journal.seek(max(journal.seek(0, os.SEEK_END) - len(_NAMES_ANOTHER_JOURNAL), 0))
+        if journal.read() == _NAMES_ANOTHER_JOURNAL:  # which SQLite would go and delete
+            raise sqlite3.DatabaseError("a transaction over several databases is unfinished")
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        db.execute("PRAGMA synchronous = OFF")
+        db.execute("PRAGMA journal_mode = DELETE")

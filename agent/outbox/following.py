@@ -1,0 +1,222 @@
+"""Sending logs as they grow. How far each was read is committed together with the part's item."""
+
+import asyncio
+import contextlib
+import dataclasses
+import hashlib
+import logging
+import os
+import secrets
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from agent.engine import lifecycle
+from agent.engine.node import Node
+from agent.outbox import folder, room, rotation
+from agent.outbox.rotation import Reading
+from agent.outbox.survey import Survey
+from agent.outbox.waiting import REMEMBER_S, Service, Waiting, title
+from agent.routing.terms import Terms
+from agent.security.sealing import Part
+from agent.storage.item import Item
+from agent.storage.sent import Stamp
+
+_FACTS = "follow/"
+_PART_BYTES = 8 << 20
+_LAST_LINE_S = 3600.0  # after which a line that has no end goes as it is
+_KEPT_READINGS = 8  # of generations that are nowhere to be seen
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Log:
+    name: bytes
+    readings: tuple[Reading, ...] = ()
+    parts: dict[bytes, Part] = field(default_factory=dict)  # the next, by name in the inbox
+    gone_at: float | None = None
+
+
+class _Open(NamedTuple):
+    name: bytes
+    stamp: Stamp
+    content: BinaryIO
+    is_closed: bool  # by its writer
+
+
+class Follower:
+    def __init__(self, node: Node, root: Path, waiting: Waiting) -> None:
+        self._node, self._root, self._waiting = node, root, waiting
+        self.logs = {each.name: each for each in node.store.facts(_FACTS, _Log).values()}
+        self._due_s: dict[bytes, float] = {}
+
+    async def work_through(self, service: Service, survey: Survey) -> None:
+        self._service, families = service, dict[bytes, dict[bytes, Stamp]]()
+        for name, own in survey.followed.items():
+            if not (name.endswith(b".gz") and name[:-3] in survey.files):  # still being packed
+                families.setdefault(own, {})[name] = survey.files[name]
+        await self._review(families)
+        for own, files in families.items():
+            known = self.logs.get(own, _Log(own))
+            done = [r for r in known.readings if r.finished and files.get(r.name) == r.stamp]
+            for reading in done:
+                files.pop(reading.name, None)
+                self._waiting.forget(reading.name)
+            for name, stamp in files.items():
+                self._waiting.notice(name, stamp, settles=False)
+            due = files and time.monotonic() >= self._due_s.get(own, 0.0)
+            # What was rotated has the earlier lines, so it is worth a moment's wait.
+            if due and all(name == own or self._is_ready(name) for name in files):
+                with self._waiting.trying("send", *files.items()):
+                    await self._follow(known, files, done)
+
+    def _is_ready(self, name: bytes) -> bool:
+        return self._waiting.has_settled(name) or self._waiting.is_restless(name)
+
+    async def _review(self, present: Mapping[bytes, object]) -> None:
+        if not self.logs:
+            return
+        node, now = self._node, self._node.clock.now()
+        damaged = await self._service.call(
+            lambda: {item.stream for item in node.store.unusual() if item.doubted}
+        )
+        for name, each in list(self.logs.items()):
+            if any(part.stream in damaged for part in each.parts.values()):
+                log.warning("%s: a stored part is damaged, so it goes anew", title(name))
+                await self._save(name, None)
+            elif (name in present) != (each.gone_at is None):
+                gone_at = None if name in present else now
+                await self._save(name, dataclasses.replace(each, gone_at=gone_at))
+            elif each.gone_at is not None and now - each.gone_at > REMEMBER_S:
+                await self._save(name, None)
+
+    async def _follow(self, known: _Log, changed: dict[bytes, Stamp], done: list[Reading]) -> None:
+        own = known.name
+        self._due_s[own] = time.monotonic() + self._node.config.outbox_follow_interval_s
+        with contextlib.ExitStack() as stack:
+            files = []
+            for name in sorted(changed, key=lambda n: (n == own, int(changed[n].modified))):
+                with self._waiting.trying("read", (name, changed[name])):
+                    file = stack.enter_context(
+                        folder.reading_own(self._root, name, self._node.folder.path)
+                    )
+                    stamp, closed = (
+                        Stamp.of(os.fstat(file.fileno())),
+                        not folder.is_being_written(file),
+                    )
+                    if (
+                        stamp.inode != changed[name].inode
+                        or stamp.size_bytes < changed[name].size_bytes
+                    ):
+                        self._due_s[own] = 0.0  # rotated just now, so the survey is out of date
+                        return
+                    files.append(_Open(name, stamp, rotation.content(name, file), closed))
+                    self._waiting.release(name)
+            readings, others = await asyncio.to_thread(self._recognise, known, files, changed, done)
+            for each in (each for each in files if each.name in readings):
+                with self._waiting.trying("send", (each.name, changed[each.name])):
+                    while await self._send_part(own, each, readings, others):
+                        pass
+
+    def _recognise(
+        self, known: _Log, files: list[_Open], changed: dict[bytes, Stamp], done: list[Reading]
+    ) -> tuple[dict[bytes, Reading], list[Reading]]:
+        """Where to go on in each file, and the readings that belong to none of them."""
+        free = sorted((r for r in known.readings if r not in done), key=lambda r: -r.offset)
+        found: dict[bytes, Reading] = {}
+        unreadable = set()
+        for same_inode in (True, False):
+            for file in (file for file in files if file.name not in found):
+                unreadable.add(file.name)
+                with (
+                    self._waiting.trying("read", (file.name, changed[file.name])),
+                    rotation.unpacking(),
+                ):
+                    for each in free:
+                        likely = (each.stamp.inode == file.stamp.inode) == same_inode
+                        if likely and each.offset > each.start and each.continues_in(file.content):
+                            found[file.name] = each
+                            free.remove(each)
+                            break
+                    unreadable.remove(file.name)
+        for file in (file for file in files if file.name not in (*found, *unreadable)):
+            goes_to = known.name if rotation.is_surely_rotated(file.name, known.name) else file.name
+            start = 0
+            if any(r.is_text and r.offset and r.stamp.inode == file.stamp.inode for r in free):
+                with (
+                    self._waiting.trying("read", (file.name, changed[file.name])),
+                    rotation.unpacking(),
+                ):
+                    start = rotation.after_hole(file.content)
+            found[file.name] = Reading(file.name, file.stamp, goes_to, start, start)
+        lost = [r for r in known.readings if r in free and r.offset > r.start]
+        lost = lost if unreadable else lost[-_KEPT_READINGS:]
+        return found, [*(dataclasses.replace(r, finished=False) for r in lost), *done]
+
+    async def _send_part(
+        self, own: bytes, file: _Open, readings: dict[bytes, Reading], others: list[Reading]
+    ) -> bool:
+        """Says whether there may be more."""
+        call, node, before = self._service.call, self._node, readings[file.name]
+        quiet_s = self._waiting.quiet_s(file.name)
+        rotated = file.name != own and before.goes_to == own
+        is_over = file.is_closed and (rotated or quiet_s >= _LAST_LINE_S)
+        data, reading = await asyncio.to_thread(_read, file, before, is_over)
+        known = self.logs.get(own, _Log(own))
+        after = _Log(own, (*others, *(readings | {file.name: reading}).values()), known.parts)
+        if not data:
+            if reading != before:
+                await self._save(own, after)
+            readings[file.name] = reading
+            return False
+        part = known.parts.get(reading.goes_to) or Part(secrets.token_bytes(8), 0, b"")
+        terms = Terms(node.config.deadline_s, redundancy=node.config.redundancy)
+        announced = room.Announced(title(reading.goes_to), len(data), int(file.stamp.modified))
+        (upload,) = await call(room.begin_uploads, node, [announced])
+        upload.part, following = part, Part(part.stream, part.offset + len(data), upload.id)
+        after = dataclasses.replace(after, parts=known.parts | {reading.goes_to: following})
+        try:
+            await asyncio.to_thread(upload.write, data)
+            await self._save(own, after, await asyncio.to_thread(upload.finish, terms))
+        finally:
+            await self._service.attempt(room.end_upload, node, upload)
+        readings[file.name] = reading
+        return len(data) > _PART_BYTES // 2
+
+    async def _save(self, name: bytes, record: _Log | None, item: Item | None = None) -> None:
+        def save() -> None:
+            if item:
+                lifecycle.accept(self._node.holdings, item)
+            self._node.store.set_fact(_FACTS + hashlib.sha256(name).hexdigest()[:32], record)
+
+        await self._service.call(save)
+        if record:
+            self.logs[name] = record
+        else:
+            del self.logs[name]
+            self._due_s.pop(name, None)
+
+
+def _read(file: _Open, before: Reading, is_over: bool) -> tuple[bytes, Reading]:
+    """The next part, and the reading with it. Nothing, if the file was truncated meanwhile."""
+    with rotation.unpacking():
+        file.content.seek(before.offset)
+        data = whole = file.content.read(_PART_BYTES)
+        is_new, at_end = before.offset == before.start, len(whole) < _PART_BYTES
+        is_text = b"\0" not in data[:4096] if is_new else before.is_text
+        if is_text and not (is_over and at_end):
+            end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
+            data = data[:end] if end or at_end else data
+        offset = before.offset + len(data)
+        head, tail = rotation.marks(file.content, before.start, offset)
+        file.content.seek(before.offset)
+        if file.content.read(len(data)) != data or not (
+            is_new or before.continues_in(file.content)
+        ):
+            return b"", before
+    finished = at_end and len(data) == len(whole)
+    place = file.name, file.stamp, before.goes_to, before.start, offset
+    return data, Reading(*place, head, tail, is_text, finished)

@@ -1,0 +1,128 @@
+"""The outbox's files that are not to go just yet: until when, and why."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import ParamSpec, Protocol, TypeVar
+
+from agent.engine.node import Node
+from agent.errors import PackmuleError, reason
+from agent.outbox import folder
+from agent.problem import Problem
+from agent.report_types import DaemonNotes
+from agent.security.sealing import MAX_NAME_BYTES
+from agent.storage import names
+from agent.storage.sent import Stamp
+
+REMEMBER_S = 90 * 86400.0  # a file that has gone
+_RETRY_S = 10.0
+_RESTLESS = 3  # settling times
+_FOLLOW = "to send it as it grows, name it in `outbox_follow`"
+STILL_OPEN = Problem(
+    "outbox", "a program still has it open for writing", f"it goes once closed; {_FOLLOW}"
+)
+_CHANGING = Problem("outbox", "it keeps changing", f"it goes once it rests; {_FOLLOW}")
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Service(Protocol):
+    """The way onto the engine's thread, and into `status`."""
+
+    notes: DaemonNotes
+
+    async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
+
+    async def attempt(
+        self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs
+    ) -> T | None: ...
+
+
+def title(name: bytes) -> str:
+    """The name under which a file goes."""
+    return names.shortened(names.as_text(name), MAX_NAME_BYTES)
+
+
+@dataclass
+class _Entry:
+    stamp: Stamp
+    first_seen_s: float
+    changed_s: float
+    settles: bool = True  # it cannot go until it does
+    retry_s: float = 0.0
+    problem: Problem | None = None
+
+
+class Waiting:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._entries: dict[bytes, _Entry] = {}
+
+    def keep(self, files: Mapping[bytes, Stamp]) -> None:
+        self._entries = {name: entry for name, entry in self._entries.items() if name in files}
+
+    def notice(self, name: bytes, stamp: Stamp, settles: bool = True) -> None:
+        """Of a file that has something to send."""
+        now_s = time.monotonic()
+        entry = self._entries.setdefault(name, _Entry(stamp, now_s, now_s))
+        entry.settles = settles
+        if entry.stamp != stamp:
+            entry.stamp, entry.changed_s = stamp, now_s
+            if settles:
+                entry.retry_s, entry.problem = 0.0, None
+
+    def forget(self, name: bytes) -> None:
+        self._entries.pop(name, None)
+
+    def release(self, name: bytes) -> None:
+        if entry := self._entries.get(name):
+            entry.retry_s, entry.problem = 0.0, None
+
+    def quiet_s(self, name: bytes) -> float:
+        return time.monotonic() - self._entries[name].changed_s
+
+    def has_settled(self, name: bytes) -> bool:
+        return self.quiet_s(name) >= self._node.config.outbox_settle_s
+
+    def is_restless(self, name: bytes) -> bool:
+        entry, settle_s = self._entries[name], self._node.config.outbox_settle_s
+        return entry.changed_s - entry.first_seen_s >= _RESTLESS * settle_s
+
+    def may_try(self, name: bytes) -> bool:
+        return name not in self._entries or self._entries[name].retry_s <= time.monotonic()
+
+    @property
+    def are_settling(self) -> bool:
+        return any(
+            e.settles and not e.problem and not self.is_restless(n)
+            for n, e in self._entries.items()
+        )
+
+    def problems(self) -> dict[bytes, Problem]:
+        return {
+            name: entry.problem or _CHANGING
+            for name, entry in self._entries.items()
+            if entry.problem or (entry.settles and self.is_restless(name))
+        }
+
+    def hold(self, name: bytes, stamp: Stamp, problem: Problem) -> None:
+        now_s = time.monotonic()
+        entry = self._entries.setdefault(name, _Entry(stamp, 0.0, 0.0))
+        entry.retry_s, entry.problem = now_s + _RETRY_S * (problem != STILL_OPEN), problem
+
+    @contextlib.contextmanager
+    def trying(self, verb: str, *files: tuple[bytes, Stamp]) -> Iterator[None]:
+        """A failure makes these files wait."""
+        try:
+            yield
+            return
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            problem = Problem("outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS)
+        except PackmuleError as error:
+            problem = error.problem("outbox", "it is tried again: if that lasts, remove it")
+        for name, stamp in files:
+            self.hold(name, stamp, problem)

@@ -1,0 +1,28 @@
+"""File names as text, such that names that differ stay distinct and recognisable."""
+
+import hashlib
+import os
+import re
+
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def escape(found: re.Match[str] | str) -> str:
+    """As in a URL."""
+    text = found if isinstance(found, str) else found[0]
+    errors = "surrogateescape" if _UNDECODED.fullmatch(text) else "surrogatepass"
+    return "".join(f"%{byte:02X}" for byte in text.encode(errors=errors))
+
+
+def as_text(name: bytes | str) -> str:
+    """Bytes that are not UTF-8 are escaped."""
+    return _UNDECODED.sub(escape, os.fsencode(name).decode(errors="surrogateescape"))
+
+
+def shortened(text: str, most_bytes: int) -> str:
+    """If it is too long, a checksum stands for its middle."""
+    if len(whole := text.encode()) <= most_bytes:
+        return text
+    mark, end_bytes = f"~{hashlib.sha256(whole).hexdigest()[:8]}~", most_bytes // 4
+    start, end = whole[: most_bytes - len(mark) - end_bytes], whole[-end_bytes:]
+    return start.decode(errors="ignore") + mark + end.decode(errors="ignore")

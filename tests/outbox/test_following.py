@@ -1,0 +1,193 @@
+"""Files that grow."""
+
+import gzip
+import os
+import random
+import shutil
+
+import pytest
+
+from agent.engine import commands
+from agent.inbox import growing, streams
+from agent.outbox import following
+from tests.daemons import eventually
+from tests.gateway.test_collector import PowerCut
+from tests.outbox.test_outbox import Box
+from tests.world import content
+
+DAY = 86400.0
+
+
+@pytest.fixture
+def log(logger):
+    return logger(outbox_follow=("*.log",), outbox_delete=True)
+
+
+def lines(first, end):
+    return b"".join(b"line %d\n" % number for number in range(first, end))
+
+
+def parts(log, *pieces):
+    return [item for piece in pieces if log.add("a.log", piece) for item in log.look()]
+
+
+def test_a_file_that_never_rests_arrives_if_followed_and_is_otherwise_a_problem(daemons):
+    """Field case 25."""
+    settings = 'outbox_follow = "*.LOG"\noutbox_follow_interval = "100ms"'
+    box, arrived = Box(daemons, settings, settle_s=1).start(True), daemons.inbox / "bus/a.log"
+    with (box.path / "a.log").open("ab", buffering=0) as held:
+
+        def write():
+            held.write(b"line\n")
+            with (box.path / "b.csv").open("a") as other:
+                other.write("line\n")
+            return "outbox_follow" in box.problems().get("b.csv", "")
+
+        eventually(write)
+        eventually(lambda: arrived.exists() and arrived.stat().st_size == held.tell())
+    assert arrived.read_bytes() == (box.path / "a.log").read_bytes()
+
+
+def test_only_the_new_lines_of_a_large_table_go(log, monkeypatch):
+    """Field case 26."""
+    monkeypatch.setattr(following, "_PART_BYTES", 200_000)
+    sent = parts(log, lines(0, 50_000), *(lines(n, n + 1) for n in range(4)))
+    whole = (log.path / "a.log").read_bytes()
+    assert sum(item.size_bytes for item in sent) == len(whole)
+    assert log.deliver() == log.deliver() == {"a.log": whole}
+    assert (log.path / "a.log").exists()
+
+
+def test_half_a_line_waits_but_other_data_does_not(log, monkeypatch):
+    log.add("a.log", b"one\ntw"), log.add("b.log", b"\0one\ntw")
+    assert log.deliver() == {"a.log": b"one\n", "b.log": b"\0one\ntw"}
+    log.add("a.log", b"o\nend")
+    log.restart()
+    assert log.deliver()["a.log"] == b"one\ntwo\n"
+    monkeypatch.setattr(following, "_LAST_LINE_S", 0)
+    assert log.deliver()["a.log"] == b"one\ntwo\nend"
+
+
+def test_parts_go_at_most_once_an_interval(logger):
+    log = logger(outbox_follow=("*.log",), outbox_follow_interval_s=3600)
+    assert len(parts(log, b"1\n", b"2\n", b"3\n")) == 1
+
+
+def renamed(path, number):
+    for old in range(number, 0, -1):
+        os.rename(f"{path}.{old}", f"{path}.{old + 1}")
+    os.rename(path, f"{path}.1")
+
+
+def dated(path, number):
+    path.rename(path.with_name(f"a-2026-05-{number:02}.log"))
+
+
+def copied_and_truncated(path, number):
+    shutil.copy(path, f"{path}-2026050{number}")
+    os.truncate(path, 0)
+
+
+def compressed(path, number):
+    for old in range(number, 0, -1):
+        os.rename(f"{path}.{old}.gz", f"{path}.{old + 1}.gz")
+    path.with_name("a.log.1.gz").write_bytes(gzip.compress(path.read_bytes()))
+    path.unlink()
+
+
+@pytest.mark.parametrize("rotate", [renamed, dated, copied_and_truncated, compressed])
+def test_rotation_loses_no_line_and_repeats_none(log, rotate):
+    for number in range(4):
+        log.add("a.log", lines(30 * number, 30 * number + 20))
+        if rotate is dated or number != 2:  # one generation comes and goes unseen
+            log.look()
+        rotate(log.add("a.log", lines(30 * number + 20, 30 * number + 30)), number)
+        if number == 1:
+            log.restart()
+    assert log.deliver() == {"a.log": lines(0, 120)}
+
+
+def test_a_log_that_is_truncated_under_a_writer_that_keeps_its_place(log):
+    with (log.path / "a.log").open("wb", buffering=0) as file:
+        file.write(lines(0, 10))
+        log.look()
+        os.truncate(file.name, 0)
+        file.write(lines(10, 20))
+        assert log.deliver() == {"a.log": lines(0, 20)}
+
+
+def test_logs_with_like_names_and_one_header_stay_apart(log):
+    log.add("a.log", b"header\n")
+    log.look()
+    log.add("a-2.log", b"header\ntwo\n"), log.add("a.log", b"one\n")
+    assert log.deliver() == {"a.log": b"header\none\n", "a-2.log": b"header\ntwo\n"}
+
+
+def test_parts_that_come_in_any_order_make_one_file(log, world):
+    sent = parts(log, *(lines(n, n + 1) for n in range(6)))
+    random.Random(1).shuffle(sent)
+    for item in sent:
+        item.ended = "held back"
+    for item in sent:
+        item.ended = ""
+        assert lines(0, 6).startswith(log.deliver().get("a.log", b""))
+        world.gateway.crash()
+    assert log.deliver() == {"a.log": lines(0, 6)}
+    assert sorted(world.gateway.report(i.id)["offset"] for i in sent) == [0, 7, 14, 21, 28, 35]
+
+
+def test_a_part_that_never_comes_holds_up_the_rest_only_for_a_while(log, world):
+    _, lost, third, _ = parts(log, b"1\n", b"2\n", b"3\n", b"4\n")
+    lost.ended = "held back"
+    log.deliver()
+    world.wait(streams.LOOK_S)
+    assert log.deliver() == {"a.log": b"1\n"}
+    assert "the part before it" in world.gateway.report(third.id)["problem"]
+    lost.ended_at = log.station.node.clock.now() + 100 * DAY
+    world.wait(30 * DAY)
+    assert log.deliver() == {"a.log": b"1\n", "a (2).log": b"3\n4\n"}
+    lost.ended = ""
+    assert sorted(log.deliver().values()) == [b"1\n", b"2\n", b"3\n4\n"]
+
+
+def test_a_cancelled_part_is_not_waited_for_long(log, world):
+    _, second, _ = parts(log, b"1\n", b"2\n", b"3\n")
+    log.station.do(commands.cancel, log.station.node, second.id.hex())
+    log.deliver()
+    world.wait(streams.LOOK_S)
+    assert log.deliver() == {"a.log": b"1\n", "a (2).log": b"3\n"}
+
+
+def test_a_log_with_a_damaged_part_goes_anew(log):
+    first, _ = parts(log, b"1\n", b"2\n")
+    log.station.node.store.payload_path(first.id).write_bytes(content(100))
+    log.deliver()
+    assert log.deliver() == {"a.log": b"1\n2\n"}
+
+
+@pytest.mark.parametrize("written", [b"", b"same", b"\0\0\0\0\0", b"same\n"])
+def test_a_crash_in_mid_append_leaves_each_line_once(log, world, written):
+    def cut_short(fd, tail, *_):
+        os.pwrite(fd, written, tail.size_bytes)
+        raise PowerCut
+
+    log.add("a.log", b"same\n")
+    log.deliver()
+    log.add("a.log", b"same\n")
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(PowerCut):
+        patch.setattr(growing, "append", cut_short)
+        log.deliver()
+    world.gateway.crash()
+    assert log.deliver() == {"a.log": b"same\n" * 2}
+
+
+def test_the_operator_may_move_or_change_the_file(log, world):
+    log.add("a.log", b"1\n")
+    log.deliver()
+    (path := world.inbox / "logger/a.log").rename(world.root / "taken")
+    parts(log, b"2\n", b"3\n")
+    assert log.deliver() == {"a.log": b"2\n3\n"}
+    path.write_bytes(b"note")
+    log.add("a.log", b"4\n")
+    assert log.deliver() == {"a.log": b"note", "a (2).log": b"4\n"}
+    assert (world.root / "taken").read_bytes() == b"1\n"
