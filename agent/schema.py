@@ -6,6 +6,7 @@ is an array, for records that come in numbers: further elements are ignored.
 
 import dataclasses
 import functools
+import itertools
 import math
 import re
 import types
@@ -18,6 +19,8 @@ import msgpack
 T = TypeVar("T")
 _Reader = Callable[[Any], Any]
 _MAX_LENGTH = 4096  # of one array or map
+_SIZED = tuple, dict, str, bytes
+_ZEROS = itertools.repeat(0)
 
 
 class FormatError(ValueError):
@@ -53,7 +56,7 @@ def decode(data: bytes | memoryview, max_depth: int = 32, max_values: int = 10**
         nonlocal max_values
         max_values -= len(container) + 4
         values = container.values() if isinstance(container, dict) else container
-        inner = max([depths.pop(id(value), 0) for value in values], default=0)
+        inner = max(map(depths.pop, map(id, values), _ZEROS), default=0) if depths else 0
         if max_values < 0 or inner >= max_depth:
             raise FormatError("too many values" if max_values < 0 else "nested too deeply")
         depths[id(container)] = inner + 1
@@ -130,8 +133,12 @@ def _limited(read: _Reader, limit: Limit | re.Pattern[str]) -> _Reader:
     def check(value: Any) -> Any:
         # Lengths are checked before elements are read, so an oversized list is refused at once.
         if isinstance(limit, Limit):
-            measure = len(value) if isinstance(value, tuple | dict | str | bytes) else value
-            if not limit.low <= _finite(measure) <= limit.high:
+            measure = len(value) if isinstance(value, _SIZED) else value
+            if (
+                not limit.low
+                <= (measure if type(measure) is int else _finite(measure))
+                <= limit.high
+            ):
                 raise FormatError(f"{measure} is outside {limit.low} to {limit.high}")
         elif not limit.fullmatch(_expect(str, value)):
             raise FormatError("not a valid name")

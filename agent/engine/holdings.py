@@ -51,6 +51,7 @@ class _Pace(NamedTuple):
 class Holdings(Holder[Item]):
     # Told of each of this node's items that is over, before it goes. The engine supplies it.
     record_end: Callable[[bytes, Receipt | None], None]
+    many_items = 1024
 
     def __init__(
         self,

@@ -158,6 +158,7 @@ class Receiver:
         deadline = now + manifest.remaining_s(told_s)
         item = holdings.items.get(offer.item)
         offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
+        offered.manifest = manifest  # rather than decode it again
         if item is None and offered.recipients:
             self._recall_confirmations(offered)
         if not collects(holdings, offered):

@@ -1,6 +1,7 @@
 """The taking side's rules: what to ask for, and what a full node gives up for it."""
 
 import itertools
+from collections.abc import Collection
 from typing import Generic, NamedTuple
 
 from agent.protocol import stripes
@@ -12,6 +13,7 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import Grant
 
 _MOST_WEIGHED = 256  # the oldest; a full store is asked again with every offer
+_SHORTLISTED, _SHORTLIST_S = 128, 1.0
 _STUCK_S = 14 * 86400.0
 _MARGIN = 1.5  # or items of like worth would push each other out in turn
 
@@ -45,6 +47,7 @@ class Acceptance(Generic[Ledger]):
         self._grants: dict[bytes, Grant] = {}  # likewise
         self.coming: dict[bytes, Turn] = {}  # the items that are on time
         self._on_time_bytes = 0
+        self._shortlists: dict[tuple[bool, bool], tuple[float, list[bytes]]] = {}
 
     def count_on_time(self) -> int:
         """The bytes of items that are on time which have come since the last call."""
@@ -130,16 +133,34 @@ class Acceptance(Generic[Ledger]):
         self.coming.pop(item_id, None)
 
     def victims(self, newcomer: Ledger) -> list[tuple[Ledger, PieceSet]]:
-        """In the order in which they go: late items, spare copies, and copies worth much less."""
+        """In the order in which they go: late items, spare copies, and copies worth much less.
+
+        Among many items, the first that one look finds serve for the offers of the next second.
+        """
+        holder, now = self._holder, self._holder.now()
+        if len(holder.rivals()) <= holder.many_items:
+            return self._victims_among(holder.rivals(), newcomer)
+        kind = newcomer.deadline > now or newcomer.favoured, newcomer.spare
+        until, ids = self._shortlists.get(kind, (now, []))
+        left = [item for item in map(holder.items.get, ids) if item and item.held]
+        if now < until and (left or not ids):
+            return self._victims_among(left, newcomer)
+        found = self._victims_among(holder.rivals(), newcomer)
+        self._shortlists[kind] = now + _SHORTLIST_S, [item.id for item, _ in found[:_SHORTLISTED]]
+        return found
+
+    def _victims_among(
+        self, rivals: Collection[Ledger], newcomer: Ledger
+    ) -> list[tuple[Ledger, PieceSet]]:
         holder, now = self._holder, self._holder.now()
         if collects(holder, newcomer):  # at an edge, what the collector will not take, or still has
-            aboard = holder.rivals() if holder.is_edge else ()
+            aboard = rivals if holder.is_edge else ()
             return [(i, i.held) for i in aboard if (i.declined or i.recipients) and i.held]
         # Spares of what was passed on must not keep the rest of the same item out.
         found = [(newcomer, newcomer.spares)] if self._replaces_spares(newcomer) else []
         carried = [
             item
-            for item in holder.rivals()
+            for item in rivals
             if item.held and not item.at_source and item is not newcomer
             if not (item.awaits(holder.name) or collects(holder, item))
         ]

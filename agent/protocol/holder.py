@@ -41,6 +41,7 @@ def collects(node: Peer, item: PieceLedger) -> bool:
 
 class Holder(abc.ABC, Generic[Ledger]):
     is_edge = False
+    many_items = math.inf  # with more, not every offer is worth a look at them all
     shares_links = True  # among its items; the simulator can give each its own
     keeps_own = True  # what a source moves to a relay; in the paper it does not
 

@@ -11,6 +11,8 @@ def useful(layout: Layout, pieces: PieceSet, beside: PieceSet) -> PieceSet:
     pieces -= beside
     if not pieces or layout.is_plain(pieces | beside):
         return pieces
+    if layout.stripes == 1:  # as for every small file, where numpy's calls would cost the most
+        return (pieces & layout.symbols).first(max(layout.pieces - len(beside & layout.symbols), 0))
     grid = _grid(layout, pieces)
     return _pieces(grid & (grid.cumsum(axis=0, dtype=np.int16) <= _lacking(layout, beside)))
 

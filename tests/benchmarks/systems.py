@@ -9,13 +9,14 @@ import ctypes
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 
 from agent.api.client import Client
 from agent.api.sources import collect
 from agent.emulation.netns import Wire
-from tests.daemons import Daemons, eventually
+from tests.daemons import Daemons, eventually, succeed
 from tests.rig import Rig
 
 SUBNET = "10.88.0"
@@ -60,18 +61,36 @@ class System(contextlib.ExitStack):
 
 
 class Packmule(System):
-    name = "Packmule"
+    name, settings = "Packmule", ""
 
     def start(self):
         self.daemons = self.enter_context(Daemons(self.root, show_logs=False))
         self.gateway = self.daemons.gateway.start(namespace=self.wire.ends[1])
-        self.bus = self.daemons.device("bus").start(namespace=self.wire.ends[0])
+        self.bus = self.daemons.device("bus")
+        self.bus.folder.config.write_text(self.settings)
+        self.bus.start(namespace=self.wire.ends[0])
         self.inbox = self.daemons.inbox / "bus"
 
     def submit(self, file):
         ((source,), _) = collect([str(file)])
         with Client(self.bus.folder) as client:
             client.send(source.name, source.chunks(), source.size_bytes, None)
+
+    def submit_folder(self, folder):
+        succeed("send", folder, *self.bus.state)
+
+
+class PackmuleOutbox(Packmule):
+    settings = 'outbox = "outbox"\noutbox_settle = "100ms"'
+
+    def submit_folder(self, folder):
+        link_folder(folder, self.bus.folder.path / "outbox")
+
+
+def link_folder(folder, into):
+    """All of it appears at once."""
+    shutil.copytree(folder, hidden := into.with_name("arriving"), copy_function=os.link)
+    hidden.rename(into / folder.name)
 
 
 class PlainTcp(System):
@@ -158,6 +177,10 @@ class Syncthing(System):
     def submit(self, file):
         os.link(file, self.outbox / file.name)
         assert b" 200 " in self._ask(0, "POST", f"db/scan?folder=f&sub={file.name}")
+
+    def submit_folder(self, folder):
+        link_folder(folder, self.outbox)
+        assert b" 200 " in self._ask(0, "POST", f"db/scan?folder=f&sub={folder.name}")
 
 
 class Nncp(System):
