@@ -35,6 +35,7 @@ RETRY_S = 5.0
 _LAST_RETRY_S = 600.0
 _APART = " (revoked)"  # no node can have such a name
 _OPENERS = 1024
+_LOOKS = 1024  # in one step, at parts that turn out to wait
 _DOUBTS = 3  # how often an item that does not open is given another try, later
 
 log = logging.getLogger(__name__)
@@ -130,7 +131,8 @@ class Recipient:
         self._refusals.review()
         jobs: list[Job] = []
         growing: set[bytes] = set()
-        count, size_bytes, most = 0, 0, node.store.batch_files() if self._queue else 0
+        looks = count = size_bytes = 0
+        most = node.store.batch_files() if self._queue else 0
         while self._queue and self._queue[0][0] <= now_s and not self.trouble:
             due_at_s, _, item_id = self._queue[0]
             turn, item = self._turns.get(item_id), node.store.items.get(item_id)
@@ -140,23 +142,18 @@ class Recipient:
             if item is None or not (item.is_whole and node.holdings.is_destination(item)):
                 del self._turns[item_id]
                 continue
-            count, size_bytes = count + 1, size_bytes + item.size_bytes
-            if not batches.fits(count, size_bytes, most):
+            looks += 1
+            if looks > _LOOKS or not batches.fits(count + 1, size_bytes + item.size_bytes, most):
                 self.wake()
                 break
             self._schedule(item_id, RETRY_S)
             if turn.done:
                 self._sign_receipt(item, turn)
+            elif job := self._job_if_due(item, turn, growing):
+                jobs.append(job)
+            else:
                 continue
-            opener = self._openers.pop(item_id) if item_id in self._openers else self._opener(item)
-            turn.part = part = opener.contents.part
-            if part:
-                turn.behind = self._streams.must_wait(item, part)
-                if turn.behind or part.stream in growing:
-                    self._schedule(item_id, streams.LOOK_S if turn.behind else RETRY_S)
-                    continue
-                growing.add(part.stream)
-            jobs.append(self._job(item, opener))
+            count, size_bytes = count + 1, size_bytes + item.size_bytes
         return jobs
 
     def intend(self, paths: dict[bytes, Path]) -> set[bytes]:
@@ -171,6 +168,19 @@ class Recipient:
             self._turns[job.item_id].done = outcome if outcome.path else None
         for job, outcome in zip(jobs, outcomes, strict=True):
             self._conclude(job, outcome)
+
+    def _job_if_due(self, item: Item, turn: _Turn, growing: set[bytes]) -> Job | None:
+        """Of each growing file, one part goes at a time, and only when it is the next."""
+        opener = self._openers.pop(item.id) if item.id in self._openers else None
+        if turn.part is None:
+            turn.part = (opener := opener or self._opener(item)).contents.part
+        if part := turn.part:
+            turn.behind = self._streams.must_wait(item, part)
+            if turn.behind or part.stream in growing:
+                self._schedule(item.id, streams.LOOK_S if turn.behind else RETRY_S)
+                return None
+            growing.add(part.stream)
+        return self._job(item, opener or self._opener(item))
 
     def _job(self, item: Item, opener: Opener) -> Job:
         node, contents, part = self._node, opener.contents, opener.contents.part

@@ -33,6 +33,15 @@ def is_side_file(root: Path, name: bytes) -> bool:
     )
 
 
+def is_in_use(root: Path, name: bytes) -> bool:
+    """One that is closed, and has no side file, is a file like any other."""
+    if any(os.path.lexists(root / os.fsdecode(name + ending)) for ending in _SIDES):
+        return True
+    with contextlib.suppress(OSError), folder.reading(root, name) as file:
+        return folder.is_being_written(file)
+    return False
+
+
 def stamp(name: bytes, files: Mapping[bytes, Stamp]) -> Stamp:
     """With its logs. Their change times do not count, since a mere reader can set those."""
     own = files[name]
@@ -72,6 +81,8 @@ def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool
     try:
         with contextlib.ExitStack() as stack:
             files = {b"": stack.enter_context(folder.reading_own(root, name, private))}
+            # Before the logs are looked for, or a transaction could begin in between.
+            before = Stamp.of(os.fstat(files[b""].fileno()))
             for ending in folder.DATABASE_LOGS:
                 with contextlib.suppress(FileNotFoundError):
                     files[ending] = stack.enter_context(
@@ -86,6 +97,7 @@ def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool
                 _back_up(root.resolve() / os.fsdecode(name), target)
             else:
                 stamps = {end: Stamp.of(os.fstat(file.fileno())) for end, file in files.items()}
+                stamps[b""] = before
                 for ending, file in files.items():
                     with open(f"{target}{ending.decode()}", "wb") as copy:
                         shutil.copyfileobj(file, copy)

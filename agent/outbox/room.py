@@ -25,6 +25,13 @@ class Announced(NamedTuple):
     modified_ns: int | None
 
 
+def limit_reached(node: Node) -> Problem | None:
+    if len(node.store.items) + len(node.holdings.uploading) < MAX_ITEMS:
+        return None
+    cause = f"the store has its limit of {MAX_ITEMS} items"
+    return Problem("outbox", cause, "wait, or cancel some")
+
+
 def begin_upload(
     node: Node, name: str, size_bytes: int | None, stays: bool = False, to: Sequence[Member] = ()
 ) -> Upload:
@@ -33,9 +40,8 @@ def begin_upload(
         raise PackmuleError(
             "this node is the gateway: send from a device, picked with --state, or to one with --to"
         )
-    if len(node.store.items) >= MAX_ITEMS:
-        cause = f"the store has its limit of {MAX_ITEMS} items"
-        raise PackmuleError.of(Problem("outbox", cause, "wait, or cancel some"))
+    if full := limit_reached(node):
+        raise PackmuleError.of(full)
     upload = Upload(node, name, size_bytes, to)
     (reserve_or_do_without if stays else reserve)(node, upload, size_bytes or 0)
     return upload
@@ -68,6 +74,7 @@ def reserve_or_do_without(node: Node, upload: Sealing, size_bytes: int) -> None:
             problem = Problem("outbox", "the disk has no room even for its record", cure)
             raise PackmuleError.of(problem) from None
         upload.in_place = True
+        node.holdings.uploading[upload.id] = 0  # it takes no room, but counts as an item
 
 
 def reserve(node: Node, upload: Sealing, size_bytes: int) -> None:

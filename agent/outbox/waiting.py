@@ -1,6 +1,7 @@
 """The outbox's files that are not to go just yet: until when, and why."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -109,7 +110,7 @@ class Waiting:
 
     def hold(self, name: bytes, stamp: Stamp, problem: Problem) -> None:
         now_s = time.monotonic()
-        entry = self._entries.setdefault(name, _Entry(stamp, 0.0, 0.0))
+        entry = self._entries.setdefault(name, _Entry(stamp, now_s, -math.inf))
         entry.retry_s, entry.problem = now_s + _RETRY_S * (problem != STILL_OPEN), problem
 
     @contextlib.contextmanager

@@ -112,6 +112,10 @@ class Outbox:
         tasks: dict[str, _Task] = {"delete": self._delete, "read": self._mend, "send": self._send}
         for verb, task in tasks.items():
             for batch in batches.split(sorted(due[verb]), lambda name: files[name].size_bytes):
+                if verb == "send" and (full := room.limit_reached(self._node)):
+                    for name in batch:  # there may be months of them, so none is even opened
+                        waiting.hold(name, files[name], full)
+                    continue
                 with contextlib.ExitStack() as stack:
                     opened = []
                     for name in batch:
@@ -137,7 +141,7 @@ class Outbox:
             elif sent is None or sent.stamp != stamp:
                 waiting.notice(name, stamp, settles=name not in listing.databases)
                 if waiting.has_settled(name):
-                    in_use = name in listing.databases and self._is_in_use(name, stamp)
+                    in_use = name in listing.databases and databases.is_in_use(self._root, name)
                     verb = "snapshot" if in_use else "send"
                 elif name in listing.databases and waiting.is_restless(name):
                     verb = "snapshot" * (time.monotonic() >= self._snapshot_due_s.get(name, 0.0))
@@ -157,12 +161,6 @@ class Outbox:
 
     def _reading(self, name: bytes) -> contextlib.AbstractContextManager[BinaryIO]:
         return folder.reading_own(self._root, name, self._node.folder.path)
-
-    def _is_in_use(self, name: bytes, stamp: Stamp) -> bool:
-        """A database that is closed, and has no log, is a file like any other."""
-        with contextlib.suppress(OSError), folder.reading(self._root, name) as file:
-            return folder.is_being_written(file) or not folder.is_as_stamped(file, stamp)
-        return False
 
     async def _send_snapshot(self, name: bytes, stamp: Stamp) -> None:
         node, before, private = self._node, self._sent.get(name), self._node.folder.path

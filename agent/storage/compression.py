@@ -45,6 +45,7 @@ class Compressor:
     def finish(self) -> Iterator[bytes]:
         """What would expand beyond the bound is padded with frames that any reader skips."""
         yield (last := self._stream.flush())
+        del self._stream  # or a batch would keep the tables of all its files
         lacking_bytes = -(-self.taken.size_bytes // MOST_RATIO) - self._made_bytes - len(last)
         for start in range(0, lacking_bytes, _READ_BYTES):
             length = min(lacking_bytes - start, _READ_BYTES)

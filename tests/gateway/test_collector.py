@@ -100,6 +100,28 @@ def test_a_missing_staged_file_is_no_proof_of_the_move(world, source, moment):
     assert world.delivered() == {"source/file.bin": DATA}
 
 
+@pytest.mark.parametrize("moved", [1, 2, 3, 4])
+def test_a_power_cut_within_a_batch_delivers_each_once(world, moved):
+    source, rename, calls = world.device("source"), disk.rename_without_replacing, []
+    sent = [source.send(bytes([n]), name) for n, name in enumerate(("a", "a", "a/b", "c"))]
+    with world.connect(source, world.gateway) as wire:
+        while wire.carry(source) + wire.carry(world.gateway):
+            pass
+
+    def interrupted(*arguments):
+        calls.append(rename(*arguments))
+        if len(calls) == moved:
+            power_cut()
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(PowerCut):
+        patch.setattr(disk, "rename_without_replacing", interrupted)
+        world.gateway.deliver()
+    world.gateway.crash()
+    world.meet(source, world.gateway)
+    assert sorted(world.delivered().values()) == [bytes([n]) for n in range(4)]
+    assert {source.state(item) for item in sent} == {"delivered"}
+
+
 def test_another_file_at_the_intended_place_is_no_proof_either(world, source):
     cut_the_power(world, "before the move")
     (world.inbox / "source/file.bin").write_bytes(other := content(len(DATA), 1))

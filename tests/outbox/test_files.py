@@ -11,7 +11,7 @@ import zstandard
 from agent import settings
 from agent.errors import PackmuleError
 from agent.inbox.events import HOOK
-from agent.outbox import patterns
+from agent.outbox import patterns, room, waiting
 from agent.security.certificates import NotAuthenticError
 from agent.storage import compression
 from agent.storage.store import Store
@@ -77,6 +77,17 @@ def test_many_small_files_share_their_commits(logger, monkeypatch):
     monkeypatch.setattr(Store, "commit", lambda store: commits.append(commit(store)))
     assert box.deliver() == files
     assert len(commits) < len(files) / 3
+
+
+def test_files_beyond_the_limit_of_items_wait_in_the_outbox(logger, monkeypatch):
+    monkeypatch.setattr(room, "MAX_ITEMS", 2)
+    monkeypatch.setattr(waiting, "_RETRY_S", 0)
+    box = logger()
+    for name in "abc":
+        box.add(name, b"")
+    assert [len(box.look()), len(box.look())] == [2, 0]
+    assert "limit of 2 items" in box.problems["c"]
+    assert [len(box.deliver()), len(box.deliver())] == [2, 3]
 
 
 def test_names_that_differ_stay_distinct(logger):
