@@ -1,6 +1,7 @@
 """One whole exchange with a stick: take, clear, and leave. This runs beside the engine."""
 
 import contextlib
+import errno
 import functools
 import os
 from collections import Counter
@@ -21,9 +22,11 @@ _MOST_PACK_BYTES = 256 << 20  # far below what FAT32 holds
 _LEAST_PACK_BYTES = 32 << 10
 _PACKS = 32  # on a full stick: they are the steps by which one device makes room for another
 _SLACK_BYTES = 64 << 10  # for the file system's rounding, and its folder
+_BLOCK_BYTES = 4096
 _MOST_WORD_BYTES = 24 << 20
 _WORD_SHARE = 1 / 4  # of the room, at most
 _DEVICE_SHARE = 1 / 2
+_FULL = "it is full, or too small"
 
 T = TypeVar("T")
 
@@ -78,28 +81,38 @@ class Exchange:
             self._giving, self._written_bytes = self._make(write)[1]
 
     def _clear_and_leave(self) -> None:
-        visit = self._visit
+        toured_to = max(
+            (n for n, c in self._packs.items() if c.head.writer != self._me), default=""
+        )
         words = [n for n, c in self._packs.items() if c.understood and not c.parts]
         for name in [name for name, c in self._packs.items() if c.understood and c.parts]:
             self._clear(name)
-        room_bytes = self._medium.free_bytes() + sum(c.size_bytes for c in self._packs.values())
-        word = visit.head() + visit.word(_word_bytes(room_bytes))
-        # The old word goes after the new has come, if there is room for both.
-        if len(word) + _SLACK_BYTES > self._medium.free_bytes():
-            while words:
-                self._remove(words.pop())
-            self._evict(len(word) + _SLACK_BYTES, 0)
+        self._leave_word(words)
+        self._leave_pieces(toured_to)
+
+    def _leave_word(self, old: list[str]) -> None:
+        """It has all that the old word has. That goes after it has come, if there is room for both."""
+        visit, free_bytes = self._visit, self._medium.free_bytes()
+        old_bytes = sum(self._packs[name].size_bytes for name in old)
+        room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())
+        word = visit.head() + visit.word(max(_word_bytes(room_bytes), old_bytes + _BLOCK_BYTES))
+        if (needed_bytes := len(word) + _BLOCK_BYTES) > free_bytes:
+            if visit.node.identity.is_gateway:  # its receipts are worth more than any pieces
+                self._evict(needed_bytes - old_bytes, 0)
+            if needed_bytes > self._medium.free_bytes() + old_bytes:
+                raise OSError(errno.ENOSPC, _FULL)
+            while old:
+                self._remove(old.pop())
         self._make(lambda fd: visit.write(fd, word))
-        for name in words:
+        for name in old:
             self._remove(name)
-        self._leave_pieces()
 
     def _clear(self, name: str) -> None:
         """Remove the pack if it is spent, or write it anew without its spent parts."""
         contents = self._packs[name]
         pairs = zip(contents.parts, self._verdicts(contents), strict=True)
         live = [part for part, verdict in pairs if verdict is not Verdict.SPENT]
-        if contents.head.writer == self._me and self._is_outworn(name):
+        if not contents.complete and self._can_write_again(name):
             live = []
         dead_bytes = sum(p.size_bytes for p in contents.parts) - sum(p.size_bytes for p in live)
         damaged = any(part.damaged for part in contents.parts)
@@ -113,28 +126,24 @@ class Exchange:
                 self._packs[new] = Contents(contents.head, live, size_bytes, contents.complete)
             elif not damaged:  # which would pass for being aboard, and so never be sent again
                 return
-        self._visit.summary["cleared_bytes"] += dead_bytes
         self._remove(name)
+        self._visit.summary["cleared_bytes"] += dead_bytes
 
-    def _is_outworn(self, name: str) -> bool:
-        """Of this node's own: it was cut short, or has a part of an item for devices that has had
-        its round and must make way for the next."""
+    def _can_write_again(self, name: str) -> bool:
         contents, items = self._packs[name], self._visit.node.store.items
-        has = all(self._visit.call(lambda: [part.item in items for part in contents.parts]))
-        if not contents.complete:
-            return has
-        later = [
-            c for other, c in self._packs.items() if other > name and c.head.writer != self._me
-        ]
-        aboard = self._aboard()
-        return (
-            has
-            and bool(later)
-            and all(
-                part.facts.to and len(aboard.get(part.item, NO_PIECES)) < part.facts.layout.pieces
-                for part in contents.parts
-            )
-        )
+        own = contents.head.writer == self._me and contents.understood and bool(contents.parts)
+        return own and self._visit.call(lambda: all(part.item in items for part in contents.parts))
+
+    def _displace_own(self, giving: Giving, short_bytes: int, toured_to: str) -> bool:
+        """Packs for devices that have had their round give way, and so do less urgent ones."""
+        own, displaced = list(filter(self._can_write_again, self._packs)), False
+        toured = [n for n in own if n < toured_to and all(p.facts.to for p in self._packs[n].parts)]
+        for name in dict.fromkeys((*toured, *reversed(own))):
+            parts = self._packs[name].parts
+            if short_bytes > 0 and (name in toured or self._visit.call(giving.take_back, parts)):
+                short_bytes, displaced = short_bytes - self._packs[name].size_bytes, True
+                self._remove(name)
+        return displaced
 
     def _copy(self, name: str, parts: list[Part], fd: int) -> None:
         contents = self._packs[name]
@@ -155,7 +164,7 @@ class Exchange:
                     aboard[part.item] = aboard.get(part.item, NO_PIECES) | part.pieces
         return aboard
 
-    def _leave_pieces(self) -> None:
+    def _leave_pieces(self, toured_to: str) -> None:
         """One node takes half of the room at most, and gets its equal share of a full stick."""
         visit = self._visit
         self._giving = giving = visit.giving(self._aboard())
@@ -167,7 +176,12 @@ class Exchange:
         due_bytes = min(giving.wanted_bytes, equal_bytes - shares[self._me])
         if due_bytes > 0:
             self._evict(due_bytes + _SLACK_BYTES, equal_bytes)
-        allowed_bytes = int(room_bytes * _DEVICE_SHARE) - shares[self._me]
+        share_bytes = int(room_bytes * _DEVICE_SHARE)
+        fits_bytes = min(share_bytes - shares[self._me], self._medium.free_bytes() - _SLACK_BYTES)
+        if self._displace_own(giving, giving.wanted_bytes - fits_bytes, toured_to):
+            self._giving = giving = visit.giving(self._aboard())
+        aboard_bytes = self._shares()[self._me]
+        allowed_bytes = share_bytes - aboard_bytes
         pack_bytes = min(max(room_bytes // _PACKS, _LEAST_PACK_BYTES), _MOST_PACK_BYTES)
         head = visit.head()
         while needed_bytes := visit.call(giving.least_bytes):
@@ -176,6 +190,8 @@ class Exchange:
                 allowed_bytes - self._written_bytes, self._medium.free_bytes() - _SLACK_BYTES
             )
             if left_bytes < needed_bytes:
+                if not (aboard_bytes or self._written_bytes):
+                    raise OSError(errno.ENOSPC, _FULL)
                 return
             most_bytes = min(left_bytes, max(pack_bytes, needed_bytes))
             write = functools.partial(visit.write, start=head, giving=giving, most_bytes=most_bytes)
@@ -192,14 +208,15 @@ class Exchange:
         """The least urgent packs of those who have the most. Their writers keep every piece."""
         while self._medium.free_bytes() < needed_bytes and (shares := self._shares()):
             ((writer, size_bytes),) = shares.most_common(1)
-            if size_bytes <= spared_bytes:
-                return
             theirs = (
                 n
                 for n, c in self._packs.items()
                 if c.head.writer == writer and c.parts and c.understood
             )
-            self._remove(max(theirs))
+            rest_bytes = size_bytes - self._packs[name := max(theirs)].size_bytes
+            if size_bytes <= spared_bytes or (spared_bytes and not rest_bytes):
+                return
+            self._remove(name)
 
     def _make(self, write: Callable[[int], T]) -> tuple[str, T]:
         name, fd = self._medium.create()

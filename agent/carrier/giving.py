@@ -4,12 +4,14 @@ A carrier is trusted with nothing, so whatever is neither known to have arrived 
 one is due. What has not been on any goes first, so that several small ones add up.
 """
 
+import random
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from agent.carrier import pack
 from agent.carrier.pack import Run
+from agent.carrier.taking import Part
 from agent.engine.node import Node
 from agent.protocol import stripes
 from agent.protocol.offer_queue import OfferQueue
@@ -42,6 +44,7 @@ class Giving:
         holdings = node.holdings
         urgency = OfferQueue(holdings, carrier, holdings.view).urgency
         self._items = sorted(filter(self._travels, holdings.items.values()), key=urgency)
+        self._first = next((item for item in self._items if self._due(item) - item.packed), None)
         due = ((item, self._due(item)) for item in self._items)
         self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due if pieces)
         self._has_late = False
@@ -98,6 +101,18 @@ class Giving:
                 holdings.hand_over(item, self._carrier.name, decision, run.pieces)
         holdings.save_pace()
 
+    def take_back(self, parts: Sequence[Part]) -> bool:
+        """Whether these must make way for something of higher priority. Then they were never out."""
+        items = [self._node.store.items.get(part.item) for part in parts]
+        most = max((item.terms.priority for item in items if item), default=0.0)
+        if self._first is None or self._first.terms.priority <= most:
+            return False
+        for item, part in zip(items, parts, strict=True):
+            if item:
+                item.packed -= part.pieces
+                self._node.holdings.note(item)
+        return True
+
     def doubt(self, run: Run) -> None:
         """It could not be read."""
         if item := self._node.store.items.get(run.item):
@@ -124,7 +139,12 @@ class Giving:
                 yield late.popleft()
             yield each
         yield from late
-        yield from ((item, pieces & packed) for item, pieces, packed in due if pieces & packed)
+        # With some chance in it, or a device on every other round could always get the same half.
+        again = [(item, pieces & packed) for item, pieces, packed in due if pieces & packed]
+        for item, pieces in sorted(again, key=lambda each: _times_out(each[0])):
+            start = random.randrange(item.layout.pieces) if item.recipients else 0
+            later = pieces.from_number(start)
+            yield from ((item, some) for some in (later, pieces - later) if some)
 
     def _load(self, item: Item, pieces: PieceSet) -> Load:
         node = self._node
@@ -133,6 +153,11 @@ class Giving:
         again = item.attempt > 1 or pieces & item.packed
         source = node.verifier.member(item.signed.certificate) if again else None
         return Load(run, item.layout, node.holdings.open_pieces(item), source)
+
+
+def _times_out(item: Item) -> float:
+    times = sum(item.takers.values()) // item.layout.size_bytes
+    return times + 2 * random.random() if item.recipients else times
 
 
 def _payload_bytes(layout: Layout, pieces: PieceSet) -> int:

@@ -12,6 +12,7 @@ import os
 import re
 import secrets
 import stat
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol, TypedDict
@@ -26,6 +27,7 @@ _NAME_FILE = "name.txt"
 _NAME = re.compile("[A-Za-z0-9](?:[A-Za-z0-9._-]{0,40}[A-Za-z0-9])?")
 _NOTE = "\r\n\r\nPackmule calls this stick by the line above. The packs here are sealed.\r\n"
 _UNKNOWN_BYTES = 1 << 40
+_LOCK_TRIES = 100
 _MAX_FILES = 20_000
 _READING = os.O_RDONLY | os.O_NONBLOCK
 
@@ -123,8 +125,14 @@ class Stick:
             os.mkdir(name, dir_fd=self._top)
         flags = os.O_DIRECTORY | os.O_NOFOLLOW
         self._fd = self._stack.enter_context(disk.opened(name, flags, self._top))
-        with contextlib.suppress(OSError):  # two nodes may share a folder
-            fcntl.flock(self._fd, fcntl.LOCK_EX)
+        for _ in range(_LOCK_TRIES):  # two nodes may share a folder
+            try:
+                return fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.1)
+            except OSError:
+                return None
+        raise PackmuleError(f"another exchange is using {self._path}: wait for it to end")
 
     def _new(self, name: str) -> int:
         return os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self._folder)
@@ -133,7 +141,8 @@ class Stick:
         stored = None
         with contextlib.suppress(OSError), open(self.open(_NAME_FILE), "rb") as file:
             data = file.read(400)
-            stored = _NAME.search(data.decode(encoding_of(data), "replace").strip().split("\n")[0])
+            line = data.decode(encoding_of(data), "replace").strip().split("\n")[0]
+            stored = _NAME.search("-".join(line.split()))
         if stored and self._name in (None, stored[0]):
             return f"stick-{stored[0]}"
         name = self._name or secrets.token_hex(2)

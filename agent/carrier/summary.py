@@ -10,7 +10,7 @@ class Summary(TypedDict):
     delivered_items: int  # into this node's inbox, now or before
     delivered: list[str]  # the first few, as SENDER/NAME
     receipts: int  # and other notices that were news here
-    declined: dict[str, int]  # items that stay aboard, by the reason
+    declined: dict[str, int]  # items that were not taken or not delivered, by the reason
     left_items: int
     left_bytes: int
     unsent_bytes: int  # for which there was no room

@@ -106,6 +106,8 @@ class Taking:
             or (facts.expired and not mine)
         ):
             return Verdict.SPENT
+        if node.identity.is_collector and part.item in self.declined:
+            return Verdict.SPENT  # or it would hold its source's share of the stick for ever
         held, safe = (item.held, item.arrived) if item else (NO_PIECES, NO_PIECES)
         if (node.identity.is_collector and not facts.to) or awaited == {node.name}:
             safe = held

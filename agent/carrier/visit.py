@@ -15,6 +15,7 @@ from agent.carrier.pack import End, Found, Head, Run, Word
 from agent.carrier.taking import Part, Taking
 from agent.carrier.word import Words
 from agent.engine.node import Node
+from agent.engine.reports import problems
 from agent.protocol.pieces import PieceSet
 from agent.security.certificates import Member
 from agent.security.signatures import piece_is_authentic
@@ -167,6 +168,10 @@ class Visit:
         for why in (pack.DAMAGED, pack.NEWER, FOREIGN):
             node.holdings.count_dropped(f"in a pack: {why}", self.skipped[why])
         for item in self.taking.seen:
+            held = node.store.items.get(item)
+            if held and held.is_whole and (problem := problems.of_item(node, held)):
+                declined = self.summary["declined"]
+                declined[problem.cause] = declined.get(problem.cause, 0) + 1
             for report in node.store.history.find(item.hex()):
                 self.summary["delivered_items"] += 1
                 if len(self.summary["delivered"]) < _NAMED:

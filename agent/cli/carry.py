@@ -67,7 +67,7 @@ def carry(
         report = client.exchange(medium, unattended=marked)
     lines = _lines(report)
     if is_stick:
-        lines.append("Done. The stick can be pulled.")
+        lines.append(f"{'' if report['problem'] else 'Done. '}The stick can be pulled.")
     elif out and not report["problem"]:
         lines.append(f"Wrote {out}.")
     output.answer(json, report, *lines)
@@ -119,7 +119,7 @@ def _lines(report: Summary) -> list[str]:
         lines.append(
             f"About {format_size(report['unsent_bytes'])} did not fit, and goes next time."
         )
-    lines += (f"{_count(n, 'item')} not taken: {why}" for why, n in report["declined"].items())
+    lines += (f"{_count(n, 'item')} must wait: {why}" for why, n in report["declined"].items())
     lines += (f"Skipped {_count(n, 'part')}: {why}" for why, n in report["skipped"].items())
     if report["problem"]:
         lines.append(f"Nothing more could be left or cleared: {report['problem']}")

@@ -39,7 +39,6 @@ class Carrying:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._stop = threading.Event()
-        self._one_stick = asyncio.Lock()
         self._awaited: dict[str, dict[bytes, int]] = {}  # by carrier, between two calls
 
     async def run(self, service: Service) -> None:
@@ -106,12 +105,11 @@ class Carrying:
             name = schema.convert(schema.NodeName, look["name"])
             return Exchange(Visit(self._node, self._call, name, progress), medium, look).run()
 
-        async with self._one_stick:
-            try:
-                report = await asyncio.to_thread(work)
-            except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-                log.exception("internal error")  # no stick may keep the daemon from running
-                raise PackmuleError("the daemon met an internal error: see its log") from error
+        try:
+            report = await asyncio.to_thread(work)
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            log.exception("internal error")  # no stick may keep the daemon from running
+            raise PackmuleError("the daemon met an internal error: see its log") from error
         name, problem = report["carrier"], None
         took, left = format_size(report["taken_bytes"]), format_size(report["left_bytes"])
         log.info("%s: took %s, and left %s", name, took, left)

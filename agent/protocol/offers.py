@@ -1,5 +1,6 @@
 """The giving side's rules: which offers to open, which pieces go, and what the answers mean."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic
@@ -12,6 +13,7 @@ from agent.protocol.offer_queue import OfferQueue, Turn, Urgency
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import Decision, NodeView
 
+_REPEAT = 4
 _IN_TIME = (Turn.ON_TIME, Turn.SPARE)
 _WORTH_ANOTHER_TRY = (Refusal.FULL, Refusal.BUSY, Refusal.BAD_SIGNATURE)
 
@@ -27,6 +29,7 @@ class Offered:
     left_bytes: float  # of the amount decided, where more than that was offered
     last: PieceSet  # said to be at another gateway, and so sent only after the rest
     hands_in: bool  # to a gateway, where the item's way ends
+    next_piece: int  # the item's, as it was
     skipped: PieceSet = NO_PIECES
     sent_bytes: int = 0  # acknowledged or not, since a short contact may end before any is
     moved_bytes: int = 0
@@ -133,6 +136,7 @@ class Offers(Generic[Ledger]):
                 *chosen,
                 item.arrived,
                 collects(self._peer, item),
+                item.next_piece,
             )
         return self.open.get(item.id)
 
@@ -216,6 +220,13 @@ class Offers(Generic[Ledger]):
         if (item := self._holder.items.get(offered.id)) is None:
             return False
         self._served.add(item.id)
+        # Now and then the same part goes again, or two devices that are visited in turn could each
+        # get their own half for ever.
+        if (
+            len(item.recipients) > 1
+            and zlib.crc32(repr(self._holder.now()).encode()) % _REPEAT == 0
+        ):
+            item.next_piece = offered.next_piece
         if offered.sent_bytes and not offered.hands_in:
             self._holder.rest(item, offered.sent_bytes)
         if offered.moved_bytes:

@@ -1,4 +1,11 @@
+import random
+
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    random.seed(1)
 
 
 @pytest.fixture

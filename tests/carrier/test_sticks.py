@@ -1,5 +1,6 @@
 """A stick is another kind of contact."""
 
+import dataclasses
 import errno
 import io
 import shutil
@@ -224,3 +225,46 @@ def test_receipts_stay_for_a_relay_that_comes_after_the_source_and_then_go(
         carry(station, stick)
     assert not (camera.node.store.items or relay.node.store.items)
     assert used_bytes(stick) < 5000
+
+
+def test_two_devices_on_alternate_rounds_each_get_all_of_a_large_file(world, stick):
+    a, b = world.device("a"), world.device("b")
+    world.gateway.send(data := content(850_000), to=[a, b])
+    for station in (world.gateway, a, world.gateway, b) * 12:
+        carry(station, stick, SMALL)
+    assert a.received() == b.received() == {"gateway/file.bin": data}
+
+
+def test_files_for_a_dead_device_make_way(world, stick):
+    dead, camera = world.device("dead"), world.device("camera")
+    world.gateway.send(content(450_000), to=[dead])
+    for station in (world.gateway, camera):
+        carry(station, stick, SMALL)
+    world.gateway.send(DATA, to=[camera])
+    for station in (world.gateway, camera):
+        carry(station, stick, SMALL)
+    assert camera.received() == {"gateway/file.bin": DATA}
+
+
+@pytest.mark.parametrize("refused", [False, True])
+def test_an_urgent_file_displaces_what_fills_its_devices_share(world, stick, refused):
+    camera, gateway = world.device("camera"), world.gateway
+    gateway.node.holdings.config = dataclasses.replace(gateway.config, quota_bytes=SMALL)
+    camera.send(content(2 * SMALL), "large")
+    for station in (camera, gateway)[: 1 + refused]:
+        carry(station, stick, SMALL)
+    camera.send(DATA, "urgent", priority=1.0 if refused else 100.0)
+    for station in (camera, gateway):
+        carry(station, stick, SMALL)
+    assert world.delivered() == {"camera/urgent": DATA}
+
+
+def test_a_full_stick_keeps_what_it_has_and_says_so(world, stick):
+    a, b = world.device("a"), world.device("b")
+    item = b.send(b"reading")
+    for station in (b, world.gateway):
+        carry(station, stick)
+    a.send(DATA)
+    assert "full" in carry(a, stick, used_bytes(stick))["problem"]
+    carry(b, stick)
+    assert b.state(item) == "delivered"

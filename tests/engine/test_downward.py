@@ -223,3 +223,12 @@ def test_one_that_outruns_its_cancellation_is_shown_as_delivered(world):
     world.wait(2 * DAY)
     world.meet(ferry, gateway)
     assert (gateway.state(item), gateway.report(item)["delivered_to"]) == ("delivered", ["camera"])
+
+
+@adaptive
+def test_two_devices_on_alternate_rounds_each_get_all_of_a_large_file(world):
+    a, b = (world.device(name, relay_quota_bytes=0) for name in "ab")
+    ferry = world.device("ferry", relay_quota_bytes=310_000)
+    world.gateway.send(DATA, deadline_s=DAY, to=[a, b])
+    along(world, *(world.gateway, ferry, a, ferry, world.gateway, ferry, b, ferry) * 8)
+    assert a.received() == b.received() == LANDED
