@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from agent.errors import PackmuleError
 
 DEFAULT_PORT = 7447
+DEFAULT_CARRIER_PORT = 7449
 DEFAULT_HTTP_PORT = 7448
 LOOPBACK = "127.0.0.1"
 _BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883}

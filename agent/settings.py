@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.address import (
+    DEFAULT_CARRIER_PORT,
     parse_broker,
     parse_http,
     parse_listen,
@@ -112,7 +113,7 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "inbox": ("inbox", read_path),
     "carry": ("carry", lambda value: tuple(list_of(read_path)(value))),
     "carry_done": ("carry_done", _command),
-    "carrier_page": ("carrier_page", parsed(parse_listen)),
+    "carrier_page": ("carrier_page", lambda value: parse_listen(text(value), DEFAULT_CARRIER_PORT)),
     "http": ("http", lambda value: parse_http(str(value))),
     "http_require_token": ("http_require_token", flag),
     "mqtt": ("mqtt", parsed(parse_broker)),

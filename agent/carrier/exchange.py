@@ -91,7 +91,7 @@ class Exchange:
         self._leave_pieces(toured_to)
 
     def _leave_word(self, old: list[str]) -> None:
-        """It has all that the old word has. That goes after it has come, if there is room for both."""
+        """It has all that the old word has, which goes afterwards if there is room for both."""
         visit, free_bytes = self._visit, self._medium.free_bytes()
         old_bytes = sum(self._packs[name].size_bytes for name in old)
         room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())

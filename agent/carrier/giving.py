@@ -102,7 +102,7 @@ class Giving:
         holdings.save_pace()
 
     def take_back(self, parts: Sequence[Part]) -> bool:
-        """Whether these must make way for something of higher priority. Then they were never out."""
+        """Whether these must make way for a higher priority. Then they were never out."""
         items = [self._node.store.items.get(part.item) for part in parts]
         most = max((item.terms.priority for item in items if item), default=0.0)
         if self._first is None or self._first.terms.priority <= most:

@@ -1,6 +1,7 @@
 """The commands of the `packmule` program."""
 
 import importlib
+import keyword
 import sys
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ _COMMANDS = {
     "invite": "members",
     "join": "members",
     "revoke": "members",
+    "pass": "passes",
     "agent": "node",
     "send": "send",
     "carry": "carry",
@@ -68,7 +70,8 @@ def build_app(wanted: str = "") -> typer.Typer:
     )
     app.callback(invoke_without_command=True, epilog=None if posix else SUPPORTED)(_root)
     for name in [wanted] if alone else _COMMANDS if posix else PORTABLE:
-        app.command()(getattr(importlib.import_module(f"agent.cli.{_COMMANDS[name]}"), name))
+        module = importlib.import_module(f"agent.cli.{_COMMANDS[name]}")
+        app.command(name)(getattr(module, name + "_" * keyword.iskeyword(name)))
     if posix and not alone:
         from agent.cli.service import service
 

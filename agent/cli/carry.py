@@ -14,6 +14,7 @@ from agent.carrier.medium import LoosePacks, Medium, Stick, check_name, folder_n
 from agent.carrier.summary import Summary
 from agent.cli import options, output
 from agent.errors import PackmuleError, UsageError, failing_as
+from agent.passing import count
 from agent.storage.folder import StateFolder
 from agent.units import format_size, parse_size
 
@@ -102,16 +103,16 @@ def _show(stage: str, done: int, total: int) -> None:
 
 def _lines(report: Summary) -> list[str]:
     def amount(items: int, size_bytes: int) -> str:
-        return f"{format_size(size_bytes)} of {_count(items, 'item')}" if items else "no files"
+        return f"{format_size(size_bytes)} of {count(items, 'item')}" if items else "no files"
 
     took, left = (
         amount(report["taken_items"], report["taken_bytes"]),
         amount(report["left_items"], report["left_bytes"]),
     )
-    news = f", and {_count(report['receipts'], 'receipt')}" if report["receipts"] else ""
+    news = f", and {count(report['receipts'], 'receipt')}" if report["receipts"] else ""
     lines = [f"{report['carrier']}: took {took}{news}; left {left}."]
-    if count := report["delivered_items"]:
-        more = f" and {count - _NAMED} more" if count > _NAMED else ""
+    if total := report["delivered_items"]:
+        more = f" and {total - _NAMED} more" if total > _NAMED else ""
         lines.append(f"In the inbox: {', '.join(report['delivered'][:_NAMED])}{more}")
     if report["cleared_bytes"]:
         lines.append(f"Cleared {format_size(report['cleared_bytes'])} that it need carry no more.")
@@ -119,12 +120,8 @@ def _lines(report: Summary) -> list[str]:
         lines.append(
             f"About {format_size(report['unsent_bytes'])} did not fit, and goes next time."
         )
-    lines += (f"{_count(n, 'item')} must wait: {why}" for why, n in report["declined"].items())
-    lines += (f"Skipped {_count(n, 'part')}: {why}" for why, n in report["skipped"].items())
+    lines += (f"{count(n, 'item')} must wait: {why}" for why, n in report["declined"].items())
+    lines += (f"Skipped {count(n, 'part')}: {why}" for why, n in report["skipped"].items())
     if report["problem"]:
         lines.append(f"Nothing more could be left or cleared: {report['problem']}")
     return lines
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -6,17 +6,18 @@ from typing import Annotated
 
 import typer
 
-from agent.address import Address, parse_listen
+from agent.address import DEFAULT_CARRIER_PORT, Address, parse_listen
 from agent.api.client import NotRunningError, ask
 from agent.cli import options, output
 from agent.errors import PackmuleError, UsageError
 from agent.storage.folder import StateFolder
 
-_USUAL = Address("10.42.0.1", 7449)  # NetworkManager gives every shared access point this host
+# NetworkManager gives every shared access point this host
+_USUAL = Address("10.42.0.1", DEFAULT_CARRIER_PORT)
 _WHITE_ON_BLACK, _PLAIN = "\x1b[97;40m", "\x1b[0m"  # a light theme would invert the code
 
 
-def carrier_pass(
+def pass_(
     name: Annotated[str | None, typer.Argument(metavar="NAME", help="The carrier.")] = None,
     host: Annotated[
         str | None,
@@ -43,9 +44,6 @@ def carrier_pass(
         _withdraw(folder, name, json)
     else:
         _show(folder, name, options.parsed("--host", host, _parse_host) or _USUAL, json)
-
-
-carrier_pass.__name__ = "pass"  # the command's name, which Python keeps for itself
 
 
 def _parse_host(text: str) -> Address:

@@ -171,6 +171,8 @@ class Engine(Generic[Key]):
         node = self.node
         if node.holdings.news.revoked:
             self._shut_out(node.holdings.news.revoked)
+        if node.holdings.news.gone and self._contacts and not node.store.counts[node.name]:
+            node.reporter.tend(in_contact=True)  # its queue is empty, and the contact may be short
         if node.holdings.news.reconfigured and self._contacts:
             node.reporter.review()  # so that the same ferry takes word of it back
         news, node.holdings.news = node.holdings.news, News()

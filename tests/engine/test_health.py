@@ -221,3 +221,10 @@ def test_a_device_with_no_room_or_heard_only_once_is_not_ok(world):
     assert [problem["kind"] for problem in seen(world, "full")["problems"]] == ["room"]
     world.wait(15 * DAY)
     assert seen(world, "once")["state"] == "overdue"
+
+
+def test_the_shortest_contact_tells_that_the_queue_has_emptied(world):
+    (camera := world.device("camera")).send(b"reading")
+    with world.connect(camera, world.gateway):
+        world.settle()
+    assert seen(world, "camera")["queued_items"] == 0

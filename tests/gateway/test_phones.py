@@ -6,15 +6,11 @@ import shutil
 import socket
 
 import pytest
-import typer
 from playwright.sync_api import expect
-from typer.testing import CliRunner
 
-from agent.cli.passes import carrier_pass
-from agent.errors import PackmuleError
 from agent.storage import enrolment
 from agent.storage.folder import StateFolder
-from tests.daemons import Daemons, eventually
+from tests.daemons import Daemons, eventually, fail, succeed
 from tests.gateway.browser import chromium, fetch, fits, phone, url
 from tests.world import content
 
@@ -49,9 +45,7 @@ def addresses(daemon):
 
 
 def command(daemon, *arguments):
-    app = typer.Typer()
-    app.command()(carrier_pass)
-    return CliRunner().invoke(app, [*arguments, *daemon.state], catch_exceptions=False).output
+    return succeed("pass", *arguments, *daemon.state)
 
 
 def bearer(site, name):
@@ -195,8 +189,7 @@ def test_mistakes_and_excess_get_a_reason(site):
         (site.gateway, [], "Give NAME"),
         (cam, ["eve"], "not a gateway with the fleet's keys"),
     ):
-        with pytest.raises(PackmuleError, match=words):
-            command(daemon, *arguments)
+        assert words in fail("pass", *arguments, *daemon.state)
 
 
 def test_a_port_that_is_taken_is_a_problem_and_stops_nothing_else(site):
