@@ -11,6 +11,7 @@ import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from agent import schema
 from agent.model.neighbourhood import Peer
@@ -23,7 +24,7 @@ from agent.storage.item import Item
 from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.storage.sent import Origin
 
-_ForEach = Callable[[Callable[[PayloadFile], None], list[PayloadFile]], object]
+_ForEach = Callable[[Callable[[Any], None], list[Any]], object]
 
 log = logging.getLogger(__name__)
 
@@ -193,9 +194,7 @@ class Store(Database):
             self._put("items", "id", item_id, self.items.get(item_id))
         self._db.commit()
         freed, self._freed = self._freed, {}
-        for item_id, pieces in freed.items():
-            with contextlib.suppress(OSError):  # the next start gets what is left
-                self._free(item_id, pieces)
+        self.for_each(self._free, list(freed.items()))  # a deletion may wait for the drive too
         self._forget_changes()
 
     def _open(self, thorough: bool, uploads: Iterable[bytes]) -> None:
@@ -245,14 +244,16 @@ class Store(Database):
         for item in self.items.values():
             self.held_bytes[item.source] += item.stored_bytes
 
-    def _free(self, item_id: bytes, pieces: PieceSet) -> None:
+    def _free(self, freed: tuple[bytes, PieceSet]) -> None:
+        item_id, pieces = freed
         item = self.items.get(item_id)
-        if item is None or not item.on_disk:
-            self.payload_path(item_id).unlink()
-        else:
-            with self.open_payload(item) as file:
-                file.free(pieces - item.on_disk, item.on_disk)
-                self._label(item, file)
+        with contextlib.suppress(OSError):  # the next start gets what is left
+            if item is None or not item.on_disk:
+                self.payload_path(item_id).unlink()
+            else:
+                with self.open_payload(item) as file:
+                    file.free(pieces - item.on_disk, item.on_disk)
+                    self._label(item, file)
 
     def _forget_changes(self) -> None:
         self._close_files()
