@@ -139,11 +139,10 @@ class Giving:
                 yield late.popleft()
             yield each
         yield from late
-        # With some chance in it, or a device on every other round could always get the same half.
+        # With some chance in it, or the packs that are lost or cut could always be the same.
         again = [(item, pieces & packed) for item, pieces, packed in due if pieces & packed]
         for item, pieces in sorted(again, key=lambda each: _times_out(each[0])):
-            start = random.randrange(item.layout.pieces) if item.recipients else 0
-            later = pieces.from_number(start)
+            later = pieces.from_number(random.randrange(item.layout.pieces))
             yield from ((item, some) for some in (later, pieces - later) if some)
 
     def _load(self, item: Item, pieces: PieceSet) -> Load:
@@ -157,7 +156,7 @@ class Giving:
 
 def _times_out(item: Item) -> float:
     times = sum(item.takers.values()) // item.layout.size_bytes
-    return times + 2 * random.random() if item.recipients else times
+    return times + 2 * random.random() if item.recipients or times > 1 else times
 
 
 def _payload_bytes(layout: Layout, pieces: PieceSet) -> int:

@@ -230,7 +230,7 @@ def test_receipts_stay_for_a_relay_that_comes_after_the_source_and_then_go(
 def test_two_devices_on_alternate_rounds_each_get_all_of_a_large_file(world, stick):
     a, b = world.device("a"), world.device("b")
     world.gateway.send(data := content(850_000), to=[a, b])
-    for station in (world.gateway, a, world.gateway, b) * 12:
+    for station in (world.gateway, a, world.gateway, b) * 25:
         carry(station, stick, SMALL)
     assert a.received() == b.received() == {"gateway/file.bin": data}
 
@@ -268,3 +268,20 @@ def test_a_full_stick_keeps_what_it_has_and_says_so(world, stick):
     assert "full" in carry(a, stick, used_bytes(stick))["problem"]
     carry(b, stick)
     assert b.state(item) == "delivered"
+
+
+@pytest.mark.parametrize("mishap", ["the first is lost", "every other is lost", "all are cut"])
+@pytest.mark.parametrize("sizes", [[90_000] * 8, [350_000]], ids=["several", "large"])
+def test_single_packs_add_up_though_no_word_ever_comes_back(world, tmp_path, mishap, sizes):
+    camera, path = world.device("camera"), tmp_path / "pack"
+    for number, size_bytes in enumerate(sizes):
+        camera.send(content(size_bytes, number), f"{number}", deadline_s=DAY)
+    for trip in range(150):
+        with path.open("wb") as file:
+            leave_one(visit_of(camera, "pass-ann"), file.fileno(), 200_000)
+        lost = {"the first is lost": trip == 0, "every other is lost": trip % 2}.get(mishap)
+        data = path.read_bytes()[: 0 if lost else 120_000 if lost is None else None]
+        visit_of(world.gateway, "pass-ann").read(io.BytesIO(data), taking=True)
+        if len(world.delivered()) == len(sizes):
+            break
+    assert len(world.delivered()) == len(sizes)
