@@ -44,7 +44,6 @@ def invite_all(
     gateway = load_identity(folder)
     keys = load_fleet_keys(folder, gateway)
     revoked = {name.lower(): name for name in load_revocations(folder, gateway)}
-    _check_outs(outs)
     for name, _ in outs:
         if _record(folder, name).exists() or name.lower() == gateway.name.lower():
             raise PackmuleError(
@@ -52,6 +51,7 @@ def invite_all(
                 "if its card has died"
             )
         _refuse_revoked(name, revoked)
+    _check_outs(outs)
     devices = [keys.admit(name, gateway.authority, role) for name, _ in outs]
     with _open_roll(folder, folder.invited) as roll:
         for device, (name, out) in zip(devices, outs, strict=True):
