@@ -1,6 +1,7 @@
 """The checks of `packmule doctor` on what makes a Wi-Fi link miss short contacts."""
 
 import re
+import shutil
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
@@ -64,6 +65,8 @@ def _ask(fields: str, *words: str) -> list[str]:
 
 def _run(*words: str) -> list[str]:
     """Its lines; none if the program is missing, or fails."""
+    if not shutil.which(words[0]):
+        return []
     command = ["env", "LC_ALL=C", *words]
     try:
         done = subprocess.run(command, capture_output=True, errors="replace", timeout=_PATIENCE_S)

@@ -56,7 +56,10 @@ def test_each_fault_is_found(rig, daemons, tmp_path):
     bus.folder.config.write_text('listen = 7447\ninterfaces = ["wlan9"]')
     bus.folder.identity.write_text(bus.folder.identity.read_text()[:500])
     bus.folder.identity.chmod(0o644)
-    found = doctor(host, bus.state, env=Date(tmp_path / "date", "1970-01-01").environment)
+    # Under libfaketime a sleep never ends, so `doctor` must find no program to wait for.
+    (tmp_path / host.enter[0]).symlink_to(shutil.which(host.enter[0]))
+    environment = Date(tmp_path / "date", "1970-01-01").environment | {"PATH": str(tmp_path)}
+    found = doctor(host, bus.state, env=environment)
     for check, level, words in (
         ("identity", "failure", "not a usable identity"),
         ("permissions", "failure", "other users"),
