@@ -32,10 +32,13 @@ from agent.routing.tuning import Tuning
 _SURE = 0.97  # direct delivery that is this likely needs no help
 _OVERDUE = 4  # usual gaps without meeting a gateway: the routine has changed
 _MAIN = 0.25  # of a node's ways out: a peer with this share is a main one
+_ONLY = 0.9  # and with this, as good as the only one
+_HOPELESS = 3  # times the time left: a distance that is hardly ever covered in it
 _ROOMY = 5  # times the item
 _SLIM = 0.01  # a chance that is as good as none
+_FEW = 0.1  # opportunities: fewer say little about which of two nodes is better
 _TOKEN_SCALE = 10  # the prices hold the mean to the budget; one item may have this much more
-_PRICED_AT = 3.0  # the redundancy for which the relays' price is given
+_DEAREST = 20  # the log of the most that a price rises by
 
 
 class Adaptive(Policy):
@@ -118,6 +121,7 @@ class _Meeting:
             best = peer.name == me.nearest
             main = (best or not self._is_companion) and share_of(me) >= _MAIN
             self._is_way = self._is_nearer and (main or peer.passing or (best and me.passing))
+        self._is_only_way = me.reach is None or peer.passing or share_of(me) >= _ONLY
         fresher = (
             me.reach and peer.reach and 2 * peer.reach.age_s < me.reach.age_s - me.reach.delay_s
         )
@@ -129,72 +133,85 @@ class _Meeting:
         self._independence = max(1 - echo, _newness(peer)) * bool(me.reach or self._is_way)
 
     def decide(self, item: ItemView, own: bool) -> Decision:
-        held_bytes, budget = item.theirs.held_bytes, item.terms.redundancy
-        room_bytes = max(item.lacking_bytes - held_bytes, 0)  # no peer needs more than completes it
-        theirs, mine = (each.odds(item.remaining_s) for each in (self._theirs, self._mine))
-        if item.late and room_bytes and self._is_any_hope:  # whatever it costs, and whoever leads
-            why = Why(Reason.LATE, theirs.beyond(held_bytes + room_bytes / 2))
-            return _outright(item, room_bytes, why)
+        theirs = self._theirs.odds(item.remaining_s)
+        if item.late and self._is_any_hope and (room_bytes := _room_bytes(item)):
+            why = Why(Reason.LATE, _chance(item, theirs, room_bytes))
+            return _outright(item, room_bytes, why)  # whatever it costs, and whoever leads
         if own and item.budget_bytes <= 0:
             return _nothing(item, Why(Reason.BUDGET))
-        # On the last of the budget, the lead cannot be particular.
-        last = own and item.budget_bytes < 2 * item.size_bytes and not self._waits(item)
-        is_way = self._is_way or (last and self._is_nearer)
-        lead_bytes = min(max(item.lead_bytes, 0), item.lacking_bytes) if is_way else 0
-        if is_way and budget is None and not self._is_companion:
-            lead_bytes = max(lead_bytes, room_bytes)
-        if not room_bytes and not (lead_bytes and self._is_nearer and not own):
+        lead_bytes = min(max(item.lead_bytes, 0), item.lacking_bytes) * self._is_way_for(item, own)
+        if not _room_bytes(item) and not (lead_bytes and self._is_nearer and not own):
             return _nothing(item, Why())
+        if (budget := item.terms.redundancy) is None:
+            return self._without_budget(item, own, theirs, lead_bytes)
+        return self._within_budget(item, own, theirs, lead_bytes, budget)
 
-        weight, kept, price = self._terms(item, own, mine, theirs)
-        size_bytes = min(
-            theirs.bytes_above(kept + price / max(weight, 1e-30)) - held_bytes, room_bytes
-        )
-        tokens_bytes = math.inf
-        if budget is not None:
-            opening = budget + max(budget - 1, 0) * (_TOKEN_SCALE - 1) if own else 0
-            tokens_bytes = max(item.tokens_bytes + opening * item.size_bytes, 0)
+    def _without_budget(self, item: ItemView, own: bool, theirs: Odds, lead_bytes: int) -> Decision:
+        """Every copy leads, and others cost little, since they use what would be idle."""
+        tuning = self._tuning
+        # The roomier the peer's contacts, the less a copy is in the way.
+        weight = self._weight(item, own) * self._room_factor(theirs, item.size_bytes)
+        if not own:  # the copy is weighed against the chance that there is already
+            weight *= self._advantage(item) * self._independence**2
+            weight *= math.exp(-tuning.cover_weight * item.mine.cover)
+            weight /= self._mine.odds(item.remaining_s).chance + _SLIM
+        if self._is_way_for(item, own) and not self._is_companion:
+            lead_bytes = max(lead_bytes, _room_bytes(item))
+        size_bytes = max(self._worth_bytes(item, theirs, weight, tuning.spare_price), lead_bytes)
         if own:
-            reserved = self._waits(item) and not (is_way and self._peer.reach)
-            spendable_bytes = max(item.budget_bytes - reserved * item.size_bytes, 0)
-            lead_bytes, size_bytes = (
-                min(lead_bytes, spendable_bytes),
-                min(size_bytes, spendable_bytes),
-            )
-        size_bytes = 0 if self._is_companion else max(min(size_bytes, tokens_bytes), 0)
-        size_bytes = int(max(size_bytes, lead_bytes))
-        chance = theirs.beyond(held_bytes + min(size_bytes, room_bytes) / 2)
-        gain = weight * max(chance - kept, 0)
+            size_bytes = min(size_bytes, self._spendable_bytes(item))
+        lead_bytes, chance = min(lead_bytes, size_bytes), _chance(item, theirs, size_bytes)
+        why = Why(Reason.PRICE, chance, weight * chance, tuning.spare_price)
         if not size_bytes:
-            return _nothing(
-                item, Why(Reason.PRICE if tokens_bytes else Reason.BUDGET, chance, gain, price)
-            )
+            return _nothing(item, why)
+        # A copy that goes to no nearer peer leads on here too.
+        why = why._replace(reason=Reason.LEAD if lead_bytes and self._is_nearer else Reason.GAIN)
+        grant = _grant(item, 0.0, size_bytes if self._me.reach or lead_bytes else 0, chance)
+        return self._copy(item, size_bytes, why, grant, bool(lead_bytes))
 
-        if budget is None:
-            # Every copy leads, and one that goes to no nearer peer leads on here too.
-            grant = _grant(item, 0.0, size_bytes if self._me.reach or lead_bytes else 0, chance)
-            leads = bool(lead_bytes) and self._is_nearer
-        else:
-            part = theirs.chance / (theirs.chance + mine.chance)
-            whole_bytes = max(min(item.mine.held_bytes, item.size_bytes), size_bytes)
-            tokens = min(max(tokens_bytes - size_bytes, 0) * part / whole_bytes, 1e6)
-            grant, leads = _grant(item, tokens, lead_bytes, chance), bool(lead_bytes)
-        grant = grant._replace(spare=not (lead_bytes or self._is_better))
-        why = Why(Reason.LEAD if leads else Reason.GAIN, chance, gain, price)
-        share = min(max(gain / item.terms.priority, 1e-6), 1) if grant.spare else 1.0
-        return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, share, grant)
+    def _within_budget(
+        self, item: ItemView, own: bool, theirs: Odds, lead_bytes: int, budget: float
+    ) -> Decision:
+        """One copy leads. Others cost more with each that is known of, and need tokens.
 
-    def _waits(self, item: ItemView) -> bool:
-        """Whether a source keeps its last copy for a way out, or idle peers could take them all."""
-        reach = self._me.reach
-        expects = reach is None or (reach.main_share >= _MAIN and item.lead_bytes > 0)
-        return expects and item.terms.most_copies >= 2
+        The price is exponential in what was spent, so ten times the chances to copy add only a
+        fixed amount to the spend. That is what holds it alike in quiet fleets and busy ones.
+        """
+        tuning = self._tuning
+        # It goes to better peers, and to what this node is unlikely to hand in itself.
+        alone = self._direct.odds(item.remaining_s).beyond(item.lacking_bytes)
+        weight = self._weight(item, own) * self._advantage(item) * (1 - alone) ** 2
+        weight *= self._independence
+        first_of_several = own and not item.mine.cover and budget >= 2
+        if not first_of_several:  # where contacts are roomy, fewer copies are needed
+            weight /= self._room_factor(theirs, _ROOMY * item.size_bytes)
+        spent = item.mine.cover / max(budget - 1, _SLIM)  # one copy is the lead's
+        price = tuning.source_price if own else tuning.relay_price
+        price *= math.exp(min(tuning.spent_weight * spent, _DEAREST))
 
-    def _terms(
-        self, item: ItemView, own: bool, mine: Odds, theirs: Odds
-    ) -> tuple[float, float, float]:
-        """A byte goes if weight × (the peer's chance − kept) is above the price."""
-        tuning, budget = self._tuning, item.terms.redundancy
+        opening = budget + max(budget - 1, 0) * (_TOKEN_SCALE - 1) if own else 0
+        tokens_bytes = max(int(item.tokens_bytes + opening * item.size_bytes), 0)
+        size_bytes = min(self._worth_bytes(item, theirs, weight, price), tokens_bytes)
+        if not (own or tokens_bytes) and self._is_last_hop(item, theirs):
+            lead_bytes = 0
+        size_bytes = max(size_bytes, lead_bytes)
+        if own:
+            size_bytes = min(size_bytes, self._spendable_bytes(item))
+        lead_bytes, chance = min(lead_bytes, size_bytes), _chance(item, theirs, size_bytes)
+        why = Why(Reason.PRICE if tokens_bytes else Reason.BUDGET, chance, weight * chance, price)
+        if not size_bytes:
+            return _nothing(item, why)
+
+        part = theirs.chance / (theirs.chance + self._mine.odds(item.remaining_s).chance)
+        whole_bytes = max(min(item.mine.held_bytes, item.size_bytes), size_bytes)
+        tokens = min(max(tokens_bytes - size_bytes, 0) * part / whole_bytes, 1e6)
+        why = why._replace(reason=Reason.LEAD if lead_bytes else Reason.GAIN)
+        grant = _grant(item, tokens, lead_bytes, 1.0)  # so the cover counts what was spent
+        return self._copy(item, size_bytes, why, grant, bool(lead_bytes))
+
+    def _weight(self, item: ItemView, own: bool) -> float:
+        """What a byte of the item is worth if it arrives."""
+        tuning = self._tuning
         # With old news the item may have arrived already, or the gateway may be away.
         staleness = 1 - 1 / (1 + self._age_s / item.remaining_s) if self._age_s < math.inf else 0.25
         weight = item.terms.priority * math.exp(-tuning.staleness_weight * (staleness - 0.25))
@@ -203,31 +220,58 @@ class _Meeting:
         if not own:  # and until the source has got all of it out, no copy can be enough
             progress *= min(max(item.mine.out_bytes, item.mine.held_bytes) / item.size_bytes, 1)
             weight *= tuning.split_discount ** max(item.splits - 1, 0)
-        weight *= progress**tuning.progress_power
-        if budget is None:  # the roomier the peer's contacts, the less a copy is in the way
-            room = theirs.median_bytes / (theirs.median_bytes + _ROOMY * item.size_bytes)
-            weight *= math.exp(tuning.room_weight * room)
-            if own:
-                return weight, 0.0, tuning.spare_price
-        weight *= self._independence
-        if budget is None:  # a spare copy is weighed against the chance that there is already
-            weight *= math.exp(-tuning.cover_weight * item.mine.cover) / (mine.chance + _SLIM)
-            weight *= self._independence  # once more, since the price is so low
-            kept = tuning.kept_weight * mine.beyond(item.mine.held_bytes / 2)
-            return weight, kept, tuning.spare_price
-        # A budget goes to better peers, and to what this node is unlikely to hand in itself.
-        their_count, my_count = (
-            o.opportunities_per_s * item.remaining_s for o in (self._theirs, self._mine)
+        return weight * math.pow(progress, tuning.progress_power)
+
+    def _advantage(self, item: ItemView) -> float:
+        """From how many more opportunities the peer has than this node, in the time left."""
+        theirs, mine = (
+            each.opportunities_per_s * item.remaining_s + _FEW
+            for each in (self._theirs, self._mine)
         )
-        alone = self._direct.odds(item.remaining_s).beyond(item.lacking_bytes)
-        weight *= (their_count + _SLIM) / (my_count + _SLIM) * (1 - alone) ** 2
-        if own:
-            return (
-                weight * math.exp(-tuning.handed_weight * item.mine.cover),
-                0.0,
-                tuning.source_price,
-            )
-        return weight, 0.0, tuning.relay_price * (_PRICED_AT / budget) ** 2
+        return math.pow(theirs / mine, self._tuning.advantage_power)
+
+    def _room_factor(self, theirs: Odds, size_bytes: int) -> float:
+        """It rises from 1 as what the peer can deliver passes this size."""
+        roominess = theirs.median_bytes / (theirs.median_bytes + size_bytes)
+        return math.exp(self._tuning.room_weight * roominess)
+
+    def _worth_bytes(self, item: ItemView, theirs: Odds, weight: float, price: float) -> int:
+        """Those for which weight × the peer's chance is above the price."""
+        size_bytes = theirs.bytes_above(price / max(weight, 1e-30)) - item.theirs.held_bytes
+        return 0 if self._is_companion else int(min(max(size_bytes, 0), _room_bytes(item)))
+
+    def _is_way_for(self, item: ItemView, own: bool) -> bool:
+        """Whether the lead may go to this peer."""
+        far = self._peer.distance_s > _HOPELESS * item.remaining_s
+        if far and item.terms.redundancy is not None and not self._is_only_way:
+            return False  # it would wander at the budget's cost; once late, it goes on anyway
+        # On the last of the source's budget, the lead cannot be particular.
+        last = own and item.budget_bytes < 2 * item.size_bytes and not self._waits(item)
+        return self._is_way or (last and self._is_nearer)
+
+    def _is_last_hop(self, item: ItemView, theirs: Odds) -> bool:
+        """Whether this node still meets a gateway itself, with half the peer's chance or more."""
+        rate_per_s = self._direct.opportunities_per_s
+        meets = rate_per_s > 0 and rate_per_s * self._me.uplink_record.silence_s <= _OVERDUE
+        return meets and 2 * self._direct.odds(item.remaining_s).chance > theirs.chance
+
+    def _spendable_bytes(self, item: ItemView) -> int:
+        """Of the source's budget."""
+        reserved = self._waits(item) and not (self._is_way and self._peer.reach)
+        return max(item.budget_bytes - reserved * item.size_bytes, 0)
+
+    def _waits(self, item: ItemView) -> bool:
+        """Whether a source keeps its last copy for a way out, or idle peers could take them all."""
+        reach = self._me.reach
+        expects = reach is None or (reach.main_share >= _MAIN and item.lead_bytes > 0)
+        return expects and item.terms.most_copies >= 2
+
+    def _copy(
+        self, item: ItemView, size_bytes: int, why: Why, grant: Grant, leads: bool
+    ) -> Decision:
+        grant = grant._replace(spare=not (leads or self._is_better))
+        share = min(max(why.gain / item.terms.priority, 1e-6), 1) if grant.spare else 1.0
+        return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, share, grant)
 
 
 def outlook(view: NodeView, tuning: Tuning) -> Outlook:
@@ -236,7 +280,7 @@ def outlook(view: NodeView, tuning: Tuning) -> Outlook:
         relayed_per_s = tuning.relayed_weight / max(view.reach.delay_s, 1)
         rate_per_s += relayed_per_s
         bytes_per_s += relayed_per_s * view.reach.volume_bytes * tuning.volume_scale
-    return Outlook(rate_per_s, bytes_per_s, tuning.newness / (view.contacts + 2 * tuning.newness))
+    return Outlook(rate_per_s, bytes_per_s, 2 * _newness(view) ** 2)
 
 
 def _direct_outlook(view: NodeView, tuning: Tuning) -> Outlook:
@@ -249,6 +293,16 @@ def _direct_outlook(view: NodeView, tuning: Tuning) -> Outlook:
 def _newness(view: NodeView) -> float:
     """That its next contact is unlike all before it, by Laplace's rule of succession."""
     return 1 / (view.contacts + 2)
+
+
+def _room_bytes(item: ItemView) -> int:
+    """No peer needs more than completes the item."""
+    return max(item.lacking_bytes - item.theirs.held_bytes, 0)
+
+
+def _chance(item: ItemView, theirs: Odds, size_bytes: int) -> float:
+    """Of the middle byte of those that the peer is given."""
+    return theirs.beyond(item.theirs.held_bytes + min(size_bytes, _room_bytes(item)) / 2)
 
 
 def _nothing(item: ItemView, why: Why) -> Decision:

@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 
 class Tuning(NamedTuple):
-    relayed_weight: float = 0.075
-    volume_scale: float = 6.0
-    newness: float = 1.5
-    kept_weight: float = 0.23
-    split_discount: float = 0.24
-    progress_power: float = 4.8
-    staleness_weight: float = 5.5
-    source_price: float = 0.005
-    spare_price: float = 0.004
-    cover_weight: float = 2.6
-    room_weight: float = 4.0
-    relay_price: float = 0.1
-    handed_weight: float = 4.0
+    relayed_weight: float = 0.11
+    volume_scale: float = 2.7
+    split_discount: float = 0.33
+    progress_power: float = 4.0
+    staleness_weight: float = 6.5
+    advantage_power: float = 1.6
+    room_weight: float = 5.2
+    spare_price: float = 0.0093
+    cover_weight: float = 3.0
+    source_price: float = 0.00032
+    relay_price: float = 0.003
+    spent_weight: float = 3.1
 
 
 class ForecastWeights(NamedTuple):

@@ -264,3 +264,29 @@ def test_no_redundancy_keeps_an_item_from_relays_under_any_policy(world, policy)
     item = source.send(content(20_000), redundancy=0.0)
     world.meet(source, relay)
     assert (relay.carried_bytes, reasons(source, item)) == (0, {"relay": "budget"})
+
+
+def test_under_a_budget_each_copy_costs_more_than_the_last(world):
+    source, relays = world.device("source"), [world.relay(f"r{n}") for n in range(4)]
+    item = source.send(content(100_000), redundancy=8.0)
+    for relay in relays:
+        world.meet(source, relay)
+    prices = [handover.why.price for handover in source.item(item).handovers]
+    assert len(prices) == 4
+    assert all(later > 1.3 * price for price, later in itertools.pairwise(prices))
+
+
+@pytest.mark.parametrize(("visits", "silence_s", "goes_on"), [(3, 0, False), (8, 5 * HOUR, True)])
+def test_with_no_tokens_a_relay_that_still_meets_a_gateway_keeps_the_lead(
+    world, visits, silence_s, goes_on
+):
+    source, relay = world.device("source"), regular(world, "relay", visits)
+    world.wait(silence_s)
+    better = regular(world, "better", visits=3)
+    for _ in range(3):
+        for pair in ((relay, better), (better, world.gateway)) * 3:
+            world.meet(*pair)
+    source.send(content(100_000), deadline_s=9 * HOUR, redundancy=1.0)
+    world.meet(source, relay)
+    world.meet(relay, better)
+    assert (relay.carried_bytes > 0, better.carried_bytes > 0) == (True, goes_on)

@@ -115,3 +115,10 @@ def test_the_calibration_error_weighs_each_tenth_by_its_items():
     fates = [Fate(delivered, 0, 0, None, forecast) for forecast, delivered in outcomes]
     assert calibration.error(fates) == pytest.approx((0.9 + 0 + 0.7) / 4)
     assert calibration.error(fates[2:3]) is None
+
+
+@pytest.mark.slow
+@needs_reference
+def test_a_budget_holds_where_the_gateway_is_hard_to_reach(policies):
+    case = reference.elsewhere("workplace", 25, drop_late=True, redundancy=3)
+    assert outcome(case, policies["adaptive"])[1] <= 3
