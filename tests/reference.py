@@ -1,13 +1,11 @@
 """The reference traces, workloads and answers, which lie beside the checkout if at all."""
 
-import bisect
 import csv
 import dataclasses
 import random
 from pathlib import Path
 
 from agent.simulation.study import Request, prepare
-from agent.traces.workload import Demand
 
 SHARED = Path(__file__).parents[2] / "shared"
 ABSENT = "the reference data is not beside this checkout"
@@ -40,22 +38,6 @@ def crowded(name, **rules):
     case, chance = study(name, storage_bytes=200 * 10**6, **rules), random.Random(1)
     later = [d._replace(time_s=d.time_s + chance.uniform(0, 86400)) for d in case.demands * 9]
     return dataclasses.replace(case, demands=case.demands + later)
-
-
-def variant(name, place, seed, count=500):
-    """New items like the workload's, isolated. The gateway is the node at this place by degree."""
-    case, chance = study(name, isolated=True), random.Random(seed)
-    gateway = _by_degree(case)[place]
-    starts_s, demands = [contact.start_s for contact in case.trace.contacts], []
-    while len(demands) < count:
-        _, time_s, _, deadline_s = chance.choice(case.demands)
-        time_s += chance.uniform(-3600, 3600)
-        span = slice(*(bisect.bisect(starts_s, at_s) for at_s in (time_s, time_s + deadline_s)))
-        active = {node for c in case.trace.contacts[span] for node in (c.a, c.b)} - {gateway}
-        if active:
-            size_bytes = chance.choice(case.demands).size_bytes
-            demands.append(Demand(chance.choice(sorted(active)), time_s, size_bytes, deadline_s))
-    return dataclasses.replace(case, gateway=gateway, demands=demands)
 
 
 FLEETS = "chain", "mesh", "cluster", "first-day", "rangers"
