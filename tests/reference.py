@@ -2,13 +2,14 @@
 
 import csv
 import dataclasses
+import os
 import random
 from pathlib import Path
 
 from agent.simulation.study import Request, prepare
 
-SHARED = Path(__file__).parents[2] / "shared"
-ABSENT = "the reference data is not beside this checkout"
+SHARED = Path(os.environ.get("PACKMULE_REFERENCE") or Path(__file__).parents[2] / "shared")
+ABSENT = "the reference data is absent: name its folder in PACKMULE_REFERENCE"
 TRACES = {"mit-reality": "MIT Reality", "dieselnet": "DieselNet", "workplace": "Workplace"}
 WORKLOADS = {
     "mit-reality": ("mit-reality", "15", 240e3),

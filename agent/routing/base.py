@@ -34,6 +34,7 @@ Plan = Annotated[tuple[Share, ...], Limit(0, MAX_SHARES)]
 
 
 # Over the copies of an item that a node has heard of: the sum of chance × share of the item.
+# Under a budget each chance counts as 1, so that this is what has been spent.
 Cover = Annotated[float, Limit(0, 1e6)]
 
 
