@@ -39,7 +39,7 @@ def test_a_full_stick_and_a_read_only_one(daemons, tmp_path):
         camera.json("carry", stick)
         camera.send("second", content(100_000))
         disk.fill()
-        assert camera.json("carry", stick)["unsent_bytes"] > 0
+        assert "it is full" in fail("carry", stick, *camera.state)
         disk.free()
         camera.json("carry", stick)
         subprocess.run(["mount", "-o", "remount,ro", stick], check=True)

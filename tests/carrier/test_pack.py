@@ -81,6 +81,7 @@ def test_what_a_newer_version_wrote_is_counted_and_kept(world, stick, newer):
     cut=st.floats(0, 1),
     blots=st.lists(st.tuples(st.floats(0, 1), st.binary(min_size=1, max_size=9)), max_size=4),
 )
+@pytest.mark.slow
 def test_a_stick_that_is_pulled_or_damaged_anywhere_loses_nothing(policies, cut, blots):
     files = {f"camera/{n}": content(9000, n) for n in range(3)}
     with (

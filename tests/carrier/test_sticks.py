@@ -102,6 +102,7 @@ def test_a_small_stick_is_shared_and_filled_in_order(world, stick):
         assert f"{camera.name}/17" in names and 3 <= len(names) <= 7
 
 
+@pytest.mark.slow
 def test_late_files_go_though_fresh_ones_would_always_fill_the_stick(world, stick):
     camera = world.device("camera")
     camera.send(content(30_000), "late", deadline_s=1)
@@ -272,6 +273,7 @@ def test_a_full_stick_keeps_what_it_has_and_says_so(world, stick):
 
 @pytest.mark.parametrize("mishap", ["the first is lost", "every other is lost", "all are cut"])
 @pytest.mark.parametrize("sizes", [[90_000] * 8, [350_000]], ids=["several", "large"])
+@pytest.mark.slow
 def test_single_packs_add_up_though_no_word_ever_comes_back(world, tmp_path, mishap, sizes):
     camera, path = world.device("camera"), tmp_path / "pack"
     for number, size_bytes in enumerate(sizes):

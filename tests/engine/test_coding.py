@@ -101,6 +101,7 @@ def test_a_repair_symbol_damaged_at_the_gateway_is_replaced(world):
     assert world.delivered() == {"source/file.bin": data}
 
 
+@pytest.mark.slow
 def test_repair_symbols_of_a_large_item_take_bounded_memory_and_stay_near_level(world, monkeypatch):
     monkeypatch.setattr(repairs, "_READY_BYTES", 1 << 20)
     source = world.device("source")

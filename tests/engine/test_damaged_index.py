@@ -101,6 +101,7 @@ def test_every_stored_piece_is_recovered_and_each_file_arrives_once(world, role,
     assert {fleet.camera.state(item) for item in fleet.ids} == {"delivered"}
 
 
+@pytest.mark.slow
 def test_whichever_page_is_lost_the_queue_is_whole(world):
     fleet = Fleet(world)
     camera, before, saved = fleet.camera, holdings(fleet.camera), world.root / "saved"

@@ -51,6 +51,7 @@ def test_neighbours_that_lead_nowhere_are_no_nearer_and_get_nothing_from_a_relay
     assert (relay.carried_bytes > 0, idle.carried_bytes) == (True, 0)
 
 
+@pytest.mark.slow
 def test_a_broken_route_gives_way_to_a_slower_one_however_often_it_is_echoed(world):
     a, b, c, slow = map(world.device, ("a", "b", "c", "slow"))
     for _ in range(30):

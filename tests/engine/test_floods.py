@@ -178,6 +178,7 @@ def reachable(root):
     return len(seen)
 
 
+@pytest.mark.slow
 def test_a_long_session_keeps_nothing_of_the_files_that_it_has_moved(world, relay):
     camera, counts = world.device("camera"), []
     world.connect(camera, relay), world.connect(relay, world.gateway)

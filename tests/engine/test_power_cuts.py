@@ -110,6 +110,7 @@ def test_nothing_that_was_acknowledged_is_lost(world, monkeypatch, seed):
 
 
 @pytest.mark.parametrize("part", ["/payload/", "/payload$", "/.incoming/", "/inbox/s"])
+@pytest.mark.slow
 def test_leaving_out_any_sync_is_noticed(world, monkeypatch, part):
     with pytest.raises((AssertionError, FileNotFoundError)):
         survives(world, monkeypatch, 2, lambda path: part in path + "$")

@@ -165,6 +165,7 @@ def test_what_went_to_an_edge_that_is_lost_comes_again_unasked(world, news):
     assert not world.gateway.report(item)["late"]
 
 
+@pytest.mark.slow
 def test_a_collector_that_is_away_for_a_month_causes_few_attempts(world):
     sensor, bus, edge = world.device("sensor"), world.relay("bus"), world.edge("edge")
     item = sensor.send(DATA[:5000], deadline_s=90 * 24 * HOUR)

@@ -90,6 +90,7 @@ def test_links_are_not_followed(inbox, tmp_path):
 @given(
     st.lists(st.sampled_from(["/", "..", ".", "\\", "a" * 200]) | st.text(max_size=4), max_size=5)
 )
+@pytest.mark.slow
 def test_any_name_lands_in_the_senders_folder(tmp_path, fragments):
     inbox = inbox_at(tmp_path / "inbox")
     path = inbox.path / "sender" / publish(inbox, "".join(fragments))

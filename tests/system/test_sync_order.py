@@ -54,4 +54,5 @@ def test_nothing_is_said_between_writing_a_piece_and_committing_it(daemons, tmp_
     # The greeting's last words may leave as the piece comes in, but none after its first sync.
     for events in map("".join, seen.values()):
         assert re.search(r"^[^w]*wA?wA?pdc+A", events), events
-    assert re.search(r"s[^r]*c+ri+sc+A", "".join(seen["gateway"]))
+    # The engine goes on talking of other things while the inbox's drive works.
+    assert re.search(r"s[^r]*c+A*rA*[iA]*iA*sA*c+A", "".join(seen["gateway"]))
