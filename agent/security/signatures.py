@@ -24,8 +24,6 @@ from agent.protocol.documents import (
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
 
-_REMEMBERED = 16384
-
 Statement = Receipt | Cancellation | Confirmation  # of a notice
 Document = TypeVar("Document", Manifest, Receipt, Cancellation, Confirmation, Bulletin, Arrivals)
 
@@ -69,8 +67,6 @@ class Verifier:
 
     def __init__(self, authority: x509.Certificate) -> None:
         self.member = functools.lru_cache(4096)(lambda der: read_member(der, authority))
-        # Digests of manifests that have held. Each is offered again and again, or read twice.
-        self._held: set[bytes] = set()
 
     def manifest(self, item: bytes, signed: Signed) -> tuple[Manifest, Member]:
         manifest, source = self._open(Manifest, signed)
@@ -113,13 +109,8 @@ class Verifier:
         signer = self.member(signed.certificate)
         if len(signed.body) > documents.MAX_BODY_BYTES and not signer.is_collector:
             raise NotAuthenticError(f"the {kind.kind} is too large")
-        digest = hashlib.sha256(schema.pack(signed)).digest() if kind is Manifest else b""
-        if digest not in self._held:
-            if not _holds(signer.key, signed.signature, _context(kind.kind) + signed.body):
-                raise NotAuthenticError(f"the signature on the {kind.kind} is wrong")
-            if digest:
-                self._held = self._held if len(self._held) < _REMEMBERED else set()
-                self._held.add(digest)
+        if not _holds(signer.key, signed.signature, _context(kind.kind) + signed.body):
+            raise NotAuthenticError(f"the signature on the {kind.kind} is wrong")
         try:
             return schema.unpack(kind, signed.body), signer
         except schema.FormatError as error:
