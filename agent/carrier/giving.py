@@ -44,8 +44,8 @@ class Giving:
         holdings = node.holdings
         urgency = OfferQueue(holdings, carrier, holdings.view).urgency
         self._items = sorted(filter(self._travels, holdings.items.values()), key=urgency)
-        self._first = next((item for item in self._items if self._due(item) - item.packed), None)
-        due = ((item, self._due(item)) for item in self._items)
+        due = [(item, self._due(item)) for item in self._items]
+        self._first = next((item for item, pieces in due if pieces - item.packed), None)
         self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due if pieces)
         self._has_late = False
         self._turns = self._in_order()
