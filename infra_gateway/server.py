@@ -6,7 +6,7 @@ import logging
 
 from agent.config import Config
 from agent.daemon.phones import carrier_duties
-from agent.daemon.run import Duty, open_node, receiving, run
+from agent.daemon.run import Task, open_logging_node, receiving, run
 from agent.daemon.snapshot import Snapshot
 from agent.engine.node import Node
 from agent.inbox.recipient import Recipient
@@ -22,8 +22,8 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
     keys = None if identity.is_edge else load_fleet_keys(folder, identity)
     config = dataclasses.replace(config, policy=Individual.name)
-    with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        duties: list[Duty] = carrier_duties(node)
+    with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
+        duties: list[Task] = carrier_duties(node)
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         devices = None

@@ -1,20 +1,19 @@
 """Real engines and real stores, joined by pipes in memory, on a clock that tests move."""
 
 import dataclasses
-import functools
 import random
-import threading
 
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.config import Config
-from agent.daemon.machine import Machine
 from agent.engine import commands, reports
+from agent.engine.duty import Steps
 from agent.engine.engine import Engine
 from agent.engine.node import Node
-from agent.inbox.delivery import deliver
-from agent.inbox.head_start import HeadStart
+from agent.host.machine import Machine
+from agent.host.workers import in_turn
+from agent.inbox.delivering import Delivering
 from agent.inbox.recipient import Recipient
 from agent.outbox import room
 from agent.outbox.upload import accept_all, make_durable
@@ -41,6 +40,7 @@ class FakeMachine(Machine):
     boot: str = "first"
     date: float = 0.0
     synchronised: bool = False
+    overlapped = staticmethod(in_turn)
 
     def running_s(self):
         return self.uptime_s
@@ -55,16 +55,18 @@ class FakeMachine(Machine):
         return self.synchronised
 
 
-def deliver_all(collector, do, head_start=None):
-    """What a gateway's process does, on one thread. `do` runs an action as a step."""
-    if (trouble := collector.inbox.look()) != collector.trouble:
-        do(collector.note_inbox, trouble)
-    intend = functools.partial(do, collector.intend)
-    head_start = head_start or HeadStart(collector.inbox)
-    while jobs := do(collector.next_jobs):
-        do(collector.conclude, jobs, deliver(jobs, head_start, 0, intend, threading.Event()))
-    if collector.expects_big or head_start.item_id:
-        head_start.advance(do(collector.early_job), 0)
+class InlineSteps(Steps):
+    """Steps on the caller's own thread. While a duty pauses, `meanwhile` is done."""
+
+    def __init__(self, engine, meanwhile=lambda seconds: None):
+        super().__init__()
+        self._engine, self._meanwhile = engine, meanwhile
+
+    def run_step(self, action):
+        return self._engine.step(action)
+
+    def pause(self, seconds):
+        self._meanwhile(seconds)
 
 
 class Station:
@@ -88,7 +90,8 @@ class Station:
             self.fleet = Fleet(self.node, world.keys.sealing, self.collector)
         elif not self.identity.is_gateway:
             self.collector = Recipient(self.node, None, self.config.inbox or self.folder.inbox)
-        self.head_start = HeadStart(self.collector.inbox) if self.node.intake else None
+        self.steps = InlineSteps(self.engine, self._let_pass)
+        self.delivering = Delivering(self.node, self.collector) if self.node.intake else None
 
     def crash(self):
         """Lose all that is not committed, and start again."""
@@ -99,6 +102,10 @@ class Station:
 
     def do(self, action, *args):
         return self.engine.step(lambda: action(*args))
+
+    def _let_pass(self, seconds):
+        self.world.machine.uptime_s += seconds
+        self.world.settle()
 
     def _emit(self, output):
         self.impatient = output.step_again_s is not None and output.step_again_s <= 0
@@ -143,7 +150,7 @@ class Station:
         return self.node.holdings.carried_bytes
 
     def deliver(self):
-        deliver_all(self.collector, self.do, self.head_start)
+        self.delivering.work(self.steps)
 
     def received(self):
         return files_in(self.collector.inbox.path)

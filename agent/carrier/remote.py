@@ -8,7 +8,6 @@ import errno
 import json
 import os
 import socket
-import threading
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -21,8 +20,8 @@ _POLL_S = 0.5
 
 
 class RemoteMedium:
-    def __init__(self, connection: socket.socket, stop: threading.Event) -> None:
-        self._connection, self._stop = connection, stop
+    def __init__(self, connection: socket.socket, check_running: Callable[[], object]) -> None:
+        self._connection, self._check_running = connection, check_running
         connection.settimeout(_POLL_S)
 
     def look(self, fleet: str) -> Look:
@@ -64,12 +63,12 @@ class RemoteMedium:
         return answer["result"], fds
 
     def _receive(self) -> tuple[bytes, list[int]]:
-        while not self._stop.is_set():
+        while True:
+            self._check_running()
             try:
                 return socket.recv_fds(self._connection, 1 << 16, 1)[:2]
             except TimeoutError:
                 continue
-        return b"", []
 
 
 def serve(

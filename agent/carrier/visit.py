@@ -3,11 +3,9 @@
 import contextlib
 import errno
 import os
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import ParamSpec, Protocol, TypeVar
 
 from agent import schema
 from agent.carrier import pack, summary
@@ -15,6 +13,7 @@ from agent.carrier.giving import Giving, Load
 from agent.carrier.pack import End, Found, Head, Run, Word
 from agent.carrier.taking import Part, Taking
 from agent.carrier.word import Words
+from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.engine.reports import problems
 from agent.protocol.documents import Receipt
@@ -33,16 +32,6 @@ _NAMED = 100
 _POLL_S = 0.05
 _DELIVERY_S, _BACKHAUL_S = 120.0, 10.0  # for which it waits with no sign of progress
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-class Call(Protocol):
-    """Runs an action as one step of the engine."""
-
-    def __call__(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
-
-
 Progress = Callable[[str, int, int], object]  # the stage, and bytes done of how many
 
 
@@ -59,14 +48,15 @@ class Contents:
 
 class Visit:
     def __init__(
-        self, node: Node, call: Call, name: str, progress: Progress = lambda *_: None
+        self, node: Node, steps: Steps, name: str, progress: Progress = lambda *_: None
     ) -> None:
-        self.node, self.call, self.progress = node, call, progress
+        self.node, self.call, self.progress = node, steps.call, progress
+        self._pause = steps.pause
         self.summary = summary.begin(name)
         self.skipped: Counter[str] = Counter()
         self._carrier = Member(name, "carrier", node.identity.member.key)
         self.words = Words(node, name, self.skipped)
-        self.taking = call(Taking, node, self._carrier, self.words, self.skipped)
+        self.taking = self.call(Taking, node, self._carrier, self.words, self.skipped)
         self._parts = 0
 
     def read(self, stream: pack.Stream, taking: bool, known: Contents | None = None) -> Contents:
@@ -88,11 +78,11 @@ class Visit:
         patience_s = _BACKHAUL_S if self.node.identity.is_edge else _DELIVERY_S
         while (state := self.call(self._under_way, waiting))[0]:
             if state != before:
-                before, since_s = state, time.monotonic()
-            elif time.monotonic() - since_s > patience_s:
+                before, since_s = state, self.node.clock.running_s()
+            elif self.node.clock.running_s() - since_s > patience_s:
                 return
             self.progress("delivering", len(waiting) - state[0], len(waiting))
-            time.sleep(_POLL_S + state[0] * 1e-4)
+            self._pause(_POLL_S + state[0] * 1e-4)
 
     def giving(self, aboard: Mapping[bytes, PieceSet]) -> Giving:
         self.call(self.node.crates.hear, False, False)  # unless it has brought word that says so

@@ -14,14 +14,15 @@ from agent.address import Address
 from agent.config import Config
 from agent.daemon import logs
 from agent.daemon.control import Control
-from agent.daemon.delivering import keep_delivering
-from agent.daemon.hooks import Hooks
-from agent.daemon.machine import Machine
 from agent.daemon.notify import keep_notifying
 from agent.daemon.phones import carrier_duties
 from agent.daemon.service import Service
-from agent.engine.node import Node
+from agent.engine.duty import Duty
+from agent.engine.node import Host, Node
 from agent.errors import PackmuleError, failing_as
+from agent.host.machine import Machine
+from agent.inbox.delivering import Delivering
+from agent.inbox.hooks import Hooks
 from agent.inbox.recipient import Recipient
 from agent.network.connector import Connector, open_listener
 from agent.outbox.watcher import Outbox
@@ -31,59 +32,84 @@ from agent.storage import groups
 from agent.storage.enrolment import load_identity, load_revocations
 from agent.storage.folder import StateFolder
 from agent.storage.index import refuse_newer
-from agent.storage.overlap import overlapped
 
-Duty = Callable[[Service], Coroutine[Any, Any, None]]
+Task = Callable[[Service], Coroutine[Any, Any, None]]
 
 log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
-def open_node(folder: StateFolder, identity: Identity, config: Config) -> Iterator[Node]:
-    logs.configure(config.log_level)
+def open_node(
+    folder: StateFolder, identity: Identity, config: Config, machine: Host
+) -> Iterator[Node]:
     refuse_newer(folder.index)  # before even the lock is written
     with folder.locked():
-        node = Node(folder, identity, config, make_policy(config.policy, config.order), Machine())
+        node = Node(folder, identity, config, make_policy(config.policy, config.order), machine)
         with contextlib.closing(node.store):
-            node.store.for_each = overlapped
-            node.reconfigured = lambda: logs.configure(node.config.log_level)
-            node.reconfigured()
             node.trust.revoke(load_revocations(folder, identity))
             yield node
 
 
-def receiving(node: Node, recipient: Recipient) -> list[Duty]:
-    delivering = functools.partial(keep_delivering, recipient)
-    return [delivering, Hooks(node).run] if node.config.hook else [delivering]
+@contextlib.contextmanager
+def open_logging_node(folder: StateFolder, identity: Identity, config: Config) -> Iterator[Node]:
+    """The one node of this process, whose settings say how much the process logs."""
+    logs.configure(config.log_level)
+    with open_node(folder, identity, config, Machine()) as node:
+        node.reconfigured = lambda: logs.configure(node.config.log_level)
+        node.reconfigured()
+        yield node
+
+
+def doing(duty: Duty) -> Task:
+    return lambda service: service.keep_doing(duty)
+
+
+def receiving(node: Node, recipient: Recipient) -> list[Task]:
+    delivering = functools.partial(_keep_delivering, Delivering(node, recipient))
+    return [delivering, doing(Hooks(node))] if node.config.hook else [delivering]
+
+
+async def _keep_delivering(delivering: Delivering, service: Service) -> None:
+    loop, woken, path = asyncio.get_running_loop(), asyncio.Event(), str(delivering.inbox.path)
+
+    async def answer(request: dict[str, object]) -> dict[str, object]:
+        accept = bool(request.get("accept"))
+        trouble = await asyncio.to_thread(delivering.try_inbox, service.steps, accept)
+        return {"path": path, "problem": trouble and trouble.report()}
+
+    if delivering.is_watched:
+        service.notes["inbox"], service.commands["inbox"] = path, answer
+    delivering.recipient.wake = lambda: loop.call_soon_threadsafe(woken.set)
+    await service.keep_doing(delivering, woken)
 
 
 def run_device(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
     if identity.is_gateway:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
-    with open_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        duties = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
-        duties += carrier_duties(node)
+    with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
+        extras = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
+        extras += carrier_duties(node)
         if config.outbox:
-            duties.append(Outbox(node, config.outbox).run)
+            extras.append(doing(Outbox(node, config.outbox)))
         if config.http:
             from agent.daemon.device_site import DeviceSite  # most devices spare aiohttp's memory
 
-            duties.append(stack.enter_context(contextlib.closing(DeviceSite(node))).run)
-        run(node, duties)
+            extras.append(stack.enter_context(contextlib.closing(DeviceSite(node))).run)
+        run(node, extras)
 
 
-def run(node: Node, duties: Sequence[Duty] = ()) -> None:
+def run(node: Node, extras: Sequence[Task] = ()) -> None:
     """Serve until SIGTERM or SIGINT."""
 
     async def until_signal() -> None:
-        await serve(node, stop_signal(node.config.stop_on_eof), [*duties, keep_notifying])
+        await serve(node, stop_signal(node.config.stop_on_eof), [*extras, keep_notifying])
 
     asyncio.run(until_signal())
     log.info("stopped")
 
 
-async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) -> None:
+async def serve(node: Node, stop: asyncio.Event, extras: Sequence[Task] = ()) -> None:
     with open_listener(node.config.listen) as listener, _control_socket(node.folder) as control:
         listening = Address(*listener.getsockname()[:2])
         service = Service(node)
@@ -96,7 +122,7 @@ async def serve(node: Node, stop: asyncio.Event, duties: Sequence[Duty] = ()) ->
         async with contextlib.aclosing(service), asyncio.TaskGroup() as group:
             connector = Connector(service.sessions, node.config)
             jobs = [service.keep_time(), service.keep_stepping(), connector.run(listener)]
-            jobs += [Control(service).run(control), *(duty(service) for duty in duties)]
+            jobs += [Control(service).run(control), *(extra(service) for extra in extras)]
             tasks = [group.create_task(job) for job in jobs]
             await stop.wait()
             for task in tasks:

@@ -4,21 +4,22 @@ The loop only moves bytes and keeps heartbeats, so no plan or disk write can mak
 """
 
 import asyncio
+import contextlib
 import contextvars
 import functools
 import socket
+import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
-from agent.daemon.time_off import count_time_off
+from agent.engine.duty import Duty, Steps
 from agent.engine.engine import Engine, Output
 from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.network.caps import Pacer
 from agent.network.link import Link, Pulse
 from agent.network.sessions import Sessions
-from agent.report_types import DaemonNotes
 from agent.security.certificates import Member
 
 _TURNS_AFTER_CLOSE = 10  # enough to store the pieces that had come, but not to sit out a flood
@@ -30,7 +31,27 @@ Command = Callable[[dict[str, Any]], Awaitable[dict[str, Any]]]
 Conversation = Callable[[dict[str, Any], socket.socket], Awaitable[object]]
 
 
+class _ThreadSteps(Steps):
+    """Hands each step to the engine's thread, and waits for it."""
+
+    def __init__(self, engine: Engine[Link], thread: ThreadPoolExecutor) -> None:
+        super().__init__()
+        self._engine, self._thread = engine, thread
+
+    def run_step(self, action: Callable[[], T]) -> T:
+        try:
+            step = self._thread.submit(contextvars.copy_context().run, self._engine.step, action)
+        except RuntimeError:  # the thread has been shut down
+            raise PackmuleError("the daemon is stopping") from None
+        return step.result()
+
+    def pause(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+
 class Service:
+    """A running node. Its methods are for the event loop; other threads go through `steps`."""
+
     def __init__(self, node: Node) -> None:
         """From here on, the node is to be touched only through `call`."""
         self.node = node
@@ -48,17 +69,24 @@ class Service:
         self._links: set[Link] = set()
         self._queued: set[Link] = set()  # with input that waits for the engine
         self._admission = asyncio.Semaphore(_INPUTS_AHEAD)
-        self.notes: DaemonNotes = {}
+        self.steps = _ThreadSteps(self._engine, self._thread)
+        self.notes = self.steps.notes
+        self._duty_threads: list[ThreadPoolExecutor] = []
         self.commands: dict[str, Command] = {}  # what other duties add to the control socket
         self.conversations: dict[str, Conversation] = {}  # likewise, with the client's socket
         self.scene: dict[str, Any] | None = None  # from the emulator, for the status page
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run an action as one step of the engine. When this returns, its effects are durable."""
-        return await self._on_thread(lambda: self._engine.step(lambda: action(*args, **kwargs)))
+        return await self._on(
+            self._thread, lambda: self._engine.step(lambda: action(*args, **kwargs))
+        )
 
     async def aclose(self) -> None:
+        self.steps.is_stopping = True
         await self.attempt(self._engine.stop)
+        for thread in self._duty_threads:  # they may need the engine, to tidy up
+            await asyncio.to_thread(thread.shutdown)
         self._thread.shutdown()
 
     async def checkpoint(self) -> None:
@@ -71,7 +99,7 @@ class Service:
                     "bits_per_s": pacer.bits_per_s,
                     "holding": pacer.is_holding,
                 }
-            await self.attempt(self._tick, {link: link.heard_at_s for link in self._links})
+            await self.attempt(self._engine.tick, {link: link.heard_at_s for link in self._links})
             await asyncio.sleep(min(self.node.config.heartbeat_s, 1.0))
 
     async def keep_stepping(self) -> None:
@@ -80,9 +108,16 @@ class Service:
             self._step_due.clear()
             await self.attempt(lambda: None)
 
-    def _tick(self, heard_at_s: dict[Link, float]) -> None:
-        count_time_off(self.node)
-        self._engine.tick(heard_at_s)
+    async def keep_doing(self, duty: Duty, woken: asyncio.Event | None = None) -> None:
+        """On a thread of its own, so that no duty waits for another's disk."""
+        woken, thread = woken or asyncio.Event(), ThreadPoolExecutor(1, "duty")
+        self._duty_threads.append(thread)
+        while True:
+            woken.clear()
+            due_s = await self._on(thread, functools.partial(duty.work, self.steps))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(due_s, duty.poll_s)):
+                    await woken.wait()
 
     async def _serve(self, peer: Member, link: Link) -> None:
         self._links.add(link)
@@ -104,15 +139,6 @@ class Service:
         except PackmuleError:  # the engine has logged it, and recovered
             return None
 
-    def attempt_from_thread(
-        self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs
-    ) -> T | None:
-        """As `attempt`, for a worker thread. It also gives None once the engine has stopped."""
-        try:
-            return self._thread.submit(self._engine.step, lambda: action(*args, **kwargs)).result()
-        except (PackmuleError, RuntimeError):
-            return None
-
     async def _receive(self, link: Link, data: bytes) -> bool:
         """In a crowd, many peers' input shares one commit and one round of the contacts."""
         action = functools.partial(self._engine.receive, link, data, link.heard_at_s)
@@ -124,15 +150,15 @@ class Service:
         self._queued.add(link)
         try:
             async with self._admission:
-                return await self._on_thread(step)
+                return await self._on(self._thread, step)
         except PackmuleError:
             return False
         finally:
             self._queued.discard(link)
 
-    async def _on_thread(self, work: Callable[[], T]) -> T:
+    async def _on(self, thread: ThreadPoolExecutor, work: Callable[[], T]) -> T:
         context = contextvars.copy_context()  # tells whose log it is, where nodes share a process
-        return await self._loop.run_in_executor(self._thread, context.run, work)
+        return await self._loop.run_in_executor(thread, context.run, work)
 
     def _share_read_ahead(self) -> None:
         for link in self._links:

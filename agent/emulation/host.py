@@ -10,9 +10,9 @@ import sys
 from pathlib import Path
 
 from agent.daemon import config_file, logs
-from agent.daemon.machine import Machine
 from agent.daemon.run import serve, stop_signal
 from agent.engine.node import Node
+from agent.host.machine import Machine
 from agent.routing.registry import make_policy
 from agent.storage.enrolment import load_identity
 from agent.storage.folder import StateFolder

@@ -18,6 +18,7 @@ from agent.engine.contact import Contact
 from agent.engine.holdings import News
 from agent.engine.node import Node
 from agent.engine.reports import health
+from agent.engine.time_off import count_time_off
 from agent.errors import PackmuleError, reason
 from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
@@ -25,6 +26,7 @@ from agent.security.certificates import Member
 
 _SHARED_S = 0.1
 _CROWD = 16  # contacts
+_TICK_S = 1.0
 _ANNOUNCE_S = 1.0
 _STATUS_S = 60.0
 _CHECKPOINT_S = 300.0  # all that an idle node writes; SD cards wear
@@ -120,13 +122,18 @@ class Engine(Generic[Key]):
             self.node.board.save()
             self.node.statistics.save()
 
-    def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> None:
-        """Call about once a second, with the time of each link's latest heartbeat."""
+    def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> float:
+        """Call about once a second, with the time of each link's latest heartbeat.
+
+        As a duty does, it returns the seconds until more is due. An idle node only tidies up, which
+        can wait until something next happens to it.
+        """
         node, now_s = self.node, self.node.clock.running_s()
+        count_time_off(node)
         node.store.keep_reserve()
         lifecycle.expire(node.holdings, items := self._rounds.take())
-        node.healing.tend()
-        node.crates.tend()
+        healing_in_s = node.healing.tend()
+        has_more = node.crates.tend() or len(items) < len(node.store.items)
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
                 contact.heard(node.clock.at(heard_at_s[key]))
@@ -143,6 +150,7 @@ class Engine(Generic[Key]):
             self._status_at_s = now_s
             for contact in self._contacts.values():
                 contact.send_status(review=False)
+        return _TICK_S if self._contacts or has_more else healing_in_s
 
     def checkpoint(self) -> None:
         """Store what is known of the contacts that are still open."""

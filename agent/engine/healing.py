@@ -9,6 +9,7 @@ import contextlib
 import functools
 import itertools
 import logging
+import math
 import random
 import shutil
 from pathlib import Path
@@ -55,8 +56,8 @@ class Healing:
                 files = self._store.files_in(item)
                 self._store.sent.stir(file.origin.name for file in files if file.origin)
 
-    def tend(self) -> None:
-        """Call about once a second."""
+    def tend(self) -> float:
+        """Call about once a second. Returns the seconds until something is to be read again."""
         now_s, pauses = self._holdings.clock.running_s(), self._rereadings
         looks = {
             item.id: functools.partial(self._read_again, item)
@@ -77,6 +78,7 @@ class Healing:
             if item := self._store.items.get(item_id):
                 self._store.relabel(item)
         self._tell_of_rebuilding()
+        return min((at_s - now_s for at_s, _ in pauses.values()), default=math.inf)
 
     def _read_again(self, item: Item) -> None:
         """If any of a sample is sound, all are trusted again but those just found wanting."""

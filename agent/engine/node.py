@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from typing import Protocol
 
 from agent import schema, settings
 from agent.config import Config
@@ -15,6 +16,7 @@ from agent.engine.holdings import Holdings
 from agent.engine.receiver import Intake
 from agent.engine.statistics import Statistics
 from agent.engine.trust import Trust
+from agent.host.workers import Overlapped
 from agent.problem import Problems
 from agent.protocol.bulletins import HEALTH, SETTINGS, Bulletin, Change
 from agent.protocol.messages import Status
@@ -32,6 +34,16 @@ from agent.storage.store import Store
 log = logging.getLogger(__name__)
 
 
+class Host(MachineClocks, Protocol):
+    """What a node needs of the computer that it runs on, beside its disks."""
+
+    def processor_s(self) -> float:
+        """The processor time that the calling thread has used."""
+
+    @property
+    def overlapped(self) -> Overlapped: ...
+
+
 class Node:
     def __init__(
         self,
@@ -39,14 +51,17 @@ class Node:
         identity: Identity,
         config: Config,
         policy: Policy,
-        machine: MachineClocks,
+        machine: Host,
     ) -> None:
         self.folder, self.identity, self._own_config = folder, identity, config
         self.name = identity.name
         self.intake: Intake | None = None
         self.problems = Problems()
         self.verifier = Verifier(identity.authority)
-        self.store = store = Store(folder, identity.is_collector, self._is_authentic)
+        self.overlapped, self.processor_s = machine.overlapped, machine.processor_s
+        self.store = store = Store(
+            folder, identity.is_collector, self._is_authentic, self.overlapped
+        )
         anchor = store.fact("clock", Anchor)
         if (store.rebuilt or not anchor) and (latest := store.latest_time()):
             anchor = anchor if anchor and anchor.now >= latest else Anchor(latest)

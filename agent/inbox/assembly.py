@@ -5,7 +5,6 @@ import errno
 import io
 import itertools
 import os
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +22,7 @@ from agent.storage import compression, crate, disk, erasure
 from agent.storage.payload import PayloadFile, UnreadableError
 
 _TRIES = 3  # a bad read looks just like a bad item, but does not come again
+CheckRunning = Callable[[], object]  # raises once the node is stopping
 _Fill = Callable[[BinaryIO], object]  # writes the opened pieces
 
 
@@ -52,11 +52,7 @@ class Outcome:
     tail: Tail | None = None  # of the file that a part is in
 
 
-class StoppedError(Exception):
-    pass
-
-
-def assemble(job: Job, staged: Path, stop: threading.Event, checked: bool = False) -> Outcome:
+def assemble(job: Job, staged: Path, check_running: CheckRunning, checked: bool = False) -> Outcome:
     """Raises OSError if the staged file cannot be written. It is not yet synced.
 
     Reading it back tests its checksum. Only if that fails need it be `checked` here, to learn why.
@@ -64,14 +60,14 @@ def assemble(job: Job, staged: Path, stop: threading.Event, checked: bool = Fals
 
     def write(fill: _Fill) -> None:
         if job.opener.contents.compressed:
-            _expand(job, fill, staged, stop)
+            _expand(job, fill, staged, check_running)
         else:
             _write(job, fill, staged)
         if checked:
             with staged.open("rb") as file:
                 job.opener.check(iter(lambda: file.read(disk.FLUSH_BYTES), b""))
 
-    return _with_pieces(job, write, stop) or Outcome(path=staged)
+    return _with_pieces(job, write, check_running) or Outcome(path=staged)
 
 
 def packed_beside(staged: Path) -> Path:
@@ -89,10 +85,12 @@ def open_crate(job: Job) -> list[crate.Entry] | Outcome:
         except schema.FormatError as error:
             raise NotAuthenticError(str(error)) from None
 
-    return _with_pieces(job, read, threading.Event()) or entries
+    return _with_pieces(job, read, lambda: None) or entries
 
 
-def _with_pieces(job: Job, use: Callable[[_Fill], None], stop: threading.Event) -> Outcome | None:
+def _with_pieces(
+    job: Job, use: Callable[[_Fill], None], check_running: CheckRunning
+) -> Outcome | None:
     """What went wrong, if anything."""
     if entry := job.entry:
         try:
@@ -108,7 +106,7 @@ def _with_pieces(job: Job, use: Callable[[_Fill], None], stop: threading.Event) 
         failure = invalid = ""
         for _ in range(_TRIES):
             try:
-                use(lambda file: _fill(job, payload, file, stop))
+                use(lambda file: _fill(job, payload, file, check_running))
                 return None
             except UnreadableError as error:
                 failure = f"cannot read its pieces: {reason(error)}"
@@ -126,7 +124,7 @@ def _write(job: Job, fill: _Fill, staged: Path) -> None:
         fill(file)
 
 
-def _expand(job: Job, fill: _Fill, staged: Path, stop: threading.Event) -> None:
+def _expand(job: Job, fill: _Fill, staged: Path, check_running: CheckRunning) -> None:
     size_bytes, packed = job.opener.contents.file.size_bytes, packed_beside(staged)
     with contextlib.ExitStack() as stack:
         source: BinaryIO = io.BytesIO()
@@ -138,8 +136,7 @@ def _expand(job: Job, fill: _Fill, staged: Path, stop: threading.Event) -> None:
         with staged.open("wb") as file:
             _require_reach(file, size_bytes)
             for chunk in compression.expand(source, size_bytes):
-                if stop.is_set():
-                    raise StoppedError
+                check_running()
                 file.write(chunk)
 
 
@@ -153,14 +150,15 @@ def _require_reach(file: BinaryIO, size_bytes: int) -> None:
         raise OSError(code, os.strerror(code)) from error
 
 
-def _decoded(job: Job, payload: PayloadFile, stop: threading.Event) -> Iterator[tuple[int, bytes]]:
+def _decoded(
+    job: Job, payload: PayloadFile, check_running: CheckRunning
+) -> Iterator[tuple[int, bytes]]:
     """The plain pieces that never came, a stripe at a time."""
     layout = job.layout
     if layout.everything <= job.held:
         return
     for stripe, held in enumerate(stripes.by_stripe(layout, job.held)):
-        if stop.is_set():
-            raise StoppedError
+        check_running()
         indices = held[: layout.width(stripe)]
         if indices[-1] >= len(indices):
             symbols = payload.read_stripe(layout, stripe, indices)
@@ -169,16 +167,15 @@ def _decoded(job: Job, payload: PayloadFile, stop: threading.Event) -> Iterator[
                 yield number, symbol[: layout.length(number)].tobytes()
 
 
-def _fill(job: Job, payload: PayloadFile, file: BinaryIO, stop: threading.Event) -> None:
+def _fill(job: Job, payload: PayloadFile, file: BinaryIO, check_running: CheckRunning) -> None:
     """Write the decoded pieces, and then the plain ones between them."""
-    for number, sealed in _decoded(job, payload, stop):
+    for number, sealed in _decoded(job, payload, check_running):
         file.seek(number * (job.layout.piece_bytes - TAG_BYTES))
         file.write(job.opener.open(number, sealed))
     file.seek(0)
     held, on_disk = set(job.held), not isinstance(file, io.BytesIO)
     for number in range(job.layout.pieces):
-        if stop.is_set():
-            raise StoppedError
+        check_running()
         if on_disk and (number + 1) % (disk.FLUSH_BYTES // job.layout.piece_bytes) == 0:
             disk.start_sync(file.fileno())
         if number in held:

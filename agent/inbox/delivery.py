@@ -3,19 +3,18 @@
 import contextlib
 import errno
 import os
-import threading
 from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
 from agent.errors import reason
+from agent.host.workers import Overlapped
 from agent.inbox import growing
-from agent.inbox.assembly import Job, Outcome, StoppedError, assemble, packed_beside
+from agent.inbox.assembly import CheckRunning, Job, Outcome, assemble, packed_beside
 from agent.inbox.folder import Inbox, require_room
 from agent.inbox.growing import Tail
 from agent.inbox.head_start import HeadStart
 from agent.inbox.publishing import Move
 from agent.storage import disk
-from agent.storage.overlap import overlapped
 from agent.units import format_size
 
 Intend = Callable[[dict[bytes, Path]], Container[bytes]]
@@ -27,7 +26,8 @@ def deliver(
     head_start: HeadStart,
     spare_bytes: int,
     intend: Intend,
-    stop: threading.Event,
+    check_running: CheckRunning,
+    overlapped: Overlapped,
 ) -> list[Outcome]:
     """`intend` makes it durable where each item's file is about to go, and says which are to.
 
@@ -35,10 +35,8 @@ def deliver(
     """
     outcomes: dict[bytes, Outcome] = {}
     try:
-        with _Batch(head_start, spare_bytes, intend, stop, outcomes) as batch:
+        with _Batch(head_start, spare_bytes, intend, check_running, overlapped, outcomes) as batch:
             batch.run(jobs)
-    except StoppedError:
-        pass
     except OSError as error:
         outcomes = {job.item_id: _failure(job, head_start.inbox, error) for job in jobs} | outcomes
     return [outcomes.get(job.item_id, _INTERRUPTED) for job in jobs]
@@ -52,12 +50,14 @@ class _Batch(contextlib.ExitStack):
         head_start: HeadStart,
         spare_bytes: int,
         intend: Intend,
-        stop: threading.Event,
+        check_running: CheckRunning,
+        overlapped: Overlapped,
         outcomes: dict[bytes, Outcome],
     ) -> None:
         super().__init__()
         self._head_start, self._inbox = head_start, head_start.inbox
-        self._spare_bytes, self._intend, self._stop = spare_bytes, intend, stop
+        self._spare_bytes, self._intend = spare_bytes, intend
+        self._check_running, self._overlapped = check_running, overlapped
         self._outcomes = outcomes
         self._read_back: set[Path] = set()
         self._staged: dict[Path, Job] = {}
@@ -69,7 +69,7 @@ class _Batch(contextlib.ExitStack):
         self._staged = {staging / job.item_id.hex(): job for job in jobs}
         for path in self._pending():
             self._try(self._write, path)
-        overlapped(lambda path: self._try(self._check, path), self._pending())
+        self._overlapped(lambda path: self._try(self._check, path), self._pending())
         for path in self._pending():
             self._try(self._append, path)
         moves = [Move(p, self._staged[p].folder, self._staged[p].name) for p in self._pending()]
@@ -107,11 +107,11 @@ class _Batch(contextlib.ExitStack):
                     fd = stack.enter_context(disk.opened(job.earlier))
                     return Outcome(path=job.earlier, tail=Tail.of(job.earlier, fd, size_bytes))
         staged.unlink(missing_ok=True)  # it may be a second name of a file that was delivered
-        if self._head_start.finish(job, staged, self._stop):
+        if self._head_start.finish(job, staged, self._check_running):
             self._read_back.add(staged)
             return None
         require_room(staged.parent, size_bytes + self._spare_bytes)
-        outcome = assemble(job, staged, self._stop)
+        outcome = assemble(job, staged, self._check_running)
         return None if outcome.path else outcome
 
     def _check(self, job: Job, staged: Path) -> Outcome | None:
@@ -123,7 +123,7 @@ class _Batch(contextlib.ExitStack):
                 self._tails[staged] = Tail.of(staged, fd, contents.file.size_bytes)
         if staged in self._read_back or self._inbox.holds(staged, *contents.file[1:]):
             return None
-        if (outcome := assemble(job, staged, self._stop, checked=True)).path:
+        if (outcome := assemble(job, staged, self._check_running, checked=True)).path:
             raise OSError(errno.EIO, "the file did not read back as it was written")
         return outcome
 

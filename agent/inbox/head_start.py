@@ -6,10 +6,9 @@ it: after any mishap the file is assembled from its pieces in the usual way.
 
 import errno
 import os
-import threading
 from pathlib import Path
 
-from agent.inbox.assembly import Job
+from agent.inbox.assembly import CheckRunning, Job
 from agent.inbox.folder import Inbox, require_room
 from agent.inbox.read_back import ReadBack
 from agent.security.certificates import NotAuthenticError
@@ -45,14 +44,15 @@ class HeadStart:
             self.give_up()
         return False
 
-    def finish(self, job: Job, staged: Path, stop: threading.Event) -> bool:
+    def finish(self, job: Job, staged: Path, check_running: CheckRunning) -> bool:
         """Says whether the job's file is now at `staged`, and has read back right."""
         if job.item_id != self.item_id or not (draft := self._draft):
             return False
         try:
             if not job.layout.everything <= job.held:  # some are to be decoded
                 return False
-            while draft.due_bytes(job) and not stop.is_set():
+            while draft.due_bytes(job):
+                check_running()
                 draft.extend(job)
             if is_right := draft.read_back.sha256() == job.opener.contents.sha256:
                 draft.path.rename(staged)

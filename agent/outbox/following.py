@@ -1,24 +1,23 @@
 """Sending logs as they grow. How far each was read is committed together with the part's item."""
 
-import asyncio
 import contextlib
 import dataclasses
 import hashlib
 import logging
 import os
 import secrets
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from agent.engine import lifecycle
+from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.outbox import folder, room, rotation
 from agent.outbox.rotation import Reading
 from agent.outbox.survey import Survey
-from agent.outbox.waiting import REMEMBER_S, Service, Waiting, title
+from agent.outbox.waiting import REMEMBER_S, Waiting, title
 from agent.security.envelope import Part
 from agent.storage import disk
 from agent.storage.item import Item
@@ -56,14 +55,14 @@ class Follower:
         self._due_s: dict[bytes, float] = {}
         self._at_start: set[Stamp] | None = None
 
-    async def work_through(self, service: Service, survey: Survey) -> None:
-        self._service, families = service, dict[bytes, dict[bytes, Stamp]]()
+    def work_through(self, steps: Steps, survey: Survey) -> None:
+        self._steps, families = steps, dict[bytes, dict[bytes, Stamp]]()
         if self._at_start is None:
             self._at_start = {survey.files[name] for name in survey.followed}
         for name, own in survey.followed.items():
             if not (name.endswith(b".gz") and name[:-3] in survey.files):  # still being packed
                 families.setdefault(own, {})[name] = survey.files[name]
-        await self._review(families)
+        self._review(families)
         for own, files in families.items():
             known = self.logs.get(own, _Log(own))
             done = [r for r in known.readings if r.finished and files.get(r.name) == r.stamp]
@@ -72,11 +71,13 @@ class Follower:
                 self._waiting.forget(reading.name)
             for name, stamp in files.items():
                 self._waiting.notice(name, stamp, settles=False)
-            due = files and time.monotonic() >= self._due_s.get(own, 0.0)
+            due = files and self._node.clock.running_s() >= self._due_s.get(own, 0.0)
             # What was rotated has the earlier lines, so it is worth a moment's wait.
             if due and all(name == own or self._is_ready(name) for name in files):
                 with self._waiting.trying("send", *files.items()):
-                    await self._follow(known, files, done)
+                    self._follow(known, files, done)
+            for name in files:
+                self._waiting.defer(name, self._due_s.get(own, 0.0))
 
     def _is_ready(self, name: bytes) -> bool:
         return self._waiting.has_settled(name) or self._waiting.is_restless(name)
@@ -87,26 +88,26 @@ class Follower:
         parts = sum(bool(item.stream) for item in self._node.store.items.values())
         return max(min(usual_s * 2.0 ** (parts // _PILE), _SLOWEST_S), usual_s)
 
-    async def _review(self, present: Mapping[bytes, object]) -> None:
+    def _review(self, present: Mapping[bytes, object]) -> None:
         if not self.logs:
             return
         node, now = self._node, self._node.clock.now()
-        damaged = await self._service.call(
+        damaged = self._steps.call(
             lambda: {item.stream for item in node.store.unusual() if item.doubted}
         )
         for name, each in list(self.logs.items()):
             if any(part.stream in damaged for part in each.parts.values()):
                 log.warning("%s: a stored part is damaged, so it goes anew", title(name))
-                await self._save(name, None)
+                self._save(name, None)
             elif (name in present) != (each.gone_at is None):
                 gone_at = None if name in present else now
-                await self._save(name, dataclasses.replace(each, gone_at=gone_at))
+                self._save(name, dataclasses.replace(each, gone_at=gone_at))
             elif each.gone_at is not None and now - each.gone_at > REMEMBER_S:
-                await self._save(name, None)
+                self._save(name, None)
 
-    async def _follow(self, known: _Log, changed: dict[bytes, Stamp], done: list[Reading]) -> None:
+    def _follow(self, known: _Log, changed: dict[bytes, Stamp], done: list[Reading]) -> None:
         own = known.name
-        self._due_s[own] = time.monotonic() + await self._service.call(self._interval_s)
+        self._due_s[own] = self._node.clock.running_s() + self._steps.call(self._interval_s)
         with contextlib.ExitStack() as stack:
             files = []
             for name in sorted(changed, key=lambda n: (n == own, int(changed[n].modified))):
@@ -126,12 +127,12 @@ class Follower:
                         return
                     files.append(_Open(name, stamp, rotation.content(name, file), closed))
                     self._waiting.release(name)
-            readings, others = await asyncio.to_thread(self._recognise, known, files, changed, done)
-            if await asyncio.to_thread(self._awaits_truncation, own, files, readings, done):
+            readings, others = self._recognise(known, files, changed, done)
+            if self._awaits_truncation(own, files, readings, done):
                 return
             for each in (each for each in files if each.name in readings):
                 with self._waiting.trying("send", (each.name, changed[each.name])):
-                    while await self._send_part(own, each, readings, others):
+                    while self._send_part(own, each, readings, others):
                         pass
 
     def _recognise(
@@ -190,43 +191,43 @@ class Follower:
             for file in files
         )
 
-    async def _send_part(
+    def _send_part(
         self, own: bytes, file: _Open, readings: dict[bytes, Reading], others: list[Reading]
     ) -> bool:
         """Says whether there may be more."""
-        call, node, before = self._service.call, self._node, readings[file.name]
+        call, node, before = self._steps.call, self._node, readings[file.name]
         quiet_s = self._waiting.quiet_s(file.name)
         rotated = file.name != own and before.goes_to == own
         is_over = file.is_closed and (rotated or quiet_s >= _LAST_LINE_S)
-        data, reading = await asyncio.to_thread(_read, file, before, is_over)
+        data, reading = _read(file, before, is_over)
         known = self.logs.get(own, _Log(own))
         after = _Log(own, (*others, *(readings | {file.name: reading}).values()), known.parts)
         if not data:
             if reading != before:
-                await self._save(own, after)
+                self._save(own, after)
             readings[file.name] = reading
             return False
         part = known.parts.get(reading.goes_to) or Part(secrets.token_bytes(8), 0, b"")
         terms = node.config.terms
         announced = room.Announced(title(reading.goes_to), len(data), int(file.stamp.modified))
-        (upload,) = await call(room.begin_uploads, node, [announced])
+        (upload,) = call(room.begin_uploads, node, [announced])
         upload.part, following = part, Part(part.stream, part.offset + len(data), upload.id)
         after = dataclasses.replace(after, parts=known.parts | {reading.goes_to: following})
         try:
-            await asyncio.to_thread(upload.write, data)
-            await self._save(own, after, await asyncio.to_thread(upload.finish, terms))
+            upload.write(data)
+            self._save(own, after, upload.finish(terms))
         finally:
-            await self._service.attempt(room.end_upload, node, upload)
+            self._steps.attempt(room.end_upload, node, upload)
         readings[file.name] = reading
         return len(data) > _PART_BYTES // 2
 
-    async def _save(self, name: bytes, record: _Log | None, item: Item | None = None) -> None:
+    def _save(self, name: bytes, record: _Log | None, item: Item | None = None) -> None:
         def save() -> None:
             if item:
                 lifecycle.accept(self._node.holdings, item)
             self._node.store.set_fact(_FACTS + hashlib.sha256(name).hexdigest()[:32], record)
 
-        await self._service.call(save)
+        self._steps.call(save)
         if record:
             self.logs[name] = record
         else:

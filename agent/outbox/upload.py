@@ -21,7 +21,6 @@ from agent.security.sealing import Sealer
 from agent.storage import compression, disk, label, names
 from agent.storage.item import Item
 from agent.storage.original import KEPT_TAG_BYTES
-from agent.storage.overlap import overlapped
 from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.storage.sent import Origin
 from agent.units import format_size
@@ -38,6 +37,7 @@ class Sealing:
     ) -> None:
         """Made on the engine's thread. After that it touches nothing shared."""
         self._identity = node.identity
+        self.overlapped = node.overlapped
         self.id = item_id
         self.name = name
         self.path = node.store.payload_path(item_id).with_suffix(UNFINISHED)
@@ -106,7 +106,7 @@ class Sealing:
             with PayloadFile(self.path, self._piece_bytes, create=True) as file:
                 pieces = list(enumerate(parts, sealer.take(parts)))
                 cores = min(sum(map(len, parts)) // _BYTES_FOR_A_CORE, os.cpu_count() or 1)
-                overlapped(lambda piece: self._store(file, *piece), pieces, cores)
+                self.overlapped(lambda piece: self._store(file, *piece), pieces, cores)
                 if sealer.size_bytes - self._flushed_bytes >= disk.FLUSH_BYTES:
                     self._flushed_bytes = sealer.size_bytes
                     file.start_sync()
@@ -208,11 +208,13 @@ def make_durable(sealed: Sequence[tuple[Upload, Item]]) -> None:
     copies = [
         (upload, item) for upload, item in sealed if not (upload.in_place or upload.for_crate)
     ]
-    overlapped(lambda copy: copy[0].sync(copy[1]), copies)
+    if not copies:
+        return
+    first = copies[0][0]
+    first.overlapped(lambda copy: copy[0].sync(copy[1]), copies)
     for upload, _ in copies:
         upload.path.replace(upload.path.with_suffix(""))
-    if copies:
-        disk.sync_path(copies[0][0].path.parent)
+    disk.sync_path(first.path.parent)
 
 
 def accept_all(node: Node, sealed: Sequence[tuple[Upload, Item]]) -> None:

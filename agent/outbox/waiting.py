@@ -2,16 +2,13 @@
 
 import contextlib
 import math
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import ParamSpec, Protocol, TypeVar
 
 from agent.engine.node import Node
 from agent.errors import PackmuleError, reason
 from agent.outbox import folder
 from agent.problem import Problem
-from agent.report_types import DaemonNotes
 from agent.security.envelope import MAX_NAME_BYTES
 from agent.storage import names
 from agent.storage.sent import Stamp
@@ -24,21 +21,6 @@ STILL_OPEN = Problem(
     "outbox", "a program still has it open for writing", f"it goes once closed; {_FOLLOW}"
 )
 _CHANGING = Problem("outbox", "it keeps changing", f"it goes once it rests; {_FOLLOW}")
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-class Service(Protocol):
-    """The way onto the engine's thread, and into `status`."""
-
-    notes: DaemonNotes
-
-    async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
-
-    async def attempt(
-        self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs
-    ) -> T | None: ...
 
 
 def title(name: bytes) -> str:
@@ -54,6 +36,7 @@ class _Entry:
     settles: bool = True  # it cannot go until it does
     retry_s: float = 0.0
     problem: Problem | None = None
+    turn_s: float = 0.0  # before which a log's next part is not made
 
 
 class Waiting:
@@ -69,7 +52,7 @@ class Waiting:
 
     def notice(self, name: bytes, stamp: Stamp, settles: bool = True) -> None:
         """Of a file that has something to send."""
-        now_s = time.monotonic()
+        now_s = self._node.clock.running_s()
         entry = self._entries.setdefault(name, _Entry(stamp, now_s, now_s))
         entry.settles = settles
         if entry.stamp != stamp:
@@ -85,7 +68,7 @@ class Waiting:
             entry.retry_s, entry.problem = 0.0, None
 
     def quiet_s(self, name: bytes) -> float:
-        return time.monotonic() - self._entries[name].changed_s
+        return self._node.clock.running_s() - self._entries[name].changed_s
 
     def has_settled(self, name: bytes) -> bool:
         return self.quiet_s(name) >= self._node.config.outbox_settle_s
@@ -95,7 +78,19 @@ class Waiting:
         return entry.changed_s - entry.first_seen_s >= _RESTLESS * settle_s
 
     def may_try(self, name: bytes) -> bool:
-        return name not in self._entries or self._entries[name].retry_s <= time.monotonic()
+        return (
+            name not in self._entries or self._entries[name].retry_s <= self._node.clock.running_s()
+        )
+
+    def defer(self, name: bytes, until_s: float) -> None:
+        """Say when a log is next worth a look."""
+        self._entries[name].turn_s = until_s
+
+    def due_in_s(self) -> float:
+        """Until a file has settled, has its turn, or is to be tried again. It may be negative."""
+        settle_s = self._node.config.outbox_settle_s
+        times_s = (max(e.changed_s + settle_s, e.retry_s, e.turn_s) for e in self._entries.values())
+        return min(times_s, default=math.inf) - self._node.clock.running_s()
 
     @property
     def settling(self) -> int:
@@ -112,7 +107,7 @@ class Waiting:
         }
 
     def hold(self, name: bytes, stamp: Stamp, problem: Problem) -> None:
-        now_s = time.monotonic()
+        now_s = self._node.clock.running_s()
         entry = self._entries.setdefault(name, _Entry(stamp, now_s, -math.inf))
         entry.retry_s, entry.problem = now_s + _RETRY_S * (problem != STILL_OPEN), problem
 

@@ -3,32 +3,29 @@
 A file's record is committed together with its item, so no crash can send it twice or not at all.
 """
 
-import asyncio
 import collections
 import contextlib
 import dataclasses
 import logging
 import os
-import threading
-import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.errors import PackmuleError
 from agent.outbox import databases, folder, originals, resting, room
 from agent.outbox.following import Follower
 from agent.outbox.survey import Survey, Surveyor
 from agent.outbox.upload import BATCH_BYTES, Sealing, Upload, accept_all, make_durable
-from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Service, Waiting, title
+from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Waiting, title
 from agent.problem import Problem
 from agent.security.checksum import Checksum
 from agent.security.sealing import unlock_key
 from agent.storage import batches, disk
 from agent.storage.item import Item
 from agent.storage.names import as_text
-from agent.storage.overlap import overlapped
 from agent.storage.sent import MOST_AWAKE, Fate, Origin, Sent, Stamp
 
 _POLL_S = 1.0
@@ -50,10 +47,15 @@ class _File(NamedTuple):
     file: BinaryIO
 
 
-_Task = Callable[[list[_File]], Awaitable[None]]
+_Task = Callable[[list[_File]], None]
 
 
 class Outbox:
+    """The duty of sending a folder's files, and of deleting them on their receipts if so set.
+
+    It runs beside the engine, and changes the store only through steps.
+    """
+
     def __init__(self, node: Node, root: Path) -> None:
         if node.folder.path.resolve().is_relative_to(root.resolve()) or (
             root.resolve() == node.folder.payload.resolve()
@@ -72,67 +74,62 @@ class Outbox:
         self._follower = Follower(node, root, self._waiting)
         self._snapshot_due_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
-        self._stop = threading.Event()
+        self._scan_cost_s = 0.0
 
-    async def run(self, service: Service) -> None:
-        self._service = service
-        self._show({})
-        log.info("sending what is put in %s", self._root)
+    @property
+    def poll_s(self) -> float:
+        """A large folder is looked at less often."""
+        share = _BUSY_SHARE if self._waiting.settling else _IDLE_SHARE
+        return max(min(_POLL_S, self._node.config.outbox_settle_s / 2), share * self._scan_cost_s)
+
+    def work(self, steps: Steps) -> float:
+        self._steps = steps
+        if "outbox" not in steps.notes:
+            self._show({})
+            log.info("sending what is put in %s", self._root)
         try:
-            while True:
-                cost_s = await self.look(service)
-                pause_s = min(_POLL_S, self._node.config.outbox_settle_s / 2)
-                share = _BUSY_SHARE if self._waiting.settling else _IDLE_SHARE
-                await asyncio.sleep(max(pause_s, share * cost_s))
-        finally:
-            self._stop.set()
-
-    async def look(self, service: Service) -> float:
-        """Do all that is due. Gives the processor time that finding it took."""
-        self._service = service
-        cost_s = 0.0
-        with contextlib.suppress(PackmuleError):  # the engine has logged it
-            await self._load()
-            listing, cost_s = await asyncio.to_thread(self._scan)
+            self._load()
+            listing = self._scan()
             try:
-                await self._work_through(listing)
+                self._work_through(listing)
             finally:
                 self._show(listing.problems | self._waiting.problems())
             was_full = len(self._sent) >= MOST_AWAKE
-            if (await self._rest(listing) and was_full) or listing.has_more:
-                return 0.0  # more is waiting for its turn
-        return cost_s
+            if (self._rest(listing) and was_full) or listing.has_more:
+                return _POLL_S / 2  # more is waiting for its turn
+        except PackmuleError:  # the engine has logged it
+            return self.poll_s
+        return max(self._waiting.due_in_s(), self.poll_s)
 
-    async def _rest(self, listing: Survey) -> bool:
+    def _rest(self, listing: Survey) -> bool:
         if len(self._sent) < resting.FROM_FILES:
             return False
-        return await self._service.call(self._resting.put_to_rest, self._sent, listing.files)
+        return self._steps.call(self._resting.put_to_rest, self._sent, listing.files)
 
-    async def _load(self) -> None:
-        call, node = self._service.call, self._node
+    def _load(self) -> None:
+        call, node = self._steps.call, self._node
         if (openings := node.store.openings) != self._openings:  # the index may have been rebuilt
-            await call(lambda: node.store.sent.put(self._sent))
-            self._sent = await call(lambda: node.store.sent.awake())
+            call(lambda: node.store.sent.put(self._sent))
+            self._sent = call(lambda: node.store.sent.awake())
             self._resting.is_in_use |= len(self._sent) >= MOST_AWAKE
             self._openings = openings
-        if self._resting.is_in_use and (awake := await call(self._resting.load)) is not None:
+        if self._resting.is_in_use and (awake := call(self._resting.load)) is not None:
             self._sent = awake
 
-    def _scan(self) -> tuple[Survey, float]:
-        began_s = time.thread_time()
+    def _scan(self) -> Survey:
+        began_s = self._node.processor_s()
         survey = self._surveyor.look(self._node.config, self._sent, self._follower.logs)
-        return survey, time.thread_time() - began_s
+        self._scan_cost_s = self._node.processor_s() - began_s
+        return survey
 
-    async def _work_through(self, listing: Survey) -> None:
+    def _work_through(self, listing: Survey) -> None:
         waiting, files = self._waiting, listing.files
         if self._node.store.openings != self._openings:
             return  # the next look begins with that
         if self._resting.is_in_use:
-            self._sent |= await self._service.call(
-                self._resting.recall, files.keys() - self._sent.keys()
-            )
-        await self._note_gone(listing)
-        self._reviewed = await self._review(listing)
+            self._sent |= self._steps.call(self._resting.recall, files.keys() - self._sent.keys())
+        self._note_gone(listing)
+        self._reviewed = self._review(listing)
         waiting.keep(files)
         due = self._due(listing)
         # Deleting comes first, since it makes room.
@@ -152,11 +149,11 @@ class Outbox:
                             if folder.is_as_stamped(file, files[name]):  # or a later scan has it
                                 opened.append(_File(name, files[name], file))
                     with waiting.trying(verb, *(each[:2] for each in opened)):
-                        await task(opened)
+                        task(opened)
         for name in due["snapshot"]:
             with waiting.trying("send", (name, files[name])):
-                await self._send_snapshot(name, files[name])
-        await self._follower.work_through(self._service, listing)
+                self._send_snapshot(name, files[name])
+        self._follower.work_through(self._steps, listing)
 
     def _due(self, listing: Survey) -> dict[str, list[bytes]]:
         """The files that need something done now, by what."""
@@ -171,7 +168,9 @@ class Outbox:
                     in_use = name in listing.databases and databases.is_in_use(self._root, name)
                     verb = "snapshot" if in_use else "send"
                 elif name in listing.databases and waiting.is_restless(name):
-                    verb = "snapshot" * (time.monotonic() >= self._snapshot_due_s.get(name, 0.0))
+                    verb = "snapshot" * (
+                        self._node.clock.running_s() >= self._snapshot_due_s.get(name, 0.0)
+                    )
             elif (
                 self._node.config.outbox_delete
                 and sent.fate == Fate.DELIVERED
@@ -189,32 +188,30 @@ class Outbox:
     def _reading(self, name: bytes) -> contextlib.AbstractContextManager[BinaryIO]:
         return folder.reading_own(self._root, name, self._node.folder.path)
 
-    async def _send_snapshot(self, name: bytes, stamp: Stamp) -> None:
+    def _send_snapshot(self, name: bytes, stamp: Stamp) -> None:
         node, before, private = self._node, self._sent.get(name), self._node.folder.path
         if node.holdings.disk_left_bytes() < stamp.size_bytes:
             raise PackmuleError.of(_NO_ROOM)
         with databases.scratch(node.folder.payload) as path:
             how = path, private, self._waiting.has_settled(name)
-            if not await asyncio.to_thread(databases.snapshot, self._root, name, *how):
+            if not databases.snapshot(self._root, name, *how):
                 return
-            self._snapshot_due_s[name] = time.monotonic() + node.config.outbox_follow_interval_s
+            self._snapshot_due_s[name] = (
+                self._node.clock.running_s() + node.config.outbox_follow_interval_s
+            )
             self._waiting.forget(name)
             with folder.reading(path.parent, os.fsencode(path.name)) as file:
-                same = (
-                    await asyncio.to_thread(self._reading_with, file, before.sha256)
-                    if before
-                    else None
-                )
+                same = self._reading_with(file, before.sha256) if before else None
                 if before and same:
                     touched = dataclasses.replace(before, stamp=stamp, gone_at=None, snapshot=True)
-                    await self._record({name: touched})
+                    self._record({name: touched})
                     return
                 copy = _File(name, Stamp.of(os.fstat(file.fileno())), file)
                 announced = room.Announced(title(name), copy.stamp.size_bytes, int(stamp.modified))
-                uploads = await self._service.call(room.begin_uploads, node, [announced])
-                await self._upload([(copy, Origin(name, stamp, "", snapshot=True))], uploads)
+                uploads = self._steps.call(room.begin_uploads, node, [announced])
+                self._upload([(copy, Origin(name, stamp, "", snapshot=True))], uploads)
 
-    async def _note_gone(self, listing: Survey) -> None:
+    def _note_gone(self, listing: Survey) -> None:
         now, changes = self._node.clock.now(), dict[bytes, Sent | None]()
         for name, sent in self._sent.items():
             if listing.files.get(name) == sent.stamp and sent.gone_at is not None:
@@ -224,22 +221,22 @@ class Outbox:
             elif sent.gone_at is None:
                 changes[name] = dataclasses.replace(sent, gone_at=now)
             elif now - sent.gone_at > REMEMBER_S:
-                await self._service.call(originals.forget, self._node, sent.item, _GONE)
+                self._steps.call(originals.forget, self._node, sent.item, _GONE)
                 changes[name] = None
-        await self._record(changes)
+        self._record(changes)
 
-    async def _review(self, listing: Survey) -> originals.Review:
+    def _review(self, listing: Survey) -> originals.Review:
         """Learn what has become of the items."""
-        call, node = self._service.call, self._node
+        call, node = self._steps.call, self._node
         settled = resting.settled_fates(node)
         unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
         if not unsettled:
             return originals.Review()
-        review = await call(originals.review, node, unsettled, listing.files)
+        review = call(originals.review, node, unsettled, listing.files)
         self._remember(review.changes)
         return review
 
-    async def _delete(self, files: list[_File]) -> None:
+    def _delete(self, files: list[_File]) -> None:
         """The receipt is for what was read then. If that reading was bad, the file goes again."""
         changes: dict[bytes, Sent | None] = {}
 
@@ -249,12 +246,12 @@ class Outbox:
                 if not same or folder.delete(self._root, each.name, each.stamp):
                     changes[each.name] = None
 
-        await asyncio.to_thread(overlapped, delete, files)
-        await self._record(changes)
+        self._node.overlapped(delete, files)
+        self._record(changes)
 
-    async def _send(self, files: list[_File]) -> None:
-        new, touched = await asyncio.to_thread(self._sort_out, files)
-        await self._record(touched)
+    def _send(self, files: list[_File]) -> None:
+        new, touched = self._sort_out(files)
+        self._record(touched)
         while new:
             uploads: list[Upload] = []
             with self._waiting.trying("send", new[0][0][:2]):
@@ -262,12 +259,12 @@ class Outbox:
                     room.Announced(title(name), stamp.size_bytes, int(stamp.modified))
                     for (name, stamp, _), _ in new
                 ]
-                uploads = await self._service.call(
+                uploads = self._steps.call(
                     room.begin_uploads, self._node, sizes, True, shared=self._node.config.terms
                 )
             if uploads:
                 with self._waiting.trying("send", *(each[:2] for each, _ in new[: len(uploads)])):
-                    await self._upload(new, uploads)
+                    self._upload(new, uploads)
             del new[: len(uploads) or 1]
 
     def _sort_out(
@@ -290,7 +287,7 @@ class Outbox:
                     new.append((each, origin))
         return new, touched
 
-    async def _upload(self, new: list[tuple[_File, Origin]], uploads: list[Upload]) -> None:
+    def _upload(self, new: list[tuple[_File, Origin]], uploads: list[Upload]) -> None:
         node, missing = self._node, self._reviewed.missing
         terms = node.config.terms
         sealed: list[tuple[Item, Upload, Origin]] = []
@@ -307,38 +304,36 @@ class Outbox:
             return {each[2].name: originals.record(node, *each, missing) for each in sealed}
 
         try:
-            await asyncio.to_thread(seal)
-            self._sent |= await self._service.call(accept)
+            seal()
+            self._sent |= self._steps.call(accept)
         finally:
-            await self._service.attempt(room.end_upload, node, *uploads)
+            self._steps.attempt(room.end_upload, node, *uploads)
 
-    async def _mend(self, files: list[_File]) -> None:
+    def _mend(self, files: list[_File]) -> None:
         for each in files:
             with self._waiting.trying("read", each[:2]):
                 item = self._reviewed.to_seal_again[each.name]
-                if problem := await self._seal_again(item, *each):
+                if problem := self._seal_again(item, *each):
                     self._waiting.hold(each.name, each.stamp, problem)
 
-    async def _seal_again(
-        self, item: Item, name: bytes, stamp: Stamp, file: BinaryIO
-    ) -> Problem | None:
+    def _seal_again(self, item: Item, name: bytes, stamp: Stamp, file: BinaryIO) -> Problem | None:
         """Under the same key the pieces come out the same, so those that have left still count."""
-        call, node, origin = self._service.call, self._node, item.origin
-        content = await asyncio.to_thread(self._reading_with, file, item.sha256)
+        call, node, origin = self._steps.call, self._node, item.origin
+        content = self._reading_with(file, item.sha256)
         if not (origin and content and (key := unlock_key(item.id, origin.locked_key, content))):
-            await call(originals.forget, node, item.id, originals.CHANGED)
-            await self._record({name: None})
+            call(originals.forget, node, item.id, originals.CHANGED)
+            self._record({name: None})
             return None
-        sealing = await call(originals.begin_again, node, item, key)
+        sealing = call(originals.begin_again, node, item, key)
         try:
-            if await asyncio.to_thread(self._seal, file, stamp, sealing):
-                await asyncio.to_thread(sealing.write_rest)
-                await asyncio.to_thread(sealing.sync)
+            if self._seal(file, stamp, sealing):
+                sealing.write_rest()
+                sealing.sync()
                 if sealing.sha256() != item.sha256:
                     return _UNSTEADY
-                await call(originals.accept_again, node, sealing)
+                call(originals.accept_again, node, sealing)
         finally:
-            await self._service.attempt(room.end_upload, node, sealing)
+            self._steps.attempt(room.end_upload, node, sealing)
         return None
 
     def _is_the_same(self, file: BinaryIO, origin: Origin, sent: Sent) -> bool:
@@ -359,7 +354,8 @@ class Outbox:
             disk.forget_cached(file.fileno())
             file.seek(0)
             content = Checksum()
-            while not self._stop.is_set() and (chunk := file.read(BATCH_BYTES)):
+            while chunk := file.read(BATCH_BYTES):
+                self._steps.check_running()
                 content.update(chunk)
             if content.digest() == sha256:
                 return content
@@ -368,15 +364,16 @@ class Outbox:
     def _seal(self, file: BinaryIO, stamp: Stamp, sealing: Sealing) -> bool:
         """False if the file changed meanwhile."""
         file.seek(0)
-        while not self._stop.is_set() and folder.is_as_stamped(file, stamp):
+        while folder.is_as_stamped(file, stamp):
+            self._steps.check_running()
             if not (chunk := file.read(BATCH_BYTES)):
                 return not folder.is_being_written(file) and folder.is_as_stamped(file, stamp)
             sealing.write(chunk)
         return False
 
-    async def _record(self, changes: dict[bytes, Sent | None]) -> None:
+    def _record(self, changes: dict[bytes, Sent | None]) -> None:
         if changes:
-            await self._service.call(lambda: self._node.store.sent.put(changes))
+            self._steps.call(lambda: self._node.store.sent.put(changes))
         self._remember(changes)
 
     def _remember(self, changes: dict[bytes, Sent | None]) -> None:
@@ -395,7 +392,7 @@ class Outbox:
         self._problems = shown
         listed = [problem.about(self._root / as_text(name)) for name, problem in shown.items()]
         self._node.problems.of_duties["outbox"] = listed
-        self._service.notes["outbox"] = {
+        self._steps.notes["outbox"] = {
             "path": str(self._root),
             "problems": {as_text(name) or ".": str(problem) for name, problem in shown.items()},
         }

@@ -1,5 +1,7 @@
 """Sealing and opening single pieces under an item's key."""
 
+import secrets
+
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
@@ -24,7 +26,8 @@ class PieceCipher:
 
 
 def new_key() -> bytes:
-    return ChaCha20Poly1305.generate_key()
+    """Any 32 bytes are a key of ChaCha20, of Ed25519 and of X25519 alike."""
+    return secrets.token_bytes(32)
 
 
 def _nonce(number: int) -> bytes:

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.security import certificates
 from agent.security.certificates import COLLECTOR, DEVICE, Member, NotAuthenticError
+from agent.security.cipher import new_key
 
 _PEM_BLOCK = re.compile(r"-{5}BEGIN\s+([A-Z ]{1,20})-{5}([^-]*)-{5}END", re.IGNORECASE)
 _UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
@@ -68,7 +69,7 @@ class FleetKeys:
 
     @classmethod
     def generate(cls) -> "FleetKeys":
-        return cls(Ed25519PrivateKey.generate(), X25519PrivateKey.generate())
+        return cls(_new_signing_key(), X25519PrivateKey.from_private_bytes(new_key()))
 
     def found(self, gateway_name: str) -> Identity:
         """Make the fleet's certificate, and return its collector."""
@@ -76,7 +77,7 @@ class FleetKeys:
         return self.admit(gateway_name, authority, COLLECTOR)
 
     def admit(self, name: str, authority: x509.Certificate, role: str = DEVICE) -> Identity:
-        key = Ed25519PrivateKey.generate()
+        key = _new_signing_key()
         member = Member(certificates.node_name(name), role, key.public_key())
         return Identity(key, certificates.issue(member, authority, self.signing), authority)
 
@@ -96,6 +97,10 @@ class FleetKeys:
             if isinstance(signing, Ed25519PrivateKey) and isinstance(sealing, X25519PrivateKey):
                 return cls(signing, sealing)
         raise NotAuthenticError("it does not hold the fleet's two keys")
+
+
+def _new_signing_key() -> Ed25519PrivateKey:
+    return Ed25519PrivateKey.from_private_bytes(new_key())
 
 
 def _key_text(key: Ed25519PrivateKey | X25519PrivateKey) -> str:

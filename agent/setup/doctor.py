@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 
 from agent.api.client import ask
 from agent.daemon import config_file
-from agent.daemon.machine import Machine
 from agent.errors import PackmuleError, reason
+from agent.host.machine import Machine
 from agent.setup import lateness, launchd, radio_checks, reach
 from agent.setup.findings import FAILURE, OK, WARNING, Finding, Patient
 from agent.storage import enrolment, index

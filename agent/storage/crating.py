@@ -115,7 +115,7 @@ def store_all(store: Store, identity: Identity, new: Sequence[Sealed]) -> None:
     with failing_as(f"the daemon cannot store {new[0][0].name}"), contextlib.ExitStack() as undo:
         for path, ending in itertools.product(paths, ("", UNFINISHED)):
             undo.callback(path.with_suffix(ending).unlink, missing_ok=True)
-        store.for_each(write, list(new))
+        store.overlapped(write, list(new))
         for path in paths:
             path.with_suffix(UNFINISHED).replace(path)
         disk.sync_path(paths[0].parent)

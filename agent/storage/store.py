@@ -11,9 +11,9 @@ import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 from agent import schema
+from agent.host.workers import Overlapped, in_turn
 from agent.model.neighbourhood import Peer
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
@@ -25,8 +25,6 @@ from agent.storage.item import Item
 from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.storage.sent import Origin
 
-_ForEach = Callable[[Callable[[Any], None], list[Any]], object]
-
 log = logging.getLogger(__name__)
 
 
@@ -36,10 +34,11 @@ class Store(Database):
         folder: StateFolder,
         is_collector: bool,
         is_authentic: Callable[[Item], bool] = lambda _: True,
+        overlapped: Overlapped = in_turn,
     ) -> None:
         """`is_authentic` is asked of an item that is known only by its payload file's label."""
         self._is_authentic = is_authentic
-        self.for_each: _ForEach = lambda action, files: [*map(action, files)]  # a daemon overlaps
+        self.overlapped = overlapped
         self.items: dict[bytes, Item] = {}
         self.held_bytes: Counter[str] = Counter()  # by source
         self.counts: Counter[str] = Counter()  # of items, by source
@@ -219,7 +218,7 @@ class Store(Database):
             if item := self.items.get(item_id):
                 with contextlib.suppress(OSError):  # on a full disk, the pieces matter more
                     self._label(item, file)
-        self.for_each(PayloadFile.sync, list(self._written.values()))
+        self.overlapped(PayloadFile.sync, list(self._written.values()))
         if self._new_files:
             disk.sync_path(self._folder.payload)
         # With no room, a source's notes of who has what must not crowd out the receipts.
@@ -228,7 +227,7 @@ class Store(Database):
             self._put("items", "id", item_id, self.items.get(item_id))
         self._db.commit()
         freed, self._freed = self._freed, {}
-        self.for_each(self._free, list(freed.items()))  # a deletion may wait for the drive too
+        self.overlapped(self._free, list(freed.items()))  # a deletion may wait for the drive too
         self._forget_changes()
 
     def _open(self, thorough: bool, uploads: Iterable[bytes]) -> None:

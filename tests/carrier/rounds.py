@@ -1,28 +1,24 @@
 """Sticks at the stations of tests/world.py."""
 
 import contextlib
+import io
 
-from agent.carrier.exchange import Exchange
+from agent.carrier.desk import CarrierDesk
 from agent.carrier.medium import Stick
 from agent.carrier.visit import Visit
 
 
 def visit_of(station, name):
-    def call(action, *args):
-        result = station.do(action, *args)
-        if not station.identity.is_edge and not station.collector.is_idle:
-            station.deliver()
-        elif station.world.wires:
-            station.world.settle()
-        return result
-
-    return Visit(station.node, call, name)
+    return Visit(station.node, station.steps, name)
 
 
 def carry(station, path, size_bytes=None, medium=Stick):
     with contextlib.closing(medium(path, None, size_bytes)) as stick:
-        look = stick.look(station.identity.fleet_id)
-        return Exchange(visit_of(station, look["name"]), stick, look).run()
+        return CarrierDesk(station.node).exchange(station.steps, stick)
+
+
+def hand_in(station, pack):
+    return CarrierDesk(station.node).take_in(station.steps, "pass-ann", io.BytesIO(pack))
 
 
 def packs(path):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import errno
-import io
 import shutil
 
 import pytest
@@ -14,7 +13,7 @@ from agent.engine import commands, reports
 from agent.security import revocations
 from agent.security.signatures import sign_revocation
 from infra_gateway.configuring import configure
-from tests.carrier.rounds import carry, packs, used_bytes, visit_of
+from tests.carrier.rounds import carry, hand_in, packs, used_bytes, visit_of
 from tests.world import HOUR, World, content
 
 DAY = 24 * HOUR
@@ -134,6 +133,7 @@ def test_an_edge_clears_only_what_the_collector_has(world, stick):
         carry(station, stick)
     assert len(DATA) < used_bytes(stick) < 1.2 * len(DATA)
     with world.connect(edge, world.gateway):
+        world.settle()
         carry(edge, stick)
     carry(camera, stick)
     assert (camera.state(item), used_bytes(stick) < 10_000) == ("delivered", True)
@@ -211,9 +211,9 @@ def test_a_single_pack_that_is_cut_keeps_what_came(world, tmp_path):
         leave_one(visit_of(camera, "pass-ann"), file.fileno(), SMALL)
     whole = (tmp_path / "pack").read_bytes()
     for data, count in ((whole[: len(whole) * 5 // 8], 2), (whole, 4)):
-        (visit := visit_of(world.gateway, "pass-ann")).read(io.BytesIO(data), taking=True)
-        assert visit.conclude()["delivered_items"] == len(world.delivered()) == count
-    assert visit.conclude()["taken_bytes"] < 160_000
+        summary = hand_in(world.gateway, data)
+        assert summary["delivered_items"] == len(world.delivered()) == count
+    assert summary["taken_bytes"] < 160_000
 
 
 def test_receipts_stay_for_a_relay_that_comes_after_the_source_and_then_go(
@@ -284,7 +284,7 @@ def test_single_packs_add_up_though_no_word_ever_comes_back(world, tmp_path, mis
             leave_one(visit_of(camera, "pass-ann"), file.fileno(), 200_000)
         lost = {"the first is lost": trip == 0, "every other is lost": trip % 2}.get(mishap)
         data = path.read_bytes()[: 0 if lost else 120_000 if lost is None else None]
-        visit_of(world.gateway, "pass-ann").read(io.BytesIO(data), taking=True)
+        hand_in(world.gateway, data)
         if len(world.delivered()) == len(sizes):
             break
     assert len(world.delivered()) == len(sizes)

@@ -13,16 +13,17 @@ import pytest
 
 from agent import schema
 from agent.config import Config
-from agent.daemon.machine import Machine
 from agent.engine.engine import Engine
 from agent.engine.node import Node
+from agent.host.machine import Machine
+from agent.inbox.delivering import Delivering
 from agent.inbox.recipient import Recipient
 from agent.protocol import framing, messages
 from agent.storage import enrolment, index
 from agent.storage.folder import StateFolder
 from tests.compatibility.record import FIXTURES, OUTBOX_TIMES
 from tests.daemons import LOOPBACK_ONLY, Daemon, eventually, fail, succeed
-from tests.world import deliver_all
+from tests.world import InlineSteps
 
 CURRENT = FIXTURES / f"store-{index.VERSION}-protocol-{messages.VERSION}"
 # These follow the clock, or the model, which a release may improve.
@@ -123,7 +124,7 @@ def test_the_recorded_sessions_still_deliver(stored, policies):
             engine.step(lambda name=name, peer=peer: engine.connect(name, peer))
             for frame in frames(stored / f"wire/{name}-to-gateway"):
                 engine.step(lambda n=name, f=frame: engine.receive(n, f, node.clock.running_s()))
-            deliver_all(collector, lambda action, *args: engine.step(lambda: action(*args)))
+            Delivering(node, collector).work(InlineSteps(engine))
     assert not any(output.hang_up for output in outputs)
     assert checksums(inbox / "sensor") == undelivered(stored)
 

@@ -11,9 +11,9 @@ import pytest
 from agent.address import Address
 from agent.api.client import Client
 from agent.config import Config
-from agent.daemon.machine import Machine
 from agent.daemon.run import serve
 from agent.engine.node import Node
+from agent.host.machine import Machine
 from agent.routing.individual import Individual
 from agent.storage import enrolment
 from agent.storage.store import Store

@@ -1,8 +1,8 @@
 import pytest
 
-from agent.daemon.machine import Machine
-from agent.daemon.time_off import count_time_off
 from agent.engine.clock import Anchor, Clock
+from agent.engine.time_off import count_time_off
+from agent.host.machine import Machine
 from tests.world import FakeMachine
 
 TODAY = 1.8e9

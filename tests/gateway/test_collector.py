@@ -8,7 +8,6 @@ import pytest
 
 from agent.engine import lifecycle
 from agent.engine.reports import problems
-from agent.errors import PackmuleError
 from agent.inbox import assembly, events, recipient
 from agent.inbox.assembly import Outcome
 from agent.protocol.messages import Done
@@ -149,9 +148,10 @@ def test_a_receipt_that_could_not_be_committed_needs_no_second_delivery(world, s
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(PackmuleError):
+    with monkeypatch.context() as patch:
         patch.setattr(events, "delivered", full)
         world.gateway.deliver()
+    assert world.gateway.state(source.sent) != "delivered"
     (world.inbox / "source/file.bin").unlink()
     world.wait(recipient.RETRY_S)
     world.meet(source, world.gateway)

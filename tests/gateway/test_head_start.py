@@ -70,7 +70,7 @@ def test_a_drive_that_stores_the_early_part_wrongly_earns_no_receipt(world, sour
     with world.connect(source, world.gateway):
         with monkeypatch.context() as patch:
             patch.setattr(disk, "sync", spoiling)
-            patch.setattr(world.gateway.node.store, "for_each", lambda *_: None)
+            patch.setattr(world.gateway.node.store, "overlapped", lambda *_: None)
             world.settle(MOST_BYTES)
         assert not DATA.startswith(drafts(world)[0].read_bytes())
         world.settle()
@@ -93,11 +93,11 @@ def test_after_a_pause_the_room_is_given_back_and_not_taken_again(world, source,
 
 
 def test_there_is_no_head_start_on_a_nearly_full_drive(world, source, monkeypatch):
-    usage = shutil.disk_usage
+    usage, spare_bytes = shutil.disk_usage, world.gateway.config.min_free_bytes // 2
 
     def tight(path):
         is_inbox = path.is_relative_to(world.inbox)
-        return usage(path)._replace(free=len(DATA) + 1) if is_inbox else usage(path)
+        return usage(path)._replace(free=len(DATA) + spare_bytes + 1) if is_inbox else usage(path)
 
     monkeypatch.setattr(shutil, "disk_usage", tight)
     with world.connect(source, world.gateway):

@@ -1,6 +1,5 @@
 """A real outbox on a station of the world, looked at only when the test says."""
 
-import asyncio
 import functools
 
 import pytest
@@ -10,20 +9,15 @@ from agent.outbox.watcher import Outbox
 
 class Logger:
     def __init__(self, world, **settings):
-        self.world, self.path, self.notes = world, world.root / "out", {}
+        self.world, self.path = world, world.root / "out"
         usual = {"outbox": self.path, "outbox_settle_s": 0.0, "outbox_follow_interval_s": 0.0}
         self.station = world.device("logger", **usual | settings)
         self._outbox = Outbox(self.station.node, self.path)
 
-    async def call(self, action, *args, **options):
-        return self.station.do(functools.partial(action, *args, **options))
-
-    attempt = call
-
     def look(self):
         """Gives the items that are new."""
         before = set(self.station.node.store.items)
-        asyncio.run(self._outbox.look(self))
+        self._outbox.work(self.station.steps)
         return [item for item in self.station.node.store.items.values() if item.id not in before]
 
     def restart(self):
@@ -43,7 +37,7 @@ class Logger:
 
     @property
     def problems(self):
-        return self.notes["outbox"]["problems"]
+        return self.station.steps.notes["outbox"]["problems"]
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import gzip
 import os
 import random
 import shutil
-from unittest import mock
 
 import pytest
 
@@ -77,12 +76,11 @@ def test_parts_go_at_most_once_an_interval(logger):
 
 
 def test_parts_go_less_often_while_they_pile_up(logger, monkeypatch):
-    log, clock = logger(outbox_follow=("*.log",), outbox_follow_interval_s=900), mock.Mock()
+    log = logger(outbox_follow=("*.log",), outbox_follow_interval_s=900)
     monkeypatch.setattr(following, "_PILE", 2)
-    monkeypatch.setattr(following, "time", clock)
     sent = []
     for quarter in range(20):
-        clock.monotonic.return_value = 900.0 * quarter
+        log.world.machine.uptime_s = 900.0 * quarter
         sent += [quarter for _ in parts(log, lines(quarter, quarter + 1))]
     assert sent == [0, 1, 2, 4, 6, 10, 14, 18]
     assert log.deliver() == {"a.log": lines(0, 19)}

@@ -7,7 +7,7 @@ import pytest
 from agent.engine import lifecycle
 from agent.engine.holdings import Holdings
 from agent.engine.retries import Retries
-from agent.storage.overlap import overlapped
+from agent.host.overlap import overlapped
 from tests.world import adaptive, content
 
 

@@ -1,19 +1,18 @@
 """Running the operator's command for each delivered file, until it succeeds."""
 
-import asyncio
-import contextlib
 import json
 import logging
+import math
 import os
 import re
 import shutil
-import signal
 import tempfile
 
-from agent.daemon.service import Service
+from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.engine.reports import problems
 from agent.errors import PackmuleError, reason
+from agent.host import programs
 from agent.inbox.events import HOOK
 from agent.problem import Problem
 from agent.storage.events import Body, Event
@@ -22,7 +21,6 @@ from agent.values import suggest
 # The name is left out: the sender chooses it, and it could pass for an option.
 _FIELDS = ("path", "sender", "size", "sha256", "item")
 _PLACEHOLDER = re.compile(r"\{(" + "|".join(_FIELDS) + r")\}")
-_POLL_S = 0.25
 _FIRST_RETRY_S = 1.0
 _LAST_RETRY_S = 600.0
 _TAIL_BYTES = 300
@@ -31,6 +29,13 @@ log = logging.getLogger(__name__)
 
 
 class Hooks:
+    """The duty of running the hook: one run at a time, the oldest first.
+
+    A run that waits for its retry holds up no other.
+    """
+
+    poll_s = 0.25
+
     def __init__(self, node: Node) -> None:
         self._node = node
         program, *arguments = node.config.hook
@@ -41,21 +46,18 @@ class Hooks:
         filled = any(map(_PLACEHOLDER.search, arguments))
         self._program, self._arguments = program, arguments if filled else [*arguments, "{path}"]
 
-    async def run(self, service: Service) -> None:
-        """One at a time, oldest first. One that waits for its retry holds up no other."""
+    def work(self, steps: Steps) -> float:
         node = self._node
-        while True:
-            due = await service.attempt(lambda: node.store.events.due(HOOK, node.clock.now()))
-            for event in due or ():
-                failure = await self._execute(event.body)
-                while True:  # a failing store must not make the hook run again and again
-                    if await service.attempt(self._conclude, event, failure):
-                        break
-                    await asyncio.sleep(_FIRST_RETRY_S)
-            if not due:
-                await asyncio.sleep(_POLL_S)
+        while due := steps.attempt(lambda: node.store.events.due(HOOK, node.clock.now())):
+            failure = self._execute(steps, (event := due[0]).body)
+            # A failing store must not make the hook run again and again.
+            while not steps.attempt(self._conclude, event, failure):
+                steps.check_running()
+                steps.pause(_FIRST_RETRY_S)
+        is_idle = steps.attempt(lambda: node.store.events.count(HOOK)) == 0
+        return math.inf if is_idle else _FIRST_RETRY_S
 
-    async def _execute(self, body: Body) -> str:
+    def _execute(self, steps: Steps, body: Body) -> str:
         """Returns what went wrong, if anything."""
         arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
         command, timeout_s = [self._program, *arguments], self._node.config.hook_timeout_s
@@ -64,10 +66,7 @@ class Hooks:
             with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
                 given.write(json.dumps(body).encode() + b"\n")
                 given.seek(0)
-                process = await asyncio.create_subprocess_exec(
-                    *command, stdin=given, stdout=said, stderr=said, start_new_session=True
-                )
-                code = await _finish(process, timeout_s)
+                code = programs.run(command, timeout_s, steps.check_running, given, said)
                 said.seek(max(said.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
                 last_line = said.read().decode(errors="replace").strip().rpartition("\n")[2]
         except OSError as error:
@@ -105,16 +104,3 @@ def _mistake(program: str, arguments: list[str]) -> Problem | None:
         if (lone := re.fullmatch(r"\{(\w+)\}", word)) and lone[1] not in _FIELDS:
             return Problem("hook", f"the hook cannot use {word}", suggest(lone[1], _FIELDS))
     return None
-
-
-async def _finish(process: asyncio.subprocess.Process, timeout_s: float) -> int | None:
-    """Its exit status, or None if it ran out of time. Then its children are ended too."""
-    try:
-        return await asyncio.wait_for(process.wait(), timeout_s)
-    except TimeoutError:
-        return None
-    finally:
-        if process.returncode is None:
-            with contextlib.suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL)
-            await process.wait()

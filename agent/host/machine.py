@@ -1,9 +1,11 @@
-"""The operating system's clocks."""
+"""The operating system's clocks and threads."""
 
 import ctypes
 import math
 import time
 from pathlib import Path
+
+from agent.host.overlap import overlapped
 
 _TIME_ERROR = 5  # what ntp_gettime returns while the date is not synchronised
 _AGREEMENT_S = 300.0
@@ -11,6 +13,9 @@ _READ_EVERY_S = 60.0  # a battery clock is on a slow bus, and every commit asks
 
 
 class Machine:
+    """The real computer. A test gives a node one with other clocks, and with no threads."""
+
+    overlapped = staticmethod(overlapped)
     battery_clock = Path("/sys/class/rtc/rtc0/since_epoch")
     _battery_read_at_s = -math.inf
     _battery_date_s = math.inf  # at that moment
@@ -18,6 +23,9 @@ class Machine:
     def running_s(self) -> float:
         """Seconds since boot, suspend included. On macOS, CLOCK_MONOTONIC counts suspend."""
         return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+    def processor_s(self) -> float:
+        return time.thread_time()
 
     def boot_id(self) -> str:
         try:

@@ -1,0 +1,84 @@
+"""Where carriers are served: a stick gets a whole exchange, and a phone one pack at a time."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+
+from agent import schema
+from agent.carrier.exchange import Exchange, leave_one
+from agent.carrier.medium import Medium
+from agent.carrier.pack import Stream
+from agent.carrier.summary import Summary
+from agent.carrier.visit import Progress, Visit
+from agent.engine.duty import Steps
+from agent.engine.node import Node
+from agent.errors import PackmuleError
+from agent.problem import Problem
+from agent.units import format_size
+
+_REMEMBERED = 16  # carriers
+
+log = logging.getLogger(__name__)
+
+
+class CarrierDesk:
+    """Serves each carrier on the caller's thread, which is never the engine's.
+
+    Between a phone's two requests it remembers, in memory, which receipts that phone is owed.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._awaited: dict[str, dict[bytes, int]] = {}
+
+    def exchange(
+        self, steps: Steps, medium: Medium, progress: Progress = lambda *_: None
+    ) -> Summary:
+        """Take what is on the medium, clear what is spent, and leave what is due."""
+        node = self._node
+        try:
+            look = medium.look(node.identity.fleet_id)
+            name = schema.convert(schema.NodeName, look["name"])
+            report = Exchange(Visit(node, steps, name, progress), medium, look).run()
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            log.exception("internal error")  # no stick may keep the daemon from running
+            raise PackmuleError("the daemon met an internal error: see its log") from error
+        took, left = format_size(report["taken_bytes"]), format_size(report["left_bytes"])
+        log.info("%s: took %s, and left %s", name, took, left)
+        failed = report["problem"] and not node.identity.is_collector
+        self.note_trouble(steps, f"{name}: {report['problem']}" if failed else None)
+        return report
+
+    def note_trouble(self, steps: Steps, cause: str | None) -> None:
+        """The latest stick's trouble is the node's problem, until another stick is served well."""
+        problem = Problem("stick", cause, "try another stick") if cause else None
+        steps.attempt(self._node.problems.note, "stick", problem)
+
+    def take_in(self, steps: Steps, carrier: str, stream: Stream) -> Summary:
+        """Read a pack to its end, and wait for the receipts that it earns.
+
+        If the stream ends early or raises OSError, what came is kept.
+        """
+        with self._visit(steps, carrier) as visit:
+            visit.read(stream, taking=True)
+            visit.await_receipts()
+            return visit.conclude()
+
+    def make_pack(self, steps: Steps, carrier: str, fd: int, most_bytes: int) -> Summary:
+        """Write one pack into an open file, with the receipts for what this carrier handed in.
+
+        Word, such as receipts and health, takes up to a quarter of it. Raises OSError.
+        """
+        with self._visit(steps, carrier) as visit:
+            return visit.conclude(*leave_one(visit, fd, most_bytes))
+
+    @contextlib.contextmanager
+    def _visit(self, steps: Steps, carrier: str) -> Iterator[Visit]:
+        visit = Visit(self._node, steps, carrier)
+        visit.words.awaited.update(self._awaited.pop(carrier, {}))
+        try:
+            yield visit
+        finally:
+            self._awaited[carrier] = visit.words.awaited
+            for old in list(self._awaited)[:-_REMEMBERED]:
+                self._awaited.pop(old, None)

@@ -1,0 +1,81 @@
+"""The duty of serving sticks as the host mounts them, and of saying how that went."""
+
+import contextlib
+import logging
+import math
+import os
+from pathlib import Path
+
+from agent.carrier.desk import CarrierDesk
+from agent.carrier.medium import Stick, folder_name
+from agent.engine.duty import Steps
+from agent.engine.node import Node
+from agent.errors import PackmuleError, reason
+from agent.host import programs
+
+_AGAIN_S = 5.0  # the least time between two exchanges with a stick that stays in
+_SIGNAL_S = 60.0
+_DEPTH = 2  # as in /media/USER/STICK
+
+log = logging.getLogger(__name__)
+
+
+class PluggedSticks:
+    """Serves the sticks under the folders of the `carry` setting that are marked for this fleet.
+
+    A stick that stays in is served again when it, or this node's queue, has changed.
+    """
+
+    poll_s = 1.0
+
+    def __init__(self, node: Node, desk: CarrierDesk) -> None:
+        self._node, self._desk = node, desk
+        self._served: dict[Path, tuple[object, float]] = {}  # in what state, and when
+
+    def work(self, steps: Steps) -> float:
+        node, sticks, due_s = self._node, self._marked(), math.inf
+        self._served = {path: each for path, each in self._served.items() if path in sticks}
+        for path, state in sticks.items():
+            before, served_at_s = self._served.get(path, (None, -math.inf))
+            if before == (state, node.store.counts[node.name]):
+                continue
+            if (wait_s := served_at_s + _AGAIN_S - node.clock.running_s()) > 0:
+                due_s = min(due_s, wait_s)
+                continue
+            self.signal(steps, self._serve(steps, path))
+            after = self._marked().get(path), node.store.counts[node.name]
+            self._served[path] = after, node.clock.running_s()
+        return due_s
+
+    def signal(self, steps: Steps, went_well: bool) -> None:
+        """Run the `carry_done` command, by which a device with no screen tells the ranger."""
+        if command := self._node.config.carry_done:
+            word = "done" if went_well else "failed"
+            try:
+                programs.run([*command, word], _SIGNAL_S, steps.check_running)
+            except OSError as error:
+                log.error("cannot run carry_done, %s: %s", command[0], reason(error))
+
+    def _marked(self) -> dict[Path, object]:
+        """The sticks that are marked for this fleet, each with what tells that it has changed."""
+        mark, found = folder_name(self._node.identity.fleet_id), dict[Path, object]()
+        places = list(self._node.config.carry)
+        for _ in range(_DEPTH + 1):
+            below: list[Path] = []
+            for place in places:
+                with contextlib.suppress(OSError), os.scandir(place) as entries:
+                    folders = [Path(e) for e in entries if e.is_dir(follow_symlinks=False)]
+                    if marks := [each for each in folders if each.name.lower() == mark]:
+                        found[place] = marks[0].stat().st_dev, frozenset(os.listdir(marks[0]))
+                    elif place in self._node.config.carry or not os.path.ismount(place):
+                        below += folders
+            places = below
+        return found
+
+    def _serve(self, steps: Steps, path: Path) -> bool:
+        try:
+            with contextlib.closing(Stick(path)) as stick:
+                return not self._desk.exchange(steps, stick)["problem"]
+        except PackmuleError as error:
+            self._desk.note_trouble(steps, str(error))
+            return False
