@@ -59,7 +59,6 @@ class _Batch(contextlib.ExitStack):
         self._spare_bytes, self._intend = spare_bytes, intend
         self._check_running, self._overlapped = check_running, overlapped
         self._outcomes = outcomes
-        self._read_back: set[Path] = set()
         self._staged: dict[Path, Job] = {}
         self._tails: dict[Path, Tail] = {}  # of parts that begin a file
         self.callback(self._clear_away)
@@ -108,24 +107,30 @@ class _Batch(contextlib.ExitStack):
                     return Outcome(path=job.earlier, tail=Tail.of(job.earlier, fd, size_bytes))
         staged.unlink(missing_ok=True)  # it may be a second name of a file that was delivered
         if self._head_start.finish(job, staged, self._check_running):
-            self._read_back.add(staged)
             return None
         require_room(staged.parent, size_bytes + self._spare_bytes)
         outcome = assemble(job, staged, self._check_running)
         return None if outcome.path else outcome
 
     def _check(self, job: Job, staged: Path) -> Outcome | None:
+        """A file that reads back wrong is written once more, which shows where the fault lies."""
+        if self._reads_back(job, staged):
+            return None
+        if not (outcome := assemble(job, staged, self._check_running, checked=True)).path:
+            return outcome
+        if self._reads_back(job, staged):
+            return None
+        raise OSError(errno.EIO, "the file did not read back as it was written")
+
+    def _reads_back(self, job: Job, staged: Path) -> bool:
+        """The whole file, from the drive, after its last write."""
         contents = job.opener.contents
         with disk.opened(staged, os.O_RDWR) as fd:
             disk.set_modified(fd, contents.modified_ns)
             disk.sync(fd)
             if contents.part:
                 self._tails[staged] = Tail.of(staged, fd, contents.file.size_bytes)
-        if staged in self._read_back or self._inbox.holds(staged, *contents.file[1:]):
-            return None
-        if (outcome := assemble(job, staged, self._check_running, checked=True)).path:
-            raise OSError(errno.EIO, "the file did not read back as it was written")
-        return outcome
+        return self._inbox.holds(staged, *contents.file[1:])
 
     def _append(self, job: Job, staged: Path) -> Outcome | None:
         with contextlib.ExitStack() as stack:
@@ -135,7 +140,7 @@ class _Batch(contextlib.ExitStack):
                 return None
             if not self._before({staged: job.tail.place}):
                 return _INTERRUPTED
-            tail = growing.append(fd, job.tail, staged, job.opener.contents.modified_ns)
+            tail = growing.append(fd, job.tail, staged, job.opener.contents)
             return Outcome(path=tail.place, tail=tail)
 
     def _reopen(self, stack: contextlib.ExitStack, job: Job) -> int | None:

@@ -12,10 +12,9 @@ from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
 from agent.errors import PackmuleError, failing_as, reason
-from agent.inbox import publishing
+from agent.inbox import publishing, read_back
 from agent.inbox.mark import Mark
 from agent.inbox.publishing import Move
-from agent.inbox.read_back import ReadBack
 from agent.problem import Problem
 from agent.storage import disk
 from agent.storage.folder import StateFolder
@@ -112,9 +111,7 @@ class Inbox:
                     and (status.st_dev, status.st_size) == (self._device, size_bytes)
                 ):
                     return False
-                read_back = ReadBack(size_bytes)
-                read_back.read(file.fileno(), size_bytes)
-                return read_back.sha256() == sha256
+                return read_back.checksum(file.fileno(), size_bytes) == sha256
         except OSError:
             return False
 

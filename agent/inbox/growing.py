@@ -8,6 +8,7 @@ import stat
 from pathlib import Path
 from typing import NamedTuple
 
+from agent.security.envelope import Contents
 from agent.storage import disk
 
 _ENDING_BYTES = 4096
@@ -48,7 +49,7 @@ def reopen(stack: contextlib.ExitStack, top: Path, tail: Tail, begun_bytes: int)
     return fd if fits and Tail.of(tail.place, fd, tail.size_bytes) == tail else None
 
 
-def append(fd: int, tail: Tail, staged: Path, modified_ns: int | None) -> Tail:
+def append(fd: int, tail: Tail, staged: Path, contents: Contents) -> Tail:
     """Durably, and read back from the drive. After a failure the file is as it was."""
     end = tail.size_bytes
     try:
@@ -57,13 +58,14 @@ def append(fd: int, tail: Tail, staged: Path, modified_ns: int | None) -> Tail:
                 if os.pwrite(fd, chunk, end) < len(chunk):
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
                 end += len(chunk)
-            disk.set_modified(fd, modified_ns)
-            disk.sync(fd)
-            disk.forget_cached(fd)
-            part.seek(0)
-            for start in range(tail.size_bytes, end, _COPY_BYTES):
-                if os.pread(fd, _COPY_BYTES, start) != part.read(_COPY_BYTES):
-                    raise OSError(errno.EIO, "the file did not read back as it was written")
+        disk.set_modified(fd, contents.modified_ns)
+        disk.sync(fd)
+        disk.forget_cached(fd)
+        added = hashlib.sha256()
+        for start in range(tail.size_bytes, end, _COPY_BYTES):
+            added.update(os.pread(fd, _COPY_BYTES, start))
+        if added.digest() != contents.file.sha256:
+            raise OSError(errno.EIO, "the file did not read back as it was written")
     except OSError:
         with contextlib.suppress(OSError):
             os.ftruncate(fd, tail.size_bytes)

@@ -1,16 +1,15 @@
 """Writing a big file to the inbox's staging folder while its later pieces are still arriving.
 
-Its receipt then follows its last piece at once, often within the same contact. Nothing depends on
-it: after any mishap the file is assembled from its pieces in the usual way.
+Its receipt then follows its last piece sooner, often within the same contact. Nothing depends on
+it: the finished file is read back whole like any other, and after any mishap it is assembled from
+its pieces in the usual way.
 """
 
-import errno
 import os
 from pathlib import Path
 
 from agent.inbox.assembly import CheckRunning, Job
 from agent.inbox.folder import Inbox, require_room
-from agent.inbox.read_back import ReadBack
 from agent.security.certificates import NotAuthenticError
 from agent.storage import disk
 from agent.storage.payload import PayloadFile
@@ -45,7 +44,7 @@ class HeadStart:
         return False
 
     def finish(self, job: Job, staged: Path, check_running: CheckRunning) -> bool:
-        """Says whether the job's file is now at `staged`, and has read back right."""
+        """Says whether the job's file is now at `staged`. It has yet to be read back."""
         if job.item_id != self.item_id or not (draft := self._draft):
             return False
         try:
@@ -54,9 +53,8 @@ class HeadStart:
             while draft.due_bytes(job):
                 check_running()
                 draft.extend(job)
-            if is_right := draft.read_back.sha256() == job.opener.contents.sha256:
-                draft.path.rename(staged)
-            return is_right
+            draft.path.rename(staged)
+            return True
         except (OSError, NotAuthenticError):
             return False
         finally:
@@ -74,9 +72,7 @@ class _Draft:
     def __init__(self, job: Job, staging: Path) -> None:
         self.path = staging / f"trial-early-{job.item_id.hex()}"
         self.path.write_bytes(b"")
-        self.read_back = ReadBack(job.opener.contents.size_bytes)
         self._pieces = 0
-        self._stamp = self._look()
 
     def due_bytes(self, job: Job) -> int:
         """Of the pieces that are at hand, and follow on without a gap."""
@@ -87,18 +83,9 @@ class _Draft:
     def extend(self, job: Job) -> None:
         layout, first = job.layout, self._pieces
         self._pieces += min(self.due_bytes(job), _ROUND_BYTES) // layout.piece_bytes
-        if self._look() != self._stamp:
-            raise OSError(errno.EIO, "what was read back has changed since")
         with self.path.open("r+b") as file, PayloadFile(job.payload, layout.piece_bytes) as payload:
             file.seek(0, os.SEEK_END)
             for number in range(first, self._pieces):
                 file.write(job.opener.open(number, payload.read(layout, number)[1]))
             file.flush()
-            disk.sync(file.fileno())
-            disk.forget_cached(file.fileno())
-            self.read_back.read(file.fileno(), file.tell())
-        self._stamp = self._look()
-
-    def _look(self) -> tuple[int, int, int]:
-        status = self.path.stat()
-        return status.st_dev, status.st_size, status.st_mtime_ns
+            disk.start_sync(file.fileno())

@@ -1,5 +1,5 @@
+import os
 import shutil
-import time
 
 import pytest
 
@@ -43,13 +43,18 @@ def test_a_big_file_is_written_once_and_mostly_before_its_last_piece(world, sour
 
 
 def alter(draft):
-    time.sleep(0.02)  # a file's time moves in ticks
     with draft.open("r+b") as file:
-        file.write(b"not the file")
+        file.write(b"four")
+
+
+def alter_unseen(draft):
+    before = draft.stat()
+    alter(draft)
+    os.utime(draft, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
 @pytest.mark.parametrize(
-    "mishap", [alter, lambda draft: draft.unlink(), lambda d: d.write_text("")]
+    "mishap", [alter, alter_unseen, lambda draft: draft.unlink(), lambda d: d.write_text("")]
 )
 def test_a_head_start_that_was_touched_is_not_used(world, source, mishap):
     with world.connect(source, world.gateway):
@@ -60,7 +65,7 @@ def test_a_head_start_that_was_touched_is_not_used(world, source, mishap):
 
 
 def test_a_drive_that_stores_the_early_part_wrongly_earns_no_receipt(world, source, monkeypatch):
-    sync = disk.sync
+    sync = disk.start_sync
 
     def spoiling(fd):
         for draft in drafts(world):
@@ -69,8 +74,7 @@ def test_a_drive_that_stores_the_early_part_wrongly_earns_no_receipt(world, sour
 
     with world.connect(source, world.gateway):
         with monkeypatch.context() as patch:
-            patch.setattr(disk, "sync", spoiling)
-            patch.setattr(world.gateway.node.store, "overlapped", lambda *_: None)
+            patch.setattr(disk, "start_sync", spoiling)
             world.settle(MOST_BYTES)
         assert not DATA.startswith(drafts(world)[0].read_bytes())
         world.settle()

@@ -235,3 +235,19 @@ def test_the_operator_may_move_or_change_the_file(log, world):
     log.add("a.log", b"4\n")
     assert log.deliver() == {"a.log": b"note", "a (2).log": b"4\n"}
     assert (world.root / "taken").read_bytes() == b"1\n"
+
+
+def test_a_part_that_is_altered_after_its_check_earns_no_receipt(logger, world, monkeypatch):
+    log, append = logger(outbox_follow=("*.log",)), growing.append
+    log.add("a.log", lines(0, 10))
+    log.deliver()
+
+    def altering(fd, tail, staged, *rest):
+        staged.write_bytes(staged.read_bytes().swapcase())
+        return append(fd, tail, staged, *rest)
+
+    log.add("a.log", b"A last line\n")
+    with monkeypatch.context() as patch:
+        patch.setattr(growing, "append", altering)
+        assert log.deliver() == {"a.log": lines(0, 10)}
+    assert log.deliver() == {"a.log": lines(0, 10) + b"A last line\n"}
