@@ -20,7 +20,7 @@ from agent.security.identity import Identity
 from agent.storage import crating, disk, enrolment
 from agent.storage.folder import StateFolder
 from agent.storage.item import Item
-from agent.storage.sent import Fate
+from agent.storage.sent import Fate, Stamp
 from agent.storage.store import Store
 
 
@@ -126,7 +126,14 @@ def _carry_on(earlier: StateFolder, folder: StateFolder, settings: Config) -> No
 
 
 def _is_in(outbox: Path | None, item: Item) -> bool:
-    return bool(outbox and item.origin and os.path.exists(outbox / os.fsdecode(item.origin.name)))
+    """Whether the very file that the item was made of is there, and not just one of its name."""
+    if not (outbox and (origin := item.origin)) or origin.snapshot:
+        return False
+    try:
+        stamp = Stamp.of(os.stat(outbox / os.fsdecode(origin.name)))
+    except OSError:
+        return False
+    return (stamp.size_bytes, stamp.modified) == (origin.stamp.size_bytes, origin.stamp.modified)
 
 
 def _as_carried(item: Item) -> Item:

@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from agent.setup import succession
 from agent.setup.boot import Boot
 from agent.setup.card import NOTE, Card
 from agent.setup.succession import identity_in
@@ -13,6 +14,7 @@ from agent.storage import enrolment
 from agent.storage.folder import StateFolder
 from agent.storage.store import Store
 from tests.daemons import eventually
+from tests.outbox.conftest import Logger
 from tests.rig import Rig
 from tests.setup.host import CONFIG, PACKMULE, STATE, empty_host
 from tests.system.test_inbox_drives import fat32
@@ -208,3 +210,14 @@ def test_the_real_command_on_a_card_that_is_read_only_and_under_an_overlay(devic
             assert "This device is b" in said and "Turn the overlay off" in said
         assert host.sh(f"ls {card}").split() == ["a.invite", "b.invite", "config.toml", NOTE]
         assert host.sh(f"ls -A {STATE}/former/*") == "", "a clone keeps no key that it need not"
+
+
+def test_a_clone_carries_on_a_queued_file_whose_name_another_has_taken(world):
+    box = Logger(world)
+    for name in ("kept", "replaced"):
+        box.add(name, b"old")
+    queued = {item.name: item.id for item in box.look()}
+    (box.path / "replaced").write_bytes(b"another")
+    (successor := StateFolder(world.root / "successor")).path.mkdir()
+    succession._carry_on(box.station.folder, successor, box.station.config)
+    assert [path.name for path in successor.payload.iterdir()] == [queued["replaced"].hex()]
