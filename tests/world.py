@@ -45,6 +45,8 @@ class FakeMachine(Machine):
     def running_s(self):
         return self.uptime_s
 
+    awake_s = running_s
+
     def boot_id(self):
         return self.boot
 

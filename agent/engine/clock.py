@@ -8,6 +8,7 @@ _MAX_BELIEVABLE_GAP_S = 365 * 86400.0
 
 class MachineClocks(Protocol):
     def running_s(self) -> float: ...
+    def awake_s(self) -> float: ...
     def boot_id(self) -> str: ...
     def date_s(self) -> float: ...
     def date_is_synchronised(self) -> bool: ...
@@ -25,6 +26,7 @@ class Anchor:
     battery_date_s: float | None = None  # may be wrong, so it is compared only with its like
     epoch_s: float | None = None  # the date at this clock's zero, when that was last known
     gap_at: float | None = None  # the first reboot since then
+    awake_s: float = 0.0
 
 
 class Missed(NamedTuple):
@@ -42,6 +44,7 @@ class Clock:
         self._boot_id = machine.boot_id()
         self._started_s = machine.running_s()
         self._start = 0.0
+        self._woke_s, self._awake_before_s = machine.awake_s(), anchor.awake_s if anchor else 0.0
         self._epoch_s: float | None = None
         self._gap_at: float | None = None
         if anchor:
@@ -53,6 +56,10 @@ class Clock:
     def uptime_s(self) -> float:
         """Since the daemon started."""
         return max(self.now() - self._start, 0.0)
+
+    def awake_s(self) -> float:
+        """How long the node has run in all. Unlike `now`, it owes nothing to any date."""
+        return self._awake_before_s + (self._machine.awake_s() - self._woke_s) * self.speed
 
     def at(self, running_s: float) -> float:
         return self._start + (running_s - self._started_s) * self.speed
@@ -70,9 +77,8 @@ class Clock:
                 self._epoch_s = date_s - now / self.speed
         elif machine.date_is_from_battery():
             battery_date_s = machine.date_s()
-        return Anchor(
-            now, self._boot_id, running_s, date_s, battery_date_s, self._epoch_s, self._gap_at
-        )
+        dates = date_s, battery_date_s, self._epoch_s
+        return Anchor(now, self._boot_id, running_s, *dates, self._gap_at, self.awake_s())
 
     def take_missed(self) -> Missed | None:
         """Once, when the date is first synchronised after a reboot.

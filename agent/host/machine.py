@@ -24,6 +24,10 @@ class Machine:
         """Seconds since boot, suspend included. On macOS, CLOCK_MONOTONIC counts suspend."""
         return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
+    def awake_s(self) -> float:
+        """Seconds since boot, without suspend."""
+        return time.monotonic()
+
     def processor_s(self) -> float:
         return time.thread_time()
 

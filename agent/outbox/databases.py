@@ -4,9 +4,9 @@ import contextlib
 import os
 import shutil
 import sqlite3
-import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 from agent.errors import PackmuleError
 from agent.outbox import folder
@@ -19,12 +19,11 @@ _USUAL_ENDINGS = (b".db", b".db3", b".sqlite", b".sqlite3")
 _WAL_FLAG_AT = 18
 _NAMES_ANOTHER_JOURNAL = bytes.fromhex("d9d505f920a163d7")  # at the end of a journal
 _PATIENCE_S = 5.0
-_FINISHED_S = 7 * 86400.0
 
 
 def is_database(root: Path, name: bytes) -> bool:
     with contextlib.suppress(OSError), folder.reading(root, name) as file:
-        return os.pread(file.fileno(), len(_MAGIC), 0) == _MAGIC
+        return _has_header(file)
     return False
 
 
@@ -32,25 +31,58 @@ def may_be_side_file(name: bytes) -> bool:
     return name.endswith(_SIDES)
 
 
+def may_be_database(name: bytes, file: BinaryIO) -> bool:
+    """An encrypted one has no header, so its name must do. Raises OSError."""
+    return name.lower().endswith(_USUAL_ENDINGS) or _has_header(file)
+
+
 def is_side_file(root: Path, name: bytes) -> bool:
-    owner = name.rpartition(b"-")[0]
-    return may_be_side_file(name) and (
-        owner.lower().endswith(_USUAL_ENDINGS) or is_database(root, owner)
-    )
+    """Whether it is left out, because a snapshot has all that is in it, or it has nothing of use.
+
+    No snapshot can be taken of an encrypted database, so the log of one goes as a file of its own.
+    """
+    if not may_be_side_file(name):
+        return False
+    owner = _owner(name)
+    if owner.lower().endswith(_USUAL_ENDINGS):
+        return not (name.endswith(folder.DATABASE_LOGS) and _is_encrypted(root, owner))
+    return is_database(root, owner)
+
+
+def has_side_file_or_is_one(root: Path, name: bytes) -> bool:
+    """A database and its log are of use only together."""
+    return _has_side_file(root, name) or (may_be_side_file(name) and _exists(root, _owner(name)))
 
 
 def is_in_use(root: Path, name: bytes) -> bool:
-    """One that is closed, and has no side file, is a file like any other."""
-    if any(os.path.lexists(root / os.fsdecode(name + ending)) for ending in _SIDES):
+    """One that is not known to be open, and has no side file, is a file like any other."""
+    if _has_side_file(root, name):
         return True
     with contextlib.suppress(OSError), folder.reading(root, name) as file:
-        return folder.is_being_written(file)
+        return bool(folder.is_being_written(file))
     return False
 
 
-def may_be_reopened(root: Path, name: bytes, stamp: Stamp) -> bool:
-    """A logger that opens its database for each write would fail for good if that were deleted."""
-    return abs(time.time() - int(stamp.modified) / 1e9) < _FINISHED_S and is_database(root, name)
+def _has_header(file: BinaryIO) -> bool:
+    return os.pread(file.fileno(), len(_MAGIC), 0) == _MAGIC
+
+
+def _is_encrypted(root: Path, name: bytes) -> bool:
+    with contextlib.suppress(OSError), folder.reading(root, name) as file:
+        return os.pread(file.fileno(), len(_MAGIC), 0) not in (b"", _MAGIC)
+    return False
+
+
+def _owner(side_file: bytes) -> bytes:
+    return side_file.rpartition(b"-")[0]
+
+
+def _has_side_file(root: Path, name: bytes) -> bool:
+    return any(_exists(root, name + ending) for ending in _SIDES)
+
+
+def _exists(root: Path, name: bytes) -> bool:
+    return os.path.lexists(root / os.fsdecode(name))
 
 
 def stamp(name: bytes, files: Mapping[bytes, Stamp]) -> Stamp:

@@ -151,15 +151,19 @@ def _has_acl(fd: int) -> bool:
     return False
 
 
-def is_being_written(file: BinaryIO) -> bool:
-    """Linux refuses a read lease on a file that is open for writing. Elsewhere we cannot tell."""
-    if sys.platform == "linux":
-        try:
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # the usual SIGIO would end us
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-        except OSError as error:
-            return error.errno == errno.EAGAIN and _has_leases(file)
+def is_being_written(file: BinaryIO) -> bool | None:
+    """Linux refuses a read lease on a file that is open for writing. None if we cannot tell.
+
+    That is so on other systems, on network drives, and for another user's file without CAP_LEASE.
+    """
+    if sys.platform != "linux":
+        return None
+    try:
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # the usual SIGIO would end us
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError as error:
+        return True if error.errno == errno.EAGAIN and _has_leases(file) else None
     return False
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from agent.engine import lifecycle
@@ -11,10 +11,11 @@ from agent.engine.node import Node
 from agent.engine.reports import problems
 from agent.errors import PackmuleError
 from agent.outbox import room
+from agent.outbox.continuity import Verdict
 from agent.outbox.upload import Sealing
 from agent.protocol.documents import RECEIPT_RANK
 from agent.storage.item import Item
-from agent.storage.sent import Fate, Origin, Sent
+from agent.storage.sent import Fate, Origin, Sent, Stamp
 
 CHANGED = "its file was changed, touched or renamed before it had left, and goes as a new item"
 
@@ -28,14 +29,18 @@ class Review:
     to_seal_again: dict[bytes, Item] = field(default_factory=dict)
 
 
-def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes]) -> Review:
-    """A record that goes makes the outbox send its file as a new item."""
+def review(node: Node, unsettled: Mapping[bytes, Sent], present: Mapping[bytes, Stamp]) -> Review:
+    """A record that goes makes the outbox send its file as a new item.
+
+    A damaged copy is given up only for the very file that it was made of. It may yet read again.
+    """
     found, room_bytes = Review(), node.holdings.room_bytes(for_others=False)
     for name, sent in unsettled.items():
         item = node.store.items.get(sent.item)
         crate = None if item else node.store.crates.get(node.store.crated.crate_of(sent.item))
         fate = Fate.UNDER_WAY if item or crate else _fate(node, name, sent)
-        if crate and not crate.is_whole and name in present and _is_lost_in_crate(node, sent.item):
+        unchanged = present.get(name) == sent.stamp
+        if crate and not crate.is_whole and unchanged and _is_lost_in_crate(node, sent.item):
             fate = None
         elif item is None or item.ended:
             pass
@@ -43,9 +48,9 @@ def review(node: Node, unsettled: Mapping[bytes, Sent], present: Container[bytes
             if item.in_place:
                 node.healing.doubt(item, item.held)
                 found.missing.append(item.id)
-        elif not (
-            (item.origin and item.origin.locked_key) or item.is_whole
-        ):  # its key was not kept
+        elif not unchanged:
+            pass
+        elif not (item.is_whole or (item.origin and item.origin.locked_key)):  # it has no key kept
             _give_up(node, item, "its stored copy was damaged, so the file goes as a new item")
             fate = None
         elif not item.is_whole or (item.in_place and item.held_bytes < room_bytes):
@@ -79,22 +84,33 @@ def _fate(node: Node, name: bytes, sent: Sent) -> str | None:
 
 
 def record(
-    node: Node, item: Item, sealing: Sealing, origin: Origin, missing: Iterable[bytes] = ()
+    node: Node,
+    item: Item,
+    sealing: Sealing,
+    origin: Origin,
+    missing: Iterable[bytes] = (),
+    compared: Verdict | None = None,
 ) -> Sent:
     """In the step that accepts the item.
 
     `missing` are items without a copy whose files have gone: perhaps to this new name.
+    A database's snapshot has been `compared` with the one before.
     """
     if (before := node.store.sent.get(origin.name)) is not None:
         forget(node, before.item, CHANGED)
-        if before.snapshot:
+        if compared and compared.continues:
             _supersede(node, before.item)
     for other in filter(None, map(node.store.items.get, missing)):
         if other.origin and other.sha256 == item.sha256 and _is_renamed(other.origin, origin):
             forget(node, other.id, CHANGED)
     if item.in_place:
         node.store.set_tags(item, sealing.tags)
-    node.store.sent.put({origin.name: (sent := origin.sent(item.id, item.sha256))})
+    sent = dataclasses.replace(
+        origin.sent(item.id, item.sha256),
+        outline=compared.outline if compared else b"",
+        awake_s=node.clock.awake_s(),
+    )
+    node.store.sent.put({origin.name: sent})
     return sent
 
 

@@ -15,8 +15,9 @@ from typing import BinaryIO, NamedTuple
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.errors import PackmuleError
-from agent.outbox import databases, folder, originals, resting, room
+from agent.outbox import continuity, databases, folder, originals, resting, room
 from agent.outbox.following import Follower
+from agent.outbox.sparing import SparedFiles
 from agent.outbox.survey import Survey, Surveyor
 from agent.outbox.upload import BATCH_BYTES, Sealing, Upload, accept_all, make_durable
 from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Waiting, title
@@ -70,6 +71,7 @@ class Outbox:
         self._openings = node.store.openings
         self._reviewed = originals.Review()
         self._waiting = Waiting(node)
+        self._spared = SparedFiles(root, node.clock)
         self._surveyor = Surveyor(root, self._waiting, self._resting)
         self._follower = Follower(node, root, self._waiting)
         self._snapshot_due_s: dict[bytes, float] = {}
@@ -93,13 +95,13 @@ class Outbox:
             try:
                 self._work_through(listing)
             finally:
-                self._show(listing.problems | self._waiting.problems())
+                self._show(self._spared.problems() | listing.problems | self._waiting.problems())
             was_full = len(self._sent) >= MOST_AWAKE
             if (self._rest(listing) and was_full) or listing.has_more:
                 return _POLL_S / 2  # more is waiting for its turn
         except PackmuleError:  # the engine has logged it
             return self.poll_s
-        return max(self._waiting.due_in_s(), self.poll_s)
+        return max(min(self._waiting.due_in_s(), self._spared.due_in_s()), self.poll_s)
 
     def _rest(self, listing: Survey) -> bool:
         if len(self._sent) < resting.FROM_FILES:
@@ -158,6 +160,7 @@ class Outbox:
     def _due(self, listing: Survey) -> dict[str, list[bytes]]:
         """The files that need something done now, by what."""
         waiting, due = self._waiting, collections.defaultdict[str, list[bytes]](list)
+        config, deletable = self._node.config, {}
         for name, stamp in listing.files.items():
             sent, verb = self._sent.get(name), ""
             if name in listing.followed:
@@ -171,18 +174,16 @@ class Outbox:
                     verb = "snapshot" * (
                         self._node.clock.running_s() >= self._snapshot_due_s.get(name, 0.0)
                     )
-            elif (
-                self._node.config.outbox_delete
-                and sent.fate == Fate.DELIVERED
-                and not (sent.snapshot or databases.may_be_reopened(self._root, name, stamp))
-            ):
-                verb = "delete"
+            elif config.outbox_delete and sent.fate == Fate.DELIVERED and not sent.snapshot:
+                deletable[name] = stamp
+                verb = "delete" if self._spared.is_due(name) else ""
             elif name in self._reviewed.to_seal_again:
                 verb = "read"
             else:
                 waiting.forget(name)
             if verb and waiting.may_try(name):
                 due[verb].append(name)
+        self._spared.keep(deletable)
         return due
 
     def _reading(self, name: bytes) -> contextlib.AbstractContextManager[BinaryIO]:
@@ -206,10 +207,11 @@ class Outbox:
                     touched = dataclasses.replace(before, stamp=stamp, gone_at=None, snapshot=True)
                     self._record({name: touched})
                     return
+                compared = continuity.compare(path, before.outline if before else b"")
                 copy = _File(name, Stamp.of(os.fstat(file.fileno())), file)
                 announced = room.Announced(title(name), copy.stamp.size_bytes, int(stamp.modified))
                 uploads = self._steps.call(room.begin_uploads, node, [announced])
-                self._upload([(copy, Origin(name, stamp, "", snapshot=True))], uploads)
+                self._upload([(copy, Origin(name, stamp, "", snapshot=True))], uploads, compared)
 
     def _note_gone(self, listing: Survey) -> None:
         now, changes = self._node.clock.now(), dict[bytes, Sent | None]()
@@ -241,8 +243,13 @@ class Outbox:
         changes: dict[bytes, Sent | None] = {}
 
         def delete(each: _File) -> None:
+            if (since_s := (sent := self._sent[each.name]).awake_s) is None:
+                since_s = self._node.clock.awake_s()
+                changes[each.name] = dataclasses.replace(sent, awake_s=since_s)
             with self._waiting.trying("delete", each[:2]):
-                same = self._reading_with(each.file, self._sent[each.name].sha256)
+                if self._spared.spares(*each, since_s):
+                    return
+                same = self._reading_with(each.file, sent.sha256)
                 if not same or folder.delete(self._root, each.name, each.stamp):
                     changes[each.name] = None
 
@@ -287,7 +294,12 @@ class Outbox:
                     new.append((each, origin))
         return new, touched
 
-    def _upload(self, new: list[tuple[_File, Origin]], uploads: list[Upload]) -> None:
+    def _upload(
+        self,
+        new: list[tuple[_File, Origin]],
+        uploads: list[Upload],
+        compared: continuity.Verdict | None = None,
+    ) -> None:
         node, missing = self._node, self._reviewed.missing
         terms = node.config.terms
         sealed: list[tuple[Item, Upload, Origin]] = []
@@ -301,7 +313,9 @@ class Outbox:
 
         def accept() -> dict[bytes, Sent]:
             accept_all(node, [(upload, item) for item, upload, _ in sealed])
-            return {each[2].name: originals.record(node, *each, missing) for each in sealed}
+            return {
+                each[2].name: originals.record(node, *each, missing, compared) for each in sealed
+            }
 
         try:
             seal()

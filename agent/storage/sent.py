@@ -43,6 +43,8 @@ class Sent:
     gone_at: float | None = None  # it may be on a disk that is only unplugged
     fate: str = ""
     snapshot: bool = False  # of a database in use, which is therefore not deleted
+    outline: bytes = b""  # of a snapshot's rows, to tell whether the next one continues it
+    awake_s: float | None = None  # how long the node had been awake when the file got this stamp
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,9 @@
 """SQLite databases, with a real writer in a process of its own."""
 
 import contextlib
-import os
 import sqlite3
 import subprocess
 import sys
-import time
 
 import pytest
 
@@ -86,13 +84,3 @@ def test_a_file_that_is_only_named_like_a_side_file_goes(logger):
     for name in ("field", "field-journal", "gone.db-wal"):
         box.add(name, b"text")
     assert sorted(box.deliver()) == ["field", "field-journal"]
-
-
-def test_a_database_that_is_opened_for_each_write_is_not_deleted_in_between(logger, world):
-    box = logger(outbox_delete=True)
-    for name, age_s in (("hourly.db", 3600), ("finished.db", 8 * 86400)):
-        with Writer(box.path / name, "DELETE") as writer:
-            writer.add(10)
-        os.utime(box.path / name, (time.time() - age_s,) * 2)
-    assert box.deliver().keys() == box.deliver().keys() == {"hourly.db", "finished.db"}
-    assert [path.name for path in box.path.iterdir()] == ["hourly.db"]

@@ -1,0 +1,191 @@
+"""In doubt, a user's file and a source's copy of it are kept."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import sqlite3
+import time
+
+import pytest
+
+from agent.engine.reports import problems
+from tests.world import HOUR, content
+
+DAY = 24 * HOUR
+SCHEMA = "PRAGMA journal_mode = WAL; CREATE TABLE t (x); CREATE TABLE state (k PRIMARY KEY, v);"
+
+
+class Database:
+    """It stays open, as a logger's does."""
+
+    def __init__(self, box, schema=SCHEMA):
+        self._box, self._schema, self.path = box, schema, box.path / "data.db"
+        self._open()
+
+    def _open(self):
+        self._db = sqlite3.connect(self.path, isolation_level=None)
+        self._db.executescript(self._schema)
+
+    def run(self, script):
+        self._db.executescript(script)
+
+    def add(self, values):
+        self.run(f"INSERT INTO t (x) VALUES {', '.join(f'({value})' for value in values)}")
+
+    def replace(self):
+        self.close()
+        self.path.unlink()
+        self._open()
+
+    def close(self):
+        self._db.close()
+
+
+def values_by_snapshot(world):
+    found = []
+    for path in (world.inbox / "logger").iterdir():
+        with contextlib.closing(sqlite3.connect(path)) as db:
+            found.append([x for (x,) in db.execute("SELECT x FROM t")])
+    return sorted(found)
+
+
+@pytest.mark.parametrize("count", [1, 3, 200, 300])
+@pytest.mark.parametrize("before", [3, 200])
+@pytest.mark.parametrize("ending", [Database.replace, lambda db: db.run("DELETE FROM t")])
+def test_the_snapshot_of_a_database_that_starts_anew_is_kept(logger, world, ending, before, count):
+    with contextlib.closing(db := Database(box := logger())):
+        db.add(old := range(before))
+        box.look()
+        ending(db)
+        db.add(new := range(1000, 1000 + count))
+        box.look()
+        box.deliver()
+    assert values_by_snapshot(world) == [[*old], [*new]]
+
+
+@pytest.mark.parametrize(
+    "loss", ["DELETE FROM t WHERE x = 77", "DELETE FROM t WHERE x > 190", "DROP TABLE t"]
+)
+def test_a_snapshot_is_kept_for_the_rows_that_the_next_one_lacks(logger, world, loss):
+    with contextlib.closing(db := Database(box := logger())):
+        db.add(range(200))
+        box.look()
+        db.run(f"{loss}; CREATE TABLE IF NOT EXISTS t (x)")
+        db.add(range(200, 300))
+        box.deliver()
+    assert {x for values in values_by_snapshot(world) for x in values} == set(range(300))
+
+
+@pytest.mark.parametrize(
+    "schema", [SCHEMA, SCHEMA.replace("t (x)", "t (x PRIMARY KEY) WITHOUT ROWID")]
+)
+def test_snapshots_do_not_pile_up_for_a_row_of_state_or_an_edit(logger, world, schema):
+    with contextlib.closing(db := Database(box := logger(), schema)):
+        for turn in range(6):
+            db.add(range(100 * turn, 100 * turn + 100))
+            db.run(f"REPLACE INTO state VALUES ('boots', {turn}), ('volts', {turn})")
+            box.look()
+            box.restart()
+        box.deliver()
+    assert values_by_snapshot(world) == [[*range(600)]]
+
+
+def test_a_database_that_keeps_its_newest_rows_arrives_whole_in_few_snapshots(logger, world):
+    with contextlib.closing(db := Database(box := logger())):
+        for turn in range(40):
+            db.add(range(10 * turn, 10 * turn + 10))
+            db.run(f"DELETE FROM t WHERE x < {10 * turn - 90}")
+            box.look()
+        box.deliver()
+    snapshots = values_by_snapshot(world)
+    assert {x for values in snapshots for x in values} == set(range(400))
+    assert len(snapshots) == 4
+
+
+def test_a_copy_that_is_misread_is_kept_if_its_file_has_changed(logger, world):
+    box = logger()
+    box.add("first", b"")
+    box.deliver()  # from now on it compresses, and such a copy cannot be sealed again
+    box.add("a.csv", old := b"1,2,3\n" * 1000)
+    (item,) = box.look()
+    (box.path / "a.csv").write_bytes(b"new")
+    box.station.do(box.station.node.healing.doubt, item, item.held)
+    box.look()
+    for _ in range(2):
+        world.wait(60)
+    assert {old, b"new"} <= set(box.deliver().values())
+
+
+def closed_database(box, name):
+    with contextlib.closing(sqlite3.connect(box.path / name)) as db:
+        db.execute("CREATE TABLE t (x)")
+
+
+def left_in(box):
+    box.look()
+    return sorted(path.name for path in box.path.iterdir())
+
+
+@pytest.mark.parametrize("step_s", [-10 * DAY, 0, 10 * DAY])
+@pytest.mark.parametrize("encrypted", [False, True])
+def test_a_closed_database_is_spared_for_a_week_whatever_the_date(logger, world, step_s, encrypted):
+    box = logger(outbox_delete=True)
+    box.add("data.db", content(4096)) if encrypted else closed_database(box, "data.db")
+    os.utime(box.path / "data.db", (time.time() + step_s,) * 2)
+    assert list(box.deliver()) == left_in(box) == ["data.db"]
+    world.wait(6 * DAY)
+    box.restart()
+    assert left_in(box) == ["data.db"]
+    world.wait(1.1 * DAY)
+    assert left_in(box) == []
+
+
+def test_time_spent_switched_off_does_not_show_that_a_database_is_finished(logger, world):
+    world.machine.date, world.machine.synchronised = 1.8e9, True
+    closed_database(box := logger(outbox_delete=True), "data")
+    box.deliver()
+    world.machine.date, world.machine.boot = 1.8e9 + 30 * DAY, "next"
+    box.restart()
+    assert left_in(box) == ["data"]
+
+
+@pytest.mark.parametrize("name", ["data.db", "data"])
+@pytest.mark.parametrize("log", ["-wal", "-journal"])
+def test_an_encrypted_database_goes_with_its_log_and_neither_is_deleted(logger, world, name, log):
+    box, files = logger(outbox_delete=True), {name: content(4096), name + log: content(9000, 1)}
+    for each, data in files.items():
+        box.add(each, data)
+    assert box.deliver() == files
+    world.wait(30 * DAY)
+    assert left_in(box) == sorted(files)
+
+
+@pytest.fixture
+def no_leases(monkeypatch):
+    """As for another user's file, when the daemon lacks CAP_LEASE."""
+    real = fcntl.fcntl
+
+    def refusing(file, command, *arguments):
+        if command == fcntl.F_SETLEASE:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real(file, command, *arguments)
+
+    monkeypatch.setattr(fcntl, "fcntl", refusing)
+
+
+def test_a_recording_that_may_be_open_is_not_deleted_soon(logger, world, no_leases):
+    box, data = logger(outbox_delete=True), content(20_000)
+    with (box.path / "a.wav").open("wb", buffering=0) as recording:
+        recording.write(data[:10_000])
+        box.deliver()
+        world.wait(20 * HOUR)
+        assert left_in(box) == ["a.wav"]
+        (problem,) = problems.current(box.station.node)
+        assert "cannot tell whether" in problem.cause and "system service" in problem.cure
+        recording.write(data[10_000:])
+    assert data in box.deliver().values()
+    world.wait(20 * HOUR)
+    assert left_in(box) == ["a.wav"]
+    world.wait(5 * HOUR)
+    assert (left_in(box), problems.current(box.station.node)) == ([], [])
