@@ -25,7 +25,7 @@ def overview(node: Node) -> Row:
         "node": node.name,
         "fleet": node.identity.fleet_id,
         "edge": node.identity.is_edge,
-        "time": events.timestamp(),
+        "time": events.timestamp(node),
         "stored_bytes": node.store.held_bytes.total(),
         "delivered": receipts.totals(node),
         "problems": [problem.report() for problem in node.problems.values()],

@@ -39,7 +39,7 @@ class Missed(NamedTuple):
 class Clock:
     def __init__(self, machine: MachineClocks, anchor: Anchor | None, speed: float = 1.0) -> None:
         self.speed = speed
-        self.running_s = machine.running_s
+        self.running_s, self.date_s = machine.running_s, machine.date_s
         self._machine = machine
         self._boot_id = machine.boot_id()
         self._started_s = machine.running_s()

@@ -14,8 +14,9 @@ OF_ITEM = ("sender", "name", "size", "late", "carriers")
 _OF_DELIVERY = (*OF_ITEM, "sha256", "path", "delay_s", "time", "gateways", "modified", "offset")
 
 
-def timestamp() -> str:
-    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+def timestamp(node: Node) -> str:
+    moment = datetime.datetime.fromtimestamp(node.clock.date_s(), datetime.UTC)
+    return moment.isoformat(timespec="seconds").replace("+00:00", "Z")
 
 
 def event(node: Node, kind: str) -> Body:
@@ -23,7 +24,7 @@ def event(node: Node, kind: str) -> Body:
         "version": VERSION,
         "event": kind,
         "id": secrets.token_hex(16),
-        "time": timestamp(),
+        "time": timestamp(node),
         "fleet": node.identity.fleet_id,
         "gateway": node.name,
     }

@@ -20,7 +20,7 @@ def describe(node: Node, item: Item, path: str) -> ItemReport:
     return report | {
         "path": path,
         "delay_s": round(delay_s, 1),
-        "time": events.timestamp(),
+        "time": events.timestamp(node),
         "gateways": reports.gateways(node, item),
     }
 
