@@ -1,6 +1,7 @@
 """What a test needs of this host; and hosts, small disks and false clocks for real daemons."""
 
 import contextlib
+import ctypes
 import os
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import pytest
 from agent.emulation.netns import Namespace
 from agent.errors import PackmuleError
 from tests import tools
+
+_CLONE_NEWNET = 0x40000000
 
 
 def require(present, why):
@@ -53,6 +56,22 @@ class Host(Namespace):
         if (program := command.split()[0]) in tools.PACKAGES:
             need(program)
         return super().run(command, script)
+
+    @contextlib.contextmanager
+    def entered(self):
+        """Move this thread here, and with it the sockets, threads and processes that it makes."""
+        with open("/proc/thread-self/ns/net") as home, open(f"/proc/{self.pid}/ns/net") as here:
+            _join_network(here)
+            try:
+                yield
+            finally:
+                _join_network(home)
+
+
+def _join_network(namespace):
+    """Python has `os.setns` only from 3.12."""
+    if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), "cannot enter the network namespace")
 
 
 class Rig(contextlib.ExitStack):

@@ -1,39 +1,92 @@
-"""Headless Chromium, and plain requests, on loopback only."""
+"""Headless Chromium at an access point's address, and plain requests.
+
+A browser trusts loopback as it trusts HTTPS, so a page that works there may fail on every phone.
+The browser here can therefore open `ADDRESS` only, which exists inside `access_point`.
+"""
 
 import contextlib
+import os
 import urllib.error
 import urllib.request
 
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.rig import need
+from tests.daemons import eventually
+from tests.rig import Rig, need
 
+ADDRESS = "10.42.0.1"
 PHONE = {"width": 360, "height": 740}
 
 expect.set_options(timeout=30_000)
 
 
 @contextlib.contextmanager
-def chromium():
+def access_point():
+    """Within it, the test and all that it starts are on a host with only loopback and `ADDRESS`."""
+    with Rig() as rig:
+        host = rig.host()
+        # A veth pair would get its IPv6 addresses late, and Chromium drops requests on a change.
+        host.run(f"ip address add {ADDRESS}/32 dev lo")
+        with host.entered():
+            yield
+
+
+@contextlib.contextmanager
+def chromium(home, **options):
+    """Start it within `access_point`. It keeps its profile and its downloads in the folder `home`.
+
+    It has a profile because a private window asks where to save, which cancels a headless download.
+    """
     program = need("chromium")
-    only_loopback = "--host-resolver-rules=MAP a.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("XDG_")}
+    (home / "Downloads").mkdir(exist_ok=True)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=[only_loopback])
+        browser = playwright.chromium.launch_persistent_context(
+            home / "profile",
+            executable_path=program,
+            args=[f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {ADDRESS}"],
+            env=environment | {"HOME": str(home)},
+            viewport=PHONE,
+            **options,
+        )
         with contextlib.closing(browser):
             yield browser
 
 
 @contextlib.contextmanager
-def phone(browser, **options):
-    """A page with cookies of its own. A script's error, or a dialog, fails the test."""
-    page, faults = browser.new_page(viewport=PHONE, **options), []
+def phone(browser):
+    """A page that starts with no cookies. A script's error, or a dialog, fails the test."""
+    browser.clear_cookies()
+    page, faults = browser.new_page(), []
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("pageerror", faults.append)
     page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
     with contextlib.closing(page):
         yield page
     assert faults == []
+
+
+def download(page, button, home):
+    """Tap the button, and return the file that Chromium saves by its own rules.
+
+    Playwright's handling of downloads saves even those that Chromium blocks, so it is turned off.
+    """
+    session, folder = page.context.new_cdp_session(page), home / "Downloads"
+    session.send("Browser.setDownloadBehavior", {"behavior": "default"})
+    before = set(folder.iterdir())
+    button.click()
+
+    def saved():
+        """A blocked download stays `Unconfirmed 123.crdownload`, as any other is for a moment."""
+        new = set(folder.iterdir()) - before
+        return [path for path in new if path.name[0] != "." and path.suffix != ".crdownload"]
+
+    try:
+        (path,) = eventually(saved, 30)
+    except AssertionError:
+        raise AssertionError(f"nothing was saved, and there is {os.listdir(folder)}") from None
+    return path
 
 
 def fits(page):

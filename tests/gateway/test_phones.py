@@ -11,10 +11,10 @@ from playwright.sync_api import expect
 from agent.storage import enrolment
 from agent.storage.folder import StateFolder
 from tests.daemons import Daemons, eventually, fail, succeed
-from tests.gateway.browser import chromium, fetch, fits, phone, url
+from tests.gateway.browser import ADDRESS, access_point, chromium, download, fetch, fits, phone, url
 from tests.world import content
 
-PAGE = 'carrier_page = "127.0.0.1:0"\n'
+PAGE = f'carrier_page = "{ADDRESS}:0"\n'
 HOSTILE = "<img src=x onerror=alert(1)>.jpg"
 FORM = {"Content-Type": "multipart/form-data; boundary=edge"}
 
@@ -22,10 +22,11 @@ FORM = {"Content-Type": "multipart/form-data; boundary=edge"}
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     """No device ever meets the gateway. The disk of `full` has no room left."""
-    with Daemons(root := tmp_path_factory.mktemp("site")) as site:
+    with access_point(), Daemons(root := tmp_path_factory.mktemp("site")) as site:
         site.cam, site.full = site.device("cam"), site.device("full")
         for daemon in site.all:
             daemon.folder.config.write_text(PAGE)
+        site.cam.folder.config.write_text(f'carrier_page = "{ADDRESS}:7449"')
         site.full.start()
         eventually(lambda: addresses(site.full))
         site.full.send("last.jpg", content(40_000_000))
@@ -68,12 +69,9 @@ def hand_in(daemon, pack, headers):
     return json.loads(body)["packs"][0]
 
 
-def tap_take(page, folder, size):
+def tap_take(page, home, size):
     page.get_by_label("At most").select_option(size)
-    with page.expect_download() as coming:
-        page.get_by_role("button", name="Take").click()
-    coming.value.save_as(path := folder / coming.value.suggested_filename)
-    return path
+    return download(page, page.get_by_role("button", name="Take"), home)
 
 
 def tap_hand_in(page, *paths):
@@ -82,37 +80,48 @@ def tap_hand_in(page, *paths):
     return page.locator("#hand-in")
 
 
+def test_one_tap_saves_the_pack_byte_for_byte_over_plain_http(site, tmp_path):
+    with chromium(tmp_path) as browser, phone(browser) as page:
+        page.goto(command(site.gateway, "dora").split()[0])
+        assert (page.url, page.evaluate("isSecureContext")) == ("http://10.42.0.1:7449/", False)
+        saved = tap_take(page, tmp_path, "500MB")
+        link = page.get_by_role("link", name=saved.name, exact=True)
+        _, served, headers = fetch(page.url + link.get_attribute("href"), **bearer(site, "dora"))
+        assert saved.read_bytes() == served
+        assert headers["Content-Type"] == "application/octet-stream"  # or some show it as text
+        assert download(page, link, tmp_path).read_bytes() == served
+
+
 def test_a_whole_round_by_phone_with_scripts_and_without(site, tmp_path):
     cam, gateway, data = site.cam, site.gateway, content(20_000_000)
     cam.send(HOSTILE, data)
-    link = command(gateway, "anna", "--host", cam.host).split()[0]
+    link = command(gateway, "anna").split()[0]
     (junk := tmp_path / "holiday.jpg").write_bytes(content(5000))
-    with chromium() as browser:
-        with phone(browser) as page:
-            page.goto(link)
-            assert page.url == cam.page
-            packs = [tap_take(page, tmp_path, "15MB")]
-            expect(page.locator("#take")).to_contain_text("did not fit")
-            packs.append(tap_take(page, tmp_path, "15MB"))
-            expect(page.locator("#take")).to_contain_text("that is all that waits here")
-            assert all(path.stat().st_size <= 15e6 for path in packs) and fits(page)
-            page.goto(gateway.page)
-            said = tap_hand_in(page, *packs, junk)
-            expect(said).to_contain_text("Check that this file is a pack")
-            expect(said).to_contain_text(f"Delivered 1 filecam/{HOSTILE}")
-            assert page.locator("img").count() == 0 and fits(page)
-            back = tap_take(page, tmp_path, "4MB")
-        assert [path.read_bytes() for path in (site.inbox / "cam").iterdir()] == [data]
-        assert gateway.ask("fleet", names=["cam"])["devices"][0]["via"] == "pass-anna"
-        with phone(browser, java_script_enabled=False) as page:
-            page.goto(cam.page)
-            for pasted, answer in ((link[:-3], "not a whole pass"), (f" {link} ", "pass of anna")):
-                page.get_by_label("Your pass").fill(pasted)
-                page.get_by_role("button").click()
-                expect(page.locator("main")).to_contain_text(answer)
-            expect(tap_hand_in(page, back, junk)).to_contain_text("Took 1 receipt.")
-            assert cam.states() == ["delivered"]
-            assert tap_take(page, tmp_path, "500MB").stat().st_size < 10_000
+    with chromium(tmp_path) as browser, phone(browser) as page:
+        page.goto(link)
+        assert page.url == cam.page
+        packs = [tap_take(page, tmp_path, "15MB")]
+        expect(page.locator("#take")).to_contain_text("did not fit")
+        packs.append(tap_take(page, tmp_path, "15MB"))
+        expect(page.locator("#take")).to_contain_text("that is all that waits here")
+        assert all(path.stat().st_size <= 15e6 for path in packs) and fits(page)
+        page.goto(gateway.page)
+        said = tap_hand_in(page, *packs, junk)
+        expect(said).to_contain_text("Check that this file is a pack")
+        expect(said).to_contain_text(f"Delivered 1 filecam/{HOSTILE}")
+        assert page.locator("img").count() == 0 and fits(page)
+        back = tap_take(page, tmp_path, "4MB")
+    assert [path.read_bytes() for path in (site.inbox / "cam").iterdir()] == [data]
+    assert gateway.ask("fleet", names=["cam"])["devices"][0]["via"] == "pass-anna"
+    with chromium(tmp_path, java_script_enabled=False) as browser, phone(browser) as page:
+        page.goto(cam.page)
+        for pasted, answer in ((link[:-3], "not a whole pass"), (f" {link} ", "pass of anna")):
+            page.get_by_label("Your pass").fill(pasted)
+            page.get_by_role("button").click()
+            expect(page.locator("main")).to_contain_text(answer)
+        expect(tap_hand_in(page, back, junk)).to_contain_text("Took 1 receipt.")
+        assert cam.states() == ["delivered"]
+        assert tap_take(page, tmp_path, "500MB").stat().st_size < 10_000
 
 
 def test_a_full_card_gives_packs_that_resume_and_a_cut_upload_keeps_what_came(site):

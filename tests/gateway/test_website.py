@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from agent.api.client import Client
 from tests.compatibility.passage import Passage
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, interruptible, succeed
-from tests.gateway.browser import chromium, fits, get, metrics, phone, url
+from tests.gateway.browser import ADDRESS, access_point, chromium, fits, get, metrics, phone, url
 from tests.gateway.forest import device, forest
 from tests.world import content
 
@@ -18,11 +18,13 @@ HOSTILE = "<script>alert(1)</script>.txt"
 DOCS = Path(__file__).parents[2] / "docs/monitoring.md"
 ALERTS = DOCS.parents[1] / "deploy/prometheus-alerts.yml"
 HTTP = "--http", "0"
+FOR_BROWSER = "--http", f"{ADDRESS}:0"
 
 
 @pytest.fixture(scope="module")
-def browser():
-    with chromium() as made:
+def browser(tmp_path_factory):
+    """It is set up before a test's own fixtures, so those are at the access point too."""
+    with access_point(), chromium(tmp_path_factory.mktemp("home")) as made:
         yield made
 
 
@@ -32,13 +34,22 @@ def page(browser):
         yield made
 
 
+def token_of(daemon):
+    return daemon.folder.http_token.read_text().strip()
+
+
+def sign_in(page, daemon):
+    page.goto(f"{url(daemon)}?token={token_of(daemon)}")
+
+
 def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, broker, page):
-    gateway = daemons.gateway.start(*HTTP, *broker.start().option)
+    gateway = daemons.gateway.start(*FOR_BROWSER, *broker.start().option)
     edge, asked = daemons.edge("north"), []
     edge.folder.config.write_text('quota = "1MB"')
-    edge.start(*HTTP, *broker.option)
+    edge.start(*FOR_BROWSER, *broker.option)
     page.on("request", lambda request: asked.append(request.url))
-    page.goto(home := url(gateway))
+    home = url(gateway)
+    sign_in(page, gateway)
     expect(page.locator("#deliveries")).to_have_text("None yet.")
 
     bus = daemons.device("bus").start("--peer", edge.address)
@@ -68,17 +79,18 @@ def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, 
     gateway.stop()
     expect(page.locator("#alerts")).to_contain_text("The gateway does not answer")
     assert all(address.startswith(home) for address in asked)
-    page.goto(url(edge))
+    sign_in(page, edge)
     expect(page.locator("#nodes")).to_contain_text(re.compile(r"bus\d+s ago"))
-    assert "ask the collector" in get(url(edge) + "api/v1/fleet")[1]
+    assert "ask the collector" in page.goto(url(edge) + "api/v1/fleet").text()
 
 
 def test_at_300_devices_the_page_says_which_ferry_to_look_for(daemons, page):
-    gateway, troubled = daemons.gateway.start(*HTTP), {"kind": "x", "cause": HOSTILE, "cure": "<b>"}
+    gateway = daemons.gateway.start(*FOR_BROWSER)
+    troubled = {"kind": "x", "cause": HOSTILE, "cure": "<b>"}
     odd = device("odd", "ranger-1", state="problem", problems=[troubled], oldest_name=HOSTILE)
     devices = [*forest(299), odd]
     page.route("**/api/v1/fleet", lambda route: route.fulfill(json={"devices": devices}))
-    page.goto(url(gateway))
+    sign_in(page, gateway)
     needs = page.locator("#needs li b")
     behind = sum(each["via"] == "ranger-2" for each in devices)
     full, late = (sum(each["state"] == state for each in devices) for state in ("problem", "late"))
@@ -105,8 +117,8 @@ def test_at_300_devices_the_page_says_which_ferry_to_look_for(daemons, page):
 
 
 def test_on_time_counts_items_that_are_late_and_still_under_way(daemons, page):
-    gateway, figures = daemons.gateway.start(*HTTP), page.locator("#figures")
-    page.goto(url(gateway))
+    gateway, figures = daemons.gateway.start(*FOR_BROWSER), page.locator("#figures")
+    sign_in(page, gateway)
     with Passage() as passage:
         bus = daemons.device("bus").start("--peer", passage.address)
         bus.send("small", b"x")
@@ -124,11 +136,11 @@ def test_a_name_with_topic_characters_is_refused_at_invite(daemons):
         assert "'bus#1+/x' cannot be a node's name" in error
 
 
-def test_under_any_other_name_the_browser_is_asked_for_the_token_once(daemons, page):
-    gateway = daemons.gateway.start(*HTTP)
-    page.goto(home := url(gateway).replace("127.0.0.1", "a.test"))
-    for token in ("wröng", gateway.folder.http_token.read_text()):
-        page.get_by_label("Token").fill(token.strip())
+def test_beyond_loopback_the_browser_is_asked_for_the_token_once(daemons, page):
+    gateway = daemons.gateway.start(*FOR_BROWSER)
+    page.goto(home := url(gateway))
+    for token in ("wröng", token_of(gateway)):
+        page.get_by_label("Token").fill(token)
         page.get_by_role("button").click()
         expect(page.locator("body")).to_contain_text("not the token" if "ö" in token else "Live")
     assert page.url == home
@@ -137,7 +149,7 @@ def test_under_any_other_name_the_browser_is_asked_for_the_token_once(daemons, p
 
 
 def test_the_demo_shows_contacts_between_devices_as_they_happen(page):
-    with interruptible("demo", *HTTP) as demo:
+    with interruptible("demo", *FOR_BROWSER) as demo:
         try:
             page.goto(next(line for line in demo.stdout if "http://" in line).split()[-1])
             expect(page.locator("#badges")).to_contain_text("Emulation")
@@ -199,8 +211,8 @@ def test_the_api_and_the_metrics_are_as_documented(daemons, broker):
 def test_the_person_who_carries_is_told_when_to_leave_and_what_is_aboard(daemons, page):
     ranger, camera = daemons.device("ranger"), daemons.device("camera")
     ranger.folder.config.write_text('relay_quota = "1MB"')
-    ranger.start(*HTTP, "--peer", daemons.gateway.start().address)
-    page.goto(url(ranger))
+    ranger.start(*FOR_BROWSER, "--peer", daemons.gateway.start().address)
+    sign_in(page, ranger)
     expect(page.locator(".banner")).to_have_text("Done, you can leave")
     daemons.gateway.stop()
     expect(page.locator(".banner")).to_have_text("Nobody is in range")
