@@ -17,6 +17,9 @@ from agent.errors import PackmuleError, failing_as
 from agent.security.passes import Pass
 
 KEPT_S = 3600.0  # after it was last asked for
+# Over plain HTTP, Chrome saves a download without a warning only if its name has one of a few
+# endings. The others are mostly those of pictures and films, which a phone may convert.
+_BROWSER_EXTENSION = ".txt"
 _MEMORY_BYTES = 32 * 10**6
 _MEMORY = "/dev/shm"
 _MOST_PACKS = 4
@@ -25,6 +28,8 @@ _LOOK_S = 10.0
 
 @dataclass
 class Pack:
+    """One pack on the shelf. A script downloads it as `name`, and a browser as `browser_name`."""
+
     name: str
     file: IO[bytes]
     size_bytes: int
@@ -34,6 +39,10 @@ class Pack:
     earlier_bytes: int  # in the packs that this carrier took just before it
     offered: bool = False  # the browser has been told to download it
     used_at_s: float = field(default_factory=time.monotonic)
+
+    @property
+    def browser_name(self) -> str:
+        return self.name + _BROWSER_EXTENSION
 
 
 class Shelf:

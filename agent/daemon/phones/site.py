@@ -132,13 +132,13 @@ class CarrierSite:
         return web.json_response({"path": f"/packs/{pack.name}", **pack.summary})
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
-        pack = self._shelf.packs.get(self._bearer(request))
-        if pack is None or pack.name != request.match_info["name"]:
+        pack, name = self._shelf.packs.get(self._bearer(request)), request.match_info["name"]
+        if pack is None or name not in (pack.name, pack.browser_name):
             raise web.HTTPNotFound(text="that pack is no longer here: take a new one")
         if self._downloads.locked():
             raise web.HTTPTooManyRequests(text="too many downloads are running: try again soon")
         async with self._downloads:
-            return await transfer.download(request, pack)
+            return await transfer.download(request, pack, name)
 
     async def _hand_in(self, request: web.Request) -> web.Response:
         held, upload, summaries = self._bearer(request), transfer.Upload(), []

@@ -28,12 +28,14 @@ _MOST_BYTES_PER_S = 40e6
 _CHUNK_BYTES = 256 << 10
 
 
-async def download(request: web.Request, pack: Pack) -> web.StreamResponse:
+async def download(request: web.Request, pack: Pack, name: str) -> web.StreamResponse:
+    """Send the pack, or the range of it that is asked for, to be saved as `name`."""
     etag, size_bytes = f'"{pack.name}"', pack.size_bytes
     response = web.StreamResponse(
         headers={
+            # The type is binary whatever the name, since some browsers display an attached text.
             "Content-Type": "application/octet-stream",
-            "Content-Disposition": f'attachment; filename="{pack.name}"',
+            "Content-Disposition": f'attachment; filename="{name}"',
             "Accept-Ranges": "bytes",
             "ETag": etag,
         }

@@ -46,7 +46,7 @@ def front(node: Node, name: str, pack: Pack | None, handed: Sequence[Handed]) ->
     sections = [_take(at_gateway, pack), _hand_in(at_gateway, handed)]
     fetch = None
     if pack and not pack.offered:
-        fetch = tag("meta", http_equiv="refresh", content=f"0; url=packs/{pack.name}")
+        fetch = tag("meta", http_equiv="refresh", content=f"0; url=packs/{pack.browser_name}")
     whose = tag("p", f"You carry with the pass of {name}.", class_="faint")
     return pages.page(node.name, _SCRIPT, sections[:: -1 if at_gateway else 1], whose, head=fetch)
 
@@ -86,8 +86,10 @@ def _packed(pack: Pack) -> Iterator[Html]:
     items, unsent_bytes = pack.summary["left_items"], pack.summary["unsent_bytes"]
     holds = f"pieces of {count(items, 'item')}" if items else "no files, only receipts and news"
     yield tag("p", f"Your pack has {format_size(pack.size_bytes)}: {holds}.", class_="good")
-    link = tag("a", pack.name, href=f"packs/{pack.name}")
+    link = tag("a", pack.browser_name, href=f"packs/{pack.browser_name}")
     yield tag("p", "Stay until the download ends. If it does not start, tap ", link)
+    advice = "It is not a text to read, so do not edit it. If the browser warns you, keep the file."
+    yield tag("p", advice, class_="faint")
     # What has been in no pack goes first, so packs that are taken in a row add up.
     if (waiting_bytes := unsent_bytes - pack.earlier_bytes) > 0:
         why = ", since this node's disk is nearly full" if pack.cramped else ""
