@@ -1,7 +1,7 @@
 """Where packs lie: a stick's folder, or single files. The command runs this, so it imports little.
 
 Only files that are named as this program names them are ever changed or removed, and no link is
-followed.
+followed. `is_pack` says which other files are read.
 """
 
 import contextlib
@@ -13,7 +13,8 @@ import re
 import secrets
 import stat
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol, TypedDict
 
@@ -22,6 +23,7 @@ from agent.storage import disk
 from agent.text import encoding_of
 
 EXTENSION = ".mule"
+MAGIC = b"\x89MULE\r\n\x1a"  # as in PNG, so that a transfer as text shows at once
 _OURS = re.compile(rf"(\d{{8}})-[0-9a-f]{{8}}\{EXTENSION}", re.IGNORECASE)
 _NAME_FILE = "name.txt"
 _NAME = re.compile("[A-Za-z0-9](?:[A-Za-z0-9._-]{0,40}[A-Za-z0-9])?")
@@ -29,6 +31,8 @@ _NOTE = "\r\n\r\nPackmule calls this stick by the line above. The packs here are
 _UNKNOWN_BYTES = 1 << 40
 _LOCK_TRIES = 100
 _MAX_FILES = 20_000
+_MAX_LISTED = 70_000  # of a user's files in one folder, which is more than FAT32 allows
+_MAX_MISSES = 200  # files in one folder that are tried and turn out not to be packs
 _READING = os.O_RDONLY | os.O_NONBLOCK
 
 
@@ -55,6 +59,15 @@ def folder_name(fleet: str) -> str:
     return f"packmule-{fleet}"
 
 
+def is_pack(name: str, start: bytes = b"") -> bool:
+    """Whether to read a file as a pack, given its name and its first bytes.
+
+    Phones rename what they save, so the first bytes are enough. So is a name that ends in `.mule`,
+    since the rest of a pack can be used even if its start is damaged.
+    """
+    return start.startswith(MAGIC) or name.lower().endswith(EXTENSION)
+
+
 def check_name(text: str) -> str:
     if not _NAME.fullmatch(text):
         raise PackmuleError(f"{text[:60]!r} cannot name a stick: use up to 42 of A-Z, 0-9, . _ -")
@@ -62,6 +75,12 @@ def check_name(text: str) -> str:
 
 
 class Stick:
+    """A folder that goes from node to node, such as a mounted stick. `look` must be called first.
+
+    Packs are written in the fleet's folder on it, which is locked until `close`. Packs that people
+    have copied there, or to the top, are only read. The names of those at the top begin with "/".
+    """
+
     def __init__(self, path: Path, name: str | None = None, most_bytes: int | None = None) -> None:
         """Given a name, it is called that from now on. Its packs take at most `most_bytes`."""
         self._path, self._name, self._most_bytes = path, name, most_bytes
@@ -77,16 +96,16 @@ class Stick:
         with failing_as(f"cannot read {self._path}"):
             self._top = self._stack.enter_context(disk.opened(self._path, os.O_DIRECTORY))
             top, inside = _names(self._top), []
+            loose = [f"/{name}" for name in _packs_in(self._top, top)]
             found = next((n for n in top if n.lower() == folder_name(fleet)), folder_name(fleet))
             try:
                 self._enter(found, make=found not in top)
                 inside = _names(self._folder)
+                loose += itertools.filterfalse(_OURS.fullmatch, _packs_in(self._folder, inside))
             except OSError as error:  # it may be read-only, and still have loose packs
                 self._failure = error
         own = sorted(filter(_OURS.fullmatch, inside))
         self._serial = int(own[-1][:8]) if own else 0
-        loose = [f"/{name}" for name in top] + [n for n in inside if not _OURS.fullmatch(n)]
-        loose = [n for n in loose if n.lower().endswith(EXTENSION) and n.lstrip("/")[0] != "."]
         return {"name": self._own_name(), "own": own, "loose": loose, "shared": True}
 
     def open(self, name: str) -> int:
@@ -205,6 +224,46 @@ def _names(fd: int) -> list[str]:
             if e.name.lower().endswith(EXTENSION) or e.name.lower().startswith("packmule-")
         )
         return list(itertools.islice(names, _MAX_FILES))
+
+
+def _packs_in(fd: int, names: list[str]) -> list[str]:
+    """The packs in a folder, given its `_names`. Hidden files, such as `._*`, are left out."""
+    named = (name for name in names if is_pack(name) and not name.startswith("."))
+    return list(itertools.islice(itertools.chain(named, _renamed_packs(fd)), _MAX_FILES))
+
+
+def _renamed_packs(fd: int) -> Iterator[str]:
+    """The packs in a folder that are known only by their first bytes.
+
+    To open each of thousands of photographs would be slow, so the search gives up after some
+    misses. It tries the names that have `.mule` in them first, and then those with rare extensions.
+    """
+    with os.scandir(fd) as entries:
+        names = [entry.name for entry in itertools.islice(entries, _MAX_LISTED)]
+    extensions = {
+        name: os.path.splitext(name)[1].lower()
+        for name in names
+        if not is_pack(name) and not name.startswith(".")
+    }
+    counts, misses = Counter(extensions.values()), 0
+    for name in sorted(
+        extensions, key=lambda each: (EXTENSION not in each.lower(), counts[extensions[each]], each)
+    ):
+        if is_pack(name, _first_bytes(fd, name)):
+            yield name
+        elif (misses := misses + 1) == _MAX_MISSES:
+            return
+
+
+def _first_bytes(folder_fd: int, name: str) -> bytes:
+    """They are empty unless it is a plain file that can be read. It may be none of our concern."""
+    # Reading would change the file's access time, but only its owner may ask that it does not.
+    for flags in (getattr(os, "O_NOATIME", 0), 0):
+        with contextlib.suppress(OSError):
+            if stat.S_ISREG(os.lstat(name, dir_fd=folder_fd).st_mode):
+                with disk.opened(name, _READING | os.O_NOFOLLOW | flags, folder_fd) as fd:
+                    return os.read(fd, len(MAGIC))
+    return b""
 
 
 def _regular(fd: int) -> int:

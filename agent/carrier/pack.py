@@ -2,7 +2,7 @@
 
 It is a row of records, each of which can be found and used without the others.
 
-A record begins with `_MAGIC` and four 32-bit big-endian numbers: the lengths of its body and its
+A record begins with `MAGIC` and four 32-bit big-endian numbers: the lengths of its body and its
 payload, the body's CRC-32, and the CRC-32 of those three. The body is msgpack, as in a frame. After
 damage a reader goes on at the next sound header. A pack without an `end` is used, but not counted
 as aboard.
@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple, Protocol
 
 from agent import schema
+from agent.carrier.medium import MAGIC
 from agent.protocol.bulletins import Posting
 from agent.protocol.documents import Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.messages import MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
@@ -29,9 +30,8 @@ SIGNATURE_BYTES = 64
 RUN_BYTES = 4 << 20  # of pieces after one record, roughly
 MAX_BODY_BYTES = 2 << 20
 _MAX_PAYLOAD_BYTES = 2 * RUN_BYTES
-_MAGIC = b"\x89MULE\r\n\x1a"  # as in PNG, so that a transfer as text shows at once
 _FIELDS = struct.Struct(">III")  # the body's length, the payload's, and the body's checksum
-_HEADER_BYTES = len(_MAGIC) + _FIELDS.size + 4
+_HEADER_BYTES = len(MAGIC) + _FIELDS.size + 4
 _SEARCH_BYTES = 1 << 16
 DAMAGED, NEWER = "damaged", "from a newer version"
 
@@ -94,7 +94,7 @@ class Stream(Protocol):
 def encode(record: Record, payload_bytes: int = 0) -> bytes:
     body = schema.pack((type(record).__name__.lower(), record))
     fields = _FIELDS.pack(len(body), payload_bytes, zlib.crc32(body))
-    return _MAGIC + fields + zlib.crc32(fields).to_bytes(4, "big") + body
+    return MAGIC + fields + zlib.crc32(fields).to_bytes(4, "big") + body
 
 
 class Reader:
@@ -120,8 +120,8 @@ class Reader:
     def _next_header(self) -> tuple[int, ...] | None:
         lost = False
         while len(header := self._read(_HEADER_BYTES)) == _HEADER_BYTES:
-            fields = header[len(_MAGIC) : -4]
-            if header.startswith(_MAGIC) and zlib.crc32(fields) == int.from_bytes(
+            fields = header[len(MAGIC) : -4]
+            if header.startswith(MAGIC) and zlib.crc32(fields) == int.from_bytes(
                 header[-4:], "big"
             ):
                 lengths = _FIELDS.unpack(fields)
@@ -137,9 +137,9 @@ class Reader:
     def _find_magic(self, seen: bytes) -> None:
         self.offset -= len(seen)
         ahead = seen + self._ahead
-        while (place := ahead.find(_MAGIC)) < 0 and (more := self._stream.read(_SEARCH_BYTES)):
-            self.offset += len(ahead[: -len(_MAGIC)])
-            ahead = ahead[-len(_MAGIC) :] + more
+        while (place := ahead.find(MAGIC)) < 0 and (more := self._stream.read(_SEARCH_BYTES)):
+            self.offset += len(ahead[: -len(MAGIC)])
+            ahead = ahead[-len(MAGIC) :] + more
         place = len(ahead) if place < 0 else place
         self.offset, self._ahead = self.offset + place, ahead[place:]
 

@@ -57,7 +57,8 @@ def test_packs_go_by_mail_and_marked_sticks_need_no_command(daemons, tmp_path):
     camera.start().send("by mail", b"one")
     succeed("carry", "--out", tmp_path / "up.mule", "--size", "1MB", *camera.state)
     succeed("carry", tmp_path / "up.mule", "--out", tmp_path / "back.mule", *gateway.state)
-    succeed("carry", tmp_path / "back.mule", *camera.state)
+    renamed = (tmp_path / "back.mule").rename(tmp_path / "BACK.MULE (1).txt")
+    succeed("carry", renamed, *camera.state)
     assert camera.states() == ["delivered"]
     assert "it is damaged" in fail("carry", camera.folder.config, *camera.state)
 
