@@ -58,9 +58,12 @@ def take(daemon, size, headers):
     return daemon.page + made["path"][1:], made
 
 
-def form(pack):
-    head = b'--edge\r\nContent-Disposition: form-data; name="pack"; filename="a.mule"\r\n\r\n'
-    return head + pack + b"\r\n--edge--\r\n"
+def part(data, naming):
+    return b'--edge\r\nContent-Disposition: form-data; name="pack"%b\r\n\r\n%b\r\n' % (naming, data)
+
+
+def form(pack, naming=b'; filename="a.mule"'):
+    return part(pack, naming) + b"--edge--\r\n"
 
 
 def hand_in(daemon, pack, headers):
@@ -122,6 +125,32 @@ def test_a_whole_round_by_phone_with_scripts_and_without(site, tmp_path):
         expect(tap_hand_in(page, back, junk)).to_contain_text("Took 1 receipt.")
         assert cam.states() == ["delivered"]
         assert tap_take(page, tmp_path, "500MB").stat().st_size < 10_000
+
+
+def test_a_script_gets_its_pack_under_a_name_that_ends_in_mule(site):
+    carl = bearer(site, "carl")
+    address, made = take(site.cam, "1MB", carl)
+    name = re.fullmatch(r"/packs/(cam-[0-9a-f]{8}\.mule)", made["path"])[1]
+    assert fetch(address, **carl)[2]["Content-Disposition"] == f'attachment; filename="{name}"'
+    assert fetch(f"{address}.exe", **carl)[0] == 404
+
+
+def test_a_pack_is_handed_in_under_any_name_or_none(site, tmp_path):
+    names = [b"cam-3f9a.mule (1).txt", b"CAM.MULE-2.TXT", b"cam.bin", b"cam", b"", b"a;b;c", b"/"]
+    names += ["Päck 📦.txt".encode(), b"caf\xe9\t%22\\"]
+    namings = [b"", *(b'; filename="%b"' % name for name in names)]
+    finn, owl = bearer(site, "finn"), site.device("owl").start()
+    owl.send("owl.jpg", content(300_000))
+    succeed("carry", "--out", path := tmp_path / "owl.mule", *owl.state)
+    parts = [part(content(600_000), b""), *(part(path.read_bytes(), each) for each in namings)]
+    body = b"".join(parts) + b"--edge--\r\n"
+    packs = json.loads(fetch(site.gateway.page + "hand-in", "POST", body, **finn, **FORM)[1])[
+        "packs"
+    ]
+    outcomes = [(each["delivered"], each["skipped"]) for each in packs]
+    assert outcomes == [(["owl/owl.jpg"], {})] * len(namings)
+    page = fetch(site.gateway.page, **finn)[1].decode()
+    assert "<b>A pack</b>" in page and "<b>Päck 📦.txt</b>" in page
 
 
 def test_a_full_card_gives_packs_that_resume_and_a_cut_upload_keeps_what_came(site):
@@ -186,6 +215,7 @@ def test_mistakes_and_excess_get_a_reason(site):
         ("hand-in", b"x", FORM, 400, "malformed"),
         ("hand-in", b"x", {"Content-Type": "multipart/form-data"}, 400, "malformed"),
         ("hand-in", b"--edge--\r\n", FORM, 400, "no file came"),
+        ("hand-in", form(b"", b'; filename=""'), FORM, 400, "no file came"),
         ("hand-in", b"x", FORM | {"Content-Length": "5000000000"}, 413, "4.0 GB at most"),
         ("hand-in", form(b"x")[:-10] * 121 + b"--edge--\r\n", FORM, 429, "120 packs a minute"),
     ):

@@ -12,6 +12,7 @@ from aiohttp import BodyPartReader, MultipartReader, web
 from aiohttp.typedefs import Handler
 
 from agent.address import Address
+from agent.carrier.medium import is_pack
 from agent.daemon import pages
 from agent.daemon.carrying import Carrying
 from agent.daemon.phones import transfer, views
@@ -150,17 +151,20 @@ class CarrierSite:
             raise web.HTTPRequestEntityTooLarge(most, request.content_length or 0, text=why)
         with self._working(held), _broken_form():
             form = await request.multipart()
-            while not upload.cut and (part := await _next_file(form)):
+            while not upload.cut and (part := await _next_part(form)):
                 self._count_turn(held)
-                upload.begin(part)
+                name, start = part.filename or "", await upload.begin(part)
+                # A named file is read in any case, so that its carrier hears what is wrong with it.
+                if not (name or is_pack(name, start)):
+                    await upload.skip()
+                    continue
                 try:
                     summary = await self._carrying.take_in(held.carrier, upload)
                 except asyncio.CancelledError:
                     upload.cut = "the daemon is stopping"
                     raise
                 log.info("%s: took %s", held.carrier, format_size(summary["taken_bytes"]))
-                name = (part.filename or "")[:100]
-                self._handed[held].append(views.Handed(name, summary, upload.cut))
+                self._handed[held].append(views.Handed(name[:100], summary, upload.cut))
                 summaries.append(summary)
         if upload.cut:
             raise web.HTTPBadRequest(text=f"{upload.cut}, and what came is kept")
@@ -206,10 +210,10 @@ async def _size_bytes(request: web.Request) -> int:
     return size_bytes
 
 
-async def _next_file(form: MultipartReader) -> BodyPartReader | None:
-    """The form has only files, so anything else ends it."""
+async def _next_part(form: MultipartReader) -> BodyPartReader | None:
+    """No browser sends a form within a form, so that ends it."""
     part = await asyncio.wait_for(form.next(), transfer.STALL_S)
-    return part if isinstance(part, BodyPartReader) and part.filename else None
+    return part if isinstance(part, BodyPartReader) else None
 
 
 @contextlib.contextmanager

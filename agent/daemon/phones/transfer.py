@@ -9,6 +9,7 @@ import time
 from aiohttp import BodyPartReader, web
 from aiohttp.http_exceptions import HttpProcessingError
 
+from agent.carrier.medium import MAGIC
 from agent.daemon.phones.shelf import Pack
 from agent.units import format_size
 
@@ -73,8 +74,17 @@ class Upload:
         self._ahead = b""
         self.cut: str | None = None  # why it ended early
 
-    def begin(self, part: BodyPartReader) -> None:
+    async def begin(self, part: BodyPartReader) -> bytes:
+        """Go on to this file. Returns its first bytes, which `read` will give too."""
         self._part, self._ahead = part, b""
+        while len(self._ahead) < len(MAGIC) and not self.cut and (chunk := await self._next()):
+            self._ahead += chunk
+        return self._ahead
+
+    async def skip(self) -> None:
+        """Pass over the rest of this file, within the same limits as for reading it."""
+        while not self.cut and await self._next():
+            pass
 
     def read(self, size: int, /) -> bytes:
         """A cut reads as the end, so that the pieces just before it are kept too."""

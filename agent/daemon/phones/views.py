@@ -88,8 +88,7 @@ def _packed(pack: Pack) -> Iterator[Html]:
     yield tag("p", f"Your pack has {format_size(pack.size_bytes)}: {holds}.", class_="good")
     link = tag("a", pack.browser_name, href=f"packs/{pack.browser_name}")
     yield tag("p", "Stay until the download ends. If it does not start, tap ", link)
-    advice = "It is not a text to read, so do not edit it. If the browser warns you, keep the file."
-    yield tag("p", advice, class_="faint")
+    yield tag("p", "Do not open the file. If the browser asks, choose to keep it.", class_="faint")
     # What has been in no pack goes first, so packs that are taken in a row add up.
     if (waiting_bytes := unsent_bytes - pack.earlier_bytes) > 0:
         why = ", since this node's disk is nearly full" if pack.cramped else ""
@@ -102,6 +101,7 @@ def _packed(pack: Pack) -> Iterator[Html]:
 
 def _hand_in(at_gateway: bool, handed: Sequence[Handed]) -> Html:
     chooser = tag("input", type="file", name="pack", multiple="", required="")
+    rows = (tag("li", tag("b", each.file or "A pack"), _outcome(each)) for each in reversed(handed))
     return tag(
         "section",
         tag("h2", "Hand in packs" if at_gateway else "Hand in a return pack"),
@@ -115,7 +115,7 @@ def _hand_in(at_gateway: bool, handed: Sequence[Handed]) -> Html:
             action="hand-in",
             enctype="multipart/form-data",
         ),
-        tag("ul", (tag("li", tag("b", each.file), _outcome(each)) for each in reversed(handed))),
+        tag("ul", rows),
         id="hand-in",
     )
 
