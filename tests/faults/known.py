@@ -13,7 +13,168 @@ class Fault(NamedTuple):
     case: int | None = None  # its number among the field cases, if it has one
 
 
-FAULTS = {}
+FAULTS = {
+    "large packets vanish": Fault(
+        "On a link that silently drops packets of over 1,400 bytes, every contact stalls and a "
+        "file of 200 kB never arrives.",
+        37,
+    ),
+    "locked database": Fault(
+        "A busy database whose writer keeps an exclusive lock is never sent, and its owner is "
+        "told to check it for damage.",
+        38,
+    ),
+    "receipts beside an unwritable file": Fault(
+        "When one file of a crate cannot be written to the inbox, a relay brings back only the "
+        "newest receipts of the others.",
+        39,
+    ),
+    "receipts after a restart": Fault(
+        "A gateway that restarts forgets which receipts a phone is owed, so the return pack has "
+        "only the newest.",
+        40,
+    ),
+    "no room to expand": Fault(
+        "The gateway admits a compressed file without counting the scratch copy that it makes, "
+        "fills its disk, and cannot deliver it.",
+        41,
+    ),
+    "sure of itself": Fault(
+        "A device that expects to meet the gateway in time keeps even an urgent file from a relay "
+        "that is at the gateway now.",
+        43,
+    ),
+    "urgent file on a lost stick": Fault(
+        "An urgent file whose stick was lost waits behind all of the backlog that has not yet "
+        "been on a stick.",
+        44,
+    ),
+    "snapshots pile up": Fault(
+        "Every snapshot that a neighbour has taken is kept, until the quota is full and the "
+        "newest is refused.",
+        45,
+    ),
+    "silent connections": Fault(
+        "Connections to the carrier's page that say nothing use up the daemon's descriptors, and "
+        "it can accept no contact.",
+        47,
+    ),
+    "no deadline for a stalled carry": Fault(
+        "The daemon waits for ever for a `carry` command that has stopped answering.",
+        48,
+    ),
+    "stalled carries take every thread": Fault(
+        "A few stalled `carry` commands hold all of the daemon's shared threads, so `send` hangs.",
+        48,
+    ),
+    "absurd time left": Fault(
+        "A relay believes a hugely negative time left in a pack, stores an infinity, and then "
+        "takes its index for damaged.",
+        49,
+    ),
+    "bulk uses up the allowance": Fault(
+        "Files of low priority use all of an edge's daily limit, so an urgent one of four bytes "
+        "waits for the next day.",
+        50,
+    ),
+    "card an hour off": Fault(
+        "When a card is mounted with all its times an hour off, every file on it is sent again.",
+        53,
+    ),
+    "sound index called damaged": Fault(
+        "After any ValueError in a step, a device that has met a peer rebuilds its sound index "
+        "and advises a new card.",
+        57,
+    ),
+    "crates undone": Fault(
+        "A source takes its crates apart when a relay or a stick merely does not know whether the "
+        "gateway opens them.",
+        58,
+    ),
+    "setting with no effect": Fault(
+        "A device accepts `mqtt_daily_limit`, which only an edge obeys, without a warning.",
+        61,
+    ),
+    "outbox that is not there": Fault(
+        "A device makes an empty folder in place of a mistyped or renamed outbox, and the gateway "
+        "shows it as ok.",
+        61,
+    ),
+    "files that are passed over": Fault(
+        "A device is shown as ok though it sends nothing, because `outbox_include` matches no "
+        "file or a recording was left as `.part`.",
+        61,
+    ),
+    "visit just after waking": Fault(
+        "A stick that is in when the device wakes is done before the outbox's files have settled, "
+        "and leaves without them.",
+        75,
+    ),
+    "line just before a visit": Fault(
+        "A log's newest lines wait for their interval, even while a stick or a gateway is there "
+        "to take them.",
+        75,
+    ),
+    "packs repeat after a bench test": Fault(
+        "After one quick round, receipts are overdue within a minute, so packs taken in a row "
+        "hold the same files.",
+        76,
+    ),
+    "usual gap from a bench test": Fault(
+        "Two rounds on the bench teach the gateway a usual gap of about a minute, so the device "
+        "is overdue as soon as it is in the field.",
+        76,
+    ),
+    "two fleets on one stick": Fault(
+        "The devices of a fleet with a backlog fill a shared stick in every round, so another "
+        "fleet's files never leave.",
+        77,
+    ),
+    "inbox on overlayfs": Fault(
+        "In an inbox on overlayfs over two file systems, every file is said not to read back, and "
+        "none is delivered.",
+        78,
+    ),
+    "old folders": Fault(
+        "Every look at the outbox reads every folder that was ever emptied, so the looks grow "
+        "rarer without end.",
+        79,
+    ),
+    "forgotten replacement": Fault(
+        "A restored gateway revokes only the key that its backup knows, and still lets in the "
+        "card that replaced it.",
+        80,
+    ),
+    "forgotten device": Fault(
+        "A restored gateway cannot revoke a device that was invited after the backup, though it "
+        "has heard from it.",
+        80,
+    ),
+    "forgotten name": Fault(
+        "A restored gateway gives out the name of a device that was invited after the backup, "
+        "though it has heard from it.",
+        80,
+    ),
+    "forgotten revocation": Fault(
+        "A restored gateway writes a new invite for a name that it has learned is revoked, so "
+        "that card's files are discarded.",
+        81,
+    ),
+    "forgotten pass": Fault(
+        "A restored gateway cannot withdraw a pass that was given after the backup, though it may "
+        "say that it has.",
+        82,
+    ),
+    "failed upgrade is forgotten": Fault(
+        "A device stops reporting a failed upgrade once five other files have been sent to it.",
+        83,
+    ),
+    "snapshots named by arrival": Fault(
+        "Snapshots of a database are numbered as they arrive, so their names do not tell which is "
+        "the newest.",
+        84,
+    ),
+}
 
 
 def expected(name):

@@ -1,0 +1,89 @@
+"""The operator is told that all is well when it is not, or of a fault that is none."""
+
+import pytest
+
+from agent.daemon import config_file
+from agent.inbox.hooks import Hooks
+from tests.carrier.rounds import carry
+from tests.faults.known import expected
+from tests.faults.scenes import DAY, error_of, in_fleet, make_sure, status
+
+
+@expected("sound index called damaged")
+def test_an_internal_error_is_not_blamed_on_the_index(world):
+    camera = world.relay("camera")
+    make_sure(error_of(camera.do, int, "no number"), "the step fails")
+    world.wait(1)
+    assert [each for each in status(camera)["problems"] if each["kind"] == "index"] == []
+
+
+@expected("setting with no effect")
+def test_a_broker_limit_on_a_device_is_warned_of(world):
+    camera = world.device("camera", mqtt_daily_limit_bytes=50 * 10**6)
+    camera.folder.config.write_text('mqtt_daily_limit = "50MB"')
+    world.meet(camera, world.gateway)
+    from_doctor = config_file.doubts(camera.folder.config)
+    assert "mqtt_daily_limit" in str([*from_doctor, *status(camera)["all_problems"]])
+
+
+def problems_after_a_month(world, box):
+    """As the gateway shows them. The device wakes once a week, and meets it."""
+    for _ in range(5):
+        box.restart()
+        box.look()
+        world.wait(7 * DAY)
+        box.deliver()
+    return in_fleet(world, "logger")["problems"]
+
+
+@expected("outbox that is not there")
+@pytest.mark.parametrize("mistake", ["mistyped", "renamed"])
+def test_the_gateway_sees_that_a_device_watches_the_wrong_folder(world, logger, mistake):
+    box, recordings = logger(), world.root / "recordings"
+    if mistake == "renamed":
+        box.add("first.wav", b"a wren")
+        make_sure(box.deliver(), "the outbox works at first")
+        box.path.rename(recordings)
+    recordings.mkdir(exist_ok=True)
+    (recordings / "second.wav").write_bytes(b"an owl")
+    assert problems_after_a_month(world, box)
+
+
+@expected("files that are passed over")
+@pytest.mark.parametrize(
+    ("name", "include"), [("owl.wav", ("*.flac",)), ("owl.wav.part", ())], ids=["include", "part"]
+)
+def test_the_gateway_sees_that_recordings_are_never_sent(world, logger, name, include):
+    box = logger(outbox_include=include)
+    box.add(name, b"an owl")
+    assert problems_after_a_month(world, box) or world.delivered()
+
+
+@expected("usual gap from a bench test")
+def test_a_bench_test_does_not_make_a_device_overdue_on_its_first_day(world, stick):
+    camera = world.device("camera")
+    for _ in range(2):
+        carry(camera, stick)
+        carry(world.gateway, stick)
+        world.wait(79)
+    world.wait(DAY)
+    report = in_fleet(world, "camera")
+    assert report["state"] == "ok", report["problems"]
+
+
+@expected("failed upgrade is forgotten")
+def test_a_failed_upgrade_stays_a_problem_though_other_files_follow(world):
+    fails_for_bundles = "sh", "-c", 'case "$0" in *.tar.gz) exit 1; esac', "{path}"
+    camera = world.device("camera", hook=fails_for_bundles, hook_attempts=1)
+
+    def send_down(name):
+        world.gateway.send(b"content", name, to=[camera])
+        world.meet(camera, world.gateway)
+        Hooks(camera.node).work(camera.steps)
+        world.meet(camera, world.gateway)
+        return str(in_fleet(world, "camera")["problems"])
+
+    make_sure("packmule-2.tar.gz" in send_down("packmule-2.tar.gz"), "the failure is shown")
+    for number in range(5):
+        problems = send_down(f"plan-{number}.txt")
+    assert "packmule-2.tar.gz" in problems
