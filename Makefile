@@ -13,7 +13,7 @@ QUICK = $(SHARING) -m quick --numprocesses auto --maxprocesses 4 --dist workstea
 REST = $(SHARING) -m 'not quick' --numprocesses $(WORKERS) --maxschedchunk 1
 BENCHMARKS ?= coding planning deciding contacts files backlog footprint floods gateways fleet sticks simulator agreement
 
-.PHONY: demo quick test lint bench tune results soak bundle install-test arm-test clean
+.PHONY: demo quick test lint bench tune results season soak bundle install-test arm-test clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -43,6 +43,11 @@ tune: .venv/tools
 
 results: .venv/tools
 	$(BIN)/python -m tests.benchmarks.delivery
+
+season: .venv/tools
+	@PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.season $(or $(SEED),$(SEEDS),1-600 --reach) \
+		$(if $(ONLY),--only $(ONLY)) $(if $(SHRINK),--shrink) $(if $(UNDO),--undo $(UNDO)) \
+		$(if $(EVENTS),--events)
 
 soak: .venv/tools
 	$(BIN)/python -m tests.system.chaos 500 $(or $(SEED),1)

@@ -8,12 +8,38 @@ from typing import NamedTuple
 import pytest
 
 
+class Sign(NamedTuple):
+    """How a fault shows in the season test: the findings that it explains."""
+
+    rules: str  # any of these, with `|` between them
+    kinds: str  # likewise; `*` is any kind
+    after: str = ""  # all that must have happened before, with `,` between them and `|` for "or"
+
+    def fits(self, finding):
+        return (
+            finding.rule in self.rules.split("|")
+            and (self.kinds == "*" or finding.kind in self.kinds.split("|"))
+            and all(finding.tags & {*any_of.split("|")} for any_of in self.after.split(",") if any_of)
+        )
+
+
 class Fault(NamedTuple):
     what: str  # what happens today
     case: int | None = None  # its number among the field cases, if it has one
+    signs: tuple[Sign, ...] = ()
+    season: str = ""  # the seed that shows it, and the features that it needs
 
 
 FAULTS = {
+    "olddir": Fault("x", 54, (Sign("twice|out of order|scattered|stranded", "log", "olddir"),)),
+    "trim": Fault("x", 55, (Sign("twice|scattered", "log", "trim"),)),
+    "revlog": Fault("x", 51, (Sign("revoked key writes", "log", "revoke|replace"),)),
+    "budget": Fault("x", 60, (Sign("budget ignored", "*", "sticks"),)),
+    "logindex": Fault("x", 56, (Sign("twice|scattered|out of order", "log", "lost_index"),)),
+    "readonly": Fault("x", 35, (Sign("stranded", "*", "read_only"),)),
+    "inode": Fault("x", 36, (Sign("not healed", "*", "bad_inode"),)),
+    "fulllog": Fault("x", 34, (Sign("not healed", "log|database", "full_disks"),)),
+    "etx": Fault("x", 42, (Sign("stranded", "log", "etx"),)),
     "large packets vanish": Fault(
         "On a link that silently drops packets of over 1,400 bytes, every contact stalls and a "
         "file of 200 kB never arrives.",
@@ -173,8 +199,14 @@ FAULTS = {
         "Snapshots of a database are numbered as they arrive, so their names do not tell which is "
         "the newest.",
         84,
+        (Sign("misnamed", "database"),),
     ),
 }
+
+
+def explain(finding):
+    """The name of the first known fault that explains a finding of the season test, if any does."""
+    return next((n for n, f in FAULTS.items() if any(sign.fits(finding) for sign in f.signs)), None)
 
 
 def expected(name):

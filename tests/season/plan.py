@@ -1,0 +1,136 @@
+"""What one seed draws. Each feature has a stream of its own, so dropping one moves no other."""
+
+import dataclasses
+import random
+from typing import NamedTuple
+
+HOUR, DAY = 3600.0, 86400.0
+
+# These last the whole season.
+FILES = ("plain", "small_files", "compressible", "large_files", "overwrites", "slow_recorder")
+FILES += ("logs", "databases")
+WAYS = ("relays", "sticks", "phones", "in_range")
+CONDITIONS = ("neighbours", "small_carriers", "rare_rounds", "sleep", "steady_load")
+SETTINGS = ("quotas", "budgets", "outbox_delete", "small_limits")
+# These strike now and then, at most so often in a season.
+INCIDENTS = {
+    "rotation": 6,
+    "database_anew": 3,
+    "priorities": 6,
+    "files_down": 6,
+    "configure": 3,
+    "cancel_retry": 4,
+    "short_contacts": 6,
+    "lost_sticks": 2,
+    "copied_sticks": 2,
+    "cut_packs": 4,
+    "repeated_packs": 3,
+    "lost_packs": 3,
+    "replace": 2,
+    "revoke": 1,
+    "restore": 1,
+    "restart": 4,
+    "empty_inbox": 3,
+    "unmount_inbox": 2,
+    "power_cuts": 12,
+    "full_disks": 2,
+    "read_only": 2,
+    "bad_reads": 3,
+    "bad_inode": 1,
+    "rot": 8,
+    "lost_index": 2,
+    "date_steps": 5,
+}
+FEATURES = (*FILES, *WAYS, *CONDITIONS, *SETTINGS, *INCIDENTS)
+NEEDS = {
+    "rotation": "logs",
+    "database_anew": "databases",
+    "short_contacts": "relays",
+    "lost_sticks": "sticks",
+    "copied_sticks": "sticks",
+    "cut_packs": "phones",
+    "repeated_packs": "phones",
+    "lost_packs": "phones",
+}
+_FAR_WAYS = WAYS[:3]
+
+
+class Incident(NamedTuple):
+    feature: str
+    number: int
+    at_s: float
+
+    @property
+    def name(self):
+        return f"{self.feature}.{self.number}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A season before it is run. `without` names features, or single incidents, to leave out."""
+
+    seed: int
+    drawn: frozenset[str]
+    devices: int
+    rounds: int  # in which there are faults
+    usual_round_s: float
+    sessions: int  # in which a recorder writes, in each round
+    without: frozenset[str] = frozenset()
+
+    @classmethod
+    def draw(cls, seed):
+        chance = random.Random(f"{seed}/plan")
+        share = chance.choice([0.15, 0.3, 0.3, 0.5])
+        drawn = {feature for feature in FEATURES if chance.random() < share}
+        drawn |= {chance.choice(FILES), chance.choice(_FAR_WAYS)}
+        drawn |= {NEEDS[feature] for feature in drawn & NEEDS.keys()}
+        round_s = chance.choice([1, 3, 7, 7, 14]) * DAY
+        sizes = chance.randint(2, 3), chance.randint(6, 10), round_s, chance.randint(1, 4)
+        return cls(seed, frozenset(drawn), *sizes)
+
+    def stream(self, *purpose):
+        return random.Random(repr((self.seed, *purpose)))
+
+    def has(self, feature):
+        on = feature in self.drawn and feature not in self.without
+        return on and (feature not in NEEDS or self.has(NEEDS[feature]))
+
+    @property
+    def features(self):
+        return [feature for feature in FEATURES if self.has(feature)]
+
+    @property
+    def round_s(self):
+        if self.has("rare_rounds"):
+            return self.stream("rare_rounds").choice([35, 90, 365]) * DAY
+        return self.usual_round_s
+
+    @property
+    def incidents(self):
+        found = []
+        for feature in filter(self.has, INCIDENTS):
+            chance = self.stream(feature)
+            for number in range(chance.randint(1, INCIDENTS[feature])):
+                found.append(Incident(feature, number, chance.random() * self.rounds * self.round_s))
+        return [incident for incident in found if incident.name not in self.without]
+
+    @property
+    def has_a_way(self):
+        return any(map(self.has, _FAR_WAYS))
+
+    def dropping(self, *names):
+        return dataclasses.replace(self, without=self.without | set(names))
+
+    def keeping(self, *names):
+        """Only these features, and these single incidents."""
+        features = {name.partition(".")[0] for name in names}
+        others = (each.name for each in self.incidents if not {each.feature, each.name} & {*names})
+        return self.dropping(*self.drawn - features, *others)
+
+    @property
+    def kept(self):
+        """The names with which `keeping` makes this plan again."""
+        whole = dataclasses.replace(self, without=frozenset()).incidents
+        partial = {each.feature for each in whole if each.name in self.without}
+        singles = [each.name for each in self.incidents if each.feature in partial]
+        return [feature for feature in self.features if feature not in partial] + singles

@@ -1,0 +1,302 @@
+"""One season: a fleet is enrolled, lives through its faults, and is then left to recover."""
+
+import collections
+import dataclasses
+import functools
+import logging
+import math
+import random
+
+from agent.carrier import word
+from agent.config import Config
+from agent.engine import crates, gossip
+from agent.inbox import arriving, head_start
+from agent.outbox import following, resting
+from agent.security import checksum
+from agent.storage import batches, crate, disk, enrolment
+from tests.season import incidents, recorders, ways
+from tests.season.computer import Computer
+from tests.season.disks import Disk, kernel
+from tests.season.judge import Judge
+from tests.season.plan import DAY, FEATURES, FILES, HOUR
+from tests.season.story import Event
+from tests.season.timeline import Timeline
+
+LEAST_CALM_ROUND_S = 7 * DAY
+CALM_ROUNDS = 12  # and one more for each eighth of the smallest carrier that the backlog fills
+_STEADY_ROUNDS = 14
+
+# A "big" file is 512 KiB here, so that seasons need not move gigabytes.
+_SCALED = [
+    (disk, "FLUSH_BYTES", 256 << 10),
+    (checksum, "_BATCH_BYTES", 256 << 10),  # the read-back needs it to be no more than that
+    (arriving, "FLUSH_BYTES", 256 << 10),
+    (arriving, "_BIG_BYTES", 512 << 10),
+    (head_start, "_ROUND_BYTES", 1 << 20),
+]
+_SMALL_LIMITS = [
+    (gossip, "_RECENT", 4),
+    (word, "_NEWEST", 4),
+    (crate, "LEAST_FILES", 3),
+    (crates, "MAX_CRATED", 8),
+    (crates, "_READY", 8),
+    (crates, "MOST_LOOSE", 40),
+    (batches, "MOST_FILES", 8),
+    (batches.fits, "__defaults__", (8, batches.MOST_BYTES)),
+    (following, "_PILE", 20),
+    (resting, "FROM_FILES", 20),
+]
+
+
+class Season(logging.Handler):
+    """It changes the program's limits and the process's randomness, so it needs a process to itself."""
+
+    def __init__(self, plan, root):
+        super().__init__(logging.ERROR)
+        self.plan, self.root, self.timeline = plan, root, Timeline()
+        self.round_s, self.round_number, self.has_faults = plan.round_s, 0, True
+        self.events, self.marks, self.tags = [], set(), collections.defaultdict(set)
+        self.disks, self.devices, self.relays, self.ways = [], [], [], []
+        self.inbox_is_away, self.sent_down_ids = False, set()
+        self.judge = Judge(self)
+        self._endings = {}
+        self._bad_reads = collections.Counter()
+
+    def run(self):
+        self._set_up()
+        for incident in self.plan.incidents:
+            self.timeline.at(incident.at_s, incidents.strike, self, incident)
+        for _ in range(self.plan.rounds):
+            self._round(recording=True)
+        self._stop_faults()
+        if self._drain() and self.plan.has("steady_load"):
+            self._steady_load()
+        self.judge.conclude()
+
+    # For the other parts
+
+    @property
+    def computers(self):
+        return [self.gateway, *self.relays, *self.devices]
+
+    def disk(self, name, size_bytes):
+        self.disks.append(Disk(self.root / name, size_bytes))
+        return self.disks[-1]
+
+    def tell(self, computers, text, is_incident=False):
+        computers = computers if isinstance(computers, tuple) else (computers,)
+        labels = tuple(computer.label for computer in computers if computer)
+        text = text.replace(f"{self.root}/", "")
+        self.events.append(Event(self.timeline.now_s, labels, text, is_incident))
+
+    def tag(self, tag, computer):
+        """Known faults are recognised by what has happened to a device, or to what all share."""
+        self.tags[self._place(computer)].add(tag)
+
+    def mark(self, feature, computer):
+        """The feature has acted: it was not merely switched on."""
+        self.tag(feature, computer)
+        if feature in FEATURES:
+            self.marks.add((self.round_number, self._place(computer), feature))
+
+    def strike(self, feature, computer, text):
+        self.mark(feature, computer)
+        if computer is self.gateway:
+            self.tag(f"gateway {feature}", None)
+        self.tell(computer, text, is_incident=True)
+
+    def until_calm(self, delay_s, ending):
+        """Have a fault end after this time, or when all faults do."""
+        self._endings[ending] = None
+        self.timeline.after(delay_s, self._end, ending)
+
+    def use(self, device, action):
+        """One of the user's programs does something on the device."""
+        if not device.is_dead:
+            device.wake()
+            if device.is_on:
+                self.judge.look_before_writing(device)
+                device.run(action, in_daemon=False)
+                device.poll()
+
+    def may_lack_room(self, device):
+        return bool({"full_disks", "read_only"} & self.tags[device.name]) or self.plan.has("quotas")
+
+    def carried(self, computer, carrier, summary):
+        if not summary:
+            self.tell(computer, f"{carrier} fails: {computer.last_error}")
+        else:
+            sizes = f"takes {summary['taken_bytes']:,} bytes and leaves {summary['left_bytes']:,}"
+            problem = f" ({summary['problem']})" if summary["problem"] else ""
+            self.tell(computer, f"with {carrier}, it {sizes}{problem}")
+            if summary["unsent_bytes"] and self.plan.has("small_carriers"):
+                self.mark("small_carriers", computer)
+        self.after_visit(computer)
+
+    def after_visit(self, computer):
+        computer.poll()
+        self.judge.look_at_status(computer)
+
+    def enrol(self, name):
+        invite = self.root / f"{name}.invite"
+        self.gateway.run(enrolment.invite, self.gateway.folder, name, invite, in_daemon=False)
+        return self._install(Computer(self, name), invite)
+
+    def succeed(self, old, invite):
+        label = f"{old.name}#{int(old.label.partition('#')[2] or 1) + 1}"
+        self.devices[self.devices.index(old)] = self._install(Computer(self, old.name, label), invite)
+
+    def emit(self, record):
+        """The engine recovers from an internal error, and only its log tells of it."""
+        if record.exc_info and not kernel.power_is_cut:
+            self.judge.crashed(None, logging.Formatter().formatException(record.exc_info))
+
+    # Setting up
+
+    def _place(self, computer):
+        return computer.name if computer and computer.name.startswith("cam") else None
+
+    def _set_up(self):
+        plan = self.plan
+        random.seed(plan.seed)
+        for where, name, value in _SCALED + (_SMALL_LIMITS if plan.has("small_limits") else []):
+            assert hasattr(where, name), f"{where} has lost its limit {name}"
+            setattr(where, name, value)
+        logging.basicConfig(level=logging.ERROR, handlers=[self], force=True)
+        self.gateway = gateway = Computer(self, "gateway")
+        self.inbox_drive = self.disk("drive", 10**10)
+        self.inbox = self.inbox_drive.path / "inbox"
+        gateway.config = Config(policy="individual", inbox=self.inbox)
+        gateway.run(enrolment.init, gateway.folder, gateway.name, in_daemon=False)
+        gateway.wake()
+        self.devices += [self.enrol(f"cam-{number}") for number in range(plan.devices)]
+        self.ways += [kind(self, feature) for feature, kind in ways.KINDS.items() if plan.has(feature)]
+        self.relays += [relay for way in self.ways for relay in getattr(way, "relays", ())]
+
+    def _install(self, computer, invite):
+        computer.run(enrolment.join, computer.folder, invite, in_daemon=False)
+        computer.config = self._settings(computer)
+        if computer.config.outbox:
+            computer.outbox.mkdir()
+            kinds = (recorders.KINDS.get(feature, recorders.Files) for feature in FILES)
+            computer.recorders = [
+                kind(computer, feature)
+                for kind, feature in zip(kinds, FILES, strict=True)
+                if self._applies(feature, computer, 0.8)
+            ]
+            chance = self.plan.stream("clock", computer.label)
+            if chance.random() < 0.7:  # it has no battery clock, and no time server
+                computer.is_synchronised = computer.keeps_date = False
+            if self._applies("sleep", computer, 0.8):
+                computer.awake_span_s = chance.choice([20 * 60, 3 * HOUR])
+        computer.wake()
+        return computer
+
+    def _applies(self, feature, computer, share):
+        return self.plan.has(feature) and self.plan.stream(feature, computer.name, "on").random() < share
+
+    def _settings(self, computer):
+        config, chance = Config(), self.plan.stream("settings", computer.name)
+        quota_bytes, redundancy = chance.choice([3, 8]) * 10**6, chance.choice([0, 1, 1.5, 3])
+        if self._applies("quotas", computer, 0.8):
+            config = dataclasses.replace(config, quota_bytes=quota_bytes)
+        if not computer.name.startswith("cam"):
+            return config
+        if self._applies("budgets", computer, 0.8):
+            # With no budget for relays, only a stick or a phone can carry.
+            by_hand = self.plan.has("sticks") or self.plan.has("phones")
+            config = dataclasses.replace(config, redundancy=redundancy or (0 if by_hand else 1))
+        return dataclasses.replace(
+            config,
+            outbox=computer.outbox,
+            outbox_follow=("sensor.log",) if self.plan.has("logs") else (),
+            outbox_delete=self._applies("outbox_delete", computer, 0.8),
+        )
+
+    # The phases
+
+    def _round(self, recording):
+        start_s, number = self.timeline.now_s, self.round_number
+        for place, device in enumerate(self.devices if recording else ()):
+            chance = self.plan.stream("sessions", device.name, number)
+            for _ in range(self.plan.sessions):
+                self.timeline.at(start_s + chance.random() * self.round_s, self._session, place)
+        for way in self.ways:
+            chance, stops = self.plan.stream(way.feature, number), range(len(way.stops()))
+            spread = 1.0 if way.feature in ("in_range", "neighbours") else 0.2
+            begin = chance.uniform(0, 1 - spread) if self.has_faults else 0.7 * (1 - spread)
+            for stop, share in zip(stops, sorted(chance.random() for _ in stops), strict=True):
+                self.timeline.at(start_s + (begin + spread * share) * self.round_s, self._visit, way, stop)
+        self.timeline.run_until(start_s + self.round_s)
+        self._mark_conditions()
+        self.judge.look_at_fleet()
+        self.round_number += 1
+
+    def _session(self, place):
+        device = self.devices[place]
+
+        def record():
+            for recorder in device.recorders:
+                recorder.record()
+                self.mark(recorder.feature, device)
+
+        self.use(device, record)
+
+    def _visit(self, way, stop):
+        computer = way.stops()[stop]
+        self.mark(way.feature, computer)
+        way.visit(computer)
+
+    def _mark_conditions(self):
+        for feature in filter(self.plan.has, ("rare_rounds", "small_limits", "steady_load")):
+            self.mark(feature, None)
+        for computer in self.computers:
+            if computer.config.redundancy is not None:
+                self.mark("budgets", computer)
+            if computer.card.state.bad_reads > self._bad_reads[computer]:
+                self._bad_reads[computer] = computer.card.state.bad_reads
+                self.mark("bad_reads", computer)
+            if computer.card.is_filled:
+                self.mark("full_disks", computer)
+            if computer.card.state.read_only:
+                self.mark("read_only", computer)
+
+    def _end(self, ending):
+        if ending in self._endings:
+            del self._endings[ending]
+            ending()
+
+    def _stop_faults(self):
+        self.has_faults = False
+        for way in self.ways:
+            way.mishaps.clear()
+        for computer in self.computers:
+            computer.disarm()
+        while self._endings:
+            self._end(next(iter(self._endings)))
+        incidents.accept_inbox(self)
+        self.tell(None, "the faults stop", is_incident=True)
+
+    def _drain(self):
+        """The recorders rest, and the rounds go on until all is settled. False if the time runs out."""
+        self.round_s = max(self.round_s, LEAST_CALM_ROUND_S)
+        room_bytes, idle_rounds = min(way.room_bytes for way in self.ways), 0
+        for _ in range(CALM_ROUNDS + math.ceil(8 * self.judge.backlog_bytes() / room_bytes)):
+            before = self.judge.progress()
+            self._round(recording=False)
+            if self.judge.is_settled():
+                return True
+            if (idle_rounds := idle_rounds + 1 if self.judge.progress() <= before else 0) == CALM_ROUNDS:
+                break
+        return False
+
+    def _steady_load(self):
+        """The same load in each round, with no fault: what is kept must stop growing."""
+        self.tell(None, "a steady load begins", is_incident=True)
+        for number in range(_STEADY_ROUNDS):
+            if self.plan.has("files_down"):
+                chance = self.plan.stream("steady", number)
+                self.timeline.after(1, functools.partial(incidents.files_down, self, chance))
+            self._round(recording=True)
+            self.judge.measure_levels()
+        self._drain()
