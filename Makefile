@@ -11,7 +11,7 @@ SHARING = $(PYTEST) --ignore $(CHAOS) $(TESTS)
 QUICK = $(SHARING) -m quick --numprocesses auto --maxprocesses 4 --dist worksteal
 # Dealt out one by one, the slow ones first, so that the workers end together.
 REST = $(SHARING) -m 'not quick' --numprocesses $(WORKERS) --maxschedchunk 1
-BENCHMARKS ?= coding planning deciding contacts files backlog footprint floods gateways fleet sticks simulator agreement
+BENCHMARKS ?= coding planning deciding contacts files backlog footprint floods gateways fleet sticks simulator agreement season
 
 .PHONY: demo quick test lint bench tune results season soak bundle install-test arm-test clean
 

@@ -19,7 +19,9 @@ class Sign(NamedTuple):
         return (
             finding.rule in self.rules.split("|")
             and (self.kinds == "*" or finding.kind in self.kinds.split("|"))
-            and all(finding.tags & {*any_of.split("|")} for any_of in self.after.split(",") if any_of)
+            and all(
+                finding.tags & {*any_of.split("|")} for any_of in self.after.split(",") if any_of
+            )
         )
 
 
@@ -31,14 +33,22 @@ class Fault(NamedTuple):
 
 
 FAULTS = {
+    "33": Fault(
+        "x", 33, (Sign("stranded|not healed", "large_files", "small_carriers,rare_rounds"),)
+    ),
+    "whole": Fault("x", None, (Sign("progress unheard", "whole"),)),
+    "badlog": Fault("x", None, (Sign("twice|scattered", "log", "bad_reads"),)),
+    "logwait": Fault("x", None, (Sign("out of order", "log", "rare_rounds"),)),
+    "logrestore": Fault("x", None, (Sign("twice|scattered|out of order", "log", "restore"),)),
+    "59": Fault("x", 59, (Sign("progress unheard", "*", "cancel_retry"),)),
     "olddir": Fault("x", 54, (Sign("twice|out of order|scattered|stranded", "log", "olddir"),)),
     "trim": Fault("x", 55, (Sign("twice|scattered", "log", "trim"),)),
     "revlog": Fault("x", 51, (Sign("revoked key writes", "log", "revoke|replace"),)),
     "budget": Fault("x", 60, (Sign("budget ignored", "*", "sticks"),)),
     "logindex": Fault("x", 56, (Sign("twice|scattered|out of order", "log", "lost_index"),)),
-    "readonly": Fault("x", 35, (Sign("stranded", "*", "read_only"),)),
+    "readonly": Fault("x", 35, (Sign("stranded", "*", "card stays read-only"),)),
     "inode": Fault("x", 36, (Sign("not healed", "*", "bad_inode"),)),
-    "fulllog": Fault("x", 34, (Sign("not healed", "log|database", "full_disks"),)),
+    "fulllog": Fault("x", 34, (Sign("not healed", "log|database", "card stays full"),)),
     "etx": Fault("x", 42, (Sign("stranded", "log", "etx"),)),
     "large packets vanish": Fault(
         "On a link that silently drops packets of over 1,400 bytes, every contact stalls and a "

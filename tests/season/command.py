@@ -16,7 +16,9 @@ def main():
     if options.only:
         plans = [plan.keeping(*options.only.split(",")) for plan in plans]
         if not all(plan.has_a_way for plan in plans):
-            raise SystemExit("--only must keep relays, sticks or phones, as far as the seed has them")
+            raise SystemExit(
+                "--only must keep relays, sticks or phones, as far as the seed has them"
+            )
     prepare = undone.FIXES.get(options.undo, running.nothing)
     results = running.run_all(plans, prepare, options.jobs)
     if options.json:
@@ -64,22 +66,24 @@ def _replay(plan, options):
 def _tell_one(result, options, prepare):
     """One story for each rule that was broken, the new faults last."""
     plan = result.plan
-    print(f"Seed {plan.seed}: {plan.devices} devices, {result.days:.0f} days, with {', '.join(plan.features)}.")
-    print(*result.events if options.events else (), f"Digest of its events: {result.digest}", sep="\n")
+    print(
+        f"Seed {plan.seed}: {plan.devices} devices, {result.days:.0f} days, with {', '.join(plan.features)}."
+    )
+    print(
+        *result.events if options.events else (), f"Digest of its events: {result.digest}", sep="\n"
+    )
     firsts = {}
     for finding in result.findings:
-        firsts.setdefault((finding.rule, finding.kind, known.explain(finding)), finding)
+        firsts.setdefault(running.fault_of(finding), finding)
     for key, finding in sorted(firsts.items(), key=lambda each: each[0][2] is None):
         shown = result
-
-        def is_alike(other, key=key):
-            return (other.rule, other.kind, known.explain(other)) == key
-
         if options.shrink:
-            shown = running.shrink(result, is_alike, prepare)
-            finding = next(filter(is_alike, shown.findings))
+            shown = running.shrink(result, key, prepare)
+            finding = next(each for each in shown.findings if running.fault_of(each) == key)
         print(f"\n== {f'Known: {key[2]}' if key[2] else 'NEW FAULT'}")
-        print(*story.tell(shown.events, finding), f"Replay: {_replay(shown.plan, options)}", sep="\n")
+        print(
+            *story.tell(shown.events, finding), f"Replay: {_replay(shown.plan, options)}", sep="\n"
+        )
     if not firsts:
         print("No rule was broken.")
     return any(name is None for *_, name in firsts)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import gc
-import json
 import math
 import os
 import random
@@ -156,7 +155,12 @@ class Computer(Machine):
     overlapped = staticmethod(in_turn)
 
     def __init__(self, season, name, label=None):
-        self.season, self.timeline, self.name, self.label = season, season.timeline, name, label or name
+        self.season, self.timeline, self.name, self.label = (
+            season,
+            season.timeline,
+            name,
+            label or name,
+        )
         self.card = season.disk(self.label, CARD_BYTES)
         self.folder, self.outbox = StateFolder(self.card.path / "state"), self.card.path / "outbox"
         self.config = None
@@ -225,12 +229,9 @@ class Computer(Machine):
         """As a command does, through the control socket."""
         return self.daemon and self.run(self.daemon.call, action, *arguments)
 
-    def ask(self, report, *arguments):
-        """A report as JSON has it. Asking moves nothing, so that the judge changes no season."""
-        return self.daemon and self.run(lambda: json.loads(json.dumps(report(*arguments))), in_daemon=False)
-
     def status(self):
-        return self.daemon and self.ask(reports.status, self.daemon.node, None)
+        """What `status --json` prints, or None."""
+        return self.daemon and self.step(reports.status, self.daemon.node, None)
 
     def work(self):
         """Do the duties that are due, and set the alarm for the next."""
@@ -272,7 +273,11 @@ class Computer(Machine):
             self.start_daemon()
         elif self.daemon:
             self.run(self.daemon.catch_up)
-        if self.is_on and self.awake_span_s < math.inf and self._off_at_s < self.timeline.now_s + 600:
+        if (
+            self.is_on
+            and self.awake_span_s < math.inf
+            and self._off_at_s < self.timeline.now_s + 600
+        ):
             self._set_switch(600)
         return bool(self.daemon)
 
@@ -300,7 +305,9 @@ class Computer(Machine):
         """It comes just before the daemon's n-th change to any disk, so inside a step."""
         if not self._cut:
             with disks.bypassed():
-                self._cut = _ArmedCut(changes, disks.Unsynced(self.season.root / f"limbo-{self.label}"))
+                self._cut = _ArmedCut(
+                    changes, disks.Unsynced(self.season.root / f"limbo-{self.label}")
+                )
 
     def disarm(self):
         self.pending = []
@@ -356,8 +363,14 @@ class Computer(Machine):
         for disk in self.season.disks:
             if disk.number in unsynced.disk_numbers:
                 disk.recount()
-        self.is_on, self._off_at_s, self.last_error = False, self.timeline.now_s, "the power was cut"
-        self.season.strike("power_cuts", self, f"its power is cut, and {lost} unsynced changes are lost")
+        self.is_on, self._off_at_s, self.last_error = (
+            False,
+            self.timeline.now_s,
+            "the power was cut",
+        )
+        self.season.strike(
+            "power_cuts", self, f"its power is cut, and {lost} unsynced changes are lost"
+        )
         for recorder in self.recorders:
             recorder.take_stock()
         self.season.judge.look_at_folders(self, afresh=True)

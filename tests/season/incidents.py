@@ -23,14 +23,16 @@ _SETTINGS = {"deadline": ["2d", "3d", "5d", "6d"], "hook_attempts": ["5", "6", "
 
 def strike(season, incident):
     chance = season.plan.stream(incident.name)
-    if way := next((way for way in season.ways if incident.feature in _OF_WAYS.get(way.feature, ())), None):
+    if way := next(
+        (way for way in season.ways if incident.feature in _OF_WAYS.get(way.feature, ())), None
+    ):
         way.mishaps.append(incident.feature)
     else:
         globals()[incident.feature](season, chance)
 
 
 _OF_WAYS = {
-    "relays": ("short_contacts",),
+    "relays": ("short_contacts", "lost_relays"),
     "sticks": ("lost_sticks", "copied_sticks"),
     "phones": ("cut_packs", "repeated_packs", "lost_packs"),
 }
@@ -102,14 +104,20 @@ def cancel_retry(season, chance):
     files = {file.sha256: file for file in season.judge.account(device).files}
     if not (device.wake() and (status := device.status())):
         return
-    items = [i for i in status["items"] if i["sha256"] in files and i["state"] in ("queued", "carried", "late")]
+    items = [
+        i
+        for i in status["items"]
+        if i["sha256"] in files and i["state"] in ("queued", "carried", "late")
+    ]
     if item := max(items, key=lambda item: item["size"], default=None):
         file, retried = files[item["sha256"]], None
         device.step(commands.cancel, device.daemon.node, item["id"])
         if device.daemon and chance.random() < 0.8:
             retried = device.step(commands.retry, device.daemon.node, item["id"])
         file.is_owed &= bool(retried)
-        season.strike("cancel_retry", device, f"`cancel`{' and `retry`' if retried else ''} {file.name}")
+        season.strike(
+            "cancel_retry", device, f"`cancel`{' and `retry`' if retried else ''} {file.name}"
+        )
         device.poll()
 
 
@@ -128,7 +136,11 @@ def files_down(season, chance):
         accepted = _send(season.gateway, name, data, to=names)
         season.sent_down_ids |= {accepted["id"]} if accepted else set()
         season.judge.owe_down(name, ledger.checksum(data), names if accepted else [])
-        season.strike("files_down", None, f"`send {name} --to {' '.join(names)}`: {season.gateway.last_error or 'queued'}")
+        season.strike(
+            "files_down",
+            None,
+            f"`send {name} --to {' '.join(names)}`: {season.gateway.last_error or 'queued'}",
+        )
         season.gateway.poll()
 
 
@@ -136,11 +148,17 @@ def configure(season, chance):
     gateway, key = season.gateway, chance.choice([*_SETTINGS])
     if (members := _members(season)) and gateway.wake():
         values = {key: chance.choice(_SETTINGS[key])}
-        names = gateway.step(configuring.configure, gateway.daemon.node, [d.name for d in members], values)
+        names = gateway.step(
+            configuring.configure, gateway.daemon.node, [d.name for d in members], values
+        )
         for device in members:
             season.judge.account(device).settings.pop(key, None)
             season.judge.account(device).settings |= values if names else {}
-        season.strike("configure", None, f"`configure --all {key}={values[key]}`: {gateway.last_error or 'done'}")
+        season.strike(
+            "configure",
+            None,
+            f"`configure --all {key}={values[key]}`: {gateway.last_error or 'done'}",
+        )
 
 
 def _tell_daemon(gateway):
@@ -157,7 +175,9 @@ def replace(season, chance):
     if not gateway.wake() or (account.is_given_up and account.shut_out):
         return
     invite = season.root / f"{old.label}-successor.invite"
-    done = gateway.run(enrolment.replace, gateway.folder, [(old.name, invite)], True, in_daemon=False)
+    done = gateway.run(
+        enrolment.replace, gateway.folder, [(old.name, invite)], True, in_daemon=False
+    )
     season.strike("replace", old, f"`invite {old.name} --replace`: {gateway.last_error or 'done'}")
     if done:
         old.switch_off()
@@ -170,7 +190,9 @@ def revoke(season, chance):
     """The device goes on, as a stolen one would."""
     device, gateway, keep = chance.choice(season.devices), season.gateway, chance.random() < 0.6
     if gateway.wake():
-        done = gateway.run(enrolment.revoke, gateway.folder, device.name, False, keep, in_daemon=False)
+        done = gateway.run(
+            enrolment.revoke, gateway.folder, device.name, False, keep, in_daemon=False
+        )
         command = f"revoke {device.name}{' --keep-files' if keep else ''}"
         season.strike("revoke", device, f"`{command}`: {gateway.last_error or 'done'}")
         if done:
@@ -223,7 +245,11 @@ def empty_inbox(season, chance):
             if thorough or not path.name.startswith("."):
                 shutil.rmtree(path)
     season.judge.inbox_was_emptied()
-    season.strike("empty_inbox", season.gateway, f"its inbox is emptied{', `.incoming` and all' if thorough else ''}")
+    season.strike(
+        "empty_inbox",
+        season.gateway,
+        f"its inbox is emptied{', `.incoming` and all' if thorough else ''}",
+    )
     if thorough:
         _for_a_while(season, chance, functools.partial(accept_inbox, season))
 
@@ -273,13 +299,22 @@ def power_cuts(season, chance):
 
 def full_disks(season, chance):
     """Another program fills the disk. A device's card often stays full, for nobody frees it."""
-    computer, left_bytes = _any_node(season, chance), chance.choice([0, 0, 200_000, 10**7])
-    disk = computer.card
+    if chance.random() < 0.5:  # as when it is the recorder's own burst that fills the card
+        season.when_busy.append(functools.partial(_fill, season, chance))
+    _fill(season, chance, _any_node(season, chance))
+
+
+def _fill(season, chance, computer):
+    disk, left_bytes = computer.card, chance.choice([0, 0, 200_000, 10**7])
     if computer is season.gateway and chance.random() < 0.5:
         disk = season.inbox_drive
     disk.fill(left_bytes)
-    season.strike("full_disks", computer, f"its disk {disk.path.name} fills, but for {left_bytes:,} bytes")
+    season.strike(
+        "full_disks", computer, f"its disk {disk.path.name} fills, but for {left_bytes:,} bytes"
+    )
     for_good = computer in season.devices and chance.random() < 0.6
+    if for_good:
+        season.tag("card stays full", computer)
 
     def end():
         disk.stop_filling() if for_good else disk.free()
@@ -293,14 +328,18 @@ def read_only(season, chance):
     computer = _any_node(season, chance)
     computer.card.state.read_only = True
     for_good = computer in season.devices and chance.random() < 0.3
-    season.strike("read_only", computer, f"its card turns read-only{' for good' if for_good else ''}")
+    season.strike(
+        "read_only", computer, f"its card turns read-only{' for good' if for_good else ''}"
+    )
 
     def end():
         computer.card.state.read_only = False
         season.tell(computer, "its card can be written again")
         computer.poll()
 
-    if not for_good:
+    if for_good:
+        season.tag("card stays read-only", computer)
+    else:
         _for_a_while(season, chance, end)
 
 
@@ -308,7 +347,7 @@ def bad_reads(season, chance):
     computer, every = _any_node(season, chance), chance.choice([1, 7, 50])
     state = computer.card.state
     state.bad_read_every = every
-    season.tell(computer, f"one read in {every} of its card fails")
+    season.tell(computer, f"one read in {every} of its card fails", is_incident=True)
 
     def end():
         state.bad_read_every = 0
@@ -343,7 +382,11 @@ def rot(season, chance):
     def spoil():
         paths = sorted(path for top, pattern in places for path in top.glob(pattern))
         own = season.sent_down_ids  # the gateway has the only copy of those
-        if not (paths := [p for p in paths if p.name not in own and p.is_file() and p.stat().st_size > 4]):
+        if not (
+            paths := [
+                p for p in paths if p.name not in own and p.is_file() and p.stat().st_size > 4
+            ]
+        ):
             computer.pending.append((1, spoil))
             return
         with disks.bypassed(), (path := chance.choice(paths)).open("r+b") as file:
@@ -351,7 +394,9 @@ def rot(season, chance):
             file.write(chance.randbytes(4))
         season.strike("rot", computer, f"four bytes change in {path.relative_to(season.root)}")
 
-    (season.gateway if len(places) == 1 else computer).pending.append((chance.randint(1, 20), spoil))
+    (season.gateway if len(places) == 1 else computer).pending.append(
+        (chance.randint(1, 20), spoil)
+    )
 
 
 def lost_index(season, chance):
@@ -368,7 +413,11 @@ def lost_index(season, chance):
                 file.write(bytes(4096))
         if computer is season.gateway:
             season.judge.forget_settings()
-        season.strike("lost_index", computer, "its index is lost" if whole else "a page of its index is zeroed")
+        season.strike(
+            "lost_index",
+            computer,
+            "its index is lost" if whole else "a page of its index is zeroed",
+        )
     if computer.is_on:
         computer.wake()
 

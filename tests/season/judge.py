@@ -49,6 +49,7 @@ class Judge:
         self._news = {}  # by stick: the items of which the gateway had some, when it left there
         self._levels = collections.defaultdict(list)
         self._arrived_bytes = collections.Counter()
+        self._unheard = collections.Counter()
         self._changes = {}
 
     # What the users did
@@ -82,12 +83,19 @@ class Judge:
 
     def inbox_was_emptied(self):
         if not self._season.inbox_is_away:
-            self._landed = {path: each for path, each in self._landed.items() if os.path.exists(path)}
+            self._landed = {
+                path: each for path, each in self._landed.items() if os.path.exists(path)
+            }
 
     # At every step
 
     def crashed(self, computer, trace):
-        self._find("internal error", trace.strip().splitlines()[-1].partition(":")[0], computer, trace)
+        self._find(
+            "internal error", trace.strip().splitlines()[-1].partition(":")[0], computer, trace
+        )
+
+    def broke_off(self, trace):
+        self._find("the season broke off", "any", None, trace)
 
     def look_at_folders(self, computer, afresh=False):
         """After any work of its daemon."""
@@ -107,7 +115,9 @@ class Judge:
     def look_under_the_mount_point(self):
         for path in self._season.inbox_drive.path.rglob("*"):
             if path.is_file():
-                self._find("false receipt", "mount point", None, f"{path} was written with no drive")
+                self._find(
+                    "false receipt", "mount point", None, f"{path} was written with no drive"
+                )
 
     def look_at_status(self, computer):
         if not (status := computer.status()):
@@ -120,7 +130,11 @@ class Judge:
                 self._note_queued(computer, item)
             for device in item.get("delivered_to", ()):
                 self._check_confirmed(item, device)
-            if item["state"] == "delivered" and "to" not in item and item["id"] not in self._believed:
+            if (
+                item["state"] == "delivered"
+                and "to" not in item
+                and item["id"] not in self._believed
+            ):
                 self._believed.add(item["id"])
                 self._check_receipt(computer, item)
         quota_bytes = status["quota_bytes"]
@@ -129,31 +143,51 @@ class Judge:
         for aboard in status["aboard"] if computer in self._season.relays else ():
             for device in self._season.devices:
                 if device.name == aboard["sender"] and device.config.redundancy == 0:
-                    self._find("budget ignored", "any", device, f"{computer.label} carries its files")
+                    self._find(
+                        "budget ignored", "any", device, f"{computer.label} carries its files"
+                    )
+
+    def visit_failed(self, computer):
+        """A card that is merely full must go on serving carriers, since they are what empties it."""
+        state = computer.card.state
+        if computer.daemon and not (state.read_only or state.bad_read_every):
+            kind = "full card" if computer.card.is_filled else "sound card"
+            self._find("visit fails", kind, computer, computer.last_error)
 
     def stick_was_at(self, computer, stick, summary):
         """What the gateway showed as partly arrived, the source must show after the same stick."""
-        went_well = summary and not summary["problem"] and not summary["skipped"] and computer.daemon
+        went_well = (
+            summary and not summary["problem"] and not summary["skipped"] and computer.daemon
+        )
         if not went_well:
             self._news.pop(stick, None)
             return
         items = [i for i in self._items(computer) if i["state"] in UNFINISHED and "to" not in i]
         if computer is self._season.gateway:
-            self._news[stick] = {item["id"] for item in items if item["arrived_bytes"]}
+            self._news[stick] = {
+                item["id"]: "whole" if item["arrived_bytes"] == item["size"] else "part"
+                for item in items
+                if item["arrived_bytes"]
+            }
         for item in items if computer.config.outbox else ():
-            if item["id"] in self._news.get(stick, ()) and not item["arrived_bytes"]:
-                text = f"the stick brought word of {item['name']}, but `arrived_bytes` is still 0"
-                self._find("progress unheard", "any", computer, text)
+            attempt = item["id"], item["renewals"]  # word of an earlier one is rightly ignored
+            is_unheard = item["id"] in self._news.get(stick, ()) and not item["arrived_bytes"]
+            self._unheard[attempt] = self._unheard[attempt] + 1 if is_unheard else 0
+            if self._unheard[attempt] >= 2:
+                text = f"two rounds brought word of {item['name']}, but `arrived_bytes` is still 0"
+                self._find("progress unheard", self._news[stick][item["id"]], computer, text)
 
     def look_at_fleet(self):
         """Gives the devices' reports by name."""
         gateway = self._season.gateway
-        reports = gateway.daemon and gateway.ask(gateway.daemon.fleet.devices)
+        reports = gateway.daemon and gateway.step(gateway.daemon.fleet.devices)
         for report in reports or ():
             for change in report["changes"]:
                 shown = report["settings"].get(change["key"])
                 if change["state"] == "applied" and not _is_same_setting(shown, change["value"]):
-                    text = f"{change['key']}={change['value']} is called applied, but it has {shown}"
+                    text = (
+                        f"{change['key']}={change['value']} is called applied, but it has {shown}"
+                    )
                     self._find("false claim", "setting", self._device(report["name"]), text)
         return {report["name"]: report for report in reports or ()}
 
@@ -172,7 +206,9 @@ class Judge:
         for (what, computer), level in levels.items():
             (history := self._levels[what, computer]).append(level)
             last = history[-_LEVEL_ROUNDS - 1 :]
-            if len(history) >= 2 * _LEVEL_ROUNDS and all(a < b for a, b in itertools.pairwise(last)):
+            if len(history) >= 2 * _LEVEL_ROUNDS and all(
+                a < b for a, b in itertools.pairwise(last)
+            ):
                 self._find("grows", what, computer, f"under a steady load, round by round: {last}")
 
     # Once the faults have stopped
@@ -180,12 +216,16 @@ class Judge:
     def backlog_bytes(self):
         queued = (i for c in self._expected() for i in self._items(c))
         missing = (file for computer in self._expected() for file in self.account(computer).missing)
-        return sum(i["size"] for i in queued if i["state"] in UNFINISHED) + sum(f.size_bytes for f in missing)
+        return sum(i["size"] for i in queued if i["state"] in UNFINISHED) + sum(
+            f.size_bytes for f in missing
+        )
 
     def progress(self):
         """The most that the gateway has ever shown as arrived, in bytes."""
         for item in self._items(self._season.gateway):
-            self._arrived_bytes[item["id"]] = max(self._arrived_bytes[item["id"]], item["arrived_bytes"])
+            self._arrived_bytes[item["id"]] = max(
+                self._arrived_bytes[item["id"]], item["arrived_bytes"]
+            )
         return self._arrived_bytes.total()
 
     def is_settled(self):
@@ -210,14 +250,19 @@ class Judge:
                 self._find("wrong bytes", "log", self._sender_of(path), f"{path} has a broken line")
         for computer, account in self._accounts.items():
             if len(account.log.landings) > _MOST_LOG_FILES + season.plan.has("empty_inbox") * 3:
-                self._find("scattered", "log", computer, f"it arrived as {len(account.log.landings)} files")
+                self._find(
+                    "scattered", "log", computer, f"it arrived as {len(account.log.landings)} files"
+                )
 
     def _problems_naming(self, device, fleet):
         """That it is overdue does not count, since it is visited in every round."""
         own = fleet.get(device.name, {}).get("problems", ())
         items = self._items(self._season.gateway)
         of_items = (item["problem"] for item in items if item["sender"] == device.name)
-        return [*(each["cause"] for each in own if each["kind"] != "overdue"), *filter(None, of_items)]
+        return [
+            *(each["cause"] for each in own if each["kind"] != "overdue"),
+            *filter(None, of_items),
+        ]
 
     def _items(self, computer):
         return self._status[computer]["items"] if computer in self._status else []
@@ -241,10 +286,14 @@ class Judge:
             if queued and not (missing or account.log.owed or account.database.owed):
                 yield computer, "receipt", f"it still waits for {len(queued)} receipts", True
             for down in self._down:
-                if computer.name in down.awaited and not self._is_at_device(computer.name, down.sha256):
+                if computer.name in down.awaited and not self._is_at_device(
+                    computer.name, down.sha256
+                ):
                     yield computer, "down", f"{down.name} has not reached it", True
             for key, value in account.settings.items():
-                if not _is_same_setting(fleet.get(computer.name, {}).get("settings", {}).get(key), value):
+                if not _is_same_setting(
+                    fleet.get(computer.name, {}).get("settings", {}).get(key), value
+                ):
                     yield computer, "setting", f"{key}={value} is not in force", True
 
     def _expected(self):
@@ -289,9 +338,16 @@ class Judge:
         for path, seen in list(self._landed.items()) if afresh else ():
             data = Path(path).read_bytes() if os.path.exists(path) else None
             if data is None or (isinstance(seen, str) and ledger.checksum(data) != seen):
-                self._find("false receipt", "vanished", self._sender_of(path), f"{path} is gone, or altered")
+                self._find(
+                    "false receipt",
+                    "vanished",
+                    self._sender_of(path),
+                    f"{path} is gone, or altered",
+                )
                 del self._landed[path]
-        new = [p for p in _files_below(self._season.inbox) if not isinstance(self._landed.get(p), str)]
+        new = [
+            p for p in _files_below(self._season.inbox) if not isinstance(self._landed.get(p), str)
+        ]
         for path in sorted(new, key=_by_name_and_number):
             name = os.path.basename(path)
             if name.startswith("sensor"):
@@ -308,7 +364,9 @@ class Judge:
         name = _NUMBERED.sub("", path)
         versions = [each for each in self._files[sha256] if name.endswith(f"/{each[1].name}")]
         if not versions:
-            self._find("wrong bytes", "file", self._sender_of(path), f"nobody wrote what is in {path}")
+            self._find(
+                "wrong bytes", "file", self._sender_of(path), f"nobody wrote what is in {path}"
+            )
         for computer, file in versions:
             file.arrivals += 1
             self._check_trust(computer, file.kind, path)
@@ -337,7 +395,11 @@ class Judge:
                 if db.execute("PRAGMA integrity_check").fetchone() != ("ok",):
                     raise sqlite3.DatabaseError("it fails its integrity check")
                 tables = db.execute("SELECT 1 FROM sqlite_master").fetchall()
-                rows = [text.encode() for (text,) in db.execute("SELECT * FROM readings")] if tables else []
+                rows = (
+                    [text.encode() for (text,) in db.execute("SELECT * FROM readings")]
+                    if tables
+                    else []
+                )
         except sqlite3.Error as error:
             self._find("wrong bytes", "database", self._sender_of(path), f"{path}: {error}")
             return
@@ -395,7 +457,9 @@ class Judge:
         if sha256 not in self._at_devices[name]:
             for computer in (each for each in self._accounts if each.name == name):
                 paths = _files_below(computer.folder.inbox)
-                self._at_devices[name] |= {ledger.checksum(Path(path).read_bytes()) for path in paths}
+                self._at_devices[name] |= {
+                    ledger.checksum(Path(path).read_bytes()) for path in paths
+                }
         return sha256 in self._at_devices[name]
 
     # Naming things
@@ -404,15 +468,27 @@ class Judge:
         return next((device for device in self._season.devices if device.name == name), None)
 
     def _sender_of(self, path):
-        return self._device(Path(path).relative_to(self._season.inbox).parts[0].removesuffix(_APART))
+        return self._device(
+            Path(path).relative_to(self._season.inbox).parts[0].removesuffix(_APART)
+        )
 
     def _writer_of(self, record, kind):
         accounts = self._accounts.items()
-        return next((c for c, account in accounts if record in getattr(account, kind).numbers), None)
+        return next(
+            (c for c, account in accounts if record in getattr(account, kind).numbers), None
+        )
 
     def _tags(self, computer):
         tags = self._season.tags
-        return frozenset(tags[None].union(*([tags[computer.name]] if computer in self._accounts and computer.config.outbox else tags.values())))
+        return frozenset(
+            tags[None].union(
+                *(
+                    [tags[computer.name]]
+                    if computer in self._accounts and computer.config.outbox
+                    else tags.values()
+                )
+            )
+        )
 
     def _find(self, rule, kind, computer, text):
         season = self._season

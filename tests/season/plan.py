@@ -21,6 +21,7 @@ INCIDENTS = {
     "configure": 3,
     "cancel_retry": 4,
     "short_contacts": 6,
+    "lost_relays": 2,
     "lost_sticks": 2,
     "copied_sticks": 2,
     "cut_packs": 4,
@@ -46,6 +47,7 @@ NEEDS = {
     "rotation": "logs",
     "database_anew": "databases",
     "short_contacts": "relays",
+    "lost_relays": "relays",
     "lost_sticks": "sticks",
     "copied_sticks": "sticks",
     "cut_packs": "phones",
@@ -75,6 +77,7 @@ class Plan:
     rounds: int  # in which there are faults
     usual_round_s: float
     sessions: int  # in which a recorder writes, in each round
+    share: float = 0.8  # of the devices, to which each kind of file and each setting applies
     without: frozenset[str] = frozenset()
 
     @classmethod
@@ -111,7 +114,9 @@ class Plan:
         for feature in filter(self.has, INCIDENTS):
             chance = self.stream(feature)
             for number in range(chance.randint(1, INCIDENTS[feature])):
-                found.append(Incident(feature, number, chance.random() * self.rounds * self.round_s))
+                found.append(
+                    Incident(feature, number, chance.random() * self.rounds * self.round_s)
+                )
         return [incident for incident in found if incident.name not in self.without]
 
     @property

@@ -96,13 +96,16 @@ class Files(Recorder):
         yield self._name("jpg"), self.chance.randbytes(self.chance.choice([900, 8000, 40_000]))
 
     def _small_files(self):
-        count = self.chance.choice([10, 40, 200]) if self._is_one_of(1.2) else 0
-        for _ in range(count // (3 if self.season.plan.has("small_limits") else 1)):
+        count = self.chance.choice([10, 10, 40, 40, 300]) if self._is_one_of(1) else 0
+        for _ in range(count):
             yield self._name("json"), self.chance.randbytes(self.chance.randint(20, 400))
 
     def _compressible(self):
         rows = range(self.chance.choice([30, 500, 6000]))
-        yield self._name("csv"), b"".join(b"%d,%d\n" % (n, self.chance.getrandbits(6)) for n in rows)
+        yield (
+            self._name("csv"),
+            b"".join(b"%d,%d\n" % (n, self.chance.getrandbits(6)) for n in rows),
+        )
 
     def _large_files(self):
         if self._is_one_of(2):
@@ -256,7 +259,10 @@ class DatabaseLogger(Recorder):
         if done:
             how = "emptied" if emptied else "deleted, and made again"
             self.season.strike("database_anew", self.computer, f"its database is {how}")
-            database.owed = {number for number in database.owed if number < database.queued_count}
+            # One that is closed may have been queued with no copy, for want of room.
+            is_copied = self._stays_open or not self.season.may_lack_room(self.computer)
+            kept_count = database.queued_count if is_copied else 0
+            database.owed = {number for number in database.owed if number < kept_count}
             database.is_on_card = emptied and database.is_on_card
             database.generation_start = len(database.numbers)
             self.record()

@@ -13,7 +13,7 @@ from agent.engine import crates, gossip
 from agent.inbox import arriving, head_start
 from agent.outbox import following, resting
 from agent.security import checksum
-from agent.storage import batches, crate, disk, enrolment
+from agent.storage import batches, crate, disk, enrolment, index, reserve
 from tests.season import incidents, recorders, ways
 from tests.season.computer import Computer
 from tests.season.disks import Disk, kernel
@@ -25,6 +25,7 @@ from tests.season.timeline import Timeline
 LEAST_CALM_ROUND_S = 7 * DAY
 CALM_ROUNDS = 12  # and one more for each eighth of the smallest carrier that the backlog fills
 _STEADY_ROUNDS = 14
+_BUSY_FILES = 30
 
 # A "big" file is 512 KiB here, so that seasons need not move gigabytes.
 _SCALED = [
@@ -34,6 +35,7 @@ _SCALED = [
     (arriving, "_BIG_BYTES", 512 << 10),
     (head_start, "_ROUND_BYTES", 1 << 20),
 ]
+_RESERVES = "LOG_BYTES", "PAGES_BYTES", "LOW_BYTES", "_LOG_BYTES", "_LEAST_LOG_BYTES", "_STEP_BYTES"
 _SMALL_LIMITS = [
     (gossip, "_RECENT", 4),
     (word, "_NEWEST", 4),
@@ -44,6 +46,9 @@ _SMALL_LIMITS = [
     (batches, "MOST_FILES", 8),
     (batches.fits, "__defaults__", (8, batches.MOST_BYTES)),
     (following, "_PILE", 20),
+    # The room that the index holds on to is a quarter of the usual.
+    (index, "LOG_BYTES", index.LOG_BYTES // 4),
+    *((reserve, name, getattr(reserve, name) // 4) for name in _RESERVES),
     (resting, "FROM_FILES", 20),
 ]
 
@@ -51,14 +56,17 @@ _SMALL_LIMITS = [
 class Season(logging.Handler):
     """It changes the program's limits and the process's randomness, so it needs a process to itself."""
 
-    def __init__(self, plan, root):
+    def __init__(self, plan, root, is_enough=lambda finding: False):
+        """It ends with the round in which there is a finding that `is_enough`."""
         super().__init__(logging.ERROR)
         self.plan, self.root, self.timeline = plan, root, Timeline()
         self.round_s, self.round_number, self.has_faults = plan.round_s, 0, True
         self.events, self.marks, self.tags = [], set(), collections.defaultdict(set)
         self.disks, self.devices, self.relays, self.ways = [], [], [], []
+        self.when_busy = []  # faults that wait for a device to have a backlog
         self.inbox_is_away, self.sent_down_ids = False, set()
         self.judge = Judge(self)
+        self._is_enough = is_enough
         self._endings = {}
         self._bad_reads = collections.Counter()
 
@@ -68,6 +76,8 @@ class Season(logging.Handler):
             self.timeline.at(incident.at_s, incidents.strike, self, incident)
         for _ in range(self.plan.rounds):
             self._round(recording=True)
+            if any(map(self._is_enough, self.judge.findings.values())):
+                return
         self._stop_faults()
         if self._drain() and self.plan.has("steady_load"):
             self._steady_load()
@@ -118,12 +128,14 @@ class Season(logging.Handler):
                 self.judge.look_before_writing(device)
                 device.run(action, in_daemon=False)
                 device.poll()
+                self._strike_if_busy(device)
 
     def may_lack_room(self, device):
         return bool({"full_disks", "read_only"} & self.tags[device.name]) or self.plan.has("quotas")
 
     def carried(self, computer, carrier, summary):
         if not summary:
+            self.judge.visit_failed(computer)
             self.tell(computer, f"{carrier} fails: {computer.last_error}")
         else:
             sizes = f"takes {summary['taken_bytes']:,} bytes and leaves {summary['left_bytes']:,}"
@@ -139,12 +151,22 @@ class Season(logging.Handler):
 
     def enrol(self, name):
         invite = self.root / f"{name}.invite"
-        self.gateway.run(enrolment.invite, self.gateway.folder, name, invite, in_daemon=False)
-        return self._install(Computer(self, name), invite)
+        done = self.gateway.run(
+            enrolment.invite, self.gateway.folder, name, invite, in_daemon=False
+        )
+        return done and self._install(Computer(self, name), invite)
+
+    def replace_relay(self, place):
+        """Unless the gateway cannot write an invite just now."""
+        if new := self.enrol(f"relay-{len(self.disks)}"):
+            self.relays[place].switch_off()
+            self.relays[place].is_dead, self.relays[place] = True, new
 
     def succeed(self, old, invite):
         label = f"{old.name}#{int(old.label.partition('#')[2] or 1) + 1}"
-        self.devices[self.devices.index(old)] = self._install(Computer(self, old.name, label), invite)
+        self.devices[self.devices.index(old)] = self._install(
+            Computer(self, old.name, label), invite
+        )
 
     def emit(self, record):
         """The engine recovers from an internal error, and only its log tells of it."""
@@ -152,6 +174,11 @@ class Season(logging.Handler):
             self.judge.crashed(None, logging.Formatter().formatException(record.exc_info))
 
     # Setting up
+
+    def _strike_if_busy(self, device):
+        if len(self.judge.account(device).missing) >= _BUSY_FILES and self.has_faults:
+            while self.when_busy:
+                self.when_busy.pop()(device)
 
     def _place(self, computer):
         return computer.name if computer and computer.name.startswith("cam") else None
@@ -170,8 +197,9 @@ class Season(logging.Handler):
         gateway.run(enrolment.init, gateway.folder, gateway.name, in_daemon=False)
         gateway.wake()
         self.devices += [self.enrol(f"cam-{number}") for number in range(plan.devices)]
-        self.ways += [kind(self, feature) for feature, kind in ways.KINDS.items() if plan.has(feature)]
-        self.relays += [relay for way in self.ways for relay in getattr(way, "relays", ())]
+        self.ways += [
+            kind(self, feature) for feature, kind in ways.KINDS.items() if plan.has(feature)
+        ]
 
     def _install(self, computer, invite):
         computer.run(enrolment.join, computer.folder, invite, in_daemon=False)
@@ -182,27 +210,30 @@ class Season(logging.Handler):
             computer.recorders = [
                 kind(computer, feature)
                 for kind, feature in zip(kinds, FILES, strict=True)
-                if self._applies(feature, computer, 0.8)
+                if self._applies(feature, computer)
             ]
             chance = self.plan.stream("clock", computer.label)
             if chance.random() < 0.7:  # it has no battery clock, and no time server
                 computer.is_synchronised = computer.keeps_date = False
-            if self._applies("sleep", computer, 0.8):
+            if self._applies("sleep", computer):
                 computer.awake_span_s = chance.choice([20 * 60, 3 * HOUR])
         computer.wake()
         return computer
 
-    def _applies(self, feature, computer, share):
-        return self.plan.has(feature) and self.plan.stream(feature, computer.name, "on").random() < share
+    def _applies(self, feature, computer):
+        return (
+            self.plan.has(feature)
+            and self.plan.stream(feature, computer.name, "on").random() < self.plan.share
+        )
 
     def _settings(self, computer):
         config, chance = Config(), self.plan.stream("settings", computer.name)
         quota_bytes, redundancy = chance.choice([3, 8]) * 10**6, chance.choice([0, 1, 1.5, 3])
-        if self._applies("quotas", computer, 0.8):
+        if self._applies("quotas", computer):
             config = dataclasses.replace(config, quota_bytes=quota_bytes)
         if not computer.name.startswith("cam"):
             return config
-        if self._applies("budgets", computer, 0.8):
+        if self._applies("budgets", computer):
             # With no budget for relays, only a stick or a phone can carry.
             by_hand = self.plan.has("sticks") or self.plan.has("phones")
             config = dataclasses.replace(config, redundancy=redundancy or (0 if by_hand else 1))
@@ -210,7 +241,7 @@ class Season(logging.Handler):
             config,
             outbox=computer.outbox,
             outbox_follow=("sensor.log",) if self.plan.has("logs") else (),
-            outbox_delete=self._applies("outbox_delete", computer, 0.8),
+            outbox_delete=self._applies("outbox_delete", computer),
         )
 
     # The phases
@@ -220,13 +251,20 @@ class Season(logging.Handler):
         for place, device in enumerate(self.devices if recording else ()):
             chance = self.plan.stream("sessions", device.name, number)
             for _ in range(self.plan.sessions):
-                self.timeline.at(start_s + chance.random() * self.round_s, self._session, place)
+                time_s = chance.random() * self.round_s
+                if device.awake_span_s < math.inf:  # it records in its one waking of the day
+                    time_s += (
+                        (place + 5) % 20 * HOUR + time_s % device.awake_span_s / 2 - time_s % DAY
+                    )
+                self.timeline.at(start_s + time_s, self._session, place)
         for way in self.ways:
             chance, stops = self.plan.stream(way.feature, number), range(len(way.stops()))
             spread = 1.0 if way.feature in ("in_range", "neighbours") else 0.2
             begin = chance.uniform(0, 1 - spread) if self.has_faults else 0.7 * (1 - spread)
             for stop, share in zip(stops, sorted(chance.random() for _ in stops), strict=True):
-                self.timeline.at(start_s + (begin + spread * share) * self.round_s, self._visit, way, stop)
+                self.timeline.at(
+                    start_s + (begin + spread * share) * self.round_s, self._visit, way, stop
+                )
         self.timeline.run_until(start_s + self.round_s)
         self._mark_conditions()
         self.judge.look_at_fleet()
@@ -286,7 +324,9 @@ class Season(logging.Handler):
             self._round(recording=False)
             if self.judge.is_settled():
                 return True
-            if (idle_rounds := idle_rounds + 1 if self.judge.progress() <= before else 0) == CALM_ROUNDS:
+            if (
+                idle_rounds := idle_rounds + 1 if self.judge.progress() <= before else 0
+            ) == CALM_ROUNDS:
                 break
         return False
 

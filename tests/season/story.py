@@ -44,7 +44,11 @@ def tell(events, finding):
     before = [event for event in events if event.at_s <= finding.at_s]
     routine = [e for e in before if not e.is_incident and (concerns(e) or "gateway" in e.labels)]
     shared = (e for e in before if e.is_incident and not any(n.startswith("cam") for n in e.labels))
-    chosen = {*routine[-_ROUTINE_LINES:], *shared, *(e for e in before if concerns(e) and e.is_incident)}
+    chosen = {
+        *routine[-_ROUTINE_LINES:],
+        *shared,
+        *(e for e in before if concerns(e) and e.is_incident),
+    }
     return [*(str(event) for event in before if event in chosen), f"Then: {finding}"]
 
 

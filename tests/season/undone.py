@@ -22,7 +22,9 @@ def _a_head_start_is_not_read_back_at_the_end():
         return finish(self, job, staged, check_running) and not trusted.add(staged)
 
     head_start.HeadStart.finish = finish_and_trust
-    delivery._Batch._reads_back = lambda self, job, path: reads_back(self, job, path) or path in trusted
+    delivery._Batch._reads_back = lambda self, job, path: (
+        reads_back(self, job, path) or path in trusted
+    )
 
 
 def _a_database_is_aged_by_the_date():

@@ -27,7 +27,9 @@ class Link:
         for computer, peer in self._directions():
             if self.is_up:
                 computer.daemon.links.append(self)
-                computer.step(computer.daemon.engine.connect, self, peer.daemon.node.identity.member)
+                computer.step(
+                    computer.daemon.engine.connect, self, peer.daemon.node.identity.member
+                )
 
     @property
     def is_up(self):
@@ -127,10 +129,13 @@ class Relays(Way):
 
     def __init__(self, season, feature):
         super().__init__(season, feature)
-        self.relays = [season.enrol(f"relay-{n}") for n in range(self.chance.choice([1, 1, 2]))]
+        season.relays += [season.enrol(f"relay-{n}") for n in range(self.chance.choice([1, 1, 2]))]
+        self.relays = season.relays
         self.room_bytes = min(relay.config.quotas(False)[1] for relay in self.relays)
 
     def visit(self, computer):
+        if self.suffers("lost_relays", None, "a relay is lost, and a new one takes over its round"):
+            self.season.replace_relay(self.chance.randrange(len(self.relays)))
         first, last = self.relays[0], self.relays[-1]
         if computer is not self.season.gateway:
             self._meet(first, computer)
@@ -184,7 +189,9 @@ class Sticks(Way):
             shutil.copytree(self.stick.path, (copy := self._new_stick()).path, dirs_exist_ok=True)
             for _ in range(3):
                 delay_s = self.chance.uniform(0, 2) * self.season.round_s
-                self.season.timeline.after(delay_s, self._serve, self.chance.choice(self.stops()), copy)
+                self.season.timeline.after(
+                    delay_s, self._serve, self.chance.choice(self.stops()), copy
+                )
         self._serve(computer, self.stick)
 
     def _new_stick(self):
@@ -235,7 +242,9 @@ class Phones(Way):
         if not (daemon := computer.daemon):
             return None
         with disk.opened("/dev/shm", os.O_TMPFILE | os.O_RDWR) as fd:
-            summary = computer.run(daemon.serve, CarrierDesk.make_pack, "pass-anna", fd, self.room_bytes)
+            summary = computer.run(
+                daemon.serve, CarrierDesk.make_pack, "pass-anna", fd, self.room_bytes
+            )
             pack = os.pread(fd, os.fstat(fd).st_size, 0)
         self.season.carried(computer, "a new pack", summary)
         if not summary or self.suffers("lost_packs", computer, "its pack is never handed in"):
