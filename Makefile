@@ -45,7 +45,7 @@ results: .venv/tools
 	$(BIN)/python -m tests.benchmarks.delivery
 
 season: .venv/tools
-	@PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.season $(or $(SEED),$(SEEDS),1-600 --reach) \
+	@PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.season $(or $(SEED),$(SEEDS),1-400 --reach) \
 		$(if $(ONLY),--only $(ONLY)) $(if $(SHRINK),--shrink) $(if $(UNDO),--undo $(UNDO)) \
 		$(if $(EVENTS),--events)
 

@@ -29,27 +29,131 @@ class Fault(NamedTuple):
     what: str  # what happens today
     case: int | None = None  # its number among the field cases, if it has one
     signs: tuple[Sign, ...] = ()
-    season: str = ""  # the seed that shows it, and the features that it needs
+    season: str = ""  # a seed that shows it, and the features to keep
 
 
+_MUDDLED = "twice|out of order|scattered"
+
+# A finding counts for the first fault that explains it.
 FAULTS = {
-    "33": Fault(
-        "x", 33, (Sign("stranded|not healed", "large_files", "small_carriers,rare_rounds"),)
+    # The season test shows these.
+    "receipts on a full card": Fault(
+        "A full card cannot take a large batch of receipts from a stick, so every visit fails.",
+        32,
+        (
+            Sign("visit fails", "full card", "small_files"),
+            Sign("not healed|stranded", "receipt", "card stays full,small_files"),
+        ),
+        "106 small_files,sticks,small_limits,full_disks",
     ),
-    "whole": Fault("x", None, (Sign("progress unheard", "whole"),)),
-    "badlog": Fault("x", None, (Sign("twice|scattered", "log", "bad_reads"),)),
-    "logwait": Fault("x", None, (Sign("out of order", "log", "rare_rounds"),)),
-    "logrestore": Fault("x", None, (Sign("twice|scattered|out of order", "log", "restore"),)),
-    "59": Fault("x", 59, (Sign("progress unheard", "*", "cancel_retry"),)),
-    "olddir": Fault("x", 54, (Sign("twice|out of order|scattered|stranded", "log", "olddir"),)),
-    "trim": Fault("x", 55, (Sign("twice|scattered", "log", "trim"),)),
-    "revlog": Fault("x", 51, (Sign("revoked key writes", "log", "revoke|replace"),)),
-    "budget": Fault("x", 60, (Sign("budget ignored", "*", "sticks"),)),
-    "logindex": Fault("x", 56, (Sign("twice|scattered|out of order", "log", "lost_index"),)),
-    "readonly": Fault("x", 35, (Sign("stranded", "*", "card stays read-only"),)),
-    "inode": Fault("x", 36, (Sign("not healed", "*", "bad_inode"),)),
-    "fulllog": Fault("x", 34, (Sign("not healed", "log|database", "card stays full"),)),
-    "etx": Fault("x", 42, (Sign("stranded", "log", "etx"),)),
+    "parts dropped between rare rounds": Fault(
+        "The gateway drops an incomplete file after 30 days, so one that needs two trips of a rare "
+        "carrier never arrives.",
+        33,
+        (Sign("stranded|not healed", "large_files", "small_carriers,rare_rounds"),),
+        "94 large_files,sticks,small_carriers,rare_rounds",
+    ),
+    "logs on a full card": Fault(
+        "Below `min_free`, neither a log nor a database is sent.",
+        34,
+        (Sign("not healed", "log|database", "card stays full"),),
+        "1 logs,relays,full_disks",
+    ),
+    "read-only card": Fault(
+        "A device whose card has turned read-only sends nothing, and the gateway is not told why.",
+        35,
+        (Sign("stranded", "*", "card stays read-only"),),
+        "94 plain,sticks,relays,phones,read_only",
+    ),
+    "one bad inode": Fault(
+        "One file that cannot be looked at keeps the sound files of its folder from being sent.",
+        36,
+        (Sign("not healed", "*", "bad_inode"),),
+        "12 plain,sticks,relays,phones,bad_inode",
+    ),
+    "records that end in ETX": Fault(
+        "A log with no line feeds is held, silently, on a device that is never awake for an hour.",
+        42,
+        (Sign("stranded|not healed", "log", "etx,sleep"),),
+        "30 logs,sleep,sticks,relays,phones",
+    ),
+    "notices stay on a stick": Fault(
+        "The confirmations of files that were sent down never leave the stick, which fills up.",
+        46,
+        (Sign("grows", "stick", "files_down"),),
+        "49 sticks,files_down,steady_load,small_limits",
+    ),
+    "revoked key appends": Fault(
+        "A revoked key's new lines are appended to the trusted log of its name.",
+        51,
+        (Sign("revoked key writes", "log"),),
+        "4 logs,revoke,sticks,relays,phones",
+    ),
+    "setting from a restored gateway": Fault(
+        "A restored gateway whose date is behind orders a setting, which is never applied.",
+        52,
+        (Sign("stranded|not healed|false claim", "setting", "restore"),),
+        "79 configure,restore,sticks,relays,phones",
+    ),
+    "log rotated to another folder": Fault(
+        "A log that is rotated into another folder arrives again, in many files.",
+        54,
+        (Sign(_MUDDLED, "log", "olddir"),),
+        "4 logs,rotation,sticks,relays,phones",
+    ),
+    "log that keeps its newest lines": Fault(
+        "A log whose oldest lines are trimmed away is sent again from its start.",
+        55,
+        (Sign(_MUDDLED, "log", "trim"),),
+        "1 logs,rotation,relays",
+    ),
+    "log after a lost index": Fault(
+        "After an index is lost, a log's queued parts land as separate files, and the log is sent "
+        "again from its start.",
+        56,
+        (Sign(_MUDDLED, "log", "lost_index"),),
+        "43 logs,lost_index,small_limits,sticks",
+    ),
+    "no progress after a retry": Fault(
+        "After `cancel` and `retry`, a stick brings no word of what has arrived.",
+        59,
+        (Sign("progress unheard", "part", "cancel_retry"),),
+        "14 large_files,sticks,small_carriers,cancel_retry",
+    ),
+    "a stick ignores the budget": Fault(
+        "A relay takes from a stick a file that, with `redundancy = 0`, no link would give it.",
+        60,
+        (Sign("budget ignored", "*", "sticks"),),
+        "33 plain,budgets,sticks,relays",
+    ),
+    "file for a replaced card": Fault(
+        "A file that is on the stick for a card that has been replaced never reaches the new card.",
+        74,
+        (Sign("stranded|not healed", "down", "replace,sticks"),),
+        "39 sticks,files_down,replace",
+    ),
+    "log after a bad read": Fault(
+        "One bad read of a queued part makes the whole log go again, as a second file.",
+        signs=(Sign(_MUDDLED, "log", "bad_reads"),),
+        season="81 logs,bad_reads,sticks,relays,phones",
+    ),
+    "log after a restore": Fault(
+        "A restored gateway begins a log anew, and repeats the parts whose receipts it has lost.",
+        signs=(Sign(_MUDDLED, "log", "restore"),),
+        season="22 logs,restore,sticks,relays,phones",
+    ),
+    "log's part waits less than a round": Fault(
+        "A log's part waits only 30 days for the one before it, which then lands out of order.",
+        signs=(Sign("out of order|scattered", "log", "rare_rounds"),),
+        season="1 logs,rare_rounds,phones,lost_packs",
+    ),
+    "no word of a whole file": Fault(
+        "While a whole file waits at the gateway, its source begins a new attempt, and then shows "
+        "nothing as arrived.",
+        signs=(Sign("progress unheard", "whole"),),
+        season="52 plain,sticks,unmount_inbox,in_range,neighbours",
+    ),
+    # These have tests of their own in this folder. The season test shows some of them too.
     "large packets vanish": Fault(
         "On a link that silently drops packets of over 1,400 bytes, every contact stalls and a "
         "file of 200 kB never arrives.",
@@ -180,6 +284,8 @@ FAULTS = {
         "A restored gateway revokes only the key that its backup knows, and still lets in the "
         "card that replaced it.",
         80,
+        (Sign("revoked key writes", "*", "restore,replace,revoke"),),
+        "15 plain,restore,replace,revoke,sticks,relays,phones",
     ),
     "forgotten device": Fault(
         "A restored gateway cannot revoke a device that was invited after the backup, though it "
@@ -195,6 +301,8 @@ FAULTS = {
         "A restored gateway writes a new invite for a name that it has learned is revoked, so "
         "that card's files are discarded.",
         81,
+        (Sign("stranded|not healed", "*", "restore,replace,revoke"),),
+        "1491 plain,restore,replace,revoke,sticks,relays,phones",
     ),
     "forgotten pass": Fault(
         "A restored gateway cannot withdraw a pass that was given after the backup, though it may "
@@ -210,6 +318,7 @@ FAULTS = {
         "the newest.",
         84,
         (Sign("misnamed", "database"),),
+        "5 databases,relays",
     ),
 }
 

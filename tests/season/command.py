@@ -14,11 +14,12 @@ def main():
     options = _parser().parse_args()
     plans = [Plan.draw(seed) for seed in options.seeds]
     if options.only:
-        plans = [plan.keeping(*options.only.split(",")) for plan in plans]
-        if not all(plan.has_a_way for plan in plans):
-            raise SystemExit(
-                "--only must keep relays, sticks or phones, as far as the seed has them"
-            )
+        try:
+            plans = [plan.keeping(*options.only.split(",")) for plan in plans]
+        except ValueError as error:
+            raise SystemExit(f"{error}: choose from {', '.join(FEATURES)}") from None
+        if not plans[0].has_a_way:
+            raise SystemExit("nothing would carry the files: keep relays, sticks or phones")
     prepare = undone.FIXES.get(options.undo, running.nothing)
     results = running.run_all(plans, prepare, options.jobs)
     if options.json:
@@ -59,16 +60,15 @@ def _as_json(result):
 
 
 def _replay(plan, options):
-    only = f" ONLY={','.join(plan.kept)}" if plan.without else ""
+    only = f" ONLY={','.join(plan.kept)}" if plan != Plan.draw(plan.seed) else ""
     return f"make season SEED={plan.seed}{only}{f' UNDO={options.undo}' if options.undo else ''}"
 
 
 def _tell_one(result, options, prepare):
     """One story for each rule that was broken, the new faults last."""
     plan = result.plan
-    print(
-        f"Seed {plan.seed}: {plan.devices} devices, {result.days:.0f} days, with {', '.join(plan.features)}."
-    )
+    size = f"{plan.devices} devices, {result.days:.0f} days"
+    print(f"Seed {plan.seed}: {size}, with {', '.join(plan.features)}.")
     print(
         *result.events if options.events else (), f"Digest of its events: {result.digest}", sep="\n"
     )

@@ -129,19 +129,21 @@ def _members(season):
 
 
 def files_down(season, chance):
-    if (members := _members(season)) and season.gateway.wake():
-        names = [device.name for device in chance.sample(members, chance.randint(1, len(members)))]
-        data = chance.randbytes(chance.choice([100, 100, 30_000]))
-        name = f"schedule-{data[:4].hex()}.bin"
-        accepted = _send(season.gateway, name, data, to=names)
+    if members := _members(season):
+        devices = chance.sample(members, chance.randint(1, len(members)))
+        send_down(season, chance.randbytes(chance.choice([100, 100, 30_000])), devices)
+
+
+def send_down(season, data, devices=None):
+    """By default, to all devices."""
+    gateway, name = season.gateway, f"schedule-{data[:4].hex()}.bin"
+    if (names := [device.name for device in devices or _members(season)]) and gateway.wake():
+        accepted = _send(gateway, name, data, to=names)
         season.sent_down_ids |= {accepted["id"]} if accepted else set()
         season.judge.owe_down(name, ledger.checksum(data), names if accepted else [])
-        season.strike(
-            "files_down",
-            None,
-            f"`send {name} --to {' '.join(names)}`: {season.gateway.last_error or 'queued'}",
-        )
-        season.gateway.poll()
+        command = f"send {name} --to {' '.join(names)}"
+        season.strike("files_down", None, f"`{command}`: {gateway.last_error or 'queued'}")
+        gateway.poll()
 
 
 def configure(season, chance):
@@ -217,7 +219,7 @@ def restore(season, chance):
     known = season.judge.known_to_the_gateway()
     season.tell(gateway, "it is backed up")
     gateway.wake()
-    behind_s = chance.choice([0, 0, DAY, 2 * season.round_s])
+    behind_s = chance.choice([0, 0, DAY, 400 * DAY])
 
     def put_back():
         gateway.disarm()
@@ -232,6 +234,8 @@ def restore(season, chance):
         if behind_s:
             gateway.date_offset_s, gateway.is_synchronised = -behind_s, False
         gateway.wake()
+        if season.plan.has("configure") and season.has_faults:  # to make up for what is forgotten
+            configure(season, chance)
 
     season.until_calm(chance.uniform(0.2, 4) * season.round_s, put_back)
 

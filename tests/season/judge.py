@@ -1,4 +1,4 @@
-"""The rules. The judge sees only what a user sees: folders, and the JSON of `status` and `fleet`."""
+"""The rules. The judge sees what a user sees: folders, and the JSON of `status` and `fleet`."""
 
 import collections
 import contextlib
@@ -148,7 +148,7 @@ class Judge:
                     )
 
     def visit_failed(self, computer):
-        """A card that is merely full must go on serving carriers, since they are what empties it."""
+        """A card that is merely full must go on serving carriers, since they empty it."""
         state = computer.card.state
         if computer.daemon and not (state.read_only or state.bad_read_every):
             kind = "full card" if computer.card.is_filled else "sound card"
@@ -202,7 +202,7 @@ class Judge:
                 levels["queue", computer] = sum(i["state"] in UNFINISHED for i in status["items"])
         for way in season.ways if season.plan.has("small_limits") else ():
             if stick := getattr(way, "stick", None):  # by default it fills up to 256 receipts
-                levels["stick", None] = _word_bytes(stick)
+                levels["stick", None] = sum(map(os.path.getsize, _files_below(stick.path)))
         for (what, computer), level in levels.items():
             (history := self._levels[what, computer]).append(level)
             last = history[-_LEVEL_ROUNDS - 1 :]
@@ -508,11 +508,6 @@ def _by_name_and_number(path):
     """`a (10).log` comes after `a (9).log`, and that after `a.log`."""
     number = _NUMBERED.search(path)
     return _NUMBERED.sub("", path), int(number[1]) if number else 1
-
-
-def _word_bytes(stick):
-    """Of the stick's smallest pack, which has its receipts and other news."""
-    return min((path.stat().st_size for path in stick.path.glob("*/*.mule")), default=0)
 
 
 def _is_same_setting(shown, ordered):

@@ -12,7 +12,7 @@ _PRELOADED = "PACKMULE_SEASON_KERNEL"
 
 
 def require_kernel(module):
-    """Returns only in the process that has it. Call it before importing the rest of this package."""
+    """Returns only in the process that has it. Call it before importing disks.py."""
     if os.environ.pop(_PRELOADED, None):
         return
     with tempfile.TemporaryDirectory() as folder:

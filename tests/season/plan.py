@@ -1,4 +1,4 @@
-"""What one seed draws. Each feature has a stream of its own, so dropping one moves no other."""
+"""What one seed draws. Each feature has a stream of its own, so none moves another's draws."""
 
 import dataclasses
 import random
@@ -18,7 +18,7 @@ INCIDENTS = {
     "database_anew": 3,
     "priorities": 6,
     "files_down": 6,
-    "configure": 3,
+    "configure": 6,
     "cancel_retry": 4,
     "short_contacts": 6,
     "lost_relays": 2,
@@ -57,6 +57,10 @@ NEEDS = {
 _FAR_WAYS = WAYS[:3]
 
 
+def _with_needs(features):
+    return frozenset(features | {NEEDS[feature] for feature in features & NEEDS.keys()})
+
+
 class Incident(NamedTuple):
     feature: str
     number: int
@@ -83,13 +87,12 @@ class Plan:
     @classmethod
     def draw(cls, seed):
         chance = random.Random(f"{seed}/plan")
-        share = chance.choice([0.15, 0.3, 0.3, 0.5])
-        drawn = {feature for feature in FEATURES if chance.random() < share}
-        drawn |= {chance.choice(FILES), chance.choice(_FAR_WAYS)}
-        drawn |= {NEEDS[feature] for feature in drawn & NEEDS.keys()}
-        round_s = chance.choice([1, 3, 7, 7, 14]) * DAY
+        round_s, odds = chance.choice([1, 3, 7, 7, 14]) * DAY, chance.choice([0.15, 0.3, 0.3, 0.5])
         sizes = chance.randint(2, 3), chance.randint(6, 10), round_s, chance.randint(1, 4)
-        return cls(seed, frozenset(drawn), *sizes)
+        tosses = {feature: random.Random(f"{seed}/{feature}").random() for feature in FEATURES}
+        drawn = {feature for feature, toss in tosses.items() if toss < odds}
+        drawn |= {min(FILES, key=tosses.get), min(_FAR_WAYS, key=tosses.get)}
+        return cls(seed, _with_needs(drawn), *sizes)
 
     def stream(self, *purpose):
         return random.Random(repr((self.seed, *purpose)))
@@ -127,10 +130,14 @@ class Plan:
         return dataclasses.replace(self, without=self.without | set(names))
 
     def keeping(self, *names):
-        """Only these features, and these single incidents."""
+        """Just these features, drawn or not, and of some only these single incidents."""
         features = {name.partition(".")[0] for name in names}
-        others = (each.name for each in self.incidents if not {each.feature, each.name} & {*names})
-        return self.dropping(*self.drawn - features, *others)
+        if unknown := features - {*FEATURES}:
+            raise ValueError(f"there is no feature {', '.join(sorted(unknown))}")
+        plan = dataclasses.replace(self, drawn=_with_needs(features), without=frozenset())
+        return plan.dropping(
+            *(i.name for i in plan.incidents if not {i.feature, i.name} & {*names})
+        )
 
     @property
     def kept(self):

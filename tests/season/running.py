@@ -41,7 +41,7 @@ class Result(NamedTuple):
 
 @functools.cache
 def _warm_up():
-    """All nodes share the results of two pure functions: a policy's tables, and a signature's check."""
+    """All nodes share the results of two slow, pure functions: making a policy, and verifying."""
     check, verdicts = signatures._holds, {}
 
     def check_once(key, *signed):

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import logging
 import math
 import random
@@ -54,7 +53,7 @@ _SMALL_LIMITS = [
 
 
 class Season(logging.Handler):
-    """It changes the program's limits and the process's randomness, so it needs a process to itself."""
+    """It changes the program's limits and the source of randomness, so it needs its own process."""
 
     def __init__(self, plan, root, is_enough=lambda finding: False):
         """It ends with the round in which there is a finding that `is_enough`."""
@@ -316,7 +315,7 @@ class Season(logging.Handler):
         self.tell(None, "the faults stop", is_incident=True)
 
     def _drain(self):
-        """The recorders rest, and the rounds go on until all is settled. False if the time runs out."""
+        """The recorders rest, and rounds go on until all is settled. False if time runs out."""
         self.round_s = max(self.round_s, LEAST_CALM_ROUND_S)
         room_bytes, idle_rounds = min(way.room_bytes for way in self.ways), 0
         for _ in range(CALM_ROUNDS + math.ceil(8 * self.judge.backlog_bytes() / room_bytes)):
@@ -335,8 +334,7 @@ class Season(logging.Handler):
         self.tell(None, "a steady load begins", is_incident=True)
         for number in range(_STEADY_ROUNDS):
             if self.plan.has("files_down"):
-                chance = self.plan.stream("steady", number)
-                self.timeline.after(1, functools.partial(incidents.files_down, self, chance))
+                incidents.send_down(self, self.plan.stream("steady", number).randbytes(100))
             self._round(recording=True)
             self.judge.measure_levels()
         self._drain()

@@ -35,7 +35,7 @@ class Finding(NamedTuple):
 
 
 def tell(events, finding):
-    """The incidents that could bear on a finding, and the last routine events there and at the gateway."""
+    """The incidents that could bear on a finding, and the last routine events before it."""
     name = finding.label.partition("#")[0]
 
     def concerns(event):

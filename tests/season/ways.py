@@ -68,7 +68,9 @@ class Link:
 def meet(season, one, other, duration_s=60.0, bytes_per_s=2e6):
     """A contact. It lasts its time, which passes at once when neither has anything to say."""
     timeline, pair = season.timeline, (one, other)
-    if not all([wake_for_visit(computer) for computer in pair]) or not one.daemon:
+    for computer in pair:
+        wake_for_visit(computer)
+    if not (one.daemon and other.daemon):
         return
     end_s, link, moved_bytes = timeline.now_s + duration_s, Link(one, other), 0
     link.open()

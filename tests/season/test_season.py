@@ -1,0 +1,105 @@
+"""The seasons that every change must pass, and the proof that the season test can fail."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests import release
+from tests.faults import known
+from tests.rig import need
+from tests.season.plan import FEATURES, Plan
+
+SEEDS = range(1, 33)
+SEEDS_AT_ONCE = 4
+
+pytestmark = pytest.mark.timeout(600)
+
+
+def season(*arguments):
+    need("gcc")
+    command = [sys.executable, "-m", "tests.season", "--jobs", "1", *map(str, arguments)]
+    return subprocess.run(command, cwd=release.CHECKOUT, capture_output=True, text=True)
+
+
+def results(*arguments):
+    done = season("--json", *arguments)
+    if done.returncode:
+        pytest.fail(done.stderr)
+    return json.loads(done.stdout)
+
+
+def findings(*arguments):
+    return [each | {"seed": one["seed"]} for one in results(*arguments) for each in one["findings"]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", SEEDS[::SEEDS_AT_ONCE])
+def test_a_season_breaks_no_rule_but_by_a_known_fault(first):
+    """`make season SEED=n SHRINK=1` tells what went wrong."""
+    found = findings(f"{first}-{first + SEEDS_AT_ONCE - 1}")
+    assert [(each["seed"], each["text"]) for each in found if not each["known_as"]] == []
+
+
+def test_those_seeds_draw_every_feature():
+    assert {feature for seed in SEEDS for feature in Plan.draw(seed).features} == set(FEATURES)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=known.expected(n)) for n, fault in known.FAULTS.items() if fault.season],
+)
+def test_a_known_fault_is_mended(name):
+    seed, features = known.FAULTS[name].season.split()
+    found = findings(seed, "--only", features)
+    if new := [each["text"] for each in found if not each["known_as"]]:
+        pytest.fail(f"the season shows another fault: {new}")
+    assert [each["text"] for each in found if each["known_as"] == name] == []
+
+
+@pytest.mark.parametrize(
+    ("fix", "seed", "features", "rule"),
+    [
+        ("snapshots", 14, "databases,database_anew,sticks,relays,phones", "lost"),
+        ("open_files", 472, "slow_recorder,outbox_delete,in_range,sticks,relays,phones", "deleted"),
+        ("read_back", 79, "large_files,rot,in_range,sticks,relays", "false receipt"),
+        (
+            "dates",
+            466,
+            "databases,date_steps,outbox_delete,in_range,sticks,relays,phones",
+            "deleted",
+        ),
+    ],
+)
+def test_a_loss_of_data_is_found_when_its_fix_is_undone(fix, seed, features, rule):
+    def rules(*more):
+        return {each["rule"] for each in findings(seed, "--only", features, *more)}
+
+    assert rule in rules("--undo", fix) - rules()
+
+
+def test_the_same_seed_gives_the_same_events():
+    """Within one run and across two, with power cuts and with all kinds of files and ways."""
+    digests = [one["digest"] for one in results("12,12,3") + results("12")]
+    assert digests[0] == digests[1] == digests[3] != digests[2]
+
+
+def test_a_failure_is_told_as_a_story_that_can_be_replayed():
+    arguments = (
+        "79",
+        "--undo",
+        "read_back",
+        "--only",
+        "large_files,rot,sticks,relays,restore,configure",
+    )
+    done = season(*arguments, "--shrink")
+    story = next(part for part in done.stdout.split("\n== ") if "Then: false receipt" in part)
+    *lines, replay = story.strip().splitlines()
+    assert (done.returncode, lines[0]) == (1, "NEW FAULT")
+    assert len(lines) < 20 and "four bytes change in drive/inbox/.incoming" in story
+    kept = replay.partition("ONLY=")[2].split()[0]
+    assert "restore" not in kept and "configure" not in kept
+    assert lines[-1].removeprefix("Then: ") in [
+        each["text"] for each in findings("79", "--undo", "read_back", "--only", kept)
+    ]
