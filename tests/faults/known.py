@@ -44,98 +44,98 @@ FAULTS = {
             Sign("visit fails", "full card", "small_files"),
             Sign("not healed|stranded", "receipt", "card stays full,small_files"),
         ),
-        "106 small_files,sticks,small_limits,full_disks",
+        "1730 small_files,sticks,small_limits,full_disks",
     ),
     "parts dropped between rare rounds": Fault(
         "The gateway drops an incomplete file after 30 days, so one that needs two trips of a rare "
         "carrier never arrives.",
         33,
         (Sign("stranded|not healed", "large_files", "small_carriers,rare_rounds"),),
-        "94 large_files,sticks,small_carriers,rare_rounds",
+        "18 large_files,sticks,small_carriers,rare_rounds",
     ),
     "logs on a full card": Fault(
         "Below `min_free`, neither a log nor a database is sent.",
         34,
         (Sign("not healed", "log|database", "card stays full"),),
-        "1 logs,relays,full_disks",
+        "12 logs,sticks,full_disks",
     ),
     "read-only card": Fault(
         "A device whose card has turned read-only sends nothing, and the gateway is not told why.",
         35,
         (Sign("stranded", "*", "card stays read-only"),),
-        "94 plain,sticks,relays,phones,read_only",
+        "60 plain,sticks,read_only",
     ),
     "one bad inode": Fault(
         "One file that cannot be looked at keeps the sound files of its folder from being sent.",
         36,
         (Sign("not healed", "*", "bad_inode"),),
-        "12 plain,sticks,relays,phones,bad_inode",
+        "68 plain,sticks,bad_inode",
     ),
     "records that end in ETX": Fault(
         "A log with no line feeds is held, silently, on a device that is never awake for an hour.",
         42,
         (Sign("stranded|not healed", "log", "etx,sleep"),),
-        "30 logs,sleep,sticks,relays,phones",
+        "176 logs,sticks,sleep",
     ),
     "notices stay on a stick": Fault(
         "The confirmations of files that were sent down never leave the stick, which fills up.",
         46,
         (Sign("grows", "stick", "files_down"),),
-        "49 sticks,files_down,steady_load,small_limits",
+        "20 sticks,steady_load,small_limits,files_down",
     ),
     "revoked key appends": Fault(
         "A revoked key's new lines are appended to the trusted log of its name.",
         51,
         (Sign("revoked key writes", "log"),),
-        "4 logs,revoke,sticks,relays,phones",
+        "1 logs,relays,revoke",
     ),
     "setting from a restored gateway": Fault(
         "A restored gateway whose date is behind orders a setting, which is never applied.",
         52,
         (Sign("stranded|not healed|false claim", "setting", "restore"),),
-        "79 configure,restore,sticks,relays,phones",
+        "177 sticks,configure,restore",
     ),
     "log rotated to another folder": Fault(
         "A log that is rotated into another folder arrives again, in many files.",
         54,
         (Sign(_MUDDLED, "log", "olddir"),),
-        "4 logs,rotation,sticks,relays,phones",
+        "7 logs,sticks,rotation",
     ),
     "log that keeps its newest lines": Fault(
         "A log whose oldest lines are trimmed away is sent again from its start.",
         55,
         (Sign(_MUDDLED, "log", "trim"),),
-        "1 logs,rotation,relays",
+        "19 logs,sticks,rotation",
     ),
     "log after a lost index": Fault(
         "After an index is lost, a log's queued parts land as separate files, and the log is sent "
         "again from its start.",
         56,
         (Sign(_MUDDLED, "log", "lost_index"),),
-        "43 logs,lost_index,small_limits,sticks",
+        "1071 logs,sticks,small_limits,lost_index",
     ),
     "no progress after a retry": Fault(
         "After `cancel` and `retry`, a stick brings no word of what has arrived.",
         59,
         (Sign("progress unheard", "part", "cancel_retry"),),
-        "14 large_files,sticks,small_carriers,cancel_retry",
+        "149 large_files,sticks,small_carriers,cancel_retry",
     ),
     "a stick ignores the budget": Fault(
         "A relay takes from a stick a file that, with `redundancy = 0`, no link would give it.",
         60,
         (Sign("budget ignored", "*", "sticks"),),
-        "33 plain,budgets,sticks,relays",
+        "34 plain,relays,sticks,budgets",
     ),
     "file for a replaced card": Fault(
         "A file that is on the stick for a card that has been replaced never reaches the new card.",
         74,
         (Sign("stranded|not healed", "down", "replace,sticks"),),
-        "39 sticks,files_down,replace",
+        "5 sticks,files_down,replace",
     ),
     "log after a bad read": Fault(
         "One bad read of a queued part makes the whole log go again, as a second file.",
         signs=(Sign(_MUDDLED, "log", "bad_reads"),),
-        season="81 logs,bad_reads,sticks,relays,phones",
+        season="4 logs,sticks,bad_reads",
     ),
     "log after a restore": Fault(
         "A restored gateway begins a log anew, and repeats the parts whose receipts it has lost.",
@@ -151,7 +151,7 @@ FAULTS = {
         "While a whole file waits at the gateway, its source begins a new attempt, and then shows "
         "nothing as arrived.",
         signs=(Sign("progress unheard", "whole"),),
-        season="52 plain,sticks,unmount_inbox,in_range,neighbours",
+        season="1215 plain,sticks,in_range,neighbours,unmount_inbox",
     ),
     # These have tests of their own in this folder. The season test shows some of them too.
     "large packets vanish": Fault(
@@ -285,7 +285,7 @@ FAULTS = {
         "card that replaced it.",
         80,
         (Sign("revoked key writes", "*", "restore,replace,revoke"),),
-        "15 plain,restore,replace,revoke,sticks,relays,phones",
+        "1363 plain,sticks,replace,revoke,restore",
     ),
     "forgotten device": Fault(
         "A restored gateway cannot revoke a device that was invited after the backup, though it "
@@ -302,7 +302,7 @@ FAULTS = {
         "that card's files are discarded.",
         81,
         (Sign("stranded|not healed", "*", "restore,replace,revoke"),),
-        "1491 plain,restore,replace,revoke,sticks,relays,phones",
+        "3691 plain,sticks,replace,revoke,restore",
     ),
     "forgotten pass": Fault(
         "A restored gateway cannot withdraw a pass that was given after the backup, though it may "
@@ -318,7 +318,7 @@ FAULTS = {
         "the newest.",
         84,
         (Sign("misnamed", "database"),),
-        "5 databases,relays",
+        "1 databases,relays",
     ),
 }
 

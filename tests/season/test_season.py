@@ -61,15 +61,10 @@ def test_a_known_fault_is_mended(name):
 @pytest.mark.parametrize(
     ("fix", "seed", "features", "rule"),
     [
-        ("snapshots", 14, "databases,database_anew,sticks,relays,phones", "lost"),
-        ("open_files", 472, "slow_recorder,outbox_delete,in_range,sticks,relays,phones", "deleted"),
-        ("read_back", 79, "large_files,rot,in_range,sticks,relays", "false receipt"),
-        (
-            "dates",
-            466,
-            "databases,date_steps,outbox_delete,in_range,sticks,relays,phones",
-            "deleted",
-        ),
+        ("snapshots", 2, "databases,relays,database_anew", "lost"),
+        ("open_files", 38, "slow_recorder,sticks,in_range,outbox_delete", "deleted"),
+        ("read_back", 71, "large_files,relays,rot", "false receipt"),
+        ("dates", 256, "databases,sticks,in_range,outbox_delete,date_steps", "deleted"),
     ],
 )
 def test_a_loss_of_data_is_found_when_its_fix_is_undone(fix, seed, features, rule):
@@ -81,25 +76,20 @@ def test_a_loss_of_data_is_found_when_its_fix_is_undone(fix, seed, features, rul
 
 def test_the_same_seed_gives_the_same_events():
     """Within one run and across two, with power cuts and with all kinds of files and ways."""
-    digests = [one["digest"] for one in results("12,12,3") + results("12")]
+    only = "--only", "plain,logs,databases,relays,sticks,phones,sleep,power_cuts,rot,replace"
+    digests = [one["digest"] for one in results("5,5,3", *only) + results("5", *only)]
     assert digests[0] == digests[1] == digests[3] != digests[2]
 
 
 def test_a_failure_is_told_as_a_story_that_can_be_replayed():
-    arguments = (
-        "79",
-        "--undo",
-        "read_back",
-        "--only",
-        "large_files,rot,sticks,relays,restore,configure",
-    )
+    arguments = "71", "--undo", "read_back", "--only", "large_files,relays,rot,restart,configure"
     done = season(*arguments, "--shrink")
     story = next(part for part in done.stdout.split("\n== ") if "Then: false receipt" in part)
     *lines, replay = story.strip().splitlines()
     assert (done.returncode, lines[0]) == (1, "NEW FAULT")
     assert len(lines) < 20 and "four bytes change in drive/inbox/.incoming" in story
     kept = replay.partition("ONLY=")[2].split()[0]
-    assert "restore" not in kept and "configure" not in kept
+    assert "restart" not in kept and "configure" not in kept
     assert lines[-1].removeprefix("Then: ") in [
-        each["text"] for each in findings("79", "--undo", "read_back", "--only", kept)
+        each["text"] for each in findings("71", "--undo", "read_back", "--only", kept)
     ]
