@@ -1,16 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# It keeps every core busy, so it runs by itself.
-CHAOS := tests/system/test_chaos.py
 TESTS := tests
 # Tests of real processes wait for a third of their time, which one more worker than cores fills.
 WORKERS = $(shell $(BIN)/python -c 'import os; print(min(os.cpu_count() + 1, 4))')
 # Without cached bytecode, every daemon and command that a test starts compiles the program anew.
 PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
-SHARING = $(PYTEST) --ignore $(CHAOS) $(TESTS)
-QUICK = $(SHARING) -m quick --numprocesses auto --maxprocesses 4 --dist worksteal
+QUICK = $(PYTEST) $(TESTS) -m quick --numprocesses auto --maxprocesses 4 --dist worksteal
 # Dealt out one by one, the slow ones first, so that the workers end together.
-REST = $(SHARING) -m 'not quick' --numprocesses $(WORKERS) --maxschedchunk 1
+REST = $(PYTEST) $(TESTS) -m 'not quick and not soak' --numprocesses $(WORKERS) --maxschedchunk 1
 BENCHMARKS ?= coding planning deciding contacts files backlog footprint floods gateways fleet sticks simulator agreement season
 
 .PHONY: demo quick test lint bench tune results season soak bundle install-test arm-test clean
@@ -24,7 +21,7 @@ quick: .venv/tools
 test: .venv/tools
 	@PACKMULE_SKIPS=$$(mktemp) || exit; export PACKMULE_SKIPS; trap 'rm "$$PACKMULE_SKIPS"' EXIT; \
 	none_is_fine() { [ $$? = 5 ]; }; \
-	{ $(QUICK) || none_is_fine; } && { $(REST) || none_is_fine; } && $(PYTEST) $(CHAOS); \
+	{ $(QUICK) || none_is_fine; } && { $(REST) || none_is_fine; }; \
 	status=$$?; $(BIN)/python -m tests.tools "$$PACKMULE_SKIPS"; exit $$status
 
 lint: .venv/tools
@@ -50,6 +47,7 @@ season: .venv/tools
 		$(if $(EVENTS),--events)
 
 soak: .venv/tools
+	$(PYTEST) -m soak --numprocesses auto
 	$(BIN)/python -m tests.system.chaos 500 $(or $(SEED),1)
 
 bundle:

@@ -23,7 +23,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     keys = None if identity.is_edge else load_fleet_keys(folder, identity)
     config = dataclasses.replace(config, policy=Individual.name)
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        duties: list[Task] = carrier_duties(node)
+        tasks: list[Task] = carrier_duties(node)
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         devices = None
@@ -33,18 +33,18 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
             recipient = Recipient(node, keys.sealing, config.inbox or folder.inbox)
             fleet = Fleet(node, keys.sealing, recipient)
             devices = Snapshot(fleet.devices)
-            duties += [*receiving(node, recipient), fleet.run]
+            tasks += [*receiving(node, recipient), fleet.run]
             log.info("files land in %s", recipient.inbox.path)
         # These import libraries that cost time and memory, so only where they are wanted.
         if config.mqtt:
             from infra_gateway.mqtt.uplink import Uplink
 
-            duties.append(Uplink(node, config.mqtt, devices).run)
+            tasks.append(Uplink(node, config.mqtt, devices).run)
         if config.http is not False:
             from infra_gateway.website import Website
 
-            duties.append(stack.enter_context(contextlib.closing(Website(node, devices))).run)
-        run(node, duties)
+            tasks.append(stack.enter_context(contextlib.closing(Website(node, devices))).run)
+        run(node, tasks)
 
 
 def _advise_edge(node: Node) -> None:

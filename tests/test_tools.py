@@ -12,6 +12,7 @@ from tests.rig import need
 PROJECT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 SKIPS = "from tests.rig import need\ndef test_it(): need('{}')\n"
+SLOW = "import pytest\npytestmark = pytest.mark.slow\n"
 
 
 def make_test(tmp_path, first, second, **environment):
@@ -21,19 +22,19 @@ def make_test(tmp_path, first, second, **environment):
         (tmp_path / "bin" / tool).symlink_to(tools.find(tool))
     (tmp_path / "test_first.py").write_text(first)
     (tmp_path / "test_second.py").write_text(second)
-    files = f"TESTS={tmp_path}/test_first.py", f"CHAOS={tmp_path}/test_second.py"
+    files = f"TESTS={tmp_path}/test_first.py {tmp_path}/test_second.py"
     environment |= {
         "PATH": str(tmp_path / "bin"),
         "PYTHONPATH": str(PROJECT),
         "PYTEST_ADDOPTS": "-p tests.conftest -p no:cacheprovider",
         "PYTEST_XDIST_AUTO_NUM_WORKERS": "2",
     }
-    command = [need("make"), "--old-file=.venv/tools", f"BIN={BIN}", "test", *files]
+    command = [need("make"), "--old-file=.venv/tools", f"BIN={BIN}", "test", files]
     return subprocess.run(command, cwd=PROJECT, env=environment, capture_output=True, text=True)
 
 
 def test_make_test_says_once_and_last_what_to_install_for_both_runs(tmp_path):
-    done = make_test(tmp_path, SKIPS.format("strace"), SKIPS.format("gcc"))
+    done = make_test(tmp_path, SKIPS.format("strace"), SKIPS.format("gcc") + SLOW)
     *_, first, second, last = done.stdout.splitlines()
     assert (done.returncode, done.stdout.count("apt-get")) == (0, 1)
     assert first == "   1 skipped: needs strace, from the package strace"

@@ -17,7 +17,6 @@ from agent.daemon.control import Control
 from agent.daemon.notify import keep_notifying
 from agent.daemon.phones import carrier_duties
 from agent.daemon.service import Service
-from agent.engine.duty import Duty
 from agent.engine.node import Host, Node
 from agent.errors import PackmuleError, failing_as
 from agent.host.machine import Machine
@@ -60,13 +59,11 @@ def open_logging_node(folder: StateFolder, identity: Identity, config: Config) -
         yield node
 
 
-def doing(duty: Duty) -> Task:
-    return lambda service: service.keep_doing(duty)
-
-
 def receiving(node: Node, recipient: Recipient) -> list[Task]:
-    delivering = functools.partial(_keep_delivering, Delivering(node, recipient))
-    return [delivering, doing(Hooks(node))] if node.config.hook else [delivering]
+    tasks: list[Task] = [functools.partial(_keep_delivering, Delivering(node, recipient))]
+    if node.config.hook:
+        tasks.append(functools.partial(Service.keep_doing, duty=Hooks(node)))
+    return tasks
 
 
 async def _keep_delivering(delivering: Delivering, service: Service) -> None:
@@ -83,33 +80,38 @@ async def _keep_delivering(delivering: Delivering, service: Service) -> None:
     await service.keep_doing(delivering, woken)
 
 
+async def _keep_sending(outbox: Outbox, service: Service) -> None:
+    outbox.announce(service.steps)
+    await service.keep_doing(outbox)
+
+
 def run_device(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
     if identity.is_gateway:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        extras = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
-        extras += carrier_duties(node)
+        tasks = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
+        tasks += carrier_duties(node)
         if config.outbox:
-            extras.append(doing(Outbox(node, config.outbox)))
+            tasks.append(functools.partial(_keep_sending, Outbox(node, config.outbox)))
         if config.http:
             from agent.daemon.device_site import DeviceSite  # most devices spare aiohttp's memory
 
-            extras.append(stack.enter_context(contextlib.closing(DeviceSite(node))).run)
-        run(node, extras)
+            tasks.append(stack.enter_context(contextlib.closing(DeviceSite(node))).run)
+        run(node, tasks)
 
 
-def run(node: Node, extras: Sequence[Task] = ()) -> None:
+def run(node: Node, tasks: Sequence[Task] = ()) -> None:
     """Serve until SIGTERM or SIGINT."""
 
     async def until_signal() -> None:
-        await serve(node, stop_signal(node.config.stop_on_eof), [*extras, keep_notifying])
+        await serve(node, stop_signal(node.config.stop_on_eof), [*tasks, keep_notifying])
 
     asyncio.run(until_signal())
     log.info("stopped")
 
 
-async def serve(node: Node, stop: asyncio.Event, extras: Sequence[Task] = ()) -> None:
+async def serve(node: Node, stop: asyncio.Event, tasks: Sequence[Task] = ()) -> None:
     with open_listener(node.config.listen) as listener, _control_socket(node.folder) as control:
         listening = Address(*listener.getsockname()[:2])
         service = Service(node)
@@ -122,11 +124,11 @@ async def serve(node: Node, stop: asyncio.Event, extras: Sequence[Task] = ()) ->
         async with contextlib.aclosing(service), asyncio.TaskGroup() as group:
             connector = Connector(service.sessions, node.config)
             jobs = [service.keep_time(), service.keep_stepping(), connector.run(listener)]
-            jobs += [Control(service).run(control), *(extra(service) for extra in extras)]
-            tasks = [group.create_task(job) for job in jobs]
+            jobs += [Control(service).run(control), *(task(service) for task in tasks)]
+            running = [group.create_task(job) for job in jobs]
             await stop.wait()
-            for task in tasks:
-                task.cancel()
+            for each in running:
+                each.cancel()
 
 
 @contextlib.contextmanager

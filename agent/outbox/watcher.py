@@ -84,11 +84,14 @@ class Outbox:
         share = _BUSY_SHARE if self._waiting.settling else _IDLE_SHARE
         return max(min(_POLL_S, self._node.config.outbox_settle_s / 2), share * self._scan_cost_s)
 
+    def announce(self, steps: Steps) -> None:
+        """Have `status` show the outbox at once, since the first look may take long."""
+        self._steps = steps
+        self._show({})
+        log.info("sending what is put in %s", self._root)
+
     def work(self, steps: Steps) -> float:
         self._steps = steps
-        if "outbox" not in steps.notes:
-            self._show({})
-            log.info("sending what is put in %s", self._root)
         try:
             self._load()
             listing = self._scan()

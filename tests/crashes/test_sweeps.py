@@ -56,7 +56,7 @@ def tried(result):
     return result.stdout
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 @pytest.mark.parametrize("place", PLACES)
 def test_a_delivery_survives_a_stop_at_every_point(sweep, place):
     points = tried(sweep("delivery.py", PLACES[place]))
@@ -64,7 +64,7 @@ def test_a_delivery_survives_a_stop_at_every_point(sweep, place):
     assert all(re.search(kind, points) for kind in ("write", "sync", *expected))
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_an_outbox_file_goes_once_and_is_deleted_only_then_wherever_its_daemon_stops(sweep):
     points = tried(sweep("outbox.py"))
     assert all(re.search(kind, points) for kind in ("write.* payload", "sync", "unlink.* outbox"))

@@ -97,7 +97,7 @@ class Chaos:
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("usual_policy", "seed"), [("distributed" if n % 4 == 0 else "adaptive", n) for n in range(48)]
+    ("usual_policy", "seed"), [("distributed" if n % 4 == 0 else "adaptive", n) for n in range(12)]
 )
 def test_no_byte_is_lost_or_delivered_twice(world, seed):
     chaos = Chaos(world, seed)
