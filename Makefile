@@ -43,8 +43,8 @@ results: .venv/tools
 
 season: .venv/tools
 	@PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.season $(or $(SEED),$(SEEDS),1-400 --reach) \
-		$(if $(ONLY),--only $(ONLY)) $(if $(SHRINK),--shrink) $(if $(UNDO),--undo $(UNDO)) \
-		$(if $(EVENTS),--events)
+		$(if $(ONLY),--only $(ONLY)) $(if $(filter-out 0,$(SHRINK)),--shrink) $(if $(UNDO),--undo $(UNDO)) \
+		$(if $(filter-out 0,$(EVENTS)),--events)
 
 soak: .venv/tools
 	$(PYTEST) -m soak --numprocesses auto

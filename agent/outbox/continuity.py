@@ -1,38 +1,45 @@
 """Whether a database's new snapshot continues the one before, so that the older can give way.
 
-The older snapshot is sealed, so it is known only by an *outline*: how many rows each table had,
-and the checksums of some of them. The new one continues it if no row is missing, and the sampled
-rows are the same. A logger may change two things, as most do all the time: a table's last row, and
-a small table of state beside its data. An edit of any other row passes if it is not in the sample.
+The older snapshot is sealed, so it is known only by an *outline*: sums of its rows' checksums. The
+new one continues it if it has every one of those rows, unchanged. Two kinds of edit are let pass,
+since many loggers make them all the time: of a table's last row, and of a small table of state.
 
-When an older snapshot is kept, the next outline leaves out the rows that the kept one has. So a
-logger that keeps only its newest month costs one snapshot a month, and not one for each deletion.
+When an older snapshot is kept, the rows that it has are *covered*, and later snapshots need not be
+kept for those. So a logger that prunes its oldest rows as it goes does not fill the store.
 """
 
 import contextlib
 import hashlib
+import itertools
 import re
 import sqlite3
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import msgpack
 
-_SAMPLES = 16  # of each table, beside its last two rows
+_OLDEST_ROWS = 256  # so many can be pruned between two snapshots, and the rest stay covered
 _STATE_ROWS = 16
-_SEARCH_INDEX = re.compile("_(data|idx|docsize|segments|segdir|stat)")  # FTS rewrites these
+_MODULUS = 1 << 64
+# The tables in which FTS and R-tree keep their indexes, and which they rewrite.
+_INDEX = re.compile("_(data|idx|docsize|segments|segdir|stat|node|parent|rowid)")
 
-_Key = tuple[object, ...]
-_Sample = tuple[_Key, bytes]  # a row's key and checksum
+_Row = tuple[object, ...]
 
 
 class _Outline(NamedTuple):
-    """Of one table. The counted rows and the samples are those that come after `covered`."""
+    """Of one table. Its *body* is all rows but the last, in the order of their keys."""
 
-    all_rows: int
-    covered: _Sample | None  # the last row that an earlier snapshot, which was kept, has too
-    counted_rows: int
-    samples: tuple[_Sample, ...]
+    rows: int
+    body_end: _Row | None  # the key of the body's last row
+    body_sum: int
+    covered_end: _Row | None  # the key of the last row that is covered
+    covered_sum: int
+    oldest: tuple[int, ...]  # the checksums of the first rows
+    last_key: _Row | None
+    last_values: tuple[int, ...]  # the checksum of each
+    names: tuple[int, ...]  # of a small table: the checksum of each column of distinct texts
 
 
 class Verdict(NamedTuple):
@@ -42,17 +49,17 @@ class Verdict(NamedTuple):
 
 def compare(snapshot: Path, earlier_outline: bytes) -> Verdict:
     """Without an outline, or with a table that cannot be read, the answer is no."""
+    packed = msgpack.unpackb(earlier_outline, use_list=False) if earlier_outline else {}
+    earlier = {name: _Outline(*fields) for name, fields in packed.items()}
+    most_rows = max((outline.rows for outline in earlier.values()), default=0)
     try:
         with contextlib.closing(sqlite3.connect(snapshot)) as db:
-            db.text_factory = lambda text: text.decode(errors="replace")
-            tables = {name: _Table(db, name) for name in _table_names(db)}
-            packed = msgpack.unpackb(earlier_outline, use_list=False) if earlier_outline else {}
-            earlier = {name: _Outline(*fields) for name, fields in packed.items()}
-            continues = bool(earlier_outline) and _continue(tables, earlier)
-            outlines = {
-                name: table.outline(earlier.get(name), earlier_is_kept=not continues)
-                for name, table in tables.items()
-            }
+            db.text_factory = lambda text: text.decode(errors="backslashreplace")
+            tables = {name: _Table(db, name, earlier.get(name)) for name in _table_names(db)}
+            continues = bool(earlier_outline) and all(
+                name in tables and tables[name].continues(most_rows) for name in earlier
+            )
+            outlines = {name: table.outline(not continues) for name, table in tables.items()}
             return Verdict(continues, msgpack.packb(outlines))
     except sqlite3.Error:
         return Verdict(False, b"")
@@ -66,85 +73,103 @@ def _table_names(db: sqlite3.Connection) -> list[str]:
         name
         for name, page in rows
         if page and not name.startswith("sqlite_")
-        if not any(_SEARCH_INDEX.fullmatch(name.removeprefix(owner)) for owner in virtual)
+        if not any(_INDEX.fullmatch(name.removeprefix(owner)) for owner in virtual)
     ]
 
 
 class _Table:
-    """A table of the new snapshot, with its rows in the order of their keys."""
+    """A table of the new snapshot, beside its earlier outline. Each row is summed once."""
 
-    def __init__(self, db: sqlite3.Connection, name: str) -> None:
+    def __init__(self, db: sqlite3.Connection, name: str, earlier: _Outline | None) -> None:
         self._db, self._name = db, _quoted(name)
-        try:
+        self._earlier = earlier = earlier or _Outline(0, None, 0, None, 0, (), None, (), ())
+        query = "SELECT name, pk FROM pragma_table_info(?) ORDER BY pk"
+        key = [_quoted(column) for column, place in db.execute(query, (name,)) if place]
+        with contextlib.suppress(sqlite3.OperationalError):  # if it is WITHOUT ROWID
             db.execute(f"SELECT _rowid_ FROM {self._name} LIMIT 0")
-            self._key = ["_rowid_"]
-        except sqlite3.OperationalError:  # it is WITHOUT ROWID
-            query = "SELECT name FROM pragma_table_info(?) WHERE pk ORDER BY pk"
-            self._key = [_quoted(column) for (column,) in db.execute(query, (name,))]
-        self._order = ", ".join(self._key)
-        self.all_rows = self._count(None, None)
+            key = ["_rowid_"]
+        self._key = key
+        (self._rows,) = db.execute(f"SELECT count(*) FROM {self._name}").fetchone()
+        covered, body = earlier.covered_end, earlier.body_end
+        # What is now in the earlier outline's ranges of keys.
+        self._covered_sum = self._sum(("<=", covered)) if covered else 0
+        self._uncovered_sum = self._sum((">", covered), ("<=", body)) if body else 0
+        self._later_sum = self._sum((">", body or covered))
 
-    def continues(self, earlier: _Outline) -> bool:
-        if not (samples := earlier.samples):
-            return True
-        if self._count(earlier.covered, samples[-1]) < earlier.counted_rows:
-            return False
-        return all(map(self._has, samples[:-1] or samples))
+    def continues(self, most_rows: int) -> bool:
+        """`most_rows` are those of the earlier snapshot's largest table."""
+        earlier = self._earlier
+        is_counter = self._rows == 1 and any(self._select(("=", earlier.last_key)))
+        if self._rows == earlier.rows <= _STATE_ROWS < most_rows and (
+            is_counter or {*earlier.names} & {*self._names()}
+        ):
+            return True  # a counter, or values under names that have stayed the same
+        uncovered_sum = (earlier.body_sum - earlier.covered_sum) % _MODULUS
+        return self._uncovered_sum == uncovered_sum and self._has_last_row()
 
-    def outline(self, earlier: _Outline | None, earlier_is_kept: bool) -> _Outline:
-        covered = None
-        if earlier and self._key == ["_rowid_"]:  # under other keys, new rows come in between
-            candidates = (earlier.covered, *(earlier.samples[-2:] if earlier_is_kept else ()))
-            covered = next(
-                (each for each in reversed(candidates) if each and self._has(each)), None
-            )
-        count = self._count(covered, None)
-        places = {count * step // _SAMPLES for step in range(_SAMPLES)} | {count - 2, count - 1}
-        samples, before, before_place = [], covered, -1
-        for place in sorted(place for place in places if 0 <= place < count):
-            samples.append(before := self._sample(before, place - before_place - 1))
-            before_place = place
-        return _Outline(self.all_rows, covered, count, tuple(samples))
-
-    def _has(self, sample: _Sample) -> bool:
-        where, values = self._where(("=", sample))
-        row = self._db.execute(f"SELECT * FROM {self._name} {where}", values).fetchone()
-        return row is not None and _checksum(row) == sample[1]
-
-    def _count(self, after: _Sample | None, up_to: _Sample | None) -> int:
-        where, values = self._where((">", after), ("<=", up_to))
-        return int(
-            self._db.execute(f"SELECT count(*) FROM {self._name} {where}", values).fetchone()[0]
+    def outline(self, earlier_is_kept: bool) -> _Outline:
+        earlier, width = self._earlier, len(self._key)
+        covered_end, covered_sum = None, 0
+        in_body_sum = (self._covered_sum + self._uncovered_sum) % _MODULUS
+        if earlier_is_kept and self._was_only_pruned(earlier.body_sum, in_body_sum):
+            covered_end, covered_sum = earlier.body_end, in_body_sum
+        elif self._was_only_pruned(earlier.covered_sum, self._covered_sum):
+            covered_end, covered_sum = earlier.covered_end, self._covered_sum
+        last, before_last, *_ = *itertools.islice(self._select(descending=True), 2), None, None
+        return _Outline(
+            self._rows,
+            before_last and before_last[:width],
+            (in_body_sum + self._later_sum - (_checksum(last) if last else 0)) % _MODULUS,
+            covered_end,
+            covered_sum,
+            tuple(map(_checksum, itertools.islice(self._select(), _OLDEST_ROWS))),
+            last and last[:width],
+            self._value_checksums(last) if last else (),
+            self._names(),
         )
 
-    def _sample(self, after: _Sample | None, skipped_rows: int) -> _Sample:
-        where, values = self._where((">", after))
-        query = f"SELECT {self._order}, * FROM {self._name} {where} ORDER BY {self._order}"
-        row = self._db.execute(f"{query} LIMIT 1 OFFSET {skipped_rows}", values).fetchone()
-        if row is None:
-            raise sqlite3.DataError("a key does not read as it was written")
-        return row[: len(self._key)], _checksum(row[len(self._key) :])
+    def _was_only_pruned(self, sum_before: int, sum_now: int) -> bool:
+        """Whether all that a range of keys has lost, or gained, is some of its oldest rows."""
+        pruned_sums = itertools.accumulate(self._earlier.oldest, initial=0)
+        return any((sum_before - each) % _MODULUS == sum_now for each in pruned_sums)
 
-    def _where(self, *bounds: tuple[str, _Sample | None]) -> tuple[str, list[object]]:
-        keys = [(sign, sample[0]) for sign, sample in bounds if sample]
-        terms = [f"({self._order}) {sign} ({', '.join('?' * len(key))})" for sign, key in keys]
-        return f"WHERE {' AND '.join(terms) or 1}", [value for _, key in keys for value in key]
+    def _has_last_row(self) -> bool:
+        """It counts as edited if it has kept its key and some value, and follows another row."""
+        earlier = self._earlier
+        if earlier.last_key is None:
+            return True
+        row = next(self._select(("=", earlier.last_key)), None)
+        values = self._value_checksums(row) if row else None
+        if values is None or values == earlier.last_values or earlier.rows == 1:
+            return values == earlier.last_values
+        return any(new == old for new, old in zip(values, earlier.last_values, strict=False))
 
+    def _value_checksums(self, row: _Row) -> tuple[int, ...]:
+        """Without the values that are the key, and so say nothing more of the row."""
+        key = row[: len(self._key)]
+        return tuple(_checksum((value,)) for value in row[len(key) :] if value not in key)
 
-def _continue(tables: dict[str, _Table], earlier: dict[str, _Outline]) -> bool:
-    most_rows = max((outline.all_rows for outline in earlier.values()), default=0)
-    for name, outline in earlier.items():
-        if (table := tables.get(name)) is None:
-            return False
-        is_state = table.all_rows == outline.all_rows <= _STATE_ROWS < most_rows
-        if not (is_state or table.continues(outline)):
-            return False
-    return True
+    def _names(self) -> tuple[int, ...]:
+        columns = zip(*self._select(), strict=True) if self._rows <= _STATE_ROWS else ()
+        texts = (sorted({value for value in each if isinstance(value, str)}) for each in columns)
+        return tuple(_checksum(tuple(each)) for each in texts if len(each) == self._rows)
+
+    def _sum(self, *bounds: tuple[str, _Row | None]) -> int:
+        return sum(map(_checksum, self._select(*bounds))) % _MODULUS
+
+    def _select(self, *bounds: tuple[str, _Row | None], descending: bool = False) -> Iterator[_Row]:
+        """Each row begins with its key. A bound of None is no bound."""
+        key, keys = ", ".join(self._key), [(sign, each) for sign, each in bounds if each]
+        marks = ", ".join("?" * len(self._key))
+        where = " AND ".join(f"({key}) {sign} ({marks})" for sign, _ in keys)
+        order = ", ".join(f"{column} {'DESC' if descending else 'ASC'}" for column in self._key)
+        query = f"SELECT {key}, * FROM {self._name} WHERE {where or 1} ORDER BY {order}"
+        return self._db.execute(query, [value for _, each in keys for value in each])
 
 
 def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def _checksum(row: tuple[object, ...]) -> bytes:
-    return hashlib.blake2b(msgpack.packb(row), digest_size=8).digest()
+def _checksum(row: _Row) -> int:
+    return int.from_bytes(hashlib.blake2b(msgpack.packb(row), digest_size=8).digest(), "big")

@@ -41,8 +41,8 @@ FAULTS = {
         "A full card cannot take a large batch of receipts from a stick, so every visit fails.",
         32,
         (
-            Sign("visit fails", "full card", "small_files"),
-            Sign("not healed|stranded", "receipt", "card stays full,small_files"),
+            Sign("visit fails", "full card"),
+            Sign("not healed|stranded", "*", "card stays full,visits fail"),
         ),
         "1730 small_files,sticks,small_limits,full_disks",
     ),

@@ -17,7 +17,7 @@ def main():
         try:
             plans = [plan.keeping(*options.only.split(",")) for plan in plans]
         except ValueError as error:
-            raise SystemExit(f"{error}: choose from {', '.join(FEATURES)}") from None
+            raise SystemExit(f"{error}; the features are {', '.join(FEATURES)}") from None
         if not plans[0].has_a_way:
             raise SystemExit("nothing would carry the files: keep relays, sticks or phones")
     prepare = undone.FIXES.get(options.undo, running.nothing)
@@ -32,7 +32,7 @@ def main():
 
 def _parser():
     parser = argparse.ArgumentParser("python -m tests.season", description="See docs/season.md.")
-    parser.add_argument("seeds", type=_seeds, help="such as 7, or 1-200, or 3,5,8")
+    parser.add_argument("seeds", type=seeds_in, help="such as 7, or 1-200, or 3,5,8")
     parser.add_argument("--only", help="keep only these features and incidents: a,b,c.1")
     parser.add_argument("--shrink", action="store_true", help="drop what a finding does not need")
     parser.add_argument("--undo", choices=undone.FIXES, help="put a mended fault back")
@@ -43,7 +43,7 @@ def _parser():
     return parser
 
 
-def _seeds(text):
+def seeds_in(text):
     spans = (span.partition("-") for span in text.split(","))
     seeds = [n for first, _, last in spans for n in range(int(first), int(last or first) + 1)]
     if not seeds:

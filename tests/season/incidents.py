@@ -368,7 +368,9 @@ def bad_inode(season, chance):
 
     def write():
         with contextlib.suppress(OSError):
-            (path := device.outbox / "damaged.jpg").write_bytes(data := chance.randbytes(100))
+            # It gets its name only when whole, since a full card could leave it empty.
+            (partial := device.outbox / ".damaged").write_bytes(data := chance.randbytes(100))
+            path = partial.rename(device.outbox / "damaged.jpg")
             disks.make_unreadable(path)
             file = season.judge.owe(device, "plain", path.name, data)
             file.is_on_card, file.is_unreadable = False, True

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import gzip
 import itertools
 import os
 import re
@@ -19,7 +20,7 @@ _NUMBERED = re.compile(r" \((\d+)\)(?=\.[^/]*$|$)")
 _APART = " (revoked)"
 _DATABASE_S = 7 * DAY
 _MOST_LOG_FILES = 3
-_LEVEL_ROUNDS = 6
+_LEVEL_ROUNDS = 9  # by chance, a level hardly ever rises so often in a row
 # After these the manual allows a file to arrive twice.
 _MAY_REPEAT = {"lost_index", "restore", "power_cuts", "bad_reads", "read_only", "full_disks", "rot"}
 
@@ -152,6 +153,7 @@ class Judge:
         state = computer.card.state
         if computer.daemon and not (state.read_only or state.bad_read_every):
             kind = "full card" if computer.card.is_filled else "sound card"
+            self._season.tag("visits fail", computer)
             self._find("visit fails", kind, computer, computer.last_error)
 
     def stick_was_at(self, computer, stick, summary):
@@ -206,9 +208,7 @@ class Judge:
         for (what, computer), level in levels.items():
             (history := self._levels[what, computer]).append(level)
             last = history[-_LEVEL_ROUNDS - 1 :]
-            if len(history) >= 2 * _LEVEL_ROUNDS and all(
-                a < b for a, b in itertools.pairwise(last)
-            ):
+            if len(history) > _LEVEL_ROUNDS + 3 and all(a < b for a, b in itertools.pairwise(last)):
                 self._find("grows", what, computer, f"under a steady load, round by round: {last}")
 
     # Once the faults have stopped
@@ -350,12 +350,15 @@ class Judge:
         ]
         for path in sorted(new, key=_by_name_and_number):
             name = os.path.basename(path)
-            if name.startswith("sensor"):
-                self._read_log(path)
+            if name.startswith("sensor") and not name.endswith(".gz"):
+                if os.path.getsize(path) > (start := self._landed.setdefault(path, 0)):
+                    self._landed[path] = self._read_log(path, Path(path).read_bytes(), start)
                 continue
-            self._landed[path] = sha256 = ledger.checksum(Path(path).read_bytes())
+            self._landed[path] = sha256 = ledger.checksum(data := Path(path).read_bytes())
             self._checksums.add(sha256)
-            if name.startswith("data"):
+            if name.startswith("sensor"):  # a rotated log may go as the file that it is
+                self._read_log(path, gzip.decompress(data), 0)
+            elif name.startswith("data"):
                 self._read_snapshot(path)
             else:
                 self._note_arrival(path, sha256)
@@ -373,14 +376,12 @@ class Judge:
             if file.arrivals > len(versions) and not _MAY_REPEAT & self._tags(computer):
                 self._find("twice", file.kind, computer, f"{path} had arrived before")
 
-    def _read_log(self, path):
-        start = self._landed.setdefault(path, 0)
-        if os.path.getsize(path) <= start:
-            return
-        for match in _LINE.finditer(Path(path).read_bytes(), start):
+    def _read_log(self, path, text, start):
+        """Returns how far it has lines that were written."""
+        for match in _LINE.finditer(text, start):
             if not (computer := self._writer_of(match[1], "log")):
-                return  # a power cut may have left half of a part, which is written again
-            log, self._landed[path] = self.account(computer).log, match.end()
+                break  # a power cut may have left half of a part, which is written again
+            log, start = self.account(computer).log, match.end()
             number = log.numbers[match[1]]
             if number in log.arrived:
                 self._find("twice", "log", computer, f"line {number} came again, in {path}")
@@ -388,6 +389,7 @@ class Judge:
                 self._find("out of order", "log", computer, f"line {number} came late, in {path}")
             self._logs[computer.name] += match[0]
             self._note_records(computer, log, {number}, path)
+        return start
 
     def _read_snapshot(self, path):
         try:
@@ -437,7 +439,7 @@ class Judge:
         sha256, size_bytes = item["sha256"], item["size"]
         if item["sender"] == self._season.gateway.name:
             is_true = self._is_at_device(computer.name, sha256)
-        elif "sensor" in item["name"]:
+        elif "sensor" in item["name"] and sha256 not in self._checksums:
             text = self._logs[item["sender"]]
             starts = reversed([0, *(match.end() for match in _LINE.finditer(text))])
             is_true = any(ledger.checksum(text[at : at + size_bytes]) == sha256 for at in starts)

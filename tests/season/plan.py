@@ -135,9 +135,10 @@ class Plan:
         if unknown := features - {*FEATURES}:
             raise ValueError(f"there is no feature {', '.join(sorted(unknown))}")
         plan = dataclasses.replace(self, drawn=_with_needs(features), without=frozenset())
-        return plan.dropping(
-            *(i.name for i in plan.incidents if not {i.feature, i.name} & {*names})
-        )
+        if unknown := {*names} - features - {each.name for each in plan.incidents}:
+            raise ValueError(f"this seed has no incident {', '.join(sorted(unknown))}")
+        others = (each.name for each in plan.incidents if not {each.feature, each.name} & {*names})
+        return plan.dropping(*others)
 
     @property
     def kept(self):
