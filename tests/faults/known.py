@@ -140,18 +140,40 @@ FAULTS = {
     "log after a restore": Fault(
         "A restored gateway begins a log anew, and repeats the parts whose receipts it has lost.",
         signs=(Sign(_MUDDLED, "log", "restore"),),
-        season="22 logs,restore,sticks,relays,phones",
+        season="23 logs,restore,sticks,relays,phones",
     ),
     "log's part waits less than a round": Fault(
         "A log's part waits only 30 days for the one before it, which then lands out of order.",
-        signs=(Sign("out of order|scattered", "log", "rare_rounds"),),
-        season="1 logs,rare_rounds,phones,lost_packs",
+        signs=(Sign("out of order|scattered", "log", "rare_rounds|lost_packs|cut_packs"),),
+        season="1 logs,large_files,phones,small_carriers,rare_rounds,lost_packs,cut_packs",
     ),
     "no word of a whole file": Fault(
         "While a whole file waits at the gateway, its source begins a new attempt, and then shows "
         "nothing as arrived.",
         signs=(Sign("progress unheard", "whole"),),
         season="1215 plain,sticks,in_range,neighbours,unmount_inbox",
+    ),
+    "log's part after a power cut": Fault(
+        "A part that a power cut left uncommitted is restored, and its lines go again too.",
+        signs=(Sign("twice", "log", "power_cuts"),),
+        season="113 logs,sticks,power_cuts",
+    ),
+    "log behind a bad inode": Fault(
+        "A log that a bad inode has hidden for months is forgotten, and sent again from its start.",
+        signs=(Sign(_MUDDLED, "log", "bad_inode"),),
+        season="122 logs,rotation,phones,rare_rounds,bad_inode",
+    ),
+    "receipt that nobody asks for": Fault(
+        "A device that has heard that a whole file arrived asks no stick for its receipt. If it "
+        "misses that receipt and sleeps most of the time, it waits for months.",
+        signs=(Sign("stranded|not healed", "receipt", "sleep,small_limits"),),
+        season="11 plain,sticks,sleep,small_limits,unmount_inbox,lost_sticks",
+    ),
+    "key for the card before": Fault(
+        "A new card can come to hold a file whose key is sealed to the old one, and its deliveries "
+        "then fail with an internal error.",
+        signs=(Sign("internal error", "NotAuthenticError", "replace,files_down"),),
+        season="175 relays,phones,sleep,replace,read_only,files_down,bad_reads",
     ),
     # These have tests of their own in this folder. The season test shows some of them too.
     "large packets vanish": Fault(
@@ -193,6 +215,12 @@ FAULTS = {
         "Every snapshot that a neighbour has taken is kept, until the quota is full and the "
         "newest is refused.",
         45,
+    ),
+    "edited database piles up": Fault(
+        "Every snapshot of a database is kept if its logger edits earlier rows, such as a flag."
+    ),
+    "closed database piles up": Fault(
+        "A database that is opened for each write is queued whole after each, and none gives way."
     ),
     "silent connections": Fault(
         "Connections to the carrier's page that say nothing use up the daemon's descriptors, and "

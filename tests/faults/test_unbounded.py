@@ -6,6 +6,7 @@ import io
 import os
 import resource
 import socket
+import sqlite3
 from collections import Counter
 
 import pytest
@@ -48,6 +49,28 @@ def test_a_few_snapshots_are_kept_and_the_newest_is_among_them(world, logger):
         world.meet(box.station, world.gateway)
     newest = max(rows(world.inbox / name) for name in world.delivered())
     assert (newest, most_bytes < 700_000) == (120, True), most_bytes
+
+
+@expected("edited database piles up")
+def test_few_snapshots_are_kept_of_a_database_whose_rows_are_marked_as_done(logger):
+    box = logger()
+    with Writer(box.path / "data.db", "WAL") as writer:
+        writer.add(100, before="ALTER TABLE t RENAME TO jobs; CREATE TABLE t (x);")
+        writer.add(1, before="INSERT INTO jobs SELECT x FROM t; ALTER TABLE jobs ADD done;")
+        for number in range(1, 11):
+            writer.add(1, before=f"UPDATE jobs SET done = 1 WHERE rowid = {number};")
+            box.look()
+    assert sum(item["state"] == "queued" for item in status(box.station)["items"]) <= 3
+
+
+@expected("closed database piles up")
+def test_few_copies_are_kept_of_a_database_that_is_opened_for_each_write(logger):
+    box = logger()
+    for number in range(10):
+        with contextlib.closing(sqlite3.connect(box.path / "data.db")) as db:
+            db.executescript(f"CREATE TABLE IF NOT EXISTS t (x); INSERT INTO t VALUES ({number})")
+        make_sure(box.look(), "each version is queued")
+    assert sum(item["state"] == "queued" for item in status(box.station)["items"]) <= 3
 
 
 @expected("old folders")

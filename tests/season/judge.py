@@ -91,9 +91,8 @@ class Judge:
     # At every step
 
     def crashed(self, computer, trace):
-        self._find(
-            "internal error", trace.strip().splitlines()[-1].partition(":")[0], computer, trace
-        )
+        error_class = trace.strip().splitlines()[-1].partition(":")[0].rpartition(".")[2]
+        self._find("internal error", error_class, computer, trace)
 
     def broke_off(self, trace):
         self._find("the season broke off", "any", None, trace)
@@ -481,16 +480,11 @@ class Judge:
         )
 
     def _tags(self, computer):
+        """What has happened to a device, or to all. Elsewhere, any device may be the cause."""
         tags = self._season.tags
-        return frozenset(
-            tags[None].union(
-                *(
-                    [tags[computer.name]]
-                    if computer in self._accounts and computer.config.outbox
-                    else tags.values()
-                )
-            )
-        )
+        if computer and computer.config.outbox:
+            return frozenset(tags[None] | tags[computer.name])
+        return frozenset().union(*tags.values())
 
     def _find(self, rule, kind, computer, text):
         season = self._season

@@ -295,6 +295,8 @@ class Season(logging.Handler):
                 self.mark("bad_reads", computer)
             if computer.card.is_filled:
                 self.mark("full_disks", computer)
+            if any(file.is_unreadable for file in self.judge.account(computer).files):
+                self.mark("bad_inode", computer)
             if computer.card.state.read_only:
                 self.mark("read_only", computer)
 

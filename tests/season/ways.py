@@ -168,7 +168,8 @@ class Neighbours(Way):
         return self.season.devices[1:2] * 2
 
     def visit(self, computer):
-        meet(self.season, self.season.devices[0], computer)
+        self.season.mark(self.feature, other := self.season.devices[0])
+        meet(self.season, other, computer)
 
 
 class Sticks(Way):
