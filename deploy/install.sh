@@ -152,13 +152,13 @@ else
         fail "pip failed: without the internet, use a bundle; on 32 bits, pip needs piwheels"
 fi
 cp "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" $new
-said=$($new/bin/python -P -c 'import agent.daemon.run, agent.setup.upgrader' 2>&1) ||
+said=$($new/bin/python -P -c 'import agent.daemon.run, agent.setup.upgrade.upgrader' 2>&1) ||
     fail "the new version does not run here: $(echo "$said" | tail -n 1)"
 
 if [ -n "$link" ]; then
     [ "${link%%:*}" != ap ] || command -v dnsmasq >/dev/null || apt_install dnsmasq-base ||
         fail "an access point needs dnsmasq-base: connect this host to the internet once"
-    $new/bin/python -P -m agent.setup.radio "$link" || fail "the link is not set up"
+    $new/bin/python -P -m agent.setup.radio.wifi "$link" || fail "the link is not set up"
     if systemd_runs; then
         systemctl stop packmule-rejoin 2>/dev/null || true
         systemctl daemon-reload

@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from agent.api.client import Client
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
 from agent.cli import options, output
-from agent.errors import PackmuleError
-from agent.problem import Problem
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
 
 
 def gateway(
@@ -35,7 +35,7 @@ def gateway(
     """
     folder = StateFolder.find(state)
     with folder.announced():
-        from agent.address import parse_broker
+        from agent.base.address import parse_broker
         from infra_gateway.server import run_gateway
 
         chosen = {

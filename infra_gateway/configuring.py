@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping
 
-from agent import schema, settings
-from agent.device_report import ChangeReport
+from agent.base import schema
+from agent.base.device_report import ChangeReport
+from agent.base.errors import PackmuleError
+from agent.config import keys
 from agent.engine import recipients
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.protocol.bulletins import SETTINGS, Bulletin, Change, Health, Subject
 
 _MAX_VALUE = 64  # characters
@@ -14,12 +15,12 @@ _MAX_VALUE = 64  # characters
 
 def configure(node: Node, names: Collection[str] | None, values: Mapping[str, str]) -> list[str]:
     """With no names, all devices. An empty value gives a device its own back. Returns the names."""
-    asked = {settings.remote_key(key): value.strip() for key, value in values.items()}
+    asked = {keys.remote_key(key): value.strip() for key, value in values.items()}
     for key, value in asked.items():
         if len(value) > _MAX_VALUE:
             raise PackmuleError(f"{key}: a value has {_MAX_VALUE} characters at most")
         if value:
-            settings.read_remote(key, value)
+            keys.read_remote(key, value)
     devices = [device.name for device in recipients.find(node, names)]
     # By the date if that is higher, so that a collector restored from a backup still counts on.
     today = int((node.clock.now() + node.clock.date_offset_s()) / node.clock.speed * 1000)

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Callable
 
+from agent.base.device_report import DeviceReport
 from agent.daemon.metrics import Metrics
-from agent.device_report import DeviceReport
 
 
 def _pending(device: DeviceReport) -> int:

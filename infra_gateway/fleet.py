@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from agent import schema
+from agent.base import schema
+from agent.base.device_report import Condition, DeviceReport
+from agent.base.problems import Problem
+from agent.base.report_types import ItemReport
+from agent.base.units import format_duration, format_size
 from agent.daemon.control import field
 from agent.daemon.service import Service
-from agent.device_report import Condition, DeviceReport
 from agent.engine import recipients
-from agent.engine.board import Entry
+from agent.engine.gossip.bulletins import Entry
 from agent.engine.node import Node
 from agent.inbox.recipient import Recipient
-from agent.problem import Problem
 from agent.protocol.bulletins import HEALTH, Bulletin, Health, Subject
-from agent.report_types import ItemReport
 from agent.security import boxes
 from agent.security.certificates import Member, NotAuthenticError
 from agent.storage.item import Item
-from agent.units import format_duration, format_size
 from infra_gateway import configuring
 
 _FACTS = "device/"

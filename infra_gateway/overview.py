@@ -4,12 +4,12 @@ import heapq
 from collections.abc import Iterator
 from typing import Any
 
+from agent.base.report_types import ItemReport
 from agent.daemon.metrics import in_and_out
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.inbox import events, receipts
 from agent.model.neighbourhood import GATEWAYS
-from agent.report_types import ItemReport
 from agent.storage.item import Item
 
 Row = dict[str, Any]

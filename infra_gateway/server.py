@@ -4,15 +4,15 @@ import contextlib
 import dataclasses
 import logging
 
-from agent.config import Config
+from agent.config.settings import Config
 from agent.daemon.phones import carrier_duties
 from agent.daemon.run import Task, open_logging_node, receiving, run
 from agent.daemon.snapshot import Snapshot
 from agent.engine.node import Node
+from agent.host.state_folder import StateFolder
 from agent.inbox.recipient import Recipient
+from agent.members.enrolment import load_fleet_keys, load_identity
 from agent.routing.individual import Individual
-from agent.storage.enrolment import load_fleet_keys, load_identity
-from agent.storage.folder import StateFolder
 from infra_gateway.fleet import Fleet
 
 log = logging.getLogger(__name__)

@@ -4,14 +4,14 @@ import functools
 
 from aiohttp import web
 
+from agent.base.device_report import DeviceReport
+from agent.base.errors import PackmuleError
 from agent.daemon.metrics import Metrics, in_and_out
 from agent.daemon.pages import file_route
 from agent.daemon.snapshot import Snapshot
 from agent.daemon.web import WebServer
-from agent.device_report import DeviceReport
 from agent.engine import reports
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.inbox import events, receipts
 from infra_gateway import overview
 from infra_gateway.device_metrics import add_devices

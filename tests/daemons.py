@@ -7,9 +7,9 @@ import sys
 import time
 
 from agent.api.client import MAX_CHUNK_BYTES, Client, NotRunningError
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
 from agent.security.certificates import DEVICE, EDGE
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
 
 PACKMULE = (sys.executable, "-P", "-m", "agent")
 GATEWAY = ("gateway", "--http", "off")  # a later --http overrides it

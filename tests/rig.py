@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
+from agent.base.errors import PackmuleError
 from agent.emulation.netns import Namespace
-from agent.errors import PackmuleError
 from tests import tools
 
 _CLONE_NEWNET = 0x40000000

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent import units
-from agent.errors import PackmuleError
-from agent.text import printable
+from agent.base import units
+from agent.base.errors import PackmuleError
+from agent.base.text import printable
 
 SIZE, RATE, TIME = units.parse_size, units.parse_rate, units.parse_duration
 

@@ -6,12 +6,13 @@ import random
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from agent.config import Config
+from agent.config.settings import Config
 from agent.engine import commands, reports
 from agent.engine.duty import Steps
 from agent.engine.engine import Engine
 from agent.engine.node import Node
 from agent.host.machine import Machine
+from agent.host.state_folder import StateFolder
 from agent.host.workers import in_turn
 from agent.inbox.delivering import Delivering
 from agent.inbox.recipient import Recipient
@@ -21,7 +22,6 @@ from agent.protocol import framing
 from agent.routing.terms import Terms
 from agent.security.certificates import DEVICE, EDGE
 from agent.security.identity import FleetKeys
-from agent.storage.folder import StateFolder
 from infra_gateway.fleet import Fleet
 
 HOUR = 3600.0

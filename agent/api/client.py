@@ -7,10 +7,10 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, cast
 
-from agent.errors import PackmuleError, reason
-from agent.problem import Problem
-from agent.report_types import ItemReport, Retried, StatusReport
-from agent.storage.folder import SYSTEM_FOLDER, StateFolder
+from agent.base.errors import PackmuleError, reason
+from agent.base.problems import Problem
+from agent.base.report_types import ItemReport, Retried, StatusReport
+from agent.host.state_folder import SYSTEM_FOLDER, StateFolder
 
 MAX_CHUNK_BYTES = 1 << 20
 _START_S = 3.0  # for a daemon to announce itself

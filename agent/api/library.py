@@ -22,10 +22,10 @@ from agent.api.client import (
 )
 from agent.api.client import Client as Connection
 from agent.api.records import Item, NotDeliveredError, Status, read
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.base.units import parse_duration
+from agent.host.state_folder import StateFolder
 from agent.routing.terms import parse_priority
-from agent.storage.folder import StateFolder
-from agent.units import parse_duration
 
 PathLike = str | os.PathLike[str]
 Content = PathLike | bytes | bytearray | memoryview

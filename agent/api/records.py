@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from agent.errors import PackmuleError
-from agent.report_types import State
+from agent.base.errors import PackmuleError
+from agent.base.report_types import State
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,10 +6,10 @@ from typing import Any
 
 from agent.api.client import Client
 from agent.api.sources import ChangedError, Source
-from agent.errors import PackmuleError
-from agent.report_types import ItemReport
+from agent.base.errors import PackmuleError
+from agent.base.report_types import ItemReport
+from agent.host.state_folder import StateFolder
 from agent.storage import batches
-from agent.storage.folder import StateFolder
 
 _UNKNOWN = "the daemon does not know this command"
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from agent.api.client import MAX_CHUNK_BYTES
-from agent.errors import PackmuleError, failing_as
+from agent.base.errors import PackmuleError, failing_as
 from agent.storage.names import as_text
 
 

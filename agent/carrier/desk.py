@@ -4,7 +4,10 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from agent import schema
+from agent.base import schema
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
+from agent.base.units import format_size
 from agent.carrier.exchange import Exchange, leave_one
 from agent.carrier.medium import Medium
 from agent.carrier.pack import Stream
@@ -12,9 +15,6 @@ from agent.carrier.summary import Summary
 from agent.carrier.visit import Progress, Visit
 from agent.engine.duty import Steps
 from agent.engine.node import Node
-from agent.errors import PackmuleError
-from agent.problem import Problem
-from agent.units import format_size
 
 _REMEMBERED = 16  # carriers
 

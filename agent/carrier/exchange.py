@@ -15,15 +15,15 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import BinaryIO, TypeVar
 
+from agent.base.errors import reason
 from agent.carrier import pack
 from agent.carrier.giving import Giving
 from agent.carrier.medium import Look, Medium
 from agent.carrier.summary import Summary
 from agent.carrier.taking import Part, Verdict
 from agent.carrier.visit import Contents, Visit, end_pack, write_all
-from agent.errors import reason
+from agent.host import disk
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.storage import disk
 
 _MOST_PACK_BYTES = 256 << 20  # far below what FAT32 holds
 _LEAST_PACK_BYTES = 32 << 10

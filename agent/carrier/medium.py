@@ -18,9 +18,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol, TypedDict
 
-from agent.errors import PackmuleError, failing_as
-from agent.storage import disk
-from agent.text import encoding_of
+from agent.base.errors import PackmuleError, failing_as
+from agent.base.text import encoding_of
+from agent.host import disk
 
 EXTENSION = ".mule"
 MAGIC = b"\x89MULE\r\n\x1a"  # as in PNG, so that a transfer as text shows at once

@@ -17,13 +17,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple, Protocol
 
-from agent import schema
+from agent.base import schema
+from agent.base.schema import Limit, NodeName
 from agent.carrier.medium import MAGIC
 from agent.protocol.bulletins import Posting
 from agent.protocol.documents import Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.messages import MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
 from agent.protocol.pieces import PieceSet
-from agent.schema import Limit, NodeName
 
 VERSION = 1
 SIGNATURE_BYTES = 64

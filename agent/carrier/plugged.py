@@ -6,11 +6,11 @@ import math
 import os
 from pathlib import Path
 
+from agent.base.errors import PackmuleError, reason
 from agent.carrier.desk import CarrierDesk
 from agent.carrier.medium import Stick, folder_name
 from agent.engine.duty import Steps
 from agent.engine.node import Node
-from agent.errors import PackmuleError, reason
 from agent.host import programs
 
 _AGAIN_S = 5.0  # the least time between two exchanges with a stick that stays in

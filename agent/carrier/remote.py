@@ -11,8 +11,8 @@ import socket
 from collections.abc import Callable
 from typing import Any, cast
 
+from agent.base.errors import PackmuleError
 from agent.carrier.medium import Look, Medium
-from agent.errors import PackmuleError
 
 _CALLS = ("look", "open", "create", "remove", "free_bytes", "sync")
 _MAX_ANSWER_BYTES = 8 << 20

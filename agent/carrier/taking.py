@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from agent.carrier.pack import DAMAGED, SIGNATURE_BYTES, Head, Run
 from agent.carrier.word import FORGED, Words
-from agent.engine.gossip import Gossip
+from agent.engine.contact.receiver import Receiver
+from agent.engine.gossip.notices import Gossip
 from agent.engine.node import Node
-from agent.engine.receiver import Receiver
 from agent.protocol import stripes
 from agent.protocol.documents import Signed
 from agent.protocol.messages import Done, Offer, Piece, Refusal

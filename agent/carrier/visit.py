@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from agent import schema
+from agent.base import schema
 from agent.carrier import pack, summary
 from agent.carrier.giving import Giving, Load
 from agent.carrier.pack import End, Found, Head, Run, Word
@@ -16,11 +16,11 @@ from agent.carrier.word import Words
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.engine.reports import problems
+from agent.host import disk
 from agent.protocol.documents import Receipt
 from agent.protocol.pieces import PieceSet
 from agent.security.certificates import Member
 from agent.security.signatures import piece_is_authentic
-from agent.storage import disk
 from agent.storage.item import Item
 from agent.storage.payload import UnreadableError
 

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
-from agent import schema
+from agent.base import schema
 from agent.carrier.pack import Word
 from agent.engine.node import Node
 from agent.protocol.bulletins import Bulletin, Posting

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import typer
 
 from agent import __version__
+from agent.base.errors import PackmuleError, UsageError
 from agent.cli.portability import PORTABLE, SUPPORTED, is_posix
-from agent.errors import PackmuleError, UsageError
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoints

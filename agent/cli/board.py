@@ -13,16 +13,16 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from agent.address import parse_http
+from agent.base.address import parse_http
+from agent.base.device_report import DeviceReport
+from agent.base.errors import PackmuleError
+from agent.base.text import printable
+from agent.base.units import format_duration, format_size
 from agent.cli import options, output
 from agent.cli.output import COLOURS
-from agent.device_report import DeviceReport
 from agent.emulation.medium import Medium
 from agent.emulation.runner import Page, Parcel, Progress, Run
 from agent.emulation.scenario import Scenario
-from agent.errors import PackmuleError
-from agent.text import printable
-from agent.units import format_duration, format_size
 
 _BAR_WIDTH = 30
 

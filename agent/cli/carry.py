@@ -9,14 +9,14 @@ from typing import Annotated, Any, cast
 import typer
 
 from agent.api.client import Client, ask_status
+from agent.api.passing import count
+from agent.base.errors import PackmuleError, UsageError, failing_as
+from agent.base.units import format_size, parse_size
 from agent.carrier import remote
 from agent.carrier.medium import LoosePacks, Medium, Stick, check_name, folder_name
 from agent.carrier.summary import Summary
 from agent.cli import options, output
-from agent.errors import PackmuleError, UsageError, failing_as
-from agent.passing import count
-from agent.storage.folder import StateFolder
-from agent.units import format_size, parse_size
+from agent.host.state_folder import StateFolder
 
 _NAMED = 5
 _LEAST_BYTES = 100_000

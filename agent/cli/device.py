@@ -5,17 +5,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
 
 if TYPE_CHECKING:
-    from agent.config import Config
+    from agent.config.settings import Config
 
 log = logging.getLogger(__name__)
 
 
 def stored_settings(folder: StateFolder, file: Path | None = None) -> "Config":
     """Also starts the log, and warns there of doubtful values."""
-    from agent.daemon import config_file, logs
+    from agent.config import config_file
+    from agent.daemon import logs
 
     folder.require_node()
     stored = config_file.load(file or folder.config, required=file is not None)

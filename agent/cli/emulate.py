@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
+from agent.base.errors import PackmuleError
+from agent.base.units import format_size
 from agent.cli import options, output, traces
-from agent.errors import PackmuleError
-from agent.units import format_size
 
 Keep = Annotated[
     Path | None,
@@ -65,11 +65,11 @@ def emulate(
 
     Example: packmule emulate examples/valley.toml --speed 120
     """
+    from agent.base.values import number
     from agent.cli import board
     from agent.emulation.medium import CUTS, Loopback, Namespaces
     from agent.emulation.scenario import MAX_SPEED, load
     from agent.routing.registry import policy_name
-    from agent.values import number
 
     if cut is not None and (not netns or cut.lower() not in CUTS):
         raise PackmuleError(f"--cut goes with --netns, and is {' or '.join(CUTS)}")

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from agent import units
+from agent.base import units
+from agent.base.errors import PackmuleError
 from agent.cli import options, output
-from agent.errors import PackmuleError
 
 if TYPE_CHECKING:
     from agent.model.hop import Hop
@@ -58,9 +58,9 @@ def estimate(
 
 
 def _parse_hop(text: str) -> "Hop":
-    from agent import schema
+    from agent.base import schema
+    from agent.base.values import number
     from agent.model.hop import INSTANT, Hop
-    from agent.values import number
 
     fields = text.split(":")
     try:

@@ -1,10 +1,10 @@
 """`explain`."""
 
 from agent.api.client import ask_about
+from agent.base.report_types import Explanation, HandoverReport
+from agent.base.units import format_duration, format_size
 from agent.cli import options, output
-from agent.report_types import Explanation, HandoverReport
-from agent.storage.folder import StateFolder
-from agent.units import format_duration, format_size
+from agent.host.state_folder import StateFolder
 
 _REASONS = {
     "gain": "{chance} likely to get there in time: gain {gain:.2g} against a price of {price:.2g}",

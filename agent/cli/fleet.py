@@ -7,14 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
-from agent import passing
+from agent.api import passing
 from agent.api.client import Client, ask_status
+from agent.base.device_report import ChangeReport, DeviceReport
+from agent.base.errors import PackmuleError, UsageError
+from agent.base.problems import Problem
+from agent.base.units import format_duration, format_size
 from agent.cli import options, output
-from agent.device_report import ChangeReport, DeviceReport
-from agent.errors import PackmuleError, UsageError
-from agent.problem import Problem
-from agent.storage.folder import StateFolder
-from agent.units import format_duration, format_size
+from agent.host.state_folder import StateFolder
 
 _HEADINGS = ("NAME", "STATE", "HEARD", "VIA", "DELIVERED", "QUEUED", "LATE", "FREE", "VERSION")
 

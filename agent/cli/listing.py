@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent import passing
+from agent.api import passing
 from agent.api.client import ask_status
+from agent.base.problems import Problem
+from agent.base.report_types import ItemReport, StatusReport
+from agent.base.units import format_rate, format_size
 from agent.cli import output
-from agent.problem import Problem
-from agent.report_types import ItemReport, StatusReport
-from agent.storage.folder import StateFolder
-from agent.units import format_rate, format_size
+from agent.host.state_folder import StateFolder
 
 _DELIVERED_SHOWN = 20
 _SENDERS_SHOWN = _CONTACTS_SHOWN = 8

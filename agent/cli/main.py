@@ -4,9 +4,9 @@ import os
 import sys
 from pathlib import Path
 
+from agent.base.errors import PackmuleError, UsageError, reason
+from agent.base.text import printable
 from agent.cli.portability import is_posix
-from agent.errors import PackmuleError, UsageError, reason
-from agent.text import printable
 
 
 def main() -> None:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent.api.client import NotRunningError, ask
+from agent.base.errors import UsageError, failing_as
 from agent.cli import options
 from agent.cli.output import answer
-from agent.errors import UsageError, failing_as
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
 
 if TYPE_CHECKING:
     from agent.security.identity import Identity
@@ -27,7 +27,7 @@ def init(
 
     Example: packmule init --state ./gateway
     """
-    from agent.storage import enrolment
+    from agent.members import enrolment
 
     folder = StateFolder.find(state, to_write=True)
     identity = enrolment.init(folder, name)
@@ -64,8 +64,8 @@ def invite(
 
     Example: packmule invite cam-{01..30} --state ./gateway --out invites
     """
+    from agent.members import enrolment
     from agent.security.certificates import DEVICE, EDGE
-    from agent.storage import enrolment
 
     if drop_files and not replace:
         raise UsageError("--drop-files goes with --replace. See `packmule invite --help`.")
@@ -121,7 +121,7 @@ def join(
 
     Example: packmule join bus-12.invite
     """
-    from agent.storage import enrolment
+    from agent.members import enrolment
 
     folder = StateFolder.find(state, to_write=True)
     identity = enrolment.join(folder, file)
@@ -151,7 +151,7 @@ def revoke(
 
     Example: packmule revoke bus-12 --state ./gateway
     """
-    from agent.storage import enrolment
+    from agent.members import enrolment
 
     folder = StateFolder.find(state)
     name = enrolment.revoke(folder, name, unlisted, keep_files)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from agent.cli import device, options
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
 
 if TYPE_CHECKING:
-    from agent.config import Config
+    from agent.config.settings import Config
 
 
 def agent(

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from agent.base.errors import PackmuleError
+from agent.base.units import parse_duration
 from agent.cli import output
-from agent.doubts import doubt
-from agent.errors import PackmuleError
+from agent.config.doubts import doubt
 from agent.routing.terms import parse_priority, parse_redundancy
-from agent.units import parse_duration
 
 if TYPE_CHECKING:
-    from agent.config import Config
-    from agent.storage.folder import StateFolder
+    from agent.config.settings import Config
+    from agent.host.state_folder import StateFolder
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ T = TypeVar("T")
 def _ids(context: typer.Context) -> list[str]:
     """For the shell's completion, which must never show an error."""
     from agent.api.client import ask_status
-    from agent.storage.folder import StateFolder
+    from agent.host.state_folder import StateFolder
 
     chosen = context.params.get("state") or os.environ.get("PACKMULE_STATE")
     try:
@@ -112,7 +112,7 @@ def settings(
     **others: Any,
 ) -> "Config":
     """The configuration file, with the options that were given laid over it."""
-    from agent.address import parse_http, parse_listen, parse_peer
+    from agent.base.address import parse_http, parse_listen, parse_peer
     from agent.cli.device import stored_settings
 
     stored = stored_settings(folder, file)

@@ -8,9 +8,9 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from agent.report_types import ItemReport
-from agent.text import printable
-from agent.units import format_duration, format_size
+from agent.base.report_types import ItemReport
+from agent.base.text import printable
+from agent.base.units import format_duration, format_size
 
 if TYPE_CHECKING:
     from rich.console import Console

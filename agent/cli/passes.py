@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
-from agent.address import DEFAULT_CARRIER_PORT, Address, parse_listen
 from agent.api.client import NotRunningError, ask
+from agent.base.address import DEFAULT_CARRIER_PORT, Address, parse_listen
+from agent.base.errors import PackmuleError, UsageError
 from agent.cli import options, output
-from agent.errors import PackmuleError, UsageError
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
 
 # NetworkManager gives every shared access point this host
 _USUAL = Address("10.42.0.1", DEFAULT_CARRIER_PORT)
@@ -56,7 +56,7 @@ def _parse_host(text: str) -> Address:
 def _show(folder: StateFolder, name: str, address: Address, json: bool) -> None:
     import segno
 
-    from agent.storage import enrolment
+    from agent.members import enrolment
 
     held, token = enrolment.give_pass(folder, name)
     link = f"http://{address}/?pass={token}"
@@ -75,7 +75,7 @@ def _show(folder: StateFolder, name: str, address: Address, json: bool) -> None:
 
 
 def _list(folder: StateFolder, json: bool) -> None:
-    from agent.storage import enrolment
+    from agent.members import enrolment
 
     given = enrolment.load_passes(folder)
     if json or not given:
@@ -87,7 +87,7 @@ def _list(folder: StateFolder, json: bool) -> None:
 
 
 def _withdraw(folder: StateFolder, name: str, json: bool) -> None:
-    from agent.storage import enrolment
+    from agent.members import enrolment
 
     name, running = enrolment.withdraw_pass(folder, name), True
     try:

@@ -9,11 +9,11 @@ import typer
 from agent.api.client import NotRunningError, addressed, ask_status
 from agent.api.sending import send_all
 from agent.api.sources import collect
+from agent.base.errors import PackmuleError
+from agent.base.report_types import ItemReport
+from agent.base.units import format_size
 from agent.cli import options, output
-from agent.errors import PackmuleError
-from agent.report_types import ItemReport
-from agent.storage.folder import StateFolder
-from agent.units import format_size
+from agent.host.state_folder import StateFolder
 
 _POLL_S = 0.1
 _RESTART_S = 10.0

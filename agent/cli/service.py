@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from agent.base.errors import PackmuleError
 from agent.cli import options
 from agent.cli.output import say
-from agent.errors import PackmuleError
-from agent.storage.folder import SYSTEM_FOLDER, StateFolder
+from agent.host.state_folder import SYSTEM_FOLDER, StateFolder
 
 if TYPE_CHECKING:
-    from agent.setup.manager import Manager
+    from agent.setup.service.manager import Manager
 
 User = Annotated[bool, typer.Option("--user", help="Even as root, the user's own service.")]
 
@@ -47,8 +47,8 @@ def uninstall(user: User = False) -> None:
 
     Example: packmule service uninstall
     """
-    from agent.setup.manager import ROLES
-    from agent.setup.systemd import SystemService
+    from agent.setup.service.manager import ROLES
+    from agent.setup.service.systemd import SystemService
 
     manager = _manager(user)
     helpers = manager.remove_helpers() if isinstance(manager, SystemService) else ()
@@ -69,7 +69,7 @@ def upgrade(
 
     Example: packmule service upgrade {path} {item} {sha256}
     """
-    from agent.setup import upgrades
+    from agent.setup.upgrade import upgrades
 
     if upgrades.is_bundle(file):
         say(upgrades.ask(StateFolder(SYSTEM_FOLDER), upgrades.Request.of(file, item, sha256)))
@@ -81,7 +81,7 @@ def take_upgrade() -> None:
 
     Example: packmule service take-upgrade
     """
-    from agent.setup import upgrader
+    from agent.setup.upgrade import upgrader
 
     _require_root()
     say(upgrader.serve(StateFolder(SYSTEM_FOLDER)))
@@ -93,7 +93,8 @@ def prepare(remote_upgrades: bool = False) -> None:
 
     Example: packmule service prepare
     """
-    from agent.setup import systemd, upgrades
+    from agent.setup.service import systemd
+    from agent.setup.upgrade import upgrades
 
     _require_root()
     systemd.make_system_folder()
@@ -107,9 +108,9 @@ def boot() -> None:
 
     Example: packmule service boot
     """
-    from agent.setup.boot import Boot
-    from agent.setup.card import Card
-    from agent.setup.systemd import BootService, make_system_folder
+    from agent.setup.firstboot.boot import Boot
+    from agent.setup.firstboot.card import Card
+    from agent.setup.service.systemd import BootService, make_system_folder
 
     def set_up() -> None:
         for line in BootService().install(folder, _checked_role(folder)):
@@ -125,8 +126,8 @@ def boot() -> None:
 
 
 def _checked_role(folder: StateFolder) -> str:
-    from agent.daemon import config_file
-    from agent.storage.enrolment import load_identity
+    from agent.config import config_file
+    from agent.members.enrolment import load_identity
     from agent.storage.index import refuse_newer
 
     role = "gateway" if load_identity(folder).is_gateway else "agent"
@@ -142,8 +143,8 @@ def _require_root() -> None:
 
 
 def _manager(user: bool) -> "Manager":
-    from agent.setup.launchd import Launchd
-    from agent.setup.systemd import SystemService, UserService
+    from agent.setup.service.launchd import Launchd
+    from agent.setup.service.systemd import SystemService, UserService
 
     if sys.platform == "darwin":
         return Launchd()

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from agent import units
+from agent.base import units
+from agent.base.errors import PackmuleError
 from agent.cli import options, output, traces
-from agent.errors import PackmuleError
 
 _QUICK_ITEMS = 100
 

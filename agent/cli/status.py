@@ -5,13 +5,13 @@ from typing import Annotated
 import typer
 
 from agent.api.client import ask, ask_about, require_all
+from agent.base.errors import PackmuleError, UsageError
+from agent.base.report_types import ItemReport, PeerReport, Retried
+from agent.base.units import format_duration, format_rate, format_size
 from agent.cli import options, output
 from agent.cli.listing import show_status
 from agent.cli.watch import watch_status
-from agent.errors import PackmuleError, UsageError
-from agent.report_types import ItemReport, PeerReport, Retried
-from agent.storage.folder import StateFolder
-from agent.units import format_duration, format_rate, format_size
+from agent.host.state_folder import StateFolder
 
 
 def status(
@@ -97,8 +97,8 @@ def doctor(state: options.State = None, json: options.Json = False) -> None:
 
     Example: packmule doctor
     """
-    from agent.setup.doctor import diagnose
-    from agent.setup.findings import FAILURE
+    from agent.setup.doctor.checks import diagnose
+    from agent.setup.doctor.findings import FAILURE
 
     found = diagnose(StateFolder.find(state))
     failed = list(dict.fromkeys(check for check, each in found if each.level == FAILURE))

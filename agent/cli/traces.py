@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from agent import units
+from agent.base import units
+from agent.base.errors import PackmuleError
 from agent.cli import options, output
-from agent.errors import PackmuleError
 
 if TYPE_CHECKING:
     from agent.simulation.study import Request
@@ -141,7 +141,7 @@ def contacts(out: Out = None, state: options.State = None, json: options.Json = 
     Example: packmule contacts --out bus-12.csv
     """
     from agent.api.client import ask
-    from agent.storage.folder import StateFolder
+    from agent.host.state_folder import StateFolder
 
     report = ask(StateFolder.find(state), "contacts")
     if json:

@@ -9,10 +9,10 @@ import time
 from pathlib import Path
 
 from agent.api.client import NotRunningError, ask_status
+from agent.base.report_types import StatusReport
 from agent.cli import output
 from agent.cli.listing import print_status
-from agent.report_types import StatusReport
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
 
 _EVERY_S = 1.0
 _TICKING = ("remaining_s", "chance")  # these change though nothing happens

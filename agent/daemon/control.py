@@ -13,19 +13,19 @@ import socket
 from collections.abc import AsyncIterator, Iterator
 from typing import Any, cast
 
-from agent import schema
 from agent.api.client import MAX_CHUNK_BYTES
-from agent.config import check_deadline
+from agent.base import schema
+from agent.base.errors import PackmuleError, failing_as
+from agent.base.report_types import ItemReport, Refusal, Retried
+from agent.config.settings import check_deadline
 from agent.daemon.service import Service
 from agent.engine import commands, recipients, reports
-from agent.errors import PackmuleError, failing_as
+from agent.members.enrolment import load_revocations
 from agent.outbox import room
 from agent.outbox.upload import BATCH_BYTES, Upload, accept_all, make_durable
-from agent.report_types import ItemReport, Refusal, Retried
 from agent.routing.terms import Terms, check_priority, check_redundancy
 from agent.security.certificates import Member
 from agent.storage import batches
-from agent.storage.enrolment import load_revocations
 from agent.storage.item import Item
 
 _MAX_REQUEST_BYTES = 4 << 20

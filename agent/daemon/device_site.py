@@ -2,15 +2,15 @@
 
 from aiohttp import web
 
-from agent import passing
+from agent.api import passing
+from agent.base.report_types import ContactReport
+from agent.base.units import format_size
 from agent.daemon import pages
 from agent.daemon.pages import Html, tag
 from agent.daemon.snapshot import Snapshot
 from agent.daemon.web import WebServer
 from agent.engine import reports
 from agent.engine.node import Node
-from agent.report_types import ContactReport
-from agent.units import format_size
 
 _MOST_SENDERS = 100
 

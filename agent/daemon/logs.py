@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.text import printable
+from agent.base.text import printable
 
 _own_handler = contextvars.ContextVar[logging.Handler | None]("log", default=None)
 

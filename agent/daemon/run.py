@@ -10,26 +10,26 @@ import socket
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
-from agent.address import Address
-from agent.config import Config
+from agent.base.address import Address
+from agent.base.errors import PackmuleError, failing_as
+from agent.config.settings import Config
 from agent.daemon import logs
 from agent.daemon.control import Control
 from agent.daemon.notify import keep_notifying
 from agent.daemon.phones import carrier_duties
 from agent.daemon.service import Service
 from agent.engine.node import Host, Node
-from agent.errors import PackmuleError, failing_as
+from agent.host import groups
 from agent.host.machine import Machine
+from agent.host.state_folder import StateFolder
 from agent.inbox.delivering import Delivering
 from agent.inbox.hooks import Hooks
 from agent.inbox.recipient import Recipient
+from agent.members.enrolment import load_identity, load_revocations
 from agent.network.connector import Connector, open_listener
 from agent.outbox.watcher import Outbox
 from agent.routing.registry import make_policy
 from agent.security.identity import Identity
-from agent.storage import groups
-from agent.storage.enrolment import load_identity, load_revocations
-from agent.storage.folder import StateFolder
 from agent.storage.index import refuse_newer
 
 Task = Callable[[Service], Coroutine[Any, Any, None]]

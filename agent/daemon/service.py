@@ -13,10 +13,10 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
+from agent.base.errors import PackmuleError
 from agent.engine.duty import Duty, Steps
 from agent.engine.engine import Engine, Output
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.network.caps import Pacer
 from agent.network.link import Link, Pulse
 from agent.network.sessions import Sessions

@@ -10,15 +10,15 @@ from aiohttp import HttpVersion11, web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from agent.address import DEFAULT_HTTP_PORT, LOOPBACK, Address
+from agent.base.address import DEFAULT_HTTP_PORT, LOOPBACK, Address
+from agent.base.errors import PackmuleError, reason
+from agent.base.text import read_text
 from agent.daemon import pages
 from agent.daemon.metrics import Metrics
 from agent.daemon.service import Service
 from agent.engine.node import Node
-from agent.errors import PackmuleError, reason
+from agent.host import disk, groups
 from agent.network.connector import open_listener
-from agent.storage import disk, groups
-from agent.text import read_text
 
 _PATIENCE_S = 10.0  # for the engine to answer
 _LOCAL_HOST = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?", re.IGNORECASE)

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from agent.base.errors import PackmuleError, failing_as
 from agent.emulation import schedule
 from agent.emulation.scenario import LinkSpec, NodeSpec, Scenario, SendSpec
 from agent.emulation.schedule import Window
-from agent.errors import PackmuleError, failing_as
 
 SOURCE, GATEWAY = "sensor", "gateway"
 BUSES = ("bus-1", "bus-2", "bus-3")

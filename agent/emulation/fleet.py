@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from agent.api.client import NotRunningError, ask
-from agent.config import Config
+from agent.base.errors import PackmuleError
+from agent.config.settings import Config
 from agent.emulation.host import LOG_NAME
 from agent.emulation.medium import Medium
 from agent.emulation.scenario import NodeSpec, Scenario
 from agent.emulation.warmup import warm_up
-from agent.errors import PackmuleError
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
 
 _MOST_PROCESSES = 16  # with more nodes than this, devices share a process for each core
 _START_S = 120.0

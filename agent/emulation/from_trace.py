@@ -4,10 +4,10 @@ import re
 import statistics
 from collections import defaultdict
 
+from agent.base.errors import PackmuleError
 from agent.emulation.demo import GREETING_BYTES
 from agent.emulation.scenario import MAX_NODES, MAX_SPEED, LinkSpec, NodeSpec, Scenario, SendSpec
 from agent.emulation.schedule import Window
-from agent.errors import PackmuleError
 from agent.simulation.study import Study
 from agent.traces.trace import Contact
 

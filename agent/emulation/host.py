@@ -9,13 +9,14 @@ import functools
 import sys
 from pathlib import Path
 
-from agent.daemon import config_file, logs
+from agent.config import config_file
+from agent.daemon import logs
 from agent.daemon.run import serve, stop_signal
 from agent.engine.node import Node
 from agent.host.machine import Machine
+from agent.host.state_folder import StateFolder
+from agent.members.enrolment import load_identity
 from agent.routing.registry import make_policy
-from agent.storage.enrolment import load_identity
-from agent.storage.folder import StateFolder
 
 LOG_NAME = "log.txt"
 

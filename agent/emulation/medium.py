@@ -6,12 +6,12 @@ import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from agent.address import LOOPBACK
-from agent.config import Config
+from agent.base.address import LOOPBACK
+from agent.base.errors import PackmuleError
+from agent.config.settings import Config
 from agent.emulation.netns import Namespace, Wire, require_namespaces
 from agent.emulation.radio import Radio
 from agent.emulation.scenario import LinkSpec, Scenario
-from agent.errors import PackmuleError
 
 MAX_NAMESPACES = 64
 CUTS = ("nftables", "link")

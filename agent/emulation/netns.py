@@ -9,7 +9,7 @@ import shutil
 import subprocess
 import sys
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 
 _TOOLS = {
     "unshare": "util-linux",

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from agent.address import LOOPBACK
+from agent.base.address import LOOPBACK
 
 _SLICE_S = 0.01
 _CATCH_UP_S = 0.03  # lets the pace make up for sleeps that overran

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from agent.address import LOOPBACK
 from agent.api.client import MAX_CHUNK_BYTES, Client
-from agent.device_report import DeviceReport
+from agent.base.address import LOOPBACK
+from agent.base.device_report import DeviceReport
+from agent.base.errors import PackmuleError
+from agent.base.report_types import StatusReport
 from agent.emulation.fleet import Fleet
 from agent.emulation.medium import Medium, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
-from agent.errors import PackmuleError
-from agent.report_types import StatusReport
 
 _POLL_S = 0.25
 _POLLED_AT_EASE = 25  # nodes

@@ -5,18 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from agent import tomlfile
-from agent.config import check_deadline
-from agent.daemon import config_file
+from agent.base.errors import PackmuleError
+from agent.base.units import parse_duration, parse_rate, parse_size
+from agent.base.values import flag, list_of, number, parsed, suggest, text
+from agent.config import config_file, tomlfile
+from agent.config.settings import check_deadline
+from agent.config.tomlfile import Table
 from agent.emulation import schedule
 from agent.emulation.schedule import Window
-from agent.errors import PackmuleError
 from agent.routing.registry import DEFAULT_POLICY, policy_name
 from agent.routing.terms import parse_priority, parse_redundancy
 from agent.security.certificates import node_name
-from agent.tomlfile import Table
-from agent.units import parse_duration, parse_rate, parse_size
-from agent.values import flag, list_of, number, parsed, suggest, text
 
 MAX_NODES = 500
 MAX_SPEED = 10_000

@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 
 MAX_CONTACTS = 20_000  # of one link
 

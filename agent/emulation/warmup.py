@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from agent.config import Config
+from agent.config.settings import Config
 from agent.emulation.scenario import Scenario
 from agent.engine.clock import Anchor
+from agent.host.state_folder import StateFolder
 from agent.simulation.knowledge import Knowledge
-from agent.storage.folder import StateFolder
 from agent.storage.store import Store
 from agent.traces.trace import Contact
 

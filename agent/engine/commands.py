@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 
+from agent.base.errors import PackmuleError
+from agent.base.report_types import ItemReport, Refusal
 from agent.engine import lifecycle, reports
 from agent.engine.node import Node
 from agent.engine.reports.finding import Finder
-from agent.errors import PackmuleError
 from agent.protocol.documents import Cancellation, Headline
-from agent.report_types import ItemReport, Refusal
 from agent.security import signatures
 from agent.storage.item import Item
 

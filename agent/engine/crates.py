@@ -10,16 +10,16 @@ import contextlib
 import logging
 from collections.abc import Iterator, Sequence
 
+from agent.base.errors import PackmuleError
+from agent.base.units import format_duration
 from agent.engine.healing import Healing
 from agent.engine.holdings import Holdings
 from agent.engine.statistics import Statistics
-from agent.errors import PackmuleError
 from agent.protocol.documents import MAX_CRATED
 from agent.routing.terms import Terms
 from agent.storage import batches, crate, crating
 from agent.storage.crating import Sealed
 from agent.storage.item import Item
-from agent.units import format_duration
 
 MOST_LOOSE = 10_000
 _READY = MAX_CRATED  # loose while it has met nobody: their receipts make room, and say what it is

@@ -8,8 +8,8 @@ import abc
 from collections.abc import Callable
 from typing import ParamSpec, Protocol, TypeVar
 
-from agent.errors import PackmuleError
-from agent.report_types import DaemonNotes
+from agent.base.errors import PackmuleError
+from agent.base.report_types import DaemonNotes
 
 P = ParamSpec("P")
 T = TypeVar("T")

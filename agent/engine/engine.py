@@ -12,14 +12,14 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from agent import schema
+from agent.base import schema
+from agent.base.errors import PackmuleError, reason
 from agent.engine import lifecycle, recipients, reports
-from agent.engine.contact import Contact
+from agent.engine.contact.contact import Contact
 from agent.engine.holdings import News
 from agent.engine.node import Node
 from agent.engine.reports import health
 from agent.engine.time_off import count_time_off
-from agent.errors import PackmuleError, reason
 from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
 from agent.security.certificates import Member

@@ -14,12 +14,12 @@ import random
 import shutil
 from pathlib import Path
 
+from agent.base.problems import Problem, Problems
 from agent.engine.holdings import Holdings
-from agent.problem import Problem, Problems
 from agent.protocol.pieces import PieceSet
 from agent.security.signatures import Verifier
-from agent.storage import salvage
 from agent.storage.item import Item
+from agent.storage.recovery import salvage
 
 _FIRST_PAUSE_S = 1.0
 _LAST_PAUSE_S = 600.0

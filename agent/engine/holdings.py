@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from agent.config import Config
+from agent.config.settings import Config
 from agent.engine.clock import Clock
 from agent.engine.limits import NameBudget, names_in
 from agent.protocol.bulletins import Subject

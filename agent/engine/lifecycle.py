@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Iterable
 
+from agent.base.units import format_duration, format_size
 from agent.engine.holdings import Holdings
 from agent.protocol.documents import Manifest
 from agent.routing.base import Replicating
 from agent.routing.terms import Terms
 from agent.security import signatures
 from agent.storage.item import Item
-from agent.units import format_duration, format_size
 
 KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
 KEEP_PARTIAL_S = 30 * 86400.0  # past the deadline and idle: the source may still come

@@ -4,31 +4,32 @@ import logging
 from collections.abc import Callable
 from typing import Protocol
 
-from agent import schema, settings
-from agent.config import Config
-from agent.engine.board import Board, Entry
+from agent.base import schema
+from agent.base.problems import Problems
+from agent.base.report_types import ContactReport
+from agent.config import keys
+from agent.config.settings import Config
 from agent.engine.clock import Anchor, Clock, MachineClocks
+from agent.engine.contact.receiver import Intake
 from agent.engine.crates import Crates
-from agent.engine.gossip import Settlement
+from agent.engine.gossip.bulletins import Board, Entry
+from agent.engine.gossip.health import Reporter
+from agent.engine.gossip.notices import Settlement
 from agent.engine.healing import Healing
-from agent.engine.health import Reporter
 from agent.engine.holdings import Holdings
-from agent.engine.receiver import Intake
 from agent.engine.statistics import Statistics
 from agent.engine.trust import Trust
+from agent.host.state_folder import StateFolder
 from agent.host.workers import Overlapped
-from agent.problem import Problems
+from agent.members.roster import Roster
 from agent.protocol.bulletins import HEALTH, SETTINGS, Bulletin, Change
 from agent.protocol.messages import Status
-from agent.report_types import ContactReport
 from agent.routing.base import Policy
 from agent.routing.registry import make_policy
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.identity import Identity
 from agent.security.signatures import Verifier
-from agent.storage.folder import StateFolder
 from agent.storage.item import Item
-from agent.storage.roster import Roster
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -136,7 +137,7 @@ class Node:
         if changes != known:
             self.store.set_fact("settings", changes)
         old, values = self.config, {key: change.value for key, change in changes.items()}
-        new, self.refused_settings = settings.overlay(self._own_config, values)
+        new, self.refused_settings = keys.overlay(self._own_config, values)
         self.holdings.config = new
         if (new.policy, new.order) != (old.policy, old.order):
             self.holdings.policy = make_policy(new.policy, new.order)

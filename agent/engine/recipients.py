@@ -2,13 +2,13 @@
 
 from collections.abc import Collection
 
+from agent.base.errors import PackmuleError
+from agent.base.values import suggest
 from agent.engine import lifecycle
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.protocol.documents import MAX_RECIPIENTS
 from agent.security import addressing
 from agent.security.certificates import Member
-from agent.values import suggest
 
 
 def named(node: Node, names: Collection[str]) -> list[Member]:

@@ -2,9 +2,9 @@
 
 import logging
 
+from agent.base.units import format_duration
 from agent.engine.node import Node
 from agent.storage.item import Item
-from agent.units import format_duration
 
 _LEAST_S = 10.0  # less is not worth writing every record again
 

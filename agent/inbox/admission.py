@@ -4,12 +4,12 @@ Room is kept for the rest of an item only while its pieces are coming. When they
 admitted anew. So the item admitted last can always be finished.
 """
 
+from agent.base.problems import Problem
+from agent.base.units import format_size
+from agent.engine.contact.receiver import RefusedError
 from agent.engine.node import Node
-from agent.engine.receiver import RefusedError
-from agent.problem import Problem
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
-from agent.units import format_size
 
 _RESERVED_S = 10.0
 _IDLE_S = 600.0

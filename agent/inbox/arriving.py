@@ -1,9 +1,9 @@
 """The items that a destination has lately admitted, with their keys, since unsealing is slow."""
 
 from agent.engine.node import Node
+from agent.host.disk import FLUSH_BYTES
 from agent.inbox.admission import is_coming
 from agent.security.sealing import Opener
-from agent.storage.disk import FLUSH_BYTES
 from agent.storage.item import Item
 
 _MOST = 1024

@@ -10,15 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from agent import schema
-from agent.errors import reason
+from agent.base import schema
+from agent.base.errors import reason
+from agent.host import disk
 from agent.inbox.growing import Tail
 from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import Opener
-from agent.storage import compression, crate, disk, erasure
+from agent.storage import compression, crate, erasure
 from agent.storage.payload import PayloadFile, UnreadableError
 
 _TRIES = 3  # a bad read looks just like a bad item, but does not come again

@@ -5,13 +5,13 @@ import math
 import threading
 from pathlib import Path
 
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
 from agent.engine.duty import Steps
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.inbox.delivery import deliver
 from agent.inbox.head_start import HeadStart
 from agent.inbox.recipient import Recipient
-from agent.problem import Problem
 
 
 class Delivering:

@@ -6,7 +6,9 @@ import os
 from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
-from agent.errors import reason
+from agent.base.errors import reason
+from agent.base.units import format_size
+from agent.host import disk
 from agent.host.workers import Overlapped
 from agent.inbox import growing
 from agent.inbox.assembly import CheckRunning, Job, Outcome, assemble, packed_beside
@@ -14,8 +16,6 @@ from agent.inbox.folder import Inbox, require_room
 from agent.inbox.growing import Tail
 from agent.inbox.head_start import HeadStart
 from agent.inbox.publishing import Move
-from agent.storage import disk
-from agent.units import format_size
 
 Intend = Callable[[dict[bytes, Path]], Container[bytes]]
 _INTERRUPTED = Outcome(failure="its delivery was interrupted")

@@ -3,9 +3,9 @@
 import datetime
 import secrets
 
+from agent.base.report_types import ItemReport
 from agent.engine.node import Node
-from agent.report_types import ItemReport
-from agent.storage.events import Body
+from agent.storage.index.events import Body
 
 VERSION = 1
 BROKER, HOOK = "broker", "hook"  # the channels of the store's event queue

@@ -11,13 +11,13 @@ import tempfile
 from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
-from agent.errors import PackmuleError, failing_as, reason
+from agent.base.errors import PackmuleError, failing_as, reason
+from agent.base.problems import Problem
+from agent.host import disk
+from agent.host.state_folder import StateFolder
 from agent.inbox import publishing, read_back
 from agent.inbox.mark import Mark
 from agent.inbox.publishing import Move
-from agent.problem import Problem
-from agent.storage import disk
-from agent.storage.folder import StateFolder
 from agent.storage.payload import ITEM_FILE
 
 _A_WRONG_SETTING = (errno.ENOTDIR, errno.EEXIST, errno.EACCES, errno.EROFS)

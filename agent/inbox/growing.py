@@ -8,8 +8,8 @@ import stat
 from pathlib import Path
 from typing import NamedTuple
 
+from agent.host import disk
 from agent.security.envelope import Contents
-from agent.storage import disk
 
 _ENDING_BYTES = 4096
 _COPY_BYTES = 1 << 20

@@ -8,10 +8,10 @@ its pieces in the usual way.
 import os
 from pathlib import Path
 
+from agent.host import disk
 from agent.inbox.assembly import CheckRunning, Job
 from agent.inbox.folder import Inbox, require_room
 from agent.security.certificates import NotAuthenticError
-from agent.storage import disk
 from agent.storage.payload import PayloadFile
 
 _ROUND_BYTES = 4 * disk.FLUSH_BYTES  # whole items wait for no more than this

@@ -8,15 +8,15 @@ import re
 import shutil
 import tempfile
 
+from agent.base.errors import PackmuleError, reason
+from agent.base.problems import Problem
+from agent.base.values import suggest
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.engine.reports import problems
-from agent.errors import PackmuleError, reason
 from agent.host import programs
 from agent.inbox.events import HOOK
-from agent.problem import Problem
-from agent.storage.events import Body, Event
-from agent.values import suggest
+from agent.storage.index.events import Body, Event
 
 # The name is left out: the sender chooses it, and it could pass for an option.
 _FIELDS = ("path", "sender", "size", "sha256", "item")

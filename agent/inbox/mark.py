@@ -13,8 +13,8 @@ import secrets
 from collections.abc import Callable
 from pathlib import Path
 
-from agent.storage import disk
-from agent.storage.folder import StateFolder
+from agent.host import disk
+from agent.host.state_folder import StateFolder
 
 INCOMING = ".incoming"
 _MARK = re.compile("mark-[0-9a-f]{16}")

@@ -4,8 +4,8 @@ import re
 import secrets
 from collections.abc import Callable
 
+from agent.base.text import is_control
 from agent.storage.names import escape, shortened
-from agent.text import is_control
 
 _MAX_NAME_BYTES = 255
 _PLAIN_NAME_BYTES = 128

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from agent.host import disk
 from agent.inbox.names import first_free, forms, longest, safe_parts
-from agent.storage import disk
 
 # How file systems refuse a name. exfat-fuse and SMB say that there is no such file.
 _A_BAD_NAME = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT, errno.EPERM)

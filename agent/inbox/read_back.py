@@ -3,8 +3,8 @@
 import itertools
 import mmap
 
+from agent.host import disk
 from agent.security.checksum import Checksum
-from agent.storage import disk
 
 
 def checksum(fd: int, size_bytes: int) -> bytes:

@@ -2,14 +2,14 @@
 
 import logging
 
+from agent.base.report_types import ItemReport
+from agent.base.units import format_size
 from agent.engine import reports
 from agent.engine.node import Node
 from agent.inbox import events
 from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Receipt, confirmation_id
-from agent.report_types import ItemReport
 from agent.security import signatures
 from agent.storage.item import Item
-from agent.units import format_size
 
 log = logging.getLogger(__name__)
 

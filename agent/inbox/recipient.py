@@ -16,16 +16,16 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from agent.base.problems import Problem
+from agent.base.report_types import ItemReport
+from agent.engine.contact.receiver import RefusedError
 from agent.engine.node import Node
-from agent.engine.receiver import RefusedError
 from agent.engine.reports import problems
 from agent.inbox import admission, receipts, streams
 from agent.inbox.arriving import Arriving
 from agent.inbox.assembly import Job, Outcome, open_crate
 from agent.inbox.folder import Inbox
 from agent.inbox.unpacking import Unpacking
-from agent.problem import Problem
-from agent.report_types import ItemReport
 from agent.security import addressing
 from agent.security.envelope import Part
 from agent.security.sealing import Opener

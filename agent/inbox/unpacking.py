@@ -13,9 +13,9 @@ from agent.security.certificates import NotAuthenticError
 from agent.security.sealing import Opener
 from agent.storage import batches, compression
 from agent.storage.crate import Entry
-from agent.storage.crated import Crated
+from agent.storage.index.crated import Crated
+from agent.storage.index.notices import NoticeLog
 from agent.storage.item import Item
-from agent.storage.notices import NoticeLog
 
 _BROKEN_OFF = Outcome(failure="the delivery of its files was broken off")
 

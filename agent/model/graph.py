@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Annotated, NamedTuple
 
+from agent.base.schema import Limit, NodeName
 from agent.model.hop import Hop
 from agent.model.summary import MAX_NEIGHBOURS, Summary, Uplink
-from agent.schema import Limit, NodeName
 
 MAX_NODES = 1024
 

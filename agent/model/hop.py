@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, NamedTuple
 
-from agent.schema import Limit
+from agent.base.schema import Limit
 
 INSTANT = 1e18  # a throughput at which transmission takes no time
 

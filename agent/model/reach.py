@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Annotated, NamedTuple
 
+from agent.base.schema import Limit
 from agent.model.hop import Hop, median_bytes
-from agent.schema import Limit
 
 _MOST = 1e21
 _FRESH_S = 7200.0  # word of a route takes this long to get about, even over links that stay up

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
+from agent.base.schema import Limit, NodeName
 from agent.model.hop import Hop, Path, median_bytes
 from agent.model.reach import AT_GATEWAY, Reach, combine, wait_s
-from agent.schema import Limit, NodeName
 
 MAX_NEIGHBOURS = 64
 _UNSEEN_S = 3600.0  # for the three hops, at least, of a way that two-hop statistics do not show

@@ -5,7 +5,7 @@ import math
 import typing
 from collections.abc import Callable
 
-from agent import schema
+from agent.base import schema
 from agent.protocol.messages import TransferMessage
 
 PACKET_BYTES = 1400

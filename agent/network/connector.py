@@ -10,13 +10,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from agent.address import DEFAULT_PORT, Address
-from agent.config import Config
-from agent.errors import PackmuleError, reason
+from agent.base.address import DEFAULT_PORT, Address
+from agent.base.errors import PackmuleError, reason
+from agent.base.problems import Problem
+from agent.config.settings import Config
 from agent.network.discovery import FAMILIES, Discovery
 from agent.network.link import stretched_s
 from agent.network.sessions import Sessions
-from agent.problem import Problem
 
 _EVERYWHERE = Address("", DEFAULT_PORT)
 _CONNECT_TIMEOUT_S = 2.5

@@ -31,9 +31,9 @@ from zeroconf import (
 )
 from zeroconf.asyncio import AsyncZeroconf
 
-from agent.address import Address
-from agent.config import Config
-from agent.errors import reason
+from agent.base.address import Address
+from agent.base.errors import reason
+from agent.config.settings import Config
 from agent.network import metered
 from agent.network.interfaces import LocalAddress, local_addresses, watching
 from agent.network.sessions import Sessions

@@ -16,8 +16,8 @@ from typing import cast
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from agent.config import Config
-from agent.errors import reason
+from agent.base.errors import reason
+from agent.config.settings import Config
 from agent.network.caps import Gate, Pacer, is_transfer
 from agent.protocol.framing import HEARTBEAT, Boundaries
 from agent.security.identity import Identity

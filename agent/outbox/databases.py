@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
 from agent.outbox import folder
-from agent.problem import Problem
-from agent.storage.sent import Stamp
+from agent.storage.index.sent import Stamp
 
 _MAGIC = b"SQLite format 3\0"
 _SIDES = (*folder.DATABASE_LOGS, b"-shm")

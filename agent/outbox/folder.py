@@ -18,11 +18,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
-from agent.errors import PackmuleError, reason
+from agent.base.errors import PackmuleError, reason
+from agent.base.problems import Problem
+from agent.host import disk
 from agent.outbox import patterns
-from agent.problem import Problem
-from agent.storage import disk
-from agent.storage.sent import Stamp
+from agent.storage.index.sent import Stamp
 
 _UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
 _LEFT_BY_SYSTEMS = (

@@ -14,14 +14,14 @@ from typing import BinaryIO, NamedTuple
 from agent.engine import lifecycle
 from agent.engine.duty import Steps
 from agent.engine.node import Node
+from agent.host import disk
 from agent.outbox import folder, room, rotation
 from agent.outbox.rotation import Reading
 from agent.outbox.survey import Survey
 from agent.outbox.waiting import REMEMBER_S, Waiting, title
 from agent.security.envelope import Part
-from agent.storage import disk
+from agent.storage.index.sent import Stamp
 from agent.storage.item import Item
-from agent.storage.sent import Stamp
 
 _FACTS = "follow/"
 _PART_BYTES = 8 << 20

@@ -6,16 +6,16 @@ import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from agent.base.errors import PackmuleError
 from agent.engine import lifecycle
 from agent.engine.node import Node
 from agent.engine.reports import problems
-from agent.errors import PackmuleError
 from agent.outbox import room
 from agent.outbox.continuity import Verdict
 from agent.outbox.upload import Sealing
 from agent.protocol.documents import RECEIPT_RANK
+from agent.storage.index.sent import Fate, Origin, Sent, Stamp
 from agent.storage.item import Item
-from agent.storage.sent import Fate, Origin, Sent, Stamp
 
 CHANGED = "its file was changed, touched or renamed before it had left, and goes as a new item"
 

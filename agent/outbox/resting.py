@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 
 from agent.engine.node import Node
 from agent.outbox.waiting import REMEMBER_S
-from agent.storage.sent import MOST_AWAKE, Fate, Sent, Stamp
+from agent.storage.index.sent import MOST_AWAKE, Fate, Sent, Stamp
 
 FROM_FILES = 5000  # with fewer, all records stay in memory, and can refill a damaged index
 

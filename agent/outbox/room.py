@@ -4,17 +4,17 @@ import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
+from agent.base.units import format_size
 from agent.engine import lifecycle
 from agent.engine.limits import MAX_FILES, MAX_ITEMS
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.outbox.upload import Sealing, Upload
-from agent.problem import Problem
 from agent.protocol.documents import MAX_CRATED
 from agent.routing.terms import Terms
 from agent.security.certificates import Member
 from agent.storage import batches, crate
-from agent.units import format_size
 
 _INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
 _RECEIPT_BYTES = 8 << 10  # with its report: a few items need less of a margin

@@ -11,8 +11,8 @@ from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, cast
 
-from agent.errors import PackmuleError
-from agent.storage.sent import Stamp
+from agent.base.errors import PackmuleError
+from agent.storage.index.sent import Stamp
 
 _NUMBER = rb"[._-](?:\d[\d._T:-]*|old)"
 _AT_THE_END = re.compile(rb"(.+?)" + _NUMBER, re.DOTALL)  # app.log.1, app.log-20260501

@@ -9,10 +9,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from agent.base.problems import Problem
 from agent.engine.clock import Clock
 from agent.outbox import databases, folder
-from agent.problem import Problem
-from agent.storage.sent import Stamp
+from agent.storage.index.sent import Stamp
 
 _DATABASE_S = 7 * 86400.0  # a logger that opens it for each write would fail for good without it
 _MAYBE_OPEN_S = 86400.0

@@ -6,12 +6,12 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from agent.config import Config
+from agent.base.problems import Problem
+from agent.config.settings import Config
 from agent.outbox import databases, folder, patterns, rotation
 from agent.outbox.resting import Resting
 from agent.outbox.waiting import Waiting
-from agent.problem import Problem
-from agent.storage.sent import MOST_AWAKE, Sent, Stamp
+from agent.storage.index.sent import MOST_AWAKE, Sent, Stamp
 
 
 @dataclass

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
+from agent.base.errors import PackmuleError
+from agent.base.units import format_size
 from agent.engine import lifecycle
 from agent.engine.node import Node
-from agent.errors import PackmuleError
+from agent.host import disk
 from agent.protocol.documents import Manifest
 from agent.protocol.pieces import MAX_ITEM_BYTES, MAX_PIECES, Layout, choose_piece_bytes
 from agent.routing.terms import Terms
@@ -18,12 +20,11 @@ from agent.security.certificates import Member
 from agent.security.cipher import TAG_BYTES
 from agent.security.envelope import MAX_NAME_BYTES, File, Part
 from agent.security.sealing import Sealer
-from agent.storage import compression, disk, label, names
+from agent.storage import compression, label, names
+from agent.storage.index.sent import Origin
 from agent.storage.item import Item
 from agent.storage.original import KEPT_TAG_BYTES
 from agent.storage.payload import UNFINISHED, PayloadFile
-from agent.storage.sent import Origin
-from agent.units import format_size
 
 _BYTES_FOR_A_CORE = 1 << 20  # less is sealed sooner than a thread is started
 BATCH_BYTES = 4 * _BYTES_FOR_A_CORE  # how much of a big file to `write` at once

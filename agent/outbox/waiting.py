@@ -5,13 +5,13 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from agent.base.errors import PackmuleError, reason
+from agent.base.problems import Problem
 from agent.engine.node import Node
-from agent.errors import PackmuleError, reason
 from agent.outbox import folder
-from agent.problem import Problem
 from agent.security.envelope import MAX_NAME_BYTES
 from agent.storage import names
-from agent.storage.sent import Stamp
+from agent.storage.index.sent import Stamp
 
 REMEMBER_S = 90 * 86400.0  # a file that has gone
 _RETRY_S = 10.0

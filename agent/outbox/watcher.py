@@ -12,22 +12,23 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
 from agent.engine.duty import Steps
 from agent.engine.node import Node
-from agent.errors import PackmuleError
+from agent.host import disk
 from agent.outbox import continuity, databases, folder, originals, resting, room
 from agent.outbox.following import Follower
 from agent.outbox.sparing import SparedFiles
 from agent.outbox.survey import Survey, Surveyor
 from agent.outbox.upload import BATCH_BYTES, Sealing, Upload, accept_all, make_durable
 from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Waiting, title
-from agent.problem import Problem
 from agent.security.checksum import Checksum
 from agent.security.sealing import unlock_key
-from agent.storage import batches, disk
+from agent.storage import batches
+from agent.storage.index.sent import MOST_AWAKE, Fate, Origin, Sent, Stamp
 from agent.storage.item import Item
 from agent.storage.names import as_text
-from agent.storage.sent import MOST_AWAKE, Fate, Origin, Sent, Stamp
 
 _POLL_S = 1.0
 _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core

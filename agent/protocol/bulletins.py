@@ -8,10 +8,10 @@ import zlib
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, NamedTuple, cast
 
-from agent import schema
-from agent.problem import Problem
+from agent.base import schema
+from agent.base.problems import Problem
+from agent.base.schema import ByteCount, Limit, NodeName
 from agent.protocol.documents import Signed
-from agent.schema import ByteCount, Limit, NodeName
 
 HEALTH, SETTINGS = TOPICS = "health", "settings"
 MAX_CONTENT_BYTES = 4096

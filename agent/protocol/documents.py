@@ -11,10 +11,10 @@ import hashlib
 from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, NamedTuple
 
+from agent.base.schema import ByteCount, FormatError, Limit, NodeName
 from agent.protocol.pieces import MAX_PIECES, Layout, PieceSet
 from agent.routing.base import MAX_GIVERS
 from agent.routing.terms import MAX_PRIORITY, MAX_REDUNDANCY, MIN_PRIORITY, Terms
-from agent.schema import ByteCount, FormatError, Limit, NodeName
 
 MAX_LIFETIME_S = 3650 * 86400.0
 _GRACE_S = 180 * 86400.0

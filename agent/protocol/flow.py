@@ -6,7 +6,7 @@ same rules, one as it sends them and the other as it receives them.
 
 from dataclasses import dataclass
 
-from agent import schema
+from agent.base import schema
 from agent.protocol.documents import Manifest
 from agent.protocol.framing import ProtocolError
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, TransferMessage

@@ -3,7 +3,7 @@
 import typing
 from collections.abc import Iterator
 
-from agent import schema
+from agent.base import schema
 from agent.protocol.messages import Message
 
 MAX_FRAME_BYTES = 4 << 20

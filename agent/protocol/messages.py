@@ -12,13 +12,13 @@ Under a `rate_limit` the messages of transfers keep their order, and others may 
 from dataclasses import dataclass, field, replace
 from typing import Annotated, NamedTuple
 
+from agent.base.schema import ByteCount, Limit, NodeName
 from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.bulletins import BUCKETS, Key, Posting, Serial, Subject
 from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, MAX_PIECES, NO_PIECES, PieceSet
 from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Grant, Load, NodeView, Plan
-from agent.schema import ByteCount, Limit, NodeName
 
 VERSION = 1
 MAX_HOLDINGS = 64

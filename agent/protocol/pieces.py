@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from agent.schema import FormatError, Limit
+from agent.base.schema import FormatError, Limit
 
 STRIPE_WIDTH = 64
 STRIPE_SYMBOLS = 256  # plain and repair together

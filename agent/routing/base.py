@@ -14,12 +14,12 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Annotated, ClassVar, NamedTuple
 
+from agent.base.schema import ByteCount, Limit, NodeName
 from agent.model.graph import NodeReport
 from agent.model.hop import Hop, Path
 from agent.model.reach import Reach
 from agent.model.summary import DIRECT, NO_RECORD, Record, Route, Summary, Uplink
 from agent.routing.terms import Terms
-from agent.schema import ByteCount, Limit, NodeName
 
 MAX_GIVERS = 64
 MAX_SHARES = 256

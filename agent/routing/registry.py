@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.routing.adaptive import Adaptive
 from agent.routing.base import Policy
 from agent.routing.distributed import Distributed

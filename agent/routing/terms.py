@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 
 MAX_REDUNDANCY = 16.0
 MIN_PRIORITY = 0.001

@@ -6,7 +6,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from agent import schema
+from agent.base import schema
 from agent.security.certificates import NotAuthenticError
 
 _BLOCK = 64  # records are padded to a multiple, so that their length says little

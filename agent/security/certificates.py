@@ -11,8 +11,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 from cryptography.x509.oid import NameOID
 
-from agent.errors import PackmuleError
-from agent.schema import NAME_PATTERN
+from agent.base.errors import PackmuleError
+from agent.base.schema import NAME_PATTERN
 
 COLLECTOR, EDGE, DEVICE = "gateway", "edge", "device"  # the roles, as certificates spell them
 _SEALING_URN = "urn:packmule:sealing-key:"

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
-from agent.schema import ByteCount, Limit
+from agent.base.schema import ByteCount, Limit
 from agent.security.boxes import seal_record
 
 MAX_NAME_BYTES = 1024

@@ -12,8 +12,8 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from agent.errors import PackmuleError
-from agent.schema import NAME_PATTERN
+from agent.base.errors import PackmuleError
+from agent.base.schema import NAME_PATTERN
 from agent.security.certificates import NotAuthenticError
 from agent.security.identity import FleetKeys
 

@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from agent import schema
+from agent.base import schema
 from agent.protocol import documents
 from agent.protocol.bulletins import SETTINGS, Bulletin
 from agent.protocol.documents import (

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from agent import passing
-from agent.errors import PackmuleError
+from agent.api import passing
+from agent.base.errors import PackmuleError
+from agent.base.units import format_duration, format_rate, format_size
 from agent.traces import workload
 from agent.traces.layout import Layout
 from agent.traces.readers import read_trace
 from agent.traces.trace import Nodes, Trace, repaired
 from agent.traces.workload import Demand, Range
-from agent.units import format_duration, format_rate, format_size
 
 DEFAULT_BITS_PER_S = 1e6
 DEFAULT_ITEMS = 200

@@ -6,10 +6,10 @@ It travels as one item. Since its files stay sealed, the source can keep the key
 from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
-from agent import schema
+from agent.base import schema
+from agent.base.schema import Limit
 from agent.protocol.documents import MAX_BODY_BYTES, MAX_CRATED, MAX_LIFETIME_S, Nonce
 from agent.protocol.pieces import Layout
-from agent.schema import Limit
 
 SMALL_BYTES = 32 << 10  # sealed; a larger file pays for its own signatures and syncs
 LEAST_FILES = 32

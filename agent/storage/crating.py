@@ -11,8 +11,9 @@ import itertools
 import secrets
 from collections.abc import Iterable, Sequence
 
-from agent import schema
-from agent.errors import failing_as
+from agent.base import schema
+from agent.base.errors import failing_as
+from agent.host import disk
 from agent.protocol.documents import Manifest
 from agent.protocol.pieces import USUAL_PIECE_BYTES, Layout, PieceSet, choose_piece_bytes
 from agent.routing.terms import Terms
@@ -21,8 +22,8 @@ from agent.security.certificates import NotAuthenticError
 from agent.security.cipher import TAG_BYTES, PieceCipher, new_key
 from agent.security.envelope import Contents
 from agent.security.identity import Identity
-from agent.storage import crate, disk, label
-from agent.storage.crated import Crated
+from agent.storage import crate, label
+from agent.storage.index.crated import Crated
 from agent.storage.item import Item
 from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.storage.store import Store

@@ -6,14 +6,14 @@ import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from agent import schema
+from agent.base import schema
 from agent.protocol.documents import Manifest, Signed
 from agent.protocol.ledger import PieceLedger
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.terms import Terms
 from agent.storage import crate
-from agent.storage.crated import Crated
-from agent.storage.sent import Origin
+from agent.storage.index.crated import Crated
+from agent.storage.index.sent import Origin
 
 _MAX_TOLD_PIECES = 1 << 16
 

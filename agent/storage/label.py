@@ -8,10 +8,11 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from agent import schema
+from agent.base import schema
+from agent.host import disk
 from agent.protocol.pieces import NO_PIECES
-from agent.storage import disk, records
-from agent.storage.crated import Crated
+from agent.storage.index import records
+from agent.storage.index.crated import Crated
 from agent.storage.item import Item
 from agent.storage.payload import READINGS
 

@@ -4,11 +4,11 @@ import errno
 import os
 from pathlib import Path
 
+from agent.host import disk
 from agent.protocol.pieces import Layout
 from agent.security import signatures
 from agent.security.cipher import TAG_BYTES, PieceCipher
 from agent.security.identity import Identity
-from agent.storage import disk
 from agent.storage.item import Item
 from agent.storage.payload import PieceFile, UnreadableError
 

@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
+from agent.host import disk
 from agent.protocol.pieces import Layout, PieceSet
 from agent.security.certificates import Member
 from agent.security.signatures import piece_is_authentic
-from agent.storage import disk
 from agent.storage.galois import Bytes
 
 _SIGNATURE_BYTES = 64

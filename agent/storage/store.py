@@ -12,18 +12,21 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from agent import schema
+from agent.base import schema
+from agent.host import disk
+from agent.host.state_folder import StateFolder
 from agent.host.workers import Overlapped, in_turn
 from agent.model.neighbourhood import Peer
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
-from agent.storage import disk, label, records, restoring, salvage
-from agent.storage.crated import Crated
-from agent.storage.database import Database
-from agent.storage.folder import StateFolder
+from agent.storage import label
+from agent.storage.index import records
+from agent.storage.index.crated import Crated
+from agent.storage.index.database import Database
+from agent.storage.index.sent import Origin
 from agent.storage.item import Item
 from agent.storage.payload import UNFINISHED, PayloadFile
-from agent.storage.sent import Origin
+from agent.storage.recovery import restoring, salvage
 
 log = logging.getLogger(__name__)
 

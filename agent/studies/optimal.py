@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize, sparse
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.model.exact import available_probability
 from agent.model.neighbourhood import GATEWAYS
 from agent.model.summary import Route

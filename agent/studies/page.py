@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agent.errors import PackmuleError, failing_as
-from agent.text import printable
+from agent.base.errors import PackmuleError, failing_as
+from agent.base.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from concurrent import futures
 from multiprocessing.shared_memory import ShareableList
 from typing import TypeVar
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 
 T = TypeVar("T")
 Progress = Callable[[float], object]

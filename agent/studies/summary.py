@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from agent.base.units import format_size
 from agent.routing.terms import MAX_REDUNDANCY
 from agent.simulation.study import Study
 from agent.studies import calibration
 from agent.studies.comparison import ORACLE, Estimate, Result
-from agent.units import format_size
 
 HEADINGS = ("POLICY", "DELIVERED", "SHARE", "OF ORACLE", "MEAN DELAY", "RELAY BYTES ÷ SIZE", "EVER")
 INTERVALS = (

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.traces.trace import Contact
 
 TIJ_WINDOW_S = 20.0

@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.base.values import suggest
 from agent.traces import times
 from agent.traces.tabular import Row, word_of
-from agent.values import suggest
 
 HOW_TO_NAME = "name the columns, as in --columns a=id1,b=id2,start=3,duration=4"
 

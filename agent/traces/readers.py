@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.base.units import format_duration
 from agent.model.neighbourhood import GATEWAYS
 from agent.traces import guesses, tabular, times
 from agent.traces.layout import HOW_TO_NAME, Layout, Table, as_named, by_header
 from agent.traces.tabular import Row
 from agent.traces.trace import Contact, Trace, repaired
-from agent.units import format_duration
 
 _TIJ_HEADINGS = {"t": ("t", "time"), "i": ("i",), "j": ("j",)}
 _TIJ = Table({"time": 0, "a": 1, "b": 2})

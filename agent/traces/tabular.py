@@ -17,8 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from agent.errors import PackmuleError, reason
-from agent.text import UNREADABLE, encoding_of
+from agent.base.errors import PackmuleError, reason
+from agent.base.text import UNREADABLE, encoding_of
 
 MAX_LINES = 20_000_000
 MAX_LINE_CHARS = 4096

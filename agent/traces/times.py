@@ -4,9 +4,9 @@ import contextlib
 import datetime
 import re
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.base.units import parse_duration
 from agent.traces.tabular import Row
-from agent.units import parse_duration
 
 SERIAL = "serial"  # a spreadsheet's dates: days since 30 December 1899
 DATE_ORDERS = ("dmy", "mdy", "ymd")

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TextIO
 
-from agent.errors import PackmuleError
-from agent.values import suggest
+from agent.base.errors import PackmuleError
+from agent.base.values import suggest
 
 
 class Contact(NamedTuple):

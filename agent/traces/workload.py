@@ -6,13 +6,13 @@ import statistics
 from pathlib import Path
 from typing import NamedTuple
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.base.units import parse_duration, parse_size
 from agent.protocol.documents import MAX_LIFETIME_S
 from agent.protocol.pieces import MAX_ITEM_BYTES
 from agent.traces import tabular, times
 from agent.traces.tabular import Row
 from agent.traces.trace import Nodes, Trace
-from agent.units import parse_duration, parse_size
 
 MAX_ITEMS = 100_000
 

@@ -9,13 +9,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from agent.config import Config
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
+from agent.base.report_types import BrokerLimitReport
+from agent.base.units import format_size
+from agent.config.settings import Config
 from agent.network.caps import with_headers
-from agent.problem import Problem
 from agent.protocol.pieces import MAX_PIECE_BYTES
-from agent.report_types import BrokerLimitReport
-from agent.units import format_size
 
 _DAY_S = 86400.0
 _FRAMING_BYTES = 110  # MQTT's header, a TLS record's, and the packet that acknowledges it

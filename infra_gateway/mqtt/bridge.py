@@ -9,11 +9,11 @@ import asyncio
 import dataclasses
 import secrets
 
-from agent.config import Config
-from agent.errors import reason
+from agent.base.errors import reason
+from agent.base.problems import Problem
+from agent.base.schema import NAME_PATTERN
+from agent.config.settings import Config
 from agent.network.sessions import MAX_SESSIONS, Sessions
-from agent.problem import Problem
-from agent.schema import NAME_PATTERN
 from infra_gateway.mqtt.allowance import Allowance
 from infra_gateway.mqtt.client import SLOWER, Client, RefusedError, Reporter, heartbeat_s
 from infra_gateway.mqtt.tunnel import HEADER, Tunnel

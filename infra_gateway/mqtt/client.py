@@ -10,11 +10,11 @@ import aiomqtt
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from agent.address import Broker
-from agent.config import Config
+from agent.base.address import Broker
+from agent.base.problems import Problem
+from agent.base.text import read_text
+from agent.config.settings import Config
 from agent.network.link import stretched_s
-from agent.problem import Problem
-from agent.text import read_text
 from infra_gateway.mqtt.allowance import wire_bytes
 from infra_gateway.mqtt.connection import Connection
 from infra_gateway.mqtt.tls import make_context

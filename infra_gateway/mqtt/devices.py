@@ -5,10 +5,10 @@ import contextlib
 import json
 import logging
 
+from agent.base.device_report import DeviceReport
+from agent.base.errors import PackmuleError
 from agent.daemon.service import Service
 from agent.daemon.snapshot import Snapshot
-from agent.device_report import DeviceReport
-from agent.errors import PackmuleError
 from agent.inbox.events import event
 from infra_gateway.mqtt.client import Client, RefusedError
 

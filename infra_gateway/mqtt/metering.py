@@ -3,9 +3,9 @@
 import asyncio
 import time
 
+from agent.base.errors import PackmuleError
 from agent.daemon.service import Service
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from infra_gateway.mqtt.allowance import Allowance, Usage
 from infra_gateway.mqtt.client import heartbeat_s
 

@@ -10,7 +10,7 @@ from collections import deque
 
 from agent.daemon.service import Service
 from agent.inbox.events import BROKER
-from agent.storage.events import Event
+from agent.storage.index.events import Event
 from infra_gateway.mqtt.client import Client, RefusedError, Reporter
 
 _BATCH = 64

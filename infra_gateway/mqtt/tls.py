@@ -4,9 +4,9 @@ import ssl
 from pathlib import Path
 from typing import NoReturn
 
-from agent.address import Broker
-from agent.config import Config
-from agent.errors import PackmuleError, reason
+from agent.base.address import Broker
+from agent.base.errors import PackmuleError, reason
+from agent.config.settings import Config
 
 # OpenSSL's words for what only VERIFY_X509_STRICT refuses.
 _STRICT = (

@@ -9,14 +9,14 @@ import math
 
 import aiomqtt
 
-from agent.address import Broker
+from agent.base.address import Broker
+from agent.base.device_report import DeviceReport
+from agent.base.errors import reason
+from agent.base.problems import Problem, Problems
 from agent.daemon.service import Service
 from agent.daemon.snapshot import Snapshot
-from agent.device_report import DeviceReport
 from agent.engine.node import Node
-from agent.errors import reason
 from agent.inbox import events
-from agent.problem import Problem, Problems
 from infra_gateway.mqtt import tls
 from infra_gateway.mqtt.bridge import Bridge
 from infra_gateway.mqtt.client import Client, RefusedError, connection_options

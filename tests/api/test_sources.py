@@ -5,7 +5,7 @@ import pytest
 from agent.api.client import MAX_CHUNK_BYTES
 from agent.api.sending import send_all
 from agent.api.sources import Source, collect, single
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from tests.daemons import eventually
 from tests.world import content
 

@@ -6,7 +6,7 @@ import statistics
 import sys
 import time
 
-from agent.engine.board import Entry
+from agent.engine.gossip.bulletins import Entry
 from agent.protocol import framing, messages
 from agent.protocol.bulletins import HEALTH, Bulletin, Subject
 from agent.routing.adaptive import Adaptive

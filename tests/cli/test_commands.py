@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 from agent.api.client import Client
+from agent.base.errors import PackmuleError
 from agent.cli.app import build_app
-from agent.errors import PackmuleError
 from tests.daemons import (
     LOOPBACK_ONLY,
     PACKMULE,

@@ -2,7 +2,7 @@
 
 import re
 
-from agent import passing
+from agent.api import passing
 from agent.engine import reports
 from tests.world import adaptive, content
 

@@ -13,14 +13,15 @@ import sqlite3
 import tempfile
 from pathlib import Path
 
-from agent.address import parse_broker
+from agent.base.address import parse_broker
 from agent.engine import commands, reports
+from agent.members import enrolment
 from agent.outbox import originals, room
 from agent.protocol import messages
 from agent.routing.registry import POLICIES
 from agent.routing.terms import Terms
-from agent.storage import enrolment, index
-from agent.storage.sent import Origin, Stamp
+from agent.storage import index
+from agent.storage.index.sent import Origin, Stamp
 from tests.world import Wire, World, content
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -11,16 +11,17 @@ import sys
 
 import pytest
 
-from agent import schema
-from agent.config import Config
+from agent.base import schema
+from agent.config.settings import Config
 from agent.engine.engine import Engine
 from agent.engine.node import Node
 from agent.host.machine import Machine
+from agent.host.state_folder import StateFolder
 from agent.inbox.delivering import Delivering
 from agent.inbox.recipient import Recipient
+from agent.members import enrolment
 from agent.protocol import framing, messages
-from agent.storage import enrolment, index
-from agent.storage.folder import StateFolder
+from agent.storage import index
 from tests.compatibility.record import FIXTURES, OUTBOX_TIMES
 from tests.daemons import LOOPBACK_ONLY, Daemon, eventually, fail, succeed
 from tests.world import InlineSteps

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import runs
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.routing.registry import POLICIES
 from tests.world import World, content
 

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from agent.config import Config
-from agent.daemon import config_file
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.config import config_file
+from agent.config.settings import Config
 
 TEXT = 'quota = "2GB"\npeers = ["10.0.0.5", "[fe80::1%wlan0]:9"]\ninbox = "reçus"\n'
 

@@ -8,14 +8,14 @@ import threading
 
 import pytest
 
-from agent.address import Address
 from agent.api.client import Client
-from agent.config import Config
+from agent.base.address import Address
+from agent.config.settings import Config
 from agent.daemon.run import serve
 from agent.engine.node import Node
 from agent.host.machine import Machine
+from agent.members import enrolment
 from agent.routing.individual import Individual
-from agent.storage import enrolment
 from agent.storage.store import Store
 from tests.daemons import eventually
 from tests.world import content

@@ -6,8 +6,8 @@ import pwd
 
 import pytest
 
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
 from tests.rig import need_root, require
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from agent.base.errors import PackmuleError
 from agent.emulation.scenario import load
-from agent.errors import PackmuleError
 
 NODES = """
 [[node]]

@@ -4,8 +4,8 @@ import itertools
 
 import pytest
 
+from agent.base.errors import PackmuleError
 from agent.engine import commands, reports
-from agent.errors import PackmuleError
 from agent.routing.registry import POLICIES
 from tests.world import HOUR, adaptive, content
 

@@ -4,7 +4,7 @@ import tracemalloc
 
 import pytest
 
-from agent.engine import repairs
+from agent.engine.contact import repairs
 from agent.protocol import stripes
 from agent.protocol.pieces import PieceSet
 from agent.storage import erasure

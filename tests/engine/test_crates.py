@@ -8,17 +8,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent import schema
+from agent.base import schema
+from agent.base.errors import PackmuleError
 from agent.engine import commands, crates, reports
 from agent.engine.reports import health
-from agent.errors import PackmuleError
+from agent.host import disk
 from agent.inbox import publishing
 from agent.inbox.events import HOOK
 from agent.outbox import room
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.protocol.pieces import Layout
 from agent.security import signatures
-from agent.storage import crate, disk
+from agent.storage import crate
 from agent.storage.payload import PayloadFile
 from agent.storage.store import Store
 from tests.engine.test_damaged_index import HARMS, overwrite, zero_root_page

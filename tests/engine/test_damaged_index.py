@@ -7,11 +7,12 @@ import sqlite3
 
 import pytest
 
+from agent.base.errors import PackmuleError
 from agent.engine import commands, reports
-from agent.errors import PackmuleError
 from agent.outbox import room
 from agent.protocol.pieces import PieceSet
-from agent.storage import label, salvage
+from agent.storage import label
+from agent.storage.recovery import salvage
 from tests.world import HOUR, adaptive, content
 
 pytestmark = adaptive

@@ -5,7 +5,7 @@ import secrets
 
 import pytest
 
-from agent import schema
+from agent.base import schema
 from agent.engine import commands, limits
 from agent.protocol.documents import Cancellation, Manifest, Notice, Signed
 from agent.protocol.messages import (

@@ -6,7 +6,7 @@ import random
 import msgpack
 import pytest
 
-from agent import schema
+from agent.base import schema
 from agent.protocol import framing
 from tests.world import content
 

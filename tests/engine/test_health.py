@@ -5,9 +5,10 @@ import shutil
 
 import pytest
 
-from agent import __version__, schema
-from agent.errors import PackmuleError
-from agent.problem import Problem
+from agent import __version__
+from agent.base import schema
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
 from agent.protocol import framing
 from agent.protocol.bulletins import HEALTH, SETTINGS, Bulletin, Change, Posting, Subject
 from agent.protocol.messages import Postings
@@ -71,7 +72,7 @@ def test_health_comes_in_by_nodes_that_carry_no_files_and_share_no_clock(world):
 
 @pytest.mark.parametrize("long_enough", [True, False])
 def test_a_long_queue_is_reported_after_the_first_pieces(world, monkeypatch, long_enough):
-    monkeypatch.setattr("agent.engine.health.MOST_BEFORE_GREETING", 2)
+    monkeypatch.setattr("agent.engine.gossip.health.MOST_BEFORE_GREETING", 2)
     camera, ferry = world.device("camera"), world.device("ferry", relay_quota_bytes=0)
     for number in range(3):
         camera.send(content(1000), f"{number}.jpg")

@@ -2,9 +2,9 @@ import errno
 
 import pytest
 
+from agent.base.errors import PackmuleError
 from agent.engine import commands, lifecycle
-from agent.errors import PackmuleError
-from agent.storage import disk
+from agent.host import disk
 from tests.world import HOUR, content, single_copy
 
 

@@ -4,8 +4,8 @@ import time
 
 import pytest
 
+from agent.base.errors import PackmuleError
 from agent.engine import commands, reports
-from agent.errors import PackmuleError
 from tests.world import HOUR
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.storage import disk
+from agent.host import disk
 from tests.engine.test_any_order import Chaos
 from tests.world import adaptive
 

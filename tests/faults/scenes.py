@@ -6,9 +6,9 @@ import time
 
 import pytest
 
+from agent.base.errors import PackmuleError
 from agent.carrier.desk import CarrierDesk
 from agent.engine import reports
-from agent.errors import PackmuleError
 from tests.daemons import eventually
 from tests.world import HOUR
 

@@ -4,8 +4,8 @@ import os
 
 import pytest
 
+from agent.host import disk
 from agent.outbox.watcher import Outbox
-from agent.storage import disk
 from tests.carrier.rounds import carry, hand_in
 from tests.faults.known import expected
 from tests.faults.scenes import DAY, make_sure, take_pack

@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 from agent.cli import members, passes
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
 from tests.carrier.rounds import carry
 from tests.faults.known import expected
 from tests.faults.scenes import CARRIER_PAGE, carrier_port, error_of, in_fleet, make_sure, status

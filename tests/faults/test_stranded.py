@@ -5,7 +5,7 @@ import errno
 import pytest
 
 from agent.carrier import word
-from agent.engine import gossip
+from agent.engine.gossip import notices
 from agent.inbox import publishing
 from agent.outbox import databases
 from tests.carrier.rounds import carry, hand_in
@@ -40,7 +40,7 @@ def test_each_delivered_file_gets_its_receipt_though_its_crate_is_stuck(world, m
         return place(folders, move)
 
     monkeypatch.setattr(publishing.Folders, "place", place_all_but_one)
-    monkeypatch.setattr(gossip, "_RECENT", 8)
+    monkeypatch.setattr(notices, "_RECENT", 8)
     camera, ferry = world.device("camera"), world.relay("ferry")
     world.meet(camera, ferry)
     camera.send_several({f"{n}.csv": content(100, n) for n in range(40)}, deadline_s=DAY)

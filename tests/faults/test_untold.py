@@ -2,7 +2,7 @@
 
 import pytest
 
-from agent.daemon import config_file
+from agent.config import config_file
 from agent.inbox.hooks import Hooks
 from tests.carrier.rounds import carry
 from tests.faults.known import expected

@@ -2,7 +2,7 @@
 
 import random
 
-from agent.device_report import DeviceReport
+from agent.base.device_report import DeviceReport
 
 DAY = 86400.0
 SILENT = {"kind": "overdue", "cause": "no word for 16d, where 7d is usual"}

@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from agent.config import Config
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.config.settings import Config
 from infra_gateway.mqtt.allowance import Allowance
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, succeed
 from tests.rig import Date

@@ -7,9 +7,9 @@ import subprocess
 import aiomqtt
 import pytest
 
-from agent.address import parse_broker
-from agent.config import Config
-from agent.errors import PackmuleError
+from agent.base.address import parse_broker
+from agent.base.errors import PackmuleError
+from agent.config.settings import Config
 from infra_gateway.mqtt import tls
 from infra_gateway.mqtt.client import Client, RefusedError, connection_options
 from tests.broker import certify

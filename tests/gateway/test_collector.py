@@ -8,11 +8,12 @@ import pytest
 
 from agent.engine import lifecycle
 from agent.engine.reports import problems
+from agent.host import disk
 from agent.inbox import assembly, events, recipient
 from agent.inbox.assembly import Outcome
 from agent.protocol.messages import Done
 from agent.security.sealing import Sealer
-from agent.storage import batches, disk
+from agent.storage import batches
 from tests.world import content
 
 DATA = content(30_000)

@@ -4,8 +4,8 @@ import shutil
 import pytest
 
 from agent.engine import commands
+from agent.host import disk
 from agent.inbox import delivery
-from agent.storage import disk
 from tests.world import content
 
 DATA = content(11_000_000)

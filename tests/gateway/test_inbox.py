@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.host import disk
+from agent.host.state_folder import StateFolder
 from agent.inbox.folder import Inbox
 from agent.inbox.names import first_free
 from agent.inbox.publishing import Move
-from agent.storage import disk
-from agent.storage.folder import StateFolder
 from tests.world import content
 
 pytestmark = pytest.mark.disk

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from agent.engine import reports
+from agent.host import disk
 from agent.inbox import mark
-from agent.storage import disk
 from tests.world import adaptive
 
 pytestmark = adaptive

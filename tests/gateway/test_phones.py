@@ -8,8 +8,8 @@ import socket
 import pytest
 from playwright.sync_api import expect
 
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
 from tests.daemons import Daemons, eventually, fail, succeed
 from tests.gateway.browser import ADDRESS, access_point, chromium, download, fetch, fits, phone, url
 from tests.world import content

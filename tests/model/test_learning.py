@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent import schema
+from agent.base import schema
 from agent.model.history import MEMORY_S, PRIOR_APART_S, PairHistory
 from agent.model.hop import Hop
 from agent.model.neighbourhood import GATEWAYS, MAX_PEERS, Neighbourhood

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent import schema
+from agent.base import schema
 from agent.model.hop import Hop
 from agent.model.neighbourhood import Neighbourhood
 from agent.model.reach import AT_GATEWAY, Reach, combine

@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 import time
 
-from agent.address import Address
+from agent.base.address import Address
+from agent.members import enrolment
 from agent.network.connector import Connector, open_listener
 from agent.network.link import Pulse
 from agent.network.sessions import Sessions
-from agent.storage import enrolment
 
 
 class End:

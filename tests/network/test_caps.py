@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from agent.config import Config
-from agent.daemon import config_file
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.config import config_file
+from agent.config.settings import Config
 from agent.network.caps import Pacer
 from agent.protocol import framing
 from agent.protocol.messages import Ask, Done

@@ -3,8 +3,8 @@
 import asyncio
 import socket
 
-from agent.address import parse_broker
-from agent.config import Config
+from agent.base.address import parse_broker
+from agent.config.settings import Config
 from agent.network import connector, link, sessions
 from infra_gateway.mqtt.client import connection_options
 from tests.network.pair import End, far_away, until

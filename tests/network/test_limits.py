@@ -10,12 +10,12 @@ import sys
 import pytest
 
 from agent.api.client import Client
+from agent.members import enrolment
 from agent.model.summary import Summary, Uplink
 from agent.network.link import make_context
 from agent.network.sessions import MAX_SESSIONS
 from agent.protocol import framing
 from agent.protocol.messages import Ask, Hello, Status
-from agent.storage import enrolment
 from tests.daemons import eventually, fail, succeed
 from tests.rig import peak_mebibytes
 from tests.world import content

@@ -7,10 +7,10 @@ import ssl
 
 import pytest
 
+from agent.members import enrolment
 from agent.network.discovery import question_interval_s
 from agent.network.link import make_context
 from agent.network.sessions import instance_name
-from agent.storage import enrolment
 from tests.daemons import Daemons, eventually
 from tests.world import content
 

@@ -8,7 +8,7 @@ import pytest
 
 from agent.outbox import resting, survey, watcher
 from agent.outbox.waiting import REMEMBER_S
-from agent.storage import sent
+from agent.storage.index import sent
 from tests.engine.test_damaged_index import overwrite
 from tests.world import content
 

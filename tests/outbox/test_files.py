@@ -8,8 +8,8 @@ import random
 import pytest
 import zstandard
 
-from agent import settings
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
+from agent.config import keys
 from agent.inbox.events import HOOK
 from agent.outbox import patterns, room, waiting
 from agent.security.certificates import NotAuthenticError
@@ -122,14 +122,14 @@ def test_which_files_go(logger):
     ],
 )
 def test_patterns(written, matched, missed):
-    read = settings.KEYS["outbox_follow"][1](written)
+    read = keys.KEYS["outbox_follow"][1](written)
     assert [patterns.matches(read, name.encode()) for name in (matched, missed)] == [True, False]
 
 
 @pytest.mark.parametrize("written", ["*.a, *.b", "*.a *.b", ["*.{a,b}"], ["!a"], [""]])
 def test_a_pattern_that_would_match_nothing_is_refused(written):
     with pytest.raises(PackmuleError, match="pattern"):
-        settings.KEYS["outbox_include"][1](written)
+        keys.KEYS["outbox_include"][1](written)
 
 
 def test_nothing_is_compressed_until_the_collector_has_said_that_it_expands(logger):

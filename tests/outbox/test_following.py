@@ -8,9 +8,9 @@ import shutil
 import pytest
 
 from agent.engine import commands
+from agent.host import disk
 from agent.inbox import growing, streams
 from agent.outbox import following
-from agent.storage import disk
 from tests.daemons import eventually
 from tests.engine.test_power_cuts import Platters
 from tests.gateway.test_collector import PowerCut

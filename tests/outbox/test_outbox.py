@@ -11,9 +11,9 @@ import pytest
 from agent.outbox import folder
 from agent.security.identity import FleetKeys
 from agent.security.sealing import Opener
-from agent.setup.findings import WARNING, Patient
+from agent.setup.doctor.findings import WARNING, Patient
 from agent.storage import label
-from agent.storage.sent import Stamp
+from agent.storage.index.sent import Stamp
 from agent.storage.store import Store
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, succeed
 from tests.engine.test_damaged_index import zero_root_page

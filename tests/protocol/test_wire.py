@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgpack import fallback
 
-from agent import schema
+from agent.base import schema
 from agent.model.graph import NodeReport
 from agent.model.hop import Hop
 from agent.model.summary import Neighbour, Summary, Uplink

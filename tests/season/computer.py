@@ -8,19 +8,19 @@ import os
 import random
 import traceback
 
+from agent.base.errors import PackmuleError
 from agent.carrier.desk import CarrierDesk
 from agent.daemon.run import open_node
 from agent.engine import reports
 from agent.engine.duty import Steps
 from agent.engine.engine import Engine
-from agent.errors import PackmuleError
 from agent.host.machine import Machine
+from agent.host.state_folder import StateFolder
 from agent.host.workers import in_turn
 from agent.inbox.delivering import Delivering
 from agent.inbox.recipient import Recipient
+from agent.members import enrolment
 from agent.outbox.watcher import Outbox
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
 from infra_gateway.fleet import Fleet
 from tests.season import disks
 from tests.season.disks import kernel

@@ -9,9 +9,9 @@ import os
 import shutil
 
 from agent.engine import commands, recipients
+from agent.members import enrolment
 from agent.outbox import room
 from agent.routing.terms import PRIORITIES
-from agent.storage import enrolment
 from infra_gateway import configuring
 from tests.season import disks, ledger
 from tests.season.computer import FIRST_DATE_S

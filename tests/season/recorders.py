@@ -6,7 +6,7 @@ import itertools
 import os
 import sqlite3
 
-from agent.storage import disk
+from agent.host import disk
 from tests.season import ledger
 from tests.season.plan import HOUR
 

@@ -7,12 +7,16 @@ import math
 import random
 
 from agent.carrier import word
-from agent.config import Config
-from agent.engine import crates, gossip
+from agent.config.settings import Config
+from agent.engine import crates
+from agent.engine.gossip import notices
+from agent.host import disk
 from agent.inbox import arriving, head_start
+from agent.members import enrolment
 from agent.outbox import following, resting
 from agent.security import checksum
-from agent.storage import batches, crate, disk, enrolment, index, reserve
+from agent.storage import batches, crate, index
+from agent.storage.index import reserve
 from tests.season import incidents, recorders, ways
 from tests.season.computer import Computer
 from tests.season.disks import Disk, kernel
@@ -36,7 +40,7 @@ _SCALED = [
 ]
 _RESERVES = "LOG_BYTES", "PAGES_BYTES", "LOW_BYTES", "_LOG_BYTES", "_LEAST_LOG_BYTES", "_STEP_BYTES"
 _SMALL_LIMITS = [
-    (gossip, "_RECENT", 4),
+    (notices, "_RECENT", 4),
     (word, "_NEWEST", 4),
     (crate, "LEAST_FILES", 3),
     (crates, "MAX_CRATED", 8),

@@ -13,7 +13,7 @@ PRELUDE = """
 import contextlib, errno, os, random, shutil, sqlite3, sys
 from pathlib import Path
 import pytest
-from agent.storage.disk import birth, sync_path
+from agent.host.disk import birth, sync_path
 from tests.season import disks
 from tests.season.disks import kernel
 

@@ -8,7 +8,7 @@ import shutil
 
 from agent.carrier.desk import CarrierDesk
 from agent.carrier.medium import Stick
-from agent.storage import disk
+from agent.host import disk
 
 _LATENCY_S = 0.02
 _SETTLING_S = 60.0  # for which a device has been on when its visitor comes

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.security.certificates import NotAuthenticError, node_name, read_member
 from agent.security.identity import FleetKeys, Identity
 

@@ -6,12 +6,12 @@ import shutil
 
 import pytest
 
-from agent.setup import succession
-from agent.setup.boot import Boot
-from agent.setup.card import NOTE, Card
-from agent.setup.succession import identity_in
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
+from agent.setup.firstboot import succession
+from agent.setup.firstboot.boot import Boot
+from agent.setup.firstboot.card import NOTE, Card
+from agent.setup.firstboot.succession import identity_in
 from agent.storage.store import Store
 from tests.daemons import eventually
 from tests.outbox.conftest import Logger

@@ -3,8 +3,8 @@
 import pytest
 
 from agent.engine import commands, reports
-from agent.setup import doctor, reach
-from agent.setup.findings import OK, WARNING, Patient
+from agent.setup.doctor import checks, reach
+from agent.setup.doctor.findings import OK, WARNING, Patient
 from tests.world import HOUR, adaptive, content
 
 pytestmark = adaptive
@@ -12,7 +12,7 @@ pytestmark = adaptive
 
 def found(station):
     status, peers = reports.status(station.node, None), reports.peers(station.node)["peers"]
-    return list(doctor._items(Patient(station.folder, status=status, peers=peers)))
+    return list(checks._items(Patient(station.folder, status=status, peers=peers)))
 
 
 def the_warning(station):

@@ -5,11 +5,12 @@ import subprocess
 
 import pytest
 
-from agent.errors import PackmuleError
-from agent.setup import radio, radio_checks
-from agent.setup.findings import Patient
+from agent.base.errors import PackmuleError
+from agent.setup.doctor import radio_checks
+from agent.setup.doctor.findings import Patient
+from agent.setup.radio import wifi
 
-PROFILE = radio.PROFILES / "packmule.nmconnection"
+PROFILE = wifi.PROFILES / "packmule.nmconnection"
 
 
 @pytest.fixture
@@ -41,13 +42,13 @@ def findings(program, root, mode="infrastructure", retries="0", powersave="disab
 def test_a_client_gets_its_profile_and_service_and_loses_the_service_as_an_access_point(
     program, tmp_path
 ):
-    radio.set_up("client", "wlan1", " pass\\word", tmp_path)
+    wifi.set_up("client", "wlan1", " pass\\word", tmp_path)
     assert (tmp_path / PROFILE).read_text().endswith("psk \\spass\\\\word\n")
     assert (tmp_path / PROFILE).stat().st_mode & 0o777 == 0o600
     assert "pass\\word" not in (tmp_path / "bin/arguments").read_text()
-    assert "packmule-rejoin wlan1\n" in (tmp_path / radio.REJOIN_UNIT).read_text()
+    assert "packmule-rejoin wlan1\n" in (tmp_path / wifi.REJOIN_UNIT).read_text()
     assert "wlan1.accept_dad = 0" in (tmp_path / "etc/sysctl.d/90-packmule-link.conf").read_text()
-    radio.set_up("ap", "wlan1", "password", tmp_path)
+    wifi.set_up("ap", "wlan1", "password", tmp_path)
     assert "mode ap" in (tmp_path / PROFILE).read_text()
     assert list(tmp_path.rglob("packmule-rejoin*")) == []
 
@@ -66,7 +67,7 @@ def test_a_client_gets_its_profile_and_service_and_loses_the_service_as_an_acces
 def test_a_link_that_cannot_work_is_refused(program, tmp_path, link, password, cause):
     fit_pi_chip(tmp_path)
     with pytest.raises(PackmuleError, match=cause):
-        radio.set_up(*radio.parse(link), password, tmp_path)
+        wifi.set_up(*wifi.parse(link), password, tmp_path)
     assert not (tmp_path / "etc").exists()
 
 
@@ -77,7 +78,7 @@ def test_doctor_names_each_fault_of_a_link_until_it_is_set_up(program, tmp_path)
     for finding, words in zip(found, ("120 s", "stops trying", "doze", "duplicate"), strict=True):
         assert finding.startswith("warning") and words in finding
     check.write_text("0\n")
-    radio.set_up("client", "wlan0", "password", tmp_path)
+    wifi.set_up("client", "wlan0", "password", tmp_path)
     assert findings(program, tmp_path) == ["ok: packmule is set up for short contacts, as client"]
     for ports, words in (("5353", "drops DHCP"), ("{ 53, 67, 5353 }", "ok")):
         program("nft", f"""echo 'iifname != "wlan0" accept'; echo 'udp dport {ports} accept'""")
@@ -98,7 +99,7 @@ def test_doctor_names_each_fault_of_a_link_until_it_is_set_up(program, tmp_path)
 def test_a_client_that_is_cut_off_joins_when_the_network_is_in_range(
     program, tmp_path, state, in_range, joins
 ):
-    radio.set_up("client", "wlan0", "password", tmp_path)
+    wifi.set_up("client", "wlan0", "password", tmp_path)
     answers = f"*STATE*) echo '{state}' ;; *'--rescan yes') echo home; echo {in_range} ;;"
     program("nmcli", f'echo "$@" >>arguments; case "$*" in {answers} esac')
     folder = program("sleep", "mkdir slept")  # which fails the second time, and ends the loop

@@ -12,12 +12,12 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
-from agent.daemon import config_file
-from agent.setup import systemd
-from agent.setup.findings import Patient
-from agent.setup.launchd import Launchd, local_network
-from agent.storage import enrolment
-from agent.storage.folder import StateFolder
+from agent.config import config_file
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
+from agent.setup.doctor.findings import Patient
+from agent.setup.service import systemd
+from agent.setup.service.launchd import Launchd, local_network
 from tests.daemons import fail, succeed
 from tests.rig import need
 

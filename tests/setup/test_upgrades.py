@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from agent.errors import PackmuleError
-from agent.setup import upgrades
-from agent.storage.folder import StateFolder
+from agent.base.errors import PackmuleError
+from agent.host.state_folder import StateFolder
+from agent.setup.upgrade import upgrades
 from tests.daemons import eventually
 from tests.setup.host import CONFIG, PACKMULE, STATE, empty_host
 
@@ -22,7 +22,7 @@ TAKE = f"{PACKMULE} service take-upgrade"
 SERVE = """
 import sys
 from agent.setup import upgrader
-from agent.storage.folder import SYSTEM_FOLDER, StateFolder
+from agent.host.state_folder import SYSTEM_FOLDER, StateFolder
 for request in sys.stdin:
     (file := SYSTEM_FOLDER / "upgrade-request").write_text(request)
     upgrader.serve(StateFolder(SYSTEM_FOLDER))

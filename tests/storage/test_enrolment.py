@@ -2,9 +2,10 @@ import os
 
 import pytest
 
-from agent.errors import PackmuleError
-from agent.storage import enrolment, folder
-from agent.storage.folder import StateFolder
+from agent.base.errors import PackmuleError
+from agent.host import state_folder
+from agent.host.state_folder import StateFolder
+from agent.members import enrolment
 from tests.daemons import eventually, packmule, succeed
 from tests.rig import need_root
 
@@ -81,7 +82,7 @@ def test_joining_twice_with_one_invite_is_harmless(gateway, tmp_path):
 
 def test_the_default_folder_is_the_users_node_or_else_the_services(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
-    monkeypatch.setattr(folder, "SYSTEM_FOLDER", tmp_path / "system")
+    monkeypatch.setattr(state_folder, "SYSTEM_FOLDER", tmp_path / "system")
     own = StateFolder.find(None)
     assert own.path == tmp_path / "packmule"
     (tmp_path / "system").mkdir()

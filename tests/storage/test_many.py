@@ -5,8 +5,8 @@ import threading
 import pytest
 
 from agent.engine import lifecycle
+from agent.engine.contact.retries import Retries
 from agent.engine.holdings import Holdings
-from agent.engine.retries import Retries
 from agent.host.overlap import overlapped
 from tests.world import adaptive, content
 

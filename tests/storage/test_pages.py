@@ -4,7 +4,7 @@ import sqlite3
 
 import pytest
 
-from agent.storage import pages
+from agent.storage.recovery import pages
 from tests.engine.test_damaged_index import PAGE, overwrite
 
 

@@ -5,12 +5,13 @@ import sys
 
 import pytest
 
-from agent import schema
-from agent.errors import PackmuleError
+from agent.base import schema
+from agent.base.errors import PackmuleError
+from agent.host import disk
+from agent.host.state_folder import StateFolder
 from agent.protocol.documents import Manifest, Signed
 from agent.protocol.pieces import Layout, PieceSet
-from agent.storage import disk, label
-from agent.storage.folder import StateFolder
+from agent.storage import label
 from agent.storage.item import Item
 from agent.storage.store import Store
 

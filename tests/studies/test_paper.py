@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.model.hop import Hop
 from agent.model.neighbourhood import GATEWAYS
 from agent.routing.allocation import Allocator, Network

@@ -18,8 +18,8 @@ import time
 from collections import Counter, defaultdict
 from pathlib import Path
 
+from agent.base.errors import PackmuleError
 from agent.emulation.netns import Wire
-from agent.errors import PackmuleError
 from tests import preload
 from tests.daemons import Daemons
 from tests.rig import Date, Rig

@@ -3,7 +3,7 @@
 import contextlib
 
 from agent.api.client import Client
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from tests.world import files_in
 
 

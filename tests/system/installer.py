@@ -16,7 +16,7 @@ import zipfile
 from pathlib import Path
 
 from agent.api.client import ask
-from agent.storage.folder import StateFolder
+from agent.host.state_folder import StateFolder
 from tests.daemons import eventually
 
 PROJECT = Path(__file__).parents[2]

@@ -12,7 +12,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from tests.system.downlink import Downlink
 
 INTERRUPTED = "taken during an interrupted delivery"

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from tests.daemons import eventually
 from tests.engine.test_damaged_index import zero_root_page
 from tests.world import content

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.simulation.study import Request, describe, prepare
 from agent.traces.layout import Layout, parse_columns
 from agent.traces.times import parse_date_order, parse_unit

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 from agent.simulation.study import Request, prepare
 from agent.traces.readers import read_trace
 from agent.traces.trace import Contact, repaired, write_csv

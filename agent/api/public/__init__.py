@@ -3,7 +3,7 @@
 from agent.api.client import NotRunningError
 from agent.api.library import AsyncClient, Client
 from agent.api.records import Item, NotDeliveredError, Status
-from agent.errors import PackmuleError
+from agent.base.errors import PackmuleError
 
 __all__ = [
     "AsyncClient",

@@ -9,11 +9,11 @@ import time
 from dataclasses import dataclass, field
 from typing import IO
 
+from agent.base.errors import PackmuleError, failing_as
 from agent.carrier.medium import EXTENSION
 from agent.carrier.summary import Summary
 from agent.daemon.carrying import Carrying
 from agent.daemon.service import Service
-from agent.errors import PackmuleError, failing_as
 from agent.security.passes import Pass
 
 KEPT_S = 3600.0  # after it was last asked for

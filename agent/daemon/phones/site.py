@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from aiohttp import BodyPartReader, MultipartReader, web
 from aiohttp.typedefs import Handler
 
-from agent.address import Address
+from agent.base.address import Address
+from agent.base.errors import PackmuleError
+from agent.base.units import format_size, parse_size
 from agent.carrier.medium import is_pack
 from agent.daemon import pages
 from agent.daemon.carrying import Carrying
@@ -19,12 +21,10 @@ from agent.daemon.phones import transfer, views
 from agent.daemon.phones.shelf import KEPT_S, Shelf
 from agent.daemon.service import Service
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.network.connector import open_listener
 from agent.security import passes, revocations
 from agent.security.certificates import NotAuthenticError
 from agent.security.passes import Pass
-from agent.units import format_size, parse_size
 
 _FILES = ("plain.css", "carrier.js")
 _PART = "carrier's page"

@@ -9,9 +9,9 @@ import time
 from aiohttp import BodyPartReader, web
 from aiohttp.http_exceptions import HttpProcessingError
 
+from agent.base.units import format_size
 from agent.carrier.medium import MAGIC
 from agent.daemon.phones.shelf import Pack
-from agent.units import format_size
 
 MOST_BYTES = 4 * 10**9  # in one pack, and in one upload
 STALL_S = 30.0

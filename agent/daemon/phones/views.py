@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from aiohttp import web
 
+from agent.api.passing import count
+from agent.base.units import format_size
 from agent.carrier.summary import Summary
 from agent.daemon import pages
 from agent.daemon.pages import Html, tag
 from agent.daemon.phones.shelf import Pack
 from agent.engine.node import Node
-from agent.passing import count
-from agent.units import format_size
 
 _SCRIPT = "carrier.js"
 _AT_DEVICE = {"15MB": "15 MB, for e-mail", "100MB": "100 MB", "500MB": "500 MB", "2GB": "2 GB"}

@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 from typing import cast
 
+from agent.base.report_types import Aboard, Explanation, ItemReport, PeerReport, State, StatusReport
 from agent.engine.limits import MAX_ITEMS
 from agent.engine.node import Node
 from agent.engine.reports import explanation, problems
@@ -13,7 +14,6 @@ from agent.protocol import stripes
 from agent.protocol.documents import Receipt
 from agent.protocol.ledger import credit
 from agent.protocol.pieces import PieceSet
-from agent.report_types import Aboard, Explanation, ItemReport, PeerReport, State, StatusReport
 from agent.storage.item import Item
 
 _OF_A_BACKLOG = 1000

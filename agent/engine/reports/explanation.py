@@ -1,7 +1,7 @@
 """What `explain` shows: who was given what of an item, and why."""
 
+from agent.base.report_types import Account, HandoverReport
 from agent.engine.node import Node
-from agent.report_types import Account, HandoverReport
 from agent.routing.base import Handover
 from agent.storage.item import Item
 

@@ -5,12 +5,12 @@ import functools
 import re
 from collections.abc import Iterable
 
+from agent.base.errors import PackmuleError
+from agent.base.report_types import ItemReport
+from agent.base.text import printable
 from agent.engine.node import Node
-from agent.errors import PackmuleError
 from agent.protocol.holder import collects
-from agent.report_types import ItemReport
 from agent.storage.item import Item
-from agent.text import printable
 
 _SHOWN_DIGITS = 8
 _MOST_LISTED = 5

@@ -1,9 +1,10 @@
 """What a node tells the collector of itself."""
 
-from agent import __version__, settings
+from agent import __version__
+from agent.base.problems import Problem
+from agent.config import keys
 from agent.engine.node import Node
 from agent.engine.reports import problems
-from agent.problem import Problem
 from agent.protocol.bulletins import Health
 
 _MOST_PROBLEMS = 8
@@ -31,7 +32,7 @@ def compose(node: Node) -> Health:
         sum(item.files for item in queued if item.deadline <= now),
         _short(node.store.files_in(oldest)[0].name) if oldest else "",
         round(max(now - oldest.sent_at, 0.0), 1) if oldest else None,
-        settings.shown(node.config),
+        keys.shown(node.config),
         max(node.board.serial(node.board.own_settings), 0),
         {key: _short(why) for key, why in node.refused_settings.items()},
         tuple(Problem(*map(_short, problem)) for problem in found[:_MOST_PROBLEMS]),

@@ -3,10 +3,10 @@
 Of an item's problem only the cause is stored. The cure follows from where the item stands.
 """
 
+from agent.base.problems import Problem
+from agent.base.report_types import ItemReport
 from agent.engine.node import Node
 from agent.engine.reports.finding import is_listed
-from agent.problem import Problem
-from agent.report_types import ItemReport
 from agent.storage.item import Item
 
 MOST_OF_A_KIND = 5

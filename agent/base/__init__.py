@@ -1,0 +1,1 @@
+"""What every layer uses: errors, problems, record formats, text and units."""

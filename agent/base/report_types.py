@@ -1,0 +1,172 @@
+"""What a node reports, as it stands in JSON. docs/commands.md says what the keys mean."""
+
+from typing import Literal, NotRequired, TypedDict
+
+from agent.base.problems import ProblemReport
+
+State = Literal["queued", "carried", "delivered", "late", "expired", "cancelled"]
+
+
+class HandoverReport(TypedDict):
+    peer: str
+    bytes: int
+    remaining_s: float
+    reason: str
+    chance: float
+    gain: float
+    price: float
+
+
+class Account(TypedDict):
+    """What `explain` adds to an item's report."""
+
+    policy: str | None
+    held_bytes: int
+    taken_from: dict[str, int]
+    budget_bytes: int
+    spent_bytes: int
+    handovers: list[HandoverReport]
+    passed_over: list[HandoverReport]
+
+
+class ItemReport(TypedDict):
+    id: str
+    name: str
+    size: int
+    state: State
+    sender: str
+    sha256: str
+    remaining_s: float | None
+    handed_bytes: int
+    arrived_bytes: int
+    handed_to: dict[str, int]
+    carriers: dict[str, int]
+    late: bool
+    problem: str | None
+    chance: float | None
+    priority: float
+    redundancy: float
+    budgeted: NotRequired[bool]  # an older version's history has none
+    renewals: NotRequired[int]
+    modified: NotRequired[str | None]
+    account: NotRequired[Account]  # only in the history, for `explain`
+    # Of one that the collector sends:
+    to: NotRequired[list[str]]
+    delivered_to: NotRequired[list[str]]
+    # Once this node has put it in its inbox:
+    path: NotRequired[str]
+    offset: NotRequired[int]  # in that file, of a part
+    delay_s: NotRequired[float]
+    time: NotRequired[str]
+    gateways: NotRequired[list[str]]
+
+
+class Explanation(ItemReport, Account):
+    pass
+
+
+class Refusal(TypedDict):
+    item: str  # as it was asked for
+    error: str
+
+
+class Retried(TypedDict):
+    items: list[ItemReport]
+    refused: list[Refusal]
+
+
+class BrokerReport(TypedDict):
+    url: str
+    connected: bool
+    problem: str | None
+
+
+class RateLimitReport(TypedDict):
+    bits_per_s: float
+    holding: bool  # data waits for it
+
+
+class BrokerLimitReport(TypedDict):
+    setting: str
+    limit_bytes: int
+    used_bytes: int
+    holding: bool
+
+
+class OutboxReport(TypedDict):
+    path: str
+    problems: dict[str, str]
+
+
+class DaemonNotes(TypedDict, total=False):
+    """What the process around the engine adds to a status."""
+
+    port: int
+    at_collector: bool
+    snubbed_by: list[str]
+    http: str
+    inbox: str
+    broker: BrokerReport
+    broker_limits: list[BrokerLimitReport]
+    rate_limit: RateLimitReport
+    outbox: OutboxReport
+
+
+class Moving(TypedDict):
+    name: str  # empty where it is sealed
+    sender: str
+    giving: bool
+
+
+class ContactReport(TypedDict):
+    peer: str
+    gateway: bool
+    done: bool
+    left_s: float | None
+    giving_bytes: int  # still to go, at most
+    taking_bytes: int
+    given_bytes: int
+    taken_bytes: int
+    moving: list[Moving]
+    full: bool  # this node had no room for something
+    peer_full: bool
+
+
+class Aboard(TypedDict):
+    sender: str
+    items: int
+    bytes: int
+
+
+class StatusReport(DaemonNotes):
+    node: str
+    role: Literal["gateway", "device"]
+    edge: bool
+    fleet: str
+    policy: str | None
+    items: list[ItemReport]
+    carried_bytes: int
+    stored_bytes: int
+    quota_bytes: int | None
+    dropped: dict[str, int]
+    revoked: list[str]
+    problems: list[ProblemReport]
+    unlisted_items: NotRequired[int]
+    contacts: NotRequired[list[ContactReport]]
+    aboard: NotRequired[list[Aboard]]
+    all_problems: NotRequired[list[ProblemReport]]
+
+
+class PeerReport(TypedDict):
+    name: str
+    connected: bool
+    contacts: int
+    gateway: bool
+    last_heard_s: float
+    rate_per_s: float
+    alpha: float
+    beta_bytes: int
+    throughput_bits_per_s: int
+    throughput_measured: bool
+    gateway_rate_per_s: float | None
+    reaches_gateway: bool  # by a way of any length

@@ -1,0 +1,1 @@
+"""A node's settings: their keys, their values and their file."""

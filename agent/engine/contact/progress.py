@@ -1,0 +1,74 @@
+"""How far one contact has got, for a person who wants to know when to walk on."""
+
+from agent.base.report_types import ContactReport, Moving
+from agent.engine.contact.receiver import Receiver
+from agent.engine.contact.sender import Sender
+from agent.engine.holdings import Holdings
+from agent.protocol.messages import Remaining
+from agent.protocol.session import Session
+from agent.security.certificates import Member
+
+_QUIET_S = 2.0  # each side says once a second whether it has more; the first release never says
+_SMOOTHING = 0.3
+_MOST_MOVING = 5
+_NOTHING = Remaining(0, False)
+
+
+class Progress:
+    def __init__(
+        self, holdings: Holdings, session: Session, peer: Member, sender: Sender, receiver: Receiver
+    ) -> None:
+        self._holdings, self._session, self._peer = holdings, session, peer
+        self._sender, self._receiver = sender, receiver
+        self.theirs = self._told = _NOTHING
+        self._looked_s = self._moved_s = holdings.clock.running_s()
+        self._moved_bytes = 0
+        self._bytes_per_s = 0.0
+
+    def tend(self, talking: bool) -> None:
+        """Call about once a second, saying whether the two are still swapping lists."""
+        now_s, moved_bytes = self._holdings.clock.running_s(), self._moved()
+        if moved_bytes > self._moved_bytes and now_s > self._looked_s:
+            rate = (moved_bytes - self._moved_bytes) / (now_s - self._looked_s)
+            self._bytes_per_s += (_SMOOTHING if self._bytes_per_s else 1) * (
+                rate - self._bytes_per_s
+            )
+            self._moved_s = now_s
+        self._looked_s, self._moved_bytes = now_s, moved_bytes
+        mine = Remaining(self._sender.left_bytes, self._has_work(talking))
+        if mine != self._told:
+            self._session.send(mine)
+            self._told = mine
+
+    def report(self, talking: bool) -> ContactReport:
+        session, sender, receiver = self._session, self._sender, self._receiver
+        giving_bytes = sender.left_bytes
+        taking_bytes = max(self.theirs.size_bytes, session.incoming.pending_bytes)
+        quiet = self._holdings.clock.running_s() - self._moved_s >= _QUIET_S
+        done = quiet and self._moved() == self._moved_bytes
+        done &= not (self._has_work(talking) or self.theirs.busy or session.incoming.active)
+        left_s = (giving_bytes + taking_bytes) / self._bytes_per_s if self._bytes_per_s else None
+        moving: list[Moving] = [
+            {"name": item.name, "sender": item.source, "giving": flow is session.outgoing}
+            for flow in (session.outgoing, session.incoming)
+            for item in filter(None, map(self._holdings.items.get, flow.transfers))
+        ]
+        return {
+            "peer": self._peer.name,
+            "gateway": self._peer.is_gateway,
+            "done": done,
+            "left_s": 0.0 if done else left_s and round(left_s, 1),
+            "giving_bytes": 0 if done else giving_bytes,
+            "taking_bytes": 0 if done else taking_bytes,
+            "given_bytes": sender.sent_bytes,
+            "taken_bytes": receiver.received_bytes,
+            "moving": moving[:_MOST_MOVING],
+            "full": receiver.was_full,
+            "peer_full": sender.met_full,
+        }
+
+    def _moved(self) -> int:
+        return self._sender.sent_bytes + self._receiver.received_bytes
+
+    def _has_work(self, talking: bool) -> bool:
+        return talking or self._sender.busy or self._receiver.owes_receipt

@@ -1,0 +1,1 @@
+"""What every node passes on: receipts, cancellations, health reports and settings."""

@@ -1,0 +1,137 @@
+"""When a node signs a new report of its health, and under which serial.
+
+Serials are stored a block ahead, so a report costs no write. A report in this node's name with a
+higher serial than it has ever used must be another's.
+"""
+
+import dataclasses
+import math
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from agent.base import schema
+from agent.base.problems import Problem, Problems
+from agent.engine.gossip.bulletins import Board, Entry
+from agent.engine.holdings import Holdings
+from agent.protocol.bulletins import HEALTH, MAX_CONTENT_BYTES, Bulletin, Health
+from agent.security import boxes
+
+MOST_BEFORE_GREETING = 1000  # items; a look at more waits until the first pieces are on their way
+_FACT = "health"
+_BLOCK = 1 << 20
+_LEAP = 1 << 36  # past all that an earlier life of this node can have used
+_MOST = 2**62 - 2 * _BLOCK
+_TWIN_S = 28 * 86400.0
+_SEALING_BYTES = 128
+_LOOK_S, _LOOK_SHARE = 1.0, 50  # a look walks every item, so it gets a fiftieth of the time
+# Over links that stay up each report goes to every node, so a large fleet makes them less often.
+_PULSE_S, _PULSE_S_PER_DEVICE = 900.0, 4.0
+_CHANGE_S, _CHANGE_S_PER_DEVICE, _CHANGES_AT_ONCE = 20.0, 1.0, 10
+_TWIN = Problem(
+    "twin",
+    "two devices use this identity, or it was restored from a copy",
+    "give each device an invite of its own: they push each other out of every contact",
+)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    ceiling: int
+    twin_at: float | None = None
+
+
+class Reporter:
+    compose: Callable[[], Health]  # the engine supplies it
+
+    def __init__(self, holdings: Holdings, board: Board, problems: Problems) -> None:
+        self._holdings, self._board, self._problems = holdings, board, problems
+        stored = holdings.store.fact(_FACT, _Stored)
+        self._remembers = stored is not None and not holdings.store.rebuilt
+        self._stored = stored or _Stored(0)
+        self._serial = self._stored.ceiling + secrets.randbelow(_BLOCK)  # so that clones differ
+        self._essence: object = None
+        self._put_off = False
+        self._look_at_s = self._allowed_at_s = -math.inf
+        if not holdings.is_collector:
+            board.readers[HEALTH] = self._read
+
+    def recover(self) -> None:
+        """The ceiling may not have been committed."""
+        self._stored = dataclasses.replace(self._stored, ceiling=0)
+
+    def for_greeting(self) -> None:
+        if self._age_s() < _LOOK_S:
+            return
+        if len(self._holdings.items) > MOST_BEFORE_GREETING:
+            self._put_off = True
+        else:
+            self.refresh()
+
+    def refresh(self) -> None:
+        if not self._holdings.is_collector:
+            self._look(anyway=True)
+
+    def tend(self, in_contact: bool) -> None:
+        """Call about once a second."""
+        twin_at = self._stored.twin_at
+        is_twin = twin_at is not None and self._holdings.now() - twin_at < _TWIN_S
+        self._problems.note("identity", _TWIN if is_twin else None)
+        now_s = self._holdings.clock.running_s()
+        if self._put_off or (in_contact and now_s >= max(self._look_at_s, self._allowed_at_s)):
+            self.review()
+
+    def review(self) -> None:
+        """Tell the peers in contact now, if anything has changed."""
+        pulse_s = max(_PULSE_S, _PULSE_S_PER_DEVICE * len(self._board.entries))
+        anyway, self._put_off = self._put_off or self._age_s() >= pulse_s, False
+        if not self._holdings.is_collector and self._look(anyway):
+            self._holdings.news.posted.add(self._board.own_health)
+
+    def _age_s(self) -> float:
+        entry, clock = self._board.entries.get(self._board.own_health), self._holdings.clock
+        return (clock.now() - entry.made_at) / clock.speed if entry else math.inf
+
+    def _look(self, anyway: bool) -> bool:
+        now_s = self._holdings.clock.running_s
+        began_s, health = now_s(), self.compose()
+        self._look_at_s = now_s() + _LOOK_SHARE * (now_s() - began_s)
+        essence = health.queued_items, health.late_items, health.problems, health.settings_serial
+        changed, self._essence = self._essence not in (None, essence), essence
+        if changed:
+            step_s = max(_CHANGE_S, _CHANGE_S_PER_DEVICE * len(self._board.entries))
+            self._allowed_at_s = (
+                max(self._allowed_at_s, began_s - _CHANGES_AT_ONCE * step_s) + step_s
+            )
+            self._holdings.news.posted.add(self._board.own_health)
+        if changed or anyway:
+            self._sign(health)
+        return changed or anyway
+
+    def _sign(self, health: Health) -> None:
+        while len(schema.pack(health)) > MAX_CONTENT_BYTES - _SEALING_BYTES:
+            if health.problems:
+                health = dataclasses.replace(health, problems=health.problems[:-1])
+            else:
+                health = dataclasses.replace(health, refused=dict([*health.refused.items()][:-1]))
+        self._serial += 1 + secrets.randbelow(16)
+        if self._serial > self._stored.ceiling:
+            self._store(ceiling=self._serial + _BLOCK)
+        name, key = self._holdings.name, self._holdings.identity.sealing_key
+        sealed = boxes.seal_record(health, key, HEALTH, name.encode())
+        self._board.post(Bulletin(self._board.own_health, self._serial, sealed))
+
+    def _read(self, entry: Entry, _: Bulletin) -> None:
+        if entry.subject == self._board.own_health and entry.serial > self._serial:
+            self._serial = min(entry.serial + _LEAP, _MOST)
+            if self._remembers:
+                self._store(twin_at=self._holdings.now())
+                self._problems.note("identity", _TWIN)
+            self._remembers = True
+            self._look(anyway=True)
+            self._holdings.news.posted.add(entry.subject)
+
+    def _store(self, ceiling: int | None = None, twin_at: float | None = None) -> None:
+        old = self._stored
+        self._stored = _Stored(ceiling or old.ceiling, old.twin_at if twin_at is None else twin_at)
+        self._holdings.store.set_fact(_FACT, self._stored)

@@ -1,0 +1,208 @@
+"""Receipts, cancellations and confirmations: spreading them, and acting on them."""
+
+import dataclasses
+import logging
+import zlib
+from collections.abc import Iterable
+
+from agent.base import schema
+from agent.base.units import format_size
+from agent.engine import limits
+from agent.engine.holdings import Holdings
+from agent.engine.trust import Trust
+from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Notice, Receipt
+from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, Ask, Headlines, Notices
+from agent.protocol.session import Session
+from agent.security import signatures
+from agent.security.certificates import NotAuthenticError
+from agent.storage.index.notices import KEPT_ON_DEVICES
+from agent.storage.index.sent import Fate
+from agent.storage.item import Item
+
+_RECENT = 256  # announced to every peer; older ones only to peers that list the item
+_RECENT_FOR_EDGES = 4096  # which may have been cut off for long, and must answer for the collector
+_MAX_AWAITED = 4096
+
+log = logging.getLogger(__name__)
+
+
+def digest_of(confirmed: Iterable[str]) -> int:
+    return zlib.crc32(" ".join(sorted(confirmed)).encode())
+
+
+class Settlement:
+    """Acts on notices, whichever contact brought them."""
+
+    def __init__(self, holdings: Holdings, trust: Trust) -> None:
+        self.holdings, self.trust = holdings, trust
+        self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
+
+    def settle(self, headline: Headline, notice: Notice, spread: bool = True) -> None:
+        """Record an authentic notice, and let go of the item that it ends."""
+        holdings, store = self.holdings, self.holdings.store
+        if headline.rank <= store.notices.rank(headline.item):
+            return
+        if notice.kind != Receipt.kind:
+            self._settle_for_member(headline, notice)
+            return
+        receipt, item = schema.unpack(Receipt, notice.document.body), store.find(headline.item)
+        if receipt.expands or (item and item.at_source):  # others' may be from before an upgrade
+            holdings.note_expands(receipt.expands)
+        if item and item.id in store.crates and not receipt.crated:
+            log.warning("%s: the gateway did not open it, so they go one by one", item.label)
+            item.apart = True
+            store.save(item)
+            return  # unrecorded, since all that finds a receipt takes its item to be over
+        store.notices.add_receipt(headline, notice)
+        if spread:
+            self._spread(headline)
+        holdings.record_end(item or headline.item, receipt)
+        if item is None:
+            return
+        # The receipt itself may be shed before the outbox looks.
+        for file in store.files_in(item):
+            if file.origin and (sent := store.sent.get(file.origin.name)) and sent.item == file.id:
+                store.sent.put({file.origin.name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
+        if item.at_source:
+            log.info("%s: delivered", item.label)
+            holdings.round_trips.note_receipt(item, holdings.now())
+        elif not holdings.is_gateway:
+            log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))
+        holdings.remove(item)
+
+    def conclude(self, item: Item) -> None:
+        """Of an item for devices: it is over once all have it that are still members."""
+        holdings = self.holdings
+        if self.trust.awaited(item):
+            return
+        if not item.at_source:
+            holdings.remove(item)
+        elif item.confirmed:
+            receipt = Receipt(item.id, any(item.confirmed.values()))
+            notice = signatures.sign_notice(holdings.identity, receipt)
+            self.settle(Headline(item.id, RECEIPT_RANK), notice)
+        elif not item.ended:
+            holdings.give_up(item, "cancelled")
+
+    def recall(self, item: Item) -> bool:
+        """Mark on an item the confirmations that were known before it. Says whether any were."""
+        notices, before = self.holdings.store.notices, len(item.confirmed)
+        for name, headline in notices.confirmations(item.id).items():
+            if item.awaits(name) and (notice := notices.get(headline.item)):
+                signed = notice.document
+                if not self.trust.shuts_out(self.trust.verifier.member(signed.certificate)):
+                    item.confirmed[name] = schema.unpack(Confirmation, signed.body).late
+        return len(item.confirmed) > before
+
+    def catch_up(self, items: Iterable[Item]) -> None:
+        """A rebuilt index may know a confirmation that its item lacks. No peer would repeat it."""
+        for item in items:
+            if item.recipients and item.id in self.holdings.items and self.recall(item):
+                self.holdings.store.save(item)
+                self.conclude(item)
+
+    def _settle_for_member(self, headline: Headline, notice: Notice) -> None:
+        holdings, document = self.holdings, notice.document
+        signer = self.trust.verifier.member(document.certificate)
+        if self.trust.shuts_out(signer) or len(document.body) > limits.MAX_CANCELLATION_BYTES:
+            holdings.count_dropped(f"refused {notice.kind}", 1)
+            return
+        said = schema.unpack(Confirmation, document.body) if headline.rank == RECEIPT_RANK else None
+        own = signer.name == holdings.name
+        item = holdings.items.get(said.item if said else headline.item)
+        kept = KEPT_ON_DEVICES if own else limits.MAX_CANCELLATIONS_OF_PEER
+        crowded = holdings.store.notices.add_of_member(headline, notice, signer.name, kept)
+        if item or not crowded:  # or a flood could go round and round, new to each node every time
+            self._spread(headline)
+        if item and said:
+            if item.awaits(signer.name):
+                item.confirmed[signer.name] = said.late
+                holdings.store.save(item)
+                self.conclude(item)
+        elif said and holdings.is_collector:
+            self._amend_history(said, signer.name)
+        elif item and not own and item.attempt <= headline.rank:
+            holdings.discard(item, "cancelled")
+
+    def _amend_history(self, said: Confirmation, device: str) -> None:
+        """An item that was given up may still have got there."""
+        history = self.holdings.store.history
+        for report in history.find(said.item.hex()):
+            if device in report.get("to", ()) and device not in report["delivered_to"]:
+                report["delivered_to"].append(device)
+                history.add(report)
+                if len(report["delivered_to"]) == len(report["to"]):
+                    self.holdings.record_end(said.item, Receipt(said.item, said.late))
+
+    def _spread(self, headline: Headline) -> None:
+        self.holdings.news.headlines.append(headline)
+        self.holdings.collected.pop(headline.item, None)
+        self.awaited.pop(headline.item, None)
+
+
+class Gossip:
+    """One contact's exchange of notices: Headlines → Ask → Notices."""
+
+    def __init__(self, settlement: Settlement, session: Session, peer: str) -> None:
+        self._settlement, self._holdings = settlement, settlement.holdings
+        self._notices = self._holdings.store.notices
+        self._session = session
+        self._peer = peer
+        self._noted = 0
+
+    def announce(self, headlines: list[Headline]) -> None:
+        for start in range(0, len(headlines), MAX_HEADLINES):
+            self._session.send(Headlines(tuple(headlines[start : start + MAX_HEADLINES])))
+
+    def announce_recent(self, to_edge: bool) -> None:
+        """An edge gets the oldest first, so that its own newest are the collector's."""
+        newest = self._notices.newest
+        self.announce(newest(_RECENT_FOR_EDGES)[::-1] if to_edge else newest(_RECENT))
+
+    def announce_ended(self, attempts: Iterable[tuple[bytes, int]]) -> None:
+        """Tell the peer which of its items are over, and note the rest, to ask the gateway."""
+        awaited, ended = self._settlement.awaited, []
+        for item, attempt in attempts:
+            if (rank := self._notices.rank(item)) >= attempt:
+                ended.append(Headline(item, rank))
+            elif self._noted < _MAX_AWAITED // 2 and not self._holdings.identity.is_collector:
+                self._noted += 1
+                awaited.pop(item, None)
+                awaited[item] = None
+                self._holdings.news.awaited.append(item)
+        while len(awaited) > _MAX_AWAITED:
+            del awaited[next(iter(awaited))]
+        self.announce(ended)
+
+    def announce_confirmed(self, item: bytes, theirs: int | None = None) -> None:
+        """Unless, going by its digest, the peer knows the same."""
+        known = self._notices.confirmations(item)
+        if theirs != digest_of(known):
+            self.announce(list(known.values()))
+
+    def recall_confirmed(self, offered: Item) -> None:
+        if self._settlement.recall(offered):
+            self.announce_confirmed(offered.id)
+
+    def ask(self, items: list[bytes]) -> None:
+        for start in range(0, len(items), MAX_HEADLINES):
+            self._session.send(Ask(tuple(items[start : start + MAX_HEADLINES])))
+
+    def on_headlines(self, message: Headlines) -> None:
+        self.ask([item for item, rank in message.headlines if rank > self._notices.rank(item)])
+
+    def tell(self, items: Iterable[bytes]) -> None:
+        found = [notice for item in items if (notice := self._notices.get(item))]
+        for start in range(0, len(found), MAX_NOTICES):
+            self._session.send(Notices(tuple(found[start : start + MAX_NOTICES])))
+
+    def on_notices(self, message: Notices) -> None:
+        for notice in message.notices:
+            try:
+                headline = self._settlement.trust.verifier.notice(notice)
+            except NotAuthenticError as error:
+                log.warning("rejected a %s from %s: %s", notice.kind, self._peer, error)
+                self._holdings.count_dropped("forged notice", 1)
+                return  # one warning for the message is enough
+            if headline is not None:
+                self._settlement.settle(headline, notice)

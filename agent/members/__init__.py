@@ -1,0 +1,1 @@
+"""Who belongs to the fleet: enrolment, and the collector's roster."""

@@ -1,0 +1,60 @@
+"""What `doctor` finds, and the node that it looks at."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from agent.api.client import Client
+from agent.base.address import Address
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
+from agent.base.report_types import PeerReport, StatusReport
+from agent.config import config_file
+from agent.config.settings import Config
+from agent.host.state_folder import StateFolder
+
+OK, WARNING, FAILURE = "ok", "warning", "failure"
+
+
+class Finding(NamedTuple):
+    level: str
+    finding: str
+    cure: str | None = None
+
+
+@dataclass
+class Patient:
+    """A daemon that runs is asked, since its options may differ from the configuration file."""
+
+    folder: StateFolder
+    settings: Config = dataclasses.field(default_factory=Config)
+    bad_settings: str = ""
+    status: StatusReport | None = None
+    peers: list[PeerReport] = dataclasses.field(default_factory=list)
+    silence: Problem | None = None  # why there is no status
+
+    @classmethod
+    def examine(cls, folder: StateFolder) -> "Patient":
+        patient = cls(folder)
+        try:
+            patient.settings = config_file.load(folder.config, required=False)
+        except PackmuleError as error:
+            patient.bad_settings = str(error)
+        try:
+            with Client(folder, patience_s=10) as client:
+                live = client.request("settings")
+                patient.peers = client.request("peers")["peers"]
+                patient.status = client.request("status")
+        except PackmuleError as error:
+            patient.silence = error.problem("daemon", "restart it")
+        else:
+            live["listen"] = live["listen"] and Address(*live["listen"])
+            patient.settings = dataclasses.replace(patient.settings, **live)
+        return patient
+
+    def findings(self, level: str, wanted: Callable[[str], bool]) -> list[Finding]:
+        """The daemon's problems of some kinds. One from before an upgrade lists fewer, or none."""
+        status = self.status
+        problems = status.get("all_problems", status.get("problems", ())) if status else ()
+        return [Finding(level, p["cause"], p["cure"]) for p in problems if wanted(p["kind"])]

@@ -1,0 +1,1 @@
+"""Enrolling a device from the files on its card's boot partition."""

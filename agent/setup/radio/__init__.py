@@ -1,0 +1,1 @@
+"""Setting up the fleet's Wi-Fi link."""

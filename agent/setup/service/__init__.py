@@ -1,0 +1,1 @@
+"""Running a node as a service, under systemd or launchd."""

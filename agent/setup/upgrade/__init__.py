@@ -1,0 +1,1 @@
+"""Installing a new version that the gateway has sent to a device."""

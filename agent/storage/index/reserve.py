@@ -1,0 +1,105 @@
+"""Disk space that the index holds on to, for when another program fills the disk.
+
+Delivering is what frees space, and delivering needs the index to take writes. A camera on a full
+card takes any block that is given back, so none is: the space is kept as free pages inside the
+index, and as the length of its log. SQLite deletes the log when it closes, so between runs that
+file has a second name, `ballast`.
+"""
+
+import contextlib
+import os
+import shutil
+import sqlite3
+from pathlib import Path
+
+from agent.host import disk
+from agent.host.state_folder import StateFolder
+from agent.storage.index import LOG_BYTES, PAGE_BYTES
+
+PAGES_BYTES = 4 * LOG_BYTES
+LOW_BYTES = 3 * LOG_BYTES // 2  # of those: with no more than this, old records are shed
+_LOG_BYTES = 5 * LOG_BYTES
+_LEAST_LOG_BYTES = 2 * LOG_BYTES
+_STEP_BYTES = LOG_BYTES // 2
+PLENTY_BYTES = 16 << 20  # with less, another program may take it before the log is folded in
+_FREE_PAGES_AT = 36  # in the index's header
+
+
+def before_opening(folder: StateFolder) -> None:
+    """Make the ballast the log again."""
+    with contextlib.suppress(OSError):
+        if _log(folder).exists():
+            folder.ballast.unlink()
+            return
+        with folder.ballast.open("r+b") as file, folder.index.open("rb") as index:
+            file.write(bytes(PAGE_BYTES))  # with no header, SQLite takes it for empty
+            pages = int.from_bytes(os.pread(index.fileno(), 4, _FREE_PAGES_AT), "big")
+            if pages * PAGE_BYTES + _free_bytes(folder) < LOG_BYTES:  # as after an upgrade
+                file.truncate(min(_LEAST_LOG_BYTES, file.seek(0, os.SEEK_END)))
+            file.flush()
+            disk.sync(file.fileno())
+        folder.ballast.replace(_log(folder))
+
+
+def before_closing(folder: StateFolder) -> None:
+    with contextlib.suppress(OSError):
+        os.link(_log(folder), folder.ballast)
+
+
+def keep(db: sqlite3.Connection, folder: StateFolder, opening: bool = False) -> None:
+    """Make up what has been used, as far as the disk allows. No transaction may be open."""
+    _lengthen_log(folder, _LEAST_LOG_BYTES)
+    least_bytes = 2 * _STEP_BYTES if opening else PLENTY_BYTES
+    if free_pages_bytes(db) < PAGES_BYTES // 2 and _free_bytes(folder) > least_bytes:
+        _allow_growth(db, 2**40)
+        with contextlib.suppress(sqlite3.OperationalError):
+            _add_free_pages(db, folder, least_bytes)
+    _lengthen_log(folder, _LOG_BYTES)
+    # The log would take pages that the index then has no room for, and could never be emptied.
+    _allow_growth(db, max(_free_bytes(folder) - _LOG_BYTES, 0))
+
+
+def free_pages_bytes(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA freelist_count").fetchone()[0]) * PAGE_BYTES
+
+
+def empty_log(db: sqlite3.Connection) -> None:
+    with contextlib.suppress(sqlite3.OperationalError):
+        db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+
+def _add_free_pages(db: sqlite3.Connection, folder: StateFolder, least_bytes: int) -> None:
+    """In steps, since each must fit in the log."""
+    try:
+        for step in range(PAGES_BYTES // _STEP_BYTES):
+            if _free_bytes(folder) > least_bytes:
+                with db:
+                    db.execute("REPLACE INTO tags VALUES (?, zeroblob(?))", (step, _STEP_BYTES))
+                empty_log(db)
+    finally:
+        (wiping,) = db.execute("PRAGMA secure_delete").fetchone()
+        db.execute("PRAGMA secure_delete = OFF")
+        with db:
+            db.execute("DELETE FROM tags WHERE item < 256")  # numbers sort before any id
+        db.execute(f"PRAGMA secure_delete = {wiping}")
+
+
+def _allow_growth(db: sqlite3.Connection, size_bytes: int) -> None:
+    (pages,) = db.execute("PRAGMA page_count").fetchone()
+    db.execute(f"PRAGMA max_page_count = {min(pages + size_bytes // PAGE_BYTES, 2**30)}")
+
+
+def _lengthen_log(folder: StateFolder, size_bytes: int) -> None:
+    """SQLite locks the index and its shared memory, never the log, so this disturbs no lock."""
+    with contextlib.suppress(OSError):
+        if (lacking_bytes := size_bytes - _log(folder).stat().st_size) > 0:
+            with _log(folder).open("ab", buffering=0) as file:
+                file.write(bytes(min(lacking_bytes, _free_bytes(folder))))
+
+
+def _log(folder: StateFolder) -> Path:
+    return Path(f"{folder.index}-wal")
+
+
+def _free_bytes(folder: StateFolder) -> int:
+    return shutil.disk_usage(folder.path).free

@@ -1,0 +1,128 @@
+"""The record of what has been sent from the outbox."""
+
+import itertools
+import os
+import sqlite3
+from array import array
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from agent.storage.index import records
+
+MOST_AWAKE = 20_000
+
+
+class Stamp(NamedTuple):
+    """Differs whenever the file may have changed."""
+
+    size_bytes: int
+    modified: str  # as text, since a wrong clock can give more than 64 bits
+    changed: str
+    inode: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "Stamp":
+        return cls(status.st_size, str(status.st_mtime_ns), str(status.st_ctime_ns), status.st_ino)
+
+
+class Fate:
+    """Of a sent file's item. Records of format 2 have none."""
+
+    UNDER_WAY = "under way"
+    DELIVERED = "delivered"
+    ENDED = "ended"
+
+
+@dataclass(frozen=True)
+class Sent:
+    item: bytes
+    stamp: Stamp
+    sha256: bytes
+    born: str = ""  # tells a file that was made anew, though inodes are reused
+    gone_at: float | None = None  # it may be on a disk that is only unplugged
+    fate: str = ""
+    snapshot: bool = False  # of a database in use, which is therefore not deleted
+    outline: bytes = b""  # of a snapshot's rows, to tell whether the next one continues it
+    awake_s: float | None = None  # how long the node had been awake when the file got this stamp
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that an item was made of."""
+
+    name: bytes
+    stamp: Stamp
+    born: str
+    locked_key: bytes = b""  # the item's, which only the file's content unlocks
+    key: bytes = b""  # the same in the clear, while the item has no copy of its own
+    snapshot: bool = False
+
+    def sent(self, item: bytes, sha256: bytes) -> Sent:
+        return Sent(
+            item, self.stamp, sha256, self.born, fate=Fate.UNDER_WAY, snapshot=self.snapshot
+        )
+
+
+class SentLog:
+    """A record with a *mark* rests: the outbox keeps only that in memory. Any change wakes it."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+        self.changes = 0
+
+    def all(self) -> dict[bytes, Sent]:
+        return self._where("1")
+
+    def awake(self) -> dict[bytes, Sent]:
+        return self._where("mark IS NULL LIMIT ?", MOST_AWAKE)
+
+    def is_large(self) -> bool:
+        """Whether `awake` leaves any out."""
+        query = (
+            "SELECT EXISTS (SELECT 1 FROM outbox WHERE mark IS NOT NULL) "
+            "OR EXISTS (SELECT 1 FROM outbox LIMIT 1 OFFSET ?)"
+        )
+        return bool(self._db.execute(query, (MOST_AWAKE,)).fetchone()[0])
+
+    def marks(self) -> "array[int]":
+        """In order, and only of files that are there."""
+        rows = self._db.execute("SELECT mark FROM outbox WHERE mark > 0 ORDER BY mark")
+        return array("q", itertools.chain.from_iterable(rows))
+
+    def rest(self, marks: Mapping[bytes, int]) -> None:
+        """For a file that has gone, the mark is minus the time at which it is to wake."""
+        self.changes += 1
+        query = "UPDATE outbox SET mark = ? WHERE name = ?"
+        self._db.executemany(query, [(mark, name) for name, mark in marks.items()])
+
+    def wake(self, marks: Iterable[int], now: float) -> None:
+        rows = [(-now, -1), *((mark, mark) for mark in marks)]
+        query = "UPDATE outbox SET mark = NULL WHERE mark BETWEEN ? AND ?"
+        self.changes += self._db.executemany(query, rows).rowcount
+
+    def stir(self, names: Iterable[bytes]) -> None:
+        """Something has become of their items."""
+        query = "UPDATE outbox SET mark = NULL WHERE name = ? AND mark IS NOT NULL"
+        self.changes += self._db.executemany(query, [(name,) for name in names]).rowcount
+
+    def is_due_to_wake(self, now: float) -> bool:
+        query = "SELECT 1 FROM outbox WHERE mark BETWEEN ? AND -1"
+        return self._db.execute(query, (-now,)).fetchone() is not None
+
+    def get(self, name: bytes) -> Sent | None:
+        row = self._db.execute("SELECT record FROM outbox WHERE name = ?", (name,)).fetchone()
+        return records.unpack(Sent, row[0]) if row else None
+
+    def put(self, changes: Mapping[bytes, Sent | None]) -> None:
+        self.changes += len(changes)
+        for name, sent in changes.items():
+            if sent is None:
+                self._db.execute("DELETE FROM outbox WHERE name = ?", (name,))
+            else:
+                query = "REPLACE INTO outbox VALUES (?, ?, NULL)"
+                self._db.execute(query, (name, records.pack(sent)))
+
+    def _where(self, condition: str, *values: object) -> dict[bytes, Sent]:
+        rows = self._db.execute(f"SELECT name, record FROM outbox WHERE {condition}", values)
+        return {name: records.unpack(Sent, record) for name, record in rows}
