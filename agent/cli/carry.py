@@ -9,8 +9,8 @@ from typing import Annotated, Any, cast
 import typer
 
 from agent.api.client import Client, ask_status
-from agent.api.passing import count
 from agent.base.errors import PackmuleError, UsageError, failing_as
+from agent.base.passing import count
 from agent.base.units import format_size, parse_size
 from agent.carrier import remote
 from agent.carrier.medium import LoosePacks, Medium, Stick, check_name, folder_name

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from agent.api import passing
 from agent.api.client import Client, ask_status
+from agent.base import passing
 from agent.base.device_report import ChangeReport, DeviceReport
 from agent.base.errors import PackmuleError, UsageError
 from agent.base.problems import Problem

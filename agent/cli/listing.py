@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.api import passing
 from agent.api.client import ask_status
+from agent.base import passing
 from agent.base.problems import Problem
 from agent.base.report_types import ItemReport, StatusReport
 from agent.base.units import format_rate, format_size

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from agent.api import passing
+from agent.base import passing
 from agent.base.report_types import ContactReport
 from agent.base.units import format_size
 from agent.daemon import pages

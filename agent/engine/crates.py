@@ -17,7 +17,7 @@ from agent.engine.holdings import Holdings
 from agent.engine.statistics import Statistics
 from agent.protocol.documents import MAX_CRATED
 from agent.routing.terms import Terms
-from agent.storage import batches, crate, crating
+from agent.storage import batches, crate_format, crating
 from agent.storage.crating import Sealed
 from agent.storage.item import Item
 
@@ -43,7 +43,7 @@ class Crates:
 
     def takes(self, count: int, terms: Terms) -> bool:
         """Whether so many new small files are to go straight into crates."""
-        if count < crate.LEAST_FILES or self._holdings.is_gateway:
+        if count < crate_format.LEAST_FILES or self._holdings.is_gateway:
             return False
         is_usual = terms.priority <= 1 or self._store.collector_expands
         return len(self._store.loose) >= (self._wanted_loose() if is_usual else MOST_LOOSE)
@@ -163,9 +163,9 @@ class Crates:
         store, now, now_s = self._store, self._holdings.now(), self._holdings.clock.running_s()
         count, wanted = len(store.loose), self._wanted_loose()
         kept = wanted + MAX_CRATED if wanted else 0  # one that is opened may bring so many more
-        if count < kept + crate.LEAST_FILES or store.batch_files() == 1:
+        if count < kept + crate_format.LEAST_FILES or store.batch_files() == 1:
             return
-        if count < self._looked[0] + crate.LEAST_FILES and now_s < self._looked[1]:
+        if count < self._looked[0] + crate_format.LEAST_FILES and now_s < self._looked[1]:
             return
         too_many = count >= MOST_LOOSE + 2 * MAX_CRATED
         groups = collections.defaultdict[object, list[Item]](list)
@@ -178,7 +178,7 @@ class Crates:
         runs = [
             group[start : start + MAX_CRATED]
             for group in groups.values()
-            for start in range(0, len(group) - crate.LEAST_FILES + 1, MAX_CRATED)
+            for start in range(0, len(group) - crate_format.LEAST_FILES + 1, MAX_CRATED)
         ]
         self._looked = count - sum(map(len, runs)), now_s + _PAUSE_S
         yield from runs

@@ -19,7 +19,7 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import Opener
-from agent.storage import compression, crate, erasure
+from agent.storage import compression, crate_format, erasure
 from agent.storage.payload import PayloadFile, UnreadableError
 
 _TRIES = 3  # a bad read looks just like a bad item, but does not come again
@@ -39,7 +39,7 @@ class Job:
     earlier: Path | None  # where a delivery that was cut short meant to put the file
     name: str
     tail: Tail | None = None  # of the file that it is to be added to
-    entry: crate.Entry | None = None  # of a file from a crate, which has no payload file
+    entry: crate_format.Entry | None = None  # of a file from a crate, which has no payload file
 
 
 @dataclass(frozen=True)
@@ -76,13 +76,13 @@ def packed_beside(staged: Path) -> Path:
     return staged.with_stem(f"trial-{staged.name}")
 
 
-def open_crate(job: Job) -> list[crate.Entry] | Outcome:
-    entries: list[crate.Entry] = []
+def open_crate(job: Job) -> list[crate_format.Entry] | Outcome:
+    entries: list[crate_format.Entry] = []
 
     def read(fill: _Fill) -> None:
         fill(content := io.BytesIO())
         try:
-            entries.extend(crate.decode(content.getvalue()))
+            entries.extend(crate_format.decode(content.getvalue()))
         except schema.FormatError as error:
             raise NotAuthenticError(str(error)) from None
 

@@ -29,7 +29,7 @@ from agent.inbox.unpacking import Unpacking
 from agent.security import addressing
 from agent.security.envelope import Part
 from agent.security.sealing import Opener
-from agent.storage import batches, compression, crate
+from agent.storage import batches, compression, crate_format
 from agent.storage.item import Item
 
 RETRY_S = 5.0
@@ -88,7 +88,7 @@ class Recipient:
             if contents.file.size_bytes > compression.MOST_RATIO * item.layout.size_bytes:
                 raise RefusedError("it would expand too far")
             if item.manifest.crated and (
-                item.recipients or item.layout.size_bytes > crate.MOST_BYTES
+                item.recipients or item.layout.size_bytes > crate_format.MOST_BYTES
             ):
                 raise RefusedError("it is not a crate that can be opened here")
             item.name, item.size_bytes, item.sha256 = contents.file

@@ -12,8 +12,8 @@ from agent.security import signatures
 from agent.security.certificates import NotAuthenticError
 from agent.security.sealing import Opener
 from agent.storage import batches, compression
-from agent.storage.crate import Entry
-from agent.storage.index.crated import Crated
+from agent.storage.catalog import Crated
+from agent.storage.crate_format import Entry
 from agent.storage.index.notices import NoticeLog
 from agent.storage.item import Item
 

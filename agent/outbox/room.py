@@ -14,7 +14,7 @@ from agent.outbox.upload import Sealing, Upload
 from agent.protocol.documents import MAX_CRATED
 from agent.routing.terms import Terms
 from agent.security.certificates import Member
-from agent.storage import batches, crate
+from agent.storage import batches, crate_format
 
 _INDEX_MARGIN_BYTES = 256 << 10  # for the receipts of what is under way
 _RECEIPT_BYTES = 8 << 10  # with its report: a few items need less of a margin
@@ -80,7 +80,8 @@ def begin_uploads(
     small = [
         upload
         for upload, file in zip(uploads, files, strict=False)
-        if not upload.in_place and upload.stored_size(file.size_bytes or 0) <= crate.SMALL_BYTES
+        if not upload.in_place
+        and upload.stored_size(file.size_bytes or 0) <= crate_format.SMALL_BYTES
     ]
     for upload in small if shared and node.crates.takes(len(small), shared) else ():
         upload.for_crate = []

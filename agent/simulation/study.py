@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from agent.api import passing
+from agent.base import passing
 from agent.base.errors import PackmuleError
 from agent.base.units import format_duration, format_rate, format_size
 from agent.traces import workload

@@ -22,8 +22,8 @@ from agent.security.certificates import NotAuthenticError
 from agent.security.cipher import TAG_BYTES, PieceCipher, new_key
 from agent.security.envelope import Contents
 from agent.security.identity import Identity
-from agent.storage import crate, label
-from agent.storage.index.crated import Crated
+from agent.storage import crate_format, label
+from agent.storage.catalog import Crated
 from agent.storage.item import Item
 from agent.storage.payload import UNFINISHED, PayloadFile
 from agent.storage.store import Store
@@ -37,8 +37,8 @@ def fill(identity: Identity, files: Sequence[Sealed], fast_links: bool) -> Seale
     entries, listed, end = [], [], 0
     for item, sealed in files:
         manifest, later_s = item.manifest, item.deadline - first.deadline
-        entry = crate.Entry(manifest.nonce, later_s, item.layout, manifest.envelope, sealed)
-        entries.append(crate.encode(entry))
+        entry = crate_format.Entry(manifest.nonce, later_s, item.layout, manifest.envelope, sealed)
+        entries.append(crate_format.encode(entry))
         start, end = end, end + len(entries[-1])
         facts = item.id, item.name, item.size_bytes, item.sha256, item.modified_ns
         listed.append(Crated(*facts, later_s, item.origin, item.attempt, start, end))
@@ -88,7 +88,7 @@ def singles(
     for file in files:
         if PieceSet.of(range(file.start // step, (file.end - 1) // step + 1)) <= sound:
             with contextlib.suppress(schema.FormatError):
-                (entry,) = crate.decode(content[file.start : file.end])
+                (entry,) = crate_format.decode(content[file.start : file.end])
                 found.append((_single(identity, source, file, entry, terms), entry.sealed))
     return found
 
@@ -141,7 +141,7 @@ def _read(store: Store, source: Item) -> tuple[memoryview, PieceSet]:
 
 
 def _single(
-    identity: Identity, source: Item, file: Crated, entry: crate.Entry, terms: Terms
+    identity: Identity, source: Item, file: Crated, entry: crate_format.Entry, terms: Terms
 ) -> Item:
     content = entry.layout, entry.envelope
     manifest = Manifest.of(entry.nonce, file.attempts + 1, *content, terms, False)

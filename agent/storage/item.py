@@ -11,8 +11,8 @@ from agent.protocol.documents import Manifest, Signed
 from agent.protocol.ledger import PieceLedger
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.terms import Terms
-from agent.storage import crate
-from agent.storage.index.crated import Crated
+from agent.storage import crate_format
+from agent.storage.catalog import Crated
 from agent.storage.index.sent import Origin
 
 _MAX_TOLD_PIECES = 1 << 16
@@ -42,7 +42,7 @@ class Item(PieceLedger):
     crated: int = 0  # how many those are
     listed: tuple[Crated, ...] = ()  # only on its label, and until the index has them
     apart: bool = False  # the collector took no crate of this, so it goes file by file
-    crate: bytes = b""  # of the result of `as_file`
+    crate_format: bytes = b""  # of the result of `as_file`
 
     @functools.cached_property
     def manifest(self) -> Manifest:
@@ -74,7 +74,7 @@ class Item(PieceLedger):
         if not self.at_source or self.ended or self.crate_key or self.stream or self.drop_late:
             return False
         special = self.recipients or self.in_place or (self.origin and self.origin.snapshot)
-        return not special and self.layout.size_bytes <= crate.SMALL_BYTES
+        return not special and self.layout.size_bytes <= crate_format.SMALL_BYTES
 
     @property
     def has_left(self) -> bool:

@@ -11,8 +11,8 @@ from pathlib import Path
 from agent.base import schema
 from agent.host import disk
 from agent.protocol.pieces import NO_PIECES
+from agent.storage.catalog import Crated
 from agent.storage.index import records
-from agent.storage.index.crated import Crated
 from agent.storage.item import Item
 from agent.storage.payload import READINGS
 

@@ -20,8 +20,8 @@ from agent.model.neighbourhood import Peer
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.storage import label
+from agent.storage.catalog import Crated
 from agent.storage.index import records
-from agent.storage.index.crated import Crated
 from agent.storage.index.database import Database
 from agent.storage.index.sent import Origin
 from agent.storage.item import Item

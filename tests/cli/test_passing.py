@@ -2,7 +2,7 @@
 
 import re
 
-from agent.api import passing
+from agent.base import passing
 from agent.engine import reports
 from tests.world import adaptive, content
 

@@ -19,7 +19,7 @@ from agent.outbox import room
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.protocol.pieces import Layout
 from agent.security import signatures
-from agent.storage import crate
+from agent.storage import crate_format
 from agent.storage.payload import PayloadFile
 from agent.storage.store import Store
 from tests.engine.test_damaged_index import HARMS, overwrite, zero_root_page
@@ -317,7 +317,7 @@ class PowerCutError(BaseException):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_power_cut_at_any_commit_loses_no_file_and_doubles_none(world, camera, monkeypatch, seed):
     chance, sent, commit, fuse = random.Random(seed), {}, Store.commit, [0]
-    monkeypatch.setattr(crate, "LEAST_FILES", 3)
+    monkeypatch.setattr(crate_format, "LEAST_FILES", 3)
 
     def cut_short(store):
         fuse[0] -= 1
@@ -363,11 +363,11 @@ def test_a_power_cut_at_any_commit_loses_no_file_and_doubles_none(world, camera,
 
 @given(st.lists(st.binary(min_size=1, max_size=40), max_size=4), st.binary(max_size=9), st.data())
 def test_a_crate_reads_back_or_is_refused(contents, noise, data):
-    entries = [crate.Entry(bytes(16), 0.0, Layout(len(c), 4096), b"e", c) for c in contents]
-    whole = b"".join(map(crate.encode, entries))
-    assert crate.decode(whole) == entries
+    entries = [crate_format.Entry(bytes(16), 0.0, Layout(len(c), 4096), b"e", c) for c in contents]
+    whole = b"".join(map(crate_format.encode, entries))
+    assert crate_format.decode(whole) == entries
     try:
-        found = crate.decode(whole[: data.draw(st.integers(0, len(whole)))] + noise)
+        found = crate_format.decode(whole[: data.draw(st.integers(0, len(whole)))] + noise)
     except schema.FormatError:
         return
     assert all(len(entry.sealed) == entry.layout.size_bytes for entry in found)

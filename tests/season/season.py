@@ -15,7 +15,7 @@ from agent.inbox import arriving, head_start
 from agent.members import enrolment
 from agent.outbox import following, resting
 from agent.security import checksum
-from agent.storage import batches, crate, index
+from agent.storage import batches, crate_format, index
 from agent.storage.index import reserve
 from tests.season import incidents, recorders, ways
 from tests.season.computer import Computer
@@ -42,7 +42,7 @@ _RESERVES = "LOG_BYTES", "PAGES_BYTES", "LOW_BYTES", "_LOG_BYTES", "_LEAST_LOG_B
 _SMALL_LIMITS = [
     (notices, "_RECENT", 4),
     (word, "_NEWEST", 4),
-    (crate, "LEAST_FILES", 3),
+    (crate_format, "LEAST_FILES", 3),
     (crates, "MAX_CRATED", 8),
     (crates, "_READY", 8),
     (crates, "MOST_LOOSE", 40),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from agent.api.passing import count
+from agent.base.passing import count
 from agent.base.units import format_size
 from agent.carrier.summary import Summary
 from agent.daemon import pages

@@ -15,9 +15,9 @@ from agent.model.graph import Graph, NodeReport
 from agent.model.neighbourhood import Neighbourhood, Peer
 from agent.model.predictability import Predictability
 from agent.storage import batches
+from agent.storage.catalog import CratedLog
 from agent.storage.index import open_index, records, refuse_newer, reserve
 from agent.storage.index.contacts import ContactLog
-from agent.storage.index.crated import CratedLog
 from agent.storage.index.events import EventQueue
 from agent.storage.index.history import History
 from agent.storage.index.notices import NoticeLog

@@ -15,8 +15,8 @@ from agent.model.graph import NodeReport
 from agent.model.neighbourhood import Peer
 from agent.protocol.documents import Notice
 from agent.storage import index
+from agent.storage.catalog import Crated
 from agent.storage.index import records, reserve
-from agent.storage.index.crated import Crated
 from agent.storage.index.sent import Sent
 from agent.storage.item import Item
 from agent.storage.recovery import pages
