@@ -30,7 +30,9 @@ def overview(node: Node) -> Row:
         "delivered": receipts.totals(node),
         "problems": [problem.report() for problem in node.problems.values()],
         "under_way": sum(item.files for item in under_way),
-        "late_under_way": sum(i.files for i in under_way if reports.state(node, i) == "late"),
+        "late_under_way": sum(
+            i.files for i in under_way if reports.state(node.holdings, i) == "late"
+        ),
         "items": _soonest(node, under_way),
         "going_out": len(going_out),
         "outgoing": _soonest(node, going_out),
@@ -41,11 +43,13 @@ def overview(node: Node) -> Row:
 
 
 def _soonest(node: Node, items: list[Item]) -> list[ItemReport]:
-    return reports.several(node, heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline))
+    return reports.several(
+        node.holdings, heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline)
+    )
 
 
 def deliveries(node: Node, count: int, before: int = 2**62) -> list[Row]:
-    found = node.store.history.deliveries(count, before)
+    found = node.index.history.deliveries(count, before)
     return [{**reports.plain(report), "serial": serial} for serial, report in found]
 
 
@@ -53,7 +57,7 @@ def nodes(node: Node) -> list[Row]:
     """Every member that this gateway knows of, met or not."""
     around, now = node.statistics.neighbourhood, node.clock.now()
     rows: dict[str, Row] = {}
-    invited = node.members()
+    invited = node.recipients.members()
 
     def note(name: str, via: str | None = None, heard_at: float = 0, live: bool = False) -> None:
         known = around.peers.get(name) or invited.get(name)

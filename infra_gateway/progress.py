@@ -16,14 +16,16 @@ class ProgressWatch:
 
     def look(self) -> None:
         node = self._node
-        coming = (item for item in node.store.items.values() if item.held and not item.recipients)
+        coming = (
+            item for item in node.store.items.values() if item.pieces.held and not item.recipients
+        )
         # No `delivered` would follow for a crate: its files each have their own.
-        held_bytes = {item.id: item.held_bytes for item in coming if not item.manifest.crated}
+        held_bytes = {item.id: item.held_bytes for item in coming if not item.manifest.files}
         for item_id, size_bytes in held_bytes.items():
             item = node.store.items[item_id]
             if size_bytes != self._told_bytes.get(item_id) and not item.is_whole:
-                report = reports.item(node, item)
+                report = reports.item(node.holdings, item)
                 body = event(node, "progress") | {"item": report["id"]}
                 body |= {key: report.get(key) for key in _OF_PROGRESS}
-                node.store.events.add(BROKER, f"{report['id']}/progress", body)
+                node.index.events.add(BROKER, f"{report['id']}/progress", body)
         self._told_bytes = held_bytes

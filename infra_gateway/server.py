@@ -5,6 +5,7 @@ import dataclasses
 import logging
 
 from agent.config.settings import Config
+from agent.daemon.parts import NodeParts
 from agent.daemon.phones import carrier_duties
 from agent.daemon.run import Task, open_logging_node, receiving, run
 from agent.daemon.snapshot import Snapshot
@@ -23,7 +24,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     keys = None if identity.is_edge else load_fleet_keys(folder, identity)
     config = dataclasses.replace(config, policy=Individual.name)
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        tasks: list[Task] = carrier_duties(node)
+        tasks: list[Task] = carrier_duties(parts := NodeParts(node))
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         devices = None
@@ -31,7 +32,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
             _advise_edge(node)
         else:
             recipient = Recipient(node, keys.sealing, config.inbox or folder.inbox)
-            fleet = Fleet(node, keys.sealing, recipient)
+            fleet = Fleet.of(node)
             devices = Snapshot(fleet.devices)
             tasks += [*receiving(node, recipient), fleet.run]
             log.info("files land in %s", recipient.inbox.path)
@@ -44,7 +45,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
             from infra_gateway.website import Website
 
             tasks.append(stack.enter_context(contextlib.closing(Website(node, devices))).run)
-        run(node, tasks)
+        run(parts, tasks)
 
 
 def _advise_edge(node: Node) -> None:

@@ -60,9 +60,9 @@ class Website(WebServer):
             metrics.gauge(
                 "outgoing_items", "Files on their way to devices", len(in_and_out(node)[1])
             )
-            waiting = {each: node.store.events.count(each) for each in (events.BROKER, events.HOOK)}
+            waiting = {each: node.index.events.count(each) for each in (events.BROKER, events.HOOK)}
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
-            failures = node.holdings.totals["hook_failures"]
+            failures = node.holdings.tallies.totals["hook_failures"]
             metrics.counter("hook_failures", "Failed runs of the hook", failures)
 
     async def _show_overview(self, _: web.Request) -> web.Response:
@@ -94,7 +94,7 @@ class Website(WebServer):
     async def _show_item(self, request: web.Request) -> web.Response:
         def find() -> web.Response:
             try:
-                return web.json_response(reports.find(self.node, request.match_info["id"]))
+                return web.json_response(reports.find(self.node.holdings, request.match_info["id"]))
             except PackmuleError as error:
                 return web.json_response({"error": str(error)}, status=404)
 

@@ -7,7 +7,8 @@ import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.config.settings import Config
-from agent.engine import commands, reports
+from agent.daemon.parts import NodeParts
+from agent.engine import reports
 from agent.engine.duty import Steps
 from agent.engine.engine import Engine
 from agent.engine.node import Node
@@ -16,12 +17,12 @@ from agent.host.state_folder import StateFolder
 from agent.host.workers import in_turn
 from agent.inbox.delivering import Delivering
 from agent.inbox.recipient import Recipient
-from agent.outbox import room
-from agent.outbox.upload import accept_all, make_durable
 from agent.protocol import framing
 from agent.routing.terms import Terms
 from agent.security.certificates import DEVICE, EDGE
 from agent.security.identity import FleetKeys
+from agent.sending.source import Order
+from agent.sending.streams import Streamed
 from infra_gateway.fleet import Fleet
 
 HOUR = 3600.0
@@ -79,6 +80,8 @@ class Station:
         self.name = identity.name
         self.folder = StateFolder(world.root / (folder or self.name))
         self.folder.path.mkdir()
+        if identity.is_collector:
+            self.folder.fleet_keys.write_text(world.keys.to_text())
         self.start()
 
     def start(self):
@@ -86,10 +89,11 @@ class Station:
         policy = world.policies[self.config.policy]
         self.node = Node(self.folder, self.identity, self.config, policy, world.machine)
         self.engine = Engine(self.node, self._emit)
-        self.impatient = False
+        self.parts, self.impatient = NodeParts(self.node), False
+        self.commands = self.parts.commands
         if self.identity.is_collector:
             self.collector = Recipient(self.node, world.keys.sealing, world.inbox)
-            self.fleet = Fleet(self.node, world.keys.sealing, self.collector)
+            self.fleet = Fleet.of(self.node)
         elif not self.identity.is_gateway:
             self.collector = Recipient(self.node, None, self.config.inbox or self.folder.inbox)
         self.steps = InlineSteps(self.engine, self._let_pass)
@@ -117,39 +121,33 @@ class Station:
             wire.broken = True
 
     def send(self, data, name="file.bin", deadline_s=HOUR, drop_late=False, to=(), **terms):
-        devices = [station.identity.member for station in to]
-        upload = self.do(room.begin_upload, self.node, name, len(data), False, devices)
-        upload.write(data)
-        item = upload.finish(Terms(deadline_s, **terms), drop_late)
-        self.do(commands.accept, self.node, item)
+        """It is never compressed, since the first chunk is too short to show whether that pays."""
+        source = Streamed(name, len(data), None, [data[:1], data[1:]])
+        order = Order(Terms(deadline_s, **terms), drop_late, [each.identity.member for each in to])
+        (item,) = self.parts.way_in.send(self.steps, [source], order)
         return item.id
 
     def send_several(self, files, deadline_s=HOUR, **terms):
         """As `send` does with a folder. Gives the ids by name."""
-        ids, left, terms = {}, list(files.items()), Terms(deadline_s, **terms)
+        ids, left = {}, [Streamed(name, len(data), None, [data]) for name, data in files.items()]
         while left:
-            announced = [room.Announced(name, len(data), None) for name, data in left]
-            uploads = self.do(room.begin_uploads, self.node, announced, False, (), terms)
-            for upload, (_, data) in zip(uploads, left, strict=False):
-                upload.write(data)
-            make_durable(sealed := [(upload, upload.describe(terms)) for upload in uploads])
-            self.do(accept_all, self.node, sealed)
-            ids |= {upload.name: upload.id for upload in uploads}
-            del left[: len(uploads)]
+            items = self.parts.way_in.send(self.steps, left, Order(Terms(deadline_s, **terms)))
+            ids |= {item.file.name: item.id for item in items}
+            del left[: len(items)]
         return ids
 
     def item(self, item_id):
         return self.node.store.items[item_id]
 
     def report(self, item_id):
-        return reports.find(self.node, item_id.hex())
+        return reports.find(self.node.holdings, item_id.hex())
 
     def state(self, item_id):
         return self.report(item_id)["state"]
 
     @property
     def carried_bytes(self):
-        return self.node.holdings.carried_bytes
+        return self.node.room.carried_bytes
 
     def deliver(self):
         self.delivering.work(self.steps)
@@ -284,6 +282,7 @@ class World:
         self.machine.uptime_s += seconds
         for station in self.stations:
             station.do(station.engine.tick)
+            station.parts.small_files.work(station.steps)
 
     def delivered(self):
         return files_in(self.inbox)

@@ -34,6 +34,7 @@ class Problems(dict[str, Problem]):
     def __init__(self) -> None:
         # Duties that run beside the engine each replace their own list, whole.
         self.of_duties: dict[str, list[Problem]] = {}
+        self.of_items: dict[bytes, Problem] = {}
 
     def note(self, part: str, problem: Problem | None, subject: object = None) -> None:
         """It is logged when it begins and when it ends, and `status` shows it meanwhile."""

@@ -2,6 +2,10 @@
 
 A dataclass is a map: unknown keys are ignored and absent ones take their defaults. A NamedTuple
 is an array, for records that come in numbers: further elements are ignored.
+
+So that code can change while formats stay, a dataclass may have two class variables. `stored_as`
+gives the key of a field that has been renamed, and `inlined` lists the fields that are themselves
+dataclasses, and whose keys stand in the same map as its own.
 """
 
 import dataclasses
@@ -85,15 +89,19 @@ def convert(kind: type[T], value: object) -> T:
     return record
 
 
-def _plain(record: Any) -> object:
+def _plain(record: Any) -> Any:
     if hasattr(record, "to_plain"):
         return record.to_plain()
-    return {name: getattr(record, name) for name in _names(record.__class__)}
+    plain = {key: getattr(record, name) for name, key in _keys(record.__class__).items()}
+    for name in getattr(record, "inlined", ()):
+        plain |= _plain(plain.pop(name))
+    return plain
 
 
 @functools.cache
-def _names(kind: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(kind))
+def _keys(kind: Any) -> dict[str, str]:
+    names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    return {name: getattr(kind, "stored_as", {}).get(name, name) for name in names}
 
 
 @functools.cache
@@ -151,19 +159,18 @@ def _limited(read: _Reader, limit: Limit | re.Pattern[str]) -> _Reader:
 
 def _record(kind: Any) -> _Reader:
     hints = typing.get_type_hints(kind, include_extras=True)
-    is_map = dataclasses.is_dataclass(kind)
-    names = [field.name for field in dataclasses.fields(kind)] if is_map else kind._fields
-    readers = {name: _reader(hints[name]) for name in names}
+    is_map, inlined = dataclasses.is_dataclass(kind), getattr(kind, "inlined", ())
+    readers = {name: (key, _reader(hints[name])) for name, key in _keys(kind).items()}
 
     def read(value: Any) -> Any:
         given = _expect(dict if is_map else tuple, value)
         if not is_map:
             given = dict(zip(readers, given, strict=False))
         fields = {}
-        for name, read_field in readers.items():
-            if name in given:
+        for name, (key, read_field) in readers.items():
+            if key in given or name in inlined:
                 try:
-                    fields[name] = read_field(given[name])
+                    fields[name] = read_field(given if name in inlined else given[key])
                 except FormatError as error:
                     raise FormatError(f"{name}: {error}") from None
         try:

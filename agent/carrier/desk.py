@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from agent.base import schema
 from agent.base.errors import PackmuleError
@@ -27,8 +27,9 @@ class CarrierDesk:
     Between a phone's two requests it remembers, in memory, which receipts that phone is owed.
     """
 
-    def __init__(self, node: Node) -> None:
-        self._node = node
+    def __init__(self, node: Node, prepare: Callable[[Steps], object]) -> None:
+        """`prepare` makes this node's own files ready, just before pieces are left on a carrier."""
+        self._node, self._prepare = node, prepare
         self._awaited: dict[str, dict[bytes, int]] = {}
 
     def exchange(
@@ -39,7 +40,7 @@ class CarrierDesk:
         try:
             look = medium.look(node.identity.fleet_id)
             name = schema.convert(schema.NodeName, look["name"])
-            report = Exchange(Visit(node, steps, name, progress), medium, look).run()
+            report = Exchange(Visit(node, steps, name, self._prepare, progress), medium, look).run()
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             log.exception("internal error")  # no stick may keep the daemon from running
             raise PackmuleError("the daemon met an internal error: see its log") from error
@@ -74,7 +75,7 @@ class CarrierDesk:
 
     @contextlib.contextmanager
     def _visit(self, steps: Steps, carrier: str) -> Iterator[Visit]:
-        visit = Visit(self._node, steps, carrier)
+        visit = Visit(self._node, steps, carrier, self._prepare)
         visit.words.awaited.update(self._awaited.pop(carrier, {}))
         try:
             yield visit

@@ -45,10 +45,10 @@ class Giving:
         urgency = OfferQueue(holdings, carrier, holdings.view).urgency
         items = sorted(filter(self._travels, holdings.items.values()), key=urgency)
         due = [(item, self._due(item)) for item in items]
-        self._first = next((item for item, pieces in due if pieces - item.packed), None)
+        self._first = next((item for item, pieces in due if pieces - item.pieces.packed), None)
         self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due if pieces)
         self._has_late = False
-        self._turns = self._in_order([(item, pieces, item.packed) for item, pieces in due])
+        self._turns = self._in_order([(item, pieces, item.pieces.packed) for item, pieces in due])
         self._current: tuple[Item, PieceSet] | None = None
         self.left_bytes: dict[bytes, int] = {}  # by item
         self.left_files = 0
@@ -59,7 +59,7 @@ class Giving:
         most_bytes = min(most_bytes, _BYTES_AT_ONCE)
         while len(loads) < _RUNS_AT_ONCE and (current := self._current or next(self._turns, None)):
             self._current, (item, pieces) = None, current
-            if holdings.items.get(item.id) is not item or not (pieces := pieces & item.held):
+            if holdings.items.get(item.id) is not item or not (pieces := pieces & item.pieces.held):
                 continue
             slot_bytes = item.layout.symbol_bytes + pack.SIGNATURE_BYTES
             room_bytes = min(most_bytes - _cost_bytes(item, NO_PIECES), pack.RUN_BYTES)
@@ -93,10 +93,12 @@ class Giving:
                 self.left_bytes[item.id] = self.left_bytes.get(item.id, 0) + size_bytes
                 if item.deadline > holdings.now() and self._has_late:
                     holdings.owe(size_bytes)
-                if run.pieces <= item.packed:  # it has all been out: they all go round again
+                if run.pieces <= item.pieces.packed:  # it has all been out: they all go round again
                     holdings.rest(item, size_bytes)
-                    item.packed = NO_PIECES if self._due(item) <= item.packed else item.packed
-                item.packed |= run.pieces
+                    item.pieces.packed = (
+                        NO_PIECES if self._due(item) <= item.pieces.packed else item.pieces.packed
+                    )
+                item.pieces.packed |= run.pieces
                 decision = Decision(
                     item.id, size_bytes, max_splits=UNLIMITED, why=Why(Reason.CARRIER)
                 )
@@ -111,7 +113,7 @@ class Giving:
             return False
         for item, part in zip(items, parts, strict=True):
             if item:
-                item.packed -= part.pieces
+                item.pieces.packed -= part.pieces
                 self._node.holdings.note(item)
         return True
 
@@ -125,11 +127,11 @@ class Giving:
         cut_off = node.identity.is_edge and not node.statistics.neighbourhood.at_gateway
         goes = item.recipients or cut_off or not node.identity.is_gateway
         goes = goes and not node.holdings.stays(item)
-        return bool(goes and item.held and not item.ended and item.travels(node.clock.now()))
+        return bool(goes and item.pieces.held and not item.ended and item.travels(node.clock.now()))
 
     def _due(self, item: Item) -> PieceSet:
         aboard = self._aboard.get(item.id, NO_PIECES)
-        return stripes.useful(item.layout, item.held, item.arrived | aboard)
+        return stripes.useful(item.layout, item.pieces.held, item.pieces.arrived | aboard)
 
     def _in_order(
         self, due: list[tuple[Item, PieceSet, PieceSet]]
@@ -153,13 +155,13 @@ class Giving:
         node = self._node
         run = Run(item.id, item.signed, item.deadline - node.clock.now(), pieces)
         # Nobody answers a pack. If they have to go again, it may be that they are damaged here.
-        again = item.attempt > 1 or pieces & item.packed
+        again = item.attempt > 1 or pieces & item.pieces.packed
         source = node.verifier.member(item.signed.certificate) if again else None
         return Load(run, item.layout, node.holdings.open_pieces(item), source)
 
 
 def _times_out(item: Item) -> float:
-    times = sum(item.takers.values()) // item.layout.size_bytes
+    times = sum(item.routing.takers.values()) // item.layout.size_bytes
     return times + 2 * random.random() if item.recipients or times > 1 else times
 
 

@@ -81,7 +81,7 @@ class Taking:
                 manifest, source = self._node.verifier.manifest(run.item, run.manifest)
             except NotAuthenticError:
                 self._skipped[FORGED] += 1
-                self._node.holdings.count_dropped("forged manifest", 1)
+                self._node.holdings.tallies.count_dropped("forged manifest")
                 return None
             expired = manifest.drop_late and run.left_s <= self.elapsed_s(head)
             facts = Facts(source, manifest.attempt, manifest.layout, tuple(manifest.to), expired)
@@ -94,14 +94,14 @@ class Taking:
         node, facts, item = self._node, part.facts, self._node.store.items.get(part.item)
         if facts.to or facts.source.name != node.name:
             self._words.want(part.item)
-        confirmed = node.store.notices.confirmations(part.item) if facts.to else {}
+        confirmed = node.index.notices.confirmations(part.item) if facts.to else {}
         for headline in confirmed.values():
             self._words.want(headline.item)
         awaited = {name for name in facts.to if name not in confirmed} - node.trust.revoked.keys()
         mine = node.name in facts.to if facts.to else node.identity.is_gateway
         if mine and len(self.seen) < _MOST_ITEMS:
             self.seen[part.item] = None
-        over = node.store.notices.rank(part.item) >= facts.attempt or (facts.to and not awaited)
+        over = node.index.notices.rank(part.item) >= facts.attempt or (facts.to and not awaited)
         if (
             over
             or part.damaged
@@ -111,7 +111,7 @@ class Taking:
             return Verdict.SPENT
         if node.identity.is_collector and part.item in self.declined:
             return Verdict.SPENT  # or it would hold its source's share of the stick for ever
-        held, safe = (item.held, item.arrived) if item else (NO_PIECES, NO_PIECES)
+        held, safe = (item.pieces.held, item.pieces.arrived) if item else (NO_PIECES, NO_PIECES)
         if (node.identity.is_collector and not facts.to) or awaited == {node.name}:
             safe = held
         if not stripes.useful(facts.layout, part.pieces, safe | self._words.arrived(part.item)):

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -48,10 +49,15 @@ class Contents:
 
 class Visit:
     def __init__(
-        self, node: Node, steps: Steps, name: str, progress: Progress = lambda *_: None
+        self,
+        node: Node,
+        steps: Steps,
+        name: str,
+        prepare: Callable[[Steps], object],
+        progress: Progress = lambda *_: None,
     ) -> None:
         self.node, self.call, self.progress = node, steps.call, progress
-        self._pause = steps.pause
+        self._pause, self._prepare = steps.pause, functools.partial(prepare, steps)
         self.summary = summary.begin(name)
         self.skipped: Counter[str] = Counter()
         self._carrier = Member(name, "carrier", node.identity.member.key)
@@ -85,9 +91,10 @@ class Visit:
             self._pause(_POLL_S + state[0] * 1e-4)
 
     def giving(self, aboard: Mapping[bytes, PieceSet]) -> Giving:
-        self.call(self.node.crates.hear, False, False)  # unless it has brought word that says so
-        while self.call(self.node.crates.tend):
-            pass
+        self.call(
+            self.node.holdings.note_expands, False, True
+        ) if self.node.index.collector_expands is None else None
+        self._prepare()
         return self.call(Giving, self.node, self._carrier, aboard)
 
     def head(self) -> bytes:
@@ -161,10 +168,10 @@ class Visit:
     def _count(self) -> None:
         node = self.node
         for why in (pack.DAMAGED, pack.NEWER, FOREIGN):
-            node.holdings.count_dropped(f"in a pack: {why}", self.skipped[why])
+            node.holdings.tallies.count_dropped(f"in a pack: {why}", self.skipped[why])
         for item in self.taking.seen:
             held = node.store.items.get(item)
-            if held and held.is_whole and (problem := problems.of_item(node, held)):
+            if held and held.is_whole and (problem := problems.of_item(node.holdings, held)):
                 declined = self.summary["declined"]
                 declined[problem.cause] = declined.get(problem.cause, 0) + 1
             for name, files in self._delivered(item):
@@ -176,11 +183,11 @@ class Visit:
     def _delivered(self, item: bytes) -> list[tuple[str, int]]:
         """By what name, and as how many files. A crate has a receipt, but no report."""
         store = self.node.store
-        if self.node.identity.is_collector and (notice := store.notices.get(item)):
+        if self.node.identity.is_collector and (notice := store.index.notices.get(item)):
             is_receipt = notice.kind == Receipt.kind
-            if is_receipt and (files := schema.unpack(Receipt, notice.document.body).crated):
+            if is_receipt and (files := schema.unpack(Receipt, notice.document.body).files):
                 return [(f"{files} small files", files)]
-        paths = (report.get("path") for report in store.history.find(item.hex()))
+        paths = (report.get("path") for report in store.index.history.find(item.hex()))
         intake = self.node.intake
         return [(intake.within_inbox(path), 1) for path in paths if path and intake]
 
@@ -236,7 +243,7 @@ class Visit:
 
 
 def _is_due(item: Item) -> bool:
-    return bool(item.held) or not item.lacking_bytes
+    return bool(item.pieces.held) or not item.lacking_bytes
 
 
 def end_pack(fd: int) -> None:

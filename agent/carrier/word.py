@@ -91,11 +91,11 @@ class Words:
             yield
         except (NotAuthenticError, schema.FormatError):
             self._skipped[FORGED] += 1
-            self._node.holdings.count_dropped(f"forged {what}", 1)
+            self._node.holdings.tallies.count_dropped(f"forged {what}")
 
     def _hear_notice(self, claimed: Headline, notice: Notice) -> None:
         node = self._node
-        if node.store.notices.rank(claimed.item) < claimed.rank:
+        if node.index.notices.rank(claimed.item) < claimed.rank:
             if (headline := node.verifier.notice(notice)) != claimed:
                 if headline is None:
                     return
@@ -104,13 +104,13 @@ class Words:
             self.news += 1
 
     def _is_own(self, item_id: bytes) -> bool:
-        past = self._node.store.history.find(item_id.hex())
+        past = self._node.index.history.find(item_id.hex())
         return any(r["sender"] == self._node.name and "to" not in r for r in past)
 
     def _hear_posting(self, posting: Posting) -> None:
         bulletin = schema.unpack(Bulletin, posting.document.body)
         if self._node.board.wants(bulletin.subject, bulletin.serial):
-            self._node.board.take(posting, self._carrier)
+            self._node.bulletins.take(posting, self._carrier)
 
     def _hear_arrivals(self, signed: Signed) -> None:
         node = self._node
@@ -132,13 +132,17 @@ class Words:
             begun = (i for i in node.store.items.values() if not (i.recipients or i.is_hollow))
             for item in itertools.islice(begun, _MOST_ARRIVALS):
                 # An edge vouches only for what the collector has.
-                if pieces := item.held if node.identity.is_collector else item.arrived:
+                if (
+                    pieces := item.pieces.held
+                    if node.identity.is_collector
+                    else item.pieces.arrived
+                ):
                     arrivals = Arrivals(item.id, item.attempt, pieces)
                     told[item.id] = signatures.sign(node.identity, arrivals)
-        return [signed for item, signed in told.items() if not node.store.notices.rank(item)]
+        return [signed for item, signed in told.items() if not node.index.notices.rank(item)]
 
     def _notices(self) -> Iterator[Word]:
-        log, items = self._node.store.notices, self._node.store.items.values()
+        log, items = self._node.index.notices, self._node.store.items.values()
         confirmed = (h.item for i in items if i.confirmed for h in log.confirmations(i.id).values())
         newest = (headline.item for headline in log.newest(_NEWEST))
         awaited = dict(reversed(self.awaited.items()))

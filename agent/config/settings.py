@@ -1,6 +1,6 @@
 """A node's settings. docs/configuration.md describes each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -90,3 +90,14 @@ def check_deadline(deadline_s: float) -> float:
     if not 0 < deadline_s <= MAX_LIFETIME_S:
         raise PackmuleError("a deadline must be more than 0 and at most 3650d")
     return deadline_s
+
+
+@dataclass
+class Settings:
+    """The settings in force on a running node: its own, overlaid with the gateway's changes.
+
+    Only the engine's thread replaces `current`. Any thread may read it.
+    """
+
+    current: Config
+    refused: dict[str, str] = field(default_factory=dict)  # why each key's change was refused

@@ -4,22 +4,20 @@ import asyncio
 import socket
 from typing import Any
 
-from agent.carrier.desk import CarrierDesk
 from agent.carrier.pack import Stream
 from agent.carrier.plugged import PluggedSticks
 from agent.carrier.remote import RemoteMedium
 from agent.carrier.summary import Summary
+from agent.daemon.parts import NodeParts
 from agent.daemon.service import Service
-from agent.engine.node import Node
 
 
 class Carrying:
     """Gives each carrier a thread, since a stick or a phone may be slow. It runs on the loop."""
 
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._desk = CarrierDesk(node)
-        self._plugged = PluggedSticks(node, self._desk)
+    def __init__(self, parts: NodeParts) -> None:
+        self._node, self._desk = parts.node, parts.desk
+        self._plugged = PluggedSticks(parts.node, self._desk)
 
     async def run(self, service: Service) -> None:
         self._steps = service.steps

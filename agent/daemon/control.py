@@ -7,24 +7,24 @@ The reply to `send_several` says how many of the files to send, and they come en
 
 import asyncio
 import contextlib
+import functools
 import json
-import mmap
 import socket
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator
 from typing import Any, cast
 
-from agent.api.client import MAX_CHUNK_BYTES
 from agent.base import schema
 from agent.base.errors import PackmuleError, failing_as
 from agent.base.report_types import ItemReport, Refusal, Retried
 from agent.config.settings import check_deadline
 from agent.daemon.service import Service
-from agent.engine import commands, recipients, reports
+from agent.daemon.uploads import UploadReader
+from agent.engine import reports, status
 from agent.members.enrolment import load_revocations
-from agent.outbox import room
-from agent.outbox.upload import BATCH_BYTES, Upload, accept_all, make_durable
-from agent.routing.terms import Terms, check_priority, check_redundancy
+from agent.routing.terms import check_priority, check_redundancy
 from agent.security.certificates import Member
+from agent.sending.source import Order
+from agent.sending.streams import Streamed
 from agent.storage import batches
 from agent.storage.item import Item
 
@@ -34,9 +34,11 @@ _FOR_DOCTOR = ("listen", "peers", "discovery", "interfaces", "min_free_bytes")
 
 
 class Control:
+    """Answers the clients of the control socket. It runs on the event loop."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._node = service.node
+        self._node, self._commands = service.node, service.parts.commands
 
     async def run(self, listener: socket.socket) -> None:
         async with asyncio.TaskGroup() as clients:
@@ -66,50 +68,48 @@ class Control:
                 await _reply(writer, {"error": f"the daemon cannot read the request: {error}"})
 
     async def _answer(self, request: dict[str, Any], writer: asyncio.StreamWriter) -> object:
-        call, node = self._service.call, self._node
+        call, node, commands = self._service.call, self._node, self._commands
         match request.get("command"):
             case "status":
                 ids = field(request, "ids", list[str] | None)
-                report = await call(reports.status, node, ids)
+                report = await call(status.report, node, ids)
                 sessions = self._service.sessions
                 hung_up_by = sorted(sessions.hung_up_by)
                 report["at_collector"], report["snubbed_by"] = sessions.at_collector, hung_up_by
                 return {**report, **self._service.notes}
             case "peers":
-                return await call(reports.peers, node)
+                return await call(reports.peers, node.holdings)
             case "settings":
                 return {key: getattr(node.config, key) for key in _FOR_DOCTOR}
             case "contacts":
                 await self._service.checkpoint()
-                return await call(reports.contacts, node)
+                return await call(reports.contacts, node.holdings)
             case "cancel":
-                return await call(commands.cancel, node, field(request, "id", str))
+                return await call(commands.cancel, field(request, "id", str))
             case "retry":
                 text = field(request, "id", str)
-                return await call(commands.retry, node, text, **_asked_terms(request))
+                return await call(commands.retry, text, **_asked_terms(request))
             case "retry_several":
                 changes, texts = _asked_terms(request), field(request, "ids", list[str])
-                return await self._retry(*await call(commands.to_retry, node, texts), changes)
+                return await self._retry(*await call(commands.to_retry, texts), changes)
             case "retry_late":
                 changes = _asked_terms(request)
-                return await self._retry(await call(commands.late, node), [], changes)
+                return await self._retry(await call(commands.late), [], changes)
             case "revoke":
                 signatures = await asyncio.to_thread(load_revocations, node.folder, node.identity)
                 await call(node.trust.revoke, signatures)
                 return {}
             case "explain":
-                return await call(reports.explain, node, field(request, "id", str))
+                return await call(reports.explain, node.holdings, field(request, "id", str))
             case "scene" if node.config.stop_on_eof:
                 self._service.scene = request.get("scene")
                 return {}
-            case "send":
+            case "send" | "send_several":
                 return await self._send(request, writer, [])
-            case "send_to":  # a command of its own, which an older daemon refuses
+            case (
+                "send_to" | "send_several_to"
+            ):  # commands of their own, which an older daemon refuses
                 return await self._send(request, writer, await self._recipients(request))
-            case "send_several":
-                return await self._send_several(request, writer, [])
-            case "send_several_to":
-                return await self._send_several(request, writer, await self._recipients(request))
             case str(command) if command in self._service.conversations:
                 with _bypassing(writer) as bare:
                     return await self._service.conversations[command](request, bare)
@@ -125,7 +125,7 @@ class Control:
         for first in range(0, len(ids), _RETRIED_AT_ONCE):
             some = ids[first : first + _RETRIED_AT_ONCE]
             try:
-                items += await self._service.call(commands.retry_each, self._node, some, **changes)
+                items += await self._service.call(self._commands.retry_each, some, **changes)
             except PackmuleError as error:  # the earlier steps stand, and the user must learn that
                 refused += [{"item": each, "error": str(error)} for each in ids[first:]]
                 break
@@ -135,80 +135,58 @@ class Control:
         if request.get("redundancy") is not None:
             raise PackmuleError("a file for devices takes no redundancy: leave it out")
         names = field(request, "to", list[str] | None)
-        return await self._service.call(recipients.find, self._node, names)
-
-    def _terms(self, request: dict[str, Any], to: list[Member]) -> Terms:
-        usual = self._node.config.terms
-        usual = usual._replace(redundancy=None) if to else usual
-        return usual._replace(**_asked_terms(request))
-
-    async def _send_several(
-        self, request: dict[str, Any], writer: asyncio.StreamWriter, to: list[Member]
-    ) -> object:
-        call, node, terms = self._service.call, self._node, self._terms(request, to)
-        names = field(request, "names", list[str])
-        sizes = field(request, "sizes_bytes", list[schema.ByteCount])
-        times = field(request, "modified_ns", list[int | None])
-        if not names or len(names) != len(sizes) or sum(sizes) > batches.MOST_BYTES:
-            raise ValueError("not a batch of small files")
-        files = [room.Announced(*each) for each in zip(names, sizes, times, strict=True)]
-        drop_late = bool(request.get("drop_late"))
-        shared = None if drop_late else terms
-        uploads = await call(room.begin_uploads, node, files, to=to, shared=shared)
-
-        def seal(content: memoryview) -> list[Item]:
-            items = []
-            for upload, size_bytes in zip(uploads, sizes, strict=False):
-                upload.write(content[:size_bytes])
-                items.append(upload.describe(terms, drop_late))
-                content = content[size_bytes:]
-            make_durable(list(zip(uploads, items, strict=True)))
-            return items
-
-        def accept(items: list[Item]) -> list[ItemReport]:
-            accept_all(node, list(zip(uploads, items, strict=True)))
-            return reports.several(node, [node.store.find(item.id) or item for item in items])
-
-        try:
-            with _bypassing(writer) as source, failing_as(f"the daemon cannot store {names[0]}"):
-                await _reply(writer, {"count": len(uploads)})
-                content = await _receive(source, _buffer(sum(sizes[: len(uploads)])))
-                items = await asyncio.to_thread(seal, content)
-            return {"items": await call(accept, items)}
-        finally:
-            await call(room.end_upload, node, *uploads)
+        return await self._service.call(self._node.recipients.find, names)
 
     async def _send(
         self, request: dict[str, Any], writer: asyncio.StreamWriter, to: list[Member]
     ) -> object:
-        call, node, terms = self._service.call, self._node, self._terms(request, to)
-        expected_bytes = field(request, "size_bytes", schema.ByteCount | None)
-        name = field(request, "name", str)
-        file = room.Announced(name, expected_bytes, field(request, "modified_ns", int | None))
-        (upload,) = await call(room.begin_uploads, node, [file], to=to)
-        try:
-            with _bypassing(writer) as source, failing_as(f"the daemon cannot store {upload.name}"):
-                await _reply(writer, {})
-                await self._take_in(upload, expected_bytes or 0, source)
-                item = await asyncio.to_thread(upload.finish, terms, bool(request.get("drop_late")))
-            return await call(commands.accept, node, item)
-        finally:
-            await call(room.end_upload, node, upload)
+        service, several = self._service, request["command"].startswith("send_several")
+        usual = self._node.config.terms
+        usual = usual._replace(redundancy=None) if to else usual
+        order = Order(usual._replace(**_asked_terms(request)), bool(request.get("drop_late")), to)
+        files = _announced_files(request) if several else [_announced_file(request)]
 
-    async def _take_in(self, upload: Upload, expected_bytes: int, source: socket.socket) -> None:
-        """Each batch is sealed while the next comes in."""
-        sealing = asyncio.get_running_loop().create_future()
-        sealing.set_result(None)
-        size_bytes = 0
-        try:
-            async for batch in _batches(source):
-                size_bytes += len(batch)
-                if size_bytes > expected_bytes:
-                    await self._service.call(room.reserve, self._node, upload, size_bytes)
-                await sealing
-                sealing = asyncio.get_running_loop().run_in_executor(None, upload.write, batch)
-        finally:
-            await sealing  # or it could make the file anew after a failed upload is cleared away
+        def send(connection: socket.socket) -> list[Item | None]:
+            def ask_for(count: int) -> None:
+                connection.sendall(_line({"count": count} if several else {}))
+
+            reader = UploadReader(connection, service.steps.check_running)
+            with (
+                connection,
+                contextlib.closing(reader),
+                failing_as(f"the daemon cannot store {files[0][0]}"),
+            ):
+                sources = [
+                    Streamed(
+                        name,
+                        size,
+                        time,
+                        reader.exactly(size or 0) if several else reader.until_end(),
+                    )
+                    for name, size, time in files
+                ]
+                return service.parts.way_in.send(service.steps, sources, order, on_reserved=ask_for)
+
+        with _bypassing(writer) as bare:
+            items = await service.beside(functools.partial(send, bare.dup()))
+        sent = await service.call(reports.of_new, self._node.holdings, list(filter(None, items)))
+        return {"items": sent} if several else sent[0]
+
+
+_Announced = tuple[str, int | None, int | None]  # a file's name, its size and its time of change
+
+
+def _announced_file(request: dict[str, Any]) -> _Announced:
+    size_bytes = field(request, "size_bytes", schema.ByteCount | None)
+    return field(request, "name", str), size_bytes, field(request, "modified_ns", int | None)
+
+
+def _announced_files(request: dict[str, Any]) -> list[_Announced]:
+    names = field(request, "names", list[str])
+    sizes = field(request, "sizes_bytes", list[schema.ByteCount])
+    if not names or len(names) != len(sizes) or sum(sizes) > batches.MOST_BYTES:
+        raise ValueError("not a batch of small files")
+    return list(zip(names, sizes, field(request, "modified_ns", list[int | None]), strict=True))
 
 
 @contextlib.contextmanager
@@ -220,37 +198,6 @@ def _bypassing(writer: asyncio.StreamWriter) -> Iterator[socket.socket]:
         bare.setblocking(False)
         yield bare
     transport.resume_reading()
-
-
-async def _batches(source: socket.socket) -> AsyncIterator[memoryview]:
-    """The content's chunks, joined so that there is enough of each batch for several cores."""
-    batch, filled = _buffer(BATCH_BYTES), 0
-    while length := int.from_bytes(await _receive(source, _buffer(4)), "big"):
-        if length > MAX_CHUNK_BYTES:
-            raise ValueError("too large a chunk")
-        if filled + length > len(batch):
-            yield batch[:filled]
-            batch, filled = _buffer(BATCH_BYTES), 0
-        filled += len(await _receive(source, batch[filled : filled + length]))
-    if filled:
-        yield batch[:filled]
-
-
-def _buffer(size_bytes: int) -> memoryview:
-    """The heap would keep a large one's memory after its use."""
-    large = size_bytes > MAX_CHUNK_BYTES
-    return memoryview(
-        mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE) if large else bytearray(size_bytes)
-    )
-
-
-async def _receive(source: socket.socket, whole: memoryview) -> memoryview:
-    rest = whole
-    while rest:
-        if not (count := await asyncio.get_running_loop().sock_recv_into(source, rest)):
-            raise asyncio.IncompleteReadError(b"", len(whole))
-        rest = rest[count:]
-    return whole
 
 
 def _asked_terms(request: dict[str, Any]) -> dict[str, float]:
@@ -275,5 +222,9 @@ def field(request: dict[str, Any], key: str, kind: Any) -> Any:
 
 
 async def _reply(writer: asyncio.StreamWriter, reply: object) -> None:
-    writer.write(json.dumps(reply).encode() + b"\n")
+    writer.write(_line(reply))
     await writer.drain()
+
+
+def _line(reply: object) -> bytes:
+    return json.dumps(reply).encode() + b"\n"

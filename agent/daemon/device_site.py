@@ -31,18 +31,20 @@ class DeviceSite(WebServer):
 
     def _look(self) -> list[Html]:
         node = self.node
-        contacts = sorted(node.contacts(), key=lambda contact: (contact["done"], contact["peer"]))
+        contacts = sorted(
+            node.contact_reports(), key=lambda contact: (contact["done"], contact["peer"])
+        )
         problems = [tag("p", f"Problem: {p}", class_="card bad") for p in node.problems.values()]
         return [_banner(contacts), *problems, *map(_contact, contacts), self._aboard()]
 
     def _aboard(self) -> Html:
-        node, aboard = self.node, reports.aboard(self.node)
+        node, aboard = self.node, reports.aboard(self.node.holdings)
         rows = [(each["sender"], passing.load([each])) for each in aboard[:_MOST_SENDERS]]
         if rest := aboard[_MOST_SENDERS:]:
             rows.append((f"{len(rest)} more senders", passing.load(rest)))
         if own_bytes := node.store.held_bytes[node.name]:
             rows.append(("Its own", format_size(own_bytes)))
-        room = format_size(max(node.holdings.room_bytes(for_others=True), 0))
+        room = format_size(max(node.room.left_bytes(for_others=True), 0))
         return tag(
             "section",
             tag("h2", "Aboard"),

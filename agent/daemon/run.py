@@ -16,9 +16,11 @@ from agent.config.settings import Config
 from agent.daemon import logs
 from agent.daemon.control import Control
 from agent.daemon.notify import keep_notifying
+from agent.daemon.parts import NodeParts
 from agent.daemon.phones import carrier_duties
 from agent.daemon.service import Service
-from agent.engine.node import Host, Node
+from agent.engine.duty import Host
+from agent.engine.node import Node
 from agent.host import groups
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
@@ -39,11 +41,17 @@ log = logging.getLogger(__name__)
 
 @contextlib.contextmanager
 def open_node(
-    folder: StateFolder, identity: Identity, config: Config, machine: Host
+    folder: StateFolder,
+    identity: Identity,
+    config: Config,
+    machine: Host,
+    on_settings: Callable[[Config], object] = lambda _: None,
 ) -> Iterator[Node]:
     refuse_newer(folder.index)  # before even the lock is written
     with folder.locked():
-        node = Node(folder, identity, config, make_policy(config.policy, config.order), machine)
+        node = Node(
+            folder, identity, config, make_policy(config.policy, config.order), machine, on_settings
+        )
         with contextlib.closing(node.store):
             node.trust.revoke(load_revocations(folder, identity))
             yield node
@@ -53,9 +61,9 @@ def open_node(
 def open_logging_node(folder: StateFolder, identity: Identity, config: Config) -> Iterator[Node]:
     """The one node of this process, whose settings say how much the process logs."""
     logs.configure(config.log_level)
-    with open_node(folder, identity, config, Machine()) as node:
-        node.reconfigured = lambda: logs.configure(node.config.log_level)
-        node.reconfigured()
+    with open_node(
+        folder, identity, config, Machine(), lambda new: logs.configure(new.log_level)
+    ) as node:
         yield node
 
 
@@ -91,30 +99,31 @@ def run_device(folder: StateFolder, config: Config) -> None:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         tasks = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
-        tasks += carrier_duties(node)
+        tasks += carrier_duties(parts := NodeParts(node))
         if config.outbox:
-            tasks.append(functools.partial(_keep_sending, Outbox(node, config.outbox)))
+            tasks.append(functools.partial(_keep_sending, parts.outbox(config.outbox)))
         if config.http:
             from agent.daemon.device_site import DeviceSite  # most devices spare aiohttp's memory
 
             tasks.append(stack.enter_context(contextlib.closing(DeviceSite(node))).run)
-        run(node, tasks)
+        run(parts, tasks)
 
 
-def run(node: Node, tasks: Sequence[Task] = ()) -> None:
+def run(parts: NodeParts, tasks: Sequence[Task] = ()) -> None:
     """Serve until SIGTERM or SIGINT."""
 
     async def until_signal() -> None:
-        await serve(node, stop_signal(node.config.stop_on_eof), [*tasks, keep_notifying])
+        await serve(parts, stop_signal(parts.node.config.stop_on_eof), [*tasks, keep_notifying])
 
     asyncio.run(until_signal())
     log.info("stopped")
 
 
-async def serve(node: Node, stop: asyncio.Event, tasks: Sequence[Task] = ()) -> None:
+async def serve(parts: NodeParts, stop: asyncio.Event, tasks: Sequence[Task] = ()) -> None:
+    node = parts.node
     with open_listener(node.config.listen) as listener, _control_socket(node.folder) as control:
         listening = Address(*listener.getsockname()[:2])
-        service = Service(node)
+        service = Service(parts)
         service.notes["port"] = listening.port
         role = "edge gateway" if node.identity.is_edge else "gateway"
         role = role if node.identity.is_gateway else f"device, policy {node.policy.name}"
@@ -124,7 +133,8 @@ async def serve(node: Node, stop: asyncio.Event, tasks: Sequence[Task] = ()) -> 
         async with contextlib.aclosing(service), asyncio.TaskGroup() as group:
             connector = Connector(service.sessions, node.config)
             jobs = [service.keep_time(), service.keep_stepping(), connector.run(listener)]
-            jobs += [Control(service).run(control), *(task(service) for task in tasks)]
+            jobs += [service.keep_doing(parts.small_files), Control(service).run(control)]
+            jobs += [task(service) for task in tasks]
             running = [group.create_task(job) for job in jobs]
             await stop.wait()
             for each in running:

@@ -9,14 +9,15 @@ import contextvars
 import functools
 import socket
 import time
+import weakref
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 from agent.base.errors import PackmuleError
+from agent.daemon.parts import NodeParts
 from agent.engine.duty import Duty, Steps
 from agent.engine.engine import Engine, Output
-from agent.engine.node import Node
 from agent.network.caps import Pacer
 from agent.network.link import Link, Pulse
 from agent.network.sessions import Sessions
@@ -52,9 +53,10 @@ class _ThreadSteps(Steps):
 class Service:
     """A running node. Its methods are for the event loop; other threads go through `steps`."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, parts: NodeParts) -> None:
         """From here on, the node is to be touched only through `call`."""
-        self.node = node
+        self.parts = parts
+        self.node = node = parts.node
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "engine")
         self._engine: Engine[Link] = Engine(node, self._emit)
@@ -71,7 +73,7 @@ class Service:
         self._admission = asyncio.Semaphore(_INPUTS_AHEAD)
         self.steps = _ThreadSteps(self._engine, self._thread)
         self.notes = self.steps.notes
-        self._duty_threads: list[ThreadPoolExecutor] = []
+        self._threads = weakref.WeakSet[ThreadPoolExecutor]()
         self.commands: dict[str, Command] = {}  # what other duties add to the control socket
         self.conversations: dict[str, Conversation] = {}  # likewise, with the client's socket
         self.scene: dict[str, Any] | None = None  # from the emulator, for the status page
@@ -85,7 +87,7 @@ class Service:
     async def aclose(self) -> None:
         self.steps.is_stopping = True
         await self.attempt(self._engine.stop)
-        for thread in self._duty_threads:  # they may need the engine, to tidy up
+        for thread in list(self._threads):  # they may need the engine, to tidy up
             await asyncio.to_thread(thread.shutdown)
         self._thread.shutdown()
 
@@ -111,13 +113,18 @@ class Service:
     async def keep_doing(self, duty: Duty, woken: asyncio.Event | None = None) -> None:
         """On a thread of its own, so that no duty waits for another's disk."""
         woken, thread = woken or asyncio.Event(), ThreadPoolExecutor(1, "duty")
-        self._duty_threads.append(thread)
+        self._threads.add(thread)
         while True:
             woken.clear()
             due_s = await self._on(thread, functools.partial(duty.work, self.steps))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(due_s, duty.poll_s)):
                     await woken.wait()
+
+    async def beside(self, work: Callable[[], T]) -> T:
+        """Give work that may wait long for a client its own thread, so it holds up no other."""
+        self._threads.add(thread := ThreadPoolExecutor(1, "client"))
+        return await self._on(thread, work)
 
     async def _serve(self, peer: Member, link: Link) -> None:
         self._links.add(link)

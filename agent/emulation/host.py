@@ -11,6 +11,7 @@ from pathlib import Path
 
 from agent.config import config_file
 from agent.daemon import logs
+from agent.daemon.parts import NodeParts
 from agent.daemon.run import serve, stop_signal
 from agent.engine.node import Node
 from agent.host.machine import Machine
@@ -36,7 +37,7 @@ async def _host(folders: list[StateFolder]) -> None:
                 Machine(),
             )
             with contextlib.closing(node.store):
-                await serve(node, stop)
+                await serve(NodeParts(node), stop)
 
     await asyncio.gather(*map(run, folders))
 

@@ -7,9 +7,10 @@ from functools import partial
 from agent.config.settings import Config
 from agent.emulation.scenario import Scenario
 from agent.engine.clock import Anchor
+from agent.engine.statistics import save_learned
 from agent.host.state_folder import StateFolder
 from agent.simulation.knowledge import Knowledge
-from agent.storage.store import Store
+from agent.storage.index.database import Index
 from agent.traces.trace import Contact
 
 
@@ -28,8 +29,7 @@ def warm_up(scenario: Scenario, folders: Mapping[str, StateFolder]) -> None:
         happen()
 
     for name, folder in folders.items():
-        with contextlib.closing(Store(folder, name == scenario.gateway)) as store:
-            store.save_neighbourhood(knowledge.learned[name])
-            store.save_graph(knowledge.graphs[name])
-            store.set_fact("clock", Anchor(scenario.warmup_s))
-            store.commit()
+        with contextlib.closing(Index(folder, name == scenario.gateway)) as index:
+            save_learned(index, knowledge.learned[name], knowledge.graphs[name])
+            index.facts.set("clock", Anchor(scenario.warmup_s))
+            index.commit()

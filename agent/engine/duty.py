@@ -10,9 +10,21 @@ from typing import ParamSpec, Protocol, TypeVar
 
 from agent.base.errors import PackmuleError
 from agent.base.report_types import DaemonNotes
+from agent.engine.clock import MachineClocks
+from agent.host.workers import Overlapped
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+class Host(MachineClocks, Protocol):
+    """What a node needs of the computer that it runs on, beside its disks."""
+
+    def processor_s(self) -> float:
+        """The processor time that the calling thread has used."""
+
+    @property
+    def overlapped(self) -> Overlapped: ...
 
 
 class StoppedError(Exception):
@@ -50,6 +62,19 @@ class Steps(abc.ABC):
             return self.run_step(lambda: action(*args, **kwargs))
         except PackmuleError:  # the engine has logged it, and recovered
             return None
+
+
+class _WithinStep(Steps):
+    """For code that is written in steps, when it is called from inside one."""
+
+    def run_step(self, action: Callable[[], T]) -> T:
+        return action()
+
+    def pause(self, seconds: float) -> None:
+        raise AssertionError("the engine must never wait")
+
+
+WITHIN_STEP = _WithinStep()
 
 
 class Duty(Protocol):

@@ -4,21 +4,19 @@ Every step ends with a commit, and only then is its output released. So a node n
 anything, to a peer or to its user, that a power cut could make untrue.
 """
 
-import functools
 import logging
 import math
 import sqlite3
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 from agent.base import schema
 from agent.base.errors import PackmuleError, reason
-from agent.engine import lifecycle, recipients, reports
+from agent.engine import lifecycle
 from agent.engine.contact.contact import Contact
 from agent.engine.holdings import News
 from agent.engine.node import Node
-from agent.engine.reports import health
 from agent.engine.time_off import count_time_off
 from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
@@ -49,12 +47,9 @@ class Engine(Generic[Key]):
 
     def __init__(self, node: Node, emit: Callable[[Output[Key]], None]) -> None:
         self.node = node
-        node.holdings.record_end = functools.partial(reports.record_end, node)
-        node.reporter.compose = functools.partial(health.compose, node)
-        node.contacts = lambda: [contact.report() for contact in self._contacts.values()]
         self._emit = emit
         self._rounds = lifecycle.Rounds(node.holdings)
-        self._contacts: dict[Key, Contact] = {}
+        self._contacts = cast(dict[Key, Contact], node.contacts)
         self._output: Output[Key] = Output()
         self._situation = False, False
         self._headlines: list[Headline] = []
@@ -130,10 +125,10 @@ class Engine(Generic[Key]):
         """
         node, now_s = self.node, self.node.clock.running_s()
         count_time_off(node)
-        node.store.keep_reserve()
+        node.index.keep_reserve()
         lifecycle.expire(node.holdings, items := self._rounds.take())
         healing_in_s = node.healing.tend()
-        has_more = node.crates.tend() or len(items) < len(node.store.items)
+        has_more = len(items) < len(node.store.items)
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
                 contact.heard(node.clock.at(heard_at_s[key]))
@@ -141,7 +136,7 @@ class Engine(Generic[Key]):
         node.reporter.tend(in_contact=bool(self._contacts))
         node.statistics.changed()
         lifecycle.renew_overdue(node.holdings, items)
-        if node.store.rebuilt:
+        if node.index.rebuilt:
             node.settlement.catch_up(items)
         if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
             self._checkpoint_at_s = now_s
@@ -169,7 +164,7 @@ class Engine(Generic[Key]):
             self._advance()
             if self.node.store.dirty:
                 # No stored time may lie ahead of the stored clock.
-                self.node.store.set_fact("clock", self.node.clock.anchor())
+                self.node.index.facts.set("clock", self.node.clock.anchor())
                 self.node.store.commit()
         except Exception as error:
             self._abandon(error)
@@ -210,7 +205,7 @@ class Engine(Generic[Key]):
         for name in revoked:
             node.statistics.neighbourhood.forget(name)
         node.board.forget_revoked()
-        recipients.readdress(node)
+        node.recipients.readdress()
         node.board.save()
         node.statistics.changed()
         node.statistics.save()
@@ -226,7 +221,8 @@ class Engine(Generic[Key]):
 
     def _abandon(self, error: Exception) -> None:
         """Forget a failed step. Sessions cannot be wound back, so they end and start anew."""
-        contacts, self._contacts = self._contacts, {}
+        contacts = self._contacts.copy()
+        self._contacts.clear()
         self._output.hang_up |= dict.fromkeys(contacts, "this node had a fault")
         try:
             self.node.recover(error)

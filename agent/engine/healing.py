@@ -14,7 +14,7 @@ import random
 import shutil
 from pathlib import Path
 
-from agent.base.problems import Problem, Problems
+from agent.base.problems import Problem
 from agent.engine.holdings import Holdings
 from agent.protocol.pieces import PieceSet
 from agent.security.signatures import Verifier
@@ -31,30 +31,30 @@ log = logging.getLogger(__name__)
 
 
 class Healing:
-    def __init__(
-        self, holdings: Holdings, verifier: Verifier, problems: Problems, damaged_index: Path
-    ) -> None:
+    def __init__(self, holdings: Holdings, verifier: Verifier, damaged_index: Path) -> None:
         self._holdings, self._store, self._verifier = holdings, holdings.store, verifier
-        self._problems, self._damaged_index = problems, damaged_index
+        self._damaged_index = damaged_index
         self._rereadings: dict[bytes, tuple[float, float]] = {}  # when, and after what pause
 
     def check(self, item: Item, pieces: PieceSet) -> bool:
         """Doubt those of the pieces that fail each of several readings. True if there are any."""
-        damaged = self._damaged(item, pieces & item.held)
+        damaged = self._damaged(item, pieces & item.pieces.held)
         self.doubt(item, damaged)
-        return bool(damaged & item.doubted)
+        return bool(damaged & item.pieces.doubted)
 
     def doubt(self, item: Item, pieces: PieceSet) -> None:
-        if pieces := pieces & item.held:
+        if pieces := pieces & item.pieces.held:
             if not item.in_place:  # a file in the outbox is its owner's to move or change
-                level = logging.DEBUG if item.doubted else logging.ERROR
+                level = logging.DEBUG if item.pieces.doubted else logging.ERROR
                 log.log(level, "%s: %d pieces are damaged on this disk", item.label, len(pieces))
-                self._holdings.count_dropped("damaged", len(pieces))
-            self._store.set_doubted(item, item.doubted | pieces)
+                self._holdings.tallies.count_dropped("damaged", len(pieces))
+            self._store.set_doubted(item, item.pieces.doubted | pieces)
             self._holdings.news.lost.add(item.id)
-            if item.crate_key:  # the outbox may have its files
-                files = self._store.files_in(item)
-                self._store.sent.stir(file.origin.name for file in files if file.origin)
+            if item.own.files_left:  # the outbox may still have the files that it holds
+                files = self._store.catalog.files_in(item)
+                self._store.index.sent.mark_for_review(
+                    file.own.origin.name for file in files if file.own.origin
+                )
 
     def tend(self) -> float:
         """Call about once a second. Returns the seconds until something is to be read again."""
@@ -62,9 +62,9 @@ class Healing:
         looks = {
             item.id: functools.partial(self._read_again, item)
             for item in self._store.unusual()
-            if item.doubted
+            if item.pieces.doubted
         }
-        if self._store.unreadable:
+        if self._store.restorer.unreadable:
             looks[b""] = functools.partial(self._restore)
         first = now_s + _FIRST_PAUSE_S, _FIRST_PAUSE_S
         self._rereadings = pauses = {key: pauses.get(key, first) for key in looks}
@@ -72,25 +72,28 @@ class Healing:
             pause_s = min(2 * pauses[key][1], _LAST_PAUSE_S)
             pauses[key] = now_s + pause_s, pause_s
             looks[key]()
-        unlabelled = self._store.unlabelled
+        unlabelled = self._store.restorer.unlabelled
         for item_id in list(itertools.islice(unlabelled, 4 * _ITEMS_A_TICK)):
             unlabelled.remove(item_id)
             if item := self._store.items.get(item_id):
-                self._store.relabel(item)
+                self._store.save_and_relabel(item)
         self._tell_of_rebuilding()
         return min((at_s - now_s for at_s, _ in pauses.values()), default=math.inf)
 
     def _read_again(self, item: Item) -> None:
         """If any of a sample is sound, all are trusted again but those just found wanting."""
-        numbers = list(item.doubted)
+        numbers = list(item.pieces.doubted)
         sample = PieceSet.of(random.sample(numbers, min(len(numbers), _SAMPLE)))
         if sample - (damaged := self._damaged(item, sample)):
-            log.info("%s: %d pieces can be read again", item.label, len(item.doubted - damaged))
+            log.info(
+                "%s: %d pieces can be read again", item.label, len(item.pieces.doubted - damaged)
+            )
             self._store.set_doubted(item, damaged)
             self._announce(item)
 
     def _restore(self) -> None:
-        for item in self._store.restore(self._holdings.uploading):
+        store, uploads = self._store, self._holdings.room.reserved
+        for item in store.restorer.restore(store.items, uploads, store.add):
             self._announce(item)
 
     def _announce(self, item: Item) -> None:
@@ -102,19 +105,17 @@ class Healing:
         source = self._verifier.member(item.signed.certificate)
         with contextlib.suppress(OSError), self._holdings.open_pieces(item) as file:
             return file.damaged(source, item.id, item.layout, pieces)
-        return item.held | item.doubted
+        return item.pieces.held | item.pieces.doubted
 
     def _tell_of_rebuilding(self) -> None:
-        rebuilt, problem = self._store.rebuilt, None
+        rebuilt, problem = self._store.index.rebuilt, None
         if rebuilt and self._holdings.clock.now() - (rebuilt.at or 0.0) > _TOLD_S:
             shutil.rmtree(self._damaged_index, ignore_errors=True)
-            self._store.set_fact(salvage.FACT, None)
-            self._store.rebuilt = None
+            self._store.index.facts.set(salvage.FACT, None)
+            self._store.index.rebuilt = None
         elif rebuilt:
             cause = f"the index was damaged ({rebuilt.cause}), and has been rebuilt"
-            if self._store.unreadable:
-                cause += (
-                    f", but for {self._store.unreadable} stored files whose labels cannot be read"
-                )
+            if unreadable := self._store.restorer.unreadable:
+                cause += f", but for {unreadable} stored files whose labels cannot be read"
             problem = Problem("index", cause, "if it happens again, replace the disk or the card")
-        self._problems.note("index", problem)
+        self._holdings.problems.note("index", problem)

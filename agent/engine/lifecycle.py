@@ -3,9 +3,12 @@
 import logging
 from collections.abc import Iterable
 
-from agent.base.units import format_duration, format_size
+from agent.base.units import format_duration
+from agent.engine import reports
 from agent.engine.holdings import Holdings
+from agent.engine.reports import problems
 from agent.protocol.documents import Manifest
+from agent.protocol.renewal import keeping_progress
 from agent.routing.base import Replicating
 from agent.routing.terms import Terms
 from agent.security import signatures
@@ -37,15 +40,6 @@ class Rounds:
         return [item for item in map(self._items.get, reversed(turn)) if item]
 
 
-def accept(holdings: Holdings, item: Item) -> None:
-    del holdings.uploading[item.id]
-    item.deadline = holdings.now() + item.terms.lifetime_s
-    holdings.store.add(item)
-    holdings.news.ready.add(item.id)
-    due = format_duration(item.terms.lifetime_s)
-    log.info("%s: queued %s, due in %s", item.label, format_size(item.size_bytes), due)
-
-
 def renew(
     holdings: Holdings,
     item: Item,
@@ -54,15 +48,14 @@ def renew(
     to: dict[str, bytes] | None = None,
 ) -> None:
     """Sign the next attempt at one of this node's items."""
-    attempt = max(item.attempt, holdings.store.notices.rank(item.id)) + 1
+    attempt = max(item.attempt, holdings.index.notices.rank(item.id)) + 1
     old = item.manifest
-    content = old.layout, old.envelope, terms, item.drop_late, to or old.to, old.crated
+    content = old.layout, old.envelope, terms, item.drop_late, to or old.to, old.files
     manifest = Manifest.of(old.nonce, attempt, *content)
     if item.ended:
         item.problem = ""
     item.renew(signatures.sign(holdings.identity, manifest), deadline)
-    holdings.store.save(item)
-    holdings.store.relabel(item)
+    holdings.store.save_and_relabel(item)
     holdings.news.ready.add(item.id)
     holdings.news.renewed.add(item.id)
     left_s = deadline - holdings.now()
@@ -72,14 +65,14 @@ def renew(
 
 def outbid_cancellation(holdings: Holdings, item: Item) -> None:
     """A cancellation that the source has forgotten may have been undone since. So it goes on."""
-    if not item.ended and holdings.store.notices.rank(item.id) >= item.attempt:
+    if not item.ended and holdings.index.notices.rank(item.id) >= item.attempt:
         renew(holdings, item, item.terms, item.deadline)
 
 
 def renew_overdue(holdings: Holdings, items: Iterable[Item]) -> None:
     for item in holdings.overdue(i for i in items if i.id in holdings.items)[:_RENEWED_AT_ONCE]:
         log.info("%s: its receipt is overdue", item.label)
-        with item.overdue(isinstance(holdings.policy, Replicating)):
+        with keeping_progress(item, isinstance(holdings.policy, Replicating)):
             renew(holdings, item, item.terms, item.deadline)
 
 
@@ -102,17 +95,39 @@ def expire(holdings: Holdings, items: Iterable[Item]) -> None:
 def _abandoned(holdings: Holdings, item: Item, now: float) -> bool:
     """Of another's item that is late. A relay keeps its pieces, and for a while its record."""
     # An edge keeps pieces until the collector has either taken them or declined them for good.
-    owed = item.is_whole if holdings.is_destination(item) else item.held and not item.declined
+    owed = (
+        item.is_whole if holdings.is_destination(item) else item.pieces.held and not item.declined
+    )
     return now - max(item.deadline, item.active_at) >= KEEP_PARTIAL_S and not owed
 
 
-def forget_crated(holdings: Holdings, file: Item) -> None:
-    """Give up a file that cannot be taken out of its crate."""
+def forget(holdings: Holdings, file: Item) -> None:
+    """Cancel one of this node's files for good, with no copy kept for `retry`."""
     file.ended = "cancelled"
-    holdings.record_end(file, None)
+    reports.record_end(holdings, file, None)
     holdings.remove(file)
 
 
+def abandon(holdings: Holdings, item_id: bytes, why: str) -> None:
+    """This node can no longer supply its item. Relays are not told, since they may have it all."""
+    if (item := holdings.items.get(item_id)) and not item.ended:
+        item.problem = why
+        holdings.give_up(item, "cancelled")
+        log.warning("%s: %s", item.label, problems.of_item(holdings, item))
+
+
 def purge(holdings: Holdings, item: Item) -> None:
-    holdings.record_end(item, None)
+    reports.record_end(holdings, item, None)
     holdings.discard(item, item.ended)
+
+
+def purge_for_room(holdings: Holdings, needed_bytes: int) -> None:
+    """Give up the copies of ended items, oldest first, if that makes enough room."""
+    if (short_bytes := needed_bytes - holdings.room.left_bytes()) <= 0:
+        return
+    ended = [item for item in holdings.store.unusual() if item.ended and item.at_source]
+    if sum(item.stored_bytes for item in ended) >= short_bytes:
+        for item in sorted(ended, key=lambda item: item.ended_at):
+            if short_bytes > 0:
+                short_bytes -= item.stored_bytes
+                purge(holdings, item)

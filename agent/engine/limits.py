@@ -6,8 +6,6 @@ from agent.protocol.pieces import STRIPE_SYMBOLS
 from agent.routing.base import MAX_SPLITS, Plan
 from agent.storage.item import Item
 
-MAX_FILES = 500_000  # of its own, with those in crates
-MAX_ITEMS = 50_000  # in memory, where a crate is one
 MAX_ITEMS_OF_PEER = 20_000  # of one other node
 MAX_BULK_BYTES = 32 << 20
 MAX_BULK_BYTES_OF_PEER = 8 << 20

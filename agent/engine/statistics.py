@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 from agent.engine.clock import Clock
+from agent.model.graph import Graph, NodeReport
+from agent.model.neighbourhood import Neighbourhood, Peer
+from agent.model.predictability import Predictability
 from agent.model.summary import Summary, Uplink
 from agent.routing.base import NodeView
 from agent.security.identity import Identity
-from agent.storage.store import Store
+from agent.storage.index.database import Index
 
 
 class Sighting(NamedTuple):
@@ -19,12 +22,13 @@ class Sighting(NamedTuple):
 
 class Statistics:
     def __init__(
-        self, store: Store, clock: Clock, identity: Identity, policy: str, bytes_per_s: float
+        self, index: Index, clock: Clock, identity: Identity, policy: str, bytes_per_s: float
     ) -> None:
-        self._store, self._clock, self._identity, self.policy = store, clock, identity, policy
-        self.neighbourhood = store.neighbourhood(bytes_per_s)
-        self.graph = store.graph()
-        self.sightings = store.fact("sightings", dict[str, Sighting]) or {}
+        self._index, self._clock, self._identity, self.policy = index, clock, identity, policy
+        predictability = index.facts.get("predictability", Predictability)
+        self.neighbourhood = Neighbourhood(bytes_per_s, index.peers.all(Peer), predictability)
+        self.graph = Graph(index.graph.all(NodeReport))
+        self.sightings = index.facts.get("sightings", dict[str, Sighting]) or {}
         self._known: tuple[Summary, NodeView] | None = None
         self._situation: tuple[bool, bool] | None = None
 
@@ -33,6 +37,11 @@ class Statistics:
 
     def view(self) -> NodeView:
         return self._current()[1]
+
+    @property
+    def link_bytes_per_s(self) -> float:
+        """The rate of the usual link, in real time."""
+        return self.neighbourhood.usual_bytes_per_s * self._clock.speed
 
     def presence(self, name: str) -> bool | None:
         around = self.neighbourhood
@@ -50,10 +59,10 @@ class Statistics:
         self._known = self._situation = None
 
     def save(self) -> None:
-        self._store.save_neighbourhood(self.neighbourhood)
-        self._store.save_graph(self.graph)
-        self._store.contacts.date(self._clock.date_offset_s())
-        self._store.set_fact("clock", self._clock.anchor())
+        index = self._index
+        save_learned(index, self.neighbourhood, self.graph)
+        index.contacts.date(self._clock.date_offset_s())
+        index.facts.set("clock", self._clock.anchor())
 
     def _current(self) -> tuple[Summary, NodeView]:
         if self._known is None:
@@ -63,3 +72,10 @@ class Statistics:
             view = NodeView.of(me.name, self.policy, summary, around.at_gateway, reports, nearest)
             self._known = summary, view
         return self._known
+
+
+def save_learned(index: Index, around: Neighbourhood, graph: Graph) -> None:
+    if around.changed:
+        index.facts.set("predictability", around.predictability)
+    index.peers.set_changed(around.peers, around.changed)
+    index.graph.set_changed(graph.reports, graph.changed)

@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Mapping
 
+from agent.base.problems import Problem
 from agent.engine import lifecycle
 from agent.engine.holdings import Holdings
 from agent.protocol.framing import ProtocolError
@@ -11,6 +12,13 @@ from agent.security import revocations
 from agent.security.certificates import Member
 from agent.security.signatures import Verifier, revocation_is_authentic
 from agent.storage.item import Item
+
+_SHUT_OUT = Problem(
+    "identity",
+    "this node's key is revoked",
+    "save its queue with a stick (after a plain `revoke`, first run it again with --keep-files), "
+    "then stop the daemon, move its folder aside, and join with a new invite",
+)
 
 log = logging.getLogger(__name__)
 
@@ -22,10 +30,11 @@ class Trust:
         self.load()
 
     def load(self) -> None:
-        self.revoked = self._holdings.store.fact("revoked", dict[str, bytes]) or {}
+        self.revoked = self._holdings.index.facts.get("revoked", dict[str, bytes]) or {}
+        self._note_if_shut_out()
 
     def save(self) -> None:
-        self._holdings.store.set_fact("revoked", self.revoked)
+        self._holdings.index.facts.set("revoked", self.revoked)
 
     @property
     def digest(self) -> bytes:
@@ -52,17 +61,18 @@ class Trust:
         new = {name: each for name, each in signatures.items() if name not in self.revoked}
         for name, signature in new.items():
             if not revocation_is_authentic(holdings.identity.authority, name, signature):
-                holdings.count_dropped("forged revocation", 1)
+                holdings.tallies.count_dropped("forged revocation")
                 raise ProtocolError(f"the revocation of {name} is not the fleet's")
         if not new:
             return
         self.revoked = self.revoked | new  # a new object, since the event loop reads it
         self.save()
+        self._note_if_shut_out()
         holdings.news.revoked |= new
         log.warning("revoked from the fleet: %s", ", ".join(new))
         for name in new:
-            holdings.store.notices.forget_signer(name)
-        replaced = holdings.store.notices.forget_confirmations(
+            holdings.index.notices.forget_signer(name)
+        replaced = holdings.index.notices.forget_confirmations(
             lambda certificate: self.shuts_out(self.verifier.member(certificate))
         )
         for item in list(holdings.items.values()):
@@ -72,8 +82,12 @@ class Trust:
                 }
                 holdings.store.save(item)
             # What is said to have arrived may be on a stolen edge, which this node never met.
-            at_risk = item.arrived or not new.keys().isdisjoint(item.takers)
+            at_risk = item.pieces.arrived or not new.keys().isdisjoint(item.routing.takers)
             if not item.at_source and self.discards(self.verifier.member(item.signed.certificate)):
                 holdings.discard(item, "revoked")
             elif item.at_source and not (item.ended or item.recipients) and at_risk:
                 lifecycle.renew(holdings, item, item.terms, item.deadline)
+
+    def _note_if_shut_out(self) -> None:
+        is_out = self.shuts_out(self._holdings.identity.member)
+        self._holdings.problems.note("revocation", _SHUT_OUT if is_out else None)

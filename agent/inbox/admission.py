@@ -27,7 +27,7 @@ class Refusals:
 
     def note(self, item: Item, why: str) -> None:
         if not self._item_id:
-            what = f"{item.source}/{item.name} ({format_size(item.size_bytes)})"
+            what = f"{item.source}/{item.file.name} ({format_size(item.file.size_bytes)})"
             cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
             self._node.problems.note("room", Problem("room", f"{what} was declined: {why}", cure))
             self._item_id = item.id
@@ -38,7 +38,9 @@ class Refusals:
         if self._item_id:
             store, now = self._node.store, self._node.clock.now()
             item = store.items.get(self._item_id)
-            ended = store.notices.rank(self._item_id) or store.history.find(self._item_id.hex())
+            ended = store.index.notices.rank(self._item_id) or store.index.history.find(
+                self._item_id.hex()
+            )
             taken = item.active_at > self._at if item else ended
             if taken or now - self._at > _TOLD_S:
                 self._node.problems.note("room", None)
@@ -86,11 +88,12 @@ class Admission:
         """With room to spare, which takes no look at the other items."""
         node, held_bytes = self._node, self._node.store.held_bytes
         quota_bytes, share_bytes = _limits(node)
-        left_bytes = min(quota_bytes - held_bytes.total(), node.holdings.disk_left_bytes())
+        left_bytes = min(quota_bytes - held_bytes.total(), node.room.disk_left_bytes())
         if share_bytes < quota_bytes:
             left_bytes = min(left_bytes, share_bytes - held_bytes[item.source])
         return (
-            self._promised_bytes + 2 * max(item.layout.coded_bytes, item.size_bytes) <= left_bytes
+            self._promised_bytes + 2 * max(item.layout.coded_bytes, item.file.size_bytes)
+            <= left_bytes
         )
 
 
@@ -113,9 +116,9 @@ def _make_room(node: Node, item: Item, inbox_shares_disk: bool) -> None:
         own = [other for other in others if other.source == item.source]
         _free(node, own, size_bytes + _claimed_bytes(node, own) - share_bytes)
     claimed_bytes = _claimed_bytes(node, others)
-    disk_left = node.holdings.disk_left_bytes() + node.store.held_bytes.total() - claimed_bytes
+    disk_left = node.room.disk_left_bytes() + node.store.held_bytes.total() - claimed_bytes
     if inbox_shares_disk:
-        disk_left -= max(size_bytes, item.size_bytes)  # the file lies beside them for a moment
+        disk_left -= max(size_bytes, item.file.size_bytes)  # the file lies beside them for a moment
     _free(node, others, size_bytes - min(quota_bytes - claimed_bytes, disk_left))
 
 
@@ -142,13 +145,16 @@ def _free(node: Node, others: list[Item], short_bytes: int) -> None:
     def gives_way(other: Item) -> bool:
         if not node.holdings.is_destination(other):
             return not other.at_source
-        return now - other.active_at > max(_IDLE_S, 2 * other.longest_gap_s) and not other.is_whole
+        return (
+            now - other.active_at > max(_IDLE_S, 2 * other.inbound.longest_gap_s)
+            and not other.is_whole
+        )
 
-    quiet = [other for other in others if other.held and gives_way(other)]
+    quiet = [other for other in others if other.pieces.held and gives_way(other)]
     if short_bytes > sum(other.held_bytes for other in quiet):
         raise RefusedError(Refusal.FULL)
-    for other in sorted(quiet, key=lambda other: (not other.spare, other.active_at)):
+    for other in sorted(quiet, key=lambda other: (not other.routing.spare, other.active_at)):
         if short_bytes > 0:
             short_bytes -= other.held_bytes
-            other.givers = dict.fromkeys(other.givers, 0)
-            node.holdings.drop(other, other.held, "made room")
+            other.routing.givers = dict.fromkeys(other.routing.givers, 0)
+            node.holdings.drop(other, other.pieces.held, "made room")

@@ -39,6 +39,6 @@ class Arriving:
         for item_id in list(self.big):
             if item_id not in items or not is_coming(self._node, items[item_id]):
                 del self.big[item_id]
-            elif items[item_id].held:
+            elif items[item_id].pieces.held:
                 return items[item_id], self._openers[item_id]
         return None

@@ -39,7 +39,9 @@ class Job:
     earlier: Path | None  # where a delivery that was cut short meant to put the file
     name: str
     tail: Tail | None = None  # of the file that it is to be added to
-    entry: crate_format.Entry | None = None  # of a file from a crate, which has no payload file
+    entry: crate_format.CrateEntry | None = (
+        None  # of a file from a crate, which has no payload file
+    )
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,8 @@ def packed_beside(staged: Path) -> Path:
     return staged.with_stem(f"trial-{staged.name}")
 
 
-def open_crate(job: Job) -> list[crate_format.Entry] | Outcome:
-    entries: list[crate_format.Entry] = []
+def open_crate(job: Job) -> list[crate_format.CrateEntry] | Outcome:
+    entries: list[crate_format.CrateEntry] = []
 
     def read(fill: _Fill) -> None:
         fill(content := io.BytesIO())
@@ -95,7 +97,11 @@ def _with_pieces(
     """What went wrong, if anything."""
     if entry := job.entry:
         try:
-            use(lambda file: file.writelines(itertools.starmap(job.opener.open, entry.pieces())))
+            use(
+                lambda file: file.writelines(
+                    itertools.starmap(job.opener.open, entry.layout.cut(entry.sealed))
+                )
+            )
         except NotAuthenticError as error:
             return Outcome(invalid=str(error))
         return None

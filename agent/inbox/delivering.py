@@ -67,7 +67,12 @@ class Delivering:
         while jobs := steps.call(recipient.next_jobs):
             spare_bytes = node.config.min_free_bytes // 2
             outcomes = deliver(
-                jobs, self._head_start, spare_bytes, intend, steps.check_running, node.overlapped
+                jobs,
+                self._head_start,
+                spare_bytes,
+                intend,
+                steps.check_running,
+                node.machine.overlapped,
             )
             if any(outcome.failure for outcome in outcomes):
                 self._look(steps)

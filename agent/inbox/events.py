@@ -39,4 +39,4 @@ def delivered(node: Node, report: ItemReport) -> None:
         (HOOK, node.config.hook),
     ):
         if wanted:
-            node.store.events.add(channel, f"{report['id']}/delivered", body)
+            node.index.events.add(channel, f"{report['id']}/delivered", body)

@@ -48,13 +48,13 @@ class Hooks:
 
     def work(self, steps: Steps) -> float:
         node = self._node
-        while due := steps.attempt(lambda: node.store.events.due(HOOK, node.clock.now())):
+        while due := steps.attempt(lambda: node.index.events.due(HOOK, node.clock.now())):
             failure = self._execute(steps, (event := due[0]).body)
             # A failing store must not make the hook run again and again.
             while not steps.attempt(self._conclude, event, failure):
                 steps.check_running()
                 steps.pause(_FIRST_RETRY_S)
-        is_idle = steps.attempt(lambda: node.store.events.count(HOOK)) == 0
+        is_idle = steps.attempt(lambda: node.index.events.count(HOOK)) == 0
         return math.inf if is_idle else _FIRST_RETRY_S
 
     def _execute(self, steps: Steps, body: Body) -> str:
@@ -78,21 +78,21 @@ class Hooks:
     def _conclude(self, event: Event, failure: str) -> bool:
         node, path, attempts = self._node, event.body["path"], event.failures + 1
         if failure:
-            node.holdings.totals["hook_failures"] += 1
+            node.holdings.tallies.totals["hook_failures"] += 1
         else:
             node.problems.note("hook", None)
         if failure and attempts < node.config.hook_attempts:
             pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
-            node.store.events.postpone(event.serial, node.clock.now() + pause_s)
+            node.index.events.postpone(event.serial, node.clock.now() + pause_s)
             cause = f"the hook failed, and will be tried again: {failure}"
             log.warning("%s (again in %g s)", problems.of_hook(cause).about(path), pause_s)
         else:
-            node.store.events.remove(event.serial)
+            node.index.events.remove(event.serial)
             cause = failure and f"the hook was given up after {attempts} attempts: {failure}"
             if cause:
                 log.error("%s", problems.of_hook(cause).about(path))
         if failure or event.failures:
-            node.store.history.set_problem(event.body["item"], cause or None)
+            node.index.history.set_problem(event.body["item"], cause or None)
         return True
 
 

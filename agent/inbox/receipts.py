@@ -15,20 +15,20 @@ log = logging.getLogger(__name__)
 
 
 def describe(node: Node, item: Item, path: str) -> ItemReport:
-    report = reports.last(node, item)
+    report = reports.last(node.holdings, item)
     delay_s = max(item.terms.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
     return report | {
         "path": path,
         "delay_s": round(delay_s, 1),
         "time": events.timestamp(node),
-        "gateways": reports.gateways(node, item),
+        "gateways": reports.gateways(node.holdings, item),
     }
 
 
 def sign(node: Node, item: Item, report: ItemReport, spread: bool = True) -> ItemReport | None:
     """Gives its last report, unless its source is revoked. Nothing is to act on such a file."""
     receipt = Receipt(item.id, report["late"], report["carriers"], expands=True)
-    node.store.history.add(report := reports.delivered(report, receipt))
+    node.index.history.add(report := reports.delivered(report, receipt))
     trusted = not node.trust.shuts_out(node.verifier.member(item.signed.certificate))
     if trusted:
         events.delivered(node, report)
@@ -36,14 +36,14 @@ def sign(node: Node, item: Item, report: ItemReport, spread: bool = True) -> Ite
     if item.recipients:
         notice = signatures.sign_notice(node.identity, Confirmation(item.id, receipt.late))
         node.settlement.settle(Headline(confirmation_id(item.id, node.name), RECEIPT_RANK), notice)
-        if item.id in node.store.items and node.holdings.quota_left_bytes(for_others=True) < 0:
+        if item.id in node.store.items and node.room.quota_left_bytes(for_others=True) < 0:
             node.holdings.remove(item)  # others await it, but it may not be kept for them
     else:
         _settle(node, receipt, spread)
     log.info(
         "delivered %s (%s, %s), brought by %s",
         report["path"],
-        format_size(item.size_bytes),
+        format_size(item.file.size_bytes),
         "late" if receipt.late else "on time",
         ", ".join(receipt.carriers),
     )
@@ -53,12 +53,16 @@ def sign(node: Node, item: Item, report: ItemReport, spread: bool = True) -> Ite
 def sign_for_crate(node: Node, crate: Item) -> None:
     """Once each of its files has its own."""
     late, carriers = crate.deadline <= node.clock.now(), reports.carriers(crate)
-    _settle(node, Receipt(crate.id, late, carriers, expands=True, crated=crate.files))
+    _settle(node, Receipt(crate.id, late, carriers, expands=True, files=crate.files))
 
 
 def totals(node: Node) -> dict[str, int]:
     """Of all deliveries ever."""
-    return node.store.fact("deliveries", dict[str, int]) or {"on_time": 0, "late": 0, "bytes": 0}
+    return node.index.facts.get("deliveries", dict[str, int]) or {
+        "on_time": 0,
+        "late": 0,
+        "bytes": 0,
+    }
 
 
 def _settle(node: Node, receipt: Receipt, spread: bool = True) -> None:
@@ -70,4 +74,4 @@ def _count(node: Node, report: ItemReport) -> None:
     counts = totals(node)
     counts["late" if report["late"] else "on_time"] += 1
     counts["bytes"] += report["size"]
-    node.store.set_fact("deliveries", counts)
+    node.index.facts.set("deliveries", counts)

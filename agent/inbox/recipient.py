@@ -17,7 +17,6 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from agent.base.problems import Problem
-from agent.base.report_types import ItemReport
 from agent.engine.contact.receiver import RefusedError
 from agent.engine.node import Node
 from agent.engine.reports import problems
@@ -65,7 +64,6 @@ class Recipient:
         self._node = node
         self._fleet_key = fleet_key
         self.inbox = Inbox(inbox_path, node.folder, self._has_delivered_to, fleet_key is None)
-        self.delivered: Callable[[Item, ItemReport], object] = lambda *_: None
         self._refusals = admission.Refusals(node)
         self._admission = admission.Admission(node)
         self._arriving = Arriving(node)
@@ -82,17 +80,17 @@ class Recipient:
                 self._completed(item)
 
     def admit(self, item: Item) -> None:
-        if not item.sha256:
+        if not item.file.sha256:
             self._arriving.add(item, opener := self._opener(item))
             contents = opener.contents
             if contents.file.size_bytes > compression.MOST_RATIO * item.layout.size_bytes:
                 raise RefusedError("it would expand too far")
-            if item.manifest.crated and (
+            if item.manifest.files and (
                 item.recipients or item.layout.size_bytes > crate_format.MOST_BYTES
             ):
                 raise RefusedError("it is not a crate that can be opened here")
-            item.name, item.size_bytes, item.sha256 = contents.file
-            item.modified_ns = contents.modified_ns
+            item.file.name, item.file.size_bytes, item.file.sha256 = contents.file
+            item.file.modified_ns = contents.modified_ns
         try:
             self._admission.make_room(item, self.inbox.shares_the_stores_disk)
         except RefusedError as refusal:
@@ -156,7 +154,7 @@ class Recipient:
             return jobs
         growing: set[bytes] = set()
         looks = count = size_bytes = 0
-        most = node.store.batch_files() if self._queue else 0
+        most = node.room.batch_files() if self._queue else 0
         while self._queue and self._queue[0][0] <= now_s and not self.trouble:
             due_at_s, _, item_id = self._queue[0]
             turn, item = self._turns.get(item_id), node.store.items.get(item_id)
@@ -167,12 +165,12 @@ class Recipient:
                 del self._turns[item_id]
                 continue
             looks += 1
-            fits = batches.fits(count + 1, size_bytes + item.size_bytes, most)
-            if looks > _LOOKS or not fits or (count and item.manifest.crated):
+            fits = batches.fits(count + 1, size_bytes + item.file.size_bytes, most)
+            if looks > _LOOKS or not fits or (count and item.manifest.files):
                 self.wake()
                 break
             self._schedule(item_id, RETRY_S)
-            if item.manifest.crated:
+            if item.manifest.files:
                 self._open_crate(item, turn)
                 self.wake()
                 return self._jobs_from_crate()
@@ -182,7 +180,7 @@ class Recipient:
                 jobs.append(job)
             else:
                 continue
-            count, size_bytes = count + 1, size_bytes + item.size_bytes
+            count, size_bytes = count + 1, size_bytes + item.file.size_bytes
         return jobs
 
     def intend(self, paths: dict[bytes, Path]) -> set[bytes]:
@@ -190,7 +188,7 @@ class Recipient:
         known = self._node.store.items, self._unpacking.files if self._unpacking else ()
         wanted = {item_id for item_id in paths if any(item_id in each for each in known)}
         for item_id in wanted:
-            self._node.store.set_fact(_intent_key(item_id), _Intent(os.fsencode(paths[item_id])))
+            self._node.index.facts.set(_intent_key(item_id), _Intent(os.fsencode(paths[item_id])))
         return wanted
 
     def conclude(self, jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> None:
@@ -219,7 +217,7 @@ class Recipient:
             or store.items.get(unpacking.crate.id) is not unpacking.crate
         ):
             return []
-        if jobs := unpacking.next_jobs(store.notices, store.batch_files()):
+        if jobs := unpacking.next_jobs(store.index.notices, self._node.room.batch_files()):
             self._unpacking = unpacking
         else:
             self._close_crate(unpacking)
@@ -268,9 +266,9 @@ class Recipient:
             source,
             source.name + _APART * node.trust.shuts_out(source),
             item.layout,
-            item.held,
+            item.pieces.held,
             opener,
-            node.store.payload_path(item.id),
+            node.store.payloads.path(item.id),
             self._intended(item.id),
             # A part that comes after all goes beside its file, under a name that says where.
             contents.name.removesuffix(".zst") if passed else contents.file.name,
@@ -278,14 +276,14 @@ class Recipient:
         )
 
     def _intended(self, item_id: bytes) -> Path | None:
-        intent = self._node.store.fact(_intent_key(item_id), _Intent)
+        intent = self._node.index.facts.get(_intent_key(item_id), _Intent)
         return Path(os.fsdecode(intent.path)) if intent else None
 
     def _conclude(self, job: Job, outcome: Outcome) -> None:
         node, item = self._node, self._node.store.items.get(job.item_id)
         turn = self._turns[job.item_id]
         if item is None:
-            node.store.set_fact(_intent_key(job.item_id), None)
+            node.index.facts.set(_intent_key(job.item_id), None)
         elif outcome.path:
             self._sign_receipt(item, turn)
         else:
@@ -303,12 +301,12 @@ class Recipient:
 
     def _reject(self, item: Item, why: str) -> None:
         """A repair symbol may have been made from a bad read, so others are worth asking for."""
-        node, symbols = self._node, item.held - item.layout.everything
-        node.holdings.drop(item, symbols or item.held, "invalid")
+        node, symbols = self._node, item.pieces.held - item.layout.everything
+        node.holdings.drop(item, symbols or item.pieces.held, "invalid")
         item.problem = f"invalid: {why}"
         if not symbols:
             item.ended = "cancelled"
-        log.error("%s from %s: %s", item.label, item.source, problems.of_item(node, item))
+        log.error("%s from %s: %s", item.label, item.source, problems.of_item(node.holdings, item))
 
     def _schedule(self, item_id: bytes, pause_s: float) -> None:
         due_at_s = self._turns[item_id].due_at_s = self._node.clock.running_s() + pause_s
@@ -317,28 +315,31 @@ class Recipient:
     def _has_delivered_to(self, inbox: Path) -> bool:
         """Or may have, and has lost the record."""
         store = self._node.store
-        paths = [report.get("path", "") for _, report in store.history.deliveries(1)]
-        paths += [os.fsdecode(intent.path) for intent in store.facts(_INTENT, _Intent).values()]
-        forgotten = bool(store.rebuilt) and self._node.identity.is_collector
+        paths = [report.get("path", "") for _, report in store.index.history.deliveries(1)]
+        paths += [
+            os.fsdecode(intent.path)
+            for intent in store.index.facts.under(_INTENT, _Intent).values()
+        ]
+        forgotten = bool(store.index.rebuilt) and self._node.identity.is_collector
         return forgotten or any(Path(path).is_relative_to(inbox) for path in paths)
 
     def _sign_receipt(self, item: Item, turn: _Turn, spread: bool = True) -> None:
         assert turn.done
         report, tail = receipts.describe(self._node, item, str(turn.done.path)), turn.done.tail
         if turn.part and tail:
-            report["offset"] = tail.size_bytes - item.size_bytes
+            report["offset"] = tail.size_bytes - item.file.size_bytes
             if (following := self._streams.delivered(item, turn.part, tail)) in self._turns:
                 self._schedule(following, 0.0)
-        self._node.store.set_fact(_intent_key(item.id), None)
-        if last := receipts.sign(self._node, item, report, spread):
-            self.delivered(item, last)
+        self._node.index.facts.set(_intent_key(item.id), None)
+        if (last := receipts.sign(self._node, item, report, spread)) and self._node.devices:
+            self._node.devices.note_delivery(item, last)
 
     def _postpone(self, item: Item, turn: _Turn, cause: str) -> None:
         self._schedule(item.id, turn.pause_s)
         turn.pause_s = min(2 * turn.pause_s, _LAST_RETRY_S)
         if item.problem != cause:
             item.problem = cause
-            log.error("%s: %s", item.label, problems.of_item(self._node, item))
+            log.error("%s: %s", item.label, problems.of_item(self._node.holdings, item))
 
     def _opener(self, item: Item) -> Opener:
         manifest, identity = item.manifest, self._node.identity

@@ -29,15 +29,15 @@ class Streams:
         node, store = self._node, self._node.store
         self._waiting.pop(part.after, None)
         item.problem = "" if item.problem == _WAITS else item.problem
-        stream = store.fact(_key(item, part), _Stream)
-        if not part.after or (rank := store.notices.rank(part.after)) == RECEIPT_RANK:
+        stream = store.index.facts.get(_key(item, part), _Stream)
+        if not part.after or (rank := store.index.notices.rank(part.after)) == RECEIPT_RANK:
             return False
         if stream and stream.next_offset >= part.offset:
             return False
         if not ((before := store.items.get(part.after)) and before.is_whole):
             # Parts that wait must not keep the missing one out.
             full = "room" in node.problems or store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
-            hopeless = rank or (store.rebuilt and not stream)  # cancelled, or forgotten here
+            hopeless = rank or (store.index.rebuilt and not stream)  # cancelled, or forgotten here
             waited_s = node.clock.now() - item.active_at
             if waited_s >= (LOOK_S if full or hopeless else _PATIENCE_S):
                 return False
@@ -47,18 +47,18 @@ class Streams:
 
     def tail(self, item: Item, part: Part) -> Tail | None:
         """That of the file which it continues. After a gap it begins another."""
-        stream = self._node.store.fact(_key(item, part), _Stream)
+        stream = self._node.index.facts.get(_key(item, part), _Stream)
         return stream.tail if stream and stream.next_offset == part.offset else None
 
     def is_passed(self, item: Item, part: Part) -> bool:
-        stream = self._node.store.fact(_key(item, part), _Stream)
+        stream = self._node.index.facts.get(_key(item, part), _Stream)
         return stream is not None and part.offset < stream.next_offset
 
     def delivered(self, item: Item, part: Part, tail: Tail) -> bytes | None:
         """Call in the step that signs the receipt. Gives the item that waited for it."""
         if not self.is_passed(item, part):
-            stream = _Stream(part.offset + item.size_bytes, tail)
-            self._node.store.set_fact(_key(item, part), stream)
+            stream = _Stream(part.offset + item.file.size_bytes, tail)
+            self._node.index.facts.set(_key(item, part), stream)
         return self._waiting.pop(item.id, None)
 
 

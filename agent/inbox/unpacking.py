@@ -12,8 +12,8 @@ from agent.security import signatures
 from agent.security.certificates import NotAuthenticError
 from agent.security.sealing import Opener
 from agent.storage import batches, compression
-from agent.storage.catalog import Crated
-from agent.storage.crate_format import Entry
+from agent.storage.catalog import ListedFile
+from agent.storage.crate_format import CrateEntry
 from agent.storage.index.notices import NoticeLog
 from agent.storage.item import Item
 
@@ -22,7 +22,7 @@ _BROKEN_OFF = Outcome(failure="the delivery of its files was broken off")
 
 class Unpacking:
     def __init__(
-        self, crate: Item, job: Job, entries: Sequence[Entry], key: X25519PrivateKey
+        self, crate: Item, job: Job, entries: Sequence[CrateEntry], key: X25519PrivateKey
     ) -> None:
         self.crate, self._job, self._key = crate, job, key
         self._left = deque({signatures.item_id(job.source, e.nonce): e for e in entries}.items())
@@ -45,19 +45,19 @@ class Unpacking:
             if notices.rank(item_id) < RECEIPT_RANK:
                 try:
                     jobs.append(self._job_for(item_id, entry))
-                    size_bytes += self.files[item_id].size_bytes
+                    size_bytes += self.files[item_id].file.size_bytes
                 except NotAuthenticError as error:
                     self.trouble = Outcome(invalid=str(error))
         self._taken = [job.item_id for job in jobs]
         return jobs
 
-    def _job_for(self, item_id: bytes, entry: Entry) -> Job:
+    def _job_for(self, item_id: bytes, entry: CrateEntry) -> Job:
         opener = Opener(item_id, entry.envelope, self._key)
         contents = opener.contents
         if contents.file.size_bytes > compression.MOST_RATIO * entry.layout.size_bytes:
             raise NotAuthenticError("a file in it would expand too far")
-        file = Crated(item_id, *contents.file, contents.modified_ns, entry.later_s)
-        self.files[item_id] = self.crate.as_file(file)
+        file = ListedFile(item_id, *contents.file, contents.modified_ns, entry.later_s)
+        self.files[item_id] = file.seen_in(self.crate)
         return dataclasses.replace(
             self._job,
             item_id=item_id,

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
+from agent.host import open_files
 from agent.outbox import folder
 from agent.storage.index.sent import Stamp
 
@@ -59,7 +60,7 @@ def is_in_use(root: Path, name: bytes) -> bool:
     if _has_side_file(root, name):
         return True
     with contextlib.suppress(OSError), folder.reading(root, name) as file:
-        return bool(folder.is_being_written(file))
+        return bool(open_files.is_being_written(file))
     return False
 
 
@@ -144,7 +145,7 @@ def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool
                 for ending, file in files.items():
                     with open(f"{target}{ending.decode()}", "wb") as copy:
                         shutil.copyfileobj(file, copy)
-                if not all(folder.is_as_stamped(files[end], stamps[end]) for end in files):
+                if not all(stamps[end].fits(files[end]) for end in files):
                     return False
         _make_whole(target)
     except sqlite3.Error as error:

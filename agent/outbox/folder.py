@@ -4,13 +4,10 @@ No link is followed: other users may write in the folder, and the daemon can rea
 """
 
 import contextlib
-import errno
-import fcntl
 import os
 import pwd
 import re
 import secrets
-import signal
 import stat
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +17,7 @@ from typing import BinaryIO
 
 from agent.base.errors import PackmuleError, reason
 from agent.base.problems import Problem
-from agent.host import disk
+from agent.host import disk, open_files
 from agent.outbox import patterns
 from agent.storage.index.sent import Stamp
 
@@ -110,10 +107,6 @@ def reading_own(root: Path, name: bytes, private: Path) -> Iterator[BinaryIO]:
         yield file
 
 
-def is_as_stamped(file: BinaryIO, stamp: Stamp) -> bool:
-    return Stamp.of(os.fstat(file.fileno())) == stamp
-
-
 def is_borrowed(root: Path, name: bytes, file: BinaryIO, private: Path) -> bool:
     """Whether this may be a hard link by someone who could not read the file.
 
@@ -151,42 +144,16 @@ def _has_acl(fd: int) -> bool:
     return False
 
 
-def is_being_written(file: BinaryIO) -> bool | None:
-    """Linux refuses a read lease on a file that is open for writing. None if we cannot tell.
-
-    That is so on other systems, on network drives, and for another user's file without CAP_LEASE.
-    """
-    if sys.platform != "linux":
-        return None
-    try:
-        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # the usual SIGIO would end us
-        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-    except OSError as error:
-        return True if error.errno == errno.EAGAIN and _has_leases(file) else None
-    return False
-
-
-def _has_leases(file: BinaryIO) -> bool:
-    """NFS and SMB refuse most leases, whoever has the file open."""
-    device = os.fstat(file.fileno()).st_dev
-    with contextlib.suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
-        for line in mounts:
-            if line.split()[2] == f"{os.major(device)}:{os.minor(device)}":
-                return not line.partition(" - ")[2].startswith(("nfs", "cifs", "smb"))
-    return True
-
-
 def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
     """Unless it has changed since, or is about to. It is moved aside for the last look."""
     folder, own = os.path.split(name)
     aside = f".packmule-{secrets.token_hex(8)}-".encode() + own[-_NAME_ROOM_BYTES:]
     with reading(root, name) as file, disk.opened_below(root, folder, os.O_DIRECTORY) as fd:
-        if is_being_written(file) or not is_as_stamped(file, stamp):
+        if open_files.is_being_written(file) or not stamp.fits(file):
             return False
         os.rename(own, aside, src_dir_fd=fd, dst_dir_fd=fd)
         taken = Stamp.of(os.stat(aside, dir_fd=fd, follow_symlinks=False))
-        if taken._replace(changed=stamp.changed) == stamp and not is_being_written(file):
+        if taken._replace(changed=stamp.changed) == stamp and not open_files.is_being_written(file):
             os.unlink(aside, dir_fd=fd)
             return True
         _put_back(fd, aside, own)

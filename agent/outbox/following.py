@@ -6,35 +6,44 @@ import hashlib
 import logging
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from agent.engine import lifecycle
 from agent.engine.duty import Steps
-from agent.engine.node import Node
-from agent.host import disk
-from agent.outbox import folder, room, rotation
+from agent.host import disk, open_files
+from agent.outbox import rotation
 from agent.outbox.rotation import Reading
 from agent.outbox.survey import Survey
-from agent.outbox.waiting import REMEMBER_S, Waiting, title
+from agent.outbox.waiting import REMEMBER_S, Waiting
 from agent.security.envelope import Part
-from agent.storage.index.sent import Stamp
+from agent.sending.files import forget_original
+from agent.sending.log_parts import LogPart
+from agent.sending.source import Order
+from agent.sending.way_in import WayIn, wants_mending
+from agent.storage import names
+from agent.storage.index.sent import Origin, Stamp
 from agent.storage.item import Item
+from agent.storage.store import Cursor
 
 _FACTS = "follow/"
 _PART_BYTES = 8 << 20
 _LAST_LINE_S = 3600.0  # after which a line that has no end goes as it is
 _TRUNCATION_S = 300.0  # how long after a copy was made of a log it may still be truncated
 _PILE, _SLOWEST_S = 1000, 3600.0
+_MEND_S = 10.0
+_LINES_GONE = "its lines left the outbox before they were sent, and there was no room for a copy"
 _KEPT_READINGS = 8  # of generations that are nowhere to be seen
+
+OpenFile = Callable[[bytes], contextlib.AbstractContextManager[BinaryIO]]
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Log:
+class _Log(Cursor):
+    """How far a log and its rotated files have been read."""
+
     name: bytes
     readings: tuple[Reading, ...] = ()
     parts: dict[bytes, Part] = field(default_factory=dict)  # the next, by name in the inbox
@@ -49,11 +58,20 @@ class _Open(NamedTuple):
 
 
 class Follower:
-    def __init__(self, node: Node, root: Path, waiting: Waiting) -> None:
-        self._node, self._root, self._waiting = node, root, waiting
-        self.logs = {each.name: each for each in node.store.facts(_FACTS, _Log).values()}
+    """Sends each line of the followed logs once, however they are rotated.
+
+    It is part of the outbox's duty, so it runs beside the engine.
+    """
+
+    def __init__(self, way_in: WayIn, reading: OpenFile, waiting: Waiting) -> None:
+        self._way_in, self._reading, self._waiting = way_in, reading, waiting
+        self._holdings, self._clock = way_in.holdings, way_in.holdings.clock
+        self.logs = {
+            each.name: each for each in self._holdings.index.facts.under(_FACTS, _Log).values()
+        }
         self._due_s: dict[bytes, float] = {}
         self._at_start: set[Stamp] | None = None
+        self._mend_at_s = 0.0
 
     def work_through(self, steps: Steps, survey: Survey) -> None:
         self._steps, families = steps, dict[bytes, dict[bytes, Stamp]]()
@@ -71,35 +89,30 @@ class Follower:
                 self._waiting.forget(reading.name)
             for name, stamp in files.items():
                 self._waiting.notice(name, stamp, settles=False)
-            due = files and self._node.clock.running_s() >= self._due_s.get(own, 0.0)
+            due = files and self._clock.running_s() >= self._due_s.get(own, 0.0)
             # What was rotated has the earlier lines, so it is worth a moment's wait.
             if due and all(name == own or self._is_ready(name) for name in files):
                 with self._waiting.trying("send", *files.items()):
+                    self._mend_at_s = 0.0  # its files may have been renamed
                     self._follow(known, files, done)
             for name in files:
                 self._waiting.defer(name, self._due_s.get(own, 0.0))
+        if self.logs and self._clock.running_s() >= self._mend_at_s:
+            self._mend(survey.files)
 
     def _is_ready(self, name: bytes) -> bool:
         return self._waiting.has_settled(name) or self._waiting.is_restless(name)
 
     def _interval_s(self) -> float:
         """It grows while parts pile up, or a few logs would use up the store's items in weeks."""
-        usual_s = self._node.config.outbox_follow_interval_s
-        parts = sum(bool(item.stream) for item in self._node.store.items.values())
+        usual_s = self._holdings.config.outbox_follow_interval_s
+        parts = sum(bool(item.own.stream) for item in self._holdings.store.items.values())
         return max(min(usual_s * 2.0 ** (parts // _PILE), _SLOWEST_S), usual_s)
 
     def _review(self, present: Mapping[bytes, object]) -> None:
-        if not self.logs:
-            return
-        node, now = self._node, self._node.clock.now()
-        damaged = self._steps.call(
-            lambda: {item.stream for item in node.store.unusual() if item.doubted}
-        )
+        now = self._clock.now()
         for name, each in list(self.logs.items()):
-            if any(part.stream in damaged for part in each.parts.values()):
-                log.warning("%s: a stored part is damaged, so it goes anew", title(name))
-                self._save(name, None)
-            elif (name in present) != (each.gone_at is None):
+            if (name in present) != (each.gone_at is None):
                 gone_at = None if name in present else now
                 self._save(name, dataclasses.replace(each, gone_at=gone_at))
             elif each.gone_at is not None and now - each.gone_at > REMEMBER_S:
@@ -107,17 +120,15 @@ class Follower:
 
     def _follow(self, known: _Log, changed: dict[bytes, Stamp], done: list[Reading]) -> None:
         own = known.name
-        self._due_s[own] = self._node.clock.running_s() + self._steps.call(self._interval_s)
+        self._due_s[own] = self._clock.running_s() + self._steps.call(self._interval_s)
         with contextlib.ExitStack() as stack:
             files = []
             for name in sorted(changed, key=lambda n: (n == own, int(changed[n].modified))):
                 with self._waiting.trying("read", (name, changed[name])):
-                    file = stack.enter_context(
-                        folder.reading_own(self._root, name, self._node.folder.path)
-                    )
+                    file = stack.enter_context(self._reading(name))
                     stamp, closed = (
                         Stamp.of(os.fstat(file.fileno())),
-                        not folder.is_being_written(file),
+                        not open_files.is_being_written(file),
                     )
                     if (
                         stamp.inode != changed[name].inode
@@ -195,44 +206,89 @@ class Follower:
         self, own: bytes, file: _Open, readings: dict[bytes, Reading], others: list[Reading]
     ) -> bool:
         """Says whether there may be more."""
-        call, node, before = self._steps.call, self._node, readings[file.name]
+        before = readings[file.name]
         quiet_s = self._waiting.quiet_s(file.name)
         rotated = file.name != own and before.goes_to == own
         is_over = file.is_closed and (rotated or quiet_s >= _LAST_LINE_S)
         data, reading = _read(file, before, is_over)
         known = self.logs.get(own, _Log(own))
-        after = _Log(own, (*others, *(readings | {file.name: reading}).values()), known.parts)
+        after = _Log(
+            own,
+            (*others, *(readings | {file.name: reading}).values()),
+            known.parts,
+            serial=known.serial + 1,
+        )
         if not data:
             if reading != before:
                 self._save(own, after)
             readings[file.name] = reading
             return False
         part = known.parts.get(reading.goes_to) or Part(secrets.token_bytes(8), 0, b"")
-        terms = node.config.terms
-        announced = room.Announced(title(reading.goes_to), len(data), int(file.stamp.modified))
-        (upload,) = call(room.begin_uploads, node, [announced])
-        upload.part, following = part, Part(part.stream, part.offset + len(data), upload.id)
-        after = dataclasses.replace(after, parts=known.parts | {reading.goes_to: following})
-        try:
-            upload.write(data)
-            self._save(own, after, upload.finish(terms))
-        finally:
-            self._steps.attempt(room.end_upload, node, upload)
-        readings[file.name] = reading
+
+        def cursor(item_id: bytes) -> _Log:
+            following = Part(part.stream, part.offset + len(data), item_id)
+            return dataclasses.replace(after, parts=known.parts | {reading.goes_to: following})
+
+        origin = Origin(
+            file.name, file.stamp, "", part=part, start=before.offset, generation=reading.generation
+        )
+        source = LogPart(names.title(reading.goes_to), data, origin, _key(own), cursor)
+        (item,) = self._way_in.send(self._steps, [source], Order(self._holdings.config.terms))
+        assert item
+        self.logs[own], readings[file.name] = cursor(item.id), reading
         return len(data) > _PART_BYTES // 2
 
-    def _save(self, name: bytes, record: _Log | None, item: Item | None = None) -> None:
-        def save() -> None:
-            if item:
-                lifecycle.accept(self._node.holdings, item)
-            self._node.store.set_fact(_FACTS + hashlib.sha256(name).hexdigest()[:32], record)
-
-        self._steps.call(save)
+    def _save(self, name: bytes, record: _Log | None) -> None:
+        self._steps.call(lambda: self._holdings.index.facts.set(_key(name), record))
         if record:
             self.logs[name] = record
         else:
             del self.logs[name]
             self._due_s.pop(name, None)
+
+    def _mend(self, files: Mapping[bytes, Stamp]) -> None:
+        """Read again the parts whose copies are damaged, and track the lines of those with none."""
+        self._mend_at_s = self._clock.running_s() + _MEND_S
+        homes = {r.generation: r.name for each in self.logs.values() for r in each.readings}
+        for item in self._steps.call(self._parts_to_mend, homes):
+            if not (origin := item.own.origin):
+                self._begin_anew(item)
+            elif (name := homes.get(origin.generation)) is None:
+                self._steps.call(forget_original, self._holdings, item.id, _LINES_GONE)
+            elif name in files:
+                with self._waiting.trying("read", (name, files[name])), self._reading(name) as file:
+                    disk.forget_cached(file.fileno())
+                    with rotation.unpacking():
+                        (content := rotation.content(name, file)).seek(origin.start)
+                        lines = content.read(item.file.size_bytes)
+                    if hashlib.sha256(lines).digest() == item.file.sha256:
+                        moved = dataclasses.replace(origin, name=name)
+                        source = LogPart(item.file.name, lines, moved, item.own.cursor)
+                        self._way_in.mend(self._steps, item, source)
+
+    def _parts_to_mend(self, homes: Mapping[bytes, bytes]) -> list[Item]:
+        room_bytes = self._holdings.room.left_bytes()
+
+        def has_moved(origin: Origin | None) -> bool:
+            return bool(origin and origin.key and homes.get(origin.generation) != origin.name)
+
+        parts = (
+            item for item in self._holdings.items.values() if item.own.stream and not item.ended
+        )
+        return [
+            item for item in parts if has_moved(item.own.origin) or wants_mending(item, room_bytes)
+        ]
+
+    def _begin_anew(self, damaged: Item) -> None:
+        """A part that an earlier release queued does not say where its lines lie."""
+        for name, each in list(self.logs.items()):
+            if any(part.stream == damaged.own.stream for part in each.parts.values()):
+                log.warning("%s: a stored part is damaged, so it goes anew", names.title(name))
+                self._save(name, None)
+
+
+def _key(name: bytes) -> str:
+    return _FACTS + hashlib.sha256(name).hexdigest()[:32]
 
 
 def _read(file: _Open, before: Reading, is_over: bool) -> tuple[bytes, Reading]:
@@ -257,4 +313,6 @@ def _read(file: _Open, before: Reading, is_over: bool) -> tuple[bytes, Reading]:
             disk.sync(file.content.fileno())
     finished = at_end and len(data) == len(whole)
     place = file.name, file.stamp, before.goes_to, before.start, offset
-    return data, Reading(*place, head, tail, is_text, finished)
+    return data, Reading(
+        *place, head, tail, is_text, finished, before.generation or secrets.token_bytes(8)
+    )

@@ -62,7 +62,8 @@ class Reading:
     head: bytes = b""  # checksums of the first and the last bytes that were read
     tail: bytes = b""
     is_text: bool = True
-    finished: bool = False  # all that it had under this stamp
+    finished: bool = False  # all that it had under this stamp has been read
+    generation: bytes = b""  # stays the same through renaming, so that parts can be read again
 
     def begins(self, file: BinaryIO) -> bool:
         return _mark(file, self.start, self._mark_bytes) == self.head

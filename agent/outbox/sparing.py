@@ -11,7 +11,8 @@ from typing import BinaryIO, NamedTuple
 
 from agent.base.problems import Problem
 from agent.engine.clock import Clock
-from agent.outbox import databases, folder
+from agent.host import open_files
+from agent.outbox import databases
 from agent.storage.index.sent import Stamp
 
 _DATABASE_S = 7 * 86400.0  # a logger that opens it for each write would fail for good without it
@@ -53,7 +54,7 @@ class SparedFiles:
             wait_s = math.inf
         elif databases.may_be_database(name, file):
             wait_s = _DATABASE_S
-        elif may_be_open := folder.is_being_written(file) is None:
+        elif may_be_open := open_files.is_being_written(file) is None:
             wait_s = _MAYBE_OPEN_S
         clock = self._clock
         left_s = (unchanged_since_s + wait_s - clock.awake_s()) / clock.speed

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 from agent.base.errors import PackmuleError, reason
 from agent.base.problems import Problem
-from agent.engine.node import Node
+from agent.config.settings import Settings
+from agent.engine.clock import Clock
 from agent.outbox import folder
-from agent.security.envelope import MAX_NAME_BYTES
-from agent.storage import names
 from agent.storage.index.sent import Stamp
 
 REMEMBER_S = 90 * 86400.0  # a file that has gone
@@ -21,11 +20,6 @@ STILL_OPEN = Problem(
     "outbox", "a program still has it open for writing", f"it goes once closed; {_FOLLOW}"
 )
 _CHANGING = Problem("outbox", "it keeps changing", f"it goes once it rests; {_FOLLOW}")
-
-
-def title(name: bytes) -> str:
-    """The name under which a file goes."""
-    return names.shortened(names.as_text(name), MAX_NAME_BYTES)
 
 
 @dataclass
@@ -40,8 +34,10 @@ class _Entry:
 
 
 class Waiting:
-    def __init__(self, node: Node) -> None:
-        self._node = node
+    """Has an entry for each file that has something to send. Only the outbox's duty touches it."""
+
+    def __init__(self, clock: Clock, settings: Settings) -> None:
+        self._clock, self._settings = clock, settings
         self._entries: dict[bytes, _Entry] = {}
 
     def __contains__(self, name: bytes) -> bool:
@@ -52,7 +48,7 @@ class Waiting:
 
     def notice(self, name: bytes, stamp: Stamp, settles: bool = True) -> None:
         """Of a file that has something to send."""
-        now_s = self._node.clock.running_s()
+        now_s = self._clock.running_s()
         entry = self._entries.setdefault(name, _Entry(stamp, now_s, now_s))
         entry.settles = settles
         if entry.stamp != stamp:
@@ -68,19 +64,17 @@ class Waiting:
             entry.retry_s, entry.problem = 0.0, None
 
     def quiet_s(self, name: bytes) -> float:
-        return self._node.clock.running_s() - self._entries[name].changed_s
+        return self._clock.running_s() - self._entries[name].changed_s
 
     def has_settled(self, name: bytes) -> bool:
-        return self.quiet_s(name) >= self._node.config.outbox_settle_s
+        return self.quiet_s(name) >= self._settings.current.outbox_settle_s
 
     def is_restless(self, name: bytes) -> bool:
-        entry, settle_s = self._entries[name], self._node.config.outbox_settle_s
+        entry, settle_s = self._entries[name], self._settings.current.outbox_settle_s
         return entry.changed_s - entry.first_seen_s >= _RESTLESS * settle_s
 
     def may_try(self, name: bytes) -> bool:
-        return (
-            name not in self._entries or self._entries[name].retry_s <= self._node.clock.running_s()
-        )
+        return name not in self._entries or self._entries[name].retry_s <= self._clock.running_s()
 
     def defer(self, name: bytes, until_s: float) -> None:
         """Say when a log is next worth a look."""
@@ -88,9 +82,9 @@ class Waiting:
 
     def due_in_s(self) -> float:
         """Until a file has settled, has its turn, or is to be tried again. It may be negative."""
-        settle_s = self._node.config.outbox_settle_s
+        settle_s = self._settings.current.outbox_settle_s
         times_s = (max(e.changed_s + settle_s, e.retry_s, e.turn_s) for e in self._entries.values())
-        return min(times_s, default=math.inf) - self._node.clock.running_s()
+        return min(times_s, default=math.inf) - self._clock.running_s()
 
     @property
     def settling(self) -> int:
@@ -107,9 +101,9 @@ class Waiting:
         }
 
     def hold(self, name: bytes, stamp: Stamp, problem: Problem) -> None:
-        now_s = self._node.clock.running_s()
+        now_s = self._clock.running_s()
         entry = self._entries.setdefault(name, _Entry(stamp, now_s, -math.inf))
-        entry.retry_s, entry.problem = now_s + _RETRY_S * (problem != STILL_OPEN), problem
+        entry.retry_s, entry.problem = now_s if problem == STILL_OPEN else now_s + _RETRY_S, problem
 
     @contextlib.contextmanager
     def trying(self, verb: str, *files: tuple[bytes, Stamp]) -> Iterator[None]:

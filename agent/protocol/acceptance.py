@@ -57,8 +57,8 @@ class Acceptance(Generic[Ledger]):
     def answer(self, item: Ledger, bid: Bid, promised_bytes: int) -> Answer:
         """The giver's other offers have been promised these bytes."""
         offered, said, grant, owed, next_piece = bid
-        item.favoured |= owed
-        item.spare = grant.spare and (item.spare or not item.held)
+        item.routing.favoured |= owed
+        item.routing.spare = grant.spare and (item.routing.spare or not item.pieces.held)
         holder, layout = self._holder, item.layout
         if not collects(holder, item):
             holder.hear_of_arrival(item, said)
@@ -66,23 +66,26 @@ class Acceptance(Generic[Ledger]):
         # A piece that is about to leave must not be vouched for, or two nodes that offer it to
         # each other would both delete it.
         busy = offered & holder.lent_of(item.id)
-        wanted = missing = stripes.useful(layout, offered - busy, item.held | arrived)
+        wanted = missing = stripes.useful(layout, offered - busy, item.pieces.held | arrived)
         room_bytes = self.room_for(item) - promised_bytes
         if room_bytes < layout.bytes_in(missing):
             found = self._victims[item.id] = self.victims(item)
             room_bytes += sum(other.layout.bytes_in(pieces) for other, pieces in found)
-        room_bytes = int(min(room_bytes, holder.share_left_bytes(item)))
+        room_bytes = int(min(room_bytes, holder.room.share_left_bytes(item)))
         if room_bytes < layout.bytes_in(missing):
             # An edge with little room keeps it for what is not said to be at another gateway.
             first = missing - said if collects(holder, item) else missing.from_number(next_piece)
             wanted = layout.fitting(first, room_bytes)
             wanted |= layout.fitting(missing - first, room_bytes - layout.bytes_in(wanted))
-        kept = (offered & item.held) - busy
-        if kept and self._giver not in item.givers:
-            credit(item.givers, self._giver, 0)
+        kept = (offered & item.pieces.held) - busy
+        if kept and self._giver not in item.routing.givers:
+            credit(item.routing.givers, self._giver, 0)
             holder.note(item)
-        self._grants[item.id], item.granted = grant, item.granted or not item.held
-        item.hear_of_copies(grant)
+        self._grants[item.id], item.routing.granted = (
+            grant,
+            item.routing.granted or not item.pieces.held,
+        )
+        item.routing.hear_of_copies(grant)
         if wanted and item.deadline > holder.now():
             self.coming[item.id] = Turn.SPARE if grant.spare else Turn.ON_TIME
         refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
@@ -97,33 +100,33 @@ class Acceptance(Generic[Ledger]):
     def room_for(self, item: Ledger) -> int:
         """What goes down gets half of a relay, so that it keeps no device's files from going up."""
         holder = self._holder
-        room_bytes = holder.room_for(item)
+        room_bytes = holder.room.left_for(item)
         if not item.recipients or holder.is_gateway or item.awaits(holder.name):
             return room_bytes
-        down_bytes, carried_bytes = holder.bytes_of(item.source), holder.carried_bytes
+        down_bytes, carried_bytes = holder.room.bytes_of(item.source), holder.room.carried_bytes
         return min(room_bytes, (room_bytes + carried_bytes) // 2 - down_bytes)
 
     def make_room(self, item: Ledger, size_bytes: int) -> bool:
         """Drop as few victims as it takes. Says whether the bytes now fit."""
         holder, found = self._holder, self._victims.get(item.id, [])
-        if holder.share_left_bytes(item) < size_bytes:
+        if holder.room.share_left_bytes(item) < size_bytes:
             return False
         while self.room_for(item) < size_bytes:
             if not found:
                 return False
             other, pieces = found.pop(0)
-            if holder.items.get(other.id) is other and (pieces := pieces & other.held):
+            if holder.items.get(other.id) is other and (pieces := pieces & other.pieces.held):
                 holder.evict(other, pieces)
         return True
 
     def took(self, item: Ledger, pieces: PieceSet, splits: Splits) -> None:
         """`splits` are the giver's."""
-        item.adopt_splits(pieces, splits)
-        credit(item.givers, self._giver, size_bytes := item.layout.bytes_in(pieces))
+        item.pieces.adopt_splits(pieces, splits)
+        credit(item.routing.givers, self._giver, size_bytes := item.layout.bytes_in(pieces))
         grant = self._grants[item.id]
-        item.tokens_bytes = max(item.tokens_bytes, 0) + size_bytes * grant.tokens
+        item.routing.tokens_bytes = max(item.routing.tokens_bytes, 0) + size_bytes * grant.tokens
         item.active_at = self._holder.now()
-        item.count_copy(size_bytes, grant, self._giver == item.source)
+        item.routing.count_copy(size_bytes, item.layout, grant, self._giver == item.source)
         self._take_lead(item, size_bytes)
         self._on_time_bytes += size_bytes * (item.id in self.coming)
 
@@ -141,9 +144,9 @@ class Acceptance(Generic[Ledger]):
         holder, now = self._holder, self._holder.now()
         if len(holder.rivals()) <= holder.many_items:
             return self._victims_among(holder.rivals(), newcomer)
-        kind = newcomer.deadline > now, newcomer.favoured, newcomer.spare
+        kind = newcomer.deadline > now, newcomer.routing.favoured, newcomer.routing.spare
         until, ids = self._shortlists.get(kind, (now, []))
-        left = [item for item in map(holder.items.get, ids) if item and item.held]
+        left = [item for item in map(holder.items.get, ids) if item and item.pieces.held]
         if now < until and (left or not ids):
             return self._victims_among(left, newcomer)
         found = self._victims_among(holder.rivals(), newcomer)
@@ -156,44 +159,55 @@ class Acceptance(Generic[Ledger]):
         holder, now = self._holder, self._holder.now()
         if collects(holder, newcomer):  # at an edge, what the collector will not take, or still has
             aboard = rivals if holder.is_edge else ()
-            return [(i, i.held) for i in aboard if (i.declined or i.recipients) and i.held]
+            return [
+                (i, i.pieces.held) for i in aboard if (i.declined or i.recipients) and i.pieces.held
+            ]
         # Spares of what was passed on must not keep the rest of the same item out.
-        found = [(newcomer, newcomer.spares)] if self._replaces_spares(newcomer) else []
+        found = (
+            [(newcomer, newcomer.pieces.kept_after_handover)]
+            if self._replaces_spares(newcomer)
+            else []
+        )
         carried = [
             item
             for item in rivals
-            if item.held and not item.at_source and item is not newcomer
+            if item.pieces.held and not item.at_source and item is not newcomer
             if not (item.awaits(holder.name) or collects(holder, item))
         ]
         if newcomer.recipients and not newcomer.awaits(holder.name):
-            if self.room_for(newcomer) < holder.room_for(newcomer):
+            if self.room_for(newcomer) < holder.room.left_for(newcomer):
                 carried = [item for item in carried if item.recipients]
             # One may wait for a dead device, so they take turns.
             found += [
-                (item, item.held)
+                (item, item.pieces.held)
                 for item in carried
                 if item.recipients and self._is_above(item)
-                if item.spares or now - item.active_at > _STUCK_S
+                if item.pieces.kept_after_handover or now - item.active_at > _STUCK_S
             ]
             done = {item.id for item, _ in found}
             carried = [item for item in carried if item.id not in done]
         late = [item for item in carried if item.deadline <= now]
         # What it has passed on goes first, and then what has waited least.
-        late.sort(key=lambda item: (not item.spares, -item.deadline))
+        late.sort(key=lambda item: (not item.pieces.kept_after_handover, -item.deadline))
         # Late items do not push each other out in turn, but none keeps its room for ever.
-        timely = newcomer.deadline > now or newcomer.favoured
+        timely = newcomer.deadline > now or newcomer.routing.favoured
         found += [
-            (item, item.held)
+            (item, item.pieces.held)
             for item in late
-            if (timely and (item.spares or not item.favoured)) or now - item.active_at > _STUCK_S
+            if (timely and (item.pieces.kept_after_handover or not item.routing.favoured))
+            or now - item.active_at > _STUCK_S
         ]
         if not timely:
             return found
-        copied = (item for item in carried if item.deadline > now and item.splits and item.copies)
+        copied = (
+            item
+            for item in carried
+            if item.deadline > now and item.pieces.splits and item.pieces.copies
+        )
         others = itertools.islice(copied, _MOST_WEIGHED * holder.policy.by_size)
-        bar = not newcomer.spare, newcomer.worth / _MARGIN
-        ranked = sorted(others, key=lambda item: (not item.spare, item.worth))
-        found += [(i, i.copies) for i in ranked if (not i.spare, i.worth) < bar]
+        bar = not newcomer.routing.spare, newcomer.worth / _MARGIN
+        ranked = sorted(others, key=lambda item: (not item.routing.spare, item.worth))
+        found += [(i, i.pieces.copies) for i in ranked if (not i.routing.spare, i.worth) < bar]
         if newcomer.deadline <= now:
             listed = {item.id for item, _ in found}
             found += self._evening_out([i for i in carried if i.id not in listed], newcomer)
@@ -201,32 +215,36 @@ class Acceptance(Generic[Ledger]):
 
     def _evening_out(self, carried: list[Ledger], owed: Ledger) -> list[tuple[Ledger, PieceSet]]:
         """Or the devices that come first on a ferry's round could keep it full for ever."""
-        loads = {name: self._holder.bytes_of(name) for name in {item.source for item in carried}}
+        loads = {
+            name: self._holder.room.bytes_of(name) for name in {item.source for item in carried}
+        }
         most = max(sorted(loads), key=loads.__getitem__, default=owed.source)
-        due_bytes = (loads.get(most, 0) - self._holder.bytes_of(owed.source)) // 2
+        due_bytes = (loads.get(most, 0) - self._holder.room.bytes_of(owed.source)) // 2
         due_bytes, found = min(due_bytes, owed.lacking_bytes), []
         for item in sorted((i for i in carried if i.source == most), key=lambda i: i.worth):
             if due_bytes <= 0:
                 break
             found.append(
-                (item, pieces := item.held.first(-(-due_bytes // item.layout.symbol_bytes)))
+                (item, pieces := item.pieces.held.first(-(-due_bytes // item.layout.symbol_bytes)))
             )
             due_bytes -= item.layout.bytes_in(pieces)
         return found
 
     def _replaces_spares(self, item: Ledger) -> bool:
         """Only such a giver may replace spares, or two relays could swap their parts for ever."""
-        if not item.spares or item.awaits(self._holder.name):
+        if not item.pieces.kept_after_handover or item.awaits(self._holder.name):
             return False
         if item.recipients:
             return self._is_above(item)
         return self._holder.policy.codes and self._giver == item.source
 
     def _is_above(self, item: Ledger) -> bool:
-        return self._giver in (item.source, next(iter(item.givers), ""))
+        return self._giver in (item.source, next(iter(item.routing.givers), ""))
 
     def _take_lead(self, item: Ledger, size_bytes: int) -> None:
         grant = self._grants[item.id]
         if size_bytes := min(size_bytes, grant.lead_bytes):
             self._grants[item.id] = grant._replace(lead_bytes=grant.lead_bytes - size_bytes)
-            item.lead_bytes = min(max(item.lead_bytes, 0) + size_bytes, item.layout.size_bytes)
+            item.routing.lead_bytes = min(
+                max(item.routing.lead_bytes, 0) + size_bytes, item.layout.size_bytes
+            )

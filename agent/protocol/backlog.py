@@ -4,7 +4,7 @@ import bisect
 import itertools
 from collections.abc import Collection
 
-from agent.protocol.ledger import PieceLedger
+from agent.protocol.ledger import RoutedItem
 from agent.routing.base import Policy
 
 _FRESH_S = 10.0
@@ -12,7 +12,7 @@ _DRIFT = 0.05  # in the number of items; sorting at each of a thousand sends wou
 
 
 class Backlog:
-    def __init__(self, policy: Policy, items: Collection[PieceLedger], now: float) -> None:
+    def __init__(self, policy: Policy, items: Collection[RoutedItem], now: float) -> None:
         self._policy, self._count, self._made_at = policy, len(items), now
         queue = sorted(
             (self._place(item), min(item.held_bytes, item.lacking_bytes))
@@ -25,8 +25,8 @@ class Backlog:
     def is_stale(self, count: int, now: float) -> bool:
         return abs(count - self._count) > _DRIFT * count or now - self._made_at > _FRESH_S
 
-    def ahead_bytes(self, item: PieceLedger) -> int:
+    def ahead_bytes(self, item: RoutedItem) -> int:
         return self._before_bytes[bisect.bisect_left(self._places, self._place(item))]
 
-    def _place(self, item: PieceLedger) -> tuple[float, float, bytes]:
+    def _place(self, item: RoutedItem) -> tuple[float, float, bytes]:
         return self._policy.rank(item.lacking_each_bytes, item.terms), item.deadline, item.id

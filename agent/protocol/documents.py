@@ -41,6 +41,7 @@ class Manifest:
     """The source's description of an item. `retry` issues it anew with the next attempt."""
 
     kind: ClassVar[str] = "manifest"
+    stored_as: ClassVar = {"files": "crated"}
     nonce: Nonce
     attempt: Attempt
     lifetime_s: Annotated[float, Limit(0, MAX_LIFETIME_S)]
@@ -54,7 +55,7 @@ class Manifest:
     drop_late: bool = False
     # From the collector: the devices that it is for, each with the key to the envelope.
     to: Recipients = field(default_factory=dict)
-    crated: Annotated[int, Limit(0, MAX_CRATED)] = 0  # it is a crate of so many files
+    files: Annotated[int, Limit(0, MAX_CRATED)] = 0  # how many it holds, if it is a crate
 
     def __post_init__(self) -> None:
         if self.layout.pieces > MAX_PIECES:
@@ -70,7 +71,7 @@ class Manifest:
         terms: Terms,
         drop_late: bool,
         to: dict[str, bytes] | None = None,
-        crated: int = 0,
+        files: int = 0,
     ) -> "Manifest":
         lifetime_s, priority, redundancy = terms
         kept_s = lifetime_s if drop_late else min(lifetime_s + _GRACE_S, MAX_LIFETIME_S)
@@ -86,7 +87,7 @@ class Manifest:
             lifetime_s,
             drop_late,
             to or {},
-            crated,
+            files,
         )
 
     @property
@@ -114,13 +115,14 @@ class Receipt:
     """The collector's word that an item is in its inbox."""
 
     kind: ClassVar[str] = "receipt"
+    stored_as: ClassVar = {"files": "crated"}
     item: ItemId
     late: bool
     carriers: Annotated[dict[NodeName, ByteCount], Limit(0, MAX_GIVERS)] = field(
         default_factory=dict
     )
     expands: bool = False  # the collector does, and opens crates: so sources may send both
-    crated: Annotated[int, Limit(0, MAX_CRATED)] = 0  # of a crate: its files, all in the inbox
+    files: Annotated[int, Limit(0, MAX_CRATED)] = 0  # a crate had so many, and all are delivered
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from collections.abc import Collection, Iterable
 from typing import Generic, Protocol, TypeVar
 
 from agent.protocol.backlog import Backlog
-from agent.protocol.ledger import PieceLedger
+from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.renewal import RoundTrips, is_overdue
-from agent.routing.base import NO_LOAD, Decision, ItemView, Load, NodeView, Policy, Reason
+from agent.routing.base import NO_LOAD, Decision, Handover, ItemView, Load, NodeView, Policy, Reason
 from agent.routing.downward import Errand
 
 _LATE_SHARE = 1 / 16  # of the bytes moved, where items that are on time would take them all
@@ -28,7 +28,8 @@ _REST_PER_AGE = 3  # or the old ones would together take more and more of the tu
 _NO_ROUTE_S = 7 * 86400.0
 _AT_ONCE = (Reason.GATEWAY, Reason.THROUGH)  # which say nothing of a round trip
 
-Ledger = TypeVar("Ledger", bound=PieceLedger)
+Ledger = TypeVar("Ledger", bound=RoutedItem)
+Stored = TypeVar("Stored", bound=RoutedItem, contravariant=True)
 
 
 class Peer(Protocol):
@@ -40,21 +41,43 @@ class Peer(Protocol):
     def is_collector(self) -> bool: ...
 
 
-def collects(node: Peer, item: PieceLedger) -> bool:
+def collects(node: Peer, item: RoutedItem) -> bool:
     """Whether the item's way ends at this node, as far as routing goes. Any other is a relay."""
     return node.is_gateway and not item.recipients
 
 
+class RoomAccount(Protocol[Stored]):
+    """How much a node holds of other nodes' items, and how much more it may."""
+
+    @property
+    def carried_bytes(self) -> int:
+        """What it holds for all other nodes together."""
+
+    def bytes_of(self, source: str) -> int: ...
+
+    def left_for(self, item: Stored) -> int:
+        """The bytes that are free for this item."""
+
+    def share_left_bytes(self, item: Stored) -> float:
+        """How much more of the data of this item's source may be stored."""
+
+
 class Holder(abc.ABC, Generic[Ledger]):
+    """One node's items, with the rules that hold for them in every contact.
+
+    In the daemon, only the engine's thread may touch it.
+    """
+
     is_edge = False
     many_items = math.inf  # with more, not every offer is worth a look at them all
     shares_links = True  # among its items; the simulator can give each its own
     keeps_own = True  # what a source moves to a relay; in the paper it does not
 
-    def __init__(self, me: Peer, policy: Policy, items: dict[bytes, Ledger]) -> None:
+    def __init__(
+        self, me: Peer, policy: Policy, items: dict[bytes, Ledger], room: RoomAccount[Ledger]
+    ) -> None:
         self.name, self.is_gateway, self.is_collector = me.name, me.is_gateway, me.is_collector
-        self.policy = policy
-        self.items = items
+        self.policy, self.items, self.room = policy, items, room
         self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
         self.contested: set[bytes] = set()  # items whose lent pieces another peer waits for
         self.promises: dict[bytes, dict[str, Decision]] = {}  # what open offers have yet to move
@@ -71,18 +94,6 @@ class Holder(abc.ABC, Generic[Ledger]):
     @abc.abstractmethod
     def presence(self, peer: str) -> bool | None:
         """Whether the peer is in contact; None if it has never been."""
-
-    @abc.abstractmethod
-    def room_for(self, item: Ledger) -> int:
-        """The bytes that are free for another node's item."""
-
-    @property
-    @abc.abstractmethod
-    def carried_bytes(self) -> int:
-        """For all other nodes."""
-
-    @abc.abstractmethod
-    def bytes_of(self, source: str) -> int: ...
 
     @abc.abstractmethod
     def release(self, item: Ledger, pieces: PieceSet) -> None:
@@ -110,9 +121,6 @@ class Holder(abc.ABC, Generic[Ledger]):
 
     def note(self, item: Ledger) -> None:
         """Its books have changed."""
-
-    def share_left_bytes(self, item: Ledger) -> float:
-        return math.inf
 
     def is_destination(self, item: Ledger) -> bool:
         return item.awaits(self.name) if item.recipients else self.is_collector
@@ -142,7 +150,24 @@ class Holder(abc.ABC, Generic[Ledger]):
         if late := remaining_s <= 0:
             reach = self.view().reach
             remaining_s = max(2 * reach.distance_s if reach else _NO_ROUTE_S, item.terms.lifetime_s)
-        view = item.view(remaining_s, late, theirs)
+        layout, pieces, routing = item.layout, item.pieces, item.routing
+        view = ItemView(
+            item.id,
+            item.source,
+            remaining_s,
+            item.load,
+            theirs,
+            layout.bytes_in(pieces.kept_after_handover - pieces.arrived),
+            routing.takers,
+            layout.size_bytes,
+            item.lacking_bytes,
+            item.terms,
+            sum(pieces.held <= level for level in pieces.splits),
+            -(-item.budget * layout.size_bytes // layout.pieces),
+            late,
+            routing.tokens_bytes,
+            routing.lead_bytes + (0 if routing.granted else layout.size_bytes),
+        )
         for decision in self.promises.get(item.id, {}).values():
             view = view.after(decision)
         return view
@@ -160,7 +185,7 @@ class Holder(abc.ABC, Generic[Ledger]):
         """A relay was sent these. Where no receipts come, the same few items must not always go."""
         rest_s = max(_REST_S, _REST_PER_AGE * (self.now() - item.sent_at))
         share = sent_bytes / item.layout.size_bytes
-        item.rests_until = max(item.rests_until, self.now()) + share * rest_s
+        item.routing.rests_until = max(item.routing.rests_until, self.now()) + share * rest_s
         self.note(item)
 
     def owe(self, size_bytes: int) -> None:
@@ -183,21 +208,23 @@ class Holder(abc.ABC, Generic[Ledger]):
         if self.is_gateway or not self.keeps_own:
             return []
         items = self.items.values() if among is None else among
-        out = [i for i in items if i.at_source and (i.takers or not i.lacking_bytes)]
+        out = [i for i in items if i.at_source and (i.routing.takers or not i.lacking_bytes)]
         return [i for i in out if is_overdue(i, self.view(), self.round_trips, self.now())]
 
     def at_gateway(self, item: Ledger) -> PieceSet:
         """The pieces that are, as far as this node knows."""
-        return item.held | item.arrived if collects(self, item) else item.arrived
+        return (
+            item.pieces.held | item.pieces.arrived if collects(self, item) else item.pieces.arrived
+        )
 
     def hear_of_arrival(self, item: Ledger, pieces: PieceSet) -> None:
         """Take a peer's word that these are at the gateway. A source keeps its copy anyway."""
         if not pieces or item.recipients:
             return
         pieces &= item.layout.symbols
-        let_go = NO_PIECES if item.at_source else pieces & item.held
-        if let_go or pieces - item.arrived:
-            item.arrived |= pieces
+        let_go = NO_PIECES if item.at_source else pieces & item.pieces.held
+        if let_go or pieces - item.pieces.arrived:
+            item.pieces.arrived |= pieces
             if item.at_source:
                 item.active_at = self.now()
             if let_go:
@@ -206,13 +233,16 @@ class Holder(abc.ABC, Generic[Ledger]):
 
     def hand_over(self, item: Ledger, peer: str, decision: Decision, taken: PieceSet) -> None:
         """The peer has made these durable."""
-        item.note_handover(peer, taken, decision, item.deadline - self.now())
+        size_bytes = item.layout.bytes_in(taken)
+        handover = Handover(peer, size_bytes, item.deadline - self.now(), decision.why)
+        item.routing.note_handover(handover, decision, len(taken))
+        item.routing.count_copy(size_bytes, item.layout, decision.grant, item.at_source)
         if item.at_source:
             item.active_at = self.now()
-            if item.first_out_at is None and decision.why.reason not in _AT_ONCE:
-                item.first_out_at = self.now()
+            if item.routing.first_out_at is None and decision.why.reason not in _AT_ONCE:
+                item.routing.first_out_at = self.now()
         if item.deadline <= self.now():
-            self.owed_bytes = max(self.owed_bytes - item.layout.bytes_in(taken), 0.0)
+            self.owed_bytes = max(self.owed_bytes - size_bytes, 0.0)
         if not decision.max_splits and not (item.at_source and self.keeps_own):
             self.release(item, taken)
         self.note(item)

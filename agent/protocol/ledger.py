@@ -1,13 +1,14 @@
-"""One node's pieces of one item, and the rules by which they change hands.
+"""One node's account of one item, and the rules by which its pieces change hands.
 
-The daemon and the simulator both keep their books with this.
+The daemon and the simulator both keep their books with these classes. Times are on the node's own
+clock. In the daemon, only the engine's thread may touch them.
 """
 
 import abc
-import contextlib
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar
 
 from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
@@ -17,7 +18,6 @@ from agent.routing.base import (
     Decision,
     Grant,
     Handover,
-    ItemView,
     Load,
     Plan,
     Reason,
@@ -28,241 +28,33 @@ from agent.routing.terms import Terms
 _MAX_HANDOVERS = 64
 _MAX_PASSED_OVER = 8
 
-Splits = tuple[PieceSet, ...]  # at place n: the pieces that were split more than n times
+Splits = tuple[PieceSet, ...]  # place n has the pieces that were copied more than n times
 
 
-@dataclass
-class PieceLedger(abc.ABC):
-    """Times are on the node's own clock."""
+@dataclass(slots=True)
+class PieceRecord:
+    """Which pieces of an item this node has, and where it knows the others to be."""
 
-    id: bytes
-    source: str
-    deadline: float
-    _: KW_ONLY
-    active_at: float = 0.0  # when it was taken on, or a piece last came; at the source, went
-    ended: str = ""  # why the item has stopped short of delivery
-    declined: str = ""  # at an edge: why the collector will not take it, if not for want of room
-    held: PieceSet = NO_PIECES  # on this node's disk
-    handed: PieceSet = NO_PIECES  # given to a relay, and kept as well or easy to make again
-    arrived: PieceSet = NO_PIECES  # reported to be at the gateway
+    held: PieceSet = NO_PIECES  # are on this node's disk, and can be offered
+    doubted: PieceSet = NO_PIECES  # are on its disk but could not be read, so they are not held
+    handed: PieceSet = NO_PIECES  # went to a relay, and are still held or easy to make again
+    packed: PieceSet = NO_PIECES  # went on a stick or in a pack, which may yet be lost
+    arrived: PieceSet = NO_PIECES  # are said to be at the gateway
     splits: Splits = ()
-    plan: Plan = ()
-    givers: dict[str, int] = field(default_factory=dict)  # bytes received, by peer
-    takers: dict[str, int] = field(default_factory=dict)  # bytes handed over, by peer
-    handovers: tuple[Handover, ...] = ()  # the latest, oldest first
-    passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing
-    at_source: bool = False
-    paid: int = 0  # symbols, out of the source's budget
-    drop_late: bool = False
-    spare: bool = False  # it came only as a spare copy, and gives way to any other
-    favoured: bool = False  # late, but it was owed its turn, so it does not give way for that
-    out_bytes: int = 0  # that the source is known to have handed out
-    cover: float = 0.0  # as in Load
-    granted: bool = False  # a relay has had a grant; without one it begins as a source does
-    tokens_bytes: float = 0.0  # what grants have brought, less what has gone on
-    lead_bytes: int = 0  # likewise
-    first_out_at: float | None = None  # at the source: when a relay first had any of it
-    rests_until: float = 0.0  # among late items it counts as waiting only from then
-    believes_from: int | None = None  # the first attempt of which it takes word of arrivals
-    confirmed: dict[str, bool] = field(default_factory=dict)  # recipients that have it: if late
-    packed: PieceSet = NO_PIECES  # put on a stick or in a pack, which is trusted with nothing
-    next_piece: int = 0  # after the last that a relay took; one with little room begins there
-    renewals: int = 0  # at the source: how often its receipt has been overdue
-
-    def __post_init__(self) -> None:
-        self._lacking: tuple[PieceSet | None, int] = None, 0  # and the `arrived` that it is of
-        self.offers_made = 0
-
-    @property
-    @abc.abstractmethod
-    def layout(self) -> Layout: ...
-
-    @property
-    @abc.abstractmethod
-    def terms(self) -> Terms: ...
-
-    @property
-    @abc.abstractmethod
-    def attempt(self) -> int: ...
-
-    @property
-    @abc.abstractmethod
-    def recipients(self) -> Collection[str]:
-        """The devices that it goes down to. With none, it goes up to the gateway."""
-
-    @property
-    def files(self) -> int:
-        """More than one, if it is a crate."""
-        return 1
-
-    def believes(self, attempt: int) -> bool:
-        """Whether word of arrivals that is of this attempt still holds."""
-        return (self.believes_from or self.attempt) <= attempt <= self.attempt
-
-    def awaits(self, device: str) -> bool:
-        return device in self.recipients and device not in self.confirmed
-
-    @property
-    def sent_at(self) -> float:
-        return self.deadline - self.terms.lifetime_s
-
-    @property
-    def is_hollow(self) -> bool:
-        """Whether it was only ever offered."""
-        return not (self.held or self.givers or self.at_source)
-
-    @property
-    def held_bytes(self) -> int:
-        return self.layout.bytes_in(self.held)
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether the pieces held rebuild the item."""
-        return stripes.rebuild(self.layout, self.held)
-
-    @property
-    def supply(self) -> PieceSet:
-        """What this node can send: a source with its whole copy can make any symbol."""
-        return self.layout.symbols if self.at_source and self.is_whole else self.held
-
-    @property
-    def lacking_bytes(self) -> int:
-        """What the gateway still needs, as far as this node has heard."""
-        if self._lacking[0] != self.arrived:
-            worth_bytes = stripes.worth_bytes(self.layout, self.arrived)
-            self._lacking = self.arrived, self.layout.size_bytes - worth_bytes
-        return self._lacking[1]
-
-    @property
-    def worth(self) -> float:
-        """Of each byte: a file counts once, whatever its size."""
-        return self.terms.priority / max(self.lacking_each_bytes, 1)
-
-    @property
-    def lacking_each_bytes(self) -> int:
-        return self.lacking_bytes // self.files
-
-    @property
-    def budget(self) -> int:
-        """How many symbols the source may still hand to relays."""
-        return int(self.terms.most_copies * self.layout.pieces + 1e-9) - self.paid
+    next_piece: int = 0  # follows the last that a relay took; a relay with little room starts here
 
     @property
     def not_passed_on(self) -> PieceSet:
-        """The pieces that this node has not passed on."""
         return self.held - self.handed - self.arrived
 
     @property
     def copies(self) -> PieceSet:
-        """The pieces that this node holds as copies, so that their giver kept them too."""
+        """The pieces that this node holds as copies, which means that their giver kept them too."""
         return self.held & self.spent(1)
 
     @property
-    def spares(self) -> PieceSet:
-        """The copies that it kept of what it passed on."""
+    def kept_after_handover(self) -> PieceSet:
         return self.held & self.handed
-
-    @property
-    def load(self) -> Load:
-        unpassed_bytes = self.layout.bytes_in(self.not_passed_on)
-        return Load(
-            unpassed_bytes,
-            self.plan,
-            tuple(self.givers),
-            self.held_bytes,
-            self.out_bytes,
-            self.cover,
-        )
-
-    def travels(self, now: float) -> bool:
-        """Whether relays take it and keep it. A deadline ends only one that is to be dropped."""
-        return not self.drop_late or self.deadline > now
-
-    def view(self, remaining_s: float, late: bool, theirs: Load) -> ItemView:
-        layout = self.layout
-        return ItemView(
-            self.id,
-            self.source,
-            remaining_s,
-            self.load,
-            theirs,
-            layout.bytes_in(self.spares - self.arrived),
-            self.takers,
-            layout.size_bytes,
-            self.lacking_bytes,
-            self.terms,
-            sum(self.held <= level for level in self.splits),
-            -(-self.budget * layout.size_bytes // layout.pieces),
-            late,
-            self.tokens_bytes,
-            self.lead_bytes + (not self.granted) * layout.size_bytes,
-        )
-
-    def begin_afresh(self) -> None:
-        """A new attempt owes nothing to what was tried before."""
-        if self.held - self.arrived <= self.packed:  # until then, the rest still goes first
-            self.packed = NO_PIECES
-        self.handed = self.arrived = NO_PIECES
-        self.believes_from = self.attempt
-        self.plan, self.splits, self.takers, self.ended = (), (), {}, ""
-        self.handovers, self.passed_over = (), {}
-        self.paid = self.out_bytes = self.lead_bytes = 0
-        self.tokens_bytes = self.cover = 0.0
-
-    @contextlib.contextmanager
-    def overdue(self, copies: bool) -> Iterator[None]:
-        """Around the new attempt that an overdue receipt calls for.
-
-        Word of a part having arrived still holds, or a file that takes many trips would begin
-        again and again. If it is false, all is said to have arrived in the end, and none is kept.
-        Under a policy that `copies`, the pieces that have not yet been out still go first.
-        """
-        before = (self.arrived, self.believes_from or self.attempt) if self.lacking_bytes else None
-        handed = self.handed if copies and self.not_passed_on else NO_PIECES
-        self.renewals += 1
-        yield
-        self.handed = handed
-        if before:
-            self.arrived, self.believes_from = before
-
-    def hear_of_copies(self, word: Load | Grant) -> None:
-        """Nobody knows which copies another has counted, so the higher count stands."""
-        self.out_bytes, self.cover = (
-            max(self.out_bytes, word.out_bytes),
-            max(self.cover, word.cover),
-        )
-
-    def count_copy(self, size_bytes: int, grant: Grant, from_source: bool) -> None:
-        """At both its ends."""
-        self.out_bytes = min(self.out_bytes + from_source * size_bytes, 2**62)
-        self.cover = min(self.cover + grant.chance * size_bytes / self.layout.size_bytes, 1e6)
-
-    def note_handover(
-        self, peer: str, pieces: PieceSet, decision: Decision, remaining_s: float
-    ) -> None:
-        """The peer has made these durable. A run of like handovers is one entry."""
-        size_bytes, why = self.layout.bytes_in(pieces), decision.why
-        credit(self.takers, peer, size_bytes)
-        self.passed_over.pop(peer, None)
-        if why.reason in (Reason.GAIN, Reason.LEAD):
-            self.paid += len(pieces)
-        self.count_copy(size_bytes, decision.grant, self.at_source)
-        if why.reason != Reason.CARRIER:  # the budget is of radio traffic
-            self.tokens_bytes -= size_bytes * (1 + decision.grant.tokens)
-        entries = list(self.handovers)
-        for place, entry in enumerate(entries):
-            if (entry.peer, entry.why) == (peer, why):
-                entries[place] = entry._replace(size_bytes=entry.size_bytes + size_bytes)
-                break
-        else:
-            entries.append(Handover(peer, size_bytes, remaining_s, why))
-        self.handovers = tuple(entries[-_MAX_HANDOVERS:])
-
-    def pass_over(self, peer: str, now: float, why: Why) -> None:
-        self.passed_over.pop(peer, None)
-        self.passed_over[peer] = Handover(peer, 0, self.deadline - now, why)
-        if len(self.passed_over) > _MAX_PASSED_OVER:
-            del self.passed_over[next(iter(self.passed_over))]
 
     def spent(self, max_splits: int) -> PieceSet:
         """The pieces that may be copied no further."""
@@ -287,6 +79,189 @@ class PieceLedger(abc.ABC):
         pairs = itertools.zip_longest(self.splits, theirs, fillvalue=NO_PIECES)
         levels = ((level - pieces) | (other & pieces) for level, other in pairs)
         self.splits = tuple(filter(None, levels))
+
+
+@dataclass(slots=True)
+class RoutingRecord:
+    """Who gave and took an item, and what the policy has spent on it. No data depends on this."""
+
+    stored_as: ClassVar = {"oldest_valid_attempt": "believes_from"}
+
+    plan: Plan = ()
+    givers: dict[str, int] = field(default_factory=dict)  # bytes received, by peer
+    takers: dict[str, int] = field(default_factory=dict)  # bytes handed over, by peer
+    handovers: tuple[Handover, ...] = ()  # the latest ones, oldest first
+    passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing
+    paid: int = 0  # how many pieces have been charged to the source's budget
+    spare: bool = False  # the item came only as a spare copy, so it gives way to any other
+    favoured: bool = False  # it is late but was owed its turn, so it does not give way for that
+    out_bytes: int = 0  # how much the source is known to have handed out
+    cover: float = 0.0  # has the same meaning as in Load
+    granted: bool = False  # a relay has had a grant; without one it begins as a source does
+    tokens_bytes: float = 0.0  # what grants have brought, less what has been passed on
+    lead_bytes: int = 0  # how much of the leading copy grants have brought, less what has gone on
+    first_out_at: float | None = None  # when the source first gave a relay any of it
+    rests_until: float = 0.0  # among late items, it counts as waiting only from this time
+    oldest_valid_attempt: int | None = None  # news of arrivals from an earlier attempt is ignored
+    renewals: int = 0  # how often the source has found its receipt overdue
+
+    def hear_of_copies(self, said: Load | Grant) -> None:
+        """Nobody knows which copies another has counted, so the higher count stands."""
+        self.out_bytes = max(self.out_bytes, said.out_bytes)
+        self.cover = max(self.cover, said.cover)
+
+    def count_copy(self, size_bytes: int, whole: Layout, grant: Grant, from_source: bool) -> None:
+        """Both the giver and the taker call this for the bytes that have crossed."""
+        self.out_bytes = min(self.out_bytes + (size_bytes if from_source else 0), 2**62)
+        self.cover = min(self.cover + grant.chance * size_bytes / whole.size_bytes, 1e6)
+
+    def note_handover(self, handover: Handover, decision: Decision, count: int) -> None:
+        """A peer has made so many pieces durable. A run of like handovers is one entry."""
+        peer, size_bytes, _, why = handover
+        credit(self.takers, peer, size_bytes)
+        self.passed_over.pop(peer, None)
+        if why.reason in (Reason.GAIN, Reason.LEAD):
+            self.paid += count
+        if why.reason != Reason.CARRIER:  # the budget is of radio traffic
+            self.tokens_bytes -= size_bytes * (1 + decision.grant.tokens)
+        entries = list(self.handovers)
+        for place, entry in enumerate(entries):
+            if (entry.peer, entry.why) == (peer, why):
+                entries[place] = entry._replace(size_bytes=entry.size_bytes + size_bytes)
+                break
+        else:
+            entries.append(handover)
+        self.handovers = tuple(entries[-_MAX_HANDOVERS:])
+
+    def pass_over(self, peer: str, remaining_s: float, why: Why) -> None:
+        self.passed_over.pop(peer, None)
+        self.passed_over[peer] = Handover(peer, 0, remaining_s, why)
+        if len(self.passed_over) > _MAX_PASSED_OVER:
+            del self.passed_over[next(iter(self.passed_over))]
+
+    def begin_afresh(self, attempt: int) -> None:
+        self.oldest_valid_attempt = attempt
+        self.plan, self.takers, self.handovers, self.passed_over = (), {}, (), {}
+        self.paid = self.out_bytes = self.lead_bytes = 0
+        self.tokens_bytes = self.cover = 0.0
+
+
+@dataclass
+class RoutedItem(abc.ABC):
+    """An item as the routing rules see it: its fixed description, its pieces and its route.
+
+    The daemon reads the description from the item's manifest, and the simulator from its workload.
+    """
+
+    id: bytes
+    source: str
+    deadline: float
+    _: KW_ONLY
+    at_source: bool = False
+    drop_late: bool = False
+    active_at: float = 0.0  # when it was taken on or last gained a piece; at its source, gave one
+    ended: str = ""  # why the item has stopped short of delivery
+    declined: str = ""  # at an edge: why the collector will not take it, if not for want of room
+    confirmed: dict[str, bool] = field(default_factory=dict)  # whether each recipient had it late
+    pieces: PieceRecord = field(default_factory=PieceRecord)
+    routing: RoutingRecord = field(default_factory=RoutingRecord)
+
+    def __post_init__(self) -> None:
+        self._lacking: tuple[PieceSet | None, int] = None, 0  # for which arrived pieces, how much
+        self.offers_made = 0
+
+    @property
+    @abc.abstractmethod
+    def layout(self) -> Layout: ...
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> Terms: ...
+
+    @property
+    @abc.abstractmethod
+    def attempt(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def recipients(self) -> Collection[str]:
+        """The devices that it goes down to. With none, it goes up to the gateway."""
+
+    @property
+    def files(self) -> int:
+        """How many of the user's files it carries."""
+        return 1
+
+    def believes(self, attempt: int) -> bool:
+        """Whether news of arrivals that is about this attempt still holds."""
+        return (self.routing.oldest_valid_attempt or self.attempt) <= attempt <= self.attempt
+
+    def awaits(self, device: str) -> bool:
+        return device in self.recipients and device not in self.confirmed
+
+    @property
+    def sent_at(self) -> float:
+        return self.deadline - self.terms.lifetime_s
+
+    @property
+    def is_hollow(self) -> bool:
+        """Whether it was only ever offered."""
+        pieces = self.pieces
+        return not (pieces.held or pieces.doubted or self.routing.givers or self.at_source)
+
+    @property
+    def held_bytes(self) -> int:
+        return self.layout.bytes_in(self.pieces.held)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the pieces held rebuild the item."""
+        return stripes.rebuild(self.layout, self.pieces.held)
+
+    @property
+    def supply(self) -> PieceSet:
+        """What this node can send: a source with its whole copy can make any symbol."""
+        return self.layout.symbols if self.at_source and self.is_whole else self.pieces.held
+
+    @property
+    def lacking_bytes(self) -> int:
+        """What the gateway still needs, as far as this node has heard."""
+        if self._lacking[0] != (arrived := self.pieces.arrived):
+            worth_bytes = stripes.worth_bytes(self.layout, arrived)
+            self._lacking = arrived, self.layout.size_bytes - worth_bytes
+        return self._lacking[1]
+
+    @property
+    def lacking_each_bytes(self) -> int:
+        return self.lacking_bytes // self.files
+
+    @property
+    def worth(self) -> float:
+        """What each of its bytes is worth, given that a file counts once whatever its size."""
+        return self.terms.priority / max(self.lacking_each_bytes, 1)
+
+    @property
+    def budget(self) -> int:
+        """How many symbols the source may still hand to relays."""
+        return int(self.terms.most_copies * self.layout.pieces + 1e-9) - self.routing.paid
+
+    @property
+    def load(self) -> Load:
+        routing, unpassed_bytes = self.routing, self.layout.bytes_in(self.pieces.not_passed_on)
+        givers, copies = tuple(routing.givers), (routing.out_bytes, routing.cover)
+        return Load(unpassed_bytes, routing.plan, givers, self.held_bytes, *copies)
+
+    def travels(self, now: float) -> bool:
+        """Whether relays take it and keep it. A deadline ends only one that is to be dropped."""
+        return not self.drop_late or self.deadline > now
+
+    def begin_afresh(self) -> None:
+        """A new attempt owes nothing to what was tried before."""
+        pieces = self.pieces
+        if pieces.held - pieces.arrived <= pieces.packed:  # until then, the rest still goes first
+            pieces.packed = NO_PIECES
+        pieces.handed, pieces.arrived, pieces.splits, self.ended = NO_PIECES, NO_PIECES, (), ""
+        self.routing.begin_afresh(self.attempt)
 
 
 def credit(tally: dict[str, int], name: str, size_bytes: int) -> None:

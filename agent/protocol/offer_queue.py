@@ -55,7 +55,7 @@ class OfferQueue(Generic[Ledger]):
     def urgency(self, item: Ledger) -> Urgency:
         """Of late items, that which has waited longest is first, so each has its turn."""
         if item.deadline <= self._holder.now():
-            rests_until = 0.0 if collects(self._peer, item) else item.rests_until
+            rests_until = 0.0 if collects(self._peer, item) else item.routing.rests_until
             waiting_since = max(item.deadline, rests_until or -math.inf)
             waiting_since -= _HEAD_START_S * math.log2(item.terms.priority)
             return Urgency(Turn.LATE, waiting_since, item.deadline, item.id)
@@ -63,7 +63,7 @@ class OfferQueue(Generic[Ledger]):
         return Urgency(Turn.ON_TIME, rank, item.deadline, item.id)
 
     def add(self, item: Ledger) -> None:
-        if item.held and not item.ended and self._holder.may_offer(item, self._peer):
+        if item.pieces.held and not item.ended and self._holder.may_offer(item, self._peer):
             if item.id not in self._entries:
                 entry = self.urgency(item)
                 heapq.heappush(self._late if entry.turn == Turn.LATE else self._waiting, entry)
@@ -77,7 +77,7 @@ class OfferQueue(Generic[Ledger]):
         if item and item.believes(attempt):
             self._holder.hear_of_arrival(item, arrived)
         if item and attempt == item.attempt:
-            item.hear_of_copies(load)
+            item.routing.hear_of_copies(load)
         self.peer_loads[item_id] = load
         self.came_with_bytes += load.held_bytes
         if item and attempt < item.attempt:
@@ -220,7 +220,7 @@ class OfferQueue(Generic[Ledger]):
         holder, now, item_views = self._holder, self._holder.now(), []
         for item in items:
             if item.terms.redundancy == 0:
-                item.pass_over(self._peer.name, now, Why(Reason.BUDGET))
+                item.routing.pass_over(self._peer.name, item.deadline - now, Why(Reason.BUDGET))
             elif not item.ended:
                 item_views.append(holder.view_of(item, self.peer_loads.get(item.id, NO_LOAD)))
         if not item_views:
@@ -228,8 +228,8 @@ class OfferQueue(Generic[Ledger]):
         handovers = {}
         for decision in holder.policy.decide(holder.view(), self._peer_view(), item_views):
             item = holder.items[decision.item_id]
-            if item.plan != decision.plan:
-                item.plan = decision.plan
+            if item.routing.plan != decision.plan:
+                item.routing.plan = decision.plan
                 holder.note(item)
             if decision.size_bytes:
                 handovers[item.id], self._offers_then[item.id] = decision, item.offers_made
@@ -237,5 +237,5 @@ class OfferQueue(Generic[Ledger]):
                 if item.id in holder.promises:
                     self.deferred.add(item.id)
                     holder.contested.add(item.id)
-                item.pass_over(self._peer.name, now, decision.why)  # not worth a write of its own
+                item.routing.pass_over(self._peer.name, item.deadline - now, decision.why)
         return handovers

@@ -84,7 +84,7 @@ class Offers(Generic[Ledger]):
                 offered.stopped = offered.again = True
         leading = self._holder.policy.codes  # the lead can come with no piece, and so unannounced
         for item in self._holder.items.values():
-            due = item.id not in self._served or (leading and item.lead_bytes > 0)
+            due = item.id not in self._served or (leading and item.routing.lead_bytes > 0)
             if due and item.id not in self.open:
                 self.queue.add(item)
 
@@ -134,9 +134,9 @@ class Offers(Generic[Ledger]):
                 item.attempt,
                 decision,
                 *chosen,
-                item.arrived,
+                item.pieces.arrived,
                 collects(self._peer, item),
-                item.next_piece,
+                item.pieces.next_piece,
             )
         return self.open.get(item.id)
 
@@ -144,7 +144,11 @@ class Offers(Generic[Ledger]):
         """What the peer had already is a handover only if this node still answered for it."""
         offered, kept = self.open[answer.item], NO_PIECES
         if item := self._holder.items.get(answer.item):
-            own = item.supply - item.handed if offered.decision.max_splits else item.not_passed_on
+            own = (
+                item.supply - item.pieces.handed
+                if offered.decision.max_splits
+                else item.pieces.not_passed_on
+            )
             kept = (answer.kept & own & offered.lent) - answer.arrived
             self._pass_lead(
                 item, offered, lead_at_once(offered.decision.lead_bytes, answer, item.layout)
@@ -160,10 +164,14 @@ class Offers(Generic[Ledger]):
             offered.stopped = offered.again = True
         if offered.stopped or offered.left_bytes <= 0 or not self._may_move(item):
             return NO_PIECES
-        return (unsent & item.supply) - offered.skipped - item.spent(offered.decision.max_splits)
+        return (
+            (unsent & item.supply)
+            - offered.skipped
+            - item.pieces.spent(offered.decision.max_splits)
+        )
 
     def foremost(self, item: Ledger, left: PieceSet) -> PieceSet:
-        return item.rarest(left - self.open[item.id].last or left)
+        return item.pieces.rarest(left - self.open[item.id].last or left)
 
     def sending(self, item: Ledger, pieces: PieceSet) -> None:
         """A copy counts as it leaves, so that this node's other contacts take other pieces."""
@@ -171,7 +179,7 @@ class Offers(Generic[Ledger]):
         offered.sent_bytes += (size_bytes := item.layout.bytes_in(pieces))
         offered.left_bytes -= size_bytes
         if offered.decision.max_splits:
-            item.split(pieces)
+            item.pieces.split(pieces)
 
     def record(self, offered: Offered, taken: PieceSet, arrived: PieceSet, refusal: str) -> None:
         """The peer has made `taken` durable, and says that `arrived` is at the gateway."""
@@ -193,8 +201,8 @@ class Offers(Generic[Ledger]):
             )
             holder.hand_over(item, self._peer.name, offered.decision, taken)
             if offered.attempt == item.attempt and not at_gateway:
-                item.handed |= taken & item.supply
-                item.next_piece = taken.bits.bit_length()
+                item.pieces.handed |= taken & item.supply
+                item.pieces.next_piece = taken.bits.bit_length()
             if offered.decision.max_splits:
                 self._take_back(offered, taken & offered.lent)  # they now count as paid
 
@@ -226,7 +234,7 @@ class Offers(Generic[Ledger]):
             len(item.recipients) > 1
             and zlib.crc32(repr(self._holder.now()).encode()) % _REPEAT == 0
         ):
-            item.next_piece = offered.next_piece
+            item.pieces.next_piece = offered.next_piece
         if offered.sent_bytes and not offered.hands_in:
             self._holder.rest(item, offered.sent_bytes)
         if offered.refusal == Refusal.FULL and not offered.hands_in:
@@ -252,7 +260,9 @@ class Offers(Generic[Ledger]):
 
     def _turned_away(self, item: Ledger, offered: Offered) -> None:
         if not offered.moved_bytes:
-            item.pass_over(self._peer.name, self._holder.now(), Why(Reason.FULL))
+            item.routing.pass_over(
+                self._peer.name, item.deadline - self._holder.now(), Why(Reason.FULL)
+            )
         if offered.urgency.turn == Turn.LATE:  # once in a contact
             self._holder.turned_away(self.queue.came_with_bytes)
             self.queue.came_with_bytes = 0
@@ -278,4 +288,4 @@ class Offers(Generic[Ledger]):
     def _pass_lead(self, item: Ledger, offered: Offered, size_bytes: int) -> None:
         left_bytes = offered.decision.lead_bytes - offered.lead_bytes
         offered.lead_bytes += (size_bytes := min(size_bytes, left_bytes))
-        item.lead_bytes = max(item.lead_bytes - size_bytes, -item.layout.size_bytes)
+        item.routing.lead_bytes = max(item.routing.lead_bytes - size_bytes, -item.layout.size_bytes)

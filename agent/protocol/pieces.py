@@ -159,6 +159,11 @@ class Layout(NamedTuple):
         symbol_bytes = self.piece_bytes if last else self.size_bytes
         return bits.bit_count() * symbol_bytes - (bits >> last & 1) * (symbol_bytes - beyond - 1)
 
+    def cut(self, sealed: bytes) -> Iterator[tuple[int, bytes]]:
+        """The plain pieces of a whole item that is in memory, each with its number."""
+        size = self.piece_bytes
+        return enumerate(sealed[at : at + size] for at in range(0, len(sealed), size))
+
     def covering(self, pieces: PieceSet, size_bytes: int) -> PieceSet:
         """The first pieces that make up at least this many bytes, or all if they do not."""
         return pieces.first(-(-size_bytes // self.symbol_bytes))

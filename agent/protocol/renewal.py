@@ -1,9 +1,11 @@
 """When a source gives up waiting for a receipt, and hands its item out afresh."""
 
+import contextlib
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from agent.protocol.ledger import PieceLedger
+from agent.protocol.ledger import RoutedItem
+from agent.protocol.pieces import NO_PIECES
 from agent.routing.base import NodeView
 
 _ROUND_TRIPS = 16  # remembered
@@ -18,19 +20,19 @@ class RoundTrips:
         self.samples_s = deque(samples_s, _ROUND_TRIPS)
         self._sorted_s = sorted(self.samples_s)
 
-    def note_receipt(self, item: PieceLedger, now: float) -> None:
-        if item.first_out_at is not None:
-            self.samples_s.append(now - item.first_out_at)
+    def note_receipt(self, item: RoutedItem, now: float) -> None:
+        if item.routing.first_out_at is not None:
+            self.samples_s.append(now - item.routing.first_out_at)
             self._sorted_s = sorted(self.samples_s)
 
-    def usual_s(self, me: NodeView, item: PieceLedger) -> float:
+    def usual_s(self, me: NodeView, item: RoutedItem) -> float:
         """The upper quartile. Until a receipt has come: by the route, or by the user's deadline."""
         if self.samples_s:
             return self._sorted_s[len(self.samples_s) * 3 // 4]
         return min(2 * me.distance_s, item.terms.lifetime_s)
 
 
-def is_overdue(item: PieceLedger, me: NodeView, trips: RoundTrips, now: float) -> bool:
+def is_overdue(item: RoutedItem, me: NodeView, trips: RoundTrips, now: float) -> bool:
     """After two round trips, doubled with each attempt; and again if no gateway has been heard of.
 
     At a gateway there is no need: a source sends whatever that one asks for.
@@ -40,7 +42,7 @@ def is_overdue(item: PieceLedger, me: NodeView, trips: RoundTrips, now: float) -
     waited_s = now - item.active_at
     heard = me.news_age_s is not None and me.news_age_s < waited_s
     usual_s = max(2 * trips.usual_s(me, item), _LEAST_PATIENCE_S)
-    patience_s = min(usual_s * 2 ** min(item.renewals + (not heard), 32), _MOST_PATIENCE_S)
+    patience_s = min(usual_s * 2 ** min(item.routing.renewals + (not heard), 32), _MOST_PATIENCE_S)
     patience_s = max(patience_s, usual_s)
     if not item.lacking_bytes:
         # All of it is said to be at a gateway, which may be an edge that is lost. Later word
@@ -53,3 +55,21 @@ def is_overdue(item: PieceLedger, me: NodeView, trips: RoundTrips, now: float) -
             half_s = (item.deadline - item.active_at) / 2
             patience_s = min(patience_s, half_s) if heard else half_s
     return waited_s > patience_s
+
+
+@contextlib.contextmanager
+def keeping_progress(item: RoutedItem, policy_copies: bool) -> Iterator[None]:
+    """Put this around the new attempt that an overdue receipt calls for.
+
+    News that a part has arrived still holds, or a file that takes many trips would begin again and
+    again. If that news is false, all is said to have arrived in the end, and then none is kept.
+    Under a policy that copies, the pieces that have not yet been out still go first.
+    """
+    pieces, routing, is_partly_there = item.pieces, item.routing, item.lacking_bytes > 0
+    before = pieces.arrived, routing.oldest_valid_attempt or item.attempt
+    handed = pieces.handed if policy_copies and pieces.not_passed_on else NO_PIECES
+    routing.renewals += 1
+    yield
+    pieces.handed = handed
+    if is_partly_there:
+        pieces.arrived, routing.oldest_valid_attempt = before

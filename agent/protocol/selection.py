@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from agent.protocol import stripes
-from agent.protocol.ledger import PieceLedger
+from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import Decision, Reason
 
@@ -15,46 +15,50 @@ class Selection(NamedTuple):
     most_bytes: float = math.inf  # where the sending stops
 
 
-def for_gateway(ledger: PieceLedger, lent: PieceSet, codes: bool) -> Selection:
+def for_gateway(ledger: RoutedItem, lent: PieceSet, codes: bool) -> Selection:
     """A source that codes offers enough alone, and such that it adds to whatever relays bring."""
     if not (codes and ledger.at_source):
-        return Selection(ledger.held)
+        return Selection(ledger.pieces.held)
     layout = ledger.layout
     # The short last piece is always in, or this would be more bytes than the plain item.
-    last = PieceSet(1 << layout.pieces - 1) & ledger.held
+    last = PieceSet(1 << layout.pieces - 1) & ledger.pieces.held
     fresh = last | stripes.useful(layout, _fresh(ledger) - lent, last)
     return Selection(fresh | stripes.useful(layout, ledger.supply, fresh))
 
 
 def for_relay(
-    ledger: PieceLedger, decision: Decision, lent: PieceSet, codes: bool, at_gateway: bool
+    ledger: RoutedItem, decision: Decision, lent: PieceSet, codes: bool, at_gateway: bool
 ) -> Selection:
-    free, layout = ledger.held - ledger.arrived - lent, ledger.layout
+    free, layout = ledger.pieces.held - ledger.pieces.arrived - lent, ledger.layout
     if codes and ledger.at_source:
         pieces = _symbols(ledger, decision, lent, at_gateway)
     elif decision.max_splits:
         # The peer may have some of these copies already, so it is offered all that qualify.
-        return Selection(free - ledger.spent(decision.max_splits), most_bytes=decision.size_bytes)
+        return Selection(
+            free - ledger.pieces.spent(decision.max_splits), most_bytes=decision.size_bytes
+        )
     else:
-        from_spares_bytes = max(decision.size_bytes - layout.bytes_in(ledger.not_passed_on), 0)
-        pieces = layout.covering(free - ledger.handed, decision.size_bytes)
-        pieces |= layout.covering(free & ledger.handed, from_spares_bytes)
+        from_spares_bytes = max(
+            decision.size_bytes - layout.bytes_in(ledger.pieces.not_passed_on), 0
+        )
+        pieces = layout.covering(free - ledger.pieces.handed, decision.size_bytes)
+        pieces |= layout.covering(free & ledger.pieces.handed, from_spares_bytes)
     return Selection(pieces, lent=pieces)
 
 
-def _symbols(ledger: PieceLedger, decision: Decision, lent: PieceSet, at_gateway: bool) -> PieceSet:
+def _symbols(ledger: RoutedItem, decision: Decision, lent: PieceSet, at_gateway: bool) -> PieceSet:
     """Whole rows of symbols that nobody else has, within the budget."""
     layout = ledger.layout
     count = -(-decision.size_bytes // (layout.stripes * layout.symbol_bytes)) * layout.stripes
     if decision.why.reason not in (Reason.THROUGH, Reason.LATE):
         count = max(min(count, ledger.budget - len(lent)), 0)
     barred = lent | for_gateway(ledger, lent, codes=True).pieces if at_gateway else lent
-    fresh = stripes.useful(layout, _fresh(ledger) - barred, ledger.arrived)
+    fresh = stripes.useful(layout, _fresh(ledger) - barred, ledger.pieces.arrived)
     if len(fresh) >= count:
         return fresh.first(count)
-    used = stripes.useful(layout, ledger.supply - barred, ledger.arrived | fresh)
+    used = stripes.useful(layout, ledger.supply - barred, ledger.pieces.arrived | fresh)
     return fresh | used.first(count - len(fresh))
 
 
-def _fresh(ledger: PieceLedger) -> PieceSet:
-    return ledger.supply - ledger.handed - ledger.spent(1)
+def _fresh(ledger: RoutedItem) -> PieceSet:
+    return ledger.supply - ledger.pieces.handed - ledger.pieces.spent(1)

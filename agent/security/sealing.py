@@ -17,36 +17,28 @@ class Sealer:
 
     def __init__(self, item: bytes, key: bytes | None = None) -> None:
         """A key is given only to seal the very same content again."""
-        self._item = item
+        self.item = item
         self.key = key or new_key()
         self.cipher = PieceCipher(item, self.key)
-        self._checksum = Checksum()
+        self.checksum = Checksum()
         self.pieces = 0
-
-    @property
-    def size_bytes(self) -> int:
-        return self._checksum.size_bytes
-
-    def seal(self, plain: bytes | memoryview) -> bytes:
-        return self.cipher.seal(self.take([plain]), plain)
 
     def take(self, plains: Sequence[bytes | memoryview]) -> int:
         """Gives the first one's number. After that, any thread can put them through `cipher`."""
-        self._checksum.update(*plains)
+        self.checksum.update(*plains)
         self.pieces += len(plains)
         return self.pieces - len(plains)
 
-    def sha256(self) -> bytes:
-        return self._checksum.digest()
-
     def locked_key(self) -> bytes:
         """The key, such that only someone who has the content anyway can use it."""
-        return _lock(self._item, self._checksum).seal(0, self.key)
+        return _lock(self.item, self.checksum).seal(0, self.key)
 
     def envelope(self, name: str, destination: X25519PublicKey, **more: Any) -> bytes:
         """`more` are the later fields of `Contents`."""
-        contents = Contents(self.key, name, self.size_bytes, self.sha256(), **more)
-        return contents.sealed(self._item, destination)
+        contents = Contents(
+            self.key, name, self.checksum.size_bytes, self.checksum.digest(), **more
+        )
+        return contents.sealed(self.item, destination)
 
 
 class Opener:

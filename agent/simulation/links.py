@@ -123,9 +123,15 @@ class Links:
             theirs.begin_afresh()
             self.renewed(receiver, offered.id)
         owed = offered.urgency.turn == Turn.OWED
-        bid = Bid(offered.pieces, mine.arrived, offered.decision.grant, owed, mine.next_piece)
+        bid = Bid(
+            offered.pieces,
+            mine.pieces.arrived,
+            offered.decision.grant,
+            owed,
+            mine.pieces.next_piece,
+        )
         bid = bid if theirs.attempts == mine.attempts else bid.outdated()
-        theirs.plan = offered.decision.peer_plan or theirs.plan
+        theirs.routing.plan = offered.decision.peer_plan or theirs.routing.plan
         promised_bytes = 0
         if not self.rules.isolated:
             promised_bytes = sum(j.mine.layout.bytes_in(j.unsent) for j in outlet.jobs.values())
@@ -162,7 +168,7 @@ class Links:
         job.outlet.offers.sending(job.mine, pieces)
         job.unsent -= pieces
         left_bytes = size_bytes - job.theirs.partial.get(pieces.lowest(), 0)
-        lane.burst = Burst(job, pieces, left_bytes, self.now_s, job.mine.splits)
+        lane.burst = Burst(job, pieces, left_bytes, self.now_s, job.mine.pieces.splits)
         lane.last_sender = job.outlet.sender
         if lane.budget_bytes is None:
             self._schedule(self.now_s + left_bytes / self.rules.bytes_per_s, lane.burst)
@@ -176,12 +182,13 @@ class Links:
         outlet, mine, theirs, layout = job.outlet, job.mine, job.theirs, job.mine.layout
         left = outlet.offers.left(mine, job.unsent)
         if not (
-            left := left and left - stripes.redundant(layout, left, theirs.held | theirs.arrived)
+            left := left
+            and left - stripes.redundant(layout, left, theirs.pieces.held | theirs.pieces.arrived)
         ):
             self._close(job)
             return NO_PIECES
         if outlet.receiver.is_gateway:  # a piece that was cut short goes first
-            coming = theirs.held | theirs.incoming
+            coming = theirs.pieces.held | theirs.incoming
             left -= stripes.redundant(layout, left, coming)
             begun = (left & PieceSet.of(theirs.partial)).first(1)
             first = outlet.offers.foremost(mine, left)
@@ -209,7 +216,7 @@ class Links:
             if offered.decision.max_splits:
                 job.mine.unsplit(cut)
         theirs.incoming -= burst.pieces
-        theirs.held |= whole
+        theirs.pieces.held |= whole
         job.lane.burst = None
         self._idle[job.lane] = None
         if not receiver.is_destination(theirs):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from agent.protocol import stripes
 from agent.protocol.pieces import PieceSet
+from agent.protocol.renewal import keeping_progress
 from agent.routing.base import NodeView, Policy, Replicating
 from agent.routing.terms import Terms
 from agent.simulation.knowledge import Knowledge
@@ -95,7 +96,7 @@ class _Replay:
     def _create(self, parcel: Parcel) -> None:
         source = self._stations[parcel.source]
         item = source.holding(parcel)
-        item.held, item.at_source = parcel.layout.everything, True
+        item.pieces.held, item.at_source = parcel.layout.everything, True
         if self._policy.codes and not parcel.recipients:
             parcel.forecast = source.forecast(item)
         self._at(parcel.due_s, _DEADLINE, functools.partial(self._expire, parcel))
@@ -110,9 +111,9 @@ class _Replay:
         if parcel.delivered_at_s is not None:
             size_bytes, delay_s = demand.size_bytes, parcel.delivered_at_s - demand.time_s
         elif arrived := next((i for s, i in parcel.holdings() if s.is_destination(i)), None):
-            begun = stripes.useful(parcel.layout, PieceSet.of(arrived.partial), arrived.held)
+            begun = stripes.useful(parcel.layout, PieceSet.of(arrived.partial), arrived.pieces.held)
             parts = (arrived.partial[number] for number in begun)
-            worth_bytes = stripes.worth_bytes(parcel.layout, arrived.held)
+            worth_bytes = stripes.worth_bytes(parcel.layout, arrived.pieces.held)
             size_bytes = min(worth_bytes + sum(parts), demand.size_bytes - 1)
         self._fates[parcel.number] = Fate(
             delay_s is not None,
@@ -124,7 +125,9 @@ class _Replay:
         for station, item in parcel.holdings():
             station.meet_deadline(item)
         # What only its destination has, or alone is delivered, can change no figure any more.
-        carried = any(item.held and not s.is_destination(item) for s, item in parcel.holdings())
+        carried = any(
+            item.pieces.held and not s.is_destination(item) for s, item in parcel.holdings()
+        )
         if not carried or (self._study.rules.isolated and delay_s is not None):
             self._links.forget(parcel)
 
@@ -148,7 +151,7 @@ class _Replay:
 
     def _renew_overdue(self, station: Station) -> None:
         for item in station.overdue():
-            with item.overdue(isinstance(self._policy, Replicating)):
+            with keeping_progress(item, isinstance(self._policy, Replicating)):
                 item.attempts += 1
                 item.begin_afresh()
             self._links.renewed(station, item.id)
@@ -169,7 +172,8 @@ class _Replay:
             outlet.sender.met.add(outlet.receiver.name)
         if not (a.is_gateway or b.is_gateway):
             told = [
-                [(i.id, i.attempt, i.load, i.arrived) for i in s.items.values()] for s in (b, a)
+                [(i.id, i.attempt, i.load, i.pieces.arrived) for i in s.items.values()]
+                for s in (b, a)
             ]
             for outlet, inventory in zip(outlets, told, strict=True):
                 for line in inventory:

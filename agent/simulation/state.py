@@ -1,13 +1,14 @@
 """The things that a replay keeps track of."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from agent.protocol.acceptance import Acceptance
 from agent.protocol.holder import Holder
-from agent.protocol.ledger import PieceLedger
+from agent.protocol.ledger import RoutedItem
 from agent.protocol.offers import Offered, Offers
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import NodeView, Policy
@@ -47,7 +48,7 @@ class Parcel:
 
 
 @dataclass(kw_only=True)
-class Holding(PieceLedger):
+class Holding(RoutedItem):
     parcel: Parcel
     attempts: int = 1
     incoming: PieceSet = NO_PIECES  # crossing some contact now
@@ -71,8 +72,8 @@ class Holding(PieceLedger):
 
     def unsplit(self, pieces: PieceSet) -> None:
         """These copies never crossed."""
-        pairs = itertools.pairwise((*self.splits, NO_PIECES))
-        self.splits = tuple(level - (pieces - above) for level, above in pairs)
+        pairs = itertools.pairwise((*self.pieces.splits, NO_PIECES))
+        self.pieces.splits = tuple(level - (pieces - above) for level, above in pairs)
 
 
 class Surroundings(Protocol):
@@ -98,7 +99,7 @@ class Station(Holder[Holding]):
     """A node whose store only counts."""
 
     def __init__(self, role: Role, world: Surroundings) -> None:
-        super().__init__(role, world.policy, {})
+        super().__init__(role, world.policy, {}, self)
         self._world, self._rules = world, world.rules
         self.keeps_own, self.shares_links = world.rules.source_copy, not world.rules.isolated
         self.outlets: dict[Outlet, None] = {}  # one for each open contact
@@ -132,12 +133,17 @@ class Station(Holder[Holding]):
     def rivals(self) -> Collection[Holding]:
         return () if self._rules.isolated else self.items.values()
 
-    def room_for(self, item: Holding) -> int:
+    def left_for(self, item: Holding) -> int:
         if self.is_destination(item):
             return 1 << 62
         if self._rules.isolated:
-            return self._rules.storage_bytes - item.layout.bytes_in(item.held | item.incoming)
+            return self._rules.storage_bytes - item.layout.bytes_in(
+                item.pieces.held | item.incoming
+            )
         return self._rules.storage_bytes - self.taken_bytes
+
+    def share_left_bytes(self, item: Holding) -> float:
+        return math.inf
 
     @property
     def carried_bytes(self) -> int:
@@ -145,14 +151,16 @@ class Station(Holder[Holding]):
 
     def bytes_of(self, source: str) -> int:
         return sum(
-            i.layout.bytes_in(i.held | i.incoming) for i in self.rivals() if i.source == source
+            i.layout.bytes_in(i.pieces.held | i.incoming)
+            for i in self.rivals()
+            if i.source == source
         )
 
     def evict(self, item: Holding, pieces: PieceSet) -> None:
         if not item.at_source:
-            self.taken_bytes -= item.layout.bytes_in(pieces & item.held)
-        item.held -= pieces
-        item.handed -= pieces
+            self.taken_bytes -= item.layout.bytes_in(pieces & item.pieces.held)
+        item.pieces.held -= pieces
+        item.pieces.handed -= pieces
 
     def release(self, item: Holding, pieces: PieceSet) -> None:
         self.evict(item, pieces)
@@ -165,7 +173,7 @@ class Station(Holder[Holding]):
         self._world.stop(self, item.parcel)
         if self.items.pop(item.id, None):  # stopping can deliver it
             del item.parcel.holders[self]
-            self.release(item, item.held)
+            self.release(item, item.pieces.held)
 
 
 class Outlet:

@@ -3,7 +3,6 @@
 It travels as one item. Since its files stay sealed, the source can keep the key and take them out.
 """
 
-from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
 from agent.base import schema
@@ -17,31 +16,27 @@ MOST_BYTES = 4 << 20  # that a collector takes, since it opens a crate in memory
 _LENGTH_BYTES = 4
 
 
-class Entry(NamedTuple):
+class CrateEntry(NamedTuple):
     nonce: Nonce
     later_s: Annotated[float, Limit(0, MAX_LIFETIME_S)]  # its deadline, after the crate's
     layout: Layout
     envelope: Annotated[bytes, Limit(1, MAX_BODY_BYTES)]
     sealed: bytes  # its pieces, end to end
 
-    def pieces(self) -> Iterator[tuple[int, bytes]]:
-        size = self.layout.piece_bytes
-        return enumerate(self.sealed[at : at + size] for at in range(0, len(self.sealed), size))
 
-
-def encode(entry: Entry) -> bytes:
+def encode(entry: CrateEntry) -> bytes:
     body = schema.pack(entry)
     return len(body).to_bytes(_LENGTH_BYTES, "big") + body
 
 
-def decode(content: bytes | memoryview) -> list[Entry]:
+def decode(content: bytes | memoryview) -> list[CrateEntry]:
     """Raises FormatError."""
-    entries, rest = list[Entry](), memoryview(content)
+    entries, rest = list[CrateEntry](), memoryview(content)
     while rest:
         end = _LENGTH_BYTES + int.from_bytes(rest[:_LENGTH_BYTES], "big")
         if len(entries) == MAX_CRATED or end > len(rest):
             raise schema.FormatError("the crate is cut short, or has too many files")
-        entry, rest = schema.unpack(Entry, rest[_LENGTH_BYTES:end]), rest[end:]
+        entry, rest = schema.unpack(CrateEntry, rest[_LENGTH_BYTES:end]), rest[end:]
         if len(entry.sealed) != entry.layout.size_bytes:
             raise schema.FormatError("a file in the crate is not of its stated size")
         entries.append(entry)

@@ -1,48 +1,83 @@
-"""What a node remembers about an item."""
+"""What a node remembers about an item. Only the engine's thread may touch an item in the store."""
 
-import copy
 import datetime
 import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from agent.base import schema
 from agent.protocol.documents import Manifest, Signed
-from agent.protocol.ledger import PieceLedger
+from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.terms import Terms
-from agent.storage import crate_format
-from agent.storage.catalog import Crated
 from agent.storage.index.sent import Origin
 
 _MAX_TOLD_PIECES = 1 << 16
 
 
-@dataclass
-class Item(PieceLedger):
-    signed: Signed
+@dataclass(slots=True)
+class FileDetails:
+    """The user's file. This is sealed, so only the item's source and its destination know it."""
 
-    # Known only at the source and at the destination.
     name: str = ""
-    size_bytes: int = 0
+    size_bytes: int = 0  # in a crate at its source, this counts the files that are still in it
     sha256: bytes = b""
     modified_ns: int | None = None
-    stream: bytes = b""  # at the source, of a part of a file that grows
+
+    @property
+    def modified(self) -> str | None:
+        if self.modified_ns is None:
+            return None
+        moment = datetime.datetime.fromtimestamp(self.modified_ns // 10**9, datetime.UTC)
+        return moment.isoformat().replace("+00:00", "Z")
+
+
+@dataclass(slots=True)
+class SourceRecord:
+    """What only the item's source knows."""
+
+    stored_as: ClassVar = {
+        "key_to_files": "crate_key",
+        "files_left": "crated",
+        "is_refused": "apart",
+        "packed_in": "crate",
+    }
+
+    origin: Origin | None = None  # the file in the outbox that it was made of
+    stream: bytes = b""  # the followed log of which it is a part
+    cursor: str = ""  # the key of the fact that says how far its source of bytes has been read
+    key_to_files: bytes = b""  # a crate's key is kept, so that its files can be taken out again
+    files_left: int = 0  # how many files are still in the crate
+    is_refused: bool = False  # the collector would not take it in a crate, so its files go singly
+    packed_in: bytes = b""  # the id of its crate, if this is only a view of one file in a crate
+
+
+@dataclass(slots=True)
+class GatewayRecord:
+    """What only a destination, or an edge on the way there, knows of how the item came."""
+
+    edges: dict[str, dict[str, int]] = field(default_factory=dict)  # the givers of each edge
+    longest_gap_s: float = 0.0  # the longest wait between one piece and the next
+
+
+@dataclass
+class Item(RoutedItem):
+    """One file on its way, as this node knows it.
+
+    Its signed manifest is its fixed description: a new attempt changes the terms and the
+    recipients, but never the content. On disk the parts below are one flat record.
+    """
+
+    inlined: ClassVar = "pieces", "routing", "file", "own", "inbound"
+
+    signed: Signed
+    file: FileDetails = field(default_factory=FileDetails)
+    own: SourceRecord = field(default_factory=SourceRecord)
+    inbound: GatewayRecord = field(default_factory=GatewayRecord)
     ended_at: float = 0.0
     problem: str = ""
-    edges: dict[str, dict[str, int]] = field(default_factory=dict)  # each one's `givers`
-    longest_gap_s: float = 0.0  # at the collector: between one piece and the next
-    origin: Origin | None = None  # at the source, if it came by the outbox
-
-    doubted: PieceSet = NO_PIECES  # in the payload file, but not held: they could not be read
-    labelled: bool = False  # its payload file is; none was in format 2
-
-    # Of a crate, at its source. Its `size_bytes` are those of the files that are still in it.
-    crate_key: bytes = b""
-    crated: int = 0  # how many those are
-    listed: tuple[Crated, ...] = ()  # only on its label, and until the index has them
-    apart: bool = False  # the collector took no crate of this, so it goes file by file
-    crate_format: bytes = b""  # of the result of `as_file`
+    labelled: bool = False  # its payload file ends with a label, which none did in format 2
 
     @functools.cached_property
     def manifest(self) -> Manifest:
@@ -66,61 +101,35 @@ class Item(PieceLedger):
 
     @property
     def files(self) -> int:
-        return self.crated or self.manifest.crated or 1
-
-    @property
-    def is_loose(self) -> bool:
-        """Whether it is one of this node's own that could be in a crate."""
-        if not self.at_source or self.ended or self.crate_key or self.stream or self.drop_late:
-            return False
-        special = self.recipients or self.in_place or (self.origin and self.origin.snapshot)
-        return not special and self.layout.size_bytes <= crate_format.SMALL_BYTES
+        return self.own.files_left or self.manifest.files or 1
 
     @property
     def has_left(self) -> bool:
-        return bool(self.takers or self.handed or self.arrived or self.packed)
-
-    def as_file(self, file: Crated) -> "Item":
-        """One of this crate's files, for reports: what has become of the crate, under its name."""
-        view, share = copy.copy(self), file.size_bytes / max(self.size_bytes, 1)
-        view.id, view.name, view.size_bytes, view.sha256, view.modified_ns = file[:5]
-        view.deadline, view.origin, view.crate = self.deadline + file.later_s, file.origin, self.id
-        view.takers = {name: round(share * size) for name, size in self.takers.items()}
-        return view
+        pieces = self.pieces
+        return bool(self.routing.takers or pieces.handed or pieces.arrived or pieces.packed)
 
     @property
     def label(self) -> str:
-        return f"{self.id.hex()[:8]} ({self.name or f'from {self.source}'})"
-
-    @property
-    def modified(self) -> str | None:
-        if self.modified_ns is None:
-            return None
-        moment = datetime.datetime.fromtimestamp(self.modified_ns // 10**9, datetime.UTC)
-        return moment.isoformat().replace("+00:00", "Z")
+        return f"{self.id.hex()[:8]} ({self.file.name or f'from {self.source}'})"
 
     @property
     def in_place(self) -> bool:
         """Whether it has no payload file, and its pieces are sealed from the outbox as they go."""
-        return self.origin is not None and bool(self.origin.key)
+        return self.own.origin is not None and bool(self.own.origin.key)
 
     @property
     def on_disk(self) -> PieceSet:
         """The pieces in its payload file."""
-        return NO_PIECES if self.in_place else self.held | self.doubted
+        return NO_PIECES if self.in_place else self.pieces.held | self.pieces.doubted
 
     @property
     def stored_bytes(self) -> int:
         return 0 if self.in_place else self.held_bytes
 
     @property
-    def is_hollow(self) -> bool:
-        return super().is_hollow and not self.doubted
-
-    @property
     def progress(self) -> PieceSet:
         """What to tell peers has arrived. The bitmaps of the largest items would burst a frame."""
-        return self.arrived if self.layout.pieces <= _MAX_TOLD_PIECES else NO_PIECES
+        return self.pieces.arrived if self.layout.pieces <= _MAX_TOLD_PIECES else NO_PIECES
 
     def renew(self, signed: Signed, deadline: float) -> None:
         self.signed, self.deadline = signed, deadline

@@ -4,6 +4,8 @@ import hashlib
 import os
 import re
 
+from agent.security.envelope import MAX_NAME_BYTES
+
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -17,6 +19,11 @@ def escape(found: re.Match[str] | str) -> str:
 def as_text(name: bytes | str) -> str:
     """Bytes that are not UTF-8 are escaped."""
     return _UNDECODED.sub(escape, os.fsencode(name).decode(errors="surrogateescape"))
+
+
+def title(name: bytes) -> str:
+    """The name under which a file in the outbox goes."""
+    return shortened(as_text(name), MAX_NAME_BYTES)
 
 
 def shortened(text: str, most_bytes: int) -> str:

@@ -1,7 +1,9 @@
-"""The pieces of an outbox file for which there was no room, sealed from the file as they leave."""
+"""The pieces of an item that had no room for a copy, sealed from the outbox as they leave."""
 
 import errno
+import gzip
 import os
+import zlib
 from pathlib import Path
 
 from agent.host import disk
@@ -16,12 +18,19 @@ KEPT_TAG_BYTES = 8  # of each piece's tag
 
 
 class OriginalFile(PieceFile):
+    """Gives a piece only if it comes out just as it was first sealed."""
+
     def __init__(self, root: Path | None, item: Item, tags: bytes, identity: Identity) -> None:
-        if root is None or item.origin is None:
+        if root is None or (origin := item.own.origin) is None:
             raise FileNotFoundError(errno.ENOENT, "there is no outbox")
-        with disk.opened_below(root, item.origin.name, os.O_NONBLOCK) as fd:
+        with disk.opened_below(root, origin.name, os.O_NONBLOCK) as fd:
+            is_packed_log = origin.part and origin.name.endswith(b".gz")
+            self._lines = (
+                _unpacked(fd, origin.start, item.file.size_bytes) if is_packed_log else None
+            )
             super().__init__(os.dup(fd))
-        self._cipher = PieceCipher(item.id, item.origin.key)
+        self._cipher = PieceCipher(item.id, origin.key)
+        self._start = origin.start
         self._item_id = item.id
         self._tags = tags
         self._identity = identity
@@ -32,9 +41,22 @@ class OriginalFile(PieceFile):
 
     def _data(self, layout: Layout, number: int) -> bytes:
         plain_bytes = layout.piece_bytes - TAG_BYTES
-        plain = self._read(number * plain_bytes, layout.length(number) - TAG_BYTES)
+        offset, length = number * plain_bytes, layout.length(number) - TAG_BYTES
+        if self._lines is None:
+            plain = self._read(self._start + offset, length)
+        else:
+            plain = self._lines[offset : offset + length]
         sealed, start = self._cipher.seal(number, plain), number * KEPT_TAG_BYTES
         # Other content under the same key and nonce must never leave, least of all signed.
         if sealed[-KEPT_TAG_BYTES:] != self._tags[start : start + KEPT_TAG_BYTES]:
             raise UnreadableError(errno.EIO, "the file does not match its record")
         return sealed
+
+
+def _unpacked(fd: int, start: int, length: int) -> bytes:
+    try:
+        with open(fd, "rb", closefd=False) as file, gzip.GzipFile(fileobj=file) as content:
+            content.seek(start)
+            return content.read(length)
+    except (EOFError, zlib.error) as error:
+        raise UnreadableError(errno.EIO, f"the log cannot be unpacked: {error}") from None

@@ -19,7 +19,7 @@ class Metering:
     def __init__(self, node: Node) -> None:
         """Before the engine has its thread."""
         self._node = node
-        self._saved = node.store.fact(_FACT, dict[str, Usage]) or {}
+        self._saved = node.index.facts.get(_FACT, dict[str, Usage]) or {}
         beat_s = heartbeat_s(node.config)
         self.allowance = Allowance(node.config, beat_s, self._saved, node.clock.now, time.time)
         if self.allowance and not node.identity.is_edge:
@@ -50,4 +50,4 @@ class Metering:
 
     async def _save(self, service: Service) -> None:
         self._saved = self.allowance.usage()
-        await service.attempt(self._node.store.set_fact, _FACT, self._saved)
+        await service.attempt(self._node.index.facts.set, _FACT, self._saved)

@@ -50,10 +50,10 @@ class Publisher:
         while self._published and self._published[0][0] < before_s:
             serials.append(self._published.popleft()[1])
         if serials:
-            await self._service.attempt(self._service.node.store.events.remove, *serials)
+            await self._service.attempt(self._service.node.index.events.remove, *serials)
 
     async def _due(self, after: int) -> list[Event]:
-        events = self._service.node.store.events
+        events = self._service.node.index.events
         return await self._service.attempt(events.due, BROKER, 0, after, _BATCH) or []
 
     async def _publish(self, event: Event) -> None:

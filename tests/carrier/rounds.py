@@ -3,22 +3,21 @@
 import contextlib
 import io
 
-from agent.carrier.desk import CarrierDesk
 from agent.carrier.medium import Stick
 from agent.carrier.visit import Visit
 
 
 def visit_of(station, name):
-    return Visit(station.node, station.steps, name)
+    return Visit(station.node, station.steps, name, station.parts.small_files.work)
 
 
 def carry(station, path, size_bytes=None, medium=Stick):
     with contextlib.closing(medium(path, None, size_bytes)) as stick:
-        return CarrierDesk(station.node).exchange(station.steps, stick)
+        return station.parts.desk.exchange(station.steps, stick)
 
 
 def hand_in(station, pack):
-    return CarrierDesk(station.node).take_in(station.steps, "pass-ann", io.BytesIO(pack))
+    return station.parts.desk.take_in(station.steps, "pass-ann", io.BytesIO(pack))
 
 
 def packs(path):

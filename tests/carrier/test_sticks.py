@@ -9,10 +9,9 @@ import pytest
 from agent.carrier import word
 from agent.carrier.exchange import leave_one
 from agent.carrier.medium import Stick
-from agent.engine import commands, reports
+from agent.engine.status import report as node_status
 from agent.security import revocations
 from agent.security.signatures import sign_revocation
-from infra_gateway.configuring import configure
 from tests.carrier.rounds import carry, hand_in, packs, used_bytes, visit_of
 from tests.world import HOUR, World, content
 
@@ -33,7 +32,7 @@ def test_a_round_brings_files_and_health_in_and_takes_all_else_out(world, stick)
         )
     assert not any(b"secret" in pack.read_bytes().lower() for pack in packs(stick))
     down = gateway.send(b"new firmware", to=cameras)
-    gateway.do(configure, gateway.node, None, {"deadline": "7d"})
+    gateway.do(gateway.fleet.configure, None, {"deadline": "7d"})
     gateway.do(gateway.node.trust.revoke, {"thief": sign_revocation(world.keys, "thief")})
     report = carry(gateway, stick)
     assert sorted(report["delivered"]) == sorted(world.delivered()) and len(world.delivered()) == 3
@@ -143,7 +142,7 @@ def test_a_cancellation_travels_and_clears_the_stick(world, stick):
     camera = world.device("camera")
     camera.send(DATA)
     carry(camera, stick)
-    camera.do(commands.cancel, camera.node, "file.bin")
+    camera.do(camera.commands.cancel, "file.bin")
     for station in (camera, world.gateway):
         carry(station, stick)
     assert (world.delivered(), used_bytes(stick) < 10_000) == ({}, True)
@@ -153,7 +152,7 @@ def test_a_cancellation_travels_and_clears_the_stick(world, stick):
 def test_a_damaged_piece_is_noticed_and_the_rest_is_used(world, stick, where):
     camera = world.device("camera")
     item = camera.send(DATA)
-    path = camera.node.store.payload_path(item)
+    path = camera.node.store.payloads.path(item)
     if where == "stick":
         carry(camera, stick)
         path = packs(stick)[-1]
@@ -251,7 +250,7 @@ def test_files_for_a_dead_device_make_way(world, stick):
 @pytest.mark.parametrize("refused", [False, True])
 def test_an_urgent_file_displaces_what_fills_its_devices_share(world, stick, refused):
     camera, gateway = world.device("camera"), world.gateway
-    gateway.node.holdings.config = dataclasses.replace(gateway.config, quota_bytes=SMALL)
+    gateway.node.settings.current = dataclasses.replace(gateway.config, quota_bytes=SMALL)
     camera.send(content(2 * SMALL), "large")
     for station in (camera, gateway)[: 1 + refused]:
         carry(station, stick, SMALL)
@@ -297,7 +296,7 @@ def test_small_files_are_counted_each_whether_or_not_they_go_in_crates(world, st
         world.meet(camera, world.gateway)
     camera.send_several(files)
     assert carry(camera, stick)["left_items"] == 170
-    assert len(camera.node.store.crates) == 2 * known
+    assert len(camera.node.store.catalog.crates) == 2 * known
     report = carry(world.gateway, stick)
     assert (report["taken_items"], report["delivered_items"], len(world.delivered())) == (170,) * 3
     carry(camera, stick)
@@ -317,7 +316,7 @@ def test_both_ends_say_so_when_a_revoked_device_still_sends(world, stick, entry)
     else:
         assert (report["delivered"], report["skipped"]) == ([], {"from a revoked device": 1})
     carry(camera, stick)
-    (problem,) = camera.do(reports.status, camera.node, None)["problems"]
+    (problem,) = camera.do(node_status, camera.node, None)["problems"]
     assert problem["cause"] == "this node's key is revoked" and "--keep-files" in problem["cure"]
 
 

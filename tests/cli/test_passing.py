@@ -3,7 +3,7 @@
 import re
 
 from agent.base import passing
-from agent.engine import reports
+from agent.engine.status import report as node_status
 from tests.world import adaptive, content
 
 
@@ -15,7 +15,7 @@ def test_it_says_what_is_moving_and_for_how_long(world):
         for _ in range(2):
             world.settle(1_000_000)
             world.wait(1)
-        (giver,), (taker,) = (reports.status(s.node, None)["contacts"] for s in (camera, ranger))
+        (giver,), (taker,) = (node_status(s.node, None)["contacts"] for s in (camera, ranger))
     assert re.fullmatch(r"stay: giving \d\.\d MB, about \d+s left", passing.verdict(giver))
     assert passing.verdict(taker).startswith("stay: taking")
     assert "giving photo.jpg" in passing.details(giver)

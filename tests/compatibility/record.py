@@ -14,12 +14,14 @@ import tempfile
 from pathlib import Path
 
 from agent.base.address import parse_broker
-from agent.engine import commands, reports
+from agent.engine import reports
+from agent.engine.status import report as node_status
 from agent.members import enrolment
-from agent.outbox import originals, room
 from agent.protocol import messages
 from agent.routing.registry import POLICIES
 from agent.routing.terms import Terms
+from agent.sending.files import OutboxFile
+from agent.sending.source import Order
 from agent.storage import index
 from agent.storage.index.sent import Origin, Stamp
 from tests.world import Wire, World, content
@@ -43,25 +45,22 @@ def drop(sensor, name, data, in_place):
     """As the outbox does."""
     (path := sensor.config.outbox / name).write_bytes(data)
     os.utime(path, OUTBOX_TIMES)
-    upload = sensor.do(room.begin_upload, sensor.node, name, len(data))
-    upload.in_place = in_place
-    upload.write(data)
-    origin = Origin(name.encode(), Stamp.of(path.stat()), "")
-    item = upload.finish(Terms(WEEK), origin=origin)
-    sensor.do(commands.accept, sensor.node, item)
-    sensor.do(originals.record, sensor.node, item, upload, origin)
+    settings, origin = sensor.node.settings, Origin(name.encode(), Stamp.of(path.stat()), "")
+    settings.current = dataclasses.replace(sensor.config, quota_bytes=1 if in_place else None)
+    with path.open("rb") as file:
+        sensor.parts.way_in.send(sensor.steps, [OutboxFile(file, origin)], Order(Terms(WEEK)))
+    settings.current = sensor.config
 
 
 def live(world):
     """Leaves items in every state, and pieces of them on every kind of node."""
     gateway, edge = world.gateway, world.edge("edge")
-    gateway.node.holdings.config = dataclasses.replace(
+    gateway.node.settings.current = dataclasses.replace(
         gateway.config, mqtt=parse_broker("mqtt://127.0.0.1"), hook=("true",)
     )
     sensor, relay, lost = world.device("sensor"), world.relay("relay"), world.relay("lost")
     for station in world.stations:
         station.folder.identity.write_text(station.identity.to_text())
-    gateway.folder.fleet_keys.write_text(world.keys.to_text())
     enrolment.invite(gateway.folder, "thief", world.root / "thief.invite")
     enrolment.revoke(gateway.folder, "thief")
     signatures = enrolment.load_revocations(gateway.folder, gateway.identity)
@@ -76,9 +75,9 @@ def live(world):
     world.meet(relay, gateway, most_bytes=13_000)
     world.meet(relay, edge, most_bytes=13_000)
     sensor.send(content(100, 3), "late.txt", 1.0)
-    sensor.do(commands.cancel, sensor.node, sensor.send(b"never mind", "cancelled.txt").hex())
+    sensor.do(sensor.commands.cancel, sensor.send(b"never mind", "cancelled.txt").hex())
     sensor.send_several({f"crated/{n}": content(10, n) for n in range(32)}, WEEK)
-    sensor.config = sensor.node.holdings.config = dataclasses.replace(
+    sensor.config = sensor.node.settings.current = dataclasses.replace(
         sensor.config, outbox=sensor.folder.path / "outbox"
     )
     sensor.config.outbox.mkdir()
@@ -93,7 +92,9 @@ def record(world, out):
     gateway, edge, relay, sensor = stations = live(world)
     expected = {}
     for station in stations:
-        expected[station.name] = reports.status(station.node, None) | reports.peers(station.node)
+        expected[station.name] = node_status(station.node, None) | reports.peers(
+            station.node.holdings
+        )
         station.do(station.engine.stop)
         station.node.store.close()
         with contextlib.closing(sqlite3.connect(station.folder.index)) as db:

@@ -6,7 +6,7 @@ import sqlite3
 
 import zstandard
 
-from agent.storage.store import Store
+from agent.storage.index.database import Index as Store
 from tests import release
 from tests.compatibility.fleet import Member
 from tests.daemons import GATEWAY, Daemon, eventually, succeed

@@ -117,7 +117,7 @@ def test_an_upload_that_is_cut_short_leaves_nothing(daemons):
         with pytest.raises(KeyboardInterrupt), Client(source.folder) as client:
             client.send("file", chunks(), None, 60)
         eventually(lambda: not list(source.folder.payload.iterdir()))
-        assert (source.states(), node.holdings.uploading) == ([], {})
+        assert (source.states(), node.room.reserved) == ([], {})
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from agent.base.errors import PackmuleError
-from agent.engine import commands, reports
+from agent.engine import reports
 from agent.routing.registry import POLICIES
 from tests.world import HOUR, adaptive, content
 
@@ -21,7 +21,7 @@ def regular(world, name, visits=20, **settings):
 
 
 def explained(station, item):
-    return reports.explain(station.node, item.hex()[:8])
+    return reports.explain(station.node.holdings, item.hex()[:8])
 
 
 def reasons(station, item):
@@ -99,7 +99,11 @@ def test_a_relay_copies_uphill_only_and_keeps_its_own(world):
     for pair in ((source, weak), (weak, weaker), (weak, strong)):
         world.meet(*pair)
     assert weaker.carried_bytes == 0
-    assert weak.item(item).held == strong.item(item).held == source.item(item).held
+    assert (
+        weak.item(item).pieces.held
+        == strong.item(item).pieces.held
+        == source.item(item).pieces.held
+    )
     assert reasons(weak, item) == {"weaker": "price", "strong": "lead"}
     assert explained(strong, item)["taken_from"] == {"weak": strong.carried_bytes}
 
@@ -126,7 +130,7 @@ def test_word_of_the_gateways_progress_passes_from_relay_to_relay_to_source(worl
     world.meet(one, world.gateway, most_bytes=300_000)
     world.meet(one, other)
     world.meet(other, source)
-    assert source.item(item).arrived == one.item(item).arrived
+    assert source.item(item).pieces.arrived == one.item(item).pieces.arrived
     assert source.report(item)["arrived_bytes"] > 100_000
 
 
@@ -157,7 +161,7 @@ def test_in_a_full_relay_only_copies_give_way_and_only_to_more_worth(
     for peer in (first, second, world.gateway):
         world.meet(relay, peer)
     assert list(world.delivered()) == ["second/file.bin" if gives_way else "first/file.bin"]
-    assert relay.node.holdings.dropped == ({"gave way": 25} if gives_way else {})
+    assert relay.node.holdings.tallies.dropped == ({"gave way": 25} if gives_way else {})
 
 
 @pytest.mark.parametrize("other", sorted(set(POLICIES) - {"adaptive", "individual"}))
@@ -193,7 +197,7 @@ def test_retry_renews_the_budget(world):
     world.meet(source, lost)
     world.meet(source, other)
     assert other.carried_bytes == 0
-    source.do(commands.retry, source.node, item.hex())
+    source.do(source.commands.retry, item.hex())
     world.meet(source, other)
     assert other.item(item).is_whole
 
@@ -203,7 +207,7 @@ def test_explain_names_an_unknown_id(world, text):
     source = world.device("source")
     source.send(b"x")
     with pytest.raises(PackmuleError, match="no item has the id"):
-        reports.explain(source.node, text)
+        reports.explain(source.node.holdings, text)
 
 
 def test_retry_gives_a_relay_that_has_the_item_the_new_deadline(world):
@@ -211,7 +215,7 @@ def test_retry_gives_a_relay_that_has_the_item_the_new_deadline(world):
     item = source.send(content(20_000))
     world.meet(source, bus)
     world.wait(0.8 * HOUR)
-    source.do(lambda: commands.retry(source.node, item.hex(), lifetime_s=24 * HOUR))
+    source.do(lambda: source.commands.retry(item.hex(), lifetime_s=24 * HOUR))
     world.meet(source, bus)
     assert source.state(item) == "carried"
     world.wait(HOUR)
@@ -271,7 +275,7 @@ def test_under_a_budget_each_copy_costs_more_than_the_last(world):
     item = source.send(content(100_000), redundancy=8.0)
     for relay in relays:
         world.meet(source, relay)
-    prices = [handover.why.price for handover in source.item(item).handovers]
+    prices = [handover.why.price for handover in source.item(item).routing.handovers]
     assert len(prices) == 4
     assert all(later > 1.3 * price for price, later in itertools.pairwise(prices))
 

@@ -72,25 +72,25 @@ class Chaos:
             if path in self.taken:
                 continue
             own = source.item(item_id)
-            assert own.held == own.layout.everything
+            assert own.pieces.held == own.layout.everything
             # Relays never lose what they took, so delivery does not hang on the source's copy.
             elsewhere = NO_PIECES
             for station in self.world.stations:
                 if station is not source and item_id in station.node.store.items:
-                    elsewhere |= station.item(item_id).held
-            gone = (own.handed | own.arrived) - elsewhere
+                    elsewhere |= station.item(item_id).pieces.held
+            gone = (own.pieces.handed | own.pieces.arrived) - elsewhere
             if there := self.world.gateway.node.store.items.get(item_id):
-                gone -= stripes.redundant(own.layout, gone, there.held)
-            if self.devices[-1].node.holdings.dropped["gave way"]:
+                gone -= stripes.redundant(own.layout, gone, there.pieces.held)
+            if self.devices[-1].node.holdings.tallies.dropped["gave way"]:
                 gone -= own.spent(1)  # copies alone may
             assert not gone
 
     def check_disks_match_indexes(self):
         for station in self.world.stations:
-            for item in (item for item in station.node.store.items.values() if item.held):
+            for item in (item for item in station.node.store.items.values() if item.pieces.held):
                 source = self.sent[item.id][0].identity.member
-                with station.node.store.open_payload(item) as file:
-                    for number in item.held:
+                with station.node.store.payloads.open(item) as file:
+                    for number in item.pieces.held:
                         signature, data = file.read(item.layout, number)
                         assert piece_is_authentic(source, item.id, number, data, signature)
 
@@ -133,10 +133,14 @@ def test_two_relays_that_offer_each_other_the_same_pieces_do_not_both_delete_the
     item = source.send(content(20_000))
     world.meet(source, one)
     world.meet(source, other)
-    assert one.item(item).held == other.item(item).held == source.item(item).held
+    assert (
+        one.item(item).pieces.held == other.item(item).pieces.held == source.item(item).pieces.held
+    )
     with world.connect(one, other) as wire:
         for _ in range(4):  # in step, so that the offers cross
             sizes = {station: len(wire.queued[station]) for station in wire.ends}
             for station, size_bytes in sizes.items():
                 wire.carry(station, size_bytes)
-    assert one.item(item).held | other.item(item).held == source.item(item).held
+    assert (
+        one.item(item).pieces.held | other.item(item).pieces.held == source.item(item).pieces.held
+    )

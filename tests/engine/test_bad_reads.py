@@ -60,7 +60,7 @@ def test_no_single_bad_read_strands_an_item(world, monkeypatch, fault, role, cod
         assert world.delivered().get(f"camera/{name}") == DATA, f"read {failing}"
         failing += 3
     assert failing > 9
-    assert not station.node.holdings.dropped["damaged"]
+    assert not station.node.holdings.tallies.dropped["damaged"]
 
 
 @pytest.mark.parametrize("fault", ["EIO", "wrong bytes"])
@@ -107,8 +107,8 @@ def test_a_symbol_that_an_older_source_made_from_a_bad_read_is_replaced(world):
     camera, ferry, lost = world.device("camera"), world.relay("ferry"), world.relay("lost")
     item = camera.send(DATA, deadline_s=50 * HOUR)
     world.meet(camera, lost), world.meet(camera, ferry)
-    number, wrong = ferry.item(item).held.lowest(), bytes(4096)
-    with ferry.node.store.open_payload(ferry.item(item)) as file:
+    number, wrong = ferry.item(item).pieces.held.lowest(), bytes(4096)
+    with ferry.node.store.payloads.open(ferry.item(item)) as file:
         file.write(number, signatures.sign_piece(camera.identity, item, number, wrong), wrong)
     for _ in range(5):
         world.meet(ferry, world.gateway)

@@ -19,7 +19,7 @@ def test_repair_symbols_alone_rebuild_the_item(world, size_bytes):
     item = source.send(data := content(size_bytes))
     world.meet(source, lost)
     world.meet(source, relay)
-    assert not relay.item(item).held & source.item(item).held
+    assert not relay.item(item).pieces.held & source.item(item).pieces.held
     relay.crash()
     world.meet(relay, world.gateway)
     assert world.delivered() == {"source/file.bin": data}
@@ -32,7 +32,9 @@ def test_any_two_of_three_relays_are_enough(world, vanishes):
     item = source.send(data := content(1_000_000))
     for relay in relays:
         world.meet(source, relay, most_bytes=580_000)
-        counts = list(map(len, stripes.by_stripe(relay.item(item).layout, relay.item(item).held)))
+        counts = list(
+            map(len, stripes.by_stripe(relay.item(item).layout, relay.item(item).pieces.held))
+        )
         assert len(counts) > 1 and max(counts) - min(counts) <= 1
         assert not relay.item(item).is_whole
     del relays[vanishes]
@@ -72,18 +74,22 @@ def test_the_gateway_stores_no_more_than_rebuilds_the_item(world):
     while sum(wire.carry(end, 30_000) for wire in wires for end in wire.ends):
         pass
     there = world.gateway.item(item)
-    assert (len(there.givers), len(there.held), there.is_whole) == (3, there.layout.pieces, True)
+    assert (len(there.routing.givers), len(there.pieces.held), there.is_whole) == (
+        3,
+        there.layout.pieces,
+        True,
+    )
 
 
 def test_damage_on_the_sources_disk_never_goes_into_a_repair_symbol(world):
     source, lost, relay = world.device("source"), world.relay("lost"), world.relay("relay")
     item = source.send(content(100_000))
     world.meet(source, lost)
-    with source.node.store.payload_path(item).open("r+b") as file:
+    with source.node.store.payloads.path(item).open("r+b") as file:
         file.seek(5000)
         file.write(b"rot")
     world.meet(source, relay)
-    assert relay.item(item).held <= source.item(item).held
+    assert relay.item(item).pieces.held <= source.item(item).pieces.held
     assert "damaged" in source.report(item)["problem"]
 
 
@@ -93,11 +99,11 @@ def test_a_repair_symbol_damaged_at_the_gateway_is_replaced(world):
     world.meet(source, lost)
     world.meet(source, relay, most_bytes=60_000)
     world.meet(relay, world.gateway)
-    with world.gateway.node.store.open_payload(there := world.gateway.item(item)) as file:
-        file.write(there.held.lowest(), bytes(64), b"rot")
+    with world.gateway.node.store.payloads.open(there := world.gateway.item(item)) as file:
+        file.write(there.pieces.held.lowest(), bytes(64), b"rot")
     for _ in range(2):
         world.meet(source, world.gateway)
-    assert world.gateway.node.holdings.dropped == {"damaged": 1}
+    assert world.gateway.node.holdings.tallies.dropped == {"damaged": 1}
     assert world.delivered() == {"source/file.bin": data}
 
 
@@ -107,9 +113,9 @@ def test_repair_symbols_of_a_large_item_take_bounded_memory_and_stay_near_level(
     source = world.device("source")
     item = source.item(source.send(content(40_000_000)))
     layout, maker = item.layout, repairs.Repairs(source.identity)
-    wanted = whole = stripes.useful(layout, layout.symbols - layout.everything, item.arrived)
+    wanted = whole = stripes.useful(layout, layout.symbols - layout.everything, item.pieces.arrived)
     tracemalloc.start()
-    with source.node.store.open_payload(item) as file:
+    with source.node.store.payloads.open(item) as file:
         for _ in range(200):
             wanted -= PieceSet.of([maker.take(item, file, wanted)[0]])
             counts = list(map(len, stripes.by_stripe(layout, whole - wanted)))

@@ -10,16 +10,17 @@ from hypothesis import strategies as st
 
 from agent.base import schema
 from agent.base.errors import PackmuleError
-from agent.engine import commands, crates, reports
+from agent.engine import reports
 from agent.engine.reports import health
+from agent.engine.status import report as node_status
 from agent.host import disk
 from agent.inbox import publishing
 from agent.inbox.events import HOOK
-from agent.outbox import room
 from agent.protocol.documents import RECEIPT_RANK, Headline, Receipt
 from agent.protocol.pieces import Layout
 from agent.security import signatures
-from agent.storage import crate_format
+from agent.sending import crates, small_files
+from agent.storage import crate_format, room
 from agent.storage.payload import PayloadFile
 from agent.storage.store import Store
 from tests.engine.test_damaged_index import HARMS, overwrite, zero_root_page
@@ -52,11 +53,11 @@ def round_trip(world, camera, ferry):
 
 
 def states(station):
-    return {report["name"]: report["state"] for report in reports.items(station.node)}
+    return {report["name"]: report["state"] for report in reports.items(station.node.holdings)}
 
 
 def the_crate(station):
-    (found,) = station.node.store.crates.values()
+    (found,) = station.node.store.catalog.crates.values()
     return found
 
 
@@ -66,11 +67,11 @@ def test_each_file_has_its_own_state_receipt_and_event(world, camera, ferry):
     ids = camera.send_several(FILES)
     assert len(camera.node.store.items) == 1
     assert states(camera) == dict.fromkeys(FILES, "queued")
-    said = health.compose(camera.node)
+    said = health.compose(camera.node.holdings, 0)
     assert (said.queued_items, said.queued_bytes) == (40, 160_000)
     world.meet(camera, ferry)
-    assert reports.aboard(ferry.node)[0]["items"] == 40
-    assert reports.explain(camera.node, "7.bin")["handovers"][0]["peer"] == "ferry"
+    assert reports.aboard(ferry.node.holdings)[0]["items"] == 40
+    assert reports.explain(camera.node.holdings, "7.bin")["handovers"][0]["peer"] == "ferry"
     assert camera.state(ids["7.bin"]) == "carried"
 
     world.meet(ferry, world.gateway), world.meet(camera, ferry)
@@ -78,8 +79,8 @@ def test_each_file_has_its_own_state_receipt_and_event(world, camera, ferry):
     assert states(camera) == states(world.gateway) == dict.fromkeys(FILES, "delivered")
     assert camera.report(ids["7.bin"])["carriers"] == {"ferry": 4000}
     store = world.gateway.node.store
-    assert all(store.notices.rank(each) == RECEIPT_RANK for each in ids.values())
-    events = {e.body["name"]: e.body["item"] for e in store.events.due(HOOK, 0, most=99)}
+    assert all(store.index.notices.rank(each) == RECEIPT_RANK for each in ids.values())
+    events = {e.body["name"]: e.body["item"] for e in store.index.events.due(HOOK, 0, most=99)}
     assert events == {name: each.hex() for name, each in ids.items()}
     assert not [path for s in world.stations for path in s.folder.payload.iterdir()]
 
@@ -102,10 +103,10 @@ def test_files_sent_one_by_one_are_gathered_and_keep_their_deadlines(world, came
 def test_one_file_is_cancelled_or_retried_alone(world, camera, ferry):
     ids = camera.send_several(FILES)
     world.meet(camera, ferry)
-    assert camera.do(commands.cancel, camera.node, "3.bin")["state"] == "cancelled"
+    assert camera.do(camera.commands.cancel, "3.bin")["state"] == "cancelled"
     world.wait(1)
     assert the_crate(camera).files == 39
-    retried = camera.do(lambda: commands.retry(camera.node, ids["4.bin"].hex()[:8], priority=4.0))
+    retried = camera.do(lambda: camera.commands.retry(ids["4.bin"].hex()[:8], priority=4.0))
     assert (retried["priority"], camera.report(ids["5.bin"])["priority"]) == (4, 1)
     round_trip(world, camera, ferry)
     assert world.delivered() == {k: v for k, v in ARRIVED.items() if k != "camera/3.bin"}
@@ -114,7 +115,7 @@ def test_one_file_is_cancelled_or_retried_alone(world, camera, ferry):
 def test_a_file_that_travels_in_both_forms_is_delivered_once(world, camera, ferry):
     camera.send_several(FILES)
     world.meet(camera, ferry)
-    camera.do(commands.retry, camera.node, "0.bin")
+    camera.do(camera.commands.retry, "0.bin")
     world.meet(camera, world.gateway), world.meet(ferry, world.gateway)
     assert (world.delivered(), ferry.carried_bytes) == (ARRIVED, 0)
 
@@ -141,8 +142,8 @@ def test_a_crate_that_the_collector_did_not_open_goes_again_file_by_file(world, 
 
 
 def retry_late(station, **changes):
-    ids = commands.late(station.node)
-    return station.do(lambda: commands.retry_each(station.node, ids, **changes))
+    ids = station.commands.late()
+    return station.do(lambda: station.commands.retry_each(ids, **changes))
 
 
 def test_late_files_of_many_days_all_get_the_deadline_of_their_retry(world, camera):
@@ -155,7 +156,7 @@ def test_late_files_of_many_days_all_get_the_deadline_of_their_retry(world, came
     world.machine.uptime_s += 2 * HOUR
     world.meet(camera, world.gateway)
     assert world.delivered() == ARRIVED
-    assert all(report["late"] for report in reports.items(world.gateway.node))
+    assert all(report["late"] for report in reports.items(world.gateway.node.holdings))
 
 
 def test_a_retry_of_the_late_files_leaves_the_others_in_their_crate_as_they_were(world, camera):
@@ -163,10 +164,12 @@ def test_a_retry_of_the_late_files_leaves_the_others_in_their_crate_as_they_were
         camera.send(data, name, 1000 * HOUR)
         world.machine.uptime_s += 60
     world.wait(0)
-    world.machine.uptime_s += reports.explain(camera.node, "0.bin")["remaining_s"]
+    world.machine.uptime_s += reports.explain(camera.node.holdings, "0.bin")["remaining_s"]
     world.machine.uptime_s += 9 * 60 + 1
     assert [report["name"] for report in retry_late(camera, priority=4.0)] == [*FILES][:10]
-    left = {r["name"]: (r["priority"], r["remaining_s"]) for r in reports.items(camera.node)}
+    left = {
+        r["name"]: (r["priority"], r["remaining_s"]) for r in reports.items(camera.node.holdings)
+    }
     assert (left["9.bin"], left["10.bin"]) == ((4, 1000 * HOUR), (1, 59))
     world.meet(camera, world.gateway)
     assert world.delivered() == ARRIVED
@@ -199,30 +202,30 @@ def test_a_delivery_that_is_broken_off_earns_the_crate_no_receipt(world, camera,
 
 def test_a_crate_is_emptied_bit_by_bit_on_a_full_disk_or_says_why_not(world, camera, monkeypatch):
     camera.send_several(FILES)
-    camera.do(camera.node.crates.hear, False, True)
+    camera.do(camera.node.holdings.note_expands, False)
     store, write = camera.node.store, PayloadFile.write
 
     def used_bytes():
         return sum(path.stat().st_size for path in camera.folder.payload.iterdir())
 
     def write_if_it_fits(file, number, signature, data):
-        if store.disk_free_bytes() < len(data):
+        if store.payloads.free_bytes() < len(data):
             raise OSError(errno.ENOSPC, "No space left on device")
         write(file, number, signature, data)
 
     size_bytes = used_bytes()
-    monkeypatch.setattr(store, "disk_free_bytes", lambda: size_bytes - used_bytes())
-    monkeypatch.setattr(store, "batch_files", lambda: 1)
+    monkeypatch.setattr(store.payloads, "free_bytes", lambda: size_bytes - used_bytes())
+    monkeypatch.setattr(camera.node.room, "batch_files", lambda: 1)
     monkeypatch.setattr(PayloadFile, "write", write_if_it_fits)
     world.wait(1)
-    assert any("one by one" in problem.cause for problem in health.compose(camera.node).problems)
+    assert any("one by one" in problem.cause for problem in health.compose(camera.node.holdings, 0).problems)
     size_bytes += 100_000
     world.machine.uptime_s += 60
     gone = set()
     for _ in FILES:
         world.wait(1)
-        for item in list(store.loose.values()):
-            gone.add(item.name), camera.do(camera.node.holdings.remove, item)
+        for item in list(store.catalog.loose.values()):
+            gone.add(item.file.name), camera.do(camera.node.holdings.remove, item)
     assert (gone, store.items) == (set(FILES), {})
 
 
@@ -230,17 +233,17 @@ def test_files_that_were_declined_do_not_make_the_rest_go_in_and_out_of_crates(
     world, camera, monkeypatch
 ):
     monkeypatch.setattr(crates, "MOST_LOOSE", 40)
-    monkeypatch.setattr(crates, "MAX_CRATED", 40)
+    monkeypatch.setattr(small_files, "MAX_CRATED", 40)
     for _ in range(4):
         camera.send_several(FILES)
-    camera.do(camera.node.crates.hear, False, True)
+    camera.do(camera.node.holdings.note_expands, False)
     world.wait(1)
     for _ in range(3):
-        for item in camera.node.store.loose.values():
+        for item in camera.node.store.catalog.loose.values():
             item.problem = "the gateway declined it: full"
-        before = set(camera.node.store.crates)
+        before = set(camera.node.store.catalog.crates)
         world.wait(61)
-        assert set(camera.node.store.crates) == before
+        assert set(camera.node.store.catalog.crates) == before
 
 
 def test_a_gateway_with_no_room_for_a_crate_gets_its_files(world, camera):
@@ -254,16 +257,16 @@ def test_a_gateway_with_no_room_for_a_crate_gets_its_files(world, camera):
 
 def test_damage_costs_only_the_files_that_it_touches_and_only_while_it_lasts(world, camera):
     camera.send_several(FILES)
-    path = camera.node.store.payload_path(the_crate(camera).id)
+    path = camera.node.store.payloads.path(the_crate(camera).id)
     sound = path.read_bytes()
     overwrite(path, 100, b"rot")
     world.meet(camera, world.gateway), world.meet(camera, world.gateway)
-    waiting = [r for r in reports.items(camera.node) if r["state"] != "delivered"]
+    waiting = [r for r in reports.items(camera.node.holdings) if r["state"] != "delivered"]
     assert 0 < len(waiting) == 40 - len(world.delivered()) <= 16
     assert all("damaged" in report["problem"] for report in waiting)
-    camera.do(commands.cancel, camera.node, "0.bin")
+    camera.do(camera.commands.cancel, "0.bin")
     with pytest.raises(PackmuleError, match="damaged"):
-        camera.do(commands.retry, camera.node, "1.bin")
+        camera.do(camera.commands.retry, "1.bin")
     overwrite(path, 0, sound[:200])
     world.wait(HOUR), world.meet(camera, world.gateway)
     assert states(camera) == dict.fromkeys(FILES, "delivered") | {"0.bin": "cancelled"}
@@ -289,11 +292,11 @@ def test_a_file_that_cannot_be_written_holds_up_no_other(world, camera, monkeypa
 @pytest.mark.parametrize("harm", ["items' root", "deleted", "crated"])
 def test_a_damaged_index_forgets_no_file_in_a_crate(world, camera, harm):
     camera.send_several(FILES)
-    before = reports.items(camera.node)
+    before = reports.items(camera.node.holdings)
     camera.node.store.close()
     HARMS.get(harm, lambda path: zero_root_page(path, harm))(camera.folder.index)
     camera.crash()
-    assert {r["id"] for r in reports.items(camera.node)} == {r["id"] for r in before}
+    assert {r["id"] for r in reports.items(camera.node.holdings)} == {r["id"] for r in before}
     world.meet(camera, world.gateway)
     assert (world.delivered(), states(camera)) == (ARRIVED, dict.fromkeys(FILES, "delivered"))
 
@@ -305,7 +308,7 @@ def test_the_limit_counts_files_and_status_shows_the_start_of_a_backlog(camera, 
     camera.send_several(FILES), camera.send_several(FILES)
     with pytest.raises(PackmuleError, match="limit of 80 files"):
         camera.send(b"")
-    status = reports.status(camera.node, None)
+    status = node_status(camera.node, None)
     assert (len(status["items"]), status["unlisted_items"]) == (40, 40)
 
 
@@ -333,7 +336,7 @@ def test_a_power_cut_at_any_commit_loses_no_file_and_doubles_none(world, camera,
 
     def retry():
         if waiting := [name for name, state in states(camera).items() if state != "delivered"]:
-            camera.do(commands.retry, camera.node, chance.choice(waiting))
+            camera.do(camera.commands.retry, chance.choice(waiting))
 
     acts = send, send, retry, lambda: world.wait(61), lambda: world.meet(camera, world.gateway)
     with Platters() as platters:
@@ -352,7 +355,7 @@ def test_a_power_cut_at_any_commit_loses_no_file_and_doubles_none(world, camera,
                     platters.lose_power(path)
                 for station in world.stations:
                     station.crash()
-            names = [report["name"] for report in reports.items(camera.node)]
+            names = [report["name"] for report in reports.items(camera.node.holdings)]
             assert len(names) == len(set(names))
         fuse[0] = 0
         world.wait(HOUR), world.meet(camera, world.gateway)
@@ -363,7 +366,9 @@ def test_a_power_cut_at_any_commit_loses_no_file_and_doubles_none(world, camera,
 
 @given(st.lists(st.binary(min_size=1, max_size=40), max_size=4), st.binary(max_size=9), st.data())
 def test_a_crate_reads_back_or_is_refused(contents, noise, data):
-    entries = [crate_format.Entry(bytes(16), 0.0, Layout(len(c), 4096), b"e", c) for c in contents]
+    entries = [
+        crate_format.CrateEntry(bytes(16), 0.0, Layout(len(c), 4096), b"e", c) for c in contents
+    ]
     whole = b"".join(map(crate_format.encode, entries))
     assert crate_format.decode(whole) == entries
     try:

@@ -8,9 +8,12 @@ import sqlite3
 import pytest
 
 from agent.base.errors import PackmuleError
-from agent.engine import commands, reports
-from agent.outbox import room
+from agent.engine import reports
+from agent.engine.status import report as node_status
 from agent.protocol.pieces import PieceSet
+from agent.routing.terms import Terms
+from agent.sending.source import Order
+from agent.sending.streams import Streamed
 from agent.storage import label
 from agent.storage.recovery import salvage
 from tests.world import HOUR, adaptive, content
@@ -79,7 +82,11 @@ class Fleet:
 
 def holdings(station):
     items = station.node.store.items.values()
-    return {item.id: (item.held, item.name, item.signed) for item in items if item.held}
+    return {
+        item.id: (item.pieces.held, item.file.name, item.signed)
+        for item in items
+        if item.pieces.held
+    }
 
 
 @pytest.mark.slow
@@ -92,7 +99,7 @@ def test_every_stored_piece_is_recovered_and_each_file_arrives_once(world, role,
     fleet.harm(station, HARMS[harm])
     assert holdings(station) == before != {}
     assert station.node.clock.now() <= now + 1
-    assert [p["kind"] for p in reports.status(station.node, None)["problems"]] == ["index"]
+    assert [p["kind"] for p in node_status(station.node, None)["problems"]] == ["index"]
     if role == "camera":  # from its own copy alone
         assert fleet.camera.report(fleet.ids[0])["remaining_s"] == pytest.approx(50 * HOUR, abs=200)
         fleet.ferry = world.relay("other")
@@ -117,7 +124,7 @@ def test_whichever_page_is_lost_the_queue_is_whole(world):
             shutil.copytree(saved, camera.folder.path, dirs_exist_ok=True)
             fleet.harm(camera, lambda path, at=offset, junk=junk: overwrite(path, at, junk))
             assert holdings(camera) == before
-            assert reports.status(camera.node, None)["items"]
+            assert node_status(camera.node, None)["items"]
 
 
 def test_rows_that_only_a_lost_page_led_to_are_recovered(world):
@@ -127,22 +134,26 @@ def test_rows_that_only_a_lost_page_led_to_are_recovered(world):
     world.meet(fleet.camera, fleet.gateway)
     for table in ("notices", "history", "sqlite_autoindex_notices_1"):
         fleet.harm(fleet.gateway, lambda path, table=table: zero_root_page(path, table))
-        assert all(map(fleet.gateway.node.store.notices.get, ids))
+        assert all(map(fleet.gateway.node.index.notices.get, ids))
         assert {fleet.gateway.state(item) for item in ids} == {"delivered"}
 
 
 def test_damage_that_a_running_node_comes_upon_is_healed_there_and_then(world):
     fleet = Fleet(world)
     camera = fleet.camera
-    db = camera.node.store._db
+    db = camera.node.store.index.db
     db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     zero_root_page(camera.folder.index, "history")
     db.execute("PRAGMA shrink_memory")
-    unfinished = camera.do(room.begin_upload, camera.node, "unfinished", 9000)
-    unfinished.write(content(9000))
-    with pytest.raises(PackmuleError, match="malformed"):
-        camera.do(reports.status, camera.node, None)
-    assert unfinished.path.exists()
+
+    def chunks():
+        yield content(9000)
+        with pytest.raises(PackmuleError, match="malformed"):
+            camera.do(node_status, camera.node, None)
+
+    source = Streamed("unfinished", 9000, None, chunks())
+    (unfinished,) = camera.parts.way_in.send(camera.steps, [source], Order(Terms(HOUR)))
+    fleet.ids.append(unfinished.id)
     fleet.round(), fleet.round()
     assert {camera.state(item) for item in fleet.ids} == {"delivered"}
     assert list(camera.node.problems) == ["index"]
@@ -166,10 +177,10 @@ def test_an_index_that_fell_back_to_an_earlier_state_loses_no_item(world):
 def test_a_cancellation_and_a_retry_outlive_the_index(world, harm):
     fleet = Fleet(world)
     camera, (cancelled, retried, _) = fleet.camera, fleet.ids
-    for action, item in ((commands.cancel, cancelled), (commands.cancel, retried)):
-        camera.do(action, camera.node, item.hex())
+    for item in (cancelled, retried):
+        camera.do(camera.commands.cancel, item.hex())
     fleet.round()
-    camera.do(commands.retry, camera.node, retried.hex())
+    camera.do(camera.commands.retry, retried.hex())
     fleet.harm(camera, HARMS[harm])
     fleet.round(), fleet.round()
     assert (camera.state(cancelled), camera.state(retried)) == ("cancelled", "delivered")
@@ -181,9 +192,9 @@ def test_a_retry_that_the_index_forgot_is_not_barred_by_the_cancellation_before_
     camera.node.store.close()
     earlier = camera.folder.index.read_bytes()
     camera.start()
-    camera.do(commands.cancel, camera.node, item.hex())
+    camera.do(camera.commands.cancel, item.hex())
     world.meet(camera, world.gateway)
-    camera.do(commands.retry, camera.node, item.hex())
+    camera.do(camera.commands.retry, item.hex())
     camera.node.store.close()
     camera.folder.index.write_bytes(earlier)
     camera.start()
@@ -203,7 +214,7 @@ def test_a_crash_during_the_rebuilding_loses_nothing(world, monkeypatch):
             camera.start()
     camera.start()
     assert holdings(camera) == before
-    assert reports.items(camera.node)[0]["state"] == "delivered"
+    assert reports.items(camera.node.holdings)[0]["state"] == "delivered"
 
 
 def stop_after(step, *arguments):
@@ -215,8 +226,8 @@ def test_a_label_that_a_peer_put_in_its_pieces_is_not_believed(world):
     fleet = Fleet(world)
     ferry, item = fleet.ferry, fleet.ferry.item(fleet.ids[-1])
     forged = dataclasses.replace(item, source="ferry", at_source=True)
-    with ferry.node.store.payload_path(item.id).open("ab") as file:
-        file.write(label.of(forged))
+    with ferry.node.store.payloads.path(item.id).open("ab") as file:
+        file.write(label.Label(forged).encode())
     fleet.harm(ferry, HARMS["deleted"])
     assert item.id not in ferry.node.store.items
 
@@ -224,12 +235,12 @@ def test_a_label_that_a_peer_put_in_its_pieces_is_not_believed(world):
 def test_items_of_the_last_format_get_their_labels(world):
     camera = world.device("camera")
     item = camera.item(camera.send(data := content(9000)))
-    with (path := camera.node.store.payload_path(item.id)).open("r+b") as file:
+    with (path := camera.node.store.payloads.path(item.id)).open("r+b") as file:
         file.truncate(path.read_bytes().index(b"\0packmule/label"))
     item.labelled = False
     camera.do(camera.node.store.save, item)
     camera.crash(), world.wait(1)
-    assert label.read(path).held == PieceSet.of(range(3))
+    assert label.read(path).item.pieces.held == PieceSet.of(range(3))
     camera.node.store.close()
     camera.folder.index.unlink()
     camera.start()

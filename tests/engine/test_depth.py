@@ -87,7 +87,7 @@ def test_neighbours_in_range_hand_over_when_a_boat_passes_one_of_them(world):
     buoys[0].send(data := content(20_000), deadline_s=48 * HOUR)
     day(buoys[3])
     assert list(world.delivered()) == ["buoy0/file.bin"]
-    assert sum(each.node.holdings.totals["sent_bytes"] for each in buoys) < 4.2 * len(data)
+    assert sum(each.node.holdings.tallies.totals["sent_bytes"] for each in buoys) < 4.2 * len(data)
 
 
 @pytest.mark.parametrize("how", ["from another policy", "from an older store"])
@@ -108,8 +108,8 @@ def test_the_lead_passes_to_a_peer_that_has_the_item_in_other_symbols(world):
         sweep(world, [world.gateway, far, hub, near, source], HOUR)
     item = source.send(content(20_000), deadline_s=9 * HOUR, redundancy=3.0, priority=1000.0)
     world.meet(source, near), world.meet(source, hub)
-    assert hub.item(item).is_whole and not hub.item(item).held & near.item(item).held
-    hub.item(item).lead_bytes = hub.item(item).tokens_bytes = 0
+    assert hub.item(item).is_whole and not hub.item(item).pieces.held & near.item(item).pieces.held
+    hub.item(item).lead_bytes = hub.item(item).routing.tokens_bytes = 0
     sweep(world, [near, hub, far, world.gateway])
     assert list(world.delivered()) == ["source/file.bin"]
 

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from agent.engine import commands, reports
+from agent.engine import reports
 from agent.protocol.messages import Status
 from agent.security import addressing, revocations
 from agent.security.certificates import NotAuthenticError
@@ -38,7 +38,7 @@ def test_a_file_goes_down_any_depth_once_and_its_receipt_frees_every_relay(world
     line[-1].crash()
     along(world, *line[-2:], *line[-2:])
     assert [station.received() for station in line[1:]] == [{}, {}, {}, {}, LANDED]
-    assert (line[1].item(item).name, world.gateway.state(item)) == ("", "late")
+    assert (line[1].item(item).file.name, world.gateway.state(item)) == ("", "late")
     along(world, *reversed(line))
     report = world.gateway.report(item)
     assert (report["state"], report["late"], report["delivered_to"]) == (
@@ -47,7 +47,7 @@ def test_a_file_goes_down_any_depth_once_and_its_receipt_frees_every_relay(world
         ["node-4"],
     )
     assert not any(station.node.store.items for station in line)
-    assert (world.delivered(), world.gateway.node.store.history.deliveries(9)) == ({}, [])
+    assert (world.delivered(), world.gateway.node.index.history.deliveries(9)) == ({}, [])
 
 
 @adaptive
@@ -64,7 +64,7 @@ def test_a_file_for_all_crosses_each_link_once(world):
     assert world.gateway.state(item) == "delivered"
     assert all(station.received() == LANDED for station in (*cameras, ferry))
     assert not (ferry.carried_bytes or cameras[1].carried_bytes)
-    assert [each["state"] for each in reports.items(cameras[1].node)] == ["delivered"]
+    assert [each["state"] for each in reports.items(cameras[1].node.holdings)] == ["delivered"]
 
 
 @adaptive
@@ -110,7 +110,7 @@ def test_one_that_is_ended_is_dropped_on_the_way(world, end):
     item = gateway.send(DATA, to=[camera], drop_late=end == "drop late")
     world.meet(gateway, ferry)
     if end == "cancel":
-        gateway.do(commands.cancel, gateway.node, "file.bin")
+        gateway.do(gateway.commands.cancel, "file.bin")
     elif end == "revoke":
         revoke(world, "camera")
     world.wait(2 * HOUR)
@@ -124,7 +124,7 @@ def test_only_the_collector_can_send_down_and_only_a_recipient_can_open(world):
     liar, camera = world.device("liar"), world.device("camera")
     item = liar.send(DATA, to=[camera])
     world.meet(liar, camera)
-    assert (camera.received(), camera.node.holdings.dropped) == ({}, {"forged manifest": 1})
+    assert (camera.received(), camera.node.holdings.tallies.dropped) == ({}, {"forged manifest": 1})
     with pytest.raises(NotAuthenticError):
         addressing.open_key(liar.identity, item, liar.item(item).manifest.to["camera"])
 
@@ -183,7 +183,7 @@ def test_a_failed_hook_is_reported_until_the_file_has_been_sent_again(world):
     for failure in ("exit status 1", None):
         item = world.gateway.send(b"bundle", to=[camera])
         world.meet(world.gateway, camera)
-        camera.do(camera.node.store.history.set_problem, item.hex(), failure)
+        camera.do(camera.node.index.history.set_problem, item.hex(), failure)
         world.meet(world.gateway, camera)
         kinds.append([each["kind"] for each in world.gateway.fleet.devices()[0]["problems"]])
     assert kinds == [["hook"], []]
@@ -219,7 +219,7 @@ def test_one_that_outruns_its_cancellation_is_shown_as_delivered(world):
     camera, ferry, gateway = world.device("camera"), world.device("ferry"), world.gateway
     item = gateway.send(DATA, to=[camera])
     along(world, gateway, ferry, camera)
-    gateway.do(commands.cancel, gateway.node, "file.bin")
+    gateway.do(gateway.commands.cancel, "file.bin")
     world.wait(2 * DAY)
     world.meet(ferry, gateway)
     assert (gateway.state(item), gateway.report(item)["delivered_to"]) == ("delivered", ["camera"])

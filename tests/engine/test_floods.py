@@ -6,7 +6,7 @@ import secrets
 import pytest
 
 from agent.base import schema
-from agent.engine import commands, limits
+from agent.engine import limits
 from agent.protocol.documents import Cancellation, Manifest, Notice, Signed
 from agent.protocol.messages import (
     MAX_NOTICES,
@@ -78,11 +78,11 @@ class Member:
 
 def stored_bytes(station, table):
     query = f"SELECT ifnull(sum(length(record)), 0) FROM {table}"
-    return station.node.store._db.execute(query).fetchone()[0]
+    return station.node.store.index.db.execute(query).fetchone()[0]
 
 
 def cancellations(station):
-    return station.node.store._db.execute("SELECT count(*) FROM cancellations").fetchone()[0]
+    return station.node.store.index.db.execute("SELECT count(*) FROM cancellations").fetchone()[0]
 
 
 @pytest.fixture
@@ -131,13 +131,16 @@ def test_plans_and_lists_of_givers_are_kept_only_so_far(relay, greedy):
     for item in items:
         greedy.say(Inventory((Holding(item, 1, Load(1, PLAN)),)))
     loads = relay.engine._contacts[greedy.wire]._offers.queue.peer_loads.values()
-    for holders in (relay.node.store.items.values(), loads):
+    for holders in ([item.routing for item in relay.node.store.items.values()], loads):
         assert 0 < sum(limits.names_in(each.plan) for each in holders) <= limits.MAX_NAMES + 80
 
 
 def test_large_cancellations_are_not_kept(relay, greedy):
     greedy.cancel(64, padding_bytes=16_000)
-    assert (cancellations(relay), relay.node.holdings.dropped) == (0, {"refused cancellation": 64})
+    assert (cancellations(relay), relay.node.holdings.tallies.dropped) == (
+        0,
+        {"refused cancellation": 64},
+    )
 
 
 def test_a_flood_of_cancellations_pushes_out_only_its_signers_own(
@@ -146,14 +149,14 @@ def test_a_flood_of_cancellations_pushes_out_only_its_signers_own(
     monkeypatch.setattr(limits, "MAX_CANCELLATIONS_OF_PEER", 30)
     camera = world.device("camera")
     delivered, cancelled = camera.send(b"x"), camera.send(b"y")
-    camera.do(commands.cancel, camera.node, cancelled.hex())
+    camera.do(camera.commands.cancel, cancelled.hex())
     world.meet(camera, world.gateway)
     greedy.wire.cut()
     world.meet(camera, relay)
     Member(world, relay).cancel(300)
     assert cancellations(relay) == 31
-    assert relay.node.store.notices.get(cancelled)
-    assert delivered in dict(relay.node.store.notices.newest(256))
+    assert relay.node.index.notices.get(cancelled)
+    assert delivered in dict(relay.node.index.notices.newest(256))
 
 
 def test_a_revoked_members_cancellations_are_dropped_and_refused(world, relay, greedy):

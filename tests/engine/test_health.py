@@ -13,7 +13,6 @@ from agent.protocol import framing
 from agent.protocol.bulletins import HEALTH, SETTINGS, Bulletin, Change, Posting, Subject
 from agent.protocol.messages import Postings
 from agent.security import signatures
-from infra_gateway.configuring import configure
 from tests.world import HOUR, adaptive, content
 
 pytestmark = adaptive
@@ -30,7 +29,7 @@ def trip(world, ferry, *devices):
 
 
 def order(world, device, **values):
-    world.gateway.do(configure, world.gateway.node, [device.name], values)
+    world.gateway.do(world.gateway.fleet.configure, [device.name], values)
 
 
 def states(world, name):
@@ -140,7 +139,7 @@ def test_restarts_and_a_wiped_store_make_no_twin_and_hide_no_report(world):
         world.wait(5)
         trip(world, ferry, wiped)
     assert (seen(world, "camera")["twin"], seen(world, "camera")["queued_items"]) == (False, 1)
-    assert not any(station.node.holdings.dropped for station in world.stations)
+    assert not any(station.node.holdings.tallies.dropped for station in world.stations)
 
 
 def test_reports_over_a_link_that_stays_up_cost_no_write(world):
@@ -150,12 +149,12 @@ def test_reports_over_a_link_that_stays_up_cost_no_write(world):
         world.wait(300)
         world.settle()
         before = b.node.board.serial(Subject(HEALTH, "a"))
-        changes = [each.node.store._db.total_changes for each in (a, b)]
+        changes = [each.node.store.index.db.total_changes for each in (a, b)]
         a.node.problems.note("card", Problem("disk", "it is failing", "replace it"))
         world.wait(10)
         world.settle()
         assert b.node.board.serial(Subject(HEALTH, "a")) > before
-        assert [each.node.store._db.total_changes for each in (a, b)] == changes
+        assert [each.node.store.index.db.total_changes for each in (a, b)] == changes
 
 
 def test_settings_apply_in_order_last_and_are_shown(world):
@@ -175,7 +174,7 @@ def test_settings_apply_in_order_last_and_are_shown(world):
         world.settle()
     config = camera.node.config
     assert (config.deadline_s, config.relay_quota_bytes) == (7 * DAY, None)
-    assert camera.node.holdings.dropped == {"replayed bulletin": 1}
+    assert camera.node.holdings.tallies.dropped == {"replayed bulletin": 1}
     assert ferry.node.config.deadline_s == DAY
 
 
@@ -220,7 +219,7 @@ def test_a_forged_bulletin_is_refused_and_counted(world, forgery):
         world.settle()
         wire.queued[liar] += framing.encode(Postings((Posting(signed, 0.0),), asked=False))
         world.settle()
-    assert target.node.holdings.dropped == {"forged bulletin": 1}
+    assert target.node.holdings.tallies.dropped == {"forged bulletin": 1}
     assert target.node.board.serial(subject) < 2**50
 
 

@@ -3,17 +3,17 @@ import errno
 import pytest
 
 from agent.base.errors import PackmuleError
-from agent.engine import commands, lifecycle
+from agent.engine import lifecycle
 from agent.host import disk
 from tests.world import HOUR, content, single_copy
 
 
 def cancel(station, item):
-    return station.do(commands.cancel, station.node, item.hex()[:8])
+    return station.do(station.commands.cancel, item.hex()[:8])
 
 
 def retry(station, item, **terms):
-    return station.do(lambda: commands.retry(station.node, item.hex()[:8], **terms))
+    return station.do(lambda: station.commands.retry(item.hex()[:8], **terms))
 
 
 def test_drop_late_expires_and_retry_revives(world):
@@ -53,7 +53,7 @@ def test_retry_hands_out_again_what_a_lost_relay_took(world):
     assert other.carried_bytes == 0
     retry(source, item)
     world.meet(source, other)
-    assert other.item(item).held == source.item(item).held
+    assert other.item(item).pieces.held == source.item(item).pieces.held
 
 
 def test_a_cancelled_item_that_arrived_anyway_shows_as_delivered(world):
@@ -94,7 +94,7 @@ def test_an_unknown_id_is_named(world, text):
     source = world.device("source")
     source.send(b"x")
     with pytest.raises(PackmuleError, match="no item has the id"):
-        source.do(commands.cancel, source.node, text)
+        source.do(source.commands.cancel, text)
 
 
 def test_time_switched_off_that_is_unknown_keeps_the_data(world):

@@ -5,7 +5,8 @@ import functools
 
 import pytest
 
-from agent.engine import commands, limits, reports
+from agent.engine import limits
+from agent.engine.status import report as node_status
 from agent.model.hop import Hop
 from agent.model.summary import Summary, Uplink
 from agent.protocol.messages import Answer, Ask, Holding, Inventory, Offer, Piece, Status
@@ -160,10 +161,12 @@ def test_pieces_beyond_four_gigabytes_cross_and_are_stored_in_place(world):
             wire.inject(source, message)
         wire.carry(source)
     relay.crash()
-    assert relay.node.store.payload_path(item.id).stat().st_size > 5_000_000_000
-    with relay.node.store.open_payload(stored := relay.item(item.id)) as file:
-        assert list(stored.held) == numbers
-        assert file.damaged(source.identity.member, item.id, layout, stored.held) == NO_PIECES
+    assert relay.node.store.payloads.path(item.id).stat().st_size > 5_000_000_000
+    with relay.node.store.payloads.open(stored := relay.item(item.id)) as file:
+        assert list(stored.pieces.held) == numbers
+        assert (
+            file.damaged(source.identity.member, item.id, layout, stored.pieces.held) == NO_PIECES
+        )
 
 
 def test_every_piece_dropped_is_counted_under_its_reason(world):
@@ -172,14 +175,14 @@ def test_every_piece_dropped_is_counted_under_its_reason(world):
         source.send(content(20_000), deadline_s=h * HOUR, drop_late=True) for h in (1, 9, 9)
     )
     world.meet(source, relay)
-    source.do(commands.cancel, source.node, cancelled.hex())
+    source.do(source.commands.cancel, cancelled.hex())
     world.meet(source, relay)
-    relay.node.store.payload_path(damaged).unlink()
+    relay.node.store.payloads.path(damaged).unlink()
     world.wait(2 * HOUR)
     world.meet(relay, world.gateway)
     relay.crash()
     expected = {"cancelled": 5, "deadline passed": 5, "damaged": 5}
-    assert (reports.status(relay.node, None)["dropped"], relay.carried_bytes) == (expected, 0)
+    assert (node_status(relay.node, None)["dropped"], relay.carried_bytes) == (expected, 0)
     assert source.state(late) == "expired"
 
 
@@ -208,4 +211,4 @@ def test_a_crowd_hears_of_every_receipt(world):
         source.send(b"x")
         world.connect(source, world.gateway)
     world.settle(), world.wait(1), world.settle()
-    assert [len(source.node.store.notices.newest(99)) for source in sources] == [18] * 18
+    assert [len(source.node.index.notices.newest(99)) for source in sources] == [18] * 18

@@ -5,12 +5,12 @@ import time
 import pytest
 
 from agent.base.errors import PackmuleError
-from agent.engine import commands, reports
+from agent.engine import reports
 from tests.world import HOUR
 
 
 def meant(station, text):
-    return bytes.fromhex(reports.explain(station.node, text)["id"])
+    return bytes.fromhex(reports.explain(station.node.holdings, text)["id"])
 
 
 @pytest.mark.parametrize("name", ["a/Log 1.csv", "cafe", "20240131", "0" * 32, " x"])
@@ -19,8 +19,8 @@ def test_a_name_does_for_an_id(world, name):
     source.send(b"x", "other")
     item = source.send(b"x", name)
     assert meant(source, name) == item
-    assert source.do(commands.cancel, source.node, name)["state"] == "cancelled"
-    assert source.do(commands.retry, source.node, name)["id"] == item.hex()
+    assert source.do(source.commands.cancel, name)["state"] == "cancelled"
+    assert source.do(source.commands.retry, name)["id"] == item.hex()
 
 
 def test_a_name_is_taken_as_status_shows_it(world):
@@ -48,14 +48,14 @@ def test_of_namesakes_the_unfinished_one_is_meant_or_else_the_latest(world):
         world.meet(source, world.gateway)
     assert meant(source, "log") == delivered
     with pytest.raises(PackmuleError, match="cannot retry log: it has been delivered"):
-        source.do(commands.retry, source.node, "log")
+        source.do(source.commands.retry, "log")
     first, second = source.send(b"x", "log"), source.send(b"x", "log")
     with pytest.raises(PackmuleError, match="2 unfinished items are named 'log'") as caught:
-        source.do(commands.cancel, source.node, "log")
+        source.do(source.commands.cancel, "log")
     assert all(item.hex()[:8] in str(caught.value) for item in (first, second))
-    source.do(commands.cancel, source.node, second.hex())
+    source.do(source.commands.cancel, second.hex())
     world.wait(1)
-    assert source.do(commands.cancel, source.node, "log")["id"] == first.hex()
+    assert source.do(source.commands.cancel, "log")["id"] == first.hex()
     assert meant(source, "log") == first
 
 
@@ -74,9 +74,9 @@ def test_late_means_this_nodes_own_items_that_are_still_under_way(world):
     late, cancelled = source.send(b"x"), source.send(b"x")
     source.send(b"x", drop_late=True)
     source.send(b"x", deadline_s=9 * HOUR)
-    source.do(commands.cancel, source.node, cancelled.hex())
+    source.do(source.commands.cancel, cancelled.hex())
     world.wait(2 * HOUR)
-    assert commands.late(source.node) == [late.hex()]
+    assert source.commands.late() == [late.hex()]
 
 
 def test_an_item_that_is_delivered_before_its_turn_is_left_out(world):
@@ -84,7 +84,7 @@ def test_an_item_that_is_delivered_before_its_turn_is_left_out(world):
     gone = source.send(b"x")
     world.meet(source, world.gateway)
     kept = source.send(b"x")
-    done = source.do(commands.retry_each, source.node, [gone.hex(), kept.hex()])
+    done = source.do(source.commands.retry_each, [gone.hex(), kept.hex()])
     assert [item["id"] for item in done] == [kept.hex()]
 
 
@@ -92,8 +92,8 @@ def test_thousands_of_names_cost_one_look_at_the_history(world):
     source = world.device("source")
     report = source.report(source.send(b"x")) | {"state": "delivered"}
     for n in range(3000):
-        source.node.store.history.add(report | {"id": f"{n:032x}", "name": f"log {n}"})
+        source.node.index.history.add(report | {"id": f"{n:032x}", "name": f"log {n}"})
     began_s = time.process_time()
-    ids, refused = commands.to_retry(source.node, [f"log {n}" for n in range(3000)])
+    ids, refused = source.commands.to_retry([f"log {n}" for n in range(3000)])
     assert (len(ids), len(refused)) == (0, 3000)
     assert time.process_time() - began_s < 3

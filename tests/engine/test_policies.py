@@ -26,7 +26,7 @@ def test_heuristic_plans_on_the_gateways_graph_and_pieces_follow_the_path(world)
     item = source.send(content(100_000), deadline_s=5 * 86400)
     world.meet(source, aside)
     assert aside.carried_bytes == 0
-    assert [route for route, _ in source.item(item).plan] == [("a", "b", "c")]
+    assert [route for route, _ in source.item(item).routing.plan] == [("a", "b", "c")]
     for pair in chain:
         world.meet(*pair)
         world.meet(pair[1], aside)
@@ -81,4 +81,4 @@ def test_the_contact_log_is_dated_once_the_date_is_known(world):
     one.do(one.engine.checkpoint)
     one.crash()
     expected = {"a": "one", "b": "other", "start": 1.8e9 - 40, "end": 1.8e9 - 10}
-    assert reports.contacts(one.node) == {"contacts": [expected]}
+    assert reports.contacts(one.node.holdings) == {"contacts": [expected]}

@@ -1,6 +1,7 @@
 import pytest
 
 from agent.engine import reports
+from agent.engine.status import report as node_status
 from agent.protocol.messages import Revocations
 from agent.security import revocations
 from agent.security.identity import FleetKeys
@@ -24,9 +25,9 @@ def test_a_revocation_spreads_to_devices_that_never_meet_the_gateway(world):
     for pair in ((near, world.gateway), (near, far)):
         world.meet(*pair)
     far.crash()
-    assert (far.carried_bytes, far.node.holdings.dropped) == (0, {"revoked": 5})
-    assert reports.status(far.node, None)["revoked"] == ["thief"]
-    assert [peer["name"] for peer in reports.peers(far.node)["peers"]] == ["near"]
+    assert (far.carried_bytes, far.node.holdings.tallies.dropped) == (0, {"revoked": 5})
+    assert node_status(far.node, None)["revoked"] == ["thief"]
+    assert [peer["name"] for peer in reports.peers(far.node.holdings)["peers"]] == ["near"]
     far.send(content(20_000))
     with world.connect(far, thief) as wire:
         world.settle()
@@ -60,7 +61,10 @@ def test_a_forged_revocation_shuts_nobody_out(world, forgery):
         wire.inject(liar, Revocations({"bus": sign_revocation(keys, name)}))
         world.settle()
         assert wire.broken
-    assert (node.node.trust.revoked, node.node.holdings.dropped) == ({}, {"forged revocation": 1})
+    assert (node.node.trust.revoked, node.node.holdings.tallies.dropped) == (
+        {},
+        {"forged revocation": 1},
+    )
 
 
 @pytest.mark.parametrize("ended", [False, True])
@@ -73,4 +77,4 @@ def test_files_that_ferries_have_can_be_let_in_until_that_is_ended(world, ended)
         revoke(world, entry)
     world.meet(relay, world.gateway)
     assert [*world.delivered()] == ([] if ended else ["thief (revoked)/file.bin"])
-    assert reports.status(relay.node, None)["revoked"] == ["thief"]
+    assert node_status(relay.node, None)["revoked"] == ["thief"]

@@ -125,7 +125,7 @@ def test_the_earliest_deadline_goes_first(world):
     source, relay = world.device("source"), world.relay("relay")
     slow, urgent, middle = (source.send(content(200_000), deadline_s=h * HOUR) for h in (9, 1, 5))
     world.meet(source, relay, most_bytes=330_000)
-    assert relay.item(urgent).held == relay.item(urgent).layout.everything
+    assert relay.item(urgent).pieces.held == relay.item(urgent).layout.everything
     assert 0 < relay.item(middle).held_bytes < 200_000
     assert source.state(slow) == "queued"
 
@@ -170,7 +170,9 @@ def test_pieces_on_offer_to_a_silent_peer_go_to_the_next(world):
         assert here.carried_bytes == 0
         silent.cut()
         world.settle()
-    assert gone.item(item).held | here.item(item).held == source.item(item).held
+    assert (
+        gone.item(item).pieces.held | here.item(item).pieces.held == source.item(item).pieces.held
+    )
 
 
 def test_individual_gives_nothing_away_but_still_carries(world):
@@ -194,7 +196,10 @@ def test_a_relay_does_not_hand_back_to_the_previous_holder(world):
     for _ in range(10):
         world.meet(second, world.gateway)
     world.meet(first, second)
-    assert (first.carried_bytes, second.item(item).held) == (0, source.item(item).held)
+    assert (first.carried_bytes, second.item(item).pieces.held) == (
+        0,
+        source.item(item).pieces.held,
+    )
     for _ in range(40):
         world.meet(first, world.gateway)
     world.meet(first, second)
@@ -215,11 +220,11 @@ def test_a_piece_damaged_on_a_relays_disk_is_dropped_and_counted(world):
     source, relay, data = world.device("source"), world.relay("relay"), content(50_000)
     item = source.send(data)
     world.meet(source, relay)
-    with relay.node.store.payload_path(item).open("r+b") as file:
+    with relay.node.store.payloads.path(item).open("r+b") as file:
         file.seek(5000)
         file.write(b"rot")
     world.meet(relay, world.gateway)
-    assert (relay.carried_bytes, relay.node.holdings.dropped) == (0, {"damaged": 1})
+    assert (relay.carried_bytes, relay.node.holdings.tallies.dropped) == (0, {"damaged": 1})
     assert world.delivered() == {}
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": data}
@@ -234,7 +239,7 @@ def test_a_false_complaint_deletes_nothing(world):
             dataclasses.replace(m, signature=bytes(64)) if isinstance(m, Piece) else m
         )
         world.settle()
-    assert relay.item(item).held == source.item(item).held
+    assert relay.item(item).pieces.held == source.item(item).pieces.held
 
 
 def test_statistics_survive_a_restart(world):
@@ -285,5 +290,5 @@ def test_a_full_relay_at_a_full_gateway_is_not_pestered(world):
         for _ in range(200):
             world.settle()
             world.wait(0.25)
-    assert source.item(item).takers == {"relay": relay.carried_bytes}
+    assert source.item(item).routing.takers == {"relay": relay.carried_bytes}
     assert wire.moved_bytes < 125_000

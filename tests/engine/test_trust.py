@@ -30,9 +30,9 @@ def test_a_tampered_piece_is_rejected(world, field, to_gateway):
     with world.connect(source, peer) as wire:
         wire.tamper = tamper
         world.settle()
-    assert list(peer.item(item).held) == [0, 1, 3, 4]
-    assert peer.node.holdings.dropped == {"bad signature": 1}
-    assert list(source.item(item).not_passed_on) == [2]
+    assert list(peer.item(item).pieces.held) == [0, 1, 3, 4]
+    assert peer.node.holdings.tallies.dropped == {"bad signature": 1}
+    assert list(source.item(item).pieces.not_passed_on) == [2]
     assert world.delivered() == {}
 
 
@@ -50,7 +50,7 @@ def test_a_tampered_manifest_is_rejected(world):
         wire.tamper = tamper
         world.settle()
     assert not relay.node.store.items
-    assert relay.node.holdings.dropped == {"forged manifest": 1}
+    assert relay.node.holdings.tallies.dropped == {"forged manifest": 1}
 
 
 def forgeries(world, forger, item):
@@ -78,8 +78,8 @@ def test_a_forged_receipt_is_rejected(world, kind):
         wire.inject(forger, Notices((forgeries(world, forger, item)[kind],)))
         world.settle()
     assert source.item(item).is_whole
-    assert source.node.holdings.dropped == {"forged notice": 1}
-    assert source.node.store.notices.get(item) is None
+    assert source.node.holdings.tallies.dropped == {"forged notice": 1}
+    assert source.node.index.notices.get(item) is None
 
 
 def test_only_the_source_can_cancel(world):
@@ -90,13 +90,13 @@ def test_only_the_source_can_cancel(world):
     with world.connect(relay, forger) as wire:
         wire.inject(forger, Notices((signatures.sign_notice(forger.identity, cancellation),)))
         world.settle()
-    assert relay.item(item).held == source.item(item).held
+    assert relay.item(item).pieces.held == source.item(item).pieces.held
 
 
 def test_a_relays_disk_holds_neither_content_nor_name(world):
     source, relay = world.device("source"), world.relay("relay")
     item = source.send(b"the well is at the third oak. " * 4000, "secret-map.txt")
-    sha256 = source.item(item).sha256
+    sha256 = source.item(item).file.sha256
     world.meet(source, relay)
 
     def on_disk(station):

@@ -7,8 +7,7 @@ import time
 import pytest
 
 from agent.base.errors import PackmuleError
-from agent.carrier.desk import CarrierDesk
-from agent.engine import reports
+from agent.engine.status import report as node_status
 from tests.daemons import eventually
 from tests.world import HOUR
 
@@ -33,7 +32,7 @@ def error_of(command, *arguments, **options):
 
 
 def status(station):
-    return station.do(reports.status, station.node, None)
+    return station.do(node_status, station.node, None)
 
 
 def states(station):
@@ -48,7 +47,7 @@ def in_fleet(world, name):
 def take_pack(station, most_bytes=1_000_000):
     """The pack that a phone downloads, by the same pass with which `hand_in` uploads."""
     with tempfile.TemporaryFile(dir=station.world.root) as file:
-        CarrierDesk(station.node).make_pack(station.steps, "pass-ann", file.fileno(), most_bytes)
+        station.parts.desk.make_pack(station.steps, "pass-ann", file.fileno(), most_bytes)
         file.seek(0)
         return file.read()
 

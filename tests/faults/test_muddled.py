@@ -5,7 +5,6 @@ import os
 import pytest
 
 from agent.host import disk
-from agent.outbox.watcher import Outbox
 from tests.carrier.rounds import carry, hand_in
 from tests.faults.known import expected
 from tests.faults.scenes import DAY, make_sure, take_pack
@@ -33,12 +32,12 @@ def test_crates_stay_when_a_visitor_knows_nothing_of_the_gateway(world, stick, v
     camera = world.device("camera")
     camera.send_several({f"{n}.csv": content(100, n) for n in range(200)}, deadline_s=DAY)
     world.wait(1)
-    make_sure(crates := set(camera.node.store.crates), "some files are in crates")
+    make_sure(crates := set(camera.node.store.catalog.crates), "some files are in crates")
     if visitor == "relay":
         world.meet(camera, world.device("relay"))
     else:
         carry(camera, stick)
-    assert set(camera.node.store.crates) >= crates
+    assert set(camera.node.store.catalog.crates) >= crates
 
 
 @expected("snapshots named by arrival")
@@ -47,7 +46,7 @@ def test_the_newest_snapshot_can_be_told_by_its_name_however_they_arrive(world):
     by_name = []
     for name, order in (("first", list), ("second", reversed)):
         device = world.device(name, outbox=world.root / f"{name}-out", outbox_settle_s=0.0)
-        outbox, packs = Outbox(device.node, device.config.outbox), []
+        outbox, packs = device.parts.outbox(device.config.outbox), []
         with Writer(device.config.outbox / "birds.db", "WAL") as writer:
             for count in (100, 1):
                 writer.add(count)

@@ -13,7 +13,6 @@ import pytest
 
 from agent.api.client import Client
 from agent.carrier import pack, remote
-from agent.carrier.desk import CarrierDesk
 from tests.carrier.rounds import hand_in
 from tests.daemons import Daemons, eventually
 from tests.faults.known import expected
@@ -87,7 +86,7 @@ def test_folders_that_were_emptied_long_ago_are_not_read_at_every_look(world, lo
     read, scandir = [], os.scandir
     with monkeypatch.context() as patch:
         patch.setattr(os, "scandir", lambda folder: read.append(folder) or scandir(folder))
-        queued = [item.name for item in box.look()]
+        queued = [item.file.name for item in box.look()]
     assert (queued, len(read) < 30) == (["today/photo.jpg"], True), f"{len(read)} folders were read"
 
 
@@ -125,7 +124,7 @@ def test_a_carry_command_that_never_answers_is_given_up(world, monkeypatch):
     error, (ours, theirs) = None, socket.socketpair()
     with ours, theirs, contextlib.suppress(StillWaitingError):
         medium = remote.RemoteMedium(ours, let_time_pass)
-        error = error_of(CarrierDesk(gateway.node).exchange, gateway.steps, medium)
+        error = error_of(gateway.parts.desk.exchange, gateway.steps, medium)
     assert error, "the daemon is still waiting after a day"
 
 

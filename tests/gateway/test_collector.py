@@ -12,7 +12,7 @@ from agent.host import disk
 from agent.inbox import assembly, events, recipient
 from agent.inbox.assembly import Outcome
 from agent.protocol.messages import Done
-from agent.security.sealing import Sealer
+from agent.security.checksum import Checksum
 from agent.storage import batches
 from tests.world import content
 
@@ -139,7 +139,7 @@ def test_an_inbox_that_is_emptied_after_a_power_cut_gets_no_receipt_signed(world
     world.meet(source, world.gateway)
     assert (source.state(source.sent), list(world.inbox.iterdir())) == ("carried", [])
     assert "packmule inbox --accept" in world.gateway.report(source.sent)["problem"]
-    assert [each.kind for each in problems.current(world.gateway.node)] == ["inbox"]
+    assert [each.kind for each in problems.current(world.gateway.node.holdings)] == ["inbox"]
     world.gateway.accept_inbox()
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": DATA}
@@ -181,12 +181,12 @@ def test_the_list_of_problems_is_bounded_and_says_what_the_items_say(world, monk
     with monkeypatch.context() as patch:
         patch.setattr(disk, "rename_without_replacing", full)
         world.meet(source, gateway)
-    listed = [str(each) for each in problems.current(gateway.node)]
+    listed = [str(each) for each in problems.current(gateway.node.holdings)]
     assert len(set(listed)) == len(listed) == problems.MOST_OF_A_KIND
     assert set(listed) < {f"{name}: {gateway.report(i)['problem']}" for name, i in sent.items()}
     world.wait(recipient.RETRY_S)
     world.meet(source, gateway)
-    assert problems.current(gateway.node) == []
+    assert problems.current(gateway.node.holdings) == []
 
 
 def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypatch):
@@ -253,11 +253,11 @@ def too_large(file, size_bytes):
 
 
 def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
-    with world.gateway.node.store.payload_path(source.sent).open("r+b") as file:
+    with world.gateway.node.store.payloads.path(source.sent).open("r+b") as file:
         file.seek(9000)
         file.write(b"rot")
     world.gateway.deliver()
-    assert (world.delivered(), world.gateway.node.holdings.dropped) == ({}, {"damaged": 1})
+    assert (world.delivered(), world.gateway.node.holdings.tallies.dropped) == ({}, {"damaged": 1})
     world.wait(recipient.RETRY_S)
     assert world.meet(source, world.gateway).moved_bytes < 10_000
     assert world.delivered() == {"source/file.bin": DATA}
@@ -265,8 +265,9 @@ def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
 
 def test_content_that_does_not_match_its_checksum_is_not_delivered(world, monkeypatch):
     source = world.device("source")
-    monkeypatch.setattr(Sealer, "sha256", lambda self: bytes(32))
-    item = source.send(DATA)
+    with monkeypatch.context() as patch:
+        patch.setattr(Checksum, "digest", lambda self: bytes(32))
+        item = source.send(DATA)
     for _ in range(6):
         world.meet(source, world.gateway)
     assert world.meet(source, world.gateway).moved_bytes < 5000
@@ -337,7 +338,7 @@ def test_an_item_that_went_quiet_keeps_no_room_for_its_rest(world):
     second.send(content(400_000))
     world.meet(second, world.gateway)
     assert list(world.delivered()) == ["second/file.bin"]
-    assert not world.gateway.node.holdings.dropped
+    assert not world.gateway.node.holdings.tallies.dropped
     world.meet(first, world.gateway)
     assert len(world.delivered()) == 2
 

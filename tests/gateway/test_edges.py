@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from agent.engine import commands, reports
+from agent.engine.status import report as node_status
 from agent.protocol.documents import Receipt
 from agent.protocol.messages import Collected, Notices, Progress
 from agent.security import signatures
@@ -30,13 +30,13 @@ def calm(world):
 
 def visit(world, device, edge, most_bytes=None):
     """Only the device's own link is limited. Returns the payload that the edge took."""
-    before = edge.node.holdings.totals["received_bytes"]
+    before = edge.node.holdings.tallies.totals["received_bytes"]
     with world.connect(device, edge) as wire:
         left = most_bytes or 10**9
         while left and (moved := wire.carry(device, left)) + wire.carry(edge):
             left -= moved
     calm(world)
-    return edge.node.holdings.totals["received_bytes"] - before
+    return edge.node.holdings.tallies.totals["received_bytes"] - before
 
 
 @pytest.mark.parametrize("connected", [True, False])
@@ -116,7 +116,7 @@ def test_revocations_cancellations_and_the_graph_reach_devices_at_any_gateway(wo
     world.meet(bus, world.device("sensor"))
     item = bus.send(DATA)
     visit(world, bus, one, THIRD)
-    bus.do(commands.cancel, bus.node, item.hex())
+    bus.do(bus.commands.cancel, item.hex())
     visit(world, bus, other)
     assert (world.gateway.node.store.items, one.node.store.items) == ({}, {})
     signature = signatures.sign_revocation(world.keys, "thief")
@@ -124,7 +124,7 @@ def test_revocations_cancellations_and_the_graph_reach_devices_at_any_gateway(wo
     calm(world)
     visit(world, van, one)
     assert "sensor" in van.node.statistics.graph.reports["bus"].hops
-    assert reports.status(van.node, None)["revoked"] == ["thief"]
+    assert node_status(van.node, None)["revoked"] == ["thief"]
     world.gateway.crash()
     seen = {row["name"]: row["via"] for row in overview.nodes(world.gateway.node)}
     assert (seen["bus"], seen["van"], seen["sensor"]) == ("other", "one", None)
@@ -177,7 +177,7 @@ def test_a_collector_that_is_away_for_a_month_causes_few_attempts(world):
 def test_an_item_that_the_collector_declines_blocks_no_other_and_its_sender_hears_why(world):
     bus, van, edge = world.device("bus"), world.device("van"), world.edge("e", quota_bytes=500_000)
     collector = world.gateway
-    collector.node.holdings.config = dataclasses.replace(collector.config, quota_bytes=400_000)
+    collector.node.settings.current = dataclasses.replace(collector.config, quota_bytes=400_000)
     item = bus.send(DATA)
     visit(world, bus, edge)
     online(world, edge)
@@ -194,7 +194,7 @@ def test_an_item_that_the_collector_declines_blocks_no_other_and_its_sender_hear
 
 def test_a_collector_that_was_only_full_is_waited_for(world):
     bus, edge, collector = world.device("bus"), world.edge("edge"), world.gateway
-    collector.node.holdings.config = dataclasses.replace(collector.config, min_free_bytes=2**60)
+    collector.node.settings.current = dataclasses.replace(collector.config, min_free_bytes=2**60)
     item = bus.send(DATA)
     visit(world, bus, edge)
     world.meet(edge, collector)
@@ -214,7 +214,7 @@ def test_a_stolen_edge_knows_no_name_and_can_sign_no_receipt(world):
     with world.connect(edge, bus) as wire:
         wire.inject(edge, Notices((signatures.sign_notice(edge.identity, Receipt(item, False)),)))
         world.settle()
-    assert (bus.state(item), bus.node.holdings.dropped) == ("carried", {"forged notice": 1})
+    assert (bus.state(item), bus.node.holdings.tallies.dropped) == ("carried", {"forged notice": 1})
     world.meet(bus, world.gateway)
     assert world.delivered() == {"bus/secret-name": DATA}
 
@@ -225,7 +225,7 @@ def test_only_the_collector_can_make_an_edge_let_go(world, kind):
     item = bus.send(DATA)
     visit(world, bus, edge)
     with world.connect(liar, edge) as wire:
-        wire.inject(liar, Collected((Progress(item, edge.item(item).held),)))
+        wire.inject(liar, Collected((Progress(item, edge.item(item).pieces.held),)))
         world.settle()
     assert edge.carried_bytes > len(DATA)
     assert liar.carried_bytes == 0

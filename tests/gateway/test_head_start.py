@@ -3,7 +3,6 @@ import shutil
 
 import pytest
 
-from agent.engine import commands
 from agent.host import disk
 from agent.inbox import delivery
 from tests.world import content
@@ -129,7 +128,7 @@ def test_so_is_a_small_file_that_was_cancelled_meanwhile(world, monkeypatch):
         patch.setattr(disk, "set_modified", lambda *_: world.inbox.rename(away))
         world.meet(source, world.gateway)
     assert list(away.rglob(item.hex()))
-    source.do(commands.cancel, source.node, item.hex())
+    source.do(source.commands.cancel, item.hex())
     world.meet(source, world.gateway)
     away.rename(world.inbox)
     world.gateway.deliver()

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from agent.engine import reports
+from agent.engine.status import report as node_status
 from agent.host import disk
 from agent.inbox import mark
 from tests.world import adaptive
@@ -36,7 +36,7 @@ def mount(world):
 
 def is_waiting(world, camera):
     world.meet(camera, world.gateway)
-    problems = reports.status(world.gateway.node, None)["problems"]
+    problems = node_status(world.gateway.node, None)["problems"]
     assert bool(problems) == (camera.state(camera.sent) != "delivered")
     assert bool(problems) or (world.inbox / "camera/second").exists()
     return bool(problems)

@@ -4,15 +4,13 @@ import functools
 
 import pytest
 
-from agent.outbox.watcher import Outbox
-
 
 class Logger:
     def __init__(self, world, **settings):
         self.world, self.path = world, world.root / "out"
         usual = {"outbox": self.path, "outbox_settle_s": 0.0, "outbox_follow_interval_s": 0.0}
         self.station = world.device("logger", **usual | settings)
-        self._outbox = Outbox(self.station.node, self.path)
+        self._outbox = self.station.parts.outbox(self.path)
 
     def look(self):
         """Gives the items that are new."""
@@ -22,7 +20,7 @@ class Logger:
 
     def restart(self):
         self.station.crash()
-        self._outbox = Outbox(self.station.node, self.path)
+        self._outbox = self.station.parts.outbox(self.path)
 
     def add(self, name, data):
         (path := self.path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -27,7 +27,7 @@ def backlog(logger, world, monkeypatch):
         for name, data in FILES.items():
             box.add(name, data)
         assert [item.files for _ in range(3) for item in box.look()] == [50, 50]
-        assert box.station.node.store.sent.awake() == {}
+        assert box.station.node.index.sent.awake() == {}
         return box
 
     return make
@@ -55,9 +55,9 @@ def test_a_drive_that_comes_back_sends_nothing_and_one_that_does_not_is_forgotte
     looks(box), away.rename(box.path)
     assert looks(box) == 0
     box.path.rename(away), looks(box)
-    assert len(box.station.node.store.sent.all()) == 100
+    assert len(box.station.node.index.sent.all()) == 100
     world.wait(REMEMBER_S + 10), looks(box)
-    assert box.station.node.store.sent.all() == {}
+    assert box.station.node.index.sent.all() == {}
 
 
 def test_files_at_rest_are_deleted_on_their_receipts_and_no_sooner(backlog):

@@ -11,9 +11,9 @@ import zstandard
 from agent.base.errors import PackmuleError
 from agent.config import keys
 from agent.inbox.events import HOOK
-from agent.outbox import patterns, room, waiting
+from agent.outbox import patterns, waiting
 from agent.security.certificates import NotAuthenticError
-from agent.storage import compression
+from agent.storage import compression, room
 from agent.storage.store import Store
 from tests.daemons import eventually, fail, succeed
 from tests.world import content
@@ -48,7 +48,7 @@ def test_a_file_keeps_its_time(logger, world):
     (item,) = box.look()
     box.deliver()
     assert (world.inbox / "logger/a.jpg").stat().st_mtime_ns == THEN_NS
-    (event,) = world.gateway.node.store.events.due(HOOK, 0)
+    (event,) = world.gateway.node.index.events.due(HOOK, 0)
     reports = event.body, box.station.report(item.id), world.gateway.report(item.id)
     assert [each["modified"] for each in reports] == [THEN] * 3
 
@@ -152,7 +152,7 @@ def test_a_table_costs_under_a_quarter_and_a_picture_is_left_alone(known):
 
 def test_a_compressed_copy_that_is_damaged_goes_as_a_new_item(known):
     known.add("a.csv", data := readings(1000))
-    known.station.node.store.payload_path(known.look()[0].id).write_bytes(b"rot")
+    known.station.node.store.payloads.path(known.look()[0].id).write_bytes(b"rot")
     known.deliver()
     assert known.deliver()["a.csv"] == data
 

@@ -7,7 +7,6 @@ import shutil
 
 import pytest
 
-from agent.engine import commands
 from agent.host import disk
 from agent.inbox import growing, streams
 from agent.outbox import following
@@ -55,7 +54,7 @@ def test_only_the_new_lines_of_a_large_table_go(log, monkeypatch):
     monkeypatch.setattr(following, "_PART_BYTES", 200_000)
     sent = parts(log, lines(0, 50_000), *(lines(n, n + 1) for n in range(4)))
     whole = (log.path / "a.log").read_bytes()
-    assert sum(item.size_bytes for item in sent) == len(whole)
+    assert sum(item.file.size_bytes for item in sent) == len(whole)
     assert log.deliver() == log.deliver() == {"a.log": whole}
     assert (log.path / "a.log").exists()
 
@@ -196,7 +195,7 @@ def test_a_part_that_never_comes_holds_up_the_rest_only_for_a_while(log, world):
 
 def test_a_cancelled_part_is_not_waited_for_long(log, world):
     _, second, _ = parts(log, b"1\n", b"2\n", b"3\n")
-    log.station.do(commands.cancel, log.station.node, second.id.hex())
+    log.station.do(log.station.commands.cancel, second.id.hex())
     log.deliver()
     world.wait(streams.LOOK_S)
     assert log.deliver() == {"a.log": b"1\n", "a (2).log": b"3\n"}
@@ -204,7 +203,7 @@ def test_a_cancelled_part_is_not_waited_for_long(log, world):
 
 def test_a_log_with_a_damaged_part_goes_anew(log):
     first, _ = parts(log, b"1\n", b"2\n")
-    log.station.node.store.payload_path(first.id).write_bytes(content(100))
+    log.station.node.store.payloads.path(first.id).write_bytes(content(100))
     log.deliver()
     assert log.deliver() == {"a.log": b"1\n2\n"}
 

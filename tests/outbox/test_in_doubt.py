@@ -112,7 +112,7 @@ def test_a_copy_that_is_misread_is_kept_if_its_file_has_changed(logger, world):
     box.add("a.csv", old := b"1,2,3\n" * 1000)
     (item,) = box.look()
     (box.path / "a.csv").write_bytes(b"new")
-    box.station.do(box.station.node.healing.doubt, item, item.held)
+    box.station.do(box.station.node.healing.doubt, item, item.pieces.held)
     box.look()
     for _ in range(2):
         world.wait(60)
@@ -183,14 +183,14 @@ def test_a_recording_that_may_be_open_is_not_deleted_soon(logger, world, no_leas
         box.deliver()
         world.wait(20 * HOUR)
         assert left_in(box) == ["a.wav"]
-        (problem,) = problems.current(box.station.node)
+        (problem,) = problems.current(box.station.node.holdings)
         assert "cannot tell whether" in problem.cause and "system service" in problem.cure
         recording.write(data[10_000:])
     assert data in box.deliver().values()
     world.wait(20 * HOUR)
     assert left_in(box) == ["a.wav"]
     world.wait(5 * HOUR)
-    assert (left_in(box), problems.current(box.station.node)) == ([], [])
+    assert (left_in(box), problems.current(box.station.node.holdings)) == ([], [])
 
 
 KEYED = "PRAGMA journal_mode = WAL; CREATE TABLE t (k INTEGER PRIMARY KEY, x);"

@@ -220,7 +220,7 @@ def test_the_key_that_is_kept_for_that_is_of_no_use_without_the_file(daemons):
     keys = FleetKeys.from_text(daemons.gateway.folder.fleet_keys.read_text())
     key = Opener(item.id, item.manifest.envelope, keys.sealing).contents.key
     on_disk = b"".join(p.read_bytes() for p in box.bus.folder.path.rglob("*") if p.is_file())
-    assert (item.origin.locked_key in on_disk, key in on_disk) == (True, False)
+    assert (item.own.origin.locked_key in on_disk, key in on_disk) == (True, False)
 
 
 @pytest.mark.parametrize("lost", ["the items' root page", "everything"])
@@ -250,8 +250,10 @@ def test_a_file_that_was_misread_is_not_deleted_on_that_receipt(daemons):
     box.sent()
     box.bus.stop()
     # As if other bytes had been read and sealed.
-    with contextlib.closing(Store(box.bus.folder, is_collector=False)) as store:
-        store.sent.put({b"file": dataclasses.replace(store.sent.get(b"file"), sha256=bytes(32))})
+    with contextlib.closing(Store(box.bus.folder, False, lambda _: True)) as store:
+        store.index.sent.put(
+            {b"file": dataclasses.replace(store.index.sent.get(b"file"), sha256=bytes(32))}
+        )
         store.commit()
     box.start(connected=True)
     eventually(lambda: not path.exists())

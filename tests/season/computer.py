@@ -9,18 +9,17 @@ import random
 import traceback
 
 from agent.base.errors import PackmuleError
-from agent.carrier.desk import CarrierDesk
+from agent.daemon.parts import NodeParts
 from agent.daemon.run import open_node
-from agent.engine import reports
 from agent.engine.duty import Steps
 from agent.engine.engine import Engine
+from agent.engine.status import report as node_status
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.host.workers import in_turn
 from agent.inbox.delivering import Delivering
 from agent.inbox.recipient import Recipient
 from agent.members import enrolment
-from agent.outbox.watcher import Outbox
 from infra_gateway.fleet import Fleet
 from tests.season import disks
 from tests.season.disks import kernel
@@ -52,12 +51,15 @@ class Daemon(Steps):
         self.node = node = stack.enter_context(open_node(folder, identity, config, computer))
         keys = enrolment.load_fleet_keys(folder, identity) if identity.is_collector else None
         recipient = Recipient(node, keys and keys.sealing, config.inbox or folder.inbox)
-        self.fleet = keys and Fleet(node, keys.sealing, recipient)
+        self.fleet = keys and Fleet.of(node)
         self.engine = Engine(node, self._emit)
-        self.desk, self.delivering = CarrierDesk(node), Delivering(node, recipient)
+        self.parts = parts = NodeParts(node)
+        self.commands = parts.commands
+        self.desk, self.delivering = parts.desk, Delivering(node, recipient)
         self._duties = {"tick": self._tick, "deliver": self.delivering.work}
+        self._duties["small files"] = parts.small_files.work
         if config.outbox:
-            self._duties["outbox"] = Outbox(node, config.outbox).work
+            self._duties["outbox"] = parts.outbox(config.outbox).work
         self._due_s = dict.fromkeys(self._duties, 0.0)
         self._runs = dict.fromkeys(self._duties, 0)
         self._working = set()
@@ -90,7 +92,7 @@ class Daemon(Steps):
 
     def catch_up(self):
         """Do what a real daemon would have done by now, however long this one has been left."""
-        self._due_s["tick"] = 0.0
+        self._due_s["tick"] = self._due_s["small files"] = 0.0
         self.work_due()
 
     def work_due(self):
@@ -231,7 +233,7 @@ class Computer(Machine):
 
     def status(self):
         """What `status --json` prints, or None."""
-        return self.daemon and self.step(reports.status, self.daemon.node, None)
+        return self.daemon and self.step(node_status, self.daemon.node, None)
 
     def work(self):
         """Do the duties that are due, and set the alarm for the next."""

@@ -8,11 +8,10 @@ import functools
 import os
 import shutil
 
-from agent.engine import commands, recipients
 from agent.members import enrolment
-from agent.outbox import room
 from agent.routing.terms import PRIORITIES
-from infra_gateway import configuring
+from agent.sending.source import Order
+from agent.sending.streams import Streamed
 from tests.season import disks, ledger
 from tests.season.computer import FIRST_DATE_S
 from tests.season.plan import DAY, HOUR
@@ -83,17 +82,15 @@ def _send(computer, name, data, priority=1.0, to=()):
     daemon, node = computer.daemon, computer.daemon.node
 
     def send():
-        members = daemon.call(recipients.find, node, to) if to else ()
-        announced = room.Announced(name, len(data), None)
-        (upload,) = daemon.call(room.begin_uploads, node, [announced], to=members)
+        members = daemon.call(node.recipients.find, to) if to else ()
+        order = Order(node.config.terms._replace(priority=priority), to=members)
         try:
-            upload.write(data)
-            usual = node.config.terms._replace(priority=priority)
-            return daemon.call(commands.accept, node, upload.finish(usual))
+            (item,) = daemon.parts.way_in.send(
+                daemon, [Streamed(name, len(data), None, [data])], order
+            )
+            return {"id": item.id.hex()}
         except OSError as error:
             computer.season.tell(computer, f"`send` cannot store its file: {error.strerror}")
-        finally:
-            daemon.attempt(room.end_upload, node, upload)
 
     return computer.run(send)
 
@@ -111,9 +108,9 @@ def cancel_retry(season, chance):
     ]
     if item := max(items, key=lambda item: item["size"], default=None):
         file, retried = files[item["sha256"]], None
-        device.step(commands.cancel, device.daemon.node, item["id"])
+        device.step(device.daemon.commands.cancel, item["id"])
         if device.daemon and chance.random() < 0.8:
-            retried = device.step(commands.retry, device.daemon.node, item["id"])
+            retried = device.step(device.daemon.commands.retry, item["id"])
         file.is_owed &= bool(retried)
         season.strike(
             "cancel_retry", device, f"`cancel`{' and `retry`' if retried else ''} {file.name}"
@@ -150,9 +147,7 @@ def configure(season, chance):
     gateway, key = season.gateway, chance.choice([*_SETTINGS])
     if (members := _members(season)) and gateway.wake():
         values = {key: chance.choice(_SETTINGS[key])}
-        names = gateway.step(
-            configuring.configure, gateway.daemon.node, [d.name for d in members], values
-        )
+        names = gateway.step(gateway.daemon.fleet.configure, [d.name for d in members], values)
         for device in members:
             season.judge.account(device).settings.pop(key, None)
             season.judge.account(device).settings |= values if names else {}

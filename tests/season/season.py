@@ -8,13 +8,13 @@ import random
 
 from agent.carrier import word
 from agent.config.settings import Config
-from agent.engine import crates
 from agent.engine.gossip import notices
 from agent.host import disk
 from agent.inbox import arriving, head_start
 from agent.members import enrolment
 from agent.outbox import following, resting
 from agent.security import checksum
+from agent.sending import crates, small_files
 from agent.storage import batches, crate_format, index
 from agent.storage.index import reserve
 from tests.season import incidents, recorders, ways
@@ -43,7 +43,7 @@ _SMALL_LIMITS = [
     (notices, "_RECENT", 4),
     (word, "_NEWEST", 4),
     (crate_format, "LEAST_FILES", 3),
-    (crates, "MAX_CRATED", 8),
+    (small_files, "MAX_CRATED", 8),
     (crates, "_READY", 8),
     (crates, "MOST_LOOSE", 40),
     (batches, "MOST_FILES", 8),

@@ -1,7 +1,8 @@
 """Mended faults, put back for one run, to show that the season test finds them."""
 
+from agent.host import open_files
 from agent.inbox import delivery, head_start
-from agent.outbox import continuity, databases, folder, sparing
+from agent.outbox import continuity, databases, sparing
 from tests.season.disks import kernel
 
 
@@ -10,8 +11,8 @@ def _any_snapshot_gives_way():
 
 
 def _cannot_tell_means_closed():
-    ask = folder.is_being_written
-    folder.is_being_written = lambda file: bool(ask(file))
+    ask = open_files.is_being_written
+    open_files.is_being_written = lambda file: bool(ask(file))
 
 
 def _a_head_start_is_not_read_back_at_the_end():

@@ -9,7 +9,7 @@ ITEM, KEYS = bytes(16), FleetKeys.generate()
 
 def sealed(name="name"):
     sealer = Sealer(ITEM)
-    pieces = [sealer.seal(b"first"), sealer.seal(b"second")]
+    pieces = [sealer.cipher.seal(sealer.take([plain]), plain) for plain in (b"first", b"second")]
     return pieces, sealer.envelope(name, KEYS.sealing.public_key())
 
 

@@ -135,7 +135,7 @@ def boot_with_a_cut(device, step, monkeypatch):
 
 
 def stored(folder):
-    store = Store(folder, is_collector=False)
+    store = Store(folder, False, lambda _: True)
     store.close()
     return [(item.source, item.at_source, item.is_whole) for item in store.items.values()]
 
@@ -216,8 +216,8 @@ def test_a_clone_carries_on_a_queued_file_whose_name_another_has_taken(world):
     box = Logger(world)
     for name in ("kept", "replaced"):
         box.add(name, b"old")
-    queued = {item.name: item.id for item in box.look()}
+    queued = {item.file.name: item.id for item in box.look()}
     (box.path / "replaced").write_bytes(b"another")
     (successor := StateFolder(world.root / "successor")).path.mkdir()
-    succession._carry_on(box.station.folder, successor, box.station.config)
+    succession._carry_on(box.station.folder, box.station.identity, successor, box.station.config)
     assert [path.name for path in successor.payload.iterdir()] == [queued["replaced"].hex()]

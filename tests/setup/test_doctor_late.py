@@ -2,7 +2,8 @@
 
 import pytest
 
-from agent.engine import commands, reports
+from agent.engine import reports
+from agent.engine.status import report as node_status
 from agent.setup.doctor import checks, reach
 from agent.setup.doctor.findings import OK, WARNING, Patient
 from tests.world import HOUR, adaptive, content
@@ -11,7 +12,10 @@ pytestmark = adaptive
 
 
 def found(station):
-    status, peers = reports.status(station.node, None), reports.peers(station.node)["peers"]
+    status, peers = (
+        node_status(station.node, None),
+        reports.peers(station.node.holdings)["peers"],
+    )
     return list(checks._items(Patient(station.folder, status=status, peers=peers)))
 
 
@@ -26,7 +30,7 @@ def test_items_that_are_in_time_or_over_are_no_worry(world):
     source = world.device("source")
     source.send(b"x", deadline_s=9 * HOUR)
     source.send(b"x", drop_late=True)
-    source.do(commands.cancel, source.node, source.send(b"x").hex())
+    source.do(source.commands.cancel, source.send(b"x").hex())
     world.wait(2 * HOUR)
     assert found(source) == []
 
@@ -77,6 +81,6 @@ def test_a_way_of_three_hops_counts_as_a_way_to_the_gateway(world):
     source, middle = world.device("source"), world.device("middle")
     world.meet(world.relay("last"), middle)
     world.meet(middle, source)
-    status, peers = reports.status(source.node, None), reports.peers(source.node)["peers"]
+    status, peers = node_status(source.node, None), reports.peers(source.node.holdings)["peers"]
     (finding,) = reach.gateway(Patient(source.folder, status=status, peers=peers))
     assert finding[:2] == (OK, "by way of middle")

@@ -4,7 +4,7 @@ import pytest
 
 from agent.protocol import acceptance
 from agent.protocol.holder import Holder
-from agent.protocol.ledger import PieceLedger
+from agent.protocol.ledger import RoutedItem
 from agent.routing.base import Policy
 from agent.simulation.replay import replay
 from tests.simulation.studies import study
@@ -78,7 +78,7 @@ def test_what_an_answer_does_to_the_books(world, policies, monkeypatch, changed)
 
 def test_what_a_deadline_does(world, policies, monkeypatch, changed):
     if changed:  # nothing is ever dropped
-        monkeypatch.setattr(PieceLedger, "travels", lambda *_: True)
+        monkeypatch.setattr(RoutedItem, "travels", lambda *_: True)
     source, relay = world.device("source"), world.relay("relay")
     source.send(content(SMALL), "file", drop_late=True)
     world.wait(2 * HOUR)

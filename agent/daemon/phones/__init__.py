@@ -4,13 +4,13 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from agent.daemon.carrying import Carrying
+from agent.daemon.parts import NodeParts
 from agent.daemon.service import Service
-from agent.engine.node import Node
 
 
-def carrier_duties(node: Node) -> list[Callable[[Service], Coroutine[Any, Any, None]]]:
+def carrier_duties(parts: NodeParts) -> list[Callable[[Service], Coroutine[Any, Any, None]]]:
     """For sticks, and for the page if it is set."""
-    carrying = Carrying(node)
+    carrying, node = Carrying(parts), parts.node
     if node.config.carrier_page is None:
         return [carrying.run]
     from agent.daemon.phones.site import CarrierSite  # aiohttp costs memory that most devices spare

@@ -98,7 +98,7 @@ class Shelf:
             return self.packs[carrier]
 
     async def _room_bytes(self) -> int:
-        return await self._service.call(self._service.node.holdings.disk_left_bytes)
+        return await self._service.call(self._service.node.room.disk_left_bytes)
 
     def _drop(self, *carriers: Pass) -> None:
         for carrier in carriers:

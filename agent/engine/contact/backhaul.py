@@ -37,7 +37,7 @@ class Backhaul:
     def greet(self) -> None:
         self._session.send(messages.AskGraph(self._graph.versions()))
         if self._peer.is_edge:
-            self._changed = {item.id for item in self._holdings.items.values() if item.held}
+            self._changed = {item.id for item in self._holdings.items.values() if item.pieces.held}
             self._tell_progress(afresh=True)
         else:
             self._tell_sightings(self._statistics.neighbourhood.peers)
@@ -87,7 +87,7 @@ class Backhaul:
             if connected and edge == self._peer.name:
                 sightings[name] = Sighting(edge, heard_at, False)
         if self._peer.is_edge:
-            self._holdings.store.set_fact("sightings", sightings)
+            self._holdings.index.facts.set("sightings", sightings)
 
     def _tell_progress(self, afresh: bool = False) -> None:
         items, until_bytes = self._holdings.items, self._session.output_bytes + _ROUND_BYTES
@@ -97,9 +97,9 @@ class Backhaul:
             while self._changed and len(batch) < MAX_HOLDINGS and size_bytes < _MESSAGE_BYTES:
                 item_id = self._changed.pop()
                 item = items.get(item_id)
-                if item is None and self._holdings.store.notices.rank(item_id) == RECEIPT_RANK:
+                if item is None and self._holdings.index.notices.rank(item_id) == RECEIPT_RANK:
                     continue  # its receipt is on the way
-                held = item.held if item and not item.recipients else NO_PIECES
+                held = item.pieces.held if item and not item.recipients else NO_PIECES
                 batch.append(Progress(item_id, held))
                 size_bytes += _PROGRESS_BYTES + held.bits.bit_length() // 8
             self._session.send(Collected(tuple(batch), afresh))
@@ -114,9 +114,9 @@ class Backhaul:
             holdings.collected.pop(item_id, None)
             if pieces:
                 holdings.collected[item_id] = pieces
-            if (item := self._holdings.items.get(item_id)) and item.arrived != pieces:
-                item.arrived = pieces & item.layout.symbols
-                self._holdings.store.release(item, item.arrived)
+            if (item := self._holdings.items.get(item_id)) and item.pieces.arrived != pieces:
+                item.pieces.arrived = pieces & item.layout.symbols
+                self._holdings.store.release(item, item.pieces.arrived)
 
     def _tell_graph(self) -> None:
         if self._graph_changed and self._versions is not None:
@@ -155,4 +155,4 @@ class Backhaul:
             later = old is None or (not old.connected and new.heard_at > old.heard_at)
             if later or connected or (old and old.edge == edge):
                 sightings[name] = new
-        self._holdings.store.set_fact("sightings", sightings)
+        self._holdings.index.facts.set("sightings", sightings)

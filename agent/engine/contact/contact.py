@@ -41,7 +41,7 @@ class Contact:
         self._sender = Sender(holdings, node.healing, session, peer, self._view_of_peer, taking)
         self._offers = self._sender.offers
         self._inventories = Inventories(holdings, session, gossip, self._offers.queue, peer)
-        self._exchange = Exchange(holdings, node.board, session, peer)
+        self._exchange = Exchange(holdings, node.bulletins, session, peer)
         self._progress = Progress(holdings, session, peer, self._sender, self._receiver)
         paired = (me.is_edge and peer.is_collector) or (me.is_collector and peer.is_edge)
         self._backhaul = Backhaul(holdings, node.statistics, session, peer) if paired else None
@@ -121,7 +121,7 @@ class Contact:
 
     def write_log(self) -> None:
         if self._began_at is not None:
-            self._node.store.contacts.extend(self._log_entry, self._heard_at)
+            self._node.index.contacts.extend(self._log_entry, self._heard_at)
 
     def end(self, why: str) -> None:
         """A contact ends when the peer was last heard, not when its absence was noticed."""
@@ -210,11 +210,12 @@ class Contact:
         if first:
             self._began_at = self._heard_at
             self._statistics.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
-            self._log_entry = node.store.contacts.begin(peer.name, self._heard_at)
+            self._log_entry = node.index.contacts.begin(peer.name, self._heard_at)
             node.holdings.news.met.add(peer.name)
-            node.holdings.totals["contacts"] += 1
+            node.holdings.tallies.totals["contacts"] += 1
             log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
-        node.crates.hear(status.expands, peer.is_collector)
+        if peer.is_collector or status.expands or node.index.collector_expands is None:
+            node.holdings.note_expands(status.expands, hearsay=not peer.is_collector)
         self._statistics.neighbourhood.learn(peer.name, status.summary, node.clock.now())
         if node.identity.is_gateway and not peer.is_gateway:
             self._statistics.graph.update([(peer.name, NodeReport.of(status.summary))])

@@ -2,7 +2,7 @@
 
 from agent.engine.gossip.notices import Gossip, digest_of
 from agent.engine.holdings import Holdings
-from agent.engine.limits import MAX_ITEMS, NameBudget, names_in
+from agent.engine.limits import NameBudget, names_in
 from agent.protocol.framing import ProtocolError
 from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory
 from agent.protocol.offer_queue import OfferQueue
@@ -10,6 +10,7 @@ from agent.protocol.session import Session
 from agent.routing.base import Load
 from agent.security.certificates import Member
 from agent.storage.item import Item
+from agent.storage.room import MAX_ITEMS
 
 _IN_GREETING = 2 * MAX_HOLDINGS
 _WHILE_BUSY_S = 0.5  # between messages, so that a long list takes little from the pieces

@@ -4,7 +4,7 @@ import itertools
 import logging
 from collections.abc import Iterable
 
-from agent.engine.gossip.bulletins import Board
+from agent.engine.gossip.bulletins import BulletinIntake
 from agent.engine.holdings import Holdings
 from agent.protocol.bulletins import HEALTH, MAX_DEVICES, TOPICS, Subject
 from agent.protocol.messages import (
@@ -27,8 +27,11 @@ log = logging.getLogger(__name__)
 
 
 class Exchange:
-    def __init__(self, holdings: Holdings, board: Board, session: Session, peer: Member) -> None:
-        self._holdings, self._board, self._session, self._peer = holdings, board, session, peer
+    def __init__(
+        self, holdings: Holdings, intake: BulletinIntake, session: Session, peer: Member
+    ) -> None:
+        self._holdings, self._session, self._peer = holdings, session, peer
+        self._intake, self._board = intake, intake.board
         self._now_s = holdings.clock.running_s
         self._began_s = self._sent_s = self._now_s()
         self._pause_s = _WHILE_BUSY_S
@@ -128,10 +131,10 @@ class Exchange:
             self._pause_s = max((self._now_s() - self._sent_s) / _LINK_SHARE, _WHILE_BUSY_S)
         for posting in message.postings:
             try:
-                bulletin = board.take(posting, self._peer.name)
+                bulletin = self._intake.take(posting, self._peer.name)
             except NotAuthenticError as error:
                 log.warning("rejected a bulletin from %s: %s", self._peer.name, error)
-                self._holdings.count_dropped("forged bulletin", 1)
+                self._holdings.tallies.count_dropped("forged bulletin")
                 return  # one warning for the message is enough
             # Another peer may have brought a newer one since this was asked for. And a device
             # that has been wiped counts from 0 until it hears of its old serial.
@@ -140,7 +143,7 @@ class Exchange:
                 HEALTH,
                 self._peer.name,
             ):
-                self._holdings.count_dropped("replayed bulletin", 1)
+                self._holdings.tallies.count_dropped("replayed bulletin")
         if self._now_s() - self._began_s < _FIRST_S:
             board.save()
 

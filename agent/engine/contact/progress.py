@@ -49,7 +49,7 @@ class Progress:
         done &= not (self._has_work(talking) or self.theirs.busy or session.incoming.active)
         left_s = (giving_bytes + taking_bytes) / self._bytes_per_s if self._bytes_per_s else None
         moving: list[Moving] = [
-            {"name": item.name, "sender": item.source, "giving": flow is session.outgoing}
+            {"name": item.file.name, "sender": item.source, "giving": flow is session.outgoing}
             for flow in (session.outgoing, session.incoming)
             for item in filter(None, map(self._holdings.items.get, flow.transfers))
         ]

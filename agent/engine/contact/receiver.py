@@ -19,7 +19,9 @@ from agent.protocol.session import Session
 from agent.security.certificates import Member, NotAuthenticError
 from agent.security.cipher import TAG_BYTES
 from agent.security.signatures import piece_is_authentic
+from agent.storage import room
 from agent.storage.item import Item
+from agent.storage.label import Label
 
 _STORED = ""
 
@@ -75,7 +77,7 @@ class Receiver:
             answer = self._answer(offer, self._item_for(offer))
         except NotAuthenticError as error:
             self._warn_once(f"rejected an item from {self._peer.name}: {error}")
-            self._holdings.count_dropped("forged manifest", 1)
+            self._holdings.tallies.count_dropped("forged manifest")
             answer = Answer(offer.item, refusal=str(error)[:200])
         except RefusedError as refusal:
             answer = Answer(offer.item, refusal=str(refusal))
@@ -150,7 +152,7 @@ class Receiver:
     def _item_for(self, offer: Offer) -> Item:
         holdings, now = self._holdings, self._holdings.now()
         manifest, source = self._trust.verifier.manifest(offer.item, offer.manifest)
-        if holdings.store.notices.rank(offer.item) >= manifest.attempt:
+        if holdings.index.notices.rank(offer.item) >= manifest.attempt:
             self._gossip.tell([offer.item])
             raise RefusedError(Refusal.SETTLED)
         if self._trust.discards(source):
@@ -167,7 +169,7 @@ class Receiver:
             if not self._trust.awaited(offered):
                 raise RefusedError(Refusal.SETTLED)
         if not collects(holdings, offered):
-            offered.drop_late, offered.favoured = manifest.drop_late, offer.owed
+            offered.drop_late, offered.routing.favoured = manifest.drop_late, offer.owed
             if not offered.travels(now):
                 raise RefusedError(Refusal.EXPIRED)
         if item is None:
@@ -192,7 +194,7 @@ class Receiver:
     def _admit(self, item: Item) -> Item:
         holdings = self._holdings
         if (
-            len(holdings.items) >= limits.MAX_ITEMS
+            len(holdings.items) >= room.MAX_ITEMS
             or holdings.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
             or not limits.bulk_fits(item, holdings.items.values())
         ):
@@ -200,17 +202,17 @@ class Receiver:
         if self._intake and holdings.is_destination(item):
             self._intake.admit(item)
         elif holdings.is_edge:
-            item.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
+            item.file.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
         full = self.acceptance.room_for(item) <= 0 and not self.acceptance.victims(item)
-        if full or holdings.share_left_bytes(item) <= 0:
+        if full or holdings.room.share_left_bytes(item) <= 0:
             raise RefusedError(Refusal.FULL)
-        holdings.store.add(item)
+        holdings.store.add(Label(item))
         return item
 
     def _answer(self, offer: Offer, item: Item) -> Answer:
         holdings, layout = self._holdings, item.layout
         if item.id in holdings.collected:
-            item.arrived |= holdings.collected[item.id] & layout.symbols
+            item.pieces.arrived |= holdings.collected[item.id] & layout.symbols
         self._take_advice(offer, item)
         promised_bytes = self._session.incoming.pending_bytes - layout.bytes_in(offer.pieces)
         pieces = offer.pieces & layout.symbols
@@ -220,13 +222,16 @@ class Receiver:
 
     def _take_advice(self, offer: Offer, item: Item) -> None:
         """The plan that comes with an offer, and an edge's word on who brought the item."""
-        plan, edges = offer.plan or item.plan, item.edges
+        plan, edges = offer.plan or item.routing.plan, item.inbound.edges
         if self._peer.is_edge and offer.carriers != edges.get(self._peer.name, {}):
             edges = edges | {self._peer.name: offer.carriers}
-        if (plan, edges) != (item.plan, item.edges):
+        if (plan, edges) != (item.routing.plan, item.inbound.edges):
             if not self._holdings.names.claim(item.id, limits.names_in(plan, *edges.values())):
-                plan, edges = item.plan, {name: item.edges.get(name, {}) for name in edges}
-            item.plan, item.edges = plan, edges
+                plan, edges = (
+                    item.routing.plan,
+                    {name: item.inbound.edges.get(name, {}) for name in edges},
+                )
+            item.routing.plan, item.inbound.edges = plan, edges
             self._holdings.store.save(item)
 
     def _keep(self, item: Item, number: int, piece: Piece) -> str:
@@ -234,14 +239,14 @@ class Receiver:
         source = self._trust.verifier.member(item.signed.certificate)
         if not piece_is_authentic(source, item.id, number, piece.data, piece.signature):
             self._warn_once(f"{item.label}: rejected a piece from {self._peer.name}: bad signature")
-            holdings.count_dropped(Refusal.BAD_SIGNATURE, 1)
+            holdings.tallies.count_dropped(Refusal.BAD_SIGNATURE)
             return Refusal.BAD_SIGNATURE
         if item.declined:
             return item.declined
         if number in holdings.lent_of(item.id):
             return Refusal.BUSY
         one = PieceSet(1 << number)
-        if number in item.held or self.acceptance.arrived(item, one):
+        if number in item.pieces.held or self.acceptance.arrived(item, one):
             return _STORED
         if not self.acceptance.make_room(item, len(piece.data)):
             return Refusal.FULL
@@ -250,12 +255,14 @@ class Receiver:
         except OSError as error:
             self._warn_once(f"cannot store pieces: {reason(error)}")
             return Refusal.FULL
-        item.longest_gap_s = max(item.longest_gap_s, holdings.now() - item.active_at)
+        item.inbound.longest_gap_s = max(
+            item.inbound.longest_gap_s, holdings.now() - item.active_at
+        )
         holdings.news.arriving.add(item.id)
         self.acceptance.took(item, one, (one,) * piece.splits)
         self._gained[item.id] += len(piece.data)
         self.received_bytes += len(piece.data)
-        holdings.totals["received_bytes"] += len(piece.data)
+        holdings.tallies.totals["received_bytes"] += len(piece.data)
         return _STORED
 
     def _warn_once(self, message: str) -> None:

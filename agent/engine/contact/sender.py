@@ -114,8 +114,8 @@ class Sender:
     def _heed_gateway(self, item: Item, answer: Answer) -> None:
         holdings = self._holdings
         # The collector's word replaces all hearsay. An edge may be cut off, and know less.
-        if self._peer.is_collector and item.arrived - answer.arrived:
-            item.arrived &= answer.arrived
+        if self._peer.is_collector and item.pieces.arrived - answer.arrived:
+            item.pieces.arrived &= answer.arrived
             holdings.note(item)
         lasting = "" if answer.refusal in Refusal.PASSING else answer.refusal
         if holdings.is_edge and lasting != item.declined:
@@ -124,15 +124,15 @@ class Sender:
         if holdings.is_edge or item.at_source:
             declined = answer.refusal not in ("", Refusal.SETTLED)
             item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
-        if item.crate_key and lasting:  # its files may each be taken
-            item.apart = True
+        if item.own.key_to_files and lasting:  # its files may each be taken
+            item.own.is_refused = True
             holdings.store.save(item)
 
     def _count(self, item_id: bytes, taken: PieceSet) -> None:
         size_bytes = self._flow.transfers[item_id].layout.bytes_in(taken)
         self._answered_at_s = self._holdings.clock.running_s()
         self.sent_bytes += size_bytes
-        self._holdings.totals["sent_bytes"] += size_bytes
+        self._holdings.tallies.totals["sent_bytes"] += size_bytes
 
     def _give_way(self) -> None:
         contested = self._holdings.contested & self.offers.open.keys()
@@ -157,11 +157,11 @@ class Sender:
                 offered.pieces,
                 decision.peer_plan,
                 item.progress,
-                item.givers if self._holdings.is_edge and offered.hands_in else {},
+                item.routing.givers if self._holdings.is_edge and offered.hands_in else {},
                 decision.grant,
                 left_s,
                 offered.urgency.turn == Turn.OWED,
-                item.next_piece,
+                item.pieces.next_piece,
             )
         )
 
@@ -185,13 +185,13 @@ class Sender:
             with self._holdings.open_pieces(item) as file:
                 while left and offered.left_bytes > 0 and self._has_window():
                     first = self.offers.foremost(item, left)
-                    if (number := first.lowest()) in item.held:
+                    if (number := first.lowest()) in item.pieces.held:
                         signature, data = file.read(item.layout, number)
                     else:
                         number, signature, data = self._repairs.take(item, file, first)
                     self.offers.sending(item, one := PieceSet(1 << number))
                     stripe, index = item.layout.address(number)
-                    splits = item.splits_of(number)
+                    splits = item.pieces.splits_of(number)
                     self._session.send(Piece(item.id, stripe, index, signature, data, splits))
                     left -= one
         except DamagedError as error:

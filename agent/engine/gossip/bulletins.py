@@ -4,7 +4,7 @@ They are written only when something else is, so a node whose links stay up wear
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from agent.engine.holdings import Holdings
@@ -46,9 +46,7 @@ class Board:
         self.own_health = Subject(HEALTH, holdings.name)
         self.own_settings = Subject(SETTINGS, holdings.name)
         self._unsaved: set[Subject] = set()
-        # Told of each that comes, before it is kept. It may raise NotAuthenticError.
-        self.readers: dict[str, Callable[[Entry, Bulletin], None]] = {}
-        for entry in holdings.store.facts(_FACTS, Entry).values():
+        for entry in holdings.index.facts.under(_FACTS, Entry).values():
             self._set(entry.subject, entry)
         if trust.revoked:  # a full disk may have kept that from being saved
             self.forget_revoked()
@@ -70,26 +68,7 @@ class Board:
     def post(self, bulletin: Bulletin) -> None:
         """One of this node's own making."""
         document = signatures.sign(self._holdings.identity, bulletin)
-        self._keep(Entry(bulletin.subject, bulletin.serial, document, self._holdings.now()))
-
-    def take(self, posting: Posting, peer: str) -> Bulletin:
-        """Keep it if it is news. Raises NotAuthenticError."""
-        bulletin, signer = self._trust.verifier.bulletin(posting.document)
-        subject, serial = bulletin.subject, bulletin.serial
-        if self._trust.shuts_out(signer) or not self.wants(subject, serial):
-            return bulletin
-        if subject == self.own_health and signer != self._holdings.identity.member:
-            return bulletin  # its predecessor's
-        before = (name for name in posting.carriers if name != peer)
-        carriers = () if peer == signer.name else (*before, peer)[-MAX_CARRIERS:]
-        made_at = self._holdings.now() - posting.age_s
-        entry = Entry(subject, serial, posting.document, made_at, carriers)
-        if read := self.readers.get(subject.topic):
-            read(entry, bulletin)
-        if subject != self.own_health:
-            self._keep(entry)
-            self._holdings.news.posted.add(subject)
-        return bulletin
+        self.keep(Entry(bulletin.subject, bulletin.serial, document, self._holdings.now()))
 
     def forget_revoked(self) -> None:
         trust = self._trust
@@ -100,7 +79,7 @@ class Board:
                 self._unsaved.add(subject)
 
     def save(self) -> None:
-        if self._unsaved and self._holdings.store.index_room_bytes() > _SPARED_BYTES:
+        if self._unsaved and self._holdings.index.room_bytes() > _SPARED_BYTES:
             while self._unsaved:
                 self._write(self._unsaved.pop())
 
@@ -108,7 +87,7 @@ class Board:
         """The store has gone back to its last commit."""
         self._unsaved.update(self.entries.keys() - {self.own_health})
 
-    def _keep(self, entry: Entry) -> None:
+    def keep(self, entry: Entry) -> None:
         self._set(subject := entry.subject, entry)
         # These are the only record of what is in force, or of what has been ordered.
         if subject == self.own_settings or (
@@ -119,10 +98,42 @@ class Board:
             self._unsaved.add(subject)
 
     def _write(self, subject: Subject) -> None:
-        self._holdings.store.set_fact(_FACTS + "/".join(subject), self.entries.get(subject))
+        self._holdings.index.facts.set(_FACTS + "/".join(subject), self.entries.get(subject))
 
     def _set(self, subject: Subject, entry: Entry | None) -> None:
         for each in filter(None, (self.entries.pop(subject, None), entry)):
             self.digests[subject.bucket] ^= subject.mark(each.serial)
         if entry:
             self.entries[subject] = entry
+
+
+Reader = Callable[[Entry, Bulletin], None]
+
+
+class BulletinIntake:
+    """Checks the bulletins that peers and carriers bring, and keeps those that are news."""
+
+    def __init__(
+        self, holdings: Holdings, trust: Trust, board: Board, readers: Mapping[str, Reader]
+    ) -> None:
+        """A topic's reader sees each bulletin before it is kept, and may refuse it by raising."""
+        self._holdings, self._trust, self.board, self._readers = holdings, trust, board, readers
+
+    def take(self, posting: Posting, peer: str) -> Bulletin:
+        """Keep it if it is news. Raises NotAuthenticError."""
+        bulletin, signer = self._trust.verifier.bulletin(posting.document)
+        board, subject, serial = self.board, bulletin.subject, bulletin.serial
+        if self._trust.shuts_out(signer) or not board.wants(subject, serial):
+            return bulletin
+        if subject == board.own_health and signer != self._holdings.identity.member:
+            return bulletin  # its predecessor's
+        before = (name for name in posting.carriers if name != peer)
+        carriers = () if peer == signer.name else (*before, peer)[-MAX_CARRIERS:]
+        made_at = self._holdings.now() - posting.age_s
+        entry = Entry(subject, serial, posting.document, made_at, carriers)
+        if read := self._readers.get(subject.topic):
+            read(entry, bulletin)
+        if subject != board.own_health:
+            board.keep(entry)
+            self._holdings.news.posted.add(subject)
+        return bulletin

@@ -7,13 +7,13 @@ higher serial than it has ever used must be another's.
 import dataclasses
 import math
 import secrets
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from agent.base import schema
-from agent.base.problems import Problem, Problems
+from agent.base.problems import Problem
 from agent.engine.gossip.bulletins import Board, Entry
 from agent.engine.holdings import Holdings
+from agent.engine.reports.health import compose
 from agent.protocol.bulletins import HEALTH, MAX_CONTENT_BYTES, Bulletin, Health
 from agent.security import boxes
 
@@ -42,19 +42,20 @@ class _Stored:
 
 
 class Reporter:
-    compose: Callable[[], Health]  # the engine supplies it
+    """Signs this node's reports of its health. Their serials only ever rise, also over restarts.
 
-    def __init__(self, holdings: Holdings, board: Board, problems: Problems) -> None:
-        self._holdings, self._board, self._problems = holdings, board, problems
-        stored = holdings.store.fact(_FACT, _Stored)
-        self._remembers = stored is not None and not holdings.store.rebuilt
+    Only the engine's thread may touch it.
+    """
+
+    def __init__(self, holdings: Holdings, board: Board) -> None:
+        self._holdings, self._board, self._problems = holdings, board, holdings.problems
+        stored = holdings.index.facts.get(_FACT, _Stored)
+        self._remembers = stored is not None and not holdings.index.rebuilt
         self._stored = stored or _Stored(0)
         self._serial = self._stored.ceiling + secrets.randbelow(_BLOCK)  # so that clones differ
         self._essence: object = None
         self._put_off = False
         self._look_at_s = self._allowed_at_s = -math.inf
-        if not holdings.is_collector:
-            board.readers[HEALTH] = self._read
 
     def recover(self) -> None:
         """The ceiling may not have been committed."""
@@ -94,7 +95,10 @@ class Reporter:
 
     def _look(self, anyway: bool) -> bool:
         now_s = self._holdings.clock.running_s
-        began_s, health = now_s(), self.compose()
+        began_s, health = (
+            now_s(),
+            compose(self._holdings, self._board.serial(self._board.own_settings)),
+        )
         self._look_at_s = now_s() + _LOOK_SHARE * (now_s() - began_s)
         essence = health.queued_items, health.late_items, health.problems, health.settings_serial
         changed, self._essence = self._essence not in (None, essence), essence
@@ -121,7 +125,7 @@ class Reporter:
         sealed = boxes.seal_record(health, key, HEALTH, name.encode())
         self._board.post(Bulletin(self._board.own_health, self._serial, sealed))
 
-    def _read(self, entry: Entry, _: Bulletin) -> None:
+    def read(self, entry: Entry, _: Bulletin) -> None:
         if entry.subject == self._board.own_health and entry.serial > self._serial:
             self._serial = min(entry.serial + _LEAP, _MOST)
             if self._remembers:
@@ -134,4 +138,4 @@ class Reporter:
     def _store(self, ceiling: int | None = None, twin_at: float | None = None) -> None:
         old = self._stored
         self._stored = _Stored(ceiling or old.ceiling, old.twin_at if twin_at is None else twin_at)
-        self._holdings.store.set_fact(_FACT, self._stored)
+        self._holdings.index.facts.set(_FACT, self._stored)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from agent.base import schema
 from agent.base.units import format_size
-from agent.engine import limits
+from agent.engine import limits, reports
 from agent.engine.holdings import Holdings
 from agent.engine.trust import Trust
 from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Notice, Receipt
@@ -40,29 +40,38 @@ class Settlement:
     def settle(self, headline: Headline, notice: Notice, spread: bool = True) -> None:
         """Record an authentic notice, and let go of the item that it ends."""
         holdings, store = self.holdings, self.holdings.store
-        if headline.rank <= store.notices.rank(headline.item):
+        if headline.rank <= store.index.notices.rank(headline.item):
             return
         if notice.kind != Receipt.kind:
             self._settle_for_member(headline, notice)
             return
-        receipt, item = schema.unpack(Receipt, notice.document.body), store.find(headline.item)
+        receipt, item = (
+            schema.unpack(Receipt, notice.document.body),
+            store.catalog.find(headline.item),
+        )
         if receipt.expands or (item and item.at_source):  # others' may be from before an upgrade
             holdings.note_expands(receipt.expands)
-        if item and item.id in store.crates and not receipt.crated:
+        if item and item.id in store.catalog.crates and not receipt.files:
             log.warning("%s: the gateway did not open it, so they go one by one", item.label)
-            item.apart = True
+            item.own.is_refused = True
             store.save(item)
             return  # unrecorded, since all that finds a receipt takes its item to be over
-        store.notices.add_receipt(headline, notice)
+        store.index.notices.add_receipt(headline, notice)
         if spread:
             self._spread(headline)
-        holdings.record_end(item or headline.item, receipt)
+        reports.record_end(holdings, item or headline.item, receipt)
         if item is None:
             return
         # The receipt itself may be shed before the outbox looks.
-        for file in store.files_in(item):
-            if file.origin and (sent := store.sent.get(file.origin.name)) and sent.item == file.id:
-                store.sent.put({file.origin.name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
+        for file in store.catalog.files_in(item):
+            if (
+                file.own.origin
+                and (sent := store.index.sent.get(file.own.origin.name))
+                and sent.item == file.id
+            ):
+                store.index.sent.put(
+                    {file.own.origin.name: dataclasses.replace(sent, fate=Fate.DELIVERED)}
+                )
         if item.at_source:
             log.info("%s: delivered", item.label)
             holdings.round_trips.note_receipt(item, holdings.now())
@@ -86,7 +95,7 @@ class Settlement:
 
     def recall(self, item: Item) -> bool:
         """Mark on an item the confirmations that were known before it. Says whether any were."""
-        notices, before = self.holdings.store.notices, len(item.confirmed)
+        notices, before = self.holdings.index.notices, len(item.confirmed)
         for name, headline in notices.confirmations(item.id).items():
             if item.awaits(name) and (notice := notices.get(headline.item)):
                 signed = notice.document
@@ -105,13 +114,13 @@ class Settlement:
         holdings, document = self.holdings, notice.document
         signer = self.trust.verifier.member(document.certificate)
         if self.trust.shuts_out(signer) or len(document.body) > limits.MAX_CANCELLATION_BYTES:
-            holdings.count_dropped(f"refused {notice.kind}", 1)
+            holdings.tallies.count_dropped(f"refused {notice.kind}")
             return
         said = schema.unpack(Confirmation, document.body) if headline.rank == RECEIPT_RANK else None
         own = signer.name == holdings.name
         item = holdings.items.get(said.item if said else headline.item)
         kept = KEPT_ON_DEVICES if own else limits.MAX_CANCELLATIONS_OF_PEER
-        crowded = holdings.store.notices.add_of_member(headline, notice, signer.name, kept)
+        crowded = holdings.index.notices.add_of_member(headline, notice, signer.name, kept)
         if item or not crowded:  # or a flood could go round and round, new to each node every time
             self._spread(headline)
         if item and said:
@@ -126,13 +135,13 @@ class Settlement:
 
     def _amend_history(self, said: Confirmation, device: str) -> None:
         """An item that was given up may still have got there."""
-        history = self.holdings.store.history
+        history = self.holdings.index.history
         for report in history.find(said.item.hex()):
             if device in report.get("to", ()) and device not in report["delivered_to"]:
                 report["delivered_to"].append(device)
                 history.add(report)
                 if len(report["delivered_to"]) == len(report["to"]):
-                    self.holdings.record_end(said.item, Receipt(said.item, said.late))
+                    reports.record_end(self.holdings, said.item, Receipt(said.item, said.late))
 
     def _spread(self, headline: Headline) -> None:
         self.holdings.news.headlines.append(headline)
@@ -145,7 +154,7 @@ class Gossip:
 
     def __init__(self, settlement: Settlement, session: Session, peer: str) -> None:
         self._settlement, self._holdings = settlement, settlement.holdings
-        self._notices = self._holdings.store.notices
+        self._notices = self._holdings.index.notices
         self._session = session
         self._peer = peer
         self._noted = 0
@@ -202,7 +211,7 @@ class Gossip:
                 headline = self._settlement.trust.verifier.notice(notice)
             except NotAuthenticError as error:
                 log.warning("rejected a %s from %s: %s", notice.kind, self._peer, error)
-                self._holdings.count_dropped("forged notice", 1)
+                self._holdings.tallies.count_dropped("forged notice")
                 return  # one warning for the message is enough
             if headline is not None:
                 self._settlement.settle(headline, notice)

@@ -1,17 +1,19 @@
 """What `explain` shows: who was given what of an item, and why."""
 
 from agent.base.report_types import Account, HandoverReport
-from agent.engine.node import Node
+from agent.engine.holdings import Holdings
 from agent.routing.base import Handover
 from agent.storage.item import Item
 
 
-def account(node: Node, item: Item) -> Account:
+def account(holdings: Holdings, item: Item) -> Account:
     layout = item.layout
 
     def shown(sealed_bytes: int) -> int:
         """A relay does not know the content's size, so it counts sealed bytes."""
-        plain_bytes = min(sealed_bytes * item.size_bytes // layout.size_bytes, item.size_bytes)
+        plain_bytes = min(
+            sealed_bytes * item.file.size_bytes // layout.size_bytes, item.file.size_bytes
+        )
         return plain_bytes if item.at_source else sealed_bytes
 
     def row(handover: Handover) -> HandoverReport:
@@ -26,11 +28,11 @@ def account(node: Node, item: Item) -> Account:
         }
 
     return {
-        "policy": None if node.identity.is_gateway else node.policy.name,
-        "held_bytes": item.held_bytes // (item.files if item.crate else 1),
-        "taken_from": dict(item.givers),
-        "budget_bytes": round(item.terms.most_copies * item.size_bytes),
-        "spent_bytes": item.paid * item.size_bytes // layout.pieces,
-        "handovers": [row(handover) for handover in item.handovers],
-        "passed_over": [row(handover) for handover in item.passed_over.values()],
+        "policy": None if holdings.identity.is_gateway else holdings.policy.name,
+        "held_bytes": item.held_bytes // (item.files if item.own.packed_in else 1),
+        "taken_from": dict(item.routing.givers),
+        "budget_bytes": round(item.terms.most_copies * item.file.size_bytes),
+        "spent_bytes": item.routing.paid * item.file.size_bytes // layout.pieces,
+        "handovers": [row(handover) for handover in item.routing.handovers],
+        "passed_over": [row(handover) for handover in item.routing.passed_over.values()],
     }

@@ -5,60 +5,49 @@ Of an item's problem only the cause is stored. The cure follows from where the i
 
 from agent.base.problems import Problem
 from agent.base.report_types import ItemReport
-from agent.engine.node import Node
+from agent.engine.holdings import Holdings
 from agent.engine.reports.finding import is_listed
 from agent.storage.item import Item
 
 MOST_OF_A_KIND = 5
 _DAMAGED = "part of the stored copy is damaged on disk, and is being read again"
 _AWAY = "its file in the outbox is missing, changed or unreadable, and there was no room for a copy"
-_SHUT_OUT = Problem(
-    "identity",
-    "this node's key is revoked",
-    "save its queue with a stick (after a plain `revoke`, first run it again with --keep-files), "
-    "then stop the daemon, move its folder aside, and join with a new invite",
-)
 
 
-def of_node(node: Node) -> list[Problem]:
-    return [_SHUT_OUT] * node.trust.shuts_out(node.identity.member) + list(node.problems.values())
-
-
-def current(node: Node) -> list[Problem]:
+def current(holdings: Holdings) -> list[Problem]:
     """Those of the node as a whole come first. Of items, it is the latest that are listed."""
-    found = of_node(node)
-    for listed in node.problems.of_duties.copy().values():
+    found = list(holdings.problems.values())
+    for listed in holdings.problems.of_duties.copy().values():
         found += listed[:MOST_OF_A_KIND]
     troubled = [
-        problem.about(item.name or item.id.hex()[:8])
-        for item in node.store.items.values()
-        if is_listed(node, item) and not (item.at_source and item.ended == "cancelled")
-        if (problem := of_item(node, item)) and problem.kind == "item"
+        problem.about(item.file.name or item.id.hex()[:8])
+        for item in holdings.store.items.values()
+        if is_listed(holdings, item) and not (item.at_source and item.ended == "cancelled")
+        if (problem := of_item(holdings, item)) and problem.kind == "item"
     ]
     found += troubled[-MOST_OF_A_KIND:]
-    if node.config.hook:
-        for report in _hook_failures(node)[:MOST_OF_A_KIND]:
+    if holdings.config.hook:
+        for report in _hook_failures(holdings)[:MOST_OF_A_KIND]:
             found.append(of_hook(report["problem"] or "").about(report["name"]))
     return found
 
 
-def _hook_failures(node: Node) -> list[ItemReport]:
+def _hook_failures(holdings: Holdings) -> list[ItemReport]:
     """On a device nobody can clear one, so a later file of that name does, or enough others."""
-    if node.identity.is_collector:
-        return node.store.history.troubled(MOST_OF_A_KIND)
-    latest = {r["name"]: r for _, r in reversed(node.store.history.deliveries(MOST_OF_A_KIND))}
+    if holdings.identity.is_collector:
+        return holdings.index.history.troubled(MOST_OF_A_KIND)
+    latest = {r["name"]: r for _, r in reversed(holdings.index.history.deliveries(MOST_OF_A_KIND))}
     return [report for report in latest.values() if report["problem"]]
 
 
-def of_item(node: Node, item: Item) -> Problem | None:
-    here = node.holdings.is_destination(item)
-    if (item.doubted or item.at_source) and not (item.ended or item.is_whole):
+def of_item(holdings: Holdings, item: Item) -> Problem | None:
+    here = holdings.is_destination(item)
+    if (item.pieces.doubted or item.at_source) and not (item.ended or item.is_whole):
         return _damage(item)
-    if (inbox := node.problems.get("inbox")) and here and item.is_whole:
+    if (inbox := holdings.problems.get("inbox")) and here and item.is_whole:
         return inbox
-    if why := node.crates.unopened.get(item.crate or item.id):
-        cause = f"the gateway needs its files one by one, but {why}"
-        return Problem("item", cause, "free some space, or upgrade the gateway")
+    if noted := holdings.problems.of_items.get(item.own.packed_in or item.id):
+        return noted
     if not item.problem:
         return None
     if here and item.is_whole:
@@ -82,6 +71,6 @@ def _damage(item: Item) -> Problem:
         return Problem("item", _AWAY, "it goes on when the file is back")
     if not item.at_source:
         return Problem("item", _DAMAGED, "it is also asked for anew: check the disk if that recurs")
-    if item.origin:
+    if item.own.origin:
         return Problem("item", _DAMAGED, "it is sealed anew if the file is still in the outbox")
     return Problem("item", _DAMAGED, "if that lasts, send the file again")

@@ -17,12 +17,16 @@ from agent.config.settings import Config
 from agent.engine.clock import Anchor
 from agent.host import disk
 from agent.host.state_folder import StateFolder
+from agent.host.workers import in_turn
 from agent.members import enrolment
+from agent.protocol.ledger import RoutingRecord
 from agent.protocol.pieces import NO_PIECES
 from agent.security.identity import Identity
-from agent.storage import crating
+from agent.sending.crates import unpack
+from agent.sending.drafts import OnDisk, copy_sealed, make_durable
 from agent.storage.index.sent import Fate, Stamp
-from agent.storage.item import Item
+from agent.storage.item import Item, SourceRecord
+from agent.storage.label import Label
 from agent.storage.store import Store
 
 
@@ -55,7 +59,7 @@ class Succession:
                 _move(self._leaving.path, self._left.path)
             earlier = identity_in(self._left)
             if earlier and earlier.fleet_id == identity.fleet_id and self._left.index.exists():
-                _carry_on(self._left, folder, settings)
+                _carry_on(self._left, earlier, folder, settings)
             disk.write_new(folder.identity, identity.to_text())
             return self._file_away()
 
@@ -102,34 +106,51 @@ def _move(source: Path, target: Path) -> None:
     disk.sync_path(source.parent)
 
 
-def _carry_on(earlier: StateFolder, folder: StateFolder, settings: Config) -> None:
+def _carry_on(
+    earlier: StateFolder, identity: Identity, folder: StateFolder, settings: Config
+) -> None:
+    # Labels that the earlier node finds are its own, and the new one has none yet.
     with (
-        contextlib.closing(Store(earlier, is_collector=False)) as old,
-        contextlib.closing(Store(folder, is_collector=False, is_authentic=lambda _: False)) as new,
+        contextlib.closing(Store(earlier, False, is_authentic=lambda _: True)) as old,
+        contextlib.closing(Store(folder, False, is_authentic=lambda _: False)) as new,
     ):
-        if not old.collector_expands and (identity := identity_in(earlier)):
-            for crate in list(old.crates.values()):  # nobody else could take their files out
-                crating.take_out(old, identity, crate)
-            old.commit()
-        new.set_fact("clock", old.fact("clock", Anchor))  # the deadlines are on it
+        _loosen(old, identity)
+        new.index.facts.set("clock", old.index.facts.get("clock", Anchor))  # deadlines are on it
         # The outbox sends the rest of its files again, under the new name.
-        new.sent.put({n: s for n, s in old.sent.all().items() if s.fate == Fate.DELIVERED})
+        new.index.sent.put(
+            {n: s for n, s in old.index.sent.all().items() if s.fate == Fate.DELIVERED}
+        )
         for item in old.items.values():
-            stored = old.payload_path(item.id)
-            due = item.on_disk and not item.ended
-            due = due and not all(_is_in(settings.outbox, file) for file in old.files_in(item))
+            stored, files = old.payloads.path(item.id), old.catalog.files_in(item)
+            due = item.on_disk and not (
+                item.ended or all(_is_in(settings.outbox, f) for f in files)
+            )
             if due and item.id not in new.items and stored.exists():
-                roomy = new.disk_free_bytes() > stored.stat().st_size + settings.min_free_bytes
-                (shutil.copy if roomy else os.link)(stored, new.payload_path(item.id))
-                new.add(carried := _as_carried(item))
-                new.relabel(carried)  # which syncs the file
+                roomy = new.payloads.free_bytes() > stored.stat().st_size + settings.min_free_bytes
+                (shutil.copy if roomy else os.link)(stored, new.payloads.path(item.id))
+                new.add(Label(carried := _as_carried(item)))
+                new.save_and_relabel(carried)  # which syncs the file
         disk.sync_path(folder.payload)
         new.commit()
 
 
+def _loosen(store: Store, identity: Identity) -> None:
+    """Empty the crates, unless the collector opens them: nobody else could take their files out."""
+    for crate in [] if store.index.collector_expands else list(store.catalog.crates.values()):
+        for item, sealed in unpack(
+            store, identity, crate, store.catalog.listed_in(crate), crate.terms
+        ):
+            copy = OnDisk(
+                store.payloads.path(item.id), item.id, item.layout.piece_bytes, identity, in_turn
+            )
+            make_durable([draft := copy_sealed(item, sealed, copy)])
+            store.add(draft.label)
+    store.commit()
+
+
 def _is_in(outbox: Path | None, item: Item) -> bool:
     """Whether the very file that the item was made of is there, and not just one of its name."""
-    if not (outbox and (origin := item.origin)) or origin.snapshot:
+    if not (outbox and (origin := item.own.origin)) or origin.snapshot:
         return False
     try:
         stamp = Stamp.of(os.stat(outbox / os.fsdecode(origin.name)))
@@ -141,15 +162,8 @@ def _is_in(outbox: Path | None, item: Item) -> bool:
 def _as_carried(item: Item) -> Item:
     if not item.at_source:
         return item
+    pieces = dataclasses.replace(item.pieces, handed=NO_PIECES, splits=())
+    routing = RoutingRecord(givers={item.source: item.held_bytes})
     return dataclasses.replace(
-        item,
-        at_source=False,
-        origin=None,
-        crate_key=b"",
-        crated=0,
-        givers={item.source: item.held_bytes},
-        takers={},
-        handed=NO_PIECES,
-        splits=(),
-        plan=(),
+        item, at_source=False, own=SourceRecord(), pieces=pieces, routing=routing
     )

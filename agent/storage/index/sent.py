@@ -6,8 +6,9 @@ import sqlite3
 from array import array
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
+from agent.security.envelope import Part
 from agent.storage.index import records
 
 MOST_AWAKE = 20_000
@@ -24,6 +25,9 @@ class Stamp(NamedTuple):
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
         return cls(status.st_size, str(status.st_mtime_ns), str(status.st_ctime_ns), status.st_ino)
+
+    def fits(self, file: BinaryIO) -> bool:
+        return Stamp.of(os.fstat(file.fileno())) == self
 
 
 class Fate:
@@ -49,14 +53,18 @@ class Sent:
 
 @dataclass(frozen=True)
 class Origin:
-    """The file that an item was made of."""
+    """The file in the outbox that an item was made of, and how to read its bytes again."""
 
     name: bytes
     stamp: Stamp
     born: str
     locked_key: bytes = b""  # the item's, which only the file's content unlocks
     key: bytes = b""  # the same in the clear, while the item has no copy of its own
-    snapshot: bool = False
+    snapshot: bool = False  # the item is a database's snapshot, which cannot be read again
+    compressed: bool = False
+    part: Part | None = None  # the item is only these lines of a log
+    start: int = 0  # where those lines begin in the file
+    generation: bytes = b""  # tells that file among the log's others, whatever it is renamed to
 
     def sent(self, item: bytes, sha256: bytes) -> Sent:
         return Sent(
@@ -101,7 +109,7 @@ class SentLog:
         query = "UPDATE outbox SET mark = NULL WHERE mark BETWEEN ? AND ?"
         self.changes += self._db.executemany(query, rows).rowcount
 
-    def stir(self, names: Iterable[bytes]) -> None:
+    def mark_for_review(self, names: Iterable[bytes]) -> None:
         """Something has become of their items."""
         query = "UPDATE outbox SET mark = NULL WHERE name = ? AND mark IS NOT NULL"
         self.changes += self._db.executemany(query, [(name,) for name in names]).rowcount

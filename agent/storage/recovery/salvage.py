@@ -15,7 +15,7 @@ from agent.model.graph import NodeReport
 from agent.model.neighbourhood import Peer
 from agent.protocol.documents import Notice
 from agent.storage import index
-from agent.storage.catalog import Crated
+from agent.storage.catalog import ListedFile
 from agent.storage.index import records, reserve
 from agent.storage.index.sent import Sent
 from agent.storage.item import Item
@@ -140,7 +140,7 @@ def _table_of(row: Sequence[object]) -> str | None:
             if (item := _read(Item, record)) and item.id == key:
                 return "items"
             return "outbox" if _read(Sent, record) else None
-        case [bytes(), bytes(), str(), bytes(record)] if _read(Crated, record):
+        case [bytes(), bytes(), str(), bytes(record)] if _read(ListedFile, record):
             return "crated"
         case [str(), bytes(record)]:
             if _read(Peer, record):

@@ -1,0 +1,66 @@
+"""Reading the content that follows a `send` request on the control socket."""
+
+import contextlib
+import mmap
+import socket
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from agent.api.client import MAX_CHUNK_BYTES
+from agent.sending.source import CHUNK_BYTES
+
+_POLL_S = 0.2
+
+
+class UploadReader:
+    """Reads from one client, on the thread that seals what it reads. Close it before the socket."""
+
+    def __init__(self, connection: socket.socket, check_running: Callable[[], object]) -> None:
+        self._connection, self._check_running = connection, check_running
+        self._ahead, self._is_closed = ThreadPoolExecutor(1, "upload"), False
+        connection.settimeout(_POLL_S)
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._ahead.shutdown()
+
+    def exactly(self, size_bytes: int) -> Iterator[memoryview]:
+        yield self._fill(_buffer(size_bytes))
+
+    def until_end(self) -> Iterator[memoryview]:
+        """Each batch is sealed while the next comes in."""
+        batches = self._batches()
+        coming = self._ahead.submit(next, batches, None)
+        while batch := coming.result():
+            coming = self._ahead.submit(next, batches, None)
+            yield batch
+
+    def _batches(self) -> Iterator[memoryview]:
+        """The client's chunks, joined so that there is enough of each batch for several cores."""
+        batch, filled = _buffer(CHUNK_BYTES), 0
+        while length := int.from_bytes(self._fill(_buffer(4)), "big"):
+            if length > MAX_CHUNK_BYTES:
+                raise ValueError("too large a chunk")
+            if filled + length > len(batch):
+                yield batch[:filled]
+                batch, filled = _buffer(CHUNK_BYTES), 0
+            filled += len(self._fill(batch[filled : filled + length]))
+        yield batch[:filled]
+
+    def _fill(self, whole: memoryview) -> memoryview:
+        rest = whole
+        while rest:
+            self._check_running()
+            with contextlib.suppress(TimeoutError):
+                if self._is_closed or not (count := self._connection.recv_into(rest)):
+                    raise ConnectionError("the content was cut short")
+                rest = rest[count:]
+        return whole
+
+
+def _buffer(size_bytes: int) -> memoryview:
+    """The heap would keep a large one's memory after its use."""
+    is_large = size_bytes > MAX_CHUNK_BYTES
+    return memoryview(
+        mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE) if is_large else bytearray(size_bytes)
+    )

@@ -1,0 +1,71 @@
+"""Keeping the record of each file that was sent in step with what has become of its item."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from agent.engine import lifecycle
+from agent.engine.healing import Healing
+from agent.engine.holdings import Holdings
+from agent.protocol.documents import RECEIPT_RANK
+from agent.sending.small_files import SmallFiles
+from agent.sending.way_in import SENT_ANEW, wants_mending
+from agent.storage.index.database import Index
+from agent.storage.index.sent import Fate, Sent, Stamp
+from agent.storage.item import Item
+
+
+@dataclass
+class Review:
+    """What the outbox has to do about files that it has sent."""
+
+    changes: dict[bytes, Sent | None] = field(default_factory=dict)  # are committed already
+    missing: list[bytes] = field(default_factory=list)  # items with no copy whose files have gone
+    to_mend: dict[bytes, Item] = field(default_factory=dict)
+
+
+def review(
+    holdings: Holdings,
+    small_files: SmallFiles,
+    healing: Healing,
+    unsettled: Mapping[bytes, Sent],
+    present: Mapping[bytes, Stamp],
+) -> Review:
+    """This is one step. A record that it drops makes the outbox send that file as a new item.
+
+    A damaged copy is given up only for the very file that it was made of. It may yet read again.
+    """
+    found, room_bytes = Review(), holdings.room.left_bytes()
+    for name, sent in unsettled.items():
+        item = holdings.store.catalog.carrier_of(sent.item)
+        fate = Fate.UNDER_WAY if item else _fate(holdings.index, name, sent)
+        if item is None or item.ended:
+            pass
+        elif name not in present and item.in_place:
+            healing.doubt(item, item.pieces.held)
+            found.missing.append(item.id)
+        elif present.get(name) != sent.stamp or not wants_mending(item, room_bytes):
+            pass
+        elif item.id != sent.item:
+            fate = None if small_files.give_up_if_lost(sent.item) else fate
+        elif item.own.origin and item.own.origin.locked_key:
+            found.to_mend[name] = item
+        else:
+            lifecycle.abandon(holdings, item.id, SENT_ANEW)
+            fate = None
+        if fate != sent.fate:
+            found.changes[name] = dataclasses.replace(sent, fate=fate) if fate else None
+    holdings.index.sent.put(found.changes)
+    return found
+
+
+def _fate(index: Index, name: bytes, sent: Sent) -> str | None:
+    """What became of an item that is no longer in the store. None if it was lost with the index."""
+    states = [report["state"] for report in index.history.find(sent.item.hex())]
+    stored = index.sent.get(name)
+    noted = stored and stored.item == sent.item and stored.fate == Fate.DELIVERED
+    if noted or "delivered" in states or index.notices.rank(sent.item) == RECEIPT_RANK:
+        return Fate.DELIVERED
+    # An older record may simply have outlived its receipt and its report.
+    expected = sent.fate == Fate.UNDER_WAY or (not sent.fate and index.rebuilt)
+    return None if expected and not states else Fate.ENDED

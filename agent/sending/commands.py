@@ -1,0 +1,92 @@
+"""What a user can ask a node to do with its own items. A `text` is an id, or a file's name."""
+
+from collections.abc import Iterable
+
+from agent.base.errors import PackmuleError
+from agent.base.report_types import ItemReport, Refusal
+from agent.engine import lifecycle, reports
+from agent.engine.gossip.notices import Settlement
+from agent.engine.reports.finding import Finder
+from agent.protocol.documents import Cancellation, Headline
+from agent.security import signatures
+from agent.sending.small_files import SmallFiles
+from agent.storage.item import Item
+
+
+class ItemCommands:
+    """`cancel` and `retry`. Each method is one step on the engine's thread."""
+
+    def __init__(self, settlement: Settlement, small_files: SmallFiles) -> None:
+        self._settlement, self._holdings, self._small = settlement, settlement.holdings, small_files
+
+    def cancel(self, text: str) -> ItemReport:
+        holdings, found = self._holdings, _own_item(Finder(self._holdings), text, "cancel")
+        carrier = holdings.items.get(found.own.packed_in)
+        item = self._small.take_out(found)
+        if carrier and carrier.has_left:  # the other files in it go again, without this one
+            self._recall(carrier)
+        if item is None:
+            lifecycle.forget(holdings, found)
+            return reports.find(holdings, found.id.hex())
+        if item.ended != "cancelled":
+            holdings.give_up(item, "cancelled")
+            self._recall(item)
+        return reports.item(holdings, item)
+
+    def retry(self, text: str, **changes: float) -> ItemReport:
+        """`changes` are to the item's terms."""
+        item = _own_item(Finder(self._holdings), text, "retry")
+        if retried := self.retry_each([item.id.hex()], **changes):
+            return retried[0]
+        name = item.file.name
+        raise PackmuleError(f"cannot retry {name}: its stored copy is damaged; send it again")
+
+    def retry_each(self, ids: Iterable[str], **changes: float) -> list[ItemReport]:
+        """The ids are from `late` or `to_retry`. An item that has gone since then is left out."""
+        found = (self._holdings.store.catalog.find(bytes.fromhex(each)) for each in ids)
+        items = list(filter(None, map(self._small.take_out, filter(None, found))))
+        return reports.several(self._holdings, [e for i in items for e in self._retry(i, changes)])
+
+    def late(self) -> list[str]:
+        """The ids of this node's own late items."""
+        own = (item for item in self._holdings.items.values() if item.at_source)
+        return [item.id.hex() for item in own if reports.state(self._holdings, item) == "late"]
+
+    def to_retry(self, texts: Iterable[str]) -> tuple[list[str], list[Refusal]]:
+        """The ids of the items that are meant, each once; and why the other texts will not do."""
+        finder, ids, refused = Finder(self._holdings), [], list[Refusal]()
+        for text in dict.fromkeys(texts):
+            try:
+                ids.append(_own_item(finder, text, "retry").id.hex())
+            except PackmuleError as error:
+                refused.append({"item": text, "error": str(error)})
+        return list(dict.fromkeys(ids)), refused
+
+    def _recall(self, item: Item) -> None:
+        cancellation = Cancellation(item.manifest.nonce, item.attempt)
+        notice = signatures.sign_notice(self._holdings.identity, cancellation)
+        self._settlement.settle(Headline(item.id, item.attempt), notice)
+
+    def _retry(self, item: Item, changes: dict[str, float]) -> list[Item]:
+        terms = item.terms._replace(**changes)
+        if item.own.files_left and (made := self._small.retry_late(item, terms)) is not None:
+            return made
+        item.routing.renewals = 0
+        lifecycle.renew(self._holdings, item, terms, self._holdings.now() + terms.lifetime_s)
+        return [item]
+
+
+def _own_item(finder: Finder, text: str, verb: str) -> Item:
+    found = finder.by_id_or_name(text)
+    if isinstance(found, Item):
+        if found.own.files_left and not found.own.packed_in:
+            raise PackmuleError(f"that is a crate of {found.file.name}: {verb} each by its own id")
+        if not found.at_source:
+            raise PackmuleError(f"cannot {verb} {found.file.name} here: only {found.source} can")
+        return found
+    if found["state"] == "delivered":
+        raise PackmuleError(f"cannot {verb} {found['name']}: it has been delivered")
+    raise PackmuleError(
+        f"cannot {verb} {found['name']}: it is {found['state']} and its copy is gone; "
+        "send the file again"
+    )

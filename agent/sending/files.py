@@ -1,0 +1,94 @@
+"""The sources for whole files in the outbox: a file itself, and the snapshot of a database."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import BinaryIO
+
+from agent.engine import lifecycle
+from agent.engine.holdings import Holdings
+from agent.host import disk, open_files
+from agent.security.checksum import Checksum
+from agent.sending.source import CHUNK_BYTES, Source, SourceChangedError
+from agent.storage import names
+from agent.storage.index.sent import Origin, Sent, Stamp
+from agent.storage.item import Item
+
+CHANGED = "its file was changed, touched or renamed before it had left, and goes as a new item"
+
+
+class OutboxFile(Source):
+    """An open file. Its record is committed with its item, so no crash sends it twice or never."""
+
+    origin: Origin
+
+    def __init__(self, file: BinaryIO, origin: Origin, missing: Sequence[bytes] = ()) -> None:
+        """`missing` are the items with no copy whose files have gone, perhaps to this new name."""
+        self.file, self._missing = file, missing
+        self.sent: Sent | None = None  # is its record, once it has an item
+        self._stamp = Stamp.of(os.fstat(file.fileno())) if origin.snapshot else origin.stamp
+        modified_ns = int(origin.stamp.modified)
+        super().__init__(names.title(origin.name), self._stamp.size_bytes, modified_ns, origin)
+
+    def chunks(self) -> Iterator[bytes]:
+        self.file.seek(0)
+        while self._stamp.fits(self.file) and (chunk := self.file.read(CHUNK_BYTES)):
+            yield chunk
+        if open_files.is_being_written(self.file) or not self._stamp.fits(self.file):
+            raise SourceChangedError
+
+    def has_content(self, sha256: bytes, check_running: Callable[[], object]) -> bool:
+        """Whether either of two readings from the disk has this checksum."""
+        for _ in range(2):
+            disk.forget_cached(self.file.fileno())
+            self.file.seek(0)
+            content = Checksum()
+            while chunk := self.file.read(CHUNK_BYTES):
+                check_running()
+                content.update(chunk)
+            if content.digest() == sha256:
+                return True
+        return False
+
+    def record(self, holdings: Holdings, item: Item) -> None:
+        origin, sent = self.origin, holdings.index.sent
+        if before := sent.get(origin.name):
+            self._succeed(holdings, before)
+        for other in filter(None, map(holdings.items.get, self._missing)):
+            old = other.own.origin
+            is_renamed = old and (old.stamp.inode, old.born) == (origin.stamp.inode, origin.born)
+            if is_renamed and other.file.sha256 == item.file.sha256:
+                forget_original(holdings, other.id, CHANGED)
+        self.sent = self._record_of(item, holdings.clock.awake_s())
+        sent.put({origin.name: self.sent})
+
+    def _succeed(self, holdings: Holdings, before: Sent) -> None:
+        forget_original(holdings, before.item, CHANGED)
+
+    def _record_of(self, item: Item, awake_s: float) -> Sent:
+        return dataclasses.replace(self.origin.sent(item.id, item.file.sha256), awake_s=awake_s)
+
+
+class DatabaseSnapshot(OutboxFile):
+    """A sound copy of a database that is in use. The database cannot give those bytes again."""
+
+    def __init__(self, copy: BinaryIO, origin: Origin, outline: bytes, continues: bool) -> None:
+        """It `continues` the snapshot before it if it has all of that one's rows."""
+        super().__init__(copy, origin)
+        self._outline, self._continues = outline, continues
+
+    def _succeed(self, holdings: Holdings, before: Sent) -> None:
+        """Otherwise a database would fill the store with its snapshots while nobody passes."""
+        super()._succeed(holdings, before)
+        item = holdings.items.get(before.item)
+        if self._continues and item and not (item.ended or item.has_left):
+            lifecycle.forget(holdings, item)
+
+    def _record_of(self, item: Item, awake_s: float) -> Sent:
+        return dataclasses.replace(super()._record_of(item, awake_s), outline=self._outline)
+
+
+def forget_original(holdings: Holdings, item_id: bytes, why: str) -> None:
+    """The file is no longer what was sent. An item with a copy of its own goes on regardless."""
+    if (item := holdings.items.get(item_id)) and item.in_place:
+        lifecycle.abandon(holdings, item_id, why)

@@ -1,0 +1,96 @@
+"""The one account of room: what the quotas and the disk leave, and what has been promised."""
+
+import math
+from collections import Counter
+
+from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
+from agent.base.units import format_size
+from agent.config.settings import Settings
+from agent.security.identity import Identity
+from agent.storage import batches
+from agent.storage.index import reserve
+from agent.storage.item import Item
+from agent.storage.store import Store
+
+MAX_FILES = 500_000  # of a node's own, however they are packed
+MAX_ITEMS = 50_000  # that a node keeps in memory
+_INDEX_MARGIN_BYTES = 256 << 10  # is kept for the receipts of what is under way
+_RECEIPT_BYTES = 8 << 10  # is what one takes with its report: a few items need less of a margin
+_FIRST_RECEIPTS = 8
+
+
+class Room:
+    """Says how much more the store may hold. Only the engine's thread may touch it.
+
+    Pieces that a step has let go count as free at once, though the disk shows it only after the
+    commit. So nobody need commit in mid-step to find room.
+    """
+
+    def __init__(self, store: Store, identity: Identity, settings: Settings) -> None:
+        self._store, self._settings = store, settings
+        self._name, self._is_gateway = identity.name, identity.is_gateway
+        self.reserved: Counter[bytes] = Counter()  # bytes, for each item that is being sealed
+
+    @property
+    def carried_bytes(self) -> int:
+        return self._store.held_bytes.total() - self._store.held_bytes[self._name]
+
+    def bytes_of(self, source: str) -> int:
+        return self._store.held_bytes[source]
+
+    def quota_left_bytes(self, for_others: bool) -> int:
+        total, relay = self._settings.current.quotas(self._is_gateway)
+        left = total - self._store.held_bytes.total() - self.reserved.total()
+        return min(left, relay - self.carried_bytes) if for_others else left
+
+    def disk_left_bytes(self) -> int:
+        return self._store.payloads.free_bytes() - self._settings.current.min_free_bytes
+
+    def left_bytes(self, for_others: bool = False) -> int:
+        return min(self.quota_left_bytes(for_others), self.disk_left_bytes())
+
+    def left_for(self, item: Item) -> int:
+        return self.left_bytes(for_others=not item.awaits(self._name))
+
+    def share_left_bytes(self, item: Item) -> float:
+        if item.awaits(self._name):
+            return math.inf
+        return self._settings.current.peer_share(self._is_gateway) - self.bytes_of(item.source)
+
+    def batch_files(self) -> int:
+        """How many may share a commit. On a full disk the index's log has room for only a few."""
+        return batches.MOST_FILES if self._store.payloads.free_bytes() > reserve.PLENTY_BYTES else 1
+
+    def limit_reached(self) -> Problem | None:
+        """Why the store can take no more of this node's own files, whatever their size."""
+        if len(self._store.items) + len(self.reserved) >= MAX_ITEMS:
+            cause = f"the store has its limit of {MAX_ITEMS} items"
+        elif self._store.catalog.has_as_many_as(MAX_FILES - len(self.reserved)):
+            cause = f"the store has its limit of {MAX_FILES} files"
+        else:
+            return None
+        return Problem("outbox", cause, "wait, or cancel some")
+
+    def reserve(self, item_id: bytes, size_bytes: int, what: str) -> None:
+        """Set room aside for an item's copy to reach this size, or raise PackmuleError."""
+        more_bytes = size_bytes - self.reserved[item_id]
+        if more_bytes > (left := self.quota_left_bytes(for_others=False)):
+            cause, cure = "the quota", "raise `quota`, cancel an item, or wait for deliveries"
+        elif more_bytes > (left := self.disk_left_bytes()):
+            cause, cure = "the disk", "free some space, or wait for deliveries"
+        else:
+            self.reserved[item_id] = size_bytes
+            return
+        left = max(left, 0) + self.reserved[item_id]
+        raise PackmuleError(f"no room for {what}: {cause} leaves {format_size(left)}; {cure}")
+
+    def reserve_record(self, item_id: bytes, tags_bytes: int) -> None:
+        """As `reserve`, for an item that has no copy, and so takes room only in the index."""
+        receipts = _FIRST_RECEIPTS + self._store.counts[self._name]
+        margin_bytes = min(receipts * _RECEIPT_BYTES, _INDEX_MARGIN_BYTES)
+        if self._store.index.room_bytes() < margin_bytes + 2 * tags_bytes:
+            cause = "the disk has no room even for its record"
+            cure = "it goes once others are delivered, or some space is freed"
+            raise PackmuleError.of(Problem("outbox", cause, cure))
+        self.reserved[item_id] = 0
