@@ -25,9 +25,9 @@ def overview(node: Node) -> Row:
         "node": node.name,
         "fleet": node.identity.fleet_id,
         "edge": node.identity.is_edge,
-        "time": events.timestamp(node),
+        "time": events.timestamp(node.holdings),
         "stored_bytes": node.store.held_bytes.total(),
-        "delivered": receipts.totals(node),
+        "delivered": receipts.totals(node.index),
         "problems": [problem.report() for problem in node.problems.values()],
         "under_way": sum(item.files for item in under_way),
         "late_under_way": sum(

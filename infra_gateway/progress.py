@@ -25,7 +25,7 @@ class ProgressWatch:
             item = node.store.items[item_id]
             if size_bytes != self._told_bytes.get(item_id) and not item.is_whole:
                 report = reports.item(node.holdings, item)
-                body = event(node, "progress") | {"item": report["id"]}
+                body = event(node.holdings, "progress") | {"item": report["id"]}
                 body |= {key: report.get(key) for key in _OF_PROGRESS}
                 node.index.events.add(BROKER, f"{report['id']}/progress", body)
         self._told_bytes = held_bytes

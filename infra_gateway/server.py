@@ -11,8 +11,7 @@ from agent.daemon.run import Task, open_logging_node, receiving, run
 from agent.daemon.snapshot import Snapshot
 from agent.engine.node import Node
 from agent.host.state_folder import StateFolder
-from agent.inbox.recipient import Recipient
-from agent.members.enrolment import load_fleet_keys, load_identity
+from agent.members.enrolment import load_identity
 from agent.routing.individual import Individual
 from infra_gateway.fleet import Fleet
 
@@ -21,21 +20,19 @@ log = logging.getLogger(__name__)
 
 def run_gateway(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
-    keys = None if identity.is_edge else load_fleet_keys(folder, identity)
     config = dataclasses.replace(config, policy=Individual.name)
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         tasks: list[Task] = carrier_duties(parts := NodeParts(node))
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         devices = None
-        if keys is None:
+        if not parts.delivering:
             _advise_edge(node)
         else:
-            recipient = Recipient(node, keys.sealing, config.inbox or folder.inbox)
             fleet = Fleet.of(node)
             devices = Snapshot(fleet.devices)
-            tasks += [*receiving(node, recipient), fleet.run]
-            log.info("files land in %s", recipient.inbox.path)
+            tasks += [*receiving(parts), fleet.run]
+            log.info("files land in %s", parts.delivering.inbox.path)
         # These import libraries that cost time and memory, so only where they are wanted.
         if config.mqtt:
             from infra_gateway.mqtt.uplink import Uplink

@@ -54,7 +54,7 @@ class Website(WebServer):
             well = broker["connected"] and not broker["problem"]
             metrics.gauge("broker_ok", "1 if the broker is connected and refuses nothing", well)
         if node.identity.is_collector:
-            counts = receipts.totals(node)
+            counts = receipts.totals(node.index)
             metrics.counter("delivered_bytes", "Size of the files delivered", counts.pop("bytes"))
             metrics.counter("delivered", "Files delivered", counts, "timing")
             metrics.gauge(

@@ -15,8 +15,6 @@ from agent.engine.node import Node
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.host.workers import in_turn
-from agent.inbox.delivering import Delivering
-from agent.inbox.recipient import Recipient
 from agent.protocol import framing
 from agent.routing.terms import Terms
 from agent.security.certificates import DEVICE, EDGE
@@ -87,17 +85,17 @@ class Station:
     def start(self):
         world = self.world
         policy = world.policies[self.config.policy]
-        self.node = Node(self.folder, self.identity, self.config, policy, world.machine)
-        self.engine = Engine(self.node, self._emit)
-        self.parts, self.impatient = NodeParts(self.node), False
-        self.commands = self.parts.commands
+        config = self.config
         if self.identity.is_collector:
-            self.collector = Recipient(self.node, world.keys.sealing, world.inbox)
+            config = dataclasses.replace(config, inbox=world.inbox)
+        self.node = Node(self.folder, self.identity, config, policy, world.machine)
+        self.parts, self.impatient = NodeParts(self.node), False
+        self.commands, self.delivering = self.parts.commands, self.parts.delivering
+        self.collector = self.parts.intake
+        self.engine = Engine(self.node, self._emit, self.collector)
+        if self.identity.is_collector:
             self.fleet = Fleet.of(self.node)
-        elif not self.identity.is_gateway:
-            self.collector = Recipient(self.node, None, self.config.inbox or self.folder.inbox)
         self.steps = InlineSteps(self.engine, self._let_pass)
-        self.delivering = Delivering(self.node, self.collector) if self.node.intake else None
 
     def crash(self):
         """Lose all that is not committed, and start again."""

@@ -13,6 +13,7 @@ from agent.carrier.medium import Medium
 from agent.carrier.pack import Stream
 from agent.carrier.summary import Summary
 from agent.carrier.visit import Progress, Visit
+from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 
@@ -27,9 +28,11 @@ class CarrierDesk:
     Between a phone's two requests it remembers, in memory, which receipts that phone is owed.
     """
 
-    def __init__(self, node: Node, prepare: Callable[[Steps], object]) -> None:
+    def __init__(
+        self, node: Node, intake: Intake | None, prepare: Callable[[Steps], object]
+    ) -> None:
         """`prepare` makes this node's own files ready, just before pieces are left on a carrier."""
-        self._node, self._prepare = node, prepare
+        self._node, self._intake, self._prepare = node, intake, prepare
         self._awaited: dict[str, dict[bytes, int]] = {}
 
     def exchange(
@@ -40,7 +43,9 @@ class CarrierDesk:
         try:
             look = medium.look(node.identity.fleet_id)
             name = schema.convert(schema.NodeName, look["name"])
-            report = Exchange(Visit(node, steps, name, self._prepare, progress), medium, look).run()
+            report = Exchange(
+                Visit(node, self._intake, steps, name, self._prepare, progress), medium, look
+            ).run()
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             log.exception("internal error")  # no stick may keep the daemon from running
             raise PackmuleError("the daemon met an internal error: see its log") from error
@@ -75,7 +80,7 @@ class CarrierDesk:
 
     @contextlib.contextmanager
     def _visit(self, steps: Steps, carrier: str) -> Iterator[Visit]:
-        visit = Visit(self._node, steps, carrier, self._prepare)
+        visit = Visit(self._node, self._intake, steps, carrier, self._prepare)
         visit.words.awaited.update(self._awaited.pop(carrier, {}))
         try:
             yield visit

@@ -4,15 +4,15 @@ A carrier is trusted with nothing, so whatever is neither known to have arrived 
 one is due. What has not been on any goes first, so that several small ones add up.
 """
 
+import itertools
 import random
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from agent.carrier import pack
 from agent.carrier.pack import Run
 from agent.carrier.taking import Part
-from agent.engine.node import Node
+from agent.engine.healing import Healing
 from agent.protocol import stripes
 from agent.protocol.offer_queue import OfferQueue
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
@@ -23,6 +23,7 @@ from agent.storage.payload import PieceFile
 
 _RUNS_AT_ONCE = 64  # each has a file open
 _BYTES_AT_ONCE = 64 << 20
+_WHY = Why(Reason.CARRIER)
 
 
 class Load(NamedTuple):
@@ -39,23 +40,32 @@ class Load(NamedTuple):
 
 
 class Giving:
-    def __init__(self, node: Node, carrier: Member, aboard: Mapping[bytes, PieceSet]) -> None:
-        self._node, self._carrier, self._aboard = node, carrier, aboard
-        holdings = node.holdings
-        urgency = OfferQueue(holdings, carrier, holdings.view).urgency
-        items = sorted(filter(self._travels, holdings.items.values()), key=urgency)
-        due = [(item, self._due(item)) for item in items]
-        self._first = next((item for item, pieces in due if pieces - item.pieces.packed), None)
-        self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due if pieces)
-        self._has_late = False
-        self._turns = self._in_order([(item, pieces, item.pieces.packed) for item, pieces in due])
+    """Chooses the pieces for one carrier, in the order in which a link would offer them.
+
+    Only the engine's thread may touch it. It releases no piece, since a carrier never answers.
+    """
+
+    def __init__(self, healing: Healing, carrier: Member, aboard: Mapping[bytes, PieceSet]) -> None:
+        self._healing, self._holdings = healing, healing.holdings
+        self._carrier, self._aboard = carrier, aboard
+        holdings = self._holdings
+        self._queue = queue = OfferQueue(holdings, carrier, holdings.view)
+        items = (item for item in holdings.items.values() if holdings.may_go(item, carrier))
+        due = [(item, pieces) for item in items if (pieces := self._due(item))]
+        self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due)
+        fresh = {
+            i.id: (i, pieces - i.pieces.packed) for i, pieces in due if pieces - i.pieces.packed
+        }
+        again = [(i, pieces & i.pieces.packed) for i, pieces in due if pieces & i.pieces.packed]
+        self._first = min((item for item, _ in fresh.values()), key=queue.urgency, default=None)
+        self._turns = itertools.chain(self._fresh(fresh), self._again(again))
         self._current: tuple[Item, PieceSet] | None = None
         self.left_bytes: dict[bytes, int] = {}  # by item
         self.left_files = 0
 
     def loads(self, most_bytes: int) -> list[Load]:
         """The next few that fit. None means that nothing more does."""
-        holdings, loads = self._node.holdings, list[Load]()
+        holdings, loads = self._holdings, list[Load]()
         most_bytes = min(most_bytes, _BYTES_AT_ONCE)
         while len(loads) < _RUNS_AT_ONCE and (current := self._current or next(self._turns, None)):
             self._current, (item, pieces) = None, current
@@ -67,11 +77,13 @@ class Giving:
             self._current = (item, pieces - some) if pieces - some else None
             if not some:
                 break
+            run = Run(item.id, item.signed, item.deadline - holdings.now(), some)
             try:
-                loads.append(self._load(item, some))
-            except OSError:
+                loads.append(self._load(item, run))
+            except OSError as error:
                 self._current = None
-                self._node.healing.check(item, some)
+                self.note_unreadable(run, error)
+            self._queue.count_turn(item, self._queue.urgency(item).turn, item.layout.bytes_in(some))
             most_bytes -= _cost_bytes(item, some)
         return loads
 
@@ -85,79 +97,63 @@ class Giving:
 
     def record(self, written: Sequence[Run]) -> None:
         """These are on the carrier. It releases nothing."""
-        holdings = self._node.holdings
+        holdings = self._holdings
         for run in written:
             if item := holdings.items.get(run.item):
                 size_bytes = item.layout.bytes_in(run.pieces)
                 self.left_files += item.files * (item.id not in self.left_bytes)
                 self.left_bytes[item.id] = self.left_bytes.get(item.id, 0) + size_bytes
-                if item.deadline > holdings.now() and self._has_late:
-                    holdings.owe(size_bytes)
                 if run.pieces <= item.pieces.packed:  # it has all been out: they all go round again
                     holdings.rest(item, size_bytes)
-                    item.pieces.packed = (
-                        NO_PIECES if self._due(item) <= item.pieces.packed else item.pieces.packed
-                    )
+                    if self._due(item) <= item.pieces.packed:
+                        item.pieces.packed = NO_PIECES
                 item.pieces.packed |= run.pieces
-                decision = Decision(
-                    item.id, size_bytes, max_splits=UNLIMITED, why=Why(Reason.CARRIER)
-                )
+                decision = Decision(item.id, size_bytes, max_splits=UNLIMITED, why=_WHY)
                 holdings.hand_over(item, self._carrier.name, decision, run.pieces)
         holdings.save_pace()
 
     def take_back(self, parts: Sequence[Part]) -> bool:
         """Whether these must make way for a higher priority. Then they were never out."""
-        items = [self._node.store.items.get(part.item) for part in parts]
+        items = [self._holdings.items.get(part.item) for part in parts]
         most = max((item.terms.priority for item in items if item), default=0.0)
         if self._first is None or self._first.terms.priority <= most:
             return False
         for item, part in zip(items, parts, strict=True):
             if item:
                 item.pieces.packed -= part.pieces
-                self._node.holdings.note(item)
+                self._holdings.note(item)
         return True
 
-    def doubt(self, run: Run) -> None:
-        """It could not be read."""
-        if item := self._node.store.items.get(run.item):
-            self._node.healing.check(item, run.pieces)
-
-    def _travels(self, item: Item) -> bool:
-        node = self._node
-        cut_off = node.identity.is_edge and not node.statistics.neighbourhood.at_gateway
-        goes = item.recipients or cut_off or not node.identity.is_gateway
-        goes = goes and not node.holdings.stays(item)
-        return bool(goes and item.pieces.held and not item.ended and item.travels(node.clock.now()))
+    def note_unreadable(self, run: Run, error: OSError) -> None:
+        if item := self._holdings.items.get(run.item):
+            self._healing.note_unreadable(item, run.pieces, error)
 
     def _due(self, item: Item) -> PieceSet:
         aboard = self._aboard.get(item.id, NO_PIECES)
         return stripes.useful(item.layout, item.pieces.held, item.pieces.arrived | aboard)
 
-    def _in_order(
-        self, due: list[tuple[Item, PieceSet, PieceSet]]
-    ) -> Iterator[tuple[Item, PieceSet]]:
-        holdings, now = self._node.holdings, self._node.clock.now()
-        fresh = [(item, pieces - packed) for item, pieces, packed in due if pieces - packed]
-        late = deque(each for each in fresh if each[0].deadline <= now)
-        self._has_late = bool(late)
-        for each in (each for each in fresh if each[0].deadline > now):
-            if late and holdings.owes_turn(late[0][0]):
-                yield late.popleft()
-            yield each
-        yield from late
-        # With some chance in it, or the packs that are lost or cut could always be the same.
-        again = [(item, pieces & packed) for item, pieces, packed in due if pieces & packed]
-        for item, pieces in sorted(again, key=lambda each: _times_out(each[0])):
+    def _fresh(self, due: dict[bytes, tuple[Item, PieceSet]]) -> Iterator[tuple[Item, PieceSet]]:
+        queue = self._queue
+        for item, _ in due.values():
+            queue.add(item)
+        while queue.peek():
+            if queue.undecided:
+                queue.decide()
+            elif popped := queue.pop():
+                yield due[popped[0].id]
+
+    def _again(self, due: list[tuple[Item, PieceSet]]) -> Iterator[tuple[Item, PieceSet]]:
+        """The order has some chance in it, or the packs that get lost could always be the same."""
+        due.sort(key=lambda each: (_times_out(each[0]), self._queue.urgency(each[0])))
+        for item, pieces in due:
             later = pieces.from_number(random.randrange(item.layout.pieces))
             yield from ((item, some) for some in (later, pieces - later) if some)
 
-    def _load(self, item: Item, pieces: PieceSet) -> Load:
-        node = self._node
-        run = Run(item.id, item.signed, item.deadline - node.clock.now(), pieces)
-        # Nobody answers a pack. If they have to go again, it may be that they are damaged here.
-        again = item.attempt > 1 or pieces & item.pieces.packed
-        source = node.verifier.member(item.signed.certificate) if again else None
-        return Load(run, item.layout, node.holdings.open_pieces(item), source)
+    def _load(self, item: Item, run: Run) -> Load:
+        # Nobody answers a pack. If pieces have to go again, it may be that they are damaged here.
+        again = item.attempt > 1 or run.pieces & item.pieces.packed
+        source = self._healing.verifier.member(item.signed.certificate) if again else None
+        return Load(run, item.layout, self._holdings.open_pieces(item), source)
 
 
 def _times_out(item: Item) -> float:

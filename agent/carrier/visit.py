@@ -14,6 +14,7 @@ from agent.carrier.giving import Giving, Load
 from agent.carrier.pack import End, Found, Head, Run, Word
 from agent.carrier.taking import Part, Taking
 from agent.carrier.word import Words
+from agent.engine.contact.taker import Intake, Taker
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.engine.reports import problems
@@ -48,9 +49,15 @@ class Contents:
 
 
 class Visit:
+    """Puts together the parts that serve one carrier, and does their reading and writing.
+
+    It runs on the thread that serves the carrier, and reaches the node only through `call`.
+    """
+
     def __init__(
         self,
         node: Node,
+        intake: Intake | None,
         steps: Steps,
         name: str,
         prepare: Callable[[Steps], object],
@@ -58,11 +65,12 @@ class Visit:
     ) -> None:
         self.node, self.call, self.progress = node, steps.call, progress
         self._pause, self._prepare = steps.pause, functools.partial(prepare, steps)
-        self.summary = summary.begin(name)
+        self.summary, self._intake = summary.begin(name), intake
         self.skipped: Counter[str] = Counter()
         self._carrier = Member(name, "carrier", node.identity.member.key)
-        self.words = Words(node, name, self.skipped)
-        self.taking = self.call(Taking, node, self._carrier, self.words, self.skipped)
+        self.words = Words(node.settlement, node.bulletins, name, self.skipped)
+        taker = Taker(node.settlement, intake, self._carrier)
+        self.taking = self.call(Taking, node.settlement, taker, self.words, self.skipped)
         self._parts = 0
 
     def read(self, stream: pack.Stream, taking: bool, known: Contents | None = None) -> Contents:
@@ -91,11 +99,8 @@ class Visit:
             self._pause(_POLL_S + state[0] * 1e-4)
 
     def giving(self, aboard: Mapping[bytes, PieceSet]) -> Giving:
-        self.call(
-            self.node.holdings.note_expands, False, True
-        ) if self.node.index.collector_expands is None else None
         self._prepare()
-        return self.call(Giving, self.node, self._carrier, aboard)
+        return self.call(Giving, self.node.healing, self._carrier, aboard)
 
     def head(self) -> bytes:
         def make() -> Head:
@@ -108,6 +113,7 @@ class Visit:
 
     def word(self, most_bytes: int) -> bytes:
         def tell() -> bytes:
+            self.node.reporter.refresh()
             told = bytearray()
             for record in map(pack.encode, self.words.tell()):
                 told += record if len(told) + len(record) <= most_bytes else b""
@@ -143,8 +149,8 @@ class Visit:
             for load in loads:
                 try:
                     slots = list(_slots(load))
-                except UnreadableError:
-                    self.call(giving.doubt, load.run)
+                except UnreadableError as error:
+                    self.call(giving.note_unreadable, load.run, error)
                     continue
                 size_bytes += write_all(fd, [pack.encode(load.run, load.payload_bytes), *slots])
                 written.append(load.run)
@@ -154,10 +160,8 @@ class Visit:
 
     def conclude(self, giving: Giving | None = None, written_bytes: int = 0) -> summary.Summary:
         taking, report = self.taking, self.summary
-        report["taken_items"], report["taken_bytes"] = (
-            sum(taking.taken_files.values()),
-            taking.taken_bytes.total(),
-        )
+        report["taken_items"] = sum(taking.taken_files.values())
+        report["taken_bytes"] = taking.taken_bytes.total()
         report["declined"] = dict(Counter(taking.declined.values()))
         report["receipts"], report["skipped"] = self.words.news, dict(+self.skipped)
         if giving and self.call(giving.least_bytes):
@@ -181,22 +185,22 @@ class Visit:
         node.board.save()
 
     def _delivered(self, item: bytes) -> list[tuple[str, int]]:
-        """By what name, and as how many files. A crate has a receipt, but no report."""
+        """By what name, and as how many files. An item of several has a receipt, but no report."""
         store = self.node.store
         if self.node.identity.is_collector and (notice := store.index.notices.get(item)):
             is_receipt = notice.kind == Receipt.kind
             if is_receipt and (files := schema.unpack(Receipt, notice.document.body).files):
                 return [(f"{files} small files", files)]
         paths = (report.get("path") for report in store.index.history.find(item.hex()))
-        intake = self.node.intake
+        intake = self._intake
         return [(intake.within_inbox(path), 1) for path in paths if path and intake]
 
     def _of_this_fleet(self, records: Iterable[Found], contents: Contents) -> Iterator[Found]:
         for found in records:
             if isinstance(head := found.record, Head):
-                why = pack.NEWER if head.version > pack.VERSION else ""
-                if why := why or FOREIGN * (head.fleet != self.node.identity.fleet_id):
-                    self.skipped[why] += 1
+                is_newer = head.version > pack.VERSION
+                if is_newer or head.fleet != self.node.identity.fleet_id:
+                    self.skipped[pack.NEWER if is_newer else FOREIGN] += 1
                     contents.understood = False
                     return
                 contents.head = head
@@ -238,7 +242,7 @@ class Visit:
             linked = node.statistics.neighbourhood.at_gateway
             items = [i for i in items if linked and not (i.recipients or i.declined) and _is_due(i)]
         else:
-            items = [item for item in items if node.intake and node.intake.is_delivering(item)]
+            items = [item for item in items if self._intake and self._intake.is_delivering(item)]
         return len(items), sum(item.held_bytes for item in items)
 
 

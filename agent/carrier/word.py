@@ -11,7 +11,8 @@ from typing import TypeVar
 
 from agent.base import schema
 from agent.carrier.pack import Word
-from agent.engine.node import Node
+from agent.engine.gossip.bulletins import BulletinIntake
+from agent.engine.gossip.notices import Settlement
 from agent.protocol.bulletins import Bulletin, Posting
 from agent.protocol.documents import Arrivals, Headline, Notice, Signed
 from agent.protocol.framing import ProtocolError
@@ -24,7 +25,6 @@ FORGED = "forged"
 _MOST_NOTICES = 30_000
 _NOTICES_AT_ONCE = 16
 _ROUNDS = 2  # so that a relay gets it too, though it comes after the source on the round
-_NEWEST = 256
 _MOST_ARRIVALS = 1024
 
 T = TypeVar("T")
@@ -33,20 +33,27 @@ T = TypeVar("T")
 class Words:
     """What one carrier has told this node, and is to be told."""
 
-    def __init__(self, node: Node, carrier: str, skipped: Counter[str]) -> None:
-        self._node, self._carrier, self._skipped = node, carrier, skipped
+    def __init__(
+        self, settlement: Settlement, bulletins: BulletinIntake, carrier: str, skipped: Counter[str]
+    ) -> None:
+        self._settlement, self._holdings, self._trust = (
+            settlement,
+            settlement.holdings,
+            settlement.trust,
+        )
+        self._bulletins, self._carrier, self._skipped = bulletins, carrier, skipped
         self.awaited: dict[bytes, int] = {}  # by item, as in Word; oldest first
         self._arrivals: dict[bytes, tuple[Arrivals, Signed]] = {}
         self.news = 0
 
     def hear(self, word: Word, elapsed_s: float) -> None:
         try:
-            self._node.trust.revoke(word.revocations)
+            self._trust.revoke(word.revocations)
         except ProtocolError:  # it has been counted
             self._skipped[FORGED] += 1
         for headline, notice in zip(word.headlines, word.notices, strict=False):
             with self._checking("notice"):
-                item = self._node.store.items.get(headline.item)
+                item = self._holdings.items.get(headline.item)
                 self._hear_notice(headline, notice)
                 if word.awaited and not (item and not item.recipients):
                     self.want(headline.item, word.awaited - self._is_own(headline.item))
@@ -56,7 +63,7 @@ class Words:
         for signed in word.arrivals:
             with self._checking("notice"):
                 self._hear_arrivals(signed)
-        self._node.board.save()
+        self._bulletins.board.save()
 
     def want(self, item_id: bytes, rounds: int = _ROUNDS) -> None:
         if rounds := max(self.awaited.pop(item_id, 0), rounds):
@@ -69,10 +76,9 @@ class Words:
 
     def tell(self) -> Iterator[Word]:
         """What matters most comes first, since there may not be room for all."""
-        node, board = self._node, self._node.board
-        node.reporter.refresh()
-        if node.trust.revoked:
-            yield Word(revocations=node.trust.revoked)
+        board = self._bulletins.board
+        if self._trust.revoked:
+            yield Word(revocations=self._trust.revoked)
         others = [subject for subject in board.entries if subject != board.own_health]
         if board.own_health in board.entries:
             yield Word(postings=(board.posting(board.own_health),))
@@ -91,60 +97,50 @@ class Words:
             yield
         except (NotAuthenticError, schema.FormatError):
             self._skipped[FORGED] += 1
-            self._node.holdings.tallies.count_dropped(f"forged {what}")
+            self._holdings.tallies.count_dropped(f"forged {what}")
 
     def _hear_notice(self, claimed: Headline, notice: Notice) -> None:
-        node = self._node
-        if node.index.notices.rank(claimed.item) < claimed.rank:
-            if (headline := node.verifier.notice(notice)) != claimed:
-                if headline is None:
-                    return
+        """A notice that claims to say nothing new is not worth checking."""
+        if not self._settlement.is_over(*claimed):
+            if (headline := self._settlement.hear(notice)) not in (None, claimed):
                 raise NotAuthenticError("it is of another item")
-            node.settlement.settle(claimed, notice)
-            self.news += 1
+            self.news += headline is not None
 
     def _is_own(self, item_id: bytes) -> bool:
-        past = self._node.index.history.find(item_id.hex())
-        return any(r["sender"] == self._node.name and "to" not in r for r in past)
+        past = self._holdings.index.history.find(item_id.hex())
+        return any(r["sender"] == self._holdings.name and "to" not in r for r in past)
 
     def _hear_posting(self, posting: Posting) -> None:
         bulletin = schema.unpack(Bulletin, posting.document.body)
-        if self._node.board.wants(bulletin.subject, bulletin.serial):
-            self._node.bulletins.take(posting, self._carrier)
+        if self._bulletins.board.wants(bulletin.subject, bulletin.serial):
+            self._bulletins.take(posting, self._carrier)
 
     def _hear_arrivals(self, signed: Signed) -> None:
-        node = self._node
-        arrivals, gateway = node.verifier.arrivals(signed)
-        if node.trust.shuts_out(gateway) or node.identity.is_collector:
+        holdings, (arrivals, gateway) = self._holdings, self._trust.verifier.arrivals(signed)
+        if self._trust.shuts_out(gateway) or holdings.is_collector:
             return
-        item = node.store.items.get(arrivals.item)
-        if item and not node.identity.is_gateway:
+        if (item := holdings.items.get(arrivals.item)) and not holdings.is_gateway:
             if not item.believes(arrivals.attempt):
                 return
-            node.holdings.hear_of_arrival(item, arrivals.pieces)
+            holdings.hear_of_arrival(item, arrivals.pieces)
         if len(self._arrivals) < _MOST_ARRIVALS or arrivals.item in self._arrivals:
             self._arrivals[arrivals.item] = arrivals, signed
 
-    def _arrivals_to_tell(self) -> Iterable[Signed]:
-        node = self._node
-        told = {item: signed for item, (_, signed) in self._arrivals.items()}
-        if node.identity.is_gateway:
-            begun = (i for i in node.store.items.values() if not (i.recipients or i.is_hollow))
-            for item in itertools.islice(begun, _MOST_ARRIVALS):
-                # An edge vouches only for what the collector has.
-                if (
-                    pieces := item.pieces.held
-                    if node.identity.is_collector
-                    else item.pieces.arrived
-                ):
-                    arrivals = Arrivals(item.id, item.attempt, pieces)
-                    told[item.id] = signatures.sign(node.identity, arrivals)
-        return [signed for item, signed in told.items() if not node.index.notices.rank(item)]
+    def _arrivals_to_tell(self) -> list[Signed]:
+        holdings, told = self._holdings, dict(self._arrivals)
+        begun = (i for i in holdings.items.values() if not (i.recipients or i.is_hollow))
+        for item in itertools.islice(begun, _MOST_ARRIVALS) if holdings.is_gateway else ():
+            # An edge vouches only for what the collector has.
+            if pieces := item.pieces.held if holdings.is_collector else item.pieces.arrived:
+                arrivals = Arrivals(item.id, item.attempt, pieces)
+                told[item.id] = arrivals, signatures.sign(holdings.identity, arrivals)
+        is_over = self._settlement.is_over
+        return [signed for said, signed in told.values() if not is_over(said.item, said.attempt)]
 
     def _notices(self) -> Iterator[Word]:
-        log, items = self._node.index.notices, self._node.store.items.values()
+        log, items = self._holdings.index.notices, self._holdings.items.values()
         confirmed = (h.item for i in items if i.confirmed for h in log.confirmations(i.id).values())
-        newest = (headline.item for headline in log.newest(_NEWEST))
+        newest = (headline.item for headline in self._settlement.recent())
         awaited = dict(reversed(self.awaited.items()))
         awaited |= {item: 0 for item in (*confirmed, *newest) if item not in awaited}
         for rounds, ids in itertools.groupby(

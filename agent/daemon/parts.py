@@ -3,8 +3,15 @@
 import functools
 from pathlib import Path
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
 from agent.carrier.desk import CarrierDesk
 from agent.engine.node import Node
+from agent.inbox.delivering import Delivering
+from agent.inbox.folder import Inbox
+from agent.inbox.receipts import ReceiptSigner
+from agent.inbox.scheduler import DeliveryScheduler, has_delivered_to
+from agent.inbox.way_out import WayOut
 from agent.outbox.review import review
 from agent.outbox.watcher import Outbox
 from agent.sending.commands import ItemCommands
@@ -13,16 +20,35 @@ from agent.sending.way_in import WayIn
 
 
 class NodeParts:
-    """A node with its way in and its desk for carriers. The daemon and the tests run the same."""
+    """A node with its ways in and out, and its desk for carriers. Daemon and tests run the same."""
 
     def __init__(self, node: Node) -> None:
         self.node = node
         self.way_in = WayIn(node.holdings, node.machine.overlapped)
         self.small_files = SmallFiles(self.way_in, node.healing)
         self.commands = ItemCommands(node.settlement, self.small_files)
-        self.desk = CarrierDesk(node, self.small_files.work)
+        self.delivering = None
+        if not node.identity.is_edge:
+            inbox = open_inbox(node, node.fleet_key, node.config.inbox or node.folder.inbox)
+            self.delivering = delivery_duty(node, inbox)
+        self.intake = self.delivering.scheduler if self.delivering else None
+        self.desk = CarrierDesk(node, self.intake, self.small_files.work)
 
     def outbox(self, root: Path) -> Outbox:
         node = self.node
         reviewer = functools.partial(review, node.holdings, self.small_files, node.healing)
         return Outbox(self.way_in, reviewer, node.folder, root, node.machine)
+
+
+def open_inbox(node: Node, fleet_key: X25519PrivateKey | None, path: Path) -> Inbox:
+    """Only the holder of the fleet's key has an operator, who can be asked to accept a folder."""
+    was_used = functools.partial(has_delivered_to, node.holdings)
+    return Inbox(path, node.folder, was_used, unattended=fleet_key is None)
+
+
+def delivery_duty(node: Node, inbox: Inbox) -> Delivering:
+    signer = ReceiptSigner(node.settlement, node.devices)
+    scheduler = DeliveryScheduler(signer, node.healing, node.fleet_key, inbox)
+    way_out = WayOut(scheduler, node.settings, node.machine.overlapped)
+    # Most devices are never sent a file, and need not have the usual folder made or watched.
+    return Delivering(scheduler, way_out, node.identity.is_collector or bool(node.config.inbox))

@@ -26,7 +26,6 @@ from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.inbox.delivering import Delivering
 from agent.inbox.hooks import Hooks
-from agent.inbox.recipient import Recipient
 from agent.members.enrolment import load_identity, load_revocations
 from agent.network.connector import Connector, open_listener
 from agent.outbox.watcher import Outbox
@@ -67,25 +66,27 @@ def open_logging_node(folder: StateFolder, identity: Identity, config: Config) -
         yield node
 
 
-def receiving(node: Node, recipient: Recipient) -> list[Task]:
-    tasks: list[Task] = [functools.partial(_keep_delivering, Delivering(node, recipient))]
-    if node.config.hook:
-        tasks.append(functools.partial(Service.keep_doing, duty=Hooks(node)))
+def receiving(parts: NodeParts) -> list[Task]:
+    """The duties of a node that files are delivered to, which is any but an edge."""
+    assert parts.delivering
+    tasks: list[Task] = [functools.partial(_keep_delivering, parts.delivering)]
+    if parts.node.config.hook:
+        tasks.append(functools.partial(Service.keep_doing, duty=Hooks(parts.node.holdings)))
     return tasks
 
 
 async def _keep_delivering(delivering: Delivering, service: Service) -> None:
-    loop, woken, path = asyncio.get_running_loop(), asyncio.Event(), str(delivering.inbox.path)
+    path = str(delivering.inbox.path)
 
     async def answer(request: dict[str, object]) -> dict[str, object]:
         accept = bool(request.get("accept"))
         trouble = await asyncio.to_thread(delivering.try_inbox, service.steps, accept)
+        service.deliveries_due.set()
         return {"path": path, "problem": trouble and trouble.report()}
 
     if delivering.is_watched:
         service.notes["inbox"], service.commands["inbox"] = path, answer
-    delivering.recipient.wake = lambda: loop.call_soon_threadsafe(woken.set)
-    await service.keep_doing(delivering, woken)
+    await service.keep_doing(delivering, service.deliveries_due)
 
 
 async def _keep_sending(outbox: Outbox, service: Service) -> None:
@@ -98,8 +99,7 @@ def run_device(folder: StateFolder, config: Config) -> None:
     if identity.is_gateway:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        tasks = receiving(node, Recipient(node, None, config.inbox or folder.inbox))
-        tasks += carrier_duties(parts := NodeParts(node))
+        tasks = receiving(parts := NodeParts(node)) + carrier_duties(parts)
         if config.outbox:
             tasks.append(functools.partial(_keep_sending, parts.outbox(config.outbox)))
         if config.http:

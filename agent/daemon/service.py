@@ -59,8 +59,8 @@ class Service:
         self.node = node = parts.node
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "engine")
-        self._engine: Engine[Link] = Engine(node, self._emit)
-        self._step_due = asyncio.Event()
+        self._engine: Engine[Link] = Engine(node, self._emit, parts.intake)
+        self._step_due, self.deliveries_due = asyncio.Event(), asyncio.Event()
         self._step_timer: asyncio.TimerHandle | None = None
         pulse = Pulse.of(node.config, node.clock.running_s)
         limit = node.config.rate_limit_bits_per_s
@@ -179,6 +179,8 @@ class Service:
             link.write(frames)
         for link, why in output.hang_up.items():
             link.close(why)
+        if output.deliveries_due:
+            self.deliveries_due.set()
         if self._step_timer:
             self._step_timer.cancel()
         if output.step_again_s is not None:

@@ -15,6 +15,7 @@ from agent.base import schema
 from agent.base.errors import PackmuleError, reason
 from agent.engine import lifecycle
 from agent.engine.contact.contact import Contact
+from agent.engine.contact.taker import Intake
 from agent.engine.holdings import News
 from agent.engine.node import Node
 from agent.engine.time_off import count_time_off
@@ -40,13 +41,17 @@ class Output(Generic[Key]):
     frames: dict[Key, list[bytes]] = field(default_factory=dict)
     hang_up: dict[Key, str] = field(default_factory=dict)  # with the reason
     step_again_s: float | None = None
+    deliveries_due: bool = False
 
 
 class Engine(Generic[Key]):
     """Links are known by keys of the caller's choosing. Call every method through `step`."""
 
-    def __init__(self, node: Node, emit: Callable[[Output[Key]], None]) -> None:
-        self.node = node
+    def __init__(
+        self, node: Node, emit: Callable[[Output[Key]], None], intake: Intake | None = None
+    ) -> None:
+        """`intake` is asked about each item that is bound for this node. An edge has none."""
+        self.node, self._intake = node, intake
         self._emit = emit
         self._rounds = lifecycle.Rounds(node.holdings)
         self._contacts = cast(dict[Key, Contact], node.contacts)
@@ -94,7 +99,7 @@ class Engine(Generic[Key]):
         if self.node.trust.shuts_out(peer):
             self._output.hang_up[key] = "it is revoked"
         else:
-            self._contacts[key] = Contact(self.node, peer)
+            self._contacts[key] = Contact(self.node, peer, self._intake)
 
     def receive(self, key: Key, data: bytes, heard_at_s: float) -> bool:
         """Says whether to call again, with no new data, once the others have had a turn."""
@@ -182,10 +187,10 @@ class Engine(Generic[Key]):
         if node.holdings.news.reconfigured and self._contacts:
             node.reporter.review()  # so that the same ferry takes word of it back
         news, node.holdings.news = node.holdings.news, News()
-        if node.intake:  # however the contact that brought the last piece has ended
+        if self._intake:  # however the contact that brought the last piece has ended
             for item in filter(None, map(node.store.items.get, news.arriving)):
                 if node.holdings.is_destination(item):
-                    node.intake.gained(item)
+                    self._output.deliveries_due |= self._intake.gained(item)
         news.headlines = self._due_headlines(news.headlines)
         situation = node.statistics.situation()
         moved, self._situation = self._situation != situation, situation

@@ -14,6 +14,7 @@ import random
 import shutil
 from pathlib import Path
 
+from agent.base.errors import reason
 from agent.base.problems import Problem
 from agent.engine.holdings import Holdings
 from agent.protocol.pieces import PieceSet
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 
 class Healing:
     def __init__(self, holdings: Holdings, verifier: Verifier, damaged_index: Path) -> None:
-        self._holdings, self._store, self._verifier = holdings, holdings.store, verifier
+        self.holdings, self._store, self.verifier = holdings, holdings.store, verifier
         self._damaged_index = damaged_index
         self._rereadings: dict[bytes, tuple[float, float]] = {}  # when, and after what pause
 
@@ -42,14 +43,19 @@ class Healing:
         self.doubt(item, damaged)
         return bool(damaged & item.pieces.doubted)
 
+    def note_unreadable(self, item: Item, pieces: PieceSet, error: OSError) -> bool:
+        """These pieces were to leave, and a read failed. Says whether any are now doubted."""
+        log.warning("%s: cannot read its pieces: %s", item.label, reason(error))
+        return self.check(item, pieces)
+
     def doubt(self, item: Item, pieces: PieceSet) -> None:
         if pieces := pieces & item.pieces.held:
             if not item.in_place:  # a file in the outbox is its owner's to move or change
                 level = logging.DEBUG if item.pieces.doubted else logging.ERROR
                 log.log(level, "%s: %d pieces are damaged on this disk", item.label, len(pieces))
-                self._holdings.tallies.count_dropped("damaged", len(pieces))
+                self.holdings.tallies.count_dropped("damaged", len(pieces))
             self._store.set_doubted(item, item.pieces.doubted | pieces)
-            self._holdings.news.lost.add(item.id)
+            self.holdings.news.lost.add(item.id)
             if item.own.files_left:  # the outbox may still have the files that it holds
                 files = self._store.catalog.files_in(item)
                 self._store.index.sent.mark_for_review(
@@ -58,7 +64,7 @@ class Healing:
 
     def tend(self) -> float:
         """Call about once a second. Returns the seconds until something is to be read again."""
-        now_s, pauses = self._holdings.clock.running_s(), self._rereadings
+        now_s, pauses = self.holdings.clock.running_s(), self._rereadings
         looks = {
             item.id: functools.partial(self._read_again, item)
             for item in self._store.unusual()
@@ -92,24 +98,24 @@ class Healing:
             self._announce(item)
 
     def _restore(self) -> None:
-        store, uploads = self._store, self._holdings.room.reserved
+        store, uploads = self._store, self.holdings.room.reserved
         for item in store.restorer.restore(store.items, uploads, store.add):
             self._announce(item)
 
     def _announce(self, item: Item) -> None:
-        self._holdings.news.arriving.add(item.id)
-        self._holdings.news.ready.add(item.id)
+        self.holdings.news.arriving.add(item.id)
+        self.holdings.news.ready.add(item.id)
 
     def _damaged(self, item: Item, pieces: PieceSet) -> PieceSet:
         """Those of the pieces; or, if their file does not even open, all that there are."""
-        source = self._verifier.member(item.signed.certificate)
-        with contextlib.suppress(OSError), self._holdings.open_pieces(item) as file:
+        source = self.verifier.member(item.signed.certificate)
+        with contextlib.suppress(OSError), self.holdings.open_pieces(item) as file:
             return file.damaged(source, item.id, item.layout, pieces)
         return item.pieces.held | item.pieces.doubted
 
     def _tell_of_rebuilding(self) -> None:
         rebuilt, problem = self._store.index.rebuilt, None
-        if rebuilt and self._holdings.clock.now() - (rebuilt.at or 0.0) > _TOLD_S:
+        if rebuilt and self.holdings.clock.now() - (rebuilt.at or 0.0) > _TOLD_S:
             shutil.rmtree(self._damaged_index, ignore_errors=True)
             self._store.index.facts.set(salvage.FACT, None)
             self._store.index.rebuilt = None
@@ -118,4 +124,4 @@ class Healing:
             if unreadable := self._store.restorer.unreadable:
                 cause += f", but for {unreadable} stored files whose labels cannot be read"
             problem = Problem("index", cause, "if it happens again, replace the disk or the card")
-        self._holdings.problems.note("index", problem)
+        self.holdings.problems.note("index", problem)

@@ -84,7 +84,7 @@ class Holdings(Holder[Item]):
         policy: Policy,
         statistics: Statistics,
     ) -> None:
-        super().__init__(identity, policy, store.items, Room(store, identity, settings))
+        super().__init__(identity.member, policy, store.items, Room(store, identity, settings))
         self.store, self.index, self.clock, self.identity = store, store.index, clock, identity
         self.settings, self.statistics = settings, statistics
         self.is_edge = identity.is_edge
@@ -116,19 +116,17 @@ class Holdings(Holder[Item]):
         self.store.note(item)
 
     def may_offer(self, item: Item, peer: Peer) -> bool:
-        return not self.stays(item) and super().may_offer(item, peer)
+        """An item of several files is withheld if the collector is known not to unpack it."""
+        is_unwanted = item.own.is_refused or self.index.collector_expands is False
+        return not (is_unwanted and item.manifest.files) and super().may_offer(item, peer)
 
-    def stays(self, item: Item) -> bool:
-        """Whether it is a crate of this node's that the collector might not open."""
-        return bool(item.own.key_to_files) and (
-            item.own.is_refused or not self.store.index.collector_expands
-        )
-
-    def note_expands(self, expands: bool, hearsay: bool = False) -> None:
-        before = self.store.index.collector_expands
-        self.store.index.note_expands(expands, hearsay)
-        if self.store.index.collector_expands and not before:
-            self.news.ready.update(self.store.catalog.crates)
+    def note_expands(self, expands: bool | None, hearsay: bool = False) -> None:
+        """Record whether the collector expands items. A hearsay "no" replaces only "unknown"."""
+        before = self.index.collector_expands
+        if expands is not None and (expands or not hearsay or before is None):
+            self.index.note_expands(expands, hearsay)
+        if before is False and self.index.collector_expands:
+            self.news.ready.update(item.id for item in self.items.values() if item.manifest.files)
 
     def save_pace(self) -> None:
         """A device that is switched off between contacts must not start these anew each time."""

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 from agent.base.report_types import ContactReport
 from agent.config.settings import Config, Settings
 from agent.engine.clock import Anchor, Clock
-from agent.engine.contact.receiver import Intake
 from agent.engine.duty import Host
 from agent.engine.gossip.bulletins import Board, BulletinIntake
 from agent.engine.gossip.devices import DeviceLog
@@ -52,15 +51,11 @@ class Node:
         on_settings: Callable[[Config], object] = lambda _: None,
     ) -> None:
         """`on_settings` is told whenever the collector has changed this node's settings."""
-        self.folder, self.identity, self.name, self.machine = (
-            folder,
-            identity,
-            identity.name,
-            machine,
-        )
-        self.intake: Intake | None = None
+        self.folder, self.machine = folder, machine
+        self.identity, self.name = identity, identity.name
         self.verifier = verifier = Verifier(identity.authority)
         fleet_key = load_fleet_keys(folder, identity).sealing if identity.is_collector else None
+        self.fleet_key = fleet_key
         self.store = Store(folder, identity.is_collector, self._is_authentic, machine.overlapped)
         self.index, self.settings = self.store.index, Settings(config)
         self.clock = clock = Clock(machine, _anchor(self.store), config.clock_speed)
@@ -113,8 +108,9 @@ class Node:
     def status(self) -> Status:
         at_gateway = self.statistics.neighbourhood.at_gateway
         summary = self.statistics.summary()
-        expands = self.identity.is_collector or bool(self.store.index.collector_expands)
-        return Status(self.policy.name, at_gateway, summary, self.trust.digest, True, expands)
+        expands = self.identity.is_collector or self.index.collector_expands
+        abilities = True, bool(expands), expands is None
+        return Status(self.policy.name, at_gateway, summary, self.trust.digest, *abilities)
 
     def _is_authentic(self, item: Item) -> bool:
         """A label is read from the end of a file whose content a peer may have chosen."""

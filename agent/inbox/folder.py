@@ -8,16 +8,20 @@ import re
 import shutil
 import stat
 import tempfile
-from collections.abc import Callable, Container, Sequence
+import threading
+from collections.abc import Callable
 from pathlib import Path
 
 from agent.base.errors import PackmuleError, failing_as, reason
 from agent.base.problems import Problem
+from agent.base.units import format_size
 from agent.host import disk
 from agent.host.state_folder import StateFolder
-from agent.inbox import publishing, read_back
+from agent.inbox import publishing
 from agent.inbox.mark import Mark
 from agent.inbox.publishing import Move
+from agent.inbox.read_back import ReadBack
+from agent.security.envelope import File
 from agent.storage.payload import ITEM_FILE
 
 _A_WRONG_SETTING = (errno.ENOTDIR, errno.EEXIST, errno.EACCES, errno.EROFS)
@@ -26,7 +30,10 @@ _ACCEPT = "if you moved, emptied or replaced it on purpose, run `packmule inbox 
 
 
 class Inbox:
-    """Its methods wait for a drive that may be slow or gone, so they are not for the engine."""
+    """The folder that files are delivered to, which is known by its mark.
+
+    Its methods wait for a drive that may be slow or gone, so they are not for the engine's thread.
+    """
 
     def __init__(
         self,
@@ -40,6 +47,7 @@ class Inbox:
         self._store = folder.payload
         self._unusable = f"cannot use {self.path} as the inbox"
         self._or_accept = "" if unattended else f"; or, {_ACCEPT}"
+        self.lock = threading.Lock()  # is held for a look, which several threads may want
         self._swept = False
         self._litter: set[Path] = set()  # that could not be deleted, as when the drive was away
         self._device = 0
@@ -72,11 +80,12 @@ class Inbox:
         return marked
 
     def discard(self, staged: Path) -> None:
-        """Now, or once the drive allows."""
+        """Delete a staged file if it is there, now or once the drive allows."""
         try:
             staged.unlink()
-        except OSError:
-            self._litter.add(staged)
+        except OSError as error:
+            if error.errno != errno.ENOENT or not staged.parent.exists():
+                self._litter.add(staged)
 
     def look(self, rehearse: bool = False) -> Problem | None:
         """What keeps files out, if anything. Only a rehearsal writes."""
@@ -90,8 +99,8 @@ class Inbox:
             )
             return Problem("inbox", cause, f"mount its drive{self._or_accept}")
         except OSError as error:
-            cause = f"cannot write to the inbox {self.path}: {reason(error)}"
-            return Problem("inbox", cause, "check its drive, its room and its permissions")
+            cure = "check its drive, its room and its permissions"
+            return Problem("inbox", self.cannot_write(error), cure)
         return None
 
     def accept(self) -> None:
@@ -100,26 +109,24 @@ class Inbox:
             if self._mark.find() is None:
                 self._mark.make()
 
-    def holds(self, path: Path, size_bytes: int, sha256: bytes) -> bool:
-        """Whether just this file is in the inbox, going by its drive and not by the cache."""
-        try:
-            with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
-                status = os.fstat(file.fileno())
-                if not (
-                    path.is_relative_to(self.path)
-                    and stat.S_ISREG(status.st_mode)
-                    and (status.st_dev, status.st_size) == (self._device, size_bytes)
-                ):
-                    return False
-                return read_back.checksum(file.fileno(), size_bytes) == sha256
-        except OSError:
-            return False
+    def read_back(self, path: Path, file: File) -> ReadBack | None:
+        """The proof that just this file is at this path in the inbox, if it is."""
+        with contextlib.suppress(OSError), disk.opened(path, os.O_NOFOLLOW | os.O_NONBLOCK) as fd:
+            status = os.fstat(fd)
+            is_inside = path.is_relative_to(self.path) and status.st_dev == self._device
+            if is_inside and stat.S_ISREG(status.st_mode) and status.st_size == file.size_bytes:
+                return ReadBack(path, fd, file)
+        return None
 
-    def publish(
-        self, moves: Sequence[Move], before: Callable[[dict[Path, Path]], Container[Path]]
-    ) -> dict[Path, Path | OSError]:
-        """As `publishing.publish`, each to a safe form of its name."""
-        return publishing.publish(self.path, moves, before)
+    def cannot_write(self, error: OSError, size_bytes: int = 0) -> str:
+        """Why a file of this size is not in the inbox, in words for the operator."""
+        cause = reason(error)
+        if error.errno == errno.EFBIG:
+            cause = (
+                f"its file system cannot hold a file of {format_size(size_bytes)} "
+                "(FAT32 stops at 4 GiB), so move the inbox to one that can"
+            )
+        return f"cannot write to the inbox {self.path}: {cause}"
 
     def _rehearse(self, staging: Path) -> None:
         """Every step of a delivery, out of sight of programs that watch the inbox."""
@@ -130,7 +137,9 @@ class Inbox:
                 path = publishing.publish(trial, moves, lambda paths: paths)[staged]
             if isinstance(path, OSError):
                 raise path
-            if not self.holds(path, len(text), hashlib.sha256(text.encode()).digest()):
+            if not self.read_back(
+                path, File("", len(text), hashlib.sha256(text.encode()).digest())
+            ):
                 raise OSError(errno.EIO, "a file read back altered")
         if not os.access(self.path, os.W_OK | os.X_OK):
             raise OSError(errno.EACCES, os.strerror(errno.EACCES))

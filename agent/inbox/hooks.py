@@ -12,7 +12,7 @@ from agent.base.errors import PackmuleError, reason
 from agent.base.problems import Problem
 from agent.base.values import suggest
 from agent.engine.duty import Steps
-from agent.engine.node import Node
+from agent.engine.holdings import Holdings
 from agent.engine.reports import problems
 from agent.host import programs
 from agent.inbox.events import HOOK
@@ -36,31 +36,31 @@ class Hooks:
 
     poll_s = 0.25
 
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        program, *arguments = node.config.hook
+    def __init__(self, holdings: Holdings) -> None:
+        self._holdings = holdings
+        program, *arguments = holdings.config.hook
         if mistake := _mistake(program, arguments):
-            if node.identity.is_gateway:
+            if holdings.identity.is_gateway:
                 raise PackmuleError.of(mistake)
-            node.problems.note("hook", mistake)  # a device must start, whatever is wrong
+            holdings.problems.note("hook", mistake)  # a device must start, whatever is wrong
         filled = any(map(_PLACEHOLDER.search, arguments))
         self._program, self._arguments = program, arguments if filled else [*arguments, "{path}"]
 
     def work(self, steps: Steps) -> float:
-        node = self._node
-        while due := steps.attempt(lambda: node.index.events.due(HOOK, node.clock.now())):
+        holdings = self._holdings
+        while due := steps.attempt(lambda: holdings.index.events.due(HOOK, holdings.clock.now())):
             failure = self._execute(steps, (event := due[0]).body)
             # A failing store must not make the hook run again and again.
             while not steps.attempt(self._conclude, event, failure):
                 steps.check_running()
                 steps.pause(_FIRST_RETRY_S)
-        is_idle = steps.attempt(lambda: node.index.events.count(HOOK)) == 0
+        is_idle = steps.attempt(lambda: holdings.index.events.count(HOOK)) == 0
         return math.inf if is_idle else _FIRST_RETRY_S
 
     def _execute(self, steps: Steps, body: Body) -> str:
         """Returns what went wrong, if anything."""
         arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
-        command, timeout_s = [self._program, *arguments], self._node.config.hook_timeout_s
+        command, timeout_s = [self._program, *arguments], self._holdings.config.hook_timeout_s
         try:
             # Files, since a pipe would stay open for as long as any child of the hook lives.
             with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
@@ -76,23 +76,23 @@ class Hooks:
         return f"exit status {code}{last_line and ': '}{last_line}" if code else ""
 
     def _conclude(self, event: Event, failure: str) -> bool:
-        node, path, attempts = self._node, event.body["path"], event.failures + 1
+        holdings, path, attempts = self._holdings, event.body["path"], event.failures + 1
         if failure:
-            node.holdings.tallies.totals["hook_failures"] += 1
+            holdings.tallies.totals["hook_failures"] += 1
         else:
-            node.problems.note("hook", None)
-        if failure and attempts < node.config.hook_attempts:
+            holdings.problems.note("hook", None)
+        if failure and attempts < holdings.config.hook_attempts:
             pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
-            node.index.events.postpone(event.serial, node.clock.now() + pause_s)
+            holdings.index.events.postpone(event.serial, holdings.clock.now() + pause_s)
             cause = f"the hook failed, and will be tried again: {failure}"
             log.warning("%s (again in %g s)", problems.of_hook(cause).about(path), pause_s)
         else:
-            node.index.events.remove(event.serial)
+            holdings.index.events.remove(event.serial)
             cause = failure and f"the hook was given up after {attempts} attempts: {failure}"
             if cause:
                 log.error("%s", problems.of_hook(cause).about(path))
         if failure or event.failures:
-            node.index.history.set_problem(event.body["item"], cause or None)
+            holdings.index.history.set_problem(event.body["item"], cause or None)
         return True
 
 

@@ -1,18 +1,50 @@
-"""A file's checksum as its drive has it, and not as the cache remembers it."""
+"""Reading a file back from its drive, which is the only evidence that a receipt is signed on."""
 
+import copy
+import errno
+import hashlib
 import itertools
 import mmap
+import os
+from pathlib import Path
 
 from agent.host import disk
 from agent.security.checksum import Checksum
+from agent.security.envelope import File
+
+_ENDING_BYTES = 4096
 
 
-def checksum(fd: int, size_bytes: int) -> bytes:
-    """Of a file that has been synced. Each part is hashed while the next is read."""
-    part_bytes = min(disk.FLUSH_BYTES, (size_bytes // mmap.PAGESIZE + 1) * mmap.PAGESIZE)
-    buffers = itertools.cycle(memoryview(mmap.mmap(-1, part_bytes)) for _ in range(2))
-    content = Checksum()
-    for offset in range(0, size_bytes, part_bytes):
-        length = min(part_bytes, size_bytes - offset)
-        content.update(disk.read_from_drive(fd, next(buffers), offset, length))
-    return content.digest()
+class MisreadError(OSError):
+    pass
+
+
+class ReadBack:
+    """The proof that a drive holds a file's bytes. The only way to get one is to read them."""
+
+    def __init__(self, path: Path, fd: int, file: File, start: int = 0) -> None:
+        """Read a synced file from `start` to its end, past the cache.
+
+        Raises MisreadError unless those bytes are `file`. Each part is hashed as the next is read.
+        """
+        self.path, self.start, self.end = path, start, start + file.size_bytes
+        part_bytes = min(disk.FLUSH_BYTES, (file.size_bytes // mmap.PAGESIZE + 1) * mmap.PAGESIZE)
+        buffers = itertools.cycle(memoryview(mmap.mmap(-1, part_bytes)) for _ in range(2))
+        content = Checksum()
+        for offset in range(start, self.end, part_bytes):
+            length = min(part_bytes, self.end - offset)
+            content.update(disk.read_from_drive(fd, next(buffers), offset, length))
+        if (content.digest(), os.fstat(fd).st_size) != (file.sha256, self.end):
+            raise MisreadError(errno.EIO, "the file did not read back as it was written")
+        self.ending = ending_of(fd, self.end)
+
+    def renamed(self, path: Path) -> "ReadBack":
+        """Call this once the file's new name is durable."""
+        (moved := copy.copy(self)).path = path
+        return moved
+
+
+def ending_of(fd: int, end: int) -> bytes:
+    """A checksum of the last bytes before `end`, by which a file can be known again."""
+    start = max(end - _ENDING_BYTES, 0)
+    return hashlib.sha256(os.pread(fd, end - start, start)).digest()

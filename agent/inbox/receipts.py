@@ -1,77 +1,86 @@
-"""Saying that an item is in the inbox: its report, its events and its signed receipt."""
+"""Saying that a file is in the inbox: its report, its events and its signed receipt."""
 
 import logging
 
 from agent.base.report_types import ItemReport
 from agent.base.units import format_size
 from agent.engine import reports
-from agent.engine.node import Node
+from agent.engine.gossip.devices import DeviceLog
+from agent.engine.gossip.notices import Settlement
 from agent.inbox import events
+from agent.inbox.read_back import ReadBack
 from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Receipt, confirmation_id
 from agent.security import signatures
+from agent.security.certificates import Member
+from agent.storage.index.database import Index
 from agent.storage.item import Item
+
+_REVOKED = " (revoked)"  # no node can have such a name
 
 log = logging.getLogger(__name__)
 
 
-def describe(node: Node, item: Item, path: str) -> ItemReport:
-    report = reports.last(node.holdings, item)
-    delay_s = max(item.terms.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
-    return report | {
-        "path": path,
-        "delay_s": round(delay_s, 1),
-        "time": events.timestamp(node),
-        "gateways": reports.gateways(node.holdings, item),
-    }
+class ReceiptSigner:
+    """Signs for the files that have been read back. Only the engine's thread may touch it."""
+
+    def __init__(self, settlement: Settlement, devices: DeviceLog | None) -> None:
+        self.holdings, self._settlement, self._devices = settlement.holdings, settlement, devices
+
+    def source_of(self, item: Item) -> Member:
+        return self._settlement.trust.verifier.member(item.signed.certificate)
+
+    def folder_of(self, item: Item) -> str:
+        """The files of a revoked source are kept apart, and nothing is to act on them."""
+        is_revoked = self._settlement.trust.shuts_out(self.source_of(item))
+        return item.source + _REVOKED if is_revoked else item.source
+
+    def sign(self, file: Item, placed: ReadBack, is_part: bool, spread: bool) -> None:
+        """A receipt that is not `spread` is told only to peers that ask for it."""
+        holdings, report = self.holdings, self._describe(file, placed)
+        if is_part:
+            report["offset"] = placed.start
+        receipt = Receipt(file.id, report["late"], report["carriers"], expands=True)
+        holdings.index.history.add(report := reports.delivered(report, receipt))
+        counts = totals(holdings.index)
+        counts["late" if receipt.late else "on_time"] += 1
+        counts["bytes"] += report["size"]
+        holdings.index.facts.set("deliveries", counts)
+        if self.folder_of(file) == file.source:
+            events.delivered(holdings, report)
+            if self._devices:
+                self._devices.note_delivery(file, report)
+        if file.recipients:
+            self._settle(
+                confirmation_id(file.id, holdings.name), Confirmation(file.id, receipt.late)
+            )
+            if file.id in holdings.items and holdings.room.quota_left_bytes(for_others=True) < 0:
+                holdings.remove(file)  # others await it, but it may not be kept for them
+        else:
+            self._settle(file.id, receipt, spread)
+        size, when = format_size(file.file.size_bytes), "late" if receipt.late else "on time"
+        carriers = ", ".join(receipt.carriers)
+        log.info("delivered %s (%s, %s), brought by %s", placed.path, size, when, carriers)
+
+    def sign_for_all_files(self, item: Item) -> None:
+        """Call this for an item of several files, once each has a receipt of its own."""
+        late, carriers = item.deadline <= self.holdings.now(), reports.carriers(item)
+        self._settle(item.id, Receipt(item.id, late, carriers, expands=True, files=item.files))
+
+    def _describe(self, file: Item, placed: ReadBack) -> ItemReport:
+        report = reports.last(self.holdings, file)
+        delay_s = max(file.terms.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
+        return report | {
+            "path": str(placed.path),
+            "delay_s": round(delay_s, 1),
+            "time": events.timestamp(self.holdings),
+            "gateways": reports.gateways(self.holdings, file),
+        }
+
+    def _settle(self, about: bytes, said: Receipt | Confirmation, spread: bool = True) -> None:
+        notice = signatures.sign_notice(self.holdings.identity, said)
+        self._settlement.settle(Headline(about, RECEIPT_RANK), notice, spread)
 
 
-def sign(node: Node, item: Item, report: ItemReport, spread: bool = True) -> ItemReport | None:
-    """Gives its last report, unless its source is revoked. Nothing is to act on such a file."""
-    receipt = Receipt(item.id, report["late"], report["carriers"], expands=True)
-    node.index.history.add(report := reports.delivered(report, receipt))
-    trusted = not node.trust.shuts_out(node.verifier.member(item.signed.certificate))
-    if trusted:
-        events.delivered(node, report)
-    _count(node, report)
-    if item.recipients:
-        notice = signatures.sign_notice(node.identity, Confirmation(item.id, receipt.late))
-        node.settlement.settle(Headline(confirmation_id(item.id, node.name), RECEIPT_RANK), notice)
-        if item.id in node.store.items and node.room.quota_left_bytes(for_others=True) < 0:
-            node.holdings.remove(item)  # others await it, but it may not be kept for them
-    else:
-        _settle(node, receipt, spread)
-    log.info(
-        "delivered %s (%s, %s), brought by %s",
-        report["path"],
-        format_size(item.file.size_bytes),
-        "late" if receipt.late else "on time",
-        ", ".join(receipt.carriers),
-    )
-    return report if trusted else None
-
-
-def sign_for_crate(node: Node, crate: Item) -> None:
-    """Once each of its files has its own."""
-    late, carriers = crate.deadline <= node.clock.now(), reports.carriers(crate)
-    _settle(node, Receipt(crate.id, late, carriers, expands=True, files=crate.files))
-
-
-def totals(node: Node) -> dict[str, int]:
-    """Of all deliveries ever."""
-    return node.index.facts.get("deliveries", dict[str, int]) or {
-        "on_time": 0,
-        "late": 0,
-        "bytes": 0,
-    }
-
-
-def _settle(node: Node, receipt: Receipt, spread: bool = True) -> None:
-    notice = signatures.sign_notice(node.identity, receipt)
-    node.settlement.settle(Headline(receipt.item, RECEIPT_RANK), notice, spread)
-
-
-def _count(node: Node, report: ItemReport) -> None:
-    counts = totals(node)
-    counts["late" if report["late"] else "on_time"] += 1
-    counts["bytes"] += report["size"]
-    node.index.facts.set("deliveries", counts)
+def totals(index: Index) -> dict[str, int]:
+    """How many files were ever delivered on time and late, and their bytes."""
+    return index.facts.get("deliveries", dict[str, int]) or {"on_time": 0, "late": 0, "bytes": 0}

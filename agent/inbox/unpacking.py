@@ -1,68 +1,161 @@
-"""A crate at the collector, while its files are being delivered each by itself."""
+"""The first stage of a delivery: from an item's stored pieces to the sealed files that it holds.
 
-import dataclasses
-from collections import deque
-from collections.abc import Sequence
+An item is one file, unless it is a crate. After this stage nothing tells the two apart.
+"""
+
+import io
+import itertools
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from agent.inbox.assembly import Job, Outcome
-from agent.protocol.documents import RECEIPT_RANK
+from agent.base import schema
+from agent.protocol import stripes
+from agent.protocol.pieces import Layout, PieceSet
 from agent.security import signatures
-from agent.security.certificates import NotAuthenticError
+from agent.security.certificates import Member, NotAuthenticError
 from agent.security.sealing import Opener
-from agent.storage import batches, compression
+from agent.storage import compression, crate_format, erasure
 from agent.storage.catalog import ListedFile
-from agent.storage.crate_format import CrateEntry
-from agent.storage.index.notices import NoticeLog
 from agent.storage.item import Item
+from agent.storage.payload import PayloadFile, UnreadableError
 
-_BROKEN_OFF = Outcome(failure="the delivery of its files was broken off")
+_TRIES = 3  # a bad read looks just like a bad item, but does not come again
+
+T = TypeVar("T")
+CheckRunning = Callable[[], object]  # raises once the node is stopping
+SealedPieces = Iterator[tuple[int, bytes]]  # each with its number
 
 
-class Unpacking:
-    def __init__(
-        self, crate: Item, job: Job, entries: Sequence[CrateEntry], key: X25519PrivateKey
-    ) -> None:
-        self.crate, self._job, self._key = crate, job, key
-        self._left = deque({signatures.item_id(job.source, e.nonce): e for e in entries}.items())
-        self.files: dict[bytes, Item] = {}  # of the jobs so far
-        self._taken: list[bytes] = []  # the latest jobs
-        self.trouble: Outcome | None = None  # the latest, of any file
+class DamagedError(Exception):
+    """These pieces are no longer as their source signed them. They can be sent again."""
+
+    def __init__(self, pieces: PieceSet) -> None:
+        self.pieces = pieces
+
+
+@dataclass(frozen=True)
+class StoredPieces:
+    """What an item's payload file held at one moment. Any thread may read from it."""
+
+    item_id: bytes
+    source: Member
+    layout: Layout
+    held: PieceSet
+    path: Path
+
+    def retrying(self, use: Callable[[], T]) -> T:
+        """Run something that reads the pieces. If it fails, find out whether they are to blame."""
+        for _ in range(_TRIES):
+            try:
+                return use()
+            except (UnreadableError, NotAuthenticError) as error:
+                failure = error
+            with self._open() as payload:
+                payload.forget_cached()
+                if damaged := payload.damaged(self.source, self.item_id, self.layout, self.held):
+                    raise DamagedError(damaged)
+        raise failure
+
+    def read(
+        self, numbers: range, scratch: Path | None, check_running: CheckRunning
+    ) -> SealedPieces:
+        """These plain pieces in order, though some may have to be decoded first.
+
+        Those wait in the `scratch` folder, in a file that has the last of them first. It is cut
+        shorter as they are used, so it and the staged file together are never larger than the file.
+        """
+        layout, missing = self.layout, set(numbers).difference(self.held)
+        slots = {number: at * layout.piece_bytes for at, number in enumerate(sorted(missing)[::-1])}
+        is_small = not scratch or len(missing) * layout.piece_bytes <= crate_format.MOST_BYTES
+        with (
+            self._open() as payload,
+            io.BytesIO() if is_small else tempfile.TemporaryFile(dir=scratch) as decoded,
+        ):
+            for number, sealed in self._decode(payload, check_running) if missing else ():
+                if number in slots:
+                    decoded.seek(slots[number])
+                    decoded.write(sealed)
+            for number in numbers:
+                if number in slots:
+                    decoded.seek(slots[number])
+                    yield number, decoded.read(layout.length(number))
+                    decoded.truncate(slots[number])
+                else:
+                    yield number, payload.read(layout, number)[1]
+
+    def _open(self) -> PayloadFile:
+        try:
+            return PayloadFile(self.path, self.layout.piece_bytes)
+        except OSError:
+            raise DamagedError(self.held) from None
+
+    def _decode(self, payload: PayloadFile, check_running: CheckRunning) -> SealedPieces:
+        """The plain pieces that never came, a stripe at a time."""
+        layout = self.layout
+        for stripe, held in enumerate(stripes.by_stripe(layout, self.held)):
+            check_running()
+            indices = held[: layout.width(stripe)]
+            if indices[-1] >= len(indices):
+                symbols = payload.read_stripe(layout, stripe, indices)
+                for index, symbol in erasure.decode(symbols, indices).items():
+                    number = layout.number(stripe, index)
+                    yield number, symbol[: layout.length(number)].tobytes()
+
+
+class SealedFile(NamedTuple):
+    """One file of an item, as its source sealed it."""
+
+    id: bytes
+    stored: StoredPieces  # of the whole item
+    entry: crate_format.CrateEntry | None = None  # if it shares that item with other files
 
     @property
-    def is_over(self) -> bool:
-        return not self._left
+    def layout(self) -> Layout:
+        return (self.entry or self.stored).layout
 
-    def next_jobs(self, notices: NoticeLog, most: int) -> list[Job]:
-        """A file that came by itself, or in another crate, is passed over."""
-        if not self.trouble and any(notices.rank(each) < RECEIPT_RANK for each in self._taken):
-            self.trouble = _BROKEN_OFF  # or the crate's receipt would speak for them
-        jobs: list[Job] = []
-        size_bytes = 0
-        while self._left and batches.fits(len(jobs) + 1, size_bytes, most):
-            item_id, entry = self._left.popleft()
-            if notices.rank(item_id) < RECEIPT_RANK:
-                try:
-                    jobs.append(self._job_for(item_id, entry))
-                    size_bytes += self.files[item_id].file.size_bytes
-                except NotAuthenticError as error:
-                    self.trouble = Outcome(invalid=str(error))
-        self._taken = [job.item_id for job in jobs]
-        return jobs
+    def read(self, numbers: range, scratch: Path, check_running: CheckRunning) -> SealedPieces:
+        if self.entry:
+            return itertools.islice(self.layout.cut(self.entry.sealed), numbers.start, numbers.stop)
+        return self.stored.read(numbers, scratch, check_running)
 
-    def _job_for(self, item_id: bytes, entry: CrateEntry) -> Job:
-        opener = Opener(item_id, entry.envelope, self._key)
+    def seen_in(self, item: Item, opener: Opener) -> Item:
+        """The file as reports show it."""
+        if not self.entry:
+            return item
         contents = opener.contents
-        if contents.file.size_bytes > compression.MOST_RATIO * entry.layout.size_bytes:
-            raise NotAuthenticError("a file in it would expand too far")
-        file = ListedFile(item_id, *contents.file, contents.modified_ns, entry.later_s)
-        self.files[item_id] = file.seen_in(self.crate)
-        return dataclasses.replace(
-            self._job,
-            item_id=item_id,
-            layout=entry.layout,
-            opener=opener,
-            name=file.name,
-            entry=entry,
-        )
+        listed = ListedFile(self.id, *contents.file, contents.modified_ns, self.entry.later_s)
+        return listed.seen_in(item)
+
+
+def unpack(item: Item, stored: StoredPieces, opener: Opener) -> list[SealedFile]:
+    """The files of a whole item. A crate is small, so it is opened in memory."""
+    if not item.manifest.files:
+        return [SealedFile(item.id, stored)]
+
+    def read_entries() -> list[crate_format.CrateEntry]:
+        pieces = stored.read(range(item.layout.pieces), None, lambda: None)
+        try:
+            return crate_format.decode(b"".join(itertools.starmap(opener.open, pieces)))
+        except schema.FormatError as error:
+            raise NotAuthenticError(str(error)) from None
+
+    entries = {signatures.item_id(stored.source, e.nonce): e for e in stored.retrying(read_entries)}
+    return [SealedFile(file_id, stored, entry) for file_id, entry in entries.items()]
+
+
+def can_unpack(item: Item) -> bool:
+    is_plain = not item.manifest.files
+    return is_plain or (not item.recipients and item.layout.size_bytes <= crate_format.MOST_BYTES)
+
+
+def open_envelope(file_id: bytes, envelope: bytes, layout: Layout, key: X25519PrivateKey) -> Opener:
+    """Raises NotAuthenticError for a file that is not for this key, or is not to be opened."""
+    opener = Opener(file_id, envelope, key)
+    if opener.contents.file.size_bytes > compression.MOST_RATIO * layout.size_bytes:
+        raise NotAuthenticError("it would expand too far")
+    return opener

@@ -19,6 +19,7 @@ from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.renewal import RoundTrips, is_overdue
 from agent.routing.base import NO_LOAD, Decision, Handover, ItemView, Load, NodeView, Policy, Reason
 from agent.routing.downward import Errand
+from agent.routing.terms import Terms
 
 _LATE_SHARE = 1 / 16  # of the bytes moved, where items that are on time would take them all
 _LEAST_TURN_BYTES = 1 << 20
@@ -39,11 +40,18 @@ class Peer(Protocol):
     def is_gateway(self) -> bool: ...
     @property
     def is_collector(self) -> bool: ...
+    @property
+    def is_carrier(self) -> bool: ...
 
 
 def collects(node: Peer, item: RoutedItem) -> bool:
     """Whether the item's way ends at this node, as far as routing goes. Any other is a relay."""
     return node.is_gateway and not item.recipients
+
+
+def uses_relays(terms: Terms, recipients: Collection[str]) -> bool:
+    """With no redundancy, an item that goes up is not for any device but its source to hold."""
+    return terms.redundancy != 0 or bool(recipients)
 
 
 class RoomAccount(Protocol[Stored]):
@@ -68,7 +76,7 @@ class Holder(abc.ABC, Generic[Ledger]):
     In the daemon, only the engine's thread may touch it.
     """
 
-    is_edge = False
+    is_edge = is_carrier = False
     many_items = math.inf  # with more, not every offer is worth a look at them all
     shares_links = True  # among its items; the simulator can give each its own
     keeps_own = True  # what a source moves to a relay; in the paper it does not
@@ -126,10 +134,19 @@ class Holder(abc.ABC, Generic[Ledger]):
         return item.awaits(self.name) if item.recipients else self.is_collector
 
     def may_offer(self, item: Ledger, peer: Peer) -> bool:
-        """Among gateways pieces flow one way only: to the collector, or from it to devices."""
+        """Among gateways pieces flow one way only: to the collector, or from it to devices.
+
+        An edge that is cut off from the collector also uses sticks and packs.
+        """
         if item.recipients:
             return not peer.is_collector
-        return not self.is_gateway or (self.is_edge and peer.is_collector)
+        is_way_on = peer.is_collector or (peer.is_carrier and not self.view().at_gateway)
+        return not self.is_gateway or (self.is_edge and is_way_on)
+
+    def may_go(self, item: Ledger, peer: Peer) -> bool:
+        """Whether any of the item may leave for this peer now, by link or on a carrier."""
+        is_live = not item.ended and (collects(peer, item) or item.travels(self.now()))
+        return is_live and self.may_offer(item, peer)
 
     def errand(self, item: Ledger) -> Errand:
         names = {name for name in item.recipients if item.awaits(name) and name != self.name}
@@ -217,9 +234,12 @@ class Holder(abc.ABC, Generic[Ledger]):
             item.pieces.held | item.pieces.arrived if collects(self, item) else item.pieces.arrived
         )
 
-    def hear_of_arrival(self, item: Ledger, pieces: PieceSet) -> None:
-        """Take a peer's word that these are at the gateway. A source keeps its copy anyway."""
-        if not pieces or item.recipients:
+    def hear_of_arrival(self, item: Ledger, pieces: PieceSet, attempt: int | None = None) -> None:
+        """Take the word that these are at the gateway, unless it is about an outdated attempt.
+
+        A source keeps its copy anyway.
+        """
+        if not pieces or item.recipients or not (attempt is None or item.believes(attempt)):
             return
         pieces &= item.layout.symbols
         let_go = NO_PIECES if item.at_source else pieces & item.pieces.held
@@ -241,8 +261,6 @@ class Holder(abc.ABC, Generic[Ledger]):
             item.active_at = self.now()
             if item.routing.first_out_at is None and decision.why.reason not in _AT_ONCE:
                 item.routing.first_out_at = self.now()
-        if item.deadline <= self.now():
-            self.owed_bytes = max(self.owed_bytes - size_bytes, 0.0)
         if not decision.max_splits and not (item.at_source and self.keeps_own):
             self.release(item, taken)
         self.note(item)

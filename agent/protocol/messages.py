@@ -51,6 +51,11 @@ class Status:
     revoked: Annotated[bytes, Limit(0, 32)] = b""  # a digest of the names
     takes_down: bool = False  # items from the collector
     expands: bool = False  # as in a receipt, as far as this node knows
+    unsure: bool = False  # it has not heard whether the collector expands, so False is no denial
+
+    @property
+    def collector_expands(self) -> bool | None:
+        return None if self.unsure else self.expands
 
     def view(self, name: str) -> NodeView:
         view = NodeView.of(name, self.policy, self.summary, self.at_gateway)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
-from agent.protocol.holder import Holder, Ledger, Peer, collects
+from agent.protocol.holder import Holder, Ledger, Peer, collects, uses_relays
 from agent.protocol.pieces import PieceSet
 from agent.routing import downward
 from agent.routing.base import NO_LOAD, Decision, Load, NodeView, Reason, Why
@@ -25,6 +25,9 @@ class Turn(enum.IntEnum):
     ON_TIME = 1
     SPARE = 2
     LATE = 3
+
+
+IN_TIME = Turn.ON_TIME, Turn.SPARE
 
 
 class Urgency(NamedTuple):
@@ -63,7 +66,7 @@ class OfferQueue(Generic[Ledger]):
         return Urgency(Turn.ON_TIME, rank, item.deadline, item.id)
 
     def add(self, item: Ledger) -> None:
-        if item.pieces.held and not item.ended and self._holder.may_offer(item, self._peer):
+        if item.pieces.held and self._holder.may_go(item, self._peer):
             if item.id not in self._entries:
                 entry = self.urgency(item)
                 heapq.heappush(self._late if entry.turn == Turn.LATE else self._waiting, entry)
@@ -74,8 +77,8 @@ class OfferQueue(Generic[Ledger]):
     def hear(self, item_id: bytes, attempt: int, load: Load, arrived: PieceSet) -> None:
         """One line of the peer's inventory."""
         item = self._holder.items.get(item_id)
-        if item and item.believes(attempt):
-            self._holder.hear_of_arrival(item, arrived)
+        if item:
+            self._holder.hear_of_arrival(item, arrived, attempt)
         if item and attempt == item.attempt:
             item.routing.hear_of_copies(load)
         self.peer_loads[item_id] = load
@@ -106,6 +109,14 @@ class OfferQueue(Generic[Ledger]):
     @property
     def has_late(self) -> bool:
         return bool(self._late)
+
+    def count_turn(self, item: Ledger, turn: Turn, size_bytes: int) -> None:
+        """These bytes go. They use up a late item's turn, or help the late ones to earn one."""
+        holder = self._holder
+        if turn in IN_TIME and self._late:
+            holder.owe(size_bytes)
+        if item.deadline <= holder.now():
+            holder.owed_bytes = max(holder.owed_bytes - size_bytes, 0.0)
 
     def queued_bytes(self) -> int:
         """At most: an item that is not yet decided counts with all that the peer lacks of it.
@@ -161,6 +172,9 @@ class OfferQueue(Generic[Ledger]):
             for entry in batch
             if self._entries[entry.item_id] is None and (item := items.get(entry.item_id))
         ]
+        if self._peer.is_carrier:  # it is given all that fits, since the giver keeps every piece
+            self._entries |= {i.id: Decision(i.id, i.held_bytes) for i in due}
+            due = []
         self._entries |= {item.id: self._hand_down(item) for item in due if item.recipients}
         due = [item for item in due if not item.recipients]
         if self._peer.is_gateway:
@@ -219,7 +233,7 @@ class OfferQueue(Generic[Ledger]):
     def _ask_policy(self, items: list[Ledger]) -> dict[bytes, Decision]:
         holder, now, item_views = self._holder, self._holder.now(), []
         for item in items:
-            if item.terms.redundancy == 0:
+            if not uses_relays(item.terms, item.recipients):
                 item.routing.pass_over(self._peer.name, item.deadline - now, Why(Reason.BUDGET))
             elif not item.ended:
                 item_views.append(holder.view_of(item, self.peer_loads.get(item.id, NO_LOAD)))

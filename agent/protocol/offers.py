@@ -9,12 +9,11 @@ from agent.protocol import selection
 from agent.protocol.acceptance import Acceptance, lead_at_once
 from agent.protocol.holder import Holder, Ledger, Peer, collects
 from agent.protocol.messages import Answer, Refusal
-from agent.protocol.offer_queue import OfferQueue, Turn, Urgency
+from agent.protocol.offer_queue import IN_TIME, OfferQueue, Turn, Urgency
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import Decision, NodeView, Reason, Why
 
 _REPEAT = 4
-_IN_TIME = (Turn.ON_TIME, Turn.SPARE)
 _WORTH_ANOTHER_TRY = (Refusal.FULL, Refusal.BUSY, Refusal.BAD_SIGNATURE)
 
 
@@ -112,7 +111,7 @@ class Offers(Generic[Ledger]):
 
     def open_next(self) -> Offered | None:
         """For the first in the queue, which must have been decided. None if nothing of it goes."""
-        if not (popped := self.queue.pop()) or not self._may_move(popped[0]):
+        if not (popped := self.queue.pop()) or not self._holder.may_go(popped[0], self._peer):
             return None
         holder, (item, urgency, decision) = self._holder, popped
         elsewhere, codes = holder.lent_of(item.id), holder.policy.codes
@@ -160,9 +159,9 @@ class Offers(Generic[Ledger]):
         """Those of the wanted pieces that are still to go."""
         offered = self.open[item.id]
         turn, late = offered.urgency.turn, item.deadline <= self._holder.now()
-        if (late and turn in _IN_TIME) or self._must_wait(turn):
+        if (late and turn in IN_TIME) or self._must_wait(turn):
             offered.stopped = offered.again = True
-        if offered.stopped or offered.left_bytes <= 0 or not self._may_move(item):
+        if offered.stopped or offered.left_bytes <= 0 or not self._holder.may_go(item, self._peer):
             return NO_PIECES
         return (
             (unsent & item.supply)
@@ -193,8 +192,7 @@ class Offers(Generic[Ledger]):
         holder.hear_of_arrival(item, arrived)
         if taken:
             offered.moved_bytes += (size_bytes := item.layout.bytes_in(taken))
-            if offered.urgency.turn in _IN_TIME and self.queue.has_late:
-                holder.owe(size_bytes)
+            self.queue.count_turn(item, offered.urgency.turn, size_bytes)
             self._pass_lead(item, offered, size_bytes)
             self._promise(
                 item.id, offered.decision, offered.decision.size_bytes - offered.moved_bytes
@@ -273,9 +271,6 @@ class Offers(Generic[Ledger]):
             return False
         going = (offered.urgency.turn for offered in self.open.values())
         return any(Turn.OWED < other < turn for other in (*going, *self._taking.coming.values()))
-
-    def _may_move(self, item: Ledger) -> bool:
-        return not item.ended and (collects(self._peer, item) or item.travels(self._holder.now()))
 
     def _promise(self, item_id: bytes, decision: Decision, size_bytes: int) -> None:
         promises = self._holder.promises.pop(item_id, {})

@@ -31,6 +31,11 @@ class Member:
     key: Ed25519PublicKey
 
     @property
+    def is_carrier(self) -> bool:
+        """A stick or a phone has no certificate, but stands in for a peer while it is served."""
+        return self.role == "carrier"
+
+    @property
     def is_collector(self) -> bool:
         """The gateway that opens items and signs receipts."""
         return self.role == COLLECTOR

@@ -6,9 +6,8 @@ from typing import Annotated, NamedTuple
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
 from agent.base.schema import ByteCount, Limit
+from agent.base.text import MAX_NAME_BYTES
 from agent.security.boxes import seal_record
-
-MAX_NAME_BYTES = 1024
 
 Name = Annotated[str, Limit(0, MAX_NAME_BYTES)]
 Sha256 = Annotated[bytes, Limit(32, 32)]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.base.errors import PackmuleError
+from agent.base.text import MAX_NAME_BYTES
 from agent.base.units import format_size
 from agent.host import disk
 from agent.host.workers import Overlapped
@@ -15,7 +16,7 @@ from agent.protocol.documents import Manifest
 from agent.protocol.pieces import MAX_PIECES, Layout
 from agent.security import addressing, signatures
 from agent.security.cipher import TAG_BYTES
-from agent.security.envelope import MAX_NAME_BYTES, File
+from agent.security.envelope import File
 from agent.security.identity import Identity
 from agent.security.sealing import Sealer
 from agent.sending.source import Chunk, Order, Source

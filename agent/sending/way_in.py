@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
+from agent.base.text import MAX_NAME_BYTES
 from agent.base.units import format_duration, format_size
 from agent.engine import lifecycle
 from agent.engine.duty import WITHIN_STEP, Steps
@@ -18,7 +19,6 @@ from agent.host.workers import Overlapped
 from agent.protocol.pieces import MAX_ITEM_BYTES, choose_piece_bytes
 from agent.security import signatures
 from agent.security.cipher import TAG_BYTES
-from agent.security.envelope import MAX_NAME_BYTES
 from agent.security.sealing import Sealer, unlock_key
 from agent.sending import crates
 from agent.sending.drafts import (

@@ -91,6 +91,10 @@ class Role(NamedTuple):
     is_gateway: bool
 
     @property
+    def is_carrier(self) -> bool:
+        return False
+
+    @property
     def is_collector(self) -> bool:
         return self.is_gateway
 

@@ -2,7 +2,8 @@
 
 import struct
 from collections.abc import Iterator
-from typing import BinaryIO
+from types import SimpleNamespace
+from typing import BinaryIO, cast
 
 import zstandard
 
@@ -52,9 +53,10 @@ class Compressor:
             yield struct.pack("<II", _SKIPPABLE_FRAME, length) + bytes(length)
 
 
-def expand(source: BinaryIO, size_bytes: int) -> Iterator[bytes]:
+def expand(chunks: Iterator[bytes], size_bytes: int) -> Iterator[bytes]:
     """Never gives more than this size, and raises unless it is just that."""
     expander = zstandard.ZstdDecompressor(max_window_size=_WINDOW_BYTES)
+    source = cast(BinaryIO, SimpleNamespace(read=lambda _: next(chunks, b"")))
     try:
         with expander.stream_reader(source, closefd=False) as reader:
             while (chunk := reader.read(_READ_BYTES)) and (

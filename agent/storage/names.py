@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 
-from agent.security.envelope import MAX_NAME_BYTES
+from agent.base.text import MAX_NAME_BYTES
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
 

@@ -50,7 +50,7 @@ class DeviceEvents:
         for device in await self._devices.get(self._service):
             name, essence = device["name"], _essence(device)
             if self._told.get(name) != essence:
-                body = json.dumps({**event(self._service.node, "device"), **device})
+                body = json.dumps({**event(self._service.node.holdings, "device"), **device})
                 await self._client.tell(f"{self._root}/device/{name}", body, retain=True)
                 self._told[name] = essence
 

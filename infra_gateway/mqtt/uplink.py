@@ -98,7 +98,9 @@ class Uplink:
 
     async def _connect(self) -> None:
         node, status = self._node, f"{self._events}/status"
-        offline = events.event(node, "offline") | {"time": None}  # unknown when the will is made
+        offline = events.event(node.holdings, "offline") | {
+            "time": None
+        }  # unknown when the will is made
         will = aiomqtt.Will(status, json.dumps(offline), self._will_qos, self._will_retained)
         identifier = f"packmule-{node.identity.fleet_id}-{node.name}"
         allowance = self._metering.allowance
@@ -124,7 +126,7 @@ class Uplink:
                         await publisher.run()
             except asyncio.CancelledError:
                 client.timeout = _GOODBYE_S
-                goodbye = json.dumps(events.event(node, "offline"))
+                goodbye = json.dumps(events.event(node.holdings, "offline"))
                 with contextlib.suppress(aiomqtt.MqttError, RefusedError):
                     await client.tell(status, goodbye, retain=True)
                     await publisher.forget(math.inf)
@@ -132,7 +134,7 @@ class Uplink:
 
     async def _announce(self, client: Client, group: asyncio.TaskGroup, pause_s: float = 0) -> None:
         await asyncio.sleep(pause_s)
-        online = json.dumps(events.event(self._node, "online"))
+        online = json.dumps(events.event(self._node.holdings, "online"))
         try:
             await client.tell(f"{self._events}/status", online, retain=True)
         except RefusedError as refusal:

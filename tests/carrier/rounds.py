@@ -8,7 +8,9 @@ from agent.carrier.visit import Visit
 
 
 def visit_of(station, name):
-    return Visit(station.node, station.steps, name, station.parts.small_files.work)
+    return Visit(
+        station.node, station.collector, station.steps, name, station.parts.small_files.work
+    )
 
 
 def carry(station, path, size_bytes=None, medium=Stick):

@@ -6,9 +6,9 @@ import shutil
 
 import pytest
 
-from agent.carrier import word
 from agent.carrier.exchange import leave_one
 from agent.carrier.medium import Stick
+from agent.engine.gossip import notices
 from agent.engine.status import report as node_status
 from agent.security import revocations
 from agent.security.signatures import sign_revocation
@@ -218,7 +218,7 @@ def test_a_single_pack_that_is_cut_keeps_what_came(world, tmp_path):
 def test_receipts_stay_for_a_relay_that_comes_after_the_source_and_then_go(
     world, stick, monkeypatch
 ):
-    monkeypatch.setattr(word, "_NEWEST", 0)
+    monkeypatch.setattr(notices, "_RECENT", 0)
     camera, relay = world.device("camera"), world.device("relay")
     for number in range(20):
         camera.send(b"reading", f"{number}")
@@ -290,13 +290,13 @@ def test_single_packs_add_up_though_no_word_ever_comes_back(world, tmp_path, mis
 
 
 @pytest.mark.parametrize("known", [True, False])
-def test_small_files_are_counted_each_whether_or_not_they_go_in_crates(world, stick, known):
+def test_small_files_are_counted_each_however_many_go_in_crates(world, stick, known):
     camera, files = world.device("camera"), {str(n): content(100, n) for n in range(170)}
     if known:
         world.meet(camera, world.gateway)
     camera.send_several(files)
     assert carry(camera, stick)["left_items"] == 170
-    assert len(camera.node.store.catalog.crates) == 2 * known
+    assert len(camera.node.store.catalog.crates) == (2 if known else 1)
     report = carry(world.gateway, stick)
     assert (report["taken_items"], report["delivered_items"], len(world.delivered())) == (170,) * 3
     carry(camera, stick)

@@ -13,12 +13,12 @@ import pytest
 
 from agent.base import schema
 from agent.config.settings import Config
+from agent.daemon.parts import delivery_duty as Delivering
+from agent.daemon.parts import open_inbox as Recipient
 from agent.engine.engine import Engine
 from agent.engine.node import Node
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
-from agent.inbox.delivering import Delivering
-from agent.inbox.recipient import Recipient
 from agent.members import enrolment
 from agent.protocol import framing, messages
 from agent.storage import index

@@ -14,9 +14,13 @@ from pathlib import Path
 
 import runs
 
-from agent.base.errors import PackmuleError
 from agent.routing.registry import POLICIES
 from tests.world import World, content
+
+try:
+    from agent.base.errors import PackmuleError
+except ModuleNotFoundError:  # in the release
+    from agent.errors import PackmuleError
 
 DATA = content(40_000)
 WHOLE = {"source/file.bin": DATA}

@@ -11,6 +11,7 @@ import pytest
 from agent.api.client import Client
 from agent.base.address import Address
 from agent.config.settings import Config
+from agent.daemon.parts import NodeParts
 from agent.daemon.run import serve
 from agent.engine.node import Node
 from agent.host.machine import Machine
@@ -29,7 +30,7 @@ def running(*nodes):
     loop, stop = asyncio.new_event_loop(), asyncio.Event()
 
     async def main():
-        await asyncio.gather(*(serve(node, stop) for node in nodes))
+        await asyncio.gather(*(serve(NodeParts(node), stop) for node in nodes))
 
     thread = threading.Thread(target=loop.run_until_complete, args=(main(),))
     thread.start()

@@ -82,7 +82,7 @@ class Chaos:
             if there := self.world.gateway.node.store.items.get(item_id):
                 gone -= stripes.redundant(own.layout, gone, there.pieces.held)
             if self.devices[-1].node.holdings.tallies.dropped["gave way"]:
-                gone -= own.spent(1)  # copies alone may
+                gone -= own.pieces.spent(1)  # copies alone may
             assert not gone
 
     def check_disks_match_indexes(self):

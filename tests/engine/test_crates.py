@@ -120,15 +120,23 @@ def test_a_file_that_travels_in_both_forms_is_delivered_once(world, camera, ferr
     assert (world.delivered(), ferry.carried_bytes) == (ARRIVED, 0)
 
 
-def test_no_crate_leaves_until_the_collector_is_known_to_open_it(world, monkeypatch):
+@pytest.mark.parametrize("opens_crates", [True, False])
+def test_a_fresh_relay_takes_crates_but_hands_them_only_to_a_collector_that_opens_them(
+    world, monkeypatch, opens_crates
+):
     monkeypatch.setattr(crates, "_READY", 5)
+    status = world.gateway.node.status
+    world.gateway.node.status = lambda: dataclasses.replace(status(), expands=opens_crates)
     camera, stranger = world.device("camera"), world.device("stranger")
     camera.send_several(FILES), camera.send_several({f"x{k}": v for k, v in FILES.items()})
-    assert len(camera.node.store.items) == 40 + 1
-    world.meet(camera, stranger), world.meet(camera, stranger)
-    assert [item.files for item in stranger.node.store.items.values()] == [1] * 80
+    world.meet(camera, stranger)
+    assert sorted(item.files for item in stranger.node.store.items.values()) == [1] * 40 + [40]
+    world.gateway.delivering.work = lambda steps: None  # its receipts would say that it expands
     world.meet(stranger, world.gateway)
-    assert len(world.delivered()) == 80
+    taken = [item.files for item in world.gateway.node.store.items.values()]
+    assert sorted(taken) == [1] * 40 + [40] * opens_crates
+    world.meet(camera, stranger), world.wait(1)
+    assert len(camera.node.store.catalog.crates) == opens_crates
 
 
 def test_a_crate_that_the_collector_did_not_open_goes_again_file_by_file(world, camera):
@@ -218,7 +226,10 @@ def test_a_crate_is_emptied_bit_by_bit_on_a_full_disk_or_says_why_not(world, cam
     monkeypatch.setattr(camera.node.room, "batch_files", lambda: 1)
     monkeypatch.setattr(PayloadFile, "write", write_if_it_fits)
     world.wait(1)
-    assert any("one by one" in problem.cause for problem in health.compose(camera.node.holdings, 0).problems)
+    assert any(
+        "one by one" in problem.cause
+        for problem in health.compose(camera.node.holdings, 0).problems
+    )
     size_bytes += 100_000
     world.machine.uptime_s += 60
     gone = set()

@@ -196,11 +196,6 @@ FAULTS = {
         "only the newest.",
         40,
     ),
-    "no room to expand": Fault(
-        "The gateway admits a compressed file without counting the scratch copy that it makes, "
-        "fills its disk, and cannot deliver it.",
-        41,
-    ),
     "sure of itself": Fault(
         "A device that expects to meet the gateway in time keeps even an urgent file from a relay "
         "that is at the gateway now.",
@@ -231,10 +226,6 @@ FAULTS = {
         "The daemon waits for ever for a `carry` command that has stopped answering.",
         48,
     ),
-    "stalled carries take every thread": Fault(
-        "A few stalled `carry` commands hold all of the daemon's shared threads, so `send` hangs.",
-        48,
-    ),
     "absurd time left": Fault(
         "A relay believes a hugely negative time left in a pack, stores an infinity, and then "
         "takes its index for damaged.",
@@ -253,11 +244,6 @@ FAULTS = {
         "After any ValueError in a step, a device that has met a peer rebuilds its sound index "
         "and advises a new card.",
         57,
-    ),
-    "crates undone": Fault(
-        "A source takes its crates apart when a relay or a stick merely does not know whether the "
-        "gateway opens them.",
-        58,
     ),
     "setting with no effect": Fault(
         "A device accepts `mqtt_daily_limit`, which only an edge obeys, without a warning.",

@@ -26,7 +26,6 @@ def test_only_new_files_go_from_a_card_that_is_remounted_an_hour_off(logger, mon
     assert sorted(box.deliver()) == ["0.jpg", "1.jpg", "2.jpg", "new.jpg"]
 
 
-@expected("crates undone")
 @pytest.mark.parametrize("visitor", ["relay", "stick"])
 def test_crates_stay_when_a_visitor_knows_nothing_of_the_gateway(world, stick, visitor):
     camera = world.device("camera")

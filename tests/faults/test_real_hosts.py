@@ -33,7 +33,6 @@ def test_a_file_crosses_a_link_that_silently_drops_large_packets(rig, daemons):
     assert arrived(), "five contacts did not bring it"
 
 
-@expected("no room to expand")
 def test_a_compressed_file_that_the_gateway_has_admitted_is_delivered(rig, tmp_path, policies):
     """The disk has room for the pieces and the file, but not for the pieces twice and the file."""
     disk = rig.disk(tmp_path / "disk", 60).path

@@ -4,7 +4,6 @@ import errno
 
 import pytest
 
-from agent.carrier import word
 from agent.engine.gossip import notices
 from agent.inbox import publishing
 from agent.outbox import databases
@@ -52,7 +51,7 @@ def test_each_delivered_file_gets_its_receipt_though_its_crate_is_stuck(world, m
 
 @expected("receipts after a restart")
 def test_a_return_pack_has_every_receipt_though_the_gateway_restarted(world, monkeypatch):
-    monkeypatch.setattr(word, "_NEWEST", 8)
+    monkeypatch.setattr(notices, "_RECENT", 8)
     camera, gateway = world.device("camera"), world.gateway
     camera.send_several({f"{n}.csv": content(100, n) for n in range(20)})
     hand_in(gateway, take_pack(camera))

@@ -128,7 +128,6 @@ def test_a_carry_command_that_never_answers_is_given_up(world, monkeypatch):
     assert error, "the daemon is still waiting after a day"
 
 
-@expected("stalled carries take every thread")
 def test_a_device_takes_in_a_file_while_carry_commands_stall(daemons):
     camera = daemons.device("camera").start()
     with contextlib.ExitStack() as stack:

@@ -9,8 +9,7 @@ import pytest
 from agent.engine import lifecycle
 from agent.engine.reports import problems
 from agent.host import disk
-from agent.inbox import assembly, events, recipient
-from agent.inbox.assembly import Outcome
+from agent.inbox import events, scheduler, way_out
 from agent.protocol.messages import Done
 from agent.security.checksum import Checksum
 from agent.storage import batches
@@ -154,7 +153,7 @@ def test_a_receipt_that_could_not_be_committed_needs_no_second_delivery(world, s
         world.gateway.deliver()
     assert world.gateway.state(source.sent) != "delivered"
     (world.inbox / "source/file.bin").unlink()
-    world.wait(recipient.RETRY_S)
+    world.wait(scheduler.RETRY_S)
     world.meet(source, world.gateway)
     assert (world.delivered(), source.state(source.sent)) == ({}, "delivered")
 
@@ -184,7 +183,7 @@ def test_the_list_of_problems_is_bounded_and_says_what_the_items_say(world, monk
     listed = [str(each) for each in problems.current(gateway.node.holdings)]
     assert len(set(listed)) == len(listed) == problems.MOST_OF_A_KIND
     assert set(listed) < {f"{name}: {gateway.report(i)['problem']}" for name, i in sent.items()}
-    world.wait(recipient.RETRY_S)
+    world.wait(scheduler.RETRY_S)
     world.meet(source, gateway)
     assert problems.current(gateway.node.holdings) == []
 
@@ -198,7 +197,7 @@ def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypa
         world.meet(source, world.gateway)
     assert source.state(source.sent) == "carried"
     assert "No space left on device" in world.gateway.report(source.sent)["problem"]
-    world.wait(recipient.RETRY_S)
+    world.wait(scheduler.RETRY_S)
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": DATA}
 
@@ -209,7 +208,7 @@ def test_a_file_that_the_drive_did_not_keep_gets_no_receipt(world, source, monke
         world.gateway.deliver()
     assert world.delivered() == {}
     assert "did not read back" in world.gateway.report(source.sent)["problem"]
-    world.wait(recipient.RETRY_S)
+    world.wait(scheduler.RETRY_S)
     world.gateway.deliver()
     assert world.delivered() == {"source/file.bin": DATA}
 
@@ -241,7 +240,7 @@ def test_a_file_too_big_for_the_inbox_gets_a_stated_problem_and_holds_up_no_othe
         while wire.carry(source) + wire.carry(world.gateway):
             pass
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(assembly, "_require_reach", too_large)
+        patch.setattr(way_out, "_require_reach", too_large)
         world.gateway.deliver()
     assert world.delivered() == {"source/small": b"x"}
     assert "cannot hold a file of 30" in world.gateway.report(source.sent)["problem"]
@@ -258,7 +257,7 @@ def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
         file.write(b"rot")
     world.gateway.deliver()
     assert (world.delivered(), world.gateway.node.holdings.tallies.dropped) == ({}, {"damaged": 1})
-    world.wait(recipient.RETRY_S)
+    world.wait(scheduler.RETRY_S)
     assert world.meet(source, world.gateway).moved_bytes < 10_000
     assert world.delivered() == {"source/file.bin": DATA}
 
@@ -374,6 +373,6 @@ def test_items_that_keep_failing_do_not_starve_the_next(world, source, monkeypat
     for _ in range(3):
         (job,) = gateway.do(gateway.collector.next_jobs)
         world.wait(60)
-        gateway.do(gateway.collector.conclude, [job], [Outcome(failure="Input/output error")])
+        gateway.do(gateway.collector.conclude, [(job, OSError(errno.EIO, "Input/output error"))])
         tried.add(job.item_id)
     assert len(tried) == 3

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from agent.host import disk
-from agent.inbox import delivery
+from agent.inbox import way_out
 from tests.world import content
 
 DATA = content(11_000_000)
@@ -12,7 +12,7 @@ MOST_BYTES = 9_000_000
 
 
 def drafts(world):
-    return list(world.inbox.rglob("trial-*"))
+    return list(world.inbox.glob(".incoming/*/" + "[0-9a-f]" * 32))
 
 
 @pytest.fixture
@@ -30,7 +30,8 @@ def assert_delivered(world, source):
 
 
 def test_a_big_file_is_written_once_and_mostly_before_its_last_piece(world, source, monkeypatch):
-    monkeypatch.delattr(delivery, "assemble")
+    written, write = [], way_out._write
+    monkeypatch.setattr(way_out, "_write", lambda *given: (written.extend(given[3]), write(*given)))
     with world.connect(source, world.gateway):
         world.settle(MOST_BYTES)
         (draft,) = drafts(world)
@@ -39,6 +40,7 @@ def test_a_big_file_is_written_once_and_mostly_before_its_last_piece(world, sour
         assert source.state(source.sent) != "delivered"
         world.settle()
     assert_delivered(world, source)
+    assert written == list(range(len(written)))
 
 
 def alter(draft):

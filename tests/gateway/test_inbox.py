@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from agent.base.errors import PackmuleError
 from agent.host import disk
 from agent.host.state_folder import StateFolder
+from agent.inbox import publishing
 from agent.inbox.folder import Inbox
 from agent.inbox.names import first_free
 from agent.inbox.publishing import Move
+from agent.security.envelope import File
 from tests.world import content
 
 pytestmark = pytest.mark.disk
@@ -20,7 +22,9 @@ pytestmark = pytest.mark.disk
 def publish(inbox, name, data=b"new"):
     staged = inbox.staging() / "staged"
     staged.write_bytes(data)
-    path = inbox.publish([Move(staged, "sender", name)], lambda paths: paths)[staged]
+    path = publishing.publish(inbox.path, [Move(staged, "sender", name)], lambda paths: paths)[
+        staged
+    ]
     assert path.read_bytes() == data
     assert not staged.exists()
     return str(path.relative_to(inbox.path / "sender"))
@@ -69,7 +73,9 @@ def test_nothing_is_overwritten(inbox, monkeypatch, lacking):
         return paths
 
     (staged := inbox.staging() / "staged").write_bytes(b"ours")
-    path = inbox.publish([Move(staged, "sender", "race")], someone_is_quicker)[staged]
+    path = publishing.publish(inbox.path, [Move(staged, "sender", "race")], someone_is_quicker)[
+        staged
+    ]
     assert (path.name, path.with_name("race").read_bytes()) == ("race (2)", b"theirs")
 
 
@@ -114,8 +120,9 @@ def test_a_file_is_known_by_every_byte(inbox, monkeypatch, size_bytes, direct_re
     real = os.preadv
     monkeypatch.setattr(os, "preadv", preadv)
     (path := inbox.path / "file").write_bytes(data := content(size_bytes))
-    assert inbox.holds(path, size_bytes, hashlib.sha256(data).digest())
-    assert not inbox.holds(path, size_bytes, hashlib.sha256(data[:-1] + b"?").digest())
+    assert inbox.read_back(path, File("", size_bytes, hashlib.sha256(data).digest()))
+    altered = File("", size_bytes, hashlib.sha256(data[:-1] + b"?").digest())
+    assert not inbox.read_back(path, altered)
 
 
 def test_the_nth_file_of_one_name_takes_few_looks():

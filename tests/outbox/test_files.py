@@ -1,7 +1,6 @@
 """What a file keeps on its way, which files go, and what they cost."""
 
 import dataclasses
-import io
 import os
 import random
 
@@ -170,5 +169,5 @@ def test_what_would_expand_too_far_is_declined(known, monkeypatch):
 def test_no_more_than_the_stated_size_is_ever_given(packed):
     given = []
     with pytest.raises(NotAuthenticError):
-        given.extend(compression.expand(io.BytesIO(packed), 1000))
+        given.extend(compression.expand(iter([packed]), 1000))
     assert not given

@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from agent.host import disk
-from agent.inbox import growing, streams
+from agent.inbox import appending
 from agent.outbox import following
 from tests.daemons import eventually
 from tests.engine.test_power_cuts import Platters
@@ -183,7 +183,7 @@ def test_a_part_that_never_comes_holds_up_the_rest_only_for_a_while(log, world):
     _, lost, third, _ = parts(log, b"1\n", b"2\n", b"3\n", b"4\n")
     lost.ended = "held back"
     log.deliver()
-    world.wait(streams.LOOK_S)
+    world.wait(appending.LOOK_S)
     assert log.deliver() == {"a.log": b"1\n"}
     assert "the part before it" in world.gateway.report(third.id)["problem"]
     lost.ended_at = log.station.node.clock.now() + 100 * DAY
@@ -197,7 +197,7 @@ def test_a_cancelled_part_is_not_waited_for_long(log, world):
     _, second, _ = parts(log, b"1\n", b"2\n", b"3\n")
     log.station.do(log.station.commands.cancel, second.id.hex())
     log.deliver()
-    world.wait(streams.LOOK_S)
+    world.wait(appending.LOOK_S)
     assert log.deliver() == {"a.log": b"1\n", "a (2).log": b"3\n"}
 
 
@@ -218,7 +218,7 @@ def test_a_crash_in_mid_append_leaves_each_line_once(log, world, written):
     log.deliver()
     log.add("a.log", b"same\n")
     with pytest.MonkeyPatch.context() as patch, pytest.raises(PowerCut):
-        patch.setattr(growing, "append", cut_short)
+        patch.setattr(appending, "append", cut_short)
         log.deliver()
     world.gateway.crash()
     assert log.deliver() == {"a.log": b"same\n" * 2}
@@ -237,7 +237,7 @@ def test_the_operator_may_move_or_change_the_file(log, world):
 
 
 def test_a_part_that_is_altered_after_its_check_earns_no_receipt(logger, world, monkeypatch):
-    log, append = logger(outbox_follow=("*.log",)), growing.append
+    log, append = logger(outbox_follow=("*.log",)), appending.append
     log.add("a.log", lines(0, 10))
     log.deliver()
 
@@ -247,6 +247,6 @@ def test_a_part_that_is_altered_after_its_check_earns_no_receipt(logger, world, 
 
     log.add("a.log", b"A last line\n")
     with monkeypatch.context() as patch:
-        patch.setattr(growing, "append", altering)
+        patch.setattr(appending, "append", altering)
         assert log.deliver() == {"a.log": lines(0, 10)}
     assert log.deliver() == {"a.log": lines(0, 10) + b"A last line\n"}

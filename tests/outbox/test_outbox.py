@@ -216,7 +216,7 @@ def test_the_key_that_is_kept_for_that_is_of_no_use_without_the_file(daemons):
     box = Box(daemons).start()
     box.put("file", content(5000))
     box.sent()
-    item = label.read(box.bus.folder.payload / box.item("file")["id"])
+    item = label.read(box.bus.folder.payload / box.item("file")["id"]).item
     keys = FleetKeys.from_text(daemons.gateway.folder.fleet_keys.read_text())
     key = Opener(item.id, item.manifest.envelope, keys.sealing).contents.key
     on_disk = b"".join(p.read_bytes() for p in box.bus.folder.path.rglob("*") if p.is_file())

@@ -17,8 +17,6 @@ from agent.engine.status import report as node_status
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.host.workers import in_turn
-from agent.inbox.delivering import Delivering
-from agent.inbox.recipient import Recipient
 from agent.members import enrolment
 from infra_gateway.fleet import Fleet
 from tests.season import disks
@@ -49,13 +47,10 @@ class Daemon(Steps):
         folder, config = computer.folder, computer.config
         identity = enrolment.load_identity(folder)
         self.node = node = stack.enter_context(open_node(folder, identity, config, computer))
-        keys = enrolment.load_fleet_keys(folder, identity) if identity.is_collector else None
-        recipient = Recipient(node, keys and keys.sealing, config.inbox or folder.inbox)
-        self.fleet = keys and Fleet.of(node)
-        self.engine = Engine(node, self._emit)
+        self.fleet = Fleet.of(node) if identity.is_collector else None
         self.parts = parts = NodeParts(node)
-        self.commands = parts.commands
-        self.desk, self.delivering = parts.desk, Delivering(node, recipient)
+        self.engine = Engine(node, self._emit, parts.intake)
+        self.commands, self.desk, self.delivering = parts.commands, parts.desk, parts.delivering
         self._duties = {"tick": self._tick, "deliver": self.delivering.work}
         self._duties["small files"] = parts.small_files.work
         if config.outbox:
@@ -65,7 +60,6 @@ class Daemon(Steps):
         self._working = set()
         self.step_at_s = math.inf
         self.links = []
-        recipient.wake = lambda: self._due_s.update(deliver=0.0)
 
     def run_step(self, action):
         result = self.engine.step(action)
@@ -132,6 +126,8 @@ class Daemon(Steps):
         return 1.0 if wait_s is None else wait_s
 
     def _emit(self, output):
+        if output.deliveries_due:
+            self._due_s["deliver"] = 0.0
         if kernel.power_is_cut:
             return
         for link, frames in output.frames.items():

@@ -382,9 +382,9 @@ class Judge:
                 break  # a power cut may have left half of a part, which is written again
             log, start = self.account(computer).log, match.end()
             number = log.numbers[match[1]]
-            if number in log.pieces.arrived:
+            if number in log.arrived:
                 self._find("twice", "log", computer, f"line {number} came again, in {path}")
-            elif number < max(log.pieces.arrived, default=0):
+            elif number < max(log.arrived, default=0):
                 self._find("out of order", "log", computer, f"line {number} came late, in {path}")
             self._logs[computer.name] += match[0]
             self._note_records(computer, log, {number}, path)
@@ -414,7 +414,7 @@ class Judge:
             self._note_records(computer, database, numbers, path)
 
     def _note_records(self, computer, records, numbers, path):
-        records.pieces.arrived |= numbers
+        records.arrived |= numbers
         records.owed -= numbers
         if path not in records.landings:
             records.landings.append(path)

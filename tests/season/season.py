@@ -6,11 +6,10 @@ import logging
 import math
 import random
 
-from agent.carrier import word
 from agent.config.settings import Config
 from agent.engine.gossip import notices
 from agent.host import disk
-from agent.inbox import arriving, head_start
+from agent.inbox import way_out
 from agent.members import enrolment
 from agent.outbox import following, resting
 from agent.security import checksum
@@ -34,14 +33,11 @@ _BUSY_FILES = 30
 _SCALED = [
     (disk, "FLUSH_BYTES", 256 << 10),
     (checksum, "_BATCH_BYTES", 256 << 10),  # the read-back needs it to be no more than that
-    (arriving, "FLUSH_BYTES", 256 << 10),
-    (arriving, "_BIG_BYTES", 512 << 10),
-    (head_start, "_ROUND_BYTES", 1 << 20),
+    (way_out, "_EARLY_ROUND_BYTES", 1 << 20),
 ]
 _RESERVES = "LOG_BYTES", "PAGES_BYTES", "LOW_BYTES", "_LOG_BYTES", "_LEAST_LOG_BYTES", "_STEP_BYTES"
 _SMALL_LIMITS = [
     (notices, "_RECENT", 4),
-    (word, "_NEWEST", 4),
     (crate_format, "LEAST_FILES", 3),
     (small_files, "MAX_CRATED", 8),
     (crates, "_READY", 8),

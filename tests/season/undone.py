@@ -1,8 +1,11 @@
 """Mended faults, put back for one run, to show that the season test finds them."""
 
-from agent.host import open_files
-from agent.inbox import delivery, head_start
+import hashlib
+
+from agent.host import disk, open_files
+from agent.inbox import way_out
 from agent.outbox import continuity, databases, sparing
+from agent.security.envelope import File
 from tests.season.disks import kernel
 
 
@@ -16,16 +19,21 @@ def _cannot_tell_means_closed():
 
 
 def _a_head_start_is_not_read_back_at_the_end():
-    finish, reads_back, trusted = head_start.HeadStart.finish, delivery._Batch._reads_back, set()
+    stage, read_back, trusted = way_out.WayOut._stage, way_out.WayOut._read_back, set()
 
-    def finish_and_trust(self, job, staged, check_running):
-        trusted.discard(staged)
-        return finish(self, job, staged, check_running) and not trusted.add(staged)
+    def stage_and_trust(self, steps, job, path, check=False):
+        trusted.add(path) if path == self.begun and path.exists() else trusted.discard(path)
+        stage(self, steps, job, path, check)
 
-    head_start.HeadStart.finish = finish_and_trust
-    delivery._Batch._reads_back = lambda self, job, path: (
-        reads_back(self, job, path) or path in trusted
-    )
+    def read_back_unless_trusted(self, steps, job, path):
+        if path not in trusted:
+            return read_back(self, steps, job, path)
+        data = path.read_bytes()
+        with disk.opened(path) as fd:
+            disk.sync(fd)
+            return way_out.ReadBack(path, fd, File("", len(data), hashlib.sha256(data).digest()))
+
+    way_out.WayOut._stage, way_out.WayOut._read_back = stage_and_trust, read_back_unless_trusted
 
 
 def _a_database_is_aged_by_the_date():

@@ -21,7 +21,7 @@ TAKE = f"{PACKMULE} service take-upgrade"
 # Many requests in one process, to save its start.
 SERVE = """
 import sys
-from agent.setup import upgrader
+from agent.setup.upgrade import upgrader
 from agent.host.state_folder import SYSTEM_FOLDER, StateFolder
 for request in sys.stdin:
     (file := SYSTEM_FOLDER / "upgrade-request").write_text(request)

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from agent.inbox.assembly import _require_reach
+from agent.inbox.way_out import _require_reach
 from tests.daemons import eventually, fail, packmule, succeed
 from tests.rig import need, need_mounts
 from tests.world import content

@@ -10,6 +10,7 @@ from agent.engine.contact.postings import Exchange
 from agent.engine.contact.progress import Progress
 from agent.engine.contact.receiver import Receiver
 from agent.engine.contact.sender import Sender
+from agent.engine.contact.taker import Intake, Taker
 from agent.engine.gossip.notices import Gossip
 from agent.engine.holdings import News
 from agent.engine.node import Node
@@ -28,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class Contact:
-    def __init__(self, node: Node, peer: Member) -> None:
+    def __init__(self, node: Node, peer: Member, intake: Intake | None) -> None:
         self._node = node
         self.peer = peer
         self.session = session = Session()
@@ -36,13 +37,13 @@ class Contact:
         self._statistics = node.statistics
         self._peer_view: NodeView | None = None
         self._gossip = gossip = Gossip(node.settlement, session, peer.name)
-        self._receiver = Receiver(holdings, node.trust, node.intake, session, gossip, peer)
-        taking = self._receiver.acceptance
+        self._taker = Taker(node.settlement, intake, peer, gossip.correct)
+        self._receiver, taking = Receiver(holdings, self._taker, session), self._taker.acceptance
         self._sender = Sender(holdings, node.healing, session, peer, self._view_of_peer, taking)
         self._offers = self._sender.offers
         self._inventories = Inventories(holdings, session, gossip, self._offers.queue, peer)
         self._exchange = Exchange(holdings, node.bulletins, session, peer)
-        self._progress = Progress(holdings, session, peer, self._sender, self._receiver)
+        self._progress = Progress(holdings, session, peer, self._sender, self._taker)
         paired = (me.is_edge and peer.is_collector) or (me.is_collector and peer.is_edge)
         self._backhaul = Backhaul(holdings, node.statistics, session, peer) if paired else None
         self._began_at: float | None = None
@@ -126,7 +127,7 @@ class Contact:
     def end(self, why: str) -> None:
         """A contact ends when the peer was last heard, not when its absence was noticed."""
         self._sender.stop()
-        self._receiver.stop()
+        self._taker.stop()
         if self._began_at is None:
             log.debug("no session with %s: %s", self.peer.name, why)
             return
@@ -142,7 +143,7 @@ class Contact:
             format_duration(self._heard_at - self._began_at),
             why,
             format_size(self._sender.sent_bytes),
-            format_size(self._receiver.received_bytes),
+            format_size(self._taker.received_bytes),
         )
 
     @property
@@ -162,7 +163,9 @@ class Contact:
         self._exchange.greet()
         if self._backhaul:
             self._backhaul.greet()
-        self._gossip.announce_recent(to_edge=node.identity.is_collector and self.peer.is_edge)
+        self._gossip.announce(
+            node.settlement.recent(node.identity.is_collector and self.peer.is_edge)
+        )
         if self.peer.is_gateway:
             self._gossip.ask(
                 [item for item in node.settlement.awaited if item not in node.store.items]
@@ -181,7 +184,7 @@ class Contact:
             case messages.Answer():
                 self._sender.on_answer(message)
             case messages.Done():
-                self._receiver.on_done(message)
+                self._taker.close(message.item)
             case messages.Status():
                 self._on_status(message)
             case messages.Inventory():
@@ -214,8 +217,7 @@ class Contact:
             node.holdings.news.met.add(peer.name)
             node.holdings.tallies.totals["contacts"] += 1
             log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
-        if peer.is_collector or status.expands or node.index.collector_expands is None:
-            node.holdings.note_expands(status.expands, hearsay=not peer.is_collector)
+        node.holdings.note_expands(status.collector_expands, hearsay=not peer.is_collector)
         self._statistics.neighbourhood.learn(peer.name, status.summary, node.clock.now())
         if node.identity.is_gateway and not peer.is_gateway:
             self._statistics.graph.update([(peer.name, NodeReport.of(status.summary))])

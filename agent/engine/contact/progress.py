@@ -1,8 +1,8 @@
 """How far one contact has got, for a person who wants to know when to walk on."""
 
 from agent.base.report_types import ContactReport, Moving
-from agent.engine.contact.receiver import Receiver
 from agent.engine.contact.sender import Sender
+from agent.engine.contact.taker import Taker
 from agent.engine.holdings import Holdings
 from agent.protocol.messages import Remaining
 from agent.protocol.session import Session
@@ -16,10 +16,10 @@ _NOTHING = Remaining(0, False)
 
 class Progress:
     def __init__(
-        self, holdings: Holdings, session: Session, peer: Member, sender: Sender, receiver: Receiver
+        self, holdings: Holdings, session: Session, peer: Member, sender: Sender, taker: Taker
     ) -> None:
         self._holdings, self._session, self._peer = holdings, session, peer
-        self._sender, self._receiver = sender, receiver
+        self._sender, self._taker = sender, taker
         self.theirs = self._told = _NOTHING
         self._looked_s = self._moved_s = holdings.clock.running_s()
         self._moved_bytes = 0
@@ -41,7 +41,7 @@ class Progress:
             self._told = mine
 
     def report(self, talking: bool) -> ContactReport:
-        session, sender, receiver = self._session, self._sender, self._receiver
+        session, sender, taker = self._session, self._sender, self._taker
         giving_bytes = sender.left_bytes
         taking_bytes = max(self.theirs.size_bytes, session.incoming.pending_bytes)
         quiet = self._holdings.clock.running_s() - self._moved_s >= _QUIET_S
@@ -61,14 +61,14 @@ class Progress:
             "giving_bytes": 0 if done else giving_bytes,
             "taking_bytes": 0 if done else taking_bytes,
             "given_bytes": sender.sent_bytes,
-            "taken_bytes": receiver.received_bytes,
+            "taken_bytes": taker.received_bytes,
             "moving": moving[:_MOST_MOVING],
-            "full": receiver.was_full,
+            "full": taker.was_full,
             "peer_full": sender.met_full,
         }
 
     def _moved(self) -> int:
-        return self._sender.sent_bytes + self._receiver.received_bytes
+        return self._sender.sent_bytes + self._taker.received_bytes
 
     def _has_work(self, talking: bool) -> bool:
-        return talking or self._sender.busy or self._receiver.owes_receipt
+        return talking or self._sender.busy or self._taker.owes_receipt

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 
-from agent.base.errors import reason
 from agent.base.units import format_size
 from agent.engine import lifecycle
 from agent.engine.contact.repairs import DamagedError, Repairs
@@ -198,8 +197,9 @@ class Sender:
             self._healing.doubt(item, error.pieces)
             offered.again = True
         except OSError as error:
-            log.warning("%s: cannot read its pieces: %s", item.label, reason(error))
-            offered.again |= self._healing.check(item, first.first(_CHECKED_AT_ONCE))
+            offered.again |= self._healing.note_unreadable(
+                item, first.first(_CHECKED_AT_ONCE), error
+            )
             offered.refusal = Refusal.BUSY
         else:
             return left

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from agent.base import schema
 from agent.base.units import format_size
@@ -36,6 +36,31 @@ class Settlement:
     def __init__(self, holdings: Holdings, trust: Trust) -> None:
         self.holdings, self.trust = holdings, trust
         self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
+
+    def hear(self, notice: Notice) -> Headline | None:
+        """Check a notice from a peer or a pack, and act on it. Raises NotAuthenticError."""
+        if headline := self.trust.verifier.notice(notice):
+            self.settle(headline, notice)
+        return headline
+
+    def recent(self, for_edge: bool = False) -> list[Headline]:
+        """The notices that go to every peer and on every carrier, without being asked for.
+
+        An edge gets the oldest first, so that its own newest are the collector's.
+        """
+        newest = self.holdings.index.notices.newest
+        return newest(_RECENT_FOR_EDGES)[::-1] if for_edge else newest(_RECENT)
+
+    def is_over(self, item_id: bytes, attempt: int, recipients: Collection[str] = ()) -> bool:
+        """Whether this attempt has been delivered or cancelled, or is no longer awaited."""
+        if self.holdings.index.notices.rank(item_id) >= attempt:
+            return True
+        return bool(recipients) and not self.awaiting(item_id, recipients)
+
+    def awaiting(self, item_id: bytes, recipients: Collection[str]) -> set[str]:
+        """The recipients that are still members, and have not confirmed the item."""
+        members = {name for name in recipients if name not in self.trust.revoked}
+        return members and members - self._confirmations(item_id).keys()
 
     def settle(self, headline: Headline, notice: Notice, spread: bool = True) -> None:
         """Record an authentic notice, and let go of the item that it ends."""
@@ -95,13 +120,9 @@ class Settlement:
 
     def recall(self, item: Item) -> bool:
         """Mark on an item the confirmations that were known before it. Says whether any were."""
-        notices, before = self.holdings.index.notices, len(item.confirmed)
-        for name, headline in notices.confirmations(item.id).items():
-            if item.awaits(name) and (notice := notices.get(headline.item)):
-                signed = notice.document
-                if not self.trust.shuts_out(self.trust.verifier.member(signed.certificate)):
-                    item.confirmed[name] = schema.unpack(Confirmation, signed.body).late
-        return len(item.confirmed) > before
+        known = self._confirmations(item.id)
+        item.confirmed |= (new := {name: late for name, late in known.items() if item.awaits(name)})
+        return bool(new)
 
     def catch_up(self, items: Iterable[Item]) -> None:
         """A rebuilt index may know a confirmation that its item lacks. No peer would repeat it."""
@@ -109,6 +130,16 @@ class Settlement:
             if item.recipients and item.id in self.holdings.items and self.recall(item):
                 self.holdings.store.save(item)
                 self.conclude(item)
+
+    def _confirmations(self, item_id: bytes) -> dict[str, bool]:
+        """Whether each device that has confirmed the item had it late."""
+        notices, trust = self.holdings.index.notices, self.trust
+        return {
+            name: schema.unpack(Confirmation, notice.document.body).late
+            for name, headline in notices.confirmations(item_id).items()
+            if (notice := notices.get(headline.item))
+            and not trust.shuts_out(trust.verifier.member(notice.document.certificate))
+        }
 
     def _settle_for_member(self, headline: Headline, notice: Notice) -> None:
         holdings, document = self.holdings, notice.document
@@ -163,17 +194,12 @@ class Gossip:
         for start in range(0, len(headlines), MAX_HEADLINES):
             self._session.send(Headlines(tuple(headlines[start : start + MAX_HEADLINES])))
 
-    def announce_recent(self, to_edge: bool) -> None:
-        """An edge gets the oldest first, so that its own newest are the collector's."""
-        newest = self._notices.newest
-        self.announce(newest(_RECENT_FOR_EDGES)[::-1] if to_edge else newest(_RECENT))
-
     def announce_ended(self, attempts: Iterable[tuple[bytes, int]]) -> None:
         """Tell the peer which of its items are over, and note the rest, to ask the gateway."""
         awaited, ended = self._settlement.awaited, []
         for item, attempt in attempts:
-            if (rank := self._notices.rank(item)) >= attempt:
-                ended.append(Headline(item, rank))
+            if self._settlement.is_over(item, attempt):
+                ended.append(Headline(item, self._notices.rank(item)))
             elif self._noted < _MAX_AWAITED // 2 and not self._holdings.identity.is_collector:
                 self._noted += 1
                 awaited.pop(item, None)
@@ -189,9 +215,10 @@ class Gossip:
         if theirs != digest_of(known):
             self.announce(list(known.values()))
 
-    def recall_confirmed(self, offered: Item) -> None:
-        if self._settlement.recall(offered):
-            self.announce_confirmed(offered.id)
+    def correct(self, item: bytes) -> None:
+        """The peer has offered this item as if it had not heard the notices about it."""
+        self.tell([item])
+        self.announce_confirmed(item)
 
     def ask(self, items: list[bytes]) -> None:
         for start in range(0, len(items), MAX_HEADLINES):
@@ -208,10 +235,8 @@ class Gossip:
     def on_notices(self, message: Notices) -> None:
         for notice in message.notices:
             try:
-                headline = self._settlement.trust.verifier.notice(notice)
+                self._settlement.hear(notice)
             except NotAuthenticError as error:
                 log.warning("rejected a %s from %s: %s", notice.kind, self._peer, error)
                 self._holdings.tallies.count_dropped("forged notice")
                 return  # one warning for the message is enough
-            if headline is not None:
-                self._settlement.settle(headline, notice)

@@ -20,7 +20,7 @@ Found = Item | ItemReport  # the latter from the history
 
 
 def is_listed(holdings: Holdings, item: Item) -> bool:
-    return item.at_source or item.awaits(holdings.name) or collects(holdings.identity, item)
+    return item.at_source or item.awaits(holdings.name) or collects(holdings, item)
 
 
 class Finder:

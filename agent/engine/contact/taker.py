@@ -1,0 +1,250 @@
+"""Taking items from one giver, which may be a peer on a link or a pack on a stick."""
+
+import logging
+from collections.abc import Callable
+from typing import Protocol
+
+from agent.base.errors import reason
+from agent.base.units import format_size
+from agent.engine import limits
+from agent.engine.gossip.notices import Settlement
+from agent.protocol.acceptance import Acceptance, Bid
+from agent.protocol.documents import Manifest
+from agent.protocol.holder import collects, uses_relays
+from agent.protocol.messages import Answer, Offer, Piece, Refusal
+from agent.protocol.pieces import PieceSet
+from agent.security.certificates import Member, NotAuthenticError
+from agent.security.cipher import TAG_BYTES
+from agent.security.signatures import piece_is_authentic
+from agent.storage import room
+from agent.storage.item import Item
+from agent.storage.label import Label
+
+STORED = ""
+
+log = logging.getLogger(__name__)
+
+
+class RefusedError(Exception):
+    """An offer is declined. The message goes to the peer."""
+
+
+class Intake(Protocol):
+    """What a node does with the items whose destination it is."""
+
+    def admit(self, item: Item) -> None:
+        """Raise, unless what is offered is to be taken. A new item gets its name and checksum."""
+
+    def gained(self, item: Item) -> bool:
+        """The item has more pieces in the store. Says whether there is now work for the inbox."""
+
+    def is_delivering(self, item: Item) -> bool:
+        """Whether its receipt is only moments away."""
+
+    def within_inbox(self, path: str) -> str:
+        """A delivered file's path, from the inbox if it is in today's."""
+
+
+class Taker:
+    """Decides on a giver's offers, and checks and stores the pieces that follow them.
+
+    It sends nothing, so a link and a stick are held to the same rules. Every offer that it has
+    answered must be closed. Only the engine's thread may touch it.
+    """
+
+    def __init__(
+        self,
+        settlement: Settlement,
+        intake: Intake | None,
+        giver: Member,
+        correct: Callable[[bytes], object] = lambda _: None,
+    ) -> None:
+        """`correct` is given each item that has notices which the giver seems to lack."""
+        self._settlement, self._holdings, self._trust = (
+            settlement,
+            settlement.holdings,
+            settlement.trust,
+        )
+        self._intake, self._peer, self._correct = intake, giver, correct
+        self.acceptance = Acceptance(self._holdings, giver.name)
+        self._gained: dict[bytes, int] = {}  # bytes, by item with an open offer
+        self._said: set[str] = set()
+        self._completed: list[bytes] = []
+        self.received_bytes = 0
+        self.was_full = False
+
+    def answer(self, offer: Offer, promised_bytes: int = 0) -> Answer:
+        """The giver's other open offers have been promised so much room."""
+        self._gained[offer.item] = 0
+        self._holdings.offers[offer.item] += 1
+        try:
+            answer = self._answer(offer, self._item_for(offer), promised_bytes)
+        except NotAuthenticError as error:
+            self._warn_once(f"rejected an item from {self._peer.name}: {error}")
+            self._holdings.tallies.count_dropped("forged manifest")
+            answer = Answer(offer.item, refusal=str(error)[:200])
+        except RefusedError as refusal:
+            answer = Answer(offer.item, refusal=str(refusal))
+        if answer.refusal == Refusal.FULL:
+            self.was_full = True
+            self._warn_once(f"no room for all that {self._peer.name} offers: the store is full")
+        elif answer.refusal and self._holdings.is_collector and answer.refusal != Refusal.SETTLED:
+            self._warn_once(f"declined an item from {self._peer.name}: {answer.refusal}")
+        return answer
+
+    def stop(self) -> None:
+        for item_id in list(self._gained):
+            self.close(item_id)
+
+    @property
+    def owes_receipt(self) -> bool:
+        """For an item that this peer has completed. It is worth its waiting for."""
+        while self._completed and self._intake:
+            item = self._holdings.items.get(self._completed[-1])
+            if item and self._intake.is_delivering(item):
+                return True
+            self._completed.pop()
+        return False
+
+    def close(self, item_id: bytes) -> None:
+        holdings = self._holdings
+        self.acceptance.close(item_id)
+        size_bytes, item = self._gained.pop(item_id), holdings.items.get(item_id)
+        holdings.offers[item_id] -= 1
+        if not holdings.offers[item_id]:
+            del holdings.offers[item_id]
+            if item and item.is_hollow:
+                holdings.remove(item)
+        if item and size_bytes:
+            holdings.news.ready.add(item_id)
+            if self._intake and holdings.is_destination(item):
+                self._completed.append(item_id)
+            level = logging.DEBUG if holdings.is_gateway else logging.INFO
+            log.log(
+                level, "%s: took %s from %s", item.label, format_size(size_bytes), self._peer.name
+            )
+
+    def _item_for(self, offer: Offer) -> Item:
+        holdings, now = self._holdings, self._holdings.now()
+        manifest, source = self._trust.verifier.manifest(offer.item, offer.manifest)
+        if self._settlement.is_over(offer.item, manifest.attempt, manifest.to):
+            self._correct(offer.item)
+            raise RefusedError(Refusal.SETTLED)
+        if self._trust.discards(source):
+            raise RefusedError("its source is revoked")
+        if source.name == holdings.name:
+            raise RefusedError("this node is the source")
+        told_s = offer.remaining_s if offer.left_s is None else offer.left_s
+        deadline = now + manifest.remaining_s(told_s)
+        item = holdings.items.get(offer.item)
+        offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
+        offered.manifest = manifest  # rather than decode it again
+        if item is None and offered.recipients and self._settlement.recall(offered):
+            self._correct(offer.item)
+        if not collects(holdings, offered):
+            offered.drop_late, offered.routing.favoured = manifest.drop_late, offer.owed
+            if not offered.travels(now):
+                raise RefusedError(Refusal.EXPIRED)
+            if not uses_relays(offered.terms, offered.recipients):
+                raise RefusedError("it is not for relays")
+        if item is None:
+            return self._admit(offered)
+        if not _same_content(item.manifest, manifest):
+            raise NotAuthenticError("its source has signed two different items under one id")
+        renewed = manifest.attempt > item.attempt
+        if item.declined or (item.ended and not renewed):
+            raise RefusedError((item.declined or item.problem or item.ended)[:200])
+        if renewed:
+            if not limits.bulk_fits(offered, holdings.items.values()):
+                raise RefusedError(Refusal.FULL)
+            item.renew(offer.manifest, deadline)
+            holdings.news.renewed.add(item.id)
+            holdings.store.save(item)
+        elif manifest.attempt == item.attempt and self._peer.name == item.source:
+            item.deadline = deadline  # the source knows best
+        if self._intake and holdings.is_destination(item):
+            self._intake.admit(item)
+        return item
+
+    def _admit(self, item: Item) -> Item:
+        holdings = self._holdings
+        if (
+            len(holdings.items) >= room.MAX_ITEMS
+            or holdings.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
+            or not limits.bulk_fits(item, holdings.items.values())
+        ):
+            raise RefusedError(Refusal.FULL)
+        if self._intake and holdings.is_destination(item):
+            self._intake.admit(item)
+        elif holdings.is_edge:
+            item.file.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
+        full = self.acceptance.room_for(item) <= 0 and not self.acceptance.victims(item)
+        if full or holdings.room.share_left_bytes(item) <= 0:
+            raise RefusedError(Refusal.FULL)
+        holdings.store.add(Label(item))
+        return item
+
+    def _answer(self, offer: Offer, item: Item, promised_bytes: int) -> Answer:
+        holdings, layout = self._holdings, item.layout
+        if item.id in holdings.collected:
+            item.pieces.arrived |= holdings.collected[item.id] & layout.symbols
+        self._take_advice(offer, item)
+        pieces = offer.pieces & layout.symbols
+        bid = Bid(pieces, offer.arrived, offer.grant, offer.owed, offer.next_piece)
+        bid = bid if offer.manifest == item.signed else bid.outdated()
+        return self.acceptance.answer(item, bid, promised_bytes)
+
+    def _take_advice(self, offer: Offer, item: Item) -> None:
+        """The plan that comes with an offer, and an edge's word on who brought the item."""
+        plan, edges = offer.plan or item.routing.plan, item.inbound.edges
+        if self._peer.is_edge and offer.carriers != edges.get(self._peer.name, {}):
+            edges = edges | {self._peer.name: offer.carriers}
+        if (plan, edges) != (item.routing.plan, item.inbound.edges):
+            if not self._holdings.names.claim(item.id, limits.names_in(plan, *edges.values())):
+                plan, edges = (
+                    item.routing.plan,
+                    {name: item.inbound.edges.get(name, {}) for name in edges},
+                )
+            item.routing.plan, item.inbound.edges = plan, edges
+            self._holdings.store.save(item)
+
+    def keep(self, item: Item, number: int, piece: Piece) -> str:
+        """Store a piece of an open offer. Returns why it was not stored, if it was not."""
+        holdings = self._holdings
+        source = self._trust.verifier.member(item.signed.certificate)
+        if not piece_is_authentic(source, item.id, number, piece.data, piece.signature):
+            self._warn_once(f"{item.label}: rejected a piece from {self._peer.name}: bad signature")
+            holdings.tallies.count_dropped(Refusal.BAD_SIGNATURE)
+            return Refusal.BAD_SIGNATURE
+        if item.declined:
+            return item.declined
+        if number in holdings.lent_of(item.id):
+            return Refusal.BUSY
+        one = PieceSet(1 << number)
+        if number in item.pieces.held or self.acceptance.arrived(item, one):
+            return STORED
+        if not self.acceptance.make_room(item, len(piece.data)):
+            return Refusal.FULL
+        try:
+            holdings.store.write_piece(item, number, piece.signature, piece.data)
+        except OSError as error:
+            self._warn_once(f"cannot store pieces: {reason(error)}")
+            return Refusal.FULL
+        item.inbound.longest_gap_s = max(
+            item.inbound.longest_gap_s, holdings.now() - item.active_at
+        )
+        holdings.news.arriving.add(item.id)
+        self.acceptance.took(item, one, (one,) * piece.splits)
+        self._gained[item.id] += len(piece.data)
+        self.received_bytes += len(piece.data)
+        holdings.tallies.totals["received_bytes"] += len(piece.data)
+        return STORED
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._said and len(self._said) < 32:
+            self._said.add(message)
+            log.warning("%s", message)
+
+
+def _same_content(one: Manifest, other: Manifest) -> bool:
+    return (one.layout, one.envelope) == (other.layout, other.envelope)
