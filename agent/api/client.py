@@ -13,8 +13,8 @@ from agent.base.report_types import ItemReport, Retried, StatusReport
 from agent.host.state_folder import SYSTEM_FOLDER, StateFolder
 
 MAX_CHUNK_BYTES = 1 << 20
-_START_S = 3.0  # for a daemon to announce itself
-_ANNOUNCED_S = 120.0  # and then to listen, on a slow card with a large store
+_START_S = 3.0  # how long a starting daemon may take to announce itself
+_ANNOUNCED_S = 120.0  # how long it may then take to listen, on a slow card with a large store
 
 
 class NotRunningError(PackmuleError):
@@ -22,12 +22,20 @@ class NotRunningError(PackmuleError):
 
 
 class Client:
-    """Good for any number of requests, up to the first that fails."""
+    """One blocking connection to the daemon's control socket.
+
+    It serves any number of requests, one at a time, and must not be used again after one has
+    failed. Only one thread may use it at a time.
+    """
 
     def __init__(
         self, folder: StateFolder, starting: bool = False, patience_s: float | None = None
     ) -> None:
-        """A daemon that may be `starting` gets a moment to listen. `patience_s` is for replies."""
+        """Connect, or raise NotRunningError.
+
+        With `starting`, wait for a daemon that may not be listening yet. `patience_s` limits each
+        wait on the socket; None waits for ever.
+        """
         folder.require_node()
         began_at = time.monotonic()
         while (connection := _connect(folder, patience_s)) is None:
@@ -79,7 +87,10 @@ class Client:
         to: list[str] | Literal["all"] | None = None,
         **wishes: Any,
     ) -> list[ItemReport]:
-        """Small files, as name, content and time. The daemon may take only the first few."""
+        """Queue small files, each given as its name, content and modification time.
+
+        The daemon may take only the first few. The result has one report for each that it took.
+        """
         count = self.request(
             "send_several" if to is None else "send_several_to",
             names=[name for name, _, _ in files],
@@ -113,7 +124,7 @@ class Client:
 
 
 def addressed(names: list[str] | None, to_all: bool) -> list[str] | Literal["all"] | None:
-    """The `to` of `Client.send`."""
+    """Turn the user's choice of devices into the `to` argument of `Client.send`."""
     if to_all and names is not None:
         raise PackmuleError("name some devices or send to all, but not both")
     return "all" if to_all else names
@@ -122,7 +133,7 @@ def addressed(names: list[str] | None, to_all: bool) -> list[str] | Literal["all
 def ask(
     folder: StateFolder, command: str, patience_s: float | None = None, **fields: object
 ) -> Any:
-    """One request, on a connection of its own."""
+    """Make one request, on a connection of its own, and return the reply."""
     with Client(folder, patience_s=patience_s) as client:
         return client.request(command, **fields)
 
@@ -153,7 +164,7 @@ def ask_status(
 
 
 def _connect(folder: StateFolder, patience_s: float | None) -> socket.socket | None:
-    """None if nothing listens."""
+    """Connect to the control socket, or return None if nothing listens on it."""
     connection = socket.socket(socket.AF_UNIX)
     try:
         connection.settimeout(patience_s)

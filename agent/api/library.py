@@ -1,4 +1,7 @@
-"""The Python API's clients. Each call has a connection of its own, so a restart breaks neither."""
+"""The Python API's two clients.
+
+Each call opens its own connection, so a client goes on working after the daemon restarts.
+"""
 
 import asyncio
 import datetime
@@ -103,7 +106,10 @@ class Client:
         priority: str | float | None = None,
         redundancy: float | None = None,
     ) -> Item:
-        """Give an undelivered item a new deadline, and offer it afresh. Also takes its name."""
+        """Give an undelivered item a new deadline, and offer it afresh.
+
+        `item` may be an Item, an id or the file's name.
+        """
         text = item if isinstance(item, str) else item.id
         terms = {"deadline_s": _deadline_s(deadline), **_wishes(priority, redundancy)}
         return read(Item, ask_about(self._folder, "retry", text, **terms))
@@ -115,7 +121,7 @@ class Client:
         priority: str | float | None = None,
         redundancy: float | None = None,
     ) -> tuple[Item, ...]:
-        """As `retry`, for all of this node's late items."""
+        """Do what `retry` does for every late item of this node."""
         terms = {"deadline_s": _deadline_s(deadline), **_wishes(priority, redundancy)}
         retried = ask(self._folder, "retry_late", None, **terms)
         require_all(retried)
@@ -145,7 +151,10 @@ class Client:
 
 
 class AsyncClient:
-    """As `Client`. Files and the socket are read on other threads, so the loop never blocks."""
+    """The asyncio form of `Client`, with the same methods.
+
+    It reads files and the socket on other threads, so it never blocks the event loop.
+    """
 
     def __init__(self, state: PathLike | None = None) -> None:
         self._client = Client(state)
@@ -169,8 +178,12 @@ class AsyncClient:
         to: str | Iterable[str] | None = None,
         to_all: bool = False,
     ) -> Item:
-        """If this is cancelled, nothing is queued unless all had been read already."""
-        sender = Client(self._client._folder.path)  # its own, so that no other send is abandoned
+        """Queue a file or bytes, as `Client.send` does.
+
+        If the call is cancelled, nothing is queued unless all the content had been read already.
+        """
+        # A separate client, so that cancelling this send abandons no other.
+        sender = Client(self._client._folder.path)
         try:
             return await asyncio.to_thread(
                 sender.send,

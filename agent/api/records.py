@@ -31,6 +31,8 @@ class Item:
 
 @dataclass(frozen=True, kw_only=True)
 class Status:
+    """A node at one moment. The fields mean what they do in `packmule status --json`."""
+
     node: str
     items: tuple[Item, ...]
     stored_bytes: int

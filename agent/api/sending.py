@@ -17,7 +17,10 @@ _UNKNOWN = "the daemon does not know this command"
 def send_all(
     folder: StateFolder, sources: Sequence[Source], deadline_s: float | None, **wishes: Any
 ) -> Iterator[ItemReport]:
-    """Each item once it is on the daemon's disk, in order, up to the first that fails.
+    """Queue the sources in order, and yield each item once it is on the daemon's disk.
+
+    The first failure ends the run. A file that changes while it is read is the exception: its error
+    is raised at the end, or it would keep the other files back every time.
 
     A file that is being rewritten fails only at the end, or it would keep the rest back every time.
     """
@@ -53,7 +56,11 @@ def _weight_bytes(source: Source) -> int:
 
 
 def _read(batch: list[Source]) -> list[tuple[str, bytes, int | None]]:
-    """Up to one that cannot be read or has grown too large. That one then goes by itself."""
+    """Read the batch's files into memory, as name, content and modification time.
+
+    Reading stops before a file that cannot be read or has grown too large. The caller then sends
+    the remaining files one by one.
+    """
     files: list[tuple[str, bytes, int | None]] = []
     left_bytes = batches.MOST_BYTES
     with contextlib.suppress(PackmuleError):

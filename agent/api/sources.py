@@ -21,6 +21,8 @@ class ChangedError(PackmuleError):
 
 @dataclass(frozen=True)
 class Source:
+    """A file or a stream to send, and the name that it gets in the inbox."""
+
     name: str
     path: Path | None  # None for standard input
     size_bytes: int | None  # None for a stream
@@ -35,7 +37,10 @@ class Source:
                 yield from self._one_version(file)
 
     def _one_version(self, file: BinaryIO) -> Iterator[bytes]:
-        """A file may grow meanwhile, but what was read must still be its beginning."""
+        """Yield the file's bytes, and raise ChangedError if it was rewritten meanwhile.
+
+        The file may grow while it is read, as long as what was read is still its beginning.
+        """
         before, crc = _stamp(file), 0
         while chunk := file.read(MAX_CHUNK_BYTES):
             crc = zlib.crc32(chunk, crc)
@@ -94,7 +99,10 @@ def _own_name(path: Path) -> str:
 
 
 def _walk(folder: Path) -> Iterator[Path]:
-    """Everything below but real folders. A link to a folder is not followed: it may be a loop."""
+    """Yield all that lies below the folder, except the subfolders themselves.
+
+    A link to a folder is yielded and not followed, since it may form a loop.
+    """
     with _reading(folder):
         entries = sorted(folder.iterdir())
     for entry in entries:

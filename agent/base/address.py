@@ -22,7 +22,7 @@ _FORMS = (
 
 
 class Address(NamedTuple):
-    host: str  # empty: every interface
+    host: str  # an empty host means every interface
     port: int
 
     def __str__(self) -> str:
@@ -33,6 +33,8 @@ class Address(NamedTuple):
 
 @dataclass(frozen=True)
 class Broker:
+    """An MQTT broker's address and login. Its text form leaves the login out."""
+
     address: Address
     tls: bool = False
     user: str | None = None
@@ -62,7 +64,10 @@ def parse_peer(text: str) -> Address:
 
 
 def parse_http(text: str) -> Address | Literal[False]:
-    """Without a host it is loopback, so that nothing is opened to the network by accident."""
+    """Read where to serve HTTP, or return False for `off`.
+
+    The host defaults to loopback, so that nothing is opened to the network by accident.
+    """
     word = text.strip().lower()
     if word in ("off", "false", "no"):
         return False
@@ -71,7 +76,7 @@ def parse_http(text: str) -> Address | Literal[False]:
 
 
 def parse_broker(text: str) -> Broker:
-    """The error does not repeat the text, which may hold a password."""
+    """Read a broker's URL. An error does not repeat the text, which may hold a password."""
     try:
         url = urllib.parse.urlsplit(text.strip())
         usual_port = _BROKER_PORTS[url.scheme]

@@ -9,13 +9,16 @@ Condition = Literal["overdue", "problem", "never", "late", "ok", "revoked"]  # t
 
 class ChangeReport(TypedDict):
     key: str
-    value: str  # empty: back to the device's own
+    value: str  # an empty value gives the device its own setting back
     state: Literal["pending", "applied", "refused"]
     why: str | None
 
 
 class DeviceReport(TypedDict):
-    """What only a report of its health can tell is None until one has come."""
+    """One device, as the collector sees it.
+
+    The fields that come from the device's health report are None until one has arrived.
+    """
 
     name: str
     edge: bool
@@ -41,4 +44,4 @@ class DeviceReport(TypedDict):
     problems: list[ProblemReport]
     settings: dict[str, str]
     changes: list[ChangeReport]
-    awaited_items: int  # sent to it, and not yet confirmed
+    awaited_items: int  # items sent to the device that it has not yet confirmed

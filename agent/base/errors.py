@@ -19,7 +19,7 @@ class PackmuleError(Exception):
         return error
 
     def problem(self, kind: str, cure: str) -> Problem:
-        """The kind and the cure are for an error that has none of its own."""
+        """The Problem that this error was made from, or else one with the given kind and cure."""
         return self._problem or Problem(kind, str(self), cure)
 
 

@@ -13,6 +13,8 @@ class ProblemReport(TypedDict):
 
 
 class Problem(NamedTuple):
+    """One thing that is wrong: its kind, its cause, and what the user can do about it."""
+
     kind: str
     cause: str
     cure: str
@@ -21,7 +23,7 @@ class Problem(NamedTuple):
         return f"{self.cause}; {self.cure}"
 
     def about(self, subject: object) -> "Problem":
-        """For a list or a log, in which it must say what it is a problem of."""
+        """A copy whose cause begins with the subject, for a list or a log of several subjects."""
         return self._replace(cause=f"{subject}: {self.cause}")
 
     def report(self) -> ProblemReport:
@@ -29,7 +31,11 @@ class Problem(NamedTuple):
 
 
 class Problems(dict[str, Problem]):
-    """By the part that has one."""
+    """The current problems, keyed by the name of the part that has each.
+
+    A part has at most one problem. Only the engine's thread calls `note` on a node's own instance.
+    Other threads report through `of_duties`.
+    """
 
     def __init__(self) -> None:
         # Duties that run beside the engine each replace their own list, whole.
@@ -37,7 +43,7 @@ class Problems(dict[str, Problem]):
         self.of_items: dict[bytes, Problem] = {}
 
     def note(self, part: str, problem: Problem | None, subject: object = None) -> None:
-        """It is logged when it begins and when it ends, and `status` shows it meanwhile."""
+        """Set the part's problem, or clear it with None. Each change is logged once."""
         if problem and problem != self.get(part):
             log.warning("%s", problem.about(subject) if subject else problem)
             self[part] = problem

@@ -46,16 +46,17 @@ class ItemReport(TypedDict):
     chance: float | None
     priority: float
     redundancy: float
-    budgeted: NotRequired[bool]  # an older version's history has none
+    budgeted: NotRequired[bool]  # missing from history that an older version wrote
     renewals: NotRequired[int]
     modified: NotRequired[str | None]
     account: NotRequired[Account]  # only in the history, for `explain`
-    # Of one that the collector sends:
+    # These are present only for an item that the collector sends to devices.
     to: NotRequired[list[str]]
     delivered_to: NotRequired[list[str]]
-    # Once this node has put it in its inbox:
+    # These are present once this node has put the item in its inbox.
     path: NotRequired[str]
-    offset: NotRequired[int]  # in that file, of a part
+    # Where the item begins in that file, if it is a part of a growing file.
+    offset: NotRequired[int]
     delay_s: NotRequired[float]
     time: NotRequired[str]
     gateways: NotRequired[list[str]]
@@ -66,7 +67,7 @@ class Explanation(ItemReport, Account):
 
 
 class Refusal(TypedDict):
-    item: str  # as it was asked for
+    item: str  # the id or name, as the user gave it
     error: str
 
 
@@ -83,7 +84,7 @@ class BrokerReport(TypedDict):
 
 class RateLimitReport(TypedDict):
     bits_per_s: float
-    holding: bool  # data waits for it
+    holding: bool  # whether the limit is holding data back
 
 
 class BrokerLimitReport(TypedDict):
@@ -113,7 +114,7 @@ class DaemonNotes(TypedDict, total=False):
 
 
 class Moving(TypedDict):
-    name: str  # empty where it is sealed
+    name: str  # empty if the name is sealed, so that this node cannot read it
     sender: str
     giving: bool
 
@@ -123,7 +124,7 @@ class ContactReport(TypedDict):
     gateway: bool
     done: bool
     left_s: float | None
-    giving_bytes: int  # still to go, at most
+    giving_bytes: int  # an upper bound on what is still to be given
     taking_bytes: int
     given_bytes: int
     taken_bytes: int
@@ -169,4 +170,4 @@ class PeerReport(TypedDict):
     throughput_bits_per_s: int
     throughput_measured: bool
     gateway_rate_per_s: float | None
-    reaches_gateway: bool  # by a way of any length
+    reaches_gateway: bool  # whether the peer has a way to a gateway, of any length

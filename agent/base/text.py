@@ -47,7 +47,7 @@ def read_text(path: Path, what: str) -> str:
 
 
 def encoding_of(data: bytes) -> str:
-    """Going by the first few bytes."""
+    """Guess a text's encoding from its first few bytes."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

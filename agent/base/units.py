@@ -43,7 +43,10 @@ def _terms(text: str) -> list[tuple[float, str]]:
 
 
 def number_and_unit(text: str) -> tuple[float, str] | None:
-    """Of a single quantity, as it was written. A bare number's unit is empty."""
+    """Split a single quantity into its number and its unit as written; None for other text.
+
+    A bare number has the empty string as its unit.
+    """
     terms = _terms(text)
     return terms[0] if len(terms) == 1 else None
 
@@ -53,7 +56,7 @@ def _bad(kind: str, text: str, examples: str) -> PackmuleError:
 
 
 def parse_size(text: str) -> float:
-    """Bytes. `MB` is 10⁶ and `MiB` is 2²⁰."""
+    """Read a size, and return it in bytes. `MB` is 10⁶ and `MiB` is 2²⁰."""
     match _terms(text):
         case [(number, unit)]:
             prefix = re.sub(r"b(ytes?)?$", "", unit.lower())
@@ -75,7 +78,7 @@ def parse_rate(text: str) -> float:
 
 
 def parse_duration(text: str) -> float:
-    """Seconds."""
+    """Read a duration such as `1h30m`, and return it in seconds. A bare number is seconds."""
     terms = _terms(text)
     if len(terms) == 1 and not terms[0][1]:
         return terms[0][0]

@@ -18,7 +18,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def key_of(written: str) -> str:
-    """Keys match in any letter case, with `-` or `_`."""
+    """Normalise a setting's key, so that letter case and `-` for `_` make no difference."""
     return written.strip().lower().replace("-", "_")
 
 
@@ -54,5 +54,5 @@ def parsed(parse: Callable[[str], T]) -> Callable[[object], T]:
 
 
 def list_of(read: Callable[[Any], T]) -> Callable[[object], list[T]]:
-    """A list. A single value counts as a list of one."""
+    """Make a reader of lists from a reader of one value. A lone value counts as a list of one."""
     return lambda value: [read(each) for each in (value if isinstance(value, list) else [value])]

@@ -14,7 +14,7 @@ from agent.cli.portability import PORTABLE, SUPPORTED, is_posix
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoints
 
-# Each with its module in agent.cli, which is imported only if needed: most need POSIX.
+# Each command's module in agent.cli. A module is imported only if needed: most need POSIX.
 _COMMANDS = {
     "init": "members",
     "invite": "members",

@@ -69,7 +69,11 @@ def _showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
 
 
 def _page(address: str, aside: bool) -> Page:
-    """At a terminal it waits for Enter, so that there is time to open the page and to read it."""
+    """Offer the gateway's page during a run.
+
+    At a terminal, the run waits for Enter before it starts and after it ends, so that the user has
+    time to open the page and to read it.
+    """
 
     async def pause(prompt: str) -> None:
         if os.isatty(0):
@@ -122,7 +126,7 @@ def _items(progress: Progress) -> Table:
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
-    """Unlike `output.print_table`, it folds long cells to fit a narrow terminal."""
+    """Build a table that folds long cells to fit the terminal, unlike `output.print_table`."""
     made = Table(box=None, pad_edge=False, header_style="bold")
     for heading in headings:
         made.add_column(heading, overflow="fold", no_wrap=heading in ("ID", "SIZE", "STATE"))
@@ -142,6 +146,8 @@ def _delay(parcel: Parcel) -> str:
 
 
 class _Events:
+    """Prints a line for each change in a run, where the output is not a terminal."""
+
     def __init__(self) -> None:
         self._in_range: list[tuple[str, str]] = []
         self._states: dict[int, str] = {}
@@ -213,7 +219,7 @@ def _print_summary(progress: Progress) -> None:
 
 
 def print_way_back(down: Parcel, devices: list[DeviceReport]) -> None:
-    """A file for a device that the gateway never meets, and what the gateway knows of that."""
+    """Print what became of the file sent to a device, and the health that the device reported."""
     output.say()
     what = f"The gateway's {down.spec.name}"
     if down.delivered:
@@ -232,7 +238,7 @@ def print_way_back(down: Parcel, devices: list[DeviceReport]) -> None:
 
 
 def print_journey(parcel: Parcel) -> None:
-    """Who carried what, and the two checksums."""
+    """Print how much of the file each relay carried, and its checksum as sent and as delivered."""
     output.say()
     carriers = parcel.at_destination["carriers"]
     for name, size_bytes in carriers.items():

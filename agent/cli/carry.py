@@ -1,4 +1,4 @@
-"""`carry`."""
+"""The `carry` command, which exchanges files with a stick or with pack files."""
 
 import contextlib
 import os
@@ -82,6 +82,8 @@ def carry(
 
 
 class _Carrier(Client):
+    """A control connection on which this process reads and writes the medium for the daemon."""
+
     def exchange(self, medium: Medium, unattended: bool) -> Summary:
         reply: dict[str, Any] = self.request("carry", unattended=unattended)
         try:

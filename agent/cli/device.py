@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 def stored_settings(folder: StateFolder, file: Path | None = None) -> "Config":
-    """Also starts the log, and warns there of doubtful values."""
+    """Load the settings file, start the log, and warn in the log of doubtful values."""
     from agent.config import config_file
     from agent.daemon import logs
 

@@ -1,4 +1,4 @@
-"""`estimate`."""
+"""The `estimate` command, which computes the delivery probability of one path."""
 
 import importlib
 from typing import TYPE_CHECKING, Annotated
@@ -42,7 +42,7 @@ def estimate(
         raise PackmuleError(f"a path can have {_MAX_HOPS} hops at most")
     path = tuple(map(_parse_hop, hop))
     size_bytes = units.parse_size(size)
-    # With no warning of a bare number: the paper's examples have no units.
+    # A bare number draws no warning here, because the paper's examples have no units.
     deadline_s = options.parsed("--deadline", deadline, units.parse_duration) or 0.0
     if any(size_bytes / each.beta_bytes > _MAX_SIZE_OVER_BETA for each in path):
         raise PackmuleError("the size is over 1e15 times a hop's BETA: check their units")

@@ -1,4 +1,4 @@
-"""`explain`."""
+"""The `explain` command, which shows who was given what of an item, and why."""
 
 from agent.api.client import ask_about
 from agent.base.report_types import Explanation, HandoverReport

@@ -41,7 +41,7 @@ def fleet(
     else:
         output.print_table(_HEADINGS, map(_row, devices))
         output.say_all([""], *map(_remarks, devices), [_tally(devices)])
-    if not json:  # they may be why the devices' files are late
+    if not json:  # the gateway's own problems may be why the devices' files are late
         for problem in ask_status(StateFolder.find(state), []).get("problems", ()):
             output.say(f"Problem at this gateway: {Problem(**problem)}")
 

@@ -32,7 +32,10 @@ def main() -> None:
 
 
 def _run_plain(words: list[str]) -> bool:
-    """Without typer, which takes most of the time of `status` and 9 MiB of a service's memory."""
+    """Run a plain `agent` or `status` without typer, and return whether it was one of those.
+
+    Importing typer takes most of the time of `status`, and 9 MiB of a service's memory.
+    """
     state = os.environ.get("PACKMULE_STATE")
     if "--state" in words[1:-1]:
         place = words.index("--state")

@@ -106,7 +106,7 @@ def _invite_files(names: list[str], out: str | None) -> list[tuple[str, Path]]:
 
 
 def _give_to_sudoer(path: Path) -> None:
-    """So that they can copy it without sudo."""
+    """Give the path to the user who ran sudo, so that they can copy it without sudo."""
     if os.geteuid() == 0 and "SUDO_UID" in os.environ:
         with contextlib.suppress(OSError, ValueError):
             os.chown(path, int(os.environ["SUDO_UID"]), -1, follow_symlinks=False)
@@ -177,7 +177,7 @@ def revoke(
 
 
 def _tell_daemon(folder: StateFolder) -> bool:
-    """Of new revocations. Says whether it runs."""
+    """Tell the daemon to read the new revocations. Return whether it is running."""
     try:
         ask(folder, "revoke")
     except NotRunningError:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def _ids(context: typer.Context) -> list[str]:
-    """For the shell's completion, which must never show an error."""
+    """The ids of undelivered items, for shell completion, which must never show an error."""
     from agent.api.client import ask_status
     from agent.host.state_folder import StateFolder
 
@@ -89,7 +89,7 @@ def deadline_s(text: str | None) -> float | None:
 
 
 def warn_of(values: Mapping[str, str]) -> None:
-    """Of those settings that are valid but seldom meant."""
+    """Print a warning for each setting whose value is valid but seldom meant."""
     for key, written in values.items():
         if problem := doubt(key, written):
             output.say(f"Warning: {problem}.", aside=True)

@@ -26,7 +26,7 @@ UNDER_WAY = ("queued", "carried")
 
 
 def say(line: str = "", aside: bool = False) -> None:
-    """An aside goes to standard error."""
+    """Print one line: to standard output, or to standard error if it is an `aside`."""
     print(printable(line), file=sys.stderr if aside else sys.stdout, flush=True)
 
 
@@ -48,7 +48,7 @@ def answer(json: bool, value: Mapping[str, Any], *lines: str) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """One row a line. rich would take seconds over a long queue, and is slow to import."""
+    """Print a table, one row a line. rich would take seconds over a long queue."""
     lines = [headings, *([printable(cell) for cell in row] for row in rows)]
     widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     colours = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
@@ -85,7 +85,7 @@ def shares(ledger: dict[str, int]) -> str:
 
 
 def recipients(item: ItemReport) -> str:
-    """Of an item that the collector sends; empty for any other."""
+    """Describe which devices an item is for and which still lack it; empty if it is for none."""
     to, reached = item.get("to", []), item.get("delivered_to", [])
     if reached and (lacking := [name for name in to if name not in reached]):
         return f"at {len(reached)} of {len(to)} devices, not yet {names(lacking)}"
@@ -98,7 +98,7 @@ def names(all_names: Sequence[str], most: int = 3) -> str:
 
 
 def percent(chance: float) -> str:
-    """Never 0% or 100%: a forecast is not that sure."""
+    """Format a chance, never as 0% or 100%: a forecast is not that sure."""
     return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
 
 

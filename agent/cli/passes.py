@@ -12,7 +12,7 @@ from agent.base.errors import PackmuleError, UsageError
 from agent.cli import options, output
 from agent.host.state_folder import StateFolder
 
-# NetworkManager gives every shared access point this host
+# NetworkManager gives this address to every access point that it shares.
 _USUAL = Address("10.42.0.1", DEFAULT_CARRIER_PORT)
 _WHITE_ON_BLACK, _PLAIN = "\x1b[97;40m", "\x1b[0m"  # a light theme would invert the code
 

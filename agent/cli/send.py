@@ -1,4 +1,4 @@
-"""`send`."""
+"""The `send` command, which queues files and can wait for their receipts."""
 
 import dataclasses
 import time

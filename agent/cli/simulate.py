@@ -145,7 +145,7 @@ def reproduce(
         study = prepare(request)
         rules = dataclasses.replace(
             study.rules, isolated=True, source_copy=False, drop_late=True
-        )  # the paper's
+        )  # these are the rules of the paper's evaluation
         name = " with ".join(dict.fromkeys(f.name for f in (path, request.workload) if f))
         studies.append((name, dataclasses.replace(study, rules=rules)))
     out.mkdir(parents=True, exist_ok=True)

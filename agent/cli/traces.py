@@ -197,7 +197,7 @@ def _write(rows: "list[Contact]", out: Path | None) -> None:
 
 @contextlib.contextmanager
 def progress_bar(what: str) -> Iterator[Callable[[float], object]]:
-    """On standard error, and only if that is a terminal."""
+    """Yield a function that shows the share done, on standard error if that is a terminal."""
     from rich import progress
 
     screen = output.console(stderr=True)

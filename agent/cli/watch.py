@@ -22,7 +22,8 @@ _HOME, _CLEAR_BELOW, _CLEAR_LINE = "\x1b[H", "\x1b[J", "\x1b[2K"
 
 def watch_status(state: Path | None, ids: list[str] | None, everything: bool, json: bool) -> None:
     folder = StateFolder.find(state)
-    report: StatusReport | str = ask_status(folder, ids or None)  # or why there is none
+    # A string says why there is no report.
+    report: StatusReport | str = ask_status(folder, ids or None)
     in_place, before = sys.stdout.isatty() and not json, None
     with contextlib.ExitStack() as stack:
         if in_place:
@@ -53,7 +54,10 @@ def _text(report: StatusReport | str, everything: bool, json: bool) -> str:
 
 
 def _draw(text: str) -> None:
-    """Items under way come last, so it is the older deliveries that are left out."""
+    """Redraw the screen. If the text is too long, drop lines near the top.
+
+    Those are the older deliveries, since the items under way come last.
+    """
     lines, room = text.splitlines(), max(shutil.get_terminal_size().lines - 1, 4)
     if len(lines) > room:
         lines = [*lines[:2], f"({len(lines) - room + 1} lines do not fit)", *lines[3 - room :]]
