@@ -16,6 +16,11 @@ _MOST_SENDERS = 100
 
 
 class DeviceSite(WebServer):
+    """A device's web server, which adds a page of its contacts and its load to `WebServer`.
+
+    Its handlers run on the event loop. Only `_look` reads the node's state, on the engine's thread.
+    """
+
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._view = Snapshot(self._look)

@@ -45,6 +45,8 @@ def configure(level: str) -> None:
     debug = level == "debug"
     # zeroconf warns, with a traceback, about every interface that goes down. Here that is normal.
     logging.getLogger("zeroconf").setLevel(logging.WARNING if debug else logging.CRITICAL)
-    for library in ("aiomqtt", "aiohttp"):  # likewise; what matters is logged in our own words
+    # These two are as noisy as zeroconf. We log what matters in our own words.
+    for library in ("aiomqtt", "aiohttp"):
         logging.getLogger(library).setLevel(logging.INFO if debug else logging.CRITICAL)
-    logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of each write to a cut link
+    # The asyncio logger warns of each write to a cut link.
+    logging.getLogger("asyncio").setLevel(logging.ERROR)

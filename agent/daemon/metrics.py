@@ -12,7 +12,7 @@ from agent.engine.node import Node
 from agent.model.neighbourhood import GATEWAYS
 from agent.storage.item import Item
 
-Values = float | Mapping[Any, float]  # by a label's value, or by a tuple of several
+Values = float | Mapping[Any, float]  # a mapping's keys are label values, or tuples of them
 
 
 def in_and_out(node: Node) -> tuple[list[Item], list[Item]]:
@@ -23,7 +23,11 @@ def in_and_out(node: Node) -> tuple[list[Item], list[Item]]:
 
 
 class Metrics:
-    """The figures of one moment."""
+    """The figures of one moment, gathered for one request from Prometheus.
+
+    `add_node` reads the node, so it must run on the engine's thread. The object has no lock: only
+    one thread may use it at a time.
+    """
 
     def __init__(self) -> None:
         self._families: list[Metric] = []

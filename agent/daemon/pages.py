@@ -28,14 +28,17 @@ log = logging.getLogger(__name__)
 
 
 class Html(str):
-    """Markup. Any other string is text, and is escaped."""
+    """A string that is already markup. `tag` escapes every other string as text."""
 
 
 Content = str | Iterable[str] | None
 
 
 def tag(name: str, /, *children: Content, **attributes: str) -> Html:
-    """`class_` stands for `class`, and `http_equiv` for `http-equiv`."""
+    """Build an HTML element, escaping its attributes and any child that is not `Html`.
+
+    In an attribute's name, `class_` stands for `class`, and `http_equiv` for `http-equiv`.
+    """
     pairs = ((key.strip("_").replace("_", "-"), value) for key, value in attributes.items())
     start = "".join(f' {key}="{html.escape(value)}"' for key, value in pairs)
     parts = (part for c in children if c for part in ([c] if isinstance(c, str) else c))
@@ -60,7 +63,7 @@ def page(
 
 
 def file_route(package: str, name: str, path: str = "") -> web.RouteDef:
-    """For a file in the package's `page` folder."""
+    """A route that serves one file from the package's `page` folder."""
 
     async def show(_: web.Request) -> web.Response:
         body = resources.files(package).joinpath("page").joinpath(name).read_bytes()
@@ -70,7 +73,7 @@ def file_route(package: str, name: str, path: str = "") -> web.RouteDef:
 
 
 def remembering(cookie: str, secret: str) -> web.Response:
-    """Into a cookie, and out of the address bar."""
+    """Store the secret in a cookie, and redirect so that it leaves the address bar."""
     onward = to_front()
     onward.set_cookie(cookie, secret, max_age=365 * 86400, httponly=True, samesite="Lax")
     return onward
@@ -100,7 +103,7 @@ async def serve(app: web.Application, listener: socket.socket) -> None:
 
 @web.middleware
 async def _log_faults(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """aiohttp's own log is off, since it also tells of every malformed request."""
+    """Log a handler's bugs. aiohttp's own log is off, since it reports malformed requests too."""
     try:
         return await handler(request)
     except (web.HTTPException, web.RequestPayloadError, HttpProcessingError, ConnectionError):

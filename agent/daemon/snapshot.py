@@ -9,10 +9,15 @@ from agent.daemon.service import Service
 T = TypeVar("T")
 
 _FRESH_S = 0.2
-_IDLE_SHARE = 20  # however many ask, it gets a twentieth of the engine's time
+_IDLE_SHARE = 20  # however many ask, looking takes about a twentieth of the engine's time
 
 
 class Snapshot(Generic[T]):
+    """A cached result of `look`, which is reused for longer the more it cost to compute.
+
+    Call `get` on the event loop. All callers share one result, so none may change it.
+    """
+
     def __init__(self, look: Callable[[], T]) -> None:
         """`look` runs on the engine's thread."""
         self._look = look

@@ -20,7 +20,7 @@ from agent.engine.node import Node
 from agent.host import disk, groups
 from agent.network.connector import open_listener
 
-_PATIENCE_S = 10.0  # for the engine to answer
+_PATIENCE_S = 10.0  # how long a request waits for the engine to answer
 _LOCAL_HOST = re.compile(r"(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d+)?", re.IGNORECASE)
 _PROXY_HEADER = re.compile(
     r"via|(x-)?(forwarded|original)(-.*)?|(.*-)?(real|client|connecting)-ip", re.IGNORECASE
@@ -38,7 +38,12 @@ log = logging.getLogger(__name__)
 
 
 class WebServer:
-    """Takes its port at once, so that a mistake stops the daemon before it has begun."""
+    """A node's HTTP server, with `/healthz` and `/metrics`. Subclasses add their own routes.
+
+    Every path but `/healthz` needs the token, unless the request is trusted as local. Handlers run
+    on the event loop, and read the node's state through `Service.call`. The constructor takes the
+    port, so that a mistake stops the daemon before it has begun.
+    """
 
     def __init__(self, node: Node) -> None:
         self.node = node
@@ -60,7 +65,7 @@ class WebServer:
         await self.service.call(self.measure, metrics)
 
     def measure(self, metrics: Metrics) -> None:
-        """Runs on the engine's thread."""
+        """Add the node's figures to `metrics`. This runs on the engine's thread."""
         metrics.add_node(self.node)
 
     async def run(self, service: Service) -> None:
@@ -105,7 +110,10 @@ class WebServer:
 
 
 def _looks_local(request: web.Request) -> bool:
-    """A proxy need leave no trace at all, which is what `http_require_token` is for."""
+    """Whether the request seems to come from this host, and not through a proxy.
+
+    A proxy need leave no trace at all, which is what `http_require_token` is for.
+    """
     headers = request.headers
     # HTTP/1.0 closes anyway, so a client of that age does not ask for it. nginx does.
     by_nginx = request.version < HttpVersion11 and headers.get("Connection", "").lower() == "close"

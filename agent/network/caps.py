@@ -31,7 +31,11 @@ def with_headers(size_bytes: int) -> int:
 
 
 class Pacer:
-    """Links that have something to send take turns, of a packet or more."""
+    """Keeps what all of a node's links send, together, under one rate.
+
+    Links that have something to send take turns, of a packet or more. Only the event loop may touch
+    it.
+    """
 
     def __init__(self, bits_per_s: float) -> None:
         self.bits_per_s = bits_per_s
@@ -47,13 +51,16 @@ class Pacer:
         return self._loop.time() < self._held_at_s + _HOLDING_S
 
     def queue(self, release: Release) -> None:
-        """It is called until it has nothing more."""
+        """Call `release` at each of its turns, until it sends less than a turn allows."""
         self._waiting[release] = None
         if self._timer is None:
             self._serve()
 
     def charge(self, size_bytes: int) -> None:
-        """Also for what cannot wait. That runs up only so much debt, so data moves again soon."""
+        """Count bytes against the rate, including those that were sent without waiting.
+
+        The debt is capped, so that data moves again soon after a burst of those.
+        """
         now_s = self._loop.time()
         most_s = now_s + 2 * with_headers(self._turn_bytes) / self._bytes_per_s + 1
         spent_s = with_headers(size_bytes) / self._bytes_per_s

@@ -32,7 +32,10 @@ log = logging.getLogger(__name__)
 def open_listener(
     address: Address | None, usual: Address = _EVERYWHERE, option: str = "--listen"
 ) -> socket.socket:
-    """With no address: the usual port, or any free one if another node on this host has it."""
+    """Open a listening socket.
+
+    With no address it takes the usual port, or any free one if another node on this host has that.
+    """
     host, port = address or usual
     try:
         if not host and socket.has_dualstack_ipv6():
@@ -50,17 +53,24 @@ def open_listener(
 
 
 class Connector:
+    """Makes a node's TCP connections: it accepts callers, and dials static and discovered peers.
+
+    It hands each connection to `Sessions`, which decides whether to keep it. The number of
+    handshakes under way is bounded. Only the event loop may touch it.
+    """
+
     def __init__(self, sessions: Sessions, config: Config) -> None:
         self._sessions = sessions
         self._config = config
         self._patience_s = stretched_s(_CONNECT_TIMEOUT_S, config)
         self._tasks = asyncio.TaskGroup()
         self._dialling: set[str] = set()
-        self._greeted: set[Address] = set()  # with a fresh handshake under way
-        self._handshakes: dict[asyncio.Task[None], str] = {}  # with the caller's host, oldest first
+        self._greeted: set[Address] = set()  # addresses with which a handshake has just begun
+        # Each incoming handshake with its caller's host, oldest first.
+        self._handshakes: dict[asyncio.Task[None], str] = {}
 
     async def run(self, listener: socket.socket) -> None:
-        """Until cancelled."""
+        """Accept, dial and discover peers until cancelled."""
         sessions, config = self._sessions, self._config
         async with sessions.holding(), self._tasks:
             for address in config.peers:
@@ -147,7 +157,10 @@ class Connector:
         self._dialling.discard(instance)
 
     async def _greet(self, address: Address, connection: socket.socket) -> None:
-        """Over a long way, several attempts connect one after the other. The first will do."""
+        """Start a session on the connection, unless one has just begun with that address.
+
+        On a slow path, several attempts connect one after the other, and the first will do.
+        """
         if address in self._greeted:
             connection.close()
             return
@@ -162,7 +175,11 @@ class Connector:
                 self._greeted.discard(address)
 
     async def _reach(self, address: Address) -> socket.socket:
-        """One attempt waits for a distant peer. Fresh ones beside it beat the kernel's back-off."""
+        """Connect to a static peer.
+
+        The first attempt stays open, in case the peer is distant. Fresh attempts run beside it,
+        since the kernel's own retries come ever more slowly.
+        """
         found = await _look_up(address)
         attempts = [asyncio.create_task(_connect(found, self._patience_s))]
         try:
@@ -181,7 +198,7 @@ class Connector:
                 _abandon(attempt)
 
     async def _secure(self, connection: socket.socket, dialled: bool) -> str:
-        """Returns the instance name of whoever turns out to be there."""
+        """Start a session on the connection, and return the instance name of whoever is there."""
         loop = asyncio.get_running_loop()
         with contextlib.suppress(OSError):  # already reset, as the handshake will find
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -45,14 +45,16 @@ FAMILIES = (IPVersion.All,) if sys.platform == "linux" else (IPVersion.V4Only, I
 _TYPE_PTR, _CLASS_IN, _UNICAST_REPLY = 12, 1, 0x8000
 _RETRY_S = 1.0
 _AFTER_EVENT_S = (0.05, 0.15, 0.3, 0.5)  # a link is seldom ready at its first event
-_STRANGERS_PER_PEER = 2.5  # nodes in range with no session, that slow questions as one peer does
+# This many nodes in range with no session slow the questions as much as one peer does.
+_STRANGERS_PER_PEER = 2.5
 _MAX_INTERVAL_S = 15.0
 _MAX_PEERS = 1024
 _MAX_ADDRESSES = 8
 _MAX_KNOWN = 24  # as many known answers as fit one packet; more would delay every reply
 _KNOWN_TTL_S = 4500
 _RESCAN_S = 5.0
-_METERED_SOON_S = 5.0  # after a change; asking NetworkManager starts a process
+# The least time between two questions to NetworkManager, each of which starts a process.
+_METERED_SOON_S = 5.0
 _METERED_ANYWAY_S = 300.0
 _MULTICAST_EVERY = 5
 
@@ -68,6 +70,13 @@ def question_interval_s(alone_s: float, in_range: int, connected: int) -> float:
 
 
 class Discovery(RecordUpdateListener):
+    """Announces this node by mDNS, and asks for its peers, on one family of addresses.
+
+    It calls `sighted` for every answer from another node of this fleet. It follows the host's
+    addresses as they change, and starts afresh after a system error. Only the event loop may touch
+    it.
+    """
+
     def __init__(
         self,
         sessions: Sessions,
@@ -121,7 +130,7 @@ class Discovery(RecordUpdateListener):
                     raise errors.exceptions[0] from None
 
     async def _follow_metered(self, changed: asyncio.Event) -> None:
-        """Beside the questions, so that no meeting waits for NetworkManager."""
+        """Track which interfaces are metered, in its own task so that no meeting waits for it."""
         while True:
             self._moved.clear()
             before, self._metered = self._metered, await asyncio.to_thread(metered.marked)
@@ -238,7 +247,7 @@ class Discovery(RecordUpdateListener):
         return [host for *_, host in sorted(ranked)[:_MAX_ADDRESSES]]
 
     def _as_interfaces(self, local: set[LocalAddress]) -> list[str | int]:
-        """Those of this family, as zeroconf names them: IPv4 by address, IPv6 by index."""
+        """The addresses of this family, as zeroconf names them: IPv4 by address, IPv6 by index."""
         other = {IPVersion.V4Only: 6, IPVersion.V6Only: 4}.get(self._family)
         own = [each for each in local if each.interface.version != other]
         return list({str(a.interface.ip) if a.interface.version == 4 else a.ifindex for a in own})

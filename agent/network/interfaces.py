@@ -21,7 +21,7 @@ class LocalAddress(NamedTuple):
 
 
 def why_left_out(name: str, metered: Collection[str]) -> str:
-    """Of discovery, where no interface is named. Empty if it is not."""
+    """Why discovery skips this interface unless the settings name it; empty if it does not."""
     return "metered" if name in metered else unfit(name.partition(":")[0])
 
 

@@ -23,7 +23,9 @@ from agent.protocol.framing import HEARTBEAT, Boundaries
 from agent.security.identity import Identity
 
 _HANDSHAKE_TIMEOUT_S = 10.0
-_LIVELY = 0.8  # of the timeout; a peer's heartbeats may be half of it apart
+# A link is lively until it has been silent for this share of the timeout; a peer's heartbeats may
+# be half the timeout apart.
+_LIVELY = 0.8
 _RECORD_BYTES = 16384
 _SIGN_OF_LIFE_BYTES = 32  # a heartbeat fits, with its TLS record
 _FLUSH_BYTES = 200_000  # the TLS buffer keeps the largest size that it ever had
@@ -34,6 +36,8 @@ _MAX_UNSENT_BYTES = 16 << 20  # well above the window: only a peer that does not
 
 @dataclass(frozen=True)
 class Pulse:
+    """The timing of a link: its heartbeat, its timeouts, and the clock that they go by."""
+
     heartbeat_s: float
     timeout_s: float
     now_s: Callable[[], float]  # real seconds, suspend included
@@ -51,7 +55,7 @@ def stretched_s(usual_s: float, config: Config) -> float:
 
 
 def make_context(identity: Identity, identity_file: Path, server_side: bool) -> ssl.SSLContext:
-    """For mutual TLS 1.3 between members of one fleet."""
+    """Build a context for mutual TLS 1.3 between members of one fleet."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server_side else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False  # an address says nothing; the certificate names the peer
@@ -64,6 +68,13 @@ def make_context(identity: Identity, identity_file: Path, server_side: bool) -> 
 
 
 class Link(asyncio.Protocol):
+    """A TLS connection to one peer, over any asyncio transport.
+
+    After the handshake it sends heartbeats, and closes itself if the peer goes silent or stops
+    reading. A closed link never opens again. Under a pacer or a gate, the frames of transfers wait
+    in order, and other frames overtake them. Only the event loop may touch it.
+    """
+
     def __init__(
         self,
         context: ssl.SSLContext,
@@ -73,10 +84,10 @@ class Link(asyncio.Protocol):
         pacer: Pacer | None = None,
         gate: Gate | None = None,
     ) -> None:
-        """`wanted` sees the peer's certificate. A dialled peer that is not never gets a session."""
+        """`wanted` is given the peer's certificate. If it returns False, the link closes."""
         self.dialled = dialled
         self.opened_at_s = self.heard_at_s = pulse.now_s()
-        self.handshake_s = 0.0  # how long it took, which is a round trip at least
+        self.handshake_s = 0.0  # how long the handshake took, which is a round trip at least
         self.certificate = b""  # the peer's, once the handshake is done
         self.closed = asyncio.Event()
         self.why_closed = ""
@@ -84,7 +95,8 @@ class Link(asyncio.Protocol):
         self._pulse = pulse
         self._wanted = wanted
         self._pacer, self._gate = pacer, gate
-        self._deferred: deque[bytes] = deque()  # frames of transfers, under a cap
+        # Frames of transfers that wait for the pacer or the gate.
+        self._deferred: deque[bytes] = deque()
         self._secured = False
         self._from_wire, self._to_wire = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._from_wire, self._to_wire, server_side=not dialled)
@@ -98,7 +110,11 @@ class Link(asyncio.Protocol):
 
     @property
     def is_lively(self) -> bool:
-        """If not, and the peer is in range, a fresh link beats this one's TCP back-off."""
+        """Whether the link is open and the peer was heard lately.
+
+        If it is not lively and the peer is in range, dialling afresh is quicker than waiting for
+        TCP to retry.
+        """
         return not self.closed.is_set() and self._silence_s() < _LIVELY * self._pulse.timeout_s
 
     def share_read_ahead(self, links: int) -> None:
@@ -144,7 +160,7 @@ class Link(asyncio.Protocol):
         return data
 
     def write(self, frames: list[bytes]) -> None:
-        """Each frame ends a TLS record, so a cut wastes no frame that had crossed whole."""
+        """Send frames. Each ends a TLS record, so a cut wastes no frame that crossed whole."""
         if self._unsent_bytes() + sum(map(len, self._deferred)) > _MAX_UNSENT_BYTES:
             self.close("the peer does not read")
         if self.closed.is_set():
@@ -178,7 +194,7 @@ class Link(asyncio.Protocol):
                     if not self._wanted(self.certificate):
                         self.close("not needed")
                 while record := self._tls.read(_RECORD_BYTES):
-                    if not self._boundaries.is_heartbeat(record):  # which need wake nobody
+                    if not self._boundaries.is_heartbeat(record):  # a heartbeat need wake nobody
                         self.greeted = True
                         self._unread.append(record)
                         self._unread_bytes += len(record)
@@ -205,7 +221,10 @@ class Link(asyncio.Protocol):
             self._pacer.charge(size_bytes)
 
     def _release(self, most_bytes: int) -> int:
-        """A frame is encrypted only when its turn comes, since nothing can overtake it then."""
+        """Send at most so many bytes, and return how many were sent.
+
+        A deferred frame is encrypted only now, since nothing can overtake it once it is.
+        """
         if self.closed.is_set():
             return 0
         while self._deferred and self._to_wire.pending < most_bytes:

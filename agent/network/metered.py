@@ -17,7 +17,7 @@ _PATIENCE_S = 5.0
 
 
 def unfit(name: str) -> str:
-    """What the kernel has against this interface, if anything."""
+    """Why the kernel's view of this interface rules out discovery; empty if nothing does."""
     if name.startswith(_CELLULAR_NAMES):
         return "cellular"
     with contextlib.suppress(OSError):

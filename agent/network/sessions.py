@@ -29,7 +29,11 @@ def instance_name(fleet_id: str, name: str) -> str:
 
 
 class Sessions:
-    """Peers are known here by their mDNS instance names."""
+    """The node's authenticated links, of which it keeps at most one to each peer.
+
+    Peers are known here by their mDNS instance names. A revoked peer is refused. Links are accepted
+    only inside `holding`, which closes them all when it ends. Only the event loop may touch it.
+    """
 
     def __init__(
         self,
@@ -42,11 +46,11 @@ class Sessions:
     ) -> None:
         """`serve` runs once for each link, until it closes."""
         self.instance = instance_name(identity.fleet_id, identity.name)
-        self.collector = ""  # once it has been met
+        self.collector = ""  # the collector's instance name, once it has been met
         self.pulse = pulse
         self.pacer = pacer
-        self.shunned: set[str] = set()  # found to be revoked
-        self.hung_up_by: set[str] = set()  # node names
+        self.shunned: set[str] = set()  # the instances that were found to be revoked
+        self.hung_up_by: set[str] = set()  # the names of nodes that keep hanging up on this one
         self.running = False
         self._identity = identity
         self._contexts = {
@@ -55,7 +59,8 @@ class Sessions:
         }
         self._serve = serve
         self._is_revoked = is_revoked
-        self._hang_ups: Counter[str] = Counter()  # in a row
+        # How many times in a row each instance has hung up.
+        self._hang_ups: Counter[str] = Counter()
         self._tasks = asyncio.TaskGroup()
         self._links: dict[str, Link] = {}
         self._complained_at: dict[str, float] = {}

@@ -13,6 +13,7 @@ def carrier_duties(parts: NodeParts) -> list[Callable[[Service], Coroutine[Any, 
     carrying, node = Carrying(parts), parts.node
     if node.config.carrier_page is None:
         return [carrying.run]
-    from agent.daemon.phones.site import CarrierSite  # aiohttp costs memory that most devices spare
+    # Imported late, since aiohttp costs memory and most devices do not need it.
+    from agent.daemon.phones.site import CarrierSite
 
     return [carrying.run, CarrierSite(node, carrying).run]

@@ -16,7 +16,7 @@ from agent.daemon.carrying import Carrying
 from agent.daemon.service import Service
 from agent.security.passes import Pass
 
-KEPT_S = 3600.0  # after it was last asked for
+KEPT_S = 3600.0  # how long a pack is kept after it was last asked for
 # Over plain HTTP, Chrome saves a download without a warning only if its name has one of a few
 # endings. The others are mostly those of pictures and films, which a phone may convert.
 _BROWSER_EXTENSION = ".txt"
@@ -35,8 +35,8 @@ class Pack:
     size_bytes: int
     summary: Summary
     in_memory: bool
-    cramped: bool  # the disk, and not the carrier, set its limit
-    earlier_bytes: int  # in the packs that this carrier took just before it
+    cramped: bool  # the free space limited its size, not the carrier's choice
+    earlier_bytes: int  # the size of the packs that this carrier took just before this one
     offered: bool = False  # the browser has been told to download it
     used_at_s: float = field(default_factory=time.monotonic)
 
@@ -46,13 +46,19 @@ class Pack:
 
 
 class Shelf:
+    """The packs that carriers have asked for, kept so that a download can be resumed.
+
+    It holds at most one pack for each pass and a few in all, and at most one of them is in memory.
+    Only the event loop may touch it.
+    """
+
     def __init__(self, service: Service, carrying: Carrying) -> None:
         self._service, self._carrying = service, carrying
-        self._making = asyncio.Lock()  # or two would count on the same room
+        self._making = asyncio.Lock()  # two packs made at once would count on the same room
         self.packs: dict[Pass, Pack] = {}  # each carrier's last, the oldest first
 
     async def run(self) -> None:
-        """Clears old packs; and any, if the node needs the room for its own work."""
+        """Keep dropping old packs, and every pack on disk when the node needs the room."""
         try:
             while True:
                 await asyncio.sleep(_LOOK_S)
@@ -66,7 +72,10 @@ class Shelf:
             self._drop(*self.packs)
 
     async def make(self, carrier: Pass, wanted_bytes: int) -> Pack:
-        """On a card too full for it, which needs a carrier the most, it is made in memory."""
+        """Make a pack for the carrier, in place of its last one.
+
+        If the disk is too full, the pack is made in memory: such a node needs a carrier the most.
+        """
         node = self._service.node
         async with self._making:
             last = self.packs.get(carrier)

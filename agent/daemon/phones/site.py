@@ -39,6 +39,13 @@ log = logging.getLogger(__name__)
 
 
 class CarrierSite:
+    """The web server at which the bearer of a pass takes packs and hands them in.
+
+    Every route but the static files needs a valid pass. A pass has one pack being made or read at a
+    time, and a limited number each minute. The site runs on the event loop, and changes the node
+    only through `Service` and `Carrying`.
+    """
+
     def __init__(self, node: Node, carrying: Carrying) -> None:
         self._node, self._carrying = node, carrying
         self._cookie = f"packmule-pass-{node.identity.fleet_id}"  # the same at every node
@@ -68,7 +75,10 @@ class CarrierSite:
                 await pages.serve(app, listener)
 
     async def _listen(self, service: Service) -> socket.socket:
-        """Its address may come up late, and a device must not stop its other work for that."""
+        """Open the listener, trying until it works, and report the problem meanwhile.
+
+        The address may come up late, and a device must not stop its other work for that.
+        """
         node = self._node
         while True:
             try:
@@ -211,7 +221,7 @@ async def _size_bytes(request: web.Request) -> int:
 
 
 async def _next_part(form: MultipartReader) -> BodyPartReader | None:
-    """No browser sends a form within a form, so that ends it."""
+    """The form's next file, or None at its end. A nested form, which no browser sends, ends it."""
     part = await asyncio.wait_for(form.next(), transfer.STALL_S)
     return part if isinstance(part, BodyPartReader) else None
 

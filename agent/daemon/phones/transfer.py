@@ -13,7 +13,7 @@ from agent.base.units import format_size
 from agent.carrier.medium import MAGIC
 from agent.daemon.phones.shelf import Pack
 
-MOST_BYTES = 4 * 10**9  # in one pack, and in one upload
+MOST_BYTES = 4 * 10**9  # the most in one pack, and in one upload
 STALL_S = 30.0
 # What aiohttp raises for a body that is cut short or malformed.
 BROKEN = (
@@ -57,7 +57,7 @@ async def download(request: web.Request, pack: Pack, name: str) -> web.StreamRes
             chunk = await asyncio.to_thread(os.pread, fd, min(_CHUNK_BYTES, end - at), at)
             pack.used_at_s = time.monotonic()
             await asyncio.wait_for(response.write(chunk), STALL_S)
-    except OSError:  # out of range: the browser may come back for the rest
+    except OSError:  # the phone has left range; its browser may come back for the rest
         if request.transport:
             request.transport.abort()
     finally:
@@ -66,7 +66,11 @@ async def download(request: web.Request, pack: Pack, name: str) -> web.StreamRes
 
 
 class Upload:
-    """The files of one request, for a thread to read one after another, each to its end."""
+    """The files of one upload request, as a stream that a worker thread can read.
+
+    The event loop calls `begin` for each file, and then either `skip`s it or has a worker `read` it
+    to its end. `read` blocks on the loop, so the loop itself must never call it.
+    """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -87,7 +91,10 @@ class Upload:
             pass
 
     def read(self, size: int, /) -> bytes:
-        """A cut reads as the end, so that the pieces just before it are kept too."""
+        """Read from the current file, on a worker thread.
+
+        A broken upload looks like the file's end, so that the pieces before the break are kept.
+        """
         if not self._ahead and not self.cut:
             with contextlib.suppress(concurrent.futures.CancelledError):
                 self._ahead = asyncio.run_coroutine_threadsafe(self._next(), self._loop).result()

@@ -20,13 +20,15 @@ _USUAL = ("500MB", "4MB")
 
 
 class Handed(NamedTuple):
+    """The outcome of one pack that a carrier handed in, and why its upload broke off, if it did."""
+
     file: str
     summary: Summary
     cut: str | None
 
 
 def sign_in(why: str | None) -> web.Response:
-    """It names no node, since anyone in range can see it."""
+    """The page that asks for a pass. It names no node, since anyone in range can see it."""
     field = tag("input", name="pass", required="", autocomplete="off", autocapitalize="none")
     form = tag(
         "form", tag("label", "Your pass, or its link", field), tag("button", "Open"), action="./"
