@@ -11,7 +11,7 @@ MAX_NODES = 1024
 
 
 class NodeReport(NamedTuple):
-    """One node's own hops. Its version is that of the uplink."""
+    """One node's hops to its neighbours and to the gateway. Its version is its uplink's."""
 
     uplink: Uplink
     hops: Annotated[dict[NodeName, Hop], Limit(0, MAX_NEIGHBOURS)]
@@ -22,9 +22,15 @@ class NodeReport(NamedTuple):
 
 
 class Graph:
+    """The last report heard of each node, for at most MAX_NODES nodes.
+
+    It has no lock. In the daemon, only the engine's thread may touch it.
+    """
+
     def __init__(self, reports: Mapping[str, NodeReport] | None = None) -> None:
         self.reports = dict(reports or {})
-        self.changed: set[str] = set()  # for whoever stores `reports`; they clear it
+        # Names whose report is not yet stored; whoever stores them clears it.
+        self.changed: set[str] = set()
 
     def update(self, reports: Iterable[tuple[str, NodeReport]]) -> None:
         """Reports come from their owner or from the gateway, so the last one heard stands."""
@@ -34,7 +40,10 @@ class Graph:
                 self.changed.add(name)
 
     def newer(self, versions: Mapping[str, int]) -> list[tuple[str, NodeReport]]:
-        """Among gateways, which each hear a node at other times, the higher version stands."""
+        """The reports with a higher version than the given ones.
+
+        Gateways use this among themselves, since each hears a node at different times.
+        """
         return [(n, r) for n, r in self.reports.items() if r.uplink.version > versions.get(n, -1)]
 
     def versions(self) -> dict[str, int]:

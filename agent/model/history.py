@@ -27,7 +27,11 @@ class Sample(NamedTuple):
 
 @dataclass
 class PairHistory:
-    """All that a node remembers of its contacts with one peer."""
+    """All that a node remembers of its contacts with one peer.
+
+    The `recent_` figures and the measured throughput fade, so that new evidence outweighs old.
+    Times are on the node's own clock.
+    """
 
     heard_at: float  # the end of the last contact; before the first, when watching began
     contacts: int = 0
@@ -49,14 +53,14 @@ class PairHistory:
         self.heard_at = max(now, self.heard_at)
 
     def extend(self, heard_at: float) -> None:
-        """The contact that `begin` opened has lasted until now, at least."""
+        """Record that the contact which `begin` opened has lasted at least until `heard_at`."""
         if heard_at > self.heard_at:
             duration_s = self.samples[-1].duration_s + heard_at - self.heard_at
             self.samples[-1] = Sample(heard_at, duration_s)
             self.heard_at = heard_at
 
     def lengthen(self, extra_s: float) -> None:
-        """The last contact was worth this much more time than it took."""
+        """Count the last contact as `extra_s` longer than it really was."""
         self.samples[-1] = Sample(self.heard_at, self.samples[-1].duration_s + extra_s)
 
     def measure(self, moved_bytes: float, moving_s: float) -> None:
@@ -82,7 +86,7 @@ class PairHistory:
         return max(contacts / (apart_s + PRIOR_APART_S), 1e-15)
 
     def hop(self, now: float, in_contact: bool, assumed_bytes_per_s: float) -> Hop:
-        """The pair's statistics. It must have had a contact."""
+        """The pair's statistics. The pair must have had at least one contact."""
         alpha, least_s = self._fit(in_contact)
         throughput = min(max(self.throughput_bytes_per_s or assumed_bytes_per_s, 1.0), 1e12)
         return Hop(self.rate_per_s(now, in_contact), alpha, least_s * throughput, throughput)
@@ -106,7 +110,7 @@ class PairHistory:
 
 
 def fit_pareto(ranked: list[tuple[float, float]]) -> tuple[float, float]:
-    """Shape and minimum of sorted, weighted durations, such that no one can move them far.
+    """Fit a Pareto shape and minimum to sorted, weighted durations, robustly against outliers.
 
     The textbook fit takes the shortest contact as the minimum, which one glitch ruins. Here the
     shape comes from the contacts above the median (Hill's estimator), with the longest counted

@@ -14,7 +14,7 @@ MAX_ALPHA = 10.0
 
 
 class Hop(NamedTuple):
-    """Contacts are Poisson and the volume of each is Pareto (paper, section IV)."""
+    """The contacts of one pair of nodes: Poisson in time, Pareto in volume (paper, section IV)."""
 
     rate_per_s: Annotated[float, Limit(1e-15, 1)]
     alpha: Annotated[float, Limit(0.1, 1e3)]

@@ -15,21 +15,29 @@ GATEWAYS = "*"  # all gateways together, which the routing sees as one node; no 
 MAX_PEERS = 1024
 _NO_UPLINK = Uplink(0, None)
 _OLDEST_NEWS_S = 1e12
-_PASSING = 0.5  # of a node's own distance
+_PASSING = 0.5  # a peer at under this share of a node's own distance is a passing way
 
 
 @dataclass
 class Peer:
+    """What a node knows of one peer: their contacts, and what it last heard of the peer's ways."""
+
     history: PairHistory
     is_gateway: bool = False
     uplink: Uplink | None = None
-    news_at: float | None = None  # when the latest word that it brought had left a gateway
+    news_at: float | None = None  # when the latest news that this peer brought had left a gateway
     reach: Reach | None = None
-    told_at: float = 0.0  # when it told its reach
+    told_at: float = 0.0  # when the peer told its reach
 
 
 class Neighbourhood:
-    """Times are on the node's own clock, which starts at 0 when the node first runs."""
+    """One node's statistics of its peers, from which it works out its ways to a gateway.
+
+    A contact with a gateway counts twice: under that gateway's name, and under GATEWAYS. At
+    MAX_PEERS, the absent peer heard longest ago is forgotten. Times are on the node's own clock,
+    which starts at 0 when the node first runs. In the daemon, only the engine's thread may touch
+    it.
+    """
 
     def __init__(
         self,
@@ -39,7 +47,8 @@ class Neighbourhood:
     ) -> None:
         self.peers = dict(peers or {})
         self.predictability = predictability or Predictability()
-        self.changed: set[str] = set()  # for whoever stores `peers`; they clear it
+        # Peers whose changes are not yet stored; whoever stores them clears it.
+        self.changed: set[str] = set()
         self._assumed_bytes_per_s = assumed_bytes_per_s
         self._open: Counter[str] = Counter()
         self.usual_bytes_per_s = self._median_throughput()
@@ -58,7 +67,7 @@ class Neighbourhood:
 
     @property
     def news_at(self) -> float:
-        """When the latest word that this node has had left a gateway."""
+        """When the latest news to reach this node had left a gateway."""
         met_at = self.peers[GATEWAYS].history.heard_at if GATEWAYS in self.peers else -math.inf
         return max(self._news_at, met_at)
 
@@ -102,14 +111,14 @@ class Neighbourhood:
         self._hear(name, summary.news_age_s, summary.known_reach(), now)
 
     def learn_from(self, name: str, peer: "Neighbourhood", now: float, paths: bool = True) -> None:
-        """As `learn` of the peer's summary, without fitting the hops that learning ignores."""
+        """Learn what `learn` would from the peer's summary, without the cost of building one."""
         others = peer._best() if paths else ()
         hearsay = [(other, peer.peers[other].uplink or _NO_UPLINK) for other in others]
         self._learn(name, peer._uplink(now), hearsay, peer.predictability.of(GATEWAYS, now), now)
         self._hear(name, peer._news_age_s(now), peer.reach(now), now)
 
     def forget(self, name: str) -> None:
-        """A peer that is not in contact."""
+        """Drop all that is known of a peer. The peer must not be in contact."""
         if self.peers.pop(name, None):
             self._merits.pop(name, None)
             self.predictability.beliefs.pop(name, None)
@@ -127,7 +136,7 @@ class Neighbourhood:
         return reach
 
     def nearest(self, now: float) -> tuple[str, Reach] | None:
-        """Of the peers that are in contact."""
+        """The name and reach of the peer nearest to a gateway, among those in contact now."""
         present = (
             (name, peer.reach.later(now - peer.told_at))
             for name in self._open
@@ -136,14 +145,21 @@ class Neighbourhood:
         return min(present, key=lambda each: each[1].distance_s, default=None)
 
     def is_passing(self, now: float) -> bool:
-        """It is often asked, and the distance as last worked out mostly settles it."""
+        """Whether `passing` finds a way now.
+
+        This is asked often, so it first tries to settle it by the distance last worked out.
+        """
         nearest = self.nearest(now)
         if nearest is None or nearest[1].distance_s > (1 + _PASSING) / 2 * self._distance_s:
             return False
         return self.passing(self.reach(now), now) is not None
 
     def passing(self, own: Reach | None, now: float) -> Reach | None:
-        """It rests on a peer's own reach, and never on what passes by that one, so has no echo."""
+        """The reach through a peer in contact that is far nearer to a gateway, if there is one.
+
+        It rests on that peer's own reach, never on a way that passes that peer. So two nodes cannot
+        echo a way back and forth.
+        """
         if not (own and (nearest := self.nearest(now))):
             return None
         name, theirs = nearest
@@ -153,7 +169,10 @@ class Neighbourhood:
         return theirs._replace(delay_s=theirs.delay_s + 1, volume_bytes=volume_bytes)
 
     def summary(self, now: float, paths: bool = True) -> Summary:
-        """Without `paths` it names only the peers that are in contact, which is quicker."""
+        """What this node tells a peer of its statistics.
+
+        Without `paths`, it names only the peers that are in contact, which is quicker.
+        """
         names = self._best() if paths else [name for name in self._open if name in self._merits]
         neighbours = tuple(
             Neighbour(name, self._hop(name, now), self.peers[name].uplink or _NO_UPLINK)
@@ -187,7 +206,10 @@ class Neighbourhood:
             self._news_at = max(self._news_at, now - age_s)
 
     def _news_age_s(self, now: float) -> float | None:
-        """Receipts travel as fast as this news, so it says how long one may be overdue."""
+        """The age of the latest news from a gateway, or None if there has been none.
+
+        Receipts travel as fast as this news, so it says how long one may be overdue.
+        """
         age_s = 0.0 if self.at_gateway else max(now - self.news_at, 0.0)
         return age_s if age_s <= _OLDEST_NEWS_S else None
 
@@ -199,7 +221,7 @@ class Neighbourhood:
         predictability: float,
         now: float,
     ) -> None:
-        """Of two reports on one node the newer version wins.
+        """Take in a peer's own uplink and its hearsay. Of two versions, the higher wins.
 
         A node's own word always wins, so a false version from a third party does not last.
         """
@@ -221,7 +243,10 @@ class Neighbourhood:
         return sorted(self._merits, key=self._merits.__getitem__, reverse=True)[:MAX_NEIGHBOURS]
 
     def _note_change(self, name: str) -> None:
-        """Merit follows the product of a path's two rates, which orders rare paths as Q does."""
+        """Mark the peer as changed, and work out its merit for `_best` again.
+
+        Merit follows the product of a path's two rates, which orders rare paths as Q does.
+        """
         self.changed.add(name)
         peer = self.peers[name]
         if not peer.is_gateway:

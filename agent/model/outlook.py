@@ -20,7 +20,7 @@ class Odds(NamedTuple):
 
     chance: float
     median_bytes: float
-    luck: float  # that it can deliver everything, whatever the statistics say
+    luck: float  # the chance that the node delivers everything, whatever the statistics say
 
     def beyond(self, size_bytes: float) -> float:
         return self.luck + self.chance / (1 + (size_bytes / self.median_bytes) ** 2)
@@ -33,12 +33,18 @@ class Odds(NamedTuple):
 
 
 class Outlook(NamedTuple):
+    """A node's ways to a gateway, pooled into a rate of opportunities and a rate of bytes."""
+
     opportunities_per_s: float
     bytes_per_s: float
     luck: float = 0.0
 
     def odds(self, time_s: float) -> Odds:
-        """A learned rate is itself uncertain. If it is exponential, n expected give n ÷ (1 + n)."""
+        """The delivery curve for this much time.
+
+        A learned rate is itself uncertain. If it is exponentially distributed, n expected
+        opportunities give a chance of n ÷ (1 + n) that there is at least one.
+        """
         count = self.opportunities_per_s * time_s + 1e-12
         chance = count / (1 + count)
         median_bytes = self.bytes_per_s * time_s / chance + 1e-3

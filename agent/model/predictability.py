@@ -22,6 +22,8 @@ class Belief(NamedTuple):
 
 @dataclass
 class Predictability:
+    """One node's predictability for each node that it knows of. Each value fades with time."""
+
     beliefs: dict[str, Belief] = field(default_factory=dict)
 
     def of(self, name: str, now: float) -> float:

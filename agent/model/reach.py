@@ -15,11 +15,14 @@ Amount = Annotated[float, Limit(0, _MOST)]
 
 
 class Reach(NamedTuple):
-    delay_s: Amount  # expected, if each holder hands on to the first nearer peer that it meets
-    volume_bytes: Amount  # that the narrowest contact on the way carries
-    age_s: Amount  # since the contacts with a gateway that it rests on
-    rate_per_s: Amount  # of meeting a nearer peer
-    main_share: Annotated[float, Limit(0, 1)] = 1.0  # of that rate, which the most frequent one has
+    """A node's way to a gateway, of any length: how soon, how much, and how fresh that is."""
+
+    # The expected delay, if each holder hands on to the first nearer peer that it meets.
+    delay_s: Amount
+    volume_bytes: Amount  # what the narrowest contact on the way carries
+    age_s: Amount  # the time since the contacts with a gateway that this rests on
+    rate_per_s: Amount  # how often the node meets a nearer peer
+    main_share: Annotated[float, Limit(0, 1)] = 1.0  # the most frequent peer's share of that rate
 
     @property
     def distance_s(self) -> float:
@@ -37,7 +40,10 @@ AT_GATEWAY = Reach(0.0, _MOST, 0.0, 0.0)
 
 
 def wait_s(hop: Hop) -> float:
-    """For a pair's next contact, from a random moment, at which they may well be together."""
+    """The expected wait for a pair's next contact, from a random moment.
+
+    It allows for the two being together at that moment already.
+    """
     apart_s = 1 / hop.rate_per_s
     return apart_s * apart_s / (apart_s + median_bytes(hop) / hop.throughput_bytes_per_s) + 1
 

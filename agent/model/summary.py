@@ -8,7 +8,8 @@ from agent.model.hop import Hop, Path, median_bytes
 from agent.model.reach import AT_GATEWAY, Reach, combine, wait_s
 
 MAX_NEIGHBOURS = 64
-_UNSEEN_S = 3600.0  # for the three hops, at least, of a way that two-hop statistics do not show
+# The delay assumed for a way of three hops or more, which two-hop statistics do not show.
+_UNSEEN_S = 3600.0
 
 Route = tuple[str, ...]  # the relays between a node and the gateway; empty for the direct path
 DIRECT: Route = ()
@@ -31,7 +32,7 @@ class Record(NamedTuple):
     """The evidence behind a node's hop to the gateway."""
 
     contacts: Annotated[float, Limit(0, 1e12)]  # faded with age
-    silence_s: Annotated[float, Limit(0, 1e12)]  # since the last
+    silence_s: Annotated[float, Limit(0, 1e12)]  # the time since the last contact
 
 
 NO_RECORD = Record(0.0, 0.0)
@@ -43,18 +44,23 @@ class Summary:
 
     uplink: Uplink
     neighbours: Annotated[tuple[Neighbour, ...], Limit(0, MAX_NEIGHBOURS)] = ()
-    predictability: Annotated[float, Limit(0, 1)] = 0.0  # of reaching the gateway, as in PRoPHET
+    # Its predictability of reaching the gateway, as in PRoPHET.
+    predictability: Annotated[float, Limit(0, 1)] = 0.0
     contacts: Annotated[int, Limit(0, 2**62)] = (
-        0  # with all peers: how much the rest can be trusted
+        0  # its contacts with all peers, which say how far the rest can be trusted
     )
-    news_age_s: Annotated[float, Limit(0, 1e12)] | None = None  # of its latest word from a gateway
+    # The age of its latest news from a gateway.
+    news_age_s: Annotated[float, Limit(0, 1e12)] | None = None
     uplink_record: Record = NO_RECORD
     acquaintances: Annotated[int, Limit(0, 2**62)] = 0  # how many peers it has ever met
     reach: Reach | None = None
-    passing: Reach | None = None  # far better, through a peer that is in contact just now
+    passing: Reach | None = None  # a far better reach, through a peer that is in contact just now
 
     def known_reach(self) -> Reach | None:
-        """An older node tells none. Its paths stand in, or else the age of its news."""
+        """The node's reach, or an estimate for an older version that tells none.
+
+        The estimate comes from its paths, or failing those from the age of its news.
+        """
         if self.reach or self.news_age_s is None:
             return self.reach
         age_s, hops = self.news_age_s, {name: hop for name, hop, _ in self.neighbours}

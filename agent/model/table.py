@@ -30,6 +30,11 @@ def stack(paths: Sequence[Path]) -> Floats:
 
 
 class ProbabilityTable:
+    """Tabulated quantiles of a hop's wait, from which many delivery probabilities come at once.
+
+    It is costly to build and never changes afterwards, so nodes and threads can share one.
+    """
+
     def __init__(self) -> None:
         self._levels = _normal_cdf(_SCORES)
         weights = np.exp(-(_SCORES**2) / 2) * np.gradient(_SCORES)
@@ -97,7 +102,7 @@ class ProbabilityTable:
 
 
 def _typical_wait(alpha: Floats | float, log_size: Floats | float) -> Floats:
-    """Dividing by this takes the steep part out of the table, and leaves it smooth."""
+    """A rough wait for one hop. The table stores waits divided by it, which keeps it smooth."""
     wait: Floats = np.exp(log_size) / capped_moment(1, alpha, log_size / alpha)
     return wait
 

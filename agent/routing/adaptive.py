@@ -83,17 +83,23 @@ from agent.routing.tuning import Tuning
 
 _SURE = 0.97  # direct delivery that is this likely needs no help
 _OVERDUE = 4  # usual gaps without meeting a gateway: the routine has changed
-_MAIN = 0.25  # of a node's ways out: a peer with this share is a main one
-_ONLY = 0.9  # and with this, as good as the only one
-_HOPELESS = 3  # times the time left: a distance that is hardly ever covered in it
-_ROOMY = 5  # times the item
+_MAIN = 0.25  # a peer with this share of a node's ways out is a main way
+_ONLY = 0.9  # a peer with this share is as good as the only way
+_HOPELESS = 3  # a distance of this many times the time left is hardly ever covered in time
+_ROOMY = 5  # contacts count as roomy when they carry this many times the item
 _SLIM = 0.01  # a chance that is as good as none
-_FEW = 0.1  # opportunities: fewer say little about which of two nodes is better
+_FEW = 0.1  # fewer opportunities than this say little about which of two nodes is better
 _TOKEN_SCALE = 10  # the prices hold the mean to the budget; one item may have this much more
 _DEAREST = 20  # the log of the most that a price rises by
 
 
 class Adaptive(Policy):
+    """The default policy. The module's docstring gives its rules.
+
+    It keeps nothing between calls. This class settles the cases in which a gateway is at hand or
+    direct delivery is sure, and `_Meeting` weighs all others.
+    """
+
     name = "adaptive"
     needs_paths = False
     codes = True
@@ -121,7 +127,7 @@ class Adaptive(Policy):
         return decisions
 
     def share_at_gateway(self, held_bytes: int, lacking_bytes: int) -> float:
-        """What completes an item counts for sure, and a part only if the rest follows."""
+        """Favour pieces that complete an item: a mere part counts only if the rest follows."""
         return min(max(held_bytes, 1) / max(lacking_bytes, 1), 1) ** 2
 
     def forecast(self, me: NodeView, item: ItemView, ahead_bytes: int) -> float | None:
@@ -145,7 +151,11 @@ class Adaptive(Policy):
 
 
 class _Meeting:
-    """Two nodes, neither of which can pass data straight to a gateway for the other."""
+    """One encounter, as the deciding node sees it, for items that no earlier rule has settled.
+
+    It compares the two nodes once, and then decides item by item. It lasts for one call of
+    `Adaptive.decide`.
+    """
 
     def __init__(self, tuning: Tuning, me: NodeView, peer: NodeView) -> None:
         self._tuning, self._me, self._peer = tuning, me, peer
@@ -167,7 +177,7 @@ class _Meeting:
             peer.distance_s + margin_s < me.distance_s and peer.policy != Individual.name
         )
         self._is_better = self._theirs.opportunities_per_s > self._mine.opportunities_per_s
-        if me.reach is None:  # it looks for a way, so the peer must get about too
+        if me.reach is None:  # this node is looking for a way, so the peer must get about too
             self._is_way = self._is_nearer or peer.acquaintances >= _MAIN * me.acquaintances
         else:
             best = peer.name == me.nearest
@@ -199,7 +209,10 @@ class _Meeting:
         return self._within_budget(item, own, theirs, lead_bytes, budget)
 
     def _without_budget(self, item: ItemView, own: bool, theirs: Odds, lead_bytes: int) -> Decision:
-        """Every copy leads, and others cost little, since they use what would be idle."""
+        """Decide for an item that has no budget.
+
+        Every copy acts as the lead. Further copies cost little, since they use idle link time.
+        """
         tuning = self._tuning
         # The roomier the peer's contacts, the less a copy is in the way.
         weight = self._weight(item, own) * self._room_factor(theirs, item.size_bytes)
@@ -224,13 +237,15 @@ class _Meeting:
     def _within_budget(
         self, item: ItemView, own: bool, theirs: Odds, lead_bytes: int, budget: float
     ) -> Decision:
-        """One copy leads. Others cost more with each that is known of, and need tokens.
+        """Decide for an item that has a budget.
+
+        One copy leads. Others need tokens, and cost more with each copy that is known of.
 
         The price is exponential in what was spent, so ten times the chances to copy add only a
         fixed amount to the spend. That is what holds it alike in quiet fleets and busy ones.
         """
         tuning = self._tuning
-        # It goes to better peers, and to what this node is unlikely to hand in itself.
+        # A copy is worth more if the peer is better, and if this node is unlikely to deliver it.
         alone = self._direct.odds(item.remaining_s).beyond(item.lacking_bytes)
         weight = self._weight(item, own) * self._advantage(item) * (1 - alone) ** 2
         weight *= self._independence
@@ -275,7 +290,7 @@ class _Meeting:
         return weight * math.pow(progress, tuning.progress_power)
 
     def _advantage(self, item: ItemView) -> float:
-        """From how many more opportunities the peer has than this node, in the time left."""
+        """A factor that grows with the peer's opportunities over this node's, in the time left."""
         theirs, mine = (
             each.opportunities_per_s * item.remaining_s + _FEW
             for each in (self._theirs, self._mine)
@@ -283,12 +298,12 @@ class _Meeting:
         return math.pow(theirs / mine, self._tuning.advantage_power)
 
     def _room_factor(self, theirs: Odds, size_bytes: int) -> float:
-        """It rises from 1 as what the peer can deliver passes this size."""
+        """A factor that rises from 1 as what the peer can deliver passes this size."""
         roominess = theirs.median_bytes / (theirs.median_bytes + size_bytes)
         return math.exp(self._tuning.room_weight * roominess)
 
     def _worth_bytes(self, item: ItemView, theirs: Odds, weight: float, price: float) -> int:
-        """Those for which weight × the peer's chance is above the price."""
+        """How many bytes to give: those for which weight × the peer's chance is above the price."""
         size_bytes = theirs.bytes_above(price / max(weight, 1e-30)) - item.theirs.held_bytes
         return 0 if self._is_companion else int(min(max(size_bytes, 0), _room_bytes(item)))
 
@@ -308,7 +323,7 @@ class _Meeting:
         return meets and 2 * self._direct.odds(item.remaining_s).chance > theirs.chance
 
     def _spendable_bytes(self, item: ItemView) -> int:
-        """Of the source's budget."""
+        """How much of the source's budget this peer may get, after any copy that is kept back."""
         reserved = self._waits(item) and not (self._is_way and self._peer.reach)
         return max(item.budget_bytes - reserved * item.size_bytes, 0)
 
@@ -343,17 +358,17 @@ def _direct_outlook(view: NodeView, tuning: Tuning) -> Outlook:
 
 
 def _newness(view: NodeView) -> float:
-    """That its next contact is unlike all before it, by Laplace's rule of succession."""
+    """The chance that the node's next contact is unlike all before it (Laplace's rule)."""
     return 1 / (view.contacts + 2)
 
 
 def _room_bytes(item: ItemView) -> int:
-    """No peer needs more than completes the item."""
+    """The most that the peer can use: the bytes that it needs to complete the item."""
     return max(item.lacking_bytes - item.theirs.held_bytes, 0)
 
 
 def _chance(item: ItemView, theirs: Odds, size_bytes: int) -> float:
-    """Of the middle byte of those that the peer is given."""
+    """The chance that the middle byte of those given to the peer arrives in time."""
     return theirs.beyond(item.theirs.held_bytes + min(size_bytes, _room_bytes(item)) / 2)
 
 

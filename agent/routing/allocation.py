@@ -20,6 +20,8 @@ _MAX_STEPS = 64  # an increment is at least this fraction of the item, however s
 
 
 class Allocation(NamedTuple):
+    """The bytes to send along each route, and the probability that all of them arrive in time."""
+
     shares: dict[Route, float]
     probability: float
 
@@ -91,7 +93,11 @@ def _dijkstra(waits_s: Floats, start: int, goal: int, deadline_s: float) -> list
 
 
 class Allocator:
-    """Algorithm 1 for one source and deadline. The search for paths is shared between sizes."""
+    """Algorithm 1 for one source and one deadline.
+
+    It remembers the paths and probabilities that it has found, so that asking about another size is
+    cheap. The network must not change meanwhile.
+    """
 
     def __init__(self, network: Network, source: str, deadline_s: float) -> None:
         self._network, self._source, self._deadline_s = network, source, deadline_s
@@ -108,7 +114,7 @@ class Allocator:
         return self._allocation({DIRECT: size_bytes})
 
     def best(self, size_bytes: float) -> Allocation:
-        """Offloading if that beats sending directly (section VII-A)."""
+        """Offload if that beats sending directly, and else send directly (section VII-A)."""
         direct, shared = self.direct(size_bytes), self.cooperative(size_bytes)
         return shared if shared.probability > direct.probability or not direct.shares else direct
 

@@ -50,7 +50,11 @@ def criterion_assignment(
 
 
 class Assignment:
-    """One node's assignment: bytes by item and path, and each share's probability."""
+    """One node's assignment: bytes by item and path, and each share's probability.
+
+    Each array has a row for each item and a column for each path. A last column holds the bytes
+    that have no path.
+    """
 
     def __init__(
         self,

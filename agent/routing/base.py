@@ -51,8 +51,8 @@ class Load(NamedTuple):
     size_bytes: ByteCount = 0
     plan: Plan = ()
     givers: Annotated[tuple[NodeName, ...], Limit(0, MAX_GIVERS)] = ()
-    held_bytes: ByteCount = 0  # with the copies that it kept of what it passed on
-    out_bytes: ByteCount = 0  # that the source is known to have handed out
+    held_bytes: ByteCount = 0  # counts also the copies that the node kept of what it passed on
+    out_bytes: ByteCount = 0  # the bytes that the source is known to have handed out
     cover: Cover = 0.0
 
 
@@ -63,17 +63,19 @@ class Grant(NamedTuple):
     """What goes with the pieces of an offer, for `adaptive`. Other givers grant the defaults."""
 
     tokens: Annotated[float, Limit(0, 1e6)] = 4.0  # bytes that the taker may send, for each taken
-    lead_bytes: ByteCount = 2**62  # of the copy that goes on towards a gateway whatever it costs
-    out_bytes: ByteCount = 2**62  # as in Load
+    # How much of this is the lead: the copy that goes on towards a gateway whatever it costs.
+    lead_bytes: ByteCount = 2**62
+    out_bytes: ByteCount = 2**62  # the bytes that the source is known to have handed out
     cover: Cover = 0.0
-    chance: Annotated[float, Limit(0, 1)] = 0.0  # that the giver reckons for each byte
-    spare: bool = False  # it uses only link time and room that nothing else on time wants
+    # The giver's estimate that each byte arrives in time.
+    chance: Annotated[float, Limit(0, 1)] = 0.0
+    spare: bool = False  # the copy uses only link time and room that no other item on time wants
 
 
 class Reason:
     """Why a peer was given pieces, or was not."""
 
-    RULE = "rule"  # of a policy that gives no account of itself
+    RULE = "rule"  # used by a policy that gives no account of itself
     GATEWAY = "gateway"
     GAIN = "gain"
     LEAD = "lead"
@@ -89,8 +91,11 @@ class Reason:
 
 
 class Why(NamedTuple):
+    """A decision's reason, with the figures behind it, as `explain` shows them."""
+
     reason: str = Reason.RULE
-    chance: float = 0.0  # that a byte given arrives in time; for SURE, that the source delivers
+    # The chance that a byte given arrives in time; for SURE, that the source delivers.
+    chance: float = 0.0
     gain: float = 0.0
     price: float = 0.0
 
@@ -104,24 +109,29 @@ class Handover(NamedTuple):
 
 @dataclass(frozen=True)
 class NodeView:
-    """One of the two nodes at an encounter."""
+    """What a policy may know of one of the two nodes at an encounter. It never changes."""
 
     name: str
     policy: str
     paths: Mapping[Route, Path]
     at_gateway: bool = False
-    hops: Mapping[str, Hop] = field(default_factory=dict)  # to neighbours, with a path or not
+    # The hop to each neighbour, whether or not that one meets a gateway.
+    hops: Mapping[str, Hop] = field(default_factory=dict)
     predictability: float = 0.0
-    graph: Mapping[str, NodeReport] = field(default_factory=dict)  # the deciding node's only
+    # The fleet's graph; only the deciding node's view has it.
+    graph: Mapping[str, NodeReport] = field(default_factory=dict)
     contacts: int = 0
     news_age_s: float | None = None
     uplink_record: Record = NO_RECORD
-    uplinks: Mapping[str, Uplink] = field(default_factory=dict)  # its neighbours', as last heard
+    # Its neighbours' uplinks, as last heard.
+    uplinks: Mapping[str, Uplink] = field(default_factory=dict)
     acquaintances: int = 1
     reach: Reach | None = None  # as it is at this moment
-    passing: bool = False  # that is far better than usual
-    nearest: str = ""  # of the peers that the deciding node is in contact with
-    takes_down: bool = True  # items from the collector, which the first release does not know
+    passing: bool = False  # whether `reach` is a passing way, far better than the node's usual one
+    # In the deciding node's view, the peer in contact that is nearest to a gateway.
+    nearest: str = ""
+    # Whether it takes items that the collector sends to devices; the first release does not.
+    takes_down: bool = True
 
     @classmethod
     def of(
@@ -153,7 +163,7 @@ class NodeView:
 
     @property
     def situation(self) -> tuple[bool, bool]:
-        """When it changes, a node tells its peers at once, and they decide afresh."""
+        """The facts whose change makes a node tell its peers at once, so they decide afresh."""
         return self.at_gateway, self.passing
 
     @property
@@ -169,10 +179,10 @@ class ItemView(NamedTuple):
     remaining_s: float  # for a late item, the time in which it may be hoped to arrive
     mine: Load
     theirs: Load = NO_LOAD
-    spare_bytes: int = 0  # held as well, but carried by others too
+    spare_bytes: int = 0  # bytes that this node holds beyond its load, and that others carry too
     given: Mapping[str, int] = MappingProxyType({})  # bytes handed over so far, by peer
-    size_bytes: int = 0  # of the whole item
-    lacking_bytes: int = 0  # at the gateway, as far as this node has heard
+    size_bytes: int = 0  # the size of the whole item
+    lacking_bytes: int = 0  # what the gateway still lacks, as far as this node has heard
     terms: Terms = Terms(0.0)
     splits: int = 0  # how often the least copied of its pieces here has been split
     budget_bytes: int = 0  # at the source: what is left of redundancy × size
@@ -181,7 +191,7 @@ class ItemView(NamedTuple):
     lead_bytes: int = 0
 
     def after(self, decision: "Decision") -> "ItemView":
-        """As it will be once a handover that is under way has ended."""
+        """The item as it will be once this handover, which is under way, has ended."""
         size_bytes = decision.size_bytes
         return self._replace(
             mine=self.mine._replace(
@@ -193,29 +203,38 @@ class ItemView(NamedTuple):
 
 
 class Decision(NamedTuple):
+    """What a policy wants done with one item at one encounter."""
+
     item_id: bytes
-    size_bytes: int  # to hand over; what goes beyond the node's load comes from its spare bytes
+    # How much to hand over; what goes beyond the node's load comes from its spare bytes.
+    size_bytes: int
     plan: Plan = ()  # the node's own plan, before anything moves
     peer_plan: Plan = ()  # the peer's plan, should all of it move
     # 0 moves the pieces. Otherwise they are copied, which counts as a split at both ends, and
     # only pieces with fewer splits than this qualify.
     max_splits: int = 0
     why: Why = Why()
-    share: float = 1.0  # of the most that its bytes could gain: its rank is divided by this
+    # What its bytes gain, as a share of the most that they could; the item's rank is divided by
+    # this.
+    share: float = 1.0
     grant: Grant = Grant()
 
     @property
     def lead_bytes(self) -> int:
-        """That this node gives up."""
+        """How many bytes of the lead this node gives up to the peer."""
         return self.grant.lead_bytes if self.why.reason == Reason.LEAD else 0
 
 
 class Policy(abc.ABC):
-    """One object may serve many nodes, so it keeps nothing about any of them."""
+    """The rule by which a node decides what to hand to a peer.
+
+    A policy does no I/O and reads no clock. One object may serve many nodes, so it keeps nothing
+    about any of them.
+    """
 
     name: ClassVar[str]
     needs_statistics: ClassVar[bool] = True  # if not, the simulator spares itself the learning
-    needs_paths: ClassVar[bool] = True  # likewise for the two-hop statistics
+    needs_paths: ClassVar[bool] = True  # if not, the simulator leaves out the two-hop statistics
     needs_graph: ClassVar[bool] = False
     codes: ClassVar[bool] = False  # a source hands out fresh symbols, within its budget
     by_size = False  # small items go first, and push large ones' copies out of a full relay
@@ -235,7 +254,7 @@ class Policy(abc.ABC):
         return (lacking_bytes * math.sqrt(terms.lifetime_s) if self.by_size else 1) / terms.priority
 
     def share_at_gateway(self, held_bytes: int, lacking_bytes: int) -> float:
-        """As `Decision.share`, for what a node hands in."""
+        """The `Decision.share` of the pieces that a node hands in at a gateway."""
         return 1.0
 
     def forecast(self, me: NodeView, item: ItemView, ahead_bytes: int) -> float | None:
@@ -290,4 +309,4 @@ class Replicating(Policy):
 
     @abc.abstractmethod
     def max_splits(self, me: NodeView, peer: NodeView) -> int:
-        """As in Decision, except that 0 gives this peer nothing."""
+        """The `Decision.max_splits` for this peer, except that 0 gives the peer nothing."""

@@ -16,6 +16,8 @@ from agent.routing.individual import Individual
 
 
 class Distributed(SingleCopy):
+    """The paper's distributed algorithm, which shares each item among two-hop paths."""
+
     name = "distributed"
 
     def __init__(self, estimate: Estimator | None = None) -> None:

@@ -9,17 +9,19 @@ from typing import NamedTuple
 
 from agent.routing.base import UNLIMITED, Decision, Grant, ItemView, NodeView, Reason, Why
 
-_GETS_ABOUT = 0.25  # of the holder's acquaintances
-_SETTLED = 8  # contacts, all with one node
-_PATIENCE_S = 14 * 86400.0  # after which such peers get it too
-_NEIGHBOURS_SHARE, _STRANGERS_SHARE = 1 / 4, 1 / 64  # what a copy is worth, to go in that order
+# A peer with under this share of the holder's acquaintances is taken to stay put.
+_GETS_ABOUT = 0.25
+_SETTLED = 8  # a peer with this many contacts, all with one node, is a dead end
+_PATIENCE_S = 14 * 86400.0  # once the item has been held this long, such peers get it too
+# What a copy is worth on a recipient's neighbour, and on any other peer. The higher goes first.
+_NEIGHBOURS_SHARE, _STRANGERS_SHARE = 1 / 4, 1 / 64
 
 
 class Errand(NamedTuple):
     """The recipients that still lack the item, as its holder knows them."""
 
     names: Collection[str]
-    all_met: bool  # at some time
+    all_met: bool  # whether the holder has met every one of them at some time
     all_present: bool
     held_s: float
 

@@ -19,19 +19,19 @@ _WEIGHTS = ForecastWeights()
 
 
 def chance(me: NodeView, item: ItemView, ahead_bytes: int) -> float | None:
-    """None where the node has learned of no way to a gateway."""
+    """The chance of arrival by the deadline; None if the node knows no way to a gateway."""
     if item.terms.most_copies < 1 and me.reach and DIRECT not in me.paths:
         return 0.0
     if (found := features(me, item, ahead_bytes)) is None:
         return None
     score = sum(weight * value for weight, value in zip(_WEIGHTS, found, strict=True))
     likely = 1 / (1 + math.exp(-max(score, -50)))
-    # As sure as so few contacts allow.
+    # A node with few contacts cannot be very sure, so their number caps the forecast.
     return likely if me.at_gateway else min(likely, (me.contacts + 1) / (me.contacts + 2))
 
 
 def features(me: NodeView, item: ItemView, ahead_bytes: int) -> tuple[float, ...] | None:
-    """In the order of their weights."""
+    """The regression's inputs, in the order of ForecastWeights; None if no way is known."""
     (uplink,) = me.paths.get(DIRECT, (None,))
     if me.reach and item.terms.most_copies >= 1:
         delay_s, volume_bytes = me.distance_s, me.reach.volume_bytes

@@ -18,7 +18,11 @@ _UNPLANNED_SHARE = 0.25  # a smaller surplus is only the rounding of shares to w
 
 
 class Heuristic(SingleCopy):
-    """A plan stays as made. What is left of a share is its size less what its next node has got."""
+    """The paper's heuristic, which plans each item's routes once and then follows the plan.
+
+    A plan stays as it was made. What is left of a share is its size less what its next node has
+    been given.
+    """
 
     name = "heuristic"
     needs_graph = True
@@ -69,7 +73,9 @@ def _hops(me: NodeView, peer: NodeView) -> Iterator[tuple[str, str, Hop]]:
 
 
 def _uplinks(me: NodeView, peer: NodeView) -> dict[str, Hop | None]:
-    """The highest version of each. A node's own word beats any, so a false one does not last.
+    """Each node's hop to the gateway, from the report with the highest version.
+
+    A node's own word beats any report, so a false version does not last.
 
     If one of the two knows of no uplink, the graph still does: it has only lost its statistics.
     """

@@ -44,7 +44,7 @@ def order_name(text: str) -> str:
 
 
 def make_policy(name: str, order: str | None = None) -> Policy:
-    """By default it serves items in its own order."""
+    """Build the named policy. Without an `order`, it serves items in its own usual order."""
     policy = POLICIES[name]()
     if order:
         policy.by_size = order == "size"

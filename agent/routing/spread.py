@@ -2,7 +2,8 @@
 
 from agent.routing.base import Decision, ItemView, NodeView, SingleCopy
 
-_LEAST_SHARE = 1 / 64  # of the item; without a least, a crowd would pass crumbs around for ever
+# The least share of an item that moves, or a crowd would pass crumbs around for ever.
+_LEAST_SHARE = 1 / 64
 
 
 class Spread(SingleCopy):
@@ -10,7 +11,7 @@ class Spread(SingleCopy):
     needs_statistics = False
 
     def offload(self, me: NodeView, peer: NodeView, item_views: list[ItemView]) -> list[Decision]:
-        """The two end up with equal parts."""
+        """Hand over so much of each item that the two nodes end up with equal parts."""
         halves = (
             (item, (item.mine.size_bytes - item.theirs.size_bytes) // 2) for item in item_views
         )

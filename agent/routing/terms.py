@@ -12,13 +12,15 @@ PRIORITIES = {"low": 0.1, "normal": 1.0, "high": 10.0, "urgent": 100.0}
 
 
 class Terms(NamedTuple):
+    """What the sender asked for one item: its lifetime, priority and redundancy."""
+
     lifetime_s: float
     priority: float = 1.0  # multiplies every gain
     redundancy: float | None = None  # the budget for relay bytes, in multiples of the size
 
     @property
     def most_copies(self) -> float:
-        """That the source hands out in one attempt."""
+        """The most copies of the item that the source hands out in one attempt."""
         return MAX_REDUNDANCY if self.redundancy is None else self.redundancy
 
 
