@@ -46,7 +46,11 @@ def start_sync(fd: int) -> None:
 
 
 def sync_folder(fd: int) -> None:
-    """Network file systems may have no such call: their server has done it when it answers."""
+    """Make a folder's entries durable.
+
+    A network file system may lack the call, which is no error: its server has already done the work
+    when it answers.
+    """
     try:
         sync(fd)
     except OSError as error:
@@ -60,21 +64,23 @@ def sync_path(folder: Path) -> None:
 
 
 def set_modified(fd: int, modified_ns: int | None) -> None:
-    """As far as the file system allows."""
+    """Set the file's modification time, if one is given and the file system allows it."""
     if modified_ns is not None:
         with contextlib.suppress(OSError, OverflowError):
             os.utime(fd, ns=(modified_ns, modified_ns))
 
 
 def forget_cached(fd: int) -> None:
-    """So that the next read goes to the disk, where the system allows."""
+    """Drop the file from the cache, where the system allows, so that reads go to the disk."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
             os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def read_from_drive(fd: int, buffer: memoryview, offset: int, length: int) -> memoryview:
-    """A part of a file that has been synced, past the cache. Buffer and offset are whole pages.
+    """Read part of a synced file from the drive itself, not from the cache.
+
+    The buffer's size and the offset must be whole pages.
 
     Direct reading is used where it can be had, since it is much faster than filling the cache.
     """
@@ -98,7 +104,7 @@ def write_new(path: Path, text: str, mode: int = 0o600) -> None:
 
 
 def write_over(path: Path, text: str, mode: int = 0o600) -> None:
-    """Afterwards, whatever happens, the file has all of its old text or all of the new."""
+    """Replace a file, so that even after a power cut it has all its old text or all the new."""
     with written_beside(path, text, mode) as temporary:
         temporary.replace(path)
         sync_path(path.parent)
@@ -126,9 +132,13 @@ def move_without_replacing(source: Path, folder_fd: int, name: str) -> None:
 
 
 def rename_without_replacing(source: Path, folder_fd: int, name: str) -> None:
-    """The same, but the caller is to sync the new folder and then the old."""
+    """Move a file into a folder. Raises FileExistsError if the name is taken.
+
+    The move is not durable until the caller has synced the new folder and then the old.
+    """
     if not _rename_exclusively(source, folder_fd, name) and not _relink(source, folder_fd, name):
-        # FAT and exFAT by FUSE, and some shares, have neither. There a look must do.
+        # FAT and exFAT by FUSE, and some shares, have neither exclusive renames nor hard links.
+        # There, checking the name first is the best that can be done.
         with contextlib.suppress(FileNotFoundError):
             os.stat(name, dir_fd=folder_fd, follow_symlinks=False)
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), name)
@@ -136,7 +146,7 @@ def rename_without_replacing(source: Path, folder_fd: int, name: str) -> None:
 
 
 def _relink(source: Path, folder_fd: int, name: str) -> bool:
-    """False where the file system has no hard links."""
+    """Move the file by linking and unlinking. Return False if there are no hard links here."""
     try:
         os.link(source, name, dst_dir_fd=folder_fd)
     except OSError as error:
@@ -149,7 +159,7 @@ def _relink(source: Path, folder_fd: int, name: str) -> bool:
 
 
 def _rename_exclusively(source: Path, folder_fd: int, name: str) -> bool:
-    """False where the system or the file system has no such call."""
+    """Rename by a system call that never replaces. Return False if there is no such call."""
     for call, flag in _RENAME_CALLS:
         if hasattr(_LIBC, call):
             old, new = os.fsencode(source.absolute()), os.fsencode(name)
@@ -183,7 +193,7 @@ def birth(fd: int) -> str:
 
 @contextlib.contextmanager
 def opened_below(root: Path, name: bytes, flags: int) -> Iterator[int]:
-    """For reading, unless the flags say more, by a way on which no link is followed."""
+    """Open `name` below `root`, following no link on the way. It is read-only by default."""
     fd = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
     try:
         parts = name.split(b"/") if name else []

@@ -12,7 +12,7 @@ _EVERYONES = ("staff", "users", "everyone")
 
 
 def set_mode(path: Path, mode: int) -> None:
-    """A shared group gets no more than the mode gives to everyone."""
+    """Set the path's mode, but give a shared group no more rights than everyone has."""
     status = path.stat()
     if _is_shared(status.st_gid, status.st_uid):
         mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
@@ -21,13 +21,20 @@ def set_mode(path: Path, mode: int) -> None:
 
 
 def shut_out_shared(path: Path) -> None:
-    """As far as it can be done: the path may be another user's, or on a disk without modes."""
+    """Take away a shared group's extra rights to the path, if that can be done.
+
+    Failure is ignored: the path may be another user's, or on a disk without modes.
+    """
     with contextlib.suppress(OSError):
         set_mode(path, stat.S_IMODE(path.stat().st_mode))
 
 
 def _is_shared(gid: int, owner_uid: int) -> bool:
-    """Whether it is the primary group of some user, other than one whom it is named after."""
+    """Whether users are in this group without having been chosen for it.
+
+    That holds for groups such as `staff`, and for the primary group of any user other than the one
+    whom it is named after.
+    """
     try:
         name = grp.getgrgid(gid).gr_name
     except KeyError:

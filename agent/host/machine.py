@@ -13,12 +13,15 @@ _READ_EVERY_S = 60.0  # a battery clock is on a slow bus, and every commit asks
 
 
 class Machine:
-    """The real computer. A test gives a node one with other clocks, and with no threads."""
+    """The real computer's clocks and threads.
+
+    A node reaches them through this object, so that a test can give it other clocks and no threads.
+    """
 
     overlapped = staticmethod(overlapped)
     battery_clock = Path("/sys/class/rtc/rtc0/since_epoch")
     _battery_read_at_s = -math.inf
-    _battery_date_s = math.inf  # at that moment
+    _battery_date_s = math.inf  # what the battery clock said when it was last read
 
     def running_s(self) -> float:
         """Seconds since boot, suspend included. On macOS, CLOCK_MONOTONIC counts suspend."""

@@ -15,7 +15,10 @@ R = TypeVar("R")
 
 
 def overlapped(action: Callable[[T], R], things: Sequence[T], threads: int = _THREADS) -> list[R]:
-    """The results in order. A failure is raised only when none of the actions is running."""
+    """Run the action for each thing, on several threads, and return the results in order.
+
+    If any fails, the first failure is raised, but only once no action is running any more.
+    """
     results: dict[int, R] = {}
     failures: list[BaseException] = []
     places = iter(range(len(things)))

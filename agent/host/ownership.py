@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from agent.host import disk
 
-FOR_ROOT = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # neither led away nor held up by a pipe
+# These flags follow no link, and do not block if the file turns out to be a pipe.
+FOR_ROOT = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 class Owner(NamedTuple):
@@ -23,7 +24,10 @@ def is_only_here(fd: int, name: str, folder_fd: int) -> bool:
 
 
 def give(name: str, folder_fd: int, owner: Owner, givers: Container[int] = (0,)) -> None:
-    """Links, special files and whatever is not from one of the givers stay as they are."""
+    """Make `owner` the owner of a file or folder that belongs to one of the `givers`.
+
+    Links, special files and files with a second name stay as they are.
+    """
     if not _is_plain(os.stat(name, dir_fd=folder_fd, follow_symlinks=False)):
         return
     with disk.opened(name, FOR_ROOT, folder_fd) as fd:

@@ -14,6 +14,12 @@ _MAX_SOCKET_PATH_BYTES = 100
 
 
 class StateFolder:
+    """The paths in a node's state folder, and the locks by which daemons and clients share it.
+
+    Making one touches nothing on disk, and the folder need not exist. It never changes, so any
+    thread may use it.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
         self.identity = self.path / "identity.pem"

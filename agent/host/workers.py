@@ -16,5 +16,5 @@ class Overlapped(Protocol):
 
 
 def in_turn(action: Callable[[T], R], things: Sequence[T], threads: int = 1) -> list[R]:
-    """One after another, on the caller's thread."""
+    """Do the actions one after another, on the caller's thread. It is an `Overlapped`."""
     return [action(thing) for thing in things]

@@ -40,7 +40,10 @@ def invite(folder: StateFolder, name: str, out: Path, role: str = DEVICE) -> Ide
 def invite_all(
     folder: StateFolder, outs: Sequence[tuple[str, Path]], role: str = DEVICE
 ) -> list[Identity]:
-    """Each name comes with the file to write. A mistake in any is found before one is written."""
+    """Write an invite for each pair of a name and a file, and return the new identities.
+
+    Every name and file is checked before any invite is written.
+    """
     gateway = load_identity(folder)
     keys = load_fleet_keys(folder, gateway)
     revoked = {name.lower(): name for name in load_revocations(folder, gateway)}
@@ -124,7 +127,7 @@ def give_pass(folder: StateFolder, name: str) -> tuple[passes.Pass, str]:
 
 
 def withdraw_pass(folder: StateFolder, name: str) -> str:
-    """Returns the name as it was given out."""
+    """Withdraw every pass of this carrier, and return the name as it was given out."""
     given = load_passes(folder)
     if not (theirs := [each for each in given if each.name.lower() == name.lower()]):
         raise PackmuleError(f"no pass was given to {name[:80]}: see `packmule pass --list`")
@@ -134,7 +137,7 @@ def withdraw_pass(folder: StateFolder, name: str) -> str:
 
 
 def load_passes(folder: StateFolder) -> dict[passes.Pass, bool]:
-    """All that were given out, each with whether it is withdrawn."""
+    """Every pass that was given out, each with whether it has been withdrawn."""
     gateway, roll = load_identity(folder), folder.path / _PASSES
     load_fleet_keys(folder, gateway)
     signed = load_revocations(folder, gateway)
@@ -145,7 +148,11 @@ def load_passes(folder: StateFolder) -> dict[passes.Pass, bool]:
 
 
 def _record(folder: StateFolder, name: str) -> Path:
-    """In lower case, because two names must not share a folder in a case-blind inbox."""
+    """The file that keeps an invited member's certificate.
+
+    Its name is in lower case, because two nodes must not share a folder in an inbox that ignores
+    letter case.
+    """
     return folder.invited / f"{node_name(name).lower()}{CURRENT}"
 
 
@@ -281,7 +288,10 @@ def _in_the_way(path: Path) -> PackmuleError:
 
 
 class _Roll:
-    """`invited`, `revoked` or `passes`, in which root may write for a daemon of another user.
+    """An open folder of records: `invited`, `revoked` or `passes`.
+
+    Each record is written whole or not at all. Root may write here for a daemon that runs as
+    another user, and then gives that user the record.
 
     The folder is held open, so that its owner cannot swap it for a link to somewhere else.
     """
@@ -304,7 +314,7 @@ class _Roll:
         os.unlink(name, dir_fd=self._fd)
 
     def give_to_owner(self, name: str) -> None:
-        """The daemon must be able to read the record, and its folder."""
+        """As root, give the record and its folder to the daemon's user, who must read them."""
         if os.geteuid() != 0:
             return
         top = self._folder.path.stat()

@@ -18,12 +18,18 @@ def certificate_in(record: Path) -> bytes:
 
 
 class Roster:
+    """The invited members, read from the folder of their certificates.
+
+    Each call lists the folder afresh, since `invite` adds to it while the daemon runs. A
+    certificate is checked again only when its file has changed.
+    """
+
     def __init__(self, folder: Path, member: Callable[[bytes], Member]) -> None:
         self._folder, self._member = folder, member
         self._read: dict[tuple[str, int], Member] = {}
 
     def members(self, ending: str = CURRENT) -> list[Member]:
-        """As far as their records can be read. `invite` adds to them while the daemon runs."""
+        """The members whose records have this ending. An unreadable record is left out."""
         found = []
         with contextlib.suppress(OSError), os.scandir(self._folder) as entries:
             for entry in (entry for entry in entries if entry.name.endswith(ending)):

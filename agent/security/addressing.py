@@ -21,7 +21,7 @@ _PRIME = 2**255 - 19
 
 
 def item_key(collector: Identity, item: bytes) -> X25519PrivateKey:
-    """Derived, so that the collector can give it to a recipient's successor later."""
+    """The item's own key. It is derived, so the collector can give it to a successor later."""
     secret = collector.key.private_bytes_raw()
     return X25519PrivateKey.from_private_bytes(
         hmac.digest(secret, b"packmule/1/item-key\0" + item, "sha256")

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def seal(plain: bytes, to: X25519PublicKey, kind: str, subject: bytes) -> bytes:
-    """It opens only as that kind of thing, about that subject."""
+    """Seal bytes to a public key. They open only with the same `kind` and `subject`."""
     return _SUITE.encrypt(plain, to, _info(kind, subject))
 
 

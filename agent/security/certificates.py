@@ -51,12 +51,15 @@ class Member:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Tells a device from its successor of the same name."""
+        """A digest of the key, which tells a device from its successor of the same name."""
         return hashlib.sha256(self.key.public_bytes_raw()).hexdigest()[:32]
 
 
 def node_name(text: str) -> str:
-    """Names become folders in the inbox, so they keep to what every file system takes."""
+    """Return the text if it is a valid node's name, and raise PackmuleError if not.
+
+    Names become folders in the inbox, so they keep to what every file system takes.
+    """
     if not NAME_PATTERN.fullmatch(text):
         raise PackmuleError(
             f"{text[:80]!r} cannot be a node's name: use up to 63 of A-Z, a-z, 0-9, '.', '_' "

@@ -7,6 +7,12 @@ _BATCH_BYTES = 1 << 20
 
 
 class Checksum:
+    """A running SHA-256, which hashes each megabyte on a helper thread while the caller goes on.
+
+    At most one helper runs at a time, so chunks are hashed in order. Only one thread may call its
+    methods at a time.
+    """
+
     def __init__(self) -> None:
         self.size_bytes = 0
         self._digest = hashlib.sha256()
@@ -15,7 +21,7 @@ class Checksum:
         self._worker: threading.Thread | None = None
 
     def update(self, *chunks: bytes | memoryview) -> None:
-        """They must not change until the next megabyte has been given, or the digest taken."""
+        """Add chunks, which must not change until another megabyte is given or `digest` runs."""
         self._batch += chunks
         self.size_bytes += sum(map(len, chunks))
         if self.size_bytes - self._started_bytes >= _BATCH_BYTES:
@@ -27,7 +33,7 @@ class Checksum:
         return self._digest.digest()
 
     def key(self, purpose: bytes) -> bytes:
-        """A secret of whoever has the content. The checksum does not give it away."""
+        """Derive a secret from the content. Knowing only the checksum does not give it away."""
         self.digest()
         further = self._digest.copy()
         # SHA-256's own padding begins 0x80, so this extends nothing.

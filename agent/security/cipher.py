@@ -11,6 +11,12 @@ TAG_BYTES = 16
 
 
 class PieceCipher:
+    """Encrypts and decrypts one item's pieces.
+
+    A piece opens only under its own item and number. The number is the nonce, so one key must never
+    seal two different pieces under one number.
+    """
+
     def __init__(self, item: bytes, key: bytes) -> None:
         self._item = item
         self._cipher = ChaCha20Poly1305(key)
@@ -26,7 +32,7 @@ class PieceCipher:
 
 
 def new_key() -> bytes:
-    """Any 32 bytes are a key of ChaCha20, of Ed25519 and of X25519 alike."""
+    """Make a random key. Any 32 bytes are a key of ChaCha20, of Ed25519 and of X25519 alike."""
     return secrets.token_bytes(32)
 
 

@@ -14,6 +14,8 @@ Sha256 = Annotated[bytes, Limit(32, 32)]
 
 
 class File(NamedTuple):
+    """The name, size and checksum of a file as it is to land in the inbox."""
+
     name: Name
     size_bytes: ByteCount
     sha256: Sha256

@@ -22,7 +22,11 @@ _UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
 
 
 class Identity:
-    """A node's private key, its certificate and the fleet's. As text, it is the invite file."""
+    """A node's private key, its certificate and the fleet's. As text, it is the invite file.
+
+    The constructor checks that the three belong together. An identity never changes, so any thread
+    may use it.
+    """
 
     def __init__(
         self, key: Ed25519PrivateKey, certificate: x509.Certificate, authority: x509.Certificate
@@ -62,7 +66,10 @@ class Identity:
 
 @dataclass(frozen=True)
 class FleetKeys:
-    """The secrets that `init` makes: one admits nodes, the other opens what they send."""
+    """The fleet's two secrets, which `init` makes and only the collector holds.
+
+    `signing` admits nodes and signs revocations and passes. `sealing` opens what nodes send.
+    """
 
     signing: Ed25519PrivateKey
     sealing: X25519PrivateKey

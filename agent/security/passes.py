@@ -24,11 +24,11 @@ _TOKEN = re.compile(r"([\w.-]{1,58})\.([\w-]{86})\.([0-9a-f]{16})", re.ASCII)
 
 class Pass(NamedTuple):
     name: str
-    serial: str  # tells it from a withdrawn one of the same name
+    serial: str  # tells this pass from a withdrawn one of the same name
 
     @property
     def carrier(self) -> str:
-        """Its name where it stands among nodes and sticks."""
+        """The name under which the bearer is listed among nodes and sticks."""
         return f"pass-{self.name}"
 
 
@@ -48,7 +48,10 @@ def sign(keys: FleetKeys, held: Pass) -> str:
 
 
 def read(token: str, authority: x509.Certificate) -> Pass:
-    """Whether it is withdrawn is for the list of revocations to say."""
+    """Check a token's signature and return its pass, or raise NotAuthenticError.
+
+    The caller must still look in the revocations to see whether the pass is withdrawn.
+    """
     key = authority.public_key()
     if not (match := _TOKEN.fullmatch(token)) or not isinstance(key, Ed25519PublicKey):
         raise NotAuthenticError("that is not a whole pass")

@@ -13,17 +13,17 @@ _SHUT, _ENDED, _WITHDRAWN = "revoked-key.", "discarded-key.", "withdrawn-pass."
 
 
 def shut(member: Member) -> str:
-    """The key gets no session, but files that it signed are still let in, apart."""
+    """The entry that denies this key any session, but still lets its files in, kept apart."""
     return _SHUT + member.fingerprint
 
 
 def ended(member: Member) -> str:
-    """And now they are not."""
+    """The entry that denies this key any session, and discards the files that it signed."""
     return _ENDED + member.fingerprint
 
 
 def withdrawn(serial: str) -> str:
-    """The pass with this serial opens no carrier's page."""
+    """The entry that makes every carrier's page refuse the pass with this serial."""
     return _WITHDRAWN + serial
 
 
@@ -36,5 +36,5 @@ def shuts_out(entries: Container[str], member: Member) -> bool:
 
 
 def discards(entries: Container[str], member: Member) -> bool:
-    """Whether the files that it signed are dropped."""
+    """Whether the files that this member signed are to be dropped."""
     return ended(member) in entries or (member.name in entries and shut(member) not in entries)

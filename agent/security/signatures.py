@@ -24,12 +24,12 @@ from agent.protocol.documents import (
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
 
-Statement = Receipt | Cancellation | Confirmation  # of a notice
+Statement = Receipt | Cancellation | Confirmation  # what a notice can say
 Document = TypeVar("Document", Manifest, Receipt, Cancellation, Confirmation, Bulletin, Arrivals)
 
 
 def item_id(source: Member, nonce: bytes) -> bytes:
-    """Made from the source's key, so no other node can speak for the item."""
+    """An item's id. It is made from the source's key, so no other node can speak for the item."""
     return hashlib.sha256(_context("item") + source.key.public_bytes_raw() + nonce).digest()[:16]
 
 
@@ -63,7 +63,12 @@ def revocation_is_authentic(authority: x509.Certificate, name: str, signature: b
 
 
 class Verifier:
-    """Checks what others signed against the fleet's authority."""
+    """Checks what others signed against the fleet's authority.
+
+    Each method checks the certificate, the signature and the signer's right to say such a thing,
+    and raises NotAuthenticError if one fails. It does not look at revocations. Its only state is a
+    cache of certificates, which threads can share.
+    """
 
     def __init__(self, authority: x509.Certificate) -> None:
         self.member = functools.lru_cache(4096)(lambda der: read_member(der, authority))

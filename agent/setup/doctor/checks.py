@@ -19,10 +19,10 @@ from agent.setup.service import launchd
 from agent.storage import index
 
 _RELEASE_YEAR = 2026  # no true date lies before it
-_LOW_DISK_BYTES = 200 * 10**6  # above min_free
+_LOW_DISK_BYTES = 200 * 10**6  # free space above min_free, under which `doctor` warns
 _NEARLY_FULL = 0.95
 _INBOX_PATIENCE_S = 30.0  # a drive may have to spin up
-_OF_ITEMS = ("item", "hook", "outbox")  # kinds of problem
+_OF_ITEMS = ("item", "hook", "outbox")  # the kinds of problem that concern single items
 _CHECKED_APART = ("identity", "inbox", "broker", *_OF_ITEMS)
 _START_ANEW = "stop the daemon, move its folder aside, and join with an invite under a new name"
 

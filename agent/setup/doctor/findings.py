@@ -18,6 +18,8 @@ OK, WARNING, FAILURE = "ok", "warning", "failure"
 
 
 class Finding(NamedTuple):
+    """One result of a check: OK, WARNING or FAILURE, what was found, and how to cure it."""
+
     level: str
     finding: str
     cure: str | None = None
@@ -25,7 +27,11 @@ class Finding(NamedTuple):
 
 @dataclass
 class Patient:
-    """A daemon that runs is asked, since its options may differ from the configuration file."""
+    """The node that `doctor` checks: its folder, its settings and its daemon's reports.
+
+    If the daemon runs, its live settings are used, since its options may differ from the
+    configuration file.
+    """
 
     folder: StateFolder
     settings: Config = dataclasses.field(default_factory=Config)
@@ -54,7 +60,10 @@ class Patient:
         return patient
 
     def findings(self, level: str, wanted: Callable[[str], bool]) -> list[Finding]:
-        """The daemon's problems of some kinds. One from before an upgrade lists fewer, or none."""
+        """The daemon's problems of the wanted kinds, as findings of this level.
+
+        A daemon that still runs an older version lists fewer problems, or none.
+        """
         status = self.status
         problems = status.get("all_problems", status.get("problems", ())) if status else ()
         return [Finding(level, p["cause"], p["cure"]) for p in problems if wanted(p["kind"])]

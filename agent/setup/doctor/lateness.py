@@ -32,7 +32,7 @@ _NO_TAKER = (
 
 
 def findings(status: StatusReport, peers: list[PeerReport]) -> Iterator[Finding]:
-    """One for each cause, however many items there are."""
+    """Yield one finding for each cause of lateness, however many items it affects."""
     alone_s = min((peer["last_heard_s"] for peer in peers), default=float("inf"))
     groups: dict[tuple[str, str], list[ItemReport]] = {}
     for item in status["items"]:

@@ -13,7 +13,7 @@ _PATIENCE_S = 0.5
 
 
 def obstacle(local: LocalAddress) -> str:
-    """Empty if a packet sent to the mDNS group comes back in, through the firewall."""
+    """Why mDNS cannot get in at this address; empty if a probe to the group comes back in."""
     probe = secrets.token_bytes(2) + bytes(10)  # a query with no question
     try:
         with _joined(local) as own:
@@ -31,7 +31,10 @@ def obstacle(local: LocalAddress) -> str:
 
 
 def _joined(local: LocalAddress) -> socket.socket:
-    """Bound to the group, so that it takes no unicast reply from the daemon."""
+    """Open a socket that has joined the mDNS group.
+
+    It is bound to the group's address, so that it takes no unicast reply meant for the daemon.
+    """
     ip = local.interface.ip
     own = socket.socket(socket.AF_INET if ip.version == 4 else socket.AF_INET6, socket.SOCK_DGRAM)
     try:

@@ -10,11 +10,11 @@ from agent.setup.doctor.findings import OK, WARNING, Finding, Patient
 from agent.setup.radio import wifi
 
 _PATIENCE_S = 10
-_NEVER = "0"  # as a number of retries
+_NEVER = "0"  # NetworkManager's number of retries for "never give up"
 
 
 def links(patient: Patient, root: Path = Path("/")) -> Iterator[Finding]:
-    """Of the saved Wi-Fi profiles, those that are the fleet's: by name, or by their interface."""
+    """Check the saved Wi-Fi profiles that are the fleet's, by their name or their interface."""
     for line in _ask("UUID,TYPE", "connection", "show"):
         uuid, _, kind = line.partition(":")
         if kind != "802-11-wireless":
@@ -64,7 +64,7 @@ def _ask(fields: str, *words: str) -> list[str]:
 
 
 def _run(*words: str) -> list[str]:
-    """Its lines; none if the program is missing, or fails."""
+    """Run a program and return the lines that it prints; none if it is missing or fails."""
     if not shutil.which(words[0]):
         return []
     command = ["env", "LC_ALL=C", *words]

@@ -33,6 +33,12 @@ _NOT_DURABLE = (
 
 
 class Boot:
+    """One boot's handling of the invites and settings on the card.
+
+    Call `run` once, as root. A step that fails does not raise: it adds to `lines`, which are left
+    as a note on the card, and sets `failed`.
+    """
+
     def __init__(self, card: Card, folder: StateFolder, install: Callable[[], object]) -> None:
         """`install` sets up the service for the node that is then in the folder."""
         self._card, self._folder, self._install = card, folder, install
@@ -48,7 +54,7 @@ class Boot:
             self.lines.insert(0, who or _WAITING)
         elif not self._folder.identity.exists():
             self.lines.append(_WAITING)
-        if self.lines:  # or the last note still holds
+        if self.lines:  # with nothing to say, the last note still holds
             self._card.leave_note(self.lines)
 
     def _use_the_card(self) -> None:
@@ -81,7 +87,10 @@ class Boot:
                 self._fail(str(error))
 
     def _join(self, invites: dict[Path, Identity]) -> list[Path]:
-        """Returns the files that have served, with those of the present identity last."""
+        """Join with the card's invite, and return the invite files that can now be erased.
+
+        The files of the identity that the device ends up with come last.
+        """
         present = joined.certificate if (joined := identity_in(self._folder)) else None
         own = [file for file in invites if invites[file].certificate == present]
         # Where invites cannot be removed, an earlier one must not win back at the next boot.

@@ -15,6 +15,8 @@ _USED = ".packmule-used"
 
 
 class Card:
+    """The boot partition, with the invites and settings that were on it when this was made."""
+
     def __init__(self, path: Path | None = None) -> None:
         newer = Path("/boot/firmware")
         self.path = path or (newer if newer.is_dir() else newer.parent)
@@ -27,7 +29,10 @@ class Card:
         self.half_erased = [each for each in files if each.name.endswith(_USED)]
 
     def erase(self, file: Path) -> None:
-        """Renamed first, so that what a power cut leaves does not pass for a damaged invite."""
+        """Overwrite a file with zeros and remove it.
+
+        It is renamed first, so that what a power cut leaves does not pass for a damaged invite.
+        """
         with failing_as(f"{file.name} could not be removed", "delete it yourself"):
             file.with_name(f"._{file.name}").unlink(missing_ok=True)
             if not file.name.endswith(_USED):
@@ -42,7 +47,10 @@ class Card:
             disk.sync_path(self.path)
 
     def leave_note(self, lines: Iterable[str]) -> None:
-        """If it can be written, and says something new: each write puts a FAT at risk."""
+        """Write the note for the user, if the card allows it and the text is new.
+
+        An unchanged note is left alone, since each write puts a FAT file system at risk.
+        """
         note = self.path / NOTE
         text = "".join(f"{line}\r\n" for line in lines).encode(errors="replace")
         with contextlib.suppress(OSError):

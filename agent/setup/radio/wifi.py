@@ -15,7 +15,7 @@ from agent.base.errors import PackmuleError, failing_as
 
 PROFILES = Path("etc/NetworkManager/system-connections")
 REJOIN_UNIT = Path("etc/systemd/system/multi-user.target.wants/packmule-rejoin.service")
-_NAME = "packmule"  # of the network, and of its profile
+_NAME = "packmule"  # the name of the network, and of its profile
 _PI_DRIVER = "brcmfmac"
 _CHANNEL = "wifi.band bg wifi.channel 6"
 # Cards that are cloned from one image would share an address that was made from the machine's id.
@@ -58,7 +58,7 @@ def set_up(kind: str, interface: str, password: str, root: Path) -> None:
     if cause := unsuitable(kind, interface, root):
         raise PackmuleError(f"{cause}: use ap and client, or a USB adapter, as in {kind}:wlan1")
     _write(root / PROFILES / f"{_NAME}.nmconnection", _profile(kind, interface, password), 0o600)
-    # An address is of no use until that check ends, seconds into the contact.
+    # An address is of no use until duplicate address detection ends, seconds into the contact.
     no_check = f"net.ipv6.conf.{interface}.accept_dad = 0\n"
     _write(root / "etc/sysctl.d/90-packmule-link.conf", no_check, 0o644)
     wanted, script = root / REJOIN_UNIT, root / "usr/local/libexec/packmule-rejoin"

@@ -8,7 +8,10 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def as_owner_of(folder: Path) -> Iterator[None]:
-    """A link that the owner has planted then leads nowhere that the owner could not go."""
+    """If running as root, act as the folder's owner for the length of the block.
+
+    A link that the owner has planted then leads nowhere that the owner could not go.
+    """
     status = folder.stat()
     if os.geteuid() != 0 or status.st_uid == 0:
         yield

@@ -15,7 +15,7 @@ from agent.host.state_folder import StateFolder
 
 
 def read_settings(folder: StateFolder) -> tuple[Config, bool]:
-    """The settings, and whether they are vouched for."""
+    """The settings, and whether root has vouched for them by writing the file."""
     with _copy_if_vouched(folder) as copy:
         if copy is None:
             return config_file.load(folder.config, required=False), False
@@ -24,7 +24,10 @@ def read_settings(folder: StateFolder) -> tuple[Config, bool]:
 
 
 def add_setting(folder: StateFolder, line: str) -> bool:
-    """Only to settings that are vouched for: root's writing would vouch for all the rest."""
+    """Append a line to the settings if root has vouched for them, and return whether it did.
+
+    Other settings are left alone, because root's writing the file would vouch for all of it.
+    """
     with _copy_if_vouched(folder) as copy:
         if copy is not None:
             write_settings(folder, f"{read_text(copy, 'configuration').rstrip()}\n\n{line}\n")
@@ -32,9 +35,9 @@ def add_setting(folder: StateFolder, line: str) -> bool:
 
 
 def write_settings(folder: StateFolder, text: str) -> None:
-    """For root, which thereby vouches for them."""
+    """Replace the settings file. Root calls this, and thereby vouches for the text."""
     with disk.written_beside(folder.config, text, mode=0o640) as new:
-        # Before it takes the name, or a power cut could leave the service unable to read it.
+        # Set the group before the rename, or a power cut could leave the service unable to read it.
         with disk.opened(new, ownership.FOR_ROOT) as fd, disk.opened(folder.path) as top:
             if ownership.is_only_here(fd, new.name, top):
                 os.chown(fd, -1, os.fstat(top).st_gid)
@@ -54,7 +57,10 @@ def keep_for_root(folder: StateFolder, gid: int) -> bool:
 
 @contextlib.contextmanager
 def _copy_if_vouched(folder: StateFolder) -> Iterator[Path | None]:
-    """A copy, since by the time it is read the name may be another file's."""
+    """Yield a private copy of the settings, or None if root has not vouched for them.
+
+    It is a copy because another file may have taken the name by the time it is read.
+    """
     with _opened_if_vouched(folder) as fd:
         if fd is None:
             yield None
@@ -74,7 +80,8 @@ def _opened_if_vouched(folder: StateFolder) -> Iterator[int | None]:
             stack.callback(os.close, fd := os.open(folder.config, ownership.FOR_ROOT))
             status = os.fstat(fd)
             is_roots = status.st_uid == os.geteuid() and not status.st_mode & 0o022
-            # A user's own node that has just been moved here, and was never the service's.
+            # Also trust the sudo user's own node, which was just moved here and was never the
+            # service's.
             moved_in = str(os.fstat(top).st_uid) == os.environ.get("SUDO_UID")
             trusted = (is_roots or moved_in) and stat.S_ISREG(status.st_mode)
             if trusted and ownership.is_only_here(fd, folder.config.name, top):

@@ -12,7 +12,7 @@ from agent.setup.service.config_trust import keep_for_root
 
 def hand_over(folder: StateFolder, settings: Config, service: Owner) -> None:
     root = folder.path.resolve()
-    # Not a third user's: the service could have moved that out of the outbox.
+    # A third user's files are not given away: the service could have moved them out of the outbox.
     givers = {0, root.stat().st_uid} - {service.uid}
     inbox, outbox = (p and p.resolve() for p in (settings.inbox or folder.inbox, settings.outbox))
     spared = {root / folder.config.name} if keep_for_root(folder, service.gid) else set()

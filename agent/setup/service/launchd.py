@@ -22,6 +22,8 @@ _ALLOW = (
 
 
 class Launchd(Manager):
+    """Installs a node as the current user's launchd agent, which starts at each login."""
+
     def path(self, role: str) -> Path:
         return Path.home() / f"Library/LaunchAgents/packmule.{role}.plist"
 
@@ -61,7 +63,10 @@ class Launchd(Manager):
 
 
 def local_network(patient: Patient) -> Iterator[Finding]:
-    """For `doctor`. Its own probes cannot tell: what runs in Terminal is always let through."""
+    """Warn, for `doctor`, if macOS may be keeping the launchd agent off the local network.
+
+    The doctor's own probes cannot tell, since what runs in Terminal is always let through.
+    """
     for path in filter(Path.exists, map(Launchd().path, ROLES)):
         is_this_node = f">{patient.folder.path}<" in html.unescape(path.read_text(errors="replace"))
         installed_s = time.time() - path.stat().st_mtime

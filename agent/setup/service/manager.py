@@ -15,7 +15,11 @@ ROLES = ("agent", "gateway")  # as the commands are named
 
 
 class Manager(abc.ABC):
-    """`install` and `uninstall` yield what they have to tell the user."""
+    """A system's way of running a node as a service.
+
+    Installing one role removes the other. `install` and `uninstall` are generators: they do their
+    work as they are iterated, and yield the lines to tell the user.
+    """
 
     @abc.abstractmethod
     def path(self, role: str) -> Path: ...

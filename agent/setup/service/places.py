@@ -19,17 +19,26 @@ from agent.host.state_folder import StateFolder
 from agent.setup.service.config_trust import read_settings
 
 HOMES = ("/home", "/root", "/run/user")
-HIDDEN = (*HOMES, "/tmp", "/var/tmp")  # from the system service
+HIDDEN = (*HOMES, "/tmp", "/var/tmp")  # the system service's sandbox hides these
 _REMOVABLE = ("/media", "/mnt", "/run/media")
 _MAX_STEPS = 1000  # links may go round in a circle
 
 
 class Opening(NamedTuple):
+    """A path that the service's sandbox lets the service see."""
+
     path: Path
     writable: bool
 
 
 class Places:
+    """Decides which of the paths in the settings the system service may reach, and makes them.
+
+    `openings` has only paths that root has granted: by writing the settings, by an installed unit,
+    or by giving the path to the service's user. None is reached through a folder that the sandbox
+    lets the service write in.
+    """
+
     def __init__(
         self, folder: StateFolder, service: Owner | None, was_open: Callable[[Opening], bool]
     ) -> None:
@@ -104,7 +113,10 @@ class Places:
         return done.returncode == 0
 
     def _may_lack_its_drive(self, place: Path) -> bool:
-        """A folder that is made under a bare mount point would take in the drive's files."""
+        """Whether the place's drive may be unmounted.
+
+        A folder made under a bare mount point would take in the files meant for the drive.
+        """
         parent = place.parent.resolve()
         if parent != Path("/") and parent.is_mount():
             return False
@@ -165,7 +177,10 @@ def _may_write(folder: Path, service: Owner) -> bool:
 
 
 def _make_as_root(place: Path, mode: int, service: Owner) -> bool:
-    """The parent may be a user's home, so what was made is checked before it is given away."""
+    """Make the folder and give it to the service. Return False if it cannot be made.
+
+    The parent may be a user's home, so what was made is checked before it is given away.
+    """
     try:
         place.mkdir(mode=0o700)
         fd = os.open(place, FOR_ROOT | os.O_DIRECTORY)

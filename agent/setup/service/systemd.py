@@ -29,6 +29,11 @@ _ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r", "%": "%%"}  # \r
 
 
 class UserService(Manager):
+    """Installs a node as a systemd service of the current user, which starts at each login.
+
+    Where systemd is not running, as in an image being built, it only writes the files.
+    """
+
     _scope: tuple[str, ...] = ("--user",)
     _target = "default.target"
     _restart: tuple[str, ...] = ("restart",)
@@ -50,7 +55,7 @@ class UserService(Manager):
         return bool(runtime) and os.path.isdir(f"{runtime}/systemd")
 
     def _link(self, role: str) -> Path:
-        """What `systemctl enable` makes. It is made here, since an image may have no systemctl."""
+        """The link that `systemctl enable` would make. An image may have no systemctl to run."""
         path = self.path(role)
         return path.parent / f"{self._target}.wants" / path.name
 
@@ -77,6 +82,11 @@ class UserService(Manager):
 
 
 class SystemService(UserService):
+    """Installs a node as the system's systemd service, which starts at each boot. It needs root.
+
+    The service runs in a sandbox, as its own user, and its node is always in SYSTEM_FOLDER.
+    """
+
     _scope = ()
     _target = "multi-user.target"
 
@@ -114,7 +124,7 @@ class SystemService(UserService):
         return "".join(path.read_text(errors="replace") for path in paths)
 
     def remove_helpers(self) -> Iterator[str]:
-        """The root units of deploy/install.sh, which would bring the service back."""
+        """Remove the root units of deploy/install.sh, which would bring the service back."""
         for name in _HELPERS:
             if (path := self.path("agent").with_name(name)).exists():
                 if self._is_running():
@@ -125,13 +135,16 @@ class SystemService(UserService):
 
 
 class BootService(SystemService):
-    """For a unit that the service is ordered after, and which therefore cannot wait for it."""
+    """The system's service, as packmule-boot.service installs it.
+
+    The node's service is ordered after that unit, so this must not wait for it to start.
+    """
 
     _restart = ("restart", "--no-block")
 
 
 def make_system_folder() -> None:
-    """Empty and the service's, as in an image that has not joined."""
+    """Make the service's user and its folder. A folder with no node yet is given to that user."""
     service = _make_account()
     SYSTEM_FOLDER.mkdir(mode=0o750, exist_ok=True)
     if not StateFolder(SYSTEM_FOLDER).identity.exists():
@@ -139,7 +152,7 @@ def make_system_folder() -> None:
 
 
 def system_unit(folder: StateFolder, role: str, installed: str = "") -> str:
-    """The sandbox gets openings for the folders and files that the settings name."""
+    """The unit's text, with sandbox openings for the folders and files that the settings name."""
     openings, text = _places(folder, installed).openings, _unit(role, folder, role)
     if any(each.path.is_relative_to(home) for each in openings for home in HOMES):
         text = text.replace("ProtectHome=yes", "ProtectHome=tmpfs")  # `yes` would hide them too

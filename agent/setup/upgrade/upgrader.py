@@ -28,14 +28,19 @@ _SCRATCH = TOP / "unpacked"
 _GO_BACK = TOP / "fallback/go-back.sh"
 _TRIES = 3  # a power cut may be chance, but the bundle may also be what brings the device down
 _PATIENCE_S = 3600
-_KILLED = (124, 137, -9)  # as timeout(1) ends
-_ROOM = 7  # times the bundle's size: its copy or its wheels, and the program that they make
+_KILLED = (124, 137, -9)  # the exit statuses of timeout(1) when it has ended the installer
+# The free space needed, in bundle sizes: for its copy or its wheels, and the program that they
+# make.
+_ROOM = 7
 _REQUEST_BYTES = 1 << 16
 _SAID_CHARACTERS = 220  # the gateway is told only the end of what a hook prints
 
 
 def serve(folder: StateFolder) -> str:
-    """The request stays until there is a result, so systemd starts this again after a power cut."""
+    """Carry out the pending request, and return its result.
+
+    The request stays until there is a result, so systemd starts this again after a power cut.
+    """
     pending = folder.path / REQUEST
     try:
         with _reading(folder, pending) as file:
@@ -83,7 +88,10 @@ def _reading(folder: StateFolder, path: Path) -> Iterator[BinaryIO]:
 
 
 def _unpack(folder: StateFolder, request: Request) -> Path:
-    """Returns the installer. All is done on root's own copy, which nobody else can swap."""
+    """Check and unpack the bundle, and return the path of its installer.
+
+    All is done on root's own copy, which nobody else can swap.
+    """
     copy, name = _SCRATCH / "bundle", Path(request.path).name
     with _reading(folder, Path(request.path)) as given, copy.open("w+b") as own:
         left_bytes = os.fstat(given.fileno()).st_size
@@ -106,7 +114,7 @@ def _unpack(folder: StateFolder, request: Request) -> Path:
 
 
 def _install(installer: Path) -> str:
-    """Returns the last line that it printed."""
+    """Run the installer, and return the last line that it printed."""
     command = ["timeout", "--kill-after=10", str(_PATIENCE_S), "sh", str(installer)]
     with tempfile.TemporaryFile(dir=_SCRATCH) as said:  # a child could keep a pipe open
         code = subprocess.call(command, stdin=subprocess.DEVNULL, stdout=said, stderr=said)

@@ -26,7 +26,10 @@ _POLL_S = 0.25
 
 @dataclass(frozen=True)
 class Request:
-    """Results go by the item, so a bundle that failed is tried afresh if it is sent again."""
+    """The hook's request that root install one delivered bundle.
+
+    Results are kept by item, so a bundle that failed is tried afresh if it is sent again.
+    """
 
     path: str
     item: str
@@ -58,12 +61,12 @@ def are_allowed() -> bool:
 
 
 def is_bundle(path: Path) -> bool:
-    """Also under the name that the inbox gives to a second file of one name."""
+    """Whether the file is named like a bundle, even with the inbox's ` (2)` for a repeat."""
     return re.fullmatch(r"packmule-.*\.tar( \(\d+\))?\.gz", path.name, re.IGNORECASE) is not None
 
 
 def set_hook(folder: StateFolder) -> list[str]:
-    """Returns what the user must still do."""
+    """Set the hook for remote upgrades if that is safe. Return what the user must still do."""
     hook, line = config_trust.read_settings(folder)[0].hook, f"hook = {json.dumps(HOOK)}"
     if hook == HOOK or (not hook and config_trust.add_setting(folder, line)):
         return []
@@ -73,12 +76,16 @@ def set_hook(folder: StateFolder) -> list[str]:
 
 
 def ask(folder: StateFolder, request: Request) -> str:
-    """Wait for the result. The gateway is told the error, as the hook's last line."""
+    """Ask root for the upgrade, and wait for the result.
+
+    A failure is raised, and so reaches the gateway as the hook's last line.
+    """
     pending = folder.path / REQUEST
     if not request.result.exists():
         if not are_allowed():
             raise PackmuleError("this device was installed without --remote-upgrades")
-        while pending.exists() and not request.result.exists():  # this one's, or an earlier one's
+        # The pending request may be this one or an earlier one.
+        while pending.exists() and not request.result.exists():
             time.sleep(_POLL_S)
     if not request.result.exists():
         with failing_as("cannot ask for the upgrade"):
