@@ -9,7 +9,7 @@ from agent.emulation.schedule import Window
 
 SOURCE, GATEWAY = "sensor", "gateway"
 BUSES = ("bus-1", "bus-2", "bus-3")
-SHARE = 0.42  # of the file, that one pass of the sensor has time for
+SHARE = 0.42  # the share of the file that one pass of the sensor has time for
 MIN_SPLIT_BYTES = 16_000  # below this a session's greeting outweighs the share
 
 _SAMPLE_BYTES = 6_000_000

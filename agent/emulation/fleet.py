@@ -26,6 +26,12 @@ _STOP_S = 10.0
 
 
 class Fleet:
+    """The daemons of one emulation: it enrols, configures, starts, queries and stops them.
+
+    Each node has its own state folder below `root`. The daemons end when this process does, however
+    it ends. Its methods are for the emulator's event loop.
+    """
+
     def __init__(self, scenario: Scenario, root: Path, medium: Medium, http: str | None) -> None:
         """`http` is where the gateway serves its page."""
         self._http = http

@@ -12,13 +12,16 @@ from agent.simulation.study import Study
 from agent.traces.trace import Contact
 
 _CONTACT_S = 1.0  # real seconds that a usual contact should last
-_DISCOVERED_CONTACT_S = 5.0  # the same, where peers must first find each other
+_DISCOVERED_CONTACT_S = 5.0  # the same length, for when peers must first discover each other
 _HOST_BYTES_PER_S = 20e6
-_VOLUME_SPEED = 1000.0  # where contacts have no length to go by
+_VOLUME_SPEED = 1000.0  # the speed for a trace whose contacts have volumes and no lengths
 
 
 def scenario(study: Study, speed: float | None, netns: bool = False) -> Scenario:
-    """Played from the first item to the last deadline. What comes before is the warm-up."""
+    """Build a scenario that runs from the first item to the last deadline.
+
+    The contacts before the first item become the warm-up.
+    """
     zero_s = min(demand.time_s for demand in study.demands)
     end_s = max(demand.time_s + demand.deadline_s for demand in study.demands)
     played = [c for c in study.trace.contacts if c.end_s >= zero_s and c.start_s <= end_s]
@@ -63,7 +66,7 @@ def _fitting_speed(contacts: list[Contact], bytes_per_s: float, contact_s: float
 
 
 def _window(contact: Contact, zero_s: float, span_s: float) -> Window:
-    """A contact that moves its volume at once gets this span, and the rate to match."""
+    """The contact in scenario time. One that has a volume and no length lasts `span_s`."""
     start_s = contact.start_s - zero_s
     if contact.volume_bytes is None:
         return Window(start_s, contact.end_s - zero_s)

@@ -21,6 +21,8 @@ _NODES_AT_EASE = 40  # above this, heartbeats slow down in proportion
 
 
 class Switch(Protocol):
+    """The means to bring one emulated link into range and to cut it."""
+
     @property
     def is_up(self) -> bool: ...
 
@@ -28,12 +30,18 @@ class Switch(Protocol):
     def moved_bytes(self) -> int: ...
 
     async def come_up(self, bytes_per_s: float) -> None:
-        """The rate is in real time."""
+        """Bring the link into range, at a rate in bytes per real second, not scenario second."""
 
     async def cut(self) -> None: ...
 
 
 class Medium(abc.ABC):
+    """The network between an emulation's nodes.
+
+    After `open`, `switches` has a switch for each link that has a contact after the warm-up. Only
+    the emulator's event loop may touch it.
+    """
+
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._played = [
@@ -46,18 +54,20 @@ class Medium(abc.ABC):
         """Make the links, all out of range. The stack takes them down."""
 
     def settings(self, name: str) -> Mapping[str, object]:
-        """For this node's configuration."""
+        """The settings that the named node needs in its configuration to use this medium."""
         return {}
 
     def enter(self, name: str) -> Sequence[str]:
-        """What goes before a node's command. Nodes with nothing there can share a process."""
+        """The words to put before the node's command. Nodes that need none can share a process."""
         return ()
 
     def listening(self, ports: Mapping[str, int]) -> None:  # noqa: B027 (optional)
-        """The nodes have started."""
+        """Take note of the nodes' ports, once all of the nodes have started."""
 
 
 class Loopback(Medium):
+    """A medium in which each link is a `Radio` on loopback. It needs no privileges."""
+
     async def open(self, stack: contextlib.AsyncExitStack) -> None:
         self._radios = [(link, await stack.enter_async_context(Radio())) for link in self._played]
         self.switches = list(self._radios)
@@ -78,7 +88,11 @@ class Loopback(Medium):
 
 
 class Namespaces(Medium):
-    """The nodes run with their default settings, and are told no address."""
+    """A medium in which each node has a network namespace, and each link is a `Wire`.
+
+    The nodes keep their default network settings and are told no address, so they must discover
+    each other. It needs root.
+    """
 
     def __init__(self, scenario: Scenario, cut: str) -> None:
         require_namespaces()
@@ -107,12 +121,17 @@ class Namespaces(Medium):
 
 
 class _WireSwitch:
+    """A `Switch` for a wire, which counts only the bytes sent while the link was in range.
+
+    If `silent`, a cut drops every packet and tells neither end. Otherwise it sets the link down.
+    """
+
     def __init__(self, wire: Wire, silent: bool) -> None:
         self._wire = wire
         self._silent = silent
         self._bytes_per_s = 0.0
-        self._before_bytes = 0  # what it had sent when it came up
-        self._earlier_bytes = 0  # in the contacts that are over
+        self._before_bytes = 0  # what the wire had sent when this contact began
+        self._earlier_bytes = 0  # what the wire moved in the contacts that are over
         self.is_up = False
 
     @property

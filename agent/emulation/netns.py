@@ -37,7 +37,7 @@ def require_namespaces() -> None:
 
 
 class Namespace:
-    """A host with nothing but loopback."""
+    """A network namespace, which starts with nothing but loopback and lasts until `close`."""
 
     def __init__(self) -> None:
         # mDNS joins a group on each interface, and by default a socket may join only 20.
@@ -91,12 +91,12 @@ class Wire:
             end.run(f"ip address add {subnet}.{number}/24 dev {name}")
 
     def set_state(self, up: bool) -> None:
-        """The kernel reports this to both ends."""
+        """Set the link up or down. The kernel reports the change to both ends."""
         for end in self.ends:
             end.run(f"ip link set {self.name} {'up' if up else 'down'}")
 
     def set_rate(self, bits_per_s: float) -> None:
-        """In each direction, headers included."""
+        """Limit the rate in each direction, headers included."""
         burst_bytes = max(int(bits_per_s / 8 * _BURST_S), _MIN_BURST_BYTES)
         shape = f"rate {max(int(bits_per_s), 8)}bit burst {burst_bytes} latency {_QUEUE}"
         for end in self.ends:

@@ -10,7 +10,9 @@ _CATCH_UP_S = 0.03  # lets the pace make up for sleeps that overran
 
 
 class Radio:
-    """One node dials `port`, and is put through to the other while the link is up.
+    """An emulated link: one node dials `port`, and is put through to the other while it is up.
+
+    It carries one call at a time, and only the emulator's event loop may touch it.
 
     A cut tells neither node: bytes just stop, and each must notice the silence. A call made out of
     range waits, as an unanswered one does, and goes through when the link comes up.

@@ -21,7 +21,7 @@ from agent.emulation.medium import Medium, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
 
 _POLL_S = 0.25
-_POLLED_AT_EASE = 25  # nodes
+_POLLED_AT_EASE = 25  # with more nodes than this, polling slows down in proportion
 _ASSEMBLY_S = 30.0
 
 
@@ -58,6 +58,8 @@ class Parcel:
 
 @dataclass
 class Progress:
+    """The state of a run as last polled, and finally its outcome. Times are scenario seconds."""
+
     scenario: Scenario
     parcels: list[Parcel]
     now_s: float = 0.0
@@ -72,11 +74,18 @@ class Page:
     """The gateway's status page, for someone who watches the run in a browser."""
 
     address: str
-    opened: Callable[[str], Awaitable[None]]  # given its URL; the run begins when this returns
+    # Gets the page's URL; the run begins when this returns.
+    opened: Callable[[str], Awaitable[None]]
     finished: Callable[[], Awaitable[None]]  # the page lasts until this returns
 
 
 class Run:
+    """One playing of a scenario: it starts the nodes, works the links and sends the files.
+
+    Call `play` once, on the main thread, since it runs its own event loop and handles signals.
+    `show` is called on that loop with the progress so far.
+    """
+
     def __init__(
         self,
         scenario: Scenario,
@@ -139,7 +148,7 @@ class Run:
         return self._progress
 
     async def _page_url(self) -> str:
-        """With the token where one is needed, since the folder that holds it is a passing one."""
+        """The page's URL, with the token if one is needed: the token's file is only temporary."""
         url = self._progress.statuses[self._scenario.gateway]["http"]
         token = self._fleet.folders[self._scenario.gateway].http_token.read_text().strip()
         return url if url.startswith(f"http://{LOOPBACK}:") else f"{url}?token={token}"
@@ -203,7 +212,7 @@ class Run:
             await asyncio.sleep(_POLL_S * max(len(self._scenario.nodes) / _POLLED_AT_EASE, 1))
 
     async def _let_assembly_finish(self) -> None:
-        """An item whose last piece came just before the end is still being written."""
+        """Wait for any item whose last piece came just before the end, and is being written."""
 
         def under_assembly(parcel: Parcel) -> bool:
             whole = parcel.at_destination.get("arrived_bytes") == parcel.spec.size_bytes

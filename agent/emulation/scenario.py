@@ -53,7 +53,7 @@ class SendSpec:
     name: str
     size_bytes: int
     deadline_s: float
-    file: Path | None = None  # None: random bytes
+    file: Path | None = None  # None sends random bytes
     at_s: float = 0.0
     wishes: dict[str, object] = field(default_factory=dict)  # as `send` takes them
     to: str | None = None  # a device, if the source is the gateway
@@ -61,6 +61,11 @@ class SendSpec:
 
 @dataclass(frozen=True)
 class Scenario:
+    """All that an emulation plays: nodes, links and sends. Exactly one node is the gateway.
+
+    Times are scenario seconds, of which `speed` pass in each real second.
+    """
+
     nodes: list[NodeSpec]
     links: list[LinkSpec]
     sends: list[SendSpec]

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from agent.base.errors import PackmuleError
 
-MAX_CONTACTS = 20_000  # of one link
+MAX_CONTACTS = 20_000  # the most contacts that one link may have
 
 
 class Window(NamedTuple):
-    """Scenario seconds. Times before 0 belong to the warm-up."""
+    """A time in which a link is up, in scenario seconds. Times before 0 belong to the warm-up."""
 
     start_s: float
     end_s: float
@@ -51,7 +51,7 @@ def _check_count(contacts: float) -> None:
 
 
 def _tidy(windows: Iterable[Window], span: Window) -> list[Window]:
-    """In order, cut to the span, with overlapping ones joined."""
+    """Sort the windows, cut them to the span, and join those that overlap."""
     tidy: list[Window] = []
     for start_s, end_s, _ in sorted(windows):
         start_s, end_s = max(start_s, span.start_s), min(end_s, span.end_s)

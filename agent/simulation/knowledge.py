@@ -11,7 +11,11 @@ _FRESH_S = 600.0  # between contacts, a node's view is brought up to date this o
 
 
 class Knowledge:
-    """Times are the trace's. Nodes' own clocks start with it."""
+    """The statistics that every simulated node has learned from the contacts so far.
+
+    Callers give times on the trace's clock, and in order. Each node's own clock reads 0 at the
+    trace's start.
+    """
 
     def __init__(
         self,
@@ -32,7 +36,7 @@ class Knowledge:
         self._views: dict[str, tuple[float, NodeView]] = {}
 
     def begin(self, contact: Contact, bytes_per_s: float | None = None) -> None:
-        """Give the link's rate if it is not the usual one."""
+        """Have both ends learn of a new contact. `bytes_per_s` is for a link of unusual rate."""
         now = contact.start_s - self._start_s
         for me, peer in self._ends(contact):
             self._touch(me, now)
@@ -61,7 +65,10 @@ class Knowledge:
                 self._at_gateway_changed(me, now)
 
     def refresh(self, contacts: list[Contact], now_s: float) -> None:
-        """The status that daemons repeat. Nearer nodes speak first, so that word gets far."""
+        """Repeat each node's status over lasting contacts, as daemons do.
+
+        Nodes with fresher news of the gateway speak first, so that it gets far in one round.
+        """
         now = now_s - self._start_s
         pairs = [pair for contact in contacts for pair in self._ends(contact)]
         ages_s, told = {self._gateway: 0.0}, set()
@@ -82,7 +89,7 @@ class Knowledge:
         return name != self._gateway and self.learned[name].is_passing(now_s - self._start_s)
 
     def view(self, name: str, policy: Policy, now_s: float) -> NodeView:
-        """Depends on the contacts so far alone, not on when it was last asked for."""
+        """The node's view, which depends only on the contacts so far, not on earlier calls."""
         now = max((now_s - self._start_s) // _FRESH_S * _FRESH_S, self._changed_at[name])
         if name not in self._views or self._views[name][0] != now:
             self._touch(name, now)
@@ -93,7 +100,7 @@ class Knowledge:
         return self._views[name][1]
 
     def _ends(self, contact: Contact) -> list[tuple[str, str]]:
-        """The gateway decides nothing, so it need learn nothing."""
+        """The contact's (learner, peer) pairs. The gateway decides nothing, so is no learner."""
         both = (contact.a, contact.b), (contact.b, contact.a)
         return [(me, peer) for me, peer in both if me != self._gateway]
 
@@ -108,7 +115,7 @@ class Knowledge:
         self._views.pop(name, None)
 
     def _at_gateway_changed(self, name: str, now: float) -> None:
-        """As the daemon does, it tells its peers, and swaps statistics with the gateway."""
+        """As the daemon does, have the node tell its peers and swap graphs with the gateway."""
         for peer in self._open[name]:
             if peer != self._gateway:
                 self._learn(peer, name, now)

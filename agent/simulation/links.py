@@ -28,6 +28,12 @@ _ROUNDING_BYTES = 0.25
 
 
 class Links:
+    """Moves pieces over all the open contacts of one replay.
+
+    Methods such as `consider` and `review` only mark what is due, and `settle` then does it. A lane
+    has at most one burst under way. The replay sets `now_s` before each event.
+    """
+
     def __init__(
         self,
         rules: Rules,
@@ -38,8 +44,8 @@ class Links:
         """`schedule` is to call `finish` for a burst at the given time."""
         self.rules, self.policy, self._view, self._schedule = rules, policy, view, schedule
         self.now_s = 0.0
-        self._stirred: dict[Outlet, None] = {}  # may have something to offer
-        self._idle: dict[Lane, None] = {}  # may have something to start
+        self._stirred: dict[Outlet, None] = {}  # outlets that may have something to offer
+        self._idle: dict[Lane, None] = {}  # lanes that may have a burst to start
 
     def view(self, station: Station) -> NodeView:
         return self._view(station)
@@ -86,14 +92,17 @@ class Links:
             station.discard(item, "its fate is known")
 
     def offer_room(self, station: Station, item_id: bytes) -> None:
-        """Where the daemon asks again every so often, this asks just when it may be of use."""
+        """Have peers offer again what this station refused, now that it may have room.
+
+        The daemon simply asks again every so often.
+        """
         for inlet in (outlet.back for outlet in station.outlets if outlet.back.waiting):
             for each in sorted(inlet.waiting & {item_id} if self.rules.isolated else inlet.waiting):
                 inlet.waiting.remove(each)
                 self.consider(inlet, each)
 
     def spread_receipts(self, station: Station, receipts: int) -> None:
-        """To this node, and at once to all that it is in contact with."""
+        """Give the receipts to this station, and at once to all that it is connected to."""
         reached = [station]
         while reached:
             station = reached.pop()
@@ -151,13 +160,13 @@ class Links:
             self._close(job)
 
     def _start(self, lane: Lane) -> None:
-        """The two directions take turns, each with its first item."""
+        """Start the lane's next burst. The two directions take turns, each with its first item."""
         if lane.burst or lane.budget_bytes == 0:
             return
         for job in sorted(lane.jobs, key=lambda job: job.outlet.sender is lane.last_sender):
             if job in job.mine.parcel.jobs and (pieces := self._next_pieces(job)):
                 break
-            if job.outlet in self._stirred:  # it has closed, and the next offer goes first
+            if job.outlet in self._stirred:  # the job has closed, and the next offer goes first
                 self._idle[lane] = None
                 return
         else:
@@ -178,7 +187,7 @@ class Links:
             self.finish(lane.burst, moved_bytes)
 
     def _next_pieces(self, job: Job) -> PieceSet:
-        """Closes a job that has nothing left."""
+        """The pieces for the job's next burst. A job that has nothing left is closed."""
         outlet, mine, theirs, layout = job.outlet, job.mine, job.theirs, job.mine.layout
         left = outlet.offers.left(mine, job.unsent)
         if not (

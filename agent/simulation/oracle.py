@@ -15,7 +15,9 @@ _LONGER = 4  # most late items need far less than the whole trace
 def oracle(
     study: Study, progress: Callable[[float], object] = lambda _: None, ever: bool = False
 ) -> list[Fate]:
-    """Relay bytes are those of the flow found, not always the cheapest. No delay is given.
+    """The best fate that each item could have had, alone and with knowledge of the future.
+
+    Relay bytes are those of the flow found, not always the cheapest. No delay is given.
 
     Only with `ever` does it look past the deadlines, which takes longer.
     """
@@ -32,6 +34,8 @@ def oracle(
 
 
 class _Contacts:
+    """A trace's contacts as arrays, from which each item's time-expanded graph is built."""
+
     def __init__(self, study: Study) -> None:
         contacts = study.trace.contacts
         self._places = {name: place for place, name in enumerate(study.trace.degrees)}

@@ -32,6 +32,12 @@ def replay(
 
 
 class _Replay:
+    """One run of the simulator: the stations, the queue of events, and the items' fates.
+
+    Events run in order of time, then of rank, then of scheduling, so a study always gives the same
+    result. Call `run` once.
+    """
+
     def __init__(self, study: Study, policy: Policy) -> None:
         self._study = study
         self._policy = policy
@@ -132,7 +138,7 @@ class _Replay:
             self._links.forget(parcel)
 
     def _tick(self) -> None:
-        """Over contacts that last, as the daemon does every minute."""
+        """Renew overdue items and review offers on lasting contacts, as the daemon does."""
         now_s = self._links.now_s
         lasting = [o for o in self._open if o.contact.start_s <= now_s - _TICK_S / 2]
         if self._policy.needs_statistics:

@@ -17,7 +17,7 @@ from agent.simulation.study import Rules
 from agent.traces.trace import Contact
 from agent.traces.workload import Demand
 
-_PIECES = 2048  # of every item, whatever its size
+_PIECES = 2048  # the number of pieces in every item, whatever its size
 
 
 @dataclass(eq=False)
@@ -41,7 +41,7 @@ class Parcel:
         self.layout = Layout(self.demand.size_bytes, -(-self.demand.size_bytes // _PIECES))
 
     def holdings(self) -> Iterator[tuple["Station", "Holding"]]:
-        """Any may be discarded meanwhile."""
+        """Yield each holder and its holding. The caller may discard any of them meanwhile."""
         for station in list(self.holders):
             if item := station.items.get(self.id):
                 yield station, item
@@ -77,6 +77,8 @@ class Holding(RoutedItem):
 
 
 class Surroundings(Protocol):
+    """What a station needs from the rest of the simulation. `Links` provides it."""
+
     rules: Rules
     policy: Policy
     now_s: float
@@ -100,7 +102,7 @@ class Role(NamedTuple):
 
 
 class Station(Holder[Holding]):
-    """A node whose store only counts."""
+    """A simulated node. It follows the daemon's rules in `Holder`, but its store only counts."""
 
     def __init__(self, role: Role, world: Surroundings) -> None:
         super().__init__(role, world.policy, {}, self)
@@ -111,7 +113,7 @@ class Station(Holder[Holding]):
         self.receipts = 0  # a bit for each parcel
         self.gateway_contacts = 0
         self.passing = False
-        self.taken_bytes = 0  # for others, with what is on its way in
+        self.taken_bytes = 0  # the bytes held for others, including those on their way in
 
     def holding(self, parcel: Parcel) -> Holding:
         if parcel.id not in self.items:
@@ -190,17 +192,19 @@ class Outlet:
     ) -> None:
         self.contact, self.sender, self.receiver = contact, sender, receiver
         self.lanes = lanes  # shared with the other direction
-        self.taking = Acceptance(sender, receiver.name)  # of what comes back
+        # Decides on what the other direction offers.
+        self.taking = Acceptance(sender, receiver.name)
         self.offers = Offers(sender, receiver, receiver.view, self.taking)
         self.jobs: dict[bytes, Job] = {}
-        self.waiting: set[bytes] = set()  # were refused, and wait for a change at the receiver
+        # Items that were refused, and wait for a change at the receiver.
+        self.waiting: set[bytes] = set()
 
 
 @dataclass(eq=False)
 class Lane:
     """A contact's capacity. Items compete for one lane, or in isolation have one each."""
 
-    budget_bytes: float | None  # of a contact that moves its volume at once
+    budget_bytes: float | None  # what is left to move, if the contact has a volume and no length
     jobs: list["Job"] = field(default_factory=list)  # by urgency
     burst: "Burst | None" = None
     last_sender: Station | None = None
@@ -226,4 +230,4 @@ class Burst:
     pieces: PieceSet
     size_bytes: float  # still to cross, so without what an earlier cut left behind
     began_s: float
-    splits: tuple[PieceSet, ...]  # the sender's, as they left
+    splits: tuple[PieceSet, ...]  # the sender's counts of splits when the pieces left

@@ -25,6 +25,8 @@ _SUSPECT_GAP_S = 365 * 86400.0
 
 @dataclass(frozen=True)
 class Rules:
+    """The conditions of a replay: link rate, relay storage, and how items are treated."""
+
     bytes_per_s: float = DEFAULT_BITS_PER_S / 8
     isolated: bool = False
     source_copy: bool = True
@@ -35,13 +37,15 @@ class Rules:
 
 @dataclass(frozen=True)
 class Study:
+    """All that a replay needs but the policy: a trace, its gateway, the items and the rules."""
+
     trace: Trace
     gateway: str
     demands: list[Demand]
     rules: Rules = Rules()
     seed: int = 1
     notes: list[str] = field(default_factory=list)  # what was read, repaired and assumed
-    down: Container[int] = ()  # the places of items that go the other way: to their `source`
+    down: Container[int] = ()  # the indices of items that go from the gateway to their `source`
 
 
 class Fate(NamedTuple):
@@ -51,13 +55,13 @@ class Fate(NamedTuple):
     delivered_bytes: int
     relay_bytes: int
     delay_s: float | None = None
-    forecast: float | None = None  # of delivery, when it was sent
-    delivered_ever: bool = False  # by the end of the trace
+    forecast: float | None = None  # the chance of delivery that was forecast when it was sent
+    delivered_ever: bool = False  # whether it arrived by the end of the trace, late or not
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user said. What is None gets a default that suits the trace."""
+    """A study as the user asked for it. A field that is None gets a default to suit the trace."""
 
     traces: Sequence[Path]
     workload: Path | None = None
@@ -86,7 +90,7 @@ def describe(trace: Trace) -> list[str]:
 
 
 def _pooled(trace: Trace, gateway: str, others: list[str]) -> Trace:
-    """All gateways are one node."""
+    """The trace with the other gateways renamed to `gateway`, so that all are one node."""
     names = dict.fromkeys(others, gateway)
     renamed = (c._replace(a=names.get(c.a, c.a), b=names.get(c.b, c.b)) for c in trace.contacts)
     contacts = repaired(renamed, Counter()).contacts

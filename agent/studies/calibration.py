@@ -11,12 +11,15 @@ _BINS = 10
 
 class Bin(NamedTuple):
     items: int
-    forecast: float  # their mean
+    forecast: float  # the mean forecast of these items
     delivered: int
 
 
 def reliability(fates: Sequence[Fate]) -> list[Bin]:
-    """Empty if there was no forecast at all. Otherwise "unknown" counts as a forecast of 0."""
+    """Group the items by their forecast, in tenths. An unknown forecast counts as 0.
+
+    The result is empty if no item had a forecast.
+    """
     if all(fate.forecast is None for fate in fates):
         return []
     bins = defaultdict(list)

@@ -14,8 +14,8 @@ from agent.studies.experiments import BASE, DEADLINE, SIZE, Findings
 YES, PARTLY, NO = "Yes", "Partly", "No"
 REVERSED, NO_EFFECT = "No, the reverse", "No effect is seen"
 
-_NEAR = 0.1  # a share that the paper reads off a plot
-_CLOSE = 0.05  # two probabilities
+_NEAR = 0.1  # the tolerance for a share that is read off one of the paper's plots
+_CLOSE = 0.05  # two probabilities that differ by no more than this are close
 _ALMOST_TWICE = 1.75
 _MOST_NODES = 0.8
 _Z = 1.96
@@ -36,7 +36,7 @@ class Claim(NamedTuple):
 
 
 class _Rise(NamedTuple):
-    """In the share of items offloaded, with its 95% margin."""
+    """A rise in the share of items offloaded, with its 95% margin."""
 
     share: float
     margin: float
@@ -52,7 +52,7 @@ class _Rise(NamedTuple):
 
 
 def judge(findings: Findings, comparisons: Comparisons) -> list[Claim]:
-    """Scripts may go by position, so those on the share offloaded stay last."""
+    """Judge every claim. Scripts may go by position, so those on offloading stay last."""
     return [
         *_on_probability(findings),
         *(_on_delivery(name, results) for name, _, results in comparisons),
@@ -130,7 +130,10 @@ def _on_most(findings: Findings) -> Claim:
 
 
 def _on_contact_pattern(findings: Findings) -> Iterator[Claim]:
-    """Both are fitted at once, since the gap's large effect would hide or mimic the length's."""
+    """Judge the claims on the gap between gateway contacts, and on their length.
+
+    Both are fitted at once, since the gap's large effect would hide or mimic the length's.
+    """
     shares = findings.offloaded[BASE].mean(axis=(1, 2))
     rarity, brevity = np.log(findings.gaps), -findings.volumes
     terms = np.column_stack([rarity / np.ptp(rarity), brevity / np.ptp(brevity), shares**0])
@@ -151,7 +154,7 @@ def _on_contact_pattern(findings: Findings) -> Iterator[Claim]:
 
 
 def _on_settings(findings: Findings) -> Iterator[Claim]:
-    """Each compares the settings that differ from another in that alone."""
+    """Judge each claim on a parameter by pairs of settings that differ in it alone."""
     for claim, fields in (
         ("With more gateway contacts, λ′ = [0.01, 0.1], less is offloaded", ("gateway_rates",)),
         ("With α = [3, 4] in place of [6, 10], less is offloaded", ("alphas",)),

@@ -34,6 +34,8 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
+    """How one policy did in a study: each item's fate, and the figures that sum them up."""
+
     policy: str
     fates: list[Fate]
     delivered: int
@@ -42,13 +44,13 @@ class Result:
     delay_s: Estimate | None
     relay_ratio: Estimate
     delivered_ever: int
-    order: str | None  # in which competing items were served
+    order: str | None  # the order in which competing items were served
 
 
 def compare(
     study: Study, names: Sequence[str], workers: int, progress: parallel.Progress
 ) -> list[Result]:
-    """Results do not depend on the number of workers."""
+    """Replay the study under each named policy. The number of workers changes no result."""
     policies = [name for name in dict.fromkeys(names) if name != ORACLE]
     # Isolated items do not affect each other, so spare cores can share one policy's items.
     parts = max(workers // max(len(policies), 1), 1) if study.rules.isolated else 1
@@ -70,7 +72,7 @@ def compare(
 
 
 def _orders(study: Study, name: str) -> Sequence[str | None]:
-    """The order of items is no part of a baseline's idea, so each gets the better one."""
+    """The orders of items to try. A baseline prescribes none, so it gets the better of two."""
     if study.rules.isolated or name == OPTIMAL:
         return (None,)
     return ("size",) if POLICIES[name].by_size else ORDERS
@@ -116,7 +118,7 @@ def wilson(successes: int, trials: int) -> Estimate:
 
 
 def _mean(values: Floats, seed: int) -> Estimate:
-    """By the bootstrap, since delays and relay bytes are far from normal."""
+    """The mean, with a bootstrap interval, since delays and relay bytes are far from normal."""
     chance = np.random.default_rng(seed)
     means = [chance.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
     low, high = np.quantile(means, [0.025, 0.975])

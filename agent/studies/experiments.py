@@ -38,6 +38,8 @@ Point = tuple[float, float]  # size and deadline
 
 
 class Effort(NamedTuple):
+    """How many nodes, sizes and deadlines the experiments cover."""
+
     nodes: int
     contour_nodes: int
     optimal_nodes: int
@@ -60,20 +62,22 @@ FULL = Effort(
 
 @dataclass(frozen=True)
 class Findings:
+    """The numbers that the experiments on synthetic networks gave."""
+
     effort: Effort
-    curves: dict[Point, Floats]  # as CURVES, averaged over nodes
+    curves: dict[Point, Floats]  # one value for each of CURVES, averaged over nodes
     against_optimal: dict[Point, Floats]  # heuristic and optimal, averaged over nodes
     offloaded: dict[Setting, Floats]  # 0 or 1, by node, size and deadline
-    uplinks: list[Hop]  # of the nodes in `offloaded[BASE]`
+    uplinks: list[Hop]  # the gateway hops of the nodes in `offloaded[BASE]`
 
     @property
     def gaps(self) -> Floats:
-        """Each of those nodes' mean time between gateway contacts."""
+        """Each node's mean time between gateway contacts, in the order of `uplinks`."""
         return np.array([1 / hop.rate_per_s for hop in self.uplinks])
 
     @property
     def volumes(self) -> Floats:
-        """What such a contact moves on average, which is its length."""
+        """What each node's gateway contact moves on average, which stands for its length."""
         return np.array([hop.alpha * hop.beta_bytes / (hop.alpha - 1) for hop in self.uplinks])
 
 

@@ -31,7 +31,10 @@ def optimal(
     steps: int = 40,
     max_hops: int = MAX_HOPS,
 ) -> Allocation:
-    """Shares are multiples of size/steps, or a β of the path, or those that Algorithm 1 chose."""
+    """Find the best allocation on a grid of shares.
+
+    A share is a multiple of size/steps, or a β of its path, or one that Algorithm 1 chose.
+    """
     allocator = Allocator(network, source, deadline_s)
     known = allocator.best(size_bytes)
     # A product is at most its least factor, so no share may be less likely than a known solution.
@@ -118,7 +121,7 @@ def _solve(
 
 
 class Optimal(Heuristic):
-    """As `heuristic`, with the optimum in place of Algorithm 1. For the simulator only."""
+    """The `heuristic` policy with the optimum in place of Algorithm 1. For the simulator only."""
 
     name = "optimal"
 

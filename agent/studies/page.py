@@ -29,7 +29,7 @@ th { font-size: .78rem; color: #555 }
 
 
 def check_can_write(path: Path) -> None:
-    """Fail before a long run, not after it."""
+    """Raise if the report could not be written, so that a long run fails before it starts."""
     if importlib.util.find_spec("matplotlib") is None:
         raise PackmuleError("reports need matplotlib: run `pip install matplotlib`")
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
@@ -54,6 +54,11 @@ def svg(made: "Figure") -> bytes:
 
 
 class Page:
+    """An HTML report, built up in order and then written as one file.
+
+    All text is escaped, and plots are embedded, so the file needs no other.
+    """
+
     def __init__(self, title: str) -> None:
         self._title = _text(title)
         self._body = [f"<h1>{self._title}</h1>"]

@@ -24,7 +24,10 @@ def cores() -> int:
 
 
 def run_all(jobs: Sequence[Callable[[Progress], T]], workers: int, progress: Progress) -> list[T]:
-    """Each job is given a function to which to report its share done, and must pickle."""
+    """Run the jobs on worker processes, and return their results in order.
+
+    Each job must pickle, and is given a function to which to report its share done.
+    """
     if workers == 1 or len(jobs) == 1:
         return [job(_part(progress, place, len(jobs))) for place, job in enumerate(jobs)]
     if sys.platform == "win32":
@@ -61,7 +64,7 @@ def _part(progress: Progress, place: int, count: int) -> Progress:
 
 
 def _start_worker() -> None:
-    """Ctrl-C is for the parent to handle, and a worker must not outlive it."""
+    """Make a worker leave Ctrl-C to its parent, and end when the parent does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def follow_parent() -> None:

@@ -29,6 +29,8 @@ Edge = tuple[int, int]
 
 
 class Setting(NamedTuple):
+    """The parameters of a synthetic network that the paper's experiments vary."""
+
     degree: int = 10
     max_degree: int = 15
     alphas: tuple[float, float] = (6, 10)

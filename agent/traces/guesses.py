@@ -23,7 +23,10 @@ _PACKED_DATE = re.compile(
 
 
 def check_seconds(path: Path, moments: Sequence[float], lengths: Sequence[float]) -> Iterator[str]:
-    """Of times taken as seconds. `lengths` lie between two such times, where the file has them."""
+    """Check times that were taken as seconds, for want of a unit.
+
+    `lengths` are the contacts' lengths, where the file gives both a start and an end.
+    """
     first, last = min(moments), max(moments)
     if all(_PACKED_DATE.fullmatch(f"{moment:.0f}") for moment in moments):
         raise PackmuleError(
@@ -47,7 +50,7 @@ def check_seconds(path: Path, moments: Sequence[float], lengths: Sequence[float]
 
 
 def check_durations(path: Path, lengths: Sequence[float]) -> None:
-    """Of durations taken as seconds. In a spreadsheet, one date less another is in days."""
+    """Check durations that were taken as seconds. A spreadsheet's would be in days."""
     # Sums with a date are exact only to a microsecond.
     if statistics.median(lengths) < 1 and _is_finer_than_ms([round(each, 5) for each in lengths]):
         raise PackmuleError(
@@ -57,7 +60,10 @@ def check_durations(path: Path, lengths: Sequence[float]) -> None:
 
 
 def check_tij(path: Path, contacts: Sequence[Contact]) -> Iterator[str]:
-    """Of three columns with no header, taken as `t i j`. A weighted graph looks the same."""
+    """Check three columns with no header that were taken as `t i j`.
+
+    A weighted graph, which has no times, looks the same.
+    """
     moments = {c.end_s for c in contacts}
     t = {f"{moment:.0f}" for moment in moments}
     i, j = {c.a for c in contacts}, {c.b for c in contacts}

@@ -38,7 +38,7 @@ _MOMENTS = ("start", "end", "time")
 
 @dataclass(frozen=True)
 class Layout:
-    """What the user said of the files. The rest is detected."""
+    """What the user said of the trace files' columns and units. The rest is detected."""
 
     columns: Mapping[str, str | int] = field(default_factory=dict)  # a heading, or a place from 0
     time_unit: str | None = None
@@ -49,11 +49,13 @@ class Layout:
 
 @dataclass(frozen=True)
 class Table:
+    """Which column of one file has each role, and the file's header row if it has one."""
+
     columns: Mapping[str, int]
     header: Row | None = None
 
     def unit(self, role: str) -> str | None:
-        """If its heading gives one."""
+        """The unit that the heading of this role's column gives, if it gives one."""
         return _split_unit(self.header.cell(self.columns.get(role)))[1] if self.header else None
 
 
@@ -80,13 +82,16 @@ def parse_columns(text: str) -> dict[str, str | int]:
 
 
 def by_header(row: Row) -> Table | None:
-    """If this row is a header in our own words."""
+    """The table that this row heads, or None if it is not a header with our usual headings."""
     known = _known(row, {})
     return _table(row, known, {}) if len(known) >= 3 else None
 
 
 def as_named(first: Sequence[Row], named: Mapping[str, str | int]) -> tuple[Table, int]:
-    """The table in a file that begins so, and how many rows come before its data."""
+    """Find the user's named columns in a file's first rows.
+
+    Returns the table, and how many rows come before its data.
+    """
     if headings := [column for column in named.values() if isinstance(column, str)]:
         header = max(first, key=lambda row: sum(bool(_places(row, h)) for h in headings))
         places = {role: _place(header, column) for role, column in named.items()}
@@ -117,7 +122,7 @@ def _table(header: Row, known: Mapping[str, int], named: Mapping[str, int]) -> T
 
 
 def _timings(named: Mapping[str, object]) -> list[tuple[str, ...]]:
-    """Those that use all that was named."""
+    """The sets of timing columns that include every timing role that the user named."""
     return [each for each in _TIMINGS if named.keys() & _TIMING_ROLES <= {*each}]
 
 
@@ -145,7 +150,7 @@ def _known(row: Row, named: Mapping[str, int]) -> dict[str, int]:
 
 
 def _split_unit(heading: str) -> tuple[str, str | None]:
-    """As in `start (ms)` or `duration_min`."""
+    """Split a heading such as `start (ms)` or `duration_min` into its name and its unit."""
     match = re.fullmatch(r"(.*[^\W_])[\s_(\[]+([^\W_]+)[)\]]?", heading)
     unit = match and times.known_unit(match[2])
     return (match[1], unit) if match and unit else (heading, None)

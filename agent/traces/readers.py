@@ -39,7 +39,7 @@ class _Format(NamedTuple):
 def read_trace(
     paths: Sequence[Path], min_duration_s: float = 0, layout: Layout | None = None
 ) -> Trace:
-    """Several files merge into one trace: a contact that both its ends logged counts once."""
+    """Read and repair the files as one trace. A contact that both nodes logged counts once."""
     layout, repairs = layout or Layout(), Counter[str]()
     contacts, formats, warnings = list[Contact](), list[_Format](), list[str]()
     for path in paths:
@@ -108,7 +108,7 @@ def _named(first: list[Row], layout: Layout) -> _Format:
 
 
 def _width(table: Table) -> float:
-    """The last columns may have been named by number because they have no heading."""
+    """The most cells that a row may have. Columns named by number may lie past the header."""
     last = max(table.columns.values())
     return max(len(table.header.cells), last + 1) if table.header else math.inf
 
@@ -169,7 +169,10 @@ def _arrows(rows: Iterable[Row], _: Counter[str]) -> Iterator[Row]:
 
 
 def _unit(table: Table, role: str, layout: Layout) -> str | None:
-    """A heading's unit comes first, so that files of several kinds can be merged."""
+    """The unit of a role's column, if one is known.
+
+    A unit in the heading beats the user's option, so that files of several kinds can be merged.
+    """
     return table.unit(role) or (role == "duration" and layout.duration_unit) or layout.time_unit
 
 
@@ -237,7 +240,7 @@ def _contacts(
 def _events(
     rows: Iterable[Row], table: Table, layout: Layout, repairs: Counter[str]
 ) -> Iterator[Contact]:
-    """Ups and downs. A contact that is never closed lasts until the last event."""
+    """Pair up and down events into contacts. One never closed lasts until the last event."""
     time = _seconds_in(table, "time", layout)
     events: list[tuple[float, str, str, bool]] = []
     for row in rows:

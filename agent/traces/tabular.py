@@ -37,12 +37,18 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 @dataclass(slots=True)
 class Row:
+    """One line of a text table that is not blank, split into cells.
+
+    It knows its file and line, so that every error can name them. A cell past its end reads as
+    empty.
+    """
+
     path: Path
     line: int
     cells: list[str]
     separator: str
-    decimal_mark: str = ""  # if the file's first lines show which it uses
-    width: int = 0  # with the blank cells at its end, which `cells` lacks
+    decimal_mark: str = ""  # empty unless the file's first lines show which mark it uses
+    width: int = 0  # the number of cells, counting the blank ones at the end that `cells` lacks
 
     def error(self, message: str) -> PackmuleError:
         return PackmuleError(f"{self.path}, line {self.line}: {message}")
@@ -89,7 +95,7 @@ class Row:
             raise self.error(f"{what}: {error}") from error
 
     def is_comment(self) -> bool:
-        """In a trace, where a node's name may also begin with such a mark."""
+        """Whether this row of a trace is a comment. A node's name may also begin with # or %."""
         if not self.cells[0].startswith(("#", "%")) or self.cells[0] in _FAILED_FORMULAS:
             return False
         stands_alone = self.separator == _SPACES and len(self.cells[0]) == 1  # `% 1086404 96 96`
@@ -99,7 +105,7 @@ class Row:
         return not math.isnan(_number(self.cell(column)))
 
     def columns(self, aliases: Mapping[str, Sequence[str]]) -> dict[str, int]:
-        """If this is a header: where each known column is. Units in brackets are ignored."""
+        """Read this row as a header, and find each known column. Bracketed units are ignored."""
         found = {}
         for column, cell in enumerate(self.cells):
             word = word_of(cell)
@@ -112,7 +118,7 @@ class Row:
 
 
 def word_of(heading: str) -> str:
-    """Without its letter case, its punctuation, and a unit that goes without saying."""
+    """The heading without letter case, punctuation, or a unit that goes without saying."""
     word = re.sub(r"[\W_]+", "", re.sub(r"\((s|sec|seconds|b|bytes)\)", "", heading.lower()))
     return unicodedata.normalize("NFKC", word)
 
@@ -152,7 +158,10 @@ def _cells(text: str, separator: str) -> list[str]:
 
 
 def _decimal_mark(cells: list[str]) -> str:
-    """From numbers that can be read only one way, such as 0.5 or 1.250.000."""
+    """The decimal mark, going by numbers that read only one way, such as 0.5 or 1.250.000.
+
+    It is empty if there are no such numbers, or if they disagree.
+    """
     marks = set()
     for cell in cells:
         if re.fullmatch(r"[+-]?\d[\d.,]*\d", cell) and not _AMBIGUOUS.fullmatch(cell):
@@ -165,7 +174,7 @@ def _decimal_mark(cells: list[str]) -> str:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that parts the most lines into three or more cells."""
+    """The separator that parts the most lines into three or more cells."""
     unquoted = [re.sub(r'"[^"]*"', "x", line) for line in lines]
     counts = {mark: sum(line.count(mark) >= 2 for line in unquoted) for mark in _SEPARATORS}
     # Commas come last, since they can also be decimal marks.

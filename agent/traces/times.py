@@ -71,14 +71,14 @@ def parse_date_order(text: str) -> str:
 
 
 def is_moment(row: Row, column: int) -> bool:
-    """Whether it has the shape of one. It may still be a date that does not exist."""
+    """Whether the cell looks like a number or a date. The date may still not exist."""
     return row.is_number(column) or bool(_DATE.match(row.cell(column)))
 
 
 def moment_s(
     row: Row, column: int, what: str, unit: str | None = None, date_order: str | None = None
 ) -> float:
-    """A date counts as its seconds since 1970, and is in UTC unless it names an offset."""
+    """Read a cell as seconds. A date counts from 1970, and is in UTC unless it has an offset."""
     text = row.cell(column)
     if not text.isdigit():
         if _DATE.match(text):

@@ -14,7 +14,10 @@ from agent.base.values import suggest
 
 
 class Contact(NamedTuple):
-    """Undirected. With `volume_bytes`, that much moves at once, at the start."""
+    """A time in which two nodes are in range. It has no direction.
+
+    If it has `volume_bytes`, that much moves at once, at its start.
+    """
 
     start_s: float
     end_s: float
@@ -25,10 +28,12 @@ class Contact(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
-    contacts: list[Contact]  # by start; those of one pair do not overlap
+    """The contacts of a fleet over time, with an account of how they were read and repaired."""
+
+    contacts: list[Contact]  # sorted by start; those of one pair do not overlap
     repairs: Counter[str] = field(default_factory=Counter)
     formats: tuple[str, ...] = ()  # how its files were read
-    warnings: tuple[str, ...] = ()  # of what they may have meant instead
+    warnings: tuple[str, ...] = ()  # doubts about whether the files were read as they were meant
 
     @property
     def start_s(self) -> float:
@@ -63,7 +68,7 @@ class Nodes:
 
 
 def _folded(name: str) -> str:
-    """Letter case makes no other node, nor does a spreadsheet's turning 15 into 15.0."""
+    """The form in which names are compared: in lower case, and with a spreadsheet's 15.0 as 15."""
     return re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFKC", name).strip().casefold())
 
 

@@ -28,10 +28,12 @@ Range = tuple[float, float]
 
 
 class Demand(NamedTuple):
+    """One item of a workload: who sends how much, when, and by what deadline."""
+
     source: str
     time_s: float
     size_bytes: int
-    deadline_s: float  # after time_s
+    deadline_s: float  # counted from time_s
 
 
 def read_workload(
@@ -75,7 +77,7 @@ def outside(demands: list[Demand], trace: Trace) -> int:
 
 
 def _middle_s(trace: Trace) -> float:
-    """By count, not by time: a single row dated 1970 must not move it by decades."""
+    """The start of the middle contact. Going by time, one row dated 1970 would move it decades."""
     return trace.contacts[len(trace.contacts) // 2].start_s
 
 
