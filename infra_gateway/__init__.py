@@ -1,1 +1,1 @@
-"""The gateway: reassembly, inbox and receipts."""
+"""What only a gateway does: the fleet's view, MQTT, edges and the status page."""

@@ -26,7 +26,10 @@ _GAUGES: dict[str, tuple[str, Callable[[DeviceReport], float | None]]] = {
 
 
 def add_devices(metrics: Metrics, devices: list[DeviceReport]) -> None:
-    """What is unknown has no series, and nor has a revoked device, so neither raises an alert."""
+    """Add each device's gauges.
+
+    An unknown figure has no series, and nor has a revoked device, so neither raises an alert.
+    """
     members = {device["name"]: device for device in devices if device["state"] != "revoked"}
     for name, (meaning, read) in _GAUGES.items():
         values = {n: value for n, device in members.items() if (value := read(device)) is not None}

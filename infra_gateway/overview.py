@@ -16,7 +16,7 @@ Row = dict[str, Any]
 
 _ITEMS = 100
 _DELIVERIES = 50
-_LINKS_OF_NODE = 6  # the most frequent; more would only blacken the drawing
+_LINKS_OF_NODE = 6  # only a node's most frequent links are drawn; more would blacken the drawing
 
 
 def overview(node: Node) -> Row:
@@ -89,7 +89,7 @@ def nodes(node: Node) -> list[Row]:
 
 
 def _links(node: Node, members: list[Row]) -> Iterator[Row]:
-    """A device's contacts with all gateways count for the one that it met last."""
+    """Yield the links to draw. A device's gateway contacts all count for the one it met last."""
     graph, known = (
         node.statistics.graph.reports,
         {row["name"] for row in members if not row["revoked"]},

@@ -8,7 +8,10 @@ _OF_PROGRESS = (*OF_ITEM, "arrived_bytes", "remaining_s")
 
 
 class ProgressWatch:
-    """Raises an event for each unfinished item that has changed since the last look."""
+    """Stores a `progress` event for each incoming item that has changed since the last look.
+
+    `look` must run on the engine's thread.
+    """
 
     def __init__(self, node: Node) -> None:
         self._node = node

@@ -22,8 +22,14 @@ _MAX_DELIVERIES = 1000
 
 
 class Website(WebServer):
+    """A gateway's web server, which adds the status page and its API to `WebServer`.
+
+    No route changes the node. Handlers run on the event loop, and read the node on the engine's
+    thread, through `Service.call` or a `Snapshot`.
+    """
+
     def __init__(self, node: Node, devices: Snapshot[list[DeviceReport]] | None) -> None:
-        """Only the collector has `devices`."""
+        """`devices` is the fleet's view, which only the collector has."""
         super().__init__(node)
         self._devices = devices
         self._overview = Snapshot(functools.partial(overview.overview, node))

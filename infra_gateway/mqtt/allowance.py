@@ -19,7 +19,7 @@ from agent.protocol.pieces import MAX_PIECE_BYTES
 
 _DAY_S = 86400.0
 _FRAMING_BYTES = 110  # MQTT's header, a TLS record's, and the packet that acknowledges it
-_BEAT_BYTES = 700  # one each way as `wire_bytes` counts them, with a long topic
+_BEAT_BYTES = 700  # one heartbeat each way, as `wire_bytes` counts them, with a long topic
 _CHATTER_BYTES_PER_S = 30  # a status each minute, health and receipts
 _ATTEMPT_BYTES = 10_000
 _LEAST_DATA_BYTES = 2 * MAX_PIECE_BYTES
@@ -40,7 +40,10 @@ def _end_of_month(date: datetime) -> datetime:
 
 @dataclass(frozen=True)
 class Usage:
-    """Of one period. It ends by the date, or by the node's clock if the date has gone back."""
+    """The bytes used in one day or month, and when that period ends.
+
+    It ends by the date, or by the node's clock if the date has gone back.
+    """
 
     used_bytes: int = 0
     ends_date_s: float = 0.0
@@ -58,6 +61,13 @@ class _Limit:
 
 
 class Allowance:
+    """Counts an edge's bytes to and from the broker against its daily and monthly limits.
+
+    `spend` counts all traffic, and `allows` says whether more of a transfer fits. A period starts
+    afresh when it is first looked at after its end. An allowance with no limits is false. Only the
+    event loop may touch it.
+    """
+
     def __init__(
         self,
         config: Config,
@@ -90,7 +100,7 @@ class Allowance:
 
     @property
     def retry_s(self) -> float:
-        """Attempts to connect that are this far apart cost no more than a session would."""
+        """The pause between attempts to connect at which they cost no more than a session."""
         return _ATTEMPT_BYTES / self._upkeep_bytes_per_s if self else 0.0
 
     def spend(self, size_bytes: int) -> None:

@@ -20,13 +20,17 @@ from infra_gateway.mqtt.tunnel import HEADER, Tunnel
 
 _BEATS_MISSED = 4
 _STEADY_S = 2.0
-_TOO_MANY = 3  # sessions in a row that are shorter than that
+_TOO_MANY = 3  # this many short sessions in a row are reported as a problem
 _FIRST_RETRY_S = 0.25
 _LAST_RETRY_S = 4.0
 
 
 class Bridge:
-    """Lasts for one connection to the broker."""
+    """Runs sessions through the broker: an edge dials the collector, which accepts every edge.
+
+    It has at most one tunnel for each edge, and lasts for one connection to the broker. Only the
+    event loop may touch it.
+    """
 
     def __init__(
         self,
@@ -50,7 +54,7 @@ class Bridge:
         self._pulse = dataclasses.replace(sessions.pulse, heartbeat_s=beat_s, timeout_s=timeout_s)
 
     async def run(self, edge: str | None) -> None:
-        """As this edge, or else as the collector. Raises when the connection is lost."""
+        """Serve as the named edge, or as the collector for None. Raises when the broker is lost."""
         try:
             await self._client.listen(f"{self._root}/{edge}/down" if edge else f"{self._root}/+/up")
         except RefusedError as refusal:
@@ -76,7 +80,7 @@ class Bridge:
             tunnel = self._tunnels[edge] = Tunnel(self._client, self._down(edge), tunnel_id)
             tunnel.feed(number, data)
             self._tasks.create_task(self._hold(edge, tunnel, dialled=False))
-        else:  # from before a restart: the edge need not wait for its timeout
+        else:  # an unknown tunnel, as after a restart: hang up, to spare the edge its timeout
             hang_up = HEADER.pack(tunnel_id, 0)
             self._tasks.create_task(self._client.post(self._down(edge), hang_up))
 
@@ -87,7 +91,8 @@ class Bridge:
         loop, pause_s = asyncio.get_running_loop(), _FIRST_RETRY_S
         longest_s = max(_LAST_RETRY_S, self._allowance.retry_s)
         while True:
-            if self._sessions.at_collector:  # it is on this network
+            # The collector is on this network, so no tunnel is needed.
+            if self._sessions.at_collector:
                 self._report(None)
                 await self._sessions.until_needed(self._sessions.collector)
             tunnel = Tunnel(self._client, f"{self._root}/{edge}/up", secrets.token_bytes(8))
@@ -98,7 +103,7 @@ class Bridge:
             await asyncio.sleep(pause_s)
 
     async def _hold(self, edge: str, tunnel: Tunnel, dialled: bool) -> None:
-        """Until the tunnel has ended."""
+        """Start a session on the tunnel, and publish its messages until it ends."""
         greeting = self._tasks.create_task(self._greet(edge, tunnel, dialled))
         try:
             await tunnel.pump()

@@ -19,7 +19,8 @@ from infra_gateway.mqtt.allowance import wire_bytes
 from infra_gateway.mqtt.connection import Connection
 from infra_gateway.mqtt.tls import make_context
 
-SLOWER = 5  # heartbeats and timeouts, against a radio link's, since this one may be metered
+# Heartbeats and timeouts are this many times a radio link's, since this link may be metered.
+SLOWER = 5
 _TIMEOUT_S = 30
 _CONNECTION_BYTES = {False: 1500, True: 8000}  # without TLS, and with it
 _MAX_KEEPALIVE_S = 65535
@@ -43,7 +44,11 @@ class RefusedError(Exception):
 
 
 class Client(Connection):
-    """aiomqtt 2 drops the broker's limits, and an acknowledgement's reason code.
+    """A connection to the broker that keeps to the broker's limits and reports its refusals.
+
+    aiomqtt 2 drops those limits, and an acknowledgement's reason code. So it would send what the
+    broker hangs up on, and take a refusal for success. Only the event loop may call this class's
+    methods.
 
     So it would send what the broker hangs up on, and take a refusal for success.
     """
@@ -55,7 +60,7 @@ class Client(Connection):
         spend: Callable[[int], None] = lambda _: None,
         **options: Any,
     ) -> None:
-        """`spend` hears what the link is used for, in bytes."""
+        """`spend` is called with the estimated bytes of each connection and each message."""
         super().__init__(*arguments, **options)
         self._max_packet_bytes = max_packet_bytes or _MAX_PACKET_BYTES
         self._secure = options.get("tls_context") is not None
@@ -97,7 +102,7 @@ class Client(Connection):
         await self.publish(topic, payload)
 
     async def heard(self) -> AsyncIterator[tuple[str, bytes]]:
-        """Topics and payloads. Raises when the connection is lost."""
+        """Yield each incoming message's topic and payload. Raises when the connection is lost."""
         async for message in self.messages:
             self._spend(wire_bytes(len(message.topic.value) + len(message.payload)))
             yield message.topic.value, message.payload
@@ -148,7 +153,7 @@ def heartbeat_s(config: Config) -> float:
 
 
 def connection_options(broker: Broker, config: Config, name: str) -> dict[str, Any]:
-    """Reads the files that the settings name, so that a mistake shows at the start."""
+    """The arguments for `Client`. It reads the files now, so that a mistake shows at the start."""
     password, timeout_s = broker.password, stretched_s(_TIMEOUT_S, config)
     if config.mqtt_password_file:
         password = read_text(config.mqtt_password_file, "broker's password file").strip()
@@ -160,7 +165,8 @@ def connection_options(broker: Broker, config: Config, name: str) -> dict[str, A
         "tls_context": make_context(broker, config),
         "max_packet_bytes": config.mqtt_max_packet_bytes,
         "protocol": aiomqtt.ProtocolVersion.V5,
-        "logger": logging.getLogger("aiomqtt"),  # it resets the level of its own on import
+        # The library resets the level of its default logger on import.
+        "logger": logging.getLogger("aiomqtt"),
         "keepalive": min(round(max(timeout_s, 2 * heartbeat_s(config))), _MAX_KEEPALIVE_S),
         "timeout": timeout_s,
         "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

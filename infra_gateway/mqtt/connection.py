@@ -11,11 +11,16 @@ from typing import Any, Self
 
 import aiomqtt
 
-_CONNECTING = 6  # a stop has to wait for the thread, so it gets only a share of the timeout
+# Connecting gets the timeout divided by this, since a stop has to wait for that thread.
+_CONNECTING = 6
 
 
 class Connection(aiomqtt.Client):
-    """For one use. However it ends, its socket is closed, which aiomqtt does not see to."""
+    """One connection to the broker, which cannot be opened a second time.
+
+    However it ends, its socket is closed, which aiomqtt does not see to. The socket belongs to the
+    connecting thread until `_take_over`, and to the event loop from then on.
+    """
 
     _watched_fd: int | None = None
     _given_up = False
@@ -75,7 +80,7 @@ class Connection(aiomqtt.Client):
             self._give_up()
 
     def _on_socket_open(self, *_: Any, **__: Any) -> None:
-        """Called on the connecting thread, so it is left to `_take_over`."""
+        """Do nothing: paho calls this on the connecting thread, so `_take_over` does the work."""
 
     def _on_socket_close(self, *_: Any, **__: Any) -> None:
         if self._watched_fd is not None:

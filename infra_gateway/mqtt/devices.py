@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 
 
 class DeviceEvents:
-    """Lasts for one connection, and begins with every device: the broker may have lost them.
+    """Publishes a device's state whenever it changes. It runs on the event loop.
+
+    It lasts for one connection, and begins with every device, since the broker may have lost them.
 
     Only the newest state matters, so none is kept on disk or stands in line before a delivery.
     """
@@ -39,7 +41,7 @@ class DeviceEvents:
                 with contextlib.suppress(PackmuleError):  # the engine has logged it, and recovered
                     await self._tell_changes()
             except RefusedError as refusal:
-                # No problem of the gateway's: an owner may well leave these out of the ACL.
+                # This is not reported as a problem: an owner may well leave these out of the ACL.
                 if not self._refused:
                     log.warning("%s; for `device` events, allow that in its ACL", refusal)
                 self._refused = True
@@ -56,6 +58,6 @@ class DeviceEvents:
 
 
 def _essence(device: DeviceReport) -> object:
-    """Without what changes by the mere passing of time, as the words of `overdue` do."""
+    """The device's report, without the parts that change merely because time passes."""
     problems = [problem for problem in device["problems"] if problem["kind"] != "overdue"]
     return {**device, **dict.fromkeys(_TICKING), "problems": problems}

@@ -12,12 +12,19 @@ from infra_gateway.mqtt.client import heartbeat_s
 _FACT = "broker usage"
 _LOOK_S = 0.5
 _SAVE_S = 300.0
-_SAVE_SHARE = 0.005  # of a limit: about the most that a power cut leaves uncounted
+# Save after this share of a limit is used, which is about the most that a power cut leaves
+# uncounted.
+_SAVE_SHARE = 0.005
 
 
 class Metering:
+    """Owns an edge's `Allowance`: it saves the usage in the store, and reports it in `status`.
+
+    `run` is for the event loop, and writes to the store through the engine.
+    """
+
     def __init__(self, node: Node) -> None:
-        """Before the engine has its thread."""
+        """Read the saved usage from the store. Call this before the engine has its thread."""
         self._node = node
         self._saved = node.index.facts.get(_FACT, dict[str, Usage]) or {}
         beat_s = heartbeat_s(node.config)

@@ -21,7 +21,11 @@ _GRACE_S = 30.0  # after a broker's restart, subscribers may come back later tha
 
 
 class Publisher:
-    """Lasts for one connection to the broker."""
+    """Publishes the stored events in order, and deletes each a while after the broker took it.
+
+    It lasts for one connection to the broker. It runs on the event loop, and reaches the store
+    through the engine.
+    """
 
     def __init__(self, client: Client, service: Service, root: str, report: Reporter) -> None:
         self._client = client

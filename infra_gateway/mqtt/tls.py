@@ -37,7 +37,7 @@ def make_context(broker: Broker, config: Config) -> ssl.SSLContext | None:
 
 
 def cure_for(cause: str) -> str | None:
-    """For a failure of TLS, of which aiomqtt keeps only the words."""
+    """The cure for a TLS failure, or None. It goes by the text, which is all that aiomqtt keeps."""
     words = cause.lower()
     if "certificate verify failed" not in words:
         if any(alert in words for alert in _CLIENT_ALERTS):
@@ -57,7 +57,7 @@ def cure_for(cause: str) -> str | None:
 
 
 def _require_certificate(path: Path | None) -> None:
-    """OpenSSL's own error does not say which of the files is at fault."""
+    """Raise if the file holds no certificate. OpenSSL's own error would not name the file."""
     try:
         if path:
             ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)

@@ -20,7 +20,11 @@ _MAX_HELD_BYTES = 16 << 20  # well above the window: only a peer that ignores it
 
 
 class Tunnel(asyncio.Transport):
-    """A message with no data ends it. So does a gap, since the next session resumes anyway."""
+    """An asyncio transport for one link, whose bytes travel as numbered MQTT messages.
+
+    A message with no data ends the tunnel. So does a gap in the numbers: nothing is sent again,
+    since the next session resumes anyway. Only the event loop may touch it.
+    """
 
     def __init__(self, client: Client, topic: str, tunnel_id: bytes) -> None:
         super().__init__()
@@ -29,7 +33,7 @@ class Tunnel(asyncio.Transport):
         self._topic = topic
         self._link: Link | None = None
         self._unsent = bytearray()
-        self._held = bytearray()  # while the link does not read
+        self._held = bytearray()  # what has come in while the link does not read
         self._chunk_bytes = _SMALL_BYTES
         self._paused = True
         self._expected = 0

@@ -37,10 +37,16 @@ log = logging.getLogger(__name__)
 
 
 class Uplink:
+    """The duty that keeps a gateway connected to its broker.
+
+    For each connection it starts a new `Bridge`, and at the collector a `Publisher` and
+    `DeviceEvents`. Their problems, and its own, show in `status`. It runs on the event loop.
+    """
+
     def __init__(
         self, node: Node, broker: Broker, devices: Snapshot[list[DeviceReport]] | None = None
     ) -> None:
-        """Only the collector has `devices`."""
+        """`devices` is the fleet's view, which only the collector has."""
         self._devices = devices
         self._node = node
         self._broker = broker
@@ -85,7 +91,10 @@ class Uplink:
             await asyncio.sleep(pause_s)
 
     def _simplify_will(self, code: object) -> bool:
-        """The will goes before the broker has said what it lacks. Says whether to try anew."""
+        """Drop the feature of the MQTT will that the broker refused. Return whether there was one.
+
+        The will is sent before the broker has said what it supports.
+        """
         if code == _RETAIN_NOT_SUPPORTED and self._will_retained:
             self._will_retained = False
             log.info("the broker %s retains no messages, so events go without", self._broker)
