@@ -122,7 +122,7 @@ class Words:
         if (item := holdings.items.get(arrivals.item)) and not holdings.is_gateway:
             if not item.believes(arrivals.attempt):
                 return
-            holdings.hear_of_arrival(item, arrivals.pieces)
+            holdings.hear_from_gateway(item, gateway, arrivals.pieces)
         if len(self._arrivals) < _MOST_ARRIVALS or arrivals.item in self._arrivals:
             self._arrivals[arrivals.item] = arrivals, signed
 

@@ -251,6 +251,13 @@ class Holder(abc.ABC, Generic[Ledger]):
                 self.release(item, let_go)
             self.note(item)
 
+    def hear_from_gateway(self, item: Ledger, gateway: Peer, pieces: PieceSet) -> None:
+        """The collector's word replaces all hearsay. An edge may be cut off, and know less."""
+        if gateway.is_collector and item.pieces.arrived - pieces:
+            item.pieces.arrived &= pieces
+            self.note(item)
+        self.hear_of_arrival(item, pieces)
+
     def hand_over(self, item: Ledger, peer: str, decision: Decision, taken: PieceSet) -> None:
         """The peer has made these durable."""
         size_bytes = item.layout.bytes_in(taken)

@@ -53,11 +53,11 @@ FAULTS = {
         (Sign("stranded|not healed", "large_files", "small_carriers,rare_rounds"),),
         "18 large_files,sticks,small_carriers,rare_rounds",
     ),
-    "logs on a full card": Fault(
-        "Below `min_free`, neither a log nor a database is sent.",
+    "databases on a full card": Fault(
+        "Below `min_free`, no snapshot of a database is sent.",
         34,
-        (Sign("not healed", "log|database", "card stays full"),),
-        "12 logs,sticks,full_disks",
+        (Sign("not healed", "database", "card stays full"),),
+        "12 databases,sticks,full_disks",
     ),
     "read-only card": Fault(
         "A device whose card has turned read-only sends nothing, and the gateway is not told why.",
@@ -107,35 +107,11 @@ FAULTS = {
         (Sign(_MUDDLED, "log", "trim"),),
         "19 logs,sticks,rotation",
     ),
-    "log after a lost index": Fault(
-        "After an index is lost, a log's queued parts land as separate files, and the log is sent "
-        "again from its start.",
-        56,
-        (Sign(_MUDDLED, "log", "lost_index"),),
-        "1071 logs,sticks,small_limits,lost_index",
-    ),
-    "no progress after a retry": Fault(
-        "After `cancel` and `retry`, a stick brings no word of what has arrived.",
-        59,
-        (Sign("progress unheard", "part", "cancel_retry"),),
-        "149 large_files,sticks,small_carriers,cancel_retry",
-    ),
-    "a stick ignores the budget": Fault(
-        "A relay takes from a stick a file that, with `redundancy = 0`, no link would give it.",
-        60,
-        (Sign("budget ignored", "*", "sticks"),),
-        "34 plain,relays,sticks,budgets",
-    ),
     "file for a replaced card": Fault(
         "A file that is on the stick for a card that has been replaced never reaches the new card.",
         74,
         (Sign("stranded|not healed", "down", "replace,sticks"),),
         "5 sticks,files_down,replace",
-    ),
-    "log after a bad read": Fault(
-        "One bad read of a queued part makes the whole log go again, as a second file.",
-        signs=(Sign(_MUDDLED, "log", "bad_reads"),),
-        season="4 logs,sticks,bad_reads",
     ),
     "log after a restore": Fault(
         "A restored gateway begins a log anew, and repeats the parts whose receipts it has lost.",
@@ -153,11 +129,6 @@ FAULTS = {
         signs=(Sign("progress unheard", "whole"),),
         season="1215 plain,sticks,in_range,neighbours,unmount_inbox",
     ),
-    "log's part after a power cut": Fault(
-        "A part that a power cut left uncommitted is restored, and its lines go again too.",
-        signs=(Sign("twice", "log", "power_cuts"),),
-        season="113 logs,sticks,power_cuts",
-    ),
     "log behind a bad inode": Fault(
         "A log that a bad inode has hidden for months is forgotten, and sent again from its start.",
         signs=(Sign(_MUDDLED, "log", "bad_inode"),),
@@ -169,11 +140,10 @@ FAULTS = {
         signs=(Sign("stranded|not healed", "receipt", "sleep,small_limits"),),
         season="11 plain,sticks,sleep,small_limits,unmount_inbox,lost_sticks",
     ),
-    "key for the card before": Fault(
-        "A new card can come to hold a file whose key is sealed to the old one, and its deliveries "
-        "then fail with an internal error.",
-        signs=(Sign("internal error", "NotAuthenticError", "replace,files_down"),),
-        season="175 relays,phones,sleep,replace,read_only,files_down,bad_reads",
+    "file for a new card after a bad read": Fault(
+        "A file that the gateway once failed to read never reaches a card that has been replaced.",
+        signs=(Sign("stranded|not healed", "down", "replace,bad_reads"),),
+        season="176 relays,files_down,replace,bad_reads",
     ),
     # These have tests of their own in this folder. The season test shows some of them too.
     "large packets vanish": Fault(
@@ -283,11 +253,6 @@ FAULTS = {
         "The devices of a fleet with a backlog fill a shared stick in every round, so another "
         "fleet's files never leave.",
         77,
-    ),
-    "inbox on overlayfs": Fault(
-        "In an inbox on overlayfs over two file systems, every file is said not to read back, and "
-        "none is delivered.",
-        78,
     ),
     "old folders": Fault(
         "Every look at the outbox reads every folder that was ever emptied, so the looks grow "

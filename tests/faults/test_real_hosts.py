@@ -67,7 +67,6 @@ def test_a_fleet_with_a_backlog_leaves_room_on_the_stick_for_another(rig, world,
         assert list(other.delivered()) == ["gauge/level.csv"]
 
 
-@expected("inbox on overlayfs")
 def test_files_arrive_in_an_inbox_whose_layers_are_on_two_file_systems(rig, tmp_path, policies):
     lower, top = (rig.disk(tmp_path / name, 200).path for name in ("lower", "top"))
     for folder in (top / "upper", top / "work", inbox := tmp_path / "inbox"):

@@ -59,6 +59,22 @@ def test_a_known_fault_is_mended(name):
 
 
 @pytest.mark.parametrize(
+    "season",
+    [
+        "12 logs,sticks,full_disks",  # a log goes in place
+        "1071 logs,sticks,small_limits,lost_index",  # its parts' labels hold its cursor
+        "4 logs,sticks,bad_reads",  # a part is healed
+        "113 logs,sticks,power_cuts",
+        "149 large_files,sticks,small_carriers,cancel_retry",  # sticks tell what has arrived
+        "34 plain,relays,sticks,budgets",  # a relay takes from a stick only what a link would give
+    ],
+)
+def test_a_season_that_once_showed_a_fault_is_clean(season):
+    seed, features = season.split()
+    assert [each["text"] for each in findings(seed, "--only", features)] == []
+
+
+@pytest.mark.parametrize(
     ("fix", "seed", "features", "rule"),
     [
         ("snapshots", 2, "databases,relays,database_anew", "lost"),

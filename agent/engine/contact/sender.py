@@ -112,10 +112,7 @@ class Sender:
 
     def _heed_gateway(self, item: Item, answer: Answer) -> None:
         holdings = self._holdings
-        # The collector's word replaces all hearsay. An edge may be cut off, and know less.
-        if self._peer.is_collector and item.pieces.arrived - answer.arrived:
-            item.pieces.arrived &= answer.arrived
-            holdings.note(item)
+        holdings.hear_from_gateway(item, self._peer, answer.arrived)
         lasting = "" if answer.refusal in Refusal.PASSING else answer.refusal
         if holdings.is_edge and lasting != item.declined:
             item.declined = lasting
