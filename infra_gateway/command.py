@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
 from agent.cli import options, output
@@ -59,7 +59,7 @@ def inbox(
 
     Example: packmule inbox --accept
     """
-    with Client(StateFolder.find(state), starting=True) as client:
+    with ControlConnection(StateFolder.find(state), starting=True) as client:
         if "inbox" not in client.request("status", ids=[]):
             raise PackmuleError("this node has no inbox: pick the collector with --state")
         report = client.request("inbox", accept=accept)

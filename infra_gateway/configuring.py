@@ -6,8 +6,8 @@ from agent.base import schema
 from agent.base.device_report import ChangeReport
 from agent.base.errors import PackmuleError
 from agent.config import keys
-from agent.engine.gossip.bulletins import Board
-from agent.engine.holdings import Holdings
+from agent.engine.gossip.bulletins import BulletinStore
+from agent.engine.local_items import LocalItems
 from agent.protocol.bulletins import SETTINGS, Bulletin, Change, Health, Subject
 
 _MAX_VALUE = 64  # characters
@@ -24,18 +24,20 @@ def checked(values: Mapping[str, str]) -> dict[str, str]:
     return asked
 
 
-def order(holdings: Holdings, board: Board, devices: list[str], asked: dict[str, str]) -> None:
-    clock = holdings.clock
+def order(
+    local: LocalItems, board: BulletinStore, devices: list[str], asked: dict[str, str]
+) -> None:
+    clock = local.clock
     # By the date if that is higher, so that a collector restored from a backup still counts on.
     today = int((clock.now() + clock.date_offset_s()) / clock.speed * 1000)
     for subject in (Subject(SETTINGS, name) for name in devices):
         serial = max(board.serial(subject) + 1, today, 1)
         changes = _ordered(board, subject.device) | {k: Change(v, serial) for k, v in asked.items()}
         board.post(Bulletin(subject, serial, schema.pack(changes)))
-        holdings.news.posted.add(subject)
+        local.news.posted.add(subject)
 
 
-def changes(board: Board, device: str, health: Health | None) -> list[ChangeReport]:
+def changes(board: BulletinStore, device: str, health: Health | None) -> list[ChangeReport]:
     reports: list[ChangeReport] = []
     for key, (value, serial) in _ordered(board, device).items():
         report: ChangeReport = {"key": key, "value": value, "state": "pending", "why": None}
@@ -46,6 +48,6 @@ def changes(board: Board, device: str, health: Health | None) -> list[ChangeRepo
     return reports
 
 
-def _ordered(board: Board, device: str) -> dict[str, Change]:
+def _ordered(board: BulletinStore, device: str) -> dict[str, Change]:
     entry = board.entries.get(Subject(SETTINGS, device))
     return schema.unpack(Bulletin, entry.document.body).changes() if entry else {}

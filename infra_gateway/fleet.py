@@ -12,9 +12,9 @@ from agent.base.problems import Problem
 from agent.base.units import format_duration, format_size
 from agent.daemon.control import field
 from agent.daemon.service import Service
-from agent.engine.gossip.bulletins import Board
+from agent.engine.gossip.bulletins import BulletinStore
 from agent.engine.gossip.devices import DeviceLog, DeviceRecord
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.node import Node
 from agent.engine.recipients import Recipients
 from agent.engine.trust import Trust
@@ -29,7 +29,7 @@ _LOW_DISK_BYTES = 100 * 10**6
 _CONDITIONS = typing.get_args(Condition)
 
 
-class _Word(NamedTuple):
+class _LastNews(NamedTuple):
     at: float
     via: str | None
 
@@ -38,15 +38,20 @@ class Fleet:
     """Answers `packmule fleet` and `configure`. All but `run` is for the engine's thread."""
 
     def __init__(
-        self, holdings: Holdings, trust: Trust, board: Board, recipients: Recipients, log: DeviceLog
+        self,
+        local: LocalItems,
+        trust: Trust,
+        board: BulletinStore,
+        recipients: Recipients,
+        log: DeviceLog,
     ) -> None:
-        self._holdings, self._trust, self._board = holdings, trust, board
+        self._local, self._trust, self._board = local, trust, board
         self._recipients, self._log = recipients, log
 
     @classmethod
     def of(cls, collector: Node) -> Self:
         assert collector.devices
-        parts = collector.holdings, collector.trust, collector.board, collector.recipients
+        parts = collector.local, collector.trust, collector.board, collector.recipients
         return cls(*parts, collector.devices)
 
     async def run(self, service: Service) -> None:
@@ -67,16 +72,16 @@ class Fleet:
         """With no names, all devices. Returns the names of those that were configured."""
         asked = configuring.checked(values)
         devices = [device.name for device in self._recipients.find(names)]
-        configuring.order(self._holdings, self._board, devices, asked)
+        configuring.order(self._local, self._board, devices, asked)
         return devices
 
     def devices(self, names: Collection[str] | None = None) -> list[DeviceReport]:
         """The worst first."""
-        holdings, known = self._holdings, self._recipients
+        local, known = self._local, self._recipients
         members = known.members().values() if names is None else known.named(names)
         gaps_s = [record.usual_gap_s for record in self._log.records.values() if record.usual_gap_s]
         usual_s = statistics.median(gaps_s) if gaps_s else _FIRST_GAP_S
-        sent = (item for item in holdings.store.items.values() if item.at_source and not item.ended)
+        sent = (item for item in local.items.values() if item.at_source and not item.ended)
         awaited = Counter(name for item in sent for name in item.recipients if item.awaits(name))
         reports = [self._device(member, usual_s, awaited[member.name]) for member in members]
         return sorted(reports, key=_badness)
@@ -124,31 +129,31 @@ class Fleet:
         }
 
     def _ago(self, at: float | None) -> float | None:
-        return None if at is None else round(max(self._holdings.clock.now() - at, 0.0), 1)
+        return None if at is None else round(max(self._local.now() - at, 0.0), 1)
 
     def _is_connected(self, name: str) -> bool:
-        known = self._holdings.statistics
+        known = self._local.statistics
         around, sighting = known.neighbourhood, known.sightings.get(name)
         at_edge = sighting is not None and sighting.connected and around.in_contact(sighting.edge)
         return at_edge or around.in_contact(name)
 
-    def _last_word(self, name: str) -> _Word | None:
+    def _last_word(self, name: str) -> _LastNews | None:
         """A device of the first release makes no reports, and is known by the rest."""
-        holdings, words = self._holdings, []
-        around, record = holdings.statistics.neighbourhood, self._log.records.get(name)
+        local, words = self._local, []
+        around, record = local.statistics.neighbourhood, self._log.records.get(name)
         if peer := around.peers.get(name):
-            at = holdings.clock.now() if around.in_contact(name) else peer.history.heard_at
-            words.append(_Word(at, holdings.name))
-        if sighting := holdings.statistics.sightings.get(name):
+            at = local.now() if around.in_contact(name) else peer.history.heard_at
+            words.append(_LastNews(at, local.name))
+        if sighting := local.statistics.sightings.get(name):
             live = sighting.connected and around.in_contact(sighting.edge)
-            words.append(_Word(holdings.clock.now() if live else sighting.heard_at, sighting.edge))
+            words.append(_LastNews(local.now() if live else sighting.heard_at, sighting.edge))
         if entry := self._log.latest(name):
             ferries = [
                 n for n in entry.carriers if not (n in around.peers and around.peers[n].is_gateway)
             ]
-            words.append(_Word(entry.made_at, (ferries or entry.carriers or [holdings.name])[-1]))
+            words.append(_LastNews(entry.made_at, (ferries or entry.carriers or [local.name])[-1]))
         if record and record.sent_at is not None:
-            words.append(_Word(record.sent_at, record.carrier))
+            words.append(_LastNews(record.sent_at, record.carrier))
         return max(words, key=lambda word: word.at, default=None)
 
 

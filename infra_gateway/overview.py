@@ -25,14 +25,12 @@ def overview(node: Node) -> Row:
         "node": node.name,
         "fleet": node.identity.fleet_id,
         "edge": node.identity.is_edge,
-        "time": events.timestamp(node.holdings),
+        "time": events.timestamp(node.local),
         "stored_bytes": node.store.held_bytes.total(),
         "delivered": receipts.totals(node.index),
         "problems": [problem.report() for problem in node.problems.values()],
         "under_way": sum(item.files for item in under_way),
-        "late_under_way": sum(
-            i.files for i in under_way if reports.state(node.holdings, i) == "late"
-        ),
+        "late_under_way": sum(i.files for i in under_way if reports.state(node.local, i) == "late"),
         "items": _soonest(node, under_way),
         "going_out": len(going_out),
         "outgoing": _soonest(node, going_out),
@@ -44,7 +42,7 @@ def overview(node: Node) -> Row:
 
 def _soonest(node: Node, items: list[Item]) -> list[ItemReport]:
     return reports.several(
-        node.holdings, heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline)
+        node.local, heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline)
     )
 
 

@@ -27,8 +27,8 @@ class ProgressWatch:
         for item_id, size_bytes in held_bytes.items():
             item = node.store.items[item_id]
             if size_bytes != self._told_bytes.get(item_id) and not item.is_whole:
-                report = reports.item(node.holdings, item)
-                body = event(node.holdings, "progress") | {"item": report["id"]}
+                report = reports.item(node.local, item)
+                body = event(node.local, "progress") | {"item": report["id"]}
                 body |= {key: report.get(key) for key in _OF_PROGRESS}
                 node.index.events.add(BROKER, f"{report['id']}/progress", body)
         self._told_bytes = held_bytes

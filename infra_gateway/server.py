@@ -5,10 +5,10 @@ import dataclasses
 import logging
 
 from agent.config.settings import Config
+from agent.daemon.cached_view import CachedView
 from agent.daemon.parts import NodeParts
 from agent.daemon.phones import carrier_duties
 from agent.daemon.run import Task, open_logging_node, receiving, run
-from agent.daemon.snapshot import Snapshot
 from agent.engine.node import Node
 from agent.host.state_folder import StateFolder
 from agent.members.enrolment import load_identity
@@ -30,14 +30,14 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
             _advise_edge(node)
         else:
             fleet = Fleet.of(node)
-            devices = Snapshot(fleet.devices)
+            devices = CachedView(fleet.devices)
             tasks += [*receiving(parts), fleet.run]
             log.info("files land in %s", parts.delivering.inbox.path)
         # These import libraries that cost time and memory, so only where they are wanted.
         if config.mqtt:
-            from infra_gateway.mqtt.uplink import Uplink
+            from infra_gateway.mqtt.uplink import BrokerDuty
 
-            tasks.append(Uplink(node, config.mqtt, devices).run)
+            tasks.append(BrokerDuty(node, config.mqtt, devices).run)
         if config.http is not False:
             from infra_gateway.website import Website
 

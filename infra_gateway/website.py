@@ -6,9 +6,9 @@ from aiohttp import web
 
 from agent.base.device_report import DeviceReport
 from agent.base.errors import PackmuleError
+from agent.daemon.cached_view import CachedView
 from agent.daemon.metrics import Metrics, in_and_out
 from agent.daemon.pages import file_route
-from agent.daemon.snapshot import Snapshot
 from agent.daemon.web import WebServer
 from agent.engine import reports
 from agent.engine.node import Node
@@ -25,14 +25,14 @@ class Website(WebServer):
     """A gateway's web server, which adds the status page and its API to `WebServer`.
 
     No route changes the node. Handlers run on the event loop, and read the node on the engine's
-    thread, through `Service.call` or a `Snapshot`.
+    thread, through `Service.call` or a `CachedView`.
     """
 
-    def __init__(self, node: Node, devices: Snapshot[list[DeviceReport]] | None) -> None:
+    def __init__(self, node: Node, devices: CachedView[list[DeviceReport]] | None) -> None:
         """`devices` is the fleet's view, which only the collector has."""
         super().__init__(node)
         self._devices = devices
-        self._overview = Snapshot(functools.partial(overview.overview, node))
+        self._overview = CachedView(functools.partial(overview.overview, node))
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -68,7 +68,7 @@ class Website(WebServer):
             )
             waiting = {each: node.index.events.count(each) for each in (events.BROKER, events.HOOK)}
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
-            failures = node.holdings.tallies.totals["hook_failures"]
+            failures = node.local.tallies.totals["hook_failures"]
             metrics.counter("hook_failures", "Failed runs of the hook", failures)
 
     async def _show_overview(self, _: web.Request) -> web.Response:
@@ -100,7 +100,7 @@ class Website(WebServer):
     async def _show_item(self, request: web.Request) -> web.Response:
         def find() -> web.Response:
             try:
-                return web.json_response(reports.find(self.node.holdings, request.match_info["id"]))
+                return web.json_response(reports.find(self.node.local, request.match_info["id"]))
             except PackmuleError as error:
                 return web.json_response({"error": str(error)}, status=404)
 

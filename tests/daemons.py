@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 
-from agent.api.client import MAX_CHUNK_BYTES, Client, NotRunningError
+from agent.api.client import MAX_CHUNK_BYTES, ControlConnection, NotRunningError
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
 from agent.security.certificates import DEVICE, EDGE
@@ -92,12 +92,12 @@ class Daemon:
         return self._log_path.read_text()
 
     def ask(self, command, **fields):
-        with Client(self.folder) as client:
+        with ControlConnection(self.folder) as client:
             return client.request(command, **fields)
 
     def send(self, name, data, deadline_s=None):
         chunks = (data[at : at + MAX_CHUNK_BYTES] for at in range(0, len(data), MAX_CHUNK_BYTES))
-        with Client(self.folder) as client:
+        with ControlConnection(self.folder) as client:
             return client.send(name, chunks, len(data), deadline_s)
 
     def json(self, *arguments, **options):

@@ -15,7 +15,7 @@ import os
 import random
 from pathlib import Path
 
-from agent.simulation.study import Request, prepare
+from agent.simulation.study import StudyRequest, prepare
 
 SHARED = Path(os.environ.get("PACKMULE_REFERENCE") or Path(__file__).parents[2] / "shared")
 ABSENT = "the reference data is absent: name its folder in PACKMULE_REFERENCE"
@@ -35,7 +35,7 @@ def with_rules(study, **rules):
 def study(name, **rules):
     trace, gateway, bits_per_s = WORKLOADS[name]
     paths = [SHARED / f"traces/{trace}.csv"], SHARED / f"workloads/{name}.csv"
-    return with_rules(prepare(Request(*paths, [gateway], bits_per_s)), **rules)
+    return with_rules(prepare(StudyRequest(*paths, [gateway], bits_per_s)), **rules)
 
 
 def answers(name, column):
@@ -55,7 +55,7 @@ FLEETS = "chain", "mesh", "cluster", "first-day", "rangers"
 
 def fleet(name, items=None, **rules):
     paths = [SHARED / f"fleets/{name}.csv"], SHARED / f"fleets/{items or name}.items.csv"
-    return with_rules(prepare(Request(*paths, ["gw"], 10e6)), **rules)
+    return with_rules(prepare(StudyRequest(*paths, ["gw"], 10e6)), **rules)
 
 
 def elsewhere(name, place, **rules):

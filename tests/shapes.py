@@ -5,7 +5,7 @@ import random
 from collections import Counter
 
 from agent.simulation.study import Rules, Study
-from agent.traces.trace import Contact, repaired
+from agent.traces.trace import TraceContact, repaired
 from agent.traces.workload import Demand
 
 HOUR, DAY = 3600, 86400
@@ -15,7 +15,7 @@ def meetings(chance, a, b, end_s, gap_s, lasting_s, from_s=0):
     """Random gaps of this mean, and contacts within half of this length."""
     while (from_s := from_s + chance.expovariate(1 / gap_s)) < end_s:
         start_s, from_s = from_s, from_s + lasting_s * chance.uniform(0.5, 1.5)
-        yield Contact(start_s, from_s, a, b)
+        yield TraceContact(start_s, from_s, a, b)
 
 
 def _study(chance, contacts, sources, end_s, deadline_s, count):
@@ -60,8 +60,8 @@ def cluster(buoys, seed=1, count=100, days=20):
     contacts = [c for pair in pairs for c in meetings(chance, *pair, days * DAY, 1200, 2 * DAY)]
     for at_s in range(0, days * DAY, DAY):
         at_s += chance.uniform(0, 3 * HOUR)
-        contacts.append(Contact(at_s, at_s + 90, "boat", chance.choice(names)))
-        contacts.append(Contact(at_s + 3 * HOUR, at_s + 3 * HOUR + 90, "boat", "gw"))
+        contacts.append(TraceContact(at_s, at_s + 90, "boat", chance.choice(names)))
+        contacts.append(TraceContact(at_s + 3 * HOUR, at_s + 3 * HOUR + 90, "boat", "gw"))
     return _study(chance, contacts, names, days * DAY, 4 * DAY, count)
 
 
@@ -72,5 +72,7 @@ def rounds(cameras, seed=1, count=100, weeks=12):
         at_s = (7 * week + 2 * ranger) * DAY + chance.uniform(0, 6 * HOUR)
         for name in (*names[ranger::3], "gw"):
             at_s += chance.uniform(1200, 3600)
-            contacts.append(Contact(at_s, at_s + chance.uniform(200, 600), f"ranger{ranger}", name))
+            contacts.append(
+                TraceContact(at_s, at_s + chance.uniform(200, 600), f"ranger{ranger}", name)
+            )
     return _study(chance, contacts, names, 7 * weeks * DAY, 10 * DAY, count)

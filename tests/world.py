@@ -138,7 +138,7 @@ class Station:
         return self.node.store.items[item_id]
 
     def report(self, item_id):
-        return reports.find(self.node.holdings, item_id.hex())
+        return reports.find(self.node.local, item_id.hex())
 
     def state(self, item_id):
         return self.report(item_id)["state"]

@@ -21,7 +21,7 @@ class NotRunningError(PackmuleError):
     pass
 
 
-class Client:
+class ControlConnection:
     """One blocking connection to the daemon's control socket.
 
     It serves any number of requests, one at a time, and must not be used again after one has
@@ -46,7 +46,7 @@ class Client:
         self._socket = connection
         self._replies = connection.makefile("rb")
 
-    def __enter__(self) -> "Client":
+    def __enter__(self) -> "ControlConnection":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -124,7 +124,7 @@ class Client:
 
 
 def addressed(names: list[str] | None, to_all: bool) -> list[str] | Literal["all"] | None:
-    """Turn the user's choice of devices into the `to` argument of `Client.send`."""
+    """Turn the user's choice of devices into the `to` argument of `ControlConnection.send`."""
     if to_all and names is not None:
         raise PackmuleError("name some devices or send to all, but not both")
     return "all" if to_all else names
@@ -134,7 +134,7 @@ def ask(
     folder: StateFolder, command: str, patience_s: float | None = None, **fields: object
 ) -> Any:
     """Make one request, on a connection of its own, and return the reply."""
-    with Client(folder, patience_s=patience_s) as client:
+    with ControlConnection(folder, patience_s=patience_s) as client:
         return client.request(command, **fields)
 
 

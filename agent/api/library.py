@@ -16,6 +16,7 @@ from typing import Self
 from agent.api import sources
 from agent.api.client import (
     MAX_CHUNK_BYTES,
+    ControlConnection,
     NotRunningError,
     addressed,
     ask,
@@ -23,7 +24,6 @@ from agent.api.client import (
     ask_status,
     require_all,
 )
-from agent.api.client import Client as Connection
 from agent.api.records import Item, NotDeliveredError, Status, read
 from agent.base.errors import PackmuleError
 from agent.base.units import parse_duration
@@ -51,7 +51,7 @@ class Client:
 
     def __enter__(self) -> Self:
         """Fails early if the daemon is not running."""
-        Connection(self._folder, starting=True).close()
+        ControlConnection(self._folder, starting=True).close()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -77,7 +77,7 @@ class Client:
             raise PackmuleError('bytes need a name for the inbox, as in name="reading.csv"')
         deadline_s = _deadline_s(deadline)
         chunks = _until(self._abandoned, chunks)
-        with Connection(self._folder, starting=True) as client:
+        with ControlConnection(self._folder, starting=True) as client:
             sent = client.send(
                 name,
                 chunks,

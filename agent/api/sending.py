@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from agent.api.client import Client
-from agent.api.sources import ChangedError, Source
+from agent.api.client import ControlConnection
+from agent.api.sources import ChangedError, LocalFile
 from agent.base.errors import PackmuleError
 from agent.base.report_types import ItemReport
 from agent.host.state_folder import StateFolder
@@ -15,7 +15,7 @@ _UNKNOWN = "the daemon does not know this command"
 
 
 def send_all(
-    folder: StateFolder, sources: Sequence[Source], deadline_s: float | None, **wishes: Any
+    folder: StateFolder, sources: Sequence[LocalFile], deadline_s: float | None, **wishes: Any
 ) -> Iterator[ItemReport]:
     """Queue the sources in order, and yield each item once it is on the daemon's disk.
 
@@ -26,7 +26,7 @@ def send_all(
     """
     changed: list[ChangedError] = []
     with contextlib.ExitStack() as stack:
-        client, batching = stack.enter_context(Client(folder, starting=True)), True
+        client, batching = stack.enter_context(ControlConnection(folder, starting=True)), True
         for batch in batches.split(sources, _weight_bytes):
             files = _read(batch) if batching and batch[1:] else []
             try:
@@ -37,7 +37,7 @@ def send_all(
             except PackmuleError as error:
                 if not str(error).startswith(_UNKNOWN):
                     raise
-                client, batching = stack.enter_context(Client(folder)), False
+                client, batching = stack.enter_context(ControlConnection(folder)), False
             for each in batch:
                 content = each.name, each.chunks(), each.size_bytes
                 try:
@@ -45,17 +45,17 @@ def send_all(
                 except ChangedError as error:
                     changed.append(error)
                     client.close()
-                    client = stack.enter_context(Client(folder))
+                    client = stack.enter_context(ControlConnection(folder))
     if changed:
         others = f" (and {len(changed) - 1} more changed too)" if changed[1:] else ""
         raise PackmuleError(f"{changed[0]}{others}")
 
 
-def _weight_bytes(source: Source) -> int:
+def _weight_bytes(source: LocalFile) -> int:
     return batches.MOST_BYTES + 1 if source.size_bytes is None else source.size_bytes
 
 
-def _read(batch: list[Source]) -> list[tuple[str, bytes, int | None]]:
+def _read(batch: list[LocalFile]) -> list[tuple[str, bytes, int | None]]:
     """Read the batch's files into memory, as name, content and modification time.
 
     Reading stops before a file that cannot be read or has grown too large. The caller then sends

@@ -20,7 +20,7 @@ class ChangedError(PackmuleError):
 
 
 @dataclass(frozen=True)
-class Source:
+class LocalFile:
     """A file or a stream to send, and the name that it gets in the inbox."""
 
     name: str
@@ -52,16 +52,16 @@ class Source:
             )
 
 
-def collect(arguments: list[str]) -> tuple[list[Source], list[Path]]:
+def collect(arguments: list[str]) -> tuple[list[LocalFile], list[Path]]:
     """What to send, and what was passed over. Fails before anything is queued."""
     if arguments.count("-") > 1:
         raise PackmuleError("standard input can be sent only once: give one `-`")
-    sources: list[Source] = []
+    sources: list[LocalFile] = []
     skipped: list[Path] = []
     for argument in arguments:
         path = Path(argument)
         if argument == "-":
-            sources.append(Source("stdin", None, None))
+            sources.append(LocalFile("stdin", None, None))
         elif not argument:
             raise PackmuleError("an empty path names no file: check the command line")
         elif not path.is_dir():
@@ -78,7 +78,7 @@ def collect(arguments: list[str]) -> tuple[list[Source], list[Path]]:
     return sources, skipped
 
 
-def single(path: Path) -> Source:
+def single(path: Path) -> LocalFile:
     return _file(path, _own_name(path))
 
 
@@ -112,13 +112,13 @@ def _walk(folder: Path) -> Iterator[Path]:
             yield entry
 
 
-def _file(path: Path, name: str) -> Source:
+def _file(path: Path, name: str) -> LocalFile:
     with _reading(path):
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
-            return Source(name, path, None)
+            return LocalFile(name, path, None)
         path.open("rb").close()
-    return Source(name, path, status.st_size, status.st_mtime_ns)
+    return LocalFile(name, path, status.st_size, status.st_mtime_ns)
 
 
 def _reading(what: Path | str) -> contextlib.AbstractContextManager[None]:

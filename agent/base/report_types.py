@@ -66,14 +66,14 @@ class Explanation(ItemReport, Account):
     pass
 
 
-class Refusal(TypedDict):
+class RefusedRetry(TypedDict):
     item: str  # the id or name, as the user gave it
     error: str
 
 
 class Retried(TypedDict):
     items: list[ItemReport]
-    refused: list[Refusal]
+    refused: list[RefusedRetry]
 
 
 class BrokerReport(TypedDict):

@@ -8,10 +8,10 @@ from agent.base import schema
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
 from agent.base.units import format_size
-from agent.carrier.exchange import Exchange, leave_one
+from agent.carrier.exchange import StickExchange, leave_one
 from agent.carrier.medium import Medium
 from agent.carrier.pack import Stream
-from agent.carrier.summary import Summary
+from agent.carrier.summary import VisitSummary
 from agent.carrier.visit import Progress, Visit
 from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
@@ -37,13 +37,13 @@ class CarrierDesk:
 
     def exchange(
         self, steps: Steps, medium: Medium, progress: Progress = lambda *_: None
-    ) -> Summary:
+    ) -> VisitSummary:
         """Take what is on the medium, clear what is spent, and leave what is due."""
         node = self._node
         try:
             look = medium.look(node.identity.fleet_id)
             name = schema.convert(schema.NodeName, look["name"])
-            report = Exchange(
+            report = StickExchange(
                 Visit(node, self._intake, steps, name, self._prepare, progress), medium, look
             ).run()
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
@@ -60,7 +60,7 @@ class CarrierDesk:
         problem = Problem("stick", cause, "try another stick") if cause else None
         steps.attempt(self._node.problems.note, "stick", problem)
 
-    def take_in(self, steps: Steps, carrier: str, stream: Stream) -> Summary:
+    def take_in(self, steps: Steps, carrier: str, stream: Stream) -> VisitSummary:
         """Read a pack to its end, and wait for the receipts that it earns.
 
         If the stream ends early or raises OSError, what came is kept.
@@ -70,7 +70,7 @@ class CarrierDesk:
             visit.await_receipts()
             return visit.conclude()
 
-    def make_pack(self, steps: Steps, carrier: str, fd: int, most_bytes: int) -> Summary:
+    def make_pack(self, steps: Steps, carrier: str, fd: int, most_bytes: int) -> VisitSummary:
         """Write one pack into an open file, with the receipts for what this carrier handed in.
 
         Word, such as receipts and health, takes up to a quarter of it. Raises OSError.
@@ -81,10 +81,10 @@ class CarrierDesk:
     @contextlib.contextmanager
     def _visit(self, steps: Steps, carrier: str) -> Iterator[Visit]:
         visit = Visit(self._node, self._intake, steps, carrier, self._prepare)
-        visit.words.awaited.update(self._awaited.pop(carrier, {}))
+        visit.exchange.awaited.update(self._awaited.pop(carrier, {}))
         try:
             yield visit
         finally:
-            self._awaited[carrier] = visit.words.awaited
+            self._awaited[carrier] = visit.exchange.awaited
             for old in list(self._awaited)[:-_REMEMBERED]:
                 self._awaited.pop(old, None)

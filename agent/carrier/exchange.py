@@ -17,11 +17,11 @@ from typing import BinaryIO, TypeVar
 
 from agent.base.errors import reason
 from agent.carrier import pack
-from agent.carrier.giving import Giving
-from agent.carrier.medium import Look, Medium
-from agent.carrier.summary import Summary
-from agent.carrier.taking import Part, Verdict
-from agent.carrier.visit import Contents, Visit, end_pack, write_all
+from agent.carrier.exporting import PackExporter
+from agent.carrier.importing import KnownRun, Verdict
+from agent.carrier.medium import Medium, MediumListing
+from agent.carrier.summary import VisitSummary
+from agent.carrier.visit import PackContents, Visit, end_pack, write_all
 from agent.host import disk
 from agent.protocol.pieces import NO_PIECES, PieceSet
 
@@ -30,23 +30,23 @@ _LEAST_PACK_BYTES = 32 << 10
 _PACKS = 32  # on a full stick: they are the steps by which one device makes room for another
 _SLACK_BYTES = 64 << 10  # for the file system's rounding, and its folder
 _BLOCK_BYTES = 4096
-_MOST_WORD_BYTES = 24 << 20
-_WORD_SHARE = 1 / 4  # of the room, at most
+_MOST_METADATA_BYTES = 24 << 20
+_METADATA_SHARE = 1 / 4  # of the room, at most
 _DEVICE_SHARE = 1 / 2
 _FULL = "it is full, or too small"
 
 T = TypeVar("T")
 
 
-class Exchange:
-    def __init__(self, visit: Visit, medium: Medium, look: Look) -> None:
+class StickExchange:
+    def __init__(self, visit: Visit, medium: Medium, look: MediumListing) -> None:
         self._visit, self._medium, self._look = visit, medium, look
         self._me = visit.node.name
-        self._packs: dict[str, Contents] = {}  # oldest first
-        self._giving: Giving | None = None
+        self._packs: dict[str, PackContents] = {}  # oldest first
+        self._exporter: PackExporter | None = None
         self._written_bytes = 0
 
-    def run(self) -> Summary:
+    def run(self) -> VisitSummary:
         visit, look = self._visit, self._look
         for name in (*look["loose"], *look["own"]):
             with self._reading(name) as file:
@@ -59,13 +59,13 @@ class Exchange:
                         visit.read(file, taking=True, known=contents)
         visit.await_receipts()
         for name in look["loose"]:
-            self._verdicts(self._packs.pop(name, Contents()))  # so that its receipts go back
+            self._verdicts(self._packs.pop(name, PackContents()))  # so that its receipts go back
         try:
             self._clear_and_leave() if look["shared"] else self._leave_one()
             self._medium.sync()
         except OSError as error:
             visit.summary["problem"] = f"cannot write to it: {reason(error)}"
-        return visit.conclude(self._giving, self._written_bytes)
+        return visit.conclude(self._exporter, self._written_bytes)
 
     @contextlib.contextmanager
     def _reading(self, name: str) -> Iterator[BinaryIO | None]:
@@ -78,14 +78,14 @@ class Exchange:
             with open(fd, "rb") as file:
                 yield file
 
-    def _verdicts(self, contents: Contents) -> list[Verdict]:
-        judge = self._visit.taking.judge
+    def _verdicts(self, contents: PackContents) -> list[Verdict]:
+        judge = self._visit.importer.judge
         return self._visit.call(lambda: [judge(part, contents.head) for part in contents.parts])
 
     def _leave_one(self) -> None:
         if free_bytes := self._medium.free_bytes():
             write = functools.partial(leave_one, self._visit, most_bytes=free_bytes)
-            self._giving, self._written_bytes = self._make(write)[1]
+            self._exporter, self._written_bytes = self._make(write)[1]
 
     def _clear_and_leave(self) -> None:
         toured_to = max(
@@ -94,23 +94,25 @@ class Exchange:
         words = [n for n, c in self._packs.items() if c.understood and not c.parts]
         for name in [name for name, c in self._packs.items() if c.understood and c.parts]:
             self._clear(name)
-        self._leave_word(words)
+        self._leave_metadata(words)
         self._leave_pieces(toured_to)
 
-    def _leave_word(self, old: list[str]) -> None:
+    def _leave_metadata(self, old: list[str]) -> None:
         """It has all that the old word has, which goes afterwards if there is room for both."""
         visit, free_bytes = self._visit, self._medium.free_bytes()
         old_bytes = sum(self._packs[name].size_bytes for name in old)
         room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())
-        word = visit.head() + visit.word(max(_word_bytes(room_bytes), old_bytes + _BLOCK_BYTES))
-        if (needed_bytes := len(word) + _BLOCK_BYTES) > free_bytes:
+        metadata = visit.head() + visit.metadata(
+            max(_metadata_bytes(room_bytes), old_bytes + _BLOCK_BYTES)
+        )
+        if (needed_bytes := len(metadata) + _BLOCK_BYTES) > free_bytes:
             if visit.node.identity.is_gateway:  # its receipts are worth more than any pieces
                 self._evict(needed_bytes - old_bytes, 0)
             if needed_bytes > self._medium.free_bytes() + old_bytes:
                 raise OSError(errno.ENOSPC, _FULL)
             while old:
                 self._remove(old.pop())
-        self._make(lambda fd: visit.write(fd, word))
+        self._make(lambda fd: visit.write(fd, metadata))
         for name in old:
             self._remove(name)
 
@@ -130,7 +132,7 @@ class Exchange:
             size_bytes = contents.size_bytes - dead_bytes
             if size_bytes + _SLACK_BYTES < self._medium.free_bytes():
                 new, _ = self._make(lambda fd: self._copy(name, live, fd))
-                self._packs[new] = Contents(contents.head, live, size_bytes, contents.complete)
+                self._packs[new] = PackContents(contents.head, live, size_bytes, contents.complete)
             elif not damaged:  # which would pass for being aboard, and so never be sent again
                 return
         self._remove(name)
@@ -141,18 +143,20 @@ class Exchange:
         own = contents.head.writer == self._me and contents.understood and bool(contents.parts)
         return own and self._visit.call(lambda: all(part.item in items for part in contents.parts))
 
-    def _displace_own(self, giving: Giving, short_bytes: int, toured_to: str) -> bool:
+    def _displace_own(self, exporter: PackExporter, short_bytes: int, toured_to: str) -> bool:
         """Packs for devices that have had their round give way, and so do less urgent ones."""
         own, displaced = list(filter(self._can_write_again, self._packs)), False
-        toured = [n for n in own if n < toured_to and all(p.facts.to for p in self._packs[n].parts)]
+        toured = [
+            n for n in own if n < toured_to and all(p.manifest.to for p in self._packs[n].parts)
+        ]
         for name in dict.fromkeys((*toured, *reversed(own))):
             parts = self._packs[name].parts
-            if short_bytes > 0 and (name in toured or self._visit.call(giving.take_back, parts)):
+            if short_bytes > 0 and (name in toured or self._visit.call(exporter.take_back, parts)):
                 short_bytes, displaced = short_bytes - self._packs[name].size_bytes, True
                 self._remove(name)
         return displaced
 
-    def _copy(self, name: str, parts: list[Part], fd: int) -> None:
+    def _copy(self, name: str, parts: list[KnownRun], fd: int) -> None:
         contents = self._packs[name]
         write_all(fd, [pack.encode(contents.head)])
         with open(self._medium.open(name), "rb") as file:
@@ -174,24 +178,24 @@ class Exchange:
     def _leave_pieces(self, toured_to: str) -> None:
         """One node takes half of the room at most, and gets its equal share of a full stick."""
         visit = self._visit
-        self._giving = giving = visit.giving(self._aboard())
-        if not giving.wanted_bytes:
+        self._exporter = exporter = visit.exporter(self._aboard())
+        if not exporter.wanted_bytes:
             return
         shares = self._shares()
         room_bytes = self._medium.free_bytes() - _SLACK_BYTES + shares.total()
         equal_bytes = room_bytes // max(len({*shares, self._me}), 2)
-        due_bytes = min(giving.wanted_bytes, equal_bytes - shares[self._me])
+        due_bytes = min(exporter.wanted_bytes, equal_bytes - shares[self._me])
         if due_bytes > 0:
             self._evict(due_bytes + _SLACK_BYTES, equal_bytes)
         share_bytes = int(room_bytes * _DEVICE_SHARE)
         fits_bytes = min(share_bytes - shares[self._me], self._medium.free_bytes() - _SLACK_BYTES)
-        if self._displace_own(giving, giving.wanted_bytes - fits_bytes, toured_to):
-            self._giving = giving = visit.giving(self._aboard())
+        if self._displace_own(exporter, exporter.wanted_bytes - fits_bytes, toured_to):
+            self._exporter = exporter = visit.exporter(self._aboard())
         aboard_bytes = self._shares()[self._me]
         allowed_bytes = share_bytes - aboard_bytes
         pack_bytes = min(max(room_bytes // _PACKS, _LEAST_PACK_BYTES), _MOST_PACK_BYTES)
         head = visit.head()
-        while needed_bytes := visit.call(giving.least_bytes):
+        while needed_bytes := visit.call(exporter.least_bytes):
             needed_bytes += len(head) + len(pack.encode(pack.End()))
             left_bytes = min(
                 allowed_bytes - self._written_bytes, self._medium.free_bytes() - _SLACK_BYTES
@@ -201,7 +205,9 @@ class Exchange:
                     raise OSError(errno.ENOSPC, _FULL)
                 return
             most_bytes = min(left_bytes, max(pack_bytes, needed_bytes))
-            write = functools.partial(visit.write, start=head, giving=giving, most_bytes=most_bytes)
+            write = functools.partial(
+                visit.write, start=head, exporter=exporter, most_bytes=most_bytes
+            )
             self._written_bytes += self._make(write)[1]
 
     def _shares(self) -> Counter[str]:
@@ -238,11 +244,11 @@ class Exchange:
         del self._packs[name]
 
 
-def leave_one(visit: Visit, fd: int, most_bytes: int) -> tuple[Giving, int]:
+def leave_one(visit: Visit, fd: int, most_bytes: int) -> tuple[PackExporter, int]:
     """Word and pieces in a single pack. Returns the pieces' bytes too."""
-    giving, start = visit.giving({}), visit.head() + visit.word(_word_bytes(most_bytes))
-    return giving, visit.write(fd, start, giving, most_bytes)
+    exporter, start = visit.exporter({}), visit.head() + visit.metadata(_metadata_bytes(most_bytes))
+    return exporter, visit.write(fd, start, exporter, most_bytes)
 
 
-def _word_bytes(room_bytes: int) -> int:
-    return min(int(room_bytes * _WORD_SHARE), _MOST_WORD_BYTES)
+def _metadata_bytes(room_bytes: int) -> int:
+    return min(int(room_bytes * _METADATA_SHARE), _MOST_METADATA_BYTES)

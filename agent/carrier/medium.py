@@ -36,7 +36,7 @@ _MAX_MISSES = 200  # files in one folder that are tried and turn out not to be p
 _READING = os.O_RDONLY | os.O_NONBLOCK
 
 
-class Look(TypedDict):
+class MediumListing(TypedDict):
     name: str  # the carrier's
     own: list[str]  # packs that may be removed, oldest first
     loose: list[str]  # packs that are only read
@@ -46,7 +46,7 @@ class Look(TypedDict):
 class Medium(Protocol):
     """All but `look` raise OSError. Whoever is given a file descriptor closes it."""
 
-    def look(self, fleet: str) -> Look: ...
+    def look(self, fleet: str) -> MediumListing: ...
     def open(self, name: str) -> int: ...
     def create(self) -> tuple[str, int]: ...
     def remove(self, name: str) -> None: ...
@@ -92,7 +92,7 @@ class Stick:
     def close(self) -> None:
         self._stack.close()
 
-    def look(self, fleet: str) -> Look:
+    def look(self, fleet: str) -> MediumListing:
         with failing_as(f"cannot read {self._path}"):
             self._top = self._stack.enter_context(disk.opened(self._path, os.O_DIRECTORY))
             top, inside = _names(self._top), []
@@ -186,7 +186,7 @@ class LoosePacks:
     def close(self) -> None:
         pass
 
-    def look(self, fleet: str) -> Look:
+    def look(self, fleet: str) -> MediumListing:
         return {"name": "pack", "own": [], "loose": list(map(str, self._paths)), "shared": False}
 
     def open(self, name: str) -> int:

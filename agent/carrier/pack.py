@@ -58,7 +58,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Word:
+class PackMetadata:
     revocations: Annotated[dict[NodeName, Signature], Limit(0, MAX_REVOKED)] = field(
         default_factory=dict
     )
@@ -75,11 +75,17 @@ class End:
     """Written only once all before it is durable."""
 
 
-Record = Head | Run | Word | End
-_TYPES = {kind.__name__.lower(): kind for kind in typing.get_args(Record)}
+Record = Head | Run | PackMetadata | End
+_NAMES: dict[type, str] = {
+    Head: "head",
+    Run: "run",
+    PackMetadata: "word",
+    End: "end",
+}  # as in a pack
+_TYPES = {name: kind for kind, name in _NAMES.items()}
 
 
-class Found(NamedTuple):
+class FoundRecord(NamedTuple):
     record: Record
     offset: int
     size_bytes: int  # with its payload
@@ -92,7 +98,7 @@ class Stream(Protocol):
 
 
 def encode(record: Record, payload_bytes: int = 0) -> bytes:
-    body = schema.pack((type(record).__name__.lower(), record))
+    body = schema.pack((_NAMES[type(record)], record))
     fields = _FIELDS.pack(len(body), payload_bytes, zlib.crc32(body))
     return MAGIC + fields + zlib.crc32(fields).to_bytes(4, "big") + body
 
@@ -105,7 +111,7 @@ class Reader:
         self._ahead = b""
         self.offset = 0
 
-    def records(self, payloads: bool = True) -> Iterator[Found]:
+    def records(self, payloads: bool = True) -> Iterator[FoundRecord]:
         """Only a file can be read without its `payloads`."""
         try:
             while lengths := self._next_header():
@@ -113,7 +119,7 @@ class Reader:
                 record = self._decode(self._read(body_bytes), checksum)
                 payload = self._read(payload_bytes) if payloads else self._pass(payload_bytes)
                 if record:
-                    yield Found(record, start, self.offset - start, payload)
+                    yield FoundRecord(record, start, self.offset - start, payload)
         except OSError:  # a bad sector, or a stick that has been pulled
             self._skipped["unreadable"] += 1
 

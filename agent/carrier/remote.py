@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from agent.base.errors import PackmuleError
-from agent.carrier.medium import Look, Medium
+from agent.carrier.medium import Medium, MediumListing
 
 _CALLS = ("look", "open", "create", "remove", "free_bytes", "sync")
 _MAX_ANSWER_BYTES = 8 << 20
@@ -24,8 +24,8 @@ class RemoteMedium:
         self._connection, self._check_running = connection, check_running
         connection.settimeout(_POLL_S)
 
-    def look(self, fleet: str) -> Look:
-        return cast(Look, self._call("look", fleet)[0])
+    def look(self, fleet: str) -> MediumListing:
+        return cast(MediumListing, self._call("look", fleet)[0])
 
     def open(self, name: str) -> int:
         return self._call("open", name)[1][0]

@@ -3,7 +3,7 @@
 from typing import TypedDict
 
 
-class Summary(TypedDict):
+class VisitSummary(TypedDict):
     carrier: str
     taken_items: int
     taken_bytes: int
@@ -19,7 +19,7 @@ class Summary(TypedDict):
     problem: str | None  # why nothing more could be left on it
 
 
-def begin(carrier: str) -> Summary:
+def begin(carrier: str) -> VisitSummary:
     return {
         "carrier": carrier,
         "taken_items": 0,

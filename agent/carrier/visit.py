@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 
 from agent.base import schema
 from agent.carrier import pack, summary
-from agent.carrier.giving import Giving, Load
-from agent.carrier.pack import End, Found, Head, Run, Word
-from agent.carrier.taking import Part, Taking
-from agent.carrier.word import Words
-from agent.engine.contact.taker import Intake, Taker
+from agent.carrier.exporting import OutgoingRun, PackExporter
+from agent.carrier.importing import KnownRun, PackImporter
+from agent.carrier.metadata import MetadataExchange
+from agent.carrier.pack import End, FoundRecord, Head, PackMetadata, Run
+from agent.engine.contact.taker import Intake, ItemTaker
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.engine.reports import problems
@@ -38,11 +38,11 @@ Progress = Callable[[str, int, int], object]  # the stage, and bytes done of how
 
 
 @dataclass
-class Contents:
+class PackContents:
     """What one pack was found to hold."""
 
     head: Head = field(default_factory=lambda: Head(pack.VERSION))
-    parts: list[Part] = field(default_factory=list)
+    parts: list[KnownRun] = field(default_factory=list)
     size_bytes: int = 0
     complete: bool = False
     understood: bool = True  # if not, it is never changed
@@ -68,27 +68,29 @@ class Visit:
         self.summary, self._intake = summary.begin(name), intake
         self.skipped: Counter[str] = Counter()
         self._carrier = Member(name, "carrier", node.identity.member.key)
-        self.words = Words(node.settlement, node.bulletins, name, self.skipped)
-        taker = Taker(node.settlement, intake, self._carrier)
-        self.taking = self.call(Taking, node.settlement, taker, self.words, self.skipped)
+        self.exchange = MetadataExchange(node.settlement, node.bulletins, name, self.skipped)
+        taker = ItemTaker(node.settlement, intake, self._carrier)
+        self.importer = self.call(PackImporter, node.settlement, taker, self.exchange, self.skipped)
         self._parts = 0
 
-    def read(self, stream: pack.Stream, taking: bool, known: Contents | None = None) -> Contents:
+    def read(
+        self, stream: pack.Stream, taking: bool, known: PackContents | None = None
+    ) -> PackContents:
         """Act on its word and, if `taking`, store its pieces. A `known` pack is read again."""
-        contents, newer = known or Contents(), self.skipped[pack.NEWER]
+        contents, newer = known or PackContents(), self.skipped[pack.NEWER]
         parts = {part.offset: part for part in contents.parts}
         reader = pack.Reader(stream, Counter() if known else self.skipped)
         for batch in _batches(self._of_this_fleet(reader.records(taking), contents)):
             self.call(self._take, batch, contents, parts if known else None, taking)
             if taking:
-                self.progress("taking", self.taking.taken_bytes.total(), 0)
+                self.progress("taking", self.importer.taken_bytes.total(), 0)
         contents.size_bytes = contents.size_bytes or reader.offset
         contents.understood &= self.skipped[pack.NEWER] == newer
         return contents
 
     def await_receipts(self) -> None:
         """So that the same carrier takes them back."""
-        waiting, before, since_s = list(self.taking.taken_bytes), None, 0.0
+        waiting, before, since_s = list(self.importer.taken_bytes), None, 0.0
         patience_s = _BACKHAUL_S if self.node.identity.is_edge else _DELIVERY_S
         while (state := self.call(self._under_way, waiting))[0]:
             if state != before:
@@ -98,9 +100,9 @@ class Visit:
             self.progress("delivering", len(waiting) - state[0], len(waiting))
             self._pause(_POLL_S + state[0] * 1e-4)
 
-    def giving(self, aboard: Mapping[bytes, PieceSet]) -> Giving:
+    def exporter(self, aboard: Mapping[bytes, PieceSet]) -> PackExporter:
         self._prepare()
-        return self.call(Giving, self.node.healing, self._carrier, aboard)
+        return self.call(PackExporter, self.node.healing, self._carrier, aboard)
 
     def head(self) -> bytes:
         def make() -> Head:
@@ -111,37 +113,39 @@ class Visit:
 
         return pack.encode(self.call(make))
 
-    def word(self, most_bytes: int) -> bytes:
+    def metadata(self, most_bytes: int) -> bytes:
         def tell() -> bytes:
             self.node.reporter.refresh()
             told = bytearray()
-            for record in map(pack.encode, self.words.tell()):
+            for record in map(pack.encode, self.exchange.tell()):
                 told += record if len(told) + len(record) <= most_bytes else b""
             return bytes(told)
 
         return self.call(tell)
 
     def write(
-        self, fd: int, start: bytes, giving: Giving | None = None, most_bytes: int = 0
+        self, fd: int, start: bytes, exporter: PackExporter | None = None, most_bytes: int = 0
     ) -> int:
         """A whole pack: `start`, and then pieces. Returns their bytes. Raises OSError."""
         written: list[Run] = []
         write_all(fd, [start])
         room_bytes, size_bytes = most_bytes - len(start) - len(pack.encode(End())), 0
         try:
-            while giving and (loads := self.call(giving.loads, room_bytes - size_bytes)):
-                size_bytes += self._write_loads(fd, giving, loads, written)
+            while exporter and (loads := self.call(exporter.loads, room_bytes - size_bytes)):
+                size_bytes += self._write_loads(fd, exporter, loads, written)
                 done_bytes = self.summary["left_bytes"] + size_bytes
-                self.progress("leaving", done_bytes, giving.wanted_bytes)
+                self.progress("leaving", done_bytes, exporter.wanted_bytes)
             end_pack(fd)
         finally:  # or a stick that claims more room than it has would always get the same part
-            if giving:
-                self.call(giving.record, written)
-                self.summary["left_items"] = giving.left_files
-                self.summary["left_bytes"] = sum(giving.left_bytes.values())
+            if exporter:
+                self.call(exporter.record, written)
+                self.summary["left_items"] = exporter.left_files
+                self.summary["left_bytes"] = sum(exporter.left_bytes.values())
         return size_bytes
 
-    def _write_loads(self, fd: int, giving: Giving, loads: list[Load], written: list[Run]) -> int:
+    def _write_loads(
+        self, fd: int, exporter: PackExporter, loads: list[OutgoingRun], written: list[Run]
+    ) -> int:
         size_bytes = 0
         with contextlib.ExitStack() as stack:
             for load in loads:
@@ -150,7 +154,7 @@ class Visit:
                 try:
                     slots = list(_slots(load))
                 except UnreadableError as error:
-                    self.call(giving.note_unreadable, load.run, error)
+                    self.call(exporter.note_unreadable, load.run, error)
                     continue
                 size_bytes += write_all(fd, [pack.encode(load.run, load.payload_bytes), *slots])
                 written.append(load.run)
@@ -158,24 +162,26 @@ class Visit:
                     disk.start_sync(fd)
         return size_bytes
 
-    def conclude(self, giving: Giving | None = None, written_bytes: int = 0) -> summary.Summary:
-        taking, report = self.taking, self.summary
-        report["taken_items"] = sum(taking.taken_files.values())
-        report["taken_bytes"] = taking.taken_bytes.total()
-        report["declined"] = dict(Counter(taking.declined.values()))
-        report["receipts"], report["skipped"] = self.words.news, dict(+self.skipped)
-        if giving and self.call(giving.least_bytes):
-            report["unsent_bytes"] = max(giving.wanted_bytes - written_bytes, 1)
+    def conclude(
+        self, exporter: PackExporter | None = None, written_bytes: int = 0
+    ) -> summary.VisitSummary:
+        importer, report = self.importer, self.summary
+        report["taken_items"] = sum(importer.taken_files.values())
+        report["taken_bytes"] = importer.taken_bytes.total()
+        report["declined"] = dict(Counter(importer.declined.values()))
+        report["receipts"], report["skipped"] = self.exchange.news, dict(+self.skipped)
+        if exporter and self.call(exporter.least_bytes):
+            report["unsent_bytes"] = max(exporter.wanted_bytes - written_bytes, 1)
         self.call(self._count)
         return report
 
     def _count(self) -> None:
         node = self.node
         for why in (pack.DAMAGED, pack.NEWER, FOREIGN):
-            node.holdings.tallies.count_dropped(f"in a pack: {why}", self.skipped[why])
-        for item in self.taking.seen:
+            node.local.tallies.count_dropped(f"in a pack: {why}", self.skipped[why])
+        for item in self.importer.seen:
             held = node.store.items.get(item)
-            if held and held.is_whole and (problem := problems.of_item(node.holdings, held)):
+            if held and held.is_whole and (problem := problems.of_item(node.local, held)):
                 declined = self.summary["declined"]
                 declined[problem.cause] = declined.get(problem.cause, 0) + 1
             for name, files in self._delivered(item):
@@ -195,7 +201,9 @@ class Visit:
         intake = self._intake
         return [(intake.within_inbox(path), 1) for path in paths if path and intake]
 
-    def _of_this_fleet(self, records: Iterable[Found], contents: Contents) -> Iterator[Found]:
+    def _of_this_fleet(
+        self, records: Iterable[FoundRecord], contents: PackContents
+    ) -> Iterator[FoundRecord]:
         for found in records:
             if isinstance(head := found.record, Head):
                 is_newer = head.version > pack.VERSION
@@ -208,26 +216,30 @@ class Visit:
             yield found
 
     def _take(
-        self, batch: list[Found], contents: Contents, known: dict[int, Part] | None, taking: bool
+        self,
+        batch: list[FoundRecord],
+        contents: PackContents,
+        known: dict[int, KnownRun] | None,
+        taking: bool,
     ) -> None:
         runs, head = [], contents.head
         for record, offset, size_bytes, payload in batch:
-            if isinstance(record, Word) and known is None:
-                self.words.hear(record, self.taking.elapsed_s(head))
+            if isinstance(record, PackMetadata) and known is None:
+                self.exchange.hear(record, self.importer.elapsed_s(head))
             elif isinstance(record, Run):
                 if known is None:
-                    part = self.taking.part(record, head, offset, size_bytes)
+                    part = self.importer.part(record, head, offset, size_bytes)
                 else:
                     part = known.get(offset)
                 if part and not taking:
                     self._remember(part, contents)
                 elif part and part.item == record.item:
                     runs.append((record, payload, part))
-        self.taking.store(runs, head)
+        self.importer.store(runs, head)
 
-    def _remember(self, part: Part, contents: Contents) -> None:
+    def _remember(self, part: KnownRun, contents: PackContents) -> None:
         self._parts += (
-            1 + (part.pieces.bits.bit_length() // 8 + 64 * len(part.facts.to)) // _PART_BYTES
+            1 + (part.pieces.bits.bit_length() // 8 + 64 * len(part.manifest.to)) // _PART_BYTES
         )
         if self._parts <= _MOST_PARTS:
             contents.parts.append(part)
@@ -264,7 +276,7 @@ def write_all(fd: int, parts: list[bytes]) -> int:
     return size_bytes
 
 
-def _slots(load: Load) -> Iterator[bytes]:
+def _slots(load: OutgoingRun) -> Iterator[bytes]:
     for number in load.run.pieces:
         signature, data = load.file.read(load.layout, number)
         if load.check and not piece_is_authentic(
@@ -274,13 +286,15 @@ def _slots(load: Load) -> Iterator[bytes]:
         yield from (signature, data)
 
 
-def _batches(records: Iterable[Found]) -> Iterator[list[Found]]:
-    batch: list[Found] = []
+def _batches(records: Iterable[FoundRecord]) -> Iterator[list[FoundRecord]]:
+    batch: list[FoundRecord] = []
     size_bytes = 0
     for found in records:
         batch.append(found)
-        word = found.record if isinstance(found.record, Word) else Word()
-        size_bytes += found.size_bytes + (1 + len(word.notices) + len(word.postings)) * _CHECK_BYTES
+        metadata = found.record if isinstance(found.record, PackMetadata) else PackMetadata()
+        size_bytes += (
+            found.size_bytes + (1 + len(metadata.notices) + len(metadata.postings)) * _CHECK_BYTES
+        )
         if isinstance(found.record, Run):  # a few bytes in a pack can be half a megabyte here
             size_bytes += found.record.pieces.bits.bit_length() // 8
         if size_bytes >= _STEP_BYTES:

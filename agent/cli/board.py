@@ -20,8 +20,8 @@ from agent.base.text import printable
 from agent.base.units import format_duration, format_size
 from agent.cli import options, output
 from agent.cli.output import COLOURS
-from agent.emulation.medium import Medium
-from agent.emulation.runner import Page, Parcel, Progress, Run
+from agent.emulation.medium import Network
+from agent.emulation.runner import EmulatedSend, Emulation, PageOptions, RunState
 from agent.emulation.scenario import Scenario
 
 _BAR_WIDTH = 30
@@ -29,12 +29,12 @@ _BAR_WIDTH = 30
 
 def play(
     scenario: Scenario,
-    medium: Medium,
+    medium: Network,
     keep: Path | None,
     http: str | None,
     json: bool,
     summarise: bool = True,
-) -> Progress:
+) -> RunState:
     address = options.parsed("--http", http, parse_http)
     page = _page(str(address), aside=json) if address else None
     if keep is not None and keep.exists() and (not keep.is_dir() or any(keep.iterdir())):
@@ -42,7 +42,7 @@ def play(
     with contextlib.ExitStack() as stack:
         root = keep or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="packmule-")))
         show = (lambda _: None) if json else stack.enter_context(_showing(scenario))
-        progress = Run(scenario, root.absolute(), medium, show, page).play()
+        progress = Emulation(scenario, root.absolute(), medium, show, page).play()
     if json:
         output.print_json(_summary(progress))
     elif summarise:
@@ -54,7 +54,7 @@ def play(
 
 
 @contextlib.contextmanager
-def _showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
+def _showing(scenario: Scenario) -> Iterator[Callable[[RunState], None]]:
     screen = output.console()
     longest = format_duration(scenario.duration_s / scenario.speed)
     speed = f"{float(f'{scenario.speed:.3g}'):g}"
@@ -68,7 +68,7 @@ def _showing(scenario: Scenario) -> Iterator[Callable[[Progress], None]]:
         yield lambda progress: live.update(_board(progress), refresh=True)
 
 
-def _page(address: str, aside: bool) -> Page:
+def _page(address: str, aside: bool) -> PageOptions:
     """Offer the gateway's page during a run.
 
     At a terminal, the run waits for Enter before it starts and after it ends, so that the user has
@@ -90,10 +90,12 @@ def _page(address: str, aside: bool) -> Page:
         output.say(f"The status page is at {url}", aside)
         await pause("Open it, then press Enter to start.")
 
-    return Page(address, opened, lambda: pause("The run is over. Press Enter to close the page."))
+    return PageOptions(
+        address, opened, lambda: pause("The run is over. Press Enter to close the page.")
+    )
 
 
-def _board(progress: Progress) -> Group:
+def _board(progress: RunState) -> Group:
     nodes = _table(
         ("NODE", "IN RANGE OF", "OWN", "FOR OTHERS"),
         (
@@ -110,7 +112,7 @@ def _board(progress: Progress) -> Group:
     return Group(Text(), Text(clock, "bold"), nodes, Text(), _items(progress))
 
 
-def _items(progress: Progress) -> Table:
+def _items(progress: RunState) -> Table:
     rows = (
         (
             f"{parcel.spec.source}/{parcel.spec.name}",
@@ -140,7 +142,7 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     return made
 
 
-def _delay(parcel: Parcel) -> str:
+def _delay(parcel: EmulatedSend) -> str:
     delay = format_duration(parcel.at_destination["delay_s"])
     return f"{delay}, late" if parcel.at_destination["late"] else delay
 
@@ -152,7 +154,7 @@ class _Events:
         self._in_range: list[tuple[str, str]] = []
         self._states: dict[int, str] = {}
 
-    def show(self, progress: Progress) -> None:
+    def show(self, progress: RunState) -> None:
         lines = [f"{a} and {b} part" for a, b in self._in_range if (a, b) not in progress.in_range]
         lines += [f"{a} meets {b}" for a, b in progress.in_range if (a, b) not in self._in_range]
         self._in_range = progress.in_range
@@ -165,7 +167,7 @@ class _Events:
             output.say(f"{format_duration(progress.now_s):>8}  {line}")
 
 
-def _summary(progress: Progress) -> dict[str, Any]:
+def _summary(progress: RunState) -> dict[str, Any]:
     reports = [
         {
             "id": parcel.id or None,
@@ -198,7 +200,7 @@ def _summary(progress: Progress) -> dict[str, Any]:
     }
 
 
-def _print_summary(progress: Progress) -> None:
+def _print_summary(progress: RunState) -> None:
     totals, screen = _summary(progress), output.console()
     output.say()
     if not screen.is_terminal and progress.parcels:  # a terminal still shows the live table
@@ -218,7 +220,7 @@ def _print_summary(progress: Progress) -> None:
     )
 
 
-def print_way_back(down: Parcel, devices: list[DeviceReport]) -> None:
+def print_way_back(down: EmulatedSend, devices: list[DeviceReport]) -> None:
     """Print what became of the file sent to a device, and the health that the device reported."""
     output.say()
     what = f"The gateway's {down.spec.name}"
@@ -237,7 +239,7 @@ def print_way_back(down: Parcel, devices: list[DeviceReport]) -> None:
         )
 
 
-def print_journey(parcel: Parcel) -> None:
+def print_journey(parcel: EmulatedSend) -> None:
     """Print how much of the file each relay carried, and its checksum as sent and as delivered."""
     output.say()
     carriers = parcel.at_destination["carriers"]

@@ -8,13 +8,13 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from agent.api.client import Client, ask_status
+from agent.api.client import ControlConnection, ask_status
 from agent.base.errors import PackmuleError, UsageError, failing_as
 from agent.base.passing import count
 from agent.base.units import format_size, parse_size
 from agent.carrier import remote
 from agent.carrier.medium import LoosePacks, Medium, Stick, check_name, folder_name
-from agent.carrier.summary import Summary
+from agent.carrier.summary import VisitSummary
 from agent.cli import options, output
 from agent.host.state_folder import StateFolder
 
@@ -81,10 +81,10 @@ def carry(
         )
 
 
-class _Carrier(Client):
+class _Carrier(ControlConnection):
     """A control connection on which this process reads and writes the medium for the daemon."""
 
-    def exchange(self, medium: Medium, unattended: bool) -> Summary:
+    def exchange(self, medium: Medium, unattended: bool) -> VisitSummary:
         reply: dict[str, Any] = self.request("carry", unattended=unattended)
         try:
             while "call" in reply:
@@ -93,7 +93,7 @@ class _Carrier(Client):
                 reply = self._reply()
         finally:
             _show("", 0, 0)
-        return cast(Summary, reply)
+        return cast(VisitSummary, reply)
 
 
 def _show(stage: str, done: int, total: int) -> None:
@@ -103,7 +103,7 @@ def _show(stage: str, done: int, total: int) -> None:
         print(f"\r\x1b[2K{line if stage else ''}", end="", file=sys.stderr, flush=True)
 
 
-def _lines(report: Summary) -> list[str]:
+def _lines(report: VisitSummary) -> list[str]:
     def amount(items: int, size_bytes: int) -> str:
         return f"{format_size(size_bytes)} of {count(items, 'item')}" if items else "no files"
 

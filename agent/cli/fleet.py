@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from agent.api.client import Client, ask_status
+from agent.api.client import ControlConnection, ask_status
 from agent.base import passing
 from agent.base.device_report import ChangeReport, DeviceReport
 from agent.base.errors import PackmuleError, UsageError
@@ -81,7 +81,7 @@ def configure(
 
 def _ask(state: Path | None, command: str, **fields: Any) -> list[DeviceReport]:
     folder = StateFolder.find(state)
-    with Client(folder, starting=folder.is_announced()) as client:
+    with ControlConnection(folder, starting=folder.is_announced()) as client:
         node = client.request("status", ids=[])
         if node["role"] != "gateway" or node["edge"]:
             kind = "an edge gateway" if node["edge"] else "a device"

@@ -72,7 +72,9 @@ def upgrade(
     from agent.setup.upgrade import upgrades
 
     if upgrades.is_bundle(file):
-        say(upgrades.ask(StateFolder(SYSTEM_FOLDER), upgrades.Request.of(file, item, sha256)))
+        say(
+            upgrades.ask(StateFolder(SYSTEM_FOLDER), upgrades.UpgradeRequest.of(file, item, sha256))
+        )
 
 
 @service.command(hidden=True)

@@ -14,9 +14,8 @@ from agent.base.errors import PackmuleError
 from agent.cli import options, output
 
 if TYPE_CHECKING:
-    from agent.simulation.study import Request
-    from agent.traces.layout import Layout
-    from agent.traces.trace import Contact
+    from agent.simulation.study import StudyRequest
+    from agent.traces.layout import ColumnOptions
 
 Traces = Annotated[
     list[Path],
@@ -75,14 +74,14 @@ def layout(
     duration_unit: str | None,
     date_order: str | None,
     window: str | None,
-) -> "Layout":
-    from agent.traces.layout import Layout, parse_columns
+) -> "ColumnOptions":
+    from agent.traces.layout import ColumnOptions, parse_columns
     from agent.traces.times import parse_date_order, parse_unit
 
     window_s = options.parsed("--window", window, units.parse_duration)
     if window_s == 0:
         raise PackmuleError("--window must be more than 0")
-    return Layout(
+    return ColumnOptions(
         options.parsed("--columns", columns, parse_columns) or {},
         options.parsed("--time-unit", time_unit, parse_unit),
         options.parsed("--duration-unit", duration_unit, parse_unit),
@@ -101,14 +100,14 @@ def request(
     sizes: str | None = None,
     deadlines: str | None = None,
     seed: int = 1,
-    named: "Layout | None" = None,
-) -> "Request":
+    named: "ColumnOptions | None" = None,
+) -> "StudyRequest":
     from agent.protocol.documents import MAX_LIFETIME_S
     from agent.protocol.pieces import MAX_ITEM_BYTES
-    from agent.simulation.study import Request
-    from agent.traces.layout import Layout
+    from agent.simulation.study import StudyRequest
+    from agent.traces.layout import ColumnOptions
 
-    return Request(
+    return StudyRequest(
         traces,
         workload,
         gateway or (),
@@ -118,7 +117,7 @@ def request(
         options.parsed("--sizes", sizes, _range_of(units.parse_size, MAX_ITEM_BYTES)),
         options.parsed("--deadlines", deadlines, _range_of(units.parse_duration, MAX_LIFETIME_S)),
         seed,
-        named or Layout(),
+        named or ColumnOptions(),
     )
 
 
@@ -147,9 +146,9 @@ def contacts(out: Out = None, state: options.State = None, json: options.Json = 
     if json:
         output.print_json(report)
         return
-    from agent.traces.trace import Contact
+    from agent.traces.trace import TraceContact
 
-    _write([Contact(c["start"], c["end"], c["a"], c["b"]) for c in report["contacts"]], out)
+    _write([TraceContact(c["start"], c["end"], c["a"], c["b"]) for c in report["contacts"]], out)
 
 
 def merge(
@@ -183,7 +182,7 @@ def merge(
             output.say(note, aside=True)
 
 
-def _write(rows: "list[Contact]", out: Path | None) -> None:
+def _write(rows: "list[TraceContact]", out: Path | None) -> None:
     from agent.traces.trace import write_csv
 
     write_csv(rows, text := io.StringIO())

@@ -26,7 +26,7 @@ def doubts(path: Path) -> list[Problem]:
 
 
 def from_table(values: object, where: str, base: Path) -> Config:
-    table = tomlfile.Table(values, where, KEYS)
+    table = tomlfile.TomlTable(values, where, KEYS)
     config = Config(**{f: table.require(k, read) for k, (f, read) in KEYS.items() if k in table})
     if config.timeout_s < 2 * config.heartbeat_s:
         raise table.error("timeout must be at least twice heartbeat")

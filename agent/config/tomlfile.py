@@ -31,7 +31,7 @@ def load(path: Path, what: str) -> dict[str, Any]:
         ) from error
 
 
-class Table:
+class TomlTable:
     """One TOML table. Unknown keys are errors."""
 
     def __init__(self, values: object, where: str, known: Iterable[str]) -> None:
@@ -65,7 +65,7 @@ class Table:
         except PackmuleError as error:
             raise self.error(f"{key}: {error}") from error
 
-    def tables(self, key: str, known: Iterable[str]) -> list["Table"]:
+    def tables(self, key: str, known: Iterable[str]) -> list["TomlTable"]:
         """The tables of an array such as `[[node]]`."""
         rows: list[object] = self.get(key, list_of(lambda row: row), [])
-        return [Table(row, f"{self.where}, {key} {n}", known) for n, row in enumerate(rows, 1)]
+        return [TomlTable(row, f"{self.where}, {key} {n}", known) for n, row in enumerate(rows, 1)]

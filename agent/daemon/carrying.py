@@ -7,12 +7,12 @@ from typing import Any
 from agent.carrier.pack import Stream
 from agent.carrier.plugged import PluggedSticks
 from agent.carrier.remote import RemoteMedium
-from agent.carrier.summary import Summary
+from agent.carrier.summary import VisitSummary
 from agent.daemon.parts import NodeParts
 from agent.daemon.service import Service
 
 
-class Carrying:
+class CarrierService:
     """Gives each carrier a thread, since a stick or a phone may be slow. It runs on the loop."""
 
     def __init__(self, parts: NodeParts) -> None:
@@ -25,13 +25,13 @@ class Carrying:
         if self._node.config.carry:
             await service.keep_doing(self._plugged)
 
-    async def take_in(self, carrier: str, stream: Stream) -> Summary:
+    async def take_in(self, carrier: str, stream: Stream) -> VisitSummary:
         return await asyncio.to_thread(self._desk.take_in, self._steps, carrier, stream)
 
-    async def make_pack(self, carrier: str, fd: int, most_bytes: int) -> Summary:
+    async def make_pack(self, carrier: str, fd: int, most_bytes: int) -> VisitSummary:
         return await asyncio.to_thread(self._desk.make_pack, self._steps, carrier, fd, most_bytes)
 
-    async def _converse(self, request: dict[str, Any], connection: socket.socket) -> Summary:
+    async def _converse(self, request: dict[str, Any], connection: socket.socket) -> VisitSummary:
         steps = self._steps
         medium = RemoteMedium(connection, steps.check_running)
         report = await asyncio.to_thread(self._desk.exchange, steps, medium, medium.progress)

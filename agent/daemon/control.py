@@ -15,7 +15,7 @@ from typing import Any, cast
 
 from agent.base import schema
 from agent.base.errors import PackmuleError, failing_as
-from agent.base.report_types import ItemReport, Refusal, Retried
+from agent.base.report_types import ItemReport, RefusedRetry, Retried
 from agent.config.settings import check_deadline
 from agent.daemon.service import Service
 from agent.daemon.uploads import UploadReader
@@ -78,12 +78,12 @@ class Control:
                 report["at_collector"], report["snubbed_by"] = sessions.at_collector, hung_up_by
                 return {**report, **self._service.notes}
             case "peers":
-                return await call(reports.peers, node.holdings)
+                return await call(reports.peers, node.local)
             case "settings":
                 return {key: getattr(node.config, key) for key in _FOR_DOCTOR}
             case "contacts":
                 await self._service.checkpoint()
-                return await call(reports.contacts, node.holdings)
+                return await call(reports.contacts, node.local)
             case "cancel":
                 return await call(commands.cancel, field(request, "id", str))
             case "retry":
@@ -100,7 +100,7 @@ class Control:
                 await call(node.trust.revoke, signatures)
                 return {}
             case "explain":
-                return await call(reports.explain, node.holdings, field(request, "id", str))
+                return await call(reports.explain, node.local, field(request, "id", str))
             case "scene" if node.config.stop_on_eof:
                 self._service.scene = request.get("scene")
                 return {}
@@ -118,7 +118,7 @@ class Control:
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
 
     async def _retry(
-        self, ids: list[str], refused: list[Refusal], changes: dict[str, float]
+        self, ids: list[str], refused: list[RefusedRetry], changes: dict[str, float]
     ) -> Retried:
         """A few in each step: every item costs a signature and a sync, and contacts must go on."""
         items: list[ItemReport] = []
@@ -169,7 +169,7 @@ class Control:
 
         with _bypassing(writer) as bare:
             items = await service.beside(functools.partial(send, bare.dup()))
-        sent = await service.call(reports.of_new, self._node.holdings, list(filter(None, items)))
+        sent = await service.call(reports.of_new, self._node.local, list(filter(None, items)))
         return {"items": sent} if several else sent[0]
 
 

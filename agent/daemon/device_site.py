@@ -6,8 +6,8 @@ from agent.base import passing
 from agent.base.report_types import ContactReport
 from agent.base.units import format_size
 from agent.daemon import pages
+from agent.daemon.cached_view import CachedView
 from agent.daemon.pages import Html, tag
-from agent.daemon.snapshot import Snapshot
 from agent.daemon.web import WebServer
 from agent.engine import reports
 from agent.engine.node import Node
@@ -23,7 +23,7 @@ class DeviceSite(WebServer):
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self._view = Snapshot(self._look)
+        self._view = CachedView(self._look)
 
     def routes(self) -> list[web.RouteDef]:
         files = (pages.file_route("agent.daemon", name) for name in ("plain.css", "device.js"))
@@ -43,7 +43,7 @@ class DeviceSite(WebServer):
         return [_banner(contacts), *problems, *map(_contact, contacts), self._aboard()]
 
     def _aboard(self) -> Html:
-        node, aboard = self.node, reports.aboard(self.node.holdings)
+        node, aboard = self.node, reports.aboard(self.node.local)
         rows = [(each["sender"], passing.load([each])) for each in aboard[:_MOST_SENDERS]]
         if rest := aboard[_MOST_SENDERS:]:
             rows.append((f"{len(rest)} more senders", passing.load(rest)))

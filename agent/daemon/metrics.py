@@ -17,7 +17,7 @@ Values = float | Mapping[Any, float]  # a mapping's keys are label values, or tu
 
 def in_and_out(node: Node) -> tuple[list[Item], list[Item]]:
     """The unfinished items; and apart from them, those that this node is sending to devices."""
-    items = reports.under_way(node.holdings)
+    items = reports.under_way(node.local)
     down = {item.id: item for item in items if item.at_source and item.recipients}
     return [i for i in items if i.id not in down], [i for i in down.values() if not i.ended]
 
@@ -39,29 +39,27 @@ class Metrics:
         self._add(CounterMetricFamily(f"packmule_{name}", meaning, labels=labels), values)
 
     def add_node(self, node: Node) -> None:
-        holdings, around, now = node.holdings, node.statistics.neighbourhood, node.clock.now()
+        local, around, now = node.local, node.statistics.neighbourhood, node.clock.now()
         states = Counter(dict.fromkeys(("queued", "carried", "late"), 0))
         for item in in_and_out(node)[0]:
-            states[reports.state(node.holdings, item)] += item.files
+            states[reports.state(node.local, item)] += item.files
         self.gauge("items", "Own or incoming items that are not delivered", states, "state")
         self.gauge("problems", "Faults of the node as a whole", len(node.problems))
         self.gauge("stored_bytes", "Pieces on disk", node.store.held_bytes.total())
-        self.gauge("carried_bytes", "Pieces on disk for other nodes", holdings.room.carried_bytes)
-        self.gauge(
-            "room_bytes", "What quota and disk leave", max(holdings.room.left_bytes(False), 0)
-        )
+        self.gauge("carried_bytes", "Pieces on disk for other nodes", local.room.carried_bytes)
+        self.gauge("room_bytes", "What quota and disk leave", max(local.room.left_bytes(False), 0))
         connected = sum(around.in_contact(name) for name in around.peers if name != GATEWAYS)
         self.gauge("peers_connected", "Open contacts", connected)
         if GATEWAYS in around.peers and not node.identity.is_gateway:
             age_s = 0.0 if around.at_gateway else now - around.peers[GATEWAYS].history.heard_at
             self.gauge("gateway_silence_seconds", "Since the last contact with a gateway", age_s)
-        self.counter("contacts", "Contacts begun", holdings.tallies.totals["contacts"])
-        self.counter("sent_bytes", "Pieces that peers took", holdings.tallies.totals["sent_bytes"])
+        self.counter("contacts", "Contacts begun", local.tallies.totals["contacts"])
+        self.counter("sent_bytes", "Pieces that peers took", local.tallies.totals["sent_bytes"])
         self.counter(
-            "received_bytes", "Pieces taken from peers", holdings.tallies.totals["received_bytes"]
+            "received_bytes", "Pieces taken from peers", local.tallies.totals["received_bytes"]
         )
         self.counter(
-            "dropped", "Pieces dropped and forgeries seen", holdings.tallies.dropped, "reason"
+            "dropped", "Pieces dropped and forgeries seen", local.tallies.dropped, "reason"
         )
 
     def collect(self) -> Iterable[Metric]:

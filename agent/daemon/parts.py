@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from agent.carrier.desk import CarrierDesk
 from agent.engine.node import Node
-from agent.inbox.delivering import Delivering
+from agent.inbox.delivering import DeliveryDuty
 from agent.inbox.folder import Inbox
 from agent.inbox.receipts import ReceiptSigner
 from agent.inbox.scheduler import DeliveryScheduler, has_delivered_to
@@ -24,7 +24,7 @@ class NodeParts:
 
     def __init__(self, node: Node) -> None:
         self.node = node
-        self.way_in = WayIn(node.holdings, node.machine.overlapped)
+        self.way_in = WayIn(node.local, node.machine.overlapped)
         self.small_files = SmallFiles(self.way_in, node.healing)
         self.commands = ItemCommands(node.settlement, self.small_files)
         self.delivering = None
@@ -36,19 +36,19 @@ class NodeParts:
 
     def outbox(self, root: Path) -> Outbox:
         node = self.node
-        reviewer = functools.partial(review, node.holdings, self.small_files, node.healing)
+        reviewer = functools.partial(review, node.local, self.small_files, node.healing)
         return Outbox(self.way_in, reviewer, node.folder, root, node.machine)
 
 
 def open_inbox(node: Node, fleet_key: X25519PrivateKey | None, path: Path) -> Inbox:
     """Only the holder of the fleet's key has an operator, who can be asked to accept a folder."""
-    was_used = functools.partial(has_delivered_to, node.holdings)
+    was_used = functools.partial(has_delivered_to, node.local)
     return Inbox(path, node.folder, was_used, unattended=fleet_key is None)
 
 
-def delivery_duty(node: Node, inbox: Inbox) -> Delivering:
+def delivery_duty(node: Node, inbox: Inbox) -> DeliveryDuty:
     signer = ReceiptSigner(node.settlement, node.devices)
     scheduler = DeliveryScheduler(signer, node.healing, node.fleet_key, inbox)
     way_out = WayOut(scheduler, node.settings, node.machine.overlapped)
     # Most devices are never sent a file, and need not have the usual folder made or watched.
-    return Delivering(scheduler, way_out, node.identity.is_collector or bool(node.config.inbox))
+    return DeliveryDuty(scheduler, way_out, node.identity.is_collector or bool(node.config.inbox))

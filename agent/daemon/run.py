@@ -24,7 +24,7 @@ from agent.engine.node import Node
 from agent.host import groups
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
-from agent.inbox.delivering import Delivering
+from agent.inbox.delivering import DeliveryDuty
 from agent.inbox.hooks import Hooks
 from agent.members.enrolment import load_identity, load_revocations
 from agent.network.connector import Connector, open_listener
@@ -71,11 +71,11 @@ def receiving(parts: NodeParts) -> list[Task]:
     assert parts.delivering
     tasks: list[Task] = [functools.partial(_keep_delivering, parts.delivering)]
     if parts.node.config.hook:
-        tasks.append(functools.partial(Service.keep_doing, duty=Hooks(parts.node.holdings)))
+        tasks.append(functools.partial(Service.keep_doing, duty=Hooks(parts.node.local)))
     return tasks
 
 
-async def _keep_delivering(delivering: Delivering, service: Service) -> None:
+async def _keep_delivering(delivering: DeliveryDuty, service: Service) -> None:
     path = str(delivering.inbox.path)
 
     async def answer(request: dict[str, object]) -> dict[str, object]:

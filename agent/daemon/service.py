@@ -19,7 +19,7 @@ from agent.daemon.parts import NodeParts
 from agent.engine.duty import Duty, Steps
 from agent.engine.engine import Engine, Output
 from agent.network.caps import Pacer
-from agent.network.link import Link, Pulse
+from agent.network.link import Link, LinkTiming
 from agent.network.sessions import Sessions
 from agent.security.certificates import Member
 
@@ -62,7 +62,7 @@ class Service:
         self._engine: Engine[Link] = Engine(node, self._emit, parts.intake)
         self._step_due, self.deliveries_due = asyncio.Event(), asyncio.Event()
         self._step_timer: asyncio.TimerHandle | None = None
-        pulse = Pulse.of(node.config, node.clock.running_s)
+        pulse = LinkTiming.of(node.config, node.clock.running_s)
         limit = node.config.rate_limit_bits_per_s
         pacer = Pacer(limit) if limit else None
         self.sessions = Sessions(

@@ -14,7 +14,7 @@ from agent.api.client import NotRunningError, ask
 from agent.base.errors import PackmuleError
 from agent.config.settings import Config
 from agent.emulation.host import LOG_NAME
-from agent.emulation.medium import Medium
+from agent.emulation.medium import Network
 from agent.emulation.scenario import NodeSpec, Scenario
 from agent.emulation.warmup import warm_up
 from agent.host.state_folder import StateFolder
@@ -25,14 +25,14 @@ _START_S = 120.0
 _STOP_S = 10.0
 
 
-class Fleet:
+class NodeProcesses:
     """The daemons of one emulation: it enrols, configures, starts, queries and stops them.
 
     Each node has its own state folder below `root`. The daemons end when this process does, however
     it ends. Its methods are for the emulator's event loop.
     """
 
-    def __init__(self, scenario: Scenario, root: Path, medium: Medium, http: str | None) -> None:
+    def __init__(self, scenario: Scenario, root: Path, medium: Network, http: str | None) -> None:
         """`http` is where the gateway serves its page."""
         self._http = http
         self._medium = medium

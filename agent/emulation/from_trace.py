@@ -9,7 +9,7 @@ from agent.emulation.demo import GREETING_BYTES
 from agent.emulation.scenario import MAX_NODES, MAX_SPEED, LinkSpec, NodeSpec, Scenario, SendSpec
 from agent.emulation.schedule import Window
 from agent.simulation.study import Study
-from agent.traces.trace import Contact
+from agent.traces.trace import TraceContact
 
 _CONTACT_S = 1.0  # real seconds that a usual contact should last
 _DISCOVERED_CONTACT_S = 5.0  # the same length, for when peers must first discover each other
@@ -57,7 +57,7 @@ def scenario(study: Study, speed: float | None, netns: bool = False) -> Scenario
     )
 
 
-def _fitting_speed(contacts: list[Contact], bytes_per_s: float, contact_s: float) -> float:
+def _fitting_speed(contacts: list[TraceContact], bytes_per_s: float, contact_s: float) -> float:
     lengths_s = [c.end_s - c.start_s for c in contacts if c.volume_bytes is None]
     if not lengths_s:
         return _VOLUME_SPEED
@@ -65,7 +65,7 @@ def _fitting_speed(contacts: list[Contact], bytes_per_s: float, contact_s: float
     return min(max(speed, 1.0), MAX_SPEED)
 
 
-def _window(contact: Contact, zero_s: float, span_s: float) -> Window:
+def _window(contact: TraceContact, zero_s: float, span_s: float) -> Window:
     """The contact in scenario time. One that has a volume and no length lasts `span_s`."""
     start_s = contact.start_s - zero_s
     if contact.volume_bytes is None:

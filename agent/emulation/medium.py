@@ -35,7 +35,7 @@ class Switch(Protocol):
     async def cut(self) -> None: ...
 
 
-class Medium(abc.ABC):
+class Network(abc.ABC):
     """The network between an emulation's nodes.
 
     After `open`, `switches` has a switch for each link that has a contact after the warm-up. Only
@@ -65,7 +65,7 @@ class Medium(abc.ABC):
         """Take note of the nodes' ports, once all of the nodes have started."""
 
 
-class Loopback(Medium):
+class Loopback(Network):
     """A medium in which each link is a `Radio` on loopback. It needs no privileges."""
 
     async def open(self, stack: contextlib.AsyncExitStack) -> None:
@@ -87,7 +87,7 @@ class Loopback(Medium):
             radio.target_port = ports[link.ends[1]]
 
 
-class Namespaces(Medium):
+class Namespaces(Network):
     """A medium in which each node has a network namespace, and each link is a `Wire`.
 
     The nodes keep their default network settings and are told no address, so they must discover

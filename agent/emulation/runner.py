@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from agent.api.client import MAX_CHUNK_BYTES, Client
+from agent.api.client import MAX_CHUNK_BYTES, ControlConnection
 from agent.base.address import LOOPBACK
 from agent.base.device_report import DeviceReport
 from agent.base.errors import PackmuleError
 from agent.base.report_types import StatusReport
-from agent.emulation.fleet import Fleet
-from agent.emulation.medium import Medium, Switch
+from agent.emulation.fleet import NodeProcesses
+from agent.emulation.medium import Network, Switch
 from agent.emulation.scenario import LinkSpec, Scenario, SendSpec
 
 _POLL_S = 0.25
@@ -26,7 +26,7 @@ _ASSEMBLY_S = 30.0
 
 
 @dataclass
-class Parcel:
+class EmulatedSend:
     """One send of the scenario, and what has become of it."""
 
     spec: SendSpec
@@ -57,11 +57,11 @@ class Parcel:
 
 
 @dataclass
-class Progress:
+class RunState:
     """The state of a run as last polled, and finally its outcome. Times are scenario seconds."""
 
     scenario: Scenario
-    parcels: list[Parcel]
+    parcels: list[EmulatedSend]
     now_s: float = 0.0
     statuses: dict[str, StatusReport] = field(default_factory=dict)
     in_range: list[tuple[str, str]] = field(default_factory=list)
@@ -70,7 +70,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Page:
+class PageOptions:
     """The gateway's status page, for someone who watches the run in a browser."""
 
     address: str
@@ -79,7 +79,7 @@ class Page:
     finished: Callable[[], Awaitable[None]]  # the page lasts until this returns
 
 
-class Run:
+class Emulation:
     """One playing of a scenario: it starts the nodes, works the links and sends the files.
 
     Call `play` once, on the main thread, since it runs its own event loop and handles signals.
@@ -90,19 +90,19 @@ class Run:
         self,
         scenario: Scenario,
         root: Path,
-        medium: Medium,
-        show: Callable[[Progress], None],
-        page: Page | None,
+        medium: Network,
+        show: Callable[[RunState], None],
+        page: PageOptions | None,
     ) -> None:
         self._scenario = scenario
-        self._fleet = Fleet(scenario, root, medium, page.address if page else None)
+        self._fleet = NodeProcesses(scenario, root, medium, page.address if page else None)
         self._page = page
         self._medium = medium
         self._show = show
-        self._progress = Progress(scenario, [Parcel(spec) for spec in scenario.sends])
+        self._progress = RunState(scenario, [EmulatedSend(spec) for spec in scenario.sends])
         self._began_s = 0.0
 
-    def play(self) -> Progress:
+    def play(self) -> RunState:
         """Run in an empty folder, until the end or until every source has its receipts."""
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         with contextlib.suppress(ValueError, OSError):
@@ -114,7 +114,7 @@ class Run:
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
 
-    async def _play(self) -> Progress:
+    async def _play(self) -> RunState:
         loop, parcels = asyncio.get_running_loop(), self._progress.parcels
         if task := asyncio.current_task():
             for number in (signal.SIGTERM, signal.SIGHUP):
@@ -172,11 +172,11 @@ class Run:
         finally:
             await switch.cut()
 
-    async def _send_later(self, parcel: Parcel) -> None:
+    async def _send_later(self, parcel: EmulatedSend) -> None:
         await self._until(parcel.spec.at_s)
         await asyncio.to_thread(self._send, parcel)
 
-    def _send(self, parcel: Parcel) -> None:
+    def _send(self, parcel: EmulatedSend) -> None:
         spec, digest = parcel.spec, hashlib.sha256()
         place = next(n for n, each in enumerate(self._progress.parcels) if each is parcel)
 
@@ -186,7 +186,7 @@ class Run:
                 yield chunk
 
         try:
-            with Client(self._fleet.folders[spec.source]) as client:
+            with ControlConnection(self._fleet.folders[spec.source]) as client:
                 item = client.send(
                     spec.name,
                     chunks(),
@@ -214,7 +214,7 @@ class Run:
     async def _let_assembly_finish(self) -> None:
         """Wait for any item whose last piece came just before the end, and is being written."""
 
-        def under_assembly(parcel: Parcel) -> bool:
+        def under_assembly(parcel: EmulatedSend) -> bool:
             whole = parcel.at_destination.get("arrived_bytes") == parcel.spec.size_bytes
             return whole and not parcel.delivered and not parcel.at_destination["problem"]
 

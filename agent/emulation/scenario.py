@@ -10,7 +10,7 @@ from agent.base.units import parse_duration, parse_rate, parse_size
 from agent.base.values import flag, list_of, number, parsed, suggest, text
 from agent.config import config_file, tomlfile
 from agent.config.settings import check_deadline
-from agent.config.tomlfile import Table
+from agent.config.tomlfile import TomlTable
 from agent.emulation import schedule
 from agent.emulation.schedule import Window
 from agent.routing.registry import DEFAULT_POLICY, policy_name
@@ -81,7 +81,7 @@ class Scenario:
 
 
 def load(path: Path) -> Scenario:
-    top = Table(tomlfile.load(path, "scenario"), str(path), _TOP_KEYS)
+    top = TomlTable(tomlfile.load(path, "scenario"), str(path), _TOP_KEYS)
     nodes = _nodes(top)
     find = _finder(nodes)
     sends = [_send(table, find, path.parent) for table in top.tables("send", _SEND_KEYS)]
@@ -109,7 +109,7 @@ def _span_s(value: object) -> float:
     return number(0.001, 1e9)(parse_duration(text(value)))
 
 
-def _nodes(top: Table) -> list[NodeSpec]:
+def _nodes(top: TomlTable) -> list[NodeSpec]:
     nodes: dict[str, NodeSpec] = {}
     for table in top.tables("node", ("name", "gateway", *_NODE_SETTINGS)):
         name = table.require("name", lambda value: node_name(text(value).strip()))
@@ -138,7 +138,7 @@ def _finder(nodes: list[NodeSpec]) -> Callable[[object], NodeSpec]:
 
 
 def _link(
-    table: Table, find: Callable[[object], NodeSpec], bits_per_s: float, span: Window, seed: int
+    table: TomlTable, find: Callable[[object], NodeSpec], bits_per_s: float, span: Window, seed: int
 ) -> LinkSpec:
     names = [node.name for node in table.require("between", list_of(find))]
     if len(names) != 2 or names[0] == names[1]:
@@ -169,7 +169,7 @@ def _window(value: object) -> Window:
     return Window(times[0], times[1])
 
 
-def _send(table: Table, find: Callable[[object], NodeSpec], base: Path) -> SendSpec:
+def _send(table: TomlTable, find: Callable[[object], NodeSpec], base: Path) -> SendSpec:
     source = table.require("from", find)
     to = table.get("to", find, None)
     if source.is_gateway and (to is None or to.is_gateway):

@@ -11,7 +11,7 @@ from agent.engine.statistics import save_learned
 from agent.host.state_folder import StateFolder
 from agent.simulation.knowledge import Knowledge
 from agent.storage.index.database import Index
-from agent.traces.trace import Contact
+from agent.traces.trace import TraceContact
 
 
 def warm_up(scenario: Scenario, folders: Mapping[str, StateFolder]) -> None:
@@ -21,7 +21,7 @@ def warm_up(scenario: Scenario, folders: Mapping[str, StateFolder]) -> None:
     events: list[tuple[float, int, Callable[[], None]]] = []
     for link in scenario.links:
         for start_s, end_s, volume_bytes in (w for w in link.windows if w.start_s < 0):
-            contact = Contact(start_s, min(end_s, 0), *link.ends, volume_bytes)
+            contact = TraceContact(start_s, min(end_s, 0), *link.ends, volume_bytes)
             end_rank = 0 if volume_bytes is None else 1
             events.append((start_s, 1, partial(knowledge.begin, contact, link.bits_per_s / 8)))
             events.append((contact.end_s, end_rank, partial(knowledge.end, contact)))

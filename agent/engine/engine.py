@@ -16,7 +16,7 @@ from agent.base.errors import PackmuleError, reason
 from agent.engine import lifecycle
 from agent.engine.contact.contact import Contact
 from agent.engine.contact.taker import Intake
-from agent.engine.holdings import News
+from agent.engine.local_items import News
 from agent.engine.node import Node
 from agent.engine.time_off import count_time_off
 from agent.protocol.documents import Headline
@@ -53,7 +53,7 @@ class Engine(Generic[Key]):
         """`intake` is asked about each item that is bound for this node. An edge has none."""
         self.node, self._intake = node, intake
         self._emit = emit
-        self._rounds = lifecycle.Rounds(node.holdings)
+        self._rounds = lifecycle.TickQueue(node.local)
         self._contacts = cast(dict[Key, Contact], node.contacts)
         self._output: Output[Key] = Output()
         self._situation = False, False
@@ -131,7 +131,7 @@ class Engine(Generic[Key]):
         node, now_s = self.node, self.node.clock.running_s()
         count_time_off(node)
         node.index.keep_reserve()
-        lifecycle.expire(node.holdings, items := self._rounds.take())
+        lifecycle.expire(node.local, items := self._rounds.take())
         healing_in_s = node.healing.tend()
         has_more = len(items) < len(node.store.items)
         for key, contact in self._contacts.items():
@@ -140,7 +140,7 @@ class Engine(Generic[Key]):
             contact.tend()
         node.reporter.tend(in_contact=bool(self._contacts))
         node.statistics.changed()
-        lifecycle.renew_overdue(node.holdings, items)
+        lifecycle.renew_overdue(node.local, items)
         if node.index.rebuilt:
             node.settlement.catch_up(items)
         if now_s - self._checkpoint_at_s >= _CHECKPOINT_S:
@@ -180,16 +180,16 @@ class Engine(Generic[Key]):
 
     def _advance(self) -> None:
         node = self.node
-        if node.holdings.news.revoked:
-            self._shut_out(node.holdings.news.revoked)
-        if node.holdings.news.gone and self._contacts and not node.store.counts[node.name]:
+        if node.local.news.revoked:
+            self._shut_out(node.local.news.revoked)
+        if node.local.news.gone and self._contacts and not node.store.counts[node.name]:
             node.reporter.tend(in_contact=True)  # its queue is empty, and the contact may be short
-        if node.holdings.news.reconfigured and self._contacts:
+        if node.local.news.reconfigured and self._contacts:
             node.reporter.review()  # so that the same ferry takes word of it back
-        news, node.holdings.news = node.holdings.news, News()
+        news, node.local.news = node.local.news, News()
         if self._intake:  # however the contact that brought the last piece has ended
             for item in filter(None, map(node.store.items.get, news.arriving)):
-                if node.holdings.is_destination(item):
+                if node.local.is_destination(item):
                     self._output.deliveries_due |= self._intake.gained(item)
         news.headlines = self._due_headlines(news.headlines)
         situation = node.statistics.situation()

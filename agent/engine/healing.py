@@ -16,7 +16,7 @@ from pathlib import Path
 
 from agent.base.errors import reason
 from agent.base.problems import Problem
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.pieces import PieceSet
 from agent.security.signatures import Verifier
 from agent.storage.item import Item
@@ -32,8 +32,8 @@ log = logging.getLogger(__name__)
 
 
 class Healing:
-    def __init__(self, holdings: Holdings, verifier: Verifier, damaged_index: Path) -> None:
-        self.holdings, self._store, self.verifier = holdings, holdings.store, verifier
+    def __init__(self, local: LocalItems, verifier: Verifier, damaged_index: Path) -> None:
+        self.local, self._store, self.verifier = local, local.store, verifier
         self._damaged_index = damaged_index
         self._rereadings: dict[bytes, tuple[float, float]] = {}  # when, and after what pause
 
@@ -53,9 +53,9 @@ class Healing:
             if not item.in_place:  # a file in the outbox is its owner's to move or change
                 level = logging.DEBUG if item.pieces.doubted else logging.ERROR
                 log.log(level, "%s: %d pieces are damaged on this disk", item.label, len(pieces))
-                self.holdings.tallies.count_dropped("damaged", len(pieces))
+                self.local.tallies.count_dropped("damaged", len(pieces))
             self._store.set_doubted(item, item.pieces.doubted | pieces)
-            self.holdings.news.lost.add(item.id)
+            self.local.news.lost.add(item.id)
             if item.own.files_left:  # the outbox may still have the files that it holds
                 files = self._store.catalog.files_in(item)
                 self._store.index.sent.mark_for_review(
@@ -64,7 +64,7 @@ class Healing:
 
     def tend(self) -> float:
         """Call about once a second. Returns the seconds until something is to be read again."""
-        now_s, pauses = self.holdings.clock.running_s(), self._rereadings
+        now_s, pauses = self.local.clock.running_s(), self._rereadings
         looks = {
             item.id: functools.partial(self._read_again, item)
             for item in self._store.unusual()
@@ -98,24 +98,24 @@ class Healing:
             self._announce(item)
 
     def _restore(self) -> None:
-        store, uploads = self._store, self.holdings.room.reserved
+        store, uploads = self._store, self.local.room.reserved
         for item in store.restorer.restore(store.items, uploads, store.add):
             self._announce(item)
 
     def _announce(self, item: Item) -> None:
-        self.holdings.news.arriving.add(item.id)
-        self.holdings.news.ready.add(item.id)
+        self.local.news.arriving.add(item.id)
+        self.local.news.ready.add(item.id)
 
     def _damaged(self, item: Item, pieces: PieceSet) -> PieceSet:
         """Those of the pieces; or, if their file does not even open, all that there are."""
         source = self.verifier.member(item.signed.certificate)
-        with contextlib.suppress(OSError), self.holdings.open_pieces(item) as file:
+        with contextlib.suppress(OSError), self.local.open_pieces(item) as file:
             return file.damaged(source, item.id, item.layout, pieces)
         return item.pieces.held | item.pieces.doubted
 
     def _tell_of_rebuilding(self) -> None:
         rebuilt, problem = self._store.index.rebuilt, None
-        if rebuilt and self.holdings.clock.now() - (rebuilt.at or 0.0) > _TOLD_S:
+        if rebuilt and self.local.now() - (rebuilt.at or 0.0) > _TOLD_S:
             shutil.rmtree(self._damaged_index, ignore_errors=True)
             self._store.index.facts.set(salvage.FACT, None)
             self._store.index.rebuilt = None
@@ -124,4 +124,4 @@ class Healing:
             if unreadable := self._store.restorer.unreadable:
                 cause += f", but for {unreadable} stored files whose labels cannot be read"
             problem = Problem("index", cause, "if it happens again, replace the disk or the card")
-        self.holdings.problems.note("index", problem)
+        self.local.problems.note("index", problem)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from agent.base.units import format_duration
 from agent.engine import reports
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
 from agent.protocol.documents import Manifest
 from agent.protocol.renewal import keeping_progress
@@ -22,14 +22,14 @@ _LOOKED_AT_ONCE = 1024
 log = logging.getLogger(__name__)
 
 
-class Rounds:
+class TickQueue:
     """Which items a tick looks at: all of a short queue, and of a long one each in its turn.
 
     Whatever moves an item checks its deadline first, so only the tidying up waits.
     """
 
-    def __init__(self, holdings: Holdings) -> None:
-        self._items = holdings.items
+    def __init__(self, local: LocalItems) -> None:
+        self._items = local.items
         self._left: list[bytes] = []  # the next one last
 
     def take(self) -> list[Item]:
@@ -41,93 +41,91 @@ class Rounds:
 
 
 def renew(
-    holdings: Holdings,
+    local: LocalItems,
     item: Item,
     terms: Terms,
     deadline: float,
     to: dict[str, bytes] | None = None,
 ) -> None:
     """Sign the next attempt at one of this node's items."""
-    attempt = max(item.attempt, holdings.index.notices.rank(item.id)) + 1
+    attempt = max(item.attempt, local.index.notices.rank(item.id)) + 1
     old = item.manifest
     content = old.layout, old.envelope, terms, item.drop_late, to or old.to, old.files
     manifest = Manifest.of(old.nonce, attempt, *content)
     if item.ended:
         item.problem = ""
-    item.renew(signatures.sign(holdings.identity, manifest), deadline)
-    holdings.store.save_and_relabel(item)
-    holdings.news.ready.add(item.id)
-    holdings.news.renewed.add(item.id)
-    left_s = deadline - holdings.now()
+    item.renew(signatures.sign(local.identity, manifest), deadline)
+    local.store.save_and_relabel(item)
+    local.news.ready.add(item.id)
+    local.news.renewed.add(item.id)
+    left_s = deadline - local.now()
     due = f"due in {format_duration(left_s)}" if left_s > 0 else "late"
     log.info("%s: queued again, %s", item.label, due)
 
 
-def outbid_cancellation(holdings: Holdings, item: Item) -> None:
+def outbid_cancellation(local: LocalItems, item: Item) -> None:
     """A cancellation that the source has forgotten may have been undone since. So it goes on."""
-    if not item.ended and holdings.index.notices.rank(item.id) >= item.attempt:
-        renew(holdings, item, item.terms, item.deadline)
+    if not item.ended and local.index.notices.rank(item.id) >= item.attempt:
+        renew(local, item, item.terms, item.deadline)
 
 
-def renew_overdue(holdings: Holdings, items: Iterable[Item]) -> None:
-    for item in holdings.overdue(i for i in items if i.id in holdings.items)[:_RENEWED_AT_ONCE]:
+def renew_overdue(local: LocalItems, items: Iterable[Item]) -> None:
+    for item in local.overdue(i for i in items if i.id in local.items)[:_RENEWED_AT_ONCE]:
         log.info("%s: its receipt is overdue", item.label)
-        with keeping_progress(item, isinstance(holdings.policy, Replicating)):
-            renew(holdings, item, item.terms, item.deadline)
+        with keeping_progress(item, isinstance(local.policy, Replicating)):
+            renew(local, item, item.terms, item.deadline)
 
 
-def expire(holdings: Holdings, items: Iterable[Item]) -> None:
-    now = holdings.now()
+def expire(local: LocalItems, items: Iterable[Item]) -> None:
+    now = local.now()
     for item in items:
-        if item.is_hollow and item.id not in holdings.offers:
-            holdings.remove(item)  # a crash came before the offer closed
+        if item.is_hollow and item.id not in local.offers:
+            local.remove(item)  # a crash came before the offer closed
         elif item.deadline > now and not item.ended:
             pass
         elif item.at_source and item.ended:
             if item.ended_at + KEEP_ENDED_S <= now:
-                purge(holdings, item)
-        elif not item.at_source and _abandoned(holdings, item, now):
-            holdings.discard(item, "deadline passed")
+                purge(local, item)
+        elif not item.at_source and _abandoned(local, item, now):
+            local.discard(item, "deadline passed")
         else:
-            holdings.meet_deadline(item)
+            local.meet_deadline(item)
 
 
-def _abandoned(holdings: Holdings, item: Item, now: float) -> bool:
+def _abandoned(local: LocalItems, item: Item, now: float) -> bool:
     """Of another's item that is late. A relay keeps its pieces, and for a while its record."""
     # An edge keeps pieces until the collector has either taken them or declined them for good.
-    owed = (
-        item.is_whole if holdings.is_destination(item) else item.pieces.held and not item.declined
-    )
+    owed = item.is_whole if local.is_destination(item) else item.pieces.held and not item.declined
     return now - max(item.deadline, item.active_at) >= KEEP_PARTIAL_S and not owed
 
 
-def forget(holdings: Holdings, file: Item) -> None:
+def forget(local: LocalItems, file: Item) -> None:
     """Cancel one of this node's files for good, with no copy kept for `retry`."""
     file.ended = "cancelled"
-    reports.record_end(holdings, file, None)
-    holdings.remove(file)
+    reports.record_end(local, file, None)
+    local.remove(file)
 
 
-def abandon(holdings: Holdings, item_id: bytes, why: str) -> None:
+def abandon(local: LocalItems, item_id: bytes, why: str) -> None:
     """This node can no longer supply its item. Relays are not told, since they may have it all."""
-    if (item := holdings.items.get(item_id)) and not item.ended:
+    if (item := local.items.get(item_id)) and not item.ended:
         item.problem = why
-        holdings.give_up(item, "cancelled")
-        log.warning("%s: %s", item.label, problems.of_item(holdings, item))
+        local.give_up(item, "cancelled")
+        log.warning("%s: %s", item.label, problems.of_item(local, item))
 
 
-def purge(holdings: Holdings, item: Item) -> None:
-    reports.record_end(holdings, item, None)
-    holdings.discard(item, item.ended)
+def purge(local: LocalItems, item: Item) -> None:
+    reports.record_end(local, item, None)
+    local.discard(item, item.ended)
 
 
-def purge_for_room(holdings: Holdings, needed_bytes: int) -> None:
+def purge_for_room(local: LocalItems, needed_bytes: int) -> None:
     """Give up the copies of ended items, oldest first, if that makes enough room."""
-    if (short_bytes := needed_bytes - holdings.room.left_bytes()) <= 0:
+    if (short_bytes := needed_bytes - local.room.left_bytes()) <= 0:
         return
-    ended = [item for item in holdings.store.unusual() if item.ended and item.at_source]
+    ended = [item for item in local.store.unusual() if item.ended and item.at_source]
     if sum(item.stored_bytes for item in ended) >= short_bytes:
         for item in sorted(ended, key=lambda item: item.ended_at):
             if short_bytes > 0:
                 short_bytes -= item.stored_bytes
-                purge(holdings, item)
+                purge(local, item)

@@ -7,13 +7,13 @@ from agent.base.report_types import ContactReport
 from agent.config.settings import Config, Settings
 from agent.engine.clock import Anchor, Clock
 from agent.engine.duty import Host
-from agent.engine.gossip.bulletins import Board, BulletinIntake
+from agent.engine.gossip.bulletins import BulletinIntake, BulletinStore
 from agent.engine.gossip.devices import DeviceLog
-from agent.engine.gossip.health import Reporter
+from agent.engine.gossip.health import HealthReporter
 from agent.engine.gossip.notices import Settlement
 from agent.engine.gossip.settings import RemoteSettings
 from agent.engine.healing import Healing
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.recipients import Recipients
 from agent.engine.statistics import Statistics
 from agent.engine.trust import Trust
@@ -61,16 +61,16 @@ class Node:
         self.clock = clock = Clock(machine, _anchor(self.store), config.clock_speed)
         rate = config.link_bits_per_s / 8
         self.statistics = known = Statistics(self.index, clock, identity, policy.name, rate)
-        self.holdings = items = Holdings(self.store, clock, identity, self.settings, policy, known)
+        self.local = items = LocalItems(self.store, clock, identity, self.settings, policy, known)
         self.room, self.problems = items.room, items.problems
         self.trust = trust = Trust(items, verifier)
         self.settlement = Settlement(items, trust)
         self.healing = Healing(items, verifier, folder.damaged)
-        self.board = board = Board(items, trust)
+        self.board = board = BulletinStore(items, trust)
         self.recipients = Recipients(
             self.settlement, board, Roster(folder.invited, verifier.member)
         )
-        self.reporter = Reporter(items, board)
+        self.reporter = HealthReporter(items, board)
         self.devices = DeviceLog(items, board, fleet_key) if fleet_key else None
         readers = {
             HEALTH: (self.devices or self.reporter).read,
@@ -81,11 +81,11 @@ class Node:
 
     @property
     def policy(self) -> Policy:
-        return self.holdings.policy
+        return self.local.policy
 
     @property
     def config(self) -> Config:
-        return self.holdings.config
+        return self.local.config
 
     def contact_reports(self) -> list[ContactReport]:
         return [contact.report() for contact in self.contacts.values()]
@@ -103,7 +103,7 @@ class Node:
         self.trust.save()
         around.changed.update(around.peers)
         graph.changed.update(graph.reports)
-        self.holdings.news.arriving.update(self.store.items)
+        self.local.news.arriving.update(self.store.items)
 
     def status(self) -> Status:
         at_gateway = self.statistics.neighbourhood.at_gateway

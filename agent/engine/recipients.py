@@ -5,7 +5,7 @@ from collections.abc import Collection
 from agent.base.errors import PackmuleError
 from agent.base.values import suggest
 from agent.engine import lifecycle
-from agent.engine.gossip.bulletins import Board
+from agent.engine.gossip.bulletins import BulletinStore
 from agent.engine.gossip.notices import Settlement
 from agent.members.roster import Roster
 from agent.protocol.bulletins import HEALTH
@@ -17,9 +17,9 @@ from agent.security.certificates import Member
 class Recipients:
     """The members that the collector knows of. Only the engine's thread may touch it."""
 
-    def __init__(self, settlement: Settlement, board: Board, roster: Roster) -> None:
+    def __init__(self, settlement: Settlement, board: BulletinStore, roster: Roster) -> None:
         self._settlement, self._board, self._roster = settlement, board, roster
-        self._holdings, self._trust = settlement.holdings, settlement.trust
+        self._local, self._trust = settlement.local, settlement.trust
 
     def members(self) -> dict[str, Member]:
         """All that it has invited, or has had a report from."""
@@ -38,7 +38,7 @@ class Recipients:
 
     def find(self, names: Collection[str] | None) -> list[Member]:
         """With None, all devices."""
-        if not self._holdings.identity.is_collector:
+        if not self._local.is_collector:
             raise PackmuleError("only the collector can address devices: pick it with --state")
         if names is None:
             members = sorted(self.members().values(), key=lambda member: member.name)
@@ -57,15 +57,15 @@ class Recipients:
 
     def readdress(self) -> None:
         """After a revocation, a new card gets what was on its way to the card before it."""
-        holdings, members = self._holdings, self.members()
+        local, members = self._local, self.members()
         shut = {name for name, member in members.items() if self._trust.shuts_out(member)}
-        for item in [item for item in holdings.items.values() if item.recipients]:
+        for item in [item for item in local.items.values() if item.recipients]:
             if item.at_source and not item.ended:
                 staying = [name for name in item.recipients if name not in shut]
                 known = (members[name] for name in staying if name in members)
                 to = {name: item.manifest.to[name] for name in staying}
-                if to := to | addressing.address(holdings.identity, item.id, known):
-                    lifecycle.renew(holdings, item, item.terms, item.deadline, to)
+                if to := to | addressing.address(local.identity, item.id, known):
+                    lifecycle.renew(local, item, item.terms, item.deadline, to)
                 else:
-                    holdings.give_up(item, "cancelled")
+                    local.give_up(item, "cancelled")
             self._settlement.conclude(item)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from agent.engine.clock import Clock
-from agent.model.graph import Graph, NodeReport
-from agent.model.neighbourhood import Neighbourhood, Peer
+from agent.model.graph import FleetGraph, NodeReport
+from agent.model.neighbourhood import Neighbourhood, PeerRecord
 from agent.model.predictability import Predictability
 from agent.model.summary import Summary, Uplink
 from agent.routing.base import NodeView
@@ -26,8 +26,8 @@ class Statistics:
     ) -> None:
         self._index, self._clock, self._identity, self.policy = index, clock, identity, policy
         predictability = index.facts.get("predictability", Predictability)
-        self.neighbourhood = Neighbourhood(bytes_per_s, index.peers.all(Peer), predictability)
-        self.graph = Graph(index.graph.all(NodeReport))
+        self.neighbourhood = Neighbourhood(bytes_per_s, index.peers.all(PeerRecord), predictability)
+        self.graph = FleetGraph(index.graph.all(NodeReport))
         self.sightings = index.facts.get("sightings", dict[str, Sighting]) or {}
         self._known: tuple[Summary, NodeView] | None = None
         self._situation: tuple[bool, bool] | None = None
@@ -74,7 +74,7 @@ class Statistics:
         return self._known
 
 
-def save_learned(index: Index, around: Neighbourhood, graph: Graph) -> None:
+def save_learned(index: Index, around: Neighbourhood, graph: FleetGraph) -> None:
     if around.changed:
         index.facts.set("predictability", around.predictability)
     index.peers.set_changed(around.peers, around.changed)

@@ -9,8 +9,8 @@ from agent.engine.reports.finding import Finder
 
 def report(node: Node, ids: list[str] | None) -> StatusReport:
     """With `ids`, or names, only those items."""
-    holdings = node.holdings
-    is_gateway, find = node.identity.is_gateway, Finder(holdings).by_id_or_name
+    local = node.local
+    is_gateway, find = node.identity.is_gateway, Finder(local).by_id_or_name
     quota_bytes = node.config.quotas(is_gateway)[0]
     shown: StatusReport = {
         "node": node.name,
@@ -18,21 +18,21 @@ def report(node: Node, ids: list[str] | None) -> StatusReport:
         "edge": node.identity.is_edge,
         "fleet": node.identity.fleet_id,
         "policy": None if is_gateway else node.policy.name,
-        "items": reports.items(holdings)
+        "items": reports.items(local)
         if ids is None
-        else [reports.shown(holdings, find(each)) for each in ids],
+        else [reports.shown(local, find(each)) for each in ids],
         "carried_bytes": node.room.carried_bytes,
         "stored_bytes": node.store.held_bytes.total(),
         "quota_bytes": None if is_gateway and node.config.quota_bytes is None else quota_bytes,
-        "dropped": dict(holdings.tallies.dropped),
+        "dropped": dict(local.tallies.dropped),
         "revoked": node.trust.names,
-        "problems": [problem.report() for problem in holdings.problems.values()],
+        "problems": [problem.report() for problem in local.problems.values()],
     }
     if ids is None:  # `send --wait` asks often, and must not pay for a look at every item
-        shown["all_problems"] = [problem.report() for problem in problems.current(holdings)]
-        waiting = reports.under_way(holdings)
+        shown["all_problems"] = [problem.report() for problem in problems.current(local)]
+        waiting = reports.under_way(local)
         shown["unlisted_items"] = sum(
             max(i.own.files_left, 1) for i in waiting[len(reports.listed(waiting)) :]
         )
-        shown["contacts"], shown["aboard"] = node.contact_reports(), reports.aboard(holdings)
+        shown["contacts"], shown["aboard"] = node.contact_reports(), reports.aboard(local)
     return shown

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from agent.base.problems import Problem
 from agent.engine import lifecycle
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.framing import ProtocolError
 from agent.security import revocations
 from agent.security.certificates import Member
@@ -24,17 +24,17 @@ log = logging.getLogger(__name__)
 
 
 class Trust:
-    def __init__(self, holdings: Holdings, verifier: Verifier) -> None:
-        self._holdings = holdings
+    def __init__(self, local: LocalItems, verifier: Verifier) -> None:
+        self._local = local
         self.verifier = verifier
         self.load()
 
     def load(self) -> None:
-        self.revoked = self._holdings.index.facts.get("revoked", dict[str, bytes]) or {}
+        self.revoked = self._local.index.facts.get("revoked", dict[str, bytes]) or {}
         self._note_if_shut_out()
 
     def save(self) -> None:
-        self._holdings.index.facts.set("revoked", self.revoked)
+        self._local.index.facts.set("revoked", self.revoked)
 
     @property
     def digest(self) -> bytes:
@@ -57,37 +57,37 @@ class Trust:
 
     def revoke(self, signatures: Mapping[str, bytes]) -> None:
         """By entry. The engine then ends any contact with these, and tells all others."""
-        holdings = self._holdings
+        local = self._local
         new = {name: each for name, each in signatures.items() if name not in self.revoked}
         for name, signature in new.items():
-            if not revocation_is_authentic(holdings.identity.authority, name, signature):
-                holdings.tallies.count_dropped("forged revocation")
+            if not revocation_is_authentic(local.identity.authority, name, signature):
+                local.tallies.count_dropped("forged revocation")
                 raise ProtocolError(f"the revocation of {name} is not the fleet's")
         if not new:
             return
         self.revoked = self.revoked | new  # a new object, since the event loop reads it
         self.save()
         self._note_if_shut_out()
-        holdings.news.revoked |= new
+        local.news.revoked |= new
         log.warning("revoked from the fleet: %s", ", ".join(new))
         for name in new:
-            holdings.index.notices.forget_signer(name)
-        replaced = holdings.index.notices.forget_confirmations(
+            local.index.notices.forget_signer(name)
+        replaced = local.index.notices.forget_confirmations(
             lambda certificate: self.shuts_out(self.verifier.member(certificate))
         )
-        for item in list(holdings.items.values()):
+        for item in list(local.items.values()):
             if not replaced.isdisjoint(item.confirmed):
                 item.confirmed = {
                     n: late for n, late in item.confirmed.items() if n not in replaced
                 }
-                holdings.store.save(item)
+                local.store.save(item)
             # What is said to have arrived may be on a stolen edge, which this node never met.
             at_risk = item.pieces.arrived or not new.keys().isdisjoint(item.routing.takers)
             if not item.at_source and self.discards(self.verifier.member(item.signed.certificate)):
-                holdings.discard(item, "revoked")
+                local.discard(item, "revoked")
             elif item.at_source and not (item.ended or item.recipients) and at_risk:
-                lifecycle.renew(holdings, item, item.terms, item.deadline)
+                lifecycle.renew(local, item, item.terms, item.deadline)
 
     def _note_if_shut_out(self) -> None:
-        is_out = self.shuts_out(self._holdings.identity.member)
-        self._holdings.problems.note("revocation", _SHUT_OUT if is_out else None)
+        is_out = self.shuts_out(self._local.identity.member)
+        self._local.problems.note("revocation", _SHUT_OUT if is_out else None)

@@ -3,7 +3,7 @@
 from agent.base.problems import Problem
 from agent.base.units import format_size
 from agent.engine.contact.taker import RefusedError
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
 
@@ -20,25 +20,25 @@ class Admission:
     can always be finished. Only the engine's thread may touch it.
     """
 
-    def __init__(self, holdings: Holdings) -> None:
-        self._holdings = holdings
+    def __init__(self, local: LocalItems) -> None:
+        self._local = local
         self._promised: dict[bytes, int] = {}  # to each item that may yet be coming, or more
         self._promised_bytes = 0
         self._refused: dict[str, tuple[int, int]] = {}  # by source: in which second, what size
         self._told_of, self._told_at = b"", 0.0  # the refused item that is this node's problem
-        for item in filter(holdings.is_destination, holdings.items.values()):
+        for item in filter(local.is_destination, local.items.values()):
             self._promise(item)
 
     def admit(self, item: Item, landing_bytes: int, inbox_shares_disk: bool) -> None:
         """Raises RefusedError unless the item fits beside the rest of all that are under way."""
-        items, size_bytes = self._holdings.items, item.layout.coded_bytes
+        items, size_bytes = self._local.items, item.layout.coded_bytes
         landing_bytes = max(landing_bytes, size_bytes)
         if len(self._promised) > 2 * len(items) + _MANY:
             for item_id in self._promised.keys() - items.keys():
                 self.release(item_id)
         is_known = item.id in items and (item.is_whole or self.is_coming(item))
         if not (is_known or self._surely_fits(item, 2 * landing_bytes)):
-            second = int(self._holdings.clock.running_s())
+            second = int(self._local.clock.running_s())
             when, refused_bytes = self._refused.get(item.source, (-1, 0))
             if when == second and size_bytes >= refused_bytes and len(items) > _MANY:
                 raise RefusedError(Refusal.FULL)
@@ -55,7 +55,7 @@ class Admission:
         self._promised_bytes -= self._promised.pop(item_id, 0)
 
     def is_coming(self, item: Item) -> bool:
-        clock, is_awaited = self._holdings.clock, self._holdings.is_destination(item)
+        clock, is_awaited = self._local.clock, self._local.is_destination(item)
         return (
             is_awaited
             and not item.ended
@@ -65,11 +65,11 @@ class Admission:
     def review(self) -> None:
         """End the problem of a refused item once that has come, has ended, or is long past."""
         if item_id := self._told_of:
-            index, item = self._holdings.index, self._holdings.items.get(item_id)
+            index, item = self._local.index, self._local.items.get(item_id)
             has_ended = index.notices.rank(item_id) or index.history.find(item_id.hex())
             is_over = item.active_at > self._told_at if item else has_ended
-            if is_over or self._holdings.now() - self._told_at > _TOLD_S:
-                self._holdings.problems.note("room", None)
+            if is_over or self._local.now() - self._told_at > _TOLD_S:
+                self._local.problems.note("room", None)
                 self._told_of = b""
 
     def _tell_of(self, item: Item, why: str) -> None:
@@ -77,12 +77,10 @@ class Admission:
         if not self._told_of:
             what = f"{item.source}/{item.file.name} ({format_size(item.file.size_bytes)})"
             cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
-            self._holdings.problems.note(
-                "room", Problem("room", f"{what} was declined: {why}", cure)
-            )
+            self._local.problems.note("room", Problem("room", f"{what} was declined: {why}", cure))
             self._told_of = item.id
         if self._told_of == item.id:
-            self._told_at = self._holdings.now()
+            self._told_at = self._local.now()
 
     def _promise(self, item: Item) -> None:
         if item.id not in self._promised and not item.is_whole:
@@ -91,20 +89,20 @@ class Admission:
 
     def _surely_fits(self, item: Item, size_bytes: int) -> bool:
         """Whether it fits with room to spare, which takes no look at the other items."""
-        room = self._holdings.room
+        room = self._local.room
         return self._promised_bytes + size_bytes <= min(
             room.left_bytes(), room.share_left_bytes(item)
         )
 
     def _make_room(self, item: Item, landing_bytes: int) -> None:
-        holdings, room, size_bytes = self._holdings, self._holdings.room, item.layout.coded_bytes
-        if size_bytes > holdings.config.quotas(holdings.is_gateway)[0]:
+        local, room, size_bytes = self._local, self._local.room, item.layout.coded_bytes
+        if size_bytes > local.config.quotas(local.is_gateway)[0]:
             raise RefusedError(
-                f"larger than the {'gateway' if holdings.is_gateway else 'device'}'s quota"
+                f"larger than the {'gateway' if local.is_gateway else 'device'}'s quota"
             )
         if size_bytes > room.share_left_bytes(item) + room.bytes_of(item.source):
             raise RefusedError("larger than the gateway's peer_quota")
-        others = [other for other in holdings.items.values() if other is not item]
+        others = [other for other in local.items.values() if other is not item]
         own = [other for other in others if other.source == item.source]
         self._free(item, own, room.share_left_bytes(item))
         self._free(
@@ -118,14 +116,14 @@ class Admission:
         have every piece. Quiet is by the item's own longest gap, or two that come by weekly ferries
         would push each other out in turn, for ever.
         """
-        holdings, now = self._holdings, self._holdings.now()
+        local, now = self._local, self._local.now()
         coming = item, *filter(self.is_coming, others)
         short_bytes = sum(i.layout.coded_bytes - i.stored_bytes for i in coming) - left_bytes
         if short_bytes <= 0:
             return
 
         def gives_way(other: Item) -> bool:
-            if not holdings.is_destination(other):
+            if not local.is_destination(other):
                 return not other.at_source
             is_quiet = now - other.active_at > max(_IDLE_S, 2 * other.inbound.longest_gap_s)
             return is_quiet and not other.is_whole
@@ -137,4 +135,4 @@ class Admission:
             if short_bytes > 0:
                 short_bytes -= other.held_bytes
                 other.routing.givers = dict.fromkeys(other.routing.givers, 0)
-                holdings.drop(other, other.pieces.held, "made room")
+                local.drop(other, other.pieces.held, "made room")

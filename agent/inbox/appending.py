@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.engine import limits
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.host import disk
 from agent.inbox.folder import Inbox
 from agent.inbox.landing import Landing
@@ -41,7 +41,7 @@ class _Stream:
     tail: Tail
 
 
-class Appending(Landing):
+class AppendedPart(Landing):
     """A part waits in the store for the one before it, and is then added to that one's file.
 
     After a gap, or if that file has been moved or changed, the part begins a new file.
@@ -52,14 +52,14 @@ class Appending(Landing):
         contents: Contents,
         part: Part,
         source: str,
-        holdings: Holdings,
+        local: LocalItems,
         waiting: dict[bytes, bytes],
     ) -> None:
         """`waiting` is shared by all parts: it names, for an item, the item that waits for it."""
         super().__init__(contents)
-        self._part, self._holdings, self._waiting = part, holdings, waiting
+        self._part, self._local, self._waiting = part, local, waiting
         self._key = f"stream/{source}/{part.stream.hex()}"
-        self._stream = stream = holdings.index.facts.get(self._key, _Stream)
+        self._stream = stream = local.index.facts.get(self._key, _Stream)
         self._tail = stream.tail if stream and stream.next_offset == part.offset else None
         self._is_passed = stream is not None and part.offset < stream.next_offset
         self.room_bytes *= 2  # it is staged, and then copied
@@ -73,7 +73,9 @@ class Appending(Landing):
         if self._awaits_the_part_before(item):
             self._waiting[self._part.after] = item.id
             return LOOK_S
-        is_busy = any(isinstance(other, Appending) and other._key == self._key for other in batch)
+        is_busy = any(
+            isinstance(other, AppendedPart) and other._key == self._key for other in batch
+        )
         return _NEXT_BATCH_S if is_busy else 0.0
 
     def find_again(self, inbox: Inbox, intended: Path) -> ReadBack | None:
@@ -99,25 +101,23 @@ class Appending(Landing):
         if not self._is_passed:
             tail = Tail(os.fsencode(placed.path), placed.end, placed.ending)
             stream = _Stream(self._part.offset + item.file.size_bytes, tail)
-            self._holdings.index.facts.set(self._key, stream)
+            self._local.index.facts.set(self._key, stream)
         return self._waiting.pop(item.id, None)
 
     def _awaits_the_part_before(self, item: Item) -> bool:
-        holdings, after = self._holdings, self._part.after
-        rank = holdings.index.notices.rank(after)
+        local, after = self._local, self._part.after
+        rank = local.index.notices.rank(after)
         if not after or rank == RECEIPT_RANK or self._tail or self._is_passed:
             return False
-        if (before := holdings.items.get(after)) and before.is_whole:
+        if (before := local.items.get(after)) and before.is_whole:
             return True
         # Parts that wait must not keep the missing one out.
-        is_crowded = holdings.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
-        is_hopeless = rank or (
-            holdings.index.rebuilt and not self._stream
-        )  # cancelled or forgotten
+        is_crowded = local.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
+        is_hopeless = rank or (local.index.rebuilt and not self._stream)  # cancelled or forgotten
         patience_s = (
-            LOOK_S if is_crowded or is_hopeless or "room" in holdings.problems else _PATIENCE_S
+            LOOK_S if is_crowded or is_hopeless or "room" in local.problems else _PATIENCE_S
         )
-        waited_s = holdings.now() - item.active_at
+        waited_s = local.now() - item.active_at
         item.problem = _WAITS if LOOK_S <= waited_s < patience_s else ""
         return waited_s < patience_s
 

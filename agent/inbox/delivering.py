@@ -10,7 +10,7 @@ from agent.inbox.scheduler import SETBACKS, DeliveryScheduler
 from agent.inbox.way_out import WayOut
 
 
-class Delivering:
+class DeliveryDuty:
     """Takes jobs from the scheduler, and sends them the one way out.
 
     It runs beside the engine, so that contacts go on however slow the inbox's drive is.

@@ -4,7 +4,7 @@ import datetime
 import secrets
 
 from agent.base.report_types import ItemReport
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.storage.index.events import Body
 
 VERSION = 1
@@ -14,29 +14,29 @@ OF_ITEM = ("sender", "name", "size", "late", "carriers")
 _OF_DELIVERY = (*OF_ITEM, "sha256", "path", "delay_s", "time", "gateways", "modified", "offset")
 
 
-def timestamp(holdings: Holdings) -> str:
-    moment = datetime.datetime.fromtimestamp(holdings.clock.date_s(), datetime.UTC)
+def timestamp(local: LocalItems) -> str:
+    moment = datetime.datetime.fromtimestamp(local.clock.date_s(), datetime.UTC)
     return moment.isoformat(timespec="seconds").replace("+00:00", "Z")
 
 
-def event(holdings: Holdings, kind: str) -> Body:
+def event(local: LocalItems, kind: str) -> Body:
     return {
         "version": VERSION,
         "event": kind,
         "id": secrets.token_hex(16),
-        "time": timestamp(holdings),
-        "fleet": holdings.identity.fleet_id,
-        "gateway": holdings.name,
+        "time": timestamp(local),
+        "fleet": local.identity.fleet_id,
+        "gateway": local.name,
     }
 
 
-def delivered(holdings: Holdings, report: ItemReport) -> None:
+def delivered(local: LocalItems, report: ItemReport) -> None:
     """Call in the step that signs the receipt, so that neither exists without the other."""
-    body = event(holdings, "delivered") | {"item": report["id"], "on_time": not report["late"]}
+    body = event(local, "delivered") | {"item": report["id"], "on_time": not report["late"]}
     body |= {key: report.get(key) for key in _OF_DELIVERY}
     for channel, wanted in (
-        (BROKER, holdings.identity.is_gateway and holdings.config.mqtt),
-        (HOOK, holdings.config.hook),
+        (BROKER, local.is_gateway and local.config.mqtt),
+        (HOOK, local.config.hook),
     ):
         if wanted:
-            holdings.index.events.add(channel, f"{report['id']}/delivered", body)
+            local.index.events.add(channel, f"{report['id']}/delivered", body)

@@ -12,7 +12,7 @@ from agent.base.errors import PackmuleError, reason
 from agent.base.problems import Problem
 from agent.base.values import suggest
 from agent.engine.duty import Steps
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
 from agent.host import programs
 from agent.inbox.events import HOOK
@@ -36,31 +36,31 @@ class Hooks:
 
     poll_s = 0.25
 
-    def __init__(self, holdings: Holdings) -> None:
-        self._holdings = holdings
-        program, *arguments = holdings.config.hook
+    def __init__(self, local: LocalItems) -> None:
+        self._local = local
+        program, *arguments = local.config.hook
         if mistake := _mistake(program, arguments):
-            if holdings.identity.is_gateway:
+            if local.is_gateway:
                 raise PackmuleError.of(mistake)
-            holdings.problems.note("hook", mistake)  # a device must start, whatever is wrong
+            local.problems.note("hook", mistake)  # a device must start, whatever is wrong
         filled = any(map(_PLACEHOLDER.search, arguments))
         self._program, self._arguments = program, arguments if filled else [*arguments, "{path}"]
 
     def work(self, steps: Steps) -> float:
-        holdings = self._holdings
-        while due := steps.attempt(lambda: holdings.index.events.due(HOOK, holdings.clock.now())):
+        local = self._local
+        while due := steps.attempt(lambda: local.index.events.due(HOOK, local.now())):
             failure = self._execute(steps, (event := due[0]).body)
             # A failing store must not make the hook run again and again.
             while not steps.attempt(self._conclude, event, failure):
                 steps.check_running()
                 steps.pause(_FIRST_RETRY_S)
-        is_idle = steps.attempt(lambda: holdings.index.events.count(HOOK)) == 0
+        is_idle = steps.attempt(lambda: local.index.events.count(HOOK)) == 0
         return math.inf if is_idle else _FIRST_RETRY_S
 
     def _execute(self, steps: Steps, body: Body) -> str:
         """Returns what went wrong, if anything."""
         arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
-        command, timeout_s = [self._program, *arguments], self._holdings.config.hook_timeout_s
+        command, timeout_s = [self._program, *arguments], self._local.config.hook_timeout_s
         try:
             # Files, since a pipe would stay open for as long as any child of the hook lives.
             with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
@@ -76,23 +76,23 @@ class Hooks:
         return f"exit status {code}{last_line and ': '}{last_line}" if code else ""
 
     def _conclude(self, event: Event, failure: str) -> bool:
-        holdings, path, attempts = self._holdings, event.body["path"], event.failures + 1
+        local, path, attempts = self._local, event.body["path"], event.failures + 1
         if failure:
-            holdings.tallies.totals["hook_failures"] += 1
+            local.tallies.totals["hook_failures"] += 1
         else:
-            holdings.problems.note("hook", None)
-        if failure and attempts < holdings.config.hook_attempts:
+            local.problems.note("hook", None)
+        if failure and attempts < local.config.hook_attempts:
             pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
-            holdings.index.events.postpone(event.serial, holdings.clock.now() + pause_s)
+            local.index.events.postpone(event.serial, local.now() + pause_s)
             cause = f"the hook failed, and will be tried again: {failure}"
             log.warning("%s (again in %g s)", problems.of_hook(cause).about(path), pause_s)
         else:
-            holdings.index.events.remove(event.serial)
+            local.index.events.remove(event.serial)
             cause = failure and f"the hook was given up after {attempts} attempts: {failure}"
             if cause:
                 log.error("%s", problems.of_hook(cause).about(path))
         if failure or event.failures:
-            holdings.index.history.set_problem(event.body["item"], cause or None)
+            local.index.history.set_problem(event.body["item"], cause or None)
         return True
 
 

@@ -24,7 +24,7 @@ class ReceiptSigner:
     """Signs for the files that have been read back. Only the engine's thread may touch it."""
 
     def __init__(self, settlement: Settlement, devices: DeviceLog | None) -> None:
-        self.holdings, self._settlement, self._devices = settlement.holdings, settlement, devices
+        self.local, self._settlement, self._devices = settlement.local, settlement, devices
 
     def source_of(self, item: Item) -> Member:
         return self._settlement.trust.verifier.member(item.signed.certificate)
@@ -36,25 +36,23 @@ class ReceiptSigner:
 
     def sign(self, file: Item, placed: ReadBack, is_part: bool, spread: bool) -> None:
         """A receipt that is not `spread` is told only to peers that ask for it."""
-        holdings, report = self.holdings, self._describe(file, placed)
+        local, report = self.local, self._describe(file, placed)
         if is_part:
             report["offset"] = placed.start
         receipt = Receipt(file.id, report["late"], report["carriers"], expands=True)
-        holdings.index.history.add(report := reports.delivered(report, receipt))
-        counts = totals(holdings.index)
+        local.index.history.add(report := reports.delivered(report, receipt))
+        counts = totals(local.index)
         counts["late" if receipt.late else "on_time"] += 1
         counts["bytes"] += report["size"]
-        holdings.index.facts.set("deliveries", counts)
+        local.index.facts.set("deliveries", counts)
         if self.folder_of(file) == file.source:
-            events.delivered(holdings, report)
+            events.delivered(local, report)
             if self._devices:
                 self._devices.note_delivery(file, report)
         if file.recipients:
-            self._settle(
-                confirmation_id(file.id, holdings.name), Confirmation(file.id, receipt.late)
-            )
-            if file.id in holdings.items and holdings.room.quota_left_bytes(for_others=True) < 0:
-                holdings.remove(file)  # others await it, but it may not be kept for them
+            self._settle(confirmation_id(file.id, local.name), Confirmation(file.id, receipt.late))
+            if file.id in local.items and local.room.quota_left_bytes(for_others=True) < 0:
+                local.remove(file)  # others await it, but it may not be kept for them
         else:
             self._settle(file.id, receipt, spread)
         size, when = format_size(file.file.size_bytes), "late" if receipt.late else "on time"
@@ -63,21 +61,21 @@ class ReceiptSigner:
 
     def sign_for_all_files(self, item: Item) -> None:
         """Call this for an item of several files, once each has a receipt of its own."""
-        late, carriers = item.deadline <= self.holdings.now(), reports.carriers(item)
+        late, carriers = item.deadline <= self.local.now(), reports.carriers(item)
         self._settle(item.id, Receipt(item.id, late, carriers, expands=True, files=item.files))
 
     def _describe(self, file: Item, placed: ReadBack) -> ItemReport:
-        report = reports.last(self.holdings, file)
+        report = reports.last(self.local, file)
         delay_s = max(file.terms.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
         return report | {
             "path": str(placed.path),
             "delay_s": round(delay_s, 1),
-            "time": events.timestamp(self.holdings),
-            "gateways": reports.gateways(self.holdings, file),
+            "time": events.timestamp(self.local),
+            "gateways": reports.gateways(self.local, file),
         }
 
     def _settle(self, about: bytes, said: Receipt | Confirmation, spread: bool = True) -> None:
-        notice = signatures.sign_notice(self.holdings.identity, said)
+        notice = signatures.sign_notice(self.local.identity, said)
         self._settlement.settle(Headline(about, RECEIPT_RANK), notice, spread)
 
 

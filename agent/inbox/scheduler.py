@@ -20,12 +20,12 @@ from agent.base.errors import reason
 from agent.base.problems import Problem
 from agent.engine.contact.taker import RefusedError
 from agent.engine.healing import Healing
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
 from agent.host import disk
 from agent.inbox import unpacking
 from agent.inbox.admission import Admission
-from agent.inbox.appending import Appending
+from agent.inbox.appending import AppendedPart
 from agent.inbox.folder import Inbox
 from agent.inbox.landing import Landing
 from agent.inbox.read_back import ReadBack
@@ -103,15 +103,15 @@ class DeliveryScheduler:
     ) -> None:
         """Only the collector has the fleet's sealing key."""
         self._signer, self._healing, self._fleet_key, self.inbox = signer, healing, fleet_key, inbox
-        self._holdings = holdings = signer.holdings
-        self._admission = Admission(holdings)
+        self._local = local = signer.local
+        self._admission = Admission(local)
         self._open_envelope = functools.lru_cache(_OPENERS)(self._unseal)
-        self._waiting: dict[bytes, bytes] = {}  # as `Appending` keeps it
+        self._waiting: dict[bytes, bytes] = {}  # as `AppendedPart` keeps it
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
         self.early: dict[bytes, int] = {}  # big items that are arriving, and their bytes so far
-        for item in filter(holdings.is_destination, holdings.items.values()):
+        for item in filter(local.is_destination, local.items.values()):
             item.ended = ""  # what did not open may do so when it comes again
             self.gained(item)
 
@@ -136,7 +136,7 @@ class DeliveryScheduler:
         return item.is_whole
 
     def is_delivering(self, item: Item) -> bool:
-        waits = item.problem or self.trouble or not self._holdings.is_destination(item)
+        waits = item.problem or self.trouble or not self._local.is_destination(item)
         return item.id in self._turns and not (waits or self._turns[item.id].is_behind)
 
     def within_inbox(self, path: str) -> str:
@@ -148,21 +148,21 @@ class DeliveryScheduler:
 
     @property
     def trouble(self) -> Problem | None:
-        return self._holdings.problems.get("inbox")
+        return self._local.problems.get("inbox")
 
     def note_inbox(self, trouble: Problem | None) -> None:
         """While there is trouble every item waits. When it ends, all are due."""
-        self._holdings.problems.note("inbox", trouble)
+        self._local.problems.note("inbox", trouble)
         for item_id in self._turns:
             self._schedule(item_id, 0.0)
-            if item := self._holdings.items.get(item_id):
+            if item := self._local.items.get(item_id):
                 item.problem = ""
 
     def next_jobs(self) -> list[DeliveryJob] | None:
         """One batch, which may be empty though more is due. None means that nothing is."""
         self._admission.review()
         jobs, size_bytes = list[DeliveryJob](), 0
-        most = self._holdings.room.batch_files() if self._queue else 0
+        most = self._local.room.batch_files() if self._queue else 0
         for _ in range(_LOOKS):
             if not (item := self._first_due()):
                 return jobs or None
@@ -181,7 +181,7 @@ class DeliveryScheduler:
         One that has paused is out for good, or each short contact would stage it anew.
         """
         for item_id in list(self.early):
-            item = self._holdings.items.get(item_id)
+            item = self._local.items.get(item_id)
             if not (item and self._admission.is_coming(item)):
                 del self.early[item_id]
             elif item.pieces.held and not self.trouble:
@@ -190,14 +190,14 @@ class DeliveryScheduler:
 
     def intend(self, places: Sequence[tuple[DeliveryJob, Path]]) -> list[DeliveryJob]:
         """Record where these files are about to go. Returns those that were not cancelled."""
-        wanted = [each for each in places if each[0].item_id in self._holdings.items]
+        wanted = [each for each in places if each[0].item_id in self._local.items]
         for job, place in wanted:
-            self._holdings.index.facts.set(_INTENT + job.id.hex(), _Intent(os.fsencode(place)))
+            self._local.index.facts.set(_INTENT + job.id.hex(), _Intent(os.fsencode(place)))
         return [job for job, _ in wanted]
 
     def conclude(self, outcomes: Sequence[tuple[DeliveryJob, Outcome]]) -> None:
         """Sign a receipt for each file that was placed, and see to the items of the others."""
-        items = self._holdings.items
+        items = self._local.items
         turns = {job.item_id: self._turns[job.item_id] for job, _ in outcomes}
         for job, outcome in outcomes:  # these are noted first, since the rest of this step may fail
             turn = turns[job.item_id]
@@ -208,7 +208,7 @@ class DeliveryScheduler:
         for job, outcome in outcomes:
             item = items.get(job.item_id)
             if not item or isinstance(outcome, ReadBack):
-                self._holdings.index.facts.set(_INTENT + job.id.hex(), None)
+                self._local.index.facts.set(_INTENT + job.id.hex(), None)
             if item and isinstance(outcome, ReadBack):
                 file = job.file.seen_in(item, job.opener)
                 if (follower := job.landing.note_landed(file, outcome)) in self._turns:
@@ -220,13 +220,13 @@ class DeliveryScheduler:
             self._go_on(item_id, turn)
 
     def _first_due(self) -> Item | None:
-        holdings = self._holdings
-        while self._queue and self._queue[0][0] <= holdings.clock.running_s() and not self.trouble:
+        local = self._local
+        while self._queue and self._queue[0][0] <= local.clock.running_s() and not self.trouble:
             due_at_s, _, item_id = self._queue[0]
-            turn, item = self._turns.get(item_id), holdings.items.get(item_id)
+            turn, item = self._turns.get(item_id), local.items.get(item_id)
             if turn is None or turn.due_at_s != due_at_s:
                 heapq.heappop(self._queue)
-            elif item and item.is_whole and holdings.is_destination(item):
+            elif item and item.is_whole and local.is_destination(item):
                 return item
             else:
                 del self._turns[item_id]
@@ -263,14 +263,14 @@ class DeliveryScheduler:
             self._schedule(item_id, 0.0)
             return
         files, setback, turn.files, turn.setback = turn.files, turn.setback, (), None
-        item = self._holdings.items.get(item_id)
+        item = self._local.items.get(item_id)
         if item and setback:
             self._fail(item, turn, setback)
         elif item and item.manifest.files and all(map(self._has_receipt, files)):
             self._signer.sign_for_all_files(item)
 
     def _fail(self, item: Item, turn: _Turn, setback: Exception) -> None:
-        holdings, is_invalid = self._holdings, isinstance(setback, NotAuthenticError)
+        local, is_invalid = self._local, isinstance(setback, NotAuthenticError)
         cause = f"it does not open: {setback}" if is_invalid else str(setback)
         if isinstance(setback, DamagedError):
             self._healing.doubt(item, setback.pieces)
@@ -279,7 +279,7 @@ class DeliveryScheduler:
         if is_invalid and turn.doubts >= _DOUBTS:
             # A repair symbol may have been made from a bad read, so others are worth asking for.
             symbols, cause = item.pieces.held - item.layout.everything, f"invalid: {setback}"
-            holdings.drop(item, symbols or item.pieces.held, "invalid")
+            local.drop(item, symbols or item.pieces.held, "invalid")
             item.ended = "" if symbols else "cancelled"
         else:
             turn.doubts += is_invalid
@@ -287,7 +287,7 @@ class DeliveryScheduler:
             turn.pause_s = min(2 * turn.pause_s, _LAST_RETRY_S)
         if item.problem != cause:
             item.problem = cause
-            log.error("%s from %s: %s", item.label, item.source, problems.of_item(holdings, item))
+            log.error("%s from %s: %s", item.label, item.source, problems.of_item(local, item))
 
     def _explained(self, setback: Exception, job: DeliveryJob | None = None) -> Exception:
         if isinstance(setback, UnreadableError):
@@ -301,44 +301,44 @@ class DeliveryScheduler:
         if entry := file.entry:
             opener = self._unseal(file.id, entry.envelope, entry.layout, b"")
         landing, folder = self._landing(item, opener.contents), self._signer.folder_of(item)
-        intent = self._holdings.index.facts.get(_INTENT + file.id.hex(), _Intent)
+        intent = self._local.index.facts.get(_INTENT + file.id.hex(), _Intent)
         intended = Path(os.fsdecode(intent.path)) if intent else None
         return DeliveryJob(file.id, item.id, file, opener, landing, folder, intended, placed)
 
     def _landing(self, item: Item, contents: Contents) -> Landing:
         if contents.part:
-            return Appending(contents, contents.part, item.source, self._holdings, self._waiting)
+            return AppendedPart(contents, contents.part, item.source, self._local, self._waiting)
         return Landing(contents)
 
     def _stored(self, item: Item) -> StoredPieces:
-        source, path = self._signer.source_of(item), self._holdings.store.payloads.path(item.id)
+        source, path = self._signer.source_of(item), self._local.store.payloads.path(item.id)
         return StoredPieces(item.id, source, item.layout, item.pieces.held, path)
 
     def _opener(self, item: Item) -> Opener:
         """This also tells the item what its envelope says of its file."""
         manifest, file = item.manifest, item.file
-        own_key = manifest.to.get(self._holdings.name, b"")
+        own_key = manifest.to.get(self._local.name, b"")
         opener = self._open_envelope(item.id, manifest.envelope, item.layout, own_key)
         file.name, file.size_bytes, file.sha256 = opener.contents.file
         file.modified_ns = opener.contents.modified_ns
         return opener
 
     def _unseal(self, file_id: bytes, envelope: bytes, layout: Layout, own_key: bytes) -> Opener:
-        key = self._fleet_key or addressing.open_key(self._holdings.identity, file_id, own_key)
+        key = self._fleet_key or addressing.open_key(self._local.identity, file_id, own_key)
         return unpacking.open_envelope(file_id, envelope, layout, key)
 
     def _has_receipt(self, file: SealedFile) -> bool:
-        return self._holdings.index.notices.rank(file.id) == RECEIPT_RANK
+        return self._local.index.notices.rank(file.id) == RECEIPT_RANK
 
     def _schedule(self, item_id: bytes, pause_s: float) -> None:
-        due_at_s = self._turns[item_id].due_at_s = self._holdings.clock.running_s() + pause_s
+        due_at_s = self._turns[item_id].due_at_s = self._local.clock.running_s() + pause_s
         heapq.heappush(self._queue, (due_at_s, next(self._serials), item_id))
 
 
-def has_delivered_to(holdings: Holdings, inbox: Path) -> bool:
+def has_delivered_to(local: LocalItems, inbox: Path) -> bool:
     """Whether this node has put files in that folder, or may have and has lost the record."""
-    index = holdings.index
+    index = local.index
     paths = [report.get("path", "") for _, report in index.history.deliveries(1)]
     paths += [os.fsdecode(intent.path) for intent in index.facts.under(_INTENT, _Intent).values()]
-    has_forgotten = bool(index.rebuilt) and holdings.is_collector
+    has_forgotten = bool(index.rebuilt) and local.is_collector
     return has_forgotten or any(Path(path).is_relative_to(inbox) for path in paths)

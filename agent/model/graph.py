@@ -21,7 +21,7 @@ class NodeReport(NamedTuple):
         return cls(summary.uplink, {name: hop for name, hop, _ in summary.neighbours})
 
 
-class Graph:
+class FleetGraph:
     """The last report heard of each node, for at most MAX_NODES nodes.
 
     It has no lock. In the daemon, only the engine's thread may touch it.

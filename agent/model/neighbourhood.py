@@ -19,7 +19,7 @@ _PASSING = 0.5  # a peer at under this share of a node's own distance is a passi
 
 
 @dataclass
-class Peer:
+class PeerRecord:
     """What a node knows of one peer: their contacts, and what it last heard of the peer's ways."""
 
     history: PairHistory
@@ -42,7 +42,7 @@ class Neighbourhood:
     def __init__(
         self,
         assumed_bytes_per_s: float,
-        peers: Mapping[str, Peer] | None = None,
+        peers: Mapping[str, PeerRecord] | None = None,
         predictability: Predictability | None = None,
     ) -> None:
         self.peers = dict(peers or {})
@@ -78,7 +78,7 @@ class Neighbourhood:
         for key in (name, GATEWAYS) if is_gateway else (name,):
             if key not in self.peers:
                 self._make_room()
-                self.peers[key] = Peer(PairHistory(heard_at=0.0), is_gateway)
+                self.peers[key] = PeerRecord(PairHistory(heard_at=0.0), is_gateway)
             if not self.in_contact(key):
                 history = self.peers[key].history
                 self.predictability.met(key, now, now - history.heard_at)

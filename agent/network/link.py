@@ -35,7 +35,7 @@ _MAX_UNSENT_BYTES = 16 << 20  # well above the window: only a peer that does not
 
 
 @dataclass(frozen=True)
-class Pulse:
+class LinkTiming:
     """The timing of a link: its heartbeat, its timeouts, and the clock that they go by."""
 
     heartbeat_s: float
@@ -44,7 +44,7 @@ class Pulse:
     handshake_s: float
 
     @classmethod
-    def of(cls, config: Config, now_s: Callable[[], float]) -> "Pulse":
+    def of(cls, config: Config, now_s: Callable[[], float]) -> "LinkTiming":
         handshake_s = stretched_s(_HANDSHAKE_TIMEOUT_S, config)
         return cls(config.heartbeat_s, config.timeout_s, now_s, handshake_s)
 
@@ -78,7 +78,7 @@ class Link(asyncio.Protocol):
     def __init__(
         self,
         context: ssl.SSLContext,
-        pulse: Pulse,
+        pulse: LinkTiming,
         dialled: bool,
         wanted: Callable[[bytes], bool],
         pacer: Pacer | None = None,

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.network.caps import Gate, Pacer
-from agent.network.link import Link, Pulse, make_context
+from agent.network.link import Link, LinkTiming, make_context
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import Identity
 
@@ -39,7 +39,7 @@ class Sessions:
         self,
         identity: Identity,
         identity_file: Path,
-        pulse: Pulse,
+        pulse: LinkTiming,
         serve: Callable[[Member, Link], Coroutine[Any, Any, None]],
         is_revoked: Callable[[Member], bool],
         pacer: Pacer | None = None,
@@ -80,7 +80,7 @@ class Sessions:
         self,
         attach: Callable[[Link], Awaitable[object]],
         dialled: bool,
-        pulse: Pulse | None = None,
+        pulse: LinkTiming | None = None,
         gate: Gate | None = None,
     ) -> str:
         """Start a session on the transport that `attach` gives the link. Returns who is there."""

@@ -42,12 +42,12 @@ class _Outline(NamedTuple):
     names: tuple[int, ...]  # of a small table: the checksum of each column of distinct texts
 
 
-class Verdict(NamedTuple):
+class Comparison(NamedTuple):
     continues: bool
     outline: bytes  # of the new snapshot, for the next comparison
 
 
-def compare(snapshot: Path, earlier_outline: bytes) -> Verdict:
+def compare(snapshot: Path, earlier_outline: bytes) -> Comparison:
     """Without an outline, or with a table that cannot be read, the answer is no."""
     packed = msgpack.unpackb(earlier_outline, use_list=False) if earlier_outline else {}
     earlier = {name: _Outline(*fields) for name, fields in packed.items()}
@@ -60,9 +60,9 @@ def compare(snapshot: Path, earlier_outline: bytes) -> Verdict:
                 name in tables and tables[name].continues(most_rows) for name in earlier
             )
             outlines = {name: table.outline(not continues) for name, table in tables.items()}
-            return Verdict(continues, msgpack.packb(outlines))
+            return Comparison(continues, msgpack.packb(outlines))
     except sqlite3.Error:
-        return Verdict(False, b"")
+        return Comparison(False, b"")
 
 
 def _table_names(db: sqlite3.Connection) -> list[str]:

@@ -15,7 +15,7 @@ from agent.host import disk, open_files
 from agent.outbox import rotation
 from agent.outbox.rotation import Reading
 from agent.outbox.survey import Survey
-from agent.outbox.waiting import REMEMBER_S, Waiting
+from agent.outbox.waiting import REMEMBER_S, WaitingFiles
 from agent.security.envelope import Part
 from agent.sending.files import forget_original
 from agent.sending.log_parts import LogPart
@@ -57,17 +57,17 @@ class _Open(NamedTuple):
     is_closed: bool  # by its writer
 
 
-class Follower:
+class LogFollower:
     """Sends each line of the followed logs once, however they are rotated.
 
     It is part of the outbox's duty, so it runs beside the engine.
     """
 
-    def __init__(self, way_in: WayIn, reading: OpenFile, waiting: Waiting) -> None:
+    def __init__(self, way_in: WayIn, reading: OpenFile, waiting: WaitingFiles) -> None:
         self._way_in, self._reading, self._waiting = way_in, reading, waiting
-        self._holdings, self._clock = way_in.holdings, way_in.holdings.clock
+        self._local, self._clock = way_in.local, way_in.local.clock
         self.logs = {
-            each.name: each for each in self._holdings.index.facts.under(_FACTS, _Log).values()
+            each.name: each for each in self._local.index.facts.under(_FACTS, _Log).values()
         }
         self._due_s: dict[bytes, float] = {}
         self._at_start: set[Stamp] | None = None
@@ -105,8 +105,8 @@ class Follower:
 
     def _interval_s(self) -> float:
         """It grows while parts pile up, or a few logs would use up the store's items in weeks."""
-        usual_s = self._holdings.config.outbox_follow_interval_s
-        parts = sum(bool(item.own.stream) for item in self._holdings.store.items.values())
+        usual_s = self._local.config.outbox_follow_interval_s
+        parts = sum(bool(item.own.stream) for item in self._local.items.values())
         return max(min(usual_s * 2.0 ** (parts // _PILE), _SLOWEST_S), usual_s)
 
     def _review(self, present: Mapping[bytes, object]) -> None:
@@ -233,13 +233,13 @@ class Follower:
             file.name, file.stamp, "", part=part, start=before.offset, generation=reading.generation
         )
         source = LogPart(names.title(reading.goes_to), data, origin, _key(own), cursor)
-        (item,) = self._way_in.send(self._steps, [source], Order(self._holdings.config.terms))
+        (item,) = self._way_in.send(self._steps, [source], Order(self._local.config.terms))
         assert item
         self.logs[own], readings[file.name] = cursor(item.id), reading
         return len(data) > _PART_BYTES // 2
 
     def _save(self, name: bytes, record: _Log | None) -> None:
-        self._steps.call(lambda: self._holdings.index.facts.set(_key(name), record))
+        self._steps.call(lambda: self._local.index.facts.set(_key(name), record))
         if record:
             self.logs[name] = record
         else:
@@ -254,7 +254,7 @@ class Follower:
             if not (origin := item.own.origin):
                 self._begin_anew(item)
             elif (name := homes.get(origin.generation)) is None:
-                self._steps.call(forget_original, self._holdings, item.id, _LINES_GONE)
+                self._steps.call(forget_original, self._local, item.id, _LINES_GONE)
             elif name in files:
                 with self._waiting.trying("read", (name, files[name])), self._reading(name) as file:
                     disk.forget_cached(file.fileno())
@@ -267,14 +267,12 @@ class Follower:
                         self._way_in.mend(self._steps, item, source)
 
     def _parts_to_mend(self, homes: Mapping[bytes, bytes]) -> list[Item]:
-        room_bytes = self._holdings.room.left_bytes()
+        room_bytes = self._local.room.left_bytes()
 
         def has_moved(origin: Origin | None) -> bool:
             return bool(origin and origin.key and homes.get(origin.generation) != origin.name)
 
-        parts = (
-            item for item in self._holdings.items.values() if item.own.stream and not item.ended
-        )
+        parts = (item for item in self._local.items.values() if item.own.stream and not item.ended)
         return [
             item for item in parts if has_moved(item.own.origin) or wants_mending(item, room_bytes)
         ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from agent.engine import lifecycle
 from agent.engine.healing import Healing
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.documents import RECEIPT_RANK
 from agent.sending.small_files import SmallFiles
 from agent.sending.way_in import SENT_ANEW, wants_mending
@@ -25,7 +25,7 @@ class Review:
 
 
 def review(
-    holdings: Holdings,
+    local: LocalItems,
     small_files: SmallFiles,
     healing: Healing,
     unsettled: Mapping[bytes, Sent],
@@ -35,10 +35,10 @@ def review(
 
     A damaged copy is given up only for the very file that it was made of. It may yet read again.
     """
-    found, room_bytes = Review(), holdings.room.left_bytes()
+    found, room_bytes = Review(), local.room.left_bytes()
     for name, sent in unsettled.items():
-        item = holdings.store.catalog.carrier_of(sent.item)
-        fate = Fate.UNDER_WAY if item else _fate(holdings.index, name, sent)
+        item = local.store.catalog.carrier_of(sent.item)
+        fate = Fate.UNDER_WAY if item else _fate(local.index, name, sent)
         if item is None or item.ended:
             pass
         elif name not in present and item.in_place:
@@ -51,11 +51,11 @@ def review(
         elif item.own.origin and item.own.origin.locked_key:
             found.to_mend[name] = item
         else:
-            lifecycle.abandon(holdings, item.id, SENT_ANEW)
+            lifecycle.abandon(local, item.id, SENT_ANEW)
             fate = None
         if fate != sent.fate:
             found.changes[name] = dataclasses.replace(sent, fate=fate) if fate else None
-    holdings.index.sent.put(found.changes)
+    local.index.sent.put(found.changes)
     return found
 
 

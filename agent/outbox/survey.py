@@ -9,8 +9,8 @@ from pathlib import Path
 from agent.base.problems import Problem
 from agent.config.settings import Config
 from agent.outbox import databases, folder, patterns, rotation
-from agent.outbox.resting import Resting
-from agent.outbox.waiting import Waiting
+from agent.outbox.unchanged import UnchangedFiles
+from agent.outbox.waiting import WaitingFiles
 from agent.storage.index.sent import MOST_AWAKE, Sent, Stamp
 
 
@@ -24,8 +24,8 @@ class Survey:
 
 
 class Surveyor:
-    def __init__(self, root: Path, waiting: Waiting, resting: Resting) -> None:
-        self._root, self._waiting, self._resting = root, waiting, resting
+    def __init__(self, root: Path, waiting: WaitingFiles, resting: UnchangedFiles) -> None:
+        self._root, self._waiting, self._unchanged = root, waiting, resting
         self._kinds: dict[tuple[bytes, Stamp], bool] = {}  # so that a look opens only what is new
 
     def look(self, config: Config, sent: Mapping[bytes, Sent], logs: Container[bytes]) -> Survey:
@@ -42,7 +42,7 @@ class Surveyor:
             nonlocal places
             if name in sent or name in self._waiting:
                 return True
-            if self._resting.covers(name, stamp):
+            if self._unchanged.covers(name, stamp):
                 return False
             if databases.may_be_side_file(name) or (
                 config.outbox_follow and rotation.log_of(name, may_be_followed, logs)

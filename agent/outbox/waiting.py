@@ -33,7 +33,7 @@ class _Entry:
     turn_s: float = 0.0  # before which a log's next part is not made
 
 
-class Waiting:
+class WaitingFiles:
     """Has an entry for each file that has something to send. Only the outbox's duty touches it."""
 
     def __init__(self, clock: Clock, settings: Settings) -> None:

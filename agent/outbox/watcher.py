@@ -17,12 +17,12 @@ from agent.base.problems import Problem
 from agent.engine.duty import Host, Steps
 from agent.host import disk, open_files
 from agent.host.state_folder import StateFolder
-from agent.outbox import continuity, databases, folder, resting
-from agent.outbox.following import Follower
+from agent.outbox import continuity, databases, folder, unchanged
+from agent.outbox.following import LogFollower
 from agent.outbox.review import Review
 from agent.outbox.sparing import SparedFiles
 from agent.outbox.survey import Survey, Surveyor
-from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Waiting
+from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, WaitingFiles
 from agent.sending.files import CHANGED, DatabaseSnapshot, OutboxFile, forget_original
 from agent.sending.source import Order
 from agent.sending.way_in import WayIn
@@ -61,15 +61,15 @@ class Outbox:
             root.mkdir(exist_ok=True)
         self._way_in, self._reviewer, self._machine = way_in, reviewer, machine
         self._state, self._root = state, root
-        self._holdings = holdings = way_in.holdings
-        self._index, self._clock = holdings.index, holdings.clock
+        self._local = local = way_in.local
+        self._index, self._clock = local.index, local.clock
         self._sent, self._openings = self._index.sent.awake(), self._index.openings
-        self._resting = resting.Resting(holdings)
+        self._unchanged = unchanged.UnchangedFiles(local)
         self._reviewed = Review()
-        self._waiting = Waiting(holdings.clock, holdings.settings)
-        self._spared = SparedFiles(root, holdings.clock)
-        self._surveyor = Surveyor(root, self._waiting, self._resting)
-        self._follower = Follower(way_in, self._reading, self._waiting)
+        self._waiting = WaitingFiles(local.clock, local.settings)
+        self._spared = SparedFiles(root, local.clock)
+        self._surveyor = Surveyor(root, self._waiting, self._unchanged)
+        self._follower = LogFollower(way_in, self._reading, self._waiting)
         self._snapshot_due_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
         self._scan_cost_s = 0.0
@@ -78,9 +78,7 @@ class Outbox:
     def poll_s(self) -> float:
         """A large folder is looked at less often."""
         share = _BUSY_SHARE if self._waiting.settling else _IDLE_SHARE
-        return max(
-            min(_POLL_S, self._holdings.config.outbox_settle_s / 2), share * self._scan_cost_s
-        )
+        return max(min(_POLL_S, self._local.config.outbox_settle_s / 2), share * self._scan_cost_s)
 
     def announce(self, steps: Steps) -> None:
         """Have `status` show the outbox at once, since the first look may take long."""
@@ -105,23 +103,23 @@ class Outbox:
         return max(min(self._waiting.due_in_s(), self._spared.due_in_s()), self.poll_s)
 
     def _rest(self, listing: Survey) -> bool:
-        if len(self._sent) < resting.FROM_FILES:
+        if len(self._sent) < unchanged.FROM_FILES:
             return False
-        return self._steps.call(self._resting.put_to_rest, self._sent, listing.files)
+        return self._steps.call(self._unchanged.put_to_rest, self._sent, listing.files)
 
     def _load(self) -> None:
         call, index = self._steps.call, self._index
         if (openings := index.openings) != self._openings:  # the index may have been rebuilt
             call(lambda: index.sent.put(self._sent))
             self._sent = call(lambda: index.sent.awake())
-            self._resting.is_in_use |= len(self._sent) >= MOST_AWAKE
+            self._unchanged.is_in_use |= len(self._sent) >= MOST_AWAKE
             self._openings = openings
-        if self._resting.is_in_use and (awake := call(self._resting.load)) is not None:
+        if self._unchanged.is_in_use and (awake := call(self._unchanged.load)) is not None:
             self._sent = awake
 
     def _scan(self) -> Survey:
         began_s = self._machine.processor_s()
-        survey = self._surveyor.look(self._holdings.config, self._sent, self._follower.logs)
+        survey = self._surveyor.look(self._local.config, self._sent, self._follower.logs)
         self._scan_cost_s = self._machine.processor_s() - began_s
         return survey
 
@@ -129,8 +127,8 @@ class Outbox:
         waiting, files = self._waiting, listing.files
         if self._index.openings != self._openings:
             return  # the next look begins with that
-        if self._resting.is_in_use:
-            self._sent |= self._steps.call(self._resting.recall, files.keys() - self._sent.keys())
+        if self._unchanged.is_in_use:
+            self._sent |= self._steps.call(self._unchanged.recall, files.keys() - self._sent.keys())
         self._note_gone(listing)
         self._reviewed = self._review(listing)
         waiting.keep(files)
@@ -139,7 +137,7 @@ class Outbox:
         tasks = {"delete": self._delete, "read": self._mend, "send": self._send}
         for verb, task in tasks.items():
             for batch in batches.split(sorted(due[verb]), lambda name: files[name].size_bytes):
-                if verb == "send" and (full := self._steps.call(self._holdings.room.limit_reached)):
+                if verb == "send" and (full := self._steps.call(self._local.room.limit_reached)):
                     for name in batch:  # there may be months of them, so none is even opened
                         waiting.hold(name, files[name], full)
                     continue
@@ -162,7 +160,7 @@ class Outbox:
     def _due(self, listing: Survey) -> dict[str, list[bytes]]:
         """The files that need something done now, by what."""
         waiting, due = self._waiting, collections.defaultdict[str, list[bytes]](list)
-        config, deletable = self._holdings.config, {}
+        config, deletable = self._local.config, {}
         for name, stamp in listing.files.items():
             sent, verb = self._sent.get(name), ""
             if name in listing.followed:
@@ -192,13 +190,13 @@ class Outbox:
 
     def _send_snapshot(self, name: bytes, stamp: Stamp) -> None:
         before, origin = self._sent.get(name), Origin(name, stamp, "", snapshot=True)
-        if self._steps.call(self._holdings.room.disk_left_bytes) < stamp.size_bytes:
+        if self._steps.call(self._local.room.disk_left_bytes) < stamp.size_bytes:
             raise PackmuleError.of(_NO_ROOM)
         with databases.scratch(self._state.payload) as path:
             how = path, self._state.path, self._waiting.has_settled(name)
             if not databases.snapshot(self._root, name, *how):
                 return
-            interval_s = self._holdings.config.outbox_follow_interval_s
+            interval_s = self._local.config.outbox_follow_interval_s
             self._snapshot_due_s[name] = self._clock.running_s() + interval_s
             self._waiting.forget(name)
             with folder.reading(path.parent, os.fsencode(path.name)) as copy:
@@ -219,13 +217,13 @@ class Outbox:
             elif sent.gone_at is None:
                 changes[name] = dataclasses.replace(sent, gone_at=now)
             elif now - sent.gone_at > REMEMBER_S:
-                self._steps.call(forget_original, self._holdings, sent.item, _GONE)
+                self._steps.call(forget_original, self._local, sent.item, _GONE)
                 changes[name] = None
         self._record(changes)
 
     def _review(self, listing: Survey) -> Review:
         """Learn what has become of the items."""
-        settled = resting.settled_fates(self._holdings.config)
+        settled = unchanged.settled_fates(self._local.config)
         unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
         review = (
             self._steps.call(self._reviewer, unsettled, listing.files) if unsettled else Review()
@@ -269,7 +267,7 @@ class Outbox:
         self._send_all(new)
 
     def _send_all(self, files: list[OutboxFile]) -> None:
-        order, guard = Order(self._holdings.config.terms), functools.partial(self._trying, "send")
+        order, guard = Order(self._local.config.terms), functools.partial(self._trying, "send")
         while files:
             items = self._way_in.send(self._steps, files, order, guard)
             self._recall(list(itertools.compress(files, items)))
@@ -283,7 +281,7 @@ class Outbox:
                     self._way_in.mend(self._steps, item, each)
                     self._recall([each])
                 else:
-                    self._steps.call(forget_original, self._holdings, item.id, CHANGED)
+                    self._steps.call(forget_original, self._local, item.id, CHANGED)
                     self._record({name: None})
 
     def _was_only_touched(self, each: OutboxFile, sent: Sent) -> bool:
@@ -291,7 +289,7 @@ class Outbox:
         born, stamp = each.origin.born, each.origin.stamp
         anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
         # Where files are deleted, one that was written again must not go on an earlier receipt.
-        anew = anew or self._holdings.config.outbox_delete
+        anew = anew or self._local.config.outbox_delete
         if stamp.size_bytes != sent.stamp.size_bytes or (
             anew and stamp.modified != sent.stamp.modified
         ):
@@ -330,7 +328,7 @@ class Outbox:
                 log.log(level, "%s", problem.about(self._root / as_text(name)))
         self._problems = shown
         listed = [problem.about(self._root / as_text(name)) for name, problem in shown.items()]
-        self._holdings.problems.of_duties["outbox"] = listed
+        self._local.problems.of_duties["outbox"] = listed
         self._steps.notes["outbox"] = {
             "path": str(self._root),
             "problems": {as_text(name) or ".": str(problem) for name, problem in shown.items()},

@@ -18,7 +18,7 @@ from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.renewal import RoundTrips, is_overdue
 from agent.routing.base import NO_LOAD, Decision, Handover, ItemView, Load, NodeView, Policy, Reason
-from agent.routing.downward import Errand
+from agent.routing.downward import PendingRecipients
 from agent.routing.terms import Terms
 
 _LATE_SHARE = 1 / 16  # of the bytes moved, where items that are on time would take them all
@@ -148,11 +148,11 @@ class Holder(abc.ABC, Generic[Ledger]):
         is_live = not item.ended and (collects(peer, item) or item.travels(self.now()))
         return is_live and self.may_offer(item, peer)
 
-    def errand(self, item: Ledger) -> Errand:
+    def pending_recipients(self, item: Ledger) -> PendingRecipients:
         names = {name for name in item.recipients if item.awaits(name) and name != self.name}
         seen = {self.presence(name) for name in names}
         held_s = self.now() - max(item.active_at, item.sent_at)
-        return Errand(names, None not in seen, seen <= {True}, held_s)
+        return PendingRecipients(names, None not in seen, seen <= {True}, held_s)
 
     def rivals(self) -> Collection[Ledger]:
         """The items that share this node's room."""
@@ -198,7 +198,7 @@ class Holder(abc.ABC, Generic[Ledger]):
             self.view(), self.view_of(item), self._backlog.ahead_bytes(item)
         )
 
-    def rest(self, item: Ledger, sent_bytes: int) -> None:
+    def defer_next_turn(self, item: Ledger, sent_bytes: int) -> None:
         """A relay was sent these. Where no receipts come, the same few items must not always go."""
         rest_s = max(_REST_S, _REST_PER_AGE * (self.now() - item.sent_at))
         share = sent_bytes / item.layout.size_bytes

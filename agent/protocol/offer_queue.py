@@ -227,7 +227,9 @@ class OfferQueue(Generic[Ledger]):
     def _hand_down(self, item: Ledger) -> Decision | None:
         holder = self._holder
         view = holder.view_of(item, self.peer_loads.get(item.id, NO_LOAD))
-        decision = downward.decide(holder.view(), self._peer_view(), view, holder.errand(item))
+        decision = downward.decide(
+            holder.view(), self._peer_view(), view, holder.pending_recipients(item)
+        )
         return decision if decision.size_bytes else None
 
     def _ask_policy(self, items: list[Ledger]) -> dict[bytes, Decision]:

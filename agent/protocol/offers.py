@@ -234,7 +234,7 @@ class Offers(Generic[Ledger]):
         ):
             item.pieces.next_piece = offered.next_piece
         if offered.sent_bytes and not offered.hands_in:
-            self._holder.rest(item, offered.sent_bytes)
+            self._holder.defer_next_turn(item, offered.sent_bytes)
         if offered.refusal == Refusal.FULL and not offered.hands_in:
             self._turned_away(item, offered)
         if offered.moved_bytes:

@@ -17,7 +17,7 @@ _PATIENCE_S = 14 * 86400.0  # once the item has been held this long, such peers 
 _NEIGHBOURS_SHARE, _STRANGERS_SHARE = 1 / 4, 1 / 64
 
 
-class Errand(NamedTuple):
+class PendingRecipients(NamedTuple):
     """The recipients that still lack the item, as its holder knows them."""
 
     names: Collection[str]
@@ -26,20 +26,20 @@ class Errand(NamedTuple):
     held_s: float
 
 
-def decide(me: NodeView, peer: NodeView, item: ItemView, errand: Errand) -> Decision:
+def decide(me: NodeView, peer: NodeView, item: ItemView, pending: PendingRecipients) -> Decision:
     if not peer.takes_down or item.theirs.held_bytes >= item.size_bytes:
         return Decision(item.item_id, 0)
-    if peer.name in errand.names:
+    if peer.name in pending.names:
         return _copy(item, Reason.RECIPIENT, 1.0, spare=False)
-    if errand.all_present:
+    if pending.all_present:
         return Decision(item.item_id, 0)
-    if not peer.hops.keys().isdisjoint(errand.names):
-        return _copy(item, Reason.DOWN, _NEIGHBOURS_SHARE, spare=errand.all_met)
+    if not peer.hops.keys().isdisjoint(pending.names):
+        return _copy(item, Reason.DOWN, _NEIGHBOURS_SHARE, spare=pending.all_met)
     stays_put = peer.acquaintances < _GETS_ABOUT * me.acquaintances
     dead_end = peer.acquaintances == 1 and peer.contacts >= _SETTLED
-    if (dead_end or (stays_put and errand.all_met)) and errand.held_s < _PATIENCE_S:
+    if (dead_end or (stays_put and pending.all_met)) and pending.held_s < _PATIENCE_S:
         return Decision(item.item_id, 0)
-    return _copy(item, Reason.DOWN, _STRANGERS_SHARE, spare=stays_put or errand.all_met)
+    return _copy(item, Reason.DOWN, _STRANGERS_SHARE, spare=stays_put or pending.all_met)
 
 
 def _copy(item: ItemView, reason: str, share: float, spare: bool) -> Decision:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from agent.base.errors import PackmuleError
-from agent.base.report_types import ItemReport, Refusal
+from agent.base.report_types import ItemReport, RefusedRetry
 from agent.engine import lifecycle, reports
 from agent.engine.gossip.notices import Settlement
 from agent.engine.reports.finding import Finder
@@ -17,25 +17,25 @@ class ItemCommands:
     """`cancel` and `retry`. Each method is one step on the engine's thread."""
 
     def __init__(self, settlement: Settlement, small_files: SmallFiles) -> None:
-        self._settlement, self._holdings, self._small = settlement, settlement.holdings, small_files
+        self._settlement, self._local, self._small = settlement, settlement.local, small_files
 
     def cancel(self, text: str) -> ItemReport:
-        holdings, found = self._holdings, _own_item(Finder(self._holdings), text, "cancel")
-        carrier = holdings.items.get(found.own.packed_in)
+        local, found = self._local, _own_item(Finder(self._local), text, "cancel")
+        carrier = local.items.get(found.own.packed_in)
         item = self._small.take_out(found)
         if carrier and carrier.has_left:  # the other files in it go again, without this one
             self._recall(carrier)
         if item is None:
-            lifecycle.forget(holdings, found)
-            return reports.find(holdings, found.id.hex())
+            lifecycle.forget(local, found)
+            return reports.find(local, found.id.hex())
         if item.ended != "cancelled":
-            holdings.give_up(item, "cancelled")
+            local.give_up(item, "cancelled")
             self._recall(item)
-        return reports.item(holdings, item)
+        return reports.item(local, item)
 
     def retry(self, text: str, **changes: float) -> ItemReport:
         """`changes` are to the item's terms."""
-        item = _own_item(Finder(self._holdings), text, "retry")
+        item = _own_item(Finder(self._local), text, "retry")
         if retried := self.retry_each([item.id.hex()], **changes):
             return retried[0]
         name = item.file.name
@@ -43,18 +43,18 @@ class ItemCommands:
 
     def retry_each(self, ids: Iterable[str], **changes: float) -> list[ItemReport]:
         """The ids are from `late` or `to_retry`. An item that has gone since then is left out."""
-        found = (self._holdings.store.catalog.find(bytes.fromhex(each)) for each in ids)
+        found = (self._local.store.catalog.find(bytes.fromhex(each)) for each in ids)
         items = list(filter(None, map(self._small.take_out, filter(None, found))))
-        return reports.several(self._holdings, [e for i in items for e in self._retry(i, changes)])
+        return reports.several(self._local, [e for i in items for e in self._retry(i, changes)])
 
     def late(self) -> list[str]:
         """The ids of this node's own late items."""
-        own = (item for item in self._holdings.items.values() if item.at_source)
-        return [item.id.hex() for item in own if reports.state(self._holdings, item) == "late"]
+        own = (item for item in self._local.items.values() if item.at_source)
+        return [item.id.hex() for item in own if reports.state(self._local, item) == "late"]
 
-    def to_retry(self, texts: Iterable[str]) -> tuple[list[str], list[Refusal]]:
+    def to_retry(self, texts: Iterable[str]) -> tuple[list[str], list[RefusedRetry]]:
         """The ids of the items that are meant, each once; and why the other texts will not do."""
-        finder, ids, refused = Finder(self._holdings), [], list[Refusal]()
+        finder, ids, refused = Finder(self._local), [], list[RefusedRetry]()
         for text in dict.fromkeys(texts):
             try:
                 ids.append(_own_item(finder, text, "retry").id.hex())
@@ -64,7 +64,7 @@ class ItemCommands:
 
     def _recall(self, item: Item) -> None:
         cancellation = Cancellation(item.manifest.nonce, item.attempt)
-        notice = signatures.sign_notice(self._holdings.identity, cancellation)
+        notice = signatures.sign_notice(self._local.identity, cancellation)
         self._settlement.settle(Headline(item.id, item.attempt), notice)
 
     def _retry(self, item: Item, changes: dict[str, float]) -> list[Item]:
@@ -72,7 +72,7 @@ class ItemCommands:
         if item.own.files_left and (made := self._small.retry_late(item, terms)) is not None:
             return made
         item.routing.renewals = 0
-        lifecycle.renew(self._holdings, item, terms, self._holdings.now() + terms.lifetime_s)
+        lifecycle.renew(self._local, item, terms, self._local.now() + terms.lifetime_s)
         return [item]
 
 

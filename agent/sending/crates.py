@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 
 from agent.base import schema
 from agent.base.errors import failing_as
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.documents import MAX_CRATED, Manifest
 from agent.protocol.pieces import USUAL_PIECE_BYTES, PieceSet, choose_piece_bytes
 from agent.routing.terms import Terms
@@ -57,9 +57,9 @@ class Crate(Source):
         return [self._content]
 
 
-def pack(holdings: Holdings, files: Sequence[Sealed]) -> list[Crate]:
+def pack(local: LocalItems, files: Sequence[Sealed]) -> list[Crate]:
     """As many crates as it takes for each to cross the usual link in a moment."""
-    crossing_bytes = holdings.statistics.link_bytes_per_s * _CROSSING_S
+    crossing_bytes = local.statistics.link_bytes_per_s * _CROSSING_S
     most_bytes = int(min(max(crossing_bytes, _LEAST_BYTES), _MOST_BYTES))
     groups = batches.split(files, lambda file: len(file[1]), most_bytes)
     return [Crate(group, most_bytes == _MOST_BYTES) for group in groups]
@@ -78,16 +78,16 @@ def may_hold(source: Source, order: Order, piece_bytes: int) -> bool:
     return source.size_bytes + tags_bytes <= crate_format.SMALL_BYTES
 
 
-def are_wanted(holdings: Holdings, count: int, terms: Terms) -> bool:
+def are_wanted(local: LocalItems, count: int, terms: Terms) -> bool:
     """Whether so many new small files are to go straight into crates."""
-    if count < crate_format.LEAST_FILES or holdings.is_gateway:
+    if count < crate_format.LEAST_FILES or local.is_gateway:
         return False
-    is_usual = terms.priority <= 1 or holdings.index.collector_expands
-    return len(holdings.store.catalog.loose) >= (wanted_loose(holdings) if is_usual else MOST_LOOSE)
+    is_usual = terms.priority <= 1 or local.index.collector_expands
+    return len(local.store.catalog.loose) >= (wanted_loose(local) if is_usual else MOST_LOOSE)
 
 
-def wanted_loose(holdings: Holdings) -> int:
-    return {True: 0, None: _READY, False: MOST_LOOSE}[holdings.index.collector_expands]
+def wanted_loose(local: LocalItems) -> int:
+    return {True: 0, None: _READY, False: MOST_LOOSE}[local.index.collector_expands]
 
 
 def unpack(

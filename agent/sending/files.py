@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import BinaryIO
 
 from agent.engine import lifecycle
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.host import disk, open_files
 from agent.security.checksum import Checksum
 from agent.sending.source import CHUNK_BYTES, Source, SourceChangedError
@@ -50,20 +50,20 @@ class OutboxFile(Source):
                 return True
         return False
 
-    def record(self, holdings: Holdings, item: Item) -> None:
-        origin, sent = self.origin, holdings.index.sent
+    def record(self, local: LocalItems, item: Item) -> None:
+        origin, sent = self.origin, local.index.sent
         if before := sent.get(origin.name):
-            self._succeed(holdings, before)
-        for other in filter(None, map(holdings.items.get, self._missing)):
+            self._succeed(local, before)
+        for other in filter(None, map(local.items.get, self._missing)):
             old = other.own.origin
             is_renamed = old and (old.stamp.inode, old.born) == (origin.stamp.inode, origin.born)
             if is_renamed and other.file.sha256 == item.file.sha256:
-                forget_original(holdings, other.id, CHANGED)
-        self.sent = self._record_of(item, holdings.clock.awake_s())
+                forget_original(local, other.id, CHANGED)
+        self.sent = self._record_of(item, local.clock.awake_s())
         sent.put({origin.name: self.sent})
 
-    def _succeed(self, holdings: Holdings, before: Sent) -> None:
-        forget_original(holdings, before.item, CHANGED)
+    def _succeed(self, local: LocalItems, before: Sent) -> None:
+        forget_original(local, before.item, CHANGED)
 
     def _record_of(self, item: Item, awake_s: float) -> Sent:
         return dataclasses.replace(self.origin.sent(item.id, item.file.sha256), awake_s=awake_s)
@@ -77,18 +77,18 @@ class DatabaseSnapshot(OutboxFile):
         super().__init__(copy, origin)
         self._outline, self._continues = outline, continues
 
-    def _succeed(self, holdings: Holdings, before: Sent) -> None:
+    def _succeed(self, local: LocalItems, before: Sent) -> None:
         """Otherwise a database would fill the store with its snapshots while nobody passes."""
-        super()._succeed(holdings, before)
-        item = holdings.items.get(before.item)
+        super()._succeed(local, before)
+        item = local.items.get(before.item)
         if self._continues and item and not (item.ended or item.has_left):
-            lifecycle.forget(holdings, item)
+            lifecycle.forget(local, item)
 
     def _record_of(self, item: Item, awake_s: float) -> Sent:
         return dataclasses.replace(super()._record_of(item, awake_s), outline=self._outline)
 
 
-def forget_original(holdings: Holdings, item_id: bytes, why: str) -> None:
+def forget_original(local: LocalItems, item_id: bytes, why: str) -> None:
     """The file is no longer what was sent. An item with a copy of its own goes on regardless."""
-    if (item := holdings.items.get(item_id)) and item.in_place:
-        lifecycle.abandon(holdings, item_id, why)
+    if (item := local.items.get(item_id)) and item.in_place:
+        lifecycle.abandon(local, item_id, why)

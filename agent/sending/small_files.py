@@ -38,10 +38,10 @@ class SmallFiles:
     poll_s = 1.0
 
     def __init__(self, way_in: WayIn, healing: Healing) -> None:
-        self._way_in, self._healing, self._holdings = way_in, healing, way_in.holdings
+        self._way_in, self._healing, self._local = way_in, healing, way_in.local
         self._catalog, self._problems = (
-            self._holdings.store.catalog,
-            self._holdings.problems.of_items,
+            self._local.store.catalog,
+            self._local.problems.of_items,
         )
         self._stuck: dict[bytes, float] = {}  # crates that are not to be tried again until then
         self._looked = 0, 0.0  # among how many loose files it found none to pack, and until when
@@ -57,14 +57,14 @@ class SmallFiles:
         """The file as an item of its own, unless its part of the crate cannot be read."""
         if file.own.packed_in:
             self._open(self._catalog.crates[file.own.packed_in])
-        return self._holdings.items.get(file.id)
+        return self._local.items.get(file.id)
 
     def give_up_if_lost(self, item_id: bytes) -> bool:
         """Says whether the file lay in a damaged part of its crate, and is no longer queued."""
         with contextlib.suppress(PackmuleError):
             if (file := self._catalog.find(item_id)) and not self.take_out(file):
                 log.warning("%s: its stored copy is damaged, so it goes as a new item", file.label)
-                lifecycle.forget(self._holdings, file)
+                lifecycle.forget(self._local, file)
                 return True
         return False
 
@@ -73,7 +73,7 @@ class SmallFiles:
 
         How far its files' deadlines lie apart is sealed into a crate, and would outlast a renewal.
         """
-        files, now = self._catalog.listed_in(crate), self._holdings.now()
+        files, now = self._catalog.listed_in(crate), self._local.now()
         late = [file for file in files if crate.deadline + file.later_s <= now]
         if late == files and all(file.later_s <= _SPREAD * terms.lifetime_s for file in files):
             return None
@@ -90,7 +90,7 @@ class SmallFiles:
 
     def _take_turn(self) -> bool:
         """Says whether more is to be taken out than there was time for."""
-        now_s = self._holdings.clock.running_s
+        now_s = self._local.clock.running_s
         until_s = now_s() + _TURN_S
         for crate in self._to_open():
             if now_s() > until_s:
@@ -112,13 +112,13 @@ class SmallFiles:
         return False
 
     def _to_open(self) -> Iterator[Item]:
-        catalog, now_s = self._catalog, self._holdings.clock.running_s()
+        catalog, now_s = self._catalog, self._local.clock.running_s()
         self._stuck = {k: s for k, s in self._stuck.items() if s > now_s and k in catalog.crates}
         for item_id in self._problems.keys() - self._stuck.keys():
             del self._problems[item_id]
         closed = [crate for crate in catalog.crates.values() if crate.id not in self._stuck]
         yield from [crate for crate in closed if crate.own.is_refused or not crate.is_whole]
-        if len(catalog.loose) < (wanted := crates.wanted_loose(self._holdings)):
+        if len(catalog.loose) < (wanted := crates.wanted_loose(self._local)):
             for crate in sorted(closed, key=lambda each: (-each.terms.priority, each.deadline)):
                 if len(catalog.loose) >= wanted or self._awaits_room():
                     return
@@ -128,12 +128,12 @@ class SmallFiles:
     def _awaits_room(self) -> bool:
         """Loose files take more room, so on a full disk those that can go do so first."""
         going = (item.is_whole and not item.problem for item in self._catalog.loose.values())
-        return self._holdings.room.batch_files() == 1 and (bool(self._problems) or any(going))
+        return self._local.room.batch_files() == 1 and (bool(self._problems) or any(going))
 
     def _room_for_files(self, crate: Item) -> int:
         """How many to take out, leaving half of what is free to others."""
         each_bytes = crate.layout.size_bytes // crate.manifest.files + _FILE_BYTES
-        return max(self._holdings.store.payloads.free_bytes() // 2 // each_bytes, 1)
+        return max(self._local.store.payloads.free_bytes() // 2 // each_bytes, 1)
 
     def _open(self, crate: Item, most: int | None = None) -> bool:
         """Says whether any file came out."""
@@ -144,20 +144,20 @@ class SmallFiles:
         return bool(singles)
 
     def _unpack(self, crate: Item, files: list[ListedFile], terms: Terms) -> list[crates.Sealed]:
-        return crates.unpack(self._holdings.store, self._holdings.identity, crate, files, terms)
+        return crates.unpack(self._local.store, self._local.identity, crate, files, terms)
 
     def _check_rest(self, crate: Item) -> None:
         """Any files that could not be taken out may be damaged."""
-        if crate.id in self._holdings.items:
+        if crate.id in self._local.items:
             self._healing.check(crate, crate.pieces.held)
 
     def _to_pack(self) -> Iterator[list[Item]]:
         """The newest files. Those that have been offered stay loose until there are too many."""
-        holdings, least = self._holdings, crate_format.LEAST_FILES
-        now, now_s = holdings.now(), holdings.clock.running_s()
-        count, wanted = len(self._catalog.loose), crates.wanted_loose(holdings)
+        local, least = self._local, crate_format.LEAST_FILES
+        now, now_s = local.now(), local.clock.running_s()
+        count, wanted = len(self._catalog.loose), crates.wanted_loose(local)
         kept = wanted + MAX_CRATED if wanted else 0  # a crate that is opened may add so many
-        if count < kept + least or holdings.room.batch_files() == 1:
+        if count < kept + least or local.room.batch_files() == 1:
             return
         if count < self._looked[0] + least and now_s < self._looked[1]:
             return
@@ -178,8 +178,8 @@ class SmallFiles:
 
     def _sealed(self, item: Item) -> bytes:
         """Its pieces end to end, or nothing if any is damaged."""
-        me, layout = self._holdings.identity.member, item.layout
-        with contextlib.suppress(OSError), self._holdings.open_pieces(item) as file:
+        me, layout = self._local.identity.member, item.layout
+        with contextlib.suppress(OSError), self._local.open_pieces(item) as file:
             pieces = [file.verified(me, item.id, layout, number) for number in layout.everything]
             if all(pieces):
                 return b"".join(filter(None, pieces))
@@ -190,6 +190,6 @@ class SmallFiles:
         """The files have the same terms."""
         if not files:
             return []
-        sources, order = crates.pack(self._holdings, files), Order(files[0][0].terms)
+        sources, order = crates.pack(self._local, files), Order(files[0][0].terms)
         with crates.failing_to_store(files):
             return list(filter(None, self._way_in.send(WITHIN_STEP, sources, order)))

@@ -4,7 +4,7 @@ import abc
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.routing.terms import Terms
 from agent.security.certificates import Member
 from agent.storage.catalog import ListedFile
@@ -63,5 +63,5 @@ class Source(abc.ABC):
         """
         return None
 
-    def record(self, holdings: Holdings, item: Item) -> None:  # noqa: B027 (most record nothing)
+    def record(self, local: LocalItems, item: Item) -> None:  # noqa: B027 (most record nothing)
         """Change whatever else must be committed with the item, on the engine's thread."""

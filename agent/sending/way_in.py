@@ -14,7 +14,7 @@ from agent.base.text import MAX_NAME_BYTES
 from agent.base.units import format_duration, format_size
 from agent.engine import lifecycle
 from agent.engine.duty import WITHIN_STEP, Steps
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.host.workers import Overlapped
 from agent.protocol.pieces import MAX_ITEM_BYTES, choose_piece_bytes
 from agent.security import signatures
@@ -70,9 +70,9 @@ class WayIn:
     of threads; the others are for the engine's thread.
     """
 
-    def __init__(self, holdings: Holdings, overlapped: Overlapped) -> None:
-        self.holdings, self._overlapped = holdings, overlapped
-        self._room, self._store = holdings.room, holdings.store
+    def __init__(self, local: LocalItems, overlapped: Overlapped) -> None:
+        self.local, self._overlapped = local, overlapped
+        self._room, self._store = local.room, local.store
 
     def send(
         self,
@@ -86,10 +86,10 @@ class WayIn:
 
         Each of those has a result, which is None if it changed or `guard` swallowed its failure.
         """
-        holdings, reserved, drafts, items = self.holdings, [], {}, {}
+        local, reserved, drafts, items = self.local, [], {}, {}
         with guard(sources[:1]):
             reserved = steps.call(self._reserve_batch, sources, order)
-        may_compress = not order.to and bool(holdings.index.collector_expands)
+        may_compress = not order.to and bool(local.index.collector_expands)
         with (
             self._undoing(steps, {each.item_id: each.keeper for each in reserved}),
             guard(sources[: len(reserved)]),
@@ -102,7 +102,7 @@ class WayIn:
                 sealing = Sealing(source, Sealer(item_id), piece_bytes, keeper, compresses)
                 with guard([source]), contextlib.suppress(SourceChangedError):
                     sealing.run(functools.partial(self._keep_up, steps, sealing))
-                    drafts[source] = sealing.draft(holdings.identity, nonce, order, holdings.now())
+                    drafts[source] = sealing.draft(local.identity, nonce, order, local.now())
             make_durable(list(drafts.values()))
             items = steps.call(self._commit, drafts, order) if drafts else {}
         return [items.get(source) for source in sources[: len(reserved) or 1]]
@@ -135,7 +135,7 @@ class WayIn:
                     steps.call(self._commit_again, sealing)
                     return
             if any(self.send(steps, [source], Order(item.terms))):
-                steps.call(lifecycle.abandon, self.holdings, item.id, SENT_ANEW)
+                steps.call(lifecycle.abandon, self.local, item.id, SENT_ANEW)
 
     def keep_sealed(self, sealed: Sequence[crates.Sealed]) -> None:
         """Give files that were taken out of a crate their own copies, in place of the crate's."""
@@ -146,7 +146,7 @@ class WayIn:
                 self._add(draft)
 
     def _reserve_batch(self, sources: Sequence[Source], order: Order) -> list[_Reservation]:
-        if self.holdings.is_gateway and not order.to:
+        if self.local.is_gateway and not order.to:
             raise PackmuleError(_IS_THE_GATEWAY)
         reserved = [self._reserve_new(sources[0])]
         # The disk does not show what has been promised to the others.
@@ -160,21 +160,21 @@ class WayIn:
             for place, (source, each) in enumerate(zip(sources, reserved, strict=False))
             if isinstance(each.keeper, OnDisk) and crates.may_hold(source, order, each.piece_bytes)
         ]
-        for place in small if crates.are_wanted(self.holdings, len(small), order.terms) else ():
+        for place in small if crates.are_wanted(self.local, len(small), order.terms) else ():
             reserved[place] = reserved[place]._replace(keeper=InMemory())
         return reserved
 
     def _reserve_new(self, source: Source) -> _Reservation:
-        holdings, nonce = self.holdings, secrets.token_bytes(16)
+        local, nonce = self.local, secrets.token_bytes(16)
         if not source.listed and (full := self._room.limit_reached()):
             raise PackmuleError.of(full)
         if not 0 < len(source.name.encode()) <= MAX_NAME_BYTES:
             raise PackmuleError(f"a name must have 1 to {MAX_NAME_BYTES} bytes: use --name")
         if (source.size_bytes or 0) > MAX_ITEM_BYTES:
             raise PackmuleError(f"an item can be {format_size(MAX_ITEM_BYTES)} at most: split it")
-        item_id = signatures.item_id(holdings.identity.member, nonce)
+        item_id = signatures.item_id(local.identity.member, nonce)
         piece_bytes = source.piece_bytes or choose_piece_bytes(
-            source.size_bytes, holdings.statistics.link_bytes_per_s
+            source.size_bytes, local.statistics.link_bytes_per_s
         )
         return _Reservation(
             item_id, piece_bytes, self._reserve(item_id, source, piece_bytes), nonce
@@ -197,11 +197,11 @@ class WayIn:
 
     def _reserve_copy(self, item_id: bytes, name: str, size_bytes: int, piece_bytes: int) -> None:
         stored_bytes = size_bytes + TAG_BYTES * count_pieces(size_bytes, piece_bytes)
-        lifecycle.purge_for_room(self.holdings, stored_bytes - self._room.reserved[item_id])
+        lifecycle.purge_for_room(self.local, stored_bytes - self._room.reserved[item_id])
         self._room.reserve(item_id, stored_bytes, f"{name} ({format_size(size_bytes)})")
 
     def _copy(self, item_id: bytes, piece_bytes: int) -> OnDisk:
-        path, identity = self._store.payloads.path(item_id), self.holdings.identity
+        path, identity = self._store.payloads.path(item_id), self.local.identity
         return OnDisk(path, item_id, piece_bytes, identity, self._overlapped)
 
     def _keep_up(self, steps: Steps, sealing: Sealing, size_bytes: int) -> None:
@@ -220,23 +220,23 @@ class WayIn:
         small = [(label.item, k.sealed) for label, k in drafts.values() if isinstance(k, InMemory)]
         if small:  # this comes first, since it may fail
             with crates.failing_to_store(small):
-                self.send(WITHIN_STEP, crates.pack(self.holdings, small), order)
+                self.send(WITHIN_STEP, crates.pack(self.local, small), order)
         for source, draft in drafts.items():
             self._room.reserved.pop(draft.label.item.id, None)
             if not isinstance(draft.keeper, InMemory):
                 self._add(draft)
-            source.record(self.holdings, draft.label.item)
+            source.record(self.local, draft.label.item)
         return {source: draft.label.item for source, draft in drafts.items()}
 
     def _add(self, draft: Draft) -> None:
-        holdings, item = self.holdings, draft.label.item
+        local, item = self.local, draft.label.item
         earlier = self._store.catalog.other_forms(item, draft.label.listed)
         self._store.add(draft.label)
         for each in earlier:
-            holdings.note_gone(each)
+            local.note_gone(each)
         if isinstance(draft.keeper, TagsOnly):
-            holdings.index.set_tags(item.id, bytes(draft.keeper.tags))
-        holdings.news.ready.add(item.id)
+            local.index.set_tags(item.id, bytes(draft.keeper.tags))
+        local.news.ready.add(item.id)
         if not earlier:
             size, due = format_size(item.file.size_bytes), format_duration(item.terms.lifetime_s)
             log.info("%s: queued %s, due in %s", item.label, size, due)
@@ -250,7 +250,7 @@ class WayIn:
         if (item := self._store.items.get(sealing.sealer.item)) and (origin := sealing.origin):
             tags = bytes(sealing.keeper.tags) if isinstance(sealing.keeper, TagsOnly) else None
             self._store.replace_copy(item, origin, tags)
-            self.holdings.news.ready.add(item.id)
+            self.local.news.ready.add(item.id)
             log.info("%s: sealed again from the outbox", item.label)
 
     @contextlib.contextmanager

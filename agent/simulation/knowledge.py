@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 
-from agent.model.graph import Graph, NodeReport
+from agent.model.graph import FleetGraph, NodeReport
 from agent.model.neighbourhood import Neighbourhood
 from agent.routing.base import NodeView, Policy
-from agent.traces.trace import Contact
+from agent.traces.trace import TraceContact
 
 _FRESH_S = 600.0  # between contacts, a node's view is brought up to date this often
 
@@ -30,12 +30,12 @@ class Knowledge:
         self._start_s = start_s
         self._needs_graph, self._paths = needs_graph, paths
         self.learned: dict[str, Neighbourhood] = defaultdict(lambda: Neighbourhood(bytes_per_s))
-        self.graphs: dict[str, Graph] = defaultdict(Graph)
+        self.graphs: dict[str, FleetGraph] = defaultdict(FleetGraph)
         self._open: dict[str, list[str]] = defaultdict(list)
         self._changed_at: dict[str, float] = defaultdict(float)
         self._views: dict[str, tuple[float, NodeView]] = {}
 
-    def begin(self, contact: Contact, bytes_per_s: float | None = None) -> None:
+    def begin(self, contact: TraceContact, bytes_per_s: float | None = None) -> None:
         """Have both ends learn of a new contact. `bytes_per_s` is for a link of unusual rate."""
         now = contact.start_s - self._start_s
         for me, peer in self._ends(contact):
@@ -50,7 +50,7 @@ class Knowledge:
             else:
                 self._learn(me, peer, now)
 
-    def end(self, contact: Contact) -> None:
+    def end(self, contact: TraceContact) -> None:
         now = contact.end_s - self._start_s
         for me, peer in self._ends(contact):
             self._touch(me, now)
@@ -64,7 +64,7 @@ class Knowledge:
             if peer == self._gateway:
                 self._at_gateway_changed(me, now)
 
-    def refresh(self, contacts: list[Contact], now_s: float) -> None:
+    def refresh(self, contacts: list[TraceContact], now_s: float) -> None:
         """Repeat each node's status over lasting contacts, as daemons do.
 
         Nodes with fresher news of the gateway speak first, so that it gets far in one round.
@@ -99,7 +99,7 @@ class Knowledge:
             self._views[name] = now, view
         return self._views[name][1]
 
-    def _ends(self, contact: Contact) -> list[tuple[str, str]]:
+    def _ends(self, contact: TraceContact) -> list[tuple[str, str]]:
         """The contact's (learner, peer) pairs. The gateway decides nothing, so is no learner."""
         both = (contact.a, contact.b), (contact.b, contact.a)
         return [(me, peer) for me, peer in both if me != self._gateway]

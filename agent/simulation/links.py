@@ -19,7 +19,7 @@ from agent.protocol.offer_queue import Turn
 from agent.protocol.offers import Offered
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import NodeView, Policy
-from agent.simulation.state import Burst, Job, Lane, Outlet, Parcel, Station
+from agent.simulation.state import Burst, Lane, OpenTransfer, Outlet, Parcel, Station
 from agent.simulation.study import Rules
 
 _BURST_PIECES = 128
@@ -79,7 +79,7 @@ class Links:
             self._land(burst, moved_bytes)
             self._check_delivery(burst.job)
 
-    def close_all(self, jobs: Iterable[Job]) -> None:
+    def close_all(self, jobs: Iterable[OpenTransfer]) -> None:
         for job in list(jobs):
             if job in job.mine.parcel.jobs:  # closing one can deliver its item, and so close others
                 self._close(job)
@@ -151,7 +151,7 @@ class Links:
             unsent |= PieceSet.of(theirs.partial) & mine.supply
         key = offered.id if self.rules.isolated else b""
         lane = outlet.lanes.setdefault(key, Lane(outlet.contact.volume_bytes))
-        job = outlet.jobs[offered.id] = Job(outlet, lane, offered, mine, theirs, unsent)
+        job = outlet.jobs[offered.id] = OpenTransfer(outlet, lane, offered, mine, theirs, unsent)
         mine.parcel.jobs[job] = None
         bisect.insort(lane.jobs, job, key=lambda job: job.offered.urgency)
         if unsent:
@@ -186,7 +186,7 @@ class Links:
             lane.budget_bytes -= moved_bytes
             self.finish(lane.burst, moved_bytes)
 
-    def _next_pieces(self, job: Job) -> PieceSet:
+    def _next_pieces(self, job: OpenTransfer) -> PieceSet:
         """The pieces for the job's next burst. A job that has nothing left is closed."""
         outlet, mine, theirs, layout = job.outlet, job.mine, job.theirs, job.mine.layout
         left = outlet.offers.left(mine, job.unsent)
@@ -245,7 +245,7 @@ class Links:
             if whole and passes_on and not receiver.is_gateway:
                 self.consider(onward, offered.id)
 
-    def _close(self, job: Job) -> None:
+    def _close(self, job: OpenTransfer) -> None:
         """End an offer. What has crossed of a burst under way counts."""
         outlet, offered, theirs, burst = job.outlet, job.offered, job.theirs, job.lane.burst
         if burst and burst.job is job:
@@ -268,7 +268,7 @@ class Links:
                 self.consider(onward, offered.id)
         self._check_delivery(job)
 
-    def _check_delivery(self, job: Job) -> None:
+    def _check_delivery(self, job: OpenTransfer) -> None:
         receiver, parcel = job.outlet.receiver, job.theirs.parcel
         awaited = receiver.is_destination(job.theirs) and parcel.delivered_at_s is None
         if awaited and job.theirs.is_whole:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
-from agent.simulation.study import Fate, Study
+from agent.simulation.study import ItemOutcome, Study
 from agent.traces.workload import Demand
 
 _MAX_UNITS = 2**29  # the solver counts in 32 bits
@@ -14,7 +14,7 @@ _LONGER = 4  # most late items need far less than the whole trace
 
 def oracle(
     study: Study, progress: Callable[[float], object] = lambda _: None, ever: bool = False
-) -> list[Fate]:
+) -> list[ItemOutcome]:
     """The best fate that each item could have had, alone and with knowledge of the future.
 
     Relay bytes are those of the flow found, not always the cheapest. No delay is given.
@@ -48,11 +48,11 @@ class _Contacts:
         self._pairs = np.array([(self._places[c.a], self._places[c.b]) for c in contacts])
         self._volumes = np.array([contact.volume_bytes for contact in contacts], dtype=float)
 
-    def flow(self, demand: Demand) -> Fate:
+    def flow(self, demand: Demand) -> ItemOutcome:
         pairs, layers, capacities = self._arcs(demand.time_s, demand.time_s + demand.deadline_s)
         source = self._places[demand.source]
         if source not in pairs or self._gateway not in pairs:
-            return Fate(False, 0, 0)
+            return ItemOutcome(False, 0, 0)
 
         # A vertex for each node in each layer in which it has a contact; one for the gateway.
         depth = int(layers.max()) + 1
@@ -78,7 +78,7 @@ class _Contacts:
         relayed = (flow.data > 0) & (owners[flow.row] != owners[flow.col]) & (flow.col != sink)
         size_bytes = min(int(result.flow_value) * unit, demand.size_bytes)
         relay_bytes = int(flow.data[relayed].sum(dtype=np.int64)) * unit
-        return Fate(size_bytes == demand.size_bytes, size_bytes, relay_bytes)
+        return ItemOutcome(size_bytes == demand.size_bytes, size_bytes, relay_bytes)
 
     def _arcs(self, from_s: float, to_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs, layers and bytes. Even layers are moments, and odd ones the spans between."""

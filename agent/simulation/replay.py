@@ -14,8 +14,8 @@ from agent.routing.terms import Terms
 from agent.simulation.knowledge import Knowledge
 from agent.simulation.links import Links
 from agent.simulation.state import Burst, Lane, Outlet, Parcel, Role, Station
-from agent.simulation.study import Fate, Study
-from agent.traces.trace import Contact
+from agent.simulation.study import ItemOutcome, Study
+from agent.traces.trace import TraceContact
 from agent.traces.workload import Demand
 
 # What happens first at one moment. An item can use a contact at its creation and at its deadline.
@@ -26,7 +26,7 @@ _TICK_S = 3600.0  # the daemon repeats its status, and looks for overdue receipt
 
 def replay(
     study: Study, policy: Policy, progress: Callable[[float], object] = lambda _: None
-) -> list[Fate]:
+) -> list[ItemOutcome]:
     """The fate of each item, in the workload's order. `progress` gets the share done."""
     return _Replay(study, policy).run(progress)
 
@@ -53,11 +53,11 @@ class _Replay:
         )
         self._events: list[tuple[float, int, int, Callable[[], None]]] = []
         self._serial = itertools.count()
-        self._fates: dict[int, Fate] = {}
+        self._fates: dict[int, ItemOutcome] = {}
         self._open: dict[Outlet, None] = {}  # one direction of each contact
         self._ticking = False
 
-    def run(self, progress: Callable[[float], object]) -> list[Fate]:
+    def run(self, progress: Callable[[float], object]) -> list[ItemOutcome]:
         contacts = self._study.trace.contacts
         parcels = [self._parcel(*each) for each in enumerate(self._study.demands)]
         for parcel in parcels:
@@ -121,7 +121,7 @@ class _Replay:
             parts = (arrived.partial[number] for number in begun)
             worth_bytes = stripes.worth_bytes(parcel.layout, arrived.pieces.held)
             size_bytes = min(worth_bytes + sum(parts), demand.size_bytes - 1)
-        self._fates[parcel.number] = Fate(
+        self._fates[parcel.number] = ItemOutcome(
             delay_s is not None,
             round(size_bytes),
             round(parcel.relay_bytes),
@@ -162,7 +162,7 @@ class _Replay:
                 item.begin_afresh()
             self._links.renewed(station, item.id)
 
-    def _up(self, contact: Contact) -> None:
+    def _up(self, contact: TraceContact) -> None:
         a, b = self._stations[contact.a], self._stations[contact.b]
         self._renew_overdue(a)
         self._renew_overdue(b)

@@ -14,7 +14,7 @@ from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import NodeView, Policy
 from agent.routing.terms import Terms
 from agent.simulation.study import Rules
-from agent.traces.trace import Contact
+from agent.traces.trace import TraceContact
 from agent.traces.workload import Demand
 
 _PIECES = 2048  # the number of pieces in every item, whatever its size
@@ -33,14 +33,14 @@ class Parcel:
     delivered_at_s: float | None = None
     forecast: float | None = None
     holders: dict["Station", None] = field(default_factory=dict)
-    jobs: dict["Job", None] = field(default_factory=dict)
+    jobs: dict["OpenTransfer", None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.id = self.number.to_bytes(4, "big")
         self.due_s = self.demand.time_s + self.demand.deadline_s
         self.layout = Layout(self.demand.size_bytes, -(-self.demand.size_bytes // _PIECES))
 
-    def holdings(self) -> Iterator[tuple["Station", "Holding"]]:
+    def holdings(self) -> Iterator[tuple["Station", "HeldItem"]]:
         """Yield each holder and its holding. The caller may discard any of them meanwhile."""
         for station in list(self.holders):
             if item := station.items.get(self.id):
@@ -48,7 +48,7 @@ class Parcel:
 
 
 @dataclass(kw_only=True)
-class Holding(RoutedItem):
+class HeldItem(RoutedItem):
     parcel: Parcel
     attempts: int = 1
     incoming: PieceSet = NO_PIECES  # crossing some contact now
@@ -101,7 +101,7 @@ class Role(NamedTuple):
         return self.is_gateway
 
 
-class Station(Holder[Holding]):
+class Station(Holder[HeldItem]):
     """A simulated node. It follows the daemon's rules in `Holder`, but its store only counts."""
 
     def __init__(self, role: Role, world: Surroundings) -> None:
@@ -115,9 +115,9 @@ class Station(Holder[Holding]):
         self.passing = False
         self.taken_bytes = 0  # the bytes held for others, including those on their way in
 
-    def holding(self, parcel: Parcel) -> Holding:
+    def holding(self, parcel: Parcel) -> HeldItem:
         if parcel.id not in self.items:
-            self.items[parcel.id] = Holding(
+            self.items[parcel.id] = HeldItem(
                 parcel.id,
                 parcel.source,
                 parcel.due_s,
@@ -136,10 +136,10 @@ class Station(Holder[Holding]):
     def presence(self, peer: str) -> bool | None:
         return any(o.receiver.name == peer for o in self.outlets) if peer in self.met else None
 
-    def rivals(self) -> Collection[Holding]:
+    def rivals(self) -> Collection[HeldItem]:
         return () if self._rules.isolated else self.items.values()
 
-    def left_for(self, item: Holding) -> int:
+    def left_for(self, item: HeldItem) -> int:
         if self.is_destination(item):
             return 1 << 62
         if self._rules.isolated:
@@ -148,7 +148,7 @@ class Station(Holder[Holding]):
             )
         return self._rules.storage_bytes - self.taken_bytes
 
-    def share_left_bytes(self, item: Holding) -> float:
+    def share_left_bytes(self, item: HeldItem) -> float:
         return math.inf
 
     @property
@@ -162,20 +162,20 @@ class Station(Holder[Holding]):
             if i.source == source
         )
 
-    def evict(self, item: Holding, pieces: PieceSet) -> None:
+    def evict(self, item: HeldItem, pieces: PieceSet) -> None:
         if not item.at_source:
             self.taken_bytes -= item.layout.bytes_in(pieces & item.pieces.held)
         item.pieces.held -= pieces
         item.pieces.handed -= pieces
 
-    def release(self, item: Holding, pieces: PieceSet) -> None:
+    def release(self, item: HeldItem, pieces: PieceSet) -> None:
         self.evict(item, pieces)
         self._world.offer_room(self, item.id)
 
-    def give_up(self, item: Holding) -> None:
+    def give_up(self, item: HeldItem) -> None:
         self.discard(item, "expired")  # nobody here will retry it
 
-    def discard(self, item: Holding, why: str) -> None:
+    def discard(self, item: HeldItem, why: str) -> None:
         self._world.stop(self, item.parcel)
         if self.items.pop(item.id, None):  # stopping can deliver it
             del item.parcel.holders[self]
@@ -188,14 +188,14 @@ class Outlet:
     back: "Outlet"
 
     def __init__(
-        self, contact: Contact, sender: Station, receiver: Station, lanes: dict[bytes, "Lane"]
+        self, contact: TraceContact, sender: Station, receiver: Station, lanes: dict[bytes, "Lane"]
     ) -> None:
         self.contact, self.sender, self.receiver = contact, sender, receiver
         self.lanes = lanes  # shared with the other direction
         # Decides on what the other direction offers.
         self.taking = Acceptance(sender, receiver.name)
         self.offers = Offers(sender, receiver, receiver.view, self.taking)
-        self.jobs: dict[bytes, Job] = {}
+        self.jobs: dict[bytes, OpenTransfer] = {}
         # Items that were refused, and wait for a change at the receiver.
         self.waiting: set[bytes] = set()
 
@@ -205,20 +205,20 @@ class Lane:
     """A contact's capacity. Items compete for one lane, or in isolation have one each."""
 
     budget_bytes: float | None  # what is left to move, if the contact has a volume and no length
-    jobs: list["Job"] = field(default_factory=list)  # by urgency
+    jobs: list["OpenTransfer"] = field(default_factory=list)  # by urgency
     burst: "Burst | None" = None
     last_sender: Station | None = None
 
 
 @dataclass(eq=False)
-class Job:
+class OpenTransfer:
     """An offer that has had its answer."""
 
     outlet: Outlet
     lane: Lane
     offered: Offered
-    mine: Holding
-    theirs: Holding
+    mine: HeldItem
+    theirs: HeldItem
     unsent: PieceSet
 
 
@@ -226,7 +226,7 @@ class Job:
 class Burst:
     """Pieces that cross back to back. The receiver can pass them on when the last has come."""
 
-    job: Job
+    job: OpenTransfer
     pieces: PieceSet
     size_bytes: float  # still to cross, so without what an earlier cut left behind
     began_s: float

@@ -12,7 +12,7 @@ from agent.base import passing
 from agent.base.errors import PackmuleError
 from agent.base.units import format_duration, format_rate, format_size
 from agent.traces import workload
-from agent.traces.layout import Layout
+from agent.traces.layout import ColumnOptions
 from agent.traces.readers import read_trace
 from agent.traces.trace import Nodes, Trace, repaired
 from agent.traces.workload import Demand, Range
@@ -48,7 +48,7 @@ class Study:
     down: Container[int] = ()  # the indices of items that go from the gateway to their `source`
 
 
-class Fate(NamedTuple):
+class ItemOutcome(NamedTuple):
     """What became of one item."""
 
     delivered: bool
@@ -60,7 +60,7 @@ class Fate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class StudyRequest:
     """A study as the user asked for it. A field that is None gets a default to suit the trace."""
 
     traces: Sequence[Path]
@@ -72,7 +72,7 @@ class Request:
     sizes: Range | None = None
     deadlines: Range | None = None
     seed: int = 1
-    layout: Layout = field(default_factory=Layout)
+    layout: ColumnOptions = field(default_factory=ColumnOptions)
 
 
 def describe(trace: Trace) -> list[str]:
@@ -99,7 +99,7 @@ def _pooled(trace: Trace, gateway: str, others: list[str]) -> Trace:
     return dataclasses.replace(trace, contacts=contacts)
 
 
-def prepare(request: Request) -> Study:
+def prepare(request: StudyRequest) -> Study:
     if request.workload and (request.items or request.sizes or request.deadlines):
         raise PackmuleError("--items, --sizes and --deadlines make a workload: drop --workload")
     trace = read_trace(request.traces, request.min_duration_s, request.layout)

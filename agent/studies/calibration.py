@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from agent.simulation.study import Fate
+from agent.simulation.study import ItemOutcome
 
 _BINS = 10
 
@@ -15,7 +15,7 @@ class Bin(NamedTuple):
     delivered: int
 
 
-def reliability(fates: Sequence[Fate]) -> list[Bin]:
+def reliability(fates: Sequence[ItemOutcome]) -> list[Bin]:
     """Group the items by their forecast, in tenths. An unknown forecast counts as 0.
 
     The result is empty if no item had a forecast.
@@ -31,7 +31,7 @@ def reliability(fates: Sequence[Fate]) -> list[Bin]:
     ]
 
 
-def error(fates: Sequence[Fate]) -> float | None:
+def error(fates: Sequence[ItemOutcome]) -> float | None:
     """The expected calibration error: the mean gap between forecast and outcome, by tenths."""
     bins = reliability(fates)
     return sum(abs(b.items * b.forecast - b.delivered) for b in bins) / len(fates) if bins else None

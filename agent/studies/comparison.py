@@ -13,7 +13,7 @@ from agent.model.waiting import Floats
 from agent.routing.registry import ORDERS, POLICIES, make_policy
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
-from agent.simulation.study import Fate, Study
+from agent.simulation.study import ItemOutcome, Study
 from agent.studies import parallel
 
 ORACLE, OPTIMAL = "oracle", "optimal"
@@ -37,7 +37,7 @@ class Result:
     """How one policy did in a study: each item's fate, and the figures that sum them up."""
 
     policy: str
-    fates: list[Fate]
+    fates: list[ItemOutcome]
     delivered: int
     share: Estimate
     of_oracle: Estimate | None  # None where there is nothing to average
@@ -61,7 +61,7 @@ def compare(
     hindsight = functools.partial(oracle, study, ever=ORACLE in names)
     *answers, bound = parallel.run_all([*jobs, hindsight], workers, progress)
 
-    best: dict[str, tuple[list[Fate], str | None]] = {ORACLE: (bound, None)}
+    best: dict[str, tuple[list[ItemOutcome], str | None]] = {ORACLE: (bound, None)}
     for place, (name, order) in enumerate(runs):
         fates = list(bound)
         for n in range(parts):
@@ -78,11 +78,13 @@ def _orders(study: Study, name: str) -> Sequence[str | None]:
     return ("size",) if POLICIES[name].by_size else ORDERS
 
 
-def _delivered(fates: list[Fate]) -> int:
+def _delivered(fates: list[ItemOutcome]) -> int:
     return sum(fate.delivered for fate in fates)
 
 
-def _run(study: Study, name: str, order: str | None, progress: parallel.Progress) -> list[Fate]:
+def _run(
+    study: Study, name: str, order: str | None, progress: parallel.Progress
+) -> list[ItemOutcome]:
     if name != OPTIMAL:
         return replay(study, make_policy(name, order), progress)
     from agent.studies.optimal import Optimal  # scipy.optimize is slow to load
@@ -91,7 +93,7 @@ def _run(study: Study, name: str, order: str | None, progress: parallel.Progress
 
 
 def _result(
-    study: Study, name: str, fates: list[Fate], order: str | None, bound: list[Fate]
+    study: Study, name: str, fates: list[ItemOutcome], order: str | None, bound: list[ItemOutcome]
 ) -> Result:
     delivered = _delivered(fates)
     delays_s = np.array([fate.delay_s for fate in fates if fate.delay_s is not None])

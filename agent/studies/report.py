@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agent.simulation.study import Fate, Study
+from agent.simulation.study import ItemOutcome, Study
 from agent.studies import calibration, summary
 from agent.studies.comparison import NAMES, ORACLE, Result, wilson
 from agent.studies.page import Page, figure
@@ -72,7 +72,7 @@ def add_details(page: Page, study: Study, results: list[Result]) -> None:
     )
 
 
-def draw_reliability(axes: "Axes", fates: list[Fate], title: str) -> None:
+def draw_reliability(axes: "Axes", fates: list[ItemOutcome], title: str) -> None:
     axes.plot([0, 100], [0, 100], color=_GREY, linestyle="--")
     for items, forecast, delivered in calibration.reliability(fates):
         value, low, high = (100 * share for share in wilson(delivered, items))

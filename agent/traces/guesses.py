@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from agent.base.errors import PackmuleError
-from agent.traces.trace import Contact
+from agent.traces.trace import TraceContact
 
 TIJ_WINDOW_S = 20.0
 
@@ -59,7 +59,7 @@ def check_durations(path: Path, lengths: Sequence[float]) -> None:
         )
 
 
-def check_tij(path: Path, contacts: Sequence[Contact]) -> Iterator[str]:
+def check_tij(path: Path, contacts: Sequence[TraceContact]) -> Iterator[str]:
     """Check three columns with no header that were taken as `t i j`.
 
     A weighted graph, which has no times, looks the same.

@@ -37,7 +37,7 @@ _MOMENTS = ("start", "end", "time")
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnOptions:
     """What the user said of the trace files' columns and units. The rest is detected."""
 
     columns: Mapping[str, str | int] = field(default_factory=dict)  # a heading, or a place from 0

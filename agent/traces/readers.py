@@ -13,9 +13,9 @@ from agent.base.errors import PackmuleError
 from agent.base.units import format_duration
 from agent.model.neighbourhood import GATEWAYS
 from agent.traces import guesses, tabular, times
-from agent.traces.layout import HOW_TO_NAME, Layout, Table, as_named, by_header
+from agent.traces.layout import HOW_TO_NAME, ColumnOptions, Table, as_named, by_header
 from agent.traces.tabular import Row
-from agent.traces.trace import Contact, Trace, repaired
+from agent.traces.trace import Trace, TraceContact, repaired
 
 _TIJ_HEADINGS = {"t": ("t", "time"), "i": ("i",), "j": ("j",)}
 _TIJ = Table({"time": 0, "a": 1, "b": 2})
@@ -37,11 +37,11 @@ class _Format(NamedTuple):
 
 
 def read_trace(
-    paths: Sequence[Path], min_duration_s: float = 0, layout: Layout | None = None
+    paths: Sequence[Path], min_duration_s: float = 0, layout: ColumnOptions | None = None
 ) -> Trace:
     """Read and repair the files as one trace. A contact that both nodes logged counts once."""
-    layout, repairs = layout or Layout(), Counter[str]()
-    contacts, formats, warnings = list[Contact](), list[_Format](), list[str]()
+    layout, repairs = layout or ColumnOptions(), Counter[str]()
+    contacts, formats, warnings = list[TraceContact](), list[_Format](), list[str]()
     for path in paths:
         form, found = _read(path, layout, repairs)
         warnings += _check(path, form, found, layout)
@@ -58,7 +58,9 @@ def read_trace(
     )
 
 
-def _read(path: Path, layout: Layout, repairs: Counter[str]) -> tuple[_Format, list[Contact]]:
+def _read(
+    path: Path, layout: ColumnOptions, repairs: Counter[str]
+) -> tuple[_Format, list[TraceContact]]:
     rows = tabular.rows(path, "trace")
     first = list(itertools.islice(rows, _PREAMBLE_ROWS))
     if not first:
@@ -69,7 +71,9 @@ def _read(path: Path, layout: Layout, repairs: Counter[str]) -> tuple[_Format, l
     return form, list(reader(data, form.table, layout, repairs))
 
 
-def _check(path: Path, form: _Format, found: list[Contact], layout: Layout) -> Iterator[str]:
+def _check(
+    path: Path, form: _Format, found: list[TraceContact], layout: ColumnOptions
+) -> Iterator[str]:
     if found and not any(_unit(form.table, role, layout) for role in ("start", "end", "time")):
         roles = form.table.columns.keys()
         moments = [c.start_s if "start" in roles else c.end_s for c in found]
@@ -78,7 +82,7 @@ def _check(path: Path, form: _Format, found: list[Contact], layout: Layout) -> I
         yield from guesses.check_seconds(path, moments, lengths)
     if found and "duration" in form.table.columns and not _unit(form.table, "duration", layout):
         guesses.check_durations(path, [c.end_s - c.start_s for c in found])
-    if found and form.guessed_tij and layout == Layout():
+    if found and form.guessed_tij and layout == ColumnOptions():
         yield from guesses.check_tij(path, found)
 
 
@@ -97,7 +101,7 @@ def _data(rows: Iterable[Row], form: _Format) -> Iterator[Row]:
         yield row
 
 
-def _named(first: list[Row], layout: Layout) -> _Format:
+def _named(first: list[Row], layout: ColumnOptions) -> _Format:
     table, skipped = as_named(first, layout.columns)
     name = ", ".join(f"{role} in column {place + 1}" for role, place in table.columns.items())
     if window_s := _window_s(table, layout):
@@ -168,7 +172,7 @@ def _arrows(rows: Iterable[Row], _: Counter[str]) -> Iterator[Row]:
         yield row
 
 
-def _unit(table: Table, role: str, layout: Layout) -> str | None:
+def _unit(table: Table, role: str, layout: ColumnOptions) -> str | None:
     """The unit of a role's column, if one is known.
 
     A unit in the heading beats the user's option, so that files of several kinds can be merged.
@@ -176,13 +180,13 @@ def _unit(table: Table, role: str, layout: Layout) -> str | None:
     return table.unit(role) or (role == "duration" and layout.duration_unit) or layout.time_unit
 
 
-def _window_s(table: Table, layout: Layout) -> float:
+def _window_s(table: Table, layout: ColumnOptions) -> float:
     """How long a sighting is taken to have lasted. 0 for tables of other kinds."""
     is_sighting = "time" in table.columns and not table.columns.keys() & {"state", "bytes"}
     return (layout.window_s or guesses.TIJ_WINDOW_S) if is_sighting else 0.0
 
 
-def _seconds_in(table: Table, role: str, layout: Layout) -> Callable[[Row], float]:
+def _seconds_in(table: Table, role: str, layout: ColumnOptions) -> Callable[[Row], float]:
     column, unit = table.columns[role], _unit(table, role, layout)
     beside = table.unit("start") or table.unit("end") or "s"
 
@@ -198,7 +202,7 @@ def _seconds_in(table: Table, role: str, layout: Layout) -> Callable[[Row], floa
     return seconds
 
 
-def _span_in(table: Table, layout: Layout) -> Callable[[Row], tuple[float, float]]:
+def _span_in(table: Table, layout: ColumnOptions) -> Callable[[Row], tuple[float, float]]:
     if "time" in table.columns:
         time, window_s = _seconds_in(table, "time", layout), _window_s(table, layout)
         return lambda row: ((at_s := time(row)) - window_s, at_s)
@@ -220,8 +224,8 @@ def _pair(row: Row, table: Table) -> tuple[str, str]:
 
 
 def _contacts(
-    rows: Iterable[Row], table: Table, layout: Layout, repairs: Counter[str]
-) -> Iterator[Contact]:
+    rows: Iterable[Row], table: Table, layout: ColumnOptions, repairs: Counter[str]
+) -> Iterator[TraceContact]:
     span, sized, last_s = _span_in(table, layout), table.columns.get("bytes"), -math.inf
     for row in rows:
         start_s, end_s = span(row)
@@ -234,12 +238,12 @@ def _contacts(
             raise row.error("bytes is negative")
         repairs[_UNSORTED] += start_s < last_s
         last_s = start_s
-        yield Contact(start_s, end_s, *_pair(row, table), volume)
+        yield TraceContact(start_s, end_s, *_pair(row, table), volume)
 
 
 def _events(
-    rows: Iterable[Row], table: Table, layout: Layout, repairs: Counter[str]
-) -> Iterator[Contact]:
+    rows: Iterable[Row], table: Table, layout: ColumnOptions, repairs: Counter[str]
+) -> Iterator[TraceContact]:
     """Pair up and down events into contacts. One never closed lasts until the last event."""
     time = _seconds_in(table, "time", layout)
     events: list[tuple[float, str, str, bool]] = []
@@ -258,9 +262,9 @@ def _events(
             repairs["repeated ups ignored"] += (a, b) in up_since
             up_since.setdefault((a, b), at_s)
         elif (a, b) in up_since:
-            yield Contact(up_since.pop((a, b)), at_s, a, b)
+            yield TraceContact(up_since.pop((a, b)), at_s, a, b)
         else:
             repairs["unmatched downs dropped"] += 1
     repairs["unmatched ups closed at the end"] += len(up_since)
     for (a, b), start_s in up_since.items():
-        yield Contact(start_s, events[-1][0], a, b)
+        yield TraceContact(start_s, events[-1][0], a, b)

@@ -13,7 +13,7 @@ from agent.base.errors import PackmuleError
 from agent.base.values import suggest
 
 
-class Contact(NamedTuple):
+class TraceContact(NamedTuple):
     """A time in which two nodes are in range. It has no direction.
 
     If it has `volume_bytes`, that much moves at once, at its start.
@@ -30,7 +30,7 @@ class Contact(NamedTuple):
 class Trace:
     """The contacts of a fleet over time, with an account of how they were read and repaired."""
 
-    contacts: list[Contact]  # sorted by start; those of one pair do not overlap
+    contacts: list[TraceContact]  # sorted by start; those of one pair do not overlap
     repairs: Counter[str] = field(default_factory=Counter)
     formats: tuple[str, ...] = ()  # how its files were read
     warnings: tuple[str, ...] = ()  # doubts about whether the files were read as they were meant
@@ -73,7 +73,7 @@ def _folded(name: str) -> str:
 
 
 def repaired(
-    contacts: Iterable[Contact], repairs: Counter[str], min_duration_s: float = 0
+    contacts: Iterable[TraceContact], repairs: Counter[str], min_duration_s: float = 0
 ) -> Trace:
     """Sort, and mend what real traces get wrong, counting each kind in `repairs`."""
     joined = _joined(_usable(contacts, repairs), repairs)
@@ -85,9 +85,9 @@ def repaired(
     return Trace(kept, +repairs)
 
 
-def _joined(contacts: Iterable[Contact], repairs: Counter[str]) -> list[Contact]:
+def _joined(contacts: Iterable[TraceContact], repairs: Counter[str]) -> list[TraceContact]:
     ordered = sorted(contacts, key=_order)
-    kept: list[Contact] = []
+    kept: list[TraceContact] = []
     latest: dict[tuple[str, str, float | None], int] = {}  # where the last such contact is
     for place, contact in enumerate(ordered):
         # Overlapping rows with one volume are one contact, logged at both of its ends.
@@ -103,14 +103,14 @@ def _joined(contacts: Iterable[Contact], repairs: Counter[str]) -> list[Contact]
     return kept
 
 
-def _continues(last: Contact, contact: Contact) -> bool:
+def _continues(last: TraceContact, contact: TraceContact) -> bool:
     touching = contact.start_s == last.end_s and contact.volume_bytes is None
     return touching or contact.start_s < last.end_s
 
 
 def _long_enough(
-    contacts: list[Contact], repairs: Counter[str], least_s: float
-) -> Iterator[Contact]:
+    contacts: list[TraceContact], repairs: Counter[str], least_s: float
+) -> Iterator[TraceContact]:
     for contact in contacts:
         if contact.volume_bytes is not None:
             yield contact._replace(end_s=contact.start_s)
@@ -123,12 +123,12 @@ def _long_enough(
             yield contact
 
 
-def _order(contact: Contact) -> tuple[float, str, str, float, float]:
+def _order(contact: TraceContact) -> tuple[float, str, str, float, float]:
     # Not by end before names: when a contact will end must not decide what happens first.
     return contact.start_s, contact.a, contact.b, contact.end_s, contact.volume_bytes or 0
 
 
-def _usable(contacts: Iterable[Contact], repairs: Counter[str]) -> Iterator[Contact]:
+def _usable(contacts: Iterable[TraceContact], repairs: Counter[str]) -> Iterator[TraceContact]:
     spellings: dict[str, str] = {}
 
     @functools.cache
@@ -142,10 +142,10 @@ def _usable(contacts: Iterable[Contact], repairs: Counter[str]) -> Iterator[Cont
         if a == b:
             repairs["self-contacts dropped"] += 1
         else:
-            yield Contact(start_s, end_s, min(a, b), max(a, b), volume_bytes)
+            yield TraceContact(start_s, end_s, min(a, b), max(a, b), volume_bytes)
 
 
-def write_csv(contacts: list[Contact], file: TextIO) -> None:
+def write_csv(contacts: list[TraceContact], file: TextIO) -> None:
     def plain(number: float | None) -> str:
         return "" if number is None else f"{number:.6f}".rstrip("0").rstrip(".")
 

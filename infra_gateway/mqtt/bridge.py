@@ -15,7 +15,13 @@ from agent.base.schema import NAME_PATTERN
 from agent.config.settings import Config
 from agent.network.sessions import MAX_SESSIONS, Sessions
 from infra_gateway.mqtt.allowance import Allowance
-from infra_gateway.mqtt.client import SLOWER, Client, RefusedError, Reporter, heartbeat_s
+from infra_gateway.mqtt.client import (
+    SLOWER,
+    BrokerClient,
+    BrokerRefusedError,
+    Reporter,
+    heartbeat_s,
+)
 from infra_gateway.mqtt.tunnel import HEADER, Tunnel
 
 _BEATS_MISSED = 4
@@ -34,7 +40,7 @@ class Bridge:
 
     def __init__(
         self,
-        client: Client,
+        client: BrokerClient,
         sessions: Sessions,
         root: str,
         report: Reporter,
@@ -57,7 +63,7 @@ class Bridge:
         """Serve as the named edge, or as the collector for None. Raises when the broker is lost."""
         try:
             await self._client.listen(f"{self._root}/{edge}/down" if edge else f"{self._root}/+/up")
-        except RefusedError as refusal:
+        except BrokerRefusedError as refusal:
             self._report(refusal.problem)  # events need no subscription, so they go on
         async with self._tasks:
             if edge:
@@ -107,7 +113,7 @@ class Bridge:
         greeting = self._tasks.create_task(self._greet(edge, tunnel, dialled))
         try:
             await tunnel.pump()
-        except RefusedError as refusal:
+        except BrokerRefusedError as refusal:
             greeting.cancel()
             self._report(refusal.problem)
         except ConnectionError:

@@ -31,7 +31,7 @@ _PUBLISH_BYTES = 10  # at most, beside topic and payload: type, three lengths an
 Reporter = Callable[[Problem | None], None]  # hears what is wrong, and None once that is over
 
 
-class RefusedError(Exception):
+class BrokerRefusedError(Exception):
     """The broker is there, and would not take a message."""
 
     def __init__(self, cause: str, cure: str = "check its ACL") -> None:
@@ -43,7 +43,7 @@ class RefusedError(Exception):
         return Problem("broker", str(self), self.cure)
 
 
-class Client(Connection):
+class BrokerClient(Connection):
     """A connection to the broker that keeps to the broker's limits and reports its refusals.
 
     aiomqtt 2 drops those limits, and an acknowledgement's reason code. So it would send what the
@@ -86,14 +86,14 @@ class Client(Connection):
         payload = payload.encode() if isinstance(payload, str) else payload
         if len(payload) > self.room_bytes(topic):
             cause = f"a message to {topic} is over the limit of {self._max_packet_bytes} bytes"
-            raise RefusedError(cause, "raise the broker's maximum packet size")
+            raise BrokerRefusedError(cause, "raise the broker's maximum packet size")
         async with self._turn:  # one at a time, so that any objection is to this one
             self._objection = None
             self._spend(wire_bytes(len(topic) + len(payload)) + wire_bytes(0))
             await self.publish(topic, payload, qos=self._qos, retain=retain and self._retains)
             code = self._take_objection()
         if code is not None and code.value != _NO_SUBSCRIBERS:
-            raise RefusedError(f"the broker refused a publish to {topic} ({code})")
+            raise BrokerRefusedError(f"the broker refused a publish to {topic} ({code})")
         return code is None
 
     async def post(self, topic: str, payload: bytes) -> None:
@@ -110,7 +110,7 @@ class Client(Connection):
     async def listen(self, topic: str) -> None:
         for code in await self.subscribe(topic):
             if isinstance(code, ReasonCode) and code.is_failure:
-                raise RefusedError(f"the broker refused a subscription to {topic} ({code})")
+                raise BrokerRefusedError(f"the broker refused a subscription to {topic} ({code})")
 
     def _take_objection(self) -> ReasonCode | None:
         code, self._objection = self._objection, None
@@ -153,7 +153,7 @@ def heartbeat_s(config: Config) -> float:
 
 
 def connection_options(broker: Broker, config: Config, name: str) -> dict[str, Any]:
-    """The arguments for `Client`. It reads the files now, so that a mistake shows at the start."""
+    """The arguments for `BrokerClient`. It reads the files now, so that a mistake shows at the start."""
     password, timeout_s = broker.password, stretched_s(_TIMEOUT_S, config)
     if config.mqtt_password_file:
         password = read_text(config.mqtt_password_file, "broker's password file").strip()

@@ -7,10 +7,10 @@ import logging
 
 from agent.base.device_report import DeviceReport
 from agent.base.errors import PackmuleError
+from agent.daemon.cached_view import CachedView
 from agent.daemon.service import Service
-from agent.daemon.snapshot import Snapshot
 from agent.inbox.events import event
-from infra_gateway.mqtt.client import Client, RefusedError
+from infra_gateway.mqtt.client import BrokerClient, BrokerRefusedError
 
 _EVERY_S = 2.0
 _EVERY_DEVICE_S = 0.01  # so a large fleet is looked at less often
@@ -29,7 +29,11 @@ class DeviceEvents:
     """
 
     def __init__(
-        self, client: Client, service: Service, root: str, devices: Snapshot[list[DeviceReport]]
+        self,
+        client: BrokerClient,
+        service: Service,
+        root: str,
+        devices: CachedView[list[DeviceReport]],
     ) -> None:
         self._client, self._service, self._root, self._devices = client, service, root, devices
         self._told: dict[str, object] = {}
@@ -40,7 +44,7 @@ class DeviceEvents:
             try:
                 with contextlib.suppress(PackmuleError):  # the engine has logged it, and recovered
                     await self._tell_changes()
-            except RefusedError as refusal:
+            except BrokerRefusedError as refusal:
                 # This is not reported as a problem: an owner may well leave these out of the ACL.
                 if not self._refused:
                     log.warning("%s; for `device` events, allow that in its ACL", refusal)
@@ -52,7 +56,7 @@ class DeviceEvents:
         for device in await self._devices.get(self._service):
             name, essence = device["name"], _essence(device)
             if self._told.get(name) != essence:
-                body = json.dumps({**event(self._service.node.holdings, "device"), **device})
+                body = json.dumps({**event(self._service.node.local, "device"), **device})
                 await self._client.tell(f"{self._root}/device/{name}", body, retain=True)
                 self._told[name] = essence
 

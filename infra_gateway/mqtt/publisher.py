@@ -11,7 +11,7 @@ from collections import deque
 from agent.daemon.service import Service
 from agent.inbox.events import BROKER
 from agent.storage.index.events import Event
-from infra_gateway.mqtt.client import Client, RefusedError, Reporter
+from infra_gateway.mqtt.client import BrokerClient, BrokerRefusedError, Reporter
 
 _BATCH = 64
 _POLL_S = 0.2
@@ -27,7 +27,7 @@ class Publisher:
     through the engine.
     """
 
-    def __init__(self, client: Client, service: Service, root: str, report: Reporter) -> None:
+    def __init__(self, client: BrokerClient, service: Service, root: str, report: Reporter) -> None:
         self._client = client
         self._service = service
         self._root = root
@@ -65,7 +65,7 @@ class Publisher:
         while True:
             try:
                 heard = await self._client.tell(f"{self._root}/{kind}", json.dumps(event.body))
-            except RefusedError as refusal:
+            except BrokerRefusedError as refusal:
                 self._report(refusal.problem._replace(cure=f"events are kept: {refusal.cure}"))
                 if kind == "progress" and await self._due(event.serial):
                     return  # an ACL that leaves these out must not hold up the others

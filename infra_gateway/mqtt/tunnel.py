@@ -9,7 +9,7 @@ import asyncio
 import struct
 
 from agent.network.link import Link
-from infra_gateway.mqtt.client import Client
+from infra_gateway.mqtt.client import BrokerClient
 
 HEADER = struct.Struct(">8sQ")  # the tunnel's id, and the message's number in its direction
 # A message is a sign of life only once all of it has crossed, so only a fast link gets large ones.
@@ -26,7 +26,7 @@ class Tunnel(asyncio.Transport):
     since the next session resumes anyway. Only the event loop may touch it.
     """
 
-    def __init__(self, client: Client, topic: str, tunnel_id: bytes) -> None:
+    def __init__(self, client: BrokerClient, topic: str, tunnel_id: bytes) -> None:
         super().__init__()
         self.id = tunnel_id
         self._client = client

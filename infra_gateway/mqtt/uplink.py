@@ -13,13 +13,13 @@ from agent.base.address import Broker
 from agent.base.device_report import DeviceReport
 from agent.base.errors import reason
 from agent.base.problems import Problem, Problems
+from agent.daemon.cached_view import CachedView
 from agent.daemon.service import Service
-from agent.daemon.snapshot import Snapshot
 from agent.engine.node import Node
 from agent.inbox import events
 from infra_gateway.mqtt import tls
 from infra_gateway.mqtt.bridge import Bridge
-from infra_gateway.mqtt.client import Client, RefusedError, connection_options
+from infra_gateway.mqtt.client import BrokerClient, BrokerRefusedError, connection_options
 from infra_gateway.mqtt.devices import DeviceEvents
 from infra_gateway.mqtt.metering import Metering
 from infra_gateway.mqtt.publisher import Publisher
@@ -36,7 +36,7 @@ _QOS_NOT_SUPPORTED = 0x9B
 log = logging.getLogger(__name__)
 
 
-class Uplink:
+class BrokerDuty:
     """The duty that keeps a gateway connected to its broker.
 
     For each connection it starts a new `Bridge`, and at the collector a `Publisher` and
@@ -44,7 +44,7 @@ class Uplink:
     """
 
     def __init__(
-        self, node: Node, broker: Broker, devices: Snapshot[list[DeviceReport]] | None = None
+        self, node: Node, broker: Broker, devices: CachedView[list[DeviceReport]] | None = None
     ) -> None:
         """`devices` is the fleet's view, which only the collector has."""
         self._devices = devices
@@ -107,13 +107,15 @@ class Uplink:
 
     async def _connect(self) -> None:
         node, status = self._node, f"{self._events}/status"
-        offline = events.event(node.holdings, "offline") | {
+        offline = events.event(node.local, "offline") | {
             "time": None
         }  # unknown when the will is made
         will = aiomqtt.Will(status, json.dumps(offline), self._will_qos, self._will_retained)
         identifier = f"packmule-{node.identity.fleet_id}-{node.name}"
         allowance = self._metering.allowance
-        client = Client(**self._options, identifier=identifier, will=will, spend=allowance.spend)
+        client = BrokerClient(
+            **self._options, identifier=identifier, will=will, spend=allowance.spend
+        )
         async with client:
             self._connected = True
             self._report("connection", None)
@@ -135,18 +137,20 @@ class Uplink:
                         await publisher.run()
             except asyncio.CancelledError:
                 client.timeout = _GOODBYE_S
-                goodbye = json.dumps(events.event(node.holdings, "offline"))
-                with contextlib.suppress(aiomqtt.MqttError, RefusedError):
+                goodbye = json.dumps(events.event(node.local, "offline"))
+                with contextlib.suppress(aiomqtt.MqttError, BrokerRefusedError):
                     await client.tell(status, goodbye, retain=True)
                     await publisher.forget(math.inf)
                 raise
 
-    async def _announce(self, client: Client, group: asyncio.TaskGroup, pause_s: float = 0) -> None:
+    async def _announce(
+        self, client: BrokerClient, group: asyncio.TaskGroup, pause_s: float = 0
+    ) -> None:
         await asyncio.sleep(pause_s)
-        online = json.dumps(events.event(self._node.holdings, "online"))
+        online = json.dumps(events.event(self._node.local, "online"))
         try:
             await client.tell(f"{self._events}/status", online, retain=True)
-        except RefusedError as refusal:
+        except BrokerRefusedError as refusal:
             self._report("status", refusal.problem)
             pause_s = max(_LAST_RETRY_S, self._metering.allowance.retry_s)
             group.create_task(self._announce(client, group, pause_s))

@@ -4,7 +4,7 @@ import pytest
 
 from agent.api.client import MAX_CHUNK_BYTES
 from agent.api.sending import send_all
-from agent.api.sources import Source, collect, single
+from agent.api.sources import LocalFile, collect, single
 from agent.base.errors import PackmuleError
 from tests.daemons import eventually
 from tests.world import content
@@ -39,7 +39,7 @@ def test_a_file_that_only_grows_is_sent(tmp_path):
 
 
 def test_a_changing_file_keeps_no_other_back(daemons, tmp_path, monkeypatch):
-    device, chunks = daemons.device("device").start(), Source.chunks
+    device, chunks = daemons.device("device").start(), LocalFile.chunks
     (folder := tmp_path / "data").mkdir()
     for name in "abc":
         (folder / name).write_bytes(DATA)
@@ -49,7 +49,7 @@ def test_a_changing_file_keeps_no_other_back(daemons, tmp_path, monkeypatch):
             yield chunk
             (folder / "b").write_bytes(os.urandom(len(DATA)))
 
-    monkeypatch.setattr(Source, "chunks", rewriting)
+    monkeypatch.setattr(LocalFile, "chunks", rewriting)
     with pytest.raises(PackmuleError, match="b changed while it was read"):
         list(send_all(device.folder, collect([str(folder)])[0], None))
     assert sorted(item["name"] for item in device.ask("status")["items"]) == ["data/a", "data/c"]

@@ -6,7 +6,7 @@ import statistics
 import sys
 import time
 
-from agent.engine.gossip.bulletins import Entry
+from agent.engine.gossip.bulletins import StoredBulletin
 from agent.protocol import framing, messages
 from agent.protocol.bulletins import HEALTH, Bulletin, Subject
 from agent.routing.adaptive import Adaptive
@@ -26,7 +26,7 @@ def fill(world, station, count):
     for number in range(count):
         identity = world.keys.admit(f"camera-{number}", world.gateway.identity.authority)
         bulletin = Bulletin(Subject(HEALTH, identity.name), 1, content(REPORT_BYTES))
-        entry = Entry(bulletin.subject, 1, signatures.sign(identity, bulletin), 0.0)
+        entry = StoredBulletin(bulletin.subject, 1, signatures.sign(identity, bulletin), 0.0)
         station.node.board._keep(entry)
     station.do(station.node.board.save)
 

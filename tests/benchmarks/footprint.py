@@ -5,7 +5,7 @@ import os
 import time
 from pathlib import Path
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.emulation.netns import Wire
 from tests.benchmarks.scoring import Bench
 from tests.daemons import Daemons, eventually
@@ -20,7 +20,7 @@ def memory(bench):
     for megabytes in (500, 5000):
         with Daemons(bench.path(), show_logs=False) as daemons:
             gateway, source = daemons.gateway.start(), daemons.device("source").start()
-            with Client(source.folder) as client:
+            with ControlConnection(source.folder) as client:
                 client.send("large", itertools.repeat(block, megabytes), megabytes * 10**6, None)
             lost = daemons.device("lost").start("--peer", gateway.address)
             eventually(lambda lost=lost: lost.sees("gateway"))

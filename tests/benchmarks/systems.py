@@ -13,7 +13,7 @@ import shutil
 import socket
 import subprocess
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.api.sources import collect
 from agent.emulation.netns import Wire
 from tests.daemons import Daemons, eventually, succeed
@@ -73,7 +73,7 @@ class Packmule(System):
 
     def submit(self, file):
         ((source,), _) = collect([str(file)])
-        with Client(self.bus.folder) as client:
+        with ControlConnection(self.bus.folder) as client:
             client.send(source.name, source.chunks(), source.size_bytes, None)
 
     def submit_folder(self, folder):

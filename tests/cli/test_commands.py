@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.base.errors import PackmuleError
 from agent.cli.app import build_app
 from tests.daemons import (
@@ -196,7 +196,7 @@ def test_only_the_owner_and_the_group_can_use_the_control_socket():
         os.setegid(gid)
         os.seteuid(54321)
         try:
-            with Client(folder) as client:
+            with ControlConnection(folder) as client:
                 return bool(client.request("status"))
         except PackmuleError as error:
             assert "no permission" in str(error)

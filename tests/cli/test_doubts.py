@@ -7,7 +7,7 @@ from agent.config import config_file
 from agent.config.doubts import doubt
 from agent.host.state_folder import StateFolder
 from agent.setup.doctor import checks
-from agent.setup.doctor.findings import WARNING, Patient
+from agent.setup.doctor.findings import WARNING, CheckContext
 from tests.daemons import packmule
 
 
@@ -58,7 +58,7 @@ def test_the_file_keeps_its_meaning_and_has_problems(tmp_path):
 
 def test_doctor_warns_of_the_file(tmp_path):
     (folder := StateFolder(tmp_path)).config.write_text("deadline = 30")
-    ((level, finding, cure),) = checks._configuration(Patient(folder))
+    ((level, finding, cure),) = checks._configuration(CheckContext(folder))
     assert (level, finding) == (WARNING, "config.toml: deadline 30 means 30 seconds")
     assert "30d" in cure
 

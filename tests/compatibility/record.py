@@ -92,9 +92,7 @@ def record(world, out):
     gateway, edge, relay, sensor = stations = live(world)
     expected = {}
     for station in stations:
-        expected[station.name] = node_status(station.node, None) | reports.peers(
-            station.node.holdings
-        )
+        expected[station.name] = node_status(station.node, None) | reports.peers(station.node.local)
         station.do(station.engine.stop)
         station.node.store.close()
         with contextlib.closing(sqlite3.connect(station.folder.index)) as db:

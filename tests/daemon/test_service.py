@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.base.address import Address
 from agent.config.settings import Config
 from agent.daemon.parts import NodeParts
@@ -74,7 +74,7 @@ def test_the_event_loop_runs_while_the_engine_is_stuck(daemons, monkeypatch, stu
             return hang([]) if stuck_in == "planning" else []
 
     def send():
-        with Client(source.folder) as client:
+        with ControlConnection(source.folder) as client:
             client.send("file", [b"data"], 4, 60)
 
     nodes = node_of(source, Slow(), peers=(address,)), node_of(peer, listen=address)
@@ -115,7 +115,7 @@ def test_an_upload_that_is_cut_short_leaves_nothing(daemons):
         raise KeyboardInterrupt
 
     with running(node := node_of(source)):
-        with pytest.raises(KeyboardInterrupt), Client(source.folder) as client:
+        with pytest.raises(KeyboardInterrupt), ControlConnection(source.folder) as client:
             client.send("file", chunks(), None, 60)
         eventually(lambda: not list(source.folder.payload.iterdir()))
         assert (source.states(), node.room.reserved) == ([], {})

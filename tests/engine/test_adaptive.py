@@ -21,7 +21,7 @@ def regular(world, name, visits=20, **settings):
 
 
 def explained(station, item):
-    return reports.explain(station.node.holdings, item.hex()[:8])
+    return reports.explain(station.node.local, item.hex()[:8])
 
 
 def reasons(station, item):
@@ -161,7 +161,7 @@ def test_in_a_full_relay_only_copies_give_way_and_only_to_more_worth(
     for peer in (first, second, world.gateway):
         world.meet(relay, peer)
     assert list(world.delivered()) == ["second/file.bin" if gives_way else "first/file.bin"]
-    assert relay.node.holdings.tallies.dropped == ({"gave way": 25} if gives_way else {})
+    assert relay.node.local.tallies.dropped == ({"gave way": 25} if gives_way else {})
 
 
 @pytest.mark.parametrize("other", sorted(set(POLICIES) - {"adaptive", "individual"}))
@@ -207,7 +207,7 @@ def test_explain_names_an_unknown_id(world, text):
     source = world.device("source")
     source.send(b"x")
     with pytest.raises(PackmuleError, match="no item has the id"):
-        reports.explain(source.node.holdings, text)
+        reports.explain(source.node.local, text)
 
 
 def test_retry_gives_a_relay_that_has_the_item_the_new_deadline(world):

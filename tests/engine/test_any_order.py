@@ -81,7 +81,7 @@ class Chaos:
             gone = (own.pieces.handed | own.pieces.arrived) - elsewhere
             if there := self.world.gateway.node.store.items.get(item_id):
                 gone -= stripes.redundant(own.layout, gone, there.pieces.held)
-            if self.devices[-1].node.holdings.tallies.dropped["gave way"]:
+            if self.devices[-1].node.local.tallies.dropped["gave way"]:
                 gone -= own.pieces.spent(1)  # copies alone may
             assert not gone
 

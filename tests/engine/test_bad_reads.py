@@ -60,7 +60,7 @@ def test_no_single_bad_read_strands_an_item(world, monkeypatch, fault, role, cod
         assert world.delivered().get(f"camera/{name}") == DATA, f"read {failing}"
         failing += 3
     assert failing > 9
-    assert not station.node.holdings.tallies.dropped["damaged"]
+    assert not station.node.local.tallies.dropped["damaged"]
 
 
 @pytest.mark.parametrize("fault", ["EIO", "wrong bytes"])

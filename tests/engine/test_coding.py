@@ -103,7 +103,7 @@ def test_a_repair_symbol_damaged_at_the_gateway_is_replaced(world):
         file.write(there.pieces.held.lowest(), bytes(64), b"rot")
     for _ in range(2):
         world.meet(source, world.gateway)
-    assert world.gateway.node.holdings.tallies.dropped == {"damaged": 1}
+    assert world.gateway.node.local.tallies.dropped == {"damaged": 1}
     assert world.delivered() == {"source/file.bin": data}
 
 

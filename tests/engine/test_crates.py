@@ -53,7 +53,7 @@ def round_trip(world, camera, ferry):
 
 
 def states(station):
-    return {report["name"]: report["state"] for report in reports.items(station.node.holdings)}
+    return {report["name"]: report["state"] for report in reports.items(station.node.local)}
 
 
 def the_crate(station):
@@ -67,11 +67,11 @@ def test_each_file_has_its_own_state_receipt_and_event(world, camera, ferry):
     ids = camera.send_several(FILES)
     assert len(camera.node.store.items) == 1
     assert states(camera) == dict.fromkeys(FILES, "queued")
-    said = health.compose(camera.node.holdings, 0)
+    said = health.compose(camera.node.local, 0)
     assert (said.queued_items, said.queued_bytes) == (40, 160_000)
     world.meet(camera, ferry)
-    assert reports.aboard(ferry.node.holdings)[0]["items"] == 40
-    assert reports.explain(camera.node.holdings, "7.bin")["handovers"][0]["peer"] == "ferry"
+    assert reports.aboard(ferry.node.local)[0]["items"] == 40
+    assert reports.explain(camera.node.local, "7.bin")["handovers"][0]["peer"] == "ferry"
     assert camera.state(ids["7.bin"]) == "carried"
 
     world.meet(ferry, world.gateway), world.meet(camera, ferry)
@@ -164,7 +164,7 @@ def test_late_files_of_many_days_all_get_the_deadline_of_their_retry(world, came
     world.machine.uptime_s += 2 * HOUR
     world.meet(camera, world.gateway)
     assert world.delivered() == ARRIVED
-    assert all(report["late"] for report in reports.items(world.gateway.node.holdings))
+    assert all(report["late"] for report in reports.items(world.gateway.node.local))
 
 
 def test_a_retry_of_the_late_files_leaves_the_others_in_their_crate_as_they_were(world, camera):
@@ -172,12 +172,10 @@ def test_a_retry_of_the_late_files_leaves_the_others_in_their_crate_as_they_were
         camera.send(data, name, 1000 * HOUR)
         world.machine.uptime_s += 60
     world.wait(0)
-    world.machine.uptime_s += reports.explain(camera.node.holdings, "0.bin")["remaining_s"]
+    world.machine.uptime_s += reports.explain(camera.node.local, "0.bin")["remaining_s"]
     world.machine.uptime_s += 9 * 60 + 1
     assert [report["name"] for report in retry_late(camera, priority=4.0)] == [*FILES][:10]
-    left = {
-        r["name"]: (r["priority"], r["remaining_s"]) for r in reports.items(camera.node.holdings)
-    }
+    left = {r["name"]: (r["priority"], r["remaining_s"]) for r in reports.items(camera.node.local)}
     assert (left["9.bin"], left["10.bin"]) == ((4, 1000 * HOUR), (1, 59))
     world.meet(camera, world.gateway)
     assert world.delivered() == ARRIVED
@@ -210,7 +208,7 @@ def test_a_delivery_that_is_broken_off_earns_the_crate_no_receipt(world, camera,
 
 def test_a_crate_is_emptied_bit_by_bit_on_a_full_disk_or_says_why_not(world, camera, monkeypatch):
     camera.send_several(FILES)
-    camera.do(camera.node.holdings.note_expands, False)
+    camera.do(camera.node.local.note_expands, False)
     store, write = camera.node.store, PayloadFile.write
 
     def used_bytes():
@@ -227,8 +225,7 @@ def test_a_crate_is_emptied_bit_by_bit_on_a_full_disk_or_says_why_not(world, cam
     monkeypatch.setattr(PayloadFile, "write", write_if_it_fits)
     world.wait(1)
     assert any(
-        "one by one" in problem.cause
-        for problem in health.compose(camera.node.holdings, 0).problems
+        "one by one" in problem.cause for problem in health.compose(camera.node.local, 0).problems
     )
     size_bytes += 100_000
     world.machine.uptime_s += 60
@@ -236,7 +233,7 @@ def test_a_crate_is_emptied_bit_by_bit_on_a_full_disk_or_says_why_not(world, cam
     for _ in FILES:
         world.wait(1)
         for item in list(store.catalog.loose.values()):
-            gone.add(item.file.name), camera.do(camera.node.holdings.remove, item)
+            gone.add(item.file.name), camera.do(camera.node.local.remove, item)
     assert (gone, store.items) == (set(FILES), {})
 
 
@@ -247,7 +244,7 @@ def test_files_that_were_declined_do_not_make_the_rest_go_in_and_out_of_crates(
     monkeypatch.setattr(small_files, "MAX_CRATED", 40)
     for _ in range(4):
         camera.send_several(FILES)
-    camera.do(camera.node.holdings.note_expands, False)
+    camera.do(camera.node.local.note_expands, False)
     world.wait(1)
     for _ in range(3):
         for item in camera.node.store.catalog.loose.values():
@@ -272,7 +269,7 @@ def test_damage_costs_only_the_files_that_it_touches_and_only_while_it_lasts(wor
     sound = path.read_bytes()
     overwrite(path, 100, b"rot")
     world.meet(camera, world.gateway), world.meet(camera, world.gateway)
-    waiting = [r for r in reports.items(camera.node.holdings) if r["state"] != "delivered"]
+    waiting = [r for r in reports.items(camera.node.local) if r["state"] != "delivered"]
     assert 0 < len(waiting) == 40 - len(world.delivered()) <= 16
     assert all("damaged" in report["problem"] for report in waiting)
     camera.do(camera.commands.cancel, "0.bin")
@@ -303,11 +300,11 @@ def test_a_file_that_cannot_be_written_holds_up_no_other(world, camera, monkeypa
 @pytest.mark.parametrize("harm", ["items' root", "deleted", "crated"])
 def test_a_damaged_index_forgets_no_file_in_a_crate(world, camera, harm):
     camera.send_several(FILES)
-    before = reports.items(camera.node.holdings)
+    before = reports.items(camera.node.local)
     camera.node.store.close()
     HARMS.get(harm, lambda path: zero_root_page(path, harm))(camera.folder.index)
     camera.crash()
-    assert {r["id"] for r in reports.items(camera.node.holdings)} == {r["id"] for r in before}
+    assert {r["id"] for r in reports.items(camera.node.local)} == {r["id"] for r in before}
     world.meet(camera, world.gateway)
     assert (world.delivered(), states(camera)) == (ARRIVED, dict.fromkeys(FILES, "delivered"))
 
@@ -366,7 +363,7 @@ def test_a_power_cut_at_any_commit_loses_no_file_and_doubles_none(world, camera,
                     platters.lose_power(path)
                 for station in world.stations:
                     station.crash()
-            names = [report["name"] for report in reports.items(camera.node.holdings)]
+            names = [report["name"] for report in reports.items(camera.node.local)]
             assert len(names) == len(set(names))
         fuse[0] = 0
         world.wait(HOUR), world.meet(camera, world.gateway)

@@ -80,7 +80,7 @@ class Fleet:
         self.world.wait(1)
 
 
-def holdings(station):
+def local(station):
     items = station.node.store.items.values()
     return {
         item.id: (item.pieces.held, item.file.name, item.signed)
@@ -95,9 +95,9 @@ def holdings(station):
 def test_every_stored_piece_is_recovered_and_each_file_arrives_once(world, role, harm):
     fleet = Fleet(world)
     station = getattr(fleet, role)
-    before, now = holdings(station), station.node.clock.now()
+    before, now = local(station), station.node.clock.now()
     fleet.harm(station, HARMS[harm])
-    assert holdings(station) == before != {}
+    assert local(station) == before != {}
     assert station.node.clock.now() <= now + 1
     assert [p["kind"] for p in node_status(station.node, None)["problems"]] == ["index"]
     if role == "camera":  # from its own copy alone
@@ -114,7 +114,7 @@ def test_every_stored_piece_is_recovered_and_each_file_arrives_once(world, role,
 @pytest.mark.slow
 def test_whichever_page_is_lost_the_queue_is_whole(world):
     fleet = Fleet(world)
-    camera, before, saved = fleet.camera, holdings(fleet.camera), world.root / "saved"
+    camera, before, saved = fleet.camera, local(fleet.camera), world.root / "saved"
     camera.node.store.close()
     shutil.copytree(camera.folder.path, saved)
     whole = camera.folder.index.read_bytes()
@@ -123,7 +123,7 @@ def test_whichever_page_is_lost_the_queue_is_whole(world):
             camera.node.store.close()
             shutil.copytree(saved, camera.folder.path, dirs_exist_ok=True)
             fleet.harm(camera, lambda path, at=offset, junk=junk: overwrite(path, at, junk))
-            assert holdings(camera) == before
+            assert local(camera) == before
             assert node_status(camera.node, None)["items"]
 
 
@@ -204,7 +204,7 @@ def test_a_retry_that_the_index_forgot_is_not_barred_by_the_cancellation_before_
 
 def test_a_crash_during_the_rebuilding_loses_nothing(world, monkeypatch):
     fleet = Fleet(world)
-    camera, before = fleet.camera, holdings(fleet.camera)
+    camera, before = fleet.camera, local(fleet.camera)
     camera.node.store.close()
     zero_root_page(camera.folder.index, "items")
     for step in ("_copy_rows", "set_aside"):
@@ -213,8 +213,8 @@ def test_a_crash_during_the_rebuilding_loses_nothing(world, monkeypatch):
             patch.setattr(salvage, step, lambda *a, real=real: stop_after(real, *a))
             camera.start()
     camera.start()
-    assert holdings(camera) == before
-    assert reports.items(camera.node.holdings)[0]["state"] == "delivered"
+    assert local(camera) == before
+    assert reports.items(camera.node.local)[0]["state"] == "delivered"
 
 
 def stop_after(step, *arguments):

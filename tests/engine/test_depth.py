@@ -87,7 +87,7 @@ def test_neighbours_in_range_hand_over_when_a_boat_passes_one_of_them(world):
     buoys[0].send(data := content(20_000), deadline_s=48 * HOUR)
     day(buoys[3])
     assert list(world.delivered()) == ["buoy0/file.bin"]
-    assert sum(each.node.holdings.tallies.totals["sent_bytes"] for each in buoys) < 4.2 * len(data)
+    assert sum(each.node.local.tallies.totals["sent_bytes"] for each in buoys) < 4.2 * len(data)
 
 
 @pytest.mark.parametrize("how", ["from another policy", "from an older store"])

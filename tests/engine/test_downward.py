@@ -64,7 +64,7 @@ def test_a_file_for_all_crosses_each_link_once(world):
     assert world.gateway.state(item) == "delivered"
     assert all(station.received() == LANDED for station in (*cameras, ferry))
     assert not (ferry.carried_bytes or cameras[1].carried_bytes)
-    assert [each["state"] for each in reports.items(cameras[1].node.holdings)] == ["delivered"]
+    assert [each["state"] for each in reports.items(cameras[1].node.local)] == ["delivered"]
 
 
 @adaptive
@@ -124,7 +124,7 @@ def test_only_the_collector_can_send_down_and_only_a_recipient_can_open(world):
     liar, camera = world.device("liar"), world.device("camera")
     item = liar.send(DATA, to=[camera])
     world.meet(liar, camera)
-    assert (camera.received(), camera.node.holdings.tallies.dropped) == ({}, {"forged manifest": 1})
+    assert (camera.received(), camera.node.local.tallies.dropped) == ({}, {"forged manifest": 1})
     with pytest.raises(NotAuthenticError):
         addressing.open_key(liar.identity, item, liar.item(item).manifest.to["camera"])
 

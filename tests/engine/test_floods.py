@@ -137,7 +137,7 @@ def test_plans_and_lists_of_givers_are_kept_only_so_far(relay, greedy):
 
 def test_large_cancellations_are_not_kept(relay, greedy):
     greedy.cancel(64, padding_bytes=16_000)
-    assert (cancellations(relay), relay.node.holdings.tallies.dropped) == (
+    assert (cancellations(relay), relay.node.local.tallies.dropped) == (
         0,
         {"refused cancellation": 64},
     )

@@ -139,7 +139,7 @@ def test_restarts_and_a_wiped_store_make_no_twin_and_hide_no_report(world):
         world.wait(5)
         trip(world, ferry, wiped)
     assert (seen(world, "camera")["twin"], seen(world, "camera")["queued_items"]) == (False, 1)
-    assert not any(station.node.holdings.tallies.dropped for station in world.stations)
+    assert not any(station.node.local.tallies.dropped for station in world.stations)
 
 
 def test_reports_over_a_link_that_stays_up_cost_no_write(world):
@@ -174,7 +174,7 @@ def test_settings_apply_in_order_last_and_are_shown(world):
         world.settle()
     config = camera.node.config
     assert (config.deadline_s, config.relay_quota_bytes) == (7 * DAY, None)
-    assert camera.node.holdings.tallies.dropped == {"replayed bulletin": 1}
+    assert camera.node.local.tallies.dropped == {"replayed bulletin": 1}
     assert ferry.node.config.deadline_s == DAY
 
 
@@ -219,7 +219,7 @@ def test_a_forged_bulletin_is_refused_and_counted(world, forgery):
         world.settle()
         wire.queued[liar] += framing.encode(Postings((Posting(signed, 0.0),), asked=False))
         world.settle()
-    assert target.node.holdings.tallies.dropped == {"forged bulletin": 1}
+    assert target.node.local.tallies.dropped == {"forged bulletin": 1}
     assert target.node.board.serial(subject) < 2**50
 
 

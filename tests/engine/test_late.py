@@ -45,7 +45,7 @@ def test_a_relay_keeps_what_turns_late_unless_it_is_to_be_dropped(world, drop_la
     relay.crash()
     world.meet(relay, world.gateway)
     assert bool(world.delivered()) != drop_late
-    assert relay.node.holdings.tallies.dropped == ({"deadline passed": 5} if drop_late else {})
+    assert relay.node.local.tallies.dropped == ({"deadline passed": 5} if drop_late else {})
 
 
 def test_late_items_wait_behind_those_that_can_be_on_time(world):
@@ -78,7 +78,7 @@ def test_a_full_relay_drops_late_items_first_and_takes_none_at_the_cost_of_other
     for device in (new, old):
         world.meet(device, relay)
     assert (relay.item(timely).is_whole, relay.item(late).held_bytes) == (True, 0)
-    assert relay.node.holdings.tallies.dropped == {"gave way": 25}
+    assert relay.node.local.tallies.dropped == {"gave way": 25}
     for _ in range(4):
         world.wait(HOUR)
         ferry_round(world, relay, old)
@@ -120,7 +120,7 @@ def test_nor_by_another_device_that_fills_the_ferry_before_it_comes(world, size_
             world.meet(device, ferry)
         assert ferry.node.room.bytes_of("quiet") <= 110_000
         said |= {
-            why["reason"] for why in reports.explain(quiet.node.holdings, item.hex())["passed_over"]
+            why["reason"] for why in reports.explain(quiet.node.local, item.hex())["passed_over"]
         }
         world.meet(ferry, world.gateway)
         if "quiet/late" in world.delivered():

@@ -50,7 +50,7 @@ def test_a_peer_that_claims_to_be_a_perfect_relay_cannot_stop_the_source(world):
                 return Answer(item, arrived=layout.symbols)
         return message
 
-    liar.node.holdings.policy = type("Liar", (type(liar.node.policy),), {"name": "liar"})(
+    liar.node.local.policy = type("Liar", (type(liar.node.policy),), {"name": "liar"})(
         lambda *_: None
     )
     for claims_all_arrived in (False, True):

@@ -10,7 +10,7 @@ from tests.world import HOUR
 
 
 def meant(station, text):
-    return bytes.fromhex(reports.explain(station.node.holdings, text)["id"])
+    return bytes.fromhex(reports.explain(station.node.local, text)["id"])
 
 
 @pytest.mark.parametrize("name", ["a/Log 1.csv", "cafe", "20240131", "0" * 32, " x"])

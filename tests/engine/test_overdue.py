@@ -49,12 +49,12 @@ def test_a_gateway_that_is_off_for_a_month_causes_no_storm(world):
     source, ferry = world.device("source"), world.relay("ferry")
     routine(world, source, ferry, 6 * HOUR)
     item = source.send(data := content(100_000), deadline_s=DAY)
-    before_bytes = ferry.node.holdings.tallies.totals["received_bytes"]
+    before_bytes = ferry.node.local.tallies.totals["received_bytes"]
     for _ in range(4 * 30):
         world.meet(source, ferry)
         world.wait(6 * HOUR)
     assert 2 <= source.report(item)["renewals"] <= 5
-    assert ferry.node.holdings.tallies.totals["received_bytes"] - before_bytes < 1.1 * len(data)
+    assert ferry.node.local.tallies.totals["received_bytes"] - before_bytes < 1.1 * len(data)
     world.meet(ferry, world.gateway)
     assert world.delivered()["source/file.bin"] == data
 
@@ -99,7 +99,7 @@ def test_what_a_relay_had_already_is_not_counted_as_sent(world):
         world.meet(source, relay)
         world.wait(30 * DAY)
     assert source.report(item)["renewals"] >= 2
-    assert source.node.holdings.tallies.totals["sent_bytes"] == relay.carried_bytes
+    assert source.node.local.tallies.totals["sent_bytes"] == relay.carried_bytes
 
 
 @pytest.mark.parametrize("usual_policy", ["adaptive", "epidemic", "spray-and-wait"])

@@ -81,4 +81,4 @@ def test_the_contact_log_is_dated_once_the_date_is_known(world):
     one.do(one.engine.checkpoint)
     one.crash()
     expected = {"a": "one", "b": "other", "start": 1.8e9 - 40, "end": 1.8e9 - 10}
-    assert reports.contacts(one.node.holdings) == {"contacts": [expected]}
+    assert reports.contacts(one.node.local) == {"contacts": [expected]}

@@ -25,9 +25,9 @@ def test_a_revocation_spreads_to_devices_that_never_meet_the_gateway(world):
     for pair in ((near, world.gateway), (near, far)):
         world.meet(*pair)
     far.crash()
-    assert (far.carried_bytes, far.node.holdings.tallies.dropped) == (0, {"revoked": 5})
+    assert (far.carried_bytes, far.node.local.tallies.dropped) == (0, {"revoked": 5})
     assert node_status(far.node, None)["revoked"] == ["thief"]
-    assert [peer["name"] for peer in reports.peers(far.node.holdings)["peers"]] == ["near"]
+    assert [peer["name"] for peer in reports.peers(far.node.local)["peers"]] == ["near"]
     far.send(content(20_000))
     with world.connect(far, thief) as wire:
         world.settle()
@@ -61,7 +61,7 @@ def test_a_forged_revocation_shuts_nobody_out(world, forgery):
         wire.inject(liar, Revocations({"bus": sign_revocation(keys, name)}))
         world.settle()
         assert wire.broken
-    assert (node.node.trust.revoked, node.node.holdings.tallies.dropped) == (
+    assert (node.node.trust.revoked, node.node.local.tallies.dropped) == (
         {},
         {"forged revocation": 1},
     )

@@ -224,7 +224,7 @@ def test_a_piece_damaged_on_a_relays_disk_is_dropped_and_counted(world):
         file.seek(5000)
         file.write(b"rot")
     world.meet(relay, world.gateway)
-    assert (relay.carried_bytes, relay.node.holdings.tallies.dropped) == (0, {"damaged": 1})
+    assert (relay.carried_bytes, relay.node.local.tallies.dropped) == (0, {"damaged": 1})
     assert world.delivered() == {}
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": data}

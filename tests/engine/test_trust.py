@@ -31,7 +31,7 @@ def test_a_tampered_piece_is_rejected(world, field, to_gateway):
         wire.tamper = tamper
         world.settle()
     assert list(peer.item(item).pieces.held) == [0, 1, 3, 4]
-    assert peer.node.holdings.tallies.dropped == {"bad signature": 1}
+    assert peer.node.local.tallies.dropped == {"bad signature": 1}
     assert list(source.item(item).pieces.not_passed_on) == [2]
     assert world.delivered() == {}
 
@@ -50,7 +50,7 @@ def test_a_tampered_manifest_is_rejected(world):
         wire.tamper = tamper
         world.settle()
     assert not relay.node.store.items
-    assert relay.node.holdings.tallies.dropped == {"forged manifest": 1}
+    assert relay.node.local.tallies.dropped == {"forged manifest": 1}
 
 
 def forgeries(world, forger, item):
@@ -78,7 +78,7 @@ def test_a_forged_receipt_is_rejected(world, kind):
         wire.inject(forger, Notices((forgeries(world, forger, item)[kind],)))
         world.settle()
     assert source.item(item).is_whole
-    assert source.node.holdings.tallies.dropped == {"forged notice": 1}
+    assert source.node.local.tallies.dropped == {"forged notice": 1}
     assert source.node.index.notices.get(item) is None
 
 

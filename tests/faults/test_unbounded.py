@@ -11,7 +11,7 @@ from collections import Counter
 
 import pytest
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.carrier import pack, remote
 from tests.carrier.rounds import hand_in
 from tests.daemons import Daemons, eventually
@@ -132,8 +132,8 @@ def test_a_device_takes_in_a_file_while_carry_commands_stall(daemons):
     camera = daemons.device("camera").start()
     with contextlib.ExitStack() as stack:
         for _ in range(min(os.cpu_count() + 4, 32)):  # the threads that asyncio lends
-            error_of(stack.enter_context(Client(camera.folder)).request, "carry")
-        client = stack.enter_context(Client(camera.folder, patience_s=3))
+            error_of(stack.enter_context(ControlConnection(camera.folder)).request, "carry")
+        client = stack.enter_context(ControlConnection(camera.folder, patience_s=3))
         error = error_of(client.send, "fox.jpg", [b"a fox"], 5, HOUR)
     assert error is None
 
@@ -187,7 +187,7 @@ def test_an_urgent_file_passes_an_edge_whose_daily_limit_holds_bulk_back(daemons
     bus.start("--peer", edge.address)
 
     def send(name, data, priority):
-        with Client(bus.folder) as client:
+        with ControlConnection(bus.folder) as client:
             client.send(name, [data], len(data), DAY, priority=priority)
 
     for number in range(4):

@@ -79,7 +79,7 @@ def test_a_failed_upgrade_stays_a_problem_though_other_files_follow(world):
     def send_down(name):
         world.gateway.send(b"content", name, to=[camera])
         world.meet(camera, world.gateway)
-        Hooks(camera.node.holdings).work(camera.steps)
+        Hooks(camera.node.local).work(camera.steps)
         world.meet(camera, world.gateway)
         return str(in_fleet(world, "camera")["problems"])
 

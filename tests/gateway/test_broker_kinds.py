@@ -11,7 +11,7 @@ from agent.base.address import parse_broker
 from agent.base.errors import PackmuleError
 from agent.config.settings import Config
 from infra_gateway.mqtt import tls
-from infra_gateway.mqtt.client import Client, RefusedError, connection_options
+from infra_gateway.mqtt.client import BrokerClient, BrokerRefusedError, connection_options
 from tests.broker import certify
 from tests.daemons import eventually
 from tests.world import content
@@ -23,7 +23,7 @@ def options_for(broker, **settings):
 
 def tell(options, *messages):
     async def scenario():
-        async with Client(**options) as client:
+        async with BrokerClient(**options) as client:
             return [await client.tell(*message) for message in messages]
 
     return asyncio.run(scenario())
@@ -53,7 +53,7 @@ def test_a_message_over_the_limit_is_refused_before_the_broker_hangs_up(broker, 
     broker.also("max_packet_size 2000" if announced else "message_size_limit 2000").start()
     options = options_for(broker, mqtt_max_packet_bytes=None if announced else 2000)
     assert tell(options, ("t", bytes(1989))) == [False]
-    with pytest.raises(RefusedError, match="over the limit of 2000 bytes"):
+    with pytest.raises(BrokerRefusedError, match="over the limit of 2000 bytes"):
         tell(options, ("t", bytes(1990)))
 
 

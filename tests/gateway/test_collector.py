@@ -138,7 +138,7 @@ def test_an_inbox_that_is_emptied_after_a_power_cut_gets_no_receipt_signed(world
     world.meet(source, world.gateway)
     assert (source.state(source.sent), list(world.inbox.iterdir())) == ("carried", [])
     assert "packmule inbox --accept" in world.gateway.report(source.sent)["problem"]
-    assert [each.kind for each in problems.current(world.gateway.node.holdings)] == ["inbox"]
+    assert [each.kind for each in problems.current(world.gateway.node.local)] == ["inbox"]
     world.gateway.accept_inbox()
     world.meet(source, world.gateway)
     assert world.delivered() == {"source/file.bin": DATA}
@@ -180,12 +180,12 @@ def test_the_list_of_problems_is_bounded_and_says_what_the_items_say(world, monk
     with monkeypatch.context() as patch:
         patch.setattr(disk, "rename_without_replacing", full)
         world.meet(source, gateway)
-    listed = [str(each) for each in problems.current(gateway.node.holdings)]
+    listed = [str(each) for each in problems.current(gateway.node.local)]
     assert len(set(listed)) == len(listed) == problems.MOST_OF_A_KIND
     assert set(listed) < {f"{name}: {gateway.report(i)['problem']}" for name, i in sent.items()}
     world.wait(scheduler.RETRY_S)
     world.meet(source, gateway)
-    assert problems.current(gateway.node.holdings) == []
+    assert problems.current(gateway.node.local) == []
 
 
 def test_a_failing_inbox_loses_nothing_and_signs_nothing(world, source, monkeypatch):
@@ -256,7 +256,7 @@ def test_a_piece_damaged_on_the_gateways_disk_is_fetched_again(world, source):
         file.seek(9000)
         file.write(b"rot")
     world.gateway.deliver()
-    assert (world.delivered(), world.gateway.node.holdings.tallies.dropped) == ({}, {"damaged": 1})
+    assert (world.delivered(), world.gateway.node.local.tallies.dropped) == ({}, {"damaged": 1})
     world.wait(scheduler.RETRY_S)
     assert world.meet(source, world.gateway).moved_bytes < 10_000
     assert world.delivered() == {"source/file.bin": DATA}
@@ -337,7 +337,7 @@ def test_an_item_that_went_quiet_keeps_no_room_for_its_rest(world):
     second.send(content(400_000))
     world.meet(second, world.gateway)
     assert list(world.delivered()) == ["second/file.bin"]
-    assert not world.gateway.node.holdings.tallies.dropped
+    assert not world.gateway.node.local.tallies.dropped
     world.meet(first, world.gateway)
     assert len(world.delivered()) == 2
 

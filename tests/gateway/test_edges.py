@@ -30,13 +30,13 @@ def calm(world):
 
 def visit(world, device, edge, most_bytes=None):
     """Only the device's own link is limited. Returns the payload that the edge took."""
-    before = edge.node.holdings.tallies.totals["received_bytes"]
+    before = edge.node.local.tallies.totals["received_bytes"]
     with world.connect(device, edge) as wire:
         left = most_bytes or 10**9
         while left and (moved := wire.carry(device, left)) + wire.carry(edge):
             left -= moved
     calm(world)
-    return edge.node.holdings.tallies.totals["received_bytes"] - before
+    return edge.node.local.tallies.totals["received_bytes"] - before
 
 
 @pytest.mark.parametrize("connected", [True, False])
@@ -103,7 +103,7 @@ def test_pieces_that_the_collector_lost_are_asked_for_again(world, while_connect
     visit(world, bus, edge, THIRD)
     if not while_connected:
         wire.cut()
-    collector.do(collector.node.holdings.discard, collector.item(item), "made room")
+    collector.do(collector.node.local.discard, collector.item(item), "made room")
     online(world, *() if while_connected else (edge,))
     visit(world, bus, edge)
     assert world.delivered() == {"bus/file.bin": DATA}
@@ -214,7 +214,7 @@ def test_a_stolen_edge_knows_no_name_and_can_sign_no_receipt(world):
     with world.connect(edge, bus) as wire:
         wire.inject(edge, Notices((signatures.sign_notice(edge.identity, Receipt(item, False)),)))
         world.settle()
-    assert (bus.state(item), bus.node.holdings.tallies.dropped) == ("carried", {"forged notice": 1})
+    assert (bus.state(item), bus.node.local.tallies.dropped) == ("carried", {"forged notice": 1})
     world.meet(bus, world.gateway)
     assert world.delivered() == {"bus/secret-name": DATA}
 

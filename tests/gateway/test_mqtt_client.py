@@ -9,7 +9,7 @@ import threading
 import aiomqtt
 import pytest
 
-from infra_gateway.mqtt.client import Client
+from infra_gateway.mqtt.client import BrokerClient
 
 CONNACK = bytes([0x20, 3, 0, 0, 0])
 
@@ -35,7 +35,9 @@ def run(scenario):
 
 
 def client_of(listener, timeout=10):
-    return Client(*listener.getsockname(), protocol=aiomqtt.ProtocolVersion.V5, timeout=timeout)
+    return BrokerClient(
+        *listener.getsockname(), protocol=aiomqtt.ProtocolVersion.V5, timeout=timeout
+    )
 
 
 @contextlib.asynccontextmanager

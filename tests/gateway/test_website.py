@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from tests.compatibility.passage import Passage
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, interruptible, succeed
 from tests.gateway.browser import ADDRESS, access_point, chromium, fits, get, metrics, phone, url
@@ -179,7 +179,7 @@ def test_the_api_and_the_metrics_are_as_documented(daemons, broker):
     assert get(api + "overview", "POST")[0] == 405
 
     daemons.device("away")
-    with Client(gateway.folder) as client:
+    with ControlConnection(gateway.folder) as client:
         client.send("down", [b"x"], 1, None, to=["away"])
     view = eventually(lambda: (v := json.loads(get(api + "overview")[1]))["going_out"] and v)
     assert (view["under_way"], view["items"], view["outgoing"][0]["to"]) == (0, [], ["away"])

@@ -7,7 +7,7 @@ import time
 from agent.base.address import Address
 from agent.members import enrolment
 from agent.network.connector import Connector, open_listener
-from agent.network.link import Pulse
+from agent.network.link import LinkTiming
 from agent.network.sessions import Sessions
 
 
@@ -15,7 +15,7 @@ class End:
     def __init__(self, daemon, config, **options):
         folder, self.config = daemon.folder, config
         self.links, self.heard = [], bytearray()
-        identity, pulse = enrolment.load_identity(folder), Pulse.of(config, time.monotonic)
+        identity, pulse = enrolment.load_identity(folder), LinkTiming.of(config, time.monotonic)
         self.sessions = Sessions(
             identity, folder.identity, pulse, self._serve, lambda _: False, **options
         )

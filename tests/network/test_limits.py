@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.members import enrolment
 from agent.model.summary import Summary, Uplink
 from agent.network.link import make_context
@@ -108,7 +108,7 @@ def test_a_file_far_larger_than_the_daemons_memory_moves_through_a_relay(daemons
     gateway, block = daemons.gateway.start(), content(1_000_000)
     relay = daemons.device("relay").start("--peer", gateway.address)
     source = daemons.device("source").start("--peer", relay.address)
-    with Client(source.folder) as client:
+    with ControlConnection(source.folder) as client:
         client.send("large", itertools.repeat(block, 400), 400 * len(block), None)
     eventually(lambda: source.states() == ["delivered"], timeout_s=120)
     assert (daemons.inbox / "source/large").stat().st_size == 400 * len(block)

@@ -6,7 +6,7 @@ import sqlite3
 
 import pytest
 
-from agent.outbox import resting, survey, watcher
+from agent.outbox import survey, unchanged, watcher
 from agent.outbox.waiting import REMEMBER_S
 from agent.storage.index import sent
 from tests.engine.test_damaged_index import overwrite
@@ -17,8 +17,8 @@ FILES = {f"{n % 2}/{n}": content(2000, n) for n in range(100)}
 
 @pytest.fixture
 def backlog(logger, world, monkeypatch):
-    monkeypatch.setattr(resting, "FROM_FILES", 1)
-    for module in (resting, survey, watcher, sent):
+    monkeypatch.setattr(unchanged, "FROM_FILES", 1)
+    for module in (unchanged, survey, watcher, sent):
         monkeypatch.setattr(module, "MOST_AWAKE", 50)
 
     def make(**settings):

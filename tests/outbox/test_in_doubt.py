@@ -183,14 +183,14 @@ def test_a_recording_that_may_be_open_is_not_deleted_soon(logger, world, no_leas
         box.deliver()
         world.wait(20 * HOUR)
         assert left_in(box) == ["a.wav"]
-        (problem,) = problems.current(box.station.node.holdings)
+        (problem,) = problems.current(box.station.node.local)
         assert "cannot tell whether" in problem.cause and "system service" in problem.cure
         recording.write(data[10_000:])
     assert data in box.deliver().values()
     world.wait(20 * HOUR)
     assert left_in(box) == ["a.wav"]
     world.wait(5 * HOUR)
-    assert (left_in(box), problems.current(box.station.node.holdings)) == ([], [])
+    assert (left_in(box), problems.current(box.station.node.local)) == ([], [])
 
 
 KEYED = "PRAGMA journal_mode = WAL; CREATE TABLE t (k INTEGER PRIMARY KEY, x);"

@@ -11,7 +11,7 @@ import pytest
 from agent.outbox import folder
 from agent.security.identity import FleetKeys
 from agent.security.sealing import Opener
-from agent.setup.doctor.findings import WARNING, Patient
+from agent.setup.doctor.findings import WARNING, CheckContext
 from agent.storage import label
 from agent.storage.index.sent import Stamp
 from agent.storage.store import Store
@@ -137,7 +137,7 @@ def test_links_special_files_and_unfinished_names_are_not_sent(daemons):
     listed = box.bus.ask("status")["all_problems"]
     assert shown in [f"{each['cause']}; {each['cure']}" for each in listed]
     assert shown in box.bus.log
-    found = Patient.examine(box.bus.folder).findings(WARNING, lambda kind: kind == "outbox")
+    found = CheckContext.examine(box.bus.folder).findings(WARNING, lambda kind: kind == "outbox")
     assert found == [(WARNING, each["cause"], each["cure"]) for each in listed]
 
 

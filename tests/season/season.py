@@ -11,7 +11,7 @@ from agent.engine.gossip import notices
 from agent.host import disk
 from agent.inbox import way_out
 from agent.members import enrolment
-from agent.outbox import following, resting
+from agent.outbox import following, unchanged
 from agent.security import checksum
 from agent.sending import crates, small_files
 from agent.storage import batches, crate_format, index
@@ -48,7 +48,7 @@ _SMALL_LIMITS = [
     # The room that the index holds on to is a quarter of the usual.
     (index, "LOG_BYTES", index.LOG_BYTES // 4),
     *((reserve, name, getattr(reserve, name) // 4) for name in _RESERVES),
-    (resting, "FROM_FILES", 20),
+    (unchanged, "FROM_FILES", 20),
 ]
 
 

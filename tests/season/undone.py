@@ -10,7 +10,7 @@ from tests.season.disks import kernel
 
 
 def _any_snapshot_gives_way():
-    continuity.compare = lambda *_: continuity.Verdict(True, b"")
+    continuity.compare = lambda *_: continuity.Comparison(True, b"")
 
 
 def _cannot_tell_means_closed():

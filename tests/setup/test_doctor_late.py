@@ -5,7 +5,7 @@ import pytest
 from agent.engine import reports
 from agent.engine.status import report as node_status
 from agent.setup.doctor import checks, reach
-from agent.setup.doctor.findings import OK, WARNING, Patient
+from agent.setup.doctor.findings import OK, WARNING, CheckContext
 from tests.world import HOUR, adaptive, content
 
 pytestmark = adaptive
@@ -14,9 +14,9 @@ pytestmark = adaptive
 def found(station):
     status, peers = (
         node_status(station.node, None),
-        reports.peers(station.node.holdings)["peers"],
+        reports.peers(station.node.local)["peers"],
     )
-    return list(checks._items(Patient(station.folder, status=status, peers=peers)))
+    return list(checks._items(CheckContext(station.folder, status=status, peers=peers)))
 
 
 def the_warning(station):
@@ -81,6 +81,6 @@ def test_a_way_of_three_hops_counts_as_a_way_to_the_gateway(world):
     source, middle = world.device("source"), world.device("middle")
     world.meet(world.relay("last"), middle)
     world.meet(middle, source)
-    status, peers = node_status(source.node, None), reports.peers(source.node.holdings)["peers"]
-    (finding,) = reach.gateway(Patient(source.folder, status=status, peers=peers))
+    status, peers = node_status(source.node, None), reports.peers(source.node.local)["peers"]
+    (finding,) = reach.gateway(CheckContext(source.folder, status=status, peers=peers))
     assert finding[:2] == (OK, "by way of middle")

@@ -7,7 +7,7 @@ import pytest
 
 from agent.base.errors import PackmuleError
 from agent.setup.doctor import radio_checks
-from agent.setup.doctor.findings import Patient
+from agent.setup.doctor.findings import CheckContext
 from agent.setup.radio import wifi
 
 PROFILE = wifi.PROFILES / "packmule.nmconnection"
@@ -36,7 +36,9 @@ def findings(program, root, mode="infrastructure", retries="0", powersave="disab
     profile = f"printf '%s\\n' packmule wlan0 {retries} packmule {mode} {powersave}"
     listing = "echo a:loopback; echo b:802-11-wireless"
     program("nmcli", f'case "$*" in *"uuid b") {profile} ;; *) {listing} ;; esac')
-    return [f"{each.level}: {each.finding}" for each in radio_checks.links(Patient(None), root)]
+    return [
+        f"{each.level}: {each.finding}" for each in radio_checks.links(CheckContext(None), root)
+    ]
 
 
 def test_a_client_gets_its_profile_and_service_and_loses_the_service_as_an_access_point(

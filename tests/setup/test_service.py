@@ -15,7 +15,7 @@ from packaging.requirements import Requirement
 from agent.config import config_file
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
-from agent.setup.doctor.findings import Patient
+from agent.setup.doctor.findings import CheckContext
 from agent.setup.service import systemd
 from agent.setup.service.launchd import Launchd, local_network
 from tests.daemons import fail, succeed
@@ -110,7 +110,7 @@ def test_doctor_suspects_macos_until_a_launchd_agent_hears_a_peer(
 ):
     monkeypatch.setenv("HOME", str(tmp_path))
     folder, peers = StateFolder(tmp_path / "node"), [{"last_heard_s": each} for each in heard_s]
-    patient = Patient(folder, status={"role": "device"}, peers=peers)
+    patient = CheckContext(folder, status={"role": "device"}, peers=peers)
     (path := Launchd().path("agent")).parent.mkdir(parents=True)
     assert list(local_network(patient)) == []
     path.write_text(Launchd().render(StateFolder(tmp_path / "another"), "agent"))

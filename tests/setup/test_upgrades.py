@@ -97,7 +97,7 @@ def test_root_runs_only_a_bundle_that_the_service_could_read_and_that_is_as_deli
 @pytest.mark.parametrize("item", ["../../etc/x", "", 5, None])
 def test_a_request_cannot_choose_where_root_writes(item):
     with pytest.raises(PackmuleError, match=r"not an item's id|garbled"):
-        upgrades.Request.parse(json.dumps({"path": "/a", "item": item, "sha256": "0" * 64}))
+        upgrades.UpgradeRequest.parse(json.dumps({"path": "/a", "item": item, "sha256": "0" * 64}))
 
 
 def test_only_a_bundle_is_taken_for_one():

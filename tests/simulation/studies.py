@@ -2,13 +2,13 @@ import random
 from collections import Counter
 
 from agent.simulation.study import Rules, Study
-from agent.traces.trace import Contact, repaired
+from agent.traces.trace import TraceContact, repaired
 from agent.traces.workload import Demand
 
 
 def study(contacts, demands, **rules):
     """Contacts as (a, b, start, end[, bytes]) at 100 bytes a second. The gateway is G."""
-    rows = [Contact(start, end, a, b, *volume) for a, b, start, end, *volume in contacts]
+    rows = [TraceContact(start, end, a, b, *volume) for a, b, start, end, *volume in contacts]
     trace = repaired(rows, Counter())
     return Study(trace, "G", [Demand(*each) for each in demands], Rules(100, **rules))
 

@@ -5,7 +5,7 @@ import pytest
 
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
-from agent.simulation.study import Fate
+from agent.simulation.study import ItemOutcome
 from agent.studies import calibration
 from tests import reference, shapes
 from tests.simulation.studies import random_contacts, random_demands, study
@@ -112,7 +112,7 @@ def test_no_redundancy_is_direct_delivery(policies):
 
 def test_the_calibration_error_weighs_each_tenth_by_its_items():
     outcomes = [(0.92, True), (0.98, False), (None, False), (0.3, True)]
-    fates = [Fate(delivered, 0, 0, None, forecast) for forecast, delivered in outcomes]
+    fates = [ItemOutcome(delivered, 0, 0, None, forecast) for forecast, delivered in outcomes]
     assert calibration.error(fates) == pytest.approx((0.9 + 0 + 0.7) / 4)
     assert calibration.error(fates[2:3]) is None
 

@@ -4,7 +4,7 @@ from agent.routing.registry import POLICIES
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
 from agent.simulation.state import Station
-from agent.simulation.study import Fate
+from agent.simulation.study import ItemOutcome
 from tests import reference
 from tests.simulation.studies import random_contacts, random_demands, study
 
@@ -125,7 +125,7 @@ def test_data_crosses_several_open_contacts_at_once(policies):
 def test_the_oracle_follows_time_and_adds_up_paths():
     contacts = [("a", "b", 10, 13), ("a", "c", 10, 19), ("b", "G", 20, 29), ("c", "G", 20, 24)]
     contacts += [("d", "G", 0, 5), ("a", "d", 6, 9)]  # in the wrong order
-    assert oracle(study(contacts, [("a", 0, 9000, 99)])) == [Fate(False, 700, 700)]
+    assert oracle(study(contacts, [("a", 0, 9000, 99)])) == [ItemOutcome(False, 700, 700)]
 
 
 def test_the_oracle_takes_items_of_any_size():

@@ -6,7 +6,7 @@ import pytest
 
 from agent.engine import lifecycle
 from agent.engine.contact.retries import Retries
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.host.overlap import overlapped
 from tests.world import adaptive, content
 
@@ -23,7 +23,7 @@ def test_every_item_of_a_long_queue_gets_its_turn_at_a_tick(world, monkeypatch):
 
 @adaptive
 def test_late_items_give_way_though_only_some_are_looked_at(world, monkeypatch):
-    monkeypatch.setattr(Holdings, "many_items", 2)
+    monkeypatch.setattr(LocalItems, "many_items", 2)
     relay = world.relay("relay", relay_quota_bytes=8 * 1016)
     first, second = world.device("first"), world.device("second")
     for source in (first, second):

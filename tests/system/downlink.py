@@ -2,7 +2,7 @@
 
 import contextlib
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.base.errors import PackmuleError
 from tests.world import files_in
 
@@ -15,7 +15,7 @@ class Downlink:
 
     def send(self, name, data, devices):
         names = [device.folder.path.name for device in devices]
-        with contextlib.suppress(PackmuleError), Client(self._gateway.folder) as client:
+        with contextlib.suppress(PackmuleError), ControlConnection(self._gateway.folder) as client:
             item = client.send(name, [data], len(data), 60, names)
             self.files[item["id"]] = data, devices
 

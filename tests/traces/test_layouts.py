@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent.base.errors import PackmuleError
-from agent.simulation.study import Request, describe, prepare
-from agent.traces.layout import Layout, parse_columns
+from agent.simulation.study import StudyRequest, describe, prepare
+from agent.traces.layout import ColumnOptions, parse_columns
 from agent.traces.times import parse_date_order, parse_unit
-from agent.traces.trace import Contact, repaired
+from agent.traces.trace import TraceContact, repaired
 from tests.traces.test_readers import read, saved
 
 MARCH_2 = datetime.datetime(2026, 3, 2, 8, tzinfo=datetime.UTC).timestamp()
@@ -25,7 +25,7 @@ MILLISECONDS = "x,y,1772438400000,1772438460000\n"
 
 
 def layout(columns=None, **others):
-    return Layout(parse_columns(columns) if columns else {}, **others)
+    return ColumnOptions(parse_columns(columns) if columns else {}, **others)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def layout(columns=None, **others):
 )
 def test_each_is_the_same_minute_of_contact(tmp_path, text, named):
     trace = read(tmp_path, text, layout=layout(**named))
-    assert trace.contacts == [Contact(MARCH_2, MARCH_2 + 60, "x", "y")]
+    assert trace.contacts == [TraceContact(MARCH_2, MARCH_2 + 60, "x", "y")]
     assert (trace.repairs, trace.warnings) == ({}, ())
 
 
@@ -148,7 +148,9 @@ def test_a_slight_doubt_is_a_warning_until_it_is_settled(tmp_path, text, named, 
 
 def test_a_workload_takes_the_date_order(tmp_path):
     items = saved(tmp_path, "source,time,size,deadline\nx,02/03/2026 08:00,1,1h\n", "items")
-    request = Request([saved(tmp_path, SLASHED)], items, ["y"], layout=layout(date_order="dmy"))
+    request = StudyRequest(
+        [saved(tmp_path, SLASHED)], items, ["y"], layout=layout(date_order="dmy")
+    )
     assert prepare(request).demands == [("x", MARCH_2, 1, 3600)]
 
 
@@ -188,7 +190,7 @@ def test_any_table_reads_back_once_named(tmp_path, rows, clock, last, order, sep
     text = "\n".join(separator.join(row[n] for n in order) for row in table)
     places = table[0] if by_heading else [order.index(n) + 1 for n in range(4)]
     columns = ",".join(f"{role}={places[n]}" for n, role in enumerate(("a", "b", "start", last)))
-    expected = repaired((Contact(at, at + n, "g", peer) for at, n, peer in rows), Counter())
+    expected = repaired((TraceContact(at, at + n, "g", peer) for at, n, peer in rows), Counter())
     assert read(tmp_path, text, layout=layout(columns, **named)).contacts == expected.contacts
 
 

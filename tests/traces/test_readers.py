@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent.base.errors import PackmuleError
-from agent.simulation.study import Request, prepare
+from agent.simulation.study import StudyRequest, prepare
 from agent.traces.readers import read_trace
-from agent.traces.trace import Contact, repaired, write_csv
+from agent.traces.trace import TraceContact, repaired, write_csv
 from tests import reference
 
 CSV = "a,b,start,end\n1,2,0,40\n3,2,1200.5,36000\n"
-EXPECTED = [Contact(0, 40, "1", "2"), Contact(1200.5, 36000, "2", "3")]
+EXPECTED = [TraceContact(0, 40, "1", "2"), TraceContact(1200.5, 36000, "2", "3")]
 
 
 def saved(tmp_path, data, name="trace"):
@@ -63,7 +63,7 @@ def test_every_form_reads_alike(tmp_path, form):
 def test_sociopatterns_windows_join_into_contacts(tmp_path):
     trace = read(tmp_path, "120\t1\t2\t3A\t3B\n140\t2\t1\t3B\t3A\n180\t1\t2\t3A\t3B\n")
     assert (trace.contacts, trace.repairs) == (
-        [Contact(100, 140, "1", "2"), Contact(160, 180, "1", "2")],
+        [TraceContact(100, 140, "1", "2"), TraceContact(160, 180, "1", "2")],
         {},
     )
 
@@ -78,7 +78,7 @@ def test_the_published_sociopatterns_file_is_the_reference_csv():
 def test_repairs_are_made_and_counted(tmp_path):
     text = "a,b,start,end\nx,y,50,60\nx,y,0,10\ny,x,0,10\nx,x,1,2\nX,y,5,20\nx,z,70,70\n"
     trace = read(tmp_path, text)
-    assert trace.contacts == [Contact(0, 20, "x", "y"), Contact(50, 60, "x", "y")]
+    assert trace.contacts == [TraceContact(0, 20, "x", "y"), TraceContact(50, 60, "x", "y")]
     assert trace.repairs == {
         "rows out of order": 1,
         "repeated rows dropped": 1,
@@ -87,13 +87,13 @@ def test_repairs_are_made_and_counted(tmp_path):
         "zero-length contacts dropped": 1,
         "spellings of a name joined": 1,
     }
-    assert read(tmp_path, text, min_duration_s=3).contacts[-1] == Contact(70, 73, "x", "z")
+    assert read(tmp_path, text, min_duration_s=3).contacts[-1] == TraceContact(70, 73, "x", "z")
 
 
 def test_unmatched_ups_and_downs(tmp_path):
     text = "5 CONN a b down\n20 CONN a b up\n10 CONN a b up\n30 C m1 a b 100\n40 CONN a c up\n"
     trace = read(tmp_path, text + "50 CONN a c down\n")
-    assert trace.contacts == [Contact(10, 50, "a", "b"), Contact(40, 50, "a", "c")]
+    assert trace.contacts == [TraceContact(10, 50, "a", "b"), TraceContact(40, 50, "a", "c")]
     assert trace.repairs == {
         "rows out of order": 1,
         "message events skipped": 1,
@@ -137,8 +137,8 @@ rows = st.lists(st.tuples(st.integers(0, 40), st.integers(1, 9), names, names), 
 
 @given(rows)
 def test_repair_keeps_every_second_of_contact_and_is_final(tmp_path, rows):
-    contacts = [Contact(start, start + length, a, b) for start, length, a, b in rows]
-    contacts.append(Contact(0, 1, "a", "b"))
+    contacts = [TraceContact(start, start + length, a, b) for start, length, a, b in rows]
+    contacts.append(TraceContact(0, 1, "a", "b"))
 
     def seconds(contacts):
         return [
@@ -166,7 +166,9 @@ def test_a_damaged_file_reads_or_gets_a_clear_error(tmp_path, data, position, ju
 
 
 def workload(tmp_path, text):
-    return prepare(Request([saved(tmp_path, CSV)], saved(tmp_path, text, "items"), ["2"])).demands
+    return prepare(
+        StudyRequest([saved(tmp_path, CSV)], saved(tmp_path, text, "items"), ["2"])
+    ).demands
 
 
 def test_a_workload_keeps_its_order_and_takes_units(tmp_path):
@@ -212,7 +214,7 @@ def test_the_notes_tell_of_ignored_columns_a_wrong_clock_and_pooled_gateways(tmp
         for n in range(9)
     ]
     text = "\n".join(["a,b,start,end,bytes sent", "bus,east,5,9,1", *rows])
-    study = prepare(Request([saved(tmp_path, text)], gateways=["east", "WEST"]))
+    study = prepare(StudyRequest([saved(tmp_path, text)], gateways=["east", "WEST"]))
     for note in ("ignoring the columns 'bytes sent'", "Was a clock wrong?", "with west as part"):
         assert note in " ".join(study.notes)
     assert study.trace.degrees == {"bus": 1, "east": 1}

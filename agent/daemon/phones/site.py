@@ -16,9 +16,9 @@ from agent.base.errors import PackmuleError
 from agent.base.units import format_size, parse_size
 from agent.carrier.medium import is_pack
 from agent.daemon import pages
-from agent.daemon.carrying import Carrying
+from agent.daemon.carrying import CarrierService
 from agent.daemon.phones import transfer, views
-from agent.daemon.phones.shelf import KEPT_S, Shelf
+from agent.daemon.phones.pack_cache import KEPT_S, PackCache
 from agent.daemon.service import Service
 from agent.engine.node import Node
 from agent.network.connector import open_listener
@@ -43,21 +43,21 @@ class CarrierSite:
 
     Every route but the static files needs a valid pass. A pass has one pack being made or read at a
     time, and a limited number each minute. The site runs on the event loop, and changes the node
-    only through `Service` and `Carrying`.
+    only through `Service` and `CarrierService`.
     """
 
-    def __init__(self, node: Node, carrying: Carrying) -> None:
+    def __init__(self, node: Node, carrying: CarrierService) -> None:
         self._node, self._carrying = node, carrying
         self._cookie = f"packmule-pass-{node.identity.fleet_id}"  # the same at every node
         self._at_work: set[Pass] = set()
         self._downloads = asyncio.Semaphore(_MOST_DOWNLOADS)
         self._turns_s: dict[Pass, deque[float]] = defaultdict(lambda: deque(maxlen=_MOST_A_MINUTE))
-        self._handed: dict[Pass, deque[views.Handed]] = defaultdict(
+        self._handed: dict[Pass, deque[views.HandedInPack]] = defaultdict(
             lambda: deque(maxlen=_MOST_SHOWN)
         )
 
     async def run(self, service: Service) -> None:
-        self._shelf = Shelf(service, self._carrying)
+        self._packs = PackCache(service, self._carrying)
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         app.add_routes(
             [
@@ -71,7 +71,7 @@ class CarrierSite:
         with await self._listen(service) as listener:
             log.info("the carrier's page is on %s", Address(*listener.getsockname()[:2]))
             async with asyncio.TaskGroup() as group:
-                group.create_task(self._shelf.run())
+                group.create_task(self._packs.run())
                 await pages.serve(app, listener)
 
     async def _listen(self, service: Service) -> socket.socket:
@@ -124,7 +124,7 @@ class CarrierSite:
 
     async def _front(self, request: web.Request) -> web.Response:
         held = self._bearer(request)
-        pack = self._shelf.packs.get(held)
+        pack = self._packs.packs.get(held)
         self._forget_last_visit(held)
         response = views.front(self._node, held.name, pack, self._handed[held])
         if pack:
@@ -135,7 +135,7 @@ class CarrierSite:
         held, wanted_bytes = self._bearer(request), await _size_bytes(request)
         with self._working(held):
             self._count_turn(held)
-            pack = await self._shelf.make(held, wanted_bytes)
+            pack = await self._packs.make(held, wanted_bytes)
         log.info("%s: left a pack of %s", held.carrier, format_size(pack.size_bytes))
         if not _wants_json(request):
             return pages.to_front()
@@ -143,7 +143,7 @@ class CarrierSite:
         return web.json_response({"path": f"/packs/{pack.name}", **pack.summary})
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
-        pack, name = self._shelf.packs.get(self._bearer(request)), request.match_info["name"]
+        pack, name = self._packs.packs.get(self._bearer(request)), request.match_info["name"]
         if pack is None or name not in (pack.name, pack.browser_name):
             raise web.HTTPNotFound(text="that pack is no longer here: take a new one")
         if self._downloads.locked():
@@ -174,7 +174,7 @@ class CarrierSite:
                     upload.cut = "the daemon is stopping"
                     raise
                 log.info("%s: took %s", held.carrier, format_size(summary["taken_bytes"]))
-                self._handed[held].append(views.Handed(name[:100], summary, upload.cut))
+                self._handed[held].append(views.HandedInPack(name[:100], summary, upload.cut))
                 summaries.append(summary)
         if upload.cut:
             raise web.HTTPBadRequest(text=f"{upload.cut}, and what came is kept")

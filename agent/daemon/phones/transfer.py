@@ -11,7 +11,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from agent.base.units import format_size
 from agent.carrier.medium import MAGIC
-from agent.daemon.phones.shelf import Pack
+from agent.daemon.phones.pack_cache import Pack
 
 MOST_BYTES = 4 * 10**9  # the most in one pack, and in one upload
 STALL_S = 30.0

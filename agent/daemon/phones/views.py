@@ -7,10 +7,10 @@ from aiohttp import web
 
 from agent.base.passing import count
 from agent.base.units import format_size
-from agent.carrier.summary import Summary
+from agent.carrier.summary import VisitSummary
 from agent.daemon import pages
 from agent.daemon.pages import Html, tag
-from agent.daemon.phones.shelf import Pack
+from agent.daemon.phones.pack_cache import Pack
 from agent.engine.node import Node
 
 _SCRIPT = "carrier.js"
@@ -19,11 +19,11 @@ _AT_GATEWAY = {"4MB": "4 MB, mostly receipts", "100MB": "100 MB", "1GB": "1 GB"}
 _USUAL = ("500MB", "4MB")
 
 
-class Handed(NamedTuple):
+class HandedInPack(NamedTuple):
     """The outcome of one pack that a carrier handed in, and why its upload broke off, if it did."""
 
     file: str
-    summary: Summary
+    summary: VisitSummary
     cut: str | None
 
 
@@ -43,7 +43,7 @@ def failure(why: str, status: int) -> web.Response:
     return pages.page("carrier", _SCRIPT, _alert(why), back, status=status)
 
 
-def front(node: Node, name: str, pack: Pack | None, handed: Sequence[Handed]) -> web.Response:
+def front(node: Node, name: str, pack: Pack | None, handed: Sequence[HandedInPack]) -> web.Response:
     at_gateway = node.identity.is_gateway
     sections = [_take(at_gateway, pack), _hand_in(at_gateway, handed)]
     fetch = None
@@ -101,7 +101,7 @@ def _packed(pack: Pack) -> Iterator[Html]:
         yield tag("p", f"{together} is all that waits here.")
 
 
-def _hand_in(at_gateway: bool, handed: Sequence[Handed]) -> Html:
+def _hand_in(at_gateway: bool, handed: Sequence[HandedInPack]) -> Html:
     chooser = tag("input", type="file", name="pack", multiple="", required="")
     rows = (tag("li", tag("b", each.file or "A pack"), _outcome(each)) for each in reversed(handed))
     return tag(
@@ -122,7 +122,7 @@ def _hand_in(at_gateway: bool, handed: Sequence[Handed]) -> Html:
     )
 
 
-def _outcome(handed: Handed) -> Iterator[Html]:
+def _outcome(handed: HandedInPack) -> Iterator[Html]:
     summary = handed.summary
     good = []
     if delivered := summary["delivered_items"]:

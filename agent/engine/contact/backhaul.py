@@ -5,7 +5,7 @@ Pieces, receipts and revocations cross their session as they cross any other.
 
 from collections.abc import Iterable
 
-from agent.engine.holdings import Holdings, News
+from agent.engine.local_items import LocalItems, News
 from agent.engine.statistics import Sighting, Statistics
 from agent.model.graph import MAX_NODES
 from agent.protocol import messages
@@ -24,9 +24,9 @@ _PROGRESS_BYTES = 24  # beside its bitmap
 
 class Backhaul:
     def __init__(
-        self, holdings: Holdings, statistics: Statistics, session: Session, peer: Member
+        self, local: LocalItems, statistics: Statistics, session: Session, peer: Member
     ) -> None:
-        self._holdings, self._statistics, self._graph = holdings, statistics, statistics.graph
+        self._local, self._statistics, self._graph = local, statistics, statistics.graph
         self._session = session
         self._peer = peer
         self._changed: set[bytes] = set()  # items of which the edge has old news
@@ -37,11 +37,11 @@ class Backhaul:
     def greet(self) -> None:
         self._session.send(messages.AskGraph(self._graph.versions()))
         if self._peer.is_edge:
-            self._changed = {item.id for item in self._holdings.items.values() if item.pieces.held}
+            self._changed = {item.id for item in self._local.items.values() if item.pieces.held}
             self._tell_progress(afresh=True)
         else:
             self._tell_sightings(self._statistics.neighbourhood.peers)
-            for item in self._holdings.items.values():
+            for item in self._local.items.values():
                 item.declined = ""  # the collector may have been started with other limits
 
     def hear(self, news: News) -> None:
@@ -55,7 +55,7 @@ class Backhaul:
         """Returns the real seconds until there is more to tell."""
         if not self._changed and not (self._graph_changed and self._versions is not None):
             return None
-        now_s = self._holdings.clock.running_s()
+        now_s = self._local.clock.running_s()
         if now_s < self._quiet_until_s:
             return self._quiet_until_s - now_s
         before_bytes = self._session.output_bytes
@@ -87,17 +87,17 @@ class Backhaul:
             if connected and edge == self._peer.name:
                 sightings[name] = Sighting(edge, heard_at, False)
         if self._peer.is_edge:
-            self._holdings.index.facts.set("sightings", sightings)
+            self._local.index.facts.set("sightings", sightings)
 
     def _tell_progress(self, afresh: bool = False) -> None:
-        items, until_bytes = self._holdings.items, self._session.output_bytes + _ROUND_BYTES
+        items, until_bytes = self._local.items, self._session.output_bytes + _ROUND_BYTES
         while afresh or (self._changed and self._session.output_bytes < until_bytes):
             batch: list[Progress] = []
             size_bytes = 0
             while self._changed and len(batch) < MAX_HOLDINGS and size_bytes < _MESSAGE_BYTES:
                 item_id = self._changed.pop()
                 item = items.get(item_id)
-                if item is None and self._holdings.index.notices.rank(item_id) == RECEIPT_RANK:
+                if item is None and self._local.index.notices.rank(item_id) == RECEIPT_RANK:
                     continue  # its receipt is on the way
                 held = item.pieces.held if item and not item.recipients else NO_PIECES
                 batch.append(Progress(item_id, held))
@@ -106,17 +106,17 @@ class Backhaul:
             afresh = False
 
     def _on_collected(self, message: Collected) -> None:
-        holdings, told = self._holdings, dict(message.items)
+        local, told = self._local, dict(message.items)
         if message.afresh:
-            holdings.collected.clear()
-            told = dict.fromkeys(self._holdings.items, NO_PIECES) | told
+            local.collected.clear()
+            told = dict.fromkeys(self._local.items, NO_PIECES) | told
         for item_id, pieces in told.items():
-            holdings.collected.pop(item_id, None)
+            local.collected.pop(item_id, None)
             if pieces:
-                holdings.collected[item_id] = pieces
-            if (item := self._holdings.items.get(item_id)) and item.pieces.arrived != pieces:
+                local.collected[item_id] = pieces
+            if (item := self._local.items.get(item_id)) and item.pieces.arrived != pieces:
                 item.pieces.arrived = pieces & item.layout.symbols
-                self._holdings.store.release(item, item.pieces.arrived)
+                self._local.store.release(item, item.pieces.arrived)
 
     def _tell_graph(self) -> None:
         if self._graph_changed and self._versions is not None:
@@ -131,12 +131,12 @@ class Backhaul:
             known = self._graph.reports.get(name)
             if known is None or report.uplink.version > known.uplink.version:
                 self._graph.update([(name, report)])
-                self._holdings.news.graph_changed = True
+                self._local.news.graph_changed = True
             if self._versions is not None and name in self._graph.reports:
                 self._versions[name] = report.uplink.version
 
     def _tell_sightings(self, names: Iterable[str]) -> None:
-        neighbourhood, now = self._statistics.neighbourhood, self._holdings.now()
+        neighbourhood, now = self._statistics.neighbourhood, self._local.now()
         devices = {
             name: Seen(max(now - peer.history.heard_at, 0.0), neighbourhood.in_contact(name))
             for name in names
@@ -148,11 +148,11 @@ class Backhaul:
     def _on_sightings(self, message: Sightings) -> None:
         sightings, edge = self._statistics.sightings, self._peer.name
         for name, (age_s, connected) in message.devices.items():
-            new = Sighting(edge, self._holdings.now() - (0.0 if connected else age_s), connected)
+            new = Sighting(edge, self._local.now() - (0.0 if connected else age_s), connected)
             old = sightings.get(name)
             if old is None and len(sightings) >= MAX_NODES:
                 del sightings[min(sightings, key=lambda n: sightings[n].heard_at)]
             later = old is None or (not old.connected and new.heard_at > old.heard_at)
             if later or connected or (old and old.edge == edge):
                 sightings[name] = new
-        self._holdings.index.facts.set("sightings", sightings)
+        self._local.index.facts.set("sightings", sightings)

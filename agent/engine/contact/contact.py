@@ -6,13 +6,13 @@ from agent.base.report_types import ContactReport
 from agent.base.units import format_duration, format_size
 from agent.engine.contact.backhaul import Backhaul
 from agent.engine.contact.inventory import Inventories
-from agent.engine.contact.postings import Exchange
-from agent.engine.contact.progress import Progress
+from agent.engine.contact.postings import BulletinExchange
+from agent.engine.contact.progress import ContactProgress
 from agent.engine.contact.receiver import Receiver
 from agent.engine.contact.sender import Sender
-from agent.engine.contact.taker import Intake, Taker
+from agent.engine.contact.taker import Intake, ItemTaker
 from agent.engine.gossip.notices import Gossip
-from agent.engine.holdings import News
+from agent.engine.local_items import News
 from agent.engine.node import Node
 from agent.model.graph import NodeReport
 from agent.protocol import messages
@@ -33,19 +33,19 @@ class Contact:
         self._node = node
         self.peer = peer
         self.session = session = Session()
-        holdings, me = node.holdings, node.identity
+        local, me = node.local, node.identity
         self._statistics = node.statistics
         self._peer_view: NodeView | None = None
         self._gossip = gossip = Gossip(node.settlement, session, peer.name)
-        self._taker = Taker(node.settlement, intake, peer, gossip.correct)
-        self._receiver, taking = Receiver(holdings, self._taker, session), self._taker.acceptance
-        self._sender = Sender(holdings, node.healing, session, peer, self._view_of_peer, taking)
+        self._taker = ItemTaker(node.settlement, intake, peer, gossip.correct)
+        self._receiver, taking = Receiver(local, self._taker, session), self._taker.acceptance
+        self._sender = Sender(local, node.healing, session, peer, self._view_of_peer, taking)
         self._offers = self._sender.offers
-        self._inventories = Inventories(holdings, session, gossip, self._offers.queue, peer)
-        self._exchange = Exchange(holdings, node.bulletins, session, peer)
-        self._progress = Progress(holdings, session, peer, self._sender, self._taker)
+        self._inventories = Inventories(local, session, gossip, self._offers.queue, peer)
+        self._exchange = BulletinExchange(local, node.bulletins, session, peer)
+        self._progress = ContactProgress(local, session, peer, self._sender, self._taker)
         paired = (me.is_edge and peer.is_collector) or (me.is_collector and peer.is_edge)
-        self._backhaul = Backhaul(holdings, node.statistics, session, peer) if paired else None
+        self._backhaul = Backhaul(local, node.statistics, session, peer) if paired else None
         self._began_at: float | None = None
         self._heard_at = node.clock.now()
         self._log_entry = 0
@@ -134,7 +134,7 @@ class Contact:
         self._update_statistics()
         self.write_log()
         self._statistics.neighbourhood.end(self.peer.name, self._heard_at)
-        self._node.holdings.news.met.add(self.peer.name)
+        self._node.local.news.met.add(self.peer.name)
         if self._backhaul:
             self._backhaul.end(self._heard_at)
         log.info(
@@ -214,14 +214,14 @@ class Contact:
             self._began_at = self._heard_at
             self._statistics.neighbourhood.begin(peer.name, peer.is_gateway, self._heard_at)
             self._log_entry = node.index.contacts.begin(peer.name, self._heard_at)
-            node.holdings.news.met.add(peer.name)
-            node.holdings.tallies.totals["contacts"] += 1
+            node.local.news.met.add(peer.name)
+            node.local.tallies.totals["contacts"] += 1
             log.info("met %s%s", peer.name, " (a gateway)" if peer.is_gateway else "")
-        node.holdings.note_expands(status.collector_expands, hearsay=not peer.is_collector)
+        node.local.note_expands(status.collector_expands, hearsay=not peer.is_collector)
         self._statistics.neighbourhood.learn(peer.name, status.summary, node.clock.now())
         if node.identity.is_gateway and not peer.is_gateway:
             self._statistics.graph.update([(peer.name, NodeReport.of(status.summary))])
-            node.holdings.news.graph_changed = True
+            node.local.news.graph_changed = True
         elif peer.is_gateway and node.policy.needs_graph:
             self.session.send(messages.AskGraph(self._statistics.graph.versions()))
         self._statistics.changed()

@@ -1,8 +1,8 @@
 """Telling a peer what this node holds, and hearing the same from it."""
 
 from agent.engine.gossip.notices import Gossip, digest_of
-from agent.engine.holdings import Holdings
 from agent.engine.limits import NameBudget, names_in
+from agent.engine.local_items import LocalItems
 from agent.protocol.framing import ProtocolError
 from agent.protocol.messages import MAX_HOLDINGS, Holding, Inventory
 from agent.protocol.offer_queue import OfferQueue
@@ -21,26 +21,26 @@ class Inventories:
 
     def __init__(
         self,
-        holdings: Holdings,
+        local: LocalItems,
         session: Session,
         gossip: Gossip,
         queue: OfferQueue[Item],
         peer: Member,
     ) -> None:
-        self._holdings = holdings
+        self._local = local
         self._session = session
         self._gossip = gossip
         self._queue = queue
         self._peer = peer
         self._untold: list[bytes] = []  # the next one last
-        self._told_at_s = holdings.clock.running_s()
+        self._told_at_s = local.clock.running_s()
         self._heard = 0
         self._names = NameBudget(lambda item_id: item_id in queue.peer_loads, {})
         self.informed = False  # of the peer's greeting
 
     def greet(self) -> None:
         first = self._queue.upcoming(_IN_GREETING)
-        listed = (i.id for i in self._holdings.items.values() if self._lists(i))
+        listed = (i.id for i in self._local.items.values() if self._lists(i))
         self._untold = list(dict.fromkeys([*first, *listed]))[::-1]
         self._tell(more=len(self._untold) > MAX_HOLDINGS)
         if self._untold:
@@ -51,13 +51,13 @@ class Inventories:
         if not self._untold or not self.informed:
             return None
         busy = self._session.outgoing.transfers or self._session.incoming.transfers
-        wait_s = self._told_at_s + _WHILE_BUSY_S - self._holdings.clock.running_s() if busy else 0.0
+        wait_s = self._told_at_s + _WHILE_BUSY_S - self._local.clock.running_s() if busy else 0.0
         if wait_s <= 0:
             self._tell()
         return max(wait_s, 0.0)
 
     def hear(self, inventory: Inventory) -> None:
-        holdings = self._holdings
+        local = self._local
         self._heard += len(inventory.holdings)
         if self._heard > MAX_ITEMS:
             raise ProtocolError(f"an inventory of over {MAX_ITEMS} items")
@@ -66,10 +66,10 @@ class Inventories:
             if confirmed is not None:
                 self._gossip.announce_confirmed(item_id, confirmed)
             # Of what comes up, a gateway takes no hearsay, and hands nothing to relays.
-            if holdings.is_gateway and not ((i := holdings.items.get(item_id)) and i.recipients):
+            if local.is_gateway and not ((i := local.items.get(item_id)) and i.recipients):
                 continue
             names = names_in(load.plan, load.givers)
-            if not (item_id in holdings.items and self._names.claim(item_id, names)):
+            if not (item_id in local.items and self._names.claim(item_id, names)):
                 load = load._replace(plan=(), givers=())  # the rest can be large
             self._queue.hear(item_id, attempt, load, arrived)
         self.informed |= not inventory.more
@@ -79,12 +79,12 @@ class Inventories:
         return bool(self._untold) or not self.informed
 
     def _lists(self, item: Item) -> bool:
-        return bool(item.recipients) or self._holdings.may_offer(item, self._peer)
+        return bool(item.recipients) or self._local.may_offer(item, self._peer)
 
     def _tell(self, more: bool = False) -> None:
-        ids, items = self._untold[-MAX_HOLDINGS:], self._holdings.items
+        ids, items = self._untold[-MAX_HOLDINGS:], self._local.items
         del self._untold[-MAX_HOLDINGS:]
-        holdings = tuple(
+        lines = tuple(
             Holding(
                 i.id,
                 i.attempt,
@@ -94,5 +94,5 @@ class Inventories:
             )
             for i in filter(None, map(items.get, reversed(ids)))
         )
-        self._session.send(Inventory(holdings, more))
-        self._told_at_s = self._holdings.clock.running_s()
+        self._session.send(Inventory(lines, more))
+        self._told_at_s = self._local.clock.running_s()

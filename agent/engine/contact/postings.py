@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterable
 
 from agent.engine.gossip.bulletins import BulletinIntake
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.bulletins import HEALTH, MAX_DEVICES, TOPICS, Subject
 from agent.protocol.messages import (
     MAX_LISTED,
@@ -26,13 +26,13 @@ _FIRST_S = 30.0  # of a contact: what comes then is written at once, as a ferry 
 log = logging.getLogger(__name__)
 
 
-class Exchange:
+class BulletinExchange:
     def __init__(
-        self, holdings: Holdings, intake: BulletinIntake, session: Session, peer: Member
+        self, local: LocalItems, intake: BulletinIntake, session: Session, peer: Member
     ) -> None:
-        self._holdings, self._session, self._peer = holdings, session, peer
+        self._local, self._session, self._peer = local, session, peer
         self._intake, self._board = intake, intake.board
-        self._now_s = holdings.clock.running_s
+        self._now_s = local.clock.running_s
         self._began_s = self._sent_s = self._now_s()
         self._pause_s = _WHILE_BUSY_S
         self._greeted = False  # the first release knows no bulletins, and never does
@@ -50,7 +50,7 @@ class Exchange:
 
     def hear(self, posted: Iterable[Subject]) -> None:
         # Health that has reached a gateway need not be carried any further just now.
-        arrived = self._holdings.is_gateway and not self._peer.is_collector
+        arrived = self._local.is_gateway and not self._peer.is_collector
         for subject in posted if self._greeted else ():
             if subject == self._board.own_health:
                 self._push_own()
@@ -134,7 +134,7 @@ class Exchange:
                 bulletin = self._intake.take(posting, self._peer.name)
             except NotAuthenticError as error:
                 log.warning("rejected a bulletin from %s: %s", self._peer.name, error)
-                self._holdings.tallies.count_dropped("forged bulletin")
+                self._local.tallies.count_dropped("forged bulletin")
                 return  # one warning for the message is enough
             # Another peer may have brought a newer one since this was asked for. And a device
             # that has been wiped counts from 0 until it hears of its old serial.
@@ -143,7 +143,7 @@ class Exchange:
                 HEALTH,
                 self._peer.name,
             ):
-                self._holdings.tallies.count_dropped("replayed bulletin")
+                self._local.tallies.count_dropped("replayed bulletin")
         if self._now_s() - self._began_s < _FIRST_S:
             board.save()
 

@@ -2,8 +2,8 @@
 
 from agent.base.report_types import ContactReport, Moving
 from agent.engine.contact.sender import Sender
-from agent.engine.contact.taker import Taker
-from agent.engine.holdings import Holdings
+from agent.engine.contact.taker import ItemTaker
+from agent.engine.local_items import LocalItems
 from agent.protocol.messages import Remaining
 from agent.protocol.session import Session
 from agent.security.certificates import Member
@@ -14,20 +14,20 @@ _MOST_MOVING = 5
 _NOTHING = Remaining(0, False)
 
 
-class Progress:
+class ContactProgress:
     def __init__(
-        self, holdings: Holdings, session: Session, peer: Member, sender: Sender, taker: Taker
+        self, local: LocalItems, session: Session, peer: Member, sender: Sender, taker: ItemTaker
     ) -> None:
-        self._holdings, self._session, self._peer = holdings, session, peer
+        self._local, self._session, self._peer = local, session, peer
         self._sender, self._taker = sender, taker
         self.theirs = self._told = _NOTHING
-        self._looked_s = self._moved_s = holdings.clock.running_s()
+        self._looked_s = self._moved_s = local.clock.running_s()
         self._moved_bytes = 0
         self._bytes_per_s = 0.0
 
     def tend(self, talking: bool) -> None:
         """Call about once a second, saying whether the two are still swapping lists."""
-        now_s, moved_bytes = self._holdings.clock.running_s(), self._moved()
+        now_s, moved_bytes = self._local.clock.running_s(), self._moved()
         if moved_bytes > self._moved_bytes and now_s > self._looked_s:
             rate = (moved_bytes - self._moved_bytes) / (now_s - self._looked_s)
             self._bytes_per_s += (_SMOOTHING if self._bytes_per_s else 1) * (
@@ -44,14 +44,14 @@ class Progress:
         session, sender, taker = self._session, self._sender, self._taker
         giving_bytes = sender.left_bytes
         taking_bytes = max(self.theirs.size_bytes, session.incoming.pending_bytes)
-        quiet = self._holdings.clock.running_s() - self._moved_s >= _QUIET_S
+        quiet = self._local.clock.running_s() - self._moved_s >= _QUIET_S
         done = quiet and self._moved() == self._moved_bytes
         done &= not (self._has_work(talking) or self.theirs.busy or session.incoming.active)
         left_s = (giving_bytes + taking_bytes) / self._bytes_per_s if self._bytes_per_s else None
         moving: list[Moving] = [
             {"name": item.file.name, "sender": item.source, "giving": flow is session.outgoing}
             for flow in (session.outgoing, session.incoming)
-            for item in filter(None, map(self._holdings.items.get, flow.transfers))
+            for item in filter(None, map(self._local.items.get, flow.transfers))
         ]
         return {
             "peer": self._peer.name,

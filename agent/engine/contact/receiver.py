@@ -2,18 +2,18 @@
 
 from collections import defaultdict
 
-from agent.engine.contact.taker import STORED, Taker
-from agent.engine.holdings import Holdings
+from agent.engine.contact.taker import STORED, ItemTaker
+from agent.engine.local_items import LocalItems
 from agent.protocol.messages import Ack, Offer, Piece, Refusal
 from agent.protocol.pieces import PieceSet
 from agent.protocol.session import Session
 
 
 class Receiver:
-    """Puts what a `Taker` decides into a session's messages, on the engine's thread."""
+    """Puts what a `ItemTaker` decides into a session's messages, on the engine's thread."""
 
-    def __init__(self, holdings: Holdings, taker: Taker, session: Session) -> None:
-        self._holdings, self._taker, self._session = holdings, taker, session
+    def __init__(self, local: LocalItems, taker: ItemTaker, session: Session) -> None:
+        self._local, self._taker, self._session = local, taker, session
         self._unacknowledged: dict[tuple[bytes, str], list[int]] = defaultdict(list)
 
     def on_offer(self, offer: Offer) -> None:
@@ -24,7 +24,7 @@ class Receiver:
     def on_piece(self, piece: Piece) -> None:
         layout = self._session.incoming.transfers[piece.item].layout
         number = layout.number(piece.stripe, piece.index)
-        item = self._holdings.items.get(piece.item)
+        item = self._local.items.get(piece.item)
         outcome = Refusal.SETTLED
         if item is not None and item.layout == layout:
             outcome = self._taker.keep(item, number, piece)
@@ -32,9 +32,9 @@ class Receiver:
 
     def acknowledge(self) -> None:
         """Answer the pieces of this step. The engine commits them before this leaves."""
-        holdings = self._holdings
+        local = self._local
         for (item_id, outcome), numbers in self._unacknowledged.items():
-            pieces, item = PieceSet.of(numbers), holdings.items.get(item_id)
+            pieces, item = PieceSet.of(numbers), local.items.get(item_id)
             if outcome != STORED or item is None:
                 self._session.send(
                     Ack(item_id, rejected=pieces, refusal=outcome or Refusal.SETTLED)

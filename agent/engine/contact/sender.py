@@ -8,7 +8,7 @@ from agent.engine import lifecycle
 from agent.engine.contact.repairs import DamagedError, Repairs
 from agent.engine.contact.retries import Retries
 from agent.engine.healing import Healing
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.acceptance import Acceptance
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.holder import collects
@@ -30,36 +30,36 @@ log = logging.getLogger(__name__)
 class Sender:
     def __init__(
         self,
-        holdings: Holdings,
+        local: LocalItems,
         healing: Healing,
         session: Session,
         peer: Member,
         peer_view: Callable[[], NodeView],
         taking: Acceptance[Item],
     ) -> None:
-        self._holdings = holdings
+        self._local = local
         self._healing = healing
         self._session = session
         self._flow = session.outgoing
         self._peer = peer
-        self.offers = Offers(holdings, peer, peer_view, taking)
-        self._repairs = Repairs(holdings.identity)
+        self.offers = Offers(local, peer, peer_view, taking)
+        self._repairs = Repairs(local.identity)
         self._retries = Retries()
-        self._answered_at_s = holdings.clock.running_s()
+        self._answered_at_s = local.clock.running_s()
         self._patience_s = _STALLED_S
         self.sent_bytes = 0
         self.met_full = False
 
     def forget(self, item_id: bytes) -> None:
-        self._retries.forget(item_id, self._holdings.clock.running_s())
+        self._retries.forget(item_id, self._local.clock.running_s())
         self.offers.forget(item_id)
 
     def on_answer(self, answer: Answer) -> None:
-        item = self._holdings.items.get(answer.item)
+        item = self._local.items.get(answer.item)
         if item and collects(self._peer, item):
             self._heed_gateway(item, answer)
         if item and item.at_source and answer.refusal == Refusal.SETTLED:
-            lifecycle.outbid_cancellation(self._holdings, item)
+            lifecycle.outbid_cancellation(self._local, item)
         self.met_full |= answer.refusal == Refusal.FULL
         self.offers.on_answer(answer)
         self._count(answer.item, NO_PIECES)
@@ -68,7 +68,7 @@ class Sender:
         offered = self.offers.open[ack.item]
         self.offers.record(offered, ack.stored, ack.arrived, ack.refusal)
         self._count(ack.item, ack.stored)
-        item = self._holdings.items.get(ack.item)
+        item = self._local.items.get(ack.item)
         if item and ack.refusal == Refusal.BAD_SIGNATURE:
             self._healing.check(item, ack.rejected)  # the peer's word is not enough
         elif ack.rejected:
@@ -76,7 +76,7 @@ class Sender:
 
     def advance(self) -> float | None:
         """Do what can be done now. Returns the real seconds until there is more, if known."""
-        offers, now_s = self.offers, self._holdings.clock.running_s()
+        offers, now_s = self.offers, self._local.clock.running_s()
         for item_id in self._retries.take_due(now_s):
             offers.consider(item_id)
         if not offers.open:
@@ -108,30 +108,30 @@ class Sender:
         for offered in list(self.offers.open.values()):
             self._close(offered)
         self.offers.end()
-        self._holdings.save_pace()
+        self._local.save_pace()
 
     def _heed_gateway(self, item: Item, answer: Answer) -> None:
-        holdings = self._holdings
-        holdings.hear_from_gateway(item, self._peer, answer.arrived)
+        local = self._local
+        local.hear_from_gateway(item, self._peer, answer.arrived)
         lasting = "" if answer.refusal in Refusal.PASSING else answer.refusal
-        if holdings.is_edge and lasting != item.declined:
+        if local.is_edge and lasting != item.declined:
             item.declined = lasting
-            holdings.note(item)
-        if holdings.is_edge or item.at_source:
+            local.note(item)
+        if local.is_edge or item.at_source:
             declined = answer.refusal not in ("", Refusal.SETTLED)
             item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
         if item.own.key_to_files and lasting:  # its files may each be taken
             item.own.is_refused = True
-            holdings.store.save(item)
+            local.store.save(item)
 
     def _count(self, item_id: bytes, taken: PieceSet) -> None:
         size_bytes = self._flow.transfers[item_id].layout.bytes_in(taken)
-        self._answered_at_s = self._holdings.clock.running_s()
+        self._answered_at_s = self._local.clock.running_s()
         self.sent_bytes += size_bytes
-        self._holdings.tallies.totals["sent_bytes"] += size_bytes
+        self._local.tallies.totals["sent_bytes"] += size_bytes
 
     def _give_way(self) -> None:
-        contested = self._holdings.contested & self.offers.open.keys()
+        contested = self._local.contested & self.offers.open.keys()
         for item_id in contested:
             self.offers.give_way(self.offers.open[item_id], self._flow.transfers[item_id].in_flight)
         if contested:
@@ -143,8 +143,8 @@ class Sender:
         return self.offers.is_due(self._flow.pending_bytes >= 2 * self._session.window_bytes)
 
     def _offer(self, offered: Offered) -> None:
-        item = self._holdings.items[offered.id]
-        left_s, decision = item.deadline - self._holdings.now(), offered.decision
+        item = self._local.items[offered.id]
+        left_s, decision = item.deadline - self._local.now(), offered.decision
         self._session.send(
             Offer(
                 item.id,
@@ -153,7 +153,7 @@ class Sender:
                 offered.pieces,
                 decision.peer_plan,
                 item.progress,
-                item.routing.givers if self._holdings.is_edge and offered.hands_in else {},
+                item.routing.givers if self._local.is_edge and offered.hands_in else {},
                 decision.grant,
                 left_s,
                 offered.urgency.turn == Turn.OWED,
@@ -162,7 +162,7 @@ class Sender:
         )
 
     def _stream(self, offered: Offered) -> None:
-        transfer, item = self._flow.transfers[offered.id], self._holdings.items.get(offered.id)
+        transfer, item = self._flow.transfers[offered.id], self._local.items.get(offered.id)
         left = NO_PIECES
         if item and item.layout == transfer.layout:
             left = self.offers.left(item, transfer.unsent)
@@ -178,7 +178,7 @@ class Sender:
     def _send_pieces(self, item: Item, offered: Offered, left: PieceSet) -> PieceSet:
         first = left
         try:
-            with self._holdings.open_pieces(item) as file:
+            with self._local.open_pieces(item) as file:
                 while left and offered.left_bytes > 0 and self._has_window():
                     first = self.offers.foremost(item, left)
                     if (number := first.lowest()) in item.pieces.held:
@@ -205,13 +205,13 @@ class Sender:
 
     def _close(self, offered: Offered) -> None:
         self._repairs.forget(offered.id)
-        item, peer = self._holdings.items.get(offered.id), self._peer.name
+        item, peer = self._local.items.get(offered.id), self._peer.name
         if item and (sent_bytes := offered.moved_bytes - offered.kept_bytes):
             # A relay that passes data straight through closes an offer every few pieces.
-            level = logging.DEBUG if offered.again or self._holdings.is_edge else logging.INFO
+            level = logging.DEBUG if offered.again or self._local.is_edge else logging.INFO
             log.log(level, "%s: gave %s to %s", item.label, format_size(sent_bytes), peer)
         elif item and offered.refusal and not offered.again and item.id not in self._retries:
             log.info("%s: %s declined it (%s)", item.label, peer, offered.refusal)
         if self.offers.close(offered):
-            now_s, all_in = self._holdings.clock.running_s(), bool(item and not item.lacking_bytes)
+            now_s, all_in = self._local.clock.running_s(), bool(item and not item.lacking_bytes)
             self._retries.add(offered.id, now_s, bool(offered.moved_bytes), awaits_receipt=all_in)

@@ -45,7 +45,7 @@ class Intake(Protocol):
         """A delivered file's path, from the inbox if it is in today's."""
 
 
-class Taker:
+class ItemTaker:
     """Decides on a giver's offers, and checks and stores the pieces that follow them.
 
     It sends nothing, so a link and a stick are held to the same rules. Every offer that it has
@@ -60,13 +60,13 @@ class Taker:
         correct: Callable[[bytes], object] = lambda _: None,
     ) -> None:
         """`correct` is given each item that has notices which the giver seems to lack."""
-        self._settlement, self._holdings, self._trust = (
+        self._settlement, self._local, self._trust = (
             settlement,
-            settlement.holdings,
+            settlement.local,
             settlement.trust,
         )
         self._intake, self._peer, self._correct = intake, giver, correct
-        self.acceptance = Acceptance(self._holdings, giver.name)
+        self.acceptance = Acceptance(self._local, giver.name)
         self._gained: dict[bytes, int] = {}  # bytes, by item with an open offer
         self._said: set[str] = set()
         self._completed: list[bytes] = []
@@ -76,19 +76,19 @@ class Taker:
     def answer(self, offer: Offer, promised_bytes: int = 0) -> Answer:
         """The giver's other open offers have been promised so much room."""
         self._gained[offer.item] = 0
-        self._holdings.offers[offer.item] += 1
+        self._local.offers[offer.item] += 1
         try:
             answer = self._answer(offer, self._item_for(offer), promised_bytes)
         except NotAuthenticError as error:
             self._warn_once(f"rejected an item from {self._peer.name}: {error}")
-            self._holdings.tallies.count_dropped("forged manifest")
+            self._local.tallies.count_dropped("forged manifest")
             answer = Answer(offer.item, refusal=str(error)[:200])
         except RefusedError as refusal:
             answer = Answer(offer.item, refusal=str(refusal))
         if answer.refusal == Refusal.FULL:
             self.was_full = True
             self._warn_once(f"no room for all that {self._peer.name} offers: the store is full")
-        elif answer.refusal and self._holdings.is_collector and answer.refusal != Refusal.SETTLED:
+        elif answer.refusal and self._local.is_collector and answer.refusal != Refusal.SETTLED:
             self._warn_once(f"declined an item from {self._peer.name}: {answer.refusal}")
         return answer
 
@@ -100,48 +100,48 @@ class Taker:
     def owes_receipt(self) -> bool:
         """For an item that this peer has completed. It is worth its waiting for."""
         while self._completed and self._intake:
-            item = self._holdings.items.get(self._completed[-1])
+            item = self._local.items.get(self._completed[-1])
             if item and self._intake.is_delivering(item):
                 return True
             self._completed.pop()
         return False
 
     def close(self, item_id: bytes) -> None:
-        holdings = self._holdings
+        local = self._local
         self.acceptance.close(item_id)
-        size_bytes, item = self._gained.pop(item_id), holdings.items.get(item_id)
-        holdings.offers[item_id] -= 1
-        if not holdings.offers[item_id]:
-            del holdings.offers[item_id]
+        size_bytes, item = self._gained.pop(item_id), local.items.get(item_id)
+        local.offers[item_id] -= 1
+        if not local.offers[item_id]:
+            del local.offers[item_id]
             if item and item.is_hollow:
-                holdings.remove(item)
+                local.remove(item)
         if item and size_bytes:
-            holdings.news.ready.add(item_id)
-            if self._intake and holdings.is_destination(item):
+            local.news.ready.add(item_id)
+            if self._intake and local.is_destination(item):
                 self._completed.append(item_id)
-            level = logging.DEBUG if holdings.is_gateway else logging.INFO
+            level = logging.DEBUG if local.is_gateway else logging.INFO
             log.log(
                 level, "%s: took %s from %s", item.label, format_size(size_bytes), self._peer.name
             )
 
     def _item_for(self, offer: Offer) -> Item:
-        holdings, now = self._holdings, self._holdings.now()
+        local, now = self._local, self._local.now()
         manifest, source = self._trust.verifier.manifest(offer.item, offer.manifest)
         if self._settlement.is_over(offer.item, manifest.attempt, manifest.to):
             self._correct(offer.item)
             raise RefusedError(Refusal.SETTLED)
         if self._trust.discards(source):
             raise RefusedError("its source is revoked")
-        if source.name == holdings.name:
+        if source.name == local.name:
             raise RefusedError("this node is the source")
         told_s = offer.remaining_s if offer.left_s is None else offer.left_s
         deadline = now + manifest.remaining_s(told_s)
-        item = holdings.items.get(offer.item)
+        item = local.items.get(offer.item)
         offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
         offered.manifest = manifest  # rather than decode it again
         if item is None and offered.recipients and self._settlement.recall(offered):
             self._correct(offer.item)
-        if not collects(holdings, offered):
+        if not collects(local, offered):
             offered.drop_late, offered.routing.favoured = manifest.drop_late, offer.owed
             if not offered.travels(now):
                 raise RefusedError(Refusal.EXPIRED)
@@ -155,39 +155,39 @@ class Taker:
         if item.declined or (item.ended and not renewed):
             raise RefusedError((item.declined or item.problem or item.ended)[:200])
         if renewed:
-            if not limits.bulk_fits(offered, holdings.items.values()):
+            if not limits.bulk_fits(offered, local.items.values()):
                 raise RefusedError(Refusal.FULL)
             item.renew(offer.manifest, deadline)
-            holdings.news.renewed.add(item.id)
-            holdings.store.save(item)
+            local.news.renewed.add(item.id)
+            local.store.save(item)
         elif manifest.attempt == item.attempt and self._peer.name == item.source:
             item.deadline = deadline  # the source knows best
-        if self._intake and holdings.is_destination(item):
+        if self._intake and local.is_destination(item):
             self._intake.admit(item)
         return item
 
     def _admit(self, item: Item) -> Item:
-        holdings = self._holdings
+        local = self._local
         if (
-            len(holdings.items) >= room.MAX_ITEMS
-            or holdings.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
-            or not limits.bulk_fits(item, holdings.items.values())
+            len(local.items) >= room.MAX_ITEMS
+            or local.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
+            or not limits.bulk_fits(item, local.items.values())
         ):
             raise RefusedError(Refusal.FULL)
-        if self._intake and holdings.is_destination(item):
+        if self._intake and local.is_destination(item):
             self._intake.admit(item)
-        elif holdings.is_edge:
+        elif local.is_edge:
             item.file.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
         full = self.acceptance.room_for(item) <= 0 and not self.acceptance.victims(item)
-        if full or holdings.room.share_left_bytes(item) <= 0:
+        if full or local.room.share_left_bytes(item) <= 0:
             raise RefusedError(Refusal.FULL)
-        holdings.store.add(Label(item))
+        local.store.add(Label(item))
         return item
 
     def _answer(self, offer: Offer, item: Item, promised_bytes: int) -> Answer:
-        holdings, layout = self._holdings, item.layout
-        if item.id in holdings.collected:
-            item.pieces.arrived |= holdings.collected[item.id] & layout.symbols
+        local, layout = self._local, item.layout
+        if item.id in local.collected:
+            item.pieces.arrived |= local.collected[item.id] & layout.symbols
         self._take_advice(offer, item)
         pieces = offer.pieces & layout.symbols
         bid = Bid(pieces, offer.arrived, offer.grant, offer.owed, offer.next_piece)
@@ -200,25 +200,25 @@ class Taker:
         if self._peer.is_edge and offer.carriers != edges.get(self._peer.name, {}):
             edges = edges | {self._peer.name: offer.carriers}
         if (plan, edges) != (item.routing.plan, item.inbound.edges):
-            if not self._holdings.names.claim(item.id, limits.names_in(plan, *edges.values())):
+            if not self._local.names.claim(item.id, limits.names_in(plan, *edges.values())):
                 plan, edges = (
                     item.routing.plan,
                     {name: item.inbound.edges.get(name, {}) for name in edges},
                 )
             item.routing.plan, item.inbound.edges = plan, edges
-            self._holdings.store.save(item)
+            self._local.store.save(item)
 
     def keep(self, item: Item, number: int, piece: Piece) -> str:
         """Store a piece of an open offer. Returns why it was not stored, if it was not."""
-        holdings = self._holdings
+        local = self._local
         source = self._trust.verifier.member(item.signed.certificate)
         if not piece_is_authentic(source, item.id, number, piece.data, piece.signature):
             self._warn_once(f"{item.label}: rejected a piece from {self._peer.name}: bad signature")
-            holdings.tallies.count_dropped(Refusal.BAD_SIGNATURE)
+            local.tallies.count_dropped(Refusal.BAD_SIGNATURE)
             return Refusal.BAD_SIGNATURE
         if item.declined:
             return item.declined
-        if number in holdings.lent_of(item.id):
+        if number in local.lent_of(item.id):
             return Refusal.BUSY
         one = PieceSet(1 << number)
         if number in item.pieces.held or self.acceptance.arrived(item, one):
@@ -226,18 +226,16 @@ class Taker:
         if not self.acceptance.make_room(item, len(piece.data)):
             return Refusal.FULL
         try:
-            holdings.store.write_piece(item, number, piece.signature, piece.data)
+            local.store.write_piece(item, number, piece.signature, piece.data)
         except OSError as error:
             self._warn_once(f"cannot store pieces: {reason(error)}")
             return Refusal.FULL
-        item.inbound.longest_gap_s = max(
-            item.inbound.longest_gap_s, holdings.now() - item.active_at
-        )
-        holdings.news.arriving.add(item.id)
+        item.inbound.longest_gap_s = max(item.inbound.longest_gap_s, local.now() - item.active_at)
+        local.news.arriving.add(item.id)
         self.acceptance.took(item, one, (one,) * piece.splits)
         self._gained[item.id] += len(piece.data)
         self.received_bytes += len(piece.data)
-        holdings.tallies.totals["received_bytes"] += len(piece.data)
+        local.tallies.totals["received_bytes"] += len(piece.data)
         return STORED
 
     def _warn_once(self, message: str) -> None:

@@ -7,7 +7,7 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.trust import Trust
 from agent.protocol.bulletins import (
     BUCKETS,
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Entry:
+class StoredBulletin:
     subject: Subject
     serial: int
     document: Signed
@@ -38,15 +38,15 @@ class Entry:
     carriers: tuple[str, ...] = ()
 
 
-class Board:
-    def __init__(self, holdings: Holdings, trust: Trust) -> None:
-        self._holdings, self._trust = holdings, trust
-        self.entries: dict[Subject, Entry] = {}
+class BulletinStore:
+    def __init__(self, local: LocalItems, trust: Trust) -> None:
+        self._local, self._trust = local, trust
+        self.entries: dict[Subject, StoredBulletin] = {}
         self.digests = [0] * BUCKETS
-        self.own_health = Subject(HEALTH, holdings.name)
-        self.own_settings = Subject(SETTINGS, holdings.name)
+        self.own_health = Subject(HEALTH, local.name)
+        self.own_settings = Subject(SETTINGS, local.name)
         self._unsaved: set[Subject] = set()
-        for entry in holdings.index.facts.under(_FACTS, Entry).values():
+        for entry in local.index.facts.under(_FACTS, StoredBulletin).values():
             self._set(entry.subject, entry)
         if trust.revoked:  # a full disk may have kept that from being saved
             self.forget_revoked()
@@ -62,13 +62,13 @@ class Board:
 
     def posting(self, subject: Subject) -> Posting:
         entry = self.entries[subject]
-        age_s = min(max(self._holdings.now() - entry.made_at, 0.0), 1e12)
+        age_s = min(max(self._local.now() - entry.made_at, 0.0), 1e12)
         return Posting(entry.document, age_s, entry.carriers)
 
     def post(self, bulletin: Bulletin) -> None:
         """One of this node's own making."""
-        document = signatures.sign(self._holdings.identity, bulletin)
-        self.keep(Entry(bulletin.subject, bulletin.serial, document, self._holdings.now()))
+        document = signatures.sign(self._local.identity, bulletin)
+        self.keep(StoredBulletin(bulletin.subject, bulletin.serial, document, self._local.now()))
 
     def forget_revoked(self) -> None:
         trust = self._trust
@@ -79,7 +79,7 @@ class Board:
                 self._unsaved.add(subject)
 
     def save(self) -> None:
-        if self._unsaved and self._holdings.index.room_bytes() > _SPARED_BYTES:
+        if self._unsaved and self._local.index.room_bytes() > _SPARED_BYTES:
             while self._unsaved:
                 self._write(self._unsaved.pop())
 
@@ -87,37 +87,35 @@ class Board:
         """The store has gone back to its last commit."""
         self._unsaved.update(self.entries.keys() - {self.own_health})
 
-    def keep(self, entry: Entry) -> None:
+    def keep(self, entry: StoredBulletin) -> None:
         self._set(subject := entry.subject, entry)
         # These are the only record of what is in force, or of what has been ordered.
-        if subject == self.own_settings or (
-            subject.topic == SETTINGS and self._holdings.is_collector
-        ):
+        if subject == self.own_settings or (subject.topic == SETTINGS and self._local.is_collector):
             self._write(subject)
         elif subject != self.own_health:
             self._unsaved.add(subject)
 
     def _write(self, subject: Subject) -> None:
-        self._holdings.index.facts.set(_FACTS + "/".join(subject), self.entries.get(subject))
+        self._local.index.facts.set(_FACTS + "/".join(subject), self.entries.get(subject))
 
-    def _set(self, subject: Subject, entry: Entry | None) -> None:
+    def _set(self, subject: Subject, entry: StoredBulletin | None) -> None:
         for each in filter(None, (self.entries.pop(subject, None), entry)):
             self.digests[subject.bucket] ^= subject.mark(each.serial)
         if entry:
             self.entries[subject] = entry
 
 
-Reader = Callable[[Entry, Bulletin], None]
+Reader = Callable[[StoredBulletin, Bulletin], None]
 
 
 class BulletinIntake:
     """Checks the bulletins that peers and carriers bring, and keeps those that are news."""
 
     def __init__(
-        self, holdings: Holdings, trust: Trust, board: Board, readers: Mapping[str, Reader]
+        self, local: LocalItems, trust: Trust, board: BulletinStore, readers: Mapping[str, Reader]
     ) -> None:
         """A topic's reader sees each bulletin before it is kept, and may refuse it by raising."""
-        self._holdings, self._trust, self.board, self._readers = holdings, trust, board, readers
+        self._local, self._trust, self.board, self._readers = local, trust, board, readers
 
     def take(self, posting: Posting, peer: str) -> Bulletin:
         """Keep it if it is news. Raises NotAuthenticError."""
@@ -125,15 +123,15 @@ class BulletinIntake:
         board, subject, serial = self.board, bulletin.subject, bulletin.serial
         if self._trust.shuts_out(signer) or not board.wants(subject, serial):
             return bulletin
-        if subject == board.own_health and signer != self._holdings.identity.member:
+        if subject == board.own_health and signer != self._local.identity.member:
             return bulletin  # its predecessor's
         before = (name for name in posting.carriers if name != peer)
         carriers = () if peer == signer.name else (*before, peer)[-MAX_CARRIERS:]
-        made_at = self._holdings.now() - posting.age_s
-        entry = Entry(subject, serial, posting.document, made_at, carriers)
+        made_at = self._local.now() - posting.age_s
+        entry = StoredBulletin(subject, serial, posting.document, made_at, carriers)
         if read := self._readers.get(subject.topic):
             read(entry, bulletin)
         if subject != board.own_health:
             board.keep(entry)
-            self._holdings.news.posted.add(subject)
+            self._local.news.posted.add(subject)
         return bulletin

@@ -7,8 +7,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from agent.base import schema
 from agent.base.report_types import ItemReport
-from agent.engine.gossip.bulletins import Board, Entry
-from agent.engine.holdings import Holdings
+from agent.engine.gossip.bulletins import BulletinStore, StoredBulletin
+from agent.engine.local_items import LocalItems
 from agent.protocol.bulletins import HEALTH, Bulletin, Health, Subject
 from agent.security import boxes
 from agent.security.certificates import NotAuthenticError
@@ -37,16 +37,16 @@ class DeviceLog:
     Only the collector has one, and only the engine's thread may touch it.
     """
 
-    def __init__(self, holdings: Holdings, board: Board, key: X25519PrivateKey) -> None:
-        self._holdings, self._board, self._key = holdings, board, key
-        self._saved = holdings.index.facts.under(_FACTS, DeviceRecord)
+    def __init__(self, local: LocalItems, board: BulletinStore, key: X25519PrivateKey) -> None:
+        self._local, self._board, self._key = local, board, key
+        self._saved = local.index.facts.under(_FACTS, DeviceRecord)
         self.records = self._saved.copy() or self._from_history()
         self._opened: dict[str, tuple[int, Health | None]] = {}
 
-    def latest(self, name: str) -> Entry | None:
+    def latest(self, name: str) -> StoredBulletin | None:
         return self._board.entries.get(Subject(HEALTH, name))
 
-    def health(self, entry: Entry) -> Health | None:
+    def health(self, entry: StoredBulletin) -> Health | None:
         name = entry.subject.device
         if self._opened.get(name, (None,))[0] != entry.serial:
             try:
@@ -60,14 +60,14 @@ class DeviceLog:
         health = boxes.unseal_record(Health, bulletin.content, self._key, HEALTH, name.encode())
         self._opened[name] = bulletin.serial, health
 
-    def read(self, entry: Entry, bulletin: Bulletin) -> None:
+    def read(self, entry: StoredBulletin, bulletin: Bulletin) -> None:
         self._open(bulletin)
         if before := self.latest(name := entry.subject.device):
             self._note_gap(name, before.made_at)
 
     def note_delivery(self, item: Item, report: ItemReport) -> None:
         name, old = item.source, self.records.get(item.source, DeviceRecord())
-        new = dataclasses.replace(old, delivered_at=self._holdings.clock.now())
+        new = dataclasses.replace(old, delivered_at=self._local.now())
         if is_newer := old.sent_at is None or item.sent_at > old.sent_at:
             new = dataclasses.replace(new, sent_at=item.sent_at, carrier=self._carrier(report))
         self.records[name] = new
@@ -77,12 +77,12 @@ class DeviceLog:
 
     def _carrier(self, report: ItemReport) -> str | None:
         carrier = max(report["carriers"], key=report["carriers"].__getitem__, default=None)
-        return self._holdings.name if carrier == report["sender"] else carrier
+        return self._local.name if carrier == report["sender"] else carrier
 
     def _note_gap(self, name: str, last_at: float) -> None:
         """Gaps weigh by their length, so a burst of reports does not make a week seem long."""
         record = self.records.get(name, DeviceRecord())
-        gap_s = max(self._holdings.clock.now() - last_at, 1.0)
+        gap_s = max(self._local.now() - last_at, 1.0)
         usual_s = record.usual_gap_s or gap_s
         usual_s += min(gap_s / (_MEMORY * usual_s), _MOST_WEIGHT) * (gap_s - usual_s)
         self.records[name] = dataclasses.replace(record, usual_gap_s=usual_s)
@@ -92,14 +92,14 @@ class DeviceLog:
 
     def _save(self, name: str) -> None:
         for each in self.records if not self._saved else [name]:
-            self._holdings.index.facts.set(_FACTS + each, self.records[each])
+            self._local.index.facts.set(_FACTS + each, self.records[each])
             self._saved[each] = self.records[each]
 
     def _from_history(self) -> dict[str, DeviceRecord]:
         """What was delivered before there were records."""
         records: dict[str, DeviceRecord] = {}
-        offset_s = self._holdings.clock.date_offset_s()
-        for _, report in self._holdings.index.history.deliveries(_BACKFILLED):
+        offset_s = self._local.clock.date_offset_s()
+        for _, report in self._local.index.history.deliveries(_BACKFILLED):
             if report["sender"] not in records and "time" in report:
                 at = datetime.datetime.fromisoformat(report["time"]).timestamp() - offset_s
                 sent_at = at - report.get("delay_s", 0.0)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from agent.base import schema
 from agent.base.problems import Problem
-from agent.engine.gossip.bulletins import Board, Entry
-from agent.engine.holdings import Holdings
+from agent.engine.gossip.bulletins import BulletinStore, StoredBulletin
+from agent.engine.local_items import LocalItems
 from agent.engine.reports.health import compose
 from agent.protocol.bulletins import HEALTH, MAX_CONTENT_BYTES, Bulletin, Health
 from agent.security import boxes
@@ -41,16 +41,16 @@ class _Stored:
     twin_at: float | None = None
 
 
-class Reporter:
+class HealthReporter:
     """Signs this node's reports of its health. Their serials only ever rise, also over restarts.
 
     Only the engine's thread may touch it.
     """
 
-    def __init__(self, holdings: Holdings, board: Board) -> None:
-        self._holdings, self._board, self._problems = holdings, board, holdings.problems
-        stored = holdings.index.facts.get(_FACT, _Stored)
-        self._remembers = stored is not None and not holdings.index.rebuilt
+    def __init__(self, local: LocalItems, board: BulletinStore) -> None:
+        self._local, self._board, self._problems = local, board, local.problems
+        stored = local.index.facts.get(_FACT, _Stored)
+        self._remembers = stored is not None and not local.index.rebuilt
         self._stored = stored or _Stored(0)
         self._serial = self._stored.ceiling + secrets.randbelow(_BLOCK)  # so that clones differ
         self._essence: object = None
@@ -64,21 +64,21 @@ class Reporter:
     def for_greeting(self) -> None:
         if self._age_s() < _LOOK_S:
             return
-        if len(self._holdings.items) > MOST_BEFORE_GREETING:
+        if len(self._local.items) > MOST_BEFORE_GREETING:
             self._put_off = True
         else:
             self.refresh()
 
     def refresh(self) -> None:
-        if not self._holdings.is_collector:
+        if not self._local.is_collector:
             self._look(anyway=True)
 
     def tend(self, in_contact: bool) -> None:
         """Call about once a second."""
         twin_at = self._stored.twin_at
-        is_twin = twin_at is not None and self._holdings.now() - twin_at < _TWIN_S
+        is_twin = twin_at is not None and self._local.now() - twin_at < _TWIN_S
         self._problems.note("identity", _TWIN if is_twin else None)
-        now_s = self._holdings.clock.running_s()
+        now_s = self._local.clock.running_s()
         if self._put_off or (in_contact and now_s >= max(self._look_at_s, self._allowed_at_s)):
             self.review()
 
@@ -86,18 +86,18 @@ class Reporter:
         """Tell the peers in contact now, if anything has changed."""
         pulse_s = max(_PULSE_S, _PULSE_S_PER_DEVICE * len(self._board.entries))
         anyway, self._put_off = self._put_off or self._age_s() >= pulse_s, False
-        if not self._holdings.is_collector and self._look(anyway):
-            self._holdings.news.posted.add(self._board.own_health)
+        if not self._local.is_collector and self._look(anyway):
+            self._local.news.posted.add(self._board.own_health)
 
     def _age_s(self) -> float:
-        entry, clock = self._board.entries.get(self._board.own_health), self._holdings.clock
+        entry, clock = self._board.entries.get(self._board.own_health), self._local.clock
         return (clock.now() - entry.made_at) / clock.speed if entry else math.inf
 
     def _look(self, anyway: bool) -> bool:
-        now_s = self._holdings.clock.running_s
+        now_s = self._local.clock.running_s
         began_s, health = (
             now_s(),
-            compose(self._holdings, self._board.serial(self._board.own_settings)),
+            compose(self._local, self._board.serial(self._board.own_settings)),
         )
         self._look_at_s = now_s() + _LOOK_SHARE * (now_s() - began_s)
         essence = health.queued_items, health.late_items, health.problems, health.settings_serial
@@ -107,7 +107,7 @@ class Reporter:
             self._allowed_at_s = (
                 max(self._allowed_at_s, began_s - _CHANGES_AT_ONCE * step_s) + step_s
             )
-            self._holdings.news.posted.add(self._board.own_health)
+            self._local.news.posted.add(self._board.own_health)
         if changed or anyway:
             self._sign(health)
         return changed or anyway
@@ -121,21 +121,21 @@ class Reporter:
         self._serial += 1 + secrets.randbelow(16)
         if self._serial > self._stored.ceiling:
             self._store(ceiling=self._serial + _BLOCK)
-        name, key = self._holdings.name, self._holdings.identity.sealing_key
+        name, key = self._local.name, self._local.identity.sealing_key
         sealed = boxes.seal_record(health, key, HEALTH, name.encode())
         self._board.post(Bulletin(self._board.own_health, self._serial, sealed))
 
-    def read(self, entry: Entry, _: Bulletin) -> None:
+    def read(self, entry: StoredBulletin, _: Bulletin) -> None:
         if entry.subject == self._board.own_health and entry.serial > self._serial:
             self._serial = min(entry.serial + _LEAP, _MOST)
             if self._remembers:
-                self._store(twin_at=self._holdings.now())
+                self._store(twin_at=self._local.now())
                 self._problems.note("identity", _TWIN)
             self._remembers = True
             self._look(anyway=True)
-            self._holdings.news.posted.add(entry.subject)
+            self._local.news.posted.add(entry.subject)
 
     def _store(self, ceiling: int | None = None, twin_at: float | None = None) -> None:
         old = self._stored
         self._stored = _Stored(ceiling or old.ceiling, old.twin_at if twin_at is None else twin_at)
-        self._holdings.index.facts.set(_FACT, self._stored)
+        self._local.index.facts.set(_FACT, self._stored)

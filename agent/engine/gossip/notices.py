@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from agent.base import schema
 from agent.base.units import format_size
 from agent.engine import limits, reports
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.trust import Trust
 from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Notice, Receipt
 from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, Ask, Headlines, Notices
@@ -33,8 +33,8 @@ def digest_of(confirmed: Iterable[str]) -> int:
 class Settlement:
     """Acts on notices, whichever contact brought them."""
 
-    def __init__(self, holdings: Holdings, trust: Trust) -> None:
-        self.holdings, self.trust = holdings, trust
+    def __init__(self, local: LocalItems, trust: Trust) -> None:
+        self.local, self.trust = local, trust
         self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
 
     def hear(self, notice: Notice) -> Headline | None:
@@ -48,12 +48,12 @@ class Settlement:
 
         An edge gets the oldest first, so that its own newest are the collector's.
         """
-        newest = self.holdings.index.notices.newest
+        newest = self.local.index.notices.newest
         return newest(_RECENT_FOR_EDGES)[::-1] if for_edge else newest(_RECENT)
 
     def is_over(self, item_id: bytes, attempt: int, recipients: Collection[str] = ()) -> bool:
         """Whether this attempt has been delivered or cancelled, or is no longer awaited."""
-        if self.holdings.index.notices.rank(item_id) >= attempt:
+        if self.local.index.notices.rank(item_id) >= attempt:
             return True
         return bool(recipients) and not self.awaiting(item_id, recipients)
 
@@ -64,7 +64,7 @@ class Settlement:
 
     def settle(self, headline: Headline, notice: Notice, spread: bool = True) -> None:
         """Record an authentic notice, and let go of the item that it ends."""
-        holdings, store = self.holdings, self.holdings.store
+        local, store = self.local, self.local.store
         if headline.rank <= store.index.notices.rank(headline.item):
             return
         if notice.kind != Receipt.kind:
@@ -75,7 +75,7 @@ class Settlement:
             store.catalog.find(headline.item),
         )
         if receipt.expands or (item and item.at_source):  # others' may be from before an upgrade
-            holdings.note_expands(receipt.expands)
+            local.note_expands(receipt.expands)
         if item and item.id in store.catalog.crates and not receipt.files:
             log.warning("%s: the gateway did not open it, so they go one by one", item.label)
             item.own.is_refused = True
@@ -84,7 +84,7 @@ class Settlement:
         store.index.notices.add_receipt(headline, notice)
         if spread:
             self._spread(headline)
-        reports.record_end(holdings, item or headline.item, receipt)
+        reports.record_end(local, item or headline.item, receipt)
         if item is None:
             return
         # The receipt itself may be shed before the outbox looks.
@@ -99,24 +99,24 @@ class Settlement:
                 )
         if item.at_source:
             log.info("%s: delivered", item.label)
-            holdings.round_trips.note_receipt(item, holdings.now())
-        elif not holdings.is_gateway:
+            local.round_trips.note_receipt(item, local.now())
+        elif not local.is_gateway:
             log.info("%s: has its receipt; freed %s", item.label, format_size(item.held_bytes))
-        holdings.remove(item)
+        local.remove(item)
 
     def conclude(self, item: Item) -> None:
         """Of an item for devices: it is over once all have it that are still members."""
-        holdings = self.holdings
+        local = self.local
         if self.trust.awaited(item):
             return
         if not item.at_source:
-            holdings.remove(item)
+            local.remove(item)
         elif item.confirmed:
             receipt = Receipt(item.id, any(item.confirmed.values()))
-            notice = signatures.sign_notice(holdings.identity, receipt)
+            notice = signatures.sign_notice(local.identity, receipt)
             self.settle(Headline(item.id, RECEIPT_RANK), notice)
         elif not item.ended:
-            holdings.give_up(item, "cancelled")
+            local.give_up(item, "cancelled")
 
     def recall(self, item: Item) -> bool:
         """Mark on an item the confirmations that were known before it. Says whether any were."""
@@ -127,13 +127,13 @@ class Settlement:
     def catch_up(self, items: Iterable[Item]) -> None:
         """A rebuilt index may know a confirmation that its item lacks. No peer would repeat it."""
         for item in items:
-            if item.recipients and item.id in self.holdings.items and self.recall(item):
-                self.holdings.store.save(item)
+            if item.recipients and item.id in self.local.items and self.recall(item):
+                self.local.store.save(item)
                 self.conclude(item)
 
     def _confirmations(self, item_id: bytes) -> dict[str, bool]:
         """Whether each device that has confirmed the item had it late."""
-        notices, trust = self.holdings.index.notices, self.trust
+        notices, trust = self.local.index.notices, self.trust
         return {
             name: schema.unpack(Confirmation, notice.document.body).late
             for name, headline in notices.confirmations(item_id).items()
@@ -142,41 +142,41 @@ class Settlement:
         }
 
     def _settle_for_member(self, headline: Headline, notice: Notice) -> None:
-        holdings, document = self.holdings, notice.document
+        local, document = self.local, notice.document
         signer = self.trust.verifier.member(document.certificate)
         if self.trust.shuts_out(signer) or len(document.body) > limits.MAX_CANCELLATION_BYTES:
-            holdings.tallies.count_dropped(f"refused {notice.kind}")
+            local.tallies.count_dropped(f"refused {notice.kind}")
             return
         said = schema.unpack(Confirmation, document.body) if headline.rank == RECEIPT_RANK else None
-        own = signer.name == holdings.name
-        item = holdings.items.get(said.item if said else headline.item)
+        own = signer.name == local.name
+        item = local.items.get(said.item if said else headline.item)
         kept = KEPT_ON_DEVICES if own else limits.MAX_CANCELLATIONS_OF_PEER
-        crowded = holdings.index.notices.add_of_member(headline, notice, signer.name, kept)
+        crowded = local.index.notices.add_of_member(headline, notice, signer.name, kept)
         if item or not crowded:  # or a flood could go round and round, new to each node every time
             self._spread(headline)
         if item and said:
             if item.awaits(signer.name):
                 item.confirmed[signer.name] = said.late
-                holdings.store.save(item)
+                local.store.save(item)
                 self.conclude(item)
-        elif said and holdings.is_collector:
+        elif said and local.is_collector:
             self._amend_history(said, signer.name)
         elif item and not own and item.attempt <= headline.rank:
-            holdings.discard(item, "cancelled")
+            local.discard(item, "cancelled")
 
     def _amend_history(self, said: Confirmation, device: str) -> None:
         """An item that was given up may still have got there."""
-        history = self.holdings.index.history
+        history = self.local.index.history
         for report in history.find(said.item.hex()):
             if device in report.get("to", ()) and device not in report["delivered_to"]:
                 report["delivered_to"].append(device)
                 history.add(report)
                 if len(report["delivered_to"]) == len(report["to"]):
-                    reports.record_end(self.holdings, said.item, Receipt(said.item, said.late))
+                    reports.record_end(self.local, said.item, Receipt(said.item, said.late))
 
     def _spread(self, headline: Headline) -> None:
-        self.holdings.news.headlines.append(headline)
-        self.holdings.collected.pop(headline.item, None)
+        self.local.news.headlines.append(headline)
+        self.local.collected.pop(headline.item, None)
         self.awaited.pop(headline.item, None)
 
 
@@ -184,8 +184,8 @@ class Gossip:
     """One contact's exchange of notices: Headlines → Ask → Notices."""
 
     def __init__(self, settlement: Settlement, session: Session, peer: str) -> None:
-        self._settlement, self._holdings = settlement, settlement.holdings
-        self._notices = self._holdings.index.notices
+        self._settlement, self._local = settlement, settlement.local
+        self._notices = self._local.index.notices
         self._session = session
         self._peer = peer
         self._noted = 0
@@ -200,11 +200,11 @@ class Gossip:
         for item, attempt in attempts:
             if self._settlement.is_over(item, attempt):
                 ended.append(Headline(item, self._notices.rank(item)))
-            elif self._noted < _MAX_AWAITED // 2 and not self._holdings.identity.is_collector:
+            elif self._noted < _MAX_AWAITED // 2 and not self._local.is_collector:
                 self._noted += 1
                 awaited.pop(item, None)
                 awaited[item] = None
-                self._holdings.news.awaited.append(item)
+                self._local.news.awaited.append(item)
         while len(awaited) > _MAX_AWAITED:
             del awaited[next(iter(awaited))]
         self.announce(ended)
@@ -238,5 +238,5 @@ class Gossip:
                 self._settlement.hear(notice)
             except NotAuthenticError as error:
                 log.warning("rejected a %s from %s: %s", notice.kind, self._peer, error)
-                self._holdings.tallies.count_dropped("forged notice")
+                self._local.tallies.count_dropped("forged notice")
                 return  # one warning for the message is enough

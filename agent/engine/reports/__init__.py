@@ -5,7 +5,7 @@ from collections import Counter
 from typing import cast
 
 from agent.base.report_types import Aboard, Explanation, ItemReport, PeerReport, State
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.reports import explanation, problems
 from agent.engine.reports.finding import Finder, Found, is_listed
 from agent.model.neighbourhood import GATEWAYS
@@ -19,27 +19,25 @@ from agent.storage.room import MAX_ITEMS
 _OF_A_BACKLOG = 1000
 
 
-def item(holdings: Holdings, item: Item) -> ItemReport:
-    return several(holdings, [item])[0]
+def item(local: LocalItems, item: Item) -> ItemReport:
+    return several(local, [item])[0]
 
 
-def of_new(holdings: Holdings, sent: list[Item]) -> list[ItemReport]:
+def of_new(local: LocalItems, sent: list[Item]) -> list[ItemReport]:
     """For items that have just been sent, and may since have been packed or even delivered."""
-    return several(holdings, [holdings.store.catalog.find(each.id) or each for each in sent])
+    return several(local, [local.store.catalog.find(each.id) or each for each in sent])
 
 
-def last(holdings: Holdings, item: Item) -> ItemReport:
+def last(local: LocalItems, item: Item) -> ItemReport:
     """The report to keep once the item is gone."""
-    return _report(holdings, item, None) | {"account": explanation.account(holdings, item)}
+    return _report(local, item, None) | {"account": explanation.account(local, item)}
 
 
-def record_end(holdings: Holdings, over: Item | bytes, receipt: Receipt | None) -> None:
+def record_end(local: LocalItems, over: Item | bytes, receipt: Receipt | None) -> None:
     """Of an item, or of the id of one that is gone: relays may deliver what was given up."""
-    history, item_id = holdings.index.history, over.id if isinstance(over, Item) else over
-    files = (
-        holdings.store.catalog.files_in(over) if isinstance(over, Item) and over.at_source else ()
-    )
-    for report in [last(holdings, file) for file in files] or history.find(item_id.hex()):
+    history, item_id = local.index.history, over.id if isinstance(over, Item) else over
+    files = local.store.catalog.files_in(over) if isinstance(over, Item) and over.at_source else ()
+    for report in [last(local, file) for file in files] or history.find(item_id.hex()):
         if report["state"] != "delivered":
             # One receipt for several files is late if the most urgent was. A file that is still
             # on time now was on time then.
@@ -50,38 +48,38 @@ def record_end(holdings: Holdings, over: Item | bytes, receipt: Receipt | None) 
             history.add(report)
 
 
-def several(holdings: Holdings, items: list[Item]) -> list[ItemReport]:
+def several(local: LocalItems, items: list[Item]) -> list[ItemReport]:
     """An item of this node's that holds several files gives a report for each."""
-    now, chances = holdings.clock.now(), dict[bytes, float | None]()
+    now, chances = local.now(), dict[bytes, float | None]()
 
     def chance(item: Item) -> float | None:
         if not item.at_source or item.ended or item.pieces.doubted or item.deadline <= now:
             return None
         if (key := item.own.packed_in or item.id) not in chances:
-            chances[key] = holdings.forecast(item)
+            chances[key] = local.forecast(item)
         return chances[key]
 
-    files = (file for item in items for file in holdings.store.catalog.files_in(item))
-    return [_report(holdings, file, chance(file)) for file in files]
+    files = (file for item in items for file in local.store.catalog.files_in(item))
+    return [_report(local, file, chance(file)) for file in files]
 
 
-def state(holdings: Holdings, item: Item) -> State:
+def state(local: LocalItems, item: Item) -> State:
     if item.ended:
         return cast(State, item.ended)
-    if item.deadline <= holdings.clock.now():
+    if item.deadline <= local.now():
         return "expired" if item.drop_late else "late"
     moved = (
         item.pieces.handed
         or item.pieces.packed
-        or holdings.at_gateway(item)
+        or local.at_gateway(item)
         or (item.pieces.held and not item.at_source)
     )
     return "carried" if moved else "queued"
 
 
-def _report(holdings: Holdings, item: Item, chance: float | None) -> ItemReport:
-    remaining_s = item.deadline - holdings.clock.now()
-    arrived, problem = holdings.at_gateway(item), problems.of_item(holdings, item)
+def _report(local: LocalItems, item: Item, chance: float | None) -> ItemReport:
+    remaining_s = item.deadline - local.now()
+    arrived, problem = local.at_gateway(item), problems.of_item(local, item)
 
     def plain_bytes(pieces: PieceSet) -> int:
         return (
@@ -90,12 +88,12 @@ def _report(holdings: Holdings, item: Item, chance: float | None) -> ItemReport:
             // item.layout.size_bytes
         )
 
-    arrived_bytes = plain_bytes(item.pieces.held if item.awaits(holdings.name) else arrived)
+    arrived_bytes = plain_bytes(item.pieces.held if item.awaits(local.name) else arrived)
     report: ItemReport = {
         "id": item.id.hex(),
         "name": item.file.name,
         "size": item.file.size_bytes,
-        "state": state(holdings, item),
+        "state": state(local, item),
         "sender": item.source,
         "sha256": item.file.sha256.hex(),
         "modified": item.file.modified,
@@ -134,11 +132,11 @@ def carriers(item: Item) -> dict[str, int]:
     return shares
 
 
-def gateways(holdings: Holdings, item: Item) -> list[str]:
+def gateways(local: LocalItems, item: Item) -> list[str]:
     """Where the item's pieces came in."""
     givers = (name for name, size_bytes in item.routing.givers.items() if size_bytes)
     return list(
-        dict.fromkeys(name if name in item.inbound.edges else holdings.name for name in givers)
+        dict.fromkeys(name if name in item.inbound.edges else local.name for name in givers)
     )
 
 
@@ -155,16 +153,16 @@ def delivered(report: ItemReport, receipt: Receipt) -> ItemReport:
     }
 
 
-def under_way(holdings: Holdings) -> list[Item]:
+def under_way(local: LocalItems) -> list[Item]:
     """The unfinished items that this node sent, or that it receives."""
-    return [i for i in holdings.store.items.values() if is_listed(holdings, i)]
+    return [i for i in local.items.values() if is_listed(local, i)]
 
 
-def items(holdings: Holdings) -> list[ItemReport]:
+def items(local: LocalItems) -> list[ItemReport]:
     """Finished ones first."""
     return [
-        *map(plain, holdings.index.history.find()),
-        *several(holdings, listed(under_way(holdings))),
+        *map(plain, local.index.history.find()),
+        *several(local, listed(under_way(local))),
     ]
 
 
@@ -176,20 +174,20 @@ def listed(found: list[Item]) -> list[Item]:
     return [item for item, count in zip(found, counts, strict=True) if count <= _OF_A_BACKLOG]
 
 
-def find(holdings: Holdings, text: str) -> ItemReport:
+def find(local: LocalItems, text: str) -> ItemReport:
     """The one item whose id begins with these digits."""
-    return shown(holdings, Finder(holdings).by_id(text))
+    return shown(local, Finder(local).by_id(text))
 
 
-def shown(holdings: Holdings, found: Found) -> ItemReport:
-    return item(holdings, found) if isinstance(found, Item) else plain(found)
+def shown(local: LocalItems, found: Found) -> ItemReport:
+    return item(local, found) if isinstance(found, Item) else plain(found)
 
 
-def explain(holdings: Holdings, text: str) -> Explanation:
+def explain(local: LocalItems, text: str) -> Explanation:
     """Also of an item that this node carries for another."""
-    found = Finder(holdings, carried=True).by_id_or_name(text)
+    found = Finder(local, carried=True).by_id_or_name(text)
     if isinstance(found, Item):
-        return {**item(holdings, found), **explanation.account(holdings, found)}
+        return {**item(local, found), **explanation.account(local, found)}
     return {**plain(found), **found["account"]}
 
 
@@ -202,20 +200,18 @@ def plain(report: ItemReport) -> ItemReport:
     return copy
 
 
-def aboard(holdings: Holdings) -> list[Aboard]:
+def aboard(local: LocalItems) -> list[Aboard]:
     """What this node holds of others' items, the most first."""
     counts: Counter[str] = Counter()
-    for item in holdings.store.items.values():
+    for item in local.items.values():
         if item.pieces.held and not item.at_source:
             counts[item.source] += item.files
-    by_size = sorted(counts, key=lambda name: -holdings.store.held_bytes[name])
-    return [
-        {"sender": n, "items": counts[n], "bytes": holdings.store.held_bytes[n]} for n in by_size
-    ]
+    by_size = sorted(counts, key=lambda name: -local.store.held_bytes[name])
+    return [{"sender": n, "items": counts[n], "bytes": local.store.held_bytes[n]} for n in by_size]
 
 
-def peers(holdings: Holdings) -> dict[str, list[PeerReport]]:
-    neighbourhood, now = holdings.statistics.neighbourhood, holdings.clock.now()
+def peers(local: LocalItems) -> dict[str, list[PeerReport]]:
+    neighbourhood, now = local.statistics.neighbourhood, local.now()
     rows: list[PeerReport] = []
     for name, peer in sorted(neighbourhood.peers.items()):
         if name == GATEWAYS or (hop := neighbourhood.hop(name, now)) is None:
@@ -241,10 +237,10 @@ def peers(holdings: Holdings) -> dict[str, list[PeerReport]]:
     return {"peers": rows}
 
 
-def contacts(holdings: Holdings) -> dict[str, list[dict[str, str | float]]]:
-    rows = holdings.index.contacts.rows()
+def contacts(local: LocalItems) -> dict[str, list[dict[str, str | float]]]:
+    rows = local.index.contacts.rows()
     return {
         "contacts": [
-            {"a": holdings.name, "b": b, "start": start, "end": end} for b, start, end in rows
+            {"a": local.name, "b": b, "start": start, "end": end} for b, start, end in rows
         ]
     }

@@ -1,12 +1,12 @@
 """What `explain` shows: who was given what of an item, and why."""
 
 from agent.base.report_types import Account, HandoverReport
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.routing.base import Handover
 from agent.storage.item import Item
 
 
-def account(holdings: Holdings, item: Item) -> Account:
+def account(local: LocalItems, item: Item) -> Account:
     layout = item.layout
 
     def shown(sealed_bytes: int) -> int:
@@ -28,7 +28,7 @@ def account(holdings: Holdings, item: Item) -> Account:
         }
 
     return {
-        "policy": None if holdings.identity.is_gateway else holdings.policy.name,
+        "policy": None if local.is_gateway else local.policy.name,
         "held_bytes": item.held_bytes // (item.files if item.own.packed_in else 1),
         "taken_from": dict(item.routing.givers),
         "budget_bytes": round(item.terms.most_copies * item.file.size_bytes),

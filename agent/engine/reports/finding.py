@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from agent.base.errors import PackmuleError
 from agent.base.report_types import ItemReport
 from agent.base.text import printable
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.protocol.holder import collects
 from agent.storage.item import Item
 
@@ -19,16 +19,16 @@ _MOST_FOUND = 1000
 Found = Item | ItemReport  # the latter from the history
 
 
-def is_listed(holdings: Holdings, item: Item) -> bool:
-    return item.at_source or item.awaits(holdings.name) or collects(holdings, item)
+def is_listed(local: LocalItems, item: Item) -> bool:
+    return item.at_source or item.awaits(local.name) or collects(local, item)
 
 
 class Finder:
     """Good for one step of the engine, in which thousands of look-ups cost little more than one."""
 
-    def __init__(self, holdings: Holdings, carried: bool = False) -> None:
+    def __init__(self, local: LocalItems, carried: bool = False) -> None:
         """With `carried`, it also finds what the node carries for others."""
-        self._holdings, self._carried = holdings, carried
+        self._local, self._carried = local, carried
 
     def by_id(self, text: str) -> Found:
         """The one item whose id begins with these digits."""
@@ -49,7 +49,7 @@ class Finder:
         raise PackmuleError(f"no item has the id {text[:80]!r} or that name: see `packmule status`")
 
     def _beginning(self, text: str) -> list[Found]:
-        prefix, store = text.strip().lower(), self._holdings.store
+        prefix, store = text.strip().lower(), self._local.store
         if not re.fullmatch("[0-9a-f]{1,32}", prefix):
             return []
         ids = [prefix]
@@ -57,7 +57,7 @@ class Finder:
             first, end = (bisect.bisect_left(self._ids, at) for at in (prefix, prefix + "~"))
             ids = self._ids[first:end]
         live = filter(None, (store.items.get(bytes.fromhex(each)) for each in ids))
-        shown = [item for item in live if self._carried or is_listed(self._holdings, item)]
+        shown = [item for item in live if self._carried or is_listed(self._local, item)]
         shown += store.catalog.beginning(prefix, _MOST_FOUND)
         # One that this node has received may still be aboard for others.
         past = store.index.history.find(prefix)
@@ -66,7 +66,7 @@ class Finder:
 
     def _named(self, name: str) -> Found | None:
         """The unfinished one; or else the last to end, of those that can be retried if any can."""
-        listed = self._holdings.store.catalog.named(name, _MOST_FOUND)
+        listed = self._local.store.catalog.named(name, _MOST_FOUND)
         live = self._live_by_name.get(name, []) + listed
         unfinished = [item for item in live if not item.ended]
         if len(unfinished) > 1:
@@ -81,26 +81,26 @@ class Finder:
 
     @functools.cached_property
     def _ids(self) -> list[str]:
-        return sorted(item_id.hex() for item_id in self._holdings.store.items)
+        return sorted(item_id.hex() for item_id in self._local.items)
 
     @functools.cached_property
     def _live_by_name(self) -> dict[str, list[Item]]:
         named: dict[str, list[Item]] = {}
-        for item in self._holdings.store.items.values():
+        for item in self._local.items.values():
             for name in () if item.own.files_left else self._spellings(item.source, item.file.name):
                 named.setdefault(name, []).append(item)
         return named
 
     @functools.cached_property
     def _latest_by_name(self) -> dict[str, ItemReport]:
-        past = self._holdings.index.history.find()
+        past = self._local.index.history.find()
         return {name: r for r in past for name in self._spellings(r["sender"], r["name"])}
 
     def _spellings(self, sender: str, name: str) -> Iterable[str]:
         """As it was sent, and as `status` shows it. A name that is sealed has none."""
         if not name:
             return ()
-        names = [name, f"{sender}/{name}"] if self._holdings.identity.is_gateway else [name]
+        names = [name, f"{sender}/{name}"] if self._local.is_gateway else [name]
         return {*names, *map(printable, names)}
 
 

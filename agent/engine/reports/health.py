@@ -3,7 +3,7 @@
 from agent import __version__
 from agent.base.problems import Problem
 from agent.config import keys
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
 from agent.protocol.bulletins import Health
 
@@ -11,30 +11,30 @@ _MOST_PROBLEMS = 8
 _MOST_CHARACTERS = 300
 
 
-def compose(holdings: Holdings, settings_serial: int) -> Health:
-    now = holdings.clock.now()
-    queued = [item for item in holdings.items.values() if item.at_source and not item.ended]
+def compose(local: LocalItems, settings_serial: int) -> Health:
+    now = local.now()
+    queued = [item for item in local.items.values() if item.at_source and not item.ended]
     oldest = min(queued, key=lambda item: item.sent_at, default=None)
-    found = problems.current(holdings)
-    if holdings.room.left_bytes() <= 0:
-        limit = "quota" if holdings.room.disk_left_bytes() > 0 else "min_free"
+    found = problems.current(local)
+    if local.room.left_bytes() <= 0:
+        limit = "quota" if local.room.disk_left_bytes() > 0 else "min_free"
         cause = f"`{limit}` leaves no room, so it takes in no file but from its outbox"
         found.insert(
             0, Problem("room", cause, "change that setting, or have a relay or a stick come")
         )
     return Health(
         __version__,
-        holdings.clock.uptime_s(),
-        holdings.store.payloads.free_bytes(),
-        holdings.room.carried_bytes,
+        local.clock.uptime_s(),
+        local.store.payloads.free_bytes(),
+        local.room.carried_bytes,
         sum(item.files for item in queued),
         sum(item.file.size_bytes for item in queued),
         sum(item.files for item in queued if item.deadline <= now),
-        _short(holdings.store.catalog.files_in(oldest)[0].file.name) if oldest else "",
+        _short(local.store.catalog.files_in(oldest)[0].file.name) if oldest else "",
         round(max(now - oldest.sent_at, 0.0), 1) if oldest else None,
-        keys.shown(holdings.config),
+        keys.shown(local.config),
         max(settings_serial, 0),
-        {key: _short(why) for key, why in holdings.settings.refused.items()},
+        {key: _short(why) for key, why in local.settings.refused.items()},
         tuple(Problem(*map(_short, problem)) for problem in found[:_MOST_PROBLEMS]),
     )
 

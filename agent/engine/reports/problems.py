@@ -5,7 +5,7 @@ Of an item's problem only the cause is stored. The cure follows from where the i
 
 from agent.base.problems import Problem
 from agent.base.report_types import ItemReport
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.engine.reports.finding import is_listed
 from agent.storage.item import Item
 
@@ -14,39 +14,39 @@ _DAMAGED = "part of the stored copy is damaged on disk, and is being read again"
 _AWAY = "its file in the outbox is missing, changed or unreadable, and there was no room for a copy"
 
 
-def current(holdings: Holdings) -> list[Problem]:
+def current(local: LocalItems) -> list[Problem]:
     """Those of the node as a whole come first. Of items, it is the latest that are listed."""
-    found = list(holdings.problems.values())
-    for listed in holdings.problems.of_duties.copy().values():
+    found = list(local.problems.values())
+    for listed in local.problems.of_duties.copy().values():
         found += listed[:MOST_OF_A_KIND]
     troubled = [
         problem.about(item.file.name or item.id.hex()[:8])
-        for item in holdings.store.items.values()
-        if is_listed(holdings, item) and not (item.at_source and item.ended == "cancelled")
-        if (problem := of_item(holdings, item)) and problem.kind == "item"
+        for item in local.items.values()
+        if is_listed(local, item) and not (item.at_source and item.ended == "cancelled")
+        if (problem := of_item(local, item)) and problem.kind == "item"
     ]
     found += troubled[-MOST_OF_A_KIND:]
-    if holdings.config.hook:
-        for report in _hook_failures(holdings)[:MOST_OF_A_KIND]:
+    if local.config.hook:
+        for report in _hook_failures(local)[:MOST_OF_A_KIND]:
             found.append(of_hook(report["problem"] or "").about(report["name"]))
     return found
 
 
-def _hook_failures(holdings: Holdings) -> list[ItemReport]:
+def _hook_failures(local: LocalItems) -> list[ItemReport]:
     """On a device nobody can clear one, so a later file of that name does, or enough others."""
-    if holdings.identity.is_collector:
-        return holdings.index.history.troubled(MOST_OF_A_KIND)
-    latest = {r["name"]: r for _, r in reversed(holdings.index.history.deliveries(MOST_OF_A_KIND))}
+    if local.is_collector:
+        return local.index.history.troubled(MOST_OF_A_KIND)
+    latest = {r["name"]: r for _, r in reversed(local.index.history.deliveries(MOST_OF_A_KIND))}
     return [report for report in latest.values() if report["problem"]]
 
 
-def of_item(holdings: Holdings, item: Item) -> Problem | None:
-    here = holdings.is_destination(item)
+def of_item(local: LocalItems, item: Item) -> Problem | None:
+    here = local.is_destination(item)
     if (item.pieces.doubted or item.at_source) and not (item.ended or item.is_whole):
         return _damage(item)
-    if (inbox := holdings.problems.get("inbox")) and here and item.is_whole:
+    if (inbox := local.problems.get("inbox")) and here and item.is_whole:
         return inbox
-    if noted := holdings.problems.of_items.get(item.own.packed_in or item.id):
+    if noted := local.problems.of_items.get(item.own.packed_in or item.id):
         return noted
     if not item.problem:
         return None

@@ -14,7 +14,7 @@ from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
 from agent.setup.doctor import lateness, radio_checks, reach
-from agent.setup.doctor.findings import FAILURE, OK, WARNING, Finding, Patient
+from agent.setup.doctor.findings import FAILURE, OK, WARNING, CheckContext, Finding
 from agent.setup.service import launchd
 from agent.storage import index
 
@@ -33,17 +33,17 @@ def diagnose(folder: StateFolder) -> list[tuple[str, Finding]]:
     except PackmuleError as error:
         kind, cause, cure = error.problem("identity", _START_ANEW)
         return [(kind, Finding(FAILURE, cause, cure))]
-    patient, found = Patient.examine(folder), []
+    context, found = CheckContext.examine(folder), []
     for name, check in _CHECKS.items():
         try:
-            found += [(name, finding) for finding in check(patient)]
+            found += [(name, finding) for finding in check(context)]
         except OSError as error:
             found.append((name, Finding(WARNING, f"not checked: {reason(error)}", "try with sudo")))
     return found
 
 
-def _identity(patient: Patient) -> Iterator[Finding]:
-    folder, status = patient.folder, patient.status
+def _identity(context: CheckContext) -> Iterator[Finding]:
+    folder, status = context.folder, context.status
     if os.access(folder.identity, os.R_OK):
         try:
             identity = enrolment.load_identity(folder)
@@ -58,7 +58,7 @@ def _identity(patient: Patient) -> Iterator[Finding]:
     else:
         yield Finding(WARNING, f"only its owner can read {folder.identity}", "try with sudo")
         return
-    if revoked := patient.findings(FAILURE, lambda kind: kind == "identity"):
+    if revoked := context.findings(FAILURE, lambda kind: kind == "identity"):
         yield from revoked
     elif status and (peers := status.get("snubbed_by")):
         finding = f"{name} may be revoked: {', '.join(peers)} hung up on it again and again"
@@ -67,8 +67,8 @@ def _identity(patient: Patient) -> Iterator[Finding]:
         yield Finding(OK, f"{name}, of fleet {fleet}")
 
 
-def _permissions(patient: Patient) -> Iterator[Finding]:
-    folder, faults = patient.folder, []
+def _permissions(context: CheckContext) -> Iterator[Finding]:
+    folder, faults = context.folder, []
     top, where = folder.path.stat(), shlex.quote(str(folder.path))
     for path in filter(os.path.exists, (folder.identity, folder.fleet_keys, folder.index)):
         if path.stat().st_mode & 0o077:
@@ -88,36 +88,36 @@ def _permissions(patient: Patient) -> Iterator[Finding]:
     yield from faults or [Finding(OK, "keys and store are private")]
 
 
-def _configuration(patient: Patient) -> Iterator[Finding]:
-    if patient.bad_settings:
-        yield Finding(FAILURE, patient.bad_settings, "correct it, or the daemon will not start")
+def _configuration(context: CheckContext) -> Iterator[Finding]:
+    if context.bad_settings:
+        yield Finding(FAILURE, context.bad_settings, "correct it, or the daemon will not start")
     else:
-        path = patient.folder.config
+        path = context.folder.config
         sound = Finding(OK, f"{path} reads" if path.exists() else "no file, so the defaults")
         doubts = config_file.doubts(path)
         yield from [Finding(WARNING, each.cause, each.cure) for each in doubts] or [sound]
 
 
-def _daemon(patient: Patient) -> Iterator[Finding]:
-    if patient.silence is None:
+def _daemon(context: CheckContext) -> Iterator[Finding]:
+    if context.silence is None:
         yield Finding(OK, "running")
-        yield from patient.findings(WARNING, lambda kind: kind not in _CHECKED_APART)
+        yield from context.findings(WARNING, lambda kind: kind not in _CHECKED_APART)
         return
-    yield Finding(FAILURE, patient.silence.cause, patient.silence.cure)
+    yield Finding(FAILURE, context.silence.cause, context.silence.cure)
     try:
-        index.refuse_newer(patient.folder.index)
+        index.refuse_newer(context.folder.index)
     except PackmuleError as error:
         yield Finding(FAILURE, str(error), "install the release that last ran here, or a later one")
-    if damage := index.damage(patient.folder.index):
+    if damage := index.damage(context.folder.index):
         cure = "start the daemon, which rebuilds it"
-        yield Finding(FAILURE, f"{patient.folder.index} is damaged: {damage}", cure)
+        yield Finding(FAILURE, f"{context.folder.index} is damaged: {damage}", cure)
 
 
-def _disk(patient: Patient) -> Iterator[Finding]:
-    free_bytes, status = shutil.disk_usage(patient.folder.path).free, patient.status
-    spare_bytes, free = free_bytes - patient.settings.min_free_bytes, format_size(free_bytes)
+def _disk(context: CheckContext) -> Iterator[Finding]:
+    free_bytes, status = shutil.disk_usage(context.folder.path).free, context.status
+    spare_bytes, free = free_bytes - context.settings.min_free_bytes, format_size(free_bytes)
     quota_bytes = status["quota_bytes"] if status else None
-    if os.statvfs(patient.folder.path).f_flag & os.ST_RDONLY:
+    if os.statvfs(context.folder.path).f_flag & os.ST_RDONLY:
         yield Finding(
             FAILURE, "the disk is read-only", "check it with fsck; an SD card may be worn"
         )
@@ -135,11 +135,11 @@ def _disk(patient: Patient) -> Iterator[Finding]:
         yield Finding(OK, f"{free} free")
 
 
-def _inbox(patient: Patient) -> Iterator[Finding]:
-    if not patient.status or (inbox := patient.status.get("inbox")) is None:
+def _inbox(context: CheckContext) -> Iterator[Finding]:
+    if not context.status or (inbox := context.status.get("inbox")) is None:
         return
     try:
-        problem = ask(patient.folder, "inbox", _INBOX_PATIENCE_S)["problem"]
+        problem = ask(context.folder, "inbox", _INBOX_PATIENCE_S)["problem"]
     except PackmuleError as error:
         yield Finding(FAILURE, f"no delivery to {inbox} could be tried: {error}", "check its drive")
         return
@@ -151,7 +151,7 @@ def _inbox(patient: Patient) -> Iterator[Finding]:
         yield Finding(OK, f"{inbox} took a trial file, and has {format_size(free_bytes)} free")
 
 
-def _clock(_: Patient) -> Iterator[Finding]:
+def _clock(_: CheckContext) -> Iterator[Finding]:
     date = time.strftime("%Y-%m-%d %H:%M")
     cure = "where there is a time server, `timedatectl set-ntp true`; files get through without"
     if time.gmtime().tm_year < _RELEASE_YEAR:
@@ -166,13 +166,13 @@ def _clock(_: Patient) -> Iterator[Finding]:
         yield Finding(WARNING, finding, cure)
 
 
-def _items(patient: Patient) -> Iterator[Finding]:
-    yield from patient.findings(WARNING, lambda kind: kind in _OF_ITEMS)
-    if patient.status:
-        yield from lateness.findings(patient.status, patient.peers)
+def _items(context: CheckContext) -> Iterator[Finding]:
+    yield from context.findings(WARNING, lambda kind: kind in _OF_ITEMS)
+    if context.status:
+        yield from lateness.findings(context.status, context.peers)
 
 
-_CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
+_CHECKS: dict[str, Callable[[CheckContext], Iterator[Finding]]] = {
     "identity": _identity,
     "permissions": _permissions,
     "configuration": _configuration,

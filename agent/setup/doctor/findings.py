@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent.api.client import Client
+from agent.api.client import ControlConnection
 from agent.base.address import Address
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
@@ -26,7 +26,7 @@ class Finding(NamedTuple):
 
 
 @dataclass
-class Patient:
+class CheckContext:
     """The node that `doctor` checks: its folder, its settings and its daemon's reports.
 
     If the daemon runs, its live settings are used, since its options may differ from the
@@ -41,23 +41,23 @@ class Patient:
     silence: Problem | None = None  # why there is no status
 
     @classmethod
-    def examine(cls, folder: StateFolder) -> "Patient":
-        patient = cls(folder)
+    def examine(cls, folder: StateFolder) -> "CheckContext":
+        context = cls(folder)
         try:
-            patient.settings = config_file.load(folder.config, required=False)
+            context.settings = config_file.load(folder.config, required=False)
         except PackmuleError as error:
-            patient.bad_settings = str(error)
+            context.bad_settings = str(error)
         try:
-            with Client(folder, patience_s=10) as client:
+            with ControlConnection(folder, patience_s=10) as client:
                 live = client.request("settings")
-                patient.peers = client.request("peers")["peers"]
-                patient.status = client.request("status")
+                context.peers = client.request("peers")["peers"]
+                context.status = client.request("status")
         except PackmuleError as error:
-            patient.silence = error.problem("daemon", "restart it")
+            context.silence = error.problem("daemon", "restart it")
         else:
             live["listen"] = live["listen"] and Address(*live["listen"])
-            patient.settings = dataclasses.replace(patient.settings, **live)
-        return patient
+            context.settings = dataclasses.replace(context.settings, **live)
+        return context
 
     def findings(self, level: str, wanted: Callable[[str], bool]) -> list[Finding]:
         """The daemon's problems of the wanted kinds, as findings of this level.

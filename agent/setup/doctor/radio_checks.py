@@ -6,14 +6,14 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.setup.doctor.findings import OK, WARNING, Finding, Patient
+from agent.setup.doctor.findings import OK, WARNING, CheckContext, Finding
 from agent.setup.radio import wifi
 
 _PATIENCE_S = 10
 _NEVER = "0"  # NetworkManager's number of retries for "never give up"
 
 
-def links(patient: Patient, root: Path = Path("/")) -> Iterator[Finding]:
+def links(context: CheckContext, root: Path = Path("/")) -> Iterator[Finding]:
     """Check the saved Wi-Fi profiles that are the fleet's, by their name or their interface."""
     for line in _ask("UUID,TYPE", "connection", "show"):
         uuid, _, kind = line.partition(":")
@@ -26,7 +26,7 @@ def links(patient: Patient, root: Path = Path("/")) -> Iterator[Finding]:
         if len(values := _ask(fields, "connection", "show", "uuid", uuid)) != 6:
             continue
         name, interface, retries, ssid, mode, powersave = values
-        if "packmule" in (name, ssid) or interface in patient.settings.interfaces:
+        if "packmule" in (name, ssid) or interface in context.settings.interfaces:
             mode = "client" if mode in ("", "infrastructure") else mode
             faults = [*_faults(mode, interface or "wlan0", retries, powersave, root)]
             yield from faults or [Finding(OK, f"{name} is set up for short contacts, as {mode}")]

@@ -11,7 +11,7 @@ from agent.base.units import format_duration
 from agent.network import metered
 from agent.network.connector import open_listener
 from agent.network.interfaces import LocalAddress, local_addresses, why_left_out
-from agent.setup.doctor.findings import FAILURE, OK, WARNING, Finding, Patient
+from agent.setup.doctor.findings import FAILURE, OK, WARNING, CheckContext, Finding
 from agent.setup.doctor.multicast import obstacle
 
 _ONE_NETWORK = (
@@ -21,8 +21,8 @@ _ONE_NETWORK = (
 )
 
 
-def port(patient: Patient) -> Iterator[Finding]:
-    chosen, taken = patient.settings.listen, patient.status["port"] if patient.status else None
+def port(context: CheckContext) -> Iterator[Finding]:
+    chosen, taken = context.settings.listen, context.status["port"] if context.status else None
     other = "stop whatever has it (`ss -ltnp`), or set `listen` to another"
     if taken is None:
         try:
@@ -40,30 +40,30 @@ def port(patient: Patient) -> Iterator[Finding]:
         yield Finding(OK, f"listening on TCP {taken}")
 
 
-def interfaces(patient: Patient) -> Iterator[Finding]:
+def interfaces(context: CheckContext) -> Iterator[Finding]:
     present = [name for _, name in socket.if_nameindex()]
-    for name in patient.settings.interfaces:
+    for name in context.settings.interfaces:
         if name not in present:
             cure = f"plug it in, or set `interfaces` to some of {', '.join(present)}"
             yield Finding(FAILURE, f"there is no interface {name}", cure)
-    if usable := _usable(patient):
+    if usable := _usable(context):
         yield Finding(OK, ", ".join(f"{name} {each.interface.ip}" for name, each in usable.items()))
     else:
         cure = "that is normal out of range; otherwise join the fleet's network (`nmcli device`)"
         yield Finding(WARNING, "no interface has an address", cure)
     marked = metered.marked()
     left_out = [f"{name} ({why})" for name in present if (why := why_left_out(name, marked))]
-    if left_out and not patient.settings.interfaces:
+    if left_out and not context.settings.interfaces:
         yield Finding(OK, f"unless `interfaces` names them, no discovery on {', '.join(left_out)}")
 
 
-def multicast(patient: Patient) -> Iterator[Finding]:
-    settings = patient.settings
+def multicast(context: CheckContext) -> Iterator[Finding]:
+    settings = context.settings
     if not settings.discovery:
         finding = "discovery is off, so only static peers and those that dial in are met"
         yield Finding(WARNING, finding, "unless you mean it, set `discovery = true`")
         return
-    obstacles = {name: obstacle(each) for name, each in _usable(patient).items()}
+    obstacles = {name: obstacle(each) for name, each in _usable(context).items()}
     if working := [name for name, cause in obstacles.items() if not cause]:
         yield Finding(OK, f"this host lets mDNS in on {', '.join(working)}")
     for name, cause in obstacles.items():
@@ -75,9 +75,9 @@ def multicast(patient: Patient) -> Iterator[Finding]:
         yield Finding(WARNING, "not checked, for want of an interface", "run this again in range")
 
 
-def gateway(patient: Patient) -> Iterator[Finding]:
-    status = patient.status
-    peers = sorted(patient.peers, key=lambda peer: peer["last_heard_s"])
+def gateway(context: CheckContext) -> Iterator[Finding]:
+    status = context.status
+    peers = sorted(context.peers, key=lambda peer: peer["last_heard_s"])
     gateways = [peer for peer in peers if peer["gateway"]]
     relays = [p["name"] for p in peers if p.get("reaches_gateway", p["gateway_rate_per_s"])]
     if not status:
@@ -104,9 +104,9 @@ def gateway(patient: Patient) -> Iterator[Finding]:
         yield Finding(WARNING, "no gateway or peer has been met yet", _ONE_NETWORK)
 
 
-def broker(patient: Patient) -> Iterator[Finding]:
-    if patient.status and (state := patient.status.get("broker")):
-        if found := patient.findings(FAILURE, lambda kind: kind == "broker"):
+def broker(context: CheckContext) -> Iterator[Finding]:
+    if context.status and (state := context.status.get("broker")):
+        if found := context.findings(FAILURE, lambda kind: kind == "broker"):
             yield from found
         elif state["connected"]:
             yield Finding(OK, f"connected to {state['url']}")
@@ -120,9 +120,9 @@ def _when(peer: PeerReport) -> str:
     return f"{peer['name']} {age}"
 
 
-def _usable(patient: Patient) -> dict[str, LocalAddress]:
+def _usable(context: CheckContext) -> dict[str, LocalAddress]:
     """One address of each interface, IPv4 if it has any."""
-    found = local_addresses(patient.settings.interfaces, metered.marked())
+    found = local_addresses(context.settings.interfaces, metered.marked())
     ranked = sorted(found, key=lambda each: (each.ifindex, -each.interface.version))
     return {
         socket.if_indextoname(each.ifindex): each

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from agent.base.errors import PackmuleError
 from agent.host.state_folder import StateFolder
-from agent.setup.doctor.findings import WARNING, Finding, Patient
+from agent.setup.doctor.findings import WARNING, CheckContext, Finding
 from agent.setup.service.manager import ROLES, Manager, command_line, run
 
 _TRIES = 20  # launchd refuses a new job until the old one has quite gone
@@ -62,7 +62,7 @@ class Launchd(Manager):
         self.path(role).unlink()
 
 
-def local_network(patient: Patient) -> Iterator[Finding]:
+def local_network(patient: CheckContext) -> Iterator[Finding]:
     """Warn, for `doctor`, if macOS may be keeping the launchd agent off the local network.
 
     The doctor's own probes cannot tell, since what runs in Terminal is always let through.

@@ -31,7 +31,7 @@ class Opening(NamedTuple):
     writable: bool
 
 
-class Places:
+class SandboxPaths:
     """Decides which of the paths in the settings the system service may reach, and makes them.
 
     `openings` has only paths that root has granted: by writing the settings, by an installed unit,

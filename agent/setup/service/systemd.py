@@ -17,7 +17,7 @@ from agent.host.ownership import Owner
 from agent.host.state_folder import SYSTEM_FOLDER, StateFolder
 from agent.setup.service.handover import hand_over
 from agent.setup.service.manager import ROLES, Manager, command_line, run
-from agent.setup.service.places import HIDDEN, HOMES, Opening, Places
+from agent.setup.service.places import HIDDEN, HOMES, Opening, SandboxPaths
 
 _HELPERS = (
     "packmule-boot.service",
@@ -159,8 +159,8 @@ def system_unit(folder: StateFolder, role: str, installed: str = "") -> str:
     return text.replace("\n[Install]", f"{''.join(map(_line, openings))}\n[Install]")
 
 
-def _places(folder: StateFolder, installed: str) -> Places:
-    return Places(folder, _account(), lambda opening: f"\n{_line(opening)}" in installed)
+def _places(folder: StateFolder, installed: str) -> SandboxPaths:
+    return SandboxPaths(folder, _account(), lambda opening: f"\n{_line(opening)}" in installed)
 
 
 def _line(opening: Opening) -> str:

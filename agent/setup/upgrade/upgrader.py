@@ -22,7 +22,7 @@ from agent.host.ownership import FOR_ROOT
 from agent.host.state_folder import StateFolder
 from agent.setup.service.acting import as_owner_of
 from agent.setup.service.manager import run
-from agent.setup.upgrade.upgrades import FAILED, INSTALLED, REQUEST, RESULTS, TOP, Request
+from agent.setup.upgrade.upgrades import FAILED, INSTALLED, REQUEST, RESULTS, TOP, UpgradeRequest
 
 _SCRATCH = TOP / "unpacked"
 _GO_BACK = TOP / "fallback/go-back.sh"
@@ -44,7 +44,7 @@ def serve(folder: StateFolder) -> str:
     pending = folder.path / REQUEST
     try:
         with _reading(folder, pending) as file:
-            request = Request.parse(file.read(_REQUEST_BYTES))
+            request = UpgradeRequest.parse(file.read(_REQUEST_BYTES))
         if not request.result.exists():
             RESULTS.mkdir(exist_ok=True)
             disk.write_over(request.result, f"{_outcome(folder, request)}\n", mode=0o644)
@@ -54,7 +54,7 @@ def serve(folder: StateFolder) -> str:
             pending.unlink(missing_ok=True)
 
 
-def _outcome(folder: StateFolder, request: Request) -> str:
+def _outcome(folder: StateFolder, request: UpgradeRequest) -> str:
     tries = request.result.with_suffix(".tries")
     try:
         shutil.rmtree(_SCRATCH, ignore_errors=True)
@@ -87,7 +87,7 @@ def _reading(folder: StateFolder, path: Path) -> Iterator[BinaryIO]:
         os.close(fd)
 
 
-def _unpack(folder: StateFolder, request: Request) -> Path:
+def _unpack(folder: StateFolder, request: UpgradeRequest) -> Path:
     """Check and unpack the bundle, and return the path of its installer.
 
     All is done on root's own copy, which nobody else can swap.

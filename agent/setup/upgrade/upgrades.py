@@ -25,7 +25,7 @@ _POLL_S = 0.25
 
 
 @dataclass(frozen=True)
-class Request:
+class UpgradeRequest:
     """The hook's request that root install one delivered bundle.
 
     Results are kept by item, so a bundle that failed is tried afresh if it is sent again.
@@ -36,7 +36,7 @@ class Request:
     sha256: str
 
     @classmethod
-    def of(cls, path: Path, item: str, sha256: str) -> "Request":
+    def of(cls, path: Path, item: str, sha256: str) -> "UpgradeRequest":
         if not re.fullmatch(r"[0-9a-f]{8,64}", item):
             raise PackmuleError(f"{item[:80]!r} is not an item's id: give the hook's {{item}}")
         if not re.fullmatch(r"[0-9a-f]{64}", sha256):
@@ -44,7 +44,7 @@ class Request:
         return cls(str(path.absolute()), item, sha256)
 
     @classmethod
-    def parse(cls, data: bytes) -> "Request":
+    def parse(cls, data: bytes) -> "UpgradeRequest":
         try:
             fields = json.loads(data)
             return cls.of(Path(fields["path"]), fields["item"], fields["sha256"])
@@ -75,7 +75,7 @@ def set_hook(folder: StateFolder) -> list[str]:
     return [f"For remote upgrades, add this to {folder.config}: {line}"]
 
 
-def ask(folder: StateFolder, request: Request) -> str:
+def ask(folder: StateFolder, request: UpgradeRequest) -> str:
     """Ask root for the upgrade, and wait for the result.
 
     A failure is raised, and so reaches the gateway as the hook's last line.

@@ -12,7 +12,7 @@ from agent.base.errors import PackmuleError, reason
 from agent.host import disk
 from agent.host.state_folder import StateFolder
 from agent.model.graph import NodeReport
-from agent.model.neighbourhood import Peer
+from agent.model.neighbourhood import PeerRecord
 from agent.storage.index import open_index, refuse_newer, reserve
 from agent.storage.index.contacts import ContactLog
 from agent.storage.index.events import EventQueue
@@ -111,7 +111,7 @@ class Index:
 
     def latest_time(self, items: Iterable[Item]) -> float:
         """The node's clock has shown at least this, whatever has become of its anchor."""
-        peers = self.peers.all(Peer).values()
+        peers = self.peers.all(PeerRecord).values()
         return max(
             self.contacts.latest(),
             *(max(peer.history.heard_at, peer.news_at or 0.0) for peer in peers),
@@ -155,7 +155,7 @@ class Index:
                 self.events = EventQueue(self.db)
                 self._roll_back()
                 # What a node reads as it starts must fail here, if anywhere.
-                self.sent.awake(), self.graph.all(NodeReport), self.peers.all(Peer)
+                self.sent.awake(), self.graph.all(NodeReport), self.peers.all(PeerRecord)
             except (sqlite3.Error, ValueError) as error:
                 if salvage.suggests_damage(error):
                     return reason(error)

@@ -12,7 +12,7 @@ from agent.base import schema
 from agent.host import disk
 from agent.host.state_folder import StateFolder
 from agent.model.graph import NodeReport
-from agent.model.neighbourhood import Peer
+from agent.model.neighbourhood import PeerRecord
 from agent.protocol.documents import Notice
 from agent.storage import index
 from agent.storage.catalog import ListedFile
@@ -143,7 +143,7 @@ def _table_of(row: Sequence[object]) -> str | None:
         case [bytes(), bytes(), str(), bytes(record)] if _read(ListedFile, record):
             return "crated"
         case [str(), bytes(record)]:
-            if _read(Peer, record):
+            if _read(PeerRecord, record):
                 return "peers"
             if _read(NodeReport, record):
                 return "graph"

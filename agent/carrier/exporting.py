@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from agent.carrier import pack
+from agent.carrier.importing import KnownRun
 from agent.carrier.pack import Run
-from agent.carrier.taking import Part
 from agent.engine.healing import Healing
 from agent.protocol import stripes
 from agent.protocol.offer_queue import OfferQueue
@@ -26,7 +26,7 @@ _BYTES_AT_ONCE = 64 << 20
 _WHY = Why(Reason.CARRIER)
 
 
-class Load(NamedTuple):
+class OutgoingRun(NamedTuple):
     """One run to write. Whoever gets it closes the file."""
 
     run: Run
@@ -39,18 +39,18 @@ class Load(NamedTuple):
         return _payload_bytes(self.layout, self.run.pieces)
 
 
-class Giving:
+class PackExporter:
     """Chooses the pieces for one carrier, in the order in which a link would offer them.
 
     Only the engine's thread may touch it. It releases no piece, since a carrier never answers.
     """
 
     def __init__(self, healing: Healing, carrier: Member, aboard: Mapping[bytes, PieceSet]) -> None:
-        self._healing, self._holdings = healing, healing.holdings
+        self._healing, self._local = healing, healing.local
         self._carrier, self._aboard = carrier, aboard
-        holdings = self._holdings
-        self._queue = queue = OfferQueue(holdings, carrier, holdings.view)
-        items = (item for item in holdings.items.values() if holdings.may_go(item, carrier))
+        local = self._local
+        self._queue = queue = OfferQueue(local, carrier, local.view)
+        items = (item for item in local.items.values() if local.may_go(item, carrier))
         due = [(item, pieces) for item in items if (pieces := self._due(item))]
         self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due)
         fresh = {
@@ -63,13 +63,13 @@ class Giving:
         self.left_bytes: dict[bytes, int] = {}  # by item
         self.left_files = 0
 
-    def loads(self, most_bytes: int) -> list[Load]:
+    def loads(self, most_bytes: int) -> list[OutgoingRun]:
         """The next few that fit. None means that nothing more does."""
-        holdings, loads = self._holdings, list[Load]()
+        local, loads = self._local, list[OutgoingRun]()
         most_bytes = min(most_bytes, _BYTES_AT_ONCE)
         while len(loads) < _RUNS_AT_ONCE and (current := self._current or next(self._turns, None)):
             self._current, (item, pieces) = None, current
-            if holdings.items.get(item.id) is not item or not (pieces := pieces & item.pieces.held):
+            if local.items.get(item.id) is not item or not (pieces := pieces & item.pieces.held):
                 continue
             slot_bytes = item.layout.symbol_bytes + pack.SIGNATURE_BYTES
             room_bytes = min(most_bytes - _cost_bytes(item, NO_PIECES), pack.RUN_BYTES)
@@ -77,7 +77,7 @@ class Giving:
             self._current = (item, pieces - some) if pieces - some else None
             if not some:
                 break
-            run = Run(item.id, item.signed, item.deadline - holdings.now(), some)
+            run = Run(item.id, item.signed, item.deadline - local.now(), some)
             try:
                 loads.append(self._load(item, run))
             except OSError as error:
@@ -97,35 +97,35 @@ class Giving:
 
     def record(self, written: Sequence[Run]) -> None:
         """These are on the carrier. It releases nothing."""
-        holdings = self._holdings
+        local = self._local
         for run in written:
-            if item := holdings.items.get(run.item):
+            if item := local.items.get(run.item):
                 size_bytes = item.layout.bytes_in(run.pieces)
                 self.left_files += item.files * (item.id not in self.left_bytes)
                 self.left_bytes[item.id] = self.left_bytes.get(item.id, 0) + size_bytes
                 if run.pieces <= item.pieces.packed:  # it has all been out: they all go round again
-                    holdings.rest(item, size_bytes)
+                    local.defer_next_turn(item, size_bytes)
                     if self._due(item) <= item.pieces.packed:
                         item.pieces.packed = NO_PIECES
                 item.pieces.packed |= run.pieces
                 decision = Decision(item.id, size_bytes, max_splits=UNLIMITED, why=_WHY)
-                holdings.hand_over(item, self._carrier.name, decision, run.pieces)
-        holdings.save_pace()
+                local.hand_over(item, self._carrier.name, decision, run.pieces)
+        local.save_pace()
 
-    def take_back(self, parts: Sequence[Part]) -> bool:
+    def take_back(self, parts: Sequence[KnownRun]) -> bool:
         """Whether these must make way for a higher priority. Then they were never out."""
-        items = [self._holdings.items.get(part.item) for part in parts]
+        items = [self._local.items.get(part.item) for part in parts]
         most = max((item.terms.priority for item in items if item), default=0.0)
         if self._first is None or self._first.terms.priority <= most:
             return False
         for item, part in zip(items, parts, strict=True):
             if item:
                 item.pieces.packed -= part.pieces
-                self._holdings.note(item)
+                self._local.note(item)
         return True
 
     def note_unreadable(self, run: Run, error: OSError) -> None:
-        if item := self._holdings.items.get(run.item):
+        if item := self._local.items.get(run.item):
             self._healing.note_unreadable(item, run.pieces, error)
 
     def _due(self, item: Item) -> PieceSet:
@@ -149,11 +149,11 @@ class Giving:
             later = pieces.from_number(random.randrange(item.layout.pieces))
             yield from ((item, some) for some in (later, pieces - later) if some)
 
-    def _load(self, item: Item, run: Run) -> Load:
+    def _load(self, item: Item, run: Run) -> OutgoingRun:
         # Nobody answers a pack. If pieces have to go again, it may be that they are damaged here.
         again = item.attempt > 1 or run.pieces & item.pieces.packed
         source = self._healing.verifier.member(item.signed.certificate) if again else None
-        return Load(run, item.layout, self._holdings.open_pieces(item), source)
+        return OutgoingRun(run, item.layout, self._local.open_pieces(item), source)
 
 
 def _times_out(item: Item) -> float:

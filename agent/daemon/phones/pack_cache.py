@@ -11,8 +11,8 @@ from typing import IO
 
 from agent.base.errors import PackmuleError, failing_as
 from agent.carrier.medium import EXTENSION
-from agent.carrier.summary import Summary
-from agent.daemon.carrying import Carrying
+from agent.carrier.summary import VisitSummary
+from agent.daemon.carrying import CarrierService
 from agent.daemon.service import Service
 from agent.security.passes import Pass
 
@@ -33,7 +33,7 @@ class Pack:
     name: str
     file: IO[bytes]
     size_bytes: int
-    summary: Summary
+    summary: VisitSummary
     in_memory: bool
     cramped: bool  # the free space limited its size, not the carrier's choice
     earlier_bytes: int  # the size of the packs that this carrier took just before this one
@@ -45,14 +45,14 @@ class Pack:
         return self.name + _BROWSER_EXTENSION
 
 
-class Shelf:
+class PackCache:
     """The packs that carriers have asked for, kept so that a download can be resumed.
 
     It holds at most one pack for each pass and a few in all, and at most one of them is in memory.
     Only the event loop may touch it.
     """
 
-    def __init__(self, service: Service, carrying: Carrying) -> None:
+    def __init__(self, service: Service, carrying: CarrierService) -> None:
         self._service, self._carrying = service, carrying
         self._making = asyncio.Lock()  # two packs made at once would count on the same room
         self.packs: dict[Pass, Pack] = {}  # each carrier's last, the oldest first

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from agent.base import schema
-from agent.carrier.pack import Word
+from agent.carrier.pack import PackMetadata
 from agent.engine.gossip.bulletins import BulletinIntake
 from agent.engine.gossip.notices import Settlement
 from agent.protocol.bulletins import Bulletin, Posting
@@ -30,15 +30,15 @@ _MOST_ARRIVALS = 1024
 T = TypeVar("T")
 
 
-class Words:
+class MetadataExchange:
     """What one carrier has told this node, and is to be told."""
 
     def __init__(
         self, settlement: Settlement, bulletins: BulletinIntake, carrier: str, skipped: Counter[str]
     ) -> None:
-        self._settlement, self._holdings, self._trust = (
+        self._settlement, self._local, self._trust = (
             settlement,
-            settlement.holdings,
+            settlement.local,
             settlement.trust,
         )
         self._bulletins, self._carrier, self._skipped = bulletins, carrier, skipped
@@ -46,21 +46,21 @@ class Words:
         self._arrivals: dict[bytes, tuple[Arrivals, Signed]] = {}
         self.news = 0
 
-    def hear(self, word: Word, elapsed_s: float) -> None:
+    def hear(self, metadata: PackMetadata, elapsed_s: float) -> None:
         try:
-            self._trust.revoke(word.revocations)
+            self._trust.revoke(metadata.revocations)
         except ProtocolError:  # it has been counted
             self._skipped[FORGED] += 1
-        for headline, notice in zip(word.headlines, word.notices, strict=False):
+        for headline, notice in zip(metadata.headlines, metadata.notices, strict=False):
             with self._checking("notice"):
-                item = self._holdings.items.get(headline.item)
+                item = self._local.items.get(headline.item)
                 self._hear_notice(headline, notice)
-                if word.awaited and not (item and not item.recipients):
-                    self.want(headline.item, word.awaited - self._is_own(headline.item))
-        for posting in word.postings:
+                if metadata.awaited and not (item and not item.recipients):
+                    self.want(headline.item, metadata.awaited - self._is_own(headline.item))
+        for posting in metadata.postings:
             with self._checking("bulletin"):
                 self._hear_posting(posting._replace(age_s=min(posting.age_s + elapsed_s, 1e12)))
-        for signed in word.arrivals:
+        for signed in metadata.arrivals:
             with self._checking("notice"):
                 self._hear_arrivals(signed)
         self._bulletins.board.save()
@@ -74,19 +74,21 @@ class Words:
     def arrived(self, item_id: bytes) -> PieceSet:
         return self._arrivals[item_id][0].pieces if item_id in self._arrivals else NO_PIECES
 
-    def tell(self) -> Iterator[Word]:
+    def tell(self) -> Iterator[PackMetadata]:
         """What matters most comes first, since there may not be room for all."""
         board = self._bulletins.board
         if self._trust.revoked:
-            yield Word(revocations=self._trust.revoked)
+            yield PackMetadata(revocations=self._trust.revoked)
         others = [subject for subject in board.entries if subject != board.own_health]
         if board.own_health in board.entries:
-            yield Word(postings=(board.posting(board.own_health),))
+            yield PackMetadata(postings=(board.posting(board.own_health),))
         for arrivals in _batches(self._arrivals_to_tell(), 8):
-            yield Word(arrivals=arrivals)
+            yield PackMetadata(arrivals=arrivals)
         # In turn, so that on a very small stick neither keeps the other off.
         postings = (
-            Word(postings=tuple(board.posting(each) for each in some if each in board.entries))
+            PackMetadata(
+                postings=tuple(board.posting(each) for each in some if each in board.entries)
+            )
             for some in _batches(others, MAX_POSTINGS)
         )
         yield from filter(None, itertools.chain(*itertools.zip_longest(self._notices(), postings)))
@@ -97,7 +99,7 @@ class Words:
             yield
         except (NotAuthenticError, schema.FormatError):
             self._skipped[FORGED] += 1
-            self._holdings.tallies.count_dropped(f"forged {what}")
+            self._local.tallies.count_dropped(f"forged {what}")
 
     def _hear_notice(self, claimed: Headline, notice: Notice) -> None:
         """A notice that claims to say nothing new is not worth checking."""
@@ -107,8 +109,8 @@ class Words:
             self.news += headline is not None
 
     def _is_own(self, item_id: bytes) -> bool:
-        past = self._holdings.index.history.find(item_id.hex())
-        return any(r["sender"] == self._holdings.name and "to" not in r for r in past)
+        past = self._local.index.history.find(item_id.hex())
+        return any(r["sender"] == self._local.name and "to" not in r for r in past)
 
     def _hear_posting(self, posting: Posting) -> None:
         bulletin = schema.unpack(Bulletin, posting.document.body)
@@ -116,29 +118,29 @@ class Words:
             self._bulletins.take(posting, self._carrier)
 
     def _hear_arrivals(self, signed: Signed) -> None:
-        holdings, (arrivals, gateway) = self._holdings, self._trust.verifier.arrivals(signed)
-        if self._trust.shuts_out(gateway) or holdings.is_collector:
+        local, (arrivals, gateway) = self._local, self._trust.verifier.arrivals(signed)
+        if self._trust.shuts_out(gateway) or local.is_collector:
             return
-        if (item := holdings.items.get(arrivals.item)) and not holdings.is_gateway:
+        if (item := local.items.get(arrivals.item)) and not local.is_gateway:
             if not item.believes(arrivals.attempt):
                 return
-            holdings.hear_from_gateway(item, gateway, arrivals.pieces)
+            local.hear_from_gateway(item, gateway, arrivals.pieces)
         if len(self._arrivals) < _MOST_ARRIVALS or arrivals.item in self._arrivals:
             self._arrivals[arrivals.item] = arrivals, signed
 
     def _arrivals_to_tell(self) -> list[Signed]:
-        holdings, told = self._holdings, dict(self._arrivals)
-        begun = (i for i in holdings.items.values() if not (i.recipients or i.is_hollow))
-        for item in itertools.islice(begun, _MOST_ARRIVALS) if holdings.is_gateway else ():
+        local, told = self._local, dict(self._arrivals)
+        begun = (i for i in local.items.values() if not (i.recipients or i.is_hollow))
+        for item in itertools.islice(begun, _MOST_ARRIVALS) if local.is_gateway else ():
             # An edge vouches only for what the collector has.
-            if pieces := item.pieces.held if holdings.is_collector else item.pieces.arrived:
+            if pieces := item.pieces.held if local.is_collector else item.pieces.arrived:
                 arrivals = Arrivals(item.id, item.attempt, pieces)
-                told[item.id] = arrivals, signatures.sign(holdings.identity, arrivals)
+                told[item.id] = arrivals, signatures.sign(local.identity, arrivals)
         is_over = self._settlement.is_over
         return [signed for said, signed in told.values() if not is_over(said.item, said.attempt)]
 
-    def _notices(self) -> Iterator[Word]:
-        log, items = self._holdings.index.notices, self._holdings.items.values()
+    def _notices(self) -> Iterator[PackMetadata]:
+        log, items = self._local.index.notices, self._local.items.values()
         confirmed = (h.item for i in items if i.confirmed for h in log.confirmations(i.id).values())
         newest = (headline.item for headline in self._settlement.recent())
         awaited = dict(reversed(self.awaited.items()))
@@ -149,7 +151,9 @@ class Words:
             found = ((item, notice) for item in ids if (notice := log.get(item)))
             for some in _batches(found, _NOTICES_AT_ONCE):
                 headlines = tuple(Headline(item, log.rank(item)) for item, _ in some)
-                yield Word({}, headlines, tuple(notice for _, notice in some), awaited=rounds)
+                yield PackMetadata(
+                    {}, headlines, tuple(notice for _, notice in some), awaited=rounds
+                )
 
 
 def _batches(things: Iterable[T], count: int) -> Iterator[tuple[T, ...]]:

@@ -64,7 +64,7 @@ class Tallies:
             self._index.facts.set("dropped", dict(self.dropped))
 
 
-class Holdings(Holder[Item]):
+class LocalItems(Holder[Item]):
     """The items on this node: the rules of `Holder`, applied to a real store and a real clock.
 
     It is what most parts of a node are given. Every change goes to the store, which the engine

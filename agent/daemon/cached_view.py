@@ -12,7 +12,7 @@ _FRESH_S = 0.2
 _IDLE_SHARE = 20  # however many ask, looking takes about a twentieth of the engine's time
 
 
-class Snapshot(Generic[T]):
+class CachedView(Generic[T]):
     """A cached result of `look`, which is reused for longer the more it cost to compute.
 
     Call `get` on the event loop. All callers share one result, so none may change it.

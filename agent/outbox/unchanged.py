@@ -8,7 +8,7 @@ from array import array
 from collections.abc import Iterable, Mapping
 
 from agent.config.settings import Config
-from agent.engine.holdings import Holdings
+from agent.engine.local_items import LocalItems
 from agent.outbox.waiting import REMEMBER_S
 from agent.storage.index.sent import MOST_AWAKE, Fate, Sent, Stamp
 
@@ -19,19 +19,19 @@ def settled_fates(config: Config) -> tuple[str, ...]:
     return (Fate.DELIVERED,) if config.outbox_delete else (Fate.DELIVERED, Fate.ENDED)
 
 
-class Resting:
+class UnchangedFiles:
     """Its methods are for the engine's thread, but for `covers`, which is for the scan between."""
 
-    def __init__(self, holdings: Holdings) -> None:
-        self._holdings = holdings
+    def __init__(self, local: LocalItems) -> None:
+        self._local = local
         self._marks, self._seen = array("q"), bytearray()
         self._settings = b""
         self._loaded: object = None
-        self.is_in_use = holdings.index.sent.is_large()
+        self.is_in_use = local.index.sent.is_large()
 
     def load(self) -> dict[bytes, Sent] | None:
         """Call before each scan. Gives the records that are awake, if they may have changed."""
-        store, config = self._holdings.store, self._holdings.config
+        store, config = self._local.store, self._local.config
         # Other settings make other marks, so every file is looked at again.
         self._settings = repr((config.outbox_delete, config.outbox_follow)).encode()
         state, awake = (store.index.sent, store.index.sent.changes), None
@@ -54,7 +54,7 @@ class Resting:
 
     def recall(self, names: Iterable[bytes]) -> dict[bytes, Sent]:
         """The records of these files, which the scan has listed. Those that it missed wake up."""
-        sent, now = self._holdings.index.sent, self._holdings.clock.now()
+        sent, now = self._local.index.sent, self._local.now()
         missed = (mark for mark, seen in zip(self._marks, self._seen, strict=True) if not seen)
         if 0 in self._seen or sent.is_due_to_wake(now):
             sent.wake(itertools.islice(missed, MOST_AWAKE), now)
@@ -62,20 +62,20 @@ class Resting:
 
     def put_to_rest(self, awake: Mapping[bytes, Sent], files: Mapping[bytes, Stamp]) -> bool:
         """Says whether there were any."""
-        holdings, marks, settled = self._holdings, {}, settled_fates(self._holdings.config)
+        local, marks, settled = self._local, {}, settled_fates(self._local.config)
         for name, sent in awake.items():
             # A file that is safe in another item needs no look until that item is damaged or over.
-            carrier = holdings.store.catalog.carrier_of(sent.item)
+            carrier = local.store.catalog.carrier_of(sent.item)
             is_packed = carrier is not None and carrier.id != sent.item and carrier.is_whole
             if sent.snapshot or not (sent.fate in settled or is_packed):
                 continue
             if sent.gone_at is not None and name not in files:
                 marks[name] = -max(math.ceil(sent.gone_at + REMEMBER_S) + 1, 1)
-            elif files.get(name) == sent.stamp and (is_packed or not holdings.config.outbox_delete):
+            elif files.get(name) == sent.stamp and (is_packed or not local.config.outbox_delete):
                 marks[name] = self._mark(name, sent.stamp)
         self.is_in_use = True
         if marks:
-            holdings.index.sent.rest(marks)
+            local.index.sent.rest(marks)
         return bool(marks)
 
     def _mark(self, name: bytes, stamp: Stamp) -> int:

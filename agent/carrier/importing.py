@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from agent.carrier.metadata import FORGED, MetadataExchange
 from agent.carrier.pack import DAMAGED, SIGNATURE_BYTES, Head, Run
-from agent.carrier.word import FORGED, Words
-from agent.engine.contact.taker import Taker
+from agent.engine.contact.taker import ItemTaker
 from agent.engine.gossip.notices import Settlement
 from agent.protocol import stripes
 from agent.protocol.documents import Signed
@@ -34,7 +34,7 @@ class Verdict(enum.Enum):
     SPENT = enum.auto()
 
 
-class Facts(NamedTuple):
+class VerifiedManifest(NamedTuple):
     """What is kept of an authentic manifest."""
 
     source: Member
@@ -46,96 +46,112 @@ class Facts(NamedTuple):
 
 
 @dataclass(slots=True)
-class Part:
+class KnownRun:
     """A run, as it is remembered while its pack is at hand."""
 
     item: bytes
-    facts: Facts
+    manifest: VerifiedManifest
     pieces: PieceSet
     offset: int
     size_bytes: int
     damaged: bool = False
 
 
-class Taking:
-    """Judges the runs in one carrier's packs, and hands those that are wanted to a `Taker`.
+class PackImporter:
+    """Judges the runs in one carrier's packs, and hands those that are wanted to a `ItemTaker`.
 
     Only the engine's thread may touch it.
     """
 
     def __init__(
-        self, settlement: Settlement, taker: Taker, words: Words, skipped: Counter[str]
+        self,
+        settlement: Settlement,
+        taker: ItemTaker,
+        exchange: MetadataExchange,
+        skipped: Counter[str],
     ) -> None:
-        self._settlement, self._holdings, self._trust = (
+        self._settlement, self._local, self._trust = (
             settlement,
-            settlement.holdings,
+            settlement.local,
             settlement.trust,
         )
-        self._taker, self._words, self._skipped = taker, words, skipped
-        self._last: tuple[bytes, Signed, Facts] | None = None  # an item's runs come in a row
+        self._taker, self._exchange, self._skipped = taker, exchange, skipped
+        self._last: tuple[bytes, Signed, VerifiedManifest] | None = (
+            None  # an item's runs come in a row
+        )
         self.taken_bytes: Counter[bytes] = Counter()  # by item
         self.taken_files: dict[bytes, int] = {}  # likewise
         self.declined: dict[bytes, str] = {}
         self.seen: dict[bytes, None] = {}  # items that were bound for this node
         # A camera that took the others' data would read the whole stick on every round.
-        holdings = self._holdings
-        self._only_relays = not (holdings.config.outbox or holdings.store.counts[holdings.name])
+        local = self._local
+        self._only_relays = not (local.config.outbox or local.store.counts[local.name])
 
     def elapsed_s(self, head: Head) -> float:
         """Since the pack was written. What is unknown counts as 0, so nothing ends early."""
-        date_s = self._holdings.clock.anchor().date_s
+        date_s = self._local.clock.anchor().date_s
         elapsed_s = date_s - head.date_s if date_s is not None and head.date_s is not None else 0.0
-        return elapsed_s * self._holdings.clock.speed if 0 < elapsed_s < _MOST_ELAPSED_S else 0.0
+        return elapsed_s * self._local.clock.speed if 0 < elapsed_s < _MOST_ELAPSED_S else 0.0
 
-    def part(self, run: Run, head: Head, offset: int, size_bytes: int) -> Part | None:
+    def part(self, run: Run, head: Head, offset: int, size_bytes: int) -> KnownRun | None:
         """None if it is forged."""
         if self._last is None or self._last[:2] != (run.item, run.manifest):
             try:
-                manifest, source = self._trust.verifier.manifest(run.item, run.manifest)
+                signed, source = self._trust.verifier.manifest(run.item, run.manifest)
             except NotAuthenticError:
                 self._skipped[FORGED] += 1
-                self._holdings.tallies.count_dropped("forged manifest")
+                self._local.tallies.count_dropped("forged manifest")
                 return None
-            expired = manifest.drop_late and run.left_s <= self.elapsed_s(head)
-            to, for_relays = tuple(manifest.to), uses_relays(manifest.terms, manifest.to)
-            facts = Facts(source, manifest.attempt, manifest.layout, to, expired, for_relays)
-            self._last = run.item, run.manifest, facts
-        facts = self._last[2]
-        self._skipped[_REVOKED] += self._trust.discards(facts.source)
-        return Part(run.item, facts, run.pieces & facts.layout.symbols, offset, size_bytes)
+            expired = signed.drop_late and run.left_s <= self.elapsed_s(head)
+            to, for_relays = tuple(signed.to), uses_relays(signed.terms, signed.to)
+            manifest = VerifiedManifest(
+                source, signed.attempt, signed.layout, to, expired, for_relays
+            )
+            self._last = run.item, run.manifest, manifest
+        manifest = self._last[2]
+        self._skipped[_REVOKED] += self._trust.discards(manifest.source)
+        return KnownRun(
+            run.item, manifest, run.pieces & manifest.layout.symbols, offset, size_bytes
+        )
 
-    def judge(self, part: Part, head: Head) -> Verdict:
-        holdings, facts, item = self._holdings, part.facts, self._holdings.items.get(part.item)
-        is_own = facts.source.name == holdings.name
-        if facts.to or not is_own:
-            self._words.want(part.item)
+    def judge(self, part: KnownRun, head: Head) -> Verdict:
+        local, manifest, item = self._local, part.manifest, self._local.items.get(part.item)
+        is_own = manifest.source.name == local.name
+        if manifest.to or not is_own:
+            self._exchange.want(part.item)
         for headline in (
-            holdings.index.notices.confirmations(part.item).values() if facts.to else ()
+            local.index.notices.confirmations(part.item).values() if manifest.to else ()
         ):
-            self._words.want(headline.item)
-        awaited = self._settlement.awaiting(part.item, facts.to)
-        is_mine = holdings.name in facts.to if facts.to else holdings.is_gateway
+            self._exchange.want(headline.item)
+        awaited = self._settlement.awaiting(part.item, manifest.to)
+        is_mine = local.name in manifest.to if manifest.to else local.is_gateway
         if is_mine and len(self.seen) < _MOST_ITEMS:
             self.seen[part.item] = None
-        is_over = self._settlement.is_over(part.item, facts.attempt, facts.to)
+        is_over = self._settlement.is_over(part.item, manifest.attempt, manifest.to)
         is_void = (
-            part.damaged or self._trust.discards(facts.source) or (facts.expired and not is_mine)
+            part.damaged
+            or self._trust.discards(manifest.source)
+            or (manifest.expired and not is_mine)
         )
         # What the collector declines would otherwise hold its source's share of the stick for ever.
-        if is_over or is_void or (holdings.is_collector and part.item in self.declined):
+        if is_over or is_void or (local.is_collector and part.item in self.declined):
             return Verdict.SPENT
         held, safe = (item.pieces.held, item.pieces.arrived) if item else (NO_PIECES, NO_PIECES)
-        if (holdings.is_collector and not facts.to) or awaited == {holdings.name}:
+        if (local.is_collector and not manifest.to) or awaited == {local.name}:
             safe = held
-        if not stripes.useful(facts.layout, part.pieces, safe | self._words.arrived(part.item)):
+        if not stripes.useful(
+            manifest.layout, part.pieces, safe | self._exchange.arrived(part.item)
+        ):
             return Verdict.SPENT
         takes = (
-            holdings.name in awaited or (is_mine and not facts.to) or self._carries_on(facts, head)
+            local.name in awaited
+            or (is_mine and not manifest.to)
+            or self._carries_on(manifest, head)
         )
-        lacks = stripes.useful(facts.layout, part.pieces, held | safe)
+        lacks = stripes.useful(manifest.layout, part.pieces, held | safe)
         return Verdict.WANTED if lacks and takes and not is_own else Verdict.PASSING
 
-    def store(self, runs: Sequence[tuple[Run, bytes, Part]], head: Head) -> None:
+    def store(self, runs: Sequence[tuple[Run, bytes, KnownRun]], head: Head) -> None:
         """Store the runs that are wanted. One whose pieces are cut short or altered is marked."""
         try:
             for run, payload, part in runs:
@@ -145,7 +161,7 @@ class Taking:
                         self._taker.received_bytes,
                     )
                     grant = Grant(
-                        spare=not (self._only_relays or self._holdings.name in part.facts.to)
+                        spare=not (self._only_relays or self._local.name in part.manifest.to)
                     )
                     offer = Offer(
                         run.item, run.manifest, left_s, part.pieces, grant=grant, left_s=left_s
@@ -154,7 +170,7 @@ class Taking:
                         self.declined[run.item] = answer.refusal
                     if answer.wanted:
                         self._keep(
-                            item := self._holdings.items[run.item], answer.wanted, payload, part
+                            item := self._local.items[run.item], answer.wanted, payload, part
                         )
                         if taken_bytes := self._taker.received_bytes - before_bytes:
                             self.taken_bytes[run.item] += taken_bytes
@@ -163,19 +179,19 @@ class Taking:
         finally:
             self._taker.stop()  # a step that fails must leave no offer open
 
-    def _carries_on(self, facts: Facts, head: Head) -> bool:
+    def _carries_on(self, manifest: VerifiedManifest, head: Head) -> bool:
         """Whether this node is of use as a relay."""
-        holdings = self._holdings
-        if not facts.uses_relays:
+        local = self._local
+        if not manifest.uses_relays:
             return False
-        if self._only_relays or holdings.is_edge:
-            return holdings.config.quotas(holdings.is_gateway)[1] > 0
-        if facts.to:
-            return bool(holdings.statistics.neighbourhood.peers)
+        if self._only_relays or local.is_edge:
+            return local.config.quotas(local.is_gateway)[1] > 0
+        if manifest.to:
+            return bool(local.statistics.neighbourhood.peers)
         theirs_s = float("inf") if head.distance_s is None else head.distance_s
-        return holdings.view().distance_s < _NEARER * theirs_s
+        return local.view().distance_s < _NEARER * theirs_s
 
-    def _keep(self, item: Item, wanted: PieceSet, payload: bytes, part: Part) -> None:
+    def _keep(self, item: Item, wanted: PieceSet, payload: bytes, part: KnownRun) -> None:
         layout, start = item.layout, 0
         for number in part.pieces:
             middle = start + SIGNATURE_BYTES
