@@ -4,23 +4,19 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from agent.api.client import ControlConnection
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
 from agent.cli import options, output
+from agent.cli.options import flag, option
 from agent.host.state_folder import StateFolder
 
 
 def gateway(
     state: options.State = None,
-    inbox: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Files land in DIR/<sender>/<name>.")
-    ] = None,
+    inbox: Annotated[Path | None, option("DIR", "Files land in DIR/<sender>/<name>.")] = None,
     mqtt: Annotated[
-        str | None,
-        typer.Option(metavar="URL", help="A broker, for events and edges: mqtt://HOST:PORT."),
+        str | None, option("URL", "A broker, for events and edges: mqtt://HOST:PORT.")
     ] = None,
     hook: options.Hook = None,
     http: options.Http = None,
@@ -49,8 +45,7 @@ def gateway(
 
 def inbox(
     accept: Annotated[
-        bool,
-        typer.Option("--accept", help="Take the folder as it now is: moved, emptied or replaced."),
+        bool, flag("--accept", "Take the folder as it now is: moved, emptied or replaced.")
     ] = False,
     state: options.State = None,
     json: options.Json = False,

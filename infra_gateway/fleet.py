@@ -148,9 +148,10 @@ class Fleet:
             live = sighting.connected and around.in_contact(sighting.edge)
             words.append(_LastNews(local.now() if live else sighting.heard_at, sighting.edge))
         if entry := self._log.latest(name):
-            ferries = [
-                n for n in entry.carriers if not (n in around.peers and around.peers[n].is_gateway)
-            ]
+            gateways = {
+                n for n in entry.carriers if n in around.peers and around.peers[n].is_gateway
+            }
+            ferries = [name for name in entry.carriers if name not in gateways]
             words.append(_LastNews(entry.made_at, (ferries or entry.carriers or [local.name])[-1]))
         if record and record.sent_at is not None:
             words.append(_LastNews(record.sent_at, record.carrier))

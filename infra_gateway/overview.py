@@ -41,9 +41,8 @@ def overview(node: Node) -> Row:
 
 
 def _soonest(node: Node, items: list[Item]) -> list[ItemReport]:
-    return reports.several(
-        node.local, heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline)
-    )
+    most_urgent = heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline)
+    return reports.several(node.local, most_urgent)
 
 
 def deliveries(node: Node, count: int, before: int = 2**62) -> list[Row]:
@@ -88,10 +87,8 @@ def nodes(node: Node) -> list[Row]:
 
 def _links(node: Node, members: list[Row]) -> Iterator[Row]:
     """Yield the links to draw. A device's gateway contacts all count for the one it met last."""
-    graph, known = (
-        node.statistics.graph.reports,
-        {row["name"] for row in members if not row["revoked"]},
-    )
+    graph = node.statistics.graph.reports
+    known = {row["name"] for row in members if not row["revoked"]}
     for name, report in graph.items():
         hops = [(hop.rate_per_s, other) for other, hop in report.hops.items() if other in known]
         for rate_per_s, other in heapq.nlargest(_LINKS_OF_NODE, hops) if name in known else ():
@@ -100,9 +97,5 @@ def _links(node: Node, members: list[Row]) -> Iterator[Row]:
         if row["name"] in known and row["via"] in known and row["via"] != row["name"]:
             uplink = graph[row["name"]].uplink.hop if row["name"] in graph else None
             rate = uplink.rate_per_s if uplink else None
-            yield {
-                "a": row["name"],
-                "b": row["via"],
-                "rate_per_s": rate,
-                "connected": row["connected"],
-            }
+            ends = {"a": row["name"], "b": row["via"]}
+            yield ends | {"rate_per_s": rate, "connected": row["connected"]}

@@ -19,9 +19,7 @@ class ProgressWatch:
 
     def look(self) -> None:
         node = self._node
-        coming = (
-            item for item in node.store.items.values() if item.pieces.held and not item.recipients
-        )
+        coming = (i for i in node.store.items.values() if i.pieces.held and not i.recipients)
         # No `delivered` would follow for a crate: its files each have their own.
         held_bytes = {item.id: item.held_bytes for item in coming if not item.manifest.files}
         for item_id, size_bytes in held_bytes.items():

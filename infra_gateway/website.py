@@ -63,9 +63,8 @@ class Website(WebServer):
             counts = receipts.totals(node.index)
             metrics.counter("delivered_bytes", "Size of the files delivered", counts.pop("bytes"))
             metrics.counter("delivered", "Files delivered", counts, "timing")
-            metrics.gauge(
-                "outgoing_items", "Files on their way to devices", len(in_and_out(node)[1])
-            )
+            outgoing = in_and_out(node)[1]
+            metrics.gauge("outgoing_items", "Files on their way to devices", len(outgoing))
             waiting = {each: node.index.events.count(each) for each in (events.BROKER, events.HOOK)}
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
             failures = node.local.tallies.totals["hook_failures"]

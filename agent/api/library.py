@@ -5,24 +5,20 @@ Each call opens its own connection, so a client goes on working after the daemon
 
 import asyncio
 import datetime
+import functools
 import math
 import os
 import threading
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-from agent.api import sources
+from agent.api import client, sources
 from agent.api.client import (
     MAX_CHUNK_BYTES,
     ControlConnection,
     NotRunningError,
-    addressed,
-    ask,
-    ask_about,
-    ask_status,
-    require_all,
 )
 from agent.api.records import Item, NotDeliveredError, Status, read
 from agent.base.errors import PackmuleError
@@ -70,24 +66,18 @@ class Client:
         to_all: bool = False,
     ) -> Item:
         """Queue the file at a path, or bytes. Returns once the daemon has its own copy on disk."""
-        wishes = _wishes(priority, redundancy)
-        devices = addressed([to] if isinstance(to, str) else None if to is None else [*to], to_all)
+        wishes: dict[str, Any] = _wishes(priority, redundancy)
+        devices = client.addressed(
+            [to] if isinstance(to, str) else None if to is None else [*to], to_all
+        )
         usual_name, chunks, size_bytes, modified_ns = _open(content)
         if not (name := usual_name if name is None else os.fspath(name)):
             raise PackmuleError('bytes need a name for the inbox, as in name="reading.csv"')
         deadline_s = _deadline_s(deadline)
         chunks = _until(self._abandoned, chunks)
-        with ControlConnection(self._folder, starting=True) as client:
-            sent = client.send(
-                name,
-                chunks,
-                size_bytes,
-                deadline_s,
-                devices,
-                drop_late=drop_late,
-                modified_ns=modified_ns,
-                **wishes,
-            )
+        with ControlConnection(self._folder, starting=True) as connection:
+            wishes |= {"drop_late": drop_late, "modified_ns": modified_ns}
+            sent = connection.send(name, chunks, size_bytes, deadline_s, devices, **wishes)
         return read(Item, sent)
 
     def wait(self, item: Item | str, timeout: Duration | None = None) -> Item:
@@ -112,7 +102,7 @@ class Client:
         """
         text = item if isinstance(item, str) else item.id
         terms = {"deadline_s": _deadline_s(deadline), **_wishes(priority, redundancy)}
-        return read(Item, ask_about(self._folder, "retry", text, **terms))
+        return read(Item, client.ask_about(self._folder, "retry", text, **terms))
 
     def retry_late(
         self,
@@ -123,8 +113,8 @@ class Client:
     ) -> tuple[Item, ...]:
         """Do what `retry` does for every late item of this node."""
         terms = {"deadline_s": _deadline_s(deadline), **_wishes(priority, redundancy)}
-        retried = ask(self._folder, "retry_late", None, **terms)
-        require_all(retried)
+        retried = client.ask(self._folder, "retry_late", None, **terms)
+        client.require_all(retried)
         return tuple(read(Item, each) for each in retried["items"])
 
     def item(self, item: Item | str) -> Item:
@@ -132,12 +122,12 @@ class Client:
         return self._item(item, _PATIENCE_S)
 
     def status(self) -> Status:
-        report = ask_status(self._folder, patience_s=_PATIENCE_S)
+        report = client.ask_status(self._folder, patience_s=_PATIENCE_S)
         return read(Status, {**report, "items": tuple(read(Item, i) for i in report["items"])})
 
     def _item(self, item: Item | str, patience_s: float) -> Item:
         ids = [item if isinstance(item, str) else item.id]
-        return read(Item, ask_status(self._folder, ids, patience_s)["items"][0])
+        return read(Item, client.ask_status(self._folder, ids, patience_s)["items"][0])
 
     def _if_delivered(self, item: Item | str, timeout: Duration | None) -> Item | None:
         limit_s = _LOOK_S if timeout is None else max(_seconds(timeout), _LAST_POLL_S)
@@ -185,17 +175,9 @@ class AsyncClient:
         # A separate client, so that cancelling this send abandons no other.
         sender = Client(self._client._folder.path)
         try:
-            return await asyncio.to_thread(
-                sender.send,
-                content,
-                name=name,
-                deadline=deadline,
-                priority=priority,
-                redundancy=redundancy,
-                drop_late=drop_late,
-                to=to,
-                to_all=to_all,
-            )
+            send = functools.partial(sender.send, content, name=name, to=to, to_all=to_all)
+            send = functools.partial(send, deadline=deadline, drop_late=drop_late)
+            return await asyncio.to_thread(send, priority=priority, redundancy=redundancy)
         finally:
             sender._abandoned.set()
 

@@ -26,9 +26,8 @@ class Address(NamedTuple):
     port: int
 
     def __str__(self) -> str:
-        return (
-            f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host or '*'}:{self.port}"
-        )
+        host = f"[{self.host}]" if ":" in self.host else self.host or "*"
+        return f"{host}:{self.port}"
 
 
 @dataclass(frozen=True)

@@ -144,11 +144,8 @@ def _limited(read: _Reader, limit: Limit | re.Pattern[str]) -> _Reader:
         # Lengths are checked before elements are read, so an oversized list is refused at once.
         if isinstance(limit, Limit):
             measure = len(value) if isinstance(value, _SIZED) else value
-            if (
-                not limit.low
-                <= (measure if type(measure) is int else _finite(measure))
-                <= limit.high
-            ):
+            amount = measure if type(measure) is int else _finite(measure)
+            if not limit.low <= amount <= limit.high:
                 raise FormatError(f"{measure} is outside {limit.low} to {limit.high}")
         elif not limit.fullmatch(_expect(str, value)):
             raise FormatError("not a valid name")

@@ -43,9 +43,8 @@ class CarrierDesk:
         try:
             look = medium.look(node.identity.fleet_id)
             name = schema.convert(schema.NodeName, look["name"])
-            report = StickExchange(
-                Visit(node, self._intake, steps, name, self._prepare, progress), medium, look
-            ).run()
+            visit = Visit(node, self._intake, steps, name, self._prepare, progress)
+            report = StickExchange(visit, medium, look).run()
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             log.exception("internal error")  # no stick may keep the daemon from running
             raise PackmuleError("the daemon met an internal error: see its log") from error

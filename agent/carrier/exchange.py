@@ -88,9 +88,8 @@ class StickExchange:
             self._exporter, self._written_bytes = self._make(write)[1]
 
     def _clear_and_leave(self) -> None:
-        toured_to = max(
-            (n for n, c in self._packs.items() if c.head.writer != self._me), default=""
-        )
+        by_others = (name for name, each in self._packs.items() if each.head.writer != self._me)
+        toured_to = max(by_others, default="")
         words = [n for n, c in self._packs.items() if c.understood and not c.parts]
         for name in [name for name, c in self._packs.items() if c.understood and c.parts]:
             self._clear(name)
@@ -102,9 +101,8 @@ class StickExchange:
         visit, free_bytes = self._visit, self._medium.free_bytes()
         old_bytes = sum(self._packs[name].size_bytes for name in old)
         room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())
-        metadata = visit.head() + visit.metadata(
-            max(_metadata_bytes(room_bytes), old_bytes + _BLOCK_BYTES)
-        )
+        most_bytes = max(_metadata_bytes(room_bytes), old_bytes + _BLOCK_BYTES)
+        metadata = visit.head() + visit.metadata(most_bytes)
         if (needed_bytes := len(metadata) + _BLOCK_BYTES) > free_bytes:
             if visit.node.identity.is_gateway:  # its receipts are worth more than any pieces
                 self._evict(needed_bytes - old_bytes, 0)
@@ -197,9 +195,8 @@ class StickExchange:
         head = visit.head()
         while needed_bytes := visit.call(exporter.least_bytes):
             needed_bytes += len(head) + len(pack.encode(pack.End()))
-            left_bytes = min(
-                allowed_bytes - self._written_bytes, self._medium.free_bytes() - _SLACK_BYTES
-            )
+            free_bytes = self._medium.free_bytes() - _SLACK_BYTES
+            left_bytes = min(allowed_bytes - self._written_bytes, free_bytes)
             if left_bytes < needed_bytes:
                 if not (aboard_bytes or self._written_bytes):
                     raise OSError(errno.ENOSPC, _FULL)
@@ -221,11 +218,8 @@ class StickExchange:
         """The least urgent packs of those who have the most. Their writers keep every piece."""
         while self._medium.free_bytes() < needed_bytes and (shares := self._shares()):
             ((writer, size_bytes),) = shares.most_common(1)
-            theirs = (
-                n
-                for n, c in self._packs.items()
-                if c.head.writer == writer and c.parts and c.understood
-            )
+            movable = {n: each for n, each in self._packs.items() if each.parts and each.understood}
+            theirs = (name for name, each in movable.items() if each.head.writer == writer)
             rest_bytes = size_bytes - self._packs[name := max(theirs)].size_bytes
             if size_bytes <= spared_bytes or (spared_bytes and not rest_bytes):
                 return

@@ -53,9 +53,7 @@ class PackExporter:
         items = (item for item in local.items.values() if local.may_go(item, carrier))
         due = [(item, pieces) for item in items if (pieces := self._due(item))]
         self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due)
-        fresh = {
-            i.id: (i, pieces - i.pieces.packed) for i, pieces in due if pieces - i.pieces.packed
-        }
+        fresh = {i.id: (i, new) for i, pieces in due if (new := pieces - i.pieces.packed)}
         again = [(i, pieces & i.pieces.packed) for i, pieces in due if pieces & i.pieces.packed]
         self._first = min((item for item, _ in fresh.values()), key=queue.urgency, default=None)
         self._turns = itertools.chain(self._fresh(fresh), self._again(again))
@@ -101,7 +99,7 @@ class PackExporter:
         for run in written:
             if item := local.items.get(run.item):
                 size_bytes = item.layout.bytes_in(run.pieces)
-                self.left_files += item.files * (item.id not in self.left_bytes)
+                self.left_files += 0 if item.id in self.left_bytes else item.files
                 self.left_bytes[item.id] = self.left_bytes.get(item.id, 0) + size_bytes
                 if run.pieces <= item.pieces.packed:  # it has all been out: they all go round again
                     local.defer_next_turn(item, size_bytes)
@@ -167,8 +165,7 @@ def _payload_bytes(layout: Layout, pieces: PieceSet) -> int:
 
 def _cost_bytes(item: Item, pieces: PieceSet) -> int:
     """A little more than they take in a pack."""
-    record_bytes = (
-        sum(map(len, item.signed)) + 128 + min(item.layout.pieces, pack.RUN_BYTES >> 12) // 2
-    )
+    bitmap_bytes = min(item.layout.pieces, pack.RUN_BYTES >> 12) // 2
+    record_bytes = sum(map(len, item.signed)) + 128 + bitmap_bytes
     payload_bytes = _payload_bytes(item.layout, pieces)
     return payload_bytes + record_bytes * (1 + payload_bytes // pack.RUN_BYTES)

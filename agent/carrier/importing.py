@@ -12,7 +12,6 @@ from typing import NamedTuple
 from agent.carrier.metadata import FORGED, MetadataExchange
 from agent.carrier.pack import DAMAGED, SIGNATURE_BYTES, Head, Run
 from agent.engine.contact.taker import ItemTaker
-from agent.engine.gossip.notices import Settlement
 from agent.protocol import stripes
 from agent.protocol.documents import Signed
 from agent.protocol.holder import uses_relays
@@ -58,33 +57,22 @@ class KnownRun:
 
 
 class PackImporter:
-    """Judges the runs in one carrier's packs, and hands those that are wanted to a `ItemTaker`.
+    """Judges the runs in one carrier's packs, and hands those that are wanted to an `ItemTaker`.
 
     Only the engine's thread may touch it.
     """
 
-    def __init__(
-        self,
-        settlement: Settlement,
-        taker: ItemTaker,
-        exchange: MetadataExchange,
-        skipped: Counter[str],
-    ) -> None:
-        self._settlement, self._local, self._trust = (
-            settlement,
-            settlement.local,
-            settlement.trust,
-        )
+    def __init__(self, taker: ItemTaker, exchange: MetadataExchange, skipped: Counter[str]) -> None:
         self._taker, self._exchange, self._skipped = taker, exchange, skipped
-        self._last: tuple[bytes, Signed, VerifiedManifest] | None = (
-            None  # an item's runs come in a row
-        )
+        self._settlement = settlement = taker.settlement
+        self._local = local = settlement.local
+        # An item's runs come in a row, so its manifest is checked only for the first.
+        self._last: tuple[bytes, Signed, VerifiedManifest] | None = None
         self.taken_bytes: Counter[bytes] = Counter()  # by item
         self.taken_files: dict[bytes, int] = {}  # likewise
         self.declined: dict[bytes, str] = {}
         self.seen: dict[bytes, None] = {}  # items that were bound for this node
         # A camera that took the others' data would read the whole stick on every round.
-        local = self._local
         self._only_relays = not (local.config.outbox or local.store.counts[local.name])
 
     def elapsed_s(self, head: Head) -> float:
@@ -97,87 +85,66 @@ class PackImporter:
         """None if it is forged."""
         if self._last is None or self._last[:2] != (run.item, run.manifest):
             try:
-                signed, source = self._trust.verifier.manifest(run.item, run.manifest)
+                signed, source = self._settlement.trust.verifier.manifest(run.item, run.manifest)
             except NotAuthenticError:
                 self._skipped[FORGED] += 1
                 self._local.tallies.count_dropped("forged manifest")
                 return None
             expired = signed.drop_late and run.left_s <= self.elapsed_s(head)
             to, for_relays = tuple(signed.to), uses_relays(signed.terms, signed.to)
-            manifest = VerifiedManifest(
-                source, signed.attempt, signed.layout, to, expired, for_relays
-            )
-            self._last = run.item, run.manifest, manifest
-        manifest = self._last[2]
-        self._skipped[_REVOKED] += self._trust.discards(manifest.source)
-        return KnownRun(
-            run.item, manifest, run.pieces & manifest.layout.symbols, offset, size_bytes
-        )
+            kept = VerifiedManifest(source, signed.attempt, signed.layout, to, expired, for_relays)
+            self._last = run.item, run.manifest, kept
+        kept = self._last[2]
+        self._skipped[_REVOKED] += self._settlement.trust.discards(kept.source)
+        return KnownRun(run.item, kept, run.pieces & kept.layout.symbols, offset, size_bytes)
 
     def judge(self, part: KnownRun, head: Head) -> Verdict:
-        local, manifest, item = self._local, part.manifest, self._local.items.get(part.item)
-        is_own = manifest.source.name == local.name
-        if manifest.to or not is_own:
+        """This also notes which notices the carrier should bring back."""
+        local, item = self._local, self._local.items.get(part.item)
+        source, attempt, layout, to, expired, _ = part.manifest
+        is_own, is_mine = source.name == local.name, local.name in to if to else local.is_gateway
+        if to or not is_own:
             self._exchange.want(part.item)
-        for headline in (
-            local.index.notices.confirmations(part.item).values() if manifest.to else ()
-        ):
+        for headline in local.index.notices.confirmations(part.item).values() if to else ():
             self._exchange.want(headline.item)
-        awaited = self._settlement.awaiting(part.item, manifest.to)
-        is_mine = local.name in manifest.to if manifest.to else local.is_gateway
         if is_mine and len(self.seen) < _MOST_ITEMS:
             self.seen[part.item] = None
-        is_over = self._settlement.is_over(part.item, manifest.attempt, manifest.to)
-        is_void = (
-            part.damaged
-            or self._trust.discards(manifest.source)
-            or (manifest.expired and not is_mine)
-        )
+        is_over = self._settlement.is_over(part.item, attempt, to) or (expired and not is_mine)
+        is_void = part.damaged or self._settlement.trust.discards(source)
         # What the collector declines would otherwise hold its source's share of the stick for ever.
         if is_over or is_void or (local.is_collector and part.item in self.declined):
             return Verdict.SPENT
+        awaited = self._settlement.awaiting(part.item, to)
         held, safe = (item.pieces.held, item.pieces.arrived) if item else (NO_PIECES, NO_PIECES)
-        if (local.is_collector and not manifest.to) or awaited == {local.name}:
+        if (local.is_collector and not to) or awaited == {local.name}:
             safe = held
-        if not stripes.useful(
-            manifest.layout, part.pieces, safe | self._exchange.arrived(part.item)
-        ):
+        if not stripes.useful(layout, part.pieces, safe | self._exchange.arrived(part.item)):
             return Verdict.SPENT
-        takes = (
-            local.name in awaited
-            or (is_mine and not manifest.to)
-            or self._carries_on(manifest, head)
-        )
-        lacks = stripes.useful(manifest.layout, part.pieces, held | safe)
-        return Verdict.WANTED if lacks and takes and not is_own else Verdict.PASSING
+        is_for_here = local.name in awaited if to else is_mine
+        takes = not is_own and (is_for_here or self._carries_on(part.manifest, head))
+        lacks = stripes.useful(layout, part.pieces, held | safe)
+        return Verdict.WANTED if lacks and takes else Verdict.PASSING
 
     def store(self, runs: Sequence[tuple[Run, bytes, KnownRun]], head: Head) -> None:
         """Store the runs that are wanted. One whose pieces are cut short or altered is marked."""
-        try:
-            for run, payload, part in runs:
-                if self.judge(part, head) is Verdict.WANTED:
-                    left_s, before_bytes = (
-                        run.left_s - self.elapsed_s(head),
-                        self._taker.received_bytes,
-                    )
-                    grant = Grant(
-                        spare=not (self._only_relays or self._local.name in part.manifest.to)
-                    )
-                    offer = Offer(
-                        run.item, run.manifest, left_s, part.pieces, grant=grant, left_s=left_s
-                    )
-                    if (answer := self._taker.answer(offer)).refusal not in ("", Refusal.SETTLED):
-                        self.declined[run.item] = answer.refusal
-                    if answer.wanted:
-                        self._keep(
-                            item := self._local.items[run.item], answer.wanted, payload, part
-                        )
-                        if taken_bytes := self._taker.received_bytes - before_bytes:
-                            self.taken_bytes[run.item] += taken_bytes
-                            self.taken_files[run.item] = item.files
-                    self._taker.close(run.item)
-        finally:
-            self._taker.stop()  # a step that fails must leave no offer open
+        for run, payload, part in runs:
+            if self.judge(part, head) is Verdict.WANTED:
+                try:
+                    self._offer(run, payload, part, run.left_s - self.elapsed_s(head))
+                finally:
+                    self._taker.stop()  # even a step that fails must leave no offer open
+
+    def _offer(self, run: Run, payload: bytes, part: KnownRun, left_s: float) -> None:
+        grant = Grant(spare=not (self._only_relays or self._local.name in part.manifest.to))
+        offer = Offer(run.item, run.manifest, left_s, part.pieces, grant=grant, left_s=left_s)
+        answer, before_bytes = self._taker.answer(offer), self._taker.received_bytes
+        if answer.refusal not in ("", Refusal.SETTLED):
+            self.declined[run.item] = answer.refusal
+        if answer.wanted:
+            self._keep(item := self._local.items[run.item], answer.wanted, payload, part)
+            if taken_bytes := self._taker.received_bytes - before_bytes:
+                self.taken_bytes[run.item] += taken_bytes
+                self.taken_files[run.item] = item.files
 
     def _carries_on(self, manifest: VerifiedManifest, head: Head) -> bool:
         """Whether this node is of use as a relay."""

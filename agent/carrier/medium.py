@@ -218,10 +218,9 @@ def _free_bytes(usage: os.statvfs_result) -> int:
 def _names(fd: int) -> list[str]:
     """Of what could be ours."""
     with os.scandir(fd) as entries:
+        all_names = ((entry.name, entry.name.lower()) for entry in entries)
         names = (
-            e.name
-            for e in entries
-            if e.name.lower().endswith(EXTENSION) or e.name.lower().startswith("packmule-")
+            n for n, low in all_names if low.endswith(EXTENSION) or low.startswith("packmule-")
         )
         return list(itertools.islice(names, _MAX_FILES))
 

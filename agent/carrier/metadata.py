@@ -36,11 +36,8 @@ class MetadataExchange:
     def __init__(
         self, settlement: Settlement, bulletins: BulletinIntake, carrier: str, skipped: Counter[str]
     ) -> None:
-        self._settlement, self._local, self._trust = (
-            settlement,
-            settlement.local,
-            settlement.trust,
-        )
+        self._settlement, self._trust = settlement, settlement.trust
+        self._local = settlement.local
         self._bulletins, self._carrier, self._skipped = bulletins, carrier, skipped
         self.awaited: dict[bytes, int] = {}  # by item, as in Word; oldest first
         self._arrivals: dict[bytes, tuple[Arrivals, Signed]] = {}
@@ -85,12 +82,10 @@ class MetadataExchange:
         for arrivals in _batches(self._arrivals_to_tell(), 8):
             yield PackMetadata(arrivals=arrivals)
         # In turn, so that on a very small stick neither keeps the other off.
-        postings = (
-            PackMetadata(
-                postings=tuple(board.posting(each) for each in some if each in board.entries)
-            )
-            for some in _batches(others, MAX_POSTINGS)
+        batches = (
+            [s for s in some if s in board.entries] for some in _batches(others, MAX_POSTINGS)
         )
+        postings = (PackMetadata(postings=tuple(map(board.posting, some))) for some in batches)
         yield from filter(None, itertools.chain(*itertools.zip_longest(self._notices(), postings)))
 
     @contextlib.contextmanager
@@ -145,15 +140,13 @@ class MetadataExchange:
         newest = (headline.item for headline in self._settlement.recent())
         awaited = dict(reversed(self.awaited.items()))
         awaited |= {item: 0 for item in (*confirmed, *newest) if item not in awaited}
-        for rounds, ids in itertools.groupby(
-            sorted(awaited, key=lambda i: -awaited[i]), awaited.__getitem__
-        ):
+        most_awaited_first = sorted(awaited, key=lambda item: -awaited[item])
+        for rounds, ids in itertools.groupby(most_awaited_first, awaited.__getitem__):
             found = ((item, notice) for item in ids if (notice := log.get(item)))
             for some in _batches(found, _NOTICES_AT_ONCE):
                 headlines = tuple(Headline(item, log.rank(item)) for item, _ in some)
-                yield PackMetadata(
-                    {}, headlines, tuple(notice for _, notice in some), awaited=rounds
-                )
+                notices = tuple(notice for _, notice in some)
+                yield PackMetadata({}, headlines, notices, awaited=rounds)
 
 
 def _batches(things: Iterable[T], count: int) -> Iterator[tuple[T, ...]]:

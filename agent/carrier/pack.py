@@ -127,9 +127,8 @@ class Reader:
         lost = False
         while len(header := self._read(_HEADER_BYTES)) == _HEADER_BYTES:
             fields = header[len(MAGIC) : -4]
-            if header.startswith(MAGIC) and zlib.crc32(fields) == int.from_bytes(
-                header[-4:], "big"
-            ):
+            checksum = int.from_bytes(header[-4:], "big")
+            if header.startswith(MAGIC) and zlib.crc32(fields) == checksum:
                 lengths = _FIELDS.unpack(fields)
                 if lengths[0] <= MAX_BODY_BYTES and lengths[1] <= _MAX_PAYLOAD_BYTES:
                     return lengths

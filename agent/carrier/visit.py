@@ -70,7 +70,7 @@ class Visit:
         self._carrier = Member(name, "carrier", node.identity.member.key)
         self.exchange = MetadataExchange(node.settlement, node.bulletins, name, self.skipped)
         taker = ItemTaker(node.settlement, intake, self._carrier)
-        self.importer = self.call(PackImporter, node.settlement, taker, self.exchange, self.skipped)
+        self.importer = self.call(PackImporter, taker, self.exchange, self.skipped)
         self._parts = 0
 
     def read(
@@ -238,9 +238,8 @@ class Visit:
         self.importer.store(runs, head)
 
     def _remember(self, part: KnownRun, contents: PackContents) -> None:
-        self._parts += (
-            1 + (part.pieces.bits.bit_length() // 8 + 64 * len(part.manifest.to)) // _PART_BYTES
-        )
+        size_bytes = part.pieces.bits.bit_length() // 8 + 64 * len(part.manifest.to)
+        self._parts += 1 + size_bytes // _PART_BYTES
         if self._parts <= _MOST_PARTS:
             contents.parts.append(part)
         else:
@@ -279,9 +278,8 @@ def write_all(fd: int, parts: list[bytes]) -> int:
 def _slots(load: OutgoingRun) -> Iterator[bytes]:
     for number in load.run.pieces:
         signature, data = load.file.read(load.layout, number)
-        if load.check and not piece_is_authentic(
-            load.check, load.run.item, number, data, signature
-        ):
+        source, item_id = load.check, load.run.item
+        if source and not piece_is_authentic(source, item_id, number, data, signature):
             raise UnreadableError(errno.EIO, "a piece is damaged")
         yield from (signature, data)
 
@@ -292,9 +290,8 @@ def _batches(records: Iterable[FoundRecord]) -> Iterator[list[FoundRecord]]:
     for found in records:
         batch.append(found)
         metadata = found.record if isinstance(found.record, PackMetadata) else PackMetadata()
-        size_bytes += (
-            found.size_bytes + (1 + len(metadata.notices) + len(metadata.postings)) * _CHECK_BYTES
-        )
+        signatures = 1 + len(metadata.notices) + len(metadata.postings)
+        size_bytes += found.size_bytes + signatures * _CHECK_BYTES
         if isinstance(found.record, Run):  # a few bytes in a pack can be half a megabyte here
             size_bytes += found.record.pieces.bits.bit_length() // 8
         if size_bytes >= _STEP_BYTES:

@@ -230,10 +230,8 @@ def print_way_back(down: EmulatedSend, devices: list[DeviceReport]) -> None:
     else:
         output.say(f"{what} has not reached the {down.spec.to}.")
     for device in (each for each in devices if each["name"] == down.spec.to and each["version"]):
-        heard, free = (
-            format_duration(device["heard_s"] or 0),
-            format_size(device["free_bytes"] or 0),
-        )
+        heard = format_duration(device["heard_s"] or 0)
+        free = format_size(device["free_bytes"] or 0)
         output.say(
             f"Its health came by {device['via']}, {heard} old: {device['state']}, {free} free."
         )

@@ -6,8 +6,6 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-import typer
-
 from agent.api.client import ControlConnection, ask_status
 from agent.base.errors import PackmuleError, UsageError, failing_as
 from agent.base.passing import count
@@ -16,6 +14,7 @@ from agent.carrier import remote
 from agent.carrier.medium import LoosePacks, Medium, Stick, check_name, folder_name
 from agent.carrier.summary import VisitSummary
 from agent.cli import options, output
+from agent.cli.options import argument, flag, option
 from agent.host.state_folder import StateFolder
 
 _NAMED = 5
@@ -23,20 +22,12 @@ _LEAST_BYTES = 100_000
 
 
 def carry(
-    paths: Annotated[
-        list[Path], typer.Argument(metavar="DIR", help="A stick or any folder; or pack files.")
-    ] = [],  # noqa: B006 (typer does not change it)
-    name: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="Call this stick so, from now on.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Not on a stick: write one pack file.")
-    ] = None,
-    size: Annotated[
-        str | None, typer.Option(metavar="BYTES", help="The most room to use, such as 20MB.")
-    ] = None,
+    paths: Annotated[list[Path], argument("DIR", "A stick or any folder; or pack files.")] = [],  # noqa: B006 (typer does not change it)
+    name: Annotated[str | None, option("TEXT", "Call this stick so, from now on.")] = None,
+    out: Annotated[Path | None, option("FILE", "Not on a stick: write one pack file.")] = None,
+    size: Annotated[str | None, option("BYTES", "The most room to use, such as 20MB.")] = None,
     marked: Annotated[
-        bool, typer.Option("--marked", help="Unattended: only a stick that has served this fleet.")
+        bool, flag("--marked", "Unattended: only a stick that has served this fleet.")
     ] = False,
     state: options.State = None,
     json: options.Json = False,
@@ -56,11 +47,8 @@ def carry(
             path.stat()
     if out and os.path.lexists(out):
         raise PackmuleError(f"{out} already exists: remove it, or pick another name")
-    medium = (
-        Stick(paths[0], name and check_name(name), most_bytes)
-        if is_stick
-        else LoosePacks(paths, out, most_bytes)
-    )
+    stick = Stick(paths[0], name and check_name(name), most_bytes) if is_stick else None
+    medium = stick or LoosePacks(paths, out, most_bytes)
     with contextlib.closing(_Carrier(folder, starting=True)) as client, contextlib.closing(medium):
         mark = folder_name(ask_status(folder, [])["fleet"])
         if marked and not (is_stick and mark in map(str.lower, os.listdir(paths[0]))):
@@ -76,9 +64,8 @@ def carry(
     if report["problem"] and (nothing_taken or out or report["unsent_bytes"]):
         raise PackmuleError(f"{out or paths[0]}: {report['problem']}; nothing is lost")
     if not is_stick and paths and nothing_taken and report["skipped"]:
-        raise PackmuleError(
-            f"nothing in {paths[0]} can be used: it is {', '.join(report['skipped'])}"
-        )
+        why = ", ".join(report["skipped"])
+        raise PackmuleError(f"nothing in {paths[0]} can be used: it is {why}")
 
 
 class _Carrier(ControlConnection):
@@ -107,10 +94,8 @@ def _lines(report: VisitSummary) -> list[str]:
     def amount(items: int, size_bytes: int) -> str:
         return f"{format_size(size_bytes)} of {count(items, 'item')}" if items else "no files"
 
-    took, left = (
-        amount(report["taken_items"], report["taken_bytes"]),
-        amount(report["left_items"], report["left_bytes"]),
-    )
+    took = amount(report["taken_items"], report["taken_bytes"])
+    left = amount(report["left_items"], report["left_bytes"])
     news = f", and {count(report['receipts'], 'receipt')}" if report["receipts"] else ""
     lines = [f"{report['carrier']}: took {took}{news}; left {left}."]
     if not (report["taken_items"] or report["left_items"] or report["problem"]):
@@ -121,9 +106,8 @@ def _lines(report: VisitSummary) -> list[str]:
     if report["cleared_bytes"]:
         lines.append(f"Cleared {format_size(report['cleared_bytes'])} that it need carry no more.")
     if report["unsent_bytes"] and not report["problem"]:
-        lines.append(
-            f"About {format_size(report['unsent_bytes'])} did not fit, and goes next time."
-        )
+        unsent = format_size(report["unsent_bytes"])
+        lines.append(f"About {unsent} did not fit, and goes next time.")
     lines += (f"{count(n, 'item')} must wait: {why}" for why, n in report["declined"].items())
     lines += (f"Skipped {count(n, 'part')}: {why}" for why, n in report["skipped"].items())
     if report["problem"]:

@@ -4,32 +4,26 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from agent.base.errors import PackmuleError
 from agent.base.units import format_size
 from agent.cli import options, output, traces
+from agent.cli.options import argument, flag, option
 
 Keep = Annotated[
-    Path | None,
-    typer.Option(metavar="DIR", help="Keep the inbox and the nodes' logs in this new folder."),
+    Path | None, option("DIR", "Keep the inbox and the nodes' logs in this new folder.")
 ]
 
 
 Http = Annotated[
-    str | None,
-    typer.Option(metavar="[HOST:]PORT", help="Show the run on the gateway's status page too."),
+    str | None, option("[HOST:]PORT", "Show the run on the gateway's status page too.")
 ]
 _WATCHED_SLOWDOWN = 3  # the demo's contacts would be over in a blink
 
 
 def emulate(
-    scenario: Annotated[
-        Path | None, typer.Argument(metavar="SCENARIO", help="A TOML file; see the docs.")
-    ] = None,
+    scenario: Annotated[Path | None, argument("SCENARIO", "A TOML file; see the docs.")] = None,
     trace: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="FILE", help="Play a trace instead, with options as for simulate."),
+        list[Path] | None, option("FILE", "Play a trace instead, with options as for simulate.")
     ] = None,
     workload: traces.Workload = None,
     gateway: traces.Gateway = None,
@@ -44,18 +38,13 @@ def emulate(
     sizes: traces.Sizes = None,
     deadlines: traces.Deadlines = None,
     seed: traces.Seed = 1,
-    speed: Annotated[
-        str | None, typer.Option(metavar="FACTOR", help="Scenario seconds per real second.")
-    ] = None,
-    policy: Annotated[
-        str | None, typer.Option(metavar="NAME", help="In place of the scenario's default.")
-    ] = None,
+    speed: Annotated[str | None, option("FACTOR", "Scenario seconds per real second.")] = None,
+    policy: Annotated[str | None, option("NAME", "In place of the scenario's default.")] = None,
     netns: Annotated[
-        bool, typer.Option("--netns", help="Give each node a network namespace. Needs root.")
+        bool, flag("--netns", "Give each node a network namespace. Needs root.")
     ] = False,
     cut: Annotated[
-        str | None,
-        typer.Option(metavar="HOW", help="With --netns: nftables (silent, the default) or link."),
+        str | None, option("HOW", "With --netns: nftables (silent, the default) or link.")
     ] = None,
     keep: Keep = None,
     http: Http = None,
@@ -95,17 +84,14 @@ def emulate(
         )
     else:
         loaded = load(scenario)
-    loaded = dataclasses.replace(
-        loaded, speed=factor or loaded.speed, policy=chosen or loaded.policy
-    )
+    speed_now, policy_now = factor or loaded.speed, chosen or loaded.policy
+    loaded = dataclasses.replace(loaded, speed=speed_now, policy=policy_now)
     medium = Namespaces(loaded, (cut or CUTS[0]).lower()) if netns else Loopback(loaded)
     board.play(loaded, medium, keep, http, json)
 
 
 def demo(
-    file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="By default, 6 MB of random bytes.")
-    ] = None,
+    file: Annotated[Path | None, argument("[FILE]", "By default, 6 MB of random bytes.")] = None,
     keep: Keep = None,
     http: Http = None,
     json: options.Json = False,

@@ -8,6 +8,7 @@ import typer
 from agent.base import units
 from agent.base.errors import PackmuleError
 from agent.cli import options, output
+from agent.cli.options import option
 
 if TYPE_CHECKING:
     from agent.model.hop import Hop
@@ -26,9 +27,9 @@ def estimate(
             "per contact. A fourth field gives a link rate. Repeat for each hop, in order.",
         ),
     ],
-    size: Annotated[str, typer.Option(metavar="BYTES", help="Such as 20MB.")],
-    deadline: Annotated[str, typer.Option(metavar="TIME", help="Such as 6h.")],
-    model: Annotated[str, typer.Option(metavar="NAME", help="exact or paper.")] = "exact",
+    size: Annotated[str, option("BYTES", "Such as 20MB.")],
+    deadline: Annotated[str, option("TIME", "Such as 6h.")],
+    model: Annotated[str, option("NAME", "exact or paper.")] = "exact",
     json: options.Json = False,
 ) -> None:
     """The probability that a size crosses a path of intermittent links by a deadline.

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 from agent.api.client import ControlConnection, ask_status
 from agent.base import passing
 from agent.base.device_report import ChangeReport, DeviceReport
@@ -14,15 +12,14 @@ from agent.base.errors import PackmuleError, UsageError
 from agent.base.problems import Problem
 from agent.base.units import format_duration, format_size
 from agent.cli import options, output
+from agent.cli.options import argument, flag
 from agent.host.state_folder import StateFolder
 
 _HEADINGS = ("NAME", "STATE", "HEARD", "VIA", "DELIVERED", "QUEUED", "LATE", "FREE", "VERSION")
 
 
 def fleet(
-    names: Annotated[
-        list[str] | None, typer.Argument(metavar="NAME", help="All that is known of these.")
-    ] = None,
+    names: Annotated[list[str] | None, argument("NAME", "All that is known of these.")] = None,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
@@ -48,12 +45,9 @@ def fleet(
 
 def configure(
     words: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="NAME... KEY=VALUE...", help="KEY= alone gives a device its own value back."
-        ),
+        list[str], argument("NAME... KEY=VALUE...", "KEY= alone gives a device its own value back.")
     ],
-    everyone: Annotated[bool, typer.Option("--all", help="Every device of the fleet.")] = False,
+    everyone: Annotated[bool, flag("--all", "Every device of the fleet.")] = False,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:

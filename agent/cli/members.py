@@ -6,11 +6,10 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from agent.api.client import NotRunningError, ask
 from agent.base.errors import UsageError, failing_as
 from agent.cli import options
+from agent.cli.options import argument, flag, option
 from agent.cli.output import answer
 from agent.host.state_folder import StateFolder
 
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 
 def init(
     state: options.State = None,
-    name: Annotated[str, typer.Option(metavar="TEXT", help="The gateway's name.")] = "gateway",
+    name: Annotated[str, option("TEXT", "The gateway's name.")] = "gateway",
     json: options.Json = False,
 ) -> None:
     """Make a fleet and its collector: the gateway that gets the files.
@@ -43,20 +42,17 @@ def init(
 
 
 def invite(
-    names: Annotated[list[str], typer.Argument(metavar="NAME", help="The new devices' names.")],
+    names: Annotated[list[str], argument("NAME", "The new devices' names.")],
     state: options.State = None,
     out: Annotated[
-        str | None,
-        typer.Option(metavar="PATH", help="A file for one invite, or a folder for NAME.invite."),
+        str | None, option("PATH", "A file for one invite, or a folder for NAME.invite.")
     ] = None,
-    gateway: Annotated[
-        bool, typer.Option("--gateway", help="Invite an edge gateway, not a device.")
-    ] = False,
+    gateway: Annotated[bool, flag("--gateway", "Invite an edge gateway, not a device.")] = False,
     replace: Annotated[
-        bool, typer.Option("--replace", help="For a dead card: the same name, with a new key.")
+        bool, flag("--replace", "For a dead card: the same name, with a new key.")
     ] = False,
     drop_files: Annotated[
-        bool, typer.Option("--drop-files", help="With --replace: discard the old key's files.")
+        bool, flag("--drop-files", "With --replace: discard the old key's files.")
     ] = False,
     json: options.Json = False,
 ) -> None:
@@ -113,7 +109,7 @@ def _give_to_sudoer(path: Path) -> None:
 
 
 def join(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="From `packmule invite`.")],
+    file: Annotated[Path, argument("FILE", "From `packmule invite`.")],
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
@@ -137,12 +133,12 @@ def join(
 
 
 def revoke(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="The device to shut out.")],
+    name: Annotated[str, argument("NAME", "The device to shut out.")],
     unlisted: Annotated[
-        bool, typer.Option("--unlisted", help="Even with no record of its invite. Mind the case.")
+        bool, flag("--unlisted", "Even with no record of its invite. Mind the case.")
     ] = False,
     keep_files: Annotated[
-        bool, typer.Option("--keep-files", help="Let in its files that are on their way.")
+        bool, flag("--keep-files", "Let in its files that are on their way.")
     ] = False,
     state: options.State = None,
     json: options.Json = False,

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from agent.cli import device, options
+from agent.cli.options import option
 from agent.host.state_folder import StateFolder
 
 if TYPE_CHECKING:
@@ -14,16 +13,10 @@ if TYPE_CHECKING:
 
 def agent(
     state: options.State = None,
-    policy: Annotated[
-        str | None, typer.Option(metavar="NAME", help="adaptive by default; see the docs.")
-    ] = None,
+    policy: Annotated[str | None, option("NAME", "adaptive by default; see the docs.")] = None,
     redundancy: options.Redundancy = None,
-    outbox: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Send whatever is put in this folder.")
-    ] = None,
-    inbox: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where files from the gateway land.")
-    ] = None,
+    outbox: Annotated[Path | None, option("DIR", "Send whatever is put in this folder.")] = None,
+    inbox: Annotated[Path | None, option("DIR", "Where files from the gateway land.")] = None,
     hook: options.Hook = None,
     config: options.ConfigFile = None,
     listen: options.Listen = None,

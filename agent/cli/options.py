@@ -21,6 +21,19 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+def flag(name: str, meaning: str) -> object:
+    return typer.Option(name, help=meaning)
+
+
+def option(placeholder: str, meaning: str, *names: str) -> object:
+    """An option that takes a value. Without `names`, it is named after its parameter."""
+    return typer.Option(*names, metavar=placeholder, help=meaning)
+
+
+def argument(placeholder: str, meaning: str) -> object:
+    return typer.Argument(metavar=placeholder, help=meaning)
+
+
 def _ids(context: typer.Context) -> list[str]:
     """The ids of undelivered items, for shell completion, which must never show an error."""
     from agent.api.client import ask_status
@@ -38,41 +51,29 @@ State = Annotated[
     Path | None,
     typer.Option("--state", metavar="DIR", envvar="PACKMULE_STATE", help="The node's folder."),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Json = Annotated[bool, flag("--json", "Print JSON.")]
 ConfigFile = Annotated[
-    Path | None,
-    typer.Option("--config", metavar="FILE", help="Settings, if not config.toml in the folder."),
+    Path | None, option("FILE", "Settings, if not config.toml in the folder.", "--config")
 ]
-Listen = Annotated[
-    str | None, typer.Option("--listen", metavar="[HOST:]PORT", help="Where peers can dial.")
-]
+Listen = Annotated[str | None, option("[HOST:]PORT", "Where peers can dial.", "--listen")]
 Peers = Annotated[
-    list[str] | None,
-    typer.Option("--peer", metavar="HOST[:PORT]", help="Also dial this address. Repeatable."),
+    list[str] | None, option("HOST[:PORT]", "Also dial this address. Repeatable.", "--peer")
 ]
 _ITEM = "An item's id, its first digits, or the file's name as `status` shows it."
 ItemId = Annotated[str, typer.Argument(metavar="ID", help=_ITEM, autocompletion=_ids)]
 ItemIds = Annotated[list[str] | None, typer.Argument(metavar="ID", help=_ITEM, autocompletion=_ids)]
 Priority = Annotated[
-    str | None,
-    typer.Option(metavar="LEVEL", help="low, normal, high or urgent; or a weight, 1 being normal."),
+    str | None, option("LEVEL", "low, normal, high or urgent; or a weight, 1 being normal.")
 ]
 Redundancy = Annotated[
-    str | None,
-    typer.Option(
-        metavar="N", help="A budget for relay traffic: N times the size. 0 uses no relay."
-    ),
+    str | None, option("N", "A budget for relay traffic: N times the size. 0 uses no relay.")
 ]
 Http = Annotated[
     str | None,
-    typer.Option(
-        "--http", metavar="[HOST:]PORT", help="Where to serve HTTP, on loopback by default; or off."
-    ),
+    option("[HOST:]PORT", "Where to serve HTTP, on loopback by default; or off.", "--http"),
 ]
-Hook = Annotated[
-    str | None, typer.Option(metavar="PROGRAM", help="Run this with each delivered file.")
-]
-NoDiscovery = Annotated[bool, typer.Option("--no-discovery", help="Do not use mDNS.")]
+Hook = Annotated[str | None, option("PROGRAM", "Run this with each delivered file.")]
+NoDiscovery = Annotated[bool, flag("--no-discovery", "Do not use mDNS.")]
 
 
 def parsed(option: str, text: str | None, parse: Callable[[str], T]) -> T | None:

@@ -4,12 +4,11 @@ import io
 import sys
 from typing import Annotated
 
-import typer
-
 from agent.api.client import NotRunningError, ask
 from agent.base.address import DEFAULT_CARRIER_PORT, Address, parse_listen
 from agent.base.errors import PackmuleError, UsageError
 from agent.cli import options, output
+from agent.cli.options import argument, flag, option
 from agent.host.state_folder import StateFolder
 
 # NetworkManager gives this address to every access point that it shares.
@@ -18,13 +17,12 @@ _WHITE_ON_BLACK, _PLAIN = "\x1b[97;40m", "\x1b[0m"  # a light theme would invert
 
 
 def pass_(
-    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The carrier.")] = None,
+    name: Annotated[str | None, argument("NAME", "The carrier.")] = None,
     host: Annotated[
-        str | None,
-        typer.Option(metavar="HOST[:PORT]", help=f"The page's address, if not {_USUAL}."),
+        str | None, option("HOST[:PORT]", f"The page's address, if not {_USUAL}.")
     ] = None,
-    every: Annotated[bool, typer.Option("--list", help="List the passes given out.")] = False,
-    withdraw: Annotated[bool, typer.Option("--withdraw", help="End NAME's pass.")] = False,
+    every: Annotated[bool, flag("--list", "List the passes given out.")] = False,
+    withdraw: Annotated[bool, flag("--withdraw", "End NAME's pass.")] = False,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:

@@ -4,8 +4,6 @@ import dataclasses
 import time
 from typing import Annotated, Any
 
-import typer
-
 from agent.api.client import NotRunningError, addressed, ask_status
 from agent.api.sending import send_all
 from agent.api.sources import collect
@@ -13,6 +11,7 @@ from agent.base.errors import PackmuleError
 from agent.base.report_types import ItemReport
 from agent.base.units import format_size
 from agent.cli import options, output
+from agent.cli.options import argument, flag, option
 from agent.host.state_folder import StateFolder
 
 _POLL_S = 0.1
@@ -22,25 +21,19 @@ Items = list[ItemReport]
 
 
 def send(
-    paths: Annotated[
-        list[str],
-        typer.Argument(metavar="PATH", help="Files, folders, or - for standard input."),
-    ],
+    paths: Annotated[list[str], argument("PATH", "Files, folders, or - for standard input.")],
     deadline: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Such as 6h. The daemon's default is 24h.")
+        str | None, option("TIME", "Such as 6h. The daemon's default is 24h.")
     ] = None,
-    wait: Annotated[bool, typer.Option("--wait", help="Wait for the receipts.")] = False,
+    wait: Annotated[bool, flag("--wait", "Wait for the receipts.")] = False,
     drop_late: Annotated[
-        bool, typer.Option("--drop-late", help="Give up at the deadline, rather than arrive late.")
+        bool, flag("--drop-late", "Give up at the deadline, rather than arrive late.")
     ] = False,
-    name: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="The name in the inbox, for a single file.")
-    ] = None,
+    name: Annotated[str | None, option("TEXT", "The name in the inbox, for a single file.")] = None,
     to: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="At the collector: send to this device. Repeatable."),
+        list[str] | None, option("NAME", "At the collector: send to this device. Repeatable.")
     ] = None,
-    to_all: Annotated[bool, typer.Option("--to-all", help="Or to every device.")] = False,
+    to_all: Annotated[bool, flag("--to-all", "Or to every device.")] = False,
     priority: options.Priority = None,
     redundancy: options.Redundancy = None,
     state: options.State = None,
@@ -84,11 +77,8 @@ def _wait(folder: StateFolder, items: Items) -> None:
     """Keep the items up to date until none is under way."""
     from rich import progress
 
-    columns = (
-        progress.BarColumn(),
-        progress.DownloadColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-    )
+    label = progress.TextColumn("{task.description}", markup=False)
+    columns = progress.BarColumn(), progress.DownloadColumn(), label
     screen = output.console(stderr=True)
     with progress.Progress(*columns, console=screen, redirect_stdout=False) as bar:
         task = bar.add_task("", total=max(sum(item["size"] for item in items), 1))

@@ -9,13 +9,14 @@ import typer
 
 from agent.base.errors import PackmuleError
 from agent.cli import options
+from agent.cli.options import argument, flag
 from agent.cli.output import say
 from agent.host.state_folder import SYSTEM_FOLDER, StateFolder
 
 if TYPE_CHECKING:
     from agent.setup.service.manager import Manager
 
-User = Annotated[bool, typer.Option("--user", help="Even as root, the user's own service.")]
+User = Annotated[bool, flag("--user", "Even as root, the user's own service.")]
 
 service = typer.Typer(
     help="Run this node as a service.\n\nExample: packmule service install", rich_markup_mode=None
@@ -25,7 +26,7 @@ service = typer.Typer(
 @service.command()
 def install(
     user: User = False,
-    show: Annotated[bool, typer.Option("--print", help="Only print the service's file.")] = False,
+    show: Annotated[bool, flag("--print", "Only print the service's file.")] = False,
     state: options.State = None,
 ) -> None:
     """Start the node now and from now on: the system's service as root, otherwise your own.
@@ -61,9 +62,9 @@ def uninstall(user: User = False) -> None:
 
 @service.command()
 def upgrade(
-    file: Annotated[Path, typer.Argument(metavar="PATH", help="The file that was delivered.")],
-    item: Annotated[str, typer.Argument(metavar="ITEM", help="Its item's id.")],
-    sha256: Annotated[str, typer.Argument(metavar="SHA256", help="Its checksum.")],
+    file: Annotated[Path, argument("PATH", "The file that was delivered.")],
+    item: Annotated[str, argument("ITEM", "Its item's id.")],
+    sha256: Annotated[str, argument("SHA256", "Its checksum.")],
 ) -> None:
     """For a device's hook: have a delivered bundle installed. Any other file is left alone.
 
@@ -72,9 +73,8 @@ def upgrade(
     from agent.setup.upgrade import upgrades
 
     if upgrades.is_bundle(file):
-        say(
-            upgrades.ask(StateFolder(SYSTEM_FOLDER), upgrades.UpgradeRequest.of(file, item, sha256))
-        )
+        request = upgrades.UpgradeRequest.of(file, item, sha256)
+        say(upgrades.ask(StateFolder(SYSTEM_FOLDER), request))
 
 
 @service.command(hidden=True)

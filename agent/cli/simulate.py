@@ -9,6 +9,7 @@ import typer
 from agent.base import units
 from agent.base.errors import PackmuleError
 from agent.cli import options, output, traces
+from agent.cli.options import flag, option
 
 _QUICK_ITEMS = 100
 
@@ -23,18 +24,17 @@ def simulate(
     gateway: traces.Gateway = None,
     rate: traces.Rate = None,
     policy: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Repeatable. By default, every policy and the oracle."),
+        list[str] | None, option("NAME", "Repeatable. By default, every policy and the oracle.")
     ] = None,
-    isolated: Annotated[bool, typer.Option("--isolated", help="Each item is alone.")] = False,
+    isolated: Annotated[bool, flag("--isolated", "Each item is alone.")] = False,
     no_source_copy: Annotated[
-        bool, typer.Option("--no-source-copy", help="The source gives up what it hands over.")
+        bool, flag("--no-source-copy", "The source gives up what it hands over.")
     ] = False,
     drop_late: Annotated[
-        bool, typer.Option("--drop-late", help="Items end at their deadlines. It is quicker.")
+        bool, flag("--drop-late", "Items end at their deadlines. It is quicker.")
     ] = False,
     storage: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="What a relay can hold. 10GB by default.")
+        str | None, option("SIZE", "What a relay can hold. 10GB by default.")
     ] = None,
     redundancy: options.Redundancy = None,
     min_duration: traces.MinDuration = None,
@@ -48,9 +48,7 @@ def simulate(
     deadlines: traces.Deadlines = None,
     seed: traces.Seed = 1,
     jobs: Jobs = None,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")
-    ] = None,
+    report: Annotated[Path | None, option("FILE", "Also write an HTML page with plots.")] = None,
     json: options.Json = False,
 ) -> None:
     """Replay a contact trace, and see what each policy would deliver.
@@ -68,11 +66,8 @@ def simulate(
     if report:
         page.check_can_write(report)
     named = traces.layout(columns, time_unit, duration_unit, date_order, window)
-    study = prepare(
-        traces.request(
-            trace, workload, gateway, rate, min_duration, items, sizes, deadlines, seed, named
-        )
-    )
+    of_trace = workload, gateway, rate, min_duration, items, sizes, deadlines
+    study = prepare(traces.request(trace, *of_trace, seed, named))
     rules = dataclasses.replace(
         study.rules, isolated=isolated, source_copy=not no_source_copy, drop_late=drop_late
     )
@@ -103,18 +98,14 @@ def simulate(
 
 
 def reproduce(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The report is DIR/report.html.")],
-    quick: Annotated[bool, typer.Option("--quick", help="Fewer nodes and points.")] = False,
-    trace: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Also compare on this. Repeatable.")
-    ] = None,
+    out: Annotated[Path, option("DIR", "The report is DIR/report.html.")],
+    quick: Annotated[bool, flag("--quick", "Fewer nodes and points.")] = False,
+    trace: Annotated[list[Path] | None, option("FILE", "Also compare on this. Repeatable.")] = None,
     workload: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="As for simulate; one for each trace.")
+        list[Path] | None, option("FILE", "As for simulate; one for each trace.")
     ] = None,
-    gateway: Annotated[list[str] | None, typer.Option(metavar="NODE", help="Likewise.")] = None,
-    rate: Annotated[
-        list[str] | None, typer.Option("--rate", metavar="RATE", help="Likewise.")
-    ] = None,
+    gateway: Annotated[list[str] | None, option("NODE", "Likewise.")] = None,
+    rate: Annotated[list[str] | None, option("RATE", "Likewise.", "--rate")] = None,
     min_duration: traces.MinDuration = None,
     seed: traces.Seed = 1,
     jobs: Jobs = None,
@@ -128,9 +119,9 @@ def reproduce(
     from agent.studies import claims, comparison, experiments, page, parallel, reproduction
 
     paths, workers = trace or [], jobs or parallel.cores()
-    for option, values in (("--workload", workload), ("--gateway", gateway), ("--rate", rate)):
+    for name, values in (("--workload", workload), ("--gateway", gateway), ("--rate", rate)):
         if values and len(values) != len(paths):
-            raise PackmuleError(f"give {option} once for each --trace, in the same order, or never")
+            raise PackmuleError(f"give {name} once for each --trace, in the same order, or never")
     studies = []
     for n, path in enumerate(paths):
         request = traces.request(

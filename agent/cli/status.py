@@ -2,26 +2,21 @@
 
 from typing import Annotated
 
-import typer
-
 from agent.api.client import ask, ask_about, require_all
 from agent.base.errors import PackmuleError, UsageError
 from agent.base.report_types import ItemReport, PeerReport, Retried
 from agent.base.units import format_duration, format_rate, format_size
 from agent.cli import options, output
 from agent.cli.listing import show_status
+from agent.cli.options import argument, flag, option
 from agent.cli.watch import watch_status
 from agent.host.state_folder import StateFolder
 
 
 def status(
-    ids: Annotated[
-        list[str] | None, typer.Argument(metavar="ID", help="Only these items, by id or by name.")
-    ] = None,
-    everything: Annotated[bool, typer.Option("--all", help="List older deliveries too.")] = False,
-    watch: Annotated[
-        bool, typer.Option("--watch", help="Keep it up to date, until Ctrl-C.")
-    ] = False,
+    ids: Annotated[list[str] | None, argument("ID", "Only these items, by id or by name.")] = None,
+    everything: Annotated[bool, flag("--all", "List older deliveries too.")] = False,
+    watch: Annotated[bool, flag("--watch", "Keep it up to date, until Ctrl-C.")] = False,
     state: options.State = None,
     json: options.Json = False,
 ) -> None:
@@ -59,9 +54,9 @@ def cancel(id: options.ItemId, state: options.State = None, json: options.Json =
 
 def retry(
     ids: options.ItemIds = None,
-    late: Annotated[bool, typer.Option("--late", help="All of this node's late items.")] = False,
+    late: Annotated[bool, flag("--late", "All of this node's late items.")] = False,
     deadline: Annotated[
-        str | None, typer.Option(metavar="TIME", help="From now. By default, as long as before.")
+        str | None, option("TIME", "From now. By default, as long as before.")
     ] = None,
     priority: options.Priority = None,
     redundancy: options.Redundancy = None,

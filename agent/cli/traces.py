@@ -12,60 +12,39 @@ import typer
 from agent.base import units
 from agent.base.errors import PackmuleError
 from agent.cli import options, output
+from agent.cli.options import argument, option
 
 if TYPE_CHECKING:
     from agent.simulation.study import StudyRequest
     from agent.traces.layout import ColumnOptions
+    from agent.traces.trace import TraceContact
 
 Traces = Annotated[
-    list[Path],
-    typer.Argument(metavar="TRACE", help="CSV, ONE events or SocioPatterns. Several are merged."),
+    list[Path], argument("TRACE", "CSV, ONE events or SocioPatterns. Several are merged.")
 ]
-Workload = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="A CSV of source,time,size,deadline.")
-]
+Workload = Annotated[Path | None, option("FILE", "A CSV of source,time,size,deadline.")]
 Gateway = Annotated[
-    list[str] | None,
-    typer.Option(metavar="NODE", help="Repeatable. By default, the node that meets most others."),
+    list[str] | None, option("NODE", "Repeatable. By default, the node that meets most others.")
 ]
-Rate = Annotated[
-    str | None, typer.Option("--rate", metavar="RATE", help="Of every link. 1Mbit by default.")
-]
-MinDuration = Annotated[
-    str | None, typer.Option(metavar="TIME", help="Lengthen shorter contacts to this.")
-]
-Columns = Annotated[
-    str | None,
-    typer.Option(
-        metavar="ROLE=COLUMN,...",
-        help="The trace's columns, by heading or number, such as a=id1,b=id2,time=2. "
-        "Roles: a, b, start, end, duration, time, state, bytes.",
-    ),
-]
-TimeUnit = Annotated[
-    str | None,
-    typer.Option(
-        metavar="UNIT",
-        help="Of the trace's numbers: s, ms, us, ns, min, h, d, or serial for spreadsheet dates.",
-    ),
-]
-DurationUnit = Annotated[
-    str | None, typer.Option(metavar="UNIT", help="Of a duration column, if it has another.")
-]
-DateOrder = Annotated[
-    str | None, typer.Option(metavar="ORDER", help="dmy, mdy or ymd, for dates like 02/03/2026.")
-]
+Rate = Annotated[str | None, option("RATE", "Of every link. 1Mbit by default.", "--rate")]
+MinDuration = Annotated[str | None, option("TIME", "Lengthen shorter contacts to this.")]
+_COLUMNS = "The trace's columns, by heading or number, such as a=id1,b=id2,time=2. "
+_ROLES = "Roles: a, b, start, end, duration, time, state, bytes."
+Columns = Annotated[str | None, option("ROLE=COLUMN,...", _COLUMNS + _ROLES)]
+_UNITS = "Of the trace's numbers: s, ms, us, ns, min, h, d, or serial for spreadsheet dates."
+TimeUnit = Annotated[str | None, option("UNIT", _UNITS)]
+DurationUnit = Annotated[str | None, option("UNIT", "Of a duration column, if it has another.")]
+DateOrder = Annotated[str | None, option("ORDER", "dmy, mdy or ymd, for dates like 02/03/2026.")]
 Window = Annotated[
-    str | None,
-    typer.Option(metavar="TIME", help="How long a row with one time lasts. 20s by default."),
+    str | None, option("TIME", "How long a row with one time lasts. 20s by default.")
 ]
 Items = Annotated[
     int | None, typer.Option(metavar="N", min=1, max=100_000, help="How many items to make up.")
 ]
-Sizes = Annotated[str | None, typer.Option(metavar="RANGE", help="Of those, such as 10MB-60MB.")]
-Deadlines = Annotated[str | None, typer.Option(metavar="RANGE", help="Of those, such as 1h-10h.")]
+Sizes = Annotated[str | None, option("RANGE", "Of those, such as 10MB-60MB.")]
+Deadlines = Annotated[str | None, option("RANGE", "Of those, such as 1h-10h.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same run.")]
-Out = Annotated[Path | None, typer.Option(metavar="FILE", help="By default, standard output.")]
+Out = Annotated[Path | None, option("FILE", "By default, standard output.")]
 
 
 def layout(

@@ -7,13 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from agent.base.address import (
-    DEFAULT_CARRIER_PORT,
-    parse_broker,
-    parse_http,
-    parse_listen,
-    parse_peer,
-)
+from agent.base import address
 from agent.base.errors import PackmuleError
 from agent.base.units import format_duration, format_size, parse_duration, parse_rate, parse_size
 from agent.base.values import flag, key_of, list_of, number, parsed, suggest, text
@@ -89,8 +83,8 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "order": ("order", parsed(order_name)),
     "deadline": ("deadline_s", lambda value: check_deadline(parse_duration(text(value)))),
     "redundancy": ("redundancy", parsed(parse_redundancy)),
-    "listen": ("listen", parsed(parse_listen)),
-    "peers": ("peers", lambda value: tuple(list_of(parsed(parse_peer))(value))),
+    "listen": ("listen", parsed(address.parse_listen)),
+    "peers": ("peers", lambda value: tuple(list_of(parsed(address.parse_peer))(value))),
     "discovery": ("discovery", flag),
     "discovery_interval": ("discovery_interval_s", _interval),
     "interfaces": ("interfaces", lambda value: tuple(list_of(parsed(str.strip))(value))),
@@ -113,10 +107,13 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "inbox": ("inbox", read_path),
     "carry": ("carry", lambda value: tuple(list_of(read_path)(value))),
     "carry_done": ("carry_done", _command),
-    "carrier_page": ("carrier_page", lambda value: parse_listen(text(value), DEFAULT_CARRIER_PORT)),
-    "http": ("http", lambda value: parse_http(str(value))),
+    "carrier_page": (
+        "carrier_page",
+        lambda value: address.parse_listen(text(value), address.DEFAULT_CARRIER_PORT),
+    ),
+    "http": ("http", lambda value: address.parse_http(str(value))),
     "http_require_token": ("http_require_token", flag),
-    "mqtt": ("mqtt", parsed(parse_broker)),
+    "mqtt": ("mqtt", parsed(address.parse_broker)),
     "mqtt_ca_file": ("mqtt_ca_file", read_path),
     "mqtt_password_file": ("mqtt_password_file", read_path),
     "mqtt_cert_file": ("mqtt_cert_file", read_path),
@@ -134,22 +131,10 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
 
 # None runs a program, names a path, or touches how the device finds and talks to its peers. Nor
 # is any a pattern, with which a slip would keep files on the device unnoticed.
-REMOTE = (
-    "deadline",
-    "redundancy",
-    "policy",
-    "order",
-    "quota",
-    "relay_quota",
-    "peer_quota",
-    "min_free",
-    "log_level",
-    "outbox_settle",
-    "outbox_delete",
-    "outbox_follow_interval",
-    "hook_timeout",
-    "hook_attempts",
-)
+_OF_ITEMS = "deadline", "redundancy", "policy", "order"
+_OF_ROOM = "quota", "relay_quota", "peer_quota", "min_free"
+_OF_THE_OUTBOX = "outbox_settle", "outbox_delete", "outbox_follow_interval"
+REMOTE = *_OF_ITEMS, *_OF_ROOM, "log_level", *_OF_THE_OUTBOX, "hook_timeout", "hook_attempts"
 
 
 def remote_key(written: str) -> str:

@@ -151,18 +151,10 @@ class Control:
                 connection.sendall(_line({"count": count} if several else {}))
 
             reader = UploadReader(connection, service.steps.check_running)
-            with (
-                connection,
-                contextlib.closing(reader),
-                failing_as(f"the daemon cannot store {files[0][0]}"),
-            ):
+            failing = failing_as(f"the daemon cannot store {files[0][0]}")
+            with connection, contextlib.closing(reader), failing:
                 sources = [
-                    Streamed(
-                        name,
-                        size,
-                        time,
-                        reader.exactly(size or 0) if several else reader.until_end(),
-                    )
+                    Streamed(name, size, time, reader.content(size if several else None))
                     for name, size, time in files
                 ]
                 return service.parts.way_in.send(service.steps, sources, order, on_reserved=ask_for)
@@ -206,11 +198,8 @@ def _asked_terms(request: dict[str, Any]) -> dict[str, float]:
         ("priority", "priority", check_priority),
         ("redundancy", "redundancy", check_redundancy),
     )
-    return {
-        term: check(value)
-        for key, term, check in checks
-        if (value := field(request, key, float | None)) is not None
-    }
+    asked = ((term, check, field(request, key, float | None)) for key, term, check in checks)
+    return {term: check(value) for term, check, value in asked if value is not None}
 
 
 def field(request: dict[str, Any], key: str, kind: Any) -> Any:

@@ -36,9 +36,7 @@ class DeviceSite(WebServer):
 
     def _look(self) -> list[Html]:
         node = self.node
-        contacts = sorted(
-            node.contact_reports(), key=lambda contact: (contact["done"], contact["peer"])
-        )
+        contacts = sorted(node.contact_reports(), key=lambda each: (each["done"], each["peer"]))
         problems = [tag("p", f"Problem: {p}", class_="card bad") for p in node.problems.values()]
         return [_banner(contacts), *problems, *map(_contact, contacts), self._aboard()]
 

@@ -55,9 +55,8 @@ class Metrics:
             self.gauge("gateway_silence_seconds", "Since the last contact with a gateway", age_s)
         self.counter("contacts", "Contacts begun", local.tallies.totals["contacts"])
         self.counter("sent_bytes", "Pieces that peers took", local.tallies.totals["sent_bytes"])
-        self.counter(
-            "received_bytes", "Pieces taken from peers", local.tallies.totals["received_bytes"]
-        )
+        received_bytes = local.tallies.totals["received_bytes"]
+        self.counter("received_bytes", "Pieces taken from peers", received_bytes)
         self.counter(
             "dropped", "Pieces dropped and forgeries seen", local.tallies.dropped, "reason"
         )

@@ -48,9 +48,8 @@ def open_node(
 ) -> Iterator[Node]:
     refuse_newer(folder.index)  # before even the lock is written
     with folder.locked():
-        node = Node(
-            folder, identity, config, make_policy(config.policy, config.order), machine, on_settings
-        )
+        policy = make_policy(config.policy, config.order)
+        node = Node(folder, identity, config, policy, machine, on_settings)
         with contextlib.closing(node.store):
             node.trust.revoke(load_revocations(folder, identity))
             yield node

@@ -80,9 +80,8 @@ class Service:
 
     async def call(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run an action as one step of the engine. When this returns, its effects are durable."""
-        return await self._on(
-            self._thread, lambda: self._engine.step(lambda: action(*args, **kwargs))
-        )
+        step = functools.partial(action, *args, **kwargs)
+        return await self._on(self._thread, lambda: self._engine.step(step))
 
     async def aclose(self) -> None:
         self.steps.is_stopping = True
@@ -97,10 +96,8 @@ class Service:
     async def keep_time(self) -> None:
         while True:
             if pacer := self.sessions.pacer:
-                self.notes["rate_limit"] = {
-                    "bits_per_s": pacer.bits_per_s,
-                    "holding": pacer.is_holding,
-                }
+                bits_per_s, is_holding = pacer.bits_per_s, pacer.is_holding
+                self.notes["rate_limit"] = {"bits_per_s": bits_per_s, "holding": is_holding}
             await self.attempt(self._engine.tick, {link: link.heard_at_s for link in self._links})
             await asyncio.sleep(min(self.node.config.heartbeat_s, 1.0))
 

@@ -24,11 +24,14 @@ class UploadReader:
         self._is_closed = True
         self._ahead.shutdown()
 
-    def exactly(self, size_bytes: int) -> Iterator[memoryview]:
-        yield self._fill(_buffer(size_bytes))
+    def content(self, size_bytes: int | None) -> Iterator[memoryview]:
+        """Exactly so many bytes; or with None, chunks up to the empty one that ends them.
 
-    def until_end(self) -> Iterator[memoryview]:
-        """Each batch is sealed while the next comes in."""
+        Each batch of chunks is sealed while the next comes in.
+        """
+        if size_bytes is not None:
+            yield self._fill(_buffer(size_bytes))
+            return
         batches = self._batches()
         coming = self._ahead.submit(next, batches, None)
         while batch := coming.result():
@@ -61,6 +64,5 @@ class UploadReader:
 def _buffer(size_bytes: int) -> memoryview:
     """The heap would keep a large one's memory after its use."""
     is_large = size_bytes > MAX_CHUNK_BYTES
-    return memoryview(
-        mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE) if is_large else bytearray(size_bytes)
-    )
+    space = mmap.mmap(-1, size_bytes, mmap.MAP_PRIVATE) if is_large else bytearray(size_bytes)
+    return memoryview(space)

@@ -39,9 +39,7 @@ class NodeProcesses:
         self._scenario = scenario
         self._root = root
         self.inbox = root / "inbox"
-        self.folders = {
-            node.name: StateFolder(root / "nodes" / node.name) for node in scenario.nodes
-        }
+        self.folders = {n.name: StateFolder(root / "nodes" / n.name) for n in scenario.nodes}
         self._outputs: dict[str, Path] = {}
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
 

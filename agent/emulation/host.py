@@ -29,13 +29,8 @@ async def _host(folders: list[StateFolder]) -> None:
     async def run(folder: StateFolder) -> None:
         settings = config_file.load(folder.config, required=True)
         with logs.own_file(folder.path / LOG_NAME, settings.log_level), folder.locked():
-            node = Node(
-                folder,
-                load_identity(folder),
-                settings,
-                policy(settings.policy, settings.order),
-                Machine(),
-            )
+            chosen = policy(settings.policy, settings.order)
+            node = Node(folder, load_identity(folder), settings, chosen, Machine())
             with contextlib.closing(node.store):
                 await serve(NodeParts(node), stop)
 

@@ -11,13 +11,8 @@ import sys
 
 from agent.base.errors import PackmuleError
 
-_TOOLS = {
-    "unshare": "util-linux",
-    "nsenter": "util-linux",
-    "ip": "iproute2",
-    "tc": "iproute2",
-    "nft": "nftables",
-}
+_TOOLS = dict.fromkeys(("unshare", "nsenter"), "util-linux")
+_TOOLS |= {"ip": "iproute2", "tc": "iproute2", "nft": "nftables"}
 _SEARCH_PATH = os.environ.get("PATH", "") + ":/usr/sbin:/sbin"
 _QUEUE = "50ms"
 _BURST_S = 0.004  # a timer tick, on most kernels
@@ -27,13 +22,10 @@ _MIN_BURST_BYTES = 3200
 def require_namespaces() -> None:
     if sys.platform != "linux" or os.geteuid() != 0:
         raise PackmuleError("network namespaces need root on Linux: use sudo, or drop --netns")
-    missing = {
-        package for tool, package in _TOOLS.items() if not shutil.which(tool, path=_SEARCH_PATH)
-    }
+    missing = {_TOOLS[tool] for tool in _TOOLS if not shutil.which(tool, path=_SEARCH_PATH)}
     if missing:
-        raise PackmuleError(
-            f"network namespaces need more tools: install {', '.join(sorted(missing))}"
-        )
+        packages = ", ".join(sorted(missing))
+        raise PackmuleError(f"network namespaces need more tools: install {packages}")
 
 
 class Namespace:

@@ -187,13 +187,9 @@ class Emulation:
 
         try:
             with ControlConnection(self._fleet.folders[spec.source]) as client:
+                to, size_bytes = [spec.to] if spec.to else None, spec.size_bytes
                 item = client.send(
-                    spec.name,
-                    chunks(),
-                    spec.size_bytes,
-                    spec.deadline_s,
-                    [spec.to] if spec.to else None,
-                    **spec.wishes,
+                    spec.name, chunks(), size_bytes, spec.deadline_s, to, **spec.wishes
                 )
         except PackmuleError as error:
             parcel.refusal = str(error)
@@ -231,16 +227,12 @@ class Emulation:
         progress.statuses = dict(zip(names, statuses, strict=True))
         progress.in_range = [link.ends for link, switch in self._medium.switches if switch.is_up]
         progress.link_bytes = sum(switch.moved_bytes for _, switch in self._medium.switches)
-        items = {
-            (name, item["id"]): item
-            for name, status in progress.statuses.items()
-            for item in status["items"]
-        }
+        reported = progress.statuses.items()
+        items = {(name, item["id"]): item for name, status in reported for item in status["items"]}
         for parcel in progress.parcels:
             parcel.at_source = items.get((parcel.spec.source, parcel.id), {})
-            parcel.at_destination = items.get(
-                (parcel.spec.to or self._scenario.gateway, parcel.id), {}
-            )
+            destination = parcel.spec.to or self._scenario.gateway
+            parcel.at_destination = items.get((destination, parcel.id), {})
         if self._page:
             scene = {
                 "now_s": progress.now_s,

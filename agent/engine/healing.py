@@ -59,17 +59,14 @@ class Healing:
             if item.own.files_left:  # the outbox may still have the files that it holds
                 files = self._store.catalog.files_in(item)
                 self._store.index.sent.mark_for_review(
-                    file.own.origin.name for file in files if file.own.origin
+                    f.own.origin.name for f in files if f.own.origin
                 )
 
     def tend(self) -> float:
         """Call about once a second. Returns the seconds until something is to be read again."""
         now_s, pauses = self.local.clock.running_s(), self._rereadings
-        looks = {
-            item.id: functools.partial(self._read_again, item)
-            for item in self._store.unusual()
-            if item.pieces.doubted
-        }
+        doubted = (item for item in self._store.unusual() if item.pieces.doubted)
+        looks = {item.id: functools.partial(self._read_again, item) for item in doubted}
         if self._store.restorer.unreadable:
             looks[b""] = functools.partial(self._restore)
         first = now_s + _FIRST_PAUSE_S, _FIRST_PAUSE_S
@@ -91,9 +88,8 @@ class Healing:
         numbers = list(item.pieces.doubted)
         sample = PieceSet.of(random.sample(numbers, min(len(numbers), _SAMPLE)))
         if sample - (damaged := self._damaged(item, sample)):
-            log.info(
-                "%s: %d pieces can be read again", item.label, len(item.pieces.doubted - damaged)
-            )
+            sound = item.pieces.doubted - damaged
+            log.info("%s: %d pieces can be read again", item.label, len(sound))
             self._store.set_doubted(item, damaged)
             self._announce(item)
 

@@ -31,7 +31,7 @@ def bulk_fits(item: Item, items: Iterable[Item]) -> bool:
     for other in items:
         if other.id != item.id and not other.at_source:
             of_all += (size_bytes := bulk_bytes(other))
-            of_source += size_bytes * (other.source == item.source)
+            of_source += size_bytes if other.source == item.source else 0
     return of_source <= MAX_BULK_BYTES_OF_PEER and of_all <= MAX_BULK_BYTES
 
 

@@ -94,9 +94,8 @@ class LocalItems(Holder[Item]):
         self.collected: dict[bytes, PieceSet] = {}  # at an edge: what the collector says it has
         self._pace = store.index.facts.get("pace", _Pace) or _Pace()
         self.owed_bytes, self.round_trips = self._pace[0], RoundTrips(self._pace[1])
-        claims = {
-            i.id: names_in(i.routing.plan, *i.inbound.edges.values()) for i in self.items.values()
-        }
+        stored = self.items.values()
+        claims = {i.id: names_in(i.routing.plan, *i.inbound.edges.values()) for i in stored}
         self.names = NameBudget(self.items.__contains__, claims)
 
     @property

@@ -67,15 +67,12 @@ class Node:
         self.settlement = Settlement(items, trust)
         self.healing = Healing(items, verifier, folder.damaged)
         self.board = board = BulletinStore(items, trust)
-        self.recipients = Recipients(
-            self.settlement, board, Roster(folder.invited, verifier.member)
-        )
+        roster = Roster(folder.invited, verifier.member)
+        self.recipients = Recipients(self.settlement, board, roster)
         self.reporter = HealthReporter(items, board)
         self.devices = DeviceLog(items, board, fleet_key) if fleet_key else None
-        readers = {
-            HEALTH: (self.devices or self.reporter).read,
-            SETTINGS: RemoteSettings(items, board, on_settings).read,
-        }
+        settings = RemoteSettings(items, board, on_settings)
+        readers = {HEALTH: (self.devices or self.reporter).read, SETTINGS: settings.read}
         self.bulletins = BulletinIntake(items, trust, board, readers)
         self.contacts: dict[Any, OpenContact] = {}  # by link; the engine opens and closes them
 

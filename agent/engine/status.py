@@ -31,8 +31,7 @@ def report(node: Node, ids: list[str] | None) -> StatusReport:
     if ids is None:  # `send --wait` asks often, and must not pay for a look at every item
         shown["all_problems"] = [problem.report() for problem in problems.current(local)]
         waiting = reports.under_way(local)
-        shown["unlisted_items"] = sum(
-            max(i.own.files_left, 1) for i in waiting[len(reports.listed(waiting)) :]
-        )
+        unlisted = waiting[len(reports.listed(waiting)) :]
+        shown["unlisted_items"] = sum(max(item.own.files_left, 1) for item in unlisted)
         shown["contacts"], shown["aboard"] = node.contact_reports(), reports.aboard(local)
     return shown

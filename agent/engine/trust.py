@@ -77,9 +77,7 @@ class Trust:
         )
         for item in list(local.items.values()):
             if not replaced.isdisjoint(item.confirmed):
-                item.confirmed = {
-                    n: late for n, late in item.confirmed.items() if n not in replaced
-                }
+                item.confirmed = {n: item.confirmed[n] for n in item.confirmed if n not in replaced}
                 local.store.save(item)
             # What is said to have arrived may be on a stolen edge, which this node never met.
             at_risk = item.pieces.arrived or not new.keys().isdisjoint(item.routing.takers)

@@ -56,11 +56,8 @@ class Admission:
 
     def is_coming(self, item: Item) -> bool:
         clock, is_awaited = self._local.clock, self._local.is_destination(item)
-        return (
-            is_awaited
-            and not item.ended
-            and clock.now() - item.active_at <= _RESERVED_S * clock.speed
-        )
+        is_active = clock.now() - item.active_at <= _RESERVED_S * clock.speed
+        return is_awaited and is_active and not item.ended
 
     def review(self) -> None:
         """End the problem of a refused item once that has come, has ended, or is long past."""
@@ -90,24 +87,21 @@ class Admission:
     def _surely_fits(self, item: Item, size_bytes: int) -> bool:
         """Whether it fits with room to spare, which takes no look at the other items."""
         room = self._local.room
-        return self._promised_bytes + size_bytes <= min(
-            room.left_bytes(), room.share_left_bytes(item)
-        )
+        left_bytes = min(room.left_bytes(), room.share_left_bytes(item))
+        return self._promised_bytes + size_bytes <= left_bytes
 
     def _make_room(self, item: Item, landing_bytes: int) -> None:
         local, room, size_bytes = self._local, self._local.room, item.layout.coded_bytes
         if size_bytes > local.config.quotas(local.is_gateway)[0]:
-            raise RefusedError(
-                f"larger than the {'gateway' if local.is_gateway else 'device'}'s quota"
-            )
+            role = "gateway" if local.is_gateway else "device"
+            raise RefusedError(f"larger than the {role}'s quota")
         if size_bytes > room.share_left_bytes(item) + room.bytes_of(item.source):
             raise RefusedError("larger than the gateway's peer_quota")
         others = [other for other in local.items.values() if other is not item]
         own = [other for other in others if other.source == item.source]
         self._free(item, own, room.share_left_bytes(item))
-        self._free(
-            item, others, min(room.quota_left_bytes(False), room.disk_left_bytes() - landing_bytes)
-        )
+        disk_left_bytes = room.disk_left_bytes() - landing_bytes
+        self._free(item, others, min(room.quota_left_bytes(for_others=False), disk_left_bytes))
 
     def _free(self, item: Item, others: list[Item], left_bytes: float) -> None:
         """Drop pieces until the rest of this item, and of the others that are coming, fits.

@@ -73,9 +73,7 @@ class AppendedPart(Landing):
         if self._awaits_the_part_before(item):
             self._waiting[self._part.after] = item.id
             return LOOK_S
-        is_busy = any(
-            isinstance(other, AppendedPart) and other._key == self._key for other in batch
-        )
+        is_busy = any(isinstance(b, AppendedPart) and b._key == self._key for b in batch)
         return _NEXT_BATCH_S if is_busy else 0.0
 
     def find_again(self, inbox: Inbox, intended: Path) -> ReadBack | None:
@@ -114,9 +112,8 @@ class AppendedPart(Landing):
         # Parts that wait must not keep the missing one out.
         is_crowded = local.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
         is_hopeless = rank or (local.index.rebuilt and not self._stream)  # cancelled or forgotten
-        patience_s = (
-            LOOK_S if is_crowded or is_hopeless or "room" in local.problems else _PATIENCE_S
-        )
+        is_urgent = is_crowded or is_hopeless or "room" in local.problems
+        patience_s = LOOK_S if is_urgent else _PATIENCE_S
         waited_s = local.now() - item.active_at
         item.problem = _WAITS if LOOK_S <= waited_s < patience_s else ""
         return waited_s < patience_s

@@ -34,9 +34,7 @@ def delivered(local: LocalItems, report: ItemReport) -> None:
     """Call in the step that signs the receipt, so that neither exists without the other."""
     body = event(local, "delivered") | {"item": report["id"], "on_time": not report["late"]}
     body |= {key: report.get(key) for key in _OF_DELIVERY}
-    for channel, wanted in (
-        (BROKER, local.is_gateway and local.config.mqtt),
-        (HOOK, local.config.hook),
-    ):
+    has_broker = local.is_gateway and local.config.mqtt
+    for channel, wanted in ((BROKER, has_broker), (HOOK, local.config.hook)):
         if wanted:
             local.index.events.add(channel, f"{report['id']}/delivered", body)

@@ -137,9 +137,8 @@ class Inbox:
                 path = publishing.publish(trial, moves, lambda paths: paths)[staged]
             if isinstance(path, OSError):
                 raise path
-            if not self.read_back(
-                path, File("", len(text), hashlib.sha256(text.encode()).digest())
-            ):
+            sha256 = hashlib.sha256(text.encode()).digest()
+            if not self.read_back(path, File("", len(text), sha256)):
                 raise OSError(errno.EIO, "a file read back altered")
         if not os.access(self.path, os.W_OK | os.X_OK):
             raise OSError(errno.EACCES, os.strerror(errno.EACCES))

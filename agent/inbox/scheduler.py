@@ -30,7 +30,7 @@ from agent.inbox.folder import Inbox
 from agent.inbox.landing import Landing
 from agent.inbox.read_back import ReadBack
 from agent.inbox.receipts import ReceiptSigner
-from agent.inbox.unpacking import DamagedError, SealedFile, StoredPieces
+from agent.inbox.unpacking import SealedFile, StoredPieces
 from agent.protocol.documents import RECEIPT_RANK
 from agent.protocol.pieces import Layout
 from agent.security import addressing
@@ -39,7 +39,7 @@ from agent.security.envelope import Contents
 from agent.security.sealing import Opener
 from agent.storage import batches
 from agent.storage.item import Item
-from agent.storage.payload import UnreadableError
+from agent.storage.payload import DamagedError, UnreadableError
 
 RETRY_S = 5.0
 _LAST_RETRY_S = 600.0
@@ -166,9 +166,8 @@ class DeliveryScheduler:
         for _ in range(_LOOKS):
             if not (item := self._first_due()):
                 return jobs or None
-            if jobs and not batches.fits(
-                len(jobs) + item.files, size_bytes + item.file.size_bytes, most
-            ):
+            with_it_bytes = size_bytes + item.file.size_bytes
+            if jobs and not batches.fits(len(jobs) + item.files, with_it_bytes, most):
                 break
             self._schedule(item.id, RETRY_S)
             if more := self._jobs_of(item, [job.landing for job in jobs], most):

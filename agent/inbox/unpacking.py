@@ -22,20 +22,13 @@ from agent.security.sealing import Opener
 from agent.storage import compression, crate_format, erasure
 from agent.storage.catalog import ListedFile
 from agent.storage.item import Item
-from agent.storage.payload import PayloadFile, UnreadableError
+from agent.storage.payload import DamagedError, PayloadFile, UnreadableError
 
 _TRIES = 3  # a bad read looks just like a bad item, but does not come again
 
 T = TypeVar("T")
 CheckRunning = Callable[[], object]  # raises once the node is stopping
 SealedPieces = Iterator[tuple[int, bytes]]  # each with its number
-
-
-class DamagedError(Exception):
-    """These pieces are no longer as their source signed them. They can be sent again."""
-
-    def __init__(self, pieces: PieceSet) -> None:
-        self.pieces = pieces
 
 
 @dataclass(frozen=True)
@@ -72,10 +65,8 @@ class StoredPieces:
         layout, missing = self.layout, set(numbers).difference(self.held)
         slots = {number: at * layout.piece_bytes for at, number in enumerate(sorted(missing)[::-1])}
         is_small = not scratch or len(missing) * layout.piece_bytes <= crate_format.MOST_BYTES
-        with (
-            self._open() as payload,
-            io.BytesIO() if is_small else tempfile.TemporaryFile(dir=scratch) as decoded,
-        ):
+        spool = io.BytesIO() if is_small else tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
+        with spool as decoded, self._open() as payload:
             for number, sealed in self._decode(payload, check_running) if missing else ():
                 if number in slots:
                     decoded.seek(slots[number])

@@ -107,10 +107,8 @@ def revoke(folder: StateFolder, name: str, unlisted: bool = False, keep_files: b
     if not keep_files:
         roster = Roster(folder.invited, lambda der: read_member(der, gateway.authority))
         keys = [member, *(old for old in roster.members(REPLACED) if old.name == member.name)]
-        entries = [
-            member.name,
-            *(revocations.ended(k) for k in keys if revocations.shut(k) in signed),
-        ]
+        shut = (key for key in keys if revocations.shut(key) in signed)
+        entries = [member.name, *map(revocations.ended, shut)]
     _add_revocations(folder, gateway, entries)
     return member.name
 

@@ -75,10 +75,8 @@ class PairHistory:
     @property
     def standing(self) -> float:
         """The log of the faded count of contacts, on a scale that waiting does not change."""
-        return (
-            math.log(self.recent_contacts)
-            + (self.heard_at - self.samples[-1].duration_s) / MEMORY_S
-        )
+        began_at = self.heard_at - self.samples[-1].duration_s
+        return math.log(self.recent_contacts) + began_at / MEMORY_S
 
     def rate_per_s(self, now: float, in_contact: bool) -> float:
         """λ: contacts per second spent apart."""

@@ -137,11 +137,8 @@ class Neighbourhood:
 
     def nearest(self, now: float) -> tuple[str, Reach] | None:
         """The name and reach of the peer nearest to a gateway, among those in contact now."""
-        present = (
-            (name, peer.reach.later(now - peer.told_at))
-            for name in self._open
-            if (peer := self.peers[name]).reach
-        )
+        peers = ((name, self.peers[name]) for name in self._open)
+        present = ((name, p.reach.later(now - p.told_at)) for name, p in peers if p.reach)
         return min(present, key=lambda each: each[1].distance_s, default=None)
 
     def is_passing(self, now: float) -> bool:
@@ -174,10 +171,8 @@ class Neighbourhood:
         Without `paths`, it names only the peers that are in contact, which is quicker.
         """
         names = self._best() if paths else [name for name in self._open if name in self._merits]
-        neighbours = tuple(
-            Neighbour(name, self._hop(name, now), self.peers[name].uplink or _NO_UPLINK)
-            for name in names
-        )
+        uplinks = ((name, self.peers[name].uplink or _NO_UPLINK) for name in names)
+        neighbours = tuple(Neighbour(name, self._hop(name, now), up) for name, up in uplinks)
         reach = self.reach(now)
         return Summary(
             self._uplink(now),

@@ -179,9 +179,8 @@ class Sessions:
 
     def complain(self, message: str) -> None:
         now_s = self.pulse.now_s()
-        self._complained_at = {
-            said: at for said, at in self._complained_at.items() if now_s - at < _COMPLAIN_EVERY_S
-        }
+        before = self._complained_at.items()
+        self._complained_at = {said: at for said, at in before if now_s - at < _COMPLAIN_EVERY_S}
         if message not in self._complained_at and len(self._complained_at) < 32:
             self._complained_at[message] = now_s
             log.warning("%s", message)

@@ -100,9 +100,8 @@ class _Table:
         """`most_rows` are those of the earlier snapshot's largest table."""
         earlier = self._earlier
         is_counter = self._rows == 1 and any(self._select(("=", earlier.last_key)))
-        if self._rows == earlier.rows <= _STATE_ROWS < most_rows and (
-            is_counter or {*earlier.names} & {*self._names()}
-        ):
+        is_state = self._rows == earlier.rows <= _STATE_ROWS < most_rows
+        if is_state and (is_counter or {*earlier.names} & {*self._names()}):
             return True  # a counter, or values under names that have stayed the same
         uncovered_sum = (earlier.body_sum - earlier.covered_sum) % _MODULUS
         return self._uncovered_sum == uncovered_sum and self._has_last_row()

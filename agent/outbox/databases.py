@@ -89,11 +89,8 @@ def _exists(root: Path, name: bytes) -> bool:
 def stamp(name: bytes, files: Mapping[bytes, Stamp]) -> Stamp:
     """With its logs. Their change times do not count, since a mere reader can set those."""
     own = files[name]
-    logs = [
-        log
-        for ending in folder.DATABASE_LOGS
-        if (log := files.get(name + ending)) and log.size_bytes
-    ]
+    beside = (files.get(name + ending) for ending in folder.DATABASE_LOGS)
+    logs = [log for log in beside if log and log.size_bytes]
     if not logs:
         return own
     written = max(int(each.modified) for each in logs)
@@ -129,13 +126,11 @@ def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool
             before = Stamp.of(os.fstat(files[b""].fileno()))
             for ending in folder.DATABASE_LOGS:
                 with contextlib.suppress(FileNotFoundError):
-                    files[ending] = stack.enter_context(
-                        folder.reading_own(root, name + ending, private)
-                    )
+                    reading = folder.reading_own(root, name + ending, private)
+                    files[ending] = stack.enter_context(reading)
             # A reader would make the log, as its own, and the writer could then not use it.
-            lacks_log = (
-                os.pread(files[b""].fileno(), 1, _WAL_FLAG_AT) == b"\2" and b"-wal" not in files
-            )
+            is_wal = os.pread(files[b""].fileno(), 1, _WAL_FLAG_AT) == b"\2"
+            lacks_log = is_wal and b"-wal" not in files
             if not (at_rest or lacks_log):
                 stack.close()  # closing any descriptor later would drop SQLite's locks
                 _back_up(root.resolve() / os.fsdecode(name), target)

@@ -22,14 +22,8 @@ from agent.outbox import patterns
 from agent.storage.index.sent import Stamp
 
 _UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
-_LEFT_BY_SYSTEMS = (
-    b"lost+found",
-    b"$recycle.bin",
-    b"recycler",
-    b"system volume information",
-    b"thumbs.db",
-    b"desktop.ini",
-)
+_LEFT_BY_WINDOWS = b"$recycle.bin", b"recycler", b"system volume information", b"thumbs.db"
+_LEFT_BY_SYSTEMS = b"lost+found", b"desktop.ini", *_LEFT_BY_WINDOWS
 DATABASE_LOGS = (b"-wal", b"-journal")
 _ASIDE = re.compile(rb"\.packmule-([0-9a-f]{16})(?:-(.+))?", re.DOTALL)
 _NAME_ROOM_BYTES = 228  # what that leaves of 255
@@ -85,9 +79,8 @@ def scan(
 
 
 def _is_skipped(own: bytes) -> bool:
-    return (
-        own.startswith(b".") or own.lower() in _LEFT_BY_SYSTEMS or own.lower().endswith(_UNFINISHED)
-    )
+    lower = own.lower()
+    return own.startswith(b".") or lower in _LEFT_BY_SYSTEMS or lower.endswith(_UNFINISHED)
 
 
 @contextlib.contextmanager

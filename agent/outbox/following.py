@@ -6,7 +6,7 @@ import hashlib
 import logging
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import BinaryIO, NamedTuple
 
@@ -66,9 +66,7 @@ class LogFollower:
     def __init__(self, way_in: WayIn, reading: OpenFile, waiting: WaitingFiles) -> None:
         self._way_in, self._reading, self._waiting = way_in, reading, waiting
         self._local, self._clock = way_in.local, way_in.local.clock
-        self.logs = {
-            each.name: each for each in self._local.index.facts.under(_FACTS, _Log).values()
-        }
+        self.logs = {log.name: log for log in self._local.index.facts.under(_FACTS, _Log).values()}
         self._due_s: dict[bytes, float] = {}
         self._at_start: set[Stamp] | None = None
         self._mend_at_s = 0.0
@@ -100,6 +98,11 @@ class LogFollower:
         if self.logs and self._clock.running_s() >= self._mend_at_s:
             self._mend(survey.files)
 
+    @contextlib.contextmanager
+    def _trying_to_read(self, name: bytes, stamp: Stamp) -> Iterator[None]:
+        with self._waiting.trying("read", (name, stamp)), rotation.unpacking():
+            yield
+
     def _is_ready(self, name: bytes) -> bool:
         return self._waiting.has_settled(name) or self._waiting.is_restless(name)
 
@@ -126,14 +129,9 @@ class LogFollower:
             for name in sorted(changed, key=lambda n: (n == own, int(changed[n].modified))):
                 with self._waiting.trying("read", (name, changed[name])):
                     file = stack.enter_context(self._reading(name))
-                    stamp, closed = (
-                        Stamp.of(os.fstat(file.fileno())),
-                        not open_files.is_being_written(file),
-                    )
-                    if (
-                        stamp.inode != changed[name].inode
-                        or stamp.size_bytes < changed[name].size_bytes
-                    ):
+                    stamp, seen = Stamp.of(os.fstat(file.fileno())), changed[name]
+                    closed = not open_files.is_being_written(file)
+                    if stamp.inode != seen.inode or stamp.size_bytes < seen.size_bytes:
                         self._due_s[own] = 0.0  # rotated just now, so the survey is out of date
                         return
                     files.append(_Open(name, stamp, rotation.content(name, file), closed))
@@ -156,10 +154,7 @@ class LogFollower:
         for same_inode in (True, False):
             for file in (file for file in files if file.name not in found):
                 unreadable.add(file.name)
-                with (
-                    self._waiting.trying("read", (file.name, changed[file.name])),
-                    rotation.unpacking(),
-                ):
+                with self._trying_to_read(file.name, changed[file.name]):
                     for each in free:
                         likely = (each.stamp.inode == file.stamp.inode) == same_inode
                         if likely and each.offset > each.start and each.continues_in(file.content):
@@ -171,10 +166,7 @@ class LogFollower:
             goes_to = known.name if rotation.is_surely_rotated(file.name, known.name) else file.name
             start = 0
             if any(r.is_text and r.offset and r.stamp.inode == file.stamp.inode for r in free):
-                with (
-                    self._waiting.trying("read", (file.name, changed[file.name])),
-                    rotation.unpacking(),
-                ):
+                with self._trying_to_read(file.name, changed[file.name]):
                     start = rotation.after_hole(file.content)
             found[file.name] = Reading(file.name, file.stamp, goes_to, start, start)
         lost = [r for r in known.readings if r in free and r.offset > r.start]
@@ -212,12 +204,8 @@ class LogFollower:
         is_over = file.is_closed and (rotated or quiet_s >= _LAST_LINE_S)
         data, reading = _read(file, before, is_over)
         known = self.logs.get(own, _Log(own))
-        after = _Log(
-            own,
-            (*others, *(readings | {file.name: reading}).values()),
-            known.parts,
-            serial=known.serial + 1,
-        )
+        all_readings = *others, *(readings | {file.name: reading}).values()
+        after = _Log(own, all_readings, known.parts, serial=known.serial + 1)
         if not data:
             if reading != before:
                 self._save(own, after)
@@ -256,11 +244,10 @@ class LogFollower:
             elif (name := homes.get(origin.generation)) is None:
                 self._steps.call(forget_original, self._local, item.id, _LINES_GONE)
             elif name in files:
-                with self._waiting.trying("read", (name, files[name])), self._reading(name) as file:
+                with self._trying_to_read(name, files[name]), self._reading(name) as file:
                     disk.forget_cached(file.fileno())
-                    with rotation.unpacking():
-                        (content := rotation.content(name, file)).seek(origin.start)
-                        lines = content.read(item.file.size_bytes)
+                    (content := rotation.content(name, file)).seek(origin.start)
+                    lines = content.read(item.file.size_bytes)
                     if hashlib.sha256(lines).digest() == item.file.sha256:
                         moved = dataclasses.replace(origin, name=name)
                         source = LogPart(item.file.name, lines, moved, item.own.cursor)
@@ -273,9 +260,7 @@ class LogFollower:
             return bool(origin and origin.key and homes.get(origin.generation) != origin.name)
 
         parts = (item for item in self._local.items.values() if item.own.stream and not item.ended)
-        return [
-            item for item in parts if has_moved(item.own.origin) or wants_mending(item, room_bytes)
-        ]
+        return [i for i in parts if has_moved(i.own.origin) or wants_mending(i, room_bytes)]
 
     def _begin_anew(self, damaged: Item) -> None:
         """A part that an earlier release queued does not say where its lines lie."""
@@ -302,15 +287,13 @@ def _read(file: _Open, before: Reading, is_over: bool) -> tuple[bytes, Reading]:
         offset = before.offset + len(data)
         head, tail = rotation.marks(file.content, before.start, offset)
         file.content.seek(before.offset)
-        if file.content.read(len(data)) != data or not (
-            is_new or before.continues_in(file.content)
-        ):
+        is_steady = file.content.read(len(data)) == data
+        if not (is_steady and (is_new or before.continues_in(file.content))):
             return b"", before
     if data:  # a log that a power cut left shorter than its reading would go again from the start
         with contextlib.suppress(OSError):  # some file systems sync only for a writer
             disk.sync(file.content.fileno())
     finished = at_end and len(data) == len(whole)
     place = file.name, file.stamp, before.goes_to, before.start, offset
-    return data, Reading(
-        *place, head, tail, is_text, finished, before.generation or secrets.token_bytes(8)
-    )
+    generation = before.generation or secrets.token_bytes(8)
+    return data, Reading(*place, head, tail, is_text, finished, generation)

@@ -34,11 +34,8 @@ def log_of(
     for form in (_AT_THE_END, _BEFORE_THE_ENDING):
         for cut in reversed(range(1, len(own))):
             # The log's own name may end in a number too, so each place is tried.
-            if (
-                own[cut] in b"._-"
-                and (found := form.fullmatch(b"x" + own[cut:]))
-                and found[1] == b"x"
-            ):
+            found = form.fullmatch(b"x" + own[cut:]) if own[cut] in b"._-" else None
+            if found and found[1] == b"x":
                 log = os.path.join(folder, own[:cut] + b"".join(found.groups()[1:]))
                 if is_followed(log):
                     return log_of(log, is_followed, logs)

@@ -36,11 +36,8 @@ class UnchangedFiles:
         self._settings = repr((config.outbox_delete, config.outbox_follow)).encode()
         state, awake = (store.index.sent, store.index.sent.changes), None
         if state != self._loaded:
-            self._loaded, self._marks, awake = (
-                state,
-                store.index.sent.marks(),
-                store.index.sent.awake(),
-            )
+            self._loaded, self._marks = state, store.index.sent.marks()
+            awake = store.index.sent.awake()
         self._seen = bytearray(len(self._marks))
         return awake
 

@@ -88,10 +88,8 @@ class WaitingFiles:
 
     @property
     def settling(self) -> int:
-        return sum(
-            e.settles and not e.problem and not self.is_restless(n)
-            for n, e in self._entries.items()
-        )
+        unheld = (name for name, e in self._entries.items() if e.settles and not e.problem)
+        return sum(not self.is_restless(name) for name in unheld)
 
     def problems(self) -> dict[bytes, Problem]:
         return {

@@ -53,9 +53,8 @@ class Outbox:
     def __init__(
         self, way_in: WayIn, reviewer: Reviewer, state: StateFolder, root: Path, machine: Host
     ) -> None:
-        if state.path.resolve().is_relative_to(root.resolve()) or (
-            root.resolve() == state.payload.resolve()
-        ):
+        real_root = root.resolve()
+        if state.path.resolve().is_relative_to(real_root) or real_root == state.payload.resolve():
             raise PackmuleError(f"the outbox {root} holds the node's own files: pick another")
         with contextlib.suppress(OSError):  # its disk may come later; the scan says what is wrong
             root.mkdir(exist_ok=True)
@@ -225,9 +224,8 @@ class Outbox:
         """Learn what has become of the items."""
         settled = unchanged.settled_fates(self._local.config)
         unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
-        review = (
-            self._steps.call(self._reviewer, unsettled, listing.files) if unsettled else Review()
-        )
+        call = self._steps.call
+        review = call(self._reviewer, unsettled, listing.files) if unsettled else Review()
         self._remember(review.changes)
         return review
 
@@ -290,9 +288,8 @@ class Outbox:
         anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
         # Where files are deleted, one that was written again must not go on an earlier receipt.
         anew = anew or self._local.config.outbox_delete
-        if stamp.size_bytes != sent.stamp.size_bytes or (
-            anew and stamp.modified != sent.stamp.modified
-        ):
+        is_rewritten = anew and stamp.modified != sent.stamp.modified
+        if is_rewritten or stamp.size_bytes != sent.stamp.size_bytes:
             return False
         return self._is_as_sent(each, sent)
 
@@ -300,9 +297,7 @@ class Outbox:
         return each.has_content(sent.sha256, self._steps.check_running)
 
     def _trying(self, verb: str, files: Sequence[OutboxFile]) -> AbstractContextManager[None]:
-        return self._waiting.trying(
-            verb, *((each.origin.name, each.origin.stamp) for each in files)
-        )
+        return self._waiting.trying(verb, *((f.origin.name, f.origin.stamp) for f in files))
 
     def _recall(self, files: list[OutboxFile]) -> None:
         """Take on the records that were committed with these files' items."""

@@ -81,10 +81,8 @@ class Acceptance(Generic[Ledger]):
         if kept and self._giver not in item.routing.givers:
             credit(item.routing.givers, self._giver, 0)
             holder.note(item)
-        self._grants[item.id], item.routing.granted = (
-            grant,
-            item.routing.granted or not item.pieces.held,
-        )
+        self._grants[item.id] = grant
+        item.routing.granted |= not item.pieces.held
         item.routing.hear_of_copies(grant)
         if wanted and item.deadline > holder.now():
             self.coming[item.id] = Turn.SPARE if grant.spare else Turn.ON_TIME
@@ -128,7 +126,7 @@ class Acceptance(Generic[Ledger]):
         item.active_at = self._holder.now()
         item.routing.count_copy(size_bytes, item.layout, grant, self._giver == item.source)
         self._take_lead(item, size_bytes)
-        self._on_time_bytes += size_bytes * (item.id in self.coming)
+        self._on_time_bytes += size_bytes if item.id in self.coming else 0
 
     def close(self, item_id: bytes) -> None:
         self._victims.pop(item_id, None)
@@ -163,11 +161,8 @@ class Acceptance(Generic[Ledger]):
                 (i, i.pieces.held) for i in aboard if (i.declined or i.recipients) and i.pieces.held
             ]
         # Spares of what was passed on must not keep the rest of the same item out.
-        found = (
-            [(newcomer, newcomer.pieces.kept_after_handover)]
-            if self._replaces_spares(newcomer)
-            else []
-        )
+        spares = newcomer.pieces.kept_after_handover
+        found = [(newcomer, spares)] if self._replaces_spares(newcomer) else []
         carried = [
             item
             for item in rivals
@@ -199,12 +194,8 @@ class Acceptance(Generic[Ledger]):
         ]
         if not timely:
             return found
-        copied = (
-            item
-            for item in carried
-            if item.deadline > now and item.pieces.splits and item.pieces.copies
-        )
-        others = itertools.islice(copied, _MOST_WEIGHED * holder.policy.by_size)
+        copied = (i for i in carried if i.deadline > now and i.pieces.splits and i.pieces.copies)
+        others = itertools.islice(copied, _MOST_WEIGHED if holder.policy.by_size else 0)
         bar = not newcomer.routing.spare, newcomer.worth / _MARGIN
         ranked = sorted(others, key=lambda item: (not item.routing.spare, item.worth))
         found += [(i, i.pieces.copies) for i in ranked if (not i.routing.spare, i.worth) < bar]
@@ -215,18 +206,15 @@ class Acceptance(Generic[Ledger]):
 
     def _evening_out(self, carried: list[Ledger], owed: Ledger) -> list[tuple[Ledger, PieceSet]]:
         """Or the devices that come first on a ferry's round could keep it full for ever."""
-        loads = {
-            name: self._holder.room.bytes_of(name) for name in {item.source for item in carried}
-        }
+        loads = {name: self._holder.room.bytes_of(name) for name in {i.source for i in carried}}
         most = max(sorted(loads), key=loads.__getitem__, default=owed.source)
         due_bytes = (loads.get(most, 0) - self._holder.room.bytes_of(owed.source)) // 2
         due_bytes, found = min(due_bytes, owed.lacking_bytes), []
         for item in sorted((i for i in carried if i.source == most), key=lambda i: i.worth):
             if due_bytes <= 0:
                 break
-            found.append(
-                (item, pieces := item.pieces.held.first(-(-due_bytes // item.layout.symbol_bytes)))
-            )
+            pieces = item.layout.covering(item.pieces.held, due_bytes)
+            found.append((item, pieces))
             due_bytes -= item.layout.bytes_in(pieces)
         return found
 
@@ -245,6 +233,5 @@ class Acceptance(Generic[Ledger]):
         grant = self._grants[item.id]
         if size_bytes := min(size_bytes, grant.lead_bytes):
             self._grants[item.id] = grant._replace(lead_bytes=grant.lead_bytes - size_bytes)
-            item.routing.lead_bytes = min(
-                max(item.routing.lead_bytes, 0) + size_bytes, item.layout.size_bytes
-            )
+            lead_bytes = max(item.routing.lead_bytes, 0) + size_bytes
+            item.routing.lead_bytes = min(lead_bytes, item.layout.size_bytes)

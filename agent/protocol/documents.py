@@ -76,19 +76,8 @@ class Manifest:
         lifetime_s, priority, redundancy = terms
         kept_s = lifetime_s if drop_late else min(lifetime_s + _GRACE_S, MAX_LIFETIME_S)
         budget = terms.most_copies, redundancy is not None
-        return cls(
-            nonce,
-            attempt,
-            kept_s,
-            layout,
-            envelope,
-            priority,
-            *budget,
-            lifetime_s,
-            drop_late,
-            to or {},
-            files,
-        )
+        wishes = priority, *budget, lifetime_s, drop_late
+        return cls(nonce, attempt, kept_s, layout, envelope, *wishes, to or {}, files)
 
     @property
     def terms(self) -> Terms:

@@ -38,10 +38,9 @@ class Flow:
     @property
     def pending_bytes(self) -> int:
         """What the open offers may still bring."""
-        return sum(
-            t.layout.bytes_in(t.unsent | t.in_flight if t.answered else t.offered)
-            for t in self.transfers.values()
-        )
+        transfers = self.transfers.values()
+        left = ((t.layout, t.unsent | t.in_flight if t.answered else t.offered) for t in transfers)
+        return sum(layout.bytes_in(pieces) for layout, pieces in left)
 
     def apply(self, message: TransferMessage) -> None:
         if isinstance(message, Offer):

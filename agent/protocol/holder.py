@@ -194,9 +194,8 @@ class Holder(abc.ABC, Generic[Ledger]):
         now, rivals = self.now(), self.rivals()
         if self._backlog is None or self._backlog.is_stale(len(rivals), now):
             self._backlog = Backlog(self.policy, rivals, now)
-        return self.policy.forecast(
-            self.view(), self.view_of(item), self._backlog.ahead_bytes(item)
-        )
+        ahead_bytes = self._backlog.ahead_bytes(item)
+        return self.policy.forecast(self.view(), self.view_of(item), ahead_bytes)
 
     def defer_next_turn(self, item: Ledger, sent_bytes: int) -> None:
         """A relay was sent these. Where no receipts come, the same few items must not always go."""
@@ -207,7 +206,7 @@ class Holder(abc.ABC, Generic[Ledger]):
 
     def owe(self, size_bytes: int) -> None:
         """So many have moved while late items waited."""
-        self.owed_bytes += _LATE_SHARE * size_bytes * self.shares_links
+        self.owed_bytes += _LATE_SHARE * size_bytes if self.shares_links else 0.0
 
     def turned_away(self, load_bytes: int) -> None:
         """A relay that came with so much aboard had no room for late items."""
@@ -230,9 +229,8 @@ class Holder(abc.ABC, Generic[Ledger]):
 
     def at_gateway(self, item: Ledger) -> PieceSet:
         """The pieces that are, as far as this node knows."""
-        return (
-            item.pieces.held | item.pieces.arrived if collects(self, item) else item.pieces.arrived
-        )
+        pieces = item.pieces
+        return pieces.held | pieces.arrived if collects(self, item) else pieces.arrived
 
     def hear_of_arrival(self, item: Ledger, pieces: PieceSet, attempt: int | None = None) -> None:
         """Take the word that these are at the gateway, unless it is about an outdated attempt.

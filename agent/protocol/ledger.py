@@ -12,9 +12,8 @@ from typing import ClassVar
 
 from agent.protocol import stripes
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
+from agent.routing import base
 from agent.routing.base import (
-    MAX_GIVERS,
-    MAX_SPLITS,
     Decision,
     Grant,
     Handover,
@@ -68,7 +67,7 @@ class PieceRecord:
     def split(self, pieces: PieceSet) -> None:
         """Count one more copy of each of these."""
         pairs = zip((*self.splits, NO_PIECES), (pieces, *self.splits), strict=True)
-        self.splits = tuple(level | (below & pieces) for level, below in pairs)[:MAX_SPLITS]
+        self.splits = tuple(level | (below & pieces) for level, below in pairs)[: base.MAX_SPLITS]
         if not self.splits[-1]:
             self.splits = self.splits[:-1]
 
@@ -267,5 +266,5 @@ class RoutedItem(abc.ABC):
 def credit(tally: dict[str, int], name: str, size_bytes: int) -> None:
     """Count bytes for a peer. A full tally forgets its oldest entry."""
     tally[name] = tally.get(name, 0) + size_bytes
-    if len(tally) > MAX_GIVERS:
+    if len(tally) > base.MAX_GIVERS:
         del tally[next(iter(tally))]

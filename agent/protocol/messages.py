@@ -262,25 +262,11 @@ class Done:
 
 
 TransferMessage = Offer | Answer | Piece | Ack | Done
-Message = (
-    Hello
-    | Status
-    | Inventory
-    | Headlines
-    | Ask
-    | Notices
-    | Revocations
-    | AskGraph
-    | Graph
-    | Collected
-    | Sightings
-    | Digests
-    | Serials
-    | AskPostings
-    | Postings
-    | Remaining
-    | TransferMessage
-)
+_Greeting = Hello | Status | Inventory | Remaining
+_OfNotices = Headlines | Ask | Notices | Revocations
+_OfGateways = AskGraph | Graph | Collected | Sightings
+_OfBulletins = Digests | Serials | AskPostings | Postings
+Message = _Greeting | _OfNotices | _OfGateways | _OfBulletins | TransferMessage
 
 
 class Refusal:

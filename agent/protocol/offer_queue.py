@@ -126,9 +126,8 @@ class OfferQueue(Generic[Ledger]):
         total_bytes, stride = 0, len(self._entries) // _SUMMED + 1
         for item_id, decision in itertools.islice(self._entries.items(), 0, None, stride):
             if item := self._holder.items.get(item_id):
-                lacking_bytes = (
-                    item.lacking_bytes - self.peer_loads.get(item_id, NO_LOAD).held_bytes
-                )
+                theirs = self.peer_loads.get(item_id, NO_LOAD)
+                lacking_bytes = item.lacking_bytes - theirs.held_bytes
                 size_bytes = decision.size_bytes if decision else item.held_bytes
                 total_bytes += max(min(size_bytes, lacking_bytes), 0)
         return total_bytes * stride
@@ -154,10 +153,8 @@ class OfferQueue(Generic[Ledger]):
         entry = self.peek()
         decision = self._entries.pop(heapq.heappop(self._first()).item_id)
         assert entry is not None and decision is not None
-        item, then = (
-            self._holder.items.get(entry.item_id),
-            self._offers_then.pop(entry.item_id, None),
-        )
+        item = self._holder.items.get(entry.item_id)
+        then = self._offers_then.pop(entry.item_id, None)
         if item and self._holder.policy.codes and then not in (None, item.offers_made):
             self.add(item)  # another peer has had some of its budget
             return None
@@ -167,11 +164,8 @@ class OfferQueue(Generic[Ledger]):
         """Decide on the next few items, and drop those of which nothing goes to this peer."""
         heap, items = self._first(), self._holder.items
         batch = [heapq.heappop(heap) for _ in range(min(_BATCH, len(heap)))]
-        due = [
-            item
-            for entry in batch
-            if self._entries[entry.item_id] is None and (item := items.get(entry.item_id))
-        ]
+        undecided = (entry.item_id for entry in batch if self._entries[entry.item_id] is None)
+        due = [items[item_id] for item_id in undecided if item_id in items]
         if self._peer.is_carrier:  # it is given all that fits, since the giver keeps every piece
             self._entries |= {i.id: Decision(i.id, i.held_bytes) for i in due}
             due = []
@@ -190,9 +184,8 @@ class OfferQueue(Generic[Ledger]):
                 heapq.heappush(heap, entry)
             else:
                 item = items.get(entry.item_id)
-                rank = (
-                    self._holder.policy.rank(item.lacking_each_bytes, item.terms) if item else 0.0
-                )
+                policy = self._holder.policy
+                rank = policy.rank(item.lacking_each_bytes, item.terms) if item else 0.0
                 turn = Turn.SPARE if decision.grant.spare else Turn.ON_TIME
                 heapq.heappush(self._weighed, Urgency(turn, rank / decision.share, *entry[2:]))
 
@@ -227,9 +220,8 @@ class OfferQueue(Generic[Ledger]):
     def _hand_down(self, item: Ledger) -> Decision | None:
         holder = self._holder
         view = holder.view_of(item, self.peer_loads.get(item.id, NO_LOAD))
-        decision = downward.decide(
-            holder.view(), self._peer_view(), view, holder.pending_recipients(item)
-        )
+        pending = holder.pending_recipients(item)
+        decision = downward.decide(holder.view(), self._peer_view(), view, pending)
         return decision if decision.size_bytes else None
 
     def _ask_policy(self, items: list[Ledger]) -> dict[bytes, Decision]:

@@ -127,31 +127,20 @@ class Offers(Generic[Ledger]):
         if chosen.pieces:
             item.offers_made += 1
             self._promise(item.id, decision, decision.size_bytes)
-            self.open[item.id] = Offered(
-                item.id,
-                urgency,
-                item.attempt,
-                decision,
-                *chosen,
-                item.pieces.arrived,
-                collects(self._peer, item),
-                item.pieces.next_piece,
-            )
+            as_it_is = item.pieces.arrived, collects(self._peer, item), item.pieces.next_piece
+            offered = Offered(item.id, urgency, item.attempt, decision, *chosen, *as_it_is)
+            self.open[item.id] = offered
         return self.open.get(item.id)
 
     def on_answer(self, answer: Answer) -> None:
         """What the peer had already is a handover only if this node still answered for it."""
         offered, kept = self.open[answer.item], NO_PIECES
         if item := self._holder.items.get(answer.item):
-            own = (
-                item.supply - item.pieces.handed
-                if offered.decision.max_splits
-                else item.pieces.not_passed_on
-            )
+            pieces, copies = item.pieces, offered.decision.max_splits
+            own = item.supply - pieces.handed if copies else pieces.not_passed_on
             kept = (answer.kept & own & offered.lent) - answer.arrived
-            self._pass_lead(
-                item, offered, lead_at_once(offered.decision.lead_bytes, answer, item.layout)
-            )
+            lead_bytes = lead_at_once(offered.decision.lead_bytes, answer, item.layout)
+            self._pass_lead(item, offered, lead_bytes)
         self.record(offered, kept, answer.arrived, answer.refusal)
         offered.kept_bytes = offered.moved_bytes
 
@@ -163,11 +152,8 @@ class Offers(Generic[Ledger]):
             offered.stopped = offered.again = True
         if offered.stopped or offered.left_bytes <= 0 or not self._holder.may_go(item, self._peer):
             return NO_PIECES
-        return (
-            (unsent & item.supply)
-            - offered.skipped
-            - item.pieces.spent(offered.decision.max_splits)
-        )
+        spent = item.pieces.spent(offered.decision.max_splits)
+        return (unsent & item.supply) - offered.skipped - spent
 
     def foremost(self, item: Ledger, left: PieceSet) -> PieceSet:
         return item.pieces.rarest(left - self.open[item.id].last or left)
@@ -194,9 +180,8 @@ class Offers(Generic[Ledger]):
             offered.moved_bytes += (size_bytes := item.layout.bytes_in(taken))
             self.queue.count_turn(item, offered.urgency.turn, size_bytes)
             self._pass_lead(item, offered, size_bytes)
-            self._promise(
-                item.id, offered.decision, offered.decision.size_bytes - offered.moved_bytes
-            )
+            left_bytes = offered.decision.size_bytes - offered.moved_bytes
+            self._promise(item.id, offered.decision, left_bytes)
             holder.hand_over(item, self._peer.name, offered.decision, taken)
             if offered.attempt == item.attempt and not at_gateway:
                 item.pieces.handed |= taken & item.supply
@@ -228,10 +213,8 @@ class Offers(Generic[Ledger]):
         self._served.add(item.id)
         # Now and then the same part goes again, or two devices that are visited in turn could each
         # get their own half for ever.
-        if (
-            len(item.recipients) > 1
-            and zlib.crc32(repr(self._holder.now()).encode()) % _REPEAT == 0
-        ):
+        now = self._holder.now()
+        if len(item.recipients) > 1 and zlib.crc32(repr(now).encode()) % _REPEAT == 0:
             item.pieces.next_piece = offered.next_piece
         if offered.sent_bytes and not offered.hands_in:
             self._holder.defer_next_turn(item, offered.sent_bytes)
@@ -258,9 +241,8 @@ class Offers(Generic[Ledger]):
 
     def _turned_away(self, item: Ledger, offered: Offered) -> None:
         if not offered.moved_bytes:
-            item.routing.pass_over(
-                self._peer.name, item.deadline - self._holder.now(), Why(Reason.FULL)
-            )
+            left_s = item.deadline - self._holder.now()
+            item.routing.pass_over(self._peer.name, left_s, Why(Reason.FULL))
         if offered.urgency.turn == Turn.LATE:  # once in a contact
             self._holder.turned_away(self.queue.came_with_bytes)
             self.queue.came_with_bytes = 0

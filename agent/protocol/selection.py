@@ -34,13 +34,11 @@ def for_relay(
         pieces = _symbols(ledger, decision, lent, at_gateway)
     elif decision.max_splits:
         # The peer may have some of these copies already, so it is offered all that qualify.
-        return Selection(
-            free - ledger.pieces.spent(decision.max_splits), most_bytes=decision.size_bytes
-        )
+        unspent = free - ledger.pieces.spent(decision.max_splits)
+        return Selection(unspent, most_bytes=decision.size_bytes)
     else:
-        from_spares_bytes = max(
-            decision.size_bytes - layout.bytes_in(ledger.pieces.not_passed_on), 0
-        )
+        load_bytes = layout.bytes_in(ledger.pieces.not_passed_on)
+        from_spares_bytes = max(decision.size_bytes - load_bytes, 0)
         pieces = layout.covering(free - ledger.pieces.handed, decision.size_bytes)
         pieces |= layout.covering(free & ledger.pieces.handed, from_spares_bytes)
     return Selection(pieces, lent=pieces)

@@ -3,20 +3,10 @@
 import math
 from collections.abc import Iterator
 
-from agent.protocol import framing
+from agent.protocol import framing, messages
 from agent.protocol.flow import Flow
 from agent.protocol.framing import ProtocolError
-from agent.protocol.messages import (
-    VERSION,
-    Ack,
-    Answer,
-    Done,
-    Hello,
-    Message,
-    Offer,
-    Piece,
-    Status,
-)
+from agent.protocol.messages import VERSION, Ack, Answer, Done, Hello, Message, Offer, Piece, Status
 
 MIN_WINDOW_BYTES = 64 << 10
 MAX_WINDOW_BYTES = 4 << 20
@@ -45,7 +35,7 @@ class Session:
             if self._expected and not isinstance(message, self._expected.pop(0)):
                 raise ProtocolError("a session begins with Hello and Status")
             match message:
-                case Hello() if VERSION not in message.versions:
+                case Hello() if messages.VERSION not in message.versions:
                     raise ProtocolError(
                         f"it speaks protocol {message.versions} and this node speaks {VERSION}; "
                         "upgrade the older one"

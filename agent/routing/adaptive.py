@@ -65,10 +65,9 @@ from agent.model.outlook import Odds, Outlook
 from agent.model.reach import wait_s
 from agent.model.summary import DIRECT
 from agent.model.table import ProbabilityTable, stack
-from agent.routing import forecast
+from agent.routing import base, forecast
 from agent.routing.assignment import Estimator
 from agent.routing.base import (
-    UNLIMITED,
     Decision,
     Grant,
     ItemView,
@@ -76,7 +75,6 @@ from agent.routing.base import (
     Policy,
     Reason,
     Why,
-    by_deadline,
 )
 from agent.routing.individual import Individual
 from agent.routing.tuning import Tuning
@@ -114,7 +112,7 @@ class Adaptive(Policy):
     ) -> list[Decision]:
         meeting = _Meeting(self._tuning, me, peer)
         decisions = []
-        for item in by_deadline(peer, item_views):
+        for item in base.by_deadline(peer, item_views):
             own = item.source == me.name
             if not item.lacking_bytes or (me.at_gateway and not own):
                 decisions.append(_nothing(item, Why()))
@@ -173,9 +171,8 @@ class _Meeting:
         # By a margin: a node's own distance drifts between contacts, and its echo lags behind.
         usual = me.reach.rate_per_s if me.reach and not me.passing else 0.0
         margin_s = _MAIN / usual if usual else 0.0
-        self._is_nearer = (
-            peer.distance_s + margin_s < me.distance_s and peer.policy != Individual.name
-        )
+        is_closer = peer.distance_s + margin_s < me.distance_s
+        self._is_nearer = is_closer and peer.policy != Individual.name
         self._is_better = self._theirs.opportunities_per_s > self._mine.opportunities_per_s
         if me.reach is None:  # this node is looking for a way, so the peer must get about too
             self._is_way = self._is_nearer or peer.acquaintances >= _MAIN * me.acquaintances
@@ -291,10 +288,8 @@ class _Meeting:
 
     def _advantage(self, item: ItemView) -> float:
         """A factor that grows with the peer's opportunities over this node's, in the time left."""
-        theirs, mine = (
-            each.opportunities_per_s * item.remaining_s + _FEW
-            for each in (self._theirs, self._mine)
-        )
+        theirs = self._theirs.opportunities_per_s * item.remaining_s + _FEW
+        mine = self._mine.opportunities_per_s * item.remaining_s + _FEW
         return math.pow(theirs / mine, self._tuning.advantage_power)
 
     def _room_factor(self, theirs: Odds, size_bytes: int) -> float:
@@ -338,7 +333,9 @@ class _Meeting:
     ) -> Decision:
         grant = grant._replace(spare=not (leads or self._is_better))
         share = min(max(why.gain / item.terms.priority, 1e-6), 1) if grant.spare else 1.0
-        return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, share, grant)
+        return Decision(
+            item.item_id, size_bytes, item.mine.plan, (), base.UNLIMITED, why, share, grant
+        )
 
 
 def outlook(view: NodeView, tuning: Tuning) -> Outlook:
@@ -379,7 +376,7 @@ def _nothing(item: ItemView, why: Why) -> Decision:
 def _outright(item: ItemView, size_bytes: int, why: Why) -> Decision:
     """A copy that goes at any price, and leads."""
     grant = _grant(item, 0.0, size_bytes, why.chance)
-    return Decision(item.item_id, size_bytes, item.mine.plan, (), UNLIMITED, why, 1.0, grant)
+    return Decision(item.item_id, size_bytes, item.mine.plan, (), base.UNLIMITED, why, 1.0, grant)
 
 
 def _grant(item: ItemView, tokens: float, lead_bytes: int, chance: float) -> Grant:

@@ -123,9 +123,8 @@ class Allocator:
         if not shares:
             return Allocation({}, 0.0)
         least_bytes = size_bytes / _MAX_STEPS
-        current = self._allocation(
-            self.top_up(shares, size_bytes - sum(shares.values()), least_bytes)
-        )
+        left_bytes = size_bytes - sum(shares.values())
+        current = self._allocation(self.top_up(shares, left_bytes, least_bytes))
         while len(shares := dict(current.shares)) > 1:
             weakest = min(shares, key=lambda route: self.chance(route, shares[route]))
             freed_bytes = shares.pop(weakest)

@@ -153,9 +153,8 @@ def adjust(
         share = sender.sizes[rows, worst]
         at, columns = np.nonzero(targets[rows])
         with_share = np.zeros((len(rows), targets.shape[1]))
-        with_share[at, columns] = receiver.chances_of(
-            rows[at], columns, receiver.sizes[rows[at], columns] + share[at]
-        )
+        sizes_after = receiver.sizes[rows[at], columns] + share[at]
+        with_share[at, columns] = receiver.chances_of(rows[at], columns, sizes_after)
         # Only two factors of the item's probability change: the old path's and the new one's.
         ratios = with_share / receiver.chances[rows]
         best, each = ratios.argmax(axis=1), np.arange(len(rows))

@@ -14,17 +14,8 @@ from agent.routing.prophet import Prophet
 from agent.routing.spray_and_wait import SprayAndWait
 from agent.routing.spread import Spread
 
-_ALL: tuple[type[Policy], ...] = (
-    Adaptive,
-    Individual,
-    Distributed,
-    Heuristic,
-    Spread,
-    MaxRate,
-    SprayAndWait,
-    Prophet,
-    Epidemic,
-)
+_OF_THE_PAPER = Individual, Distributed, Heuristic, Spread, MaxRate
+_ALL: tuple[type[Policy], ...] = Adaptive, *_OF_THE_PAPER, SprayAndWait, Prophet, Epidemic
 POLICIES: Mapping[str, type[Policy]] = {policy.name: policy for policy in _ALL}
 DEFAULT_POLICY = Adaptive.name
 ORDERS = ("deadline", "size")

@@ -12,9 +12,7 @@ class Spread(SingleCopy):
 
     def offload(self, me: NodeView, peer: NodeView, item_views: list[ItemView]) -> list[Decision]:
         """Hand over so much of each item that the two nodes end up with equal parts."""
-        halves = (
-            (item, (item.mine.size_bytes - item.theirs.size_bytes) // 2) for item in item_views
-        )
+        halves = ((i, (i.mine.size_bytes - i.theirs.size_bytes) // 2) for i in item_views)
         return [
             Decision(item.item_id, half_bytes)
             for item, half_bytes in halves

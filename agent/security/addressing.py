@@ -23,9 +23,8 @@ _PRIME = 2**255 - 19
 def item_key(collector: Identity, item: bytes) -> X25519PrivateKey:
     """The item's own key. It is derived, so the collector can give it to a successor later."""
     secret = collector.key.private_bytes_raw()
-    return X25519PrivateKey.from_private_bytes(
-        hmac.digest(secret, b"packmule/1/item-key\0" + item, "sha256")
-    )
+    derived = hmac.digest(secret, b"packmule/1/item-key\0" + item, "sha256")
+    return X25519PrivateKey.from_private_bytes(derived)
 
 
 def address(collector: Identity, item: bytes, devices: Iterable[Member]) -> dict[str, bytes]:

@@ -35,9 +35,8 @@ class Sealer:
 
     def envelope(self, name: str, destination: X25519PublicKey, **more: Any) -> bytes:
         """`more` are the later fields of `Contents`."""
-        contents = Contents(
-            self.key, name, self.checksum.size_bytes, self.checksum.digest(), **more
-        )
+        checksum = self.checksum
+        contents = Contents(self.key, name, checksum.size_bytes, checksum.digest(), **more)
         return contents.sealed(self.item, destination)
 
 

@@ -11,21 +11,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from agent.base import schema
 from agent.protocol import documents
 from agent.protocol.bulletins import SETTINGS, Bulletin
-from agent.protocol.documents import (
-    Arrivals,
-    Cancellation,
-    Confirmation,
-    Headline,
-    Manifest,
-    Notice,
-    Receipt,
-    Signed,
-)
+from agent.protocol.documents import Cancellation, Confirmation, Headline, Notice, Receipt, Signed
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
 
 Statement = Receipt | Cancellation | Confirmation  # what a notice can say
-Document = TypeVar("Document", Manifest, Receipt, Cancellation, Confirmation, Bulletin, Arrivals)
+Document = TypeVar("Document", bound=Statement | Bulletin | documents.Manifest | documents.Arrivals)
 
 
 def item_id(source: Member, nonce: bytes) -> bytes:
@@ -33,7 +24,9 @@ def item_id(source: Member, nonce: bytes) -> bytes:
     return hashlib.sha256(_context("item") + source.key.public_bytes_raw() + nonce).digest()[:16]
 
 
-def sign(identity: Identity, document: Manifest | Bulletin | Arrivals | Statement) -> Signed:
+def sign(
+    identity: Identity, document: documents.Manifest | Bulletin | documents.Arrivals | Statement
+) -> Signed:
     body = schema.pack(document)
     return Signed(body, identity.key.sign(_context(document.kind) + body), identity.certificate_der)
 
@@ -73,8 +66,8 @@ class Verifier:
     def __init__(self, authority: x509.Certificate) -> None:
         self.member = functools.lru_cache(4096)(lambda der: read_member(der, authority))
 
-    def manifest(self, item: bytes, signed: Signed) -> tuple[Manifest, Member]:
-        manifest, source = self._open(Manifest, signed)
+    def manifest(self, item: bytes, signed: Signed) -> tuple[documents.Manifest, Member]:
+        manifest, source = self._open(documents.Manifest, signed)
         if item_id(source, manifest.nonce) != item:
             raise NotAuthenticError("the manifest is of another item")
         if manifest.to and not source.is_collector:
@@ -88,8 +81,8 @@ class Verifier:
             raise NotAuthenticError(f"{signer.name} may not speak for the {topic} of {device}")
         return bulletin, signer
 
-    def arrivals(self, signed: Signed) -> tuple[Arrivals, Member]:
-        arrivals, signer = self._open(Arrivals, signed)
+    def arrivals(self, signed: Signed) -> tuple[documents.Arrivals, Member]:
+        arrivals, signer = self._open(documents.Arrivals, signed)
         if not signer.is_gateway:
             raise NotAuthenticError(f"it is signed by {signer.name}, which is no gateway")
         return arrivals, signer

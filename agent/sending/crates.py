@@ -21,6 +21,7 @@ from agent.sending.drafts import count_pieces, own_item
 from agent.sending.source import Chunk, Order, Source
 from agent.storage import batches, crate_format
 from agent.storage.catalog import ListedFile
+from agent.storage.crate_format import CrateEntry
 from agent.storage.item import Item, SourceRecord
 from agent.storage.store import Store
 
@@ -42,9 +43,7 @@ class Crate(Source):
         entries, listed, end = [], [], 0
         for item, sealed in files:
             manifest, file, later_s = item.manifest, item.file, item.deadline - self.deadline
-            entry = crate_format.CrateEntry(
-                manifest.nonce, later_s, item.layout, manifest.envelope, sealed
-            )
+            entry = CrateEntry(manifest.nonce, later_s, item.layout, manifest.envelope, sealed)
             entries.append(crate_format.encode(entry))
             start, end = end, end + len(entries[-1])
             facts = item.id, file.name, file.size_bytes, file.sha256, file.modified_ns
@@ -99,14 +98,11 @@ def unpack(
     for file in files:
         if PieceSet.of(range(file.start // step, (file.end - 1) // step + 1)) <= sound:
             with contextlib.suppress(schema.FormatError):
-                ((nonce, _, layout, envelope, sealed),) = crate_format.decode(
-                    content[file.start : file.end]
-                )
+                (entry,) = crate_format.decode(content[file.start : file.end])
+                nonce, _, layout, envelope, sealed = entry
                 manifest = Manifest.of(nonce, file.attempts + 1, layout, envelope, terms, False)
-                view, own = (
-                    file.seen_in(crate),
-                    SourceRecord(file.origin, is_refused=crate.own.is_refused),
-                )
+                view = file.seen_in(crate)
+                own = SourceRecord(file.origin, is_refused=crate.own.is_refused)
                 found.append((own_item(identity, manifest, view.deadline, view.file, own), sealed))
     return found
 

@@ -72,15 +72,13 @@ class OnDisk:
     def put(self, pieces: Numbered, seal: Seal) -> None:
         def store(piece: tuple[int, Chunk]) -> None:
             number, data = piece[0], seal(*piece)
-            file.write(
-                number, signatures.sign_piece(self.identity, self.item_id, number, data), data
-            )
+            signature = signatures.sign_piece(self.identity, self.item_id, number, data)
+            file.write(number, signature, data)
 
         size_bytes = sum(len(plain) for _, plain in pieces)
         with PayloadFile(self.unfinished, self.piece_bytes, create=True) as file:
-            self.overlapped(
-                store, pieces, min(size_bytes // _BYTES_FOR_A_CORE, os.cpu_count() or 1)
-            )
+            cores = min(size_bytes // _BYTES_FOR_A_CORE, os.cpu_count() or 1)
+            self.overlapped(store, pieces, cores)
             self._unflushed_bytes += size_bytes
             if self._unflushed_bytes >= disk.FLUSH_BYTES:
                 self._unflushed_bytes = 0
@@ -128,12 +126,8 @@ class Sealing:
     def __init__(
         self, source: Source, sealer: Sealer, piece_bytes: int, keeper: Keeper, may_compress: bool
     ) -> None:
-        self.source, self.sealer, self.piece_bytes, self.keeper = (
-            source,
-            sealer,
-            piece_bytes,
-            keeper,
-        )
+        self.source, self.sealer = source, sealer
+        self.piece_bytes, self.keeper = piece_bytes, keeper
         self._may_compress = may_compress
         self._compressor: compression.Compressor | None = None
 
@@ -193,9 +187,8 @@ class Sealing:
         deadline = now + order.terms.lifetime_s if source.deadline is None else source.deadline
         item = own_item(identity, manifest, deadline, FileDetails(*file, modified_ns), own)
         cursor = source.cursor(item.id)
-        return Draft(
-            Label(item, source.listed, records.pack(cursor) if cursor else b""), self.keeper
-        )
+        label = Label(item, source.listed, records.pack(cursor) if cursor else b"")
+        return Draft(label, self.keeper)
 
     def _content(self, before_chunk: Callable[[int], object]) -> Iterator[Chunk]:
         size_bytes = 0
@@ -211,19 +204,16 @@ class Sealing:
             limit = format_size(MAX_PIECES * (self.piece_bytes - TAG_BYTES))
             raise PackmuleError(f"a stream can be {limit} at most: send it as a file")
         if parts:
-            self.keeper.put(
-                list(enumerate(parts, self.sealer.take(parts))), self.sealer.cipher.seal
-            )
+            numbered = list(enumerate(parts, self.sealer.take(parts)))
+            self.keeper.put(numbered, self.sealer.cipher.seal)
 
 
 def own_item(
     identity: Identity, manifest: Manifest, deadline: float, file: FileDetails, own: SourceRecord
 ) -> Item:
     """A whole item of this node's, with its manifest signed."""
-    item_id, signed = (
-        signatures.item_id(identity.member, manifest.nonce),
-        signatures.sign(identity, manifest),
-    )
+    item_id = signatures.item_id(identity.member, manifest.nonce)
+    signed = signatures.sign(identity, manifest)
     item = Item(item_id, identity.name, deadline, signed, file, own, labelled=True, at_source=True)
     item.manifest, item.drop_late = manifest, manifest.drop_late  # rather than decode it again
     item.pieces.held = manifest.layout.everything

@@ -39,10 +39,7 @@ class SmallFiles:
 
     def __init__(self, way_in: WayIn, healing: Healing) -> None:
         self._way_in, self._healing, self._local = way_in, healing, way_in.local
-        self._catalog, self._problems = (
-            self._local.store.catalog,
-            self._local.problems.of_items,
-        )
+        self._catalog, self._problems = self._local.store.catalog, self._local.problems.of_items
         self._stuck: dict[bytes, float] = {}  # crates that are not to be tried again until then
         self._looked = 0, 0.0  # among how many loose files it found none to pack, and until when
 

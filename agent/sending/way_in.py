@@ -20,7 +20,7 @@ from agent.protocol.pieces import MAX_ITEM_BYTES, choose_piece_bytes
 from agent.security import signatures
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import Sealer, unlock_key
-from agent.sending import crates
+from agent.sending import crates, drafts
 from agent.sending.drafts import (
     Draft,
     InMemory,
@@ -28,9 +28,6 @@ from agent.sending.drafts import (
     OnDisk,
     Sealing,
     TagsOnly,
-    copy_sealed,
-    count_pieces,
-    make_durable,
 )
 from agent.sending.source import Order, Source, SourceChangedError
 from agent.storage import batches
@@ -86,25 +83,22 @@ class WayIn:
 
         Each of those has a result, which is None if it changed or `guard` swallowed its failure.
         """
-        local, reserved, drafts, items = self.local, [], {}, {}
+        local, reserved, drafted, items = self.local, [], {}, {}
         with guard(sources[:1]):
             reserved = steps.call(self._reserve_batch, sources, order)
         may_compress = not order.to and bool(local.index.collector_expands)
-        with (
-            self._undoing(steps, {each.item_id: each.keeper for each in reserved}),
-            guard(sources[: len(reserved)]),
-        ):
+        keepers = {each.item_id: each.keeper for each in reserved}
+        with self._undoing(steps, keepers), guard(sources[: len(reserved)]):
             on_reserved(len(reserved))
-            for source, (item_id, piece_bytes, keeper, nonce) in zip(
-                sources, reserved, strict=False
-            ):
+            for source, reservation in zip(sources, reserved, strict=False):
+                item_id, piece_bytes, keeper, nonce = reservation
                 compresses = may_compress and not (source.listed or isinstance(keeper, TagsOnly))
                 sealing = Sealing(source, Sealer(item_id), piece_bytes, keeper, compresses)
                 with guard([source]), contextlib.suppress(SourceChangedError):
                     sealing.run(functools.partial(self._keep_up, steps, sealing))
-                    drafts[source] = sealing.draft(local.identity, nonce, order, local.now())
-            make_durable(list(drafts.values()))
-            items = steps.call(self._commit, drafts, order) if drafts else {}
+                    drafted[source] = sealing.draft(local.identity, nonce, order, local.now())
+            drafts.make_durable(list(drafted.values()))
+            items = steps.call(self._commit, drafted, order) if drafted else {}
         return [items.get(source) for source in sources[: len(reserved) or 1]]
 
     def mend(self, steps: Steps, item: Item, source: Source) -> None:
@@ -131,7 +125,9 @@ class WayIn:
             with self._undoing(steps, {item.id: keeper}):
                 if key and not (origin.compressed and isinstance(keeper, TagsOnly)):
                     sealing = sealed(key, keeper)
-                    make_durable([Draft(steps.call(self._label_anew, item, sealing), keeper)])
+                    drafts.make_durable(
+                        [Draft(steps.call(self._label_anew, item, sealing), keeper)]
+                    )
                     steps.call(self._commit_again, sealing)
                     return
             if any(self.send(steps, [source], Order(item.terms))):
@@ -141,8 +137,10 @@ class WayIn:
         """Give files that were taken out of a crate their own copies, in place of the crate's."""
         copies = {item.id: self._copy(item.id, item.layout.piece_bytes) for item, _ in sealed}
         with self._undoing(WITHIN_STEP, copies):
-            make_durable(drafts := [copy_sealed(*each, copies[each[0].id]) for each in sealed])
-            for draft in drafts:
+            drafts.make_durable(
+                made := [drafts.copy_sealed(*each, copies[each[0].id]) for each in sealed]
+            )
+            for draft in made:
                 self._add(draft)
 
     def _reserve_batch(self, sources: Sequence[Source], order: Order) -> list[_Reservation]:
@@ -173,12 +171,10 @@ class WayIn:
         if (source.size_bytes or 0) > MAX_ITEM_BYTES:
             raise PackmuleError(f"an item can be {format_size(MAX_ITEM_BYTES)} at most: split it")
         item_id = signatures.item_id(local.identity.member, nonce)
-        piece_bytes = source.piece_bytes or choose_piece_bytes(
-            source.size_bytes, local.statistics.link_bytes_per_s
-        )
-        return _Reservation(
-            item_id, piece_bytes, self._reserve(item_id, source, piece_bytes), nonce
-        )
+        rate = local.statistics.link_bytes_per_s
+        piece_bytes = source.piece_bytes or choose_piece_bytes(source.size_bytes, rate)
+        keeper = self._reserve(item_id, source, piece_bytes)
+        return _Reservation(item_id, piece_bytes, keeper, nonce)
 
     def _reserve(self, item_id: bytes, source: Source, piece_bytes: int) -> Keeper:
         """Find room for a copy. A source that can be read again does without one if it must."""
@@ -189,14 +185,13 @@ class WayIn:
         except PackmuleError:
             if not source.origin or source.origin.snapshot:
                 raise
-            self._room.reserve_record(
-                item_id, KEPT_TAG_BYTES * count_pieces(size_bytes, piece_bytes)
-            )
+            tags_bytes = KEPT_TAG_BYTES * drafts.count_pieces(size_bytes, piece_bytes)
+            self._room.reserve_record(item_id, tags_bytes)
             return TagsOnly()
         return self._copy(item_id, piece_bytes)
 
     def _reserve_copy(self, item_id: bytes, name: str, size_bytes: int, piece_bytes: int) -> None:
-        stored_bytes = size_bytes + TAG_BYTES * count_pieces(size_bytes, piece_bytes)
+        stored_bytes = size_bytes + TAG_BYTES * drafts.count_pieces(size_bytes, piece_bytes)
         lifecycle.purge_for_room(self.local, stored_bytes - self._room.reserved[item_id])
         self._room.reserve(item_id, stored_bytes, f"{name} ({format_size(size_bytes)})")
 
@@ -208,25 +203,20 @@ class WayIn:
         """A stream may be longer than it said, or may not have said."""
         steps.check_running()
         if size_bytes > ((source := sealing.source).size_bytes or 0):
-            steps.call(
-                self._reserve_copy,
-                sealing.sealer.item,
-                source.name,
-                size_bytes,
-                sealing.piece_bytes,
-            )
+            item_id, piece_bytes = sealing.sealer.item, sealing.piece_bytes
+            steps.call(self._reserve_copy, item_id, source.name, size_bytes, piece_bytes)
 
-    def _commit(self, drafts: dict[S, Draft], order: Order) -> dict[S, Item]:
-        small = [(label.item, k.sealed) for label, k in drafts.values() if isinstance(k, InMemory)]
+    def _commit(self, drafted: dict[S, Draft], order: Order) -> dict[S, Item]:
+        small = [(label.item, k.sealed) for label, k in drafted.values() if isinstance(k, InMemory)]
         if small:  # this comes first, since it may fail
             with crates.failing_to_store(small):
                 self.send(WITHIN_STEP, crates.pack(self.local, small), order)
-        for source, draft in drafts.items():
+        for source, draft in drafted.items():
             self._room.reserved.pop(draft.label.item.id, None)
             if not isinstance(draft.keeper, InMemory):
                 self._add(draft)
             source.record(self.local, draft.label.item)
-        return {source: draft.label.item for source, draft in drafts.items()}
+        return {source: draft.label.item for source, draft in drafted.items()}
 
     def _add(self, draft: Draft) -> None:
         local, item = self.local, draft.label.item

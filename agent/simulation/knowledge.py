@@ -58,9 +58,8 @@ class Knowledge:
             self._open[me].remove(peer)
             if contact.volume_bytes is not None:
                 measured = self.learned[me].peers[peer].history.throughput_bytes_per_s
-                self.learned[me].lengthen(
-                    peer, contact.volume_bytes / (measured or self._bytes_per_s)
-                )
+                extra_s = contact.volume_bytes / (measured or self._bytes_per_s)
+                self.learned[me].lengthen(peer, extra_s)
             if peer == self._gateway:
                 self._at_gateway_changed(me, now)
 

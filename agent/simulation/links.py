@@ -132,13 +132,8 @@ class Links:
             theirs.begin_afresh()
             self.renewed(receiver, offered.id)
         owed = offered.urgency.turn == Turn.OWED
-        bid = Bid(
-            offered.pieces,
-            mine.pieces.arrived,
-            offered.decision.grant,
-            owed,
-            mine.pieces.next_piece,
-        )
+        pieces, grant = mine.pieces, offered.decision.grant
+        bid = Bid(offered.pieces, pieces.arrived, grant, owed, pieces.next_piece)
         bid = bid if theirs.attempts == mine.attempts else bid.outdated()
         theirs.routing.plan = offered.decision.peer_plan or theirs.routing.plan
         promised_bytes = 0
@@ -190,10 +185,8 @@ class Links:
         """The pieces for the job's next burst. A job that has nothing left is closed."""
         outlet, mine, theirs, layout = job.outlet, job.mine, job.theirs, job.mine.layout
         left = outlet.offers.left(mine, job.unsent)
-        if not (
-            left := left
-            and left - stripes.redundant(layout, left, theirs.pieces.held | theirs.pieces.arrived)
-        ):
+        there = theirs.pieces.held | theirs.pieces.arrived
+        if not (left := left and left - stripes.redundant(layout, left, there)):
             self._close(job)
             return NO_PIECES
         if outlet.receiver.is_gateway:  # a piece that was cut short goes first
@@ -257,9 +250,8 @@ class Links:
         was_lent = bool(offered.lent) and not offered.refusal
         if outlet.offers.close(offered) and offered.refusal:
             outlet.waiting.add(offered.id)
-        self._stirred |= {
-            o: None for o in outlet.sender.outlets if o is outlet or o.offers.waits_for_others
-        }
+        outlets = outlet.sender.outlets
+        self._stirred |= {o: None for o in outlets if o is outlet or o.offers.waits_for_others}
         if offered.moved_bytes or was_lent:  # it has spares to give up, or is no longer busy
             self.offer_room(outlet.sender, offered.id)
         self._stirred[outlet.back] = None  # its late items may have waited for this

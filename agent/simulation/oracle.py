@@ -82,9 +82,8 @@ class _Contacts:
 
     def _arcs(self, from_s: float, to_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs, layers and bytes. Even layers are moments, and odd ones the spans between."""
-        near = slice(
-            np.searchsorted(self._latest_ends, from_s), np.searchsorted(self._starts, to_s, "right")
-        )
+        first = np.searchsorted(self._latest_ends, from_s)
+        near = slice(first, np.searchsorted(self._starts, to_s, "right"))
         starts, ends = np.maximum(self._starts[near], from_s), np.minimum(self._ends[near], to_s)
         volumes = self._volumes[near]
         timed = np.isnan(volumes)

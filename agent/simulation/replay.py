@@ -44,13 +44,9 @@ class _Replay:
         self._links = Links(study.rules, policy, self._view, self._schedule_burst)
         roles = (Role(name, name == study.gateway) for name in study.trace.degrees)
         self._stations = {role.name: Station(role, self._links) for role in roles}
-        self._knowledge = Knowledge(
-            study.gateway,
-            study.rules.bytes_per_s,
-            study.trace.start_s,
-            policy.needs_graph,
-            policy.needs_paths or bool(study.down),
-        )
+        needs = policy.needs_graph, policy.needs_paths or bool(study.down)
+        rate, start_s = study.rules.bytes_per_s, study.trace.start_s
+        self._knowledge = Knowledge(study.gateway, rate, start_s, *needs)
         self._events: list[tuple[float, int, int, Callable[[], None]]] = []
         self._serial = itertools.count()
         self._fates: dict[int, ItemOutcome] = {}
@@ -72,10 +68,8 @@ class _Replay:
             if place % _REPORT_EVERY == 0:
                 progress(place / len(contacts))
         self._run_until(math.inf, 0)
-        return [
-            self._fates[p.number]._replace(delivered_ever=p.delivered_at_s is not None)
-            for p in parcels
-        ]
+        ever = ((self._fates[p.number], p.delivered_at_s is not None) for p in parcels)
+        return [fate._replace(delivered_ever=is_delivered) for fate, is_delivered in ever]
 
     def _parcel(self, number: int, demand: Demand) -> Parcel:
         study = self._study
@@ -121,19 +115,14 @@ class _Replay:
             parts = (arrived.partial[number] for number in begun)
             worth_bytes = stripes.worth_bytes(parcel.layout, arrived.pieces.held)
             size_bytes = min(worth_bytes + sum(parts), demand.size_bytes - 1)
+        sizes = round(size_bytes), round(parcel.relay_bytes)
         self._fates[parcel.number] = ItemOutcome(
-            delay_s is not None,
-            round(size_bytes),
-            round(parcel.relay_bytes),
-            delay_s,
-            parcel.forecast,
+            delay_s is not None, *sizes, delay_s, parcel.forecast
         )
         for station, item in parcel.holdings():
             station.meet_deadline(item)
         # What only its destination has, or alone is delivered, can change no figure any more.
-        carried = any(
-            item.pieces.held and not s.is_destination(item) for s, item in parcel.holdings()
-        )
+        carried = any(i.pieces.held and not s.is_destination(i) for s, i in parcel.holdings())
         if not carried or (self._study.rules.isolated and delay_s is not None):
             self._links.forget(parcel)
 
@@ -177,10 +166,8 @@ class _Replay:
             outlet.sender.outlets[outlet] = None
             outlet.sender.met.add(outlet.receiver.name)
         if not (a.is_gateway or b.is_gateway):
-            told = [
-                [(i.id, i.attempt, i.load, i.pieces.arrived) for i in s.items.values()]
-                for s in (b, a)
-            ]
+            aboard = b.items.values(), a.items.values()
+            told = [[(i.id, i.attempt, i.load, i.pieces.arrived) for i in each] for each in aboard]
             for outlet, inventory in zip(outlets, told, strict=True):
                 for line in inventory:
                     outlet.offers.queue.hear(*line)
@@ -212,9 +199,8 @@ class _Replay:
         if self._policy.codes:
             now_s = self._links.now_s
             station.passing = bool(others) and self._knowledge.is_passing(station.name, now_s)
-        for outlet in (
-            others if came_or_went.receiver.is_gateway or passing != station.passing else ()
-        ):
+        has_moved = came_or_went.receiver.is_gateway or passing != station.passing
+        for outlet in others if has_moved else ():
             self._links.review(outlet)
             self._links.review(outlet.back, afresh=True)
 

@@ -117,13 +117,8 @@ class Station(Holder[HeldItem]):
 
     def holding(self, parcel: Parcel) -> HeldItem:
         if parcel.id not in self.items:
-            self.items[parcel.id] = HeldItem(
-                parcel.id,
-                parcel.source,
-                parcel.due_s,
-                drop_late=self._rules.drop_late,
-                parcel=parcel,
-            )
+            item = HeldItem(parcel.id, parcel.source, parcel.due_s, parcel=parcel)
+            self.items[parcel.id], item.drop_late = item, self._rules.drop_late
             parcel.holders[self] = None
         return self.items[parcel.id]
 
@@ -143,9 +138,8 @@ class Station(Holder[HeldItem]):
         if self.is_destination(item):
             return 1 << 62
         if self._rules.isolated:
-            return self._rules.storage_bytes - item.layout.bytes_in(
-                item.pieces.held | item.incoming
-            )
+            taken_bytes = item.layout.bytes_in(item.pieces.held | item.incoming)
+            return self._rules.storage_bytes - taken_bytes
         return self._rules.storage_bytes - self.taken_bytes
 
     def share_left_bytes(self, item: HeldItem) -> float:
@@ -156,11 +150,8 @@ class Station(Holder[HeldItem]):
         return self.taken_bytes
 
     def bytes_of(self, source: str) -> int:
-        return sum(
-            i.layout.bytes_in(i.pieces.held | i.incoming)
-            for i in self.rivals()
-            if i.source == source
-        )
+        items = (item for item in self.rivals() if item.source == source)
+        return sum(item.layout.bytes_in(item.pieces.held | item.incoming) for item in items)
 
     def evict(self, item: HeldItem, pieces: PieceSet) -> None:
         if not item.at_source:

@@ -124,9 +124,8 @@ def prepare(request: StudyRequest) -> Study:
         notes.append(f"Link rate: {format_rate(bits_per_s)}{assumed}.")
 
     if request.workload:
-        demands = workload.read_workload(
-            request.workload, trace, gateway, request.layout.date_order
-        )
+        date_order = request.layout.date_order
+        demands = workload.read_workload(request.workload, trace, gateway, date_order)
         notes.append(f"Workload: {len(demands):,} items from {request.workload.name}.")
         if stray := workload.outside(demands, trace):
             notes.append(f"Warning: {stray:,} items lie wholly outside the trace's time.")

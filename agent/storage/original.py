@@ -25,9 +25,8 @@ class OriginalFile(PieceFile):
             raise FileNotFoundError(errno.ENOENT, "there is no outbox")
         with disk.opened_below(root, origin.name, os.O_NONBLOCK) as fd:
             is_packed_log = origin.part and origin.name.endswith(b".gz")
-            self._lines = (
-                _unpacked(fd, origin.start, item.file.size_bytes) if is_packed_log else None
-            )
+            size_bytes = item.file.size_bytes
+            self._lines = _unpacked(fd, origin.start, size_bytes) if is_packed_log else None
             super().__init__(os.dup(fd))
         self._cipher = PieceCipher(item.id, origin.key)
         self._start = origin.start

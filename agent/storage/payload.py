@@ -28,6 +28,13 @@ class UnreadableError(OSError):
     """Of stored pieces, so that it is not taken for a failure of what they are written to."""
 
 
+class DamagedError(Exception):
+    """These pieces are no longer as their source signed them. They can be sent again."""
+
+    def __init__(self, pieces: PieceSet) -> None:
+        self.pieces = pieces
+
+
 class PieceFile(abc.ABC):
     """Where an item's pieces are read from."""
 

@@ -93,14 +93,10 @@ def _on_probability(findings: Findings) -> Iterator[Claim]:
 def _on_delivery(name: str, results: list[Result]) -> Claim:
     counts = {result.policy: result.delivered for result in results}
     direct = counts.pop("individual")
-    measured = (
-        f"{policy} {count}" + (f" ({count / direct:.2f}×)" if direct else "")
-        for policy, count in counts.items()
-    )
-    ours, simple = (
-        (counts["heuristic"], counts["distributed"]),
-        (counts["spread"], counts["maxrate"]),
-    )
+    ratios = {policy: f" ({n / direct:.2f}×)" if direct else "" for policy, n in counts.items()}
+    measured = (f"{policy} {count}{ratios[policy]}" for policy, count in counts.items())
+    ours = counts["heuristic"], counts["distributed"]
+    simple = counts["spread"], counts["maxrate"]
     return Claim(
         "On real traces, Heuristic delivers about 2× Individual and Distributed almost 2×, "
         "both above Spread and MaxRate",

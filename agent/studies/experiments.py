@@ -124,9 +124,8 @@ def _curves(point: Point, effort: Effort, seed: int, progress: parallel.Progress
     rows = []
     for node in range(effort.nodes):
         allocator = Allocator(network, str(node), deadline)
-        rows.append(
-            three_ways(node, allocator.direct(size)) + three_ways(node, allocator.best(size))
-        )
+        direct, best = allocator.direct(size), allocator.best(size)
+        rows.append(three_ways(node, direct) + three_ways(node, best))
         progress(node / effort.nodes)
     means: Floats = np.mean(rows, axis=0)
     return means
@@ -139,9 +138,8 @@ def _against_optimal(
     rows = []
     for node in range(effort.optimal_nodes):
         best = optimal(network, str(node), size, deadline, effort.optimal_steps, OPTIMAL_HOPS)
-        rows.append(
-            [Allocator(network, str(node), deadline).best(size).probability, best.probability]
-        )
+        ours = Allocator(network, str(node), deadline).best(size)
+        rows.append([ours.probability, best.probability])
         progress(node / effort.optimal_nodes)
     means: Floats = np.mean(rows, axis=0)
     return means

@@ -67,9 +67,8 @@ def add_details(page: Page, study: Study, results: list[Result]) -> None:
 
     page.heading("The hardest sources")
     page.say("Items delivered, for the sources that lose the most under every policy.")
-    page.table(
-        ("SOURCE", "ITEMS", *(result.policy for result in results)), _hardest(study, results)
-    )
+    headings = "SOURCE", "ITEMS", *(result.policy for result in results)
+    page.table(headings, _hardest(study, results))
 
 
 def draw_reliability(axes: "Axes", fates: list[ItemOutcome], title: str) -> None:

@@ -79,9 +79,8 @@ def _degrees(mean: int, most: int, chance: random.Random) -> list[int]:
 
     def drawn(least: float) -> list[int]:
         power = 1 - _DEGREE_EXPONENT
-        return [
-            round((least**power + u * (most**power - least**power)) ** (1 / power)) for u in draws
-        ]
+        span = most**power - least**power
+        return [round((least**power + u * span) ** (1 / power)) for u in draws]
 
     candidates = map(drawn, np.linspace(1, mean, 400).tolist())
     return min(candidates, key=lambda degrees: abs(sum(degrees) - mean * NODES))

@@ -18,19 +18,11 @@ _HEADINGS = {
     "end": ("end", "ends", "endtime"),
     "bytes": ("bytes", "volume"),
 }
-_SPARE_HEADINGS = {
-    "start": _HEADINGS["start"],
-    "end": _HEADINGS["end"],
-    "duration": ("duration", "durations"),
-}
+_SPARE_HEADINGS = {role: _HEADINGS[role] for role in ("start", "end")}
+_SPARE_HEADINGS["duration"] = "duration", "durations"
 # The sets of columns that can say when a contact is, the preferred first.
-_TIMINGS = (
-    ("start", "end"),
-    ("start", "duration"),
-    ("end", "duration"),
-    ("time",),
-    ("time", "state"),
-)
+_SPANS = ("start", "end"), ("start", "duration"), ("end", "duration")
+_TIMINGS = *_SPANS, ("time",), ("time", "state")
 _TIMING_ROLES = tuple(dict.fromkeys(role for timing in _TIMINGS for role in timing))
 _ROLES = ("a", "b", *_TIMING_ROLES, "bytes")
 _MOMENTS = ("start", "end", "time")

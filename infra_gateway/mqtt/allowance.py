@@ -111,9 +111,8 @@ class Allowance:
     def allows(self, size_bytes: int) -> bool:
         """Whether so much more of transfers fits, beside the rest of the period's upkeep."""
         for limit in self._current():
-            left_s = min(
-                limit.usage.ends_date_s - self._date_s(), limit.usage.ends_at - self._now()
-            )
+            usage = limit.usage
+            left_s = min(usage.ends_date_s - self._date_s(), usage.ends_at - self._now())
             needed_bytes = wire_bytes(size_bytes) + self._upkeep_bytes_per_s * left_s
             fits = limit.usage.used_bytes + needed_bytes <= limit.limit_bytes
             limit.holding_until = -math.inf if fits else self._now() + self._holding_s
@@ -138,9 +137,8 @@ class Allowance:
             if self._now() < limit.holding_until:
                 cause = f"{limit.setting} of {format_size(limit.limit_bytes)} is holding data back"
                 end = datetime.fromtimestamp(limit.usage.ends_date_s, UTC)
-                return Problem(
-                    "limit", cause, f"it is kept: wait for {end:%Y-%m-%d} UTC, or raise it"
-                )
+                cure = f"it is kept: wait for {end:%Y-%m-%d} UTC, or raise it"
+                return Problem("limit", cause, cure)
         return None
 
     def _current(self) -> list[_Limit]:

@@ -153,7 +153,7 @@ def heartbeat_s(config: Config) -> float:
 
 
 def connection_options(broker: Broker, config: Config, name: str) -> dict[str, Any]:
-    """The arguments for `BrokerClient`. It reads the files now, so that a mistake shows at the start."""
+    """The client's arguments. It reads the files now, so that a mistake shows at the start."""
     password, timeout_s = broker.password, stretched_s(_TIMEOUT_S, config)
     if config.mqtt_password_file:
         password = read_text(config.mqtt_password_file, "broker's password file").strip()

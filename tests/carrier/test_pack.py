@@ -65,10 +65,11 @@ def test_junk_is_passed_over_in_flat_memory(tmp_path):
 
 
 @pytest.mark.parametrize("newer", ["pack", "record"])
-def test_what_a_newer_version_wrote_is_counted_and_kept(world, stick, newer):
+def test_what_a_newer_version_wrote_is_counted_and_kept(world, stick, newer, monkeypatch):
     class Hologram(End):
         pass
 
+    monkeypatch.setitem(pack._NAMES, Hologram, "hologram")
     carry(world.gateway, stick)
     head = Head(pack.VERSION + (newer == "pack"), world.gateway.identity.fleet_id)
     (path := packs(stick)[0]).write_bytes(pack.encode(head) + pack.encode(Hologram()))

@@ -101,9 +101,8 @@ class PackCache:
                     raise
             name = f"{node.name}-{secrets.token_hex(4)}{EXTENSION}"
             size_bytes, cramped = os.fstat(file.fileno()).st_size, most_bytes < wanted_bytes
-            self.packs[carrier] = Pack(
-                name, file, size_bytes, summary, in_memory, cramped, earlier_bytes
-            )
+            pack = Pack(name, file, size_bytes, summary, in_memory, cramped, earlier_bytes)
+            self.packs[carrier] = pack
             return self.packs[carrier]
 
     async def _room_bytes(self) -> int:

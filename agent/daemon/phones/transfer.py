@@ -16,15 +16,8 @@ from agent.daemon.phones.pack_cache import Pack
 MOST_BYTES = 4 * 10**9  # the most in one pack, and in one upload
 STALL_S = 30.0
 # What aiohttp raises for a body that is cut short or malformed.
-BROKEN = (
-    OSError,
-    ValueError,
-    LookupError,
-    AssertionError,
-    RuntimeError,
-    HttpProcessingError,
-    web.RequestPayloadError,
-)
+_OF_AIOHTTP = HttpProcessingError, web.RequestPayloadError
+BROKEN = OSError, ValueError, LookupError, AssertionError, RuntimeError, *_OF_AIOHTTP
 _MOST_BYTES_PER_S = 40e6
 _CHUNK_BYTES = 256 << 10
 

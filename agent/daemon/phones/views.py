@@ -30,9 +30,8 @@ class HandedInPack(NamedTuple):
 def sign_in(why: str | None) -> web.Response:
     """The page that asks for a pass. It names no node, since anyone in range can see it."""
     field = tag("input", name="pass", required="", autocomplete="off", autocapitalize="none")
-    form = tag(
-        "form", tag("label", "Your pass, or its link", field), tag("button", "Open"), action="./"
-    )
+    label = tag("label", "Your pass, or its link", field)
+    form = tag("form", label, tag("button", "Open"), action="./")
     hint = tag("p", "Scan your pass's QR code, or paste it here. This browser will remember it.")
     section = tag("section", tag("h2", "Carry for this fleet"), hint, form)
     return pages.page("carrier", _SCRIPT, _alert(why), section, status=401)

@@ -137,14 +137,9 @@ class Contact:
         self._node.local.news.met.add(self.peer.name)
         if self._backhaul:
             self._backhaul.end(self._heard_at)
-        log.info(
-            "parted from %s after %s (%s): gave %s, took %s",
-            self.peer.name,
-            format_duration(self._heard_at - self._began_at),
-            why,
-            format_size(self._sender.sent_bytes),
-            format_size(self._taker.received_bytes),
-        )
+        gave, took = format_size(self._sender.sent_bytes), format_size(self._taker.received_bytes)
+        name, lasted = self.peer.name, format_duration(self._heard_at - self._began_at)
+        log.info("parted from %s after %s (%s): gave %s, took %s", name, lasted, why, gave, took)
 
     @property
     def _talking(self) -> bool:
@@ -163,13 +158,10 @@ class Contact:
         self._exchange.greet()
         if self._backhaul:
             self._backhaul.greet()
-        self._gossip.announce(
-            node.settlement.recent(node.identity.is_collector and self.peer.is_edge)
-        )
+        is_for_edge = node.identity.is_collector and self.peer.is_edge
+        self._gossip.announce(node.settlement.recent(is_for_edge))
         if self.peer.is_gateway:
-            self._gossip.ask(
-                [item for item in node.settlement.awaited if item not in node.store.items]
-            )
+            self._gossip.ask([i for i in node.settlement.awaited if i not in node.store.items])
 
     def _handle(self, message: Message) -> None:
         if self._exchange.handle(message) or (self._backhaul and self._backhaul.handle(message)):
@@ -227,11 +219,8 @@ class Contact:
         self._statistics.changed()
         if first:
             self._statistics.save()
-        if (
-            status.revoked != node.trust.digest
-            and node.trust.revoked
-            and not self._told_revocations
-        ):
+        lacks_some = node.trust.revoked and status.revoked != node.trust.digest
+        if lacks_some and not self._told_revocations:
             self._told_revocations = True
             self.session.send(messages.Revocations(node.trust.revoked))
         before, self._peer_view = self._peer_view, status.view(peer.name)

@@ -84,15 +84,12 @@ class Inventories:
     def _tell(self, more: bool = False) -> None:
         ids, items = self._untold[-MAX_HOLDINGS:], self._local.items
         del self._untold[-MAX_HOLDINGS:]
-        lines = tuple(
-            Holding(
-                i.id,
-                i.attempt,
-                Load() if i.ended else i.load,
-                i.progress,
-                digest_of(i.confirmed) if i.recipients else None,
-            )
-            for i in filter(None, map(items.get, reversed(ids)))
-        )
+        lines = tuple(map(_holding, filter(None, map(items.get, reversed(ids)))))
         self._session.send(Inventory(lines, more))
         self._told_at_s = self._local.clock.running_s()
+
+
+def _holding(item: Item) -> Holding:
+    confirmed = digest_of(item.confirmed) if item.recipients else None
+    load = Load() if item.ended else item.load
+    return Holding(item.id, item.attempt, load, item.progress, confirmed)

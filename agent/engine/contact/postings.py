@@ -6,10 +6,9 @@ from collections.abc import Iterable
 
 from agent.engine.gossip.bulletins import BulletinIntake
 from agent.engine.local_items import LocalItems
+from agent.protocol import messages
 from agent.protocol.bulletins import HEALTH, MAX_DEVICES, TOPICS, Subject
 from agent.protocol.messages import (
-    MAX_LISTED,
-    MAX_POSTINGS,
     AskPostings,
     Digests,
     Message,
@@ -83,7 +82,7 @@ class BulletinExchange:
             return wait_s
         self._sent_s = self._now_s()
         if self._untold:
-            self._tell(_some(self._untold, MAX_LISTED))
+            self._tell(_some(self._untold, messages.MAX_LISTED))
         if self._wanted and not self._asked:
             self._ask()
         return 0.0
@@ -118,7 +117,7 @@ class BulletinExchange:
                     self._wanted[subject] = serial
 
     def _ask(self) -> None:
-        for subject in _some(self._wanted, MAX_POSTINGS):
+        for subject in _some(self._wanted, messages.MAX_POSTINGS):
             if self._board.wants(subject, serial := self._wanted.pop(subject)):
                 self._asked[subject] = serial
         if self._asked:
@@ -139,10 +138,8 @@ class BulletinExchange:
             # Another peer may have brought a newer one since this was asked for. And a device
             # that has been wiped counts from 0 until it hears of its old serial.
             subject, expected = bulletin.subject, board.serial(bulletin.subject)
-            if bulletin.serial < asked.get(subject, expected) and subject != (
-                HEALTH,
-                self._peer.name,
-            ):
+            is_the_peers = subject == (HEALTH, self._peer.name)
+            if bulletin.serial < asked.get(subject, expected) and not is_the_peers:
                 self._local.tallies.count_dropped("replayed bulletin")
         if self._now_s() - self._began_s < _FIRST_S:
             board.save()

@@ -30,9 +30,8 @@ class ContactProgress:
         now_s, moved_bytes = self._local.clock.running_s(), self._moved()
         if moved_bytes > self._moved_bytes and now_s > self._looked_s:
             rate = (moved_bytes - self._moved_bytes) / (now_s - self._looked_s)
-            self._bytes_per_s += (_SMOOTHING if self._bytes_per_s else 1) * (
-                rate - self._bytes_per_s
-            )
+            weight = _SMOOTHING if self._bytes_per_s else 1
+            self._bytes_per_s += weight * (rate - self._bytes_per_s)
             self._moved_s = now_s
         self._looked_s, self._moved_bytes = now_s, moved_bytes
         mine = Remaining(self._sender.left_bytes, self._has_work(talking))

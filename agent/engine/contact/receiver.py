@@ -36,12 +36,10 @@ class Receiver:
         for (item_id, outcome), numbers in self._unacknowledged.items():
             pieces, item = PieceSet.of(numbers), local.items.get(item_id)
             if outcome != STORED or item is None:
-                self._session.send(
-                    Ack(item_id, rejected=pieces, refusal=outcome or Refusal.SETTLED)
-                )
+                refusal = outcome or Refusal.SETTLED
+                self._session.send(Ack(item_id, rejected=pieces, refusal=refusal))
                 continue
             unsent = self._session.incoming.transfers[item_id].unsent
-            self._session.send(
-                Ack(item_id, pieces, arrived=self._taker.acceptance.arrived(item, unsent))
-            )
+            arrived = self._taker.acceptance.arrived(item, unsent)
+            self._session.send(Ack(item_id, pieces, arrived=arrived))
         self._unacknowledged.clear()

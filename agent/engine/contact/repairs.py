@@ -12,18 +12,13 @@ from agent.security.identity import Identity
 from agent.storage import erasure
 from agent.storage.galois import Bytes
 from agent.storage.item import Item
-from agent.storage.payload import READINGS, PieceFile, UnreadableError
+from agent.storage.payload import READINGS, DamagedError, PieceFile, UnreadableError
 
 _READY_BYTES = 8 << 20
 _PART_BYTES = 2 << 20  # of a stripe, read at one time
 # Any repair symbol takes reading its whole stripe, so several are made from each reading.
 _FEWEST_AT_ONCE = 4
 _MOST_AT_ONCE = 16
-
-
-class DamagedError(Exception):
-    def __init__(self, pieces: PieceSet) -> None:
-        self.pieces = pieces
 
 
 class Repairs:

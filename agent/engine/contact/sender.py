@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from agent.base.units import format_size
 from agent.engine import lifecycle
-from agent.engine.contact.repairs import DamagedError, Repairs
+from agent.engine.contact.repairs import Repairs
 from agent.engine.contact.retries import Retries
 from agent.engine.healing import Healing
 from agent.engine.local_items import LocalItems
@@ -20,6 +20,7 @@ from agent.protocol.session import Session
 from agent.routing.base import NodeView
 from agent.security.certificates import Member
 from agent.storage.item import Item
+from agent.storage.payload import DamagedError
 
 _CHECKED_AT_ONCE = 64  # pieces, after a read has failed
 _STALLED_S = 5.0  # with no answer for this long, what is not yet sent goes to a peer that waits
@@ -194,9 +195,8 @@ class Sender:
             self._healing.doubt(item, error.pieces)
             offered.again = True
         except OSError as error:
-            offered.again |= self._healing.note_unreadable(
-                item, first.first(_CHECKED_AT_ONCE), error
-            )
+            suspects = first.first(_CHECKED_AT_ONCE)
+            offered.again |= self._healing.note_unreadable(item, suspects, error)
             offered.refusal = Refusal.BUSY
         else:
             return left

@@ -60,11 +60,8 @@ class ItemTaker:
         correct: Callable[[bytes], object] = lambda _: None,
     ) -> None:
         """`correct` is given each item that has notices which the giver seems to lack."""
-        self._settlement, self._local, self._trust = (
-            settlement,
-            settlement.local,
-            settlement.trust,
-        )
+        self.settlement, self._trust = settlement, settlement.trust
+        self._local = settlement.local
         self._intake, self._peer, self._correct = intake, giver, correct
         self.acceptance = Acceptance(self._local, giver.name)
         self._gained: dict[bytes, int] = {}  # bytes, by item with an open offer
@@ -120,14 +117,13 @@ class ItemTaker:
             if self._intake and local.is_destination(item):
                 self._completed.append(item_id)
             level = logging.DEBUG if local.is_gateway else logging.INFO
-            log.log(
-                level, "%s: took %s from %s", item.label, format_size(size_bytes), self._peer.name
-            )
+            size, giver = format_size(size_bytes), self._peer.name
+            log.log(level, "%s: took %s from %s", item.label, size, giver)
 
     def _item_for(self, offer: Offer) -> Item:
         local, now = self._local, self._local.now()
         manifest, source = self._trust.verifier.manifest(offer.item, offer.manifest)
-        if self._settlement.is_over(offer.item, manifest.attempt, manifest.to):
+        if self.settlement.is_over(offer.item, manifest.attempt, manifest.to):
             self._correct(offer.item)
             raise RefusedError(Refusal.SETTLED)
         if self._trust.discards(source):
@@ -139,7 +135,7 @@ class ItemTaker:
         item = local.items.get(offer.item)
         offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
         offered.manifest = manifest  # rather than decode it again
-        if item is None and offered.recipients and self._settlement.recall(offered):
+        if item is None and offered.recipients and self.settlement.recall(offered):
             self._correct(offer.item)
         if not collects(local, offered):
             offered.drop_late, offered.routing.favoured = manifest.drop_late, offer.owed
@@ -201,10 +197,8 @@ class ItemTaker:
             edges = edges | {self._peer.name: offer.carriers}
         if (plan, edges) != (item.routing.plan, item.inbound.edges):
             if not self._local.names.claim(item.id, limits.names_in(plan, *edges.values())):
-                plan, edges = (
-                    item.routing.plan,
-                    {name: item.inbound.edges.get(name, {}) for name in edges},
-                )
+                plan = item.routing.plan
+                edges = {name: item.inbound.edges.get(name, {}) for name in edges}
             item.routing.plan, item.inbound.edges = plan, edges
             self._local.store.save(item)
 

@@ -9,11 +9,9 @@ from dataclasses import dataclass
 
 from agent.engine.local_items import LocalItems
 from agent.engine.trust import Trust
+from agent.protocol import bulletins
 from agent.protocol.bulletins import (
-    BUCKETS,
     HEALTH,
-    MAX_CARRIERS,
-    MAX_DEVICES,
     SETTINGS,
     TOPICS,
     Bulletin,
@@ -42,7 +40,7 @@ class BulletinStore:
     def __init__(self, local: LocalItems, trust: Trust) -> None:
         self._local, self._trust = local, trust
         self.entries: dict[Subject, StoredBulletin] = {}
-        self.digests = [0] * BUCKETS
+        self.digests = [0] * bulletins.BUCKETS
         self.own_health = Subject(HEALTH, local.name)
         self.own_settings = Subject(SETTINGS, local.name)
         self._unsaved: set[Subject] = set()
@@ -57,7 +55,7 @@ class BulletinStore:
     def wants(self, subject: Subject, serial: int) -> bool:
         if subject.topic not in TOPICS or subject.device in self._trust.revoked:
             return False
-        fits = subject in self.entries or len(self.entries) < len(TOPICS) * MAX_DEVICES
+        fits = subject in self.entries or len(self.entries) < len(TOPICS) * bulletins.MAX_DEVICES
         return serial > self.serial(subject) and (fits or subject == self.own_settings)
 
     def posting(self, subject: Subject) -> Posting:
@@ -126,7 +124,7 @@ class BulletinIntake:
         if subject == board.own_health and signer != self._local.identity.member:
             return bulletin  # its predecessor's
         before = (name for name in posting.carriers if name != peer)
-        carriers = () if peer == signer.name else (*before, peer)[-MAX_CARRIERS:]
+        carriers = () if peer == signer.name else (*before, peer)[-bulletins.MAX_CARRIERS :]
         made_at = self._local.now() - posting.age_s
         entry = StoredBulletin(subject, serial, posting.document, made_at, carriers)
         if read := self._readers.get(subject.topic):

@@ -95,18 +95,15 @@ class HealthReporter:
 
     def _look(self, anyway: bool) -> bool:
         now_s = self._local.clock.running_s
-        began_s, health = (
-            now_s(),
-            compose(self._local, self._board.serial(self._board.own_settings)),
-        )
+        began_s = now_s()
+        health = compose(self._local, self._board.serial(self._board.own_settings))
         self._look_at_s = now_s() + _LOOK_SHARE * (now_s() - began_s)
         essence = health.queued_items, health.late_items, health.problems, health.settings_serial
         changed, self._essence = self._essence not in (None, essence), essence
         if changed:
             step_s = max(_CHANGE_S, _CHANGE_S_PER_DEVICE * len(self._board.entries))
-            self._allowed_at_s = (
-                max(self._allowed_at_s, began_s - _CHANGES_AT_ONCE * step_s) + step_s
-            )
+            earliest_s = began_s - _CHANGES_AT_ONCE * step_s
+            self._allowed_at_s = max(self._allowed_at_s, earliest_s) + step_s
             self._local.news.posted.add(self._board.own_health)
         if changed or anyway:
             self._sign(health)

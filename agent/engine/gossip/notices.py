@@ -70,10 +70,8 @@ class Settlement:
         if notice.kind != Receipt.kind:
             self._settle_for_member(headline, notice)
             return
-        receipt, item = (
-            schema.unpack(Receipt, notice.document.body),
-            store.catalog.find(headline.item),
-        )
+        receipt = schema.unpack(Receipt, notice.document.body)
+        item = store.catalog.find(headline.item)
         if receipt.expands or (item and item.at_source):  # others' may be from before an upgrade
             local.note_expands(receipt.expands)
         if item and item.id in store.catalog.crates and not receipt.files:
@@ -89,14 +87,9 @@ class Settlement:
             return
         # The receipt itself may be shed before the outbox looks.
         for file in store.catalog.files_in(item):
-            if (
-                file.own.origin
-                and (sent := store.index.sent.get(file.own.origin.name))
-                and sent.item == file.id
-            ):
-                store.index.sent.put(
-                    {file.own.origin.name: dataclasses.replace(sent, fate=Fate.DELIVERED)}
-                )
+            name = file.own.origin.name if file.own.origin else b""
+            if name and (sent := store.index.sent.get(name)) and sent.item == file.id:
+                store.index.sent.put({name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
         if item.at_source:
             log.info("%s: delivered", item.label)
             local.round_trips.note_receipt(item, local.now())

@@ -36,9 +36,8 @@ class RemoteSettings:
         local = self._local
         # A collector that was restored from a backup has forgotten some of its changes.
         known = local.index.facts.get("settings", dict[str, Change]) or {}
-        changes = known | {
-            k: c for k, c in changes.items() if k not in known or c.serial > known[k].serial
-        }
+        newer = {k: c for k, c in changes.items() if k not in known or c.serial > known[k].serial}
+        changes = known | newer
         if changes != known:
             local.index.facts.set("settings", changes)
         old, values = local.config, {key: change.value for key, change in changes.items()}

@@ -68,12 +68,8 @@ def state(local: LocalItems, item: Item) -> State:
         return cast(State, item.ended)
     if item.deadline <= local.now():
         return "expired" if item.drop_late else "late"
-    moved = (
-        item.pieces.handed
-        or item.pieces.packed
-        or local.at_gateway(item)
-        or (item.pieces.held and not item.at_source)
-    )
+    pieces, is_carried_here = item.pieces, item.pieces.held and not item.at_source
+    moved = pieces.handed or pieces.packed or local.at_gateway(item) or is_carried_here
     return "carried" if moved else "queued"
 
 
@@ -82,11 +78,8 @@ def _report(local: LocalItems, item: Item, chance: float | None) -> ItemReport:
     arrived, problem = local.at_gateway(item), problems.of_item(local, item)
 
     def plain_bytes(pieces: PieceSet) -> int:
-        return (
-            item.file.size_bytes
-            * stripes.worth_bytes(item.layout, pieces)
-            // item.layout.size_bytes
-        )
+        sealed_bytes = stripes.worth_bytes(item.layout, pieces)
+        return item.file.size_bytes * sealed_bytes // item.layout.size_bytes
 
     arrived_bytes = plain_bytes(item.pieces.held if item.awaits(local.name) else arrived)
     report: ItemReport = {
@@ -135,9 +128,7 @@ def carriers(item: Item) -> dict[str, int]:
 def gateways(local: LocalItems, item: Item) -> list[str]:
     """Where the item's pieces came in."""
     givers = (name for name, size_bytes in item.routing.givers.items() if size_bytes)
-    return list(
-        dict.fromkeys(name if name in item.inbound.edges else local.name for name in givers)
-    )
+    return list({name if name in item.inbound.edges else local.name: None for name in givers})
 
 
 def delivered(report: ItemReport, receipt: Receipt) -> ItemReport:
@@ -160,10 +151,8 @@ def under_way(local: LocalItems) -> list[Item]:
 
 def items(local: LocalItems) -> list[ItemReport]:
     """Finished ones first."""
-    return [
-        *map(plain, local.index.history.find()),
-        *several(local, listed(under_way(local))),
-    ]
+    finished = map(plain, local.index.history.find())
+    return [*finished, *several(local, listed(under_way(local)))]
 
 
 def listed(found: list[Item]) -> list[Item]:
@@ -239,8 +228,4 @@ def peers(local: LocalItems) -> dict[str, list[PeerReport]]:
 
 def contacts(local: LocalItems) -> dict[str, list[dict[str, str | float]]]:
     rows = local.index.contacts.rows()
-    return {
-        "contacts": [
-            {"a": local.name, "b": b, "start": start, "end": end} for b, start, end in rows
-        ]
-    }
+    return {"contacts": [{"a": local.name, "b": b, "start": s, "end": e} for b, s, e in rows]}

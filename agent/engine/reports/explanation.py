@@ -11,8 +11,8 @@ def account(local: LocalItems, item: Item) -> Account:
 
     def shown(sealed_bytes: int) -> int:
         """A relay does not know the content's size, so it counts sealed bytes."""
-        plain_bytes = min(
-            sealed_bytes * item.file.size_bytes // layout.size_bytes, item.file.size_bytes
+        plain_bytes = (
+            min(sealed_bytes, layout.size_bytes) * item.file.size_bytes // layout.size_bytes
         )
         return plain_bytes if item.at_source else sealed_bytes
 

@@ -19,9 +19,8 @@ def compose(local: LocalItems, settings_serial: int) -> Health:
     if local.room.left_bytes() <= 0:
         limit = "quota" if local.room.disk_left_bytes() > 0 else "min_free"
         cause = f"`{limit}` leaves no room, so it takes in no file but from its outbox"
-        found.insert(
-            0, Problem("room", cause, "change that setting, or have a relay or a stick come")
-        )
+        cure = "change that setting, or have a relay or a stick come"
+        found.insert(0, Problem("room", cause, cure))
     return Health(
         __version__,
         local.clock.uptime_s(),

@@ -75,9 +75,8 @@ def _permissions(context: CheckContext) -> Iterator[Finding]:
             cure = f"chmod 600 {shlex.quote(str(path))}"
             faults.append(Finding(FAILURE, f"other users have access to {path}", cure))
     if top.st_mode & 0o022:
-        faults.append(
-            Finding(FAILURE, f"other users can write in {folder.path}", f"chmod 750 {where}")
-        )
+        cause = f"other users can write in {folder.path}"
+        faults.append(Finding(FAILURE, cause, f"chmod 750 {where}"))
     if top.st_mode & 0o700 != 0o700:
         faults.append(Finding(FAILURE, f"its owner cannot use {folder.path}", f"chmod 750 {where}"))
     for path in filter(os.path.exists, (folder.identity, folder.index, folder.payload)):

@@ -117,14 +117,12 @@ def _carry_on(
         _loosen(old, identity)
         new.index.facts.set("clock", old.index.facts.get("clock", Anchor))  # deadlines are on it
         # The outbox sends the rest of its files again, under the new name.
-        new.index.sent.put(
-            {n: s for n, s in old.index.sent.all().items() if s.fate == Fate.DELIVERED}
-        )
+        sent = old.index.sent.all()
+        new.index.sent.put({name: s for name, s in sent.items() if s.fate == Fate.DELIVERED})
         for item in old.items.values():
             stored, files = old.payloads.path(item.id), old.catalog.files_in(item)
-            due = item.on_disk and not (
-                item.ended or all(_is_in(settings.outbox, f) for f in files)
-            )
+            is_in_outbox = all(_is_in(settings.outbox, file) for file in files)
+            due = item.on_disk and not (item.ended or is_in_outbox)
             if due and item.id not in new.items and stored.exists():
                 roomy = new.payloads.free_bytes() > stored.stat().st_size + settings.min_free_bytes
                 (shutil.copy if roomy else os.link)(stored, new.payloads.path(item.id))
@@ -137,12 +135,10 @@ def _carry_on(
 def _loosen(store: Store, identity: Identity) -> None:
     """Empty the crates, unless the collector opens them: nobody else could take their files out."""
     for crate in [] if store.index.collector_expands else list(store.catalog.crates.values()):
-        for item, sealed in unpack(
-            store, identity, crate, store.catalog.listed_in(crate), crate.terms
-        ):
-            copy = OnDisk(
-                store.payloads.path(item.id), item.id, item.layout.piece_bytes, identity, in_turn
-            )
+        files = store.catalog.listed_in(crate)
+        for item, sealed in unpack(store, identity, crate, files, crate.terms):
+            path, piece_bytes = store.payloads.path(item.id), item.layout.piece_bytes
+            copy = OnDisk(path, item.id, piece_bytes, identity, in_turn)
             make_durable([draft := copy_sealed(item, sealed, copy)])
             store.add(draft.label)
     store.commit()

@@ -19,12 +19,8 @@ from agent.setup.service.handover import hand_over
 from agent.setup.service.manager import ROLES, Manager, command_line, run
 from agent.setup.service.places import HIDDEN, HOMES, Opening, SandboxPaths
 
-_HELPERS = (
-    "packmule-boot.service",
-    "packmule-upgrade.path",
-    "packmule-upgrade.service",
-    "packmule-go-back.service",
-)
+_OF_UPGRADES = "packmule-upgrade.path", "packmule-upgrade.service", "packmule-go-back.service"
+_HELPERS = "packmule-boot.service", *_OF_UPGRADES
 _ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r", "%": "%%"}  # \r ends a line too
 
 

@@ -13,9 +13,8 @@ class History:
         self._db = db
 
     def add(self, report: ItemReport) -> None:
-        added = self._db.execute(
-            "REPLACE INTO history (id, report) VALUES (?, ?)", (report["id"], json.dumps(report))
-        )
+        query = "REPLACE INTO history (id, report) VALUES (?, ?)"
+        added = self._db.execute(query, (report["id"], json.dumps(report)))
         self._db.execute("DELETE FROM history WHERE serial <= ?", ((added.lastrowid or 0) - _KEPT,))
 
     def set_problem(self, item_id: str, problem: str | None) -> None:

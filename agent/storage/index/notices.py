@@ -80,7 +80,6 @@ class NoticeLog:
             for serial, signer, record in self._db.execute(query, (RECEIPT_RANK,))
             if is_shut_out(records.unpack(Notice, record).document.certificate)
         ]
-        self._db.executemany(
-            "DELETE FROM cancellations WHERE serial = ?", [row[:1] for row in shut]
-        )
+        serials = [row[:1] for row in shut]
+        self._db.executemany("DELETE FROM cancellations WHERE serial = ?", serials)
         return {signer for _, signer in shut}
