@@ -326,3 +326,39 @@ def test_a_second_file_of_one_name_is_reported_where_it_is(world, stick):
         camera.send(data)
         carry(camera, stick)
         assert carry(world.gateway, stick)["delivered"] == [place]
+
+
+def test_a_stick_tells_what_has_arrived_of_an_item_that_was_cancelled_and_retried(world, stick):
+    """Field case 59."""
+    camera = world.device("camera")
+    item = camera.send(content(3_000_000))
+    camera.do(camera.commands.cancel, item.hex()), camera.do(camera.commands.retry, item.hex())
+    arrived_bytes = []
+    for _ in range(3):
+        carry(camera, stick, 1_000_000), carry(world.gateway, stick, 1_000_000)
+        arrived_bytes.append(camera.report(item)["arrived_bytes"])
+    assert 0 == arrived_bytes[0] < arrived_bytes[1] < arrived_bytes[2]
+
+
+def test_pieces_that_the_collector_has_lost_go_on_a_stick_again(world, stick):
+    camera, gateway = world.device("camera"), world.gateway
+    item = camera.send(data := content(1_000_000))
+    carry(camera, stick, 1_000_000), carry(gateway, stick), carry(camera, stick, 1_000_000)
+    assert camera.item(item).pieces.arrived
+    gateway.do(gateway.node.local.discard, gateway.item(item), "made room")
+    for _ in range(2):
+        carry(gateway, stick), carry(camera, stick)
+    carry(gateway, stick)
+    assert world.delivered() == {"camera/file.bin": data}
+
+
+@pytest.mark.parametrize("redundancy", [0, 1])
+def test_a_relay_takes_from_a_stick_only_what_is_for_relays(world, stick, redundancy):
+    """Field case 60."""
+    camera, relay = world.device("camera"), world.relay("relay")
+    camera.send(b"a fox", redundancy=redundancy)
+    carry(camera, stick)
+    report = carry(relay, stick)
+    assert (report["taken_items"], report["declined"]) == (redundancy, {})
+    carry(world.gateway, stick)
+    assert world.delivered() == {"camera/file.bin": b"a fox"}

@@ -1,5 +1,7 @@
 """The erasure code on the live path, between real engines."""
 
+import os
+import tempfile
 import tracemalloc
 
 import pytest
@@ -7,7 +9,7 @@ import pytest
 from agent.engine.contact import repairs
 from agent.protocol import stripes
 from agent.protocol.pieces import PieceSet
-from agent.storage import erasure
+from agent.storage import crate_format, erasure
 from tests.world import adaptive, content
 
 pytestmark = adaptive
@@ -24,6 +26,37 @@ def test_repair_symbols_alone_rebuild_the_item(world, size_bytes):
     world.meet(relay, world.gateway)
     assert world.delivered() == {"source/file.bin": data}
     assert world.gateway.report(item)["carriers"].get("relay", 0) == size_bytes
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_decoded_pieces_and_the_file_never_take_more_room_than_the_file(
+    world, monkeypatch, compressed
+):
+    source, lost, relay = world.device("source"), world.relay("lost"), world.relay("relay")
+    if compressed:
+        world.meet(source, world.gateway)
+    data = b"".join(content(3000, number) + bytes(1000) for number in range(500))
+    source.send_several({"sound.wav": data})
+    world.meet(source, lost), world.meet(source, relay)
+    (item,) = relay.node.store.items.values()
+    assert not item.pieces.held & item.layout.everything
+    assert (item.layout.size_bytes < len(data)) == compressed
+    spools, used_bytes, make = [], [], tempfile.TemporaryFile
+    monkeypatch.setattr(crate_format, "MOST_BYTES", 0)  # so that they wait on the disk
+    monkeypatch.setattr(
+        tempfile, "TemporaryFile", lambda **where: spools.append(make(**where)) or spools[-1]
+    )
+
+    def measure():
+        if spools and not spools[-1].closed:
+            staged = world.inbox.glob(f".incoming/*/{item.id.hex()}")
+            sizes = os.fstat(spools[-1].fileno()).st_size, *(p.stat().st_size for p in staged)
+            used_bytes.append(sum(sizes))
+
+    world.gateway.steps.check_running = measure
+    world.meet(relay, world.gateway)
+    assert world.delivered() == {"source/sound.wav": data}
+    assert 0.7 * len(data) < max(used_bytes) < 1.02 * len(data)
 
 
 @pytest.mark.parametrize("vanishes", range(3))

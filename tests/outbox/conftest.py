@@ -10,6 +10,9 @@ class Logger:
         self.world, self.path = world, world.root / "out"
         usual = {"outbox": self.path, "outbox_settle_s": 0.0, "outbox_follow_interval_s": 0.0}
         self.station = world.device("logger", **usual | settings)
+        self.watch()
+
+    def watch(self):
         self._outbox = self.station.parts.outbox(self.path)
 
     def look(self):
@@ -20,7 +23,7 @@ class Logger:
 
     def restart(self):
         self.station.crash()
-        self._outbox = self.station.parts.outbox(self.path)
+        self.watch()
 
     def add(self, name, data):
         (path := self.path / name).parent.mkdir(parents=True, exist_ok=True)
