@@ -7,7 +7,7 @@ import logging
 from agent.config.settings import Config
 from agent.daemon.cached_view import CachedView
 from agent.daemon.parts import NodeParts
-from agent.daemon.phones import carrier_duties
+from agent.daemon.phones import serve_carriers
 from agent.daemon.run import Task, open_logging_node, receiving, run
 from agent.engine.node import Node
 from agent.host.state_folder import StateFolder
@@ -22,7 +22,7 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
     config = dataclasses.replace(config, policy=Individual.name)
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        tasks: list[Task] = carrier_duties(parts := NodeParts(node))
+        parts, tasks = NodeParts(node), list[Task]([serve_carriers])
         if config.outbox:
             log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         devices = None

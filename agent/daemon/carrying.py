@@ -8,22 +8,20 @@ from agent.carrier.pack import Stream
 from agent.carrier.plugged import PluggedSticks
 from agent.carrier.remote import RemoteMedium
 from agent.carrier.summary import VisitSummary
-from agent.daemon.parts import NodeParts
 from agent.daemon.service import Service
 
 
 class CarrierService:
     """Gives each carrier a thread, since a stick or a phone may be slow. It runs on the loop."""
 
-    def __init__(self, parts: NodeParts) -> None:
-        self._node, self._desk = parts.node, parts.desk
-        self._plugged = PluggedSticks(parts.node, self._desk)
-
-    async def run(self, service: Service) -> None:
-        self._steps = service.steps
+    def __init__(self, service: Service) -> None:
+        self._service, self._steps, self._desk = service, service.steps, service.parts.desk
+        self._plugged = PluggedSticks(service.node, self._desk)
         service.conversations["carry"] = self._converse
-        if self._node.config.carry:
-            await service.keep_doing(self._plugged)
+
+    async def run(self) -> None:
+        if self._service.node.config.carry:
+            await self._service.keep_doing(self._plugged)
 
     async def take_in(self, carrier: str, stream: Stream) -> VisitSummary:
         return await asyncio.to_thread(self._desk.take_in, self._steps, carrier, stream)

@@ -17,7 +17,7 @@ from agent.daemon import logs
 from agent.daemon.control import Control
 from agent.daemon.notify import keep_notifying
 from agent.daemon.parts import NodeParts
-from agent.daemon.phones import carrier_duties
+from agent.daemon.phones import serve_carriers
 from agent.daemon.service import Service
 from agent.engine.duty import Host
 from agent.engine.node import Node
@@ -98,7 +98,7 @@ def run_device(folder: StateFolder, config: Config) -> None:
     if identity.is_gateway:
         raise PackmuleError(f"{folder.path} holds a gateway: run `packmule gateway` on it")
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
-        tasks = receiving(parts := NodeParts(node)) + carrier_duties(parts)
+        tasks = [*receiving(parts := NodeParts(node)), serve_carriers]
         if config.outbox:
             tasks.append(functools.partial(_keep_sending, parts.outbox(config.outbox)))
         if config.http:

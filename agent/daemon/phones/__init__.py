@@ -1,19 +1,18 @@
 """The carrier's page, by which a phone or a laptop carries packs with only a browser."""
 
-from collections.abc import Callable, Coroutine
-from typing import Any
+import asyncio
 
 from agent.daemon.carrying import CarrierService
-from agent.daemon.parts import NodeParts
 from agent.daemon.service import Service
 
 
-def carrier_duties(parts: NodeParts) -> list[Callable[[Service], Coroutine[Any, Any, None]]]:
-    """For sticks, and for the page if it is set."""
-    carrying, node = CarrierService(parts), parts.node
-    if node.config.carrier_page is None:
-        return [carrying.run]
-    # Imported late, since aiohttp costs memory and most devices do not need it.
-    from agent.daemon.phones.site import CarrierSite
+async def serve_carriers(service: Service) -> None:
+    """Serve sticks, and also the carrier's page if that is set."""
+    carrying = CarrierService(service)
+    async with asyncio.TaskGroup() as group:
+        group.create_task(carrying.run())
+        if service.node.config.carrier_page is not None:
+            # Imported late, since aiohttp costs memory and most devices do not need it.
+            from agent.daemon.phones.site import CarrierSite
 
-    return [carrying.run, CarrierSite(node, carrying).run]
+            await CarrierSite(service, carrying).run()

@@ -20,7 +20,6 @@ from agent.daemon.carrying import CarrierService
 from agent.daemon.phones import transfer, views
 from agent.daemon.phones.pack_cache import KEPT_S, PackCache
 from agent.daemon.service import Service
-from agent.engine.node import Node
 from agent.network.connector import open_listener
 from agent.security import passes, revocations
 from agent.security.certificates import NotAuthenticError
@@ -46,9 +45,10 @@ class CarrierSite:
     only through `Service` and `CarrierService`.
     """
 
-    def __init__(self, node: Node, carrying: CarrierService) -> None:
-        self._node, self._carrying = node, carrying
-        self._cookie = f"packmule-pass-{node.identity.fleet_id}"  # the same at every node
+    def __init__(self, service: Service, carrying: CarrierService) -> None:
+        self._service, self._node, self._carrying = service, service.node, carrying
+        self._packs = PackCache(service, carrying)
+        self._cookie = f"packmule-pass-{self._node.identity.fleet_id}"  # the same at every node
         self._at_work: set[Pass] = set()
         self._downloads = asyncio.Semaphore(_MOST_DOWNLOADS)
         self._turns_s: dict[Pass, deque[float]] = defaultdict(lambda: deque(maxlen=_MOST_A_MINUTE))
@@ -56,8 +56,7 @@ class CarrierSite:
             lambda: deque(maxlen=_MOST_SHOWN)
         )
 
-    async def run(self, service: Service) -> None:
-        self._packs = PackCache(service, self._carrying)
+    async def run(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         app.add_routes(
             [
@@ -68,18 +67,18 @@ class CarrierSite:
                 *(pages.file_route("agent.daemon", name) for name in _FILES),
             ]
         )
-        with await self._listen(service) as listener:
+        with await self._listen() as listener:
             log.info("the carrier's page is on %s", Address(*listener.getsockname()[:2]))
             async with asyncio.TaskGroup() as group:
                 group.create_task(self._packs.run())
                 await pages.serve(app, listener)
 
-    async def _listen(self, service: Service) -> socket.socket:
+    async def _listen(self) -> socket.socket:
         """Open the listener, trying until it works, and report the problem meanwhile.
 
         The address may come up late, and a device must not stop its other work for that.
         """
-        node = self._node
+        service, node = self._service, self._node
         while True:
             try:
                 listener = open_listener(node.config.carrier_page, option="`carrier_page`")
