@@ -12,10 +12,13 @@ from agent.protocol.offer_queue import Turn
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import Grant
 
-_MOST_WEIGHED = 256  # the oldest; a full store is asked again with every offer
+# Only this many copies, the oldest, are weighed, since a full store is asked again with every
+# offer.
+_MOST_WEIGHED = 256
 _SHORTLISTED, _SHORTLIST_S = 128, 1.0
 _STUCK_S = 14 * 86400.0
-_MARGIN = 1.5  # or items of like worth would push each other out in turn
+# A newcomer must be worth this much more, or items of like worth would push each other out in turn.
+_MARGIN = 1.5
 
 
 class Bid(NamedTuple):
@@ -28,34 +31,42 @@ class Bid(NamedTuple):
     next_piece: int
 
     def outdated(self) -> "Bid":
-        """What it says of an earlier attempt does not hold for this one."""
+        """Return the bid without what it says of an earlier attempt, which no longer holds."""
         return self._replace(arrived=NO_PIECES, grant=Grant(0.0, self.grant.lead_bytes, 0))
 
 
 def lead_at_once(lead_bytes: int, answer: Answer, layout: Layout) -> int:
-    """A taker needs no bytes for the part of the lead that it has, or has the like of."""
+    """Return how much of the lead passes to the taker with its answer.
+
+    A taker needs no bytes for the part of the lead that it has, or has the like of.
+    """
     return 0 if answer.refusal else max(lead_bytes - layout.bytes_in(answer.wanted), 0)
 
 
 class Acceptance(Generic[Ledger]):
-    """One direction of one contact."""
+    """The taking side of one contact: it answers one giver's offers, and makes room for them.
+
+    It drops other items' pieces only when an arriving piece needs the room, and remembers an offer
+    until `close`. It does no I/O. In the daemon, only the engine's thread may touch it.
+    """
 
     def __init__(self, holder: Holder[Ledger], giver: str) -> None:
         self._holder = holder
         self._giver = giver
-        self._victims: dict[bytes, list[tuple[Ledger, PieceSet]]] = {}  # by open offer
-        self._grants: dict[bytes, Grant] = {}  # likewise
-        self.coming: dict[bytes, Turn] = {}  # the items that are on time
+        # The pieces that may be dropped to make room, by open offer.
+        self._victims: dict[bytes, list[tuple[Ledger, PieceSet]]] = {}
+        self._grants: dict[bytes, Grant] = {}  # the grant of each open offer
+        self.coming: dict[bytes, Turn] = {}  # the turn of each item that is coming and is on time
         self._on_time_bytes = 0
         self._shortlists: dict[tuple[bool, ...], tuple[float, list[bytes]]] = {}
 
     def count_on_time(self) -> int:
-        """The bytes of items that are on time which have come since the last call."""
+        """Return how many bytes of items that are on time have come since the last call."""
         size_bytes, self._on_time_bytes = self._on_time_bytes, 0
         return size_bytes
 
     def answer(self, item: Ledger, bid: Bid, promised_bytes: int) -> Answer:
-        """The giver's other offers have been promised these bytes."""
+        """Answer an offer. `promised_bytes` of room are held for the giver's other offers."""
         offered, said, grant, owed, next_piece = bid
         item.routing.favoured |= owed
         item.routing.spare = grant.spare and (item.routing.spare or not item.pieces.held)
@@ -92,11 +103,14 @@ class Acceptance(Generic[Ledger]):
         return answer
 
     def arrived(self, item: Ledger, pieces: PieceSet) -> PieceSet:
-        """Those of the pieces that the gateway has, or can compute from what it has."""
+        """Return those of the pieces that the gateway has, or can compute from what it has."""
         return stripes.redundant(item.layout, pieces, self._holder.at_gateway(item))
 
     def room_for(self, item: Ledger) -> int:
-        """What goes down gets half of a relay, so that it keeps no device's files from going up."""
+        """Return the bytes that are free for this item.
+
+        Items for devices get half of a relay, so that they keep no device's files from going up.
+        """
         holder = self._holder
         room_bytes = holder.room.left_for(item)
         if not item.recipients or holder.is_gateway or item.awaits(holder.name):
@@ -118,7 +132,7 @@ class Acceptance(Generic[Ledger]):
         return True
 
     def took(self, item: Ledger, pieces: PieceSet, splits: Splits) -> None:
-        """`splits` are the giver's."""
+        """Record that these pieces have been stored. `splits` are the giver's counts of copies."""
         item.pieces.adopt_splits(pieces, splits)
         credit(item.routing.givers, self._giver, size_bytes := item.layout.bytes_in(pieces))
         grant = self._grants[item.id]
@@ -134,8 +148,10 @@ class Acceptance(Generic[Ledger]):
         self.coming.pop(item_id, None)
 
     def victims(self, newcomer: Ledger) -> list[tuple[Ledger, PieceSet]]:
-        """In the order in which they go: late items, spare copies, copies worth much less, and,
-        for a late item that is owed its turn, some of the source that has the most aboard.
+        """Return the pieces that may be dropped for the newcomer, in the order in which they go.
+
+        Late items go first, then spare copies, then copies that are worth much less. For a late
+        item that is owed its turn, some pieces of the source that has the most aboard go too.
 
         Among many items, the first that one look finds serve for the offers of the next second.
         """
@@ -155,7 +171,8 @@ class Acceptance(Generic[Ledger]):
         self, rivals: Collection[Ledger], newcomer: Ledger
     ) -> list[tuple[Ledger, PieceSet]]:
         holder, now = self._holder, self._holder.now()
-        if collects(holder, newcomer):  # at an edge, what the collector will not take, or still has
+        # An edge drops what the collector will not take, or still has.
+        if collects(holder, newcomer):
             aboard = rivals if holder.is_edge else ()
             return [
                 (i, i.pieces.held) for i in aboard if (i.declined or i.recipients) and i.pieces.held
@@ -172,7 +189,7 @@ class Acceptance(Generic[Ledger]):
         if newcomer.recipients and not newcomer.awaits(holder.name):
             if self.room_for(newcomer) < holder.room.left_for(newcomer):
                 carried = [item for item in carried if item.recipients]
-            # One may wait for a dead device, so they take turns.
+            # An item for devices may wait for a dead device, so such items take turns.
             found += [
                 (item, item.pieces.held)
                 for item in carried
@@ -182,7 +199,7 @@ class Acceptance(Generic[Ledger]):
             done = {item.id for item, _ in found}
             carried = [item for item in carried if item.id not in done]
         late = [item for item in carried if item.deadline <= now]
-        # What it has passed on goes first, and then what has waited least.
+        # What this node has passed on goes first, and then what has waited least.
         late.sort(key=lambda item: (not item.pieces.kept_after_handover, -item.deadline))
         # Late items do not push each other out in turn, but none keeps its room for ever.
         timely = newcomer.deadline > now or newcomer.routing.favoured
@@ -205,7 +222,10 @@ class Acceptance(Generic[Ledger]):
         return found
 
     def _evening_out(self, carried: list[Ledger], owed: Ledger) -> list[tuple[Ledger, PieceSet]]:
-        """Or the devices that come first on a ferry's round could keep it full for ever."""
+        """Choose pieces of the source that has the most aboard, to make way for an owed item.
+
+        Otherwise the devices that come first on a ferry's round could keep it full for ever.
+        """
         loads = {name: self._holder.room.bytes_of(name) for name in {i.source for i in carried}}
         most = max(sorted(loads), key=loads.__getitem__, default=owed.source)
         due_bytes = (loads.get(most, 0) - self._holder.room.bytes_of(owed.source)) // 2
@@ -219,7 +239,11 @@ class Acceptance(Generic[Ledger]):
         return found
 
     def _replaces_spares(self, item: Ledger) -> bool:
-        """Only such a giver may replace spares, or two relays could swap their parts for ever."""
+        """Say whether this giver's pieces may replace the item's pieces that were passed on.
+
+        Only the source may do that, or for an item that goes to devices also its first giver.
+        Otherwise two relays could swap their parts for ever.
+        """
         if not item.pieces.kept_after_handover or item.awaits(self._holder.name):
             return False
         if item.recipients:

@@ -8,7 +8,9 @@ from agent.protocol.ledger import RoutedItem
 from agent.routing.base import Policy
 
 _FRESH_S = 10.0
-_DRIFT = 0.05  # in the number of items; sorting at each of a thousand sends would be quadratic
+# The number of items may change by this share before a new sort. Sorting at each of a thousand
+# sends would be quadratic.
+_DRIFT = 0.05
 
 
 class Backlog:

@@ -35,14 +35,14 @@ class Subject(NamedTuple):
         return zlib.crc32(self.device.encode()) % BUCKETS
 
     def mark(self, serial: int) -> int:
-        """A bucket's digest is the exclusive or of these."""
+        """Return a hash of the subject and a serial. A bucket's digest is the XOR of these."""
         digest = hashlib.sha256(f"{self.topic}/{self.device}/{serial}".encode()).digest()
         return int.from_bytes(digest[:8], "big")
 
 
 class Change(NamedTuple):
-    value: Text  # empty, to go back to the device's own
-    serial: Serial  # of the bulletin that first had it
+    value: Text  # an empty value goes back to the device's own setting
+    serial: Serial  # the serial of the bulletin that first had this change
 
 
 Changes = Annotated[dict[Key, Change], Limit(0, 64)]  # all that the collector has ever set
@@ -56,7 +56,7 @@ class Bulletin:
     content: Annotated[bytes, Limit(1, MAX_CONTENT_BYTES)]
 
     def changes(self) -> dict[str, Change]:
-        """The content of one with settings."""
+        """Decode the content of a bulletin of settings."""
         return schema.unpack(cast(type[dict[str, Change]], Changes), self.content)
 
 
@@ -65,12 +65,13 @@ class Posting(NamedTuple):
 
     document: Signed
     age_s: Seconds
-    carriers: Annotated[tuple[NodeName, ...], Limit(0, MAX_CARRIERS)] = ()  # the latest, in order
+    # The latest carriers, in order.
+    carriers: Annotated[tuple[NodeName, ...], Limit(0, MAX_CARRIERS)] = ()
 
 
 @dataclass(frozen=True)
 class Health:
-    """Sealed to the collector."""
+    """A device's report on itself, which is sealed so that only the collector can read it."""
 
     version: Key
     uptime_s: Seconds
@@ -81,7 +82,7 @@ class Health:
     late_items: ByteCount = 0
     oldest_name: Text = ""
     oldest_s: Seconds | None = None
-    settings: Texts = field(default_factory=dict)  # in force
-    settings_serial: Serial = 0  # of the last change that has come
-    refused: Texts = field(default_factory=dict)  # why, by key
+    settings: Texts = field(default_factory=dict)  # the settings that are in force
+    settings_serial: Serial = 0  # the serial of the last change that has come
+    refused: Texts = field(default_factory=dict)  # why each refused setting was refused, by key
     problems: Annotated[tuple[Problem, ...], Limit(0, 32)] = ()

@@ -18,7 +18,8 @@ from agent.routing.terms import MAX_PRIORITY, MAX_REDUNDANCY, MIN_PRIORITY, Term
 
 MAX_LIFETIME_S = 3650 * 86400.0
 _GRACE_S = 180 * 86400.0
-MAX_BODY_BYTES = 16384  # of what is signed, but for the manifest of an item that goes to devices
+# This limits what is signed, but for the manifest of an item that goes to devices.
+MAX_BODY_BYTES = 16384
 MAX_RECIPIENTS = 2048
 MAX_CRATED = 128
 RECEIPT_RANK = 2**31  # above every attempt: a receipt settles them all
@@ -38,7 +39,10 @@ class Signed(NamedTuple):
 
 @dataclass(frozen=True)
 class Manifest:
-    """The source's description of an item. `retry` issues it anew with the next attempt."""
+    """The source's description of an item. `retry` issues it anew with the next attempt.
+
+    It never changes once it is made, so any thread may use it.
+    """
 
     kind: ClassVar[str] = "manifest"
     stored_as: ClassVar = {"files": "crated"}
@@ -53,9 +57,10 @@ class Manifest:
     # If given, this is the lifetime, and `lifetime_s` is the most that an older relay keeps it.
     due_s: Annotated[float, Limit(0, MAX_LIFETIME_S)] | None = None
     drop_late: bool = False
-    # From the collector: the devices that it is for, each with the key to the envelope.
+    # For an item from the collector, this has the devices that it is for, each with the key to the
+    # envelope.
     to: Recipients = field(default_factory=dict)
-    files: Annotated[int, Limit(0, MAX_CRATED)] = 0  # how many it holds, if it is a crate
+    files: Annotated[int, Limit(0, MAX_CRATED)] = 0  # how many files it holds, if it is a crate
 
     def __post_init__(self) -> None:
         if self.layout.pieces > MAX_PIECES:
@@ -85,9 +90,10 @@ class Manifest:
         return Terms(lifetime_s, self.priority, self.redundancy if self.budgeted else None)
 
     def for_relay(self, remaining_s: float) -> float:
-        """The time left, as told to a relay. An older one takes nothing that has none.
+        """Return the time left as it is told to a relay.
 
-        So a late item's counts down from `lifetime_s`, above any that is on time.
+        An older relay takes nothing that has no time left. So a late item's time counts down from
+        `lifetime_s`, above that of any item that is on time.
         """
         if remaining_s > 0:
             return remaining_s
@@ -101,7 +107,7 @@ class Manifest:
 
 @dataclass(frozen=True)
 class Receipt:
-    """The collector's word that an item is in its inbox."""
+    """The collector's statement that an item is in its inbox."""
 
     kind: ClassVar[str] = "receipt"
     stored_as: ClassVar = {"files": "crated"}
@@ -110,13 +116,15 @@ class Receipt:
     carriers: Annotated[dict[NodeName, ByteCount], Limit(0, MAX_GIVERS)] = field(
         default_factory=dict
     )
-    expands: bool = False  # the collector does, and opens crates: so sources may send both
-    files: Annotated[int, Limit(0, MAX_CRATED)] = 0  # a crate had so many, and all are delivered
+    # The collector expands compressed files and opens crates, so sources may send both.
+    expands: bool = False
+    # For a crate, how many files it had. All of them are delivered.
+    files: Annotated[int, Limit(0, MAX_CRATED)] = 0
 
 
 @dataclass(frozen=True)
 class Cancellation:
-    """The source's word that nobody need carry this attempt, or an earlier one, any further."""
+    """The source's statement that nobody need carry this attempt, or an earlier one, further."""
 
     kind: ClassVar[str] = "cancellation"
     nonce: Nonce
@@ -125,7 +133,7 @@ class Cancellation:
 
 @dataclass(frozen=True)
 class Confirmation:
-    """A device's word that an item from the collector is in its inbox."""
+    """A device's statement that an item from the collector is in its inbox."""
 
     kind: ClassVar[str] = "confirmation"
     item: ItemId
@@ -134,7 +142,7 @@ class Confirmation:
 
 @dataclass(frozen=True)
 class Arrivals:
-    """A gateway's word of the pieces that the collector has, for packs to carry back."""
+    """A gateway's statement of the pieces that the collector has, for packs to carry back."""
 
     kind: ClassVar[str] = "arrivals"
     item: ItemId
@@ -146,7 +154,10 @@ CONFIRMED_PREFIX = 8
 
 
 def confirmation_id(item: bytes, device: str) -> bytes:
-    """What its headline has for an item. Those of one item begin alike, to be found at once."""
+    """Return the id that stands in a confirmation's headline in place of the item's.
+
+    The ids for one item begin alike, so that they can be found at once.
+    """
     return item[:CONFIRMED_PREFIX] + hashlib.sha256(device.encode()).digest()[CONFIRMED_PREFIX:16]
 
 

@@ -25,6 +25,13 @@ class Transfer:
 
 
 class Flow:
+    """The open transfers in one direction of a session, and the check on their messages.
+
+    `apply` raises ProtocolError for a message that is out of turn, or names a piece that it may
+    not. At most `MAX_OPEN_OFFERS` transfers are open. It belongs to a `Session`, and is for that
+    session's thread.
+    """
+
     def __init__(self, incoming: bool = False) -> None:
         self._incoming = incoming
         self.transfers: dict[bytes, Transfer] = {}
@@ -37,7 +44,7 @@ class Flow:
 
     @property
     def pending_bytes(self) -> int:
-        """What the open offers may still bring."""
+        """The bytes that the open offers may still bring."""
         transfers = self.transfers.values()
         left = ((t.layout, t.unsent | t.in_flight if t.answered else t.offered) for t in transfers)
         return sum(layout.bytes_in(pieces) for layout, pieces in left)
@@ -53,7 +60,8 @@ class Flow:
             case Answer():
                 _require(message.wanted | message.kept <= transfer.offered, "answer beyond offer")
                 transfer.answered, transfer.unsent = True, message.wanted
-                if self._incoming:  # a few bytes on the wire can be half a megabyte here
+                # Forget the offered set: a few bytes on the wire can be half a megabyte here.
+                if self._incoming:
                     transfer.offered = NO_PIECES
             case Piece():
                 self._piece(transfer, message)

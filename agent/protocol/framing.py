@@ -7,8 +7,9 @@ from agent.base import schema
 from agent.protocol.messages import Message
 
 MAX_FRAME_BYTES = 4 << 20
-MAX_DEPTH = 16  # of arrays and maps within each other
-MAX_VALUES = 400_000  # in all of them: a byte on the wire can be fifty in memory
+MAX_DEPTH = 16  # how deep arrays and maps may lie within each other
+# The most values in one frame's arrays and maps: a byte on the wire can be fifty in memory.
+MAX_VALUES = 400_000
 HEARTBEAT = bytes(4)  # an empty frame
 
 _TYPES = {kind.__name__.lower(): kind for kind in typing.get_args(Message)}
@@ -28,7 +29,7 @@ class Decoder:
         self._buffer = bytearray()
 
     def feed(self, data: bytes) -> Iterator[Message]:
-        """The messages that these bytes complete. Unknown kinds of message are skipped."""
+        """Yield the messages that these bytes complete. Unknown kinds of message are skipped."""
         buffer = self._buffer
         buffer += data
         while len(buffer) >= 4:
@@ -52,7 +53,7 @@ class Boundaries:
         self._owed_bytes = 0
 
     def is_heartbeat(self, data: bytes) -> bool:
-        """Give it every part of the stream, in order."""
+        """Say whether this data is exactly one heartbeat. Pass it all of the stream, in order."""
         if data == HEARTBEAT and not self._header and not self._owed_bytes:
             return True
         place = self._owed_bytes

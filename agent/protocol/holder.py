@@ -1,4 +1,4 @@
-"""A node as the rules see it: the items that it holds, and what peers' words do to them.
+"""A node as the rules see it: the items that it holds, and what peers' news does to them.
 
 The daemon fills this in with its store and its clock, and the simulator with counts.
 
@@ -21,13 +21,18 @@ from agent.routing.base import NO_LOAD, Decision, Handover, ItemView, Load, Node
 from agent.routing.downward import PendingRecipients
 from agent.routing.terms import Terms
 
-_LATE_SHARE = 1 / 16  # of the bytes moved, where items that are on time would take them all
+# Late items get this share of the bytes moved, where items that are on time would take them all.
+_LATE_SHARE = 1 / 16
 _LEAST_TURN_BYTES = 1 << 20
-_LEAST_LOAD_BYTES = 4 * _LEAST_TURN_BYTES  # so even a tiny relay gives a turn in four visits
-_REST_S = 28 * 86400.0  # for each copy handed to a relay
-_REST_PER_AGE = 3  # or the old ones would together take more and more of the turns
+# A relay's load counts as at least this, so even a tiny relay gives a turn in four visits.
+_LEAST_LOAD_BYTES = 4 * _LEAST_TURN_BYTES
+_REST_S = 28 * 86400.0  # a late item's turn is put off this long for each copy handed to a relay
+# The delay is at least this many times the item's age, or the old items would together take more
+# and more of the turns.
+_REST_PER_AGE = 3
 _NO_ROUTE_S = 7 * 86400.0
-_AT_ONCE = (Reason.GATEWAY, Reason.THROUGH)  # which say nothing of a round trip
+# Handovers for these reasons say nothing of a round trip.
+_AT_ONCE = (Reason.GATEWAY, Reason.THROUGH)
 
 Ledger = TypeVar("Ledger", bound=RoutedItem)
 Stored = TypeVar("Stored", bound=RoutedItem, contravariant=True)
@@ -50,7 +55,10 @@ def collects(node: Peer, item: RoutedItem) -> bool:
 
 
 def uses_relays(terms: Terms, recipients: Collection[str]) -> bool:
-    """With no redundancy, an item that goes up is not for any device but its source to hold."""
+    """Say whether relays may hold an item with these terms.
+
+    With no redundancy, an item that goes up is not for any device but its source to hold.
+    """
     return terms.redundancy != 0 or bool(recipients)
 
 
@@ -59,15 +67,15 @@ class RoomAccount(Protocol[Stored]):
 
     @property
     def carried_bytes(self) -> int:
-        """What it holds for all other nodes together."""
+        """The bytes that the node holds for all other nodes together."""
 
     def bytes_of(self, source: str) -> int: ...
 
     def left_for(self, item: Stored) -> int:
-        """The bytes that are free for this item."""
+        """Return the bytes that are free for this item."""
 
     def share_left_bytes(self, item: Stored) -> float:
-        """How much more of the data of this item's source may be stored."""
+        """Return how many more bytes of this item's source may be stored."""
 
 
 class Holder(abc.ABC, Generic[Ledger]):
@@ -77,19 +85,21 @@ class Holder(abc.ABC, Generic[Ledger]):
     """
 
     is_edge = is_carrier = False
-    many_items = math.inf  # with more, not every offer is worth a look at them all
-    shares_links = True  # among its items; the simulator can give each its own
-    keeps_own = True  # what a source moves to a relay; in the paper it does not
+    many_items = math.inf  # with more items than this, not every offer is worth a look at them all
+    # Its items share each link. The simulator can give each item its own.
+    shares_links = True
+    keeps_own = True  # a source keeps what it moves to a relay, though in the paper it does not
 
     def __init__(
         self, me: Peer, policy: Policy, items: dict[bytes, Ledger], room: RoomAccount[Ledger]
     ) -> None:
         self.name, self.is_gateway, self.is_collector = me.name, me.is_gateway, me.is_collector
         self.policy, self.items, self.room = policy, items, room
-        self.lent: dict[bytes, PieceSet] = {}  # on offer to a relay, and so about to leave
+        # The pieces that are on offer to a relay, and so about to leave.
+        self.lent: dict[bytes, PieceSet] = {}
         self.contested: set[bytes] = set()  # items whose lent pieces another peer waits for
         self.promises: dict[bytes, dict[str, Decision]] = {}  # what open offers have yet to move
-        self.owed_bytes = 0.0  # to late items
+        self.owed_bytes = 0.0  # the bytes that late items are owed
         self.round_trips = RoundTrips()
         self._backlog: Backlog | None = None
 
@@ -116,10 +126,13 @@ class Holder(abc.ABC, Generic[Ledger]):
 
     @abc.abstractmethod
     def give_up(self, item: Ledger) -> None:
-        """One of this node's own has expired."""
+        """End one of this node's own items, because it has expired."""
 
     def meet_deadline(self, item: Ledger) -> None:
-        """Call once it has passed. A gateway keeps what it has, since the rest may be coming."""
+        """Give up or drop an item whose deadline has passed, if it is not to travel late.
+
+        A gateway keeps what it has, since the rest may be coming.
+        """
         if item.ended or item.travels(self.now()):
             return
         if item.at_source:
@@ -128,15 +141,16 @@ class Holder(abc.ABC, Generic[Ledger]):
             self.discard(item, "deadline passed")
 
     def note(self, item: Ledger) -> None:
-        """Its books have changed."""
+        """Note that the item's records have changed, so that a node with a store can save them."""
 
     def is_destination(self, item: Ledger) -> bool:
         return item.awaits(self.name) if item.recipients else self.is_collector
 
     def may_offer(self, item: Ledger, peer: Peer) -> bool:
-        """Among gateways pieces flow one way only: to the collector, or from it to devices.
+        """Say whether this node may offer the item to this peer.
 
-        An edge that is cut off from the collector also uses sticks and packs.
+        Among gateways pieces flow one way only: to the collector, or from it to devices. An edge
+        that is cut off from the collector also uses sticks and packs.
         """
         if item.recipients:
             return not peer.is_collector
@@ -162,7 +176,10 @@ class Holder(abc.ABC, Generic[Ledger]):
         return self.lent.get(item_id, NO_PIECES)
 
     def view_of(self, item: Ledger, theirs: Load = NO_LOAD) -> ItemView:
-        """A late item is routed as if it had the time that a delivery from here takes."""
+        """Describe the item for a policy.
+
+        A late item is routed as if it had the time that a delivery from here takes.
+        """
         remaining_s = item.deadline - self.now()
         if late := remaining_s <= 0:
             reach = self.view().reach
@@ -190,7 +207,7 @@ class Holder(abc.ABC, Generic[Ledger]):
         return view
 
     def forecast(self, item: Ledger) -> float | None:
-        """For one of this node's own that can still be on time."""
+        """Return the chance of timely delivery for an item of this node's that is not yet late."""
         now, rivals = self.now(), self.rivals()
         if self._backlog is None or self._backlog.is_stale(len(rivals), now):
             self._backlog = Backlog(self.policy, rivals, now)
@@ -198,28 +215,31 @@ class Holder(abc.ABC, Generic[Ledger]):
         return self.policy.forecast(self.view(), self.view_of(item), ahead_bytes)
 
     def defer_next_turn(self, item: Ledger, sent_bytes: int) -> None:
-        """A relay was sent these. Where no receipts come, the same few items must not always go."""
+        """Put off the item's next turn among late items, since a relay was sent these bytes.
+
+        Otherwise, where no receipts come, the same few items would always go.
+        """
         rest_s = max(_REST_S, _REST_PER_AGE * (self.now() - item.sent_at))
         share = sent_bytes / item.layout.size_bytes
         item.routing.rests_until = max(item.routing.rests_until, self.now()) + share * rest_s
         self.note(item)
 
     def owe(self, size_bytes: int) -> None:
-        """So many have moved while late items waited."""
+        """Credit the late items with their share of these bytes, which moved while they waited."""
         self.owed_bytes += _LATE_SHARE * size_bytes if self.shares_links else 0.0
 
     def turned_away(self, load_bytes: int) -> None:
-        """A relay that came with so much aboard had no room for late items."""
+        """Credit the late items, since a relay that came with this load had no room for them."""
         self.owe(load_bytes and max(load_bytes, _LEAST_LOAD_BYTES))
 
     def owes_turn(self, item: Ledger) -> bool:
         return self.owed_bytes >= max(item.lacking_bytes, _LEAST_TURN_BYTES)
 
     def overdue(self, among: Iterable[Ledger] | None = None) -> list[Ledger]:
-        """This node's items that are to be handed out afresh.
+        """Return this node's items that are to be handed out afresh.
 
-        Something of them must have gone out, so a node that meets nobody writes nothing. The
-        collector's need not be, since it offers them to every peer in any case.
+        Some of an item must have gone out, so a node that meets nobody writes nothing. The
+        collector's items are never overdue, since it offers them to every peer in any case.
         """
         if self.is_gateway or not self.keeps_own:
             return []
@@ -228,14 +248,14 @@ class Holder(abc.ABC, Generic[Ledger]):
         return [i for i in out if is_overdue(i, self.view(), self.round_trips, self.now())]
 
     def at_gateway(self, item: Ledger) -> PieceSet:
-        """The pieces that are, as far as this node knows."""
+        """Return the item's pieces that are at the gateway, as far as this node knows."""
         pieces = item.pieces
         return pieces.held | pieces.arrived if collects(self, item) else pieces.arrived
 
     def hear_of_arrival(self, item: Ledger, pieces: PieceSet, attempt: int | None = None) -> None:
-        """Take the word that these are at the gateway, unless it is about an outdated attempt.
+        """Believe that these pieces are at the gateway, unless the news is of an old attempt.
 
-        A source keeps its copy anyway.
+        A relay lets go of them, but a source keeps its copy anyway.
         """
         if not pieces or item.recipients or not (attempt is None or item.believes(attempt)):
             return
@@ -250,14 +270,18 @@ class Holder(abc.ABC, Generic[Ledger]):
             self.note(item)
 
     def hear_from_gateway(self, item: Ledger, gateway: Peer, pieces: PieceSet) -> None:
-        """The collector's word replaces all hearsay. An edge may be cut off, and know less."""
+        """Take in a gateway's own account of the pieces that have arrived.
+
+        The collector's account replaces all hearsay. An edge may be cut off and know less, so its
+        account only adds.
+        """
         if gateway.is_collector and item.pieces.arrived - pieces:
             item.pieces.arrived &= pieces
             self.note(item)
         self.hear_of_arrival(item, pieces)
 
     def hand_over(self, item: Ledger, peer: str, decision: Decision, taken: PieceSet) -> None:
-        """The peer has made these durable."""
+        """Record that the peer has made the `taken` pieces durable, and release any that moved."""
         size_bytes = item.layout.bytes_in(taken)
         handover = Handover(peer, size_bytes, item.deadline - self.now(), decision.why)
         item.routing.note_handover(handover, decision, len(taken))

@@ -32,15 +32,20 @@ Splits = tuple[PieceSet, ...]  # place n has the pieces that were copied more th
 
 @dataclass(slots=True)
 class PieceRecord:
-    """Which pieces of an item this node has, and where it knows the others to be."""
+    """Which pieces of an item this node has, and where it knows the others to be.
 
-    held: PieceSet = NO_PIECES  # are on this node's disk, and can be offered
-    doubted: PieceSet = NO_PIECES  # are on its disk but could not be read, so they are not held
-    handed: PieceSet = NO_PIECES  # went to a relay, and are still held or easy to make again
-    packed: PieceSet = NO_PIECES  # went on a stick or in a pack, which may yet be lost
-    arrived: PieceSet = NO_PIECES  # are said to be at the gateway
+    No piece is both held and doubted. In the daemon, only the engine's thread may touch it.
+    """
+
+    held: PieceSet = NO_PIECES  # these are on this node's disk, and can be offered
+    # These are on its disk but could not be read, so they are not held.
+    doubted: PieceSet = NO_PIECES
+    handed: PieceSet = NO_PIECES  # these went to a relay, and are still held or easy to make again
+    packed: PieceSet = NO_PIECES  # these went on a stick or in a pack, which may yet be lost
+    arrived: PieceSet = NO_PIECES  # these are said to be at the gateway
     splits: Splits = ()
-    next_piece: int = 0  # follows the last that a relay took; a relay with little room starts here
+    # The piece after the last that a relay took. A relay with little room starts here.
+    next_piece: int = 0
 
     @property
     def not_passed_on(self) -> PieceSet:
@@ -56,11 +61,11 @@ class PieceRecord:
         return self.held & self.handed
 
     def spent(self, max_splits: int) -> PieceSet:
-        """The pieces that may be copied no further."""
+        """Return the pieces that may be copied no further."""
         return self.splits[max_splits - 1] if 0 < max_splits <= len(self.splits) else NO_PIECES
 
     def rarest(self, pieces: PieceSet) -> PieceSet:
-        """Those of the pieces to send first: the others may yet arrive some other way."""
+        """Return those of the pieces to send first: the others may yet arrive some other way."""
         pieces = pieces - self.handed or pieces
         return next((rare for level in self.splits if (rare := pieces - level)), pieces)
 
@@ -82,20 +87,23 @@ class PieceRecord:
 
 @dataclass(slots=True)
 class RoutingRecord:
-    """Who gave and took an item, and what the policy has spent on it. No data depends on this."""
+    """Who gave and took an item, and what the policy has spent on it.
+
+    No data depends on this record. In the daemon, only the engine's thread may touch it.
+    """
 
     stored_as: ClassVar = {"oldest_valid_attempt": "believes_from"}
 
     plan: Plan = ()
     givers: dict[str, int] = field(default_factory=dict)  # bytes received, by peer
     takers: dict[str, int] = field(default_factory=dict)  # bytes handed over, by peer
-    handovers: tuple[Handover, ...] = ()  # the latest ones, oldest first
+    handovers: tuple[Handover, ...] = ()  # the latest handovers, oldest first
     passed_over: dict[str, Handover] = field(default_factory=dict)  # the latest peers given nothing
     paid: int = 0  # how many pieces have been charged to the source's budget
     spare: bool = False  # the item came only as a spare copy, so it gives way to any other
     favoured: bool = False  # it is late but was owed its turn, so it does not give way for that
     out_bytes: int = 0  # how much the source is known to have handed out
-    cover: float = 0.0  # has the same meaning as in Load
+    cover: float = 0.0  # this has the same meaning as in `Load`
     granted: bool = False  # a relay has had a grant; without one it begins as a source does
     tokens_bytes: float = 0.0  # what grants have brought, less what has been passed on
     lead_bytes: int = 0  # how much of the leading copy grants have brought, less what has gone on
@@ -105,23 +113,26 @@ class RoutingRecord:
     renewals: int = 0  # how often the source has found its receipt overdue
 
     def hear_of_copies(self, said: Load | Grant) -> None:
-        """Nobody knows which copies another has counted, so the higher count stands."""
+        """Take in another node's count of the copies.
+
+        Nobody knows which copies another has counted, so the higher count stands.
+        """
         self.out_bytes = max(self.out_bytes, said.out_bytes)
         self.cover = max(self.cover, said.cover)
 
     def count_copy(self, size_bytes: int, whole: Layout, grant: Grant, from_source: bool) -> None:
-        """Both the giver and the taker call this for the bytes that have crossed."""
+        """Count bytes that have crossed as copies. Both the giver and the taker call this."""
         self.out_bytes = min(self.out_bytes + (size_bytes if from_source else 0), 2**62)
         self.cover = min(self.cover + grant.chance * size_bytes / whole.size_bytes, 1e6)
 
     def note_handover(self, handover: Handover, decision: Decision, count: int) -> None:
-        """A peer has made so many pieces durable. A run of like handovers is one entry."""
+        """Record that a peer has made `count` pieces durable. Like handovers share one entry."""
         peer, size_bytes, _, why = handover
         credit(self.takers, peer, size_bytes)
         self.passed_over.pop(peer, None)
         if why.reason in (Reason.GAIN, Reason.LEAD):
             self.paid += count
-        if why.reason != Reason.CARRIER:  # the budget is of radio traffic
+        if why.reason != Reason.CARRIER:  # the budget covers only radio traffic
             self.tokens_bytes -= size_bytes * (1 + decision.grant.tokens)
         entries = list(self.handovers)
         for place, entry in enumerate(entries):
@@ -150,6 +161,7 @@ class RoutedItem(abc.ABC):
     """An item as the routing rules see it: its fixed description, its pieces and its route.
 
     The daemon reads the description from the item's manifest, and the simulator from its workload.
+    In the daemon, only the engine's thread may touch an item that is in the store.
     """
 
     id: bytes
@@ -158,7 +170,8 @@ class RoutedItem(abc.ABC):
     _: KW_ONLY
     at_source: bool = False
     drop_late: bool = False
-    active_at: float = 0.0  # when it was taken on or last gained a piece; at its source, gave one
+    # When the item was taken on or last gained a piece, or at its source last gave one.
+    active_at: float = 0.0
     ended: str = ""  # why the item has stopped short of delivery
     declined: str = ""  # at an edge: why the collector will not take it, if not for want of room
     confirmed: dict[str, bool] = field(default_factory=dict)  # whether each recipient had it late
@@ -166,7 +179,8 @@ class RoutedItem(abc.ABC):
     routing: RoutingRecord = field(default_factory=RoutingRecord)
 
     def __post_init__(self) -> None:
-        self._lacking: tuple[PieceSet | None, int] = None, 0  # for which arrived pieces, how much
+        # This caches `lacking_bytes`, with the arrived pieces for which it holds.
+        self._lacking: tuple[PieceSet | None, int] = None, 0
         self.offers_made = 0
 
     @property
@@ -184,7 +198,7 @@ class RoutedItem(abc.ABC):
     @property
     @abc.abstractmethod
     def recipients(self) -> Collection[str]:
-        """The devices that it goes down to. With none, it goes up to the gateway."""
+        """The devices that the item goes down to. With none, it goes up to the gateway."""
 
     @property
     def files(self) -> int:
@@ -204,7 +218,7 @@ class RoutedItem(abc.ABC):
 
     @property
     def is_hollow(self) -> bool:
-        """Whether it was only ever offered."""
+        """Whether the item was only ever offered to this node, and none of it came."""
         pieces = self.pieces
         return not (pieces.held or pieces.doubted or self.routing.givers or self.at_source)
 
@@ -255,9 +269,10 @@ class RoutedItem(abc.ABC):
         return not self.drop_late or self.deadline > now
 
     def begin_afresh(self) -> None:
-        """A new attempt owes nothing to what was tried before."""
+        """Forget where the pieces went, since a new attempt owes nothing to earlier ones."""
         pieces = self.pieces
-        if pieces.held - pieces.arrived <= pieces.packed:  # until then, the rest still goes first
+        # Until all has been on a carrier, the rest still goes first.
+        if pieces.held - pieces.arrived <= pieces.packed:
             pieces.packed = NO_PIECES
         pieces.handed, pieces.arrived, pieces.splits, self.ended = NO_PIECES, NO_PIECES, (), ""
         self.routing.begin_afresh(self.attempt)

@@ -39,7 +39,9 @@ class Hello:
 
 @dataclass(frozen=True)
 class Status:
-    """Sent again each minute, and when `at_gateway` changes or a passing way comes or goes.
+    """A node's state, as its peers need it for routing.
+
+    It is sent again each minute, and when `at_gateway` changes or a passing way comes or goes.
 
     `revoked` is the first 16 bytes of the SHA-256 of the revoked names, sorted and joined by
     spaces; empty for none. Only a peer that says `takes_down` is offered items for devices.
@@ -48,9 +50,9 @@ class Status:
     policy: Word
     at_gateway: bool
     summary: Summary
-    revoked: Annotated[bytes, Limit(0, 32)] = b""  # a digest of the names
-    takes_down: bool = False  # items from the collector
-    expands: bool = False  # as in a receipt, as far as this node knows
+    revoked: Annotated[bytes, Limit(0, 32)] = b""  # a digest of the revoked names
+    takes_down: bool = False  # the node takes items that come from the collector
+    expands: bool = False  # this means the same as in a receipt, as far as this node knows
     unsure: bool = False  # it has not heard whether the collector expands, so False is no denial
 
     @property
@@ -73,7 +75,8 @@ class Holding(NamedTuple):
     attempt: Attempt
     load: Load
     arrived: PieceSet = NO_PIECES
-    confirmed: int | None = None  # of an item for devices: a digest of those known to have it
+    # For an item that goes to devices, a digest of those known to have it.
+    confirmed: int | None = None
 
 
 class Progress(NamedTuple):
@@ -88,7 +91,10 @@ class Seen(NamedTuple):
 
 @dataclass(frozen=True)
 class Inventory:
-    """Offers wait for the first without `more`, by which the 128 most urgent items are told."""
+    """A part of the list of the sender's items.
+
+    Offers wait for the first part without `more`, by which time the 128 most urgent items are told.
+    """
 
     holdings: Annotated[tuple[Holding, ...], Limit(0, MAX_HOLDINGS)]
     more: bool = False
@@ -96,7 +102,7 @@ class Inventory:
 
 @dataclass(frozen=True)
 class Headlines:
-    """The notices on hand.
+    """Announces the notices that the sender has.
 
     They are the newest 256 receipts (4,096 for an edge) and a quarter as many cancellations, any
     for the peer's holdings, and new ones as they come.
@@ -107,7 +113,7 @@ class Headlines:
 
 @dataclass(frozen=True)
 class Ask:
-    """The notices wanted. A gateway is also asked for those that recent peers lacked."""
+    """Asks for these items' notices. A gateway is also asked for those that recent peers lacked."""
 
     items: Annotated[tuple[ItemId, ...], Limit(0, MAX_HEADLINES)]
 
@@ -119,14 +125,17 @@ class Notices:
 
 @dataclass(frozen=True)
 class Revocations:
-    """All that the node knows, if the peer's `revoked` differs; then new ones as they come."""
+    """All the sender's revocations, if the peer's `revoked` differs; then new ones as they come."""
 
     signatures: Annotated[dict[NodeName, Signature], Limit(0, MAX_REVOKED)]
 
 
 @dataclass(frozen=True)
 class AskGraph:
-    """To a gateway, from a node that plans on the global graph; and between gateways."""
+    """Asks for the nodes' reports, and says which versions the sender has.
+
+    A node that plans on the global graph sends it to a gateway, and gateways send it to each other.
+    """
 
     versions: Annotated[dict[NodeName, int], Limit(0, MAX_NODES)]
 
@@ -145,29 +154,29 @@ class Graph:
 
 @dataclass(frozen=True)
 class Collected:
-    """From the collector to an edge: all that it has on disk of each of these items."""
+    """The collector tells an edge all the pieces that it has on disk of each of these items."""
 
     items: Annotated[tuple[Progress, ...], Limit(0, MAX_HOLDINGS)]
-    afresh: bool = False  # what it said in earlier sessions no longer counts
+    afresh: bool = False  # what the collector said in earlier sessions no longer counts
 
 
 @dataclass(frozen=True)
 class Sightings:
-    """From an edge to the collector: when it last heard these devices."""
+    """An edge tells the collector when it last heard these devices."""
 
     devices: Annotated[dict[NodeName, Seen], Limit(0, MAX_NODES)]
 
 
 @dataclass(frozen=True)
 class Digests:
-    """Of the sender's bulletins, by bucket."""
+    """A digest of the sender's bulletins for each bucket."""
 
     buckets: Annotated[tuple[int, ...], Limit(BUCKETS, BUCKETS)]
 
 
 @dataclass(frozen=True)
 class Serials:
-    """Of some of the sender's bulletins, by topic and device.
+    """The serials of some of the sender's bulletins, by topic and device.
 
     It lists those in the buckets that differ, and then new ones as they come.
     """
@@ -179,14 +188,14 @@ class Serials:
 
 @dataclass(frozen=True)
 class AskPostings:
-    """The bulletins wanted. One request is outstanding at a time."""
+    """Asks for these bulletins. One request is outstanding at a time."""
 
     subjects: Annotated[tuple[Subject, ...], Limit(1, MAX_POSTINGS)]
 
 
 @dataclass(frozen=True)
 class Postings:
-    """The answer; or, unasked, the node's own health."""
+    """Bulletins that answer an `AskPostings`; or, unasked, the sender's own health."""
 
     postings: Annotated[tuple[Posting, ...], Limit(0, MAX_POSTINGS)]
     asked: bool = True
@@ -215,9 +224,11 @@ class Offer:
         default_factory=dict
     )
     grant: Grant = Grant()  # noqa: RUF009 (immutable; what an older peer gives leads)
-    left_s: float | None = None  # the true time left, where `remaining_s` is for older relays
-    owed: bool = False  # it is late, and has been owed its turn
-    next_piece: Annotated[int, Limit(0, 4 * MAX_PIECES)] = 0  # from which to take, if not all fit
+    # The true time left, since `remaining_s` is adjusted for older relays.
+    left_s: float | None = None
+    owed: bool = False  # the item is late, and has been owed its turn
+    # The piece from which to take, if not all fit.
+    next_piece: Annotated[int, Limit(0, 4 * MAX_PIECES)] = 0
 
 
 @dataclass(frozen=True)
@@ -245,7 +256,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Ack:
-    """What is `stored` is durable."""
+    """Says which pieces were stored and which were rejected. What is `stored` is durable."""
 
     item: ItemId
     stored: PieceSet = NO_PIECES
@@ -270,7 +281,10 @@ Message = _Greeting | _OfNotices | _OfGateways | _OfBulletins | TransferMessage
 
 
 class Refusal:
-    """Reasons that senders act on. Any other text is for people, and means that it is no use."""
+    """The reasons for a refusal that senders act on.
+
+    Any other text is for people, and means that trying again is no use.
+    """
 
     FULL = "full"
     BUSY = "busy"

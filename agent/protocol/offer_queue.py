@@ -13,15 +13,15 @@ from agent.routing import downward
 from agent.routing.base import NO_LOAD, Decision, Load, NodeView, Reason, Why
 
 _BATCH = 32  # items decided in one step, so that a long queue cannot hold up other contacts
-_WEIGHED = 128  # decisions among which the best goes first
-_HEAD_START_S = 86400.0  # among late items, for each doubling of priority
+_WEIGHED = 128  # this many decisions are weighed, and the best of them goes first
+_HEAD_START_S = 86400.0  # a late item gets this head start for each doubling of its priority
 _RESORT_S = 60.0
 _SUMMED = 1024
 _DIRECT = Why(Reason.GATEWAY, 1.0)
 
 
 class Turn(enum.IntEnum):
-    OWED = 0  # late, and passed by so many others that it goes first
+    OWED = 0  # the item is late, and so many others have passed it that it goes first
     ON_TIME = 1
     SPARE = 2
     LATE = 3
@@ -38,16 +38,25 @@ class Urgency(NamedTuple):
 
 
 class OfferQueue(Generic[Ledger]):
+    """The items that wait to be offered to one peer, with the decision on each.
+
+    An item is queued at most once. Items that are on time go before late ones, unless the first
+    late one is owed its turn. Decisions are made a few at a time, and the next item must have one
+    before `pop`. In the daemon, only the engine's thread may touch it.
+    """
+
     def __init__(self, holder: Holder[Ledger], peer: Peer, view: Callable[[], NodeView]) -> None:
-        """`view` gives the peer's."""
+        """`view` returns the current view of the peer."""
         self._holder = holder
         self._peer = peer
         self._peer_view = view
         self.peer_loads: dict[bytes, Load] = {}
-        self.came_with_bytes = 0  # the peer, by its inventory
-        self._entries: dict[bytes, Decision | None] = {}  # None until decided
-        self._offers_then: dict[bytes, int] = {}  # of each item, when it was decided
-        self.deferred: set[bytes] = set()  # got nothing while another peer had an open offer
+        self.came_with_bytes = 0  # the bytes that the peer came with, by its inventory
+        # An item's decision is None until it is made.
+        self._entries: dict[bytes, Decision | None] = {}
+        self._offers_then: dict[bytes, int] = {}  # each item's count of offers, when it was decided
+        # Items that got nothing while another peer had an open offer.
+        self.deferred: set[bytes] = set()
         # Three heaps: on time and not yet weighed, on time and weighed, and late.
         self._waiting: list[Urgency] = []
         self._weighed: list[Urgency] = []
@@ -56,7 +65,10 @@ class OfferQueue(Generic[Ledger]):
         self._resort_at = math.inf
 
     def urgency(self, item: Ledger) -> Urgency:
-        """Of late items, that which has waited longest is first, so each has its turn."""
+        """Return the item's place in the order.
+
+        Among late items, the one that has waited longest is first, so each has its turn.
+        """
         if item.deadline <= self._holder.now():
             rests_until = 0.0 if collects(self._peer, item) else item.routing.rests_until
             waiting_since = max(item.deadline, rests_until or -math.inf)
@@ -75,7 +87,7 @@ class OfferQueue(Generic[Ledger]):
             self._entries[item.id] = None
 
     def hear(self, item_id: bytes, attempt: int, load: Load, arrived: PieceSet) -> None:
-        """One line of the peer's inventory."""
+        """Take in one line of the peer's inventory."""
         item = self._holder.items.get(item_id)
         if item:
             self._holder.hear_of_arrival(item, arrived, attempt)
@@ -87,7 +99,7 @@ class OfferQueue(Generic[Ledger]):
             self.renewed(item_id)
 
     def renewed(self, item_id: bytes) -> None:
-        """The peer has an old attempt, and is to be offered the new one."""
+        """Note that the peer has an old attempt of the item, so that it is offered the new one."""
         if load := self.peer_loads.get(item_id):
             self.peer_loads[item_id] = load._replace(held_bytes=0)
 
@@ -101,7 +113,11 @@ class OfferQueue(Generic[Ledger]):
         )
 
     def forget(self, item_id: bytes) -> None:
-        """The queue drops it when its turn comes, unless a peer that never answers delays that."""
+        """Forget an item that has gone.
+
+        The queue drops it when its turn comes. A peer that never answers delays that, so the queue
+        is sorted anew when too many such items are in it.
+        """
         self.peer_loads.pop(item_id, None)
         if len(self._entries) > 2 * len(self._holder.items) + _BATCH:
             self._resort()
@@ -111,7 +127,10 @@ class OfferQueue(Generic[Ledger]):
         return bool(self._late)
 
     def count_turn(self, item: Ledger, turn: Turn, size_bytes: int) -> None:
-        """These bytes go. They use up a late item's turn, or help the late ones to earn one."""
+        """Count bytes that go.
+
+        They use up a late item's turn, or help the late ones to earn one.
+        """
         holder = self._holder
         if turn in IN_TIME and self._late:
             holder.owe(size_bytes)
@@ -119,9 +138,10 @@ class OfferQueue(Generic[Ledger]):
             holder.owed_bytes = max(holder.owed_bytes - size_bytes, 0.0)
 
     def queued_bytes(self) -> int:
-        """At most: an item that is not yet decided counts with all that the peer lacks of it.
+        """Estimate the most bytes that the queued items will send.
 
-        A long queue is judged by a sample, since this is asked every second.
+        An item that is not yet decided counts with all that the peer lacks of it. A long queue is
+        judged by a sample, since this is asked every second.
         """
         total_bytes, stride = 0, len(self._entries) // _SUMMED + 1
         for item_id, decision in itertools.islice(self._entries.items(), 0, None, stride):
@@ -149,7 +169,10 @@ class OfferQueue(Generic[Ledger]):
         return bool(heap) and self._entries[heap[0].item_id] is None
 
     def pop(self) -> tuple[Ledger, Urgency, Decision] | None:
-        """The next item, which must have been decided; unless the decision no longer holds."""
+        """Take the next item, which must have been decided.
+
+        Returns None if the item has gone, or the decision no longer holds.
+        """
         entry = self.peek()
         decision = self._entries.pop(heapq.heappop(self._first()).item_id)
         assert entry is not None and decision is not None
@@ -166,7 +189,8 @@ class OfferQueue(Generic[Ledger]):
         batch = [heapq.heappop(heap) for _ in range(min(_BATCH, len(heap)))]
         undecided = (entry.item_id for entry in batch if self._entries[entry.item_id] is None)
         due = [items[item_id] for item_id in undecided if item_id in items]
-        if self._peer.is_carrier:  # it is given all that fits, since the giver keeps every piece
+        # A carrier is given all that fits, since the giver keeps every piece.
+        if self._peer.is_carrier:
             self._entries |= {i.id: Decision(i.id, i.held_bytes) for i in due}
             due = []
         self._entries |= {item.id: self._hand_down(item) for item in due if item.recipients}
@@ -190,7 +214,7 @@ class OfferQueue(Generic[Ledger]):
                 heapq.heappush(self._weighed, Urgency(turn, rank / decision.share, *entry[2:]))
 
     def _first(self) -> list[Urgency]:
-        """The heap that the next item comes from."""
+        """Return the heap that the next item comes from."""
         if self._holder.now() >= self._resort_at:
             self._resort()
         waiting, weighed = self._waiting, self._weighed
@@ -206,7 +230,7 @@ class OfferQueue(Generic[Ledger]):
         return bool(self._late) and (item is None or self._holder.owes_turn(item))
 
     def _resort(self) -> None:
-        """Some have become late, or have gone."""
+        """Queue all the items anew, since some have become late or have gone."""
         items = list(filter(None, map(self._holder.items.get, self._entries)))
         self._entries, self._waiting, self._weighed, self._late = {}, [], [], []
         self._offers_then, self._resort_at = {}, math.inf

@@ -25,22 +25,28 @@ class Offered:
     decision: Decision
     pieces: PieceSet
     lent: PieceSet
-    left_bytes: float  # of the amount decided, where more than that was offered
-    last: PieceSet  # said to be at another gateway, and so sent only after the rest
-    hands_in: bool  # to a gateway, where the item's way ends
-    next_piece: int  # the item's, as it was
+    left_bytes: float  # what is left of the amount decided, where more than that was offered
+    last: PieceSet  # pieces said to be at another gateway, and so sent only after the rest
+    hands_in: bool  # the offer is to a gateway, where the item's way ends
+    next_piece: int  # the item's `next_piece` when the offer was opened
     skipped: PieceSet = NO_PIECES
-    sent_bytes: int = 0  # acknowledged or not, since a short contact may end before any is
+    # These count acknowledged or not, since a short contact may end before any is.
+    sent_bytes: int = 0
     moved_bytes: int = 0
-    kept_bytes: int = 0  # of those, what the peer had already
-    lead_bytes: int = 0  # that have gone
+    kept_bytes: int = 0  # the part of `moved_bytes` that the peer had already
+    lead_bytes: int = 0  # how much of the lead has gone
     refusal: str = ""
     stopped: bool = False
     again: bool = False  # something changed meanwhile, so the item is due another decision
 
 
 class Offers(Generic[Ledger]):
-    """One direction of one contact."""
+    """The giving side of one contact: it opens offers to one peer, and records what they move.
+
+    An item has at most one open offer here. Pieces that are lent to an offer are kept from other
+    relays until it closes or gives way. It does no I/O. In the daemon, only the engine's thread may
+    touch it.
+    """
 
     def __init__(
         self,
@@ -49,28 +55,32 @@ class Offers(Generic[Ledger]):
         view: Callable[[], NodeView],
         taking: Acceptance[Ledger],
     ) -> None:
-        """`view` gives the peer's, and `taking` is the contact's other direction."""
+        """`view` returns the view of the peer, and `taking` is the contact's other direction."""
         self._taking = taking
         self._holder = holder
         self._peer = peer
         self.queue = OfferQueue(holder, peer, view)
         self.open: dict[bytes, Offered] = {}
-        self._blocked: dict[bytes, PieceSet] = {}  # wait for pieces on offer to another peer
-        self._served: set[bytes] = set()  # have had their share of this contact
+        # Items that wait for pieces on offer to another peer.
+        self._blocked: dict[bytes, PieceSet] = {}
+        self._served: set[bytes] = set()  # items that have had their share of this contact
 
     def consider(self, item_id: bytes) -> None:
-        """The item is new, or has changed."""
+        """Have an item decided on, because it is new or has changed."""
         if item_id in self.open:
             self.open[item_id].again = True
         elif item := self._holder.items.get(item_id):
             self.queue.add(item)
 
     def passes_on_at_once(self, peer_at_gateway: bool) -> bool:
-        """Towards a gateway pieces go on as they come in; others wait until a handover is over."""
+        """Say whether pieces go on to this peer as they come in.
+
+        They do so towards a gateway. For any other peer they wait until a handover is over.
+        """
         return self._peer.is_gateway or peer_at_gateway
 
     def forget(self, item_id: bytes) -> None:
-        """The item has gone, and a session may outlast any number of them."""
+        """Forget an item that has gone, since a session may outlast any number of them."""
         self._served.discard(item_id)
         self._blocked.pop(item_id, None)
         self.queue.forget(item_id)
@@ -101,7 +111,10 @@ class Offers(Generic[Ledger]):
                 self.consider(item_id)
 
     def is_due(self, backlogged: bool) -> bool:
-        """Offers run just ahead of the pieces, except that an urgent item may jump the queue."""
+        """Say whether to open the next offer now.
+
+        Offers run just ahead of the pieces, except that an urgent item may jump the queue.
+        """
         if (taken_bytes := self._taking.count_on_time()) and self.queue.has_late:
             self._holder.owe(taken_bytes)
         upcoming = self.queue.peek()
@@ -110,7 +123,10 @@ class Offers(Generic[Ledger]):
         return not backlogged or all(upcoming < offered.urgency for offered in self.open.values())
 
     def open_next(self) -> Offered | None:
-        """For the first in the queue, which must have been decided. None if nothing of it goes."""
+        """Open an offer for the first item in the queue, which must have been decided.
+
+        Returns None if nothing of it goes.
+        """
         if not (popped := self.queue.pop()) or not self._holder.may_go(popped[0], self._peer):
             return None
         holder, (item, urgency, decision) = self._holder, popped
@@ -133,7 +149,10 @@ class Offers(Generic[Ledger]):
         return self.open.get(item.id)
 
     def on_answer(self, answer: Answer) -> None:
-        """What the peer had already is a handover only if this node still answered for it."""
+        """Record the peer's answer.
+
+        What the peer had already counts as a handover only if this node still answered for it.
+        """
         offered, kept = self.open[answer.item], NO_PIECES
         if item := self._holder.items.get(answer.item):
             pieces, copies = item.pieces, offered.decision.max_splits
@@ -145,7 +164,7 @@ class Offers(Generic[Ledger]):
         offered.kept_bytes = offered.moved_bytes
 
     def left(self, item: Ledger, unsent: PieceSet) -> PieceSet:
-        """Those of the wanted pieces that are still to go."""
+        """Return those of the wanted pieces that are still to go."""
         offered = self.open[item.id]
         turn, late = offered.urgency.turn, item.deadline <= self._holder.now()
         if (late and turn in IN_TIME) or self._must_wait(turn):
@@ -159,7 +178,10 @@ class Offers(Generic[Ledger]):
         return item.pieces.rarest(left - self.open[item.id].last or left)
 
     def sending(self, item: Ledger, pieces: PieceSet) -> None:
-        """A copy counts as it leaves, so that this node's other contacts take other pieces."""
+        """Count pieces as they leave.
+
+        A copy counts at once, so that this node's other contacts take other pieces.
+        """
         offered = self.open[item.id]
         offered.sent_bytes += (size_bytes := item.layout.bytes_in(pieces))
         offered.left_bytes -= size_bytes
@@ -167,9 +189,9 @@ class Offers(Generic[Ledger]):
             item.pieces.split(pieces)
 
     def record(self, offered: Offered, taken: PieceSet, arrived: PieceSet, refusal: str) -> None:
-        """The peer has made `taken` durable, and says that `arrived` is at the gateway."""
+        """Record that the peer has made `taken` durable, and says `arrived` is at the gateway."""
         holder, at_gateway = self._holder, offered.hands_in
-        # A relay's word counts only for what it was offered.
+        # A relay is believed only about the pieces that it was offered.
         arrived = arrived | taken if at_gateway else arrived & offered.pieces
         offered.skipped |= arrived
         offered.refusal = refusal or offered.refusal
@@ -190,7 +212,7 @@ class Offers(Generic[Ledger]):
                 self._take_back(offered, taken & offered.lent)  # they now count as paid
 
     def give_way(self, offered: Offered, in_flight: PieceSet) -> None:
-        """The peer has stalled, and others wait for what it has not yet been sent."""
+        """Stop an offer whose peer has stalled, and free its unsent pieces for those that wait."""
         self._take_back(offered, offered.lent - in_flight)
         self._promise(offered.id, offered.decision, 0)
         self._holder.contested.discard(offered.id)
@@ -204,7 +226,7 @@ class Offers(Generic[Ledger]):
             self._holder.contested.discard(offered.id)
 
     def close(self, offered: Offered) -> bool:
-        """Says whether to consider the item again in a while."""
+        """Close an offer, and say whether to consider the item again in a while."""
         del self.open[offered.id]
         self._promise(offered.id, offered.decision, 0)
         self._take_back(offered, offered.lent)
@@ -224,7 +246,8 @@ class Offers(Generic[Ledger]):
             self.queue.gave(offered.decision, offered.moved_bytes)
         elif offered.refusal == Refusal.FULL:
             self.queue.deferred.discard(item.id)
-            self._blocked.pop(item.id, None)  # or full peers would wake each other without a pause
+            # Do not retry at once, or full peers would wake each other without a pause.
+            self._blocked.pop(item.id, None)
             offered.again = False
         if offered.again:
             self.queue.add(item)
@@ -234,7 +257,7 @@ class Offers(Generic[Ledger]):
         return offered.hands_in or offered.refusal in _WORTH_ANOTHER_TRY
 
     def end(self) -> None:
-        """The contact is over. If it was with a gateway, a receipt can be overdue only from now."""
+        """Note that the contact is over. If it was with a gateway, the wait for receipts begins."""
         for item in filter(None, map(self._holder.items.get, self._served)):
             if collects(self._peer, item) and item.at_source:
                 item.active_at = self._holder.now()
@@ -243,12 +266,15 @@ class Offers(Generic[Ledger]):
         if not offered.moved_bytes:
             left_s = item.deadline - self._holder.now()
             item.routing.pass_over(self._peer.name, left_s, Why(Reason.FULL))
-        if offered.urgency.turn == Turn.LATE:  # once in a contact
+        if offered.urgency.turn == Turn.LATE:  # the relay's load counts only once in a contact
             self._holder.turned_away(self.queue.came_with_bytes)
             self.queue.came_with_bytes = 0
 
     def _must_wait(self, turn: Turn) -> bool:
-        """For better uses of the link, in either direction, since the two share one radio."""
+        """Say whether an item of this turn must wait for a better use of the link.
+
+        Transfers in either direction count, since the two share one radio.
+        """
         if turn <= Turn.ON_TIME or not self._holder.shares_links:
             return False
         going = (offered.urgency.turn for offered in self.open.values())

@@ -14,12 +14,15 @@ USUAL_PIECE_BYTES = 64 << 10
 MAX_PIECE_BYTES = 1 << 20
 MAX_ITEM_BYTES = 10**12
 _FAST_PIECE_BYTES = 256 << 10
-_PIECE_S = 0.25  # the most that a cut should waste
+_PIECE_S = 0.25  # the most time that a cut in the link should waste
 
 
 @dataclass(slots=True, unsafe_hash=True)
 class PieceSet:
-    """Piece numbers, as the bits of one integer. Never changed, though freezing it is too slow."""
+    """A set of piece numbers, kept as the bits of one integer.
+
+    It is never changed, so any thread may use it. It is not frozen only because that is too slow.
+    """
 
     bits: int = 0
 
@@ -64,7 +67,7 @@ class PieceSet:
         return PieceSet(self.bits >> number << number)
 
     def first(self, count: int) -> "PieceSet":
-        """The `count` lowest numbers."""
+        """Return the `count` lowest numbers."""
         if count >= len(self):
             return self
         low, high = 0, self.bits.bit_length()
@@ -77,7 +80,7 @@ class PieceSet:
         return PieceSet(self.bits & ((1 << low) - 1))
 
     def to_plain(self) -> tuple[int, bytes]:
-        """The lowest number, and a bitmap that starts there."""
+        """Return the lowest number, and a bitmap that starts there."""
         start = max(self.lowest(), 0)
         bits = self.bits >> start
         return start, bits.to_bytes((bits.bit_length() + 7) // 8, "little")
@@ -95,7 +98,7 @@ NO_PIECES = PieceSet()
 
 
 class Layout(NamedTuple):
-    """The geometry of an item's sealed bytes.
+    """The geometry of an item's sealed bytes. It never changes, so any thread may use it.
 
     Pieces are numbered in file order and dealt to the stripes in turn: number = index × stripes +
     stripe. Any run of numbers is therefore spread evenly over the stripes. The numbers after the
@@ -136,11 +139,11 @@ class Layout(NamedTuple):
         return pieces.bits.bit_length() <= self.pieces
 
     def width(self, stripe: int) -> int:
-        """K: how many plain pieces a stripe has."""
+        """Return K, the number of plain pieces in this stripe."""
         return -(-(self.pieces - stripe) // self.stripes)
 
     def address(self, number: int) -> tuple[int, int]:
-        """A piece's stripe and index."""
+        """Return a piece's stripe and its index there."""
         index, stripe = divmod(number, self.stripes)
         return stripe, index
 
@@ -160,25 +163,26 @@ class Layout(NamedTuple):
         return bits.bit_count() * symbol_bytes - (bits >> last & 1) * (symbol_bytes - beyond - 1)
 
     def cut(self, sealed: bytes) -> Iterator[tuple[int, bytes]]:
-        """The plain pieces of a whole item that is in memory, each with its number."""
+        """Yield the plain pieces of a whole item that is in memory, each with its number."""
         size = self.piece_bytes
         return enumerate(sealed[at : at + size] for at in range(0, len(sealed), size))
 
     def covering(self, pieces: PieceSet, size_bytes: int) -> PieceSet:
-        """The first pieces that make up at least this many bytes, or all if they do not."""
+        """Return the first pieces that make up at least this many bytes, or all if too few."""
         return pieces.first(-(-size_bytes // self.symbol_bytes))
 
     def fitting(self, pieces: PieceSet, size_bytes: int) -> PieceSet:
-        """The first pieces that make up at most this many bytes."""
+        """Return the first pieces that make up at most this many bytes."""
         if self.bytes_in(pieces) <= size_bytes:
             return pieces
         return pieces.first(max(size_bytes, 0) // self.symbol_bytes)
 
 
 def choose_piece_bytes(size_bytes: int | None, bytes_per_s: float = 0.0) -> int:
-    """Small enough that an item can be shared out and a cut wastes little; None is unknown.
+    """Choose the size of an item's pieces. A `size_bytes` of None means that it is unknown.
 
-    Each piece costs a signature, so large items get large pieces where links are fast enough.
+    Pieces must be small enough that an item can be shared out and a cut wastes little. But each
+    costs a signature, so large items get large pieces where links are fast enough.
     """
     if size_bytes is None:
         return USUAL_PIECE_BYTES

@@ -8,9 +8,9 @@ from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES
 from agent.routing.base import NodeView
 
-_ROUND_TRIPS = 16  # remembered
+_ROUND_TRIPS = 16  # how many round trips are remembered
 _LEAST_PATIENCE_S = 10.0
-_MOST_PATIENCE_S = 30 * 86400.0  # to which the back-off grows
+_MOST_PATIENCE_S = 30 * 86400.0  # the back-off grows no further than this
 
 
 class RoundTrips:
@@ -26,16 +26,20 @@ class RoundTrips:
             self._sorted_s = sorted(self.samples_s)
 
     def usual_s(self, me: NodeView, item: RoutedItem) -> float:
-        """The upper quartile. Until a receipt has come: by the route, or by the user's deadline."""
+        """Return the upper quartile of the round trips.
+
+        Until a receipt has come, it is estimated from the route, or from the user's deadline.
+        """
         if self.samples_s:
             return self._sorted_s[len(self.samples_s) * 3 // 4]
         return min(2 * me.distance_s, item.terms.lifetime_s)
 
 
 def is_overdue(item: RoutedItem, me: NodeView, trips: RoundTrips, now: float) -> bool:
-    """After two round trips, doubled with each attempt; and again if no gateway has been heard of.
+    """Say whether the source has waited too long for the item's receipt.
 
-    At a gateway there is no need: a source sends whatever that one asks for.
+    It waits two round trips. That doubles with each attempt, and once more if no gateway has been
+    heard of. At a gateway nothing is overdue: a source sends whatever that one asks for.
     """
     if item.ended or me.at_gateway:
         return False
@@ -45,9 +49,9 @@ def is_overdue(item: RoutedItem, me: NodeView, trips: RoundTrips, now: float) ->
     patience_s = min(usual_s * 2 ** min(item.routing.renewals + (not heard), 32), _MOST_PATIENCE_S)
     patience_s = max(patience_s, usual_s)
     if not item.lacking_bytes:
-        # All of it is said to be at a gateway, which may be an edge that is lost. Later word
-        # should bring the receipt: so wait only as long as the item took to get this far, which
-        # doubles each time round. With no word, keep half of the time that was left.
+        # All of it is said to be at a gateway, which may be an edge that is lost. Later news from a
+        # gateway should bring the receipt: so wait only as long as the item took to get this far,
+        # which doubles each time round. With no such news, keep half of the time that was left.
         if heard:
             patience_s = max(item.active_at - item.sent_at, _LEAST_PATIENCE_S)
             patience_s = min(patience_s, _MOST_PATIENCE_S)

@@ -11,12 +11,16 @@ from agent.routing.base import Decision, Reason
 
 class Selection(NamedTuple):
     pieces: PieceSet
-    lent: PieceSet = NO_PIECES  # to be kept from other relays while the offer is open
-    most_bytes: float = math.inf  # where the sending stops
+    lent: PieceSet = NO_PIECES  # these are kept from other relays while the offer is open
+    most_bytes: float = math.inf  # the sending stops after this many bytes
 
 
 def for_gateway(ledger: RoutedItem, lent: PieceSet, codes: bool) -> Selection:
-    """A source that codes offers enough alone, and such that it adds to whatever relays bring."""
+    """Choose the pieces to offer a gateway.
+
+    A source that codes offers enough to rebuild the item alone, chosen so that they add to whatever
+    relays bring.
+    """
     if not (codes and ledger.at_source):
         return Selection(ledger.pieces.held)
     layout = ledger.layout
@@ -45,7 +49,7 @@ def for_relay(
 
 
 def _symbols(ledger: RoutedItem, decision: Decision, lent: PieceSet, at_gateway: bool) -> PieceSet:
-    """Whole rows of symbols that nobody else has, within the budget."""
+    """Choose whole rows of symbols that nobody else has, within the budget."""
     layout = ledger.layout
     count = -(-decision.size_bytes // (layout.stripes * layout.symbol_bytes)) * layout.stripes
     if decision.why.reason not in (Reason.THROUGH, Reason.LATE):

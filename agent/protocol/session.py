@@ -15,22 +15,32 @@ _MIN_MEASURED_BYTES = 32 << 10  # a shorter burst shows the latency, not the thr
 
 
 class Session:
+    """One end of the conversation with a peer: its framing, its transfers and its window.
+
+    The peer must begin with `Hello` and `Status`. Every message of a transfer, sent or received, is
+    checked by a `Flow`, and a fault raises ProtocolError. It does no I/O and reads no clock. In the
+    daemon, only the engine's thread may touch it.
+    """
+
     def __init__(self) -> None:
         self.outgoing = Flow()
         self.incoming = Flow(incoming=True)
         self._decoder = framing.Decoder()
         self._output = [framing.encode(Hello())]
-        self.output_bytes = 0  # since it was last taken
+        self.output_bytes = 0  # the size of the output since it was last taken
         self._expected: list[type[Message]] = [Hello, Status]
         self._observed_at = 0.0
         self._observed_bytes = (0, 0)
         self._recently_acknowledged = 0.0
-        self._waited_s = 0.0  # for an acknowledgement
+        self._waited_s = 0.0  # how long it has waited for an acknowledgement
         self._burst: tuple[int, float] | None = None
         self._measured = (0, 0.0)
 
     def receive(self, data: bytes) -> Iterator[Message]:
-        """Each message changes the state only when its turn comes to be handled."""
+        """Yield the messages that these bytes complete.
+
+        Each message changes the state only when its turn comes to be handled.
+        """
         for message in self._decoder.feed(data):
             if self._expected and not isinstance(message, self._expected.pop(0)):
                 raise ProtocolError("a session begins with Hello and Status")
@@ -93,6 +103,6 @@ class Session:
             self._burst = 0, 0.0
 
     def take_measurement(self) -> tuple[int, float]:
-        """Payload bytes moved in both directions since the last call, and the seconds they took."""
+        """Return the payload bytes moved both ways since the last call, and their seconds."""
         measured, self._measured = self._measured, (0, 0.0)
         return measured

@@ -7,18 +7,19 @@ from agent.protocol.pieces import NO_PIECES, STRIPE_SYMBOLS, Layout, PieceSet
 
 
 def useful(layout: Layout, pieces: PieceSet, beside: PieceSet) -> PieceSet:
-    """The lowest of these pieces that each add something to those `beside` them."""
+    """Return the lowest of these pieces that each add something to those `beside` them."""
     pieces -= beside
     if not pieces or layout.is_plain(pieces | beside):
         return pieces
-    if layout.stripes == 1:  # as for every small file, where numpy's calls would cost the most
+    # Every small file has one stripe, and there numpy's calls would cost the most.
+    if layout.stripes == 1:
         return (pieces & layout.symbols).first(max(layout.pieces - len(beside & layout.symbols), 0))
     grid = _grid(layout, pieces)
     return _pieces(grid & (grid.cumsum(axis=0, dtype=np.int16) <= _lacking(layout, beside)))
 
 
 def redundant(layout: Layout, pieces: PieceSet, beside: PieceSet) -> PieceSet:
-    """Those of the pieces that can be computed from the ones `beside` them."""
+    """Return those of the pieces that can be computed from the ones `beside` them."""
     if layout.is_plain(pieces | beside):
         return pieces & beside
     full = _lacking(layout, beside) == 0
@@ -26,7 +27,7 @@ def redundant(layout: Layout, pieces: PieceSet, beside: PieceSet) -> PieceSet:
 
 
 def worth_bytes(layout: Layout, pieces: PieceSet) -> int:
-    """How much of the item they amount to: all of it only if they rebuild it."""
+    """Return how much of the item these pieces amount to: all of it only if they rebuild it."""
     if not pieces or layout.is_plain(pieces):
         return layout.bytes_in(pieces)
     return max(layout.size_bytes - int(_lacking(layout, pieces).sum()) * layout.symbol_bytes, 0)
@@ -37,7 +38,7 @@ def rebuild(layout: Layout, pieces: PieceSet) -> bool:
 
 
 def by_stripe(layout: Layout, pieces: PieceSet) -> list[list[int]]:
-    """The indices in each stripe."""
+    """List the indices of these pieces in each stripe."""
     return [np.flatnonzero(column).tolist() for column in _grid(layout, pieces).T]
 
 
@@ -49,7 +50,7 @@ def _lacking(layout: Layout, pieces: PieceSet) -> NDArray[np.int16]:
 
 
 def _grid(layout: Layout, pieces: PieceSet) -> NDArray[np.uint8]:
-    """A row for each index, up to the highest present, and a column for each stripe."""
+    """Lay the pieces out with a column for each stripe, and a row for each index up to the last."""
     stripes, length = layout.stripes, pieces.bits.bit_length()
     packed = np.frombuffer(pieces.bits.to_bytes(length // 8 + 1, "little"), np.uint8)
     rows = min(-(-length // stripes), STRIPE_SYMBOLS)
