@@ -24,14 +24,14 @@ class ListedFile(NamedTuple):
     size_bytes: int
     sha256: bytes
     modified_ns: int | None = None
-    later_s: float = 0.0  # how long after the crate's deadline its own comes
+    later_s: float = 0.0  # how long after the crate's deadline the file's own comes
     origin: Origin | None = None
-    attempts: int = 0  # how many it had made as an item of its own
+    attempts: int = 0  # how many attempts it had made as an item of its own
     start: int = 0  # where its entry lies in the crate's content
     end: int = 0
 
     def seen_in(self, crate: Item) -> Item:
-        """A view of it for reports, which shows what has become of the crate under its name."""
+        """Return a view of the file for reports: the crate's state, under the file's name."""
         view, share = copy.copy(crate), self.size_bytes / max(crate.file.size_bytes, 1)
         view.id, view.file = self.id, FileDetails(*self[1:5])
         view.deadline += self.later_s
@@ -54,24 +54,24 @@ class FileCatalog:
         self.loose: dict[bytes, Item] = {}  # this node's small items, which could be in a crate
 
     def find(self, item_id: bytes) -> Item | None:
-        """An item, or the view of a file in a crate."""
+        """Return the item with this id, or the view of a file in a crate."""
         if item_id in self._items or not self.crates:
             return self._items.get(item_id)
         return next(iter(self._views("id = ?", item_id)), None)
 
     def carrier_of(self, item_id: bytes) -> Item | None:
-        """The item that carries this file, which is its own or a crate."""
+        """Return the item that carries this file, which is its own or a crate."""
         if item_id in self._items or not self.crates:
             return self._items.get(item_id)
         row = self._db().execute("SELECT crate FROM crated WHERE id = ?", (item_id,)).fetchone()
         return self.crates.get(row[0]) if row else None
 
     def files_in(self, item: Item) -> list[Item]:
-        """Any item but one of this node's crates is its own only file."""
+        """Return views of the files in a crate of this node's. Any other item is its only file."""
         return [file.seen_in(item) for file in self.listed_in(item)] or [item]
 
     def other_forms(self, item: Item, listed: Iterable[ListedFile]) -> list[Item]:
-        """The items, or the views, under which a new item's files have been known so far."""
+        """Return the items or views under which a new item's files have been known so far."""
         ids = (item.id, *(file.id for file in listed)) if item.at_source else ()
         return list(filter(None, map(self.find, ids)))
 
@@ -80,7 +80,7 @@ class FileCatalog:
         return [file for _, file in found]
 
     def beginning(self, prefix: str, most: int) -> list[Item]:
-        """The listed files whose ids begin with these hex digits."""
+        """Return views of the files in crates whose ids begin with these hex digits."""
         ends = (bytes.fromhex(prefix.ljust(32, fill)) for fill in "0f")
         return self._views("id BETWEEN ? AND ? LIMIT ?", *ends, most)
 
@@ -88,7 +88,7 @@ class FileCatalog:
         return self._views("name = ? LIMIT ?", name.encode(errors="replace").decode(), most)
 
     def has_as_many_as(self, most: int) -> bool:
-        """Whether the store has so many files. They are counted only if it may have."""
+        """Say whether the store has this many files. They are counted only if it may have."""
         if len(self._items) + MAX_CRATED * len(self.crates) < most:
             return False
         return len(self._items) + sum(crate.files - 1 for crate in self.crates.values()) >= most
@@ -97,7 +97,10 @@ class FileCatalog:
         self.crates, self.loose = {}, {}
 
     def sort_in(self, item: Item) -> None:
-        """Call whenever an item has been added, changed or removed."""
+        """File the item as a crate, as loose, or as neither.
+
+        Call this whenever an item has been added, changed or removed.
+        """
         own, is_stored = item.own, item.at_source and item.id in self._items
         if own.key_to_files and is_stored:
             self.crates[item.id] = item
@@ -123,7 +126,10 @@ class FileCatalog:
         return crate
 
     def list_anew(self, listed_on_label: Callable[[Item], Iterable[ListedFile]]) -> None:
-        """A rebuilt index may have a crate without its files, or the reverse."""
+        """List each crate's files anew from its label.
+
+        A rebuilt index may have a crate without its files, or the reverse.
+        """
         self._db().execute("DELETE FROM crated WHERE crate NOT IN (SELECT id FROM items)")
         for crate in self.crates.values():
             self.list_in(crate, listed_on_label(crate))
@@ -140,7 +146,7 @@ class FileCatalog:
 
 
 def can_be_packed(item: Item) -> bool:
-    """Whether it is small, and needs nothing that the list of a crate's files cannot say."""
+    """Say whether the item is small, and needs nothing that a crate's list of files cannot say."""
     own, is_snapshot = item.own, item.own.origin and item.own.origin.snapshot
     is_special = own.stream or own.cursor or is_snapshot or item.recipients or item.drop_late
     return not (is_special or item.in_place) and item.layout.size_bytes <= crate_format.SMALL_BYTES

@@ -1,4 +1,4 @@
-"""zstd, where it pays, and with a bound on what it expands to."""
+"""Compressing with zstd where that pays, with a bound on how far the result expands."""
 
 import struct
 from collections.abc import Iterator
@@ -22,7 +22,10 @@ _SKIPPABLE_FRAME = 0x184D2A50
 
 
 def pays(start: bytes | memoryview) -> bool:
-    """Going by the middle of a file's first chunk, since a picture's header says little."""
+    """Say whether a file is worth compressing, going by the middle of its first chunk.
+
+    The middle is used because a picture's header says little.
+    """
     first = max(len(start) - _SAMPLE_BYTES, 0) // 2
     sample = start[first : first + _SAMPLE_BYTES]
     return len(sample) >= _LEAST_BYTES and len(zstandard.compress(sample, 1)) < _PAYS * len(sample)
@@ -44,9 +47,12 @@ class Compressor:
         return made
 
     def finish(self) -> Iterator[bytes]:
-        """What would expand beyond the bound is padded with frames that any reader skips."""
+        """Yield the rest of the output.
+
+        Output that would expand beyond the bound is padded with frames that any reader skips.
+        """
         yield (last := self._stream.flush())
-        del self._stream  # or a batch would keep the tables of all its files
+        del self._stream  # free it now, or a batch would keep the tables of all its files
         lacking_bytes = -(-self.taken.size_bytes // MOST_RATIO) - self._made_bytes - len(last)
         for start in range(0, lacking_bytes, _READ_BYTES):
             length = min(lacking_bytes - start, _READ_BYTES)
@@ -54,7 +60,10 @@ class Compressor:
 
 
 def expand(chunks: Iterator[bytes], size_bytes: int) -> Iterator[bytes]:
-    """Never gives more than this size, and raises unless it is just that."""
+    """Yield the expanded bytes, and never more than `size_bytes` of them.
+
+    Raises NotAuthenticError unless they come to exactly that size.
+    """
     expander = zstandard.ZstdDecompressor(max_window_size=_WINDOW_BYTES)
     source = cast(BinaryIO, SimpleNamespace(read=lambda _: next(chunks, b"")))
     try:

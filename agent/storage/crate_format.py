@@ -10,15 +10,17 @@ from agent.base.schema import Limit
 from agent.protocol.documents import MAX_BODY_BYTES, MAX_CRATED, MAX_LIFETIME_S, Nonce
 from agent.protocol.pieces import Layout
 
-SMALL_BYTES = 32 << 10  # sealed; a larger file pays for its own signatures and syncs
+# The most sealed bytes of a small file. A larger one pays for its own signatures and syncs.
+SMALL_BYTES = 32 << 10
 LEAST_FILES = 32
-MOST_BYTES = 4 << 20  # that a collector takes, since it opens a crate in memory
+MOST_BYTES = 4 << 20  # the largest crate that a collector takes, since it opens one in memory
 _LENGTH_BYTES = 4
 
 
 class CrateEntry(NamedTuple):
     nonce: Nonce
-    later_s: Annotated[float, Limit(0, MAX_LIFETIME_S)]  # its deadline, after the crate's
+    # How long after the crate's deadline the file's own comes.
+    later_s: Annotated[float, Limit(0, MAX_LIFETIME_S)]
     layout: Layout
     envelope: Annotated[bytes, Limit(1, MAX_BODY_BYTES)]
     sealed: bytes  # its pieces, end to end
@@ -30,7 +32,7 @@ def encode(entry: CrateEntry) -> bytes:
 
 
 def decode(content: bytes | memoryview) -> list[CrateEntry]:
-    """Raises FormatError."""
+    """Split a crate's content into its entries. Raises FormatError."""
     entries, rest = list[CrateEntry](), memoryview(content)
     while rest:
         end = _LENGTH_BYTES + int.from_bytes(rest[:_LENGTH_BYTES], "big")

@@ -12,7 +12,7 @@ from agent.storage.galois import Bytes
 
 
 def encode(plain: Bytes, indices: Sequence[int], first: int = 0) -> Bytes:
-    """The repair symbols of these indices.
+    """Return the repair symbols of these indices.
 
     A stripe may be given in parts, each with its `first` index. The XOR of the results is the same.
     """
@@ -20,7 +20,7 @@ def encode(plain: Bytes, indices: Sequence[int], first: int = 0) -> Bytes:
 
 
 def decode(symbols: Bytes, indices: Sequence[int]) -> dict[int, Bytes]:
-    """The plain symbols that are missing, by index, from any K distinct symbols in rising order."""
+    """Return the missing plain symbols by index, given any K distinct symbols in rising order."""
     width = len(indices)
     present = [index for index in indices if index < width]
     repairs = indices[len(present) :]

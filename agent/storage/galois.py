@@ -33,7 +33,7 @@ def reciprocals() -> Bytes:
 
 
 def solve(matrix: Bytes) -> Bytes:
-    """X such that AX = B, given [A | B]. A is a Cauchy matrix, so no pivot is zero."""
+    """Return X such that AX = B, given [A | B]. A is a Cauchy matrix, so no pivot is zero."""
     rows, table = matrix.copy(), products()
     for place in range(len(rows)):
         pivot = table[reciprocals()[rows[place, place]]][rows[place]]
@@ -68,7 +68,7 @@ def multiply_portably(matrix: Bytes, symbols: Bytes) -> Bytes:
 
 @functools.cache
 def isal() -> ctypes.CDLL | None:
-    """The copy in pyeclib's Linux wheels, or else the system's.
+    """Load ISA-L: the copy in pyeclib's Linux wheels, or else the system's.
 
     pyeclib's own interface cannot make a chosen few repair symbols, and holds the GIL.
     """

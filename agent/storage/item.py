@@ -57,16 +57,18 @@ class SourceRecord:
 class GatewayRecord:
     """What only a destination, or an edge on the way there, knows of how the item came."""
 
-    edges: dict[str, dict[str, int]] = field(default_factory=dict)  # the givers of each edge
+    # The bytes that each giver brought to each edge.
+    edges: dict[str, dict[str, int]] = field(default_factory=dict)
     longest_gap_s: float = 0.0  # the longest wait between one piece and the next
 
 
 @dataclass
 class Item(RoutedItem):
-    """One file on its way, as this node knows it.
+    """One file, or one crate of small files, on its way, as this node knows it.
 
     Its signed manifest is its fixed description: a new attempt changes the terms and the
-    recipients, but never the content. On disk the parts below are one flat record.
+    recipients, but never the content. On disk the parts below are one flat record. Once it is in
+    the store, only the engine's thread may change it.
     """
 
     inlined: ClassVar = "pieces", "routing", "file", "own", "inbound"
@@ -114,7 +116,7 @@ class Item(RoutedItem):
 
     @property
     def in_place(self) -> bool:
-        """Whether it has no payload file, and its pieces are sealed from the outbox as they go."""
+        """Whether the item has no payload file, so its pieces are sealed from the outbox."""
         return self.own.origin is not None and bool(self.own.origin.key)
 
     @property
@@ -128,7 +130,10 @@ class Item(RoutedItem):
 
     @property
     def progress(self) -> PieceSet:
-        """What to tell peers has arrived. The bitmaps of the largest items would burst a frame."""
+        """The pieces that peers are told have arrived.
+
+        It is empty for the largest items, whose bitmaps would burst a frame.
+        """
         return self.pieces.arrived if self.layout.pieces <= _MAX_TOLD_PIECES else NO_PIECES
 
     def renew(self, signed: Signed, deadline: float) -> None:

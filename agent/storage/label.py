@@ -33,7 +33,10 @@ class Label:
     cursor_record: bytes = b""  # the fact that `item.own.cursor` names
 
     def encode(self) -> bytes:
-        """Only what peers have said of the item is left out, since they will say it again."""
+        """Return the label's bytes.
+
+        Only what peers have said of the item is left out, since they will say it again.
+        """
         item = dataclasses.replace(
             self.item,
             pieces=PieceRecord(NO_PIECES if self.item.at_source else self.item.on_disk),
@@ -47,7 +50,7 @@ class Label:
 
 
 def read(path: Path) -> Label | None:
-    """The last sound label, if there is one. Raises OSError if the file cannot be read."""
+    """Return a file's last sound label, or None. Raises OSError if the file cannot be read."""
     with path.open("rb", buffering=0) as file:
         start = max(os.fstat(file.fileno()).st_size - _TAIL_BYTES, 0)
         for left in reversed(range(READINGS)):

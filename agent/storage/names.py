@@ -10,24 +10,24 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def escape(found: re.Match[str] | str) -> str:
-    """As in a URL."""
+    """Write each byte of the text as `%XX`, as in a URL."""
     text = found if isinstance(found, str) else found[0]
     errors = "surrogateescape" if _UNDECODED.fullmatch(text) else "surrogatepass"
     return "".join(f"%{byte:02X}" for byte in text.encode(errors=errors))
 
 
 def as_text(name: bytes | str) -> str:
-    """Bytes that are not UTF-8 are escaped."""
+    """Return a file name as text, with any bytes that are not UTF-8 escaped."""
     return _UNDECODED.sub(escape, os.fsencode(name).decode(errors="surrogateescape"))
 
 
 def title(name: bytes) -> str:
-    """The name under which a file in the outbox goes."""
+    """Return the name under which a file in the outbox is sent."""
     return shortened(as_text(name), MAX_NAME_BYTES)
 
 
 def shortened(text: str, most_bytes: int) -> str:
-    """If it is too long, a checksum stands for its middle."""
+    """Return the text, with a checksum in place of its middle if it is too long."""
     if len(whole := text.encode()) <= most_bytes:
         return text
     mark, end_bytes = f"~{hashlib.sha256(whole).hexdigest()[:8]}~", most_bytes // 4

@@ -14,11 +14,14 @@ from agent.security.identity import Identity
 from agent.storage.item import Item
 from agent.storage.payload import PieceFile, UnreadableError
 
-KEPT_TAG_BYTES = 8  # of each piece's tag
+KEPT_TAG_BYTES = 8  # this much of each piece's tag is kept
 
 
 class OriginalFile(PieceFile):
-    """Gives a piece only if it comes out just as it was first sealed."""
+    """Seals an item's pieces from its file in the outbox, as they are read.
+
+    It gives a piece only if that comes out just as it was first sealed.
+    """
 
     def __init__(self, root: Path | None, item: Item, tags: bytes, identity: Identity) -> None:
         if root is None or (origin := item.own.origin) is None:

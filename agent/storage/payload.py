@@ -25,7 +25,10 @@ READINGS = 3  # a card or its cable may fail once, and then be right
 
 
 class UnreadableError(OSError):
-    """Of stored pieces, so that it is not taken for a failure of what they are written to."""
+    """Stored pieces could not be read.
+
+    It has its own type, so that it is not taken for a failure of what they are written to.
+    """
 
 
 class DamagedError(Exception):
@@ -36,7 +39,12 @@ class DamagedError(Exception):
 
 
 class PieceFile(abc.ABC):
-    """Where an item's pieces are read from."""
+    """An open file from which one item's pieces are read.
+
+    It owns its descriptor until `close`. A read that fails raises UnreadableError, and only
+    `verified` and `damaged` check signatures. It shares no state with the node, so it may be read
+    on any thread.
+    """
 
     def __init__(self, fd: int) -> None:
         self._fd = fd
@@ -52,13 +60,13 @@ class PieceFile(abc.ABC):
 
     @abc.abstractmethod
     def read(self, layout: Layout, number: int) -> tuple[bytes, bytes]:
-        """The signature and the data."""
+        """Return the piece's signature and its data."""
 
     @abc.abstractmethod
     def _data(self, layout: Layout, number: int) -> bytes: ...
 
     def read_stripe(self, layout: Layout, stripe: int, indices: Sequence[int]) -> Bytes:
-        """A row for each of these symbols. Zeros fill up the item's short last piece."""
+        """Return a row for each of these symbols. Zeros fill up the item's short last piece."""
         symbols = np.zeros((len(indices), layout.symbol_bytes), np.uint8)
         for index, symbol in zip(indices, symbols, strict=True):
             number = layout.number(stripe, index)
@@ -67,7 +75,7 @@ class PieceFile(abc.ABC):
         return symbols
 
     def verified(self, source: Member, item_id: bytes, layout: Layout, number: int) -> bytes | None:
-        """The piece's data, if any of several readings matches its source's signature."""
+        """Return the piece's data, if any of several readings matches its source's signature."""
         for _ in range(READINGS):
             with contextlib.suppress(UnreadableError):
                 signature, data = self.read(layout, number)
@@ -83,7 +91,7 @@ class PieceFile(abc.ABC):
         disk.forget_cached(self._fd)
 
     def _read(self, offset: int, length: int) -> bytes:
-        """Where the file was cut short, zeros stand in."""
+        """Read exactly `length` bytes. Where the file was cut short, zeros stand in."""
         try:
             return os.pread(self._fd, length, offset).ljust(length, b"\0")
         except OSError as error:
@@ -91,6 +99,12 @@ class PieceFile(abc.ABC):
 
 
 class PayloadFile(PieceFile):
+    """An open payload file, in which each piece has a fixed slot: its signature, then its data.
+
+    It does not know which slots are filled, and a write is sure to be durable only after `sync`.
+    Every read and write names its own offset, so several threads may work on different slots.
+    """
+
     def __init__(self, path: Path, piece_bytes: int, create: bool = False) -> None:
         super().__init__(os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600))
         self._slot_bytes = _SIGNATURE_BYTES + piece_bytes
@@ -107,7 +121,7 @@ class PayloadFile(PieceFile):
     def write_label(
         self, layout: Layout, kept: PieceSet, label: bytes, again: bool = False
     ) -> None:
-        """End the file with this, just after the last piece that is kept.
+        """Write the label at the file's end, just after the last piece that is kept.
 
         A source's first label may be all that a power cut leaves, so one written `again` spares it.
         """
@@ -132,7 +146,7 @@ class PayloadFile(PieceFile):
     def free(self, pieces: PieceSet, held: PieceSet) -> None:
         """Return the space of these pieces, as far as the file system allows."""
         while pieces:
-            # The whole gap between held pieces, so that blocks which straddle slots go too.
+            # Free the whole gap between held pieces, so that blocks which straddle slots go too.
             number = pieces.lowest()
             start = (held.bits & ((1 << number) - 1)).bit_length()
             after = PieceSet(held.bits >> number << number)

@@ -37,7 +37,7 @@ class PayloadFolder:
         return PayloadFile(self.path(item.id), item.layout.piece_bytes, create)
 
     def free_bytes(self) -> int:
-        """What the disk will have free once this step is committed."""
+        """Return the bytes that the disk will have free once this step is committed."""
         return shutil.disk_usage(self._path).free + self._released_bytes
 
     def write(self, item: Item, number: int, signature: bytes, data: bytes) -> None:
@@ -51,7 +51,10 @@ class PayloadFolder:
         self._released_bytes += item.layout.bytes_in(pieces & item.on_disk)
 
     def relabel(self, item: Item) -> None:
-        """A failure does little harm, since the index has all that the label has."""
+        """Write the item's label anew.
+
+        A failure does little harm, since the index has all that the label has.
+        """
         if item.on_disk:
             with contextlib.suppress(OSError), self.open(item) as file:
                 self._label(item, file)
@@ -68,7 +71,7 @@ class PayloadFolder:
             disk.sync_path(self._path)
 
     def free_released(self, items: Mapping[bytes, Item]) -> None:
-        """Call this just after the index has committed."""
+        """Free the space of the released pieces. Call this just after the index has committed."""
         released = list(self.released.items())
         self.forget_changes()
         self._overlapped(lambda each: self._free(items.get(each[0]), *each), released)
@@ -86,7 +89,7 @@ class PayloadFolder:
             item.labelled = True
 
     def _free(self, item: Item | None, item_id: bytes, pieces: PieceSet) -> None:
-        with contextlib.suppress(OSError):  # the next start gets what is left
+        with contextlib.suppress(OSError):  # the next start clears what is left
             if item is None or not item.on_disk:
                 self.path(item_id).unlink()
             elif pieces := pieces - item.on_disk:

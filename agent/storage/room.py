@@ -13,10 +13,11 @@ from agent.storage.index import reserve
 from agent.storage.item import Item
 from agent.storage.store import Store
 
-MAX_FILES = 500_000  # of a node's own, however they are packed
-MAX_ITEMS = 50_000  # that a node keeps in memory
-_INDEX_MARGIN_BYTES = 256 << 10  # is kept for the receipts of what is under way
-_RECEIPT_BYTES = 8 << 10  # is what one takes with its report: a few items need less of a margin
+MAX_FILES = 500_000  # the most files of a node's own, however they are packed
+MAX_ITEMS = 50_000  # the most items that a node keeps in memory
+_INDEX_MARGIN_BYTES = 256 << 10  # this much room is kept for the receipts of what is under way
+# What one receipt takes with its report, so a few items need less of a margin.
+_RECEIPT_BYTES = 8 << 10
 _FIRST_RECEIPTS = 8
 
 
@@ -30,7 +31,8 @@ class Room:
     def __init__(self, store: Store, identity: Identity, settings: Settings) -> None:
         self._store, self._settings = store, settings
         self._name, self._is_gateway = identity.name, identity.is_gateway
-        self.reserved: Counter[bytes] = Counter()  # bytes, for each item that is being sealed
+        # The bytes set aside for each item that is being sealed.
+        self.reserved: Counter[bytes] = Counter()
 
     @property
     def carried_bytes(self) -> int:
@@ -59,11 +61,14 @@ class Room:
         return self._settings.current.peer_share(self._is_gateway) - self.bytes_of(item.source)
 
     def batch_files(self) -> int:
-        """How many may share a commit. On a full disk the index's log has room for only a few."""
+        """Return how many files may share a commit.
+
+        On a full disk the index's log has room for only a few.
+        """
         return batches.MOST_FILES if self._store.payloads.free_bytes() > reserve.PLENTY_BYTES else 1
 
     def limit_reached(self) -> Problem | None:
-        """Why the store can take no more of this node's own files, whatever their size."""
+        """Return why the store can take no more of this node's files, whatever their size."""
         if len(self._store.items) + len(self.reserved) >= MAX_ITEMS:
             cause = f"the store has its limit of {MAX_ITEMS} items"
         elif self._store.catalog.has_as_many_as(MAX_FILES - len(self.reserved)):
@@ -86,7 +91,7 @@ class Room:
         raise PackmuleError(f"no room for {what}: {cause} leaves {format_size(left)}; {cure}")
 
     def reserve_record(self, item_id: bytes, tags_bytes: int) -> None:
-        """As `reserve`, for an item that has no copy, and so takes room only in the index."""
+        """Do as `reserve` does, for an item with no copy, which takes room only in the index."""
         receipts = _FIRST_RECEIPTS + self._store.counts[self._name]
         margin_bytes = min(receipts * _RECEIPT_BYTES, _INDEX_MARGIN_BYTES)
         if self._store.index.room_bytes() < margin_bytes + 2 * tags_bytes:

@@ -42,9 +42,9 @@ class Store:
     ) -> None:
         """`is_authentic` is asked of an item that is known only by its payload file's label."""
         self.items: dict[bytes, Item] = {}
-        self.held_bytes: Counter[str] = Counter()  # by source
+        self.held_bytes: Counter[str] = Counter()  # the bytes stored, by source
         self.counts: Counter[str] = Counter()  # how many items there are of each source
-        self._unusual: set[bytes] = set()  # includes every item that is doubted or has ended
+        self._unusual: set[bytes] = set()  # this includes every item that is doubted or has ended
         self._changed: set[bytes] = set()
         self._noted: set[bytes] = set()  # the changed items whose changes could be done without
         self.payloads = PayloadFolder(folder.payload, self.label_of, overlapped)
@@ -82,7 +82,10 @@ class Store:
         self._sort_in(item)
 
     def note(self, item: Item) -> None:
-        """As `save`, for what peers did or said. A source loses only time if it forgets that."""
+        """Save what peers did or said about the item.
+
+        A source loses only time if it forgets that, so there a full disk may leave it unsaved.
+        """
         if not item.at_source:
             self.save(item)
         elif item.id not in self._changed:
@@ -94,14 +97,14 @@ class Store:
         self.save(item)
 
     def unusual(self) -> list[Item]:
-        """The items that are doubted or have ended, found without a look at all the others."""
+        """Return the items that are doubted or have ended, without a look at all the others."""
         known = filter(None, map(self.items.get, self._unusual))
         found = [item for item in known if item.ended or item.pieces.doubted]
         self._unusual = {item.id for item in found}
         return found
 
     def remove(self, item: Item) -> None:
-        """It may be one of several files in another item, which then goes with the last of them."""
+        """Remove an item, or one file from an item of several, which goes with its last file."""
         if item.own.packed_in:
             self.index.sent.mark_for_review([item.own.origin.name] if item.own.origin else [])
             carrier = self.catalog.strike_off(item)
@@ -128,13 +131,16 @@ class Store:
         item.pieces.handed -= pieces
 
     def set_doubted(self, item: Item, pieces: PieceSet) -> None:
-        """Any other pieces that were doubted are held again."""
+        """Make exactly these pieces the doubted ones. Any others that were are held again."""
         before, item.pieces.doubted = item.pieces.held | item.pieces.doubted, pieces
         self._hold(item, before - pieces, item.own.origin)
 
     def replace_copy(self, item: Item, origin: Origin, tags: bytes | None) -> None:
-        """An own item is whole again: it has a durable new copy, or the tags to do without one."""
-        self.payloads.release(item, PieceSet())  # so that a copy that is no longer needed goes
+        """Record that an item of this node's is whole again.
+
+        It has a durable new copy, or else the tags to do without one.
+        """
+        self.payloads.release(item, PieceSet())  # this lets a copy go that is no longer needed
         self._hold(item, item.layout.everything, origin)
         item.pieces.doubted = PieceSet()
         self.index.set_tags(item.id, tags)
@@ -172,11 +178,11 @@ class Store:
         return Label(item, tuple(self.catalog.listed_in(item)), cursor)
 
     def _load(self, items: list[Item]) -> None:
-        """The index has been opened, or has gone back to its last commit."""
+        """Start from these items, as the index has been opened or gone back to its last commit."""
         self.payloads.forget_changes()
         for each in (self._changed, self._noted, self._unusual, self.held_bytes, self.counts):
             each.clear()
-        self.items.clear()  # in place, since other parts hold it
+        self.items.clear()  # clear it in place, since other parts hold it
         self.catalog.clear()
         for item in items:
             self.items[item.id] = item

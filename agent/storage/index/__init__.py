@@ -9,7 +9,8 @@ from agent.base.errors import PackmuleError
 
 PAGE_BYTES = 4096  # SQLite's default, which no store departs from
 LOG_BYTES = 256 << 10  # at this size the write-ahead log is folded in, and its space used again
-_SHORTEST_LOG_BYTES = 32 + 24 + PAGE_BYTES  # its header, and one page with its own
+# The log's header, and one page with a header of its own.
+_SHORTEST_LOG_BYTES = 32 + 24 + PAGE_BYTES
 _NO_SHARED_MEMORY = (sqlite3.SQLITE_IOERR_SHMOPEN, sqlite3.SQLITE_IOERR_SHMSIZE)
 
 _FIRST = """
@@ -80,17 +81,17 @@ _MAX_VERSION = 255  # a higher number is damage, not the work of a later release
 
 
 def refuse_newer(path: Path) -> None:
-    """What cannot be read is left for `open_index` to explain."""
+    """Raise if the index is in a newer format. One that cannot be read is left to `open_index`."""
     with contextlib.suppress(sqlite3.Error), _read_only(path) as db:
         _check_version(path, db.execute("PRAGMA user_version").fetchone()[0])
 
 
 def damage(path: Path) -> str:
-    """SQLite's complaint about a store that no daemon has open, if it has one."""
+    """Return SQLite's complaint about a store that no daemon has open, or an empty string."""
     try:
         with _read_only(path) as db:
             verdict: str = db.execute("PRAGMA quick_check(1)").fetchone()[0]
-    except sqlite3.OperationalError:  # absent, or not ours to read
+    except sqlite3.OperationalError:  # the file is absent, or not ours to read
         return ""
     except sqlite3.Error as error:
         return str(error)
@@ -98,7 +99,7 @@ def damage(path: Path) -> str:
 
 
 def _read_only(path: Path) -> contextlib.closing[sqlite3.Connection]:
-    """An ordinary connection would fold in the log that a crash left."""
+    """Open the index read-only: an ordinary connection would fold in the log that a crash left."""
     how = "&immutable=1"
     # Over a log with no whole page in it, SQLite would keep trying for ten seconds.
     with contextlib.suppress(OSError):
@@ -117,7 +118,7 @@ def _check_version(path: Path | None, version: int) -> None:
 
 
 def open_index(path: Path | None) -> sqlite3.Connection:
-    """With no path, it is in memory."""
+    """Open the index, and bring it up to the current format. With no path, it is in memory."""
     if path:
         create(path)
     try:
@@ -125,17 +126,18 @@ def open_index(path: Path | None) -> sqlite3.Connection:
     except sqlite3.OperationalError as error:
         if error.sqlite_errorcode not in _NO_SHARED_MEMORY:
             raise
-    return _connect(path, "EXCLUSIVE")  # needs no -shm file, for which a full disk has no room
+    # This mode needs no -shm file, for which a full disk has no room.
+    return _connect(path, "EXCLUSIVE")
 
 
 def create(path: Path) -> None:
-    """Private, as SQLite's side files then are."""
+    """Create the file if it is missing, for its owner only. SQLite's side files get that mode."""
     if not path.exists():
         os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))
 
 
 def _connect(path: Path | None, locking: str) -> sqlite3.Connection:
-    # Used by one thread at a time, but not always by the one that opened it.
+    # The connection is used by one thread at a time, but not always by the one that opened it.
     db = sqlite3.connect(path or ":memory:", check_same_thread=False)
     try:
         db.execute(f"PRAGMA locking_mode = {locking}")

@@ -7,7 +7,11 @@ _CLOCK_STEP_S = 1.0
 
 
 class ContactLog:
-    """Rows keep the node's own times, and what to add to them to get the date."""
+    """The table of a node's latest contacts.
+
+    Each row keeps the node's own times, and what to add to them to get the date. Only the engine's
+    thread may touch it.
+    """
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
@@ -15,14 +19,18 @@ class ContactLog:
         (self._earlier_runs,) = db.execute("SELECT ifnull(max(serial), 0) FROM contacts").fetchone()
 
     def date(self, offset_s: float) -> None:
-        """A device that woke in 1970 learns the date later, and with it those of this run."""
+        """Set what to add to this run's times to get the date.
+
+        A device that woke in 1970 learns the date later, and with it the dates of this run's
+        contacts.
+        """
         if abs(offset_s - self._offset_s) > _CLOCK_STEP_S:
             self._offset_s = offset_s
             query = "UPDATE contacts SET offset_s = ? WHERE serial > ?"
             self._db.execute(query, (offset_s, self._earlier_runs))
 
     def begin(self, peer: str, now: float) -> int:
-        """Returns a number with which to extend the contact."""
+        """Add a contact, and return the number with which to extend it."""
         query = "INSERT INTO contacts (peer, began, ended, offset_s) VALUES (?, ?, ?, ?)"
         serial = self._db.execute(query, (peer, now, now, self._offset_s)).lastrowid or 0
         self._db.execute("DELETE FROM contacts WHERE serial <= ?", (serial - _KEPT,))
@@ -35,7 +43,7 @@ class ContactLog:
         return float(self._db.execute("SELECT ifnull(max(ended), 0) FROM contacts").fetchone()[0])
 
     def rows(self) -> list[tuple[str, float, float]]:
-        """Peer, start and end, in seconds since 1970."""
+        """Return each contact's peer, start and end, in seconds since 1970."""
         return self._db.execute(
             "SELECT peer, round(began + offset_s, 3), round(ended + offset_s, 3) "
             "FROM contacts ORDER BY serial"

@@ -73,7 +73,7 @@ class Index:
         return max(on_disk_bytes, 0) + reserve.free_pages_bytes(self.db)
 
     def keep_reserve(self) -> None:
-        """Call about once a second."""
+        """Make up the reserve of disk space, or shed old records. Call about once a second."""
         if not self.db.in_transaction:
             reserve.keep(self.db, self._folder)
         self.shed_if_cramped()
@@ -95,7 +95,10 @@ class Index:
         return True
 
     def note_expands(self, expands: bool, hearsay: bool = False) -> None:
-        """Hearsay counts only until the collector itself has been heard."""
+        """Record whether the collector expands.
+
+        Hearsay counts only until it has itself been heard.
+        """
         if self.facts.get(key := _EXPANDS[hearsay], bool) != expands:
             self.facts.set(key, expands)
             self._recall_expands()
@@ -110,7 +113,7 @@ class Index:
             self.db.execute("INSERT INTO tags VALUES (?, ?)", (item_id, tags))
 
     def latest_time(self, items: Iterable[Item]) -> float:
-        """The node's clock has shown at least this, whatever has become of its anchor."""
+        """Return a time that the node's clock has surely reached, whatever became of its anchor."""
         peers = self.peers.all(PeerRecord).values()
         return max(
             self.contacts.latest(),
@@ -127,7 +130,8 @@ class Index:
             damage = "it was missing or empty"
         else:
             reserve.before_opening(folder)
-            damage = self._connect(thorough) and self._connect(thorough)  # one read may be bad
+            # Try twice, since one read may be bad.
+            damage = self._connect(thorough) and self._connect(thorough)
         if damage:
             log.error("%s is damaged (%s): it is set aside, and rebuilt", folder.index, damage)
             salvage.rebuild(folder, damage)
@@ -139,7 +143,7 @@ class Index:
         self.rebuilt = self.facts.get(salvage.FACT, salvage.Rebuilt)
 
     def _connect(self, thorough: bool) -> str:
-        """Returns how the index is damaged, if it is."""
+        """Open the index and its tables. Returns how it is damaged, or an empty string."""
         with contextlib.ExitStack() as stack:
             try:
                 self.db = stack.enter_context(contextlib.closing(open_index(self._folder.index)))
@@ -172,12 +176,15 @@ class Index:
         self._on_load(list(items.values()))
 
     def _recall_expands(self) -> None:
-        """Whether the collector expands what sources pack and compress. None means unknown."""
+        """Load whether the collector expands what sources pack and compress. None is unknown."""
         said = (self.facts.get(key, bool) for key in _EXPANDS)
         self.collector_expands = next((each for each in said if each is not None), None)
 
     def shed_if_cramped(self) -> bool:
-        """If the disk cannot make up what the index has used, old records do, some at a time."""
+        """Delete some old records, if the disk cannot make up the room that the index has used.
+
+        Says whether the index is that short of room.
+        """
         low = reserve.LOW_BYTES
         if reserve.free_pages_bytes(self.db) >= low or self.room_bytes() >= low:
             return False

@@ -14,18 +14,22 @@ class Event(NamedTuple):
 
 
 class EventQueue:
-    """A queue for each channel, such as the broker or the delivery hook."""
+    """A queue of events for each channel, such as the broker or the delivery hook.
+
+    A channel has at most one event on each subject, and it stays until it is removed or replaced.
+    Only the engine's thread may touch the queues.
+    """
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
     def add(self, channel: str, subject: str, body: Body) -> None:
-        """Takes the place of any event on the same subject that still waits."""
+        """Queue an event, in place of any on the same subject that still waits."""
         query = "REPLACE INTO events (channel, subject, body) VALUES (?, ?, ?)"
         self._db.execute(query, (channel, subject, json.dumps(body)))
 
     def due(self, channel: str, now: float, after: int = 0, most: int = 1) -> list[Event]:
-        """Oldest first, but those that never failed before any that did."""
+        """Return the due events, oldest first, but those that never failed before any that did."""
         rows = self._db.execute(
             "SELECT serial, body, failures FROM events "
             "WHERE channel = ? AND serial > ? AND due <= ? ORDER BY due, serial LIMIT ?",

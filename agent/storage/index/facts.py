@@ -21,7 +21,7 @@ class RecordTable:
         self._db, self._table, self._key = db, table, key_column
 
     def all(self, kind: type[T]) -> dict[str, T]:
-        """They come oldest first. Raises FormatError if one is garbled."""
+        """Return every record by its key, oldest first. Raises FormatError if one is garbled."""
         rows = self._db.execute(f"SELECT {self._key}, record FROM {self._table} ORDER BY rowid")
         return {key: records.unpack(kind, record) for key, record in rows}
 
@@ -30,7 +30,7 @@ class RecordTable:
         return row[0] if (row := self._db.execute(query, (key,)).fetchone()) else b""
 
     def get(self, key: str, kind: type[T]) -> T | None:
-        """This is for records that the node can do without, so a garbled one counts as unknown."""
+        """Return a record that the node can do without, so that a garbled one counts as unknown."""
         try:
             return records.unpack(kind, raw) if (raw := self.get_raw(key)) else None
         except schema.FormatError as error:
@@ -38,7 +38,7 @@ class RecordTable:
             return None
 
     def under(self, prefix: str, kind: type[T]) -> dict[str, T]:
-        """The records whose keys begin with this, by the rest of their keys."""
+        """Return the records whose keys begin with the prefix, by the rest of their keys."""
         query = f"SELECT {self._key} FROM {self._table} WHERE {self._key} BETWEEN ?1 AND ?1 || '~'"
         keys = [key for (key,) in self._db.execute(query, (prefix,))]
         found = {key.removeprefix(prefix): self.get(key, kind) for key in keys}

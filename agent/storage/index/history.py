@@ -9,6 +9,12 @@ _KEPT = 20_000
 
 
 class History:
+    """The table of the reports on items that are over, in the order in which they were added.
+
+    An item has at most one report, and only the newest 20,000 are kept. Only the engine's thread
+    may touch it.
+    """
+
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
@@ -18,13 +24,13 @@ class History:
         self._db.execute("DELETE FROM history WHERE serial <= ?", ((added.lastrowid or 0) - _KEPT,))
 
     def set_problem(self, item_id: str, problem: str | None) -> None:
-        """The report stays in its place."""
+        """Change the problem in an item's report, which keeps its place in the order."""
         for report in self.find(item_id):
             text = json.dumps(report | {"problem": problem})
             self._db.execute("UPDATE history SET report = ? WHERE id = ?", (text, item_id))
 
     def deliveries(self, count: int, before: int = 2**62) -> list[tuple[int, ItemReport]]:
-        """Of files put in this node's inbox, with their serial numbers, newest first."""
+        """Return reports on files put in this node's inbox, with their serials, newest first."""
         query = (
             "SELECT serial, report FROM history WHERE serial < ? "
             "AND json_extract(report, '$.path') IS NOT NULL ORDER BY serial DESC LIMIT ?"
@@ -32,11 +38,11 @@ class History:
         return [(n, json.loads(text)) for n, text in self._db.execute(query, (before, count))]
 
     def troubled(self, count: int) -> list[ItemReport]:
-        """The latest reports that have a problem, without decoding all the others."""
+        """Return the latest reports that have a problem, without decoding all the others."""
         query = "SELECT report FROM history WHERE NOT instr(report, ?) ORDER BY serial DESC LIMIT ?"
         return [json.loads(text) for (text,) in self._db.execute(query, ('"problem": null', count))]
 
     def find(self, prefix: str = "") -> list[ItemReport]:
-        """Reports whose id begins with these hex digits, oldest first."""
+        """Return the reports whose ids begin with these hex digits, oldest first."""
         query = "SELECT report FROM history WHERE id >= ? AND id < ? ORDER BY serial"
         return [json.loads(text) for (text,) in self._db.execute(query, (prefix, prefix + "~"))]

@@ -18,13 +18,19 @@ _BOTH = (
 
 
 class NoticeLog:
+    """The two tables of notices: one for receipts, and one for what any member can sign.
+
+    A receipt outranks every cancellation of its item. The log checks no signatures, so callers
+    must. Only the engine's thread may touch it.
+    """
+
     def __init__(self, db: sqlite3.Connection, keep_all: bool) -> None:
-        """The collector keeps all receipts: they are what stops a second delivery."""
+        """The collector must `keep_all` receipts: they are what stops a second delivery."""
         self._db = db
         self._keep_all = keep_all
 
     def rank(self, item: bytes) -> int:
-        """The last attempt of the item that a notice has ended, or 0."""
+        """Return the last attempt of the item that a notice has ended, or 0."""
         rows = self._db.execute(_BOTH.format("rank"), (item,)).fetchall()
         return int(rows[0][0]) if rows else 0
 
@@ -33,14 +39,14 @@ class NoticeLog:
         return records.unpack(Notice, rows[0][1]) if rows else None
 
     def confirmations(self, item: bytes) -> dict[str, Headline]:
-        """By device."""
+        """Return the headlines of the item's confirmations, by device."""
         query = "SELECT signer, item FROM cancellations WHERE item BETWEEN ? AND ? AND rank = ?"
         ends = (item[:CONFIRMED_PREFIX].ljust(len(item), fill) for fill in (b"\0", b"\xff"))
         rows = self._db.execute(query, (*ends, RECEIPT_RANK))
         return {device: Headline(key, RECEIPT_RANK) for device, key in rows}
 
     def newest(self, count: int) -> list[Headline]:
-        """This many receipts, and then a quarter as many cancellations."""
+        """Return the newest `count` receipts, and then a quarter as many cancellations."""
         query = "SELECT item, rank FROM {} ORDER BY serial DESC LIMIT ?"
         return [
             Headline(*row)
@@ -59,7 +65,10 @@ class NoticeLog:
             self._db.execute("DELETE FROM notices WHERE serial <= ?", (oldest,))
 
     def add_of_member(self, headline: Headline, notice: Notice, signer: str, kept: int) -> bool:
-        """Says whether it pushed out another."""
+        """Add a cancellation or a confirmation, and keep only its signer's newest `kept`.
+
+        Says whether it pushed out another.
+        """
         query = "SELECT ifnull(max(place), 0) + 1 FROM cancellations WHERE signer = ?"
         (place,) = self._db.execute(query, (signer,)).fetchone()
         self._db.execute(
@@ -73,7 +82,10 @@ class NoticeLog:
         self._db.execute("DELETE FROM cancellations WHERE signer = ?", (signer,))
 
     def forget_confirmations(self, is_shut_out: Callable[[bytes], bool]) -> set[str]:
-        """By the signers' certificates, since a successor has the same name. Returns the names."""
+        """Delete the confirmations of members that are shut out, and return those members' names.
+
+        This goes by the signers' certificates, since a successor has the same name.
+        """
         query = "SELECT serial, signer, record FROM cancellations WHERE rank = ?"
         shut = [
             (serial, signer)

@@ -17,12 +17,13 @@ from agent.host.state_folder import StateFolder
 from agent.storage.index import LOG_BYTES, PAGE_BYTES
 
 PAGES_BYTES = 4 * LOG_BYTES
-LOW_BYTES = 3 * LOG_BYTES // 2  # of those: with no more than this, old records are shed
+LOW_BYTES = 3 * LOG_BYTES // 2  # with less room than this in the index, old records are shed
 _LOG_BYTES = 5 * LOG_BYTES
 _LEAST_LOG_BYTES = 2 * LOG_BYTES
 _STEP_BYTES = LOG_BYTES // 2
-PLENTY_BYTES = 16 << 20  # with less, another program may take it before the log is folded in
-_FREE_PAGES_AT = 36  # in the index's header
+# With less free space, another program may take it before the log is folded in.
+PLENTY_BYTES = 16 << 20
+_FREE_PAGES_AT = 36  # where the index's header has its count of free pages
 
 
 def before_opening(folder: StateFolder) -> None:
@@ -34,7 +35,8 @@ def before_opening(folder: StateFolder) -> None:
         with folder.ballast.open("r+b") as file, folder.index.open("rb") as index:
             file.write(bytes(PAGE_BYTES))  # with no header, SQLite takes it for empty
             pages = int.from_bytes(os.pread(index.fileno(), 4, _FREE_PAGES_AT), "big")
-            if pages * PAGE_BYTES + _free_bytes(folder) < LOG_BYTES:  # as after an upgrade
+            # Room is short, as after an upgrade.
+            if pages * PAGE_BYTES + _free_bytes(folder) < LOG_BYTES:
                 file.truncate(min(_LEAST_LOG_BYTES, file.seek(0, os.SEEK_END)))
             file.flush()
             disk.sync(file.fileno())
@@ -69,7 +71,7 @@ def empty_log(db: sqlite3.Connection) -> None:
 
 
 def _add_free_pages(db: sqlite3.Connection, folder: StateFolder, least_bytes: int) -> None:
-    """In steps, since each must fit in the log."""
+    """Add free pages to the index, in steps, since each must fit in the log."""
     try:
         for step in range(PAGES_BYTES // _STEP_BYTES):
             if _free_bytes(folder) > least_bytes:
@@ -90,7 +92,10 @@ def _allow_growth(db: sqlite3.Connection, size_bytes: int) -> None:
 
 
 def _lengthen_log(folder: StateFolder, size_bytes: int) -> None:
-    """SQLite locks the index and its shared memory, never the log, so this disturbs no lock."""
+    """Pad the log to this size, as far as the disk allows.
+
+    SQLite locks the index and its shared memory, never the log, so this disturbs no lock.
+    """
     with contextlib.suppress(OSError):
         if (lacking_bytes := size_bytes - _log(folder).stat().st_size) > 0:
             with _log(folder).open("ab", buffering=0) as file:

@@ -15,10 +15,10 @@ MOST_AWAKE = 20_000
 
 
 class Stamp(NamedTuple):
-    """Differs whenever the file may have changed."""
+    """A file's size, times and inode, which differ whenever the file may have changed."""
 
     size_bytes: int
-    modified: str  # as text, since a wrong clock can give more than 64 bits
+    modified: str  # the times are text, since a wrong clock can give more than 64 bits
     changed: str
     inode: int
 
@@ -31,7 +31,7 @@ class Stamp(NamedTuple):
 
 
 class Fate:
-    """Of a sent file's item. Records of format 2 have none."""
+    """What has become of a sent file's item. Records of format 2 have no fate."""
 
     UNDER_WAY = "under way"
     DELIVERED = "delivered"
@@ -43,11 +43,14 @@ class Sent:
     item: bytes
     stamp: Stamp
     sha256: bytes
-    born: str = ""  # tells a file that was made anew, though inodes are reused
-    gone_at: float | None = None  # it may be on a disk that is only unplugged
+    born: str = ""  # the file's birth time tells one that was made anew, though inodes are reused
+    # When the file went missing. It may be on a disk that is only unplugged.
+    gone_at: float | None = None
     fate: str = ""
-    snapshot: bool = False  # of a database in use, which is therefore not deleted
-    outline: bytes = b""  # of a snapshot's rows, to tell whether the next one continues it
+    # The item is a snapshot of a database in use, which is therefore not deleted.
+    snapshot: bool = False
+    # An outline of a snapshot's rows, to tell whether the next one continues it.
+    outline: bytes = b""
     awake_s: float | None = None  # how long the node had been awake when the file got this stamp
 
 
@@ -58,8 +61,8 @@ class Origin:
     name: bytes
     stamp: Stamp
     born: str
-    locked_key: bytes = b""  # the item's, which only the file's content unlocks
-    key: bytes = b""  # the same in the clear, while the item has no copy of its own
+    locked_key: bytes = b""  # the item's key, which only the file's content unlocks
+    key: bytes = b""  # the same key in the clear, while the item has no copy of its own
     snapshot: bool = False  # the item is a database's snapshot, which cannot be read again
     compressed: bool = False
     part: Part | None = None  # the item is only these lines of a log
@@ -73,7 +76,11 @@ class Origin:
 
 
 class SentLog:
-    """A record with a *mark* rests: the outbox keeps only that in memory. Any change wakes it."""
+    """The table of the outbox's files that have been sent, with a record for each name.
+
+    A record with a *mark* rests: the outbox keeps only the mark in memory. Any change to the record
+    wakes it. Once the engine runs, only its thread may query or change the table.
+    """
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
@@ -86,7 +93,7 @@ class SentLog:
         return self._where("mark IS NULL LIMIT ?", MOST_AWAKE)
 
     def is_large(self) -> bool:
-        """Whether `awake` leaves any out."""
+        """Say whether `awake` leaves any record out."""
         query = (
             "SELECT EXISTS (SELECT 1 FROM outbox WHERE mark IS NOT NULL) "
             "OR EXISTS (SELECT 1 FROM outbox LIMIT 1 OFFSET ?)"
@@ -94,12 +101,15 @@ class SentLog:
         return bool(self._db.execute(query, (MOST_AWAKE,)).fetchone()[0])
 
     def marks(self) -> "array[int]":
-        """In order, and only of files that are there."""
+        """Return the marks in rising order, and only those of files that are there."""
         rows = self._db.execute("SELECT mark FROM outbox WHERE mark > 0 ORDER BY mark")
         return array("q", itertools.chain.from_iterable(rows))
 
     def rest(self, marks: Mapping[bytes, int]) -> None:
-        """For a file that has gone, the mark is minus the time at which it is to wake."""
+        """Give these records their marks.
+
+        For a file that has gone, the mark is minus the time at which its record is to wake.
+        """
         self.changes += 1
         query = "UPDATE outbox SET mark = ? WHERE name = ?"
         self._db.executemany(query, [(mark, name) for name, mark in marks.items()])
@@ -110,7 +120,7 @@ class SentLog:
         self.changes += self._db.executemany(query, rows).rowcount
 
     def mark_for_review(self, names: Iterable[bytes]) -> None:
-        """Something has become of their items."""
+        """Wake the records of these files, because something has become of their items."""
         query = "UPDATE outbox SET mark = NULL WHERE name = ? AND mark IS NOT NULL"
         self.changes += self._db.executemany(query, [(name,) for name in names]).rowcount
 

@@ -23,7 +23,7 @@ Value = None | int | float | str | bytes
 
 
 def rows(path: Path) -> Iterator[tuple[int, list[Value]]]:
-    """Each with its rowid, of whatever table. Any of them may be garbled."""
+    """Yield the rows of every table, each with its rowid. Any of them may be garbled."""
     with contextlib.ExitStack() as stack:
         pages = _Pages(stack, path)
         for number in sorted(pages.places.keys() - pages.free() - {1}):
@@ -35,8 +35,14 @@ def rows(path: Path) -> Iterator[tuple[int, list[Value]]]:
 
 
 class _Pages:
+    """The pages of a damaged SQLite file, with the commits in its write-ahead log laid over them.
+
+    It only reads, and a page that is missing or cannot be read comes back as zeros. It lives only
+    within one call of `rows`, on that caller's thread.
+    """
+
     def __init__(self, stack: contextlib.ExitStack, path: Path) -> None:
-        self.places: dict[int, tuple[int, int]] = {}  # a descriptor and an offset, by number
+        self.places: dict[int, tuple[int, int]] = {}  # a descriptor and an offset, by page number
         with contextlib.suppress(FileNotFoundError):
             fd = stack.enter_context(path.open("rb")).fileno()
             offsets = range(0, os.fstat(fd).st_size, PAGE_BYTES)
@@ -48,7 +54,10 @@ class _Pages:
         self._usable_bytes = PAGE_BYTES - self._header[20]
 
     def _apply_log(self, fd: int) -> None:
-        """The log is written over from its start, with a new salt each time round."""
+        """Let the log's committed pages replace the file's.
+
+        The log is written over from its start, with a new salt each time round.
+        """
         salt, pending = _read(fd, _LOG_HEADER_BYTES + 8, 8), {}
         frame_bytes = _FRAME_HEADER_BYTES + PAGE_BYTES
         for offset in range(_LOG_HEADER_BYTES, os.fstat(fd).st_size - frame_bytes + 1, frame_bytes):
@@ -64,7 +73,7 @@ class _Pages:
         return _read(*place, PAGE_BYTES) if place else bytes(PAGE_BYTES)
 
     def free(self) -> set[int]:
-        """These may still show rows that were deleted."""
+        """Return the numbers of the free pages, which may still show rows that were deleted."""
         found: set[int] = set()
         trunk = int.from_bytes(self._header[32:36], "big")
         while trunk in self.places and trunk not in found:

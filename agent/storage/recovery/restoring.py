@@ -59,7 +59,7 @@ class Restorer:
     def restore(
         self, items: Mapping[bytes, Item], uploads: Iterable[bytes], add: Add
     ) -> list[Item]:
-        """Go through the files that the index does not name, and give the items taken back."""
+        """Go through the files that the index does not name, and return the items taken back."""
         named = {item.id.hex() for item in items.values() if item.on_disk}
         busy = (*uploads, *self._payloads.released)
         named.update(each.hex() + ending for each in busy for ending in ("", UNFINISHED))
@@ -72,7 +72,7 @@ class Restorer:
             except OSError:
                 self.unreadable += path.is_file()
                 continue
-            if stray:  # it is added at once, so that another form of its files is seen as a double
+            if stray:  # add it at once, so that another form of its files is seen as a double
                 log.warning("%s: its record is made anew from its payload file", stray.item.label)
                 add(stray)
                 self._recall_sent(stray.item)
@@ -80,9 +80,10 @@ class Restorer:
         return found
 
     def _sort_out(self, path: Path) -> Label | None:
-        """A file that is not wanted is deleted: a crash came before or after the index named it.
+        """Return the label of a file that the index does not name, if its item is wanted.
 
-        But after a rebuild, one that shows no label waits among the damaged files.
+        A file that is not wanted is deleted: a crash came before or after the index named it. But
+        after a rebuild, one that shows no label waits among the damaged files.
         """
         found = label.read(path) if ITEM_FILE.fullmatch(path.name) else None
         if found and found.item.id.hex() == path.name and self._is_wanted(found):

@@ -22,7 +22,7 @@ from agent.storage.item import Item
 from agent.storage.recovery import pages
 
 FACT = "rebuilt"
-# These say nothing of the file: the disk is full or read-only, say.
+# These errors say nothing of the file itself: the disk may be full or read-only, for example.
 _OF_THE_HOST = {
     sqlite3.SQLITE_BUSY,
     sqlite3.SQLITE_CANTOPEN,
@@ -40,18 +40,21 @@ _SIDE_FILES = ("-wal", "-shm")
 @dataclass(frozen=True)
 class Rebuilt:
     cause: str
-    at: float | None = None  # on the node's clock; None until that is known
+    at: float | None = None  # the time on the node's clock, or None until that is known
 
 
 def suggests_damage(error: BaseException) -> bool:
     code = getattr(error, "sqlite_errorcode", 0)
     if isinstance(error, sqlite3.Error):
         return code in _OF_READING or code & 0xFF not in _OF_THE_HOST
-    return isinstance(error, ValueError)  # a record, or a report's JSON
+    return isinstance(error, ValueError)  # a record, or a report's JSON, is garbled
 
 
 def check(db: sqlite3.Connection, thorough: bool) -> None:
-    """Raises what `suggests_damage`. The thorough check reads every record."""
+    """Check the index, and raise an error that `suggests_damage` if it is not sound.
+
+    The thorough check reads every record.
+    """
     (verdict,) = db.execute(f"PRAGMA {'integrity' if thorough else 'quick'}_check(1)").fetchone()
     if verdict != "ok":
         raise sqlite3.DatabaseError(verdict.rpartition("\n")[2])
@@ -67,7 +70,10 @@ def check(db: sqlite3.Connection, thorough: bool) -> None:
 
 
 def rebuild(folder: StateFolder, cause: str) -> None:
-    """The damaged file is set aside, unless the new one needs its room."""
+    """Make a new index from the sound rows of the damaged one.
+
+    The damaged file is set aside, unless the new one needs its room.
+    """
     partial, old = folder.index.with_suffix(".partial"), _files(folder.index)
     drop_old_index(folder)
     for path in _files(partial):
@@ -83,7 +89,7 @@ def rebuild(folder: StateFolder, cause: str) -> None:
                 path.unlink(missing_ok=True)
             index.create(partial)
             with contextlib.closing(sqlite3.connect(partial)) as copy:
-                copy.execute("PRAGMA journal_mode = OFF")  # or it would need the room twice
+                copy.execute("PRAGMA journal_mode = OFF")  # a journal would need the room twice
                 db.backup(copy)
     with partial.open("rb") as file:
         disk.sync(file.fileno())
@@ -134,7 +140,7 @@ def _copy_rows(damaged: Path, db: sqlite3.Connection) -> None:
 
 
 def _table_of(row: Sequence[object]) -> str | None:
-    """Going by its content alone, since a page does not say whose it is."""
+    """Tell a row's table by its content alone, since a page does not say whose it is."""
     match row:
         case [bytes(key), bytes(record)] | [bytes(key), bytes(record), int() | None]:
             if (item := _read(Item, record)) and item.id == key:
