@@ -7,6 +7,12 @@ _MAX_BELIEVABLE_GAP_S = 365 * 86400.0
 
 
 class MachineClocks(Protocol):
+    """The computer's clocks, from which a node's own clock is made.
+
+    `running_s` and `awake_s` only ever rise within one boot. `date_s` may step either way, so it is
+    believed only as far as the last two methods allow. Any thread may read them.
+    """
+
     def running_s(self) -> float: ...
     def awake_s(self) -> float: ...
     def boot_id(self) -> str: ...
@@ -22,10 +28,11 @@ class Anchor:
     now: float
     boot_id: str = ""
     running_s: float = 0.0
-    date_s: float | None = None  # only if it could be trusted
-    battery_date_s: float | None = None  # may be wrong, so it is compared only with its like
+    date_s: float | None = None  # the date, only if it could be trusted
+    # The battery clock's date may be wrong, so it is compared only with another of its kind.
+    battery_date_s: float | None = None
     epoch_s: float | None = None  # the date at this clock's zero, when that was last known
-    gap_at: float | None = None  # the first reboot since then
+    gap_at: float | None = None  # when the first reboot came after the epoch was last known
     awake_s: float = 0.0
 
 
@@ -37,6 +44,13 @@ class Missed(NamedTuple):
 
 
 class Clock:
+    """The node's own time in seconds, which goes on from an `Anchor` after a restart.
+
+    It never runs backwards and never jumps while the node runs, whatever happens to the date.
+    `speed` is how many of its seconds pass in a real one. Any thread may read the time; `anchor`
+    and `take_missed` change its state, so they are for the engine's thread.
+    """
+
     def __init__(self, machine: MachineClocks, anchor: Anchor | None, speed: float = 1.0) -> None:
         self.speed = speed
         self.running_s, self.date_s = machine.running_s, machine.date_s
@@ -54,11 +68,11 @@ class Clock:
         return self.at(self.running_s())
 
     def uptime_s(self) -> float:
-        """Since the daemon started."""
+        """Return the time since the daemon started."""
         return max(self.now() - self._start, 0.0)
 
     def awake_s(self) -> float:
-        """How long the node has run in all. Unlike `now`, it owes nothing to any date."""
+        """Return how long the node has run in all. Unlike `now`, this owes nothing to any date."""
         return self._awake_before_s + (self._machine.awake_s() - self._woke_s) * self.speed
 
     def at(self, running_s: float) -> float:
@@ -81,9 +95,10 @@ class Clock:
         return Anchor(now, self._boot_id, running_s, *dates, self._gap_at, self.awake_s())
 
     def take_missed(self) -> Missed | None:
-        """Once, when the date is first synchronised after a reboot.
+        """Return the time that the clock left out over a reboot, once the date is synchronised.
 
-        The clock does not jump for it, since that would age all that has begun since the boot.
+        It is returned only once. The clock does not jump for it, since that would age all that has
+        begun since the boot.
         """
         machine, gap_at = self._machine, self._gap_at
         if gap_at is None or self._epoch_s is None or not machine.date_is_synchronised():
@@ -94,7 +109,8 @@ class Clock:
 
     def _go_on_from(self, anchor: Anchor) -> None:
         self._epoch_s, self._gap_at = anchor.epoch_s, anchor.gap_at
-        if self._epoch_s is None and anchor.date_s is not None:  # stored by an older version
+        # An anchor with a date but no epoch was stored by an older version.
+        if self._epoch_s is None and anchor.date_s is not None:
             self._epoch_s = anchor.date_s - anchor.now / self.speed
         if self._boot_id and self._boot_id == anchor.boot_id:
             off_s = max(self._started_s - anchor.running_s, 0.0)
@@ -105,7 +121,10 @@ class Clock:
         self._start = anchor.now + off_s * self.speed
 
     def _time_off_s(self, anchor: Anchor) -> float:
-        """Too little is safe, since data is then kept longer. So what is unknown counts as 0."""
+        """Estimate how long the node was switched off.
+
+        Too little is safe, since data is then kept longer. So what is unknown counts as 0.
+        """
         machine, before_s = self._machine, anchor.date_s
         if before_s is None and anchor.epoch_s is not None and anchor.gap_at is None:
             before_s = anchor.epoch_s + anchor.now / self.speed

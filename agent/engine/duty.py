@@ -21,7 +21,7 @@ class Host(MachineClocks, Protocol):
     """What a node needs of the computer that it runs on, beside its disks."""
 
     def processor_s(self) -> float:
-        """The processor time that the calling thread has used."""
+        """Return the processor time that the calling thread has used."""
 
     @property
     def overlapped(self) -> Overlapped: ...
@@ -57,7 +57,10 @@ class Steps(abc.ABC):
         return self.run_step(lambda: action(*args, **kwargs))
 
     def attempt(self, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
-        """As `call`, but a failure gives None. It is for tidying up, so it works during a stop."""
+        """Run an action as `call` does, but return None if it fails.
+
+        It is for tidying up, so it works during a stop.
+        """
         try:
             return self.run_step(lambda: action(*args, **kwargs))
         except PackmuleError:  # the engine has logged it, and recovered
@@ -65,7 +68,7 @@ class Steps(abc.ABC):
 
 
 class _WithinStep(Steps):
-    """For code that is written in steps, when it is called from inside one."""
+    """Runs each action at once, for code that takes `steps` but is called from inside a step."""
 
     def run_step(self, action: Callable[[], T]) -> T:
         return action()

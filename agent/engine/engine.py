@@ -24,11 +24,12 @@ from agent.protocol.framing import ProtocolError
 from agent.security.certificates import Member
 
 _SHARED_S = 0.1
-_CROWD = 16  # contacts
+_CROWD = 16  # with more contacts than this, headlines are announced in batches
 _TICK_S = 1.0
 _ANNOUNCE_S = 1.0
 _STATUS_S = 60.0
-_CHECKPOINT_S = 300.0  # all that an idle node writes; SD cards wear
+# A checkpoint is all that an idle node writes, and it is rare because SD cards wear.
+_CHECKPOINT_S = 300.0
 
 Key = TypeVar("Key", bound=Hashable)
 T = TypeVar("T")
@@ -39,13 +40,19 @@ log = logging.getLogger(__name__)
 @dataclass
 class Output(Generic[Key]):
     frames: dict[Key, list[bytes]] = field(default_factory=dict)
-    hang_up: dict[Key, str] = field(default_factory=dict)  # with the reason
+    # The links to close, each with the reason.
+    hang_up: dict[Key, str] = field(default_factory=dict)
     step_again_s: float | None = None
     deliveries_due: bool = False
 
 
 class Engine(Generic[Key]):
-    """Links are known by keys of the caller's choosing. Call every method through `step`."""
+    """Runs a node: it turns what comes in on links into changes to the store and frames to send.
+
+    The caller knows each link by a key of its own choosing. One thread runs the engine, and calls
+    every other method through `step`. No output is emitted before its commit. After an unexpected
+    failure the node goes back to its last commit, and every contact ends.
+    """
 
     def __init__(
         self, node: Node, emit: Callable[[Output[Key]], None], intake: Intake | None = None
@@ -75,7 +82,7 @@ class Engine(Generic[Key]):
                 shared = followed and now_s() < self._conclude_at_s
                 return result
             except PackmuleError:
-                raise  # a refusal, made before anything changed
+                raise  # this is a refusal, made before anything changed
             except Exception as error:
                 self._abandon(error)
                 raise
@@ -102,7 +109,10 @@ class Engine(Generic[Key]):
             self._contacts[key] = Contact(self.node, peer, self._intake)
 
     def receive(self, key: Key, data: bytes, heard_at_s: float) -> bool:
-        """Says whether to call again, with no new data, once the others have had a turn."""
+        """Hand a link's bytes to its contact, and say whether it has more to handle.
+
+        If so, call again with no new data, once the other links have had a turn.
+        """
         contact = self._contacts.get(key)
         if contact is None:
             return False
@@ -123,7 +133,7 @@ class Engine(Generic[Key]):
             self.node.statistics.save()
 
     def tick(self, heard_at_s: Mapping[Key, float] | None = None) -> float:
-        """Call about once a second, with the time of each link's latest heartbeat.
+        """Do the periodic work. Call this about once a second, with each link's latest heartbeat.
 
         As a duty does, it returns the seconds until more is due. An idle node only tidies up, which
         can wait until something next happens to it.
@@ -183,11 +193,13 @@ class Engine(Generic[Key]):
         if node.local.news.revoked:
             self._shut_out(node.local.news.revoked)
         if node.local.news.gone and self._contacts and not node.store.counts[node.name]:
-            node.reporter.tend(in_contact=True)  # its queue is empty, and the contact may be short
+            # The node's queue is empty, so report that at once: the contact may be short.
+            node.reporter.tend(in_contact=True)
         if node.local.news.reconfigured and self._contacts:
-            node.reporter.review()  # so that the same ferry takes word of it back
+            node.reporter.review()  # the same ferry can then take news of the change back
         news, node.local.news = node.local.news, News()
-        if self._intake:  # however the contact that brought the last piece has ended
+        # This is done here, however the contact that brought the last piece has ended.
+        if self._intake:
             for item in filter(None, map(node.store.items.get, news.arriving)):
                 if node.local.is_destination(item):
                     self._output.deliveries_due |= self._intake.gained(item)
@@ -216,7 +228,10 @@ class Engine(Generic[Key]):
         node.statistics.save()
 
     def _due_headlines(self, new: list[Headline]) -> list[Headline]:
-        """A crowd is told in batches, or each delivery would cost three messages a peer."""
+        """Return the headlines to announce now.
+
+        A crowd is told in batches, or each delivery would cost three messages a peer.
+        """
         self._headlines += new
         now_s = self.node.clock.running_s()
         if not self._headlines or (len(self._contacts) > _CROWD and now_s < self._announce_at_s):

@@ -25,17 +25,25 @@ from agent.storage.recovery import salvage
 _FIRST_PAUSE_S = 1.0
 _LAST_PAUSE_S = 600.0
 _ITEMS_A_TICK = 32
-_SAMPLE = 8  # pieces
-_TOLD_S = 30 * 86400.0  # of a rebuilt index; the damaged one is kept as long
+_SAMPLE = 8  # how many doubted pieces of an item are read again at one time
+# How long a rebuilt index is shown as a problem. The damaged one is kept as long.
+_TOLD_S = 30 * 86400.0
 
 log = logging.getLogger(__name__)
 
 
 class Healing:
+    """Doubts the pieces that cannot be read, and reads them again at pauses that double.
+
+    It never deletes a piece. It also tries again to restore payload files that could not be read,
+    and reports a rebuilt index as a problem. Only the engine's thread may touch it.
+    """
+
     def __init__(self, local: LocalItems, verifier: Verifier, damaged_index: Path) -> None:
         self.local, self._store, self.verifier = local, local.store, verifier
         self._damaged_index = damaged_index
-        self._rereadings: dict[bytes, tuple[float, float]] = {}  # when, and after what pause
+        # When each item is next read again, and after what pause.
+        self._rereadings: dict[bytes, tuple[float, float]] = {}
 
     def check(self, item: Item, pieces: PieceSet) -> bool:
         """Doubt those of the pieces that fail each of several readings. True if there are any."""
@@ -44,7 +52,7 @@ class Healing:
         return bool(damaged & item.pieces.doubted)
 
     def note_unreadable(self, item: Item, pieces: PieceSet, error: OSError) -> bool:
-        """These pieces were to leave, and a read failed. Says whether any are now doubted."""
+        """Check pieces whose read failed as they were to leave. Says whether any are doubted."""
         log.warning("%s: cannot read its pieces: %s", item.label, reason(error))
         return self.check(item, pieces)
 
@@ -63,7 +71,10 @@ class Healing:
                 )
 
     def tend(self) -> float:
-        """Call about once a second. Returns the seconds until something is to be read again."""
+        """Read again what is due, and return the seconds until more is.
+
+        Call about once a second.
+        """
         now_s, pauses = self.local.clock.running_s(), self._rereadings
         doubted = (item for item in self._store.unusual() if item.pieces.doubted)
         looks = {item.id: functools.partial(self._read_again, item) for item in doubted}
@@ -84,7 +95,10 @@ class Healing:
         return min((at_s - now_s for at_s, _ in pauses.values()), default=math.inf)
 
     def _read_again(self, item: Item) -> None:
-        """If any of a sample is sound, all are trusted again but those just found wanting."""
+        """Read a sample of the doubted pieces.
+
+        If any is sound, doubt only those that just failed.
+        """
         numbers = list(item.pieces.doubted)
         sample = PieceSet.of(random.sample(numbers, min(len(numbers), _SAMPLE)))
         if sample - (damaged := self._damaged(item, sample)):
@@ -103,7 +117,7 @@ class Healing:
         self.local.news.ready.add(item.id)
 
     def _damaged(self, item: Item, pieces: PieceSet) -> PieceSet:
-        """Those of the pieces; or, if their file does not even open, all that there are."""
+        """Return the damaged ones among these pieces, or all the item's if its file won't open."""
         source = self.verifier.member(item.signed.certificate)
         with contextlib.suppress(OSError), self.local.open_pieces(item) as file:
             return file.damaged(source, item.id, item.layout, pieces)

@@ -14,8 +14,10 @@ from agent.routing.terms import Terms
 from agent.security import signatures
 from agent.storage.item import Item
 
-KEEP_ENDED_S = 86400.0  # so that `retry` can undo a cancellation or an expiry
-KEEP_PARTIAL_S = 30 * 86400.0  # past the deadline and idle: the source may still come
+# An ended item is kept this long, so that `retry` can undo a cancellation or an expiry.
+KEEP_ENDED_S = 86400.0
+# Another node's item is kept this long once it is late and idle, since its source may still come.
+KEEP_PARTIAL_S = 30 * 86400.0
 _RENEWED_AT_ONCE = 32
 _LOOKED_AT_ONCE = 1024
 
@@ -30,7 +32,7 @@ class TickQueue:
 
     def __init__(self, local: LocalItems) -> None:
         self._items = local.items
-        self._left: list[bytes] = []  # the next one last
+        self._left: list[bytes] = []  # the items left in this round, with the next one last
 
     def take(self) -> list[Item]:
         if not self._left or len(self._items) <= _LOOKED_AT_ONCE:
@@ -64,7 +66,10 @@ def renew(
 
 
 def outbid_cancellation(local: LocalItems, item: Item) -> None:
-    """A cancellation that the source has forgotten may have been undone since. So it goes on."""
+    """Renew a live item if a cancellation that its source has forgotten would end it.
+
+    That cancellation may have been undone since, so the item goes on.
+    """
     if not item.ended and local.index.notices.rank(item.id) >= item.attempt:
         renew(local, item, item.terms, item.deadline)
 
@@ -93,7 +98,10 @@ def expire(local: LocalItems, items: Iterable[Item]) -> None:
 
 
 def _abandoned(local: LocalItems, item: Item, now: float) -> bool:
-    """Of another's item that is late. A relay keeps its pieces, and for a while its record."""
+    """Say whether another node's late item is to be discarded.
+
+    A relay keeps an item of which it holds pieces. With none, it keeps the record for a while.
+    """
     # An edge keeps pieces until the collector has either taken them or declined them for good.
     owed = item.is_whole if local.is_destination(item) else item.pieces.held and not item.declined
     return now - max(item.deadline, item.active_at) >= KEEP_PARTIAL_S and not owed
@@ -107,7 +115,10 @@ def forget(local: LocalItems, file: Item) -> None:
 
 
 def abandon(local: LocalItems, item_id: bytes, why: str) -> None:
-    """This node can no longer supply its item. Relays are not told, since they may have it all."""
+    """Give up an item that this node can no longer supply.
+
+    Relays are not told, since they may have all of it.
+    """
     if (item := local.items.get(item_id)) and not item.ended:
         item.problem = why
         local.give_up(item, "cancelled")

@@ -1,4 +1,4 @@
-"""How much a node remembers on other nodes' word. Their pieces fall under the quotas instead."""
+"""Limits on what other nodes can make a node remember. Their pieces fall under the quotas."""
 
 from collections.abc import Callable, Iterable, Mapping
 
@@ -6,20 +6,20 @@ from agent.protocol.pieces import STRIPE_SYMBOLS
 from agent.routing.base import MAX_SPLITS, Plan
 from agent.storage.item import Item
 
-MAX_ITEMS_OF_PEER = 20_000  # of one other node
+MAX_ITEMS_OF_PEER = 20_000  # the most items to keep of any one other node
 MAX_BULK_BYTES = 32 << 20
 MAX_BULK_BYTES_OF_PEER = 8 << 20
 MAX_NAMES = 1 << 15
-MAX_CANCELLATION_BYTES = 256  # of the signed body, which today has about 35
+MAX_CANCELLATION_BYTES = 256  # this limits the signed body, which today has about 35 bytes
 MAX_CANCELLATIONS_OF_PEER = 1024
 
 _USUAL_BYTES = 3072
 _USUAL_NAMES = 4
-_BITMAPS = 3 + MAX_SPLITS  # held, handed and arrived, and a level of splits each
+_BITMAPS = 3 + MAX_SPLITS  # one each for held, handed and arrived, and one for each level of splits
 
 
 def bulk_bytes(item: Item) -> int:
-    """By how much its manifest and its bitmaps, at their largest, pass those of a usual item."""
+    """Return by how much the item's manifest and largest bitmaps exceed those of a usual item."""
     bitmap_bytes = item.layout.stripes * STRIPE_SYMBOLS // 8
     return max(len(item.signed.body) + _BITMAPS * bitmap_bytes - _USUAL_BYTES, 0)
 
@@ -40,7 +40,10 @@ def names_in(plan: Plan, *lists: Iterable[str]) -> int:
 
 
 class NameBudget:
-    """Plans and lists of carriers only advise, so those that do not fit can be left out."""
+    """Limits how many node names are kept in the plans and the lists of carriers of all items.
+
+    Plans and lists of carriers only advise, so those that do not fit can be left out.
+    """
 
     def __init__(self, is_live: Callable[[bytes], bool], claims: Mapping[bytes, int]) -> None:
         self._is_live = is_live
@@ -48,7 +51,7 @@ class NameBudget:
         self._total = sum(self._claims.values())
 
     def claim(self, item_id: bytes, names: int) -> bool:
-        """Says whether the item may have this many, in place of those that it has."""
+        """Claim this many names for the item, in place of those it has. Says whether they fit."""
         wanted = max(names - _USUAL_NAMES, 0)
         if self._total + wanted > MAX_NAMES and wanted:
             self._claims = {k: n for k, n in self._claims.items() if self._is_live(k)}

@@ -55,8 +55,9 @@ class Tallies:
 
     def __init__(self, index: Index) -> None:
         self._index = index
-        self.dropped = Counter(index.facts.get("dropped", dict[str, int]) or {})  # by the reason
-        self.totals: Counter[str] = Counter()  # since the daemon started
+        # Counts of what was dropped, by the reason.
+        self.dropped = Counter(index.facts.get("dropped", dict[str, int]) or {})
+        self.totals: Counter[str] = Counter()  # these count from the daemon's start
 
     def count_dropped(self, why: str, pieces: int = 1) -> None:
         if pieces:
@@ -90,7 +91,7 @@ class LocalItems(Holder[Item]):
         self.is_edge = identity.is_edge
         self.news = News()
         self.tallies, self.problems = Tallies(store.index), Problems()
-        self.offers: Counter[bytes] = Counter()  # to this node, and still open
+        self.offers: Counter[bytes] = Counter()  # how many offers to this node are open, by item
         self.collected: dict[bytes, PieceSet] = {}  # at an edge: what the collector says it has
         self._pace = store.index.facts.get("pace", _Pace) or _Pace()
         self.owed_bytes, self.round_trips = self._pace[0], RoundTrips(self._pace[1])
@@ -128,7 +129,10 @@ class LocalItems(Holder[Item]):
             self.news.ready.update(item.id for item in self.items.values() if item.manifest.files)
 
     def save_pace(self) -> None:
-        """A device that is switched off between contacts must not start these anew each time."""
+        """Store the bytes owed to late items, and the round trips, if they have changed.
+
+        A device that is switched off between contacts must not start these anew each time.
+        """
         if (pace := _Pace(self.owed_bytes, tuple(self.round_trips.samples_s))) != self._pace:
             self.store.index.facts.set("pace", pace)
             self._pace = pace
@@ -166,6 +170,6 @@ class LocalItems(Holder[Item]):
         self.note_gone(item)
 
     def note_gone(self, file: Item) -> None:
-        """A file has left the store. If it shared an item, that goes only with its last file."""
+        """Put in the news that a file has left the store. A shared item goes with its last file."""
         if (item_id := file.own.packed_in or file.id) not in self.items:
             self.news.gone.add(item_id)

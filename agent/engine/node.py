@@ -74,7 +74,8 @@ class Node:
         settings = RemoteSettings(items, board, on_settings)
         readers = {HEALTH: (self.devices or self.reporter).read, SETTINGS: settings.read}
         self.bulletins = BulletinIntake(items, trust, board, readers)
-        self.contacts: dict[Any, OpenContact] = {}  # by link; the engine opens and closes them
+        # The open contacts by link, which the engine opens and closes.
+        self.contacts: dict[Any, OpenContact] = {}
 
     @property
     def policy(self) -> Policy:
@@ -110,7 +111,10 @@ class Node:
         return Status(self.policy.name, at_gateway, summary, self.trust.digest, *abilities)
 
     def _is_authentic(self, item: Item) -> bool:
-        """A label is read from the end of a file whose content a peer may have chosen."""
+        """Check an item that is known only by its label.
+
+        A label is read from the end of a file whose content a peer may have chosen.
+        """
         try:
             source = self.verifier.manifest(item.id, item.signed)[1]
         except NotAuthenticError:
@@ -119,7 +123,7 @@ class Node:
 
 
 def _anchor(store: Store) -> Anchor | None:
-    """The stored one, unless a rebuilt index holds later times than that."""
+    """Return the clock's stored anchor, or a later one if a rebuilt index holds later times."""
     index, anchor = store.index, store.index.facts.get("clock", Anchor)
     if (index.rebuilt or not anchor) and (latest := index.latest_time(store.items.values())):
         return anchor if anchor and anchor.now >= latest else Anchor(latest)

@@ -22,13 +22,16 @@ class Recipients:
         self._local, self._trust = settlement.local, settlement.trust
 
     def members(self) -> dict[str, Member]:
-        """All that it has invited, or has had a report from."""
+        """Return every member that the collector has invited, or has had a report from."""
         reports = (e.document for s, e in self._board.entries.items() if s.topic == HEALTH)
         signers = (self._trust.verifier.member(document.certificate) for document in reports)
         return {member.name: member for member in (*self._roster.members(), *signers)}
 
     def named(self, names: Collection[str]) -> list[Member]:
-        """In any letter case, each once. They may be revoked, or gateways."""
+        """Return the members with these names, in any letter case, each once.
+
+        They may be revoked, or be gateways.
+        """
         members = {name.lower(): member for name, member in self.members().items()}
         for name in names:
             if name.lower() not in members:
@@ -37,7 +40,7 @@ class Recipients:
         return [members[name] for name in dict.fromkeys(map(str.lower, names))]
 
     def find(self, names: Collection[str] | None) -> list[Member]:
-        """With None, all devices."""
+        """Return the named devices, or all devices for None. Raises unless each can be sent to."""
         if not self._local.is_collector:
             raise PackmuleError("only the collector can address devices: pick it with --state")
         if names is None:
@@ -56,7 +59,10 @@ class Recipients:
         return devices
 
     def readdress(self) -> None:
-        """After a revocation, a new card gets what was on its way to the card before it."""
+        """Address the items for devices anew after a revocation.
+
+        A device's new card then gets what was on its way to the card before it.
+        """
         local, members = self._local, self.members()
         shut = {name for name, member in members.items() if self._trust.shuts_out(member)}
         for item in [item for item in local.items.values() if item.recipients]:

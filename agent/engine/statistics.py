@@ -21,6 +21,12 @@ class Sighting(NamedTuple):
 
 
 class Statistics:
+    """A node's knowledge of its neighbours and of the fleet's graph, and the view made from it.
+
+    The summary, the view and the situation are cached, so whoever changes that knowledge must call
+    `changed`. Only the engine's thread may touch it.
+    """
+
     def __init__(
         self, index: Index, clock: Clock, identity: Identity, policy: str, bytes_per_s: float
     ) -> None:
@@ -48,7 +54,10 @@ class Statistics:
         return around.in_contact(name) if name in around.peers else None
 
     def situation(self) -> tuple[bool, bool]:
-        """As in the view, but without fitting every hop, since each step asks."""
+        """Say whether the node is at a gateway, and whether a way to one is passing.
+
+        The view says the same, but this fits no hops, since each step asks.
+        """
         if self._situation is None:
             around = self.neighbourhood
             passing = not self._identity.is_gateway and around.is_passing(self._clock.now())

@@ -8,7 +8,7 @@ from agent.engine.reports.finding import Finder
 
 
 def report(node: Node, ids: list[str] | None) -> StatusReport:
-    """With `ids`, or names, only those items."""
+    """Report on the node. Given `ids`, which may also be names, it lists only those items."""
     local = node.local
     is_gateway, find = node.identity.is_gateway, Finder(local).by_id_or_name
     quota_bytes = node.config.quotas(is_gateway)[0]

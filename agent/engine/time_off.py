@@ -6,13 +6,16 @@ from agent.base.units import format_duration
 from agent.engine.node import Node
 from agent.storage.item import Item
 
-_LEAST_S = 10.0  # less is not worth writing every record again
+_LEAST_S = 10.0  # a shorter time is not worth writing every record again
 
 log = logging.getLogger(__name__)
 
 
 def count_time_off(node: Node) -> None:
-    """Call about once a second, as part of a step."""
+    """Move deadlines earlier by any time that the clock has missed.
+
+    Call this about once a second, as part of a step.
+    """
     missed = node.clock.take_missed()
     if missed is None or missed.length_s < _LEAST_S:
         return
@@ -26,8 +29,9 @@ def count_time_off(node: Node) -> None:
 
 
 def _waited(item: Item, off_at: float) -> bool:
-    """Whether its deadline was set before the node was switched off."""
+    """Say whether the item's deadline was set before the node was switched off."""
     if item.ended or item.sent_at > off_at:
         return False
-    # Its source may since have told the true time left, so nobody else drops it on this word.
+    # The item's source may since have told the true time left, so no other node drops it on this
+    # estimate.
     return item.at_source or (item.active_at <= off_at and not item.drop_late)

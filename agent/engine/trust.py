@@ -1,4 +1,4 @@
-"""Whose word a node takes: the fleet's members, but for those that are revoked."""
+"""Which nodes a node believes: the fleet's members, but for those that are revoked."""
 
 import hashlib
 import logging
@@ -24,6 +24,13 @@ log = logging.getLogger(__name__)
 
 
 class Trust:
+    """A node's list of revocations, beside the verifier that checks members' signatures.
+
+    A revocation is added only if the fleet's authority has signed it. Only the engine's thread may
+    change the list. `revoked` is replaced and never changed in place, so the event loop may read it
+    too.
+    """
+
     def __init__(self, local: LocalItems, verifier: Verifier) -> None:
         self._local = local
         self.verifier = verifier
@@ -48,7 +55,7 @@ class Trust:
         return bool(self.revoked) and revocations.discards(self.revoked, source)
 
     def awaited(self, item: Item) -> bool:
-        """Whether a device that is still a member lacks it."""
+        """Say whether a recipient that is still a member lacks the item."""
         return any(item.awaits(name) and name not in self.revoked for name in item.recipients)
 
     @property
@@ -56,7 +63,11 @@ class Trust:
         return sorted(filter(revocations.is_name, self.revoked))
 
     def revoke(self, signatures: Mapping[str, bytes]) -> None:
-        """By entry. The engine then ends any contact with these, and tells all others."""
+        """Check and apply revocations, given as a signature for each entry.
+
+        The engine then ends any contact with the revoked members, and tells all other peers. Raises
+        ProtocolError if a signature is forged.
+        """
         local = self._local
         new = {name: each for name, each in signatures.items() if name not in self.revoked}
         for name, signature in new.items():
@@ -65,7 +76,7 @@ class Trust:
                 raise ProtocolError(f"the revocation of {name} is not the fleet's")
         if not new:
             return
-        self.revoked = self.revoked | new  # a new object, since the event loop reads it
+        self.revoked = self.revoked | new  # make a new object, since the event loop reads it
         self.save()
         self._note_if_shut_out()
         local.news.revoked |= new

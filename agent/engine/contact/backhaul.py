@@ -15,14 +15,21 @@ from agent.protocol.pieces import NO_PIECES
 from agent.protocol.session import Session
 from agent.security.certificates import Member
 
-_PAUSE_S = 0.2  # between rounds of news; longer after a large one
+_PAUSE_S = 0.2  # the pause between rounds of news, which is longer after a large round
 _NEWS_BYTES_PER_S = 20_000
 _MESSAGE_BYTES = 256 << 10
 _ROUND_BYTES = 1 << 20
-_PROGRESS_BYTES = 24  # beside its bitmap
+_PROGRESS_BYTES = 24  # what one item's progress takes beside its bitmap
 
 
 class Backhaul:
+    """The part of a contact that only an edge and the collector have with each other.
+
+    The collector tells the edge which pieces it has, the edge tells the collector which devices it
+    has heard, and both share the fleet's graph. News of pieces and of the graph goes in rounds with
+    pauses between, to leave the link to the pieces. Only the engine's thread may touch it.
+    """
+
     def __init__(
         self, local: LocalItems, statistics: Statistics, session: Session, peer: Member
     ) -> None:
@@ -30,7 +37,8 @@ class Backhaul:
         self._session = session
         self._peer = peer
         self._changed: set[bytes] = set()  # items of which the edge has old news
-        self._versions: dict[str, int] | None = None  # of the peer's graph
+        # The versions in the peer's graph, once it has asked.
+        self._versions: dict[str, int] | None = None
         self._graph_changed = False
         self._quiet_until_s = 0.0
 
@@ -52,7 +60,7 @@ class Backhaul:
             self._tell_sightings(news.met)
 
     def advance(self) -> float | None:
-        """Returns the real seconds until there is more to tell."""
+        """Send a round of news if one is due. Returns the real seconds until the next, if any."""
         if not self._changed and not (self._graph_changed and self._versions is not None):
             return None
         now_s = self._local.clock.running_s()
@@ -66,7 +74,7 @@ class Backhaul:
         return pause_s if self._changed else None
 
     def handle(self, message: Message) -> bool:
-        """Says whether the message was for this."""
+        """Act on the message if it belongs to the backhaul, and say whether it did."""
         match message:
             case messages.AskGraph():
                 self._versions, self._graph_changed = dict(message.versions), True
@@ -81,7 +89,7 @@ class Backhaul:
         return True
 
     def end(self, heard_at: float) -> None:
-        """Devices that were at this edge were last heard of when it was."""
+        """Record that the devices connected to this edge were last heard when the edge was."""
         sightings = self._statistics.sightings
         for name, (edge, _, connected) in sightings.items():
             if connected and edge == self._peer.name:

@@ -29,6 +29,14 @@ log = logging.getLogger(__name__)
 
 
 class Contact:
+    """One session with an authenticated peer, and the parts that do the talking in it.
+
+    It hands each message to the part that it is for, and passes the node's news on to them. The
+    contact counts as begun only once the peer's first `Status` has come, and nothing is offered
+    before the peer's inventory. It has no socket: its output waits in `session` for the engine to
+    take. Only the engine's thread may touch it.
+    """
+
     def __init__(self, node: Node, peer: Member, intake: Intake | None) -> None:
         self._node = node
         self.peer = peer
@@ -53,7 +61,10 @@ class Contact:
         self._greet()
 
     def receive(self, data: bytes, heard_at: float) -> bool:
-        """Says whether its turn ran out, so that it is to be called again, with no new data."""
+        """Handle the peer's bytes, and say whether the contact's turn ran out.
+
+        If it did, the caller must call again, with no new data.
+        """
         self.heard(heard_at)
         running_s, cut_short = self._node.clock.running_s, False
         until_s = running_s() + _TURN_S
@@ -91,7 +102,7 @@ class Contact:
             self._offers.review()
 
     def advance(self) -> float | None:
-        """Returns the real seconds until there is more to do, if known."""
+        """Send what is due now. Returns the real seconds until there is more to do, if known."""
         self.session.observe(self._node.clock.running_s())
         waits = (
             self._sender.advance() if self._inventories.informed else None,
@@ -102,7 +113,7 @@ class Contact:
         return min((wait_s for wait_s in waits if wait_s is not None), default=None)
 
     def tend(self) -> None:
-        """Call about once a second."""
+        """Bring the statistics and the progress up to date. Call this about once a second."""
         self._update_statistics()
         if self._began_at is not None:
             self._progress.tend(self._talking)
@@ -125,7 +136,7 @@ class Contact:
             self._node.index.contacts.extend(self._log_entry, self._heard_at)
 
     def end(self, why: str) -> None:
-        """A contact ends when the peer was last heard, not when its absence was noticed."""
+        """End the contact as of when the peer was last heard, not when its absence was noticed."""
         self._sender.stop()
         self._taker.stop()
         if self._began_at is None:

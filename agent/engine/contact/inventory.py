@@ -13,11 +13,16 @@ from agent.storage.item import Item
 from agent.storage.room import MAX_ITEMS
 
 _IN_GREETING = 2 * MAX_HOLDINGS
-_WHILE_BUSY_S = 0.5  # between messages, so that a long list takes little from the pieces
+# The pause between messages while pieces move, so that a long list takes little from them.
+_WHILE_BUSY_S = 0.5
 
 
 class Inventories:
-    """The most urgent items go in the greeting. The rest follow, and nobody waits for them."""
+    """One contact's exchange of inventories, in which each side lists the items that it holds.
+
+    The most urgent items go in the greeting. The rest follow, and nobody waits for them. Only the
+    engine's thread may touch it.
+    """
 
     def __init__(
         self,
@@ -32,11 +37,11 @@ class Inventories:
         self._gossip = gossip
         self._queue = queue
         self._peer = peer
-        self._untold: list[bytes] = []  # the next one last
+        self._untold: list[bytes] = []  # the items still to list, with the next one last
         self._told_at_s = local.clock.running_s()
         self._heard = 0
         self._names = NameBudget(lambda item_id: item_id in queue.peer_loads, {})
-        self.informed = False  # of the peer's greeting
+        self.informed = False  # whether the inventory in the peer's greeting has come
 
     def greet(self) -> None:
         first = self._queue.upcoming(_IN_GREETING)
@@ -47,7 +52,7 @@ class Inventories:
             self._tell()
 
     def advance(self) -> float | None:
-        """Returns the real seconds until there is more to tell."""
+        """List more items if that is due. Returns the real seconds until there is more to tell."""
         if not self._untold or not self.informed:
             return None
         busy = self._session.outgoing.transfers or self._session.incoming.transfers
@@ -65,12 +70,12 @@ class Inventories:
         for item_id, attempt, load, arrived, confirmed in inventory.holdings:
             if confirmed is not None:
                 self._gossip.announce_confirmed(item_id, confirmed)
-            # Of what comes up, a gateway takes no hearsay, and hands nothing to relays.
+            # For items on their way up, a gateway takes no hearsay and hands nothing to relays.
             if local.is_gateway and not ((i := local.items.get(item_id)) and i.recipients):
                 continue
             names = names_in(load.plan, load.givers)
             if not (item_id in local.items and self._names.claim(item_id, names)):
-                load = load._replace(plan=(), givers=())  # the rest can be large
+                load = load._replace(plan=(), givers=())  # these two fields can be large
             self._queue.hear(item_id, attempt, load, arrived)
         self.informed |= not inventory.more
 

@@ -18,14 +18,22 @@ from agent.protocol.messages import (
 from agent.protocol.session import Session
 from agent.security.certificates import Member, NotAuthenticError
 
-_WHILE_BUSY_S = 0.25  # between messages, so that a long list takes little from the pieces
-_LINK_SHARE = 0.2  # likewise, on a slow link
-_FIRST_S = 30.0  # of a contact: what comes then is written at once, as a ferry may be switched off
+# The pause between messages while pieces move, so that a long list takes little from them.
+_WHILE_BUSY_S = 0.25
+_LINK_SHARE = 0.2  # on a slow link the pause grows, to keep bulletins to this share of the time
+# Bulletins that come this early in a contact are written at once, as a ferry may be switched off.
+_FIRST_S = 30.0
 
 log = logging.getLogger(__name__)
 
 
 class BulletinExchange:
+    """Swaps bulletins with one peer, until each side has the newer of every subject.
+
+    One request is outstanding at a time, and while pieces move it pauses between messages. It lists
+    nothing before the peer has sent its digests. Only the engine's thread may touch it.
+    """
+
     def __init__(
         self, local: LocalItems, intake: BulletinIntake, session: Session, peer: Member
     ) -> None:
@@ -34,9 +42,12 @@ class BulletinExchange:
         self._now_s = local.clock.running_s
         self._began_s = self._sent_s = self._now_s()
         self._pause_s = _WHILE_BUSY_S
-        self._greeted = False  # the first release knows no bulletins, and never does
+        # Whether the peer's digests have come. The first release knows no bulletins, and never
+        # sends any.
+        self._greeted = False
         self._untold: dict[Subject, None] = {}
-        self._wanted: dict[Subject, int] = {}  # with the serial that the peer has
+        # The subjects to ask for, each with the peer's serial.
+        self._wanted: dict[Subject, int] = {}
         self._asked: dict[Subject, int] = {}
 
     @property
@@ -57,7 +68,7 @@ class BulletinExchange:
                 self._untold[subject] = None
 
     def handle(self, message: Message) -> bool:
-        """Says whether the message was for this."""
+        """Act on the message if it is about bulletins, and say whether it was."""
         board = self._board
         match message:
             case Digests():
@@ -74,7 +85,7 @@ class BulletinExchange:
         return True
 
     def advance(self) -> float | None:
-        """Returns the real seconds until there is more to do."""
+        """List or ask for bulletins if that is due. Returns the real seconds until more is."""
         if not (self._untold or (self._wanted and not self._asked)):
             return None
         moving = self._session.outgoing.transfers or self._session.incoming.transfers

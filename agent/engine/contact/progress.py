@@ -8,13 +8,21 @@ from agent.protocol.messages import Remaining
 from agent.protocol.session import Session
 from agent.security.certificates import Member
 
-_QUIET_S = 2.0  # each side says once a second whether it has more; the first release never says
+# A contact is done only after this long with nothing moved. Each side says once a second whether it
+# has more, but the first release never says.
+_QUIET_S = 2.0
 _SMOOTHING = 0.3
 _MOST_MOVING = 5
 _NOTHING = Remaining(0, False)
 
 
 class ContactProgress:
+    """Measures how much one contact has left to move, and tells the peer this side's part.
+
+    It reports the contact as done only when neither side has work and nothing has moved for a
+    moment. It has no say in what moves. Only the engine's thread may touch it.
+    """
+
     def __init__(
         self, local: LocalItems, session: Session, peer: Member, sender: Sender, taker: ItemTaker
     ) -> None:
@@ -26,7 +34,10 @@ class ContactProgress:
         self._bytes_per_s = 0.0
 
     def tend(self, talking: bool) -> None:
-        """Call about once a second, saying whether the two are still swapping lists."""
+        """Measure the rate, and tell the peer what is left. Call this about once a second.
+
+        `talking` says whether the two sides are still swapping lists.
+        """
         now_s, moved_bytes = self._local.clock.running_s(), self._moved()
         if moved_bytes > self._moved_bytes and now_s > self._looked_s:
             rate = (moved_bytes - self._moved_bytes) / (now_s - self._looked_s)

@@ -10,7 +10,7 @@ from agent.protocol.session import Session
 
 
 class Receiver:
-    """Puts what a `ItemTaker` decides into a session's messages, on the engine's thread."""
+    """Puts what an `ItemTaker` decides into a session's messages, on the engine's thread."""
 
     def __init__(self, local: LocalItems, taker: ItemTaker, session: Session) -> None:
         self._local, self._taker, self._session = local, taker, session

@@ -15,27 +15,32 @@ from agent.storage.item import Item
 from agent.storage.payload import READINGS, DamagedError, PieceFile, UnreadableError
 
 _READY_BYTES = 8 << 20
-_PART_BYTES = 2 << 20  # of a stripe, read at one time
+_PART_BYTES = 2 << 20  # how much of a stripe is read at one time
 # Any repair symbol takes reading its whole stripe, so several are made from each reading.
 _FEWEST_AT_ONCE = 4
 _MOST_AT_ONCE = 16
 
 
 class Repairs:
-    """Serves one contact, and remembers only the item that it was last asked about."""
+    """Makes and signs the repair symbols that one contact sends.
+
+    It remembers only the item that it was last asked about, and makes symbols only of bytes whose
+    signatures hold. Only the engine's thread may touch it.
+    """
 
     def __init__(self, identity: Identity) -> None:
         self._identity = identity
         self._item_id = b""
         self._ready: dict[int, bytes] = {}
-        self._checksums: dict[int, int] = {}  # of stripes whose signatures were found good
+        # The checksum of each stripe whose signatures were found good.
+        self._checksums: dict[int, int] = {}
 
     def forget(self, item_id: bytes) -> None:
         if item_id == self._item_id:
             self._ready, self._checksums = {}, {}
 
     def take(self, item: Item, file: PieceFile, wanted: PieceSet) -> tuple[int, bytes, bytes]:
-        """The number, signature and data of one of these repair symbols.
+        """Return the number, signature and data of one of the `wanted` repair symbols.
 
         It is the lowest, which keeps the stripes level, unless too many are waiting in memory.
         """
@@ -74,7 +79,7 @@ class Repairs:
         raise UnreadableError(errno.EIO, "no two readings agree")
 
     def _verify(self, item: Item, file: PieceFile, stripe: int) -> int:
-        """The checksum that a sound reading of the stripe has."""
+        """Check the stripe's signatures, and return the checksum that a sound reading has."""
         layout, checksum, damaged = item.layout, 0, []
         for number in (layout.number(stripe, index) for index in range(layout.width(stripe))):
             data = file.verified(self._identity.member, item.id, layout, number)
@@ -88,7 +93,7 @@ class Repairs:
 
 
 def _encode(item: Item, file: PieceFile, stripe: int, indices: list[int]) -> tuple[Bytes, int]:
-    """These symbols, and a checksum of what they were made from."""
+    """Return the repair symbols of these indices, and a checksum of what they were made from."""
     layout = item.layout
     rows, step = range(layout.width(stripe)), _PART_BYTES // layout.symbol_bytes
     symbols, checksum = np.zeros((len(indices), layout.symbol_bytes), np.uint8), 0

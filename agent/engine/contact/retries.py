@@ -9,6 +9,12 @@ _FLOWING_S = 1.0
 
 
 class Retries:
+    """The times at which one contact is to offer items again.
+
+    An item has at most one time due. Its pause doubles with each try, up to a minute, unless it is
+    added `afresh`. It belongs to a `Sender`, so only the engine's thread may touch it.
+    """
+
     def __init__(self) -> None:
         self._pauses_s: dict[bytes, float] = {}
         self._due: dict[bytes, tuple[float, bool]] = {}
@@ -30,7 +36,11 @@ class Retries:
             self._settled_at_s = now_s
 
     def take_due(self, now_s: float) -> list[bytes]:
-        """While receipts keep coming, the gateway is only behind: asking again would slow it."""
+        """Remove and return the items that are due to be offered again.
+
+        An item that only awaits its receipt is put off while other receipts keep coming. The
+        gateway is then only behind, and asking again would slow it.
+        """
         found = []
         while (wait_s := self.wait_s(now_s)) is not None and wait_s <= 0:
             item_id = heapq.heappop(self._queue)[1]

@@ -22,13 +22,20 @@ from agent.security.certificates import Member
 from agent.storage.item import Item
 from agent.storage.payload import DamagedError
 
-_CHECKED_AT_ONCE = 64  # pieces, after a read has failed
+_CHECKED_AT_ONCE = 64  # how many pieces are checked after a read has failed
 _STALLED_S = 5.0  # with no answer for this long, what is not yet sent goes to a peer that waits
 
 log = logging.getLogger(__name__)
 
 
 class Sender:
+    """Offers items to one peer, and reads and sends the pieces that the peer wants.
+
+    `Offers` decides what goes; this class adds the disk, the session and the timers. It sends a
+    piece only while the session's window has room, and a piece counts as handed over only once the
+    peer says that it has it. Only the engine's thread may touch it.
+    """
+
     def __init__(
         self,
         local: LocalItems,
@@ -71,7 +78,8 @@ class Sender:
         self._count(ack.item, ack.stored)
         item = self._local.items.get(ack.item)
         if item and ack.refusal == Refusal.BAD_SIGNATURE:
-            self._healing.check(item, ack.rejected)  # the peer's word is not enough
+            # The peer's claim is not enough, so this node checks the pieces itself.
+            self._healing.check(item, ack.rejected)
         elif ack.rejected:
             offered.stopped = True
 
@@ -121,7 +129,7 @@ class Sender:
         if local.is_edge or item.at_source:
             declined = answer.refusal not in ("", Refusal.SETTLED)
             item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
-        if item.own.key_to_files and lasting:  # its files may each be taken
+        if item.own.key_to_files and lasting:  # the gateway may still take its files one by one
             item.own.is_refused = True
             local.store.save(item)
 

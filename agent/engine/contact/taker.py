@@ -33,16 +33,16 @@ class Intake(Protocol):
     """What a node does with the items whose destination it is."""
 
     def admit(self, item: Item) -> None:
-        """Raise, unless what is offered is to be taken. A new item gets its name and checksum."""
+        """Raise unless the offered item is to be taken. A new item gets its name and checksum."""
 
     def gained(self, item: Item) -> bool:
-        """The item has more pieces in the store. Says whether there is now work for the inbox."""
+        """Note that the item has more pieces in the store, and say whether the inbox has work."""
 
     def is_delivering(self, item: Item) -> bool:
-        """Whether its receipt is only moments away."""
+        """Say whether the item's receipt is only moments away."""
 
     def within_inbox(self, path: str) -> str:
-        """A delivered file's path, from the inbox if it is in today's."""
+        """Return a delivered file's path, relative to the current inbox if it lies there."""
 
 
 class ItemTaker:
@@ -64,14 +64,14 @@ class ItemTaker:
         self._local = settlement.local
         self._intake, self._peer, self._correct = intake, giver, correct
         self.acceptance = Acceptance(self._local, giver.name)
-        self._gained: dict[bytes, int] = {}  # bytes, by item with an open offer
+        self._gained: dict[bytes, int] = {}  # the bytes gained, for each item with an open offer
         self._said: set[str] = set()
         self._completed: list[bytes] = []
         self.received_bytes = 0
         self.was_full = False
 
     def answer(self, offer: Offer, promised_bytes: int = 0) -> Answer:
-        """The giver's other open offers have been promised so much room."""
+        """Open an offer and answer it. `promised_bytes` of room are held for the giver's others."""
         self._gained[offer.item] = 0
         self._local.offers[offer.item] += 1
         try:
@@ -95,7 +95,10 @@ class ItemTaker:
 
     @property
     def owes_receipt(self) -> bool:
-        """For an item that this peer has completed. It is worth its waiting for."""
+        """Whether a receipt is about to be signed for an item that this peer has completed.
+
+        Such a receipt is worth the peer's waiting for.
+        """
         while self._completed and self._intake:
             item = self._local.items.get(self._completed[-1])
             if item and self._intake.is_delivering(item):
@@ -134,7 +137,7 @@ class ItemTaker:
         deadline = now + manifest.remaining_s(told_s)
         item = local.items.get(offer.item)
         offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
-        offered.manifest = manifest  # rather than decode it again
+        offered.manifest = manifest  # this saves decoding it again
         if item is None and offered.recipients and self.settlement.recall(offered):
             self._correct(offer.item)
         if not collects(local, offered):
@@ -191,7 +194,7 @@ class ItemTaker:
         return self.acceptance.answer(item, bid, promised_bytes)
 
     def _take_advice(self, offer: Offer, item: Item) -> None:
-        """The plan that comes with an offer, and an edge's word on who brought the item."""
+        """Keep the plan that comes with an offer, and an edge's account of who brought the item."""
         plan, edges = offer.plan or item.routing.plan, item.inbound.edges
         if self._peer.is_edge and offer.carriers != edges.get(self._peer.name, {}):
             edges = edges | {self._peer.name: offer.carriers}

@@ -22,7 +22,8 @@ from agent.protocol.documents import Signed
 from agent.security import signatures
 
 _FACTS = "bulletin/"
-_SPARED_BYTES = 1 << 20  # of the index's room, for the receipts that free a full card
+# This much of the index's room is left for the receipts that free a full card.
+_SPARED_BYTES = 1 << 20
 
 log = logging.getLogger(__name__)
 
@@ -32,11 +33,19 @@ class StoredBulletin:
     subject: Subject
     serial: int
     document: Signed
-    made_at: float  # on this node's clock. Time that a carrier spent switched off may be missing
+    # The time is on this node's clock. Time that a carrier spent switched off may be missing.
+    made_at: float
     carriers: tuple[str, ...] = ()
 
 
 class BulletinStore:
+    """Holds the newest bulletin of each subject, and a digest of each bucket of subjects.
+
+    The digests always match the entries. A node's own settings, and all settings at the collector,
+    are written at once. Its own health is kept only in memory, and the rest wait for `save`. Only
+    the engine's thread may touch it.
+    """
+
     def __init__(self, local: LocalItems, trust: Trust) -> None:
         self._local, self._trust = local, trust
         self.entries: dict[Subject, StoredBulletin] = {}
@@ -46,7 +55,7 @@ class BulletinStore:
         self._unsaved: set[Subject] = set()
         for entry in local.index.facts.under(_FACTS, StoredBulletin).values():
             self._set(entry.subject, entry)
-        if trust.revoked:  # a full disk may have kept that from being saved
+        if trust.revoked:  # a full disk may have kept the last such clearing from being saved
             self.forget_revoked()
 
     def serial(self, subject: Subject) -> int:
@@ -64,7 +73,7 @@ class BulletinStore:
         return Posting(entry.document, age_s, entry.carriers)
 
     def post(self, bulletin: Bulletin) -> None:
-        """One of this node's own making."""
+        """Sign and keep a bulletin of this node's own making."""
         document = signatures.sign(self._local.identity, bulletin)
         self.keep(StoredBulletin(bulletin.subject, bulletin.serial, document, self._local.now()))
 
@@ -82,7 +91,7 @@ class BulletinStore:
                 self._write(self._unsaved.pop())
 
     def doubt_saved(self) -> None:
-        """The store has gone back to its last commit."""
+        """Mark the bulletins as unsaved, because the store has gone back to its last commit."""
         self._unsaved.update(self.entries.keys() - {self.own_health})
 
     def keep(self, entry: StoredBulletin) -> None:
@@ -116,13 +125,13 @@ class BulletinIntake:
         self._local, self._trust, self.board, self._readers = local, trust, board, readers
 
     def take(self, posting: Posting, peer: str) -> Bulletin:
-        """Keep it if it is news. Raises NotAuthenticError."""
+        """Check a bulletin, and keep it if it is news. Raises NotAuthenticError."""
         bulletin, signer = self._trust.verifier.bulletin(posting.document)
         board, subject, serial = self.board, bulletin.subject, bulletin.serial
         if self._trust.shuts_out(signer) or not board.wants(subject, serial):
             return bulletin
         if subject == board.own_health and signer != self._local.identity.member:
-            return bulletin  # its predecessor's
+            return bulletin  # an earlier device of this name signed it
         before = (name for name in posting.carriers if name != peer)
         carriers = () if peer == signer.name else (*before, peer)[-bulletins.MAX_CARRIERS :]
         made_at = self._local.now() - posting.age_s

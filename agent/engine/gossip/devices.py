@@ -15,20 +15,22 @@ from agent.security.certificates import NotAuthenticError
 from agent.storage.item import Item
 
 _FACTS = "device/"
-_MEMORY = 4  # the usual gap is averaged over so many usual gaps
+_MEMORY = 4  # the usual gap is averaged over a span of this many usual gaps
 _MOST_WEIGHT = 0.75
 _WORTH_SAVING = 0.1  # a smaller change in the usual gap is not written
-_BACKFILLED = 20_000  # deliveries
+_BACKFILLED = 20_000  # how many past deliveries are read when there are no records yet
 
 
 @dataclasses.dataclass(frozen=True)
 class DeviceRecord:
-    """Times are on the collector's clock."""
+    """What the collector remembers of one device. Times are on the collector's clock."""
 
     delivered_at: float | None = None
-    sent_at: float | None = None  # when the newest delivered item was sent; it was alive then
+    # When the newest delivered item was sent, so the device was alive then.
+    sent_at: float | None = None
     carrier: str | None = None  # who brought that item
-    usual_gap_s: float | None = None  # how old the last news of it is when the next comes
+    # How old the last news of the device usually is when the next comes.
+    usual_gap_s: float | None = None
 
 
 class DeviceLog:
@@ -80,7 +82,10 @@ class DeviceLog:
         return self._local.name if carrier == report["sender"] else carrier
 
     def _note_gap(self, name: str, last_at: float) -> None:
-        """Gaps weigh by their length, so a burst of reports does not make a week seem long."""
+        """Update the device's usual gap with the time since `last_at`.
+
+        Gaps weigh by their length, so a burst of reports does not make a week seem long.
+        """
         record = self.records.get(name, DeviceRecord())
         gap_s = max(self._local.now() - last_at, 1.0)
         usual_s = record.usual_gap_s or gap_s
@@ -96,7 +101,7 @@ class DeviceLog:
             self._saved[each] = self.records[each]
 
     def _from_history(self) -> dict[str, DeviceRecord]:
-        """What was delivered before there were records."""
+        """Make records from the history, for what was delivered before there were records."""
         records: dict[str, DeviceRecord] = {}
         offset_s = self._local.clock.date_offset_s()
         for _, report in self._local.index.history.deliveries(_BACKFILLED):

@@ -17,10 +17,11 @@ from agent.engine.reports.health import compose
 from agent.protocol.bulletins import HEALTH, MAX_CONTENT_BYTES, Bulletin, Health
 from agent.security import boxes
 
-MOST_BEFORE_GREETING = 1000  # items; a look at more waits until the first pieces are on their way
+# With more items than this, the report waits until the first pieces are on their way.
+MOST_BEFORE_GREETING = 1000
 _FACT = "health"
 _BLOCK = 1 << 20
-_LEAP = 1 << 36  # past all that an earlier life of this node can have used
+_LEAP = 1 << 36  # a leap in serials that passes all that an earlier life of this node can have used
 _MOST = 2**62 - 2 * _BLOCK
 _TWIN_S = 28 * 86400.0
 _SEALING_BYTES = 128
@@ -52,13 +53,14 @@ class HealthReporter:
         stored = local.index.facts.get(_FACT, _Stored)
         self._remembers = stored is not None and not local.index.rebuilt
         self._stored = stored or _Stored(0)
-        self._serial = self._stored.ceiling + secrets.randbelow(_BLOCK)  # so that clones differ
+        # The random start makes clones of one device differ.
+        self._serial = self._stored.ceiling + secrets.randbelow(_BLOCK)
         self._essence: object = None
         self._put_off = False
         self._look_at_s = self._allowed_at_s = -math.inf
 
     def recover(self) -> None:
-        """The ceiling may not have been committed."""
+        """Forget the ceiling after a failed step, since it may not have been committed."""
         self._stored = dataclasses.replace(self._stored, ceiling=0)
 
     def for_greeting(self) -> None:
@@ -74,7 +76,7 @@ class HealthReporter:
             self._look(anyway=True)
 
     def tend(self, in_contact: bool) -> None:
-        """Call about once a second."""
+        """Update the twin problem, and review the health if due. Call this about once a second."""
         twin_at = self._stored.twin_at
         is_twin = twin_at is not None and self._local.now() - twin_at < _TWIN_S
         self._problems.note("identity", _TWIN if is_twin else None)

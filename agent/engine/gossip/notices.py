@@ -19,8 +19,10 @@ from agent.storage.index.notices import KEPT_ON_DEVICES
 from agent.storage.index.sent import Fate
 from agent.storage.item import Item
 
-_RECENT = 256  # announced to every peer; older ones only to peers that list the item
-_RECENT_FOR_EDGES = 4096  # which may have been cut off for long, and must answer for the collector
+# This many receipts are announced to every peer, and older ones only to peers that list the item.
+_RECENT = 256
+# An edge may have been cut off for long, and must answer for the collector.
+_RECENT_FOR_EDGES = 4096
 _MAX_AWAITED = 4096
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,11 @@ def digest_of(confirmed: Iterable[str]) -> int:
 
 
 class Settlement:
-    """Acts on notices, whichever contact brought them."""
+    """Acts on notices, whichever contact or carrier brought them.
+
+    It records a notice only if that outranks what is known, and then lets go of the item that the
+    notice ends. A node has one, and only the engine's thread may touch it.
+    """
 
     def __init__(self, local: LocalItems, trust: Trust) -> None:
         self.local, self.trust = local, trust
@@ -98,7 +104,7 @@ class Settlement:
         local.remove(item)
 
     def conclude(self, item: Item) -> None:
-        """Of an item for devices: it is over once all have it that are still members."""
+        """End an item for devices, if all its recipients that are still members have it."""
         local = self.local
         if self.trust.awaited(item):
             return
@@ -118,14 +124,17 @@ class Settlement:
         return bool(new)
 
     def catch_up(self, items: Iterable[Item]) -> None:
-        """A rebuilt index may know a confirmation that its item lacks. No peer would repeat it."""
+        """Give the items any confirmations that they lack after the index was rebuilt.
+
+        The index may know a confirmation that its item does not, and no peer would repeat it.
+        """
         for item in items:
             if item.recipients and item.id in self.local.items and self.recall(item):
                 self.local.store.save(item)
                 self.conclude(item)
 
     def _confirmations(self, item_id: bytes) -> dict[str, bool]:
-        """Whether each device that has confirmed the item had it late."""
+        """Return the devices that have confirmed the item, and whether each had it late."""
         notices, trust = self.local.index.notices, self.trust
         return {
             name: schema.unpack(Confirmation, notice.document.body).late
@@ -158,7 +167,7 @@ class Settlement:
             local.discard(item, "cancelled")
 
     def _amend_history(self, said: Confirmation, device: str) -> None:
-        """An item that was given up may still have got there."""
+        """Add a confirmation to the history: an item that was given up may still have arrived."""
         history = self.local.index.history
         for report in history.find(said.item.hex()):
             if device in report.get("to", ()) and device not in report["delivered_to"]:
@@ -174,7 +183,11 @@ class Settlement:
 
 
 class Gossip:
-    """One contact's exchange of notices: Headlines → Ask → Notices."""
+    """One contact's exchange of notices: Headlines → Ask → Notices.
+
+    It asks for a headline's notice only if that outranks what this node knows, and `Settlement`
+    checks each one that comes. Only the engine's thread may touch it.
+    """
 
     def __init__(self, settlement: Settlement, session: Session, peer: str) -> None:
         self._settlement, self._local = settlement, settlement.local
@@ -203,13 +216,13 @@ class Gossip:
         self.announce(ended)
 
     def announce_confirmed(self, item: bytes, theirs: int | None = None) -> None:
-        """Unless, going by its digest, the peer knows the same."""
+        """Announce the item's confirmations, unless the peer's digest shows that it has them."""
         known = self._notices.confirmations(item)
         if theirs != digest_of(known):
             self.announce(list(known.values()))
 
     def correct(self, item: bytes) -> None:
-        """The peer has offered this item as if it had not heard the notices about it."""
+        """Send the notices about an item that the peer has offered as if it had not heard them."""
         self.tell([item])
         self.announce_confirmed(item)
 

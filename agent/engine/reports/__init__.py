@@ -24,7 +24,7 @@ def item(local: LocalItems, item: Item) -> ItemReport:
 
 
 def of_new(local: LocalItems, sent: list[Item]) -> list[ItemReport]:
-    """For items that have just been sent, and may since have been packed or even delivered."""
+    """Report on items that were just sent, and may since have been packed or even delivered."""
     return several(local, [local.store.catalog.find(each.id) or each for each in sent])
 
 
@@ -34,7 +34,10 @@ def last(local: LocalItems, item: Item) -> ItemReport:
 
 
 def record_end(local: LocalItems, over: Item | bytes, receipt: Receipt | None) -> None:
-    """Of an item, or of the id of one that is gone: relays may deliver what was given up."""
+    """Put an item's end in the history.
+
+    `over` is the item, or the id of one that is gone: relays may deliver what was given up.
+    """
     history, item_id = local.index.history, over.id if isinstance(over, Item) else over
     files = local.store.catalog.files_in(over) if isinstance(over, Item) and over.at_source else ()
     for report in [last(local, file) for file in files] or history.find(item_id.hex()):
@@ -49,7 +52,10 @@ def record_end(local: LocalItems, over: Item | bytes, receipt: Receipt | None) -
 
 
 def several(local: LocalItems, items: list[Item]) -> list[ItemReport]:
-    """An item of this node's that holds several files gives a report for each."""
+    """Report on these items.
+
+    One of this node's that holds several files gives a report for each.
+    """
     now, chances = local.now(), dict[bytes, float | None]()
 
     def chance(item: Item) -> float | None:
@@ -109,7 +115,7 @@ def _report(local: LocalItems, item: Item, chance: float | None) -> ItemReport:
 
 
 def carriers(item: Item) -> dict[str, int]:
-    """Who brought how much of the content to the gateway, without the overhead of sealing."""
+    """Return how many bytes of the content each node brought, without the overhead of sealing."""
     if not item.routing.givers:
         return {}
     sealed_bytes = max(item.layout.size_bytes, item.held_bytes)
@@ -126,7 +132,7 @@ def carriers(item: Item) -> dict[str, int]:
 
 
 def gateways(local: LocalItems, item: Item) -> list[str]:
-    """Where the item's pieces came in."""
+    """Return the gateways at which the item's pieces came in."""
     givers = (name for name, size_bytes in item.routing.givers.items() if size_bytes)
     return list({name if name in item.inbound.edges else local.name: None for name in givers})
 
@@ -150,13 +156,16 @@ def under_way(local: LocalItems) -> list[Item]:
 
 
 def items(local: LocalItems) -> list[ItemReport]:
-    """Finished ones first."""
+    """Report on this node's items, the finished ones first."""
     finished = map(plain, local.index.history.find())
     return [*finished, *several(local, listed(under_way(local)))]
 
 
 def listed(found: list[Item]) -> list[Item]:
-    """A backlog beyond all that the first release could hold is shown by its beginning."""
+    """Return the items to list: all of them, or only the beginning of a very long backlog.
+
+    A backlog is cut only if it is more than the first release could hold.
+    """
     if sum(max(item.own.files_left, 1) for item in found) <= MAX_ITEMS:
         return found
     counts = itertools.accumulate(max(item.own.files_left, 1) for item in found)
@@ -164,7 +173,7 @@ def listed(found: list[Item]) -> list[Item]:
 
 
 def find(local: LocalItems, text: str) -> ItemReport:
-    """The one item whose id begins with these digits."""
+    """Report on the one item whose id begins with these digits."""
     return shown(local, Finder(local).by_id(text))
 
 
@@ -173,7 +182,7 @@ def shown(local: LocalItems, found: Found) -> ItemReport:
 
 
 def explain(local: LocalItems, text: str) -> Explanation:
-    """Also of an item that this node carries for another."""
+    """Explain the item with this id or name, even one that this node carries for another."""
     found = Finder(local, carried=True).by_id_or_name(text)
     if isinstance(found, Item):
         return {**item(local, found), **explanation.account(local, found)}
@@ -181,7 +190,7 @@ def explain(local: LocalItems, text: str) -> Explanation:
 
 
 def plain(report: ItemReport) -> ItemReport:
-    """One from the history, as it is shown."""
+    """Return a report from the history in the form in which it is shown."""
     copy = report.copy()
     copy.pop("account", None)
     if cause := report["problem"]:
@@ -190,7 +199,7 @@ def plain(report: ItemReport) -> ItemReport:
 
 
 def aboard(local: LocalItems) -> list[Aboard]:
-    """What this node holds of others' items, the most first."""
+    """Sum up what this node holds of other nodes' items, by sender, the largest first."""
     counts: Counter[str] = Counter()
     for item in local.items.values():
         if item.pieces.held and not item.at_source:

@@ -10,7 +10,7 @@ def account(local: LocalItems, item: Item) -> Account:
     layout = item.layout
 
     def shown(sealed_bytes: int) -> int:
-        """A relay does not know the content's size, so it counts sealed bytes."""
+        """Convert to the content's bytes at the source. A relay knows only the sealed size."""
         plain_bytes = (
             min(sealed_bytes, layout.size_bytes) * item.file.size_bytes // layout.size_bytes
         )

@@ -16,7 +16,7 @@ _SHOWN_DIGITS = 8
 _MOST_LISTED = 5
 _MOST_FOUND = 1000
 
-Found = Item | ItemReport  # the latter from the history
+Found = Item | ItemReport  # a finished item is found as its report in the history
 
 
 def is_listed(local: LocalItems, item: Item) -> bool:
@@ -24,22 +24,28 @@ def is_listed(local: LocalItems, item: Item) -> bool:
 
 
 class Finder:
-    """Good for one step of the engine, in which thousands of look-ups cost little more than one."""
+    """Looks up the items that a user names, among the live ones and in the history.
+
+    It caches what it reads, so thousands of look-ups cost little more than one. For that reason it
+    is good for only one step, on the engine's thread.
+    """
 
     def __init__(self, local: LocalItems, carried: bool = False) -> None:
         """With `carried`, it also finds what the node carries for others."""
         self._local, self._carried = local, carried
 
     def by_id(self, text: str) -> Found:
-        """The one item whose id begins with these digits."""
+        """Return the one item whose id begins with these digits."""
         if found := self._beginning(text):
             return _only(found, text)
         raise PackmuleError(f"no item has the id {text[:40]!r}: see `packmule status`")
 
     def by_id_or_name(self, text: str) -> Found:
-        """A name comes before a few digits that happen to begin an id, which can be given in full.
+        """Return the item that has this name, or whose id begins with these digits.
 
-        An id as `status` shows it comes first, so that no file's name can put an item out of reach.
+        A name wins over a few digits that happen to begin an id, since that id can be given in
+        full. An id as `status` shows it wins over a name, so that no file's name can put an item
+        out of reach.
         """
         found = self._beginning(text)
         if not (found and len(text.strip()) >= _SHOWN_DIGITS) and (named := self._named(text)):
@@ -53,19 +59,23 @@ class Finder:
         if not re.fullmatch("[0-9a-f]{1,32}", prefix):
             return []
         ids = [prefix]
-        if len(prefix) < 32:  # `send --wait` asks for whole ones, many and often
+        # A whole id needs no search, and `send --wait` asks for many of those, often.
+        if len(prefix) < 32:
             first, end = (bisect.bisect_left(self._ids, at) for at in (prefix, prefix + "~"))
             ids = self._ids[first:end]
         live = filter(None, (store.items.get(bytes.fromhex(each)) for each in ids))
         shown = [item for item in live if self._carried or is_listed(self._local, item)]
         shown += store.catalog.beginning(prefix, _MOST_FOUND)
-        # One that this node has received may still be aboard for others.
+        # An item that this node has received may still be aboard for others.
         past = store.index.history.find(prefix)
         over = {report["id"] for report in past}
         return [*(item for item in shown if item.id.hex() not in over), *past]
 
     def _named(self, name: str) -> Found | None:
-        """The unfinished one; or else the last to end, of those that can be retried if any can."""
+        """Return the unfinished item of this name, or else the last one to end.
+
+        Among those that have ended, one that can still be retried comes first.
+        """
         listed = self._local.store.catalog.named(name, _MOST_FOUND)
         live = self._live_by_name.get(name, []) + listed
         unfinished = [item for item in live if not item.ended]
@@ -97,7 +107,7 @@ class Finder:
         return {name: r for r in past for name in self._spellings(r["sender"], r["name"])}
 
     def _spellings(self, sender: str, name: str) -> Iterable[str]:
-        """As it was sent, and as `status` shows it. A name that is sealed has none."""
+        """Return a file's name as it was sent, and as `status` shows it. A sealed name has none."""
         if not name:
             return ()
         names = [name, f"{sender}/{name}"] if self._local.is_gateway else [name]

@@ -39,6 +39,9 @@ def compose(local: LocalItems, settings_serial: int) -> Health:
 
 
 def _short(text: str) -> str:
-    """A cause mostly begins with a file's name and ends with the reason, so both ends are kept."""
+    """Shorten a long text by leaving out its middle.
+
+    A cause mostly begins with a file's name and ends with the reason, so both ends are kept.
+    """
     text, half = text.encode(errors="replace").decode(), _MOST_CHARACTERS // 2
     return text if len(text) <= _MOST_CHARACTERS else f"{text[:half]}…{text[-half:]}"

@@ -15,7 +15,7 @@ _AWAY = "its file in the outbox is missing, changed or unreadable, and there was
 
 
 def current(local: LocalItems) -> list[Problem]:
-    """Those of the node as a whole come first. Of items, it is the latest that are listed."""
+    """List the problems: first those of the node as a whole, then the latest few of its items."""
     found = list(local.problems.values())
     for listed in local.problems.of_duties.copy().values():
         found += listed[:MOST_OF_A_KIND]
@@ -33,7 +33,11 @@ def current(local: LocalItems) -> list[Problem]:
 
 
 def _hook_failures(local: LocalItems) -> list[ItemReport]:
-    """On a device nobody can clear one, so a later file of that name does, or enough others."""
+    """Return the reports of files for which the hook failed.
+
+    On a device nobody can clear a failure. So a later file of the same name clears it, and so do
+    enough other deliveries.
+    """
     if local.is_collector:
         return local.index.history.troubled(MOST_OF_A_KIND)
     latest = {r["name"]: r for _, r in reversed(local.index.history.deliveries(MOST_OF_A_KIND))}
@@ -62,7 +66,7 @@ def of_item(local: LocalItems, item: Item) -> Problem | None:
 
 
 def of_hook(cause: str) -> Problem:
-    """The only problem that a finished item can have."""
+    """Describe a failure of the hook, which is the only problem that a finished item can have."""
     return Problem("hook", cause, "mend the hook, and send again the files that it gave up on")
 
 
