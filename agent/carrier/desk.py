@@ -17,7 +17,7 @@ from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 
-_REMEMBERED = 16  # carriers
+_REMEMBERED = 16  # how many carriers the desk remembers
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class CarrierDesk:
         return report
 
     def note_trouble(self, steps: Steps, cause: str | None) -> None:
-        """The latest stick's trouble is the node's problem, until another stick is served well."""
+        """Record the latest stick's trouble as the node's problem, until a stick is served well."""
         problem = Problem("stick", cause, "try another stick") if cause else None
         steps.attempt(self._node.problems.note, "stick", problem)
 
@@ -72,7 +72,7 @@ class CarrierDesk:
     def make_pack(self, steps: Steps, carrier: str, fd: int, most_bytes: int) -> VisitSummary:
         """Write one pack into an open file, with the receipts for what this carrier handed in.
 
-        Word, such as receipts and health, takes up to a quarter of it. Raises OSError.
+        Metadata, such as receipts and health, takes up to a quarter of it. Raises OSError.
         """
         with self._visit(steps, carrier) as visit:
             return visit.conclude(*leave_one(visit, fd, most_bytes))

@@ -27,11 +27,12 @@ from agent.protocol.pieces import NO_PIECES, PieceSet
 
 _MOST_PACK_BYTES = 256 << 20  # far below what FAT32 holds
 _LEAST_PACK_BYTES = 32 << 10
-_PACKS = 32  # on a full stick: they are the steps by which one device makes room for another
-_SLACK_BYTES = 64 << 10  # for the file system's rounding, and its folder
+# A full stick holds about this many packs, so one device can make room for another in steps.
+_PACKS = 32
+_SLACK_BYTES = 64 << 10  # room left free for the file system's rounding, and for the folder
 _BLOCK_BYTES = 4096
 _MOST_METADATA_BYTES = 24 << 20
-_METADATA_SHARE = 1 / 4  # of the room, at most
+_METADATA_SHARE = 1 / 4  # the share of the room that metadata may take
 _DEVICE_SHARE = 1 / 2
 _FULL = "it is full, or too small"
 
@@ -39,6 +40,13 @@ T = TypeVar("T")
 
 
 class StickExchange:
+    """One exchange with one stick: it reads the packs, clears spent ones, and writes new ones.
+
+    It keeps what it has found in each pack, and never changes a pack that it did not understand. It
+    is used once, on the thread that serves the carrier, and has the engine do its part through
+    `Visit.call`.
+    """
+
     def __init__(self, visit: Visit, medium: Medium, look: MediumListing) -> None:
         self._visit, self._medium, self._look = visit, medium, look
         self._me = visit.node.name
@@ -59,7 +67,8 @@ class StickExchange:
                         visit.read(file, taking=True, known=contents)
         visit.await_receipts()
         for name in look["loose"]:
-            self._verdicts(self._packs.pop(name, PackContents()))  # so that its receipts go back
+            # Judging a pack marks its receipts to go back on the carrier.
+            self._verdicts(self._packs.pop(name, PackContents()))
         try:
             self._clear_and_leave() if look["shared"] else self._leave_one()
             self._medium.sync()
@@ -97,7 +106,10 @@ class StickExchange:
         self._leave_pieces(toured_to)
 
     def _leave_metadata(self, old: list[str]) -> None:
-        """It has all that the old word has, which goes afterwards if there is room for both."""
+        """Write a new metadata pack, which has all that the `old` ones have.
+
+        The old ones are removed afterwards if there is room for both, and otherwise first.
+        """
         visit, free_bytes = self._visit, self._medium.free_bytes()
         old_bytes = sum(self._packs[name].size_bytes for name in old)
         room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())
@@ -131,7 +143,9 @@ class StickExchange:
             if size_bytes + _SLACK_BYTES < self._medium.free_bytes():
                 new, _ = self._make(lambda fd: self._copy(name, live, fd))
                 self._packs[new] = PackContents(contents.head, live, size_bytes, contents.complete)
-            elif not damaged:  # which would pass for being aboard, and so never be sent again
+            elif not damaged:
+                # Only a damaged pack goes without a copy: its pieces would pass for being aboard,
+                # and so never be sent again.
                 return
         self._remove(name)
         self._visit.summary["cleared_bytes"] += dead_bytes
@@ -142,7 +156,10 @@ class StickExchange:
         return own and self._visit.call(lambda: all(part.item in items for part in contents.parts))
 
     def _displace_own(self, exporter: PackExporter, short_bytes: int, toured_to: str) -> bool:
-        """Packs for devices that have had their round give way, and so do less urgent ones."""
+        """Remove packs of this node's to free `short_bytes`, and say whether any were removed.
+
+        Packs for devices that have had their round give way, and so do less urgent ones.
+        """
         own, displaced = list(filter(self._can_write_again, self._packs)), False
         toured = [
             n for n in own if n < toured_to and all(p.manifest.to for p in self._packs[n].parts)
@@ -174,7 +191,10 @@ class StickExchange:
         return aboard
 
     def _leave_pieces(self, toured_to: str) -> None:
-        """One node takes half of the room at most, and gets its equal share of a full stick."""
+        """Write this node's due pieces in new packs.
+
+        One node takes half of the room at most, and gets its equal share of a full stick.
+        """
         visit = self._visit
         self._exporter = exporter = visit.exporter(self._aboard())
         if not exporter.wanted_bytes:
@@ -215,7 +235,10 @@ class StickExchange:
         return shares
 
     def _evict(self, needed_bytes: int, spared_bytes: int) -> None:
-        """The least urgent packs of those who have the most. Their writers keep every piece."""
+        """Make room by removing the least urgent packs of the writers that have the most aboard.
+
+        Nothing is lost, since the writers keep every piece.
+        """
         while self._medium.free_bytes() < needed_bytes and (shares := self._shares()):
             ((writer, size_bytes),) = shares.most_common(1)
             movable = {n: each for n, each in self._packs.items() if each.parts and each.understood}
@@ -228,7 +251,7 @@ class StickExchange:
     def _make(self, write: Callable[[int], T]) -> tuple[str, T]:
         name, fd = self._medium.create()
         try:
-            return name, write(fd)  # if this fails, what there is of it can still be used
+            return name, write(fd)  # if this fails, the part that was written can still be used
         finally:
             os.close(fd)
 
@@ -239,7 +262,7 @@ class StickExchange:
 
 
 def leave_one(visit: Visit, fd: int, most_bytes: int) -> tuple[PackExporter, int]:
-    """Word and pieces in a single pack. Returns the pieces' bytes too."""
+    """Write metadata and pieces in a single pack. Returns the exporter and the pieces' bytes."""
     exporter, start = visit.exporter({}), visit.head() + visit.metadata(_metadata_bytes(most_bytes))
     return exporter, visit.write(fd, start, exporter, most_bytes)
 

@@ -21,7 +21,7 @@ from agent.security.certificates import Member
 from agent.storage.item import Item
 from agent.storage.payload import PieceFile
 
-_RUNS_AT_ONCE = 64  # each has a file open
+_RUNS_AT_ONCE = 64  # each run holds a file open
 _BYTES_AT_ONCE = 64 << 20
 _WHY = Why(Reason.CARRIER)
 
@@ -32,7 +32,7 @@ class OutgoingRun(NamedTuple):
     run: Run
     layout: Layout
     file: PieceFile
-    check: Member | None  # its source, if the pieces are to be verified on their way out
+    check: Member | None  # the item's source, if the pieces are to be verified on their way out
 
     @property
     def payload_bytes(self) -> int:
@@ -58,11 +58,11 @@ class PackExporter:
         self._first = min((item for item, _ in fresh.values()), key=queue.urgency, default=None)
         self._turns = itertools.chain(self._fresh(fresh), self._again(again))
         self._current: tuple[Item, PieceSet] | None = None
-        self.left_bytes: dict[bytes, int] = {}  # by item
+        self.left_bytes: dict[bytes, int] = {}  # the bytes left on the carrier, by item
         self.left_files = 0
 
     def loads(self, most_bytes: int) -> list[OutgoingRun]:
-        """The next few that fit. None means that nothing more does."""
+        """Return the next few runs that fit in `most_bytes`. The list is empty if no more do."""
         local, loads = self._local, list[OutgoingRun]()
         most_bytes = min(most_bytes, _BYTES_AT_ONCE)
         while len(loads) < _RUNS_AT_ONCE and (current := self._current or next(self._turns, None)):
@@ -86,7 +86,7 @@ class PackExporter:
         return loads
 
     def least_bytes(self) -> int:
-        """The room that the next piece needs; 0 if there is none."""
+        """Return the room that the next piece needs, or 0 if no piece is left."""
         self._current = self._current or next(self._turns, None)
         if self._current is None:
             return 0
@@ -94,14 +94,15 @@ class PackExporter:
         return _cost_bytes(item, NO_PIECES) + item.layout.symbol_bytes + pack.SIGNATURE_BYTES
 
     def record(self, written: Sequence[Run]) -> None:
-        """These are on the carrier. It releases nothing."""
+        """Record that these runs are on the carrier. This node still keeps their pieces."""
         local = self._local
         for run in written:
             if item := local.items.get(run.item):
                 size_bytes = item.layout.bytes_in(run.pieces)
                 self.left_files += 0 if item.id in self.left_bytes else item.files
                 self.left_bytes[item.id] = self.left_bytes.get(item.id, 0) + size_bytes
-                if run.pieces <= item.pieces.packed:  # it has all been out: they all go round again
+                # Pieces go out again only once all have been out, and then all go round again.
+                if run.pieces <= item.pieces.packed:
                     local.defer_next_turn(item, size_bytes)
                     if self._due(item) <= item.pieces.packed:
                         item.pieces.packed = NO_PIECES
@@ -111,7 +112,10 @@ class PackExporter:
         local.save_pace()
 
     def take_back(self, parts: Sequence[KnownRun]) -> bool:
-        """Whether these must make way for a higher priority. Then they were never out."""
+        """Say whether these runs must make way for an item of a higher priority.
+
+        If so, their pieces count as never having been on a carrier.
+        """
         items = [self._local.items.get(part.item) for part in parts]
         most = max((item.terms.priority for item in items if item), default=0.0)
         if self._first is None or self._first.terms.priority <= most:
@@ -141,7 +145,10 @@ class PackExporter:
                 yield due[popped[0].id]
 
     def _again(self, due: list[tuple[Item, PieceSet]]) -> Iterator[tuple[Item, PieceSet]]:
-        """The order has some chance in it, or the packs that get lost could always be the same."""
+        """Yield the pieces that have been on a carrier before.
+
+        The order has some chance in it, or the packs that get lost could always be the same.
+        """
         due.sort(key=lambda each: (_times_out(each[0]), self._queue.urgency(each[0])))
         for item, pieces in due:
             later = pieces.from_number(random.randrange(item.layout.pieces))
@@ -164,7 +171,7 @@ def _payload_bytes(layout: Layout, pieces: PieceSet) -> int:
 
 
 def _cost_bytes(item: Item, pieces: PieceSet) -> int:
-    """A little more than they take in a pack."""
+    """Return a little more than the room that these pieces take in a pack."""
     bitmap_bytes = min(item.layout.pieces, pack.RUN_BYTES >> 12) // 2
     record_bytes = sum(map(len, item.signed)) + 128 + bitmap_bytes
     payload_bytes = _payload_bytes(item.layout, pieces)

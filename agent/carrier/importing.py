@@ -22,14 +22,14 @@ from agent.security.certificates import Member, NotAuthenticError
 from agent.storage.item import Item
 
 _REVOKED = "from a revoked device"
-_NEARER = 0.5  # of the writer's distance
+_NEARER = 0.5  # a relay's distance from a gateway must be below this share of the writer's
 _MOST_ITEMS = 100_000
 _MOST_ELAPSED_S = 365 * 86400.0
 
 
 class Verdict(enum.Enum):
     WANTED = enum.auto()
-    PASSING = enum.auto()  # it is for another node
+    PASSING = enum.auto()  # the run is for another node
     SPENT = enum.auto()
 
 
@@ -68,21 +68,21 @@ class PackImporter:
         self._local = local = settlement.local
         # An item's runs come in a row, so its manifest is checked only for the first.
         self._last: tuple[bytes, Signed, VerifiedManifest] | None = None
-        self.taken_bytes: Counter[bytes] = Counter()  # by item
-        self.taken_files: dict[bytes, int] = {}  # likewise
+        self.taken_bytes: Counter[bytes] = Counter()  # the bytes taken, by item
+        self.taken_files: dict[bytes, int] = {}  # how many files each item that was taken holds
         self.declined: dict[bytes, str] = {}
         self.seen: dict[bytes, None] = {}  # items that were bound for this node
         # A camera that took the others' data would read the whole stick on every round.
         self._only_relays = not (local.config.outbox or local.store.counts[local.name])
 
     def elapsed_s(self, head: Head) -> float:
-        """Since the pack was written. What is unknown counts as 0, so nothing ends early."""
+        """Return the time since the pack was written, or 0 if unknown, so nothing ends early."""
         date_s = self._local.clock.anchor().date_s
         elapsed_s = date_s - head.date_s if date_s is not None and head.date_s is not None else 0.0
         return elapsed_s * self._local.clock.speed if 0 < elapsed_s < _MOST_ELAPSED_S else 0.0
 
     def part(self, run: Run, head: Head, offset: int, size_bytes: int) -> KnownRun | None:
-        """None if it is forged."""
+        """Check the run's manifest, and return what to remember of the run, or None if forged."""
         if self._last is None or self._last[:2] != (run.item, run.manifest):
             try:
                 signed, source = self._settlement.trust.verifier.manifest(run.item, run.manifest)
@@ -99,7 +99,10 @@ class PackImporter:
         return KnownRun(run.item, kept, run.pieces & kept.layout.symbols, offset, size_bytes)
 
     def judge(self, part: KnownRun, head: Head) -> Verdict:
-        """This also notes which notices the carrier should bring back."""
+        """Decide whether this node wants the run, lets it pass, or finds it spent.
+
+        This also notes which notices the carrier should bring back.
+        """
         local, item = self._local, self._local.items.get(part.item)
         source, attempt, layout, to, expired, _ = part.manifest
         is_own, is_mine = source.name == local.name, local.name in to if to else local.is_gateway

@@ -31,20 +31,26 @@ _NOTE = "\r\n\r\nPackmule calls this stick by the line above. The packs here are
 _UNKNOWN_BYTES = 1 << 40
 _LOCK_TRIES = 100
 _MAX_FILES = 20_000
-_MAX_LISTED = 70_000  # of a user's files in one folder, which is more than FAT32 allows
-_MAX_MISSES = 200  # files in one folder that are tried and turn out not to be packs
+# The most of a user's files to list in one folder, which is more than FAT32 allows.
+_MAX_LISTED = 70_000
+# The search of a folder ends after this many files have turned out not to be packs.
+_MAX_MISSES = 200
 _READING = os.O_RDONLY | os.O_NONBLOCK
 
 
 class MediumListing(TypedDict):
-    name: str  # the carrier's
+    name: str  # the carrier's name
     own: list[str]  # packs that may be removed, oldest first
     loose: list[str]  # packs that are only read
-    shared: bool  # it goes on to other devices, so one must not fill it
+    shared: bool  # the medium goes on to other devices, so one device must not fill it
 
 
 class Medium(Protocol):
-    """All but `look` raise OSError. Whoever is given a file descriptor closes it."""
+    """A place where packs lie, such as a stick's folder or some single files.
+
+    Every method but `look` reports a failure as OSError. Whoever is given a file descriptor closes
+    it. The calls may wait for a slow drive, so the engine's thread never makes them.
+    """
 
     def look(self, fleet: str) -> MediumListing: ...
     def open(self, name: str) -> int: ...
@@ -55,7 +61,7 @@ class Medium(Protocol):
 
 
 def folder_name(fleet: str) -> str:
-    """Its presence marks a stick for that fleet."""
+    """Return the name of the folder whose presence marks a stick for this fleet."""
     return f"packmule-{fleet}"
 
 
@@ -79,14 +85,15 @@ class Stick:
 
     Packs are written in the fleet's folder on it, which is locked until `close`. Packs that people
     have copied there, or to the top, are only read. The names of those at the top begin with "/".
+    One thread uses it, and never the engine's, since its calls wait for the drive.
     """
 
     def __init__(self, path: Path, name: str | None = None, most_bytes: int | None = None) -> None:
-        """Given a name, it is called that from now on. Its packs take at most `most_bytes`."""
+        """A `name` renames the stick from now on. Its packs take at most `most_bytes`."""
         self._path, self._name, self._most_bytes = path, name, most_bytes
         self._stack = contextlib.ExitStack()
         self._fd: int | None = None
-        self._failure = OSError()  # why there is no folder
+        self._failure = OSError()  # why the fleet's folder could not be opened
         self._serial = 0
 
     def close(self) -> None:
@@ -178,7 +185,11 @@ class Stick:
 
 
 class LoosePacks:
-    """Some to read, and perhaps one to write."""
+    """A medium made of single files: some packs to read, and perhaps one to write.
+
+    It never changes the packs that it reads, and never writes over an existing file. It lives in
+    the command's process, where one thread carries out the daemon's calls on it.
+    """
 
     def __init__(self, paths: Sequence[Path], out: Path | None, most_bytes: int | None) -> None:
         self._paths, self._out, self._most_bytes = paths, out, most_bytes
@@ -193,7 +204,8 @@ class LoosePacks:
         return _regular(os.open(self._paths[list(map(str, self._paths)).index(name)], _READING))
 
     def create(self) -> tuple[str, int]:
-        assert self._out is not None  # there are no bytes free without one
+        # Without an output file, `free_bytes` is 0 and nothing is created.
+        assert self._out is not None
         return str(self._out), os.open(self._out, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
 
     def remove(self, name: str) -> None:
@@ -211,12 +223,15 @@ class LoosePacks:
 
 
 def _free_bytes(usage: os.statvfs_result) -> int:
-    """Some drivers report no size at all. There it shows when a write fails."""
+    """Return the free bytes.
+
+    If the driver reports no size, only a failed write shows it is full.
+    """
     return usage.f_bavail * usage.f_frsize if usage.f_blocks else _UNKNOWN_BYTES
 
 
 def _names(fd: int) -> list[str]:
-    """Of what could be ours."""
+    """List the names in a folder that could be a pack's or a fleet folder's."""
     with os.scandir(fd) as entries:
         all_names = ((entry.name, entry.name.lower()) for entry in entries)
         names = (
@@ -226,13 +241,13 @@ def _names(fd: int) -> list[str]:
 
 
 def _packs_in(fd: int, names: list[str]) -> list[str]:
-    """The packs in a folder, given its `_names`. Hidden files, such as `._*`, are left out."""
+    """List the packs in a folder, given its `_names`, but not hidden files such as `._*`."""
     named = (name for name in names if is_pack(name) and not name.startswith("."))
     return list(itertools.islice(itertools.chain(named, _renamed_packs(fd)), _MAX_FILES))
 
 
 def _renamed_packs(fd: int) -> Iterator[str]:
-    """The packs in a folder that are known only by their first bytes.
+    """Yield the packs in a folder that are known only by their first bytes.
 
     To open each of thousands of photographs would be slow, so the search gives up after some
     misses. It tries the names that have `.mule` in them first, and then those with rare extensions.
@@ -255,7 +270,10 @@ def _renamed_packs(fd: int) -> Iterator[str]:
 
 
 def _first_bytes(folder_fd: int, name: str) -> bytes:
-    """They are empty unless it is a plain file that can be read. It may be none of our concern."""
+    """Return the first bytes of a plain file that can be read, and no bytes for anything else.
+
+    The file may be a user's own, and nothing to do with Packmule.
+    """
     # Reading would change the file's access time, but only its owner may ask that it does not.
     for flags in (getattr(os, "O_NOATIME", 0), 0):
         with contextlib.suppress(OSError):

@@ -1,4 +1,4 @@
-"""All that a carrier bears but pieces: revocations, notices, bulletins, and what has arrived.
+"""What a carrier bears beside pieces: revocations, notices, bulletins, and what has arrived.
 
 Each is signed, so it makes no difference who wrote the pack. This runs on the engine's thread.
 """
@@ -24,14 +24,20 @@ from agent.security.certificates import NotAuthenticError
 FORGED = "forged"
 _MOST_NOTICES = 30_000
 _NOTICES_AT_ONCE = 16
-_ROUNDS = 2  # so that a relay gets it too, though it comes after the source on the round
+# A notice stays on the carrier for two rounds, so that a relay gets it too, even one that comes
+# after the source on the round.
+_ROUNDS = 2
 _MOST_ARRIVALS = 1024
 
 T = TypeVar("T")
 
 
 class MetadataExchange:
-    """What one carrier has told this node, and is to be told."""
+    """Takes in the metadata that one carrier brings, and chooses the metadata that it takes away.
+
+    The node keeps nothing from a pack before its signature is checked. Only the engine's thread may
+    call these methods.
+    """
 
     def __init__(
         self, settlement: Settlement, bulletins: BulletinIntake, carrier: str, skipped: Counter[str]
@@ -39,14 +45,15 @@ class MetadataExchange:
         self._settlement, self._trust = settlement, settlement.trust
         self._local = settlement.local
         self._bulletins, self._carrier, self._skipped = bulletins, carrier, skipped
-        self.awaited: dict[bytes, int] = {}  # by item, as in Word; oldest first
+        # Each item's count of rounds, as in `PackMetadata.awaited`, oldest first.
+        self.awaited: dict[bytes, int] = {}
         self._arrivals: dict[bytes, tuple[Arrivals, Signed]] = {}
         self.news = 0
 
     def hear(self, metadata: PackMetadata, elapsed_s: float) -> None:
         try:
             self._trust.revoke(metadata.revocations)
-        except ProtocolError:  # it has been counted
+        except ProtocolError:  # `revoke` has already counted it in the node's tallies
             self._skipped[FORGED] += 1
         for headline, notice in zip(metadata.headlines, metadata.notices, strict=False):
             with self._checking("notice"):
@@ -72,7 +79,7 @@ class MetadataExchange:
         return self._arrivals[item_id][0].pieces if item_id in self._arrivals else NO_PIECES
 
     def tell(self) -> Iterator[PackMetadata]:
-        """What matters most comes first, since there may not be room for all."""
+        """Yield the metadata to write, the most important first, since not all of it may fit."""
         board = self._bulletins.board
         if self._trust.revoked:
             yield PackMetadata(revocations=self._trust.revoked)
@@ -81,7 +88,7 @@ class MetadataExchange:
             yield PackMetadata(postings=(board.posting(board.own_health),))
         for arrivals in _batches(self._arrivals_to_tell(), 8):
             yield PackMetadata(arrivals=arrivals)
-        # In turn, so that on a very small stick neither keeps the other off.
+        # Notices and postings alternate, so that on a very small stick neither keeps the other off.
         batches = (
             [s for s in some if s in board.entries] for some in _batches(others, MAX_POSTINGS)
         )
@@ -97,7 +104,7 @@ class MetadataExchange:
             self._local.tallies.count_dropped(f"forged {what}")
 
     def _hear_notice(self, claimed: Headline, notice: Notice) -> None:
-        """A notice that claims to say nothing new is not worth checking."""
+        """Check a notice and act on it, unless its headline claims nothing new."""
         if not self._settlement.is_over(*claimed):
             if (headline := self._settlement.hear(notice)) not in (None, claimed):
                 raise NotAuthenticError("it is of another item")

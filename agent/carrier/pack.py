@@ -27,7 +27,7 @@ from agent.protocol.pieces import PieceSet
 
 VERSION = 1
 SIGNATURE_BYTES = 64
-RUN_BYTES = 4 << 20  # of pieces after one record, roughly
+RUN_BYTES = 4 << 20  # roughly the most bytes of pieces that follow one record
 MAX_BODY_BYTES = 2 << 20
 _MAX_PAYLOAD_BYTES = 2 * RUN_BYTES
 _FIELDS = struct.Struct(">III")  # the body's length, the payload's, and the body's checksum
@@ -38,18 +38,21 @@ DAMAGED, NEWER = "damaged", "from a newer version"
 
 @dataclass(frozen=True)
 class Head:
-    """Unsigned, and so only advice."""
+    """The first record of a pack, which says who wrote it. It is unsigned, and so only advice."""
 
     version: int
     fleet: Annotated[str, Limit(0, 64)] = ""
     writer: Annotated[str, Limit(0, 64)] = ""
-    date_s: float | None = None  # if the writer's was synchronised
-    distance_s: float | None = None  # the writer's, from a gateway
+    date_s: float | None = None  # the date of writing, if the writer's clock was synchronised
+    distance_s: float | None = None  # the writer's distance from a gateway
 
 
 @dataclass(frozen=True)
 class Run:
-    """Its payload is these pieces in order, each after its signature."""
+    """A record of some pieces of one item.
+
+    Its payload has them in order, each after its signature.
+    """
 
     item: ItemId
     manifest: Signed
@@ -66,35 +69,37 @@ class PackMetadata:
     notices: Annotated[tuple[Notice, ...], Limit(0, MAX_NOTICES)] = ()
     postings: Annotated[tuple[Posting, ...], Limit(0, MAX_POSTINGS)] = ()
     arrivals: Annotated[tuple[Signed, ...], Limit(0, MAX_NOTICES)] = ()
-    # The notices stay on the carrier until a holder has had them, or their sources so often.
+    # These notices stay on the carrier until a node that holds their items has had them, or until
+    # their sources have had them this many times.
     awaited: Annotated[int, Limit(0, 16)] = 0
 
 
 @dataclass(frozen=True)
 class End:
-    """Written only once all before it is durable."""
+    """The last record of a pack. It is written only once all before it is durable."""
 
 
 Record = Head | Run | PackMetadata | End
+# These are the names that the kinds of record have in a pack.
 _NAMES: dict[type, str] = {
     Head: "head",
     Run: "run",
     PackMetadata: "word",
     End: "end",
-}  # as in a pack
+}
 _TYPES = {name: kind for kind, name in _NAMES.items()}
 
 
 class FoundRecord(NamedTuple):
     record: Record
     offset: int
-    size_bytes: int  # with its payload
+    size_bytes: int  # the size of the record with its payload
     payload: bytes  # empty if it was passed over, and short if the pack ends early
 
 
 class Stream(Protocol):
     def read(self, size: int, /) -> bytes:
-        """Empty at the end."""
+        """Return up to `size` bytes, or no bytes at the end of the stream."""
 
 
 def encode(record: Record, payload_bytes: int = 0) -> bytes:
@@ -104,7 +109,11 @@ def encode(record: Record, payload_bytes: int = 0) -> bytes:
 
 
 class Reader:
-    """Holds one record at a time, and reads no byte twice. What it skips it counts."""
+    """Reads the records of one pack from a stream, and finds its way on after damage.
+
+    It holds one record at a time, reads no byte twice, and counts what it skips. The thread that
+    serves the carrier uses it, never the engine's.
+    """
 
     def __init__(self, stream: Stream, skipped: Counter[str]) -> None:
         self._stream, self._skipped = stream, skipped
@@ -112,7 +121,7 @@ class Reader:
         self.offset = 0
 
     def records(self, payloads: bool = True) -> Iterator[FoundRecord]:
-        """Only a file can be read without its `payloads`."""
+        """Yield each sound record. Skipping the `payloads` needs a stream that can seek."""
         try:
             while lengths := self._next_header():
                 start, (body_bytes, payload_bytes, checksum) = self.offset - _HEADER_BYTES, lengths

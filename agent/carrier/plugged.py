@@ -15,7 +15,7 @@ from agent.host import programs
 
 _AGAIN_S = 5.0  # the least time between two exchanges with a stick that stays in
 _SIGNAL_S = 60.0
-_DEPTH = 2  # as in /media/USER/STICK
+_DEPTH = 2  # how deep to look for a stick, as in /media/USER/STICK
 
 log = logging.getLogger(__name__)
 
@@ -23,14 +23,16 @@ log = logging.getLogger(__name__)
 class PluggedSticks:
     """Serves the sticks under the folders of the `carry` setting that are marked for this fleet.
 
-    A stick that stays in is served again when it, or this node's queue, has changed.
+    A stick that stays in is served again when it, or this node's queue, has changed. This is a
+    duty, so it runs beside the engine.
     """
 
     poll_s = 1.0
 
     def __init__(self, node: Node, desk: CarrierDesk) -> None:
         self._node, self._desk = node, desk
-        self._served: dict[Path, tuple[object, float]] = {}  # in what state, and when
+        # The state in which each stick was last served, and when.
+        self._served: dict[Path, tuple[object, float]] = {}
 
     def work(self, steps: Steps) -> float:
         node, sticks, due_s = self._node, self._marked(), math.inf
@@ -57,7 +59,7 @@ class PluggedSticks:
                 log.error("cannot run carry_done, %s: %s", command[0], reason(error))
 
     def _marked(self) -> dict[Path, object]:
-        """The sticks that are marked for this fleet, each with what tells that it has changed."""
+        """Find the sticks marked for this fleet, each with a value that changes when it does."""
         mark, found = folder_name(self._node.identity.fleet_id), dict[Path, object]()
         places = list(self._node.config.carry)
         for _ in range(_DEPTH + 1):

@@ -20,6 +20,12 @@ _POLL_S = 0.5
 
 
 class RemoteMedium:
+    """A `Medium` whose calls are carried out by the command at the other end of a connection.
+
+    Each call waits for its answer, so only the thread that serves the carrier may use it. An
+    OSError at the far end is raised again here, and a broken connection raises PackmuleError.
+    """
+
     def __init__(self, connection: socket.socket, check_running: Callable[[], object]) -> None:
         self._connection, self._check_running = connection, check_running
         connection.settimeout(_POLL_S)
@@ -77,7 +83,7 @@ def serve(
     progress: Callable[..., object],
     connection: socket.socket,
 ) -> None:
-    """The command's side of one call."""
+    """Carry out one call on the command's side, and send the answer to the daemon."""
     call, fds = request["call"], []
     try:
         result: Any = (getattr(medium, call) if call in _CALLS else progress)(*request["with"])

@@ -7,16 +7,16 @@ class VisitSummary(TypedDict):
     carrier: str
     taken_items: int
     taken_bytes: int
-    delivered_items: int  # into this node's inbox, now or before
+    delivered_items: int  # how many are in this node's inbox, whether they came now or before
     delivered: list[str]  # the first few, by where in the inbox they were put
-    receipts: int  # and other notices that were news here
+    receipts: int  # how many receipts and other notices were news to this node
     declined: dict[str, int]  # items that were not taken or not delivered, by the reason
     left_items: int
     left_bytes: int
-    unsent_bytes: int  # for which there was no room
+    unsent_bytes: int  # the bytes that were due, but found no room
     cleared_bytes: int
-    skipped: dict[str, int]  # parts and files, by the reason
-    problem: str | None  # why nothing more could be left on it
+    skipped: dict[str, int]  # how many parts and files were skipped, by the reason
+    problem: str | None  # why nothing more could be left on the carrier
 
 
 def begin(carrier: str) -> VisitSummary:

@@ -28,13 +28,16 @@ from agent.storage.payload import UnreadableError
 
 FOREIGN = "of another fleet"
 _STEP_BYTES = 8 << 20
-_CHECK_BYTES = 24 << 10  # what a signature to check counts for
-_MOST_PARTS, _PART_BYTES = 100_000, 512  # remembered, of all packs; a larger one counts for more
+_CHECK_BYTES = 24 << 10  # checking a signature counts as this many bytes of a step
+# The most runs to remember, over all packs. A run counts once more for each `_PART_BYTES` that it
+# takes in memory.
+_MOST_PARTS, _PART_BYTES = 100_000, 512
 _NAMED = 100
 _POLL_S = 0.05
-_DELIVERY_S, _BACKHAUL_S = 120.0, 10.0  # for which it waits with no sign of progress
+# How long a visit waits for receipts with no sign of progress.
+_DELIVERY_S, _BACKHAUL_S = 120.0, 10.0
 
-Progress = Callable[[str, int, int], object]  # the stage, and bytes done of how many
+Progress = Callable[[str, int, int], object]  # is given the stage, the bytes done and the total
 
 
 @dataclass
@@ -45,7 +48,7 @@ class PackContents:
     parts: list[KnownRun] = field(default_factory=list)
     size_bytes: int = 0
     complete: bool = False
-    understood: bool = True  # if not, it is never changed
+    understood: bool = True  # a pack that is not understood is never changed
 
 
 class Visit:
@@ -76,7 +79,10 @@ class Visit:
     def read(
         self, stream: pack.Stream, taking: bool, known: PackContents | None = None
     ) -> PackContents:
-        """Act on its word and, if `taking`, store its pieces. A `known` pack is read again."""
+        """Read a pack, act on its metadata and, if `taking`, store its pieces.
+
+        Pass what an earlier reading returned as `known` to read the same pack again.
+        """
         contents, newer = known or PackContents(), self.skipped[pack.NEWER]
         parts = {part.offset: part for part in contents.parts}
         reader = pack.Reader(stream, Counter() if known else self.skipped)
@@ -89,7 +95,7 @@ class Visit:
         return contents
 
     def await_receipts(self) -> None:
-        """So that the same carrier takes them back."""
+        """Wait for the receipts of what was taken, so that the same carrier takes them back."""
         waiting, before, since_s = list(self.importer.taken_bytes), None, 0.0
         patience_s = _BACKHAUL_S if self.node.identity.is_edge else _DELIVERY_S
         while (state := self.call(self._under_way, waiting))[0]:
@@ -126,7 +132,10 @@ class Visit:
     def write(
         self, fd: int, start: bytes, exporter: PackExporter | None = None, most_bytes: int = 0
     ) -> int:
-        """A whole pack: `start`, and then pieces. Returns their bytes. Raises OSError."""
+        """Write a whole pack: `start`, and then pieces.
+
+        Returns the pieces' bytes. Raises OSError.
+        """
         written: list[Run] = []
         write_all(fd, [start])
         room_bytes, size_bytes = most_bytes - len(start) - len(pack.encode(End())), 0
@@ -136,7 +145,9 @@ class Visit:
                 done_bytes = self.summary["left_bytes"] + size_bytes
                 self.progress("leaving", done_bytes, exporter.wanted_bytes)
             end_pack(fd)
-        finally:  # or a stick that claims more room than it has would always get the same part
+        finally:
+            # Record even after a failure, or a stick that claims more room than it has would always
+            # get the same part.
             if exporter:
                 self.call(exporter.record, written)
                 self.summary["left_items"] = exporter.left_files
@@ -191,7 +202,10 @@ class Visit:
         node.board.save()
 
     def _delivered(self, item: bytes) -> list[tuple[str, int]]:
-        """By what name, and as how many files. An item of several has a receipt, but no report."""
+        """Return the name under which the item was delivered, and how many files it held.
+
+        An item of several files has a receipt, but no report.
+        """
         store = self.node.store
         if self.node.identity.is_collector and (notice := store.index.notices.get(item)):
             is_receipt = notice.kind == Receipt.kind
@@ -243,10 +257,10 @@ class Visit:
         if self._parts <= _MOST_PARTS:
             contents.parts.append(part)
         else:
-            contents.understood = False  # until there are fewer
+            contents.understood = False  # the pack is left alone until there are fewer runs
 
     def _under_way(self, ids: list[bytes]) -> tuple[int, int]:
-        """How many items, and bytes, are about to earn a receipt."""
+        """Count the items that are about to earn a receipt, and their bytes."""
         node = self.node
         items = list(filter(None, map(node.store.items.get, ids)))
         if node.identity.is_edge:
