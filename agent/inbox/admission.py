@@ -1,4 +1,7 @@
-"""Whether a destination has room for an item: all of it, or items could block each other."""
+"""Deciding whether a destination has room for an item.
+
+There must be room for all of it, or items that have partly come could block each other.
+"""
 
 from agent.base.problems import Problem
 from agent.base.units import format_size
@@ -9,8 +12,10 @@ from agent.storage.item import Item
 
 _RESERVED_S = 10.0
 _IDLE_S = 600.0
-_MANY = 1024  # items, among which to look for room only once a second
-_TOLD_S = 14 * 86400.0  # a ferry may bring it only once a week
+# With more items than this, a source that was refused gets a search for room only once a second.
+_MANY = 1024
+# A refusal is shown as a problem this long, since a ferry may bring the item only once a week.
+_TOLD_S = 14 * 86400.0
 
 
 class Admission:
@@ -22,9 +27,11 @@ class Admission:
 
     def __init__(self, local: LocalItems) -> None:
         self._local = local
-        self._promised: dict[bytes, int] = {}  # to each item that may yet be coming, or more
+        # The bytes promised to each item that may yet be coming, which can be more than it needs.
+        self._promised: dict[bytes, int] = {}
         self._promised_bytes = 0
-        self._refused: dict[str, tuple[int, int]] = {}  # by source: in which second, what size
+        # For each source, the second in which it was last refused, and the size of that item.
+        self._refused: dict[str, tuple[int, int]] = {}
         self._told_of, self._told_at = b"", 0.0  # the refused item that is this node's problem
         for item in filter(local.is_destination, local.items.values()):
             self._promise(item)
@@ -51,7 +58,7 @@ class Admission:
         self._promise(item)
 
     def release(self, item_id: bytes) -> None:
-        """No more of this item is to come."""
+        """Withdraw the item's promise of room, since no more of it is to come."""
         self._promised_bytes -= self._promised.pop(item_id, 0)
 
     def is_coming(self, item: Item) -> bool:
@@ -70,7 +77,7 @@ class Admission:
                 self._told_of = b""
 
     def _tell_of(self, item: Item, why: str) -> None:
-        """An item that got no room is this node's problem, since the cure is here."""
+        """Show an item that got no room as this node's problem, since the cure is here."""
         if not self._told_of:
             what = f"{item.source}/{item.file.name} ({format_size(item.file.size_bytes)})"
             cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
@@ -85,7 +92,7 @@ class Admission:
             self._promised_bytes += item.layout.coded_bytes
 
     def _surely_fits(self, item: Item, size_bytes: int) -> bool:
-        """Whether it fits with room to spare, which takes no look at the other items."""
+        """Say whether the item fits with room to spare, which takes no look at the other items."""
         room = self._local.room
         left_bytes = min(room.left_bytes(), room.share_left_bytes(item))
         return self._promised_bytes + size_bytes <= left_bytes

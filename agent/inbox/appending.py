@@ -28,7 +28,10 @@ _NOT_OURS = errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EISDIR, errno.EACCES
 
 
 class Tail(NamedTuple):
-    """How a file was left. It is known by its content, since inodes do not outlast a new drive."""
+    """The state in which a log's file in the inbox was left.
+
+    The file is known by its content, since inodes do not outlast a new drive.
+    """
 
     path: bytes
     size_bytes: int
@@ -42,9 +45,10 @@ class _Stream:
 
 
 class AppendedPart(Landing):
-    """A part waits in the store for the one before it, and is then added to that one's file.
+    """The landing of one part of a log, which is added to the file of the part before it.
 
-    After a gap, or if that file has been moved or changed, the part begins a new file.
+    The part waits in the store for that one. After a gap, or if that file has been moved or
+    changed, the part begins a new file. Its methods divide between threads as `Landing` says.
     """
 
     def __init__(
@@ -62,9 +66,11 @@ class AppendedPart(Landing):
         self._stream = stream = local.index.facts.get(self._key, _Stream)
         self._tail = stream.tail if stream and stream.next_offset == part.offset else None
         self._is_passed = stream is not None and part.offset < stream.next_offset
-        self.room_bytes *= 2  # it is staged, and then copied
+        self.room_bytes *= 2  # the part is staged, and then copied
         self.final_bytes += self._tail.size_bytes if self._tail else 0
-        if self._is_passed:  # it goes beside its file, under a name that says where it belongs
+        # A part that comes after later ones goes beside its file, under a name that says where it
+        # belongs.
+        if self._is_passed:
             self.name = contents.name.removesuffix(".zst")
 
     def wait_s(self, item: Item, batch: Sequence[Landing]) -> float:
@@ -77,7 +83,10 @@ class AppendedPart(Landing):
         return _NEXT_BATCH_S if is_busy else 0.0
 
     def find_again(self, inbox: Inbox, intended: Path) -> ReadBack | None:
-        """An append that was cut short is simply made again, over what it had added."""
+        """Look for the part only if it began a new file.
+
+        An append that was cut short is simply made again, over what it had added.
+        """
         with self._file_so_far(inbox, intended) as fd:
             return super().find_again(inbox, intended) if fd is None else None
 
@@ -111,7 +120,8 @@ class AppendedPart(Landing):
             return True
         # Parts that wait must not keep the missing one out.
         is_crowded = local.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
-        is_hopeless = rank or (local.index.rebuilt and not self._stream)  # cancelled or forgotten
+        # The part before was cancelled, or was forgotten with a damaged index.
+        is_hopeless = rank or (local.index.rebuilt and not self._stream)
         is_urgent = is_crowded or is_hopeless or "room" in local.problems
         patience_s = LOOK_S if is_urgent else _PATIENCE_S
         waited_s = local.now() - item.active_at
@@ -120,7 +130,7 @@ class AppendedPart(Landing):
 
     @contextlib.contextmanager
     def _file_so_far(self, inbox: Inbox, intended: Path | None) -> Iterator[int | None]:
-        """The open file that this part continues, unless that has been moved or changed."""
+        """Open the file that this part continues. Gives None if that has been moved or changed."""
         tail, fd = self._tail, None
         with contextlib.ExitStack() as stack:
             if tail and (path := Path(os.fsdecode(tail.path))).is_relative_to(inbox.path):

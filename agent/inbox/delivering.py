@@ -36,7 +36,7 @@ class DeliveryDuty:
                 try:
                     if way_out.stage_early(steps, job):
                         return 0.0
-                except SETBACKS:  # it will be staged when it is whole, like any other
+                except SETBACKS:  # the file will be staged when it is whole, like any other
                     steps.call(scheduler.early.pop, job.id if job else b"", None)
                     way_out.stage_early(steps, None)
             if scheduler.is_idle and not way_out.begun:
@@ -44,7 +44,7 @@ class DeliveryDuty:
         return self.poll_s
 
     def try_inbox(self, steps: Steps, accept: bool) -> Problem | None:
-        """What `packmule inbox` does: rehearse a delivery, after accepting the folder if asked."""
+        """Rehearse a delivery for `packmule inbox`, after accepting the folder if asked."""
         with self.inbox.lock:
             if accept:
                 self.inbox.accept()

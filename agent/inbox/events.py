@@ -31,7 +31,10 @@ def event(local: LocalItems, kind: str) -> Body:
 
 
 def delivered(local: LocalItems, report: ItemReport) -> None:
-    """Call in the step that signs the receipt, so that neither exists without the other."""
+    """Queue the events that tell of a delivery.
+
+    Call this in the step that signs the receipt, so that neither exists without the other.
+    """
     body = event(local, "delivered") | {"item": report["id"], "on_time": not report["late"]}
     body |= {key: report.get(key) for key in _OF_DELIVERY}
     has_broker = local.is_gateway and local.config.mqtt

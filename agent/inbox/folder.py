@@ -47,9 +47,10 @@ class Inbox:
         self._store = folder.payload
         self._unusable = f"cannot use {self.path} as the inbox"
         self._or_accept = "" if unattended else f"; or, {_ACCEPT}"
-        self.lock = threading.Lock()  # is held for a look, which several threads may want
+        self.lock = threading.Lock()  # held during a look, since several threads may want one
         self._swept = False
-        self._litter: set[Path] = set()  # that could not be deleted, as when the drive was away
+        # Staged files that could not be deleted, as when the drive was away.
+        self._litter: set[Path] = set()
         self._device = 0
         self.shares_the_stores_disk = False
         with failing_as(f"cannot read {folder.inbox_marks}"):
@@ -62,7 +63,10 @@ class Inbox:
                 raise PackmuleError(f"{self._unusable}: {reason(error)}") from error
 
     def staging(self) -> Path:
-        """Inside the inbox, because only a rename within one file system is atomic."""
+        """Return the folder in which files are staged. Raises OSError if the inbox is away.
+
+        It lies inside the inbox, because only a rename within one file system is atomic.
+        """
         if (marked := self._mark.find()) is None:
             raise _AwayError(errno.ENOENT, "it is not there")
         self._device = marked.stat().st_dev
@@ -88,7 +92,7 @@ class Inbox:
                 self._litter.add(staged)
 
     def look(self, rehearse: bool = False) -> Problem | None:
-        """What keeps files out, if anything. Only a rehearsal writes."""
+        """Return what keeps files out of the inbox, if anything. Only a rehearsal writes."""
         try:
             staging = self.staging()
             if rehearse:
@@ -104,13 +108,13 @@ class Inbox:
         return None
 
     def accept(self) -> None:
-        """On the operator's word, what is at the path now is the inbox."""
+        """Take what is now at the path for the inbox, because the operator says so."""
         with failing_as(self._unusable):
             if self._mark.find() is None:
                 self._mark.make()
 
     def read_back(self, path: Path, file: File) -> ReadBack | None:
-        """The proof that just this file is at this path in the inbox, if it is."""
+        """Return the proof that exactly this file is at this path in the inbox, or None."""
         with contextlib.suppress(OSError), disk.opened(path, os.O_NOFOLLOW | os.O_NONBLOCK) as fd:
             status = os.fstat(fd)
             is_inside = path.is_relative_to(self.path) and status.st_dev == self._device
@@ -119,7 +123,7 @@ class Inbox:
         return None
 
     def cannot_write(self, error: OSError, size_bytes: int = 0) -> str:
-        """Why a file of this size is not in the inbox, in words for the operator."""
+        """Tell the operator why a file of this size could not be put in the inbox."""
         cause = reason(error)
         if error.errno == errno.EFBIG:
             cause = (
@@ -129,7 +133,7 @@ class Inbox:
         return f"cannot write to the inbox {self.path}: {cause}"
 
     def _rehearse(self, staging: Path) -> None:
-        """Every step of a delivery, out of sight of programs that watch the inbox."""
+        """Go through every step of a delivery, out of sight of programs that watch the inbox."""
         with tempfile.TemporaryDirectory(prefix="trial-", dir=staging) as name:
             trial, text = Path(name), os.urandom(2048).hex()
             with disk.written_beside(trial / "file", text) as staged:
@@ -145,7 +149,10 @@ class Inbox:
 
 
 def require_room(folder: Path, size_bytes: int) -> None:
-    """So that a doomed attempt does not fill the disk. Some shares report no size at all."""
+    """Raise OSError unless the bytes fit, so that a doomed attempt does not fill the disk.
+
+    Some network shares report no size at all, and those pass.
+    """
     usage = shutil.disk_usage(folder)
     if usage.total and usage.free <= size_bytes:
         raise OSError(errno.ENOSPC, "its disk has no room")

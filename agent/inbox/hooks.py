@@ -18,7 +18,7 @@ from agent.host import programs
 from agent.inbox.events import HOOK
 from agent.storage.index.events import Body, Event
 
-# The name is left out: the sender chooses it, and it could pass for an option.
+# The file's name is not a field: the sender chooses it, and it could pass for an option.
 _FIELDS = ("path", "sender", "size", "sha256", "item")
 _PLACEHOLDER = re.compile(r"\{(" + "|".join(_FIELDS) + r")\}")
 _FIRST_RETRY_S = 1.0
@@ -58,11 +58,12 @@ class Hooks:
         return math.inf if is_idle else _FIRST_RETRY_S
 
     def _execute(self, steps: Steps, body: Body) -> str:
-        """Returns what went wrong, if anything."""
+        """Run the hook once. Returns what went wrong, or an empty string."""
         arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
         command, timeout_s = [self._program, *arguments], self._local.config.hook_timeout_s
         try:
-            # Files, since a pipe would stay open for as long as any child of the hook lives.
+            # These are files, since a pipe would stay open for as long as any child of the hook
+            # lives.
             with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
                 given.write(json.dumps(body).encode() + b"\n")
                 given.seek(0)

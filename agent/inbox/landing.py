@@ -23,11 +23,11 @@ class Landing:
         self.final_bytes = contents.file.size_bytes  # the size of the file that it ends up in
 
     def wait_s(self, item: Item, batch: Sequence["Landing"]) -> float:
-        """How long until it is worth asking again, or 0 if it may go along with this batch."""
+        """Return how long to wait before asking again, or 0 if the file may join this batch."""
         return 0.0
 
     def find_again(self, inbox: Inbox, intended: Path) -> ReadBack | None:
-        """The file, if a delivery that was cut short had got as far as placing it."""
+        """Return the file, if a delivery that was cut short had got as far as placing it."""
         if found := inbox.read_back(intended, self.contents.file):
             for folder in (intended.parent, inbox.staging()):
                 disk.sync_path(folder)
@@ -48,5 +48,8 @@ class Landing:
         return None
 
     def note_landed(self, item: Item, placed: ReadBack) -> bytes | None:
-        """This is called in the step that signs the receipt. Returns an item that waited for it."""
+        """Record the landing, in the step that signs the receipt.
+
+        Returns the id of an item that waited for this one, if any.
+        """
         return None

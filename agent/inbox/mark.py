@@ -23,6 +23,13 @@ _FSTAB = Path("/etc/fstab")
 
 
 class Mark:
+    """The marked folder in one inbox, and the node's record of that folder's name.
+
+    It marks a path by itself only if that is surely the inbox, and never while a drive that
+    `/etc/fstab` lists for the path is not mounted. Its methods wait for the drive, so they are not
+    for the engine's thread. It has no lock of its own.
+    """
+
     def __init__(
         self,
         inbox: Path,
@@ -41,7 +48,7 @@ class Mark:
         self.is_new = not (self._name or self._is_garbled or was_used())
 
     def find(self) -> Path | None:
-        """The marked folder; None if the inbox is not there. An inbox that is new gets its mark."""
+        """Return the marked folder, or None if the inbox is away. A new inbox gets its mark."""
         if self._name and (marked := self._inbox / INCOMING / self._name).is_dir():
             self._remember()
             return marked
@@ -60,14 +67,18 @@ class Mark:
         except OSError:
             marked.rmdir()
             raise
-        with contextlib.suppress(OSError):  # only so that pruning empty folders spares it
+        # The note is only there so that pruning empty folders spares the mark.
+        with contextlib.suppress(OSError):
             (marked / ".keep").write_text(_NOTE)
         self._name, self.is_new = marked.name, False
         self._remember()
         return marked
 
     def _remember(self) -> None:
-        """Deliveries are what frees a full state disk, so they do not wait for this."""
+        """Record the mark's name, if the state disk takes it.
+
+        A failure is ignored, since deliveries are what frees a full state disk.
+        """
         keys = (*self._spellings, self._on_drive()) if self._unattended else self._spellings
         if (names := self._names | dict.fromkeys(keys, self._name)) != self._names:
             with contextlib.suppress(OSError):
@@ -78,7 +89,9 @@ class Mark:
         if _lacks_its_drive(self._inbox):
             return False
         if self._inbox == self._folder.inbox and not os.path.lexists(self._inbox):
-            return True  # as after restoring a backup; a mount point would be there
+            # The default inbox is missing, as after restoring a backup. A mount point would be
+            # there.
+            return True
         if self._unattended:  # a bare mount point lies on another drive than the inbox did
             return not self._name or self._on_drive() in self._names
         # An inbox from before there were marks is known by its staging folder.
@@ -86,13 +99,13 @@ class Mark:
         return self.is_new or (unmarked and (self._inbox / INCOMING).is_dir())
 
     def _on_drive(self) -> str:
-        """The path, with the mount point that it is now under."""
+        """Return the inbox's path, with the mount point that it is now under."""
         path = Path(os.path.realpath(self._inbox))
         return f"{path} on {next(p for p in (path, *path.parents) if os.path.ismount(p))}"
 
 
 def _load(record: Path) -> dict[str, str] | None:
-    """None if it is garbled."""
+    """Read the marks' names, by the inbox's path. Returns None if the record is garbled."""
     try:
         names: dict[str, str] = json.loads(record.read_bytes())
         return names if names and all(map(_MARK.fullmatch, names.values())) else None

@@ -18,32 +18,35 @@ _EXTENSION = re.compile(r"(?<=.)(\.tar)?\.[A-Za-z0-9]{1,10}$")
 
 
 def safe_parts(name: str) -> list[str]:
-    """Folders and a file name that lead only downward. Never empty."""
+    """Split a name into folders and a file name that lead only downward.
+
+    The list is never empty.
+    """
     cleaned = "".join(escape(char) if is_control(char) or char == "\\" else char for char in name)
     parts = [part for part in cleaned.split("/") if part not in ("", ".", "..")] or ["unnamed"]
     return [*parts[: _MAX_DEPTH - 1], "_".join(parts[_MAX_DEPTH - 1 :])][: len(parts)]
 
 
 def forms(part: str) -> list[str]:
-    """The name, and then others down to one that any stick or network share takes."""
+    """Return the name, then plainer forms, down to one that any stick or network share takes."""
     for_fat = _NOT_FOR_FAT.sub(escape, part)
     plain = _numbered(_NOT_ASCII.sub(escape, for_fat), 1, _PLAIN_NAME_BYTES)
     return list(dict.fromkeys((part, for_fat, plain)))
 
 
 def longest(part: str) -> str:
-    """Of the names that `first_free` may make of it, the one likeliest to be refused."""
+    """Return the likeliest to be refused of the names that `first_free` may make of this one."""
     return _numbered(part, 1 if _ENDS_BADLY.search(part) else _MAX_NUMBER)
 
 
 def first_free(part: str, is_taken: Callable[[str], bool]) -> str:
-    """`a.txt`, or else `a (2).txt`, `a (3).txt` and so on.
+    """Return a name that is not taken: `a.txt`, or else `a (2).txt`, `a (3).txt` and so on.
 
     It searches by halves, so the n-th file of one name costs about 2 log n looks.
     """
     taken, free = 0, 1
     while is_taken(_numbered(part, free)):
-        # A sender could take each power of two in turn.
+        # A sender could take each power of two in turn, so past a limit the steps are random.
         taken, free = free, 2 * free if free < _MAX_NUMBER else free + secrets.randbelow(free)
     while free - taken > 1:
         middle = (taken + free) // 2

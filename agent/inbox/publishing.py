@@ -13,7 +13,8 @@ from typing import NamedTuple
 from agent.host import disk
 from agent.inbox.names import first_free, forms, longest, safe_parts
 
-# How file systems refuse a name. exfat-fuse and SMB say that there is no such file.
+# These are the errors by which file systems refuse a name. exfat-fuse and SMB say that there is no
+# such file.
 _A_BAD_NAME = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.ENOENT, errno.EPERM)
 
 
@@ -39,9 +40,10 @@ class Folder:
 def publish(
     top: Path, moves: Sequence[Move], before: Callable[[dict[Path, Path]], Container[Path]]
 ) -> dict[Path, Path | OSError]:
-    """Gives, by staged file, where it now is durably, or why it is not.
+    """Move staged files to free names, and return for each where it now is durably, or the error.
 
-    `before` is told where each is about to go, and says which are to. The rest get no result.
+    `before` is told where each file is about to go, and returns those that are still to be moved.
+    The others get no result.
     """
     results: dict[Path, Path | OSError] = {}
     with Folders(top) as folders:
@@ -78,7 +80,7 @@ def publish(
 
 
 class Folders(contextlib.ExitStack):
-    """Those that one batch goes to, each made, synced and opened once."""
+    """The inbox's folders that one batch of files goes to, each made, synced and opened once."""
 
     def __init__(self, top: Path) -> None:
         super().__init__()
@@ -87,7 +89,7 @@ class Folders(contextlib.ExitStack):
         self.open: dict[tuple[str, ...], Folder] = {}
 
     def place(self, move: Move) -> tuple[Folder, str]:
-        """Its folder, and the form of its own name that the drive takes."""
+        """Return the file's folder, and the form of its own name that the drive takes."""
         *parts, own = (_form_that_fits(part, move.staged) for part in safe_parts(move.name))
         if (key := (move.sender, *parts)) not in self.open:
             self.open[key] = self._walk(key, move.staged)
@@ -96,10 +98,12 @@ class Folders(contextlib.ExitStack):
     def _walk(self, parts: Sequence[str], staged: Path) -> Folder:
         with contextlib.ExitStack() as way:
             path, fd = self._top, way.enter_context(disk.opened(self._top, os.O_DIRECTORY))
-            os.stat(staged.relative_to(path), dir_fd=fd)  # so this is no bare mount point
+            os.stat(staged.relative_to(path), dir_fd=fd)  # this fails on a bare mount point
             for part in parts:
                 path /= (name := _make(fd, part))
-                if path not in self._durable:  # even if it was there: a crash may have come between
+                # Sync even if the folder was there: a crash may have come between its making and
+                # its sync.
+                if path not in self._durable:
                     disk.sync_folder(fd)
                     self._durable.add(path)
                 fd = way.enter_context(disk.opened(name, os.O_DIRECTORY | os.O_NOFOLLOW, fd))
@@ -108,7 +112,11 @@ class Folders(contextlib.ExitStack):
 
 
 def _form_that_fits(part: str, staged: Path) -> str:
-    """Tried on an empty folder, since some FAT drivers lose the file whose new name they refuse."""
+    """Return the first form of a name that the drive takes.
+
+    Each is tried on an empty folder, since some FAT drivers lose the file whose new name they
+    refuse.
+    """
     *doubtful, plain = forms(part)
     for form in doubtful:
         with tempfile.TemporaryDirectory(prefix="trial-", dir=staged.parent) as trial:
@@ -122,7 +130,7 @@ def _form_that_fits(part: str, staged: Path) -> str:
 
 
 def _make(parent_fd: int, part: str) -> str:
-    """A sub-folder, if need be. A file or a link of that name is stepped around."""
+    """Make a sub-folder if need be, and return its name. It steps around a file or a link."""
 
     def is_taken(name: str) -> bool:
         return (mode := _mode(parent_fd, name)) is not None and not stat.S_ISDIR(mode)

@@ -39,12 +39,12 @@ class ReadBack:
         self.ending = ending_of(fd, self.end)
 
     def renamed(self, path: Path) -> "ReadBack":
-        """Call this once the file's new name is durable."""
+        """Return the same proof for the file's new name. Call this once that name is durable."""
         (moved := copy.copy(self)).path = path
         return moved
 
 
 def ending_of(fd: int, end: int) -> bytes:
-    """A checksum of the last bytes before `end`, by which a file can be known again."""
+    """Return a checksum of the last bytes before `end`, by which a file can be known again."""
     start = max(end - _ENDING_BYTES, 0)
     return hashlib.sha256(os.pread(fd, end - start, start)).digest()

@@ -30,12 +30,18 @@ class ReceiptSigner:
         return self._settlement.trust.verifier.member(item.signed.certificate)
 
     def folder_of(self, item: Item) -> str:
-        """The files of a revoked source are kept apart, and nothing is to act on them."""
+        """Return the folder of the inbox that the item's files go to.
+
+        The files of a revoked source are kept apart, and nothing is to act on them.
+        """
         is_revoked = self._settlement.trust.shuts_out(self.source_of(item))
         return item.source + _REVOKED if is_revoked else item.source
 
     def sign(self, file: Item, placed: ReadBack, is_part: bool, spread: bool) -> None:
-        """A receipt that is not `spread` is told only to peers that ask for it."""
+        """Record a file as delivered, and sign its receipt, or at a device its confirmation.
+
+        A receipt that is not `spread` is told only to peers that ask for it.
+        """
         local, report = self.local, self._describe(file, placed)
         if is_part:
             report["offset"] = placed.start
@@ -52,7 +58,8 @@ class ReceiptSigner:
         if file.recipients:
             self._settle(confirmation_id(file.id, local.name), Confirmation(file.id, receipt.late))
             if file.id in local.items and local.room.quota_left_bytes(for_others=True) < 0:
-                local.remove(file)  # others await it, but it may not be kept for them
+                # Other devices await it, but this one has no room to keep it for them.
+                local.remove(file)
         else:
             self._settle(file.id, receipt, spread)
         size, when = format_size(file.file.size_bytes), "late" if receipt.late else "on time"
@@ -60,7 +67,7 @@ class ReceiptSigner:
         log.info("delivered %s (%s, %s), brought by %s", placed.path, size, when, carriers)
 
     def sign_for_all_files(self, item: Item) -> None:
-        """Call this for an item of several files, once each has a receipt of its own."""
+        """Sign the receipt for an item of several files, once each has a receipt of its own."""
         late, carriers = item.deadline <= self.local.now(), reports.carriers(item)
         self._settle(item.id, Receipt(item.id, late, carriers, expands=True, files=item.files))
 
@@ -80,5 +87,5 @@ class ReceiptSigner:
 
 
 def totals(index: Index) -> dict[str, int]:
-    """How many files were ever delivered on time and late, and their bytes."""
+    """Return how many files were ever delivered on time and late, and their bytes."""
     return index.facts.get("deliveries", dict[str, int]) or {"on_time": 0, "late": 0, "bytes": 0}

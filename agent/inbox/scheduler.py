@@ -44,9 +44,9 @@ from agent.storage.payload import DamagedError, UnreadableError
 RETRY_S = 5.0
 _LAST_RETRY_S = 600.0
 _INTENT = "delivering/"
-_LOOKS = 1024  # in one step, at items whose turn has not come
+_LOOKS = 1024  # the most items that one step looks at, since their turn may not have come
 _DOUBTS = 3  # how often an item that does not open is given another try, later
-_OPENERS = 1024  # are kept, since unsealing an envelope is slow
+_OPENERS = 1024  # this many openers are kept, since unsealing an envelope is slow
 
 SETBACKS = OSError, NotAuthenticError, DamagedError
 Outcome = ReadBack | Exception
@@ -64,13 +64,14 @@ class DeliveryJob:
     """One file that is to be put in the inbox. It does not change, so any thread may use it."""
 
     id: bytes
-    item_id: bytes  # of the item that holds it
+    item_id: bytes  # the id of the item that holds the file
     file: SealedFile
     opener: Opener
     landing: Landing
-    folder: str  # in the inbox
+    folder: str  # the sender's folder in the inbox
     intended: Path | None  # where a delivery that was cut short meant to put it
-    placed: ReadBack | None  # if it is there already, and only its receipt was not committed
+    # Set if the file is there already, and only its receipt was not committed.
+    placed: ReadBack | None
 
 
 @dataclass(slots=True)
@@ -81,9 +82,9 @@ class _Turn:
     pause_s: float = RETRY_S
     doubts: int = 0
     is_behind: bool = False  # its landing waits for another item
-    files: Sequence[SealedFile] = ()  # all of them, while a try is under way
-    left: Sequence[SealedFile] = ()  # those that have had no job in this try
-    setback: Exception | None = None  # the latest of this try
+    files: Sequence[SealedFile] = ()  # all the item's files, while a try is under way
+    left: Sequence[SealedFile] = ()  # the files that have had no job in this try
+    setback: Exception | None = None  # the latest failure in this try
     placed: dict[bytes, ReadBack] = field(default_factory=dict)
 
 
@@ -106,13 +107,14 @@ class DeliveryScheduler:
         self._local = local = signer.local
         self._admission = Admission(local)
         self._open_envelope = functools.lru_cache(_OPENERS)(self._unseal)
-        self._waiting: dict[bytes, bytes] = {}  # as `AppendedPart` keeps it
+        # For an item, the item that waits for it. `AppendedPart` keeps this up to date.
+        self._waiting: dict[bytes, bytes] = {}
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
         self.early: dict[bytes, int] = {}  # big items that are arriving, and their bytes so far
         for item in filter(local.is_destination, local.items.values()):
-            item.ended = ""  # what did not open may do so when it comes again
+            item.ended = ""  # an item that did not open may do so when it comes again
             self.gained(item)
 
     def admit(self, item: Item) -> None:
@@ -151,7 +153,7 @@ class DeliveryScheduler:
         return self._local.problems.get("inbox")
 
     def note_inbox(self, trouble: Problem | None) -> None:
-        """While there is trouble every item waits. When it ends, all are due."""
+        """Record the inbox's trouble. While it lasts every item waits, and then all are due."""
         self._local.problems.note("inbox", trouble)
         for item_id in self._turns:
             self._schedule(item_id, 0.0)
@@ -159,7 +161,10 @@ class DeliveryScheduler:
                 item.problem = ""
 
     def next_jobs(self) -> list[DeliveryJob] | None:
-        """One batch, which may be empty though more is due. None means that nothing is."""
+        """Return the next batch of jobs, or None if nothing is due.
+
+        A batch may be empty though more is due.
+        """
         self._admission.review()
         jobs, size_bytes = list[DeliveryJob](), 0
         most = self._local.room.batch_files() if self._queue else 0
@@ -175,9 +180,9 @@ class DeliveryScheduler:
         return jobs
 
     def early_job(self) -> DeliveryJob | None:
-        """The first big item that is still arriving.
+        """Return a job for the first big item that is still arriving, so that it is staged early.
 
-        One that has paused is out for good, or each short contact would stage it anew.
+        An item that has paused is left out for good, or each short contact would stage it anew.
         """
         for item_id in list(self.early):
             item = self._local.items.get(item_id)
@@ -198,7 +203,8 @@ class DeliveryScheduler:
         """Sign a receipt for each file that was placed, and see to the items of the others."""
         items = self._local.items
         turns = {job.item_id: self._turns[job.item_id] for job, _ in outcomes}
-        for job, outcome in outcomes:  # these are noted first, since the rest of this step may fail
+        # Note the outcomes first, since the rest of this step may fail.
+        for job, outcome in outcomes:
             turn = turns[job.item_id]
             if isinstance(outcome, ReadBack):
                 turn.placed[job.id] = outcome
@@ -257,7 +263,7 @@ class DeliveryScheduler:
         return jobs
 
     def _go_on(self, item_id: bytes, turn: _Turn) -> None:
-        """The jobs that an item had are over. It has more, or else its try has ended."""
+        """After an item's jobs are over, schedule its other files, or else end its try."""
         if turn.left:
             self._schedule(item_id, 0.0)
             return
@@ -314,7 +320,7 @@ class DeliveryScheduler:
         return StoredPieces(item.id, source, item.layout, item.pieces.held, path)
 
     def _opener(self, item: Item) -> Opener:
-        """This also tells the item what its envelope says of its file."""
+        """Return the item's opener, and copy to the item what its envelope says of its file."""
         manifest, file = item.manifest, item.file
         own_key = manifest.to.get(self._local.name, b"")
         opener = self._open_envelope(item.id, manifest.envelope, item.layout, own_key)

@@ -24,11 +24,11 @@ from agent.storage.catalog import ListedFile
 from agent.storage.item import Item
 from agent.storage.payload import DamagedError, PayloadFile, UnreadableError
 
-_TRIES = 3  # a bad read looks just like a bad item, but does not come again
+_TRIES = 3  # a bad read looks just like a bad item, but does not happen again
 
 T = TypeVar("T")
 CheckRunning = Callable[[], object]  # raises once the node is stopping
-SealedPieces = Iterator[tuple[int, bytes]]  # each with its number
+SealedPieces = Iterator[tuple[int, bytes]]  # yields each piece with its number
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,11 @@ class StoredPieces:
     def read(
         self, numbers: range, scratch: Path | None, check_running: CheckRunning
     ) -> SealedPieces:
-        """These plain pieces in order, though some may have to be decoded first.
+        """Yield these plain pieces in order, decoding first any that never came.
 
-        Those wait in the `scratch` folder, in a file that has the last of them first. It is cut
-        shorter as they are used, so it and the staged file together are never larger than the file.
+        The decoded ones wait in the `scratch` folder, in a file that has the last of them first. It
+        is cut shorter as they are used, so it and the staged file together are never larger than
+        the user's file.
         """
         layout, missing = self.layout, set(numbers).difference(self.held)
         slots = {number: at * layout.piece_bytes for at, number in enumerate(sorted(missing)[::-1])}
@@ -86,7 +87,7 @@ class StoredPieces:
             raise DamagedError(self.held) from None
 
     def _decode(self, payload: PayloadFile, check_running: CheckRunning) -> SealedPieces:
-        """The plain pieces that never came, a stripe at a time."""
+        """Compute the plain pieces that never came, a stripe at a time."""
         layout = self.layout
         for stripe, held in enumerate(stripes.by_stripe(layout, self.held)):
             check_running()
@@ -102,8 +103,8 @@ class SealedFile(NamedTuple):
     """One file of an item, as its source sealed it."""
 
     id: bytes
-    stored: StoredPieces  # of the whole item
-    entry: crate_format.CrateEntry | None = None  # if it shares that item with other files
+    stored: StoredPieces  # the pieces of the whole item
+    entry: crate_format.CrateEntry | None = None  # set if the file shares that item with others
 
     @property
     def layout(self) -> Layout:
@@ -115,7 +116,7 @@ class SealedFile(NamedTuple):
         return self.stored.read(numbers, scratch, check_running)
 
     def seen_in(self, item: Item, opener: Opener) -> Item:
-        """The file as reports show it."""
+        """Return the file as an item, which is how reports show it."""
         if not self.entry:
             return item
         contents = opener.contents
@@ -124,7 +125,7 @@ class SealedFile(NamedTuple):
 
 
 def unpack(item: Item, stored: StoredPieces, opener: Opener) -> list[SealedFile]:
-    """The files of a whole item. A crate is small, so it is opened in memory."""
+    """Return the files of a whole item. A crate is small, so it is opened in memory."""
     if not item.manifest.files:
         return [SealedFile(item.id, stored)]
 
@@ -145,7 +146,10 @@ def can_unpack(item: Item) -> bool:
 
 
 def open_envelope(file_id: bytes, envelope: bytes, layout: Layout, key: X25519PrivateKey) -> Opener:
-    """Raises NotAuthenticError for a file that is not for this key, or is not to be opened."""
+    """Open a file's envelope.
+
+    Raises NotAuthenticError if the file is not for this key, or would expand too far.
+    """
     opener = Opener(file_id, envelope, key)
     if opener.contents.file.size_bytes > compression.MOST_RATIO * layout.size_bytes:
         raise NotAuthenticError("it would expand too far")

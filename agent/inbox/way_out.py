@@ -47,7 +47,7 @@ class WayOut:
         def for_each(
             stage: Callable[[DeliveryJob], ReadBack | None], run: Overlapped = in_turn
         ) -> None:
-            """A job is over once a stage has placed its file, or has failed."""
+            """Run a stage on each job that is not over: none has placed its file, or failed."""
 
             def attempt(job: DeliveryJob) -> None:
                 try:
@@ -90,7 +90,10 @@ class WayOut:
         steps.call(self._scheduler.conclude, [(j, outcomes.get(j.id, _CANCELLED)) for j in jobs])
 
     def look(self, steps: Steps) -> None:
-        """Tell the scheduler what keeps files out of the inbox, if anything. Any thread may."""
+        """Tell the scheduler what keeps files out of the inbox, if anything.
+
+        Any thread but the engine's may call this.
+        """
         with self._inbox.lock:
             if (trouble := self._inbox.look()) != self._scheduler.trouble:
                 steps.call(self._scheduler.note_inbox, trouble)
@@ -112,7 +115,7 @@ class WayOut:
         end = (at_hand & -at_hand).bit_length() - 1 if at_hand else layout.pieces  # the first gap
         if (end - first) * layout.piece_bytes < disk.FLUSH_BYTES:
             return False
-        # It must never take the room that its own pieces need.
+        # The staged file must never take the room that the item's own pieces need.
         require_room(folder, 2 * layout.size_bytes + self._settings.current.min_free_bytes)
         numbers = range(first, min(end, first + _EARLY_ROUND_BYTES // layout.piece_bytes))
         _write(steps, job, path, numbers)
@@ -137,7 +140,10 @@ class WayOut:
         job.file.stored.retrying(write)
 
     def _read_back(self, steps: Steps, job: DeliveryJob, path: Path) -> ReadBack:
-        """A file that reads back wrong is written once more, which shows where the fault lies."""
+        """Sync a staged file and read it back.
+
+        A file that reads back wrong is written once more, which shows where the fault lies.
+        """
 
         def read() -> ReadBack:
             with disk.opened(path, os.O_RDWR) as fd:
@@ -170,7 +176,7 @@ class WayOut:
 
 
 def _pieces_in(path: Path, job: DeliveryJob) -> int:
-    """How many whole pieces a staged file has."""
+    """Count the whole pieces that a staged file has."""
     size_bytes = path.stat().st_size if path.exists() else 0
     return size_bytes // (job.file.layout.piece_bytes - TAG_BYTES)
 
@@ -193,7 +199,10 @@ def _write(steps: Steps, job: DeliveryJob, path: Path, numbers: range) -> None:
 
 
 def _require_reach(file: BinaryIO, size_bytes: int) -> None:
-    """Linux refuses to seek past a file system's limit, which spares writing up to it."""
+    """Raise OSError if the file system cannot hold a file of this size.
+
+    Linux refuses to seek past a file system's limit, which spares writing up to it.
+    """
     try:
         file.seek(size_bytes)
     except OSError as error:
