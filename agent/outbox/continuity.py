@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import msgpack
 
-_OLDEST_ROWS = 256  # so many can be pruned between two snapshots, and the rest stay covered
+_OLDEST_ROWS = 256  # up to this many can be pruned between two snapshots, and the rest stay covered
 _STATE_ROWS = 16
 _MODULUS = 1 << 64
 # The tables in which FTS and R-tree keep their indexes, and which they rewrite.
@@ -29,7 +29,7 @@ _Row = tuple[object, ...]
 
 
 class _Outline(NamedTuple):
-    """Of one table. Its *body* is all rows but the last, in the order of their keys."""
+    """The outline of one table. Its *body* is all rows but the last, in the order of their keys."""
 
     rows: int
     body_end: _Row | None  # the key of the body's last row
@@ -38,17 +38,21 @@ class _Outline(NamedTuple):
     covered_sum: int
     oldest: tuple[int, ...]  # the checksums of the first rows
     last_key: _Row | None
-    last_values: tuple[int, ...]  # the checksum of each
-    names: tuple[int, ...]  # of a small table: the checksum of each column of distinct texts
+    last_values: tuple[int, ...]  # the checksum of each value in the last row
+    # For a small table, the checksum of each column whose texts are all distinct.
+    names: tuple[int, ...]
 
 
 class Comparison(NamedTuple):
     continues: bool
-    outline: bytes  # of the new snapshot, for the next comparison
+    outline: bytes  # the new snapshot's outline, for the next comparison
 
 
 def compare(snapshot: Path, earlier_outline: bytes) -> Comparison:
-    """Without an outline, or with a table that cannot be read, the answer is no."""
+    """Say whether a snapshot continues the one with this outline, and make its own outline.
+
+    With no earlier outline, or with a table that cannot be read, it does not continue.
+    """
     packed = msgpack.unpackb(earlier_outline, use_list=False) if earlier_outline else {}
     earlier = {name: _Outline(*fields) for name, fields in packed.items()}
     most_rows = max((outline.rows for outline in earlier.values()), default=0)
@@ -66,7 +70,7 @@ def compare(snapshot: Path, earlier_outline: bytes) -> Comparison:
 
 
 def _table_names(db: sqlite3.Connection) -> list[str]:
-    """Those that hold the user's own rows. A virtual table keeps its rows in others."""
+    """List the tables that hold the user's own rows. A virtual table keeps its rows in others."""
     rows = db.execute("SELECT name, rootpage FROM sqlite_master WHERE type = 'table'").fetchall()
     virtual = [name for name, page in rows if not page]
     return [
@@ -78,31 +82,39 @@ def _table_names(db: sqlite3.Connection) -> list[str]:
 
 
 class _Table:
-    """A table of the new snapshot, beside its earlier outline. Each row is summed once."""
+    """A table of the new snapshot, which is compared with its earlier outline.
+
+    Each row is summed once, when this is made. It lives only within one call of `compare`, on that
+    caller's thread.
+    """
 
     def __init__(self, db: sqlite3.Connection, name: str, earlier: _Outline | None) -> None:
         self._db, self._name = db, _quoted(name)
         self._earlier = earlier = earlier or _Outline(0, None, 0, None, 0, (), None, (), ())
         query = "SELECT name, pk FROM pragma_table_info(?) ORDER BY pk"
         key = [_quoted(column) for column, place in db.execute(query, (name,)) if place]
-        with contextlib.suppress(sqlite3.OperationalError):  # if it is WITHOUT ROWID
+        # This fails if the table is WITHOUT ROWID.
+        with contextlib.suppress(sqlite3.OperationalError):
             db.execute(f"SELECT _rowid_ FROM {self._name} LIMIT 0")
             key = ["_rowid_"]
         self._key = key
         (self._rows,) = db.execute(f"SELECT count(*) FROM {self._name}").fetchone()
         covered, body = earlier.covered_end, earlier.body_end
-        # What is now in the earlier outline's ranges of keys.
+        # Sum the rows that now lie in each of the earlier outline's ranges of keys.
         self._covered_sum = self._sum(("<=", covered)) if covered else 0
         self._uncovered_sum = self._sum((">", covered), ("<=", body)) if body else 0
         self._later_sum = self._sum((">", body or covered))
 
     def continues(self, most_rows: int) -> bool:
-        """`most_rows` are those of the earlier snapshot's largest table."""
+        """Say whether the table still has its earlier rows, but for the edits that are let pass.
+
+        `most_rows` is the number of rows in the earlier snapshot's largest table.
+        """
         earlier = self._earlier
         is_counter = self._rows == 1 and any(self._select(("=", earlier.last_key)))
         is_state = self._rows == earlier.rows <= _STATE_ROWS < most_rows
         if is_state and (is_counter or {*earlier.names} & {*self._names()}):
-            return True  # a counter, or values under names that have stayed the same
+            return True  # it is a counter, or has values under names that have stayed the same
         uncovered_sum = (earlier.body_sum - earlier.covered_sum) % _MODULUS
         return self._uncovered_sum == uncovered_sum and self._has_last_row()
 
@@ -133,7 +145,10 @@ class _Table:
         return any((sum_before - each) % _MODULUS == sum_now for each in pruned_sums)
 
     def _has_last_row(self) -> bool:
-        """It counts as edited if it has kept its key and some value, and follows another row."""
+        """Say whether the earlier last row is still there, unchanged or only edited.
+
+        It counts as edited if it has kept its key and some value, and follows another row.
+        """
         earlier = self._earlier
         if earlier.last_key is None:
             return True
@@ -144,7 +159,7 @@ class _Table:
         return any(new == old for new, old in zip(values, earlier.last_values, strict=False))
 
     def _value_checksums(self, row: _Row) -> tuple[int, ...]:
-        """Without the values that are the key, and so say nothing more of the row."""
+        """Return the checksums of a row's values, but for those that only repeat its key."""
         key = row[: len(self._key)]
         return tuple(_checksum((value,)) for value in row[len(key) :] if value not in key)
 
@@ -157,7 +172,7 @@ class _Table:
         return sum(map(_checksum, self._select(*bounds))) % _MODULUS
 
     def _select(self, *bounds: tuple[str, _Row | None], descending: bool = False) -> Iterator[_Row]:
-        """Each row begins with its key. A bound of None is no bound."""
+        """Yield the rows within the bounds, each with its key first. A bound of None is none."""
         key, keys = ", ".join(self._key), [(sign, each) for sign, each in bounds if each]
         marks = ", ".join("?" * len(self._key))
         where = " AND ".join(f"({key}) {sign} ({marks})" for sign, _ in keys)

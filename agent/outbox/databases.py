@@ -18,7 +18,7 @@ _MAGIC = b"SQLite format 3\0"
 _SIDES = (*folder.DATABASE_LOGS, b"-shm")
 _USUAL_ENDINGS = (b".db", b".db3", b".sqlite", b".sqlite3")
 _WAL_FLAG_AT = 18
-_NAMES_ANOTHER_JOURNAL = bytes.fromhex("d9d505f920a163d7")  # at the end of a journal
+_NAMES_ANOTHER_JOURNAL = bytes.fromhex("d9d505f920a163d7")  # these bytes end such a journal
 _PATIENCE_S = 5.0
 
 
@@ -33,12 +33,15 @@ def may_be_side_file(name: bytes) -> bool:
 
 
 def may_be_database(name: bytes, file: BinaryIO) -> bool:
-    """An encrypted one has no header, so its name must do. Raises OSError."""
+    """Say whether the file has a database's header or name. Raises OSError.
+
+    An encrypted database has no header, so its name must do.
+    """
     return name.lower().endswith(_USUAL_ENDINGS) or _has_header(file)
 
 
 def is_side_file(root: Path, name: bytes) -> bool:
-    """Whether it is left out, because a snapshot has all that is in it, or it has nothing of use.
+    """Say whether the file is left out, because a snapshot has all of use that is in it.
 
     No snapshot can be taken of an encrypted database, so the log of one goes as a file of its own.
     """
@@ -51,12 +54,18 @@ def is_side_file(root: Path, name: bytes) -> bool:
 
 
 def has_side_file_or_is_one(root: Path, name: bytes) -> bool:
-    """A database and its log are of use only together."""
+    """Say whether the file is a database with a side file, or a side file with its database.
+
+    A database and its log are of use only together.
+    """
     return _has_side_file(root, name) or (may_be_side_file(name) and _exists(root, _owner(name)))
 
 
 def is_in_use(root: Path, name: bytes) -> bool:
-    """One that is not known to be open, and has no side file, is a file like any other."""
+    """Say whether the database has a side file, or is known to be open for writing.
+
+    If neither is so, it is a file like any other.
+    """
     if _has_side_file(root, name):
         return True
     with contextlib.suppress(OSError), folder.reading(root, name) as file:
@@ -87,7 +96,10 @@ def _exists(root: Path, name: bytes) -> bool:
 
 
 def stamp(name: bytes, files: Mapping[bytes, Stamp]) -> Stamp:
-    """With its logs. Their change times do not count, since a mere reader can set those."""
+    """Return one stamp for a database and its logs.
+
+    The logs' change times do not count, since a mere reader can set those.
+    """
     own = files[name]
     beside = (files.get(name + ending) for ending in folder.DATABASE_LOGS)
     logs = [log for log in beside if log and log.size_bytes]
@@ -104,7 +116,7 @@ def stamp(name: bytes, files: Mapping[bytes, Stamp]) -> Stamp:
 
 @contextlib.contextmanager
 def scratch(payload: Path) -> Iterator[Path]:
-    """A place for a snapshot. What a crash leaves there is cleared with other strays."""
+    """Give a temporary path for a snapshot. What a crash leaves is cleared with other strays."""
     path = payload / f"snapshot-{os.urandom(8).hex()}"
     try:
         yield path
@@ -114,21 +126,22 @@ def scratch(payload: Path) -> Iterator[Path]:
 
 
 def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool) -> bool:
-    """False if it changed at a bad moment. The database's own files are never written.
+    """Copy a database to `target`. Returns False if it changed at a bad moment.
 
-    One that is `at_rest` is copied as it lies, and recovered as after a crash. So its writer need
-    not wait, and may have been killed. Of any other, SQLite makes the copy.
+    The database's own files are never written. One that is `at_rest` is copied as it lies, and
+    recovered as after a crash. So its writer need not wait, and may have been killed. SQLite makes
+    the copy of any other.
     """
     try:
         with contextlib.ExitStack() as stack:
             files = {b"": stack.enter_context(folder.reading_own(root, name, private))}
-            # Before the logs are looked for, or a transaction could begin in between.
+            # Take the stamp before looking for the logs, or a transaction could begin in between.
             before = Stamp.of(os.fstat(files[b""].fileno()))
             for ending in folder.DATABASE_LOGS:
                 with contextlib.suppress(FileNotFoundError):
                     reading = folder.reading_own(root, name + ending, private)
                     files[ending] = stack.enter_context(reading)
-            # A reader would make the log, as its own, and the writer could then not use it.
+            # With no log, a reader would make one as its own, and the writer could then not use it.
             is_wal = os.pread(files[b""].fileno(), 1, _WAL_FLAG_AT) == b"\2"
             lacks_log = is_wal and b"-wal" not in files
             if not (at_rest or lacks_log):
@@ -158,9 +171,8 @@ def _back_up(path: Path, target: Path) -> None:
     ):
         source.text_factory = os.fsdecode
         source.execute("BEGIN")
-        source.execute(
-            "PRAGMA schema_version"
-        ).fetchone()  # `backup` would wait for a lock for ever
+        # This read takes the lock, for which `backup` would wait for ever.
+        source.execute("PRAGMA schema_version").fetchone()
         if source.execute("PRAGMA database_list").fetchone()[2] != str(path):
             raise sqlite3.DatabaseError("a link has taken its place")
         copy.execute("PRAGMA synchronous = OFF")
@@ -168,10 +180,11 @@ def _back_up(path: Path, target: Path) -> None:
 
 
 def _make_whole(path: Path) -> None:
-    """One file, which opens on a read-only drive too."""
+    """Turn a copy and its logs into one file, which opens on a read-only drive too."""
     with contextlib.suppress(FileNotFoundError), open(f"{path}-journal", "rb") as journal:
         journal.seek(max(journal.seek(0, os.SEEK_END) - len(_NAMES_ANOTHER_JOURNAL), 0))
-        if journal.read() == _NAMES_ANOTHER_JOURNAL:  # which SQLite would go and delete
+        # SQLite would go and delete that other journal.
+        if journal.read() == _NAMES_ANOTHER_JOURNAL:
             raise sqlite3.DatabaseError("a transaction over several databases is unfinished")
     with contextlib.closing(sqlite3.connect(path)) as db:
         db.execute("PRAGMA synchronous = OFF")

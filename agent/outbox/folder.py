@@ -26,7 +26,7 @@ _LEFT_BY_WINDOWS = b"$recycle.bin", b"recycler", b"system volume information", b
 _LEFT_BY_SYSTEMS = b"lost+found", b"desktop.ini", *_LEFT_BY_WINDOWS
 DATABASE_LOGS = (b"-wal", b"-journal")
 _ASIDE = re.compile(rb"\.packmule-([0-9a-f]{16})(?:-(.+))?", re.DOTALL)
-_NAME_ROOM_BYTES = 228  # what that leaves of 255
+_NAME_ROOM_BYTES = 228  # what the prefix of `_ASIDE` leaves of a name's 255 bytes
 _SPECIAL = Problem("outbox", "it is a link or a special file, so it is skipped", "copy it instead")
 _BORROWED = Problem(
     "outbox",
@@ -39,7 +39,7 @@ CHECK_ACCESS = "check its drive, and its permissions for the daemon's user"
 
 @dataclass
 class Listing:
-    """Names are paths within the outbox, as the file system has them."""
+    """What a scan found. Names are paths within the outbox, as the file system has them."""
 
     files: dict[bytes, Stamp] = field(default_factory=dict)
     problems: dict[bytes, Problem] = field(default_factory=dict)
@@ -55,7 +55,7 @@ def scan(
             with disk.opened_below(root, folder, os.O_DIRECTORY) as fd, os.scandir(fd) as entries:
                 for entry in entries:
                     own = os.fsencode(entry.name)
-                    if left := _ASIDE.fullmatch(own):  # by a crash in `delete`
+                    if left := _ASIDE.fullmatch(own):  # a crash in `delete` left it
                         with contextlib.suppress(OSError):
                             _put_back(fd, own, left[2] or left[1])
                     name = folder + b"/" + own if folder else own
@@ -91,7 +91,7 @@ def reading(root: Path, name: bytes) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def reading_own(root: Path, name: bytes, private: Path) -> Iterator[BinaryIO]:
-    """Refuses what is not a plain file, or `is_borrowed`."""
+    """Open a file for reading, but refuse one that is not plain, or that `is_borrowed`."""
     with reading(root, name) as file:
         if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
             raise PackmuleError.of(_SPECIAL)
@@ -123,7 +123,7 @@ def is_borrowed(root: Path, name: bytes, file: BinaryIO, private: Path) -> bool:
 
 
 def _groups(status: os.stat_result) -> list[int]:
-    """Those of its owner."""
+    """List the groups of the file's owner."""
     with contextlib.suppress(KeyError):
         owner = pwd.getpwuid(status.st_uid)
         return os.getgrouplist(owner.pw_name, owner.pw_gid)
@@ -138,7 +138,10 @@ def _has_acl(fd: int) -> bool:
 
 
 def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
-    """Unless it has changed since, or is about to. It is moved aside for the last look."""
+    """Delete a file unless it has changed since `stamp`, or is about to. Says whether it did.
+
+    The file is moved aside for the last look.
+    """
     folder, own = os.path.split(name)
     aside = f".packmule-{secrets.token_hex(8)}-".encode() + own[-_NAME_ROOM_BYTES:]
     with reading(root, name) as file, disk.opened_below(root, folder, os.O_DIRECTORY) as fd:
@@ -154,7 +157,7 @@ def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
 
 
 def _put_back(fd: int, aside: bytes, own: bytes) -> None:
-    """Under another name, if its own is taken again."""
+    """Restore a file that was moved aside, under another name if its own is taken again."""
     try:
         os.link(aside, own, src_dir_fd=fd, dst_dir_fd=fd, follow_symlinks=False)
     except OSError as error:

@@ -28,12 +28,12 @@ from agent.storage.store import Cursor
 
 _FACTS = "follow/"
 _PART_BYTES = 8 << 20
-_LAST_LINE_S = 3600.0  # after which a line that has no end goes as it is
+_LAST_LINE_S = 3600.0  # after this long, a line that has no end goes as it is
 _TRUNCATION_S = 300.0  # how long after a copy was made of a log it may still be truncated
 _PILE, _SLOWEST_S = 1000, 3600.0
 _MEND_S = 10.0
 _LINES_GONE = "its lines left the outbox before they were sent, and there was no room for a copy"
-_KEPT_READINGS = 8  # of generations that are nowhere to be seen
+_KEPT_READINGS = 8  # how many readings are kept of generations that are nowhere to be seen
 
 OpenFile = Callable[[bytes], contextlib.AbstractContextManager[BinaryIO]]
 
@@ -46,7 +46,7 @@ class _Log(Cursor):
 
     name: bytes
     readings: tuple[Reading, ...] = ()
-    parts: dict[bytes, Part] = field(default_factory=dict)  # the next, by name in the inbox
+    parts: dict[bytes, Part] = field(default_factory=dict)  # the next part, by name in the inbox
     gone_at: float | None = None
 
 
@@ -54,7 +54,7 @@ class _Open(NamedTuple):
     name: bytes
     stamp: Stamp
     content: BinaryIO
-    is_closed: bool  # by its writer
+    is_closed: bool  # no program is known to have it open for writing
 
 
 class LogFollower:
@@ -76,7 +76,8 @@ class LogFollower:
         if self._at_start is None:
             self._at_start = {survey.files[name] for name in survey.followed}
         for name, own in survey.followed.items():
-            if not (name.endswith(b".gz") and name[:-3] in survey.files):  # still being packed
+            # It is still being compressed.
+            if not (name.endswith(b".gz") and name[:-3] in survey.files):
                 families.setdefault(own, {})[name] = survey.files[name]
         self._review(families)
         for own, files in families.items():
@@ -91,7 +92,8 @@ class LogFollower:
             # What was rotated has the earlier lines, so it is worth a moment's wait.
             if due and all(name == own or self._is_ready(name) for name in files):
                 with self._waiting.trying("send", *files.items()):
-                    self._mend_at_s = 0.0  # its files may have been renamed
+                    # Mend at once, since the log's files may have been renamed.
+                    self._mend_at_s = 0.0
                     self._follow(known, files, done)
             for name in files:
                 self._waiting.defer(name, self._due_s.get(own, 0.0))
@@ -107,7 +109,10 @@ class LogFollower:
         return self._waiting.has_settled(name) or self._waiting.is_restless(name)
 
     def _interval_s(self) -> float:
-        """It grows while parts pile up, or a few logs would use up the store's items in weeks."""
+        """Return the time between two parts of a log.
+
+        It grows while parts pile up, or a few logs would use up the store's items in weeks.
+        """
         usual_s = self._local.config.outbox_follow_interval_s
         parts = sum(bool(item.own.stream) for item in self._local.items.values())
         return max(min(usual_s * 2.0 ** (parts // _PILE), _SLOWEST_S), usual_s)
@@ -132,7 +137,8 @@ class LogFollower:
                     stamp, seen = Stamp.of(os.fstat(file.fileno())), changed[name]
                     closed = not open_files.is_being_written(file)
                     if stamp.inode != seen.inode or stamp.size_bytes < seen.size_bytes:
-                        self._due_s[own] = 0.0  # rotated just now, so the survey is out of date
+                        # The log was rotated just now, so the survey is out of date.
+                        self._due_s[own] = 0.0
                         return
                     files.append(_Open(name, stamp, rotation.content(name, file), closed))
                     self._waiting.release(name)
@@ -147,7 +153,7 @@ class LogFollower:
     def _recognise(
         self, known: _Log, files: list[_Open], changed: dict[bytes, Stamp], done: list[Reading]
     ) -> tuple[dict[bytes, Reading], list[Reading]]:
-        """Where to go on in each file, and the readings that belong to none of them."""
+        """Return where to go on in each file, and the readings that belong to none of them."""
         free = sorted((r for r in known.readings if r not in done), key=lambda r: -r.offset)
         found: dict[bytes, Reading] = {}
         unreadable = set()
@@ -197,7 +203,7 @@ class LogFollower:
     def _send_part(
         self, own: bytes, file: _Open, readings: dict[bytes, Reading], others: list[Reading]
     ) -> bool:
-        """Says whether there may be more."""
+        """Send the file's next part, if it has one, and say whether there may be more."""
         before = readings[file.name]
         quiet_s = self._waiting.quiet_s(file.name)
         rotated = file.name != own and before.goes_to == own
@@ -263,7 +269,10 @@ class LogFollower:
         return [i for i in parts if has_moved(i.own.origin) or wants_mending(i, room_bytes)]
 
     def _begin_anew(self, damaged: Item) -> None:
-        """A part that an earlier release queued does not say where its lines lie."""
+        """Send a damaged part's log again from its start.
+
+        A part that an earlier release queued does not say where its lines lie.
+        """
         for name, each in list(self.logs.items()):
             if any(part.stream == damaged.own.stream for part in each.parts.values()):
                 log.warning("%s: a stored part is damaged, so it goes anew", names.title(name))
@@ -275,7 +284,10 @@ def _key(name: bytes) -> str:
 
 
 def _read(file: _Open, before: Reading, is_over: bool) -> tuple[bytes, Reading]:
-    """The next part, and the reading with it. Nothing, if the file was truncated meanwhile."""
+    """Read the next part, and return it with the reading that follows it.
+
+    The part is empty if the file was truncated meanwhile.
+    """
     with rotation.unpacking():
         file.content.seek(before.offset)
         data = whole = file.content.read(_PART_BYTES)
@@ -290,7 +302,9 @@ def _read(file: _Open, before: Reading, is_over: bool) -> tuple[bytes, Reading]:
         is_steady = file.content.read(len(data)) == data
         if not (is_steady and (is_new or before.continues_in(file.content))):
             return b"", before
-    if data:  # a log that a power cut left shorter than its reading would go again from the start
+    # Sync the log: if a power cut left it shorter than its reading, it would go again from the
+    # start.
+    if data:
         with contextlib.suppress(OSError):  # some file systems sync only for a writer
             disk.sync(file.content.fileno())
     finished = at_end and len(data) == len(whole)

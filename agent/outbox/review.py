@@ -19,7 +19,8 @@ from agent.storage.item import Item
 class Review:
     """What the outbox has to do about files that it has sent."""
 
-    changes: dict[bytes, Sent | None] = field(default_factory=dict)  # are committed already
+    # Changes to the records, which are committed already.
+    changes: dict[bytes, Sent | None] = field(default_factory=dict)
     missing: list[bytes] = field(default_factory=list)  # items with no copy whose files have gone
     to_mend: dict[bytes, Item] = field(default_factory=dict)
 
@@ -31,9 +32,10 @@ def review(
     unsettled: Mapping[bytes, Sent],
     present: Mapping[bytes, Stamp],
 ) -> Review:
-    """This is one step. A record that it drops makes the outbox send that file as a new item.
+    """Bring the records of sent files up to date, as one step of the engine.
 
-    A damaged copy is given up only for the very file that it was made of. It may yet read again.
+    A record that it drops makes the outbox send that file as a new item. A damaged copy may yet
+    read again, so it is given up only for the very file that it was made of.
     """
     found, room_bytes = Review(), local.room.left_bytes()
     for name, sent in unsettled.items():
@@ -60,7 +62,7 @@ def review(
 
 
 def _fate(index: Index, name: bytes, sent: Sent) -> str | None:
-    """What became of an item that is no longer in the store. None if it was lost with the index."""
+    """Return the fate of an item that has left the store, or None if it was lost with the index."""
     states = [report["state"] for report in index.history.find(sent.item.hex())]
     stored = index.sent.get(name)
     noted = stored and stored.item == sent.item and stored.fate == Fate.DELIVERED

@@ -24,7 +24,7 @@ _READ_BYTES = 1 << 20
 def log_of(
     name: bytes, is_followed: Callable[[bytes], bool], logs: Container[bytes]
 ) -> bytes | None:
-    """The followed file that this one is, or that it may once have been.
+    """Return the name of the followed log that this file is, or may once have been.
 
     One of the `logs` that have been followed so far stays one, whatever appears beside it.
     """
@@ -43,7 +43,10 @@ def log_of(
 
 
 def is_surely_rotated(name: bytes, log: bytes) -> bool:
-    """`probe-2.csv` beside `probe.csv` may just as well be a log of its own."""
+    """Say whether the name can only be that of a rotated file of this log.
+
+    `probe-2.csv` beside `probe.csv` may just as well be a log of its own.
+    """
     return name != log and (name.startswith(log) or name.endswith(b".gz"))
 
 
@@ -51,7 +54,7 @@ def is_surely_rotated(name: bytes, log: bytes) -> bool:
 class Reading:
     """How far one generation of a log has been read."""
 
-    name: bytes  # where it was last seen
+    name: bytes  # the name under which the file was last seen
     stamp: Stamp
     goes_to: bytes  # the name in the inbox
     start: int = 0
@@ -59,7 +62,7 @@ class Reading:
     head: bytes = b""  # checksums of the first and the last bytes that were read
     tail: bytes = b""
     is_text: bool = True
-    finished: bool = False  # all that it had under this stamp has been read
+    finished: bool = False  # all that the file had under this stamp has been read
     generation: bytes = b""  # stays the same through renaming, so that parts can be read again
 
     def begins(self, file: BinaryIO) -> bool:
@@ -85,7 +88,10 @@ def _mark(file: BinaryIO, offset: int, length: int) -> bytes:
 
 
 def after_hole(file: BinaryIO) -> int:
-    """A writer that does not append goes on at its old place in a log that was truncated."""
+    """Return the offset of the first byte after any zeros at the file's start.
+
+    A writer that does not append goes on at its old place in a log that was truncated.
+    """
     file.seek(offset := 0)
     while chunk := file.read(_READ_BYTES):
         offset += len(chunk) - len(rest := chunk.lstrip(b"\0"))
@@ -95,7 +101,10 @@ def after_hole(file: BinaryIO) -> int:
 
 
 def content(name: bytes, file: BinaryIO) -> BinaryIO:
-    """Unbuffered, or a buffer would hide that the file was truncated."""
+    """Return a reader of the log's content, which expands a `.gz` file.
+
+    A plain file is read unbuffered, or a buffer would hide that it was truncated.
+    """
     if name.endswith(b".gz"):
         return cast(BinaryIO, gzip.GzipFile(fileobj=file, mode="rb"))
     return cast(BinaryIO, io.FileIO(file.fileno(), closefd=False))

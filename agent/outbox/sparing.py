@@ -15,7 +15,9 @@ from agent.host import open_files
 from agent.outbox import databases
 from agent.storage.index.sent import Stamp
 
-_DATABASE_S = 7 * 86400.0  # a logger that opens it for each write would fail for good without it
+# A database is spared this long: a logger that opens it for each write would fail for good without
+# it.
+_DATABASE_S = 7 * 86400.0
 _MAYBE_OPEN_S = 86400.0
 _LOOK_AGAIN_S = 3600.0
 _CANNOT_TELL = Problem(
@@ -34,7 +36,11 @@ class _Spared(NamedTuple):
 
 
 class SparedFiles:
-    """Decides whether a file is spared, and remembers that, so that not every look opens it."""
+    """Decides whether a file is spared, and remembers that, so that not every look opens it.
+
+    It is part of the outbox's duty, and runs beside the engine. That duty may call `spares` for
+    different files on several threads at once.
+    """
 
     def __init__(self, root: Path, clock: Clock) -> None:
         self._root, self._clock = root, clock
@@ -48,7 +54,7 @@ class SparedFiles:
         return name not in self._files or self._files[name].look_at_s <= self._clock.running_s()
 
     def spares(self, name: bytes, stamp: Stamp, file: BinaryIO, unchanged_since_s: float) -> bool:
-        """Raises OSError if the file cannot be read."""
+        """Say whether the file is to be kept for now. Raises OSError if it cannot be read."""
         wait_s, may_be_open = 0.0, False
         if databases.has_side_file_or_is_one(self._root, name):
             wait_s = math.inf
@@ -70,5 +76,5 @@ class SparedFiles:
         return min(times_s, default=math.inf) - self._clock.running_s()
 
     def problems(self) -> dict[bytes, Problem]:
-        """It is one problem, of the whole folder, however many files wait."""
+        """Return one problem for the whole folder, however many files wait for that reason."""
         return {b"": _CANNOT_TELL} if any(each.may_be_open for each in self._files.values()) else {}

@@ -17,20 +17,25 @@ from agent.storage.index.sent import MOST_AWAKE, Sent, Stamp
 @dataclass
 class Survey:
     problems: dict[bytes, Problem]
-    files: dict[bytes, Stamp] = field(default_factory=dict)  # all that are to go, unless they rest
-    databases: set[bytes] = field(default_factory=set)  # of those that have changed
-    followed: dict[bytes, bytes] = field(default_factory=dict)  # each with its log's own name
-    has_more: bool = False  # new files than one look takes on
+    # All the files that are to go, but for those that `UnchangedFiles` covers.
+    files: dict[bytes, Stamp] = field(default_factory=dict)
+    # The databases among the files that have changed.
+    databases: set[bytes] = field(default_factory=set)
+    # The followed files, each with its log's own name.
+    followed: dict[bytes, bytes] = field(default_factory=dict)
+    has_more: bool = False  # there are more new files than one look takes on
 
 
 class Surveyor:
     def __init__(self, root: Path, waiting: WaitingFiles, resting: UnchangedFiles) -> None:
         self._root, self._waiting, self._unchanged = root, waiting, resting
-        self._kinds: dict[tuple[bytes, Stamp], bool] = {}  # so that a look opens only what is new
+        # Whether each file is a database, so that a look opens only what is new.
+        self._kinds: dict[tuple[bytes, Stamp], bool] = {}
 
     def look(self, config: Config, sent: Mapping[bytes, Sent], logs: Container[bytes]) -> Survey:
-        """`logs` are the names that have been followed so far."""
-        places = MOST_AWAKE - self._waiting.settling  # for new files: the others' turn comes
+        """Scan the outbox, and sort its files. `logs` are the names followed so far."""
+        # How many new files this look takes on. The others get their turn later.
+        places = MOST_AWAKE - self._waiting.settling
 
         def is_included(name: bytes) -> bool:
             return not config.outbox_include or patterns.matches(config.outbox_include, name)
@@ -54,7 +59,8 @@ class Surveyor:
         listing, kinds = folder.scan(self._root, config.outbox_exclude, lists), {}
         found, survey = listing.files, Survey(listing.problems, has_more=places < 0)
         for side in [name for name in found if name.endswith(folder.DATABASE_LOGS)]:
-            owner = side.rpartition(b"-")[0]  # which changes, though its own stamp may not
+            # The database changes with its log, though its own stamp may not.
+            owner = side.rpartition(b"-")[0]
             if owner not in found and not patterns.matches(config.outbox_exclude, owner):
                 with contextlib.suppress(OSError), folder.reading(self._root, owner) as file:
                     found[owner] = Stamp.of(os.fstat(file.fileno()))

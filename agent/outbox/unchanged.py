@@ -12,7 +12,7 @@ from agent.engine.local_items import LocalItems
 from agent.outbox.waiting import REMEMBER_S
 from agent.storage.index.sent import MOST_AWAKE, Fate, Sent, Stamp
 
-FROM_FILES = 5000  # with fewer, all records stay in memory, and can refill a damaged index
+FROM_FILES = 5000  # with fewer files, all records stay in memory, and can refill a damaged index
 
 
 def settled_fates(config: Config) -> tuple[str, ...]:
@@ -20,7 +20,12 @@ def settled_fates(config: Config) -> tuple[str, ...]:
 
 
 class UnchangedFiles:
-    """Its methods are for the engine's thread, but for `covers`, which is for the scan between."""
+    """Knows the files that need nothing by a short *mark* each, in place of their records.
+
+    A mark depends on the file's name, its stamp and the settings, so a change to any of them has
+    the file looked at again. A record with no mark is *awake*. The methods are for the engine's
+    thread, except `covers`, which the scan calls between `load` and `recall`.
+    """
 
     def __init__(self, local: LocalItems) -> None:
         self._local = local
@@ -30,7 +35,7 @@ class UnchangedFiles:
         self.is_in_use = local.index.sent.is_large()
 
     def load(self) -> dict[bytes, Sent] | None:
-        """Call before each scan. Gives the records that are awake, if they may have changed."""
+        """Prepare for a scan. Returns the records that are awake, if they may have changed."""
         store, config = self._local.store, self._local.config
         # Other settings make other marks, so every file is looked at again.
         self._settings = repr((config.outbox_delete, config.outbox_follow)).encode()
@@ -50,7 +55,7 @@ class UnchangedFiles:
         return found
 
     def recall(self, names: Iterable[bytes]) -> dict[bytes, Sent]:
-        """The records of these files, which the scan has listed. Those that it missed wake up."""
+        """Return the records of these scanned files, and wake those whose files the scan missed."""
         sent, now = self._local.index.sent, self._local.now()
         missed = (mark for mark, seen in zip(self._marks, self._seen, strict=True) if not seen)
         if 0 in self._seen or sent.is_due_to_wake(now):
@@ -58,7 +63,7 @@ class UnchangedFiles:
         return {name: record for name in names if (record := sent.get(name))}
 
     def put_to_rest(self, awake: Mapping[bytes, Sent], files: Mapping[bytes, Stamp]) -> bool:
-        """Says whether there were any."""
+        """Give marks to the records that need nothing more, and say whether there were any."""
         local, marks, settled = self._local, {}, settled_fates(self._local.config)
         for name, sent in awake.items():
             # A file that is safe in another item needs no look until that item is damaged or over.

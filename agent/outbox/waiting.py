@@ -12,9 +12,9 @@ from agent.engine.clock import Clock
 from agent.outbox import folder
 from agent.storage.index.sent import Stamp
 
-REMEMBER_S = 90 * 86400.0  # a file that has gone
+REMEMBER_S = 90 * 86400.0  # how long a file that has gone is remembered
 _RETRY_S = 10.0
-_RESTLESS = 3  # settling times
+_RESTLESS = 3  # a file is restless once it has kept changing for this many settling times
 _FOLLOW = "to send it as it grows, name it in `outbox_follow`"
 STILL_OPEN = Problem(
     "outbox", "a program still has it open for writing", f"it goes once closed; {_FOLLOW}"
@@ -27,14 +27,19 @@ class _Entry:
     stamp: Stamp
     first_seen_s: float
     changed_s: float
-    settles: bool = True  # it cannot go until it does
+    settles: bool = True  # the file cannot go until it has settled
     retry_s: float = 0.0
     problem: Problem | None = None
-    turn_s: float = 0.0  # before which a log's next part is not made
+    turn_s: float = 0.0  # a log's next part is not made before this time
 
 
 class WaitingFiles:
-    """Has an entry for each file that has something to send. Only the outbox's duty touches it."""
+    """Has an entry for each file in the outbox that has something to send.
+
+    An entry says when the file last changed, when to try it again, and what holds it back. Only the
+    outbox's duty touches it, beside the engine. When that duty deletes files, several of its
+    threads may report failures at once, each for a different file.
+    """
 
     def __init__(self, clock: Clock, settings: Settings) -> None:
         self._clock, self._settings = clock, settings
@@ -47,7 +52,7 @@ class WaitingFiles:
         self._entries = {name: entry for name, entry in self._entries.items() if name in files}
 
     def notice(self, name: bytes, stamp: Stamp, settles: bool = True) -> None:
-        """Of a file that has something to send."""
+        """Note that this file has something to send. A new stamp restarts its wait to settle."""
         now_s = self._clock.running_s()
         entry = self._entries.setdefault(name, _Entry(stamp, now_s, now_s))
         entry.settles = settles
@@ -81,7 +86,10 @@ class WaitingFiles:
         self._entries[name].turn_s = until_s
 
     def due_in_s(self) -> float:
-        """Until a file has settled, has its turn, or is to be tried again. It may be negative."""
+        """Return the seconds until a file has settled, has its turn, or is to be tried again.
+
+        The result may be negative.
+        """
         settle_s = self._settings.current.outbox_settle_s
         times_s = (max(e.changed_s + settle_s, e.retry_s, e.turn_s) for e in self._entries.values())
         return min(times_s, default=math.inf) - self._clock.running_s()
@@ -105,7 +113,7 @@ class WaitingFiles:
 
     @contextlib.contextmanager
     def trying(self, verb: str, *files: tuple[bytes, Stamp]) -> Iterator[None]:
-        """A failure makes these files wait."""
+        """Catch a failure in the block, and make these files wait with it as their problem."""
         try:
             yield
             return

@@ -32,7 +32,7 @@ from agent.storage.names import as_text
 
 _POLL_S = 1.0
 _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core
-_BUSY_SHARE = 10  # while files settle
+_BUSY_SHARE = 10  # while files settle, scans may take a tenth of a core
 _SHOWN_PROBLEMS = 20
 _GONE = "its file left the outbox before it was sent, and there had been no room for a copy"
 _NO_ROOM = Problem(
@@ -75,7 +75,7 @@ class Outbox:
 
     @property
     def poll_s(self) -> float:
-        """A large folder is looked at less often."""
+        """The time between scans, which is longer for a large folder."""
         share = _BUSY_SHARE if self._waiting.settling else _IDLE_SHARE
         return max(min(_POLL_S, self._local.config.outbox_settle_s / 2), share * self._scan_cost_s)
 
@@ -96,7 +96,7 @@ class Outbox:
                 self._show(self._spared.problems() | listing.problems | self._waiting.problems())
             was_full = len(self._sent) >= MOST_AWAKE
             if (self._rest(listing) and was_full) or listing.has_more:
-                return _POLL_S / 2  # more is waiting for its turn
+                return _POLL_S / 2  # more files are waiting for their turn
         except PackmuleError:  # the engine has logged it
             return self.poll_s
         return max(min(self._waiting.due_in_s(), self._spared.due_in_s()), self.poll_s)
@@ -125,7 +125,7 @@ class Outbox:
     def _work_through(self, listing: Survey) -> None:
         waiting, files = self._waiting, listing.files
         if self._index.openings != self._openings:
-            return  # the next look begins with that
+            return  # the index was reopened, and the next look begins by seeing to that
         if self._unchanged.is_in_use:
             self._sent |= self._steps.call(self._unchanged.recall, files.keys() - self._sent.keys())
         self._note_gone(listing)
@@ -137,7 +137,7 @@ class Outbox:
         for verb, task in tasks.items():
             for batch in batches.split(sorted(due[verb]), lambda name: files[name].size_bytes):
                 if verb == "send" and (full := self._steps.call(self._local.room.limit_reached)):
-                    for name in batch:  # there may be months of them, so none is even opened
+                    for name in batch:  # there may be months of files, so none is even opened
                         waiting.hold(name, files[name], full)
                     continue
                 with contextlib.ExitStack() as stack:
@@ -146,7 +146,8 @@ class Outbox:
                         waiting.forget(name)
                         with waiting.trying(verb, (name, files[name])):
                             file = stack.enter_context(self._reading(name))
-                            if files[name].fits(file):  # otherwise a later scan has it
+                            # A file that has changed is left to a later scan.
+                            if files[name].fits(file):
                                 origin = Origin(name, files[name], disk.birth(file.fileno()))
                                 opened.append(OutboxFile(file, origin, self._reviewed.missing))
                     with self._trying(verb, opened):
@@ -157,7 +158,7 @@ class Outbox:
         self._follower.work_through(self._steps, listing)
 
     def _due(self, listing: Survey) -> dict[str, list[bytes]]:
-        """The files that need something done now, by what."""
+        """Return the files that need something done now, grouped by the task."""
         waiting, due = self._waiting, collections.defaultdict[str, list[bytes]](list)
         config, deletable = self._local.config, {}
         for name, stamp in listing.files.items():
@@ -230,7 +231,10 @@ class Outbox:
         return review
 
     def _delete(self, files: list[OutboxFile]) -> None:
-        """The receipt is for what was read then. If that reading was bad, the file goes again."""
+        """Delete the delivered files that are not spared and still match their checksums.
+
+        A receipt is for what was read at sending. If that reading was bad, the file goes again.
+        """
         changes: dict[bytes, Sent | None] = {}
 
         def delete(each: OutboxFile) -> None:
@@ -248,7 +252,7 @@ class Outbox:
         self._record(changes)
 
     def _send(self, files: list[OutboxFile]) -> None:
-        """Files that were only touched get a new record, and no new item."""
+        """Send the files. Those that were only touched get a new record, and no new item."""
         new, touched = [], dict[bytes, Sent | None]()
         for each in files:
             origin, before = each.origin, self._sent.get(each.origin.name)
@@ -283,7 +287,10 @@ class Outbox:
                     self._record({name: None})
 
     def _was_only_touched(self, each: OutboxFile, sent: Sent) -> bool:
-        """That is so too on a disk that is back, but not of a file that was put in anew."""
+        """Say whether this is the file that was sent, though its stamp differs.
+
+        That is so too of a file on a disk that is back, but not of one that was put in anew.
+        """
         born, stamp = each.origin.born, each.origin.stamp
         anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
         # Where files are deleted, one that was written again must not go on an earlier receipt.
