@@ -34,7 +34,7 @@ class ItemCommands:
         return reports.item(local, item)
 
     def retry(self, text: str, **changes: float) -> ItemReport:
-        """`changes` are to the item's terms."""
+        """Queue one item again, with these `changes` to its terms."""
         item = _own_item(Finder(self._local), text, "retry")
         if retried := self.retry_each([item.id.hex()], **changes):
             return retried[0]
@@ -42,18 +42,21 @@ class ItemCommands:
         raise PackmuleError(f"cannot retry {name}: its stored copy is damaged; send it again")
 
     def retry_each(self, ids: Iterable[str], **changes: float) -> list[ItemReport]:
-        """The ids are from `late` or `to_retry`. An item that has gone since then is left out."""
+        """Retry the items whose ids `late` or `to_retry` gave.
+
+        One that has since gone is left out.
+        """
         found = (self._local.store.catalog.find(bytes.fromhex(each)) for each in ids)
         items = list(filter(None, map(self._small.take_out, filter(None, found))))
         return reports.several(self._local, [e for i in items for e in self._retry(i, changes)])
 
     def late(self) -> list[str]:
-        """The ids of this node's own late items."""
+        """Return the ids of this node's own late items."""
         own = (item for item in self._local.items.values() if item.at_source)
         return [item.id.hex() for item in own if reports.state(self._local, item) == "late"]
 
     def to_retry(self, texts: Iterable[str]) -> tuple[list[str], list[RefusedRetry]]:
-        """The ids of the items that are meant, each once; and why the other texts will not do."""
+        """Return the ids of the items meant, each once, and why the other texts will not do."""
         finder, ids, refused = Finder(self._local), [], list[RefusedRetry]()
         for text in dict.fromkeys(texts):
             try:

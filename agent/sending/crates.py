@@ -26,10 +26,11 @@ from agent.storage.item import Item, SourceRecord
 from agent.storage.store import Store
 
 MOST_LOOSE = 10_000
-_READY = MAX_CRATED  # stay loose while nothing is known: their receipts say what the collector does
-_CROSSING_S = (
-    1.0  # is the most that a crate should take, since none of its files arrives before all
-)
+# This many files stay loose while nothing is known of the collector: their receipts say what it
+# does.
+_READY = MAX_CRATED
+# A crate should take no longer than this to cross, since none of its files arrives before all.
+_CROSSING_S = 1.0
 _LEAST_BYTES, _MOST_BYTES = 128 << 10, 1 << 20
 
 Sealed = tuple[Item, bytes]  # a small item, and its pieces end to end
@@ -57,7 +58,7 @@ class Crate(Source):
 
 
 def pack(local: LocalItems, files: Sequence[Sealed]) -> list[Crate]:
-    """As many crates as it takes for each to cross the usual link in a moment."""
+    """Put the files in as many crates as it takes for each to cross the usual link in a moment."""
     crossing_bytes = local.statistics.link_bytes_per_s * _CROSSING_S
     most_bytes = int(min(max(crossing_bytes, _LEAST_BYTES), _MOST_BYTES))
     groups = batches.split(files, lambda file: len(file[1]), most_bytes)
@@ -65,7 +66,7 @@ def pack(local: LocalItems, files: Sequence[Sealed]) -> list[Crate]:
 
 
 def failing_to_store(files: Sequence[Sealed]) -> contextlib.AbstractContextManager[None]:
-    """Within a step, a full disk is then a refusal, and not a fault that undoes the whole step."""
+    """Turn a full disk into a refusal, so that it is not a fault that undoes the whole step."""
     return failing_as(f"the daemon cannot store {files[0][0].file.name}")
 
 
@@ -92,7 +93,7 @@ def wanted_loose(local: LocalItems) -> int:
 def unpack(
     store: Store, identity: Identity, crate: Item, files: Iterable[ListedFile], terms: Terms
 ) -> list[Sealed]:
-    """Those of the crate's files that can be read, as items. They are not yet in the store."""
+    """Return those of the crate's files that can be read, as items not yet in the store."""
     content, sound = _read(store, crate)
     step, found = crate.layout.piece_bytes - TAG_BYTES, []
     for file in files:
@@ -108,7 +109,7 @@ def unpack(
 
 
 def _read(store: Store, crate: Item) -> tuple[memoryview, PieceSet]:
-    """The content, and the pieces of it that are sound."""
+    """Return the crate's content, and the pieces of it that are sound."""
     layout, cipher = crate.layout, PieceCipher(crate.id, crate.own.key_to_files)
     parts, sound = [bytes(layout.piece_bytes - TAG_BYTES)] * layout.pieces, []
     with contextlib.suppress(OSError), store.payloads.open(crate) as file:

@@ -28,7 +28,7 @@ from agent.storage.label import Label
 from agent.storage.original import KEPT_TAG_BYTES
 from agent.storage.payload import UNFINISHED, PayloadFile
 
-_BYTES_FOR_A_CORE = 1 << 20  # less is sealed sooner than a thread is started
+_BYTES_FOR_A_CORE = 1 << 20  # fewer bytes are sealed sooner than a thread is started
 
 Numbered = Sequence[tuple[int, Chunk]]
 Seal = Callable[[int, Chunk], bytes]
@@ -101,13 +101,16 @@ class Draft(NamedTuple):
 
 
 def copy_sealed(item: Item, sealed: bytes, keeper: Keeper) -> Draft:
-    """The draft of an item whose pieces were sealed earlier, and are now end to end in memory."""
+    """Make the draft of an item whose pieces were sealed earlier, and lie end to end in memory."""
     keeper.put(list(item.layout.cut(sealed)), lambda _, piece: bytes(piece))
     return Draft(Label(item), keeper)
 
 
 def make_durable(drafts: Sequence[Draft]) -> None:
-    """Their files are labelled and get their lasting names, and share the wait for the disk."""
+    """Label and sync the drafts' files, and give them their lasting names.
+
+    The files share the wait for the disk.
+    """
     if copies := [(keeper, label) for label, keeper in drafts if isinstance(keeper, OnDisk)]:
         first = copies[0][0]
         first.overlapped(lambda copy: copy[0].sync(copy[1]), copies)
@@ -121,7 +124,11 @@ def count_pieces(size_bytes: int, piece_bytes: int) -> int:
 
 
 class Sealing:
-    """Compresses one source if that pays, cuts it into pieces, and seals those for their keeper."""
+    """Compresses one source if that pays, cuts it into pieces, and seals those for their keeper.
+
+    Call `run` once, and then ask for the results. It touches none of the node's state, so it runs
+    on the thread that is sending.
+    """
 
     def __init__(
         self, source: Source, sealer: Sealer, piece_bytes: int, keeper: Keeper, may_compress: bool
@@ -132,7 +139,10 @@ class Sealing:
         self._compressor: compression.Compressor | None = None
 
     def run(self, before_chunk: Callable[[int], object]) -> None:
-        """`before_chunk` is told the size that the source has reached, and may raise."""
+        """Read and seal the whole source.
+
+        `before_chunk` is told the size that the source has reached, and may raise.
+        """
         sealer, plain_bytes, pending = self.sealer, self.piece_bytes - TAG_BYTES, b""
         for chunk in self._content(before_chunk):
             rest, parts = memoryview(chunk), list[Chunk]()
@@ -146,13 +156,13 @@ class Sealing:
 
     @property
     def file(self) -> File:
-        """What was read, which is what the inbox is to get."""
+        """The name, size and checksum of what was read, which is what the inbox is to get."""
         read = self._compressor.taken if self._compressor else self.sealer.checksum
         return File(self.source.name, read.size_bytes, read.digest())
 
     @property
     def origin(self) -> Origin | None:
-        """The source's, with what it takes to seal the same bytes again."""
+        """The source's origin, with what it takes to seal the same bytes again."""
         if not (origin := self.source.origin) or origin.snapshot:
             return origin
         key = self.sealer.key if isinstance(self.keeper, TagsOnly) else b""
@@ -211,10 +221,11 @@ class Sealing:
 def own_item(
     identity: Identity, manifest: Manifest, deadline: float, file: FileDetails, own: SourceRecord
 ) -> Item:
-    """A whole item of this node's, with its manifest signed."""
+    """Make a whole item of this node's, and sign its manifest."""
     item_id = signatures.item_id(identity.member, manifest.nonce)
     signed = signatures.sign(identity, manifest)
     item = Item(item_id, identity.name, deadline, signed, file, own, labelled=True, at_source=True)
-    item.manifest, item.drop_late = manifest, manifest.drop_late  # rather than decode it again
+    # This saves decoding the manifest again.
+    item.manifest, item.drop_late = manifest, manifest.drop_late
     item.pieces.held = manifest.layout.everything
     return item

@@ -18,14 +18,18 @@ CHANGED = "its file was changed, touched or renamed before it had left, and goes
 
 
 class OutboxFile(Source):
-    """An open file. Its record is committed with its item, so no crash sends it twice or never."""
+    """An open file in the outbox, as the source of an item.
+
+    Its record is committed with its item, so no crash sends it twice or never. It is read beside
+    the engine, and `record` runs on the engine's thread.
+    """
 
     origin: Origin
 
     def __init__(self, file: BinaryIO, origin: Origin, missing: Sequence[bytes] = ()) -> None:
         """`missing` are the items with no copy whose files have gone, perhaps to this new name."""
         self.file, self._missing = file, missing
-        self.sent: Sent | None = None  # is its record, once it has an item
+        self.sent: Sent | None = None  # the file's record, once it has an item
         self._stamp = Stamp.of(os.fstat(file.fileno())) if origin.snapshot else origin.stamp
         modified_ns = int(origin.stamp.modified)
         super().__init__(names.title(origin.name), self._stamp.size_bytes, modified_ns, origin)
@@ -73,12 +77,15 @@ class DatabaseSnapshot(OutboxFile):
     """A sound copy of a database that is in use. The database cannot give those bytes again."""
 
     def __init__(self, copy: BinaryIO, origin: Origin, outline: bytes, continues: bool) -> None:
-        """It `continues` the snapshot before it if it has all of that one's rows."""
+        """The snapshot `continues` the one before it if it has all of that one's rows."""
         super().__init__(copy, origin)
         self._outline, self._continues = outline, continues
 
     def _succeed(self, local: LocalItems, before: Sent) -> None:
-        """Otherwise a database would fill the store with its snapshots while nobody passes."""
+        """Drop the earlier snapshot if this one continues it, and none of it has left.
+
+        Otherwise a database would fill the store with its snapshots while nobody passes.
+        """
         super()._succeed(local, before)
         item = local.items.get(before.item)
         if self._continues and item and not (item.ended or item.has_left):
@@ -89,6 +96,6 @@ class DatabaseSnapshot(OutboxFile):
 
 
 def forget_original(local: LocalItems, item_id: bytes, why: str) -> None:
-    """The file is no longer what was sent. An item with a copy of its own goes on regardless."""
+    """Give up an item whose file is no longer what was sent, unless it has a copy of its own."""
     if (item := local.items.get(item_id)) and item.in_place:
         lifecycle.abandon(local, item_id, why)

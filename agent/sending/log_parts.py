@@ -8,7 +8,7 @@ from agent.storage.store import Cursor
 
 
 class LogPart(Source):
-    """Its origin says where the lines lie in the log, and where they belong at the gateway."""
+    """Some lines of a log. Its origin says where they lie there, and belong at the gateway."""
 
     def __init__(
         self,

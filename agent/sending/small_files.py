@@ -20,8 +20,8 @@ from agent.storage import crate_format
 from agent.storage.catalog import ListedFile
 from agent.storage.item import Item
 
-_SPREAD = 0.1  # of their lifetime is how far apart the deadlines in one crate may be
-_FILE_BYTES = 8 << 10  # is what a loose file takes beyond its content: a label, and part of a block
+_SPREAD = 0.1  # the deadlines in one crate may be this share of their lifetime apart
+_FILE_BYTES = 8 << 10  # what a loose file takes beyond its content: a label, and part of a block
 _TURN_S = 0.25
 _PAUSE_S = 60.0
 
@@ -40,24 +40,26 @@ class SmallFiles:
     def __init__(self, way_in: WayIn, healing: Healing) -> None:
         self._way_in, self._healing, self._local = way_in, healing, way_in.local
         self._catalog, self._problems = self._local.store.catalog, self._local.problems.of_items
-        self._stuck: dict[bytes, float] = {}  # crates that are not to be tried again until then
-        self._looked = 0, 0.0  # among how many loose files it found none to pack, and until when
+        # The time before which each of these crates is not tried again.
+        self._stuck: dict[bytes, float] = {}
+        # How many loose files the last search left unpacked, and until when that answer holds.
+        self._looked = 0, 0.0
 
     def work(self, steps: Steps) -> float:
-        """It goes on until every file that is due to come out of a crate has."""
+        """Pack and unpack small files, until every file due to come out of a crate has."""
         if self._catalog.crates or len(self._catalog.loose) >= crate_format.LEAST_FILES:
             while steps.attempt(self._take_turn):
                 steps.check_running()
         return math.inf
 
     def take_out(self, file: Item) -> Item | None:
-        """The file as an item of its own, unless its part of the crate cannot be read."""
+        """Return the file as an item of its own, or None if its part of the crate is unreadable."""
         if file.own.packed_in:
             self._open(self._catalog.crates[file.own.packed_in])
         return self._local.items.get(file.id)
 
     def give_up_if_lost(self, item_id: bytes) -> bool:
-        """Says whether the file lay in a damaged part of its crate, and is no longer queued."""
+        """Give up a file that lies in a damaged part of its crate, and say whether it did."""
         with contextlib.suppress(PackmuleError):
             if (file := self._catalog.find(item_id)) and not self.take_out(file):
                 log.warning("%s: its stored copy is damaged, so it goes as a new item", file.label)
@@ -66,9 +68,10 @@ class SmallFiles:
         return False
 
     def retry_late(self, crate: Item, terms: Terms) -> list[Item] | None:
-        """Gives new crates of its late files; or None, if it can as well be renewed as it is.
+        """Put the crate's late files in new crates, and return those.
 
-        How far its files' deadlines lie apart is sealed into a crate, and would outlast a renewal.
+        Returns None if the crate can as well be renewed as it is. How far its files' deadlines lie
+        apart is sealed into a crate, and would outlast a renewal.
         """
         files, now = self._catalog.listed_in(crate), self._local.now()
         late = [file for file in files if crate.deadline + file.later_s <= now]
@@ -86,7 +89,7 @@ class SmallFiles:
         return made
 
     def _take_turn(self) -> bool:
-        """Says whether more is to be taken out than there was time for."""
+        """Open and pack crates for a moment, and say whether more are still to be opened."""
         now_s = self._local.clock.running_s
         until_s = now_s() + _TURN_S
         for crate in self._to_open():
@@ -123,17 +126,20 @@ class SmallFiles:
                     yield crate
 
     def _awaits_room(self) -> bool:
-        """Loose files take more room, so on a full disk those that can go do so first."""
+        """Say whether to open no more crates for now.
+
+        Loose files take more room, so on a full disk those that can go do so first.
+        """
         going = (item.is_whole and not item.problem for item in self._catalog.loose.values())
         return self._local.room.batch_files() == 1 and (bool(self._problems) or any(going))
 
     def _room_for_files(self, crate: Item) -> int:
-        """How many to take out, leaving half of what is free to others."""
+        """Return how many files to take out, leaving half of what is free to others."""
         each_bytes = crate.layout.size_bytes // crate.manifest.files + _FILE_BYTES
         return max(self._local.store.payloads.free_bytes() // 2 // each_bytes, 1)
 
     def _open(self, crate: Item, most: int | None = None) -> bool:
-        """Says whether any file came out."""
+        """Take up to `most` files out of the crate, and say whether any came out."""
         if singles := self._unpack(crate, self._catalog.listed_in(crate), crate.terms)[:most]:
             with crates.failing_to_store(singles):
                 self._way_in.keep_sealed(singles)
@@ -144,16 +150,19 @@ class SmallFiles:
         return crates.unpack(self._local.store, self._local.identity, crate, files, terms)
 
     def _check_rest(self, crate: Item) -> None:
-        """Any files that could not be taken out may be damaged."""
+        """Check a crate that still has files: those that could not be taken out may be damaged."""
         if crate.id in self._local.items:
             self._healing.check(crate, crate.pieces.held)
 
     def _to_pack(self) -> Iterator[list[Item]]:
-        """The newest files. Those that have been offered stay loose until there are too many."""
+        """Yield groups of the newest loose files, to be packed together.
+
+        Files that have been offered stay loose until there are too many.
+        """
         local, least = self._local, crate_format.LEAST_FILES
         now, now_s = local.now(), local.clock.running_s()
         count, wanted = len(self._catalog.loose), crates.wanted_loose(local)
-        kept = wanted + MAX_CRATED if wanted else 0  # a crate that is opened may add so many
+        kept = wanted + MAX_CRATED if wanted else 0  # opening a crate may add this many loose files
         if count < kept + least or local.room.batch_files() == 1:
             return
         if count < self._looked[0] + least and now_s < self._looked[1]:
@@ -174,7 +183,7 @@ class SmallFiles:
         yield from runs
 
     def _sealed(self, item: Item) -> bytes:
-        """Its pieces end to end, or nothing if any is damaged."""
+        """Return the item's pieces end to end, or no bytes if any is damaged."""
         me, layout = self._local.identity.member, item.layout
         with contextlib.suppress(OSError), self._local.open_pieces(item) as file:
             pieces = [file.verified(me, item.id, layout, number) for number in layout.everything]
@@ -184,7 +193,7 @@ class SmallFiles:
         return b""
 
     def _pack(self, files: Sequence[crates.Sealed]) -> list[Item]:
-        """The files have the same terms."""
+        """Put files that have the same terms in crates, and return the crates."""
         if not files:
             return []
         sources, order = crates.pack(self._local, files), Order(files[0][0].terms)

@@ -12,7 +12,7 @@ from agent.storage.index.sent import Origin
 from agent.storage.item import Item
 from agent.storage.store import Cursor
 
-CHUNK_BYTES = 4 << 20  # is enough of a big file to keep several cores busy
+CHUNK_BYTES = 4 << 20  # this is enough of a big file to keep several cores busy
 
 Chunk = bytes | memoryview
 
@@ -36,10 +36,10 @@ class Source(abc.ABC):
     for a copy, its copy can be healed, and its file can be deleted on the receipt.
     """
 
-    cursor_key = ""  # names the fact that `cursor` gives
-    listed: tuple[ListedFile, ...] = ()  # the files within it, whose places it takes
-    deadline: float | None = None  # if it is not to be counted from now
-    piece_bytes: int | None = None  # if it is not to follow from the size
+    cursor_key = ""  # the key of the fact that `cursor` gives
+    listed: tuple[ListedFile, ...] = ()  # the files within the item, whose places it takes
+    deadline: float | None = None  # set this if the deadline is not to be counted from now
+    piece_bytes: int | None = None  # set this if it is not to follow from the item's size
 
     def __init__(
         self,
@@ -48,18 +48,18 @@ class Source(abc.ABC):
         modified_ns: int | None = None,
         origin: Origin | None = None,
     ) -> None:
-        """The size is what to expect, if that is known."""
+        """`size_bytes` is the size to expect, or None if that is not known."""
         self.name, self.size_bytes = name, size_bytes
         self.modified_ns, self.origin = modified_ns, origin
 
     @abc.abstractmethod
     def chunks(self) -> Iterable[Chunk]:
-        """This runs beside the engine. It may raise SourceChangedError or OSError."""
+        """Yield the bytes, beside the engine. This may raise SourceChangedError or OSError."""
 
     def cursor(self, item_id: bytes) -> Cursor | None:
-        """How far the source has been read once this item exists.
+        """Return how far the source has been read once this item exists.
 
-        It is committed with the item and stands on its label, so it outlives a lost index.
+        The cursor is committed with the item and stands on its label, so it outlives a lost index.
         """
         return None
 

@@ -7,7 +7,7 @@ from agent.storage import names
 
 
 class Streamed(Source):
-    """It can be read only once, so it always needs room for a copy."""
+    """Bytes that can be read only once, so that their item always needs room for a copy."""
 
     def __init__(
         self, name: str, size_bytes: int | None, modified_ns: int | None, chunks: Iterable[Chunk]

@@ -150,7 +150,8 @@ class WayIn:
         # The disk does not show what has been promised to the others.
         is_roomy = self._room.disk_left_bytes() > 2 * batches.MOST_BYTES
         most = len(sources) if sources[0].listed else self._room.batch_files() if is_roomy else 1
-        with contextlib.suppress(PackmuleError):  # that source is the first of the next batch
+        # A source that is refused here is the first of the next batch.
+        with contextlib.suppress(PackmuleError):
             for source in sources[1:most]:
                 reserved.append(self._reserve_new(source))
         small = [
@@ -180,7 +181,8 @@ class WayIn:
         """Find room for a copy. A source that can be read again does without one if it must."""
         size_bytes = source.size_bytes or 0
         try:
-            if not source.listed:  # it takes the place of files that have their room already
+            # An item of several files takes the place of files that have their room already.
+            if not source.listed:
                 self._reserve_copy(item_id, source.name, size_bytes, piece_bytes)
         except PackmuleError:
             if not source.origin or source.origin.snapshot:
@@ -200,7 +202,7 @@ class WayIn:
         return OnDisk(path, item_id, piece_bytes, identity, self._overlapped)
 
     def _keep_up(self, steps: Steps, sealing: Sealing, size_bytes: int) -> None:
-        """A stream may be longer than it said, or may not have said."""
+        """Reserve more room as a stream grows: it may be longer than it said, or not have said."""
         steps.check_running()
         if size_bytes > ((source := sealing.source).size_bytes or 0):
             item_id, piece_bytes = sealing.sealer.item, sealing.piece_bytes
@@ -208,7 +210,7 @@ class WayIn:
 
     def _commit(self, drafted: dict[S, Draft], order: Order) -> dict[S, Item]:
         small = [(label.item, k.sealed) for label, k in drafted.values() if isinstance(k, InMemory)]
-        if small:  # this comes first, since it may fail
+        if small:  # the small files come first, since storing them may fail
             with crates.failing_to_store(small):
                 self.send(WITHIN_STEP, crates.pack(self.local, small), order)
         for source, draft in drafted.items():
