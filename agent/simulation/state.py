@@ -49,10 +49,17 @@ class Parcel:
 
 @dataclass(kw_only=True)
 class HeldItem(RoutedItem):
+    """One station's account of one parcel: the simulator's counterpart of the daemon's `Item`.
+
+    It records which pieces the station has, but holds no data. Its layout, terms and recipients are
+    always the parcel's. Only the thread that runs the replay touches it.
+    """
+
     parcel: Parcel
     attempts: int = 1
-    incoming: PieceSet = NO_PIECES  # crossing some contact now
-    partial: dict[int, float] = field(default_factory=dict)  # bytes of pieces cut short
+    incoming: PieceSet = NO_PIECES  # the pieces that are crossing some contact now
+    # The bytes that have come of each piece that was cut short.
+    partial: dict[int, float] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -71,7 +78,7 @@ class HeldItem(RoutedItem):
         return self.parcel.recipients
 
     def unsplit(self, pieces: PieceSet) -> None:
-        """These copies never crossed."""
+        """Undo the count of one copy of each of these pieces, since those copies never crossed."""
         pairs = itertools.pairwise((*self.pieces.splits, NO_PIECES))
         self.pieces.splits = tuple(level - (pieces - above) for level, above in pairs)
 
@@ -102,7 +109,10 @@ class Role(NamedTuple):
 
 
 class Station(Holder[HeldItem]):
-    """A simulated node. It follows the daemon's rules in `Holder`, but its store only counts."""
+    """A simulated node. It follows the daemon's rules in `Holder`, but its store only counts.
+
+    It is also its own `RoomAccount`. Only the thread that runs the replay touches it.
+    """
 
     def __init__(self, role: Role, world: Surroundings) -> None:
         super().__init__(role, world.policy, {}, self)
@@ -168,7 +178,8 @@ class Station(Holder[HeldItem]):
 
     def discard(self, item: HeldItem, why: str) -> None:
         self._world.stop(self, item.parcel)
-        if self.items.pop(item.id, None):  # stopping can deliver it
+        # Stopping the transfers can deliver the item, and so remove it.
+        if self.items.pop(item.id, None):
             del item.parcel.holders[self]
             self.release(item, item.pieces.held)
 
@@ -183,7 +194,7 @@ class Outlet:
     ) -> None:
         self.contact, self.sender, self.receiver = contact, sender, receiver
         self.lanes = lanes  # shared with the other direction
-        # Decides on what the other direction offers.
+        # This decides on what the other direction offers.
         self.taking = Acceptance(sender, receiver.name)
         self.offers = Offers(sender, receiver, receiver.view, self.taking)
         self.jobs: dict[bytes, OpenTransfer] = {}
@@ -196,7 +207,7 @@ class Lane:
     """A contact's capacity. Items compete for one lane, or in isolation have one each."""
 
     budget_bytes: float | None  # what is left to move, if the contact has a volume and no length
-    jobs: list["OpenTransfer"] = field(default_factory=list)  # by urgency
+    jobs: list["OpenTransfer"] = field(default_factory=list)  # the transfers, in order of urgency
     burst: "Burst | None" = None
     last_sender: Station | None = None
 
@@ -219,6 +230,6 @@ class Burst:
 
     job: OpenTransfer
     pieces: PieceSet
-    size_bytes: float  # still to cross, so without what an earlier cut left behind
+    size_bytes: float  # the bytes still to cross, so without what an earlier cut left behind
     began_s: float
     splits: tuple[PieceSet, ...]  # the sender's counts of splits when the pieces left
