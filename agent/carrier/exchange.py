@@ -99,10 +99,10 @@ class StickExchange:
     def _clear_and_leave(self) -> None:
         by_others = (name for name, each in self._packs.items() if each.head.writer != self._me)
         toured_to = max(by_others, default="")
-        words = [n for n, c in self._packs.items() if c.understood and not c.parts]
+        metadata_packs = [n for n, c in self._packs.items() if c.understood and not c.parts]
         for name in [name for name, c in self._packs.items() if c.understood and c.parts]:
             self._clear(name)
-        self._leave_metadata(words)
+        self._leave_metadata(metadata_packs)
         self._leave_pieces(toured_to)
 
     def _leave_metadata(self, old: list[str]) -> None:

@@ -52,9 +52,9 @@ class PluggedSticks:
     def signal(self, steps: Steps, went_well: bool) -> None:
         """Run the `carry_done` command, by which a device with no screen tells the ranger."""
         if command := self._node.config.carry_done:
-            metadata = "done" if went_well else "failed"
+            outcome = "done" if went_well else "failed"
             try:
-                programs.run([*command, metadata], _SIGNAL_S, steps.check_running)
+                programs.run([*command, outcome], _SIGNAL_S, steps.check_running)
             except OSError as error:
                 log.error("cannot run carry_done, %s: %s", command[0], reason(error))
 
