@@ -113,6 +113,12 @@ FAULTS = {
         (Sign("stranded|not healed", "down", "replace,sticks"),),
         "5 sticks,files_down,replace",
     ),
+    "log after a lost index": Fault(
+        "If the index is lost while no part of a log is queued, no label has the log's cursor, so "
+        "the log is sent again from its start.",
+        signs=(Sign(_MUDDLED, "log", "lost_index"),),
+        season="26 logs,sticks,lost_index",
+    ),
     "log after a restore": Fault(
         "A restored gateway begins a log anew, and repeats the parts whose receipts it has lost.",
         signs=(Sign(_MUDDLED, "log", "restore"),),
