@@ -11,7 +11,7 @@ from agent.daemon.phones import serve_carriers
 from agent.daemon.run import Task, open_logging_node, receiving, run
 from agent.engine.node import Node
 from agent.host.state_folder import StateFolder
-from agent.members.enrolment import load_identity
+from agent.members.enrolment import load_fleet_keys, load_identity
 from agent.routing.individual import Individual
 from infra_gateway.fleet import Fleet
 
@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 def run_gateway(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
+    if not identity.is_edge:
+        load_fleet_keys(folder, identity)  # this refuses the folder of a device
     config = dataclasses.replace(config, policy=Individual.name)
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         parts, tasks = NodeParts(node), list[Task]([serve_carriers])
