@@ -166,10 +166,11 @@ class DeliveryScheduler:
         A batch may be empty though more is due.
         """
         self._admission.review()
-        jobs, size_bytes = list[DeliveryJob](), 0
+        # The time is read once, or a slow step could come round to an item that it has taken.
+        jobs, size_bytes, now_s = list[DeliveryJob](), 0, self._local.clock.running_s()
         most = self._local.room.batch_files() if self._queue else 0
         for _ in range(_LOOKS):
-            if not (item := self._first_due()):
+            if not (item := self._first_due(now_s)):
                 return jobs or None
             with_it_bytes = size_bytes + item.file.size_bytes
             if jobs and not batches.fits(len(jobs) + item.files, with_it_bytes, most):
@@ -224,9 +225,9 @@ class DeliveryScheduler:
         for item_id, turn in turns.items():
             self._go_on(item_id, turn)
 
-    def _first_due(self) -> Item | None:
+    def _first_due(self, now_s: float) -> Item | None:
         local = self._local
-        while self._queue and self._queue[0][0] <= local.clock.running_s() and not self.trouble:
+        while self._queue and self._queue[0][0] <= now_s and not self.trouble:
             due_at_s, _, item_id = self._queue[0]
             turn, item = self._turns.get(item_id), local.items.get(item_id)
             if turn is None or turn.due_at_s != due_at_s:

@@ -9,7 +9,7 @@ import pytest
 from agent.engine import lifecycle
 from agent.engine.reports import problems
 from agent.host import disk
-from agent.inbox import events, scheduler, way_out
+from agent.inbox import events, scheduler, unpacking, way_out
 from agent.protocol.messages import Done
 from agent.security.checksum import Checksum
 from agent.storage import batches
@@ -376,3 +376,18 @@ def test_items_that_keep_failing_do_not_starve_the_next(world, source, monkeypat
         gateway.do(gateway.collector.conclude, [(job, OSError(errno.EIO, "Input/output error"))])
         tried.add(job.item_id)
     assert len(tried) == 3
+
+
+def test_a_slow_step_gives_each_item_one_job(world, monkeypatch):
+    source, gateway = world.device("source"), world.gateway
+    ids = {source.send(b"a fox", name) for name in "ab"}
+    monkeypatch.setattr(gateway, "deliver", lambda: None)
+    world.meet(source, gateway)
+    unpack = unpacking.unpack
+
+    def unpack_slowly(*arguments):
+        world.machine.uptime_s += 2 * scheduler.RETRY_S
+        return unpack(*arguments)
+
+    monkeypatch.setattr(unpacking, "unpack", unpack_slowly)
+    assert sorted(job.id for job in gateway.do(gateway.collector.next_jobs)) == sorted(ids)
