@@ -57,9 +57,9 @@ class AppendedPart(Landing):
         part: Part,
         source: str,
         local: LocalItems,
-        waiting: dict[bytes, bytes],
+        waiting: dict[tuple[str, int], bytes],
     ) -> None:
-        """`waiting` is shared by all parts: it names, for an item, the item that waits for it."""
+        """`waiting` is shared by all parts: it names the item that waits at a place in a log."""
         super().__init__(contents)
         self._part, self._local, self._waiting = part, local, waiting
         self._key = f"stream/{source}/{part.stream.hex()}"
@@ -74,10 +74,10 @@ class AppendedPart(Landing):
             self.name = contents.name.removesuffix(".zst")
 
     def wait_s(self, item: Item, batch: Sequence[Landing]) -> float:
-        self._waiting.pop(self._part.after, None)
+        self._waiting.pop((self._key, self._part.offset), None)
         item.problem = "" if item.problem == _WAITS else item.problem
         if self._awaits_the_part_before(item):
-            self._waiting[self._part.after] = item.id
+            self._waiting[self._key, self._part.offset] = item.id
             return LOOK_S
         is_busy = any(isinstance(b, AppendedPart) and b._key == self._key for b in batch)
         return _NEXT_BATCH_S if is_busy else 0.0
@@ -109,7 +109,7 @@ class AppendedPart(Landing):
             tail = Tail(os.fsencode(placed.path), placed.end, placed.ending)
             stream = _Stream(self._part.offset + item.file.size_bytes, tail)
             self._local.index.facts.set(self._key, stream)
-        return self._waiting.pop(item.id, None)
+        return self._waiting.pop((self._key, self._part.offset + item.file.size_bytes), None)
 
     def _awaits_the_part_before(self, item: Item) -> bool:
         local, after = self._local, self._part.after

@@ -107,8 +107,8 @@ class DeliveryScheduler:
         self._local = local = signer.local
         self._admission = Admission(local)
         self._open_envelope = functools.lru_cache(_OPENERS)(self._unseal)
-        # For an item, the item that waits for it. `AppendedPart` keeps this up to date.
-        self._waiting: dict[bytes, bytes] = {}
+        # The item that waits at each place in a log. `AppendedPart` keeps this up to date.
+        self._waiting: dict[tuple[str, int], bytes] = {}
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
@@ -219,6 +219,7 @@ class DeliveryScheduler:
                 file = job.file.seen_in(item, job.opener)
                 if (follower := job.landing.note_landed(file, outcome)) in self._turns:
                     self._schedule(follower, 0.0)
+                    self._turns[follower].is_behind = False
                 # As a rule, the receipt of the whole item will speak for each file in it.
                 spread = file is item or bool(turns[item.id].setback)
                 self._signer.sign(file, outcome, bool(job.opener.contents.part), spread)

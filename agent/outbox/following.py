@@ -6,6 +6,7 @@ import hashlib
 import logging
 import os
 import secrets
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import BinaryIO, NamedTuple
@@ -48,6 +49,10 @@ class _Log(Cursor):
     readings: tuple[Reading, ...] = ()
     parts: dict[bytes, Part] = field(default_factory=dict)  # the next part, by name in the inbox
     gone_at: float | None = None
+    queued: int = 0  # how many of its parts the store should have
+    checked_at: float | None = (
+        None  # the latest rebuilding of the index that it has been checked for
+    )
 
 
 class _Open(NamedTuple):
@@ -80,6 +85,8 @@ class LogFollower:
             if not (name.endswith(b".gz") and name[:-3] in survey.files):
                 families.setdefault(own, {})[name] = survey.files[name]
         self._review(families)
+        if self.logs:
+            self._count_parts()
         for own, files in families.items():
             known = self.logs.get(own, _Log(own))
             done = [r for r in known.readings if r.finished and files.get(r.name) == r.stamp]
@@ -125,6 +132,31 @@ class LogFollower:
                 self._save(name, dataclasses.replace(each, gone_at=gone_at))
             elif each.gone_at is not None and now - each.gone_at > REMEMBER_S:
                 self._save(name, None)
+
+    @property
+    def _rebuilt_at(self) -> float | None:
+        return rebuilt.at if (rebuilt := self._local.index.rebuilt) else None
+
+    def _count_parts(self) -> None:
+        """Keep each log's count of queued parts, and check it once after the index is rebuilt.
+
+        A part with no sound label is lost with the index, though the cursor may have been saved.
+        Nothing then says which lines it had, so the whole log goes again.
+        """
+        at, items = self._rebuilt_at, self._local.items
+        suspects = [name for name, each in self.logs.items() if at not in (None, each.checked_at)]
+        if not suspects and self._clock.running_s() < self._mend_at_s:
+            return
+        counts = self._steps.call(
+            lambda: Counter(i.own.cursor for i in items.values() if not i.ended)
+        )
+        for name, each in list(self.logs.items()):
+            if name in suspects and counts[_key(name)] < each.queued:
+                self._begin_anew(each)
+            elif name in suspects or counts[_key(name)] != each.queued:
+                self._save(
+                    name, dataclasses.replace(each, queued=counts[_key(name)], checked_at=at)
+                )
 
     def _follow(self, known: _Log, changed: dict[bytes, Stamp], done: list[Reading]) -> None:
         own = known.name
@@ -209,9 +241,9 @@ class LogFollower:
         rotated = file.name != own and before.goes_to == own
         is_over = file.is_closed and (rotated or quiet_s >= _LAST_LINE_S)
         data, reading = _read(file, before, is_over)
-        known = self.logs.get(own, _Log(own))
+        known = self.logs.get(own, _Log(own, checked_at=self._rebuilt_at))
         all_readings = *others, *(readings | {file.name: reading}).values()
-        after = _Log(own, all_readings, known.parts, serial=known.serial + 1)
+        after = dataclasses.replace(known, readings=all_readings, serial=known.serial + 1)
         if not data:
             if reading != before:
                 self._save(own, after)
@@ -220,8 +252,10 @@ class LogFollower:
         part = known.parts.get(reading.goes_to) or Part(secrets.token_bytes(8), 0, b"")
 
         def cursor(item_id: bytes) -> _Log:
-            following = Part(part.stream, part.offset + len(data), item_id)
-            return dataclasses.replace(after, parts=known.parts | {reading.goes_to: following})
+            following = {reading.goes_to: Part(part.stream, part.offset + len(data), item_id)}
+            return dataclasses.replace(
+                after, parts=known.parts | following, queued=known.queued + 1
+            )
 
         origin = Origin(
             file.name, file.stamp, "", part=part, start=before.offset, generation=reading.generation
@@ -245,8 +279,12 @@ class LogFollower:
         self._mend_at_s = self._clock.running_s() + _MEND_S
         homes = {r.generation: r.name for each in self.logs.values() for r in each.readings}
         for item in self._steps.call(self._parts_to_mend, homes):
-            if not (origin := item.own.origin):
-                self._begin_anew(item)
+            if not (
+                origin := item.own.origin
+            ):  # an earlier release did not say where its lines lie
+                for each in list(self.logs.values()):
+                    if any(part.stream == item.own.stream for part in each.parts.values()):
+                        self._begin_anew(each)
             elif (name := homes.get(origin.generation)) is None:
                 self._steps.call(forget_original, self._local, item.id, _LINES_GONE)
             elif name in files:
@@ -268,15 +306,12 @@ class LogFollower:
         parts = (item for item in self._local.items.values() if item.own.stream and not item.ended)
         return [i for i in parts if has_moved(i.own.origin) or wants_mending(i, room_bytes)]
 
-    def _begin_anew(self, damaged: Item) -> None:
-        """Send a damaged part's log again from its start.
-
-        A part that an earlier release queued does not say where its lines lie.
-        """
-        for name, each in list(self.logs.items()):
-            if any(part.stream == damaged.own.stream for part in each.parts.values()):
-                log.warning("%s: a stored part is damaged, so it goes anew", names.title(name))
-                self._save(name, None)
+    def _begin_anew(self, known: _Log) -> None:
+        log.warning("%s: a part is damaged or lost, so it goes anew", names.title(known.name))
+        self._save(
+            known.name, _Log(known.name, checked_at=self._rebuilt_at, serial=known.serial + 1)
+        )
+        self._due_s.pop(known.name, None)
 
 
 def _key(name: bytes) -> str:

@@ -114,8 +114,8 @@ FAULTS = {
         "5 sticks,files_down,replace",
     ),
     "log after a lost index": Fault(
-        "If the index is lost while no part of a log is queued, no label has the log's cursor, so "
-        "the log is sent again from its start.",
+        "If the index is lost and no label has a log's newest cursor, or a queued part has no "
+        "label, lines of the log are sent again.",
         signs=(Sign(_MUDDLED, "log", "lost_index"),),
         season="26 logs,sticks,lost_index",
     ),
@@ -171,6 +171,10 @@ FAULTS = {
         "A gateway that restarts forgets which receipts a phone is owed, so the return pack has "
         "only the newest.",
         40,
+    ),
+    "log behind lines that are gone": Fault(
+        "If a log's lines are deleted from a full card before they leave, the gateway holds the "
+        "later lines for 30 days."
     ),
     "sure of itself": Fault(
         "A device that expects to meet the gateway in time keeps even an urgent file from a relay "

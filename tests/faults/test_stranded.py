@@ -152,3 +152,17 @@ def test_packs_taken_in_a_row_add_up_after_a_quick_round_on_the_bench(world):
     for pack in packs:
         hand_in(gateway, pack)
     assert sum(name.endswith(".jpg") for name in world.delivered()) == 20
+
+
+@expected("log behind lines that are gone")
+def test_new_lines_do_not_wait_for_old_ones_that_were_deleted_from_a_full_card(world):
+    settings = {"outbox_follow": ("*.log",), "outbox_follow_interval_s": 0.0}
+    device = world.device("logger", outbox=world.root / "out", min_free_bytes=10**15, **settings)
+    outbox, path = device.parts.outbox(device.config.outbox), device.config.outbox / "a.log"
+    for line in (b"an old line\n", b"new\n"):
+        path.unlink(missing_ok=True), path.write_bytes(line)
+        outbox.work(device.steps)
+    make_sure(len(device.node.store.items) == 2, "each line is queued, with no copy")
+    for _ in range(3):
+        world.meet(device, world.gateway), world.wait(DAY), outbox.work(device.steps)
+    assert list(world.delivered().values()) == [b"new\n"]

@@ -1,5 +1,6 @@
 """A log's parts take the same way in as any file, so they too go in place and are healed."""
 
+import dataclasses
 import gzip
 
 import pytest
@@ -59,11 +60,60 @@ def test_forty_parts_and_the_lines_after_them_are_one_file_though_the_index_is_l
     """Field case 56."""
     log, stick = logger(outbox_follow=("*.log",)), world.root / "stick"
     assert len(parts(log, *(lines(n, n + 1) for n in range(40)))) == 40
-    log.station.node.store.close()
-    for path in log.station.folder.path.glob("store.db*"):
-        path.unlink()
-    log.station.start(), log.watch()
+    lose_index(log)
     assert len(parts(log, lines(40, 41))) == 1
     stick.mkdir()
     carry(log.station, stick), carry(world.gateway, stick)
     assert world.delivered() == {"logger/a.log": lines(0, 41)}
+
+
+def lose_index(log):
+    log.station.node.store.close()
+    for path in log.station.folder.path.glob("store.db*"):
+        path.unlink()
+    log.station.start(), log.watch()
+
+
+@pytest.mark.parametrize("lost", range(3))
+def test_a_part_that_is_lost_with_the_index_leaves_no_gap(logger, lost):
+    log = logger(outbox_follow=("*.log",))
+    log.station.node.store.payloads.path(parts(log, *THIRDS)[lost].id).write_bytes(b"")
+    lose_index(log)
+    assert WHOLE["a.log"] in log.deliver().values()
+
+
+def test_a_rebuilt_index_that_has_lost_no_part_sends_no_line_again(world, logger):
+    log = logger(outbox_follow=("*.log",))
+    parts(log, *THIRDS[:2])
+    lose_index(log)
+    log.deliver(), log.restart()
+    log.add("a.log", THIRDS[2])
+    assert log.deliver() == WHOLE
+
+
+def test_the_parts_after_one_that_went_as_a_new_item_do_not_wait(world, logger):
+    """A compressed part cannot go in place, so on a full card its lines become another item."""
+    log = logger(outbox_follow=("*.log",))
+    world.meet(log.station, world.gateway)
+    _, middle, _ = parts(log, *THIRDS)
+    log.station.node.store.payloads.path(middle.id).write_bytes(b"")
+    log.station.config = dataclasses.replace(log.station.config, min_free_bytes=FULL)
+    log.restart()
+    log.deliver(), world.wait(60)
+    assert (log.deliver(), log.station.state(middle.id)) == (WHOLE, "cancelled")
+
+
+def test_each_part_counts_as_about_to_be_delivered_as_soon_as_its_turn_comes(world, logger):
+    """A stick at the gateway waits for as long as any does, and so takes back every receipt."""
+    log, scheduler = logger(outbox_follow=("*.log",)), world.gateway.collector
+    parts(log, *THIRDS)
+    conclude, under_way = scheduler.conclude, []
+
+    def conclude_and_count(outcomes):
+        conclude(outcomes)
+        under_way.append(sum(map(scheduler.is_delivering, world.gateway.node.store.items.values())))
+
+    scheduler.conclude = conclude_and_count
+    (stick := world.root / "stick").mkdir()
+    carry(log.station, stick)
+    assert (carry(world.gateway, stick)["delivered_items"], under_way) == (3, [1, 1, 0])
