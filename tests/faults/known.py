@@ -119,6 +119,12 @@ FAULTS = {
         signs=(Sign(_MUDDLED, "log", "lost_index"),),
         season="26 logs,sticks,lost_index",
     ),
+    "log after a bad read": Fault(
+        "A log that is misread just as it is being recognised is taken for a new one, and is sent "
+        "again from its start.",
+        signs=(Sign(_MUDDLED, "log", "bad_reads"),),
+        season="169 overwrites,logs,relays,sticks,lost_sticks,revoke,bad_reads.1,bad_reads.2",
+    ),
     "log after a restore": Fault(
         "A restored gateway begins a log anew, and repeats the parts whose receipts it has lost.",
         signs=(Sign(_MUDDLED, "log", "restore"),),
