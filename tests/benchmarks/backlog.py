@@ -5,7 +5,7 @@ import os
 import sqlite3
 import time
 
-from agent.engine.limits import MAX_FILES
+from agent.storage.room import MAX_FILES
 from tests.benchmarks.files import used_s
 from tests.benchmarks.scoring import Bench
 from tests.daemons import Daemons, eventually

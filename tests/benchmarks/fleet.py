@@ -27,7 +27,7 @@ def fill(world, station, count):
         identity = world.keys.admit(f"camera-{number}", world.gateway.identity.authority)
         bulletin = Bulletin(Subject(HEALTH, identity.name), 1, content(REPORT_BYTES))
         entry = StoredBulletin(bulletin.subject, 1, signatures.sign(identity, bulletin), 0.0)
-        station.node.board._keep(entry)
+        station.node.board.keep(entry)
     station.do(station.node.board.save)
 
 
