@@ -25,6 +25,13 @@ class Logger:
         self.station.crash()
         self.watch()
 
+    def lose_index(self):
+        self.station.node.store.close()
+        for path in self.station.folder.path.glob("store.db*"):
+            path.unlink()
+        self.station.start()
+        self.watch()
+
     def add(self, name, data):
         (path := self.path / name).parent.mkdir(parents=True, exist_ok=True)
         with path.open("ab") as file:

@@ -228,3 +228,18 @@ def test_snapshots_do_not_pile_up_for_edits_of_the_last_row(logger, world):
             box.look()
         box.deliver()
     assert values_by_snapshot(world) == [[*range(5)]]
+
+
+def test_a_file_whose_copy_is_lost_with_the_index_arrives_and_its_old_pieces_go(world, logger):
+    box, relay = logger(policy="adaptive"), world.relay("relay", policy="adaptive")
+    box.add("photo", data := content(1_500_000))
+    (first,) = box.look()
+    world.meet(box.station, relay, most_bytes=500_000)
+    assert relay.carried_bytes
+    box.station.node.store.payloads.path(first.id).unlink()
+    box.lose_index()
+    assert box.deliver() == {"photo": data}
+    world.meet(relay, world.gateway)
+    assert world.gateway.state(first.id) == "carried"
+    world.wait(31 * DAY)
+    assert not any(list(each.folder.payload.iterdir()) for each in world.stations)

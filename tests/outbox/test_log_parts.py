@@ -60,32 +60,25 @@ def test_forty_parts_and_the_lines_after_them_are_one_file_though_the_index_is_l
     """Field case 56."""
     log, stick = logger(outbox_follow=("*.log",)), world.root / "stick"
     assert len(parts(log, *(lines(n, n + 1) for n in range(40)))) == 40
-    lose_index(log)
+    log.lose_index()
     assert len(parts(log, lines(40, 41))) == 1
     stick.mkdir()
     carry(log.station, stick), carry(world.gateway, stick)
     assert world.delivered() == {"logger/a.log": lines(0, 41)}
 
 
-def lose_index(log):
-    log.station.node.store.close()
-    for path in log.station.folder.path.glob("store.db*"):
-        path.unlink()
-    log.station.start(), log.watch()
-
-
 @pytest.mark.parametrize("lost", range(3))
 def test_a_part_that_is_lost_with_the_index_leaves_no_gap(logger, lost):
     log = logger(outbox_follow=("*.log",))
     log.station.node.store.payloads.path(parts(log, *THIRDS)[lost].id).write_bytes(b"")
-    lose_index(log)
+    log.lose_index()
     assert WHOLE["a.log"] in log.deliver().values()
 
 
 def test_a_rebuilt_index_that_has_lost_no_part_sends_no_line_again(world, logger):
     log = logger(outbox_follow=("*.log",))
     parts(log, *THIRDS[:2])
-    lose_index(log)
+    log.lose_index()
     log.deliver(), log.restart()
     log.add("a.log", THIRDS[2])
     assert log.deliver() == WHOLE

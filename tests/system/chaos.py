@@ -334,7 +334,9 @@ class Chaos:
 
     def _may_linger(self, file):
         """The rest of its pieces may never come, or nobody may still have its receipt."""
-        return file and (file.source in self.lost or file.excuse == GATEWAY_FORGOT)
+        return file and (
+            file.source in self.lost or file.excuse == GATEWAY_FORGOT or file.came_as_another_item
+        )
 
     def _unfinished(self, node):
         name = node.folder.path.name
@@ -363,6 +365,18 @@ class Chaos:
             if file.may_be_deleted and file.original.exists():
                 yield f"{file.original} is not deleted"
 
+    def story(self, left):
+        """What is left, and all that the nodes have logged of those files."""
+        lines = list(left)
+        for file in self.ledger.files.values():
+            words = (f"{file.path} ", *file.ids)
+            if any(word in each for word in words for each in left):
+                lines.append(f"--- {file}")
+                for node in self.nodes:
+                    said = (s for s in node.log.splitlines() if any(map(s.__contains__, file.ids)))
+                    lines += (f"{node.folder.path.name}: {each}" for each in said)
+        return "\n".join(lines)
+
     def summary(self):
         ledger, owed, reports = self.ledger, self.owed(), [n.ask("status") for n in self.nodes]
         dropped = sum((Counter(report["dropped"]) for report in reports), Counter())
@@ -389,7 +403,7 @@ def run(rig, daemons, kills, seed):
     while left := chaos.unsettled():
         if len(left) < fewest:
             fewest, progress_at = len(left), time.monotonic()
-        assert time.monotonic() - progress_at < PATIENCE_S, left[:20]
+        assert time.monotonic() - progress_at < PATIENCE_S, chaos.story(left[:20])
         time.sleep(1)
     print(chaos.summary())
     return chaos

@@ -9,7 +9,7 @@ import hashlib
 import re
 import threading
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from agent.base.errors import PackmuleError
@@ -31,6 +31,12 @@ class File:
     arrivals: int = 0
     signed: bool = False  # the gateway has been heard to call it delivered
     excuse: str = ""  # for arriving again
+    ids: set = field(default_factory=set)  # of the items that it has been sent as
+
+    @property
+    def came_as_another_item(self):
+        """Its source lost an item with its index, so nobody will finish that one."""
+        return self.excuse == SOURCE_FORGOT and self.arrivals > 0 and len(self.ids) > 1
 
 
 class Ledger:
@@ -52,6 +58,7 @@ class Ledger:
 
     def identify(self, item):
         file = self._by_id[item["id"][:8]] = self.files[f"{item['sender']}/{item['name']}"]
+        file.ids.add(item["id"][:8])
         return file
 
     def file_of(self, item_id):

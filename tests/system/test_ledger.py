@@ -100,3 +100,12 @@ def test_a_damaged_index_excuses_only_what_came_before_the_next_start(scene, bef
     else:
         with pytest.raises(AssertionError, match="came twice"):
             scene.land()
+
+
+def test_an_item_may_stay_unfinished_only_once_its_file_has_come_as_another(scene, tmp_path):
+    scene.file.original = tmp_path
+    scene.ledger.note_index_damage(scene.camera)
+    scene.land()
+    assert not scene.file.came_as_another_item
+    scene.ledger.identify(ITEM | {"id": "fedcba9876543210"})
+    assert scene.file.came_as_another_item
