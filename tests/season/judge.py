@@ -171,8 +171,8 @@ class Judge:
                 if item["arrived_bytes"]
             }
         # A revocation rightly makes a source doubt all word of the attempts before it.
-        believes = computer.config.outbox and not self._status.get(computer, {}).get("revoked")
-        for item in items if believes else ():
+        doubts = any(tags & {"revoke", "replace"} for tags in self._season.tags.values())
+        for item in items if computer.config.outbox and not doubts else ():
             attempt = item["id"], item["renewals"]  # word of an earlier one is rightly ignored
             is_unheard = item["id"] in self._news.get(stick, ()) and not item["arrived_bytes"]
             self._unheard[attempt] = self._unheard[attempt] + 1 if is_unheard else 0
