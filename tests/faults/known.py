@@ -203,6 +203,10 @@ FAULTS = {
     "closed database piles up": Fault(
         "A database that is opened for each write is queued whole after each, and none gives way."
     ),
+    "damaged double": Fault(
+        "A file goes again if its label cannot be read just after the index is lost. If the first "
+        "copy is damaged too, it stays queued for ever, as a problem, though the file has arrived."
+    ),
     "silent connections": Fault(
         "Connections to the carrier's page that say nothing use up the daemon's descriptors, and "
         "it can accept no contact.",

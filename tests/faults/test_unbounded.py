@@ -2,17 +2,20 @@
 
 import contextlib
 import dataclasses
+import errno
 import io
 import os
 import resource
 import socket
 import sqlite3
 from collections import Counter
+from unittest import mock
 
 import pytest
 
 from agent.api.client import ControlConnection
 from agent.carrier import pack, remote
+from agent.storage import label
 from tests.carrier.rounds import hand_in
 from tests.daemons import Daemons, eventually
 from tests.faults.known import expected
@@ -48,6 +51,22 @@ def test_a_few_snapshots_are_kept_and_the_newest_is_among_them(world, logger):
         world.meet(box.station, world.gateway)
     newest = max(rows(world.inbox / name) for name in world.delivered())
     assert (newest, most_bytes < 700_000) == (120, True), most_bytes
+
+
+@expected("damaged double")
+def test_a_damaged_copy_is_let_go_once_its_file_has_arrived_as_another_item(world, logger):
+    box = logger()
+    box.add("photo", data := content(300_000))
+    (first,) = box.look()
+    with box.station.node.store.payloads.path(first.id).open("r+b") as copy:
+        copy.write(b"rot")
+    with mock.patch.object(label, "read", side_effect=OSError(errno.EIO, "bad read")):
+        box.lose_index()
+        make_sure(box.look(), "the file is queued again")
+    for pause_s in (10, 10, HOUR, DAY, DAY):
+        world.wait(pause_s)
+        make_sure(box.deliver()["photo"] == data, "the file arrives")
+    assert status(box.station)["stored_bytes"] == 0
 
 
 @expected("edited database piles up")
