@@ -97,8 +97,10 @@ def test_an_edge_at_its_limit_holds_files_but_stays_in_contact_and_reports(
     eventually(lambda: limit().get("holding"))
     eventually(lambda: "mqtt_daily_limit of 66.0 MB is holding data back" in problems())
     assert "mqtt_daily_limit of 66.0 MB is holding" in succeed("status", *edge.state)
+    # What the limit let through may still be on its way, and `status` lags by a moment.
+    eventually(lambda: 2 * MB < wiretap.path.stat().st_size < limit()["used_bytes"])
     used_bytes = limit()["used_bytes"]
-    assert 2 * MB < wiretap.path.stat().st_size < used_bytes < 3.1 * MB
+    assert used_bytes < 3.1 * MB
     eventually(lambda: limit()["used_bytes"] > used_bytes)  # heartbeats count
     assert edge.sees("gateway")
 
