@@ -18,6 +18,7 @@ PACKAGES = {
     "gcc": "gcc",
     "git": "git",
     "ip": "iproute2",
+    "logrotate": "logrotate",
     "losetup": "mount",
     "make": "make",
     "mkfs.exfat": "exfatprogs",

@@ -288,5 +288,7 @@ class World:
 
 def files_in(inbox):
     """As contents by relative path."""
-    files = (p for p in inbox.rglob("*") if p.is_file() and p.name != ".keep")
+    files = (
+        p for p in inbox.rglob("*") if p.is_file() and not p.name.startswith((".keep", ".record-"))
+    )
     return {str(path.relative_to(inbox)): path.read_bytes() for path in files}

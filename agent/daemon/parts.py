@@ -6,6 +6,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from agent.carrier.desk import CarrierDesk
+from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.inbox.delivering import DeliveryDuty
 from agent.inbox.folder import Inbox
@@ -13,6 +14,7 @@ from agent.inbox.receipts import ReceiptSigner
 from agent.inbox.scheduler import DeliveryScheduler, has_delivered_to
 from agent.inbox.way_out import WayOut
 from agent.outbox.review import review
+from agent.outbox.snapshots import Snapshots
 from agent.outbox.watcher import Outbox
 from agent.sending.commands import ItemCommands
 from agent.sending.small_files import SmallFiles
@@ -32,12 +34,20 @@ class NodeParts:
             inbox = open_inbox(node, node.fleet_key, node.config.inbox or node.folder.inbox)
             self.delivering = delivery_duty(node, inbox)
         self.intake = self.delivering.scheduler if self.delivering else None
-        self.desk = CarrierDesk(node, self.intake, self.small_files.work)
+        self.desk = CarrierDesk(node, self.intake, self._prepare_for_carrier)
+        self._outbox: Outbox | None = None
 
     def outbox(self, root: Path) -> Outbox:
         node = self.node
         reviewer = functools.partial(review, node.local, self.small_files, node.healing)
-        return Outbox(self.way_in, reviewer, node.folder, root, node.machine)
+        snapshots = Snapshots(node.healing, self.commands.withdraw, node.folder, root)
+        self._outbox = Outbox(self.way_in, reviewer, snapshots, node.folder, root, node.machine)
+        return self._outbox
+
+    def _prepare_for_carrier(self, steps: Steps) -> None:
+        if self._outbox:
+            self._outbox.catch_up(steps)
+        self.small_files.work(steps)
 
 
 def open_inbox(node: Node, fleet_key: X25519PrivateKey | None, path: Path) -> Inbox:

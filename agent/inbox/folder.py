@@ -18,7 +18,7 @@ from agent.base.units import format_size
 from agent.host import disk
 from agent.host.state_folder import StateFolder
 from agent.inbox import publishing
-from agent.inbox.mark import Mark
+from agent.inbox.mark import INCOMING, Mark
 from agent.inbox.publishing import Move
 from agent.inbox.read_back import ReadBack
 from agent.security.envelope import File
@@ -44,6 +44,7 @@ class Inbox:
     ) -> None:
         """Nobody sees an `unattended` node fail to start, or can tell it to accept a folder."""
         self.path = path.expanduser().absolute()
+        self.records = self.path / INCOMING  # what must outlast the gateway's own state goes here
         self._store = folder.payload
         self._unusable = f"cannot use {self.path} as the inbox"
         self._or_accept = "" if unattended else f"; or, {_ACCEPT}"

@@ -2,19 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from agent.host import disk
 from agent.inbox.folder import Inbox
+from agent.inbox.log_ends import LogEnd
 from agent.inbox.read_back import ReadBack
 from agent.security.envelope import Contents
 from agent.storage.item import Item
+
+
+class Landed(NamedTuple):
+    """What follows from a landing."""
+
+    follower: bytes | None = None  # an item that waited for this one
+    log_end: LogEnd | None = None  # the record of a log that has grown
 
 
 class Landing:
     """A file that gets a free name of its own, as soon as it is whole.
 
     A landing is made on the engine's thread, and does not change. `wait_s` and `note_landed` are
-    for that thread; `find_again` and `place` wait for the drive, and so run beside it.
+    for that thread; the other methods wait for the drive, and so run beside it.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -47,9 +56,10 @@ class Landing:
         """
         return None
 
-    def note_landed(self, item: Item, placed: ReadBack) -> bytes | None:
-        """Record the landing, in the step that signs the receipt.
+    def first_number(self, inbox: Inbox, highest_taken: Callable[[], int]) -> int:
+        """Return the least number for the file's name, where `a.txt` is 1 and `a (2).txt` is 2."""
+        return 1
 
-        Returns the id of an item that waited for this one, if any.
-        """
-        return None
+    def note_landed(self, item: Item, placed: ReadBack) -> Landed:
+        """Record the landing, in the step that signs the receipt."""
+        return Landed()

@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from agent.base.text import is_control
 from agent.storage.names import escape, shortened
@@ -14,6 +14,7 @@ _MAX_NUMBER = 1 << 32
 _ENDS_BADLY = re.compile(r"[. ]$")
 _NOT_FOR_FAT = re.compile(rf'["*:<>?|]|{_ENDS_BADLY.pattern}')
 _NOT_ASCII = re.compile("[^ -~]")
+_NUMBER = re.compile(r".* \((\d{1,9})\)")
 _EXTENSION = re.compile(r"(?<=.)(\.tar)?\.[A-Za-z0-9]{1,10}$")
 
 
@@ -39,19 +40,31 @@ def longest(part: str) -> str:
     return _numbered(part, 1 if _ENDS_BADLY.search(part) else _MAX_NUMBER)
 
 
-def first_free(part: str, is_taken: Callable[[str], bool]) -> str:
+def first_free(part: str, is_taken: Callable[[str], bool], first: int = 1) -> str:
     """Return a name that is not taken: `a.txt`, or else `a (2).txt`, `a (3).txt` and so on.
 
-    It searches by halves, so the n-th file of one name costs about 2 log n looks.
+    It searches by halves, so the n-th file of one name costs about 2 log n looks. No number
+    below `first` is given.
     """
-    taken, free = 0, 1
+    taken, free = first - 1, first
     while is_taken(_numbered(part, free)):
         # A sender could take each power of two in turn, so past a limit the steps are random.
-        taken, free = free, 2 * free if free < _MAX_NUMBER else free + secrets.randbelow(free)
+        step = free - first + 1 if free < _MAX_NUMBER else secrets.randbelow(free)
+        taken, free = free, free + step
     while free - taken > 1:
         middle = (taken + free) // 2
         taken, free = (middle, free) if is_taken(_numbered(part, middle)) else (taken, middle)
     return _numbered(part, free)
+
+
+def highest_number(part: str, names: Iterable[str]) -> int:
+    """Return the highest number that `first_free` has given to any of these names, or 0."""
+    highest = 0
+    for name in names:
+        number = int(found[1]) if name != part and (found := _NUMBER.match(name)) else 1
+        if number > highest and _numbered(part, number) == name:
+            highest = number
+    return highest
 
 
 def _numbered(part: str, number: int, most_bytes: int = _MAX_NAME_BYTES) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.host import disk
-from agent.inbox.names import first_free, forms, longest, safe_parts
+from agent.inbox.names import first_free, forms, highest_number, longest, safe_parts
 
 # These are the errors by which file systems refuse a name. exfat-fuse and SMB say that there is no
 # such file.
@@ -22,6 +22,8 @@ class Move(NamedTuple):
     staged: Path
     sender: str
     name: str
+    # It gives the least number for the name, and can ask for the highest that is taken.
+    first_number: Callable[[Callable[[], int]], int] = lambda _: 1
 
 
 @dataclass
@@ -31,8 +33,11 @@ class Folder:
     claimed: set[str] = field(default_factory=set)
     moved: list[Path] = field(default_factory=list)
 
-    def claim(self, part: str) -> Path:
-        name = first_free(part, lambda n: n in self.claimed or _mode(self.fd, n) is not None)
+    def claim(self, part: str, move: Move) -> Path:
+        first = move.first_number(
+            lambda: highest_number(part, [*os.listdir(self.fd), *self.claimed])
+        )
+        name = first_free(part, lambda n: n in self.claimed or _mode(self.fd, n) is not None, first)
         self.claimed.add(name)
         return self.path / name
 
@@ -47,14 +52,14 @@ def publish(
     """
     results: dict[Path, Path | OSError] = {}
     with Folders(top) as folders:
-        left: dict[Path, tuple[Folder, str]] = {}
+        left: dict[Path, tuple[Folder, str, Move]] = {}
         for move in moves:
             try:
-                left[move.staged] = folders.place(move)
+                left[move.staged] = *folders.place(move), move
             except OSError as error:
                 results[move.staged] = error
         while left:
-            paths = {staged: folder.claim(part) for staged, (folder, part) in left.items()}
+            paths = {move.staged: folder.claim(part, move) for folder, part, move in left.values()}
             wanted = before(paths)
             for staged, path in paths.items():
                 try:

@@ -22,8 +22,10 @@ class MisreadError(OSError):
 class ReadBack:
     """The proof that a drive holds a file's bytes. The only way to get one is to read them."""
 
-    def __init__(self, path: Path, fd: int, file: File, start: int = 0) -> None:
-        """Read a synced file from `start` to its end, past the cache.
+    def __init__(
+        self, path: Path, fd: int, file: File, start: int = 0, is_last: bool = True
+    ) -> None:
+        """Read a synced file from `start` on, past the cache. If `is_last`, nothing may follow.
 
         Raises MisreadError unless those bytes are `file`. Each part is hashed as the next is read.
         """
@@ -34,7 +36,7 @@ class ReadBack:
         for offset in range(start, self.end, part_bytes):
             length = min(part_bytes, self.end - offset)
             content.update(disk.read_from_drive(fd, next(buffers), offset, length))
-        if (content.digest(), os.fstat(fd).st_size) != (file.sha256, self.end):
+        if content.digest() != file.sha256 or (is_last and os.fstat(fd).st_size != self.end):
             raise MisreadError(errno.EIO, "the file did not read back as it was written")
         self.ending = ending_of(fd, self.end)
 

@@ -25,9 +25,11 @@ from agent.engine.reports import problems
 from agent.host import disk
 from agent.inbox import unpacking
 from agent.inbox.admission import Admission
-from agent.inbox.appending import AppendedPart
+from agent.inbox.appending import AppendedPart, WaitingParts
 from agent.inbox.folder import Inbox
 from agent.inbox.landing import Landing
+from agent.inbox.log_ends import LogEnd
+from agent.inbox.numbering import NumberedVersion
 from agent.inbox.read_back import ReadBack
 from agent.inbox.receipts import ReceiptSigner
 from agent.inbox.unpacking import SealedFile, StoredPieces
@@ -105,10 +107,9 @@ class DeliveryScheduler:
         """Only the collector has the fleet's sealing key."""
         self._signer, self._healing, self._fleet_key, self.inbox = signer, healing, fleet_key, inbox
         self._local = local = signer.local
-        self._admission = Admission(local)
+        self.index, self._admission = local.index, Admission(local)
         self._open_envelope = functools.lru_cache(_OPENERS)(self._unseal)
-        # The item that waits at each place in a log. `AppendedPart` keeps this up to date.
-        self._waiting: dict[tuple[str, int], bytes] = {}
+        self._waiting: WaitingParts = {}  # `AppendedPart` keeps this up to date
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
@@ -200,9 +201,12 @@ class DeliveryScheduler:
             self._local.index.facts.set(_INTENT + job.id.hex(), _Intent(os.fsencode(place)))
         return [job for job, _ in wanted]
 
-    def conclude(self, outcomes: Sequence[tuple[DeliveryJob, Outcome]]) -> None:
-        """Sign a receipt for each file that was placed, and see to the items of the others."""
-        items = self._local.items
+    def conclude(self, outcomes: Sequence[tuple[DeliveryJob, Outcome]]) -> list[LogEnd]:
+        """Sign a receipt for each file that was placed, and see to the items of the others.
+
+        Returns the records of the logs that have grown.
+        """
+        items, log_ends = self._local.items, []
         turns = {job.item_id: self._turns[job.item_id] for job, _ in outcomes}
         # Note the outcomes first, since the rest of this step may fail.
         for job, outcome in outcomes:
@@ -217,7 +221,9 @@ class DeliveryScheduler:
                 self._local.index.facts.set(_INTENT + job.id.hex(), None)
             if item and isinstance(outcome, ReadBack):
                 file = job.file.seen_in(item, job.opener)
-                if (follower := job.landing.note_landed(file, outcome)) in self._turns:
+                follower, log_end = job.landing.note_landed(file, outcome)
+                log_ends += [log_end] if log_end else []
+                if follower in self._turns:
                     self._schedule(follower, 0.0)
                     self._turns[follower].is_behind = False
                 # As a rule, the receipt of the whole item will speak for each file in it.
@@ -225,6 +231,7 @@ class DeliveryScheduler:
                 self._signer.sign(file, outcome, bool(job.opener.contents.part), spread)
         for item_id, turn in turns.items():
             self._go_on(item_id, turn)
+        return log_ends
 
     def _first_due(self, now_s: float) -> Item | None:
         local = self._local
@@ -314,7 +321,10 @@ class DeliveryScheduler:
 
     def _landing(self, item: Item, contents: Contents) -> Landing:
         if contents.part:
-            return AppendedPart(contents, contents.part, item.source, self._local, self._waiting)
+            folder = self._signer.folder_of(item)
+            return AppendedPart(contents, contents.part, folder, self._local, self._waiting)
+        if contents.version:
+            return NumberedVersion(contents, contents.version, self._signer.folder_of(item))
         return Landing(contents)
 
     def _stored(self, item: Item) -> StoredPieces:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +13,7 @@ from agent.config.settings import Settings
 from agent.engine.duty import Steps
 from agent.host import disk
 from agent.host.workers import Overlapped, in_turn
+from agent.inbox import log_ends
 from agent.inbox.folder import require_room
 from agent.inbox.publishing import Move, publish
 from agent.inbox.read_back import MisreadError, ReadBack
@@ -35,6 +37,7 @@ class WayOut:
         self._scheduler, self._inbox = scheduler, scheduler.inbox
         self._settings, self._overlapped = settings, overlapped
         self.begun: Path | None = None  # the staged file of an item that is still arriving
+        self._caught_up_with: int | None = None  # the opening of the index that knows the inbox
 
     def deliver(self, steps: Steps, jobs: Sequence[DeliveryJob]) -> None:
         """Stage each unpacked file, read it back, place it, and have its receipt signed.
@@ -87,7 +90,8 @@ class WayOut:
                 inbox.discard(path)
         if any(isinstance(outcome, OSError) for outcome in outcomes.values()):
             self.look(steps)  # if the whole inbox is in trouble, no file is to be blamed
-        steps.call(self._scheduler.conclude, [(j, outcomes.get(j.id, _CANCELLED)) for j in jobs])
+        ended = [(job, outcomes.get(job.id, _CANCELLED)) for job in jobs]
+        log_ends.write_copies(inbox, steps.call(self._scheduler.conclude, ended))
 
     def look(self, steps: Steps) -> None:
         """Tell the scheduler what keeps files out of the inbox, if anything.
@@ -95,7 +99,12 @@ class WayOut:
         Any thread but the engine's may call this.
         """
         with self._inbox.lock:
-            if (trouble := self._inbox.look()) != self._scheduler.trouble:
+            trouble, openings = self._inbox.look(), self._scheduler.index.openings
+            if not trouble and openings != self._caught_up_with:
+                index, copies = self._scheduler.index, log_ends.read_copies(self._inbox)
+                steps.call(lambda: log_ends.catch_up(index.facts, copies))
+                self._caught_up_with = openings
+            if trouble != self._scheduler.trouble:
                 steps.call(self._scheduler.note_inbox, trouble)
 
     def stage_early(self, steps: Steps, job: DeliveryJob | None) -> bool:
@@ -165,7 +174,11 @@ class WayOut:
             wanted = self._intend(steps, [(by_path[path], to) for path, to in places.items()])
             return {staged[job.id].path for job in wanted}
 
-        moves = [Move(path, job.folder, job.landing.name) for path, job in by_path.items()]
+        def move(path: Path, job: DeliveryJob) -> Move:
+            first_number = functools.partial(job.landing.first_number, self._inbox)
+            return Move(path, job.folder, job.landing.name, first_number)
+
+        moves = list(itertools.starmap(move, by_path.items()))
         for path, place in publish(self._inbox.path, moves, intend).items():
             file_id = by_path[path].id
             yield file_id, staged[file_id].renamed(place) if isinstance(place, Path) else place

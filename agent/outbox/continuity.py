@@ -1,8 +1,9 @@
 """Whether a database's new snapshot continues the one before, so that the older can give way.
 
 The older snapshot is sealed, so it is known only by an *outline*: sums of its rows' checksums. The
-new one continues it if it has every one of those rows, unchanged. Two kinds of edit are let pass,
-since many loggers make them all the time: of a table's last row, and of a small table of state.
+new one continues it if it has every one of those rows, unchanged. Three kinds of edit are let pass,
+since many loggers make them all the time: of a table's last row, of a small table of state, and of
+*flags*. Those are columns with few values, or with some missing, beside one that tells rows apart.
 
 When an older snapshot is kept, the rows that it has are *covered*, and later snapshots need not be
 kept for those. So a logger that prunes its oldest rows as it goes does not fill the store.
@@ -21,6 +22,7 @@ import msgpack
 
 _OLDEST_ROWS = 256  # up to this many can be pruned between two snapshots, and the rest stay covered
 _STATE_ROWS = 16
+_FLAG_VALUES = 16
 _MODULUS = 1 << 64
 # The tables in which FTS and R-tree keep their indexes, and which they rewrite.
 _INDEX = re.compile("_(data|idx|docsize|segments|segdir|stat|node|parent|rowid)")
@@ -41,6 +43,7 @@ class _Outline(NamedTuple):
     last_values: tuple[int, ...]  # the checksum of each value in the last row
     # For a small table, the checksum of each column whose texts are all distinct.
     names: tuple[int, ...]
+    flags: tuple[str, ...] = ()  # the columns that are left out of every checksum
 
 
 class Comparison(NamedTuple):
@@ -56,13 +59,19 @@ def compare(snapshot: Path, earlier_outline: bytes) -> Comparison:
     packed = msgpack.unpackb(earlier_outline, use_list=False) if earlier_outline else {}
     earlier = {name: _Outline(*fields) for name, fields in packed.items()}
     most_rows = max((outline.rows for outline in earlier.values()), default=0)
+    uri = f"{snapshot.absolute().as_uri()}?immutable=1"  # it takes no lock, and makes no log
     try:
-        with contextlib.closing(sqlite3.connect(snapshot)) as db:
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as db:
             db.text_factory = lambda text: text.decode(errors="backslashreplace")
             tables = {name: _Table(db, name, earlier.get(name)) for name in _table_names(db)}
             continues = bool(earlier_outline) and all(
                 name in tables and tables[name].continues(most_rows) for name in earlier
             )
+            for name, table in tables.items():
+                # Sums can be compared only if they are of the same columns, so those rarely change.
+                is_free = name in earlier and (not continues or earlier[name].rows <= _STATE_ROWS)
+                if is_free and table.flags != table.find_flags():
+                    tables[name] = _Table(db, name, None)
             outlines = {name: table.outline(not continues) for name, table in tables.items()}
             return Comparison(continues, msgpack.packb(outlines))
     except sqlite3.Error:
@@ -90,9 +99,13 @@ class _Table:
 
     def __init__(self, db: sqlite3.Connection, name: str, earlier: _Outline | None) -> None:
         self._db, self._name = db, _quoted(name)
-        self._earlier = earlier = earlier or _Outline(0, None, 0, None, 0, (), None, (), ())
         query = "SELECT name, pk FROM pragma_table_info(?) ORDER BY pk"
-        key = [_quoted(column) for column, place in db.execute(query, (name,)) if place]
+        columns = {_quoted(column): place for column, place in db.execute(query, (name,))}
+        key = [column for column, place in columns.items() if place]
+        self._values = [column for column, place in columns.items() if not place]
+        self.flags = earlier.flags if earlier else self.find_flags()
+        self._columns = ", ".join(column for column in columns if column not in self.flags) or "0"
+        self._earlier = earlier = earlier or _Outline(0, None, 0, None, 0, (), None, (), ())
         # This fails if the table is WITHOUT ROWID.
         with contextlib.suppress(sqlite3.OperationalError):
             db.execute(f"SELECT _rowid_ FROM {self._name} LIMIT 0")
@@ -104,6 +117,18 @@ class _Table:
         self._covered_sum = self._sum(("<=", covered)) if covered else 0
         self._uncovered_sum = self._sum((">", covered), ("<=", body)) if body else 0
         self._later_sum = self._sum((">", body or covered))
+
+    def find_flags(self) -> tuple[str, ...]:
+        def is_flag(column: str) -> bool:
+            some = f"SELECT DISTINCT {column} FROM {self._name} LIMIT {_FLAG_VALUES + 1}"
+            missing = f"SELECT 1 FROM {self._name} WHERE {column} IS NULL"
+            query = (
+                f"SELECT (SELECT count(*) FROM ({some})) <= {_FLAG_VALUES} OR EXISTS ({missing})"
+            )
+            return bool(self._db.execute(query).fetchone()[0])
+
+        flags = tuple(filter(is_flag, self._values))
+        return flags if len(flags) < len(self._values) else ()
 
     def continues(self, most_rows: int) -> bool:
         """Say whether the table still has its earlier rows, but for the edits that are let pass.
@@ -137,6 +162,7 @@ class _Table:
             last and last[:width],
             self._value_checksums(last) if last else (),
             self._names(),
+            self.flags,
         )
 
     def _was_only_pruned(self, sum_before: int, sum_now: int) -> bool:
@@ -177,7 +203,8 @@ class _Table:
         marks = ", ".join("?" * len(self._key))
         where = " AND ".join(f"({key}) {sign} ({marks})" for sign, _ in keys)
         order = ", ".join(f"{column} {'DESC' if descending else 'ASC'}" for column in self._key)
-        query = f"SELECT {key}, * FROM {self._name} WHERE {where or 1} ORDER BY {order}"
+        query = f"SELECT {key}, {self._columns} FROM {self._name}"
+        query += f" WHERE {where or 1} ORDER BY {order}"
         return self._db.execute(query, [value for _, each in keys for value in each])
 
 

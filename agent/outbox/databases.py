@@ -2,9 +2,8 @@
 
 import contextlib
 import os
-import shutil
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,12 +18,20 @@ _SIDES = (*folder.DATABASE_LOGS, b"-shm")
 _USUAL_ENDINGS = (b".db", b".db3", b".sqlite", b".sqlite3")
 _WAL_FLAG_AT = 18
 _NAMES_ANOTHER_JOURNAL = bytes.fromhex("d9d505f920a163d7")  # these bytes end such a journal
+_WAL_HEADER_BYTES = 32  # these change whenever the log begins anew
 _PATIENCE_S = 5.0
+_PASSES = 20
+_COPY_BYTES = 1 << 20
+_NEVER_STILL = Problem(
+    "outbox",
+    "its writer keeps the database locked, and changes it faster than it can be copied",
+    "it is tried again: if that lasts, have the writer use WAL mode",
+)
 
 
 def is_database(root: Path, name: bytes) -> bool:
     with contextlib.suppress(OSError), folder.reading(root, name) as file:
-        return _has_header(file)
+        return has_header(file)
     return False
 
 
@@ -37,7 +44,7 @@ def may_be_database(name: bytes, file: BinaryIO) -> bool:
 
     An encrypted database has no header, so its name must do.
     """
-    return name.lower().endswith(_USUAL_ENDINGS) or _has_header(file)
+    return name.lower().endswith(_USUAL_ENDINGS) or has_header(file)
 
 
 def is_side_file(root: Path, name: bytes) -> bool:
@@ -73,7 +80,7 @@ def is_in_use(root: Path, name: bytes) -> bool:
     return False
 
 
-def _has_header(file: BinaryIO) -> bool:
+def has_header(file: BinaryIO) -> bool:
     return os.pread(file.fileno(), len(_MAGIC), 0) == _MAGIC
 
 
@@ -114,47 +121,28 @@ def stamp(name: bytes, files: Mapping[bytes, Stamp]) -> Stamp:
     )
 
 
-@contextlib.contextmanager
-def scratch(payload: Path) -> Iterator[Path]:
-    """Give a temporary path for a snapshot. What a crash leaves is cleared with other strays."""
-    path = payload / f"snapshot-{os.urandom(8).hex()}"
-    try:
-        yield path
-    finally:
-        for ending in (b"", *_SIDES):
-            Path(f"{path}{ending.decode()}").unlink(missing_ok=True)
-
-
 def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool) -> bool:
     """Copy a database to `target`. Returns False if it changed at a bad moment.
 
     The database's own files are never written. One that is `at_rest` is copied as it lies, and
     recovered as after a crash. So its writer need not wait, and may have been killed. SQLite makes
-    the copy of any other.
+    the copy of any other, unless the writer keeps it out.
     """
     try:
-        with contextlib.ExitStack() as stack:
-            files = {b"": stack.enter_context(folder.reading_own(root, name, private))}
-            # Take the stamp before looking for the logs, or a transaction could begin in between.
-            before = Stamp.of(os.fstat(files[b""].fileno()))
-            for ending in folder.DATABASE_LOGS:
-                with contextlib.suppress(FileNotFoundError):
-                    reading = folder.reading_own(root, name + ending, private)
-                    files[ending] = stack.enter_context(reading)
+        with folder.reading_own(root, name, private) as file:
             # With no log, a reader would make one as its own, and the writer could then not use it.
-            is_wal = os.pread(files[b""].fileno(), 1, _WAL_FLAG_AT) == b"\2"
-            lacks_log = is_wal and b"-wal" not in files
-            if not (at_rest or lacks_log):
-                stack.close()  # closing any descriptor later would drop SQLite's locks
-                _back_up(root.resolve() / os.fsdecode(name), target)
-            else:
-                stamps = {end: Stamp.of(os.fstat(file.fileno())) for end, file in files.items()}
-                stamps[b""] = before
-                for ending, file in files.items():
-                    with open(f"{target}{ending.decode()}", "wb") as copy:
-                        shutil.copyfileobj(file, copy)
-                if not all(stamps[end].fits(files[end]) for end in files):
-                    return False
+            is_wal = os.pread(file.fileno(), 1, _WAL_FLAG_AT) == b"\2"
+            lacks_log = is_wal and not _exists(root, name + b"-wal")
+        # SQLite would read a log that is a link. Closing one later would drop SQLite's locks.
+        for log in (name + ending for ending in folder.DATABASE_LOGS):
+            with contextlib.suppress(FileNotFoundError), folder.reading_own(root, log, private):
+                pass
+        path = root.resolve() / os.fsdecode(name)
+        is_copied = not (at_rest or lacks_log) and _back_up(path, target)
+        if not (is_copied or _copy_as_it_lies(root, name, target, private)):
+            if at_rest or lacks_log:
+                return False
+            raise PackmuleError.of(_NEVER_STILL)
         _make_whole(target)
     except sqlite3.Error as error:
         cause = f"cannot take a snapshot of the database: {error}"
@@ -163,7 +151,51 @@ def snapshot(root: Path, name: bytes, target: Path, private: Path, at_rest: bool
     return True
 
 
-def _back_up(path: Path, target: Path) -> None:
+def _copy_as_it_lies(root: Path, name: bytes, target: Path, private: Path) -> bool:
+    """Copy a database and its logs, until they are found unchanged. Says whether they ever were.
+
+    The copies are then what a crash would have left at some moment between the last two passes. A
+    write-ahead log may go on growing meanwhile, since its checksums end it at a whole transaction.
+    """
+    began_with = None
+    for _ in range(_PASSES):
+        has_changed, wal_header = False, b""
+        for ending in (b"", *folder.DATABASE_LOGS):
+            copy = Path(f"{target}{ending.decode()}")
+            try:
+                with folder.reading_own(root, name + ending, private) as file:
+                    differed = _bring_up_to_date(copy, file)
+                    if ending == b"-wal":
+                        differed, wal_header = False, os.pread(file.fileno(), _WAL_HEADER_BYTES, 0)
+            except FileNotFoundError:
+                if not ending:
+                    raise
+                differed = copy.exists()
+                copy.unlink(missing_ok=True)
+            has_changed |= differed
+        if not has_changed and wal_header == began_with:
+            return True
+        began_with = wal_header
+    return False
+
+
+def _bring_up_to_date(copy: Path, file: BinaryIO) -> bool:
+    """Make the copy like the file, and say whether it differed."""
+    differed, offset = not copy.exists(), 0
+    with copy.open("w+b" if differed else "r+b") as target:
+        while chunk := file.read(_COPY_BYTES):
+            if target.read(len(chunk)) != chunk:
+                differed = True
+                target.seek(offset)
+                target.write(chunk)
+            offset += len(chunk)
+        differed |= bool(target.read(1))
+        target.truncate(offset)
+    return differed
+
+
+def _back_up(path: Path, target: Path) -> bool:
+    """Have SQLite make the copy. Returns False if the writer keeps its lock."""
     uri = f"{path.as_uri()}?mode=ro&readonly_shm=1"
     with (
         contextlib.closing(sqlite3.connect(uri, timeout=_PATIENCE_S, uri=True)) as source,
@@ -172,11 +204,18 @@ def _back_up(path: Path, target: Path) -> None:
         source.text_factory = os.fsdecode
         source.execute("BEGIN")
         # This read takes the lock, for which `backup` would wait for ever.
-        source.execute("PRAGMA schema_version").fetchone()
+        try:
+            source.execute("PRAGMA schema_version").fetchone()
+        except sqlite3.OperationalError as error:
+            # A writer that locks the database for good makes no index for its log either.
+            if error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_CANTOPEN):
+                return False
+            raise
         if source.execute("PRAGMA database_list").fetchone()[2] != str(path):
             raise sqlite3.DatabaseError("a link has taken its place")
         copy.execute("PRAGMA synchronous = OFF")
         source.backup(copy)
+    return True
 
 
 def _make_whole(path: Path) -> None:

@@ -10,24 +10,19 @@ import re
 import secrets
 import stat
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from agent.base.errors import PackmuleError, reason
+from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
 from agent.host import disk, open_files
-from agent.outbox import patterns
 from agent.storage.index.sent import Stamp
 
-_UNFINISHED = (b".tmp", b".part", b".partial", b".crdownload", b"~")
-_LEFT_BY_WINDOWS = b"$recycle.bin", b"recycler", b"system volume information", b"thumbs.db"
-_LEFT_BY_SYSTEMS = b"lost+found", b"desktop.ini", *_LEFT_BY_WINDOWS
 DATABASE_LOGS = (b"-wal", b"-journal")
 _ASIDE = re.compile(rb"\.packmule-([0-9a-f]{16})(?:-(.+))?", re.DOTALL)
 _NAME_ROOM_BYTES = 228  # what the prefix of `_ASIDE` leaves of a name's 255 bytes
-_SPECIAL = Problem("outbox", "it is a link or a special file, so it is skipped", "copy it instead")
+SPECIAL = Problem("outbox", "it is a link or a special file, so it is skipped", "copy it instead")
 _BORROWED = Problem(
     "outbox",
     "it is a hard link to a file that not all who can write in its folder may read, so it is "
@@ -35,52 +30,6 @@ _BORROWED = Problem(
     "copy it instead",
 )
 CHECK_ACCESS = "check its drive, and its permissions for the daemon's user"
-
-
-@dataclass
-class Listing:
-    """What a scan found. Names are paths within the outbox, as the file system has them."""
-
-    files: dict[bytes, Stamp] = field(default_factory=dict)
-    problems: dict[bytes, Problem] = field(default_factory=dict)
-
-
-def scan(
-    root: Path, exclude: Sequence[str] = (), lists: Callable[[bytes, Stamp], bool] = lambda *_: True
-) -> Listing:
-    listing, folders = Listing(), [b""]
-    while folders:
-        folder = folders.pop()
-        try:
-            with disk.opened_below(root, folder, os.O_DIRECTORY) as fd, os.scandir(fd) as entries:
-                for entry in entries:
-                    own = os.fsencode(entry.name)
-                    if left := _ASIDE.fullmatch(own):  # a crash in `delete` left it
-                        with contextlib.suppress(OSError):
-                            _put_back(fd, own, left[2] or left[1])
-                    name = folder + b"/" + own if folder else own
-                    # To exclude a database's log must not hide the database's changes.
-                    is_log = own.endswith(DATABASE_LOGS)
-                    if _is_skipped(own) or (not is_log and patterns.matches(exclude, name)):
-                        continue
-                    with contextlib.suppress(FileNotFoundError):
-                        status = entry.stat(follow_symlinks=False)
-                        if stat.S_ISDIR(status.st_mode):
-                            folders.append(name)
-                        elif stat.S_ISREG(status.st_mode):
-                            if lists(name, stamp := Stamp.of(status)):
-                                listing.files[name] = stamp
-                        else:
-                            listing.problems[name] = _SPECIAL
-        except OSError as error:
-            cause = f"cannot read the folder: {reason(error)}"
-            listing.problems[folder] = Problem("outbox", cause, CHECK_ACCESS)
-    return listing
-
-
-def _is_skipped(own: bytes) -> bool:
-    lower = own.lower()
-    return own.startswith(b".") or lower in _LEFT_BY_SYSTEMS or lower.endswith(_UNFINISHED)
 
 
 @contextlib.contextmanager
@@ -94,7 +43,7 @@ def reading_own(root: Path, name: bytes, private: Path) -> Iterator[BinaryIO]:
     """Open a file for reading, but refuse one that is not plain, or that `is_borrowed`."""
     with reading(root, name) as file:
         if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
-            raise PackmuleError.of(_SPECIAL)
+            raise PackmuleError.of(SPECIAL)
         if is_borrowed(root, name, file, private):
             raise PackmuleError.of(_BORROWED)
         yield file
@@ -154,6 +103,13 @@ def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
             return True
         _put_back(fd, aside, own)
     return False
+
+
+def put_back_if_aside(fd: int, own: bytes) -> None:
+    """Restore this entry of a folder, if it is a file that a crash in `delete` left aside."""
+    if left := _ASIDE.fullmatch(own):
+        with contextlib.suppress(OSError):
+            _put_back(fd, own, left[2] or left[1])
 
 
 def _put_back(fd: int, aside: bytes, own: bytes) -> None:

@@ -43,7 +43,7 @@ def review(
         fate = Fate.UNDER_WAY if item else _fate(local.index, name, sent)
         if item is None or item.ended:
             pass
-        elif name not in present and item.in_place:
+        elif name not in present and item.in_place and not sent.snapshot:
             healing.doubt(item, item.pieces.held)
             found.missing.append(item.id)
         elif present.get(name) != sent.stamp or not wants_mending(item, room_bytes):

@@ -12,11 +12,11 @@ from typing import BinaryIO, NamedTuple
 from agent.base.problems import Problem
 from agent.engine.clock import Clock
 from agent.host import open_files
-from agent.outbox import databases
+from agent.outbox import databases, leftovers
 from agent.storage.index.sent import Stamp
 
 # A database is spared this long: a logger that opens it for each write would fail for good without
-# it.
+# it. So is a file with an unfinished name, to which its writer may come back.
 _DATABASE_S = 7 * 86400.0
 _MAYBE_OPEN_S = 86400.0
 _LOOK_AGAIN_S = 3600.0
@@ -58,7 +58,7 @@ class SparedFiles:
         wait_s, may_be_open = 0.0, False
         if databases.has_side_file_or_is_one(self._root, name):
             wait_s = math.inf
-        elif databases.may_be_database(name, file):
+        elif leftovers.is_unfinished(name) or databases.may_be_database(name, file):
             wait_s = _DATABASE_S
         elif may_be_open := open_files.is_being_written(file) is None:
             wait_s = _MAYBE_OPEN_S

@@ -16,7 +16,7 @@ FROM_FILES = 5000  # with fewer files, all records stay in memory, and can refil
 
 
 def settled_fates(config: Config) -> tuple[str, ...]:
-    return (Fate.DELIVERED,) if config.outbox_delete else (Fate.DELIVERED, Fate.ENDED)
+    return Fate.DELIVERED, Fate.IN_A_LOG, *([] if config.outbox_delete else [Fate.ENDED])
 
 
 class UnchangedFiles:
@@ -54,11 +54,11 @@ class UnchangedFiles:
             self._seen[place] = 1
         return found
 
-    def recall(self, names: Iterable[bytes]) -> dict[bytes, Sent]:
-        """Return the records of these scanned files, and wake those whose files the scan missed."""
+    def recall(self, names: Iterable[bytes], is_whole: bool) -> dict[bytes, Sent]:
+        """Return the records of these files, and wake those whose files a whole scan missed."""
         sent, now = self._local.index.sent, self._local.now()
         missed = (mark for mark, seen in zip(self._marks, self._seen, strict=True) if not seen)
-        if 0 in self._seen or sent.is_due_to_wake(now):
+        if is_whole and (0 in self._seen or sent.is_due_to_wake(now)):
             sent.wake(itertools.islice(missed, MOST_AWAKE), now)
         return {name: record for name in names if (record := sent.get(name))}
 
@@ -71,9 +71,10 @@ class UnchangedFiles:
             is_packed = carrier is not None and carrier.id != sent.item and carrier.is_whole
             if sent.snapshot or not (sent.fate in settled or is_packed):
                 continue
+            stays = is_packed or sent.fate == Fate.IN_A_LOG or not local.config.outbox_delete
             if sent.gone_at is not None and name not in files:
                 marks[name] = -max(math.ceil(sent.gone_at + REMEMBER_S) + 1, 1)
-            elif files.get(name) == sent.stamp and (is_packed or not local.config.outbox_delete):
+            elif files.get(name) == sent.stamp and stays:
                 marks[name] = self._mark(name, sent.stamp)
         self.is_in_use = True
         if marks:

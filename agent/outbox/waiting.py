@@ -1,6 +1,7 @@
 """The outbox's files that are not to go just yet: until when, and why."""
 
 import contextlib
+import enum
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ from agent.engine.clock import Clock
 from agent.outbox import folder
 from agent.storage.index.sent import Stamp
 
-REMEMBER_S = 90 * 86400.0  # how long a file that has gone is remembered
+# A file that has gone is remembered this long: its drive may be plugged in at the next round.
+REMEMBER_S = 400 * 86400.0
 _RETRY_S = 10.0
 _RESTLESS = 3  # a file is restless once it has kept changing for this many settling times
 _FOLLOW = "to send it as it grows, name it in `outbox_follow`"
@@ -20,6 +22,14 @@ STILL_OPEN = Problem(
     "outbox", "a program still has it open for writing", f"it goes once closed; {_FOLLOW}"
 )
 _CHANGING = Problem("outbox", "it keeps changing", f"it goes once it rests; {_FOLLOW}")
+
+
+class Haste(enum.Enum):
+    """Why a log or a busy database does not wait out its interval."""
+
+    NONE = enum.auto()
+    CONTACT = enum.auto()  # a peer has just come
+    CARRIER = enum.auto()  # a stick or a phone is about to be given its pack
 
 
 @dataclass
@@ -47,6 +57,9 @@ class WaitingFiles:
 
     def __contains__(self, name: bytes) -> bool:
         return name in self._entries
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._entries)
 
     def keep(self, files: Mapping[bytes, Stamp]) -> None:
         self._entries = {name: entry for name, entry in self._entries.items() if name in files}
@@ -78,12 +91,16 @@ class WaitingFiles:
         entry, settle_s = self._entries[name], self._settings.current.outbox_settle_s
         return entry.changed_s - entry.first_seen_s >= _RESTLESS * settle_s
 
+    def is_held(self, name: bytes) -> bool:
+        return name in self._entries and self._entries[name].problem is not None
+
     def may_try(self, name: bytes) -> bool:
         return name not in self._entries or self._entries[name].retry_s <= self._clock.running_s()
 
     def defer(self, name: bytes, until_s: float) -> None:
         """Say when a log is next worth a look."""
-        self._entries[name].turn_s = until_s
+        if entry := self._entries.get(name):
+            entry.turn_s = until_s
 
     def due_in_s(self) -> float:
         """Return the seconds until a file has settled, has its turn, or is to be tried again.
@@ -93,6 +110,14 @@ class WaitingFiles:
         settle_s = self._settings.current.outbox_settle_s
         times_s = (max(e.changed_s + settle_s, e.retry_s, e.turn_s) for e in self._entries.values())
         return min(times_s, default=math.inf) - self._clock.running_s()
+
+    def settled_in_s(self) -> float:
+        """Return the seconds until all files that are now settling have, if none changes again."""
+        unheld = (name for name, entry in self._entries.items() if not entry.problem)
+        quiet_s = min(
+            (self.quiet_s(n) for n in unheld if not self.is_restless(n)), default=math.inf
+        )
+        return self._settings.current.outbox_settle_s - quiet_s
 
     @property
     def settling(self) -> int:
@@ -116,12 +141,14 @@ class WaitingFiles:
         """Catch a failure in the block, and make these files wait with it as their problem."""
         try:
             yield
-            return
         except FileNotFoundError:
-            return
-        except OSError as error:
-            problem = Problem("outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS)
-        except PackmuleError as error:
-            problem = error.problem("outbox", "it is tried again: if that lasts, remove it")
-        for name, stamp in files:
-            self.hold(name, stamp, problem)
+            pass
+        except (OSError, PackmuleError) as error:
+            for name, stamp in files:
+                self.hold(name, stamp, problem_of(verb, error))
+
+
+def problem_of(verb: str, error: OSError | PackmuleError) -> Problem:
+    if isinstance(error, OSError):
+        return Problem("outbox", f"cannot {verb} it: {reason(error)}", folder.CHECK_ACCESS)
+    return error.problem("outbox", "it is tried again: if that lasts, remove it")

@@ -6,7 +6,8 @@ import dataclasses
 import functools
 import itertools
 import logging
-import os
+import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -15,15 +16,19 @@ from typing import BinaryIO
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
 from agent.engine.duty import Host, Steps
+from agent.engine.local_items import LocalItems
 from agent.host import disk, open_files
 from agent.host.state_folder import StateFolder
-from agent.outbox import continuity, databases, folder, unchanged
-from agent.outbox.following import LogFollower
+from agent.outbox import databases, folder, unchanged
+from agent.outbox.idleness import Idleness
+from agent.outbox.leftovers import Leftovers
+from agent.outbox.logs.following import LogFollower
 from agent.outbox.review import Review
+from agent.outbox.snapshots import Snapshots
 from agent.outbox.sparing import SparedFiles
 from agent.outbox.survey import Survey, Surveyor
-from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, WaitingFiles
-from agent.sending.files import CHANGED, DatabaseSnapshot, OutboxFile, forget_original
+from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Haste, WaitingFiles
+from agent.sending.files import CHANGED, OutboxFile, forget_original
 from agent.sending.source import Order
 from agent.sending.way_in import WayIn
 from agent.storage import batches
@@ -33,11 +38,10 @@ from agent.storage.names import as_text
 _POLL_S = 1.0
 _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core
 _BUSY_SHARE = 10  # while files settle, scans may take a tenth of a core
+_CATCH_UP_S = 30.0  # how long a carrier is kept waiting for the outbox
+_TIME_ZONE_NS = 900 * 10**9  # any two time zones are a multiple of this apart
 _SHOWN_PROBLEMS = 20
 _GONE = "its file left the outbox before it was sent, and there had been no room for a copy"
-_NO_ROOM = Problem(
-    "outbox", "the disk has no room for a snapshot of the database", "free some space"
-)
 
 Reviewer = Callable[[Mapping[bytes, Sent], Mapping[bytes, Stamp]], Review]
 
@@ -47,31 +51,39 @@ log = logging.getLogger(__name__)
 class Outbox:
     """The duty of sending a folder's files, and of deleting them on their receipts if so set.
 
-    It runs beside the engine, and changes the store only through steps.
+    It runs beside the engine, and changes the store only through steps. A carrier's thread may
+    take a look too, so a lock lets one look run at a time.
     """
 
     def __init__(
-        self, way_in: WayIn, reviewer: Reviewer, state: StateFolder, root: Path, machine: Host
+        self,
+        way_in: WayIn,
+        reviewer: Reviewer,
+        snapshots: Snapshots,
+        state: StateFolder,
+        root: Path,
+        machine: Host,
     ) -> None:
         real_root = root.resolve()
         if state.path.resolve().is_relative_to(real_root) or real_root == state.payload.resolve():
             raise PackmuleError(f"the outbox {root} holds the node's own files: pick another")
-        with contextlib.suppress(OSError):  # its disk may come later; the scan says what is wrong
-            root.mkdir(exist_ok=True)
         self._way_in, self._reviewer, self._machine = way_in, reviewer, machine
-        self._state, self._root = state, root
+        self._snapshots, self._state, self._root = snapshots, state, root
         self._local = local = way_in.local
         self._index, self._clock = local.index, local.clock
         self._sent, self._openings = self._index.sent.awake(), self._index.openings
+        self._idleness, self._leftovers = Idleness(local, root), Leftovers(local)
         self._unchanged = unchanged.UnchangedFiles(local)
         self._reviewed = Review()
         self._waiting = WaitingFiles(local.clock, local.settings)
         self._spared = SparedFiles(root, local.clock)
-        self._surveyor = Surveyor(root, self._waiting, self._unchanged)
-        self._follower = LogFollower(way_in, self._reading, self._waiting)
-        self._snapshot_due_s: dict[bytes, float] = {}
+        self._surveyor = Surveyor(root, self._waiting, self._unchanged, self._leftovers)
+        self._follower = LogFollower(way_in, state.path, self._reading, self._waiting)
+        self._snapshot_at_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
-        self._scan_cost_s = 0.0
+        self._scan_cost_s = self._whole_look_at_s = 0.0
+        self._looking = threading.Lock()
+        self._haste, self._haste_since_s = Haste.NONE, 0.0
 
     @property
     def poll_s(self) -> float:
@@ -86,20 +98,59 @@ class Outbox:
         log.info("sending what is put in %s", self._root)
 
     def work(self, steps: Steps) -> float:
-        self._steps = steps
-        try:
-            self._load()
-            listing = self._scan()
-            try:
-                self._work_through(listing)
-            finally:
-                self._show(self._spared.problems() | listing.problems | self._waiting.problems())
-            was_full = len(self._sent) >= MOST_AWAKE
-            if (self._rest(listing) and was_full) or listing.has_more:
-                return _POLL_S / 2  # more files are waiting for their turn
-        except PackmuleError:  # the engine has logged it
+        with self._looking:
+            self._steps, self._haste = steps, Haste.NONE
+            with contextlib.suppress(PackmuleError):  # the engine has logged it
+                if self._follower.logs or self._snapshot_at_s:
+                    self._note_contacts()
+                return self._look()
             return self.poll_s
-        return max(min(self._waiting.due_in_s(), self._spared.due_in_s()), self.poll_s)
+
+    def catch_up(self, steps: Steps) -> None:
+        """Take in all that is ready, since a carrier is waiting and may not be back for months.
+
+        That includes the files that have yet to settle, as all have just after waking. This runs on
+        the carrier's thread. It gives up after a while, so that a backlog does not keep the ranger.
+        """
+        since_s = self._clock.running_s()
+        for is_last in (False, True):
+            while not self._looking.acquire(blocking=False):
+                if self._clock.running_s() - since_s > _CATCH_UP_S:
+                    return
+                steps.pause(_POLL_S / 10)
+            try:
+                self._steps, self._haste, self._haste_since_s = steps, Haste.CARRIER, since_s
+                with contextlib.suppress(PackmuleError):
+                    self._look()
+                wait_s = min(self._waiting.settled_in_s(), _CATCH_UP_S)
+            finally:
+                self._looking.release()
+            if is_last or wait_s <= 0:
+                return
+            steps.pause(wait_s)
+
+    def _note_contacts(self) -> None:
+        """Hurry for one interval from the start of a contact, since most are over by then."""
+        age_s = self._steps.call(_age_of_newest_contact_s, self._local)
+        if age_s < self._local.config.outbox_follow_interval_s:
+            self._haste, self._haste_since_s = Haste.CONTACT, self._clock.running_s() - age_s
+
+    def _look(self) -> float:
+        """Scan the outbox and do what is due. Returns the seconds until more is."""
+        self._load()
+        listing, found = self._scan(), dict[bytes, Problem]()
+        try:
+            self._work_through(listing)
+            found = self._idleness.look(self._steps, listing)
+        finally:
+            for part in (self._leftovers, self._spared, self._follower):
+                found |= part.problems()
+            self._show(found | listing.problems | self._waiting.problems())
+        was_full = len(self._sent) >= MOST_AWAKE
+        if (self._rest(listing) and was_full) or listing.has_more or listing.is_undecided:
+            return _POLL_S / 2  # more files are waiting for their turn
+        due_in_s = min(part.due_in_s() for part in (self._waiting, self._spared, self._follower))
+        return max(due_in_s, self.poll_s)
 
     def _rest(self, listing: Survey) -> bool:
         if len(self._sent) < unchanged.FROM_FILES:
@@ -117,9 +168,19 @@ class Outbox:
             self._sent = awake
 
     def _scan(self) -> Survey:
+        """Scan the outbox. One with many folders is scanned whole only now and then."""
+        surveyor, follower, config = self._surveyor, self._follower, self._local.config
+        is_asked = self._haste is Haste.CARRIER or follower.wants_whole_look
+        is_due = not surveyor.is_large or self._clock.running_s() >= self._whole_look_at_s
         began_s = self._machine.processor_s()
-        survey = self._surveyor.look(self._local.config, self._sent, self._follower.logs)
-        self._scan_cost_s = self._machine.processor_s() - began_s
+        survey = surveyor.look(config, self._sent, follower.logs, is_whole=is_asked or is_due)
+        follower.claims.sort(survey, self._sent, config.outbox_follow)
+        cost_s = self._machine.processor_s() - began_s
+        if survey.is_whole:
+            self._leftovers.end_whole_look(self._steps)
+            self._whole_look_at_s = self._clock.running_s() + _IDLE_SHARE * cost_s
+        if not (survey.is_whole and surveyor.is_large):
+            self._scan_cost_s = cost_s
         return survey
 
     def _work_through(self, listing: Survey) -> None:
@@ -127,15 +188,27 @@ class Outbox:
         if self._index.openings != self._openings:
             return  # the index was reopened, and the next look begins by seeing to that
         if self._unchanged.is_in_use:
-            self._sent |= self._steps.call(self._unchanged.recall, files.keys() - self._sent.keys())
+            unknown = files.keys() - self._sent.keys()
+            self._sent |= self._steps.call(self._unchanged.recall, unknown, listing.is_whole)
         self._note_gone(listing)
+        self._snapshots.review(self._steps)
         self._reviewed = self._review(listing)
         waiting.keep(files)
         due = self._due(listing)
+        # Logs come first, since a backlog of files may take hours.
+        self._follower.work_through(
+            self._steps, listing, self._haste, lambda name, sent: self._record({name: sent})
+        )
+        for name in due["snapshot"]:
+            with waiting.trying("send", (name, files[name])):
+                self._send_snapshot(name, files[name])
         # Deleting comes first, since it makes room.
         tasks = {"delete": self._delete, "read": self._mend, "send": self._send}
         for verb, task in tasks.items():
             for batch in batches.split(sorted(due[verb]), lambda name: files[name].size_bytes):
+                waited_s = self._clock.running_s() - self._haste_since_s
+                if self._haste is Haste.CARRIER and waited_s > _CATCH_UP_S:
+                    return
                 if verb == "send" and (full := self._steps.call(self._local.room.limit_reached)):
                     for name in batch:  # there may be months of files, so none is even opened
                         waiting.hold(name, files[name], full)
@@ -148,14 +221,11 @@ class Outbox:
                             file = stack.enter_context(self._reading(name))
                             # A file that has changed is left to a later scan.
                             if files[name].fits(file):
-                                origin = Origin(name, files[name], disk.birth(file.fileno()))
+                                born, now = disk.birth(file.fileno()), self._clock.now()
+                                origin = Origin(name, files[name], born, queued_at=now)
                                 opened.append(OutboxFile(file, origin, self._reviewed.missing))
                     with self._trying(verb, opened):
                         task(opened)
-        for name in due["snapshot"]:
-            with waiting.trying("send", (name, files[name])):
-                self._send_snapshot(name, files[name])
-        self._follower.work_through(self._steps, listing)
 
     def _due(self, listing: Survey) -> dict[str, list[bytes]]:
         """Return the files that need something done now, grouped by the task."""
@@ -170,14 +240,13 @@ class Outbox:
                 if waiting.has_settled(name):
                     in_use = name in listing.databases and databases.is_in_use(self._root, name)
                     verb = "snapshot" if in_use else "send"
-                elif name in listing.databases and waiting.is_restless(name):
-                    is_due = self._clock.running_s() >= self._snapshot_due_s.get(name, 0.0)
-                    verb = "snapshot" if is_due else ""
+                elif name in listing.databases and self._is_snapshot_due(name):
+                    verb = "snapshot"
             elif config.outbox_delete and sent.fate == Fate.DELIVERED and not sent.snapshot:
                 deletable[name] = stamp
                 verb = "delete" if self._spared.is_due(name) else ""
             elif name in self._reviewed.to_mend:
-                verb = "read"
+                verb = "snapshot" if sent.snapshot else "read"
             else:
                 waiting.forget(name)
             if verb and waiting.may_try(name):
@@ -185,34 +254,44 @@ class Outbox:
         self._spared.keep(deletable)
         return due
 
+    def _is_snapshot_due(self, name: bytes) -> bool:
+        """Say whether to take a snapshot of a database that has not settled."""
+        last_s, now_s = self._snapshot_at_s.get(name, -math.inf), self._clock.running_s()
+        if self._haste is not Haste.NONE and last_s < self._haste_since_s:
+            return self._haste is Haste.CARRIER or self._waiting.is_restless(name)
+        is_turn = now_s - last_s >= self._local.config.outbox_follow_interval_s
+        return is_turn and self._waiting.is_restless(name)
+
     def _reading(self, name: bytes) -> AbstractContextManager[BinaryIO]:
         return folder.reading_own(self._root, name, self._state.path)
 
     def _send_snapshot(self, name: bytes, stamp: Stamp) -> None:
-        before, origin = self._sent.get(name), Origin(name, stamp, "", snapshot=True)
-        if self._steps.call(self._local.room.disk_left_bytes) < stamp.size_bytes:
-            raise PackmuleError.of(_NO_ROOM)
-        with databases.scratch(self._state.payload) as path:
-            how = path, self._state.path, self._waiting.has_settled(name)
-            if not databases.snapshot(self._root, name, *how):
+        steps, before = self._steps, self._sent.get(name)
+        origin = Origin(name, stamp, "", snapshot=True, queued_at=self._clock.now())
+        at_rest = name not in self._waiting or self._waiting.has_settled(name)
+        with self._snapshots.taken(steps, origin, at_rest) as copy:
+            if not copy:
                 return
-            interval_s = self._local.config.outbox_follow_interval_s
-            self._snapshot_due_s[name] = self._clock.running_s() + interval_s
+            self._snapshot_at_s[name] = self._clock.running_s()
             self._waiting.forget(name)
-            with folder.reading(path.parent, os.fsencode(path.name)) as copy:
-                if before and self._is_as_sent(OutboxFile(copy, origin), before):
-                    touched = dataclasses.replace(before, stamp=stamp, gone_at=None, snapshot=True)
-                    self._record({name: touched})
-                else:
-                    continues, outline = continuity.compare(path, before.outline if before else b"")
-                    self._send_all([DatabaseSnapshot(copy, origin, outline, continues)])
+            if not (before and self._is_as_sent(copy, before)):
+                self._send_all([self._snapshots.next_version(steps, copy, before)])
+            else:
+                touched = dataclasses.replace(before, stamp=stamp, gone_at=None, snapshot=True)
+                self._record({name: touched})
+                if not (item := self._reviewed.to_mend.get(name)):
+                    return
+                copy.origin = dataclasses.replace(copy.origin, version=before.version)
+                self._way_in.mend(steps, item, copy)
+                self._recall([copy])
+            self._snapshots.keep_for(steps, self._sent[name].item)
 
     def _note_gone(self, listing: Survey) -> None:
         now, changes = self._clock.now(), dict[bytes, Sent | None]()
         for name, sent in self._sent.items():
             if listing.files.get(name) == sent.stamp and sent.gone_at is not None:
                 changes[name] = dataclasses.replace(sent, gone_at=None)
-            elif name in listing.files:
+            elif name in listing.files or listing.is_hidden(name):
                 pass
             elif sent.gone_at is None:
                 changes[name] = dataclasses.replace(sent, gone_at=now)
@@ -253,7 +332,7 @@ class Outbox:
 
     def _send(self, files: list[OutboxFile]) -> None:
         """Send the files. Those that were only touched get a new record, and no new item."""
-        new, touched = [], dict[bytes, Sent | None]()
+        new, touched = list[OutboxFile](), dict[bytes, Sent | None]()
         for each in files:
             origin, before = each.origin, self._sent.get(each.origin.name)
             with self._trying("send", [each]):
@@ -263,6 +342,8 @@ class Outbox:
                     touched[origin.name] = dataclasses.replace(
                         before, stamp=origin.stamp, born=origin.born, gone_at=None
                     )
+                elif databases.has_header(each.file):
+                    new.append(self._snapshots.next_version(self._steps, each, before))
                 else:
                     new.append(each)
         self._record(touched)
@@ -295,7 +376,8 @@ class Outbox:
         anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
         # Where files are deleted, one that was written again must not go on an earlier receipt.
         anew = anew or self._local.config.outbox_delete
-        is_rewritten = anew and stamp.modified != sent.stamp.modified
+        # A FAT or exFAT card that is mounted in another time zone shows all its times shifted.
+        is_rewritten = anew and (int(stamp.modified) - int(sent.stamp.modified)) % _TIME_ZONE_NS
         if is_rewritten or stamp.size_bytes != sent.stamp.size_bytes:
             return False
         return self._is_as_sent(each, sent)
@@ -323,7 +405,8 @@ class Outbox:
                 self._sent[name] = sent
 
     def _show(self, problems: dict[bytes, Problem]) -> None:
-        shown = dict(sorted(problems.items())[:_SHOWN_PROBLEMS])
+        worst_first = sorted(problems.items(), key=lambda each: (each[1] == STILL_OPEN, each[0]))
+        shown = dict(worst_first[:_SHOWN_PROBLEMS])
         for name, problem in shown.items():
             if name not in self._problems:
                 level = logging.INFO if problem == STILL_OPEN else logging.WARNING
@@ -335,3 +418,11 @@ class Outbox:
             "path": str(self._root),
             "problems": {as_text(name) or ".": str(problem) for name, problem in shown.items()},
         }
+
+
+def _age_of_newest_contact_s(local: LocalItems) -> float:
+    """Return how long ago the newest open contact began. This is for the engine's thread."""
+    around = local.statistics.neighbourhood
+    latest = (peer.history.samples[-1] for n, peer in around.peers.items() if around.in_contact(n))
+    began_at = max((each.ended_at - each.duration_s for each in latest), default=-math.inf)
+    return (local.now() - began_at) / local.clock.speed

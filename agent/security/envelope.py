@@ -29,6 +29,13 @@ class Part(NamedTuple):
     after: Annotated[bytes, Limit(0, 16)]  # the item of the part before it, if there is one
 
 
+class Version(NamedTuple):
+    """Which of a database's versions an item is. A source that loses count begins a series."""
+
+    series: Annotated[bytes, Limit(8, 8)]
+    number: Annotated[int, Limit(1, 2**32)]
+
+
 @dataclass(frozen=True)
 class Contents:
     """What the envelope in a manifest tells the destination.
@@ -45,6 +52,7 @@ class Contents:
     meant: File | None = None  # what goes in the inbox, if that differs
     compressed: bool = False
     part: Part | None = None
+    version: Version | None = None
 
     @property
     def file(self) -> File:

@@ -33,6 +33,13 @@ class ItemCommands:
             self._recall(item)
         return reports.item(local, item)
 
+    def withdraw(self, item: Item) -> None:
+        """Cancel an item for good, since another has taken its place."""
+        if item.has_left:
+            self._local.give_up(item, "cancelled")
+            self._recall(item)
+        lifecycle.forget(self._local, item)
+
     def retry(self, text: str, **changes: float) -> ItemReport:
         """Queue one item again, with these `changes` to its terms."""
         item = _own_item(Finder(self._local), text, "retry")

@@ -163,11 +163,12 @@ class Sealing:
     @property
     def origin(self) -> Origin | None:
         """The source's origin, with what it takes to seal the same bytes again."""
-        if not (origin := self.source.origin) or origin.snapshot:
-            return origin
+        if not (origin := self.source.origin):
+            return None
         key = self.sealer.key if isinstance(self.keeper, TagsOnly) else b""
         locked_key, compressed = self.sealer.locked_key(), bool(self._compressor)
-        return dataclasses.replace(origin, locked_key=locked_key, key=key, compressed=compressed)
+        origin = dataclasses.replace(origin, locked_key=locked_key, key=key, compressed=compressed)
+        return origin if key else dataclasses.replace(origin, held_at=b"")
 
     def draft(self, identity: Identity, nonce: bytes, order: Order, now: float) -> Draft:
         """Describe the sealed pieces as a new item."""
@@ -189,6 +190,7 @@ class Sealing:
             meant=file if ending else None,
             compressed=bool(self._compressor),
             part=part,
+            version=source.origin.version if source.origin else None,
         )
         layout = Layout(sealer.checksum.size_bytes + TAG_BYTES * sealer.pieces, self.piece_bytes)
         manifest = Manifest.of(nonce, 1, layout, envelope, *order[:2], to, len(source.listed))

@@ -1,4 +1,4 @@
-"""The sources for whole files in the outbox: a file itself, and the snapshot of a database."""
+"""The sources for whole files in the outbox: a file itself, and a version of a database."""
 
 import dataclasses
 import os
@@ -15,6 +15,7 @@ from agent.storage.index.sent import Origin, Sent, Stamp
 from agent.storage.item import Item
 
 CHANGED = "its file was changed, touched or renamed before it had left, and goes as a new item"
+_NO_ROOM_FOR_BOTH = "the database has changed, and there was no room to keep this snapshot too"
 
 
 class OutboxFile(Source):
@@ -43,21 +44,12 @@ class OutboxFile(Source):
 
     def has_content(self, sha256: bytes, check_running: Callable[[], object]) -> bool:
         """Whether either of two readings from the disk has this checksum."""
-        for _ in range(2):
-            disk.forget_cached(self.file.fileno())
-            self.file.seek(0)
-            content = Checksum()
-            while chunk := self.file.read(CHUNK_BYTES):
-                check_running()
-                content.update(chunk)
-            if content.digest() == sha256:
-                return True
-        return False
+        return any(checksum_of(self.file, check_running) == sha256 for _ in range(2))
 
     def record(self, local: LocalItems, item: Item) -> None:
         origin, sent = self.origin, local.index.sent
         if before := sent.get(origin.name):
-            self._succeed(local, before)
+            self._succeed(local, before, item)
         for other in filter(None, map(local.items.get, self._missing)):
             old = other.own.origin
             is_renamed = old and (old.stamp.inode, old.born) == (origin.stamp.inode, origin.born)
@@ -66,33 +58,70 @@ class OutboxFile(Source):
         self.sent = self._record_of(item, local.clock.awake_s())
         sent.put({origin.name: self.sent})
 
-    def _succeed(self, local: LocalItems, before: Sent) -> None:
+    def _succeed(self, local: LocalItems, before: Sent, item: Item) -> None:
         forget_original(local, before.item, CHANGED)
 
     def _record_of(self, item: Item, awake_s: float) -> Sent:
         return dataclasses.replace(self.origin.sent(item.id, item.file.sha256), awake_s=awake_s)
 
 
-class DatabaseSnapshot(OutboxFile):
-    """A sound copy of a database that is in use. The database cannot give those bytes again."""
+class DatabaseVersion(OutboxFile):
+    """A closed database, or a snapshot of one that is in use, in place of its earlier versions."""
 
-    def __init__(self, copy: BinaryIO, origin: Origin, outline: bytes, continues: bool) -> None:
-        """The snapshot `continues` the one before it if it has all of that one's rows."""
-        super().__init__(copy, origin)
-        self._outline, self._continues = outline, continues
+    def __init__(
+        self,
+        file: BinaryIO,
+        origin: Origin,
+        outline: bytes,
+        continues: bool,
+        withdraw: Callable[[Item], object],
+    ) -> None:
+        """It `continues` the version before it if it has all of that one's rows."""
+        super().__init__(file, origin)
+        self._outline, self._continues, self._withdraw = outline, continues, withdraw
+        self._spare = b""
 
-    def _succeed(self, local: LocalItems, before: Sent) -> None:
-        """Drop the earlier snapshot if this one continues it, and none of it has left.
+    def _succeed(self, local: LocalItems, before: Sent, item: Item) -> None:
+        """Drop the earlier version unless it is needed, or else they would fill every store.
 
-        Otherwise a database would fill the store with its snapshots while nobody passes.
+        One that has begun to leave is kept as the *spare*. So some version arrives, even if each
+        takes longer on the way than the next takes to be made.
         """
-        super()._succeed(local, before)
-        item = local.items.get(before.item)
-        if self._continues and item and not (item.ended or item.has_left):
-            lifecycle.forget(local, item)
+        spare, earlier = local.items.get(before.spare), local.items.get(before.item)
+        self._spare = spare.id if spare and not spare.ended else b""
+        if not earlier or earlier.ended:
+            return
+        if earlier.in_place and not (before.snapshot and earlier.is_whole):
+            forget_original(local, earlier.id, CHANGED)
+        elif replaces(self._continues, earlier, has_copy=not item.in_place):
+            if earlier.has_left and earlier.is_whole and not self._spare:
+                self._spare = earlier.id
+            else:
+                self._withdraw(earlier)
+        elif earlier.in_place:  # it is outside the quota, so only one such is kept
+            if self._spare:
+                forget_original(local, earlier.id, _NO_ROOM_FOR_BOTH)
+            self._spare = self._spare or earlier.id
 
     def _record_of(self, item: Item, awake_s: float) -> Sent:
-        return dataclasses.replace(super()._record_of(item, awake_s), outline=self._outline)
+        record = super()._record_of(item, awake_s)
+        return dataclasses.replace(record, outline=self._outline, spare=self._spare)
+
+
+def replaces(continues: bool, earlier: Item, has_copy: bool) -> bool:
+    """Say whether a database's new version has all that an earlier one has, and as safely."""
+    return continues and (has_copy or earlier.in_place)
+
+
+def checksum_of(file: BinaryIO, check_running: Callable[[], object]) -> bytes:
+    """Return the checksum of a file as the disk has it."""
+    disk.forget_cached(file.fileno())
+    file.seek(0)
+    content = Checksum()
+    while chunk := file.read(CHUNK_BYTES):
+        check_running()
+        content.update(chunk)
+    return content.digest()
 
 
 def forget_original(local: LocalItems, item_id: bytes, why: str) -> None:

@@ -185,7 +185,7 @@ class WayIn:
             if not source.listed:
                 self._reserve_copy(item_id, source.name, size_bytes, piece_bytes)
         except PackmuleError:
-            if not source.origin or source.origin.snapshot:
+            if not source.origin:
                 raise
             tags_bytes = KEPT_TAG_BYTES * drafts.count_pieces(size_bytes, piece_bytes)
             self._room.reserve_record(item_id, tags_bytes)

@@ -1,9 +1,7 @@
 """The pieces of an item that had no room for a copy, sealed from the outbox as they leave."""
 
 import errno
-import gzip
 import os
-import zlib
 from pathlib import Path
 
 from agent.host import disk
@@ -12,6 +10,7 @@ from agent.security import signatures
 from agent.security.cipher import TAG_BYTES, PieceCipher
 from agent.security.identity import Identity
 from agent.storage.item import Item
+from agent.storage.log_content import LogContent, unpacked_name
 from agent.storage.payload import PieceFile, UnreadableError
 
 KEPT_TAG_BYTES = 8  # this much of each piece's tag is kept
@@ -26,10 +25,14 @@ class OriginalFile(PieceFile):
     def __init__(self, root: Path | None, item: Item, tags: bytes, identity: Identity) -> None:
         if root is None or (origin := item.own.origin) is None:
             raise FileNotFoundError(errno.ENOENT, "there is no outbox")
-        with disk.opened_below(root, origin.name, os.O_NONBLOCK) as fd:
-            is_packed_log = origin.part and origin.name.endswith(b".gz")
-            size_bytes = item.file.size_bytes
-            self._lines = _unpacked(fd, origin.start, size_bytes) if is_packed_log else None
+        size_bytes, self._lines = item.file.size_bytes, None
+        # An empty part of a log needs no file.
+        name = b"" if origin.part and not size_bytes else origin.name
+        if origin.held_at:
+            root, name = Path(os.fsdecode(origin.held_at)).parent, os.path.basename(origin.held_at)
+        with disk.opened_below(root, name, os.O_NONBLOCK) as fd:
+            if origin.part and (not name or unpacked_name(name) != name):
+                self._lines = LogContent(name, fd).read(origin.start, size_bytes) if name else b""
             super().__init__(os.dup(fd))
         self._cipher = PieceCipher(item.id, origin.key)
         self._start = origin.start
@@ -53,12 +56,3 @@ class OriginalFile(PieceFile):
         if sealed[-KEPT_TAG_BYTES:] != self._tags[start : start + KEPT_TAG_BYTES]:
             raise UnreadableError(errno.EIO, "the file does not match its record")
         return sealed
-
-
-def _unpacked(fd: int, start: int, length: int) -> bytes:
-    try:
-        with open(fd, "rb", closefd=False) as file, gzip.GzipFile(fileobj=file) as content:
-            content.seek(start)
-            return content.read(length)
-    except (EOFError, zlib.error) as error:
-        raise UnreadableError(errno.EIO, f"the log cannot be unpacked: {error}") from None

@@ -53,29 +53,11 @@ FAULTS = {
         (Sign("stranded|not healed", "large_files", "small_carriers,rare_rounds"),),
         "18 large_files,sticks,small_carriers,rare_rounds",
     ),
-    "databases on a full card": Fault(
-        "Below `min_free`, no snapshot of a database is sent.",
-        34,
-        (Sign("not healed", "database", "card stays full"),),
-        "12 databases,sticks,full_disks",
-    ),
     "read-only card": Fault(
         "A device whose card has turned read-only sends nothing, and the gateway is not told why.",
         35,
         (Sign("stranded", "*", "card stays read-only"),),
         "60 plain,sticks,read_only",
-    ),
-    "one bad inode": Fault(
-        "One file that cannot be looked at keeps the sound files of its folder from being sent.",
-        36,
-        (Sign("not healed", "*", "bad_inode"),),
-        "68 plain,sticks,bad_inode",
-    ),
-    "records that end in ETX": Fault(
-        "A log with no line feeds is held, silently, on a device that is never awake for an hour.",
-        42,
-        (Sign("stranded|not healed", "log", "etx,sleep"),),
-        "176 logs,sticks,sleep",
     ),
     "notices stay on a stick": Fault(
         "The confirmations of files that were sent down never leave the stick, which fills up.",
@@ -83,29 +65,11 @@ FAULTS = {
         (Sign("grows", "stick", "files_down"),),
         "20 sticks,steady_load,small_limits,files_down",
     ),
-    "revoked key appends": Fault(
-        "A revoked key's new lines are appended to the trusted log of its name.",
-        51,
-        (Sign("revoked key writes", "log"),),
-        "1 logs,relays,revoke",
-    ),
     "setting from a restored gateway": Fault(
         "A restored gateway whose date is behind orders a setting, which is never applied.",
         52,
         (Sign("stranded|not healed|false claim", "setting", "restore"),),
         "177 sticks,configure,restore",
-    ),
-    "log rotated to another folder": Fault(
-        "A log that is rotated into another folder arrives again, in many files.",
-        54,
-        (Sign(_MUDDLED, "log", "olddir"),),
-        "7 logs,sticks,rotation",
-    ),
-    "log that keeps its newest lines": Fault(
-        "A log whose oldest lines are trimmed away is sent again from its start.",
-        55,
-        (Sign(_MUDDLED, "log", "trim"),),
-        "19 logs,sticks,rotation",
     ),
     "file for a replaced card": Fault(
         "A file that is on the stick for a card that has been replaced never reaches the new card.",
@@ -113,38 +77,11 @@ FAULTS = {
         (Sign("stranded|not healed", "down", "replace,sticks"),),
         "5 sticks,files_down,replace",
     ),
-    "log after a lost index": Fault(
-        "If the index is lost and no label has a log's newest cursor, or a queued part has no "
-        "label, lines of the log are sent again.",
-        signs=(Sign(_MUDDLED, "log", "lost_index"),),
-        season="26 logs,sticks,lost_index",
-    ),
-    "log after a bad read": Fault(
-        "A log that is misread just as it is being recognised is taken for a new one, and is sent "
-        "again from its start.",
-        signs=(Sign(_MUDDLED, "log", "bad_reads"),),
-        season="169 overwrites,logs,relays,sticks,lost_sticks,revoke,bad_reads.1,bad_reads.2",
-    ),
-    "log after a restore": Fault(
-        "A restored gateway begins a log anew, and repeats the parts whose receipts it has lost.",
-        signs=(Sign(_MUDDLED, "log", "restore"),),
-        season="23 logs,restore,sticks,relays,phones",
-    ),
-    "log's part waits less than a round": Fault(
-        "A log's part waits only 30 days for the one before it, which then lands out of order.",
-        signs=(Sign("out of order|scattered", "log", "rare_rounds|lost_packs|cut_packs"),),
-        season="1 logs,large_files,phones,small_carriers,rare_rounds,lost_packs,cut_packs",
-    ),
     "no word of a whole file": Fault(
         "While a whole file waits at the gateway, its source begins a new attempt, and then shows "
         "nothing as arrived.",
         signs=(Sign("progress unheard", "whole"),),
         season="1215 plain,sticks,in_range,neighbours,unmount_inbox",
-    ),
-    "log behind a bad inode": Fault(
-        "A log that a bad inode has hidden for months is forgotten, and sent again from its start.",
-        signs=(Sign(_MUDDLED, "log", "bad_inode"),),
-        season="122 logs,rotation,phones,rare_rounds,bad_inode",
     ),
     "receipt that nobody asks for": Fault(
         "A device that has heard that a whole file arrived asks no stick for its receipt. If it "
@@ -163,11 +100,6 @@ FAULTS = {
         "file of 200 kB never arrives.",
         37,
     ),
-    "locked database": Fault(
-        "A busy database whose writer keeps an exclusive lock is never sent, and its owner is "
-        "told to check it for damage.",
-        38,
-    ),
     "receipts beside an unwritable file": Fault(
         "When one file of a crate cannot be written to the inbox, a relay brings back only the "
         "newest receipts of the others.",
@@ -178,10 +110,6 @@ FAULTS = {
         "only the newest.",
         40,
     ),
-    "log behind lines that are gone": Fault(
-        "If a log's lines are deleted from a full card before they leave, the gateway holds the "
-        "later lines for 30 days."
-    ),
     "sure of itself": Fault(
         "A device that expects to meet the gateway in time keeps even an urgent file from a relay "
         "that is at the gateway now.",
@@ -191,17 +119,6 @@ FAULTS = {
         "An urgent file whose stick was lost waits behind all of the backlog that has not yet "
         "been on a stick.",
         44,
-    ),
-    "snapshots pile up": Fault(
-        "Every snapshot that a neighbour has taken is kept, until the quota is full and the "
-        "newest is refused.",
-        45,
-    ),
-    "edited database piles up": Fault(
-        "Every snapshot of a database is kept if its logger edits earlier rows, such as a flag."
-    ),
-    "closed database piles up": Fault(
-        "A database that is opened for each write is queued whole after each, and none gives way."
     ),
     "damaged double": Fault(
         "A file goes again if its label cannot be read just after the index is lost. If the first "
@@ -226,10 +143,6 @@ FAULTS = {
         "waits for the next day.",
         50,
     ),
-    "card an hour off": Fault(
-        "When a card is mounted with all its times an hour off, every file on it is sent again.",
-        53,
-    ),
     "sound index called damaged": Fault(
         "After any ValueError in a step, a device that has met a peer rebuilds its sound index "
         "and advises a new card.",
@@ -238,26 +151,6 @@ FAULTS = {
     "setting with no effect": Fault(
         "A device accepts `mqtt_daily_limit`, which only an edge obeys, without a warning.",
         61,
-    ),
-    "outbox that is not there": Fault(
-        "A device makes an empty folder in place of a mistyped or renamed outbox, and the gateway "
-        "shows it as ok.",
-        61,
-    ),
-    "files that are passed over": Fault(
-        "A device is shown as ok though it sends nothing, because `outbox_include` matches no "
-        "file or a recording was left as `.part`.",
-        61,
-    ),
-    "visit just after waking": Fault(
-        "A stick that is in when the device wakes is done before the outbox's files have settled, "
-        "and leaves without them.",
-        75,
-    ),
-    "line just before a visit": Fault(
-        "A log's newest lines wait for their interval, even while a stick or a gateway is there "
-        "to take them.",
-        75,
     ),
     "packs repeat after a bench test": Fault(
         "After one quick round, receipts are overdue within a minute, so packs taken in a row "
@@ -273,11 +166,6 @@ FAULTS = {
         "The devices of a fleet with a backlog fill a shared stick in every round, so another "
         "fleet's files never leave.",
         77,
-    ),
-    "old folders": Fault(
-        "Every look at the outbox reads every folder that was ever emptied, so the looks grow "
-        "rarer without end.",
-        79,
     ),
     "forgotten replacement": Fault(
         "A restored gateway revokes only the key that its backup knows, and still lets in the "
@@ -311,13 +199,6 @@ FAULTS = {
     "failed upgrade is forgotten": Fault(
         "A device stops reporting a failed upgrade once five other files have been sent to it.",
         83,
-    ),
-    "snapshots named by arrival": Fault(
-        "Snapshots of a database are numbered as they arrive, so their names do not tell which is "
-        "the newest.",
-        84,
-        (Sign("misnamed", "database"),),
-        "1 databases,relays",
     ),
 }
 

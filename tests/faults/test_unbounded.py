@@ -7,7 +7,6 @@ import io
 import os
 import resource
 import socket
-import sqlite3
 from collections import Counter
 from unittest import mock
 
@@ -31,26 +30,8 @@ from tests.faults.scenes import (
     status,
     take_pack,
 )
-from tests.outbox.test_databases import Writer, rows
 from tests.rig import require
 from tests.world import HOUR, content
-
-
-@expected("snapshots pile up")
-def test_a_few_snapshots_are_kept_and_the_newest_is_among_them(world, logger):
-    box, neighbour = logger(quota_bytes=1_500_000), world.device("neighbour")
-    with Writer(box.path / "data.db", "WAL") as writer:
-        writer.add(100)  # a snapshot takes about 100 kB
-        for _ in range(20):
-            writer.add(1)
-            box.look()
-            world.meet(box.station, neighbour)
-            world.wait(300)
-        make_sure(neighbour.carried_bytes, "the neighbour takes snapshots")
-        most_bytes = max(status(each)["stored_bytes"] for each in (box.station, neighbour))
-        world.meet(box.station, world.gateway)
-    newest = max(rows(world.inbox / name) for name in world.delivered())
-    assert (newest, most_bytes < 700_000) == (120, True), most_bytes
 
 
 @expected("damaged double")
@@ -67,46 +48,6 @@ def test_a_damaged_copy_is_let_go_once_its_file_has_arrived_as_another_item(worl
         world.wait(pause_s)
         make_sure(box.deliver()["photo"] == data, "the file arrives")
     assert status(box.station)["stored_bytes"] == 0
-
-
-@expected("edited database piles up")
-def test_few_snapshots_are_kept_of_a_database_whose_rows_are_marked_as_done(logger):
-    box = logger()
-    with Writer(box.path / "data.db", "WAL") as writer:
-        writer.add(100, before="ALTER TABLE t RENAME TO jobs; CREATE TABLE t (x);")
-        writer.add(1, before="INSERT INTO jobs SELECT x FROM t; ALTER TABLE jobs ADD done;")
-        for number in range(1, 11):
-            writer.add(1, before=f"UPDATE jobs SET done = 1 WHERE rowid = {number};")
-            box.look()
-    assert sum(item["state"] == "queued" for item in status(box.station)["items"]) <= 3
-
-
-@expected("closed database piles up")
-def test_few_copies_are_kept_of_a_database_that_is_opened_for_each_write(logger):
-    box = logger()
-    for number in range(10):
-        with contextlib.closing(sqlite3.connect(box.path / "data.db")) as db:
-            db.executescript(f"CREATE TABLE IF NOT EXISTS t (x); INSERT INTO t VALUES ({number})")
-        make_sure(box.look(), "each version is queued")
-    assert sum(item["state"] == "queued" for item in status(box.station)["items"]) <= 3
-
-
-@expected("old folders")
-def test_folders_that_were_emptied_long_ago_are_not_read_at_every_look(world, logger, monkeypatch):
-    box = logger(outbox_delete=True)
-    for hour in range(120):
-        box.add(f"day-{hour // 24}/{hour % 24}/photo.jpg", content(100, hour))
-    box.deliver()
-    for _ in range(10):
-        world.wait(10 * DAY)
-        box.look()
-    make_sure(not list(box.path.rglob("*.jpg")), "every photo is delivered and deleted")
-    box.add("today/photo.jpg", b"a fox")
-    read, scandir = [], os.scandir
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "scandir", lambda folder: read.append(folder) or scandir(folder))
-        queued = [item.file.name for item in box.look()]
-    assert (queued, len(read) < 30) == (["today/photo.jpg"], True), f"{len(read)} folders were read"
 
 
 @expected("absurd time left")

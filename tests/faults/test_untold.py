@@ -1,7 +1,5 @@
 """The operator is told that all is well when it is not, or of a fault that is none."""
 
-import pytest
-
 from agent.config import config_file
 from agent.inbox.hooks import Hooks
 from tests.carrier.rounds import carry
@@ -24,39 +22,6 @@ def test_a_broker_limit_on_a_device_is_warned_of(world):
     world.meet(camera, world.gateway)
     from_doctor = config_file.doubts(camera.folder.config)
     assert "mqtt_daily_limit" in str([*from_doctor, *status(camera)["all_problems"]])
-
-
-def problems_after_a_month(world, box):
-    """As the gateway shows them. The device wakes once a week, and meets it."""
-    for _ in range(5):
-        box.restart()
-        box.look()
-        world.wait(7 * DAY)
-        box.deliver()
-    return in_fleet(world, "logger")["problems"]
-
-
-@expected("outbox that is not there")
-@pytest.mark.parametrize("mistake", ["mistyped", "renamed"])
-def test_the_gateway_sees_that_a_device_watches_the_wrong_folder(world, logger, mistake):
-    box, recordings = logger(), world.root / "recordings"
-    if mistake == "renamed":
-        box.add("first.wav", b"a wren")
-        make_sure(box.deliver(), "the outbox works at first")
-        box.path.rename(recordings)
-    recordings.mkdir(exist_ok=True)
-    (recordings / "second.wav").write_bytes(b"an owl")
-    assert problems_after_a_month(world, box)
-
-
-@expected("files that are passed over")
-@pytest.mark.parametrize(
-    ("name", "include"), [("owl.wav", ("*.flac",)), ("owl.wav.part", ())], ids=["include", "part"]
-)
-def test_the_gateway_sees_that_recordings_are_never_sent(world, logger, name, include):
-    box = logger(outbox_include=include)
-    box.add(name, b"an owl")
-    assert problems_after_a_month(world, box) or world.delivered()
 
 
 @expected("usual gap from a bench test")

@@ -4,6 +4,8 @@ import functools
 
 import pytest
 
+from tests.carrier.rounds import carry
+
 
 class Logger:
     def __init__(self, world, **settings):
@@ -32,6 +34,13 @@ class Logger:
         self.station.start()
         self.watch()
 
+    def visit_by_stick(self):
+        """A ranger takes a stick from the device to the gateway. Gives what is then delivered."""
+        (stick := self.world.root / "stick").mkdir(exist_ok=True)
+        assert not carry(self.station, stick)["problem"]
+        carry(self.world.gateway, stick)
+        return self.delivered
+
     def add(self, name, data):
         (path := self.path / name).parent.mkdir(parents=True, exist_ok=True)
         with path.open("ab") as file:
@@ -41,6 +50,10 @@ class Logger:
     def deliver(self):
         self.look()
         self.world.meet(self.station, self.world.gateway)
+        return self.delivered
+
+    @property
+    def delivered(self):
         return {name.removeprefix("logger/"): data for name, data in self.world.delivered().items()}
 
     @property

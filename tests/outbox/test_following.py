@@ -9,7 +9,7 @@ import pytest
 
 from agent.host import disk
 from agent.inbox import appending
-from agent.outbox import following
+from agent.outbox.logs import following, reader
 from tests.daemons import eventually
 from tests.engine.test_power_cuts import Platters
 from tests.gateway.test_collector import PowerCut
@@ -51,7 +51,7 @@ def test_a_file_that_never_rests_arrives_if_followed_and_is_otherwise_a_problem(
 
 def test_only_the_new_lines_of_a_large_table_go(log, monkeypatch):
     """Field case 26."""
-    monkeypatch.setattr(following, "_PART_BYTES", 200_000)
+    monkeypatch.setattr(reader, "PART_BYTES", 200_000)
     sent = parts(log, lines(0, 50_000), *(lines(n, n + 1) for n in range(4)))
     whole = (log.path / "a.log").read_bytes()
     assert sum(item.file.size_bytes for item in sent) == len(whole)
@@ -65,7 +65,7 @@ def test_half_a_line_waits_but_other_data_does_not(log, monkeypatch):
     log.add("a.log", b"o\nend")
     log.restart()
     assert log.deliver()["a.log"] == b"one\ntwo\n"
-    monkeypatch.setattr(following, "_LAST_LINE_S", 0)
+    monkeypatch.setattr(reader, "_UNENDED_S", 0)
     assert log.deliver()["a.log"] == b"one\ntwo\nend"
 
 
@@ -81,8 +81,9 @@ def test_parts_go_less_often_while_they_pile_up(logger, monkeypatch):
     for quarter in range(20):
         log.world.machine.uptime_s = 900.0 * quarter
         sent += [quarter for _ in parts(log, lines(quarter, quarter + 1))]
-    assert sent == [0, 1, 2, 4, 6, 10, 14, 18]
-    assert log.deliver() == {"a.log": lines(0, 19)}
+    assert sent == [0, 1, 3, 5, 9, 13, 17]
+    log.world.wait(3600)
+    assert log.deliver() == {"a.log": lines(0, 20)}
 
 
 def renamed(path, number):
@@ -134,7 +135,7 @@ def test_a_copy_with_no_truncation_holds_up_the_log_only_for_a_while(log, monkey
     log.add("a.log", b"header\n"), log.look()
     log.add("a.log.1", b"header\n"), log.add("a.log", b"one\n")
     assert not log.look()
-    log.restart() if restart else monkeypatch.setattr(following, "_TRUNCATION_S", 0)
+    log.restart() if restart else monkeypatch.setattr(reader, "_TRUNCATION_S", 0)
     assert log.deliver()["a.log"].endswith(b"one\n")
 
 
@@ -166,30 +167,44 @@ def test_logs_with_like_names_and_one_header_stay_apart(log):
     assert log.deliver() == {"a.log": b"header\none\n", "a-2.log": b"header\ntwo\n"}
 
 
+def hold_back(log, items):
+    """The device offers no item that is in the set that this gives."""
+    local, held = log.station.node.local, {item.id for item in items}
+    may_go = local.may_go
+    local.may_go = lambda item, peer: item.id not in held and may_go(item, peer)
+    return held
+
+
 def test_parts_that_come_in_any_order_make_one_file(log, world):
     sent = parts(log, *(lines(n, n + 1) for n in range(6)))
     random.Random(1).shuffle(sent)
+    held = hold_back(log, sent)
     for item in sent:
-        item.ended = "held back"
-    for item in sent:
-        item.ended = ""
+        held.remove(item.id)
         assert lines(0, 6).startswith(log.deliver().get("a.log", b""))
         world.gateway.crash()
     assert log.deliver() == {"a.log": lines(0, 6)}
     assert sorted(world.gateway.report(i.id)["offset"] for i in sent) == [0, 7, 14, 21, 28, 35]
 
 
-def test_a_part_that_never_comes_holds_up_the_rest_only_for_a_while(log, world):
-    _, lost, third, _ = parts(log, b"1\n", b"2\n", b"3\n", b"4\n")
-    lost.ended = "held back"
+def test_later_parts_wait_for_one_that_takes_more_than_a_round_of_a_year(log, world):
+    _, slow, third, _ = parts(log, b"1\n", b"2\n", b"3\n", b"4\n")
+    held = hold_back(log, [slow])
     log.deliver()
-    world.wait(appending.LOOK_S)
+    world.wait(400 * DAY)
     assert log.deliver() == {"a.log": b"1\n"}
     assert "the part before it" in world.gateway.report(third.id)["problem"]
-    lost.ended_at = log.station.node.clock.now() + 100 * DAY
-    world.wait(30 * DAY)
+    held.clear()
+    assert log.deliver() == {"a.log": b"1\n2\n3\n4\n"}
+
+
+def test_a_part_that_comes_after_the_gateway_has_given_up_lands_beside_the_log(log, world):
+    _, slow, _, _ = parts(log, b"1\n", b"2\n", b"3\n", b"4\n")
+    held = hold_back(log, [slow])
+    log.deliver()
+    world.wait(4 * 366 * DAY)
     assert log.deliver() == {"a.log": b"1\n", "a (2).log": b"3\n4\n"}
-    lost.ended = ""
+    held.clear()
     assert sorted(log.deliver().values()) == [b"1\n", b"2\n", b"3\n4\n"]
 
 

@@ -2,11 +2,14 @@
 
 import dataclasses
 import gzip
+import shutil
 
 import pytest
 
+from agent.security import revocations
 from tests.carrier.rounds import carry
-from tests.outbox.test_following import lines, parts
+from tests.engine.test_revocation import revoke
+from tests.outbox.test_following import hold_back, lines, parts
 
 FULL = 10**15  # as `min_free`, it leaves no room for any copy
 THIRDS = lines(0, 3000), lines(3000, 6000), lines(6000, 9000)
@@ -103,10 +106,99 @@ def test_each_part_counts_as_about_to_be_delivered_as_soon_as_its_turn_comes(wor
     conclude, under_way = scheduler.conclude, []
 
     def conclude_and_count(outcomes):
-        conclude(outcomes)
+        ends = conclude(outcomes)
         under_way.append(sum(map(scheduler.is_delivering, world.gateway.node.store.items.values())))
+        return ends
 
     scheduler.conclude = conclude_and_count
     (stick := world.root / "stick").mkdir()
     carry(log.station, stick)
     assert (carry(world.gateway, stick)["delivered_items"], under_way) == (3, [1, 1, 0])
+
+
+@pytest.mark.parametrize("min_free_bytes", [0, FULL])
+@pytest.mark.parametrize("rotate", [leave, rename, compress])
+def test_no_line_goes_twice_after_a_lost_index_though_no_label_has_the_cursor(
+    logger, rotate, min_free_bytes
+):
+    log = logger(outbox_follow=("*.log",), min_free_bytes=min_free_bytes)
+    parts(log, THIRDS[0]), log.deliver()
+    (second,) = parts(log, THIRDS[1])
+    log.station.node.store.payloads.path(second.id).unlink(missing_ok=True)
+    rotate(log.path / "a.log")
+    log.lose_index()
+    log.add("a.log", THIRDS[2])
+    assert log.deliver() == WHOLE
+
+
+def back_up(world):
+    """Gives the function that restores the gateway to how it is now."""
+    gateway, backup = world.gateway, world.root / "backup"
+    gateway.node.store.close()
+    shutil.copytree(gateway.folder.path, backup)
+    gateway.start()
+
+    def restore():
+        gateway.node.store.close()
+        shutil.rmtree(gateway.folder.path)
+        shutil.copytree(backup, gateway.folder.path)
+        gateway.start()
+        gateway.deliver()
+
+    return restore
+
+
+@pytest.mark.parametrize("parts_before", [0, 1])
+def test_a_restored_gateway_goes_on_in_the_same_file(world, logger, parts_before):
+    log = logger(outbox_follow=("*.log",))
+    parts(log, *THIRDS[:parts_before]), log.deliver()
+    restore = back_up(world)
+    parts(log, *THIRDS[parts_before:2])
+    log.visit_by_stick()
+    shutil.rmtree(world.root / "stick")  # so the receipts are lost, and the parts go again
+    restore()
+    log.add("a.log", THIRDS[2])
+    assert (log.deliver(), log.station.node.store.items) == (WHOLE, {})
+
+
+def test_a_gateway_that_has_forgotten_a_log_altogether_does_not_wait_for_its_start(world, logger):
+    log = logger(outbox_follow=("*.log",))
+    restore = back_up(world)
+    _, second = parts(log, *THIRDS[:2])
+    held = hold_back(log, [second])
+    log.deliver(), held.clear()
+    shutil.rmtree(world.inbox)
+    restore(), world.gateway.accept_inbox()
+    for _ in range(3):
+        log.deliver(), world.wait(60)
+    assert log.deliver() == {"a.log": THIRDS[1]}
+
+
+def test_new_lines_do_not_wait_for_old_ones_that_were_deleted_from_a_full_card(world, logger):
+    log = logger(outbox_follow=("*.log",), min_free_bytes=FULL)
+    parts(log, b"an old line\n")
+    (log.path / "a.log").unlink()
+    parts(log, b"new\n")
+    for _ in range(3):
+        log.deliver(), world.wait(60)
+    assert log.deliver() == {"a.log": b"new\n"}
+    assert "deleted before they could leave" in log.problems["a.log"]
+
+
+def test_the_parts_of_a_log_whose_drive_is_unplugged_for_a_year_are_kept(world, logger):
+    log = logger(outbox_follow=("*.log",), min_free_bytes=FULL)
+    parts(log, *THIRDS)
+    away = log.path.rename(log.path.with_name("away"))
+    for _ in range(4):
+        log.deliver(), world.wait(90 * 86400)
+    away.rename(log.path)
+    assert log.deliver() == WHOLE
+
+
+def test_a_revoked_key_adds_nothing_to_the_trusted_log(world, logger):
+    log = logger(outbox_follow=("*.log",))
+    parts(log, THIRDS[0]), log.deliver()
+    revoke(world, revocations.shut(log.station.identity.member))
+    parts(log, *THIRDS[1:])
+    arrived = log.visit_by_stick()
+    assert arrived == {"a.log": THIRDS[0], "logger (revoked)/a.log": THIRDS[1] + THIRDS[2]}

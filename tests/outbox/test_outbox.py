@@ -9,6 +9,7 @@ import time
 import pytest
 
 from agent.outbox import folder
+from agent.outbox.scanning import Scanner
 from agent.security.identity import FleetKeys
 from agent.security.sealing import Opener
 from agent.setup.doctor.findings import WARNING, CheckContext
@@ -324,7 +325,7 @@ def test_a_file_that_a_crash_left_aside_is_put_back(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(os, "unlink", lambda *_, **__: 1 / 0)
         folder.delete(tmp_path, b"file", Stamp.of(path.stat()))
-    folder.scan(tmp_path)
+    Scanner(tmp_path).scan((), lambda *_: True)
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file", "data")]
 
 

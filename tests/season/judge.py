@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import gzip
 import itertools
 import os
 import re
@@ -10,7 +9,7 @@ import sqlite3
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.season import ledger
+from tests.season import ledger, recorders
 from tests.season.plan import DAY
 from tests.season.story import Finding
 
@@ -351,14 +350,14 @@ class Judge:
         ]
         for path in sorted(new, key=_by_name_and_number):
             name = os.path.basename(path)
-            if name.startswith("sensor") and not name.endswith(".gz"):
+            if name.startswith("sensor") and not name.endswith((".gz", ".xz")):
                 if os.path.getsize(path) > (start := self._landed.setdefault(path, 0)):
                     self._landed[path] = self._read_log(path, Path(path).read_bytes(), start)
                 continue
             self._landed[path] = sha256 = ledger.checksum(data := Path(path).read_bytes())
             self._checksums.add(sha256)
             if name.startswith("sensor"):  # a rotated log may go as the file that it is
-                self._read_log(path, gzip.decompress(data), 0)
+                self._read_log(path, recorders.unpacked(name, data), 0)
             elif name.startswith("data"):
                 self._read_snapshot(path)
             else:
@@ -409,10 +408,15 @@ class Judge:
         if computer := rows and self._writer_of(rows[0], "database"):
             database = self.account(computer).database
             numbers = {database.numbers[row] for row in rows if row in database.numbers}
-            last = database.landings[-1] if database.landings else None
-            if last in self._landed and max(numbers) < self._snapshots[last]:
-                self._find("misnamed", "database", computer, f"{path} is older than {last}")
             self._snapshots[path] = max(numbers)
+            beside = [
+                each
+                for each in {*database.landings, path} & self._landed.keys()
+                if os.path.dirname(each) == os.path.dirname(path)
+            ]
+            for lower, higher in itertools.pairwise(sorted(beside, key=_by_name_and_number)):
+                if self._snapshots[higher] < self._snapshots[lower]:
+                    self._find("misnamed", "database", computer, f"{higher} is older than {lower}")
             self._note_records(computer, database, numbers, path)
 
     def _note_records(self, computer, records, numbers, path):

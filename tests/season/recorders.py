@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import itertools
+import lzma
 import os
 import sqlite3
 
@@ -10,11 +11,17 @@ from agent.host import disk
 from tests.season import ledger
 from tests.season.plan import HOUR
 
+_MAY_NEED_THE_CARD = "power_cuts", "full_disks", "read_only", "bad_reads", "quotas", "lost_index"
+
 
 def read(path):
     """None if it is not there, or cannot be read."""
     with contextlib.suppress(OSError):
         return path.read_bytes()
+
+
+def unpacked(name, data):
+    return {".gz": gzip.decompress, ".xz": lzma.decompress}.get(name[-3:], bytes)(data)
 
 
 class Recorder:
@@ -157,6 +164,7 @@ class Logger(Recorder):
     """Appends numbered lines to a log, which is rotated in one of the ways that real ones are."""
 
     ROTATIONS = ("rename", "rename", "copytruncate", "gzip", "dated", "olddir", "trim")
+    ROTATIONS += ("xz_olddir", "any_name", "outside", "truncate")
 
     def __init__(self, computer, feature):
         super().__init__(computer, feature)
@@ -175,7 +183,7 @@ class Logger(Recorder):
             self.account.log.add(lines, self.season.timeline.now_s)
 
     def rotate(self):
-        """It is synced, as logrotate does, and keeps every generation."""
+        """It is synced, as logrotate does."""
         if not (data := read(self._path)) or self.computer.card.is_filled:
             return
         self.season.strike("rotation", self.computer, f"its log is rotated by `{self._rotation}`")
@@ -185,12 +193,14 @@ class Logger(Recorder):
             for path in (*self._generations(), self._path.parent):
                 with disk.opened(path) as fd:
                     os.fsync(fd)
-        self.take_stock()
+        # A daemon that runs has read every line, so it needs them on the card only after a fault.
+        if any(map(self.season.plan.has, _MAY_NEED_THE_CARD)):
+            self.take_stock()
 
     def take_stock(self):
         log, left = self.account.log, b""
         for path in self._generations():
-            left += gzip.decompress(read(path)) if path.suffix == ".gz" else read(path)
+            left += unpacked(path.name, read(path))
         log.owed &= {log.numbers.get(line) for line in left.split(self._ending)}
         log.is_on_card = self._path.exists()
 
@@ -222,6 +232,21 @@ class Logger(Recorder):
         (old := self._path.parent / "old").mkdir(exist_ok=True)
         self._path.rename(self._make_way(old / self._path.name))
 
+    def _xz_olddir(self, data):
+        (old := self._path.parent / "old").mkdir(exist_ok=True)
+        self._make_way(old / self._path.name, ".xz").write_bytes(lzma.compress(data, preset=0))
+        self._path.unlink()
+
+    def _any_name(self, _):
+        (old := self._path.parent / "old").mkdir(exist_ok=True)
+        self._path.rename(old / f"sensors of day {len(self._generations())}.txt")
+
+    def _outside(self, _):
+        self._path.rename(self.computer.card.path / "last.log")
+
+    def _truncate(self, _):
+        self._path.write_bytes(b"")
+
     def _trim(self, data):
         lines = data.split(self._ending)[:-1]
         self._path.write_bytes(b"".join(line + self._ending for line in lines[len(lines) // 3 :]))
@@ -234,6 +259,8 @@ class DatabaseLogger(Recorder):
         super().__init__(computer, feature)
         self._path = computer.outbox / self.account.database.name
         self._stays_open, self._db = self.chance.random() < 0.5, None
+        is_exclusive = self.season.plan.stream("locks", computer.label).random() < 0.3
+        self._locking = "EXCLUSIVE" if is_exclusive else "NORMAL"
         self.season.tag("open database" if self._stays_open else "closed database", computer)
 
     def start(self):
@@ -277,6 +304,7 @@ class DatabaseLogger(Recorder):
             if not self._db:
                 self._db = sqlite3.connect(self._path, isolation_level=None)
                 self._db.executescript(
+                    f"PRAGMA locking_mode = {self._locking};"
                     f"PRAGMA journal_mode = {'WAL' if self._stays_open else 'DELETE'};"
                     "PRAGMA synchronous = EXTRA; CREATE TABLE IF NOT EXISTS readings (text)"
                 )

@@ -11,7 +11,8 @@ from agent.engine.gossip import notices
 from agent.host import disk
 from agent.inbox import way_out
 from agent.members import enrolment
-from agent.outbox import following, unchanged
+from agent.outbox import databases, snapshots, unchanged
+from agent.outbox.logs import following
 from agent.security import checksum
 from agent.sending import crates, small_files
 from agent.storage import batches, crate_format, index
@@ -31,6 +32,7 @@ _BUSY_FILES = 30
 
 # A "big" file is 512 KiB here, so that seasons need not move gigabytes.
 _SCALED = [
+    (databases, "_PATIENCE_S", 0.0),  # SQLite would wait in real time
     (disk, "FLUSH_BYTES", 256 << 10),
     (checksum, "_BATCH_BYTES", 256 << 10),  # the read-back needs it to be no more than that
     (way_out, "_EARLY_ROUND_BYTES", 1 << 20),
@@ -188,6 +190,8 @@ class Season(logging.Handler):
         for where, name, value in _SCALED + (_SMALL_LIMITS if plan.has("small_limits") else []):
             assert hasattr(where, name), f"{where} has lost its limit {name}"
             setattr(where, name, value)
+        snapshots.MEMORY = self.memory = self.root / "memory"
+        self.memory.mkdir()
         logging.basicConfig(level=logging.ERROR, handlers=[self], force=True)
         self.gateway = gateway = Computer(self, "gateway")
         self.inbox_drive = self.disk("drive", 10**10)

@@ -23,6 +23,9 @@ class History:
         added = self._db.execute(query, (report["id"], json.dumps(report)))
         self._db.execute("DELETE FROM history WHERE serial <= ?", ((added.lastrowid or 0) - _KEPT,))
 
+    def has_any(self) -> bool:
+        return self._db.execute("SELECT 1 FROM history LIMIT 1").fetchone() is not None
+
     def set_problem(self, item_id: str, problem: str | None) -> None:
         """Change the problem in an item's report, which keeps its place in the order."""
         for report in self.find(item_id):

@@ -5,10 +5,10 @@ import os
 import sqlite3
 from array import array
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import BinaryIO, NamedTuple
 
-from agent.security.envelope import Part
+from agent.security.envelope import Part, Version
 from agent.storage.index import records
 
 MOST_AWAKE = 20_000
@@ -36,6 +36,7 @@ class Fate:
     UNDER_WAY = "under way"
     DELIVERED = "delivered"
     ENDED = "ended"
+    IN_A_LOG = "in a log"  # it is a rotated file, whose lines went in the parts of its log
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Sent:
     # An outline of a snapshot's rows, to tell whether the next one continues it.
     outline: bytes = b""
     awake_s: float | None = None  # how long the node had been awake when the file got this stamp
+    queued_at: float = 0.0  # on the node's clock, to tell the latest of a file's items
+    version: Version | None = None  # only a database has one
+    spare: bytes = b""  # an earlier version's item, which is left to arrive if it can
 
 
 @dataclass(frozen=True)
@@ -63,16 +67,27 @@ class Origin:
     born: str
     locked_key: bytes = b""  # the item's key, which only the file's content unlocks
     key: bytes = b""  # the same key in the clear, while the item has no copy of its own
-    snapshot: bool = False  # the item is a database's snapshot, which cannot be read again
+    snapshot: bool = False  # the item is a snapshot of that file, which is a database in use
+    held_at: bytes = b""  # the snapshot's path, while the item has no copy of its own
+    version: Version | None = None
+    is_repeated: bool = False  # an earlier version of the database was sent
+    queued_at: float = 0.0
     compressed: bool = False
     part: Part | None = None  # the item is only these lines of a log
     start: int = 0  # where those lines begin in the file
     generation: bytes = b""  # tells that file among the log's others, whatever it is renamed to
+    trimmed_bytes: int = 0  # how much had been cut from that file's beginning by then
+
+    @property
+    def may_give_way(self) -> bool:
+        """Whether this is a database that keeps changing, so a later version may replace it."""
+        return self.snapshot or self.is_repeated
 
     def sent(self, item: bytes, sha256: bytes) -> Sent:
-        return Sent(
+        sent = Sent(
             item, self.stamp, sha256, self.born, fate=Fate.UNDER_WAY, snapshot=self.snapshot
         )
+        return replace(sent, queued_at=self.queued_at, version=self.version)
 
 
 class SentLog:

@@ -1,0 +1,1 @@
+"""Following logs: each line goes once and in order, whatever becomes of its file."""
