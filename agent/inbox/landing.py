@@ -56,8 +56,11 @@ class Landing:
         """
         return None
 
-    def first_number(self, inbox: Inbox, highest_taken: Callable[[], int]) -> int:
-        """Return the least number for the file's name, where `a.txt` is 1 and `a (2).txt` is 2."""
+    def number(self, inbox: Inbox, taken_numbers: Callable[[], set[int]]) -> int | None:
+        """Return the least number for the file's name, where `a.txt` is 1 and `a (2).txt` is 2.
+
+        None is for a file that no free number would put in its order. It is named `a.older.txt`.
+        """
         return 1
 
     def note_landed(self, item: Item, placed: ReadBack) -> Landed:

@@ -57,14 +57,16 @@ def first_free(part: str, is_taken: Callable[[str], bool], first: int = 1) -> st
     return _numbered(part, free)
 
 
-def highest_number(part: str, names: Iterable[str]) -> int:
-    """Return the highest number that `first_free` has given to any of these names, or 0."""
-    highest = 0
-    for name in names:
-        number = int(found[1]) if name != part and (found := _NUMBER.match(name)) else 1
-        if number > highest and _numbered(part, number) == name:
-            highest = number
-    return highest
+def numbers_among(part: str, names: Iterable[str]) -> set[int]:
+    """Return the numbers that `first_free` has given to those of the names that it made of this."""
+    found = ((name, None if name == part else _NUMBER.match(name)) for name in names)
+    numbered = ((name, int(match[1]) if match else 1) for name, match in found)
+    return {n for name, n in numbered if name[:1] == part[:1] and _numbered(part, n) == name}
+
+
+def marked_older(part: str) -> str:
+    found = _EXTENSION.search(part)
+    return f"{part[: found.start()]}.older{found[0]}" if found else f"{part}.older"
 
 
 def _numbered(part: str, number: int, most_bytes: int = _MAX_NAME_BYTES) -> str:

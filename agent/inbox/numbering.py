@@ -1,8 +1,8 @@
-"""The landing of a database's versions, under numbers that follow their order at the source."""
+"""The landing of a database's versions, among which the newest has the highest number."""
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from agent.inbox.folder import Inbox
 from agent.inbox.landing import Landing
@@ -13,32 +13,40 @@ _KEPT_SERIES = 8
 
 
 @dataclass(frozen=True)
-class _Numbering:
-    """How one database's versions are numbered in the inbox."""
+class _Newest:
+    """The newest version of one database that has come, and the number that it has in the inbox."""
 
-    # For each series, what is added to a version's number, and the highest version that has come.
-    series: dict[bytes, tuple[int, ...]] = field(default_factory=dict)
+    version: Version
+    number: int
+    earlier_series: tuple[bytes, ...] = ()
 
 
 class NumberedVersion(Landing):
-    """One version of a database, which gets a higher number than any older one, even a later comer.
+    """One version of a database, numbered by its order at the source and not by its arrival.
 
-    The numbering is recorded in the inbox itself, so that a restored gateway still knows it.
+    The newest is recorded in the inbox itself, so that a restored gateway still knows it.
     """
 
     def __init__(self, contents: Contents, version: Version, folder: str) -> None:
         super().__init__(contents)
         self._version, self._key = version, f"{folder}/{self.name}".encode()
 
-    def first_number(self, inbox: Inbox, highest_taken: Callable[[], int]) -> int:
-        taken = highest_taken()
-        records = RecordFolder(inbox.records / "versions", _Numbering, durable=False)
-        series, number = self._version
-        known = (records.get(self._key) or _Numbering()).series
-        added, highest = known.get(series, (taken, 0))
-        if not taken and number > highest:  # the operator has taken all the others away
-            added = -highest
-        newest = [*(known | {series: (added, max(highest, number))}).items()][-_KEPT_SERIES:]
+    def number(self, inbox: Inbox, taken_numbers: Callable[[], set[int]]) -> int | None:
+        records = RecordFolder(inbox.records / "versions", _Newest, durable=False)
+        version, newest, taken = self._version, records.get(self._key), taken_numbers()
+        earlier_series, places_after = newest.earlier_series if newest else (), version.place
+        if newest and newest.version.series == version.series:
+            places_after -= newest.version.place
+            if version.serial <= newest.version.serial:
+                number = newest.number + places_after
+                is_below = places_after < 0 or version == newest.version
+                return number if is_below and number > 0 and number not in taken else None
+        elif version.series in earlier_series:
+            return None
+        elif newest:
+            earlier_series = (*earlier_series, newest.version.series)[-_KEPT_SERIES:]
+        # The numbers in between are left for older versions that are still on their way.
+        number = max(taken, default=0) + max(places_after, 1)
         with contextlib.suppress(OSError):
-            records.put(self._key, _Numbering(dict(newest)))
-        return max(number + added, 1)
+            records.put(self._key, _Newest(version, number, earlier_series))
+        return number

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.host import disk
-from agent.inbox.names import first_free, forms, highest_number, longest, safe_parts
+from agent.inbox.names import first_free, forms, longest, marked_older, numbers_among, safe_parts
 
 # These are the errors by which file systems refuse a name. exfat-fuse and SMB say that there is no
 # such file.
@@ -22,8 +22,7 @@ class Move(NamedTuple):
     staged: Path
     sender: str
     name: str
-    # It gives the least number for the name, and can ask for the highest that is taken.
-    first_number: Callable[[Callable[[], int]], int] = lambda _: 1
+    number: Callable[[Callable[[], set[int]]], int | None] = lambda _: 1  # as `Landing.number`
 
 
 @dataclass
@@ -34,10 +33,11 @@ class Folder:
     moved: list[Path] = field(default_factory=list)
 
     def claim(self, part: str, move: Move) -> Path:
-        first = move.first_number(
-            lambda: highest_number(part, [*os.listdir(self.fd), *self.claimed])
-        )
-        name = first_free(part, lambda n: n in self.claimed or _mode(self.fd, n) is not None, first)
+        def is_taken(name: str) -> bool:
+            return name in self.claimed or _mode(self.fd, name) is not None
+
+        number = move.number(lambda: numbers_among(part, [*os.listdir(self.fd), *self.claimed]))
+        name = first_free(part if number else marked_older(part), is_taken, number or 1)
         self.claimed.add(name)
         return self.path / name
 

@@ -175,8 +175,8 @@ class WayOut:
             return {staged[job.id].path for job in wanted}
 
         def move(path: Path, job: DeliveryJob) -> Move:
-            first_number = functools.partial(job.landing.first_number, self._inbox)
-            return Move(path, job.folder, job.landing.name, first_number)
+            number = functools.partial(job.landing.number, self._inbox)
+            return Move(path, job.folder, job.landing.name, number)
 
         moves = list(itertools.starmap(move, by_path.items()))
         for path, place in publish(self._inbox.path, moves, intend).items():

@@ -17,7 +17,7 @@ from agent.engine.healing import Healing
 from agent.host.state_folder import StateFolder
 from agent.outbox import continuity, databases, folder
 from agent.security.envelope import Version
-from agent.sending.files import DatabaseVersion, OutboxFile, replaces
+from agent.sending.files import DatabaseVersion, OutboxFile, may_have_left, replaces
 from agent.storage.index.sent import Origin, Sent
 from agent.storage.item import Item
 
@@ -94,21 +94,23 @@ class Snapshots:
             path = origin.held_at or os.path.join(bytes(self._root), origin.name)
             earlier_outline = before.outline if before else b""
             continues, outline = continuity.compare(Path(os.fsdecode(path)), earlier_outline)
-        version = Version(secrets.token_bytes(8), 1)
+        version = Version(secrets.token_bytes(8), 1, 1)
         if before and before.version:
             takes_its_place = steps.call(self._replaces_unseen, before, continues, file)
-            series, number = before.version
-            version = Version(series, number if takes_its_place else number + 1)
+            series, serial, place = before.version
+            version = Version(series, serial + 1, place if takes_its_place else place + 1)
         numbered = dataclasses.replace(origin, version=version, is_repeated=bool(before))
         source = DatabaseVersion(file.file, numbered, outline, continues, self._withdraw)
         source.deadline = steps.call(self._deadline_after, before) if before else None
         return source
 
     def _replaces_unseen(self, before: Sent, continues: bool, file: OutboxFile) -> bool:
-        """Say whether no other node will see the version before, so that its number is free."""
+        """Say whether no other node will see the version before, so that its place is free."""
         earlier, room_bytes = self._local.items.get(before.item), self._local.room.left_bytes()
         has_copy = room_bytes > 2 * (file.size_bytes or 0)
-        return bool(earlier and not earlier.has_left and replaces(continues, earlier, has_copy))
+        return bool(
+            earlier and not may_have_left(earlier) and replaces(continues, earlier, has_copy)
+        )
 
     def _deadline_after(self, before: Sent) -> float | None:
         """Return a deadline just after that of an earlier version which has left only in part.
@@ -117,7 +119,7 @@ class Snapshots:
         half of the newest version.
         """
         earlier = filter(None, map(self._local.items.get, (before.spare, before.item)))
-        if kept := next((item for item in earlier if item.has_left and not item.ended), None):
+        if kept := next((item for item in earlier if may_have_left(item) and not item.ended), None):
             pieces = kept.pieces
             if kept.layout.everything - pieces.handed - pieces.packed - pieces.arrived:
                 return kept.deadline + 1

@@ -33,7 +33,9 @@ class Version(NamedTuple):
     """Which of a database's versions an item is. A source that loses count begins a series."""
 
     series: Annotated[bytes, Limit(8, 8)]
-    number: Annotated[int, Limit(1, 2**32)]
+    serial: Annotated[int, Limit(1, 2**32)]  # it rises with each version
+    # It rises too, but not for a version that replaces one which is thought never to have left.
+    place: Annotated[int, Limit(1, 2**32)]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from agent.engine.gossip.notices import Settlement
 from agent.engine.reports.finding import Finder
 from agent.protocol.documents import Cancellation, Headline
 from agent.security import signatures
+from agent.sending.files import may_have_left
 from agent.sending.small_files import SmallFiles
 from agent.storage.item import Item
 
@@ -35,7 +36,7 @@ class ItemCommands:
 
     def withdraw(self, item: Item) -> None:
         """Cancel an item for good, since another has taken its place."""
-        if item.has_left:
+        if may_have_left(item):
             self._local.give_up(item, "cancelled")
             self._recall(item)
         lifecycle.forget(self._local, item)

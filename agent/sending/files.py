@@ -94,7 +94,7 @@ class DatabaseVersion(OutboxFile):
         if earlier.in_place and not (before.snapshot and earlier.is_whole):
             forget_original(local, earlier.id, CHANGED)
         elif replaces(self._continues, earlier, has_copy=not item.in_place):
-            if earlier.has_left and earlier.is_whole and not self._spare:
+            if may_have_left(earlier) and earlier.is_whole and not self._spare:
                 self._spare = earlier.id
             else:
                 self._withdraw(earlier)
@@ -106,6 +106,11 @@ class DatabaseVersion(OutboxFile):
     def _record_of(self, item: Item, awake_s: float) -> Sent:
         record = super()._record_of(item, awake_s)
         return dataclasses.replace(record, outline=self._outline, spare=self._spare)
+
+
+def may_have_left(item: Item) -> bool:
+    """A new attempt forgets who was given what, so it counts as having left."""
+    return item.has_left or item.attempt > 1
 
 
 def replaces(continues: bool, earlier: Item, has_copy: bool) -> bool:

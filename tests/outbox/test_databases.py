@@ -244,3 +244,15 @@ def test_a_version_gets_the_plain_name_once_the_others_are_taken_away(world, log
         hand_in(world.gateway, pack)
         assert counts_by_name(world) == {"birds.db": 100 + number}
         (world.inbox / "logger/birds.db").unlink()
+
+
+def test_a_version_that_left_unnoticed_does_not_pass_for_the_newest(world, logger):
+    box = logger()
+    with Writer(box.path / "birds.db", "WAL") as writer:
+        writer.add(100)
+        older, (item,) = take_pack(box.station), queued(box)
+        item.begin_afresh()  # as if the power was cut before the pack was recorded
+        writer.add(1)
+        newer = take_pack(box.station)
+    hand_in(world.gateway, newer), hand_in(world.gateway, older)
+    assert counts_by_name(world) == {"birds.db": 101, "birds.older.db": 100}

@@ -409,14 +409,13 @@ class Judge:
             database = self.account(computer).database
             numbers = {database.numbers[row] for row in rows if row in database.numbers}
             self._snapshots[path] = max(numbers)
-            beside = [
-                each
-                for each in {*database.landings, path} & self._landed.keys()
-                if os.path.dirname(each) == os.path.dirname(path)
-            ]
-            for lower, higher in itertools.pairwise(sorted(beside, key=_by_name_and_number)):
-                if self._snapshots[higher] < self._snapshots[lower]:
-                    self._find("misnamed", "database", computer, f"{higher} is older than {lower}")
+            folder = os.path.dirname(path)
+            beside = {*database.landings, path} & self._landed.keys()
+            beside = [each for each in beside if os.path.dirname(each) == folder]
+            numbered = [each for each in beside if ".older" not in each]
+            highest = max(numbered, key=_by_name_and_number, default=None)
+            if highest and self._snapshots[highest] < max(map(self._snapshots.get, beside)):
+                self._find("misnamed", "database", computer, f"{highest} is not the newest")
             self._note_records(computer, database, numbers, path)
 
     def _note_records(self, computer, records, numbers, path):
