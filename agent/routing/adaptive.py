@@ -6,11 +6,12 @@ Nodes are compared by distance (model/reach.py). A peer is *nearer* if it is so 
 holder's usual wait. A node in contact with a peer at under half its distance says at once that a
 way is *passing*, and its other peers decide afresh.
 
-Two rules come first. If direct delivery is 97% likely, nothing is offloaded: that is the paper's
-estimate, trusted only as far as the number of gateway contacts allows, and not after a silence of
-four usual gaps. And a peer at a gateway gets all that the gateway lacks, outside any budget. At a
-gateway the source sends symbols that it gave to nobody, so relays can only add to what it delivers
-alone; a relay hands in first what it can complete.
+Two rules come first. A peer at a gateway gets all that the gateway lacks, outside any budget.
+Otherwise, if direct delivery is 97% likely, nothing is offloaded: that is the paper's estimate,
+trusted only as far as the number of gateway contacts allows, not after a silence of four usual
+gaps, and away from a gateway not for an item above normal priority. At a gateway the source sends
+symbols that it gave to nobody, so relays can only add to what it delivers alone; a relay hands in
+first what it can complete.
 
 The *lead* goes, at any price, to a nearer peer that makes up a quarter of the holder's ways out;
 while the holder knows no way, to peers that have met a quarter as many others. A peer that is in
@@ -77,6 +78,7 @@ from agent.routing.base import (
     Why,
 )
 from agent.routing.individual import Individual
+from agent.routing.terms import PRIORITIES
 from agent.routing.tuning import Tuning
 
 _SURE = 0.97  # direct delivery that is this likely needs no help
@@ -116,10 +118,10 @@ class Adaptive(Policy):
             own = item.source == me.name
             if not item.lacking_bytes or (me.at_gateway and not own):
                 decisions.append(_nothing(item, Why()))
-            elif own and (direct := self._direct_chance(me, item)) >= _SURE:
-                decisions.append(_nothing(item, Why(Reason.SURE, direct)))
             elif peer.at_gateway and not me.at_gateway:
                 decisions.append(_outright(item, item.lacking_bytes, Why(Reason.THROUGH, 1.0)))
+            elif own and (direct := self._direct_chance(me, item)) >= _SURE:
+                decisions.append(_nothing(item, Why(Reason.SURE, direct)))
             else:
                 decisions.append(meeting.decide(item, own))
         return decisions
@@ -138,6 +140,9 @@ class Adaptive(Policy):
         (uplink,) = me.paths[DIRECT]
         if me.at_gateway and item.lacking_bytes < uplink.beta_bytes:
             return 1.0
+        # The contacts may all have been on a bench, which is too much to risk for such an item.
+        if item.terms.priority > PRIORITIES["normal"] and not me.at_gateway:
+            return 0.0
         expected, (seen, silence_s) = uplink.rate_per_s * item.remaining_s, me.uplink_record
         if item.late or not seen or uplink.rate_per_s * silence_s > _OVERDUE:
             return 0.0

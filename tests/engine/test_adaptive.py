@@ -49,8 +49,7 @@ def test_the_source_keeps_within_its_budget_with_peers_at_once_and_in_turn(world
 def test_nothing_is_offloaded_while_direct_delivery_is_nearly_certain(world):
     relay, source = regular(world, "relay"), regular(world, "source")
     item = source.send(content(100_000), deadline_s=2 * HOUR)
-    with world.connect(relay, world.gateway):
-        world.meet(source, relay)
+    world.meet(source, relay)
     assert (source.state(item), reasons(source, item)) == ("queued", {"relay": "sure"})
     assert source.report(item)["chance"] > 0.9
     world.wait(1.9 * HOUR)  # the gateway has failed to turn up
