@@ -81,9 +81,7 @@ def rebuild(folder: StateFolder, cause: str) -> None:
     needed_bytes = 3 * sum(path.stat().st_size for path in old) + 4 * reserve.PAGES_BYTES
     cramped = shutil.disk_usage(folder.path).free < needed_bytes
     with contextlib.closing(index.open_index(None if cramped else partial)) as db:
-        _copy_rows(folder.index, db)
-        db.execute("REPLACE INTO facts VALUES (?, ?)", (FACT, records.pack(Rebuilt(cause))))
-        db.commit()
+        fill(db, folder, cause)
         if cramped:
             for path in (*old, folder.ballast):
                 path.unlink(missing_ok=True)
@@ -96,6 +94,13 @@ def rebuild(folder: StateFolder, cause: str) -> None:
     partial.replace(_ready(folder))
     disk.sync_path(folder.path)
     finish(folder)
+
+
+def fill(db: sqlite3.Connection, folder: StateFolder, cause: str) -> None:
+    """Put the sound rows of the damaged index into a new one."""
+    _copy_rows(folder.index, db)
+    db.execute("REPLACE INTO facts VALUES (?, ?)", (FACT, records.pack(Rebuilt(cause))))
+    db.commit()
 
 
 def finish(folder: StateFolder) -> None:
@@ -154,7 +159,8 @@ def _table_of(row: Sequence[object]) -> str | None:
             if _read(NodeReport, record):
                 return "graph"
             with contextlib.suppress(schema.FormatError):
-                return "facts" if isinstance(records.decode(record), dict) else None
+                records.decode(record)  # a fact can be any value, such as a flag or a list
+                return "facts"
         case [int(), bytes(), int(), bytes(record)] if _read(Notice, record):
             return "notices"
         case [int(), bytes(), int(), bytes(record), str(), int()] if _read(Notice, record):
