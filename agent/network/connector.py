@@ -6,7 +6,6 @@ import errno
 import logging
 import socket
 import ssl
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,9 @@ from agent.base.errors import PackmuleError, reason
 from agent.base.problems import Problem
 from agent.config.settings import Config
 from agent.network.discovery import FAMILIES, Discovery
-from agent.network.link import stretched_s
+from agent.network.link import Link, stretched_s
+from agent.network.places import Places, callers
+from agent.network.segments import SegmentSizes
 from agent.network.sessions import Sessions
 
 _EVERYWHERE = Address("", DEFAULT_PORT)
@@ -66,8 +67,8 @@ class Connector:
         self._tasks = asyncio.TaskGroup()
         self._dialling: set[str] = set()
         self._greeted: set[Address] = set()  # addresses with which a handshake has just begun
-        # Each incoming handshake with its caller's host, oldest first.
-        self._handshakes: dict[asyncio.Task[None], str] = {}
+        self._handshakes: Places[asyncio.Task[None]] = Places(_MAX_HANDSHAKES)
+        self._segments = SegmentSizes(sessions.pulse.now_s, 1.5 * sessions.pulse.handshake_s)
 
     async def run(self, listener: socket.socket) -> None:
         """Accept, dial and discover peers until cancelled."""
@@ -86,33 +87,18 @@ class Connector:
                 sessions.running = False
 
     async def _keep_accepting(self, listener: socket.socket) -> None:
-        listener.setblocking(False)
-        while True:
-            try:
-                connection, (host, *_) = await asyncio.get_running_loop().sock_accept(listener)
-            except OSError as error:
-                self._sessions.complain(f"cannot accept a connection: {reason(error)}")
-                await asyncio.sleep(0.1)
-                continue
-            self._make_way()
-            task = self._tasks.create_task(self._accept(connection, host.removeprefix("::ffff:")))
-            self._handshakes[task] = host
-            task.add_done_callback(lambda done: self._handshakes.pop(done, None))
-            await asyncio.sleep(0)  # sock_accept does not yield while connections are queued
+        async for connection, host in callers(listener, self._sessions.complain):
+            self._segments.note_caller(listener, connection)
+            task = self._tasks.create_task(self._accept(connection, host))
+            task.add_done_callback(self._handshakes.leave)
+            if displaced := self._handshakes.enter(task, host):
+                displaced.cancel()
 
     async def _accept(self, connection: socket.socket, host: str) -> None:
         try:
             await self._secure(connection, dialled=False)
         except OSError as error:
             self._failed(host, error)
-
-    def _make_way(self) -> None:
-        """At the limit, the busiest host loses its oldest handshake, so it bars no other."""
-        if len(self._handshakes) >= _MAX_HANDSHAKES:
-            ((busiest, _),) = Counter(self._handshakes.values()).most_common(1)
-            oldest = next(task for task, host in self._handshakes.items() if host == busiest)
-            del self._handshakes[oldest]
-            oldest.cancel()
 
     async def _keep_dialling(self, address: Address) -> None:
         while True:
@@ -145,7 +131,7 @@ class Connector:
             if self._sessions.needs(instance) and address not in self._greeted:
                 try:
                     found = await _look_up(address)
-                    await self._greet(address, await _connect(found, self._patience_s))
+                    await self._greet(address, await self._connect(found))
                 except OSError as error:
                     self._failed(str(address), error)
 
@@ -181,7 +167,7 @@ class Connector:
         since the kernel's own retries come ever more slowly.
         """
         found = await _look_up(address)
-        attempts = [asyncio.create_task(_connect(found, self._patience_s))]
+        attempts = [asyncio.create_task(self._connect(found))]
         try:
             while True:
                 done, _ = await asyncio.wait(
@@ -192,19 +178,38 @@ class Connector:
                     return first.result()
                 if len(attempts) > 1:
                     _abandon(attempts.pop())
-                attempts.append(asyncio.create_task(_connect(found, self._patience_s)))
+                attempts.append(asyncio.create_task(self._connect(found)))
         finally:
             for attempt in attempts:
                 _abandon(attempt)
+
+    async def _connect(self, found: Sequence[tuple[Any, ...]]) -> socket.socket:
+        loop, failure = asyncio.get_running_loop(), OSError("no address")
+        for family, kind, protocol, _, where in found:
+            try:
+                with contextlib.ExitStack() as undo:
+                    connection = undo.enter_context(socket.socket(family, kind, protocol))
+                    connection.setblocking(False)
+                    self._segments.prepare(connection, where[0])
+                    async with asyncio.timeout(self._patience_s):
+                        await loop.sock_connect(connection, where)
+                    undo.pop_all()
+                    return connection
+            except OSError as error:
+                failure = error
+        raise failure
 
     async def _secure(self, connection: socket.socket, dialled: bool) -> str:
         """Start a session on the connection, and return the instance name of whoever is there."""
         loop = asyncio.get_running_loop()
         with contextlib.suppress(OSError):  # already reset, as the handshake will find
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return await self._sessions.secure(
-            lambda link: loop.create_connection(lambda: link, sock=connection), dialled
-        )
+
+        async def attach(link: Link) -> None:
+            await loop.create_connection(lambda: link, sock=connection)
+            self._segments.watch(connection, link)
+
+        return await self._sessions.secure(attach, dialled)
 
     def _failed(self, where: str, error: Exception) -> bool:
         """Log a failure to link. True if it was a refusal, which trying again will not cure."""
@@ -231,19 +236,3 @@ async def _look_up(address: Address) -> Sequence[tuple[Any, ...]]:
         return socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
     except socket.gaierror:
         return await asyncio.get_running_loop().getaddrinfo(*address, type=socket.SOCK_STREAM)
-
-
-async def _connect(found: Sequence[tuple[Any, ...]], patience_s: float) -> socket.socket:
-    loop, failure = asyncio.get_running_loop(), OSError("no address")
-    for family, kind, protocol, _, where in found:
-        try:
-            with contextlib.ExitStack() as unless_connected:
-                connection = unless_connected.enter_context(socket.socket(family, kind, protocol))
-                connection.setblocking(False)
-                async with asyncio.timeout(patience_s):
-                    await loop.sock_connect(connection, where)
-                unless_connected.pop_all()
-                return connection
-        except OSError as error:
-            failure = error
-    raise failure

@@ -6,6 +6,7 @@ life. On a slow radio a single TLS record can take longer to cross than the time
 
 import asyncio
 import contextlib
+import math
 import ssl
 import sys
 from collections import deque
@@ -19,10 +20,14 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from agent.base.errors import reason
 from agent.config.settings import Config
 from agent.network.caps import Gate, Pacer, is_transfer
+from agent.network.segments import is_resending
 from agent.protocol.framing import HEARTBEAT, Boundaries
 from agent.security.identity import Identity
 
 _HANDSHAKE_TIMEOUT_S = 10.0
+_GREETING_HANDSHAKES = (
+    12  # a peer has the time of this many handshakes to send more than heartbeats
+)
 # A link is lively until it has been silent for this share of the timeout; a peer's heartbeats may
 # be half the timeout apart.
 _LIVELY = 0.8
@@ -92,6 +97,8 @@ class Link(asyncio.Protocol):
         self.closed = asyncio.Event()
         self.why_closed = ""
         self.greeted = False  # the peer has said more than heartbeats
+        self.closed_at_s = math.inf
+        self._was_stalled = False
         self._pulse = pulse
         self._wanted = wanted
         self._pacer, self._gate = pacer, gate
@@ -116,6 +123,18 @@ class Link(asyncio.Protocol):
         TCP to retry.
         """
         return not self.closed.is_set() and self._silence_s() < _LIVELY * self._pulse.timeout_s
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether bytes have stopped crossing in either direction, or had when the link closed."""
+        if self.closed.is_set():
+            return self._was_stalled
+        is_silent = self._silence_s() >= _LIVELY * self._pulse.timeout_s
+        return is_silent or is_resending(self._transport.get_extra_info("socket"))
+
+    @property
+    def is_capped(self) -> bool:
+        return self._gate is not None and not self.closed.is_set()
 
     def share_read_ahead(self, links: int) -> None:
         self._read_ahead_bytes = min(_ALL_UNREAD_BYTES // links, _MAX_UNREAD_BYTES)
@@ -239,6 +258,9 @@ class Link(asyncio.Protocol):
         return self._transport.get_write_buffer_size() + self._to_wire.pending
 
     def _mark_closed(self, why: str) -> None:
+        if not self.closed.is_set():
+            self._was_stalled |= self.is_stalled  # a reset may have wiped what the system knew
+            self.closed_at_s = self._pulse.now_s()
         self.why_closed = self.why_closed or why
         self.closed.set()
         self._changed.set()
@@ -250,8 +272,12 @@ class Link(asyncio.Protocol):
         pulse = self._pulse
         if self._silence_s() > pulse.timeout_s:
             self.close("it went silent")
+        waited_s = pulse.now_s() - self.opened_at_s
+        if not self.greeted and waited_s > _GREETING_HANDSHAKES * pulse.handshake_s:
+            self.close("it never greeted")
         if self.closed.is_set():
             return
+        self._was_stalled = self.is_stalled
         if not self._to_wire.pending:
             self._tls.write(HEARTBEAT)
         if self._pacer:  # however long the queue is, the peer hears something

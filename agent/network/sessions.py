@@ -101,6 +101,12 @@ class Sessions:
     def at_collector(self) -> bool:
         return not self.needs(self.collector)
 
+    @property
+    def is_capped(self) -> bool:
+        """Whether the link to the collector has a gate. Any thread may ask."""
+        link = self._links.get(self.collector)
+        return link is not None and link.is_capped
+
     def is_unwelcome(self, instance: str) -> bool:
         return instance in self.shunned or self._hang_ups[instance] >= _HANG_UPS
 
