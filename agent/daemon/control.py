@@ -10,6 +10,7 @@ import contextlib
 import functools
 import json
 import socket
+import sys
 from collections.abc import Iterator
 from typing import Any, cast
 
@@ -21,6 +22,7 @@ from agent.daemon.service import Service
 from agent.daemon.uploads import UploadReader
 from agent.engine import reports, status
 from agent.members.enrolment import load_revocations
+from agent.network.places import Places
 from agent.routing.terms import check_priority, check_redundancy
 from agent.security.certificates import Member
 from agent.sending.source import Order
@@ -29,6 +31,10 @@ from agent.storage import batches
 from agent.storage.item import Item
 
 _MAX_REQUEST_BYTES = 4 << 20
+MOST_CLIENTS = 96
+MOST_UPLOADS = 48  # so that commands still find a place
+_LINE_S = 60.0  # for a request to come in once it has begun, or for a reply to be read
+_IDLE_S = 86400.0  # between requests; a client that is idle loses its place first in any case
 _RETRIED_AT_ONCE = 32
 _FOR_DOCTOR = ("listen", "peers", "discovery", "interfaces", "min_free_bytes")
 
@@ -39,12 +45,21 @@ class Control:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._node, self._commands = service.node, service.parts.commands
+        self._places: Places[asyncio.StreamWriter] = Places(MOST_CLIENTS)
+        self._uploads = asyncio.Semaphore(MOST_UPLOADS)
 
-    async def run(self, listener: socket.socket) -> None:
+    async def run(self, listener: socket.socket | None) -> None:
+        if listener is None:
+            return
         async with asyncio.TaskGroup() as clients:
 
             def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-                clients.create_task(self._serve(reader, writer))
+                displaced = self._places.enter(writer, _process_of(writer))
+                if displaced:
+                    _turn_away(displaced)
+                if displaced is not writer:
+                    task = clients.create_task(self._serve(reader, writer))
+                    task.add_done_callback(lambda _: self._places.leave(writer))
 
             server = await asyncio.start_unix_server(
                 connected, sock=listener, limit=_MAX_REQUEST_BYTES
@@ -55,13 +70,16 @@ class Control:
                 server.close()
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.IncompleteReadError):
+        writer.transport.set_write_buffer_limits(0)  # so that `drain` waits for all of a reply
+        ending = contextlib.suppress(OSError, asyncio.IncompleteReadError)
+        with contextlib.closing(writer), ending:
             try:
-                while line := await reader.readline():
+                while line := await _next_line(reader):
                     request = json.loads(line)
                     if not isinstance(request, dict):
                         raise ValueError("not an object")
-                    await _reply(writer, await self._answer(request, writer))
+                    with self._places.busy(writer):
+                        await _reply(writer, await self._answer(request, writer))
             except PackmuleError as error:
                 await _reply(writer, {"error": str(error)})
             except (ValueError, RecursionError) as error:
@@ -150,7 +168,7 @@ class Control:
             def ask_for(count: int) -> None:
                 connection.sendall(_line({"count": count} if several else {}))
 
-            reader = UploadReader(connection, service.steps.check_running)
+            reader = UploadReader(connection, service.steps.check_running, files[0][1] is None)
             failing = failing_as(f"the daemon cannot store {files[0][0]}")
             with connection, contextlib.closing(reader), failing:
                 sources = [
@@ -159,8 +177,11 @@ class Control:
                 ]
                 return service.parts.way_in.send(service.steps, sources, order, on_reserved=ask_for)
 
-        with _bypassing(writer) as bare:
-            items = await service.beside(functools.partial(send, bare.dup()))
+        if self._uploads.locked():
+            raise PackmuleError(f"the daemon is taking in {MOST_UPLOADS} files already: try again")
+        async with self._uploads:
+            with _bypassing(writer) as bare:
+                items = await service.beside(functools.partial(send, bare.dup()))
         sent = await service.call(reports.of_new, self._node.local, list(filter(None, items)))
         return {"items": sent} if several else sent[0]
 
@@ -210,9 +231,40 @@ def field(request: dict[str, Any], key: str, kind: Any) -> Any:
         raise ValueError(f"{key}: {error}") from None
 
 
+def _process_of(writer: asyncio.StreamWriter) -> bytes:
+    """Tell clients apart by their credentials, where the system gives them."""
+    if sys.platform != "linux":
+        return b""
+    client: socket.socket = writer.get_extra_info("socket")
+    return client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+
+
+def _turn_away(writer: asyncio.StreamWriter) -> None:
+    writer.write(_line({"error": f"the daemon has {MOST_CLIENTS} clients already: try again"}))
+    with contextlib.suppress(OSError):  # a thread may be reading from a copy of the socket
+        writer.get_extra_info("socket").shutdown(socket.SHUT_RDWR)
+    writer.transport.abort()
+
+
+async def _next_line(reader: asyncio.StreamReader) -> bytes:
+    try:
+        async with asyncio.timeout(_IDLE_S) as deadline:
+            if (first := await reader.read(1)) in (b"", b"\n"):
+                return first
+            deadline.reschedule(asyncio.get_running_loop().time() + _LINE_S)
+            return first + await reader.readline()
+    except TimeoutError:
+        raise PackmuleError("the daemon has waited too long for a request: connect anew") from None
+
+
 async def _reply(writer: asyncio.StreamWriter, reply: object) -> None:
     writer.write(_line(reply))
-    await writer.drain()
+    try:
+        async with asyncio.timeout(_LINE_S):
+            await writer.drain()
+    except TimeoutError:
+        writer.transport.abort()
+        raise
 
 
 def _line(reply: object) -> bytes:

@@ -1,6 +1,7 @@
 """What a node's web servers share: running one, its headers, and writing small pages."""
 
 import asyncio
+import contextlib
 import html
 import logging
 import socket
@@ -13,6 +14,7 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from agent.base.text import printable
+from agent.network.places import Places, callers
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -23,6 +25,13 @@ _HEADERS = {
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _TYPES[".svg"] = "image/svg+xml"
 _VOID = ("input", "link", "meta")
+MOST_CONNECTIONS = 64
+# The time for an answer to leave and the next request to come in, however they trickle.
+_BETWEEN_REQUESTS_S = 30.0
+_CROWDED = (
+    b"HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\nRetry-After: 1\r\n"
+    b'Connection: close\r\n\r\n{"error": "the daemon has too many connections: try again"}'
+)
 
 log = logging.getLogger(__name__)
 
@@ -90,15 +99,82 @@ def credential(request: web.Request, cookie: str) -> str:
 
 async def serve(app: web.Application, listener: socket.socket) -> None:
     app.on_response_prepare.append(_add_headers)
-    app.middlewares.insert(0, _log_faults)
+    connections = _Connections()
+    app.middlewares[:0] = _log_faults, connections.serving, _refuse_encoded
     # No access log: a token may be in the address.
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=30)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, auto_decompress=False)
     await runner.setup()
+    assert runner.server
     try:
-        await web.SockSite(runner, listener).start()
-        await asyncio.Event().wait()
+        async for connection, host in callers(listener, log.debug):
+            await connections.admit(connection, host, runner.server())
     finally:
         await runner.cleanup()
+
+
+class _Connections:
+    """One server's connections: there are only so many, and each has a deadline between requests.
+
+    While a request is served, its handler has the deadline. Only the event loop may touch this.
+    """
+
+    def __init__(self) -> None:
+        self._places: Places[web.RequestHandler] = Places(MOST_CONNECTIONS)
+        self._transports: dict[web.RequestHandler, asyncio.Transport] = {}
+        self._deadlines: dict[web.RequestHandler, asyncio.TimerHandle] = {}
+
+    async def admit(self, connection: socket.socket, host: str, client: web.RequestHandler) -> None:
+        for each, transport in list(self._transports.items()):
+            if transport.is_closing() and not transport.get_write_buffer_size():
+                self._drop(each)
+        displaced, loop = self._places.enter(client, host), asyncio.get_running_loop()
+        if displaced is client:
+            with connection, contextlib.suppress(OSError):
+                connection.send(_CROWDED)
+            return
+        if displaced:
+            if displaced in self._deadlines:  # no answer is under way
+                self._transports[displaced].write(_CROWDED)
+            self._drop(displaced)
+        self._await_request(client)
+        try:
+            transport, _ = await loop.connect_accepted_socket(lambda: client, connection)
+        except OSError:  # it was reset already
+            connection.close()
+            self._drop(client)
+        else:
+            self._transports[client] = transport
+
+    @web.middleware
+    async def serving(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        client = request.protocol
+        if deadline := self._deadlines.pop(client, None):
+            deadline.cancel()
+        try:
+            with self._places.busy(client):
+                return await handler(request)
+        finally:
+            if deadline:
+                self._await_request(client)
+
+    def _await_request(self, client: web.RequestHandler) -> None:
+        loop = asyncio.get_running_loop()
+        self._deadlines[client] = loop.call_later(_BETWEEN_REQUESTS_S, self._drop, client)
+
+    def _drop(self, client: web.RequestHandler) -> None:
+        self._places.leave(client)
+        if deadline := self._deadlines.pop(client, None):
+            deadline.cancel()
+        if transport := self._transports.pop(client, None):
+            transport.abort()
+
+
+@web.middleware
+async def _refuse_encoded(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """A few megabytes can unpack to gigabytes, and nothing that is sent here would shrink."""
+    if request.headers.get("Content-Encoding", "identity").lower() != "identity":
+        return web.json_response({"error": "send the request with no compression"}, status=415)
+    return await handler(request)
 
 
 @web.middleware
