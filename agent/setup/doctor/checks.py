@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 
 from agent.api.client import ask
 from agent.base.errors import PackmuleError, reason
+from agent.base.problems import Problem
 from agent.base.units import format_size
-from agent.config import config_file
+from agent.config import config_file, effects
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
@@ -93,8 +94,20 @@ def _configuration(context: CheckContext) -> Iterator[Finding]:
     else:
         path = context.folder.config
         sound = Finding(OK, f"{path} reads" if path.exists() else "no file, so the defaults")
-        doubts = config_file.doubts(path)
+        doubts = config_file.doubts(path) + _without_effect(context)
         yield from [Finding(WARNING, each.cause, each.cure) for each in doubts] or [sound]
+
+
+def _without_effect(context: CheckContext) -> list[Problem]:
+    """A daemon that runs says so itself, and knows its options too."""
+    if context.status:
+        return []
+    try:
+        identity = enrolment.load_identity(context.folder)
+    except (PackmuleError, OSError):  # the check of the identity says why
+        return []
+    role = effects.Role(identity.is_gateway, identity.is_edge)
+    return list(effects.without_effect(context.settings, role).values())
 
 
 def _daemon(context: CheckContext) -> Iterator[Finding]:
