@@ -1,30 +1,38 @@
 """What a node tells the collector of itself."""
 
+import dataclasses
+from collections.abc import Iterable
+
 from agent import __version__
-from agent.base.problems import Problem
+from agent.base import schema
+from agent.base.problems import Problem, different, in_fair_order
 from agent.config import keys
 from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
-from agent.protocol.bulletins import Health
+from agent.protocol.bulletins import MAX_CONTENT_BYTES, Health
 
-_MOST_PROBLEMS = 8
-_MOST_CHARACTERS = 300
+_USUAL_PROBLEMS = 8  # a report has more only if they all differ
+_MOST_PROBLEMS = 31  # with the count of the rest, this is all that a collector reads
+_TEXT_BYTES = 300, 160, 80  # the lengths of a text to try, in turn
+_SEALING_BYTES = 128
 
 
-def compose(local: LocalItems, settings_serial: int) -> Health:
+def compose(local: LocalItems, settings_serial: int, recalled: Iterable[Problem] = ()) -> Health:
+    """`recalled` are the problems from before the node started, which may not be over."""
     now = local.now()
     queued = [item for item in local.items.values() if item.at_source and not item.ended]
     oldest = min(queued, key=lambda item: item.sent_at, default=None)
-    found = problems.current(local)
-    if local.room.left_bytes() <= 0:
+    found = [*problems.everything(local), *recalled]
+    card = local.index.card
+    if local.room.left_bytes() <= 0 and not card.refusal:
         limit = "quota" if local.room.disk_left_bytes() > 0 else "min_free"
         cause = f"`{limit}` leaves no room, so it takes in no file but from its outbox"
         cure = "change that setting, or have a relay or a stick come"
         found.insert(0, Problem("room", cause, cure))
-    return Health(
+    health = Health(
         __version__,
         local.clock.uptime_s(),
-        local.store.payloads.free_bytes(),
+        card.free_bytes() if card.refusal else local.store.payloads.free_bytes(),
         local.room.carried_bytes,
         sum(item.files for item in queued),
         sum(item.file.size_bytes for item in queued),
@@ -33,15 +41,46 @@ def compose(local: LocalItems, settings_serial: int) -> Health:
         round(max(now - oldest.sent_at, 0.0), 1) if oldest else None,
         keys.shown(local.config),
         max(settings_serial, 0),
-        {key: _short(why) for key, why in local.settings.refused.items()},
-        tuple(Problem(*map(_short, problem)) for problem in found[:_MOST_PROBLEMS]),
+        local.settings.refused,
     )
+    return _fitted(health, found, MAX_CONTENT_BYTES - _SEALING_BYTES)
 
 
-def _short(text: str) -> str:
+def _fitted(health: Health, found: list[Problem], most_bytes: int) -> Health:
+    """Give the report as many problems as fit, and a count of the rest.
+
+    Texts are shortened before a problem is left out that is unlike all the others.
+    """
+    unlike = different(found)
+    ordered = list(dict.fromkeys([*unlike, *in_fair_order(found)]))
+    for text_bytes in _TEXT_BYTES:
+        refused = {key: _short(why, text_bytes) for key, why in health.refused.items()}
+        short = [
+            Problem(kind, _short(cause, text_bytes), _short(cure, text_bytes))
+            for kind, cause, cure in ordered[:_MOST_PROBLEMS]
+        ]
+        least = 0 if text_bytes == _TEXT_BYTES[-1] else min(len(unlike), len(short))
+        for count in range(min(max(len(unlike), _USUAL_PROBLEMS), len(short)), least - 1, -1):
+            told = (*short[:count], *_rest(len(ordered) - count))
+            fitted = dataclasses.replace(health, refused=refused, problems=told)
+            if len(schema.pack(fitted)) <= most_bytes:
+                return fitted
+    # The refused settings alone are too many.
+    fewer = dict([*health.refused.items()][:-1])
+    return _fitted(dataclasses.replace(health, refused=fewer), found, most_bytes)
+
+
+def _rest(count: int) -> list[Problem]:
+    cause = f"{count} more did not fit in its report"
+    return [Problem("more", cause, "they are shown as others are mended")] if count else []
+
+
+def _short(text: str, most_bytes: int = _TEXT_BYTES[0]) -> str:
     """Shorten a long text by leaving out its middle.
 
     A cause mostly begins with a file's name and ends with the reason, so both ends are kept.
     """
-    text, half = text.encode(errors="replace").decode(), _MOST_CHARACTERS // 2
-    return text if len(text) <= _MOST_CHARACTERS else f"{text[:half]}…{text[-half:]}"
+    data, half = text.encode(errors="replace"), most_bytes // 2
+    if len(data) > most_bytes:
+        data = data[:half] + "…".encode() + data[-half:]
+    return data.decode(errors="ignore")

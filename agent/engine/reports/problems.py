@@ -3,45 +3,44 @@
 Of an item's problem only the cause is stored. The cure follows from where the item stands.
 """
 
-from agent.base.problems import Problem
-from agent.base.report_types import ItemReport
+from agent.base.problems import Problem, different
+from agent.engine.hook_failures import HookFailure
 from agent.engine.local_items import LocalItems
 from agent.engine.reports.finding import is_listed
 from agent.storage.item import Item
 
 MOST_OF_A_KIND = 5
+_MOST_LISTED = 64
 _DAMAGED = "part of the stored copy is damaged on disk, and is being read again"
 _AWAY = "its file in the outbox is missing, changed or unreadable, and there was no room for a copy"
 
 
 def current(local: LocalItems) -> list[Problem]:
-    """List the problems: first those of the node as a whole, then the latest few of its items."""
+    """List the problems for a person to read: all that differ, and a few of those that do not."""
+    return different(everything(local), MOST_OF_A_KIND)[:_MOST_LISTED]
+
+
+def everything(local: LocalItems) -> list[Problem]:
+    """List the problems of the node as a whole, and then those of its items, the latest first."""
     found = list(local.problems.values())
     for listed in local.problems.of_duties.copy().values():
-        found += listed[:MOST_OF_A_KIND]
-    troubled = [
+        found += listed
+    found += [
         problem.about(item.file.name or item.id.hex()[:8])
-        for item in local.items.values()
+        for item in reversed(local.items.values())
         if is_listed(local, item) and not (item.at_source and item.ended == "cancelled")
         if (problem := of_item(local, item)) and problem.kind == "item"
     ]
-    found += troubled[-MOST_OF_A_KIND:]
     if local.config.hook:
-        for report in _hook_failures(local)[:MOST_OF_A_KIND]:
-            found.append(of_hook(report["problem"] or "").about(report["name"]))
+        found += [of_hook(cause).about(name) for name, cause in _hook_failures(local)]
     return found
 
 
-def _hook_failures(local: LocalItems) -> list[ItemReport]:
-    """Return the reports of files for which the hook failed.
-
-    On a device nobody can clear a failure. So a later file of the same name clears it, and so do
-    enough other deliveries.
-    """
-    if local.is_collector:
-        return local.index.history.troubled(MOST_OF_A_KIND)
-    latest = {r["name"]: r for _, r in reversed(local.index.history.deliveries(MOST_OF_A_KIND))}
-    return [report for report in latest.values() if report["problem"]]
+def _hook_failures(local: LocalItems) -> list[HookFailure]:
+    if not local.is_collector:
+        return local.hook_failures.current()
+    troubled = local.index.history.troubled(_MOST_LISTED)
+    return [HookFailure(report["name"], report["problem"] or "") for report in troubled]
 
 
 def of_item(local: LocalItems, item: Item) -> Problem | None:
