@@ -8,7 +8,10 @@ from typing import NamedTuple
 from agent.base.problems import Problems
 from agent.config.settings import Config, Settings
 from agent.engine.clock import Clock
+from agent.engine.hook_failures import HookFailures
 from agent.engine.limits import NameBudget, names_in
+from agent.engine.ration import Ration
+from agent.engine.standstill import Standstill
 from agent.engine.statistics import Statistics
 from agent.protocol.bulletins import Subject
 from agent.protocol.documents import Headline
@@ -91,6 +94,8 @@ class LocalItems(Holder[Item]):
         self.is_edge = identity.is_edge
         self.news = News()
         self.tallies, self.problems = Tallies(store.index), Problems()
+        self.hook_failures = HookFailures(store.index)
+        self.ration, self.standstill = Ration(self.items, statistics), Standstill(store, self.name)
         self.offers: Counter[bytes] = Counter()  # how many offers to this node are open, by item
         self.collected: dict[bytes, PieceSet] = {}  # at an edge: what the collector says it has
         self._pace = store.index.facts.get("pace", _Pace) or _Pace()
@@ -118,7 +123,16 @@ class LocalItems(Holder[Item]):
     def may_offer(self, item: Item, peer: Peer) -> bool:
         """An item of several files is withheld if the collector is known not to unpack it."""
         is_unwanted = item.own.is_refused or self.index.collector_expands is False
-        return not (is_unwanted and item.manifest.files) and super().may_offer(item, peer)
+        may = not (is_unwanted and item.manifest.files) and super().may_offer(item, peer)
+        return may and self.ration.admits(item, peer)
+
+    def forecast(self, item: Item) -> float | None:
+        """The statistics tell of ways on which data moves. On any other the chance is unknown."""
+        around, is_handed_in = self.statistics.neighbourhood, bool(item.pieces.arrived)
+        is_stuck = self.standstill.has_lasted or around.is_held_up(
+            item.terms.priority, is_handed_in
+        )
+        return None if is_stuck else super().forecast(item)
 
     def note_expands(self, expands: bool | None, hearsay: bool = False) -> None:
         """Record whether the collector expands items. A hearsay "no" replaces only "unknown"."""
@@ -166,6 +180,8 @@ class LocalItems(Holder[Item]):
         self.remove(item)
 
     def remove(self, item: Item) -> None:
+        if item.at_source and not item.ended:  # its receipt has come
+            self.standstill.end()
         self.store.remove(item)
         self.note_gone(item)
 

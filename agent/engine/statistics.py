@@ -6,7 +6,7 @@ from agent.engine.clock import Clock
 from agent.model.graph import FleetGraph, NodeReport
 from agent.model.neighbourhood import Neighbourhood, PeerRecord
 from agent.model.predictability import Predictability
-from agent.model.summary import Summary, Uplink
+from agent.model.summary import OPEN, Onward, Summary, Uplink
 from agent.routing.base import NodeView
 from agent.security.identity import Identity
 from agent.storage.index.database import Index
@@ -35,6 +35,7 @@ class Statistics:
         self.neighbourhood = Neighbourhood(bytes_per_s, index.peers.all(PeerRecord), predictability)
         self.graph = FleetGraph(index.graph.all(NodeReport))
         self.sightings = index.facts.get("sightings", dict[str, Sighting]) or {}
+        self.holds_below = 0.0  # at an edge: the priority below which its limit holds items back
         self._known: tuple[Summary, NodeView] | None = None
         self._situation: tuple[bool, bool] | None = None
 
@@ -64,6 +65,10 @@ class Statistics:
             self._situation = around.at_gateway, passing
         return self._situation
 
+    def onward(self) -> Onward:
+        is_cut_off = not self.neighbourhood.at_gateway
+        return Onward(is_cut_off, self.holds_below) if self._identity.is_edge else OPEN
+
     def changed(self) -> None:
         self._known = self._situation = None
 
@@ -76,7 +81,8 @@ class Statistics:
     def _current(self) -> tuple[Summary, NodeView]:
         if self._known is None:
             around, me, now = self.neighbourhood, self._identity, self._clock.now()
-            summary = Summary(Uplink(0, None)) if me.is_gateway else around.summary(now)
+            of_gateway = Summary(Uplink(0, None), onward=self.onward())
+            summary = of_gateway if me.is_gateway else around.summary(now)
             reports, nearest = self.graph.reports, around.nearest(now)
             view = NodeView.of(me.name, self.policy, summary, around.at_gateway, reports, nearest)
             self._known = summary, view

@@ -9,7 +9,16 @@ from agent.model.history import PairHistory
 from agent.model.hop import Hop, median_bytes
 from agent.model.predictability import Predictability
 from agent.model.reach import AT_GATEWAY, Reach, combine
-from agent.model.summary import MAX_NEIGHBOURS, NO_RECORD, Neighbour, Record, Summary, Uplink
+from agent.model.summary import (
+    MAX_NEIGHBOURS,
+    NO_RECORD,
+    OPEN,
+    Neighbour,
+    Onward,
+    Record,
+    Summary,
+    Uplink,
+)
 
 GATEWAYS = "*"  # all gateways together, which the routing sees as one node; no node has this name
 MAX_PEERS = 1024
@@ -28,6 +37,7 @@ class PeerRecord:
     news_at: float | None = None  # when the latest news that this peer brought had left a gateway
     reach: Reach | None = None
     told_at: float = 0.0  # when the peer told its reach
+    onward: Onward = OPEN
 
 
 class Neighbourhood:
@@ -109,6 +119,7 @@ class Neighbourhood:
         hearsay = [(other, uplink) for other, _, uplink in summary.neighbours]
         self._learn(name, summary.uplink, hearsay, summary.predictability, now)
         self._hear(name, summary.news_age_s, summary.known_reach(), now)
+        self.peers[name].onward = summary.onward
 
     def learn_from(self, name: str, peer: "Neighbourhood", now: float, paths: bool = True) -> None:
         """Learn what `learn` would from the peer's summary, without the cost of building one."""
@@ -134,6 +145,23 @@ class Neighbourhood:
         reach = combine(peers, lambda name: self._hop(name, now))
         self._distance_s = reach.distance_s if reach else math.inf
         return reach
+
+    def is_held_up(self, priority: float, is_handed_in: bool) -> bool:
+        """Whether the gateways in contact all say that they do not pass this priority on.
+
+        With none in contact, the one that was met last counts for an item that was handed in.
+        """
+        gateways = [
+            peer
+            for name in self._open
+            if (peer := self.peers[name]).is_gateway and name != GATEWAYS
+        ]
+        if is_handed_in and not gateways:
+            met = [
+                peer for name, peer in self.peers.items() if peer.is_gateway and name != GATEWAYS
+            ]
+            gateways = sorted(met, key=lambda peer: peer.history.heard_at)[-1:]
+        return bool(gateways) and not any(peer.onward.passes(priority) for peer in gateways)
 
     def nearest(self, now: float) -> tuple[str, Reach] | None:
         """The name and reach of the peer nearest to a gateway, among those in contact now."""

@@ -38,6 +38,19 @@ class Record(NamedTuple):
 NO_RECORD = Record(0.0, 0.0)
 
 
+class Onward(NamedTuple):
+    """What an edge says of its way on to the collector."""
+
+    is_cut_off: bool = False
+    holds_below: Annotated[float, Limit(0, 1e6)] = 0.0  # at its limit, lower priorities wait
+
+    def passes(self, priority: float) -> bool:
+        return not self.is_cut_off and priority >= self.holds_below
+
+
+OPEN = Onward()
+
+
 @dataclass(frozen=True)
 class Summary:
     """One node's view: its own hop to the gateway, and those of its neighbours."""
@@ -55,6 +68,7 @@ class Summary:
     acquaintances: Annotated[int, Limit(0, 2**62)] = 0  # how many peers it has ever met
     reach: Reach | None = None
     passing: Reach | None = None  # a far better reach, through a peer that is in contact just now
+    onward: Onward = OPEN
 
     def known_reach(self) -> Reach | None:
         """The node's reach, or an estimate for an older version that tells none.

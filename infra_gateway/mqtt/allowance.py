@@ -1,7 +1,8 @@
 """An edge's limits on its use of the broker's link, by the day and by the month.
 
 Only transfers are ever held back. What the session needs until the period ends is set aside first,
-so heartbeats, health and receipts go on within the limit.
+so heartbeats, health and receipts go on within the limit. Of the remainder, items of lower priority
+leave a share to the others (agent/engine/ration.py).
 """
 
 import math
@@ -65,7 +66,7 @@ class Allowance:
 
     `spend` counts all traffic, and `allows` says whether more of a transfer fits. A period starts
     afresh when it is first looked at after its end. An allowance with no limits is false. Only the
-    event loop may touch it.
+    event loop may touch it, but for `spare_bytes`.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Allowance:
     ) -> None:
         self._now, self._date_s = now, date_s
         self._upkeep_bytes_per_s = _BEAT_BYTES / heartbeat_s + _CHATTER_BYTES_PER_S
+        self.held_share: float | None = None  # items that must leave this share are held back
         self._holding_s = 2 * heartbeat_s + 10
         self._limits = [
             _Limit(setting, limit_bytes, days * _DAY_S, end_after, stored.get(setting, Usage()))
@@ -111,12 +113,17 @@ class Allowance:
     def allows(self, size_bytes: int) -> bool:
         """Whether so much more of transfers fits, beside the rest of the period's upkeep."""
         for limit in self._current():
-            usage = limit.usage
-            left_s = min(usage.ends_date_s - self._date_s(), usage.ends_at - self._now())
-            needed_bytes = wire_bytes(size_bytes) + self._upkeep_bytes_per_s * left_s
-            fits = limit.usage.used_bytes + needed_bytes <= limit.limit_bytes
+            fits = wire_bytes(size_bytes) <= self._left_bytes(limit, 0.0)
             limit.holding_until = -math.inf if fits else self._now() + self._holding_s
         return all(limit.holding_until == -math.inf for limit in self._limits)
+
+    def spare_bytes(self, share: float) -> float:
+        """How much more of transfers fits, if this share of what is for transfers is left over.
+
+        It changes nothing, so any thread may ask.
+        """
+        left_bytes = min(self._left_bytes(limit, share) for limit in self._limits)
+        return left_bytes * MAX_PIECE_BYTES / wire_bytes(MAX_PIECE_BYTES)
 
     def usage(self) -> dict[str, Usage]:
         return {limit.setting: limit.usage for limit in self._current()}
@@ -127,19 +134,30 @@ class Allowance:
                 "setting": limit.setting,
                 "limit_bytes": limit.limit_bytes,
                 "used_bytes": limit.usage.used_bytes,
-                "holding": self._now() < limit.holding_until,
+                "holding": self._is_holding(limit),
             }
             for limit in self._current()
         ]
 
     def problem(self) -> Problem | None:
         for limit in reversed(self._current()):
-            if self._now() < limit.holding_until:
+            if self._is_holding(limit):
                 cause = f"{limit.setting} of {format_size(limit.limit_bytes)} is holding data back"
                 end = datetime.fromtimestamp(limit.usage.ends_date_s, UTC)
                 cure = f"it is kept: wait for {end:%Y-%m-%d} UTC, or raise it"
                 return Problem("limit", cause, cure)
         return None
+
+    def _left_bytes(self, limit: _Limit, share: float) -> float:
+        usage, upkeep_bytes_per_s = limit.usage, self._upkeep_bytes_per_s
+        left_s = max(min(usage.ends_date_s - self._date_s(), usage.ends_at - self._now()), 0.0)
+        kept_bytes = share * (limit.limit_bytes - upkeep_bytes_per_s * limit.longest_s)
+        return limit.limit_bytes - usage.used_bytes - upkeep_bytes_per_s * left_s - kept_bytes
+
+    def _is_holding(self, limit: _Limit) -> bool:
+        share = self.held_share
+        tightest = min(self._limits, key=lambda each: self._left_bytes(each, share or 0.0))
+        return (share is not None and limit is tightest) or self._now() < limit.holding_until
 
     def _current(self) -> list[_Limit]:
         for limit in self._limits:

@@ -1,6 +1,7 @@
 """Keeping an edge's allowance across restarts, and showing it."""
 
 import asyncio
+import math
 import time
 
 from agent.base.errors import PackmuleError
@@ -35,8 +36,16 @@ class Metering:
 
     async def run(self, service: Service) -> None:
         saved_at_s = time.monotonic()
+        ration = self._node.local.ration
+
+        def meter(share: float) -> float:
+            """The collector may also be reached directly, which costs nothing."""
+            return self.allowance.spare_bytes(share) if service.sessions.is_capped else math.inf
+
+        ration.meter = meter if self.allowance else None
         try:
             while self.allowance:
+                self.allowance.held_share = ration.held_share
                 service.notes["broker_limits"] = self.allowance.report()
                 if (problem := self.allowance.problem()) != self._node.problems.get("limit"):
                     await service.attempt(self._node.problems.note, "limit", problem)

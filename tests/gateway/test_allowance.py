@@ -111,3 +111,12 @@ def test_an_edge_at_its_limit_holds_files_but_stays_in_contact_and_reports(
     date.set("2027-03-02")
     eventually(lambda: gateway.states() == ["delivered"])
     assert (daemons.inbox / "bus/big").read_bytes() == data
+
+
+def test_a_share_is_left_of_what_is_for_files_and_holding_it_back_shows():
+    allowance = Calendar(2027, 3, 1).allowance(daily=50 * MB, monthly=5000 * MB)
+    allowance.spend(30 * MB)  # of the 35.3 MB that heartbeats leave
+    assert allowance.spare_bytes(0.2) < 0 < allowance.spare_bytes(0.1) < 1.8 * MB
+    assert allowance.allows(int(allowance.spare_bytes(0.0)) - 1000)
+    allowance.held_share = 0.2
+    assert [limit["holding"] for limit in allowance.report()] == [True, False]

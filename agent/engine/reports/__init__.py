@@ -61,6 +61,8 @@ def several(local: LocalItems, items: list[Item]) -> list[ItemReport]:
     def chance(item: Item) -> float | None:
         if not item.at_source or item.ended or item.pieces.doubted or item.deadline <= now:
             return None
+        if problems.of_item(local, item):  # such as a gateway that declines it
+            return None
         if (key := item.own.packed_in or item.id) not in chances:
             chances[key] = local.forecast(item)
         return chances[key]
