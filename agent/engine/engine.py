@@ -22,6 +22,7 @@ from agent.engine.time_off import count_time_off
 from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
 from agent.security.certificates import Member
+from agent.storage.recovery.read_only import CardChangedError
 
 _SHARED_S = 0.1
 _CROWD = 16  # with more contacts than this, headlines are announced in batches
@@ -51,7 +52,8 @@ class Engine(Generic[Key]):
 
     The caller knows each link by a key of its own choosing. One thread runs the engine, and calls
     every other method through `step`. No output is emitted before its commit. After an unexpected
-    failure the node goes back to its last commit, and every contact ends.
+    failure the node goes back to its last commit, and every contact ends. Contacts also end when
+    the card turns read-only, or writable again.
     """
 
     def __init__(
@@ -63,11 +65,12 @@ class Engine(Generic[Key]):
         self._rounds = lifecycle.TickQueue(node.local)
         self._contacts = cast(dict[Key, Contact], node.contacts)
         self._output: Output[Key] = Output()
-        self._situation = False, False
+        self._situation = False, False, node.statistics.onward()
         self._headlines: list[Headline] = []
         self._announce_at_s = 0.0
         self._conclude_at_s = math.inf
         self._checkpoint_at_s = self._status_at_s = node.clock.running_s()
+        node.warn_of_settings()  # only now, since a setting that is refused has stopped the start
 
     def step(self, action: Callable[[], T], followed: bool = False) -> T:
         """Run an action and all that follows from it. Any failure is raised as PackmuleError.
@@ -78,6 +81,7 @@ class Engine(Generic[Key]):
         self._conclude_at_s = min(self._conclude_at_s, now_s() + _SHARED_S)
         try:
             try:
+                self._follow_card()
                 result = action()
                 shared = followed and now_s() < self._conclude_at_s
                 return result
@@ -143,12 +147,15 @@ class Engine(Generic[Key]):
         node.index.keep_reserve()
         lifecycle.expire(node.local, items := self._rounds.take())
         healing_in_s = node.healing.tend()
+        node.local.news.ready |= node.local.ration.tend()
         has_more = len(items) < len(node.store.items)
         for key, contact in self._contacts.items():
             if heard_at_s and key in heard_at_s:
                 contact.heard(node.clock.at(heard_at_s[key]))
             contact.tend()
         node.reporter.tend(in_contact=bool(self._contacts))
+        if not self._contacts:  # a node in contact soon writes anyway
+            node.problem_memory.tend()
         node.statistics.changed()
         lifecycle.renew_overdue(node.local, items)
         if node.index.rebuilt:
@@ -174,10 +181,17 @@ class Engine(Generic[Key]):
             self.disconnect(key, "this node is stopping")
         self.node.statistics.save()
 
+    def _follow_card(self) -> None:
+        """This comes before the action, so that a visit does not fail to find out."""
+        index = self.node.index
+        if index.card.has_changed(index.db, self.node.clock.running_s()):
+            self._abandon(CardChangedError())
+
     def _conclude(self) -> None:
         try:
             self._advance()
             if self.node.store.dirty:
+                self.node.problem_memory.save()
                 # No stored time may lie ahead of the stored clock.
                 self.node.index.facts.set("clock", self.node.clock.anchor())
                 self.node.store.commit()
@@ -204,7 +218,7 @@ class Engine(Generic[Key]):
                 if node.local.is_destination(item):
                     self._output.deliveries_due |= self._intake.gained(item)
         news.headlines = self._due_headlines(news.headlines)
-        situation = node.statistics.situation()
+        situation = *node.statistics.situation(), node.statistics.onward()
         moved, self._situation = self._situation != situation, situation
         waits = []
         for contact in self._contacts.values():
@@ -214,6 +228,10 @@ class Engine(Generic[Key]):
             if (wait_s := contact.advance()) is not None:
                 waits.append(wait_s)
         self._output.step_again_s = min(waits, default=None)
+        is_offering = any(contact.session.outgoing.transfers for contact in self._contacts.values())
+        is_way_open = is_offering or any(node.statistics.situation())
+        sent_bytes = node.local.tallies.totals["sent_bytes"]
+        node.local.standstill.observe(node.clock.running_s(), is_way_open, sent_bytes)
 
     def _shut_out(self, revoked: Iterable[str]) -> None:
         node = self.node

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from agent.base.report_types import ContactReport
+from agent.config import effects
 from agent.config.settings import Config, Settings
 from agent.engine.clock import Anchor, Clock
 from agent.engine.duty import Host
@@ -14,6 +15,7 @@ from agent.engine.gossip.notices import Settlement
 from agent.engine.gossip.settings import RemoteSettings
 from agent.engine.healing import Healing
 from agent.engine.local_items import LocalItems
+from agent.engine.problem_memory import ProblemMemory
 from agent.engine.recipients import Recipients
 from agent.engine.statistics import Statistics
 from agent.engine.trust import Trust
@@ -69,7 +71,10 @@ class Node:
         self.board = board = BulletinStore(items, trust)
         roster = Roster(folder.invited, verifier.member)
         self.recipients = Recipients(self.settlement, board, roster)
-        self.reporter = HealthReporter(items, board)
+        self.problem_memory = ProblemMemory(items)
+        self._own_config = config
+        self.problems.note("card", self.index.card.problem)
+        self.reporter = HealthReporter(items, board, self.problem_memory)
         self.devices = DeviceLog(items, board, fleet_key) if fleet_key else None
         settings = RemoteSettings(items, board, on_settings)
         readers = {HEALTH: (self.devices or self.reporter).read, SETTINGS: settings.read}
@@ -92,6 +97,8 @@ class Node:
         """Return to the last commit."""
         was_reopened = self.store.recover(error, self.room.reserved)
         self.board.doubt_saved()
+        self.problem_memory.doubt_saved()
+        self.problems.note("card", self.index.card.problem)
         self.reporter.recover()
         if not was_reopened:
             self.trust.load()
@@ -109,6 +116,13 @@ class Node:
         expands = self.identity.is_collector or self.index.collector_expands
         abilities = True, bool(expands), expands is None
         return Status(self.policy.name, at_gateway, summary, self.trust.digest, *abilities)
+
+    def warn_of_settings(self) -> None:
+        """Only the node's own settings count: the collector may send one to a whole mixed fleet."""
+        role = effects.Role(self.identity.is_gateway, self.identity.is_edge)
+        found = effects.without_effect(self._own_config, role)
+        for key in effects.NEEDS:
+            self.problems.note(f"setting {key}", found.get(key))
 
     def _is_authentic(self, item: Item) -> bool:
         """Check an item that is known only by its label.

@@ -1,7 +1,8 @@
 """When a node signs a new report of its health, and under which serial.
 
 Serials are stored a block ahead, so a report costs no write. A report in this node's name with a
-higher serial than it has ever used must be another's.
+higher serial than it has ever used must be another's. The exception is a node whose card is
+read-only, and so stores no serial: it uses round ones, and never takes a round one for another's.
 """
 
 import dataclasses
@@ -9,12 +10,12 @@ import math
 import secrets
 from dataclasses import dataclass
 
-from agent.base import schema
 from agent.base.problems import Problem
 from agent.engine.gossip.bulletins import BulletinStore, StoredBulletin
 from agent.engine.local_items import LocalItems
+from agent.engine.problem_memory import ProblemMemory
 from agent.engine.reports.health import compose
-from agent.protocol.bulletins import HEALTH, MAX_CONTENT_BYTES, Bulletin, Health
+from agent.protocol.bulletins import HEALTH, Bulletin, Health
 from agent.security import boxes
 
 # With more items than this, the report waits until the first pieces are on their way.
@@ -23,8 +24,8 @@ _FACT = "health"
 _BLOCK = 1 << 20
 _LEAP = 1 << 36  # a leap in serials that passes all that an earlier life of this node can have used
 _MOST = 2**62 - 2 * _BLOCK
+_ROUND = 1 << 12
 _TWIN_S = 28 * 86400.0
-_SEALING_BYTES = 128
 _LOOK_S, _LOOK_SHARE = 1.0, 50  # a look walks every item, so it gets a fiftieth of the time
 # Over links that stay up each report goes to every node, so a large fleet makes them less often.
 _PULSE_S, _PULSE_S_PER_DEVICE = 900.0, 4.0
@@ -48,23 +49,26 @@ class HealthReporter:
     Only the engine's thread may touch it.
     """
 
-    def __init__(self, local: LocalItems, board: BulletinStore) -> None:
+    def __init__(self, local: LocalItems, board: BulletinStore, memory: ProblemMemory) -> None:
         self._local, self._board, self._problems = local, board, local.problems
+        self._memory = memory
         stored = local.index.facts.get(_FACT, _Stored)
         self._remembers = stored is not None and not local.index.rebuilt
         self._stored = stored or _Stored(0)
         # The random start makes clones of one device differ.
         self._serial = self._stored.ceiling + secrets.randbelow(_BLOCK)
         self._essence: object = None
-        self._put_off = False
+        self._put_off = self._is_stale = False
+        self._stored_settings_serial = board.serial(board.own_settings)
         self._look_at_s = self._allowed_at_s = -math.inf
 
     def recover(self) -> None:
         """Forget the ceiling after a failed step, since it may not have been committed."""
         self._stored = dataclasses.replace(self._stored, ceiling=0)
+        self._is_stale = True  # the fault may be worth telling
 
     def for_greeting(self) -> None:
-        if self._age_s() < _LOOK_S:
+        if self._age_s() < _LOOK_S and not self._is_stale:
             return
         if len(self._local.items) > MOST_BEFORE_GREETING:
             self._put_off = True
@@ -80,6 +84,8 @@ class HealthReporter:
         twin_at = self._stored.twin_at
         is_twin = twin_at is not None and self._local.now() - twin_at < _TWIN_S
         self._problems.note("identity", _TWIN if is_twin else None)
+        if not (self._local.index.card.refusal or self._local.store.dirty):
+            self._stored_settings_serial = self._board.serial(self._board.own_settings)
         now_s = self._local.clock.running_s()
         if self._put_off or (in_contact and now_s >= max(self._look_at_s, self._allowed_at_s)):
             self.review()
@@ -98,7 +104,11 @@ class HealthReporter:
     def _look(self, anyway: bool) -> bool:
         now_s = self._local.clock.running_s
         began_s = now_s()
-        health = compose(self._local, self._board.serial(self._board.own_settings))
+        settings_serial = self._board.serial(self._board.own_settings)
+        if self._local.index.card.refusal:  # a newer change would not outlast a power cut
+            settings_serial = self._stored_settings_serial
+        self._is_stale = False
+        health = compose(self._local, settings_serial, self._memory.recalled())
         self._look_at_s = now_s() + _LOOK_SHARE * (now_s() - began_s)
         essence = health.queued_items, health.late_items, health.problems, health.settings_serial
         changed, self._essence = self._essence not in (None, essence), essence
@@ -112,12 +122,11 @@ class HealthReporter:
         return changed or anyway
 
     def _sign(self, health: Health) -> None:
-        while len(schema.pack(health)) > MAX_CONTENT_BYTES - _SEALING_BYTES:
-            if health.problems:
-                health = dataclasses.replace(health, problems=health.problems[:-1])
-            else:
-                health = dataclasses.replace(health, refused=dict([*health.refused.items()][:-1]))
-        self._serial += 1 + secrets.randbelow(16)
+        if self._local.index.card.refusal:
+            self._serial += _ROUND - self._serial % _ROUND
+        else:
+            self._serial += 1 + secrets.randbelow(16)
+            self._serial += 0 if self._serial % _ROUND else 1
         if self._serial > self._stored.ceiling:
             self._store(ceiling=self._serial + _BLOCK)
         name, key = self._local.name, self._local.identity.sealing_key
@@ -127,7 +136,7 @@ class HealthReporter:
     def read(self, entry: StoredBulletin, _: Bulletin) -> None:
         if entry.subject == self._board.own_health and entry.serial > self._serial:
             self._serial = min(entry.serial + _LEAP, _MOST)
-            if self._remembers:
+            if self._remembers and entry.serial % _ROUND:
                 self._store(twin_at=self._local.now())
                 self._problems.note("identity", _TWIN)
             self._remembers = True
