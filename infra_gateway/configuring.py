@@ -27,6 +27,7 @@ def checked(values: Mapping[str, str]) -> dict[str, str]:
 def order(
     local: LocalItems, board: BulletinStore, devices: list[str], asked: dict[str, str]
 ) -> None:
+    local.index.card.require_writable()
     clock = local.clock
     # By the date if that is higher, so that a collector restored from a backup still counts on.
     today = int((clock.now() + clock.date_offset_s()) / clock.speed * 1000)

@@ -1,7 +1,6 @@
 """A gateway as a process: a node, with the duties of a collector or of an edge."""
 
 import contextlib
-import dataclasses
 import logging
 
 from agent.config.settings import Config
@@ -12,7 +11,6 @@ from agent.daemon.run import Task, open_logging_node, receiving, run
 from agent.engine.node import Node
 from agent.host.state_folder import StateFolder
 from agent.members.enrolment import load_fleet_keys, load_identity
-from agent.routing.individual import Individual
 from infra_gateway.fleet import Fleet
 
 log = logging.getLogger(__name__)
@@ -22,11 +20,8 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
     identity = load_identity(folder)
     if not identity.is_edge:
         load_fleet_keys(folder, identity)  # this refuses the folder of a device
-    config = dataclasses.replace(config, policy=Individual.name)
     with open_logging_node(folder, identity, config) as node, contextlib.ExitStack() as stack:
         parts, tasks = NodeParts(node), list[Task]([serve_carriers])
-        if config.outbox:
-            log.warning("a gateway has no outbox: send to devices with `packmule send --to`")
         devices = None
         if not parts.delivering:
             _advise_edge(node)
@@ -48,7 +43,5 @@ def run_gateway(folder: StateFolder, config: Config) -> None:
 
 
 def _advise_edge(node: Node) -> None:
-    if node.config.inbox or node.config.hook:
-        log.warning("an edge opens no files, so the inbox and the hook are not used")
     if not node.config.mqtt:
         log.warning("with no --mqtt, this edge reaches the collector only as a device would")

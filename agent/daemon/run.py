@@ -6,22 +6,21 @@ import functools
 import logging
 import os
 import signal
-import socket
 from collections.abc import Callable, Coroutine, Iterator, Sequence
 from typing import Any
 
 from agent.base.address import Address
-from agent.base.errors import PackmuleError, failing_as
+from agent.base.errors import PackmuleError
 from agent.config.settings import Config
 from agent.daemon import logs
 from agent.daemon.control import Control
+from agent.daemon.control_socket import control_socket
 from agent.daemon.notify import keep_notifying
 from agent.daemon.parts import NodeParts
 from agent.daemon.phones import serve_carriers
 from agent.daemon.service import Service
 from agent.engine.duty import Host
 from agent.engine.node import Node
-from agent.host import groups
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.inbox.delivering import DeliveryDuty
@@ -29,6 +28,7 @@ from agent.inbox.hooks import Hooks
 from agent.members.enrolment import load_identity, load_revocations
 from agent.network.connector import Connector, open_listener
 from agent.outbox.watcher import Outbox
+from agent.routing.individual import Individual
 from agent.routing.registry import make_policy
 from agent.security.identity import Identity
 from agent.storage.index import refuse_newer
@@ -48,7 +48,9 @@ def open_node(
 ) -> Iterator[Node]:
     refuse_newer(folder.index)  # before even the lock is written
     with folder.locked():
-        policy = make_policy(config.policy, config.order)
+        policy = make_policy(
+            Individual.name if identity.is_gateway else config.policy, config.order
+        )
         node = Node(folder, identity, config, policy, machine, on_settings)
         with contextlib.closing(node.store):
             node.trust.revoke(load_revocations(folder, identity))
@@ -120,7 +122,8 @@ def run(parts: NodeParts, tasks: Sequence[Task] = ()) -> None:
 
 async def serve(parts: NodeParts, stop: asyncio.Event, tasks: Sequence[Task] = ()) -> None:
     node = parts.node
-    with open_listener(node.config.listen) as listener, _control_socket(node.folder) as control:
+    for_commands = control_socket(node.folder, bool(node.index.card.refusal))
+    with open_listener(node.config.listen) as listener, for_commands as control:
         listening = Address(*listener.getsockname()[:2])
         service = Service(parts)
         service.notes["port"] = listening.port
@@ -138,23 +141,6 @@ async def serve(parts: NodeParts, stop: asyncio.Event, tasks: Sequence[Task] = (
             await stop.wait()
             for each in running:
                 each.cancel()
-
-
-@contextlib.contextmanager
-def _control_socket(folder: StateFolder) -> Iterator[socket.socket]:
-    """Call with the folder locked: any socket file there is then a dead daemon's."""
-    groups.shut_out_shared(folder.path)
-    with socket.socket(socket.AF_UNIX) as listener:
-        with failing_as(f"cannot make {folder.socket}"):
-            folder.socket.unlink(missing_ok=True)
-            with folder.socket_address() as address:
-                listener.bind(address)
-            groups.set_mode(folder.socket, 0o660)  # before listening, so nobody slips in
-            listener.listen(128)
-        try:
-            yield listener
-        finally:
-            folder.socket.unlink(missing_ok=True)
 
 
 def stop_signal(on_eof: bool) -> asyncio.Event:

@@ -32,6 +32,16 @@ def opened(
         os.close(fd)
 
 
+def open_even_if_read_only(path: Path, flags: int = 0) -> int:
+    """Open a private file for reading and writing, or on a read-only disk for reading alone."""
+    try:
+        return os.open(path, os.O_RDWR | flags, 0o600)
+    except OSError as error:
+        if error.errno not in (errno.EROFS, errno.EPERM) or not path.exists():
+            raise
+    return os.open(path, os.O_RDONLY)
+
+
 def sync(fd: int) -> None:
     if sys.platform == "darwin":
         fcntl.fcntl(fd, fcntl.F_FULLFSYNC)  # there, fsync stops at the drive's cache

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from agent.base.errors import PackmuleError, failing_as
 from agent.base.problems import Problem
+from agent.host import disk, spare_socket
 
 SYSTEM_FOLDER = Path("/var/lib/packmule")
 _MAX_SOCKET_PATH_BYTES = 100
@@ -71,7 +72,7 @@ class StateFolder:
     def locked(self) -> Iterator[None]:
         """Keep other daemons out. The kernel lets go when the process ends, however it ends."""
         with failing_as(f"cannot write in {self.path}"):
-            fd = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+            fd = disk.open_even_if_read_only(self.path / "lock", os.O_CREAT)
         try:
             try:
                 fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -108,6 +109,9 @@ class StateFolder:
     @contextlib.contextmanager
     def socket_address(self) -> Iterator[str]:
         """A name for the control socket that fits in a socket address, however deep the folder."""
+        if spare := spare_socket.find(self.path):
+            yield str(spare)
+            return
         if len(os.fsencode(self.socket)) <= _MAX_SOCKET_PATH_BYTES:
             yield str(self.socket)
             return

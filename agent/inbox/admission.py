@@ -3,6 +3,8 @@
 There must be room for all of it, or items that have partly come could block each other.
 """
 
+from typing import NamedTuple
+
 from agent.base.problems import Problem
 from agent.base.units import format_size
 from agent.engine.contact.taker import RefusedError
@@ -16,6 +18,12 @@ _IDLE_S = 600.0
 _MANY = 1024
 # A refusal is shown as a problem this long, since a ferry may bring the item only once a week.
 _TOLD_S = 14 * 86400.0
+_FACT = "declined"
+
+
+class _Told(NamedTuple):
+    item: bytes = b""
+    at: float = 0.0
 
 
 class Admission:
@@ -32,7 +40,11 @@ class Admission:
         self._promised_bytes = 0
         # For each source, the second in which it was last refused, and the size of that item.
         self._refused: dict[str, tuple[int, int]] = {}
-        self._told_of, self._told_at = b"", 0.0  # the refused item that is this node's problem
+        # The refused item that is this node's problem. A device keeps that over a restart.
+        stored = local.index.facts.get(_FACT, _Told) if "room" in local.problems else None
+        self._told_of, self._told_at = stored or _Told()
+        if not self._told_of:
+            local.problems.note("room", None)
         for item in filter(local.is_destination, local.items.values()):
             self._promise(item)
 
@@ -83,6 +95,7 @@ class Admission:
             cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
             self._local.problems.note("room", Problem("room", f"{what} was declined: {why}", cure))
             self._told_of = item.id
+            self._local.index.facts.set(_FACT, _Told(item.id, self._local.now()))
         if self._told_of == item.id:
             self._told_at = self._local.now()
 

@@ -94,6 +94,8 @@ class Hooks:
                 log.error("%s", problems.of_hook(cause).about(path))
         if failure or event.failures:
             local.index.history.set_problem(event.body["item"], cause or None)
+        if not local.is_collector:
+            local.hook_failures.note(event.body["name"], cause)
         return True
 
 

@@ -140,6 +140,7 @@ class DeliveryScheduler:
 
     def is_delivering(self, item: Item) -> bool:
         waits = item.problem or self.trouble or not self._local.is_destination(item)
+        waits = waits or self._local.index.card.refusal
         return item.id in self._turns and not (waits or self._turns[item.id].is_behind)
 
     def within_inbox(self, path: str) -> str:
@@ -166,6 +167,8 @@ class DeliveryScheduler:
 
         A batch may be empty though more is due.
         """
+        if self._local.index.card.refusal:  # a restart would deliver the same files again
+            return None
         self._admission.review()
         # The time is read once, or a slow step could come round to an item that it has taken.
         jobs, size_bytes, now_s = list[DeliveryJob](), 0, self._local.clock.running_s()

@@ -21,6 +21,7 @@ class ItemCommands:
         self._settlement, self._local, self._small = settlement, settlement.local, small_files
 
     def cancel(self, text: str) -> ItemReport:
+        self._local.index.card.require_writable()
         local, found = self._local, _own_item(Finder(self._local), text, "cancel")
         carrier = local.items.get(found.own.packed_in)
         item = self._small.take_out(found)
@@ -54,6 +55,7 @@ class ItemCommands:
 
         One that has since gone is left out.
         """
+        self._local.index.card.require_writable()
         found = (self._local.store.catalog.find(bytes.fromhex(each)) for each in ids)
         items = list(filter(None, map(self._small.take_out, filter(None, found))))
         return reports.several(self._local, [e for i in items for e in self._retry(i, changes)])

@@ -106,7 +106,7 @@ class PayloadFile(PieceFile):
     """
 
     def __init__(self, path: Path, piece_bytes: int, create: bool = False) -> None:
-        super().__init__(os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600))
+        super().__init__(disk.open_even_if_read_only(path, os.O_CREAT if create else 0))
         self._slot_bytes = _SIGNATURE_BYTES + piece_bytes
 
     def sync(self) -> None:

@@ -22,8 +22,13 @@ class PayloadFolder:
     """
 
     def __init__(
-        self, path: Path, label_of: Callable[[Item], Label], overlapped: Overlapped
+        self,
+        path: Path,
+        label_of: Callable[[Item], Label],
+        overlapped: Overlapped,
+        is_read_only: Callable[[], bool],
     ) -> None:
+        self._is_read_only = is_read_only
         self._path, self._label_of, self._overlapped = path, label_of, overlapped
         self._written: dict[bytes, PayloadFile] = {}
         self._has_new_files = False
@@ -38,6 +43,8 @@ class PayloadFolder:
 
     def free_bytes(self) -> int:
         """Return the bytes that the disk will have free once this step is committed."""
+        if self._is_read_only():
+            return 0
         return shutil.disk_usage(self._path).free + self._released_bytes
 
     def write(self, item: Item, number: int, signature: bytes, data: bytes) -> None:
@@ -72,7 +79,8 @@ class PayloadFolder:
 
     def free_released(self, items: Mapping[bytes, Item]) -> None:
         """Free the space of the released pieces. Call this just after the index has committed."""
-        released = list(self.released.items())
+        # The index on a read-only card goes on naming them.
+        released = [] if self._is_read_only() else list(self.released.items())
         self.forget_changes()
         self._overlapped(lambda each: self._free(items.get(each[0]), *each), released)
 

@@ -79,6 +79,7 @@ class Room:
 
     def reserve(self, item_id: bytes, size_bytes: int, what: str) -> None:
         """Set room aside for an item's copy to reach this size, or raise PackmuleError."""
+        self._store.index.card.require_writable()
         more_bytes = size_bytes - self.reserved[item_id]
         if more_bytes > (left := self.quota_left_bytes(for_others=False)):
             cause, cure = "the quota", "raise `quota`, cancel an item, or wait for deliveries"

@@ -47,7 +47,9 @@ class Store:
         self._unusual: set[bytes] = set()  # this includes every item that is doubted or has ended
         self._changed: set[bytes] = set()
         self._noted: set[bytes] = set()  # the changed items whose changes could be done without
-        self.payloads = PayloadFolder(folder.payload, self.label_of, overlapped)
+        self.payloads = PayloadFolder(
+            folder.payload, self.label_of, overlapped, lambda: bool(self.index.card.refusal)
+        )
         self.catalog = FileCatalog(lambda: self.index.db, self.items)
         self.index = Index(folder, is_collector, self._load)
         self.restorer = Restorer(folder, self.index, self.catalog, self.payloads, is_authentic)

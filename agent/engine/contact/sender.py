@@ -128,7 +128,10 @@ class Sender:
             local.note(item)
         if local.is_edge or item.at_source:
             declined = answer.refusal not in ("", Refusal.SETTLED)
-            item.problem = f"the gateway declined it: {answer.refusal}" if declined else ""
+            problem = f"the gateway declined it: {answer.refusal}" if declined else ""
+            if problem != item.problem:
+                item.problem = problem
+                local.note(item)
         if item.own.key_to_files and lasting:  # the gateway may still take its files one by one
             item.own.is_refused = True
             local.store.save(item)
@@ -175,20 +178,21 @@ class Sender:
         left = NO_PIECES
         if item and item.layout == transfer.layout:
             left = self.offers.left(item, transfer.unsent)
-            if left and self._has_window():
+            if left and self._has_window(item):
                 left = self._send_pieces(item, offered, left)
         if not left and not transfer.in_flight:
             self._close(offered)
             self._session.send(Done(offered.id))
 
-    def _has_window(self) -> bool:
-        return self._flow.in_flight_bytes <= self._session.window_bytes
+    def _has_window(self, item: Item) -> bool:
+        rationed_bytes = self._local.ration.ahead_bytes(item, self._peer)
+        return self._flow.in_flight_bytes <= min(self._session.window_bytes, rationed_bytes)
 
     def _send_pieces(self, item: Item, offered: Offered, left: PieceSet) -> PieceSet:
         first = left
         try:
             with self._local.open_pieces(item) as file:
-                while left and offered.left_bytes > 0 and self._has_window():
+                while left and offered.left_bytes > 0 and self._has_window(item):
                     first = self.offers.foremost(item, left)
                     if (number := first.lowest()) in item.pieces.held:
                         signature, data = file.read(item.layout, number)

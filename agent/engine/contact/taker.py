@@ -131,6 +131,8 @@ class ItemTaker:
             raise RefusedError(Refusal.SETTLED)
         if self._trust.discards(source):
             raise RefusedError("its source is revoked")
+        if local.index.card.refusal:
+            raise RefusedError(Refusal.BUSY)
         if source.name == local.name:
             raise RefusedError("this node is the source")
         told_s = offer.remaining_s if offer.left_s is None else offer.left_s

@@ -10,6 +10,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from agent.base.bundles import is_bundle as is_bundle
 from agent.base.errors import PackmuleError, failing_as
 from agent.host import disk
 from agent.host.state_folder import StateFolder
@@ -58,11 +59,6 @@ class UpgradeRequest:
 
 def are_allowed() -> bool:
     return _WATCHER.exists()
-
-
-def is_bundle(path: Path) -> bool:
-    """Whether the file is named like a bundle, even with the inbox's ` (2)` for a repeat."""
-    return re.fullmatch(r"packmule-.*\.tar( \(\d+\))?\.gz", path.name, re.IGNORECASE) is not None
 
 
 def set_hook(folder: StateFolder) -> list[str]:

@@ -22,6 +22,7 @@ from agent.storage.index.notices import NoticeLog
 from agent.storage.index.sent import SentLog
 from agent.storage.item import Item
 from agent.storage.recovery import salvage
+from agent.storage.recovery.read_only import Card
 
 _EXPANDS = "expands", "said to expand"
 _SHED, _SPARED = 128, 16  # the most rows of a table to shed at one time, and the newest that stay
@@ -45,6 +46,7 @@ class Index:
         """`on_load` is given the stored items, now and after each return to the last commit."""
         self._folder, self._is_collector, self._on_load = folder, is_collector, on_load
         self.openings = 0  # whoever keeps a copy of some rows must look again when this rises
+        self.card = Card(folder)  # while it is read-only, `db` is a copy in memory
         refuse_newer(folder.index)
         with self.explaining_failure():
             folder.payload.mkdir(mode=0o700, exist_ok=True)
@@ -63,23 +65,30 @@ class Index:
 
     def commit(self) -> None:
         self.db.commit()
+        self.card.note_commit()
 
     def close(self) -> None:
         reserve.before_closing(self._folder)
         self.db.close()
 
     def room_bytes(self) -> int:
+        if self.card.refusal:
+            return reserve.PLENTY_BYTES
         on_disk_bytes = shutil.disk_usage(self._folder.path).free - reserve.PAGES_BYTES
         return max(on_disk_bytes, 0) + reserve.free_pages_bytes(self.db)
 
     def keep_reserve(self) -> None:
         """Make up the reserve of disk space, or shed old records. Call about once a second."""
-        if not self.db.in_transaction:
+        if not (self.db.in_transaction or self.card.refusal):
             reserve.keep(self.db, self._folder)
         self.shed_if_cramped()
 
     def recover(self, error: BaseException) -> bool:
         """Return to the last commit, and see to a full disk. True if damage made it open anew."""
+        if self.card.explains(error):
+            self.close()
+            self._open(thorough=False)
+            return True
         if not salvage.suggests_damage(error):
             try:
                 self._roll_back()
@@ -123,6 +132,15 @@ class Index:
         )
 
     def _open(self, thorough: bool) -> None:
+        self.card.examine()
+        if not self.card.refusal:
+            self._open_on_card(thorough)
+        elif damage := self._connect(thorough=False):
+            raise sqlite3.DatabaseError(damage)
+        self.openings += 1
+        self.rebuilt = self.facts.get(salvage.FACT, salvage.Rebuilt)
+
+    def _open_on_card(self, thorough: bool) -> None:
         folder = self._folder
         had_run = folder.ballast.exists() or any(folder.payload.iterdir())
         salvage.finish(folder)
@@ -139,14 +157,13 @@ class Index:
                 raise sqlite3.DatabaseError(damage)
         reserve.keep(self.db, folder, opening=True)
         disk.sync_path(folder.path)
-        self.openings += 1
-        self.rebuilt = self.facts.get(salvage.FACT, salvage.Rebuilt)
 
     def _connect(self, thorough: bool) -> str:
         """Open the index and its tables. Returns how it is damaged, or an empty string."""
         with contextlib.ExitStack() as stack:
             try:
-                self.db = stack.enter_context(contextlib.closing(open_index(self._folder.index)))
+                db = self.card.copy_index() if self.card.refusal else open_index(self._folder.index)
+                self.db = stack.enter_context(contextlib.closing(db))
                 salvage.check(self.db, thorough)
                 self.notices = NoticeLog(self.db, keep_all=self._is_collector)
                 self.history = History(self.db)
