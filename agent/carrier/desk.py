@@ -1,8 +1,7 @@
 """Where carriers are served: a stick gets a whole exchange, and a phone one pack at a time."""
 
-import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from agent.base import schema
 from agent.base.errors import PackmuleError
@@ -17,23 +16,17 @@ from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 
-_REMEMBERED = 16  # how many carriers the desk remembers
-
 log = logging.getLogger(__name__)
 
 
 class CarrierDesk:
-    """Serves each carrier on the caller's thread, which is never the engine's.
-
-    Between a phone's two requests it remembers, in memory, which receipts that phone is owed.
-    """
+    """Serves each carrier on the caller's thread, which is never the engine's."""
 
     def __init__(
         self, node: Node, intake: Intake | None, prepare: Callable[[Steps], object]
     ) -> None:
         """`prepare` makes this node's own files ready, just before pieces are left on a carrier."""
         self._node, self._intake, self._prepare = node, intake, prepare
-        self._awaited: dict[str, dict[bytes, int]] = {}
 
     def exchange(
         self, steps: Steps, medium: Medium, progress: Progress = lambda *_: None
@@ -43,7 +36,7 @@ class CarrierDesk:
         try:
             look = medium.look(node.identity.fleet_id)
             name = schema.convert(schema.NodeName, look["name"])
-            visit = Visit(node, self._intake, steps, name, self._prepare, progress)
+            visit = Visit(node, self._intake, steps, name, self._prepare, progress, look["shared"])
             report = StickExchange(visit, medium, look).run()
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             log.exception("internal error")  # no stick may keep the daemon from running
@@ -64,26 +57,16 @@ class CarrierDesk:
 
         If the stream ends early or raises OSError, what came is kept.
         """
-        with self._visit(steps, carrier) as visit:
-            visit.read(stream, taking=True)
-            visit.await_receipts()
-            return visit.conclude()
+        visit = Visit(self._node, self._intake, steps, carrier, self._prepare)
+        visit.read(stream, taking=True)
+        visit.remember_owed()
+        visit.await_receipts()
+        return visit.conclude()
 
     def make_pack(self, steps: Steps, carrier: str, fd: int, most_bytes: int) -> VisitSummary:
         """Write one pack into an open file, with the receipts for what this carrier handed in.
 
-        Metadata, such as receipts and health, takes up to a quarter of it. Raises OSError.
+        Raises OSError.
         """
-        with self._visit(steps, carrier) as visit:
-            return visit.conclude(*leave_one(visit, fd, most_bytes))
-
-    @contextlib.contextmanager
-    def _visit(self, steps: Steps, carrier: str) -> Iterator[Visit]:
         visit = Visit(self._node, self._intake, steps, carrier, self._prepare)
-        visit.exchange.awaited.update(self._awaited.pop(carrier, {}))
-        try:
-            yield visit
-        finally:
-            self._awaited[carrier] = visit.exchange.awaited
-            for old in list(self._awaited)[:-_REMEMBERED]:
-                self._awaited.pop(old, None)
+        return visit.conclude(*leave_one(visit, fd, most_bytes))

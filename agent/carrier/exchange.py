@@ -92,6 +92,7 @@ class StickExchange:
         return self._visit.call(lambda: [judge(part, contents.head) for part in contents.parts])
 
     def _leave_one(self) -> None:
+        self._visit.remember_owed()
         if free_bytes := self._medium.free_bytes():
             write = functools.partial(leave_one, self._visit, most_bytes=free_bytes)
             self._exporter, self._written_bytes = self._make(write)[1]
@@ -108,12 +109,14 @@ class StickExchange:
     def _leave_metadata(self, old: list[str]) -> None:
         """Write a new metadata pack, which has all that the `old` ones have.
 
-        The old ones are removed afterwards if there is room for both, and otherwise first.
+        The old ones are removed afterwards if there is room for both, and otherwise first. The new
+        one keeps to its share, unless other files have left the stick too small for that to help.
         """
         visit, free_bytes = self._visit, self._medium.free_bytes()
         old_bytes = sum(self._packs[name].size_bytes for name in old)
         room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())
-        most_bytes = max(_metadata_bytes(room_bytes), old_bytes + _BLOCK_BYTES)
+        is_squeezed = 2 * old_bytes > room_bytes
+        most_bytes = old_bytes + _BLOCK_BYTES if is_squeezed else _metadata_bytes(room_bytes)
         metadata = visit.head() + visit.metadata(most_bytes)
         if (needed_bytes := len(metadata) + _BLOCK_BYTES) > free_bytes:
             if visit.node.identity.is_gateway:  # its receipts are worth more than any pieces
@@ -183,10 +186,11 @@ class StickExchange:
         disk.sync(fd)
 
     def _aboard(self) -> dict[bytes, PieceSet]:
+        """Return the pieces on the stick that are still of use. Spent ones may not have gone."""
         aboard: dict[bytes, PieceSet] = {}
-        for contents in self._packs.values():
-            for part in contents.parts if contents.complete else ():
-                if not part.damaged:
+        for contents in (each for each in self._packs.values() if each.complete and each.parts):
+            for part, verdict in zip(contents.parts, self._verdicts(contents), strict=True):
+                if verdict is not Verdict.SPENT:
                     aboard[part.item] = aboard.get(part.item, NO_PIECES) | part.pieces
         return aboard
 
@@ -262,8 +266,14 @@ class StickExchange:
 
 
 def leave_one(visit: Visit, fd: int, most_bytes: int) -> tuple[PackExporter, int]:
-    """Write metadata and pieces in a single pack. Returns the exporter and the pieces' bytes."""
-    exporter, start = visit.exporter({}), visit.head() + visit.metadata(_metadata_bytes(most_bytes))
+    """Write metadata and pieces in a single pack. Returns the exporter and the pieces' bytes.
+
+    The metadata has its share, and any room that the pieces do not need.
+    """
+    visit.recall_owed()
+    exporter = visit.exporter({})
+    spare_bytes = min(most_bytes - exporter.wanted_bytes - _BLOCK_BYTES, _MOST_METADATA_BYTES)
+    start = visit.head() + visit.metadata(max(_metadata_bytes(most_bytes), spare_bytes))
     return exporter, visit.write(fd, start, exporter, most_bytes)
 
 

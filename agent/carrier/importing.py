@@ -108,8 +108,6 @@ class PackImporter:
         is_own, is_mine = source.name == local.name, local.name in to if to else local.is_gateway
         if to or not is_own:
             self._exchange.want(part.item)
-        for headline in local.index.notices.confirmations(part.item).values() if to else ():
-            self._exchange.want(headline.item)
         if is_mine and len(self.seen) < _MOST_ITEMS:
             self.seen[part.item] = None
         is_over = self._settlement.is_over(part.item, attempt, to) or (expired and not is_mine)
@@ -121,10 +119,17 @@ class PackImporter:
         held, safe = (item.pieces.held, item.pieces.arrived) if item else (NO_PIECES, NO_PIECES)
         if (local.is_collector and not to) or awaited == {local.name}:
             safe = held
-        if not stripes.useful(layout, part.pieces, safe | self._exchange.arrived(part.item)):
-            return Verdict.SPENT
         is_for_here = local.name in awaited if to else is_mine
         takes = not is_own and (is_for_here or self._carries_on(part.manifest, head))
+        # A new attempt is news by itself, as it is on a link, even if none of its pieces are.
+        if item and takes and attempt > item.attempt and part.item not in self.declined:
+            return Verdict.WANTED
+        # An old attempt may be addressed to a card that has since been replaced.
+        if item and to and attempt < item.attempt:
+            safe = held
+        safe_or_said = safe | self._exchange.arrived(part.item, attempt)
+        if not stripes.useful(layout, part.pieces, safe_or_said):
+            return Verdict.SPENT
         lacks = stripes.useful(layout, part.pieces, held | safe)
         return Verdict.WANTED if lacks and takes else Verdict.PASSING
 

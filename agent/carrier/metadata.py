@@ -1,20 +1,32 @@
 """What a carrier bears beside pieces: revocations, notices, bulletins, and what has arrived.
 
 Each is signed, so it makes no difference who wrote the pack. This runs on the engine's thread.
+
+A carrier takes away the notices about every item that it brought pieces of, or that a node on its
+way asked for. Each node asks for all that it holds and has handed out, at every visit. So no notice
+need stay aboard for long, and each leaves after a few rounds, whoever it was for.
 """
 
 import contextlib
 import itertools
-from collections import Counter
+import random
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 from agent.base import schema
 from agent.carrier.pack import PackMetadata
 from agent.engine.gossip.bulletins import BulletinIntake
-from agent.engine.gossip.notices import Settlement
+from agent.engine.gossip.notices import Settlement, StepFullError
 from agent.protocol.bulletins import Bulletin, Posting
-from agent.protocol.documents import Arrivals, Headline, Notice, Signed
+from agent.protocol.documents import (
+    CONFIRMED_PREFIX,
+    RECEIPT_RANK,
+    Arrivals,
+    Headline,
+    Notice,
+    Signed,
+)
 from agent.protocol.framing import ProtocolError
 from agent.protocol.messages import MAX_POSTINGS
 from agent.protocol.pieces import NO_PIECES, PieceSet
@@ -22,12 +34,12 @@ from agent.security import signatures
 from agent.security.certificates import NotAuthenticError
 
 FORGED = "forged"
-_MOST_NOTICES = 30_000
+MOST_ITEMS = 30_000  # the most items whose notices one carrier is given, or asks for
 _NOTICES_AT_ONCE = 16
-# A notice stays on the carrier for two rounds, so that a relay gets it too, even one that comes
-# after the source on the round.
-_ROUNDS = 2
+_ASKED_AT_ONCE = 128
+_ROUNDS = 6  # a stick may go by several routes in turn, and pass the gateway after each
 _MOST_ARRIVALS = 1024
+_UNASKED_ARRIVALS = 32
 
 T = TypeVar("T")
 
@@ -40,27 +52,38 @@ class MetadataExchange:
     """
 
     def __init__(
-        self, settlement: Settlement, bulletins: BulletinIntake, carrier: str, skipped: Counter[str]
+        self,
+        settlement: Settlement,
+        bulletins: BulletinIntake,
+        carrier: str,
+        skipped: Counter[str],
+        is_shared: bool,
     ) -> None:
+        """On a carrier that `is_shared`, the new pack must keep what the old had for others."""
         self._settlement, self._trust = settlement, settlement.trust
-        self._local = settlement.local
+        self._local, self._is_shared = settlement.local, is_shared
         self._bulletins, self._carrier, self._skipped = bulletins, carrier, skipped
         # Each item's count of rounds, as in `PackMetadata.awaited`, oldest first.
         self.awaited: dict[bytes, int] = {}
+        self._askers: dict[bytes, str] = {}  # other nodes' requests that are to go on, by item
         self._arrivals: dict[bytes, tuple[Arrivals, Signed]] = {}
+        # The notices that wait for `go_on`, each with its rounds and the writer of its pack.
+        self._unheard: deque[tuple[Headline, Notice, int, str]] = deque()
+        # A full disk sheds the notices that it is given, and these must stay aboard.
+        self._held_over: dict[bytes, tuple[Headline, Notice]] = {}
         self.news = 0
 
-    def hear(self, metadata: PackMetadata, elapsed_s: float) -> None:
+    def hear(self, metadata: PackMetadata, writer: str, elapsed_s: float) -> None:
+        """Take in one record. Its notices wait for `go_on`."""
         try:
             self._trust.revoke(metadata.revocations)
         except ProtocolError:  # `revoke` has already counted it in the node's tallies
             self._skipped[FORGED] += 1
         for headline, notice in zip(metadata.headlines, metadata.notices, strict=False):
-            with self._checking("notice"):
-                item = self._local.items.get(headline.item)
-                self._hear_notice(headline, notice)
-                if metadata.awaited and not (item and not item.recipients):
-                    self.want(headline.item, metadata.awaited - self._is_own(headline.item))
+            self._unheard.append((headline, notice, metadata.awaited, writer))
+        for asker, items in metadata.asked.items():
+            for item_id in items if asker != self._local.name else ():
+                self._hear_request(asker, item_id)
         for posting in metadata.postings:
             with self._checking("bulletin"):
                 self._hear_posting(posting._replace(age_s=min(posting.age_s + elapsed_s, 1e12)))
@@ -69,14 +92,36 @@ class MetadataExchange:
                 self._hear_arrivals(signed)
         self._bulletins.board.save()
 
+    def go_on(self) -> bool:
+        """Act on as many of the waiting notices as one step can, and say whether any are left."""
+        must_hold_over = self._is_shared and self._local.room.is_tight()
+        with contextlib.suppress(StepFullError):
+            while self._unheard:
+                headline, notice, rounds, writer = self._unheard[0]
+                with self._checking("notice"):
+                    self._hear_notice(headline, notice)
+                    if rounds and self._is_shared:
+                        self.want(headline.item, self._rounds_left(headline.item, rounds, writer))
+                    if must_hold_over and headline.item in self.awaited:
+                        self._hold_over(headline.item)
+                self._unheard.popleft()
+        return bool(self._unheard)
+
     def want(self, item_id: bytes, rounds: int = _ROUNDS) -> None:
+        """Have the carrier take away the notices about this item, if there are any by then."""
         if rounds := max(self.awaited.pop(item_id, 0), rounds):
             self.awaited[item_id] = rounds
-        if len(self.awaited) > _MOST_NOTICES:
-            del self.awaited[next(iter(self.awaited))]
+        if len(self.awaited) > MOST_ITEMS:
+            del self.awaited[oldest := next(iter(self.awaited))]
+            self._held_over.pop(oldest, None)
 
-    def arrived(self, item_id: bytes) -> PieceSet:
-        return self._arrivals[item_id][0].pieces if item_id in self._arrivals else NO_PIECES
+    def arrived(self, item_id: bytes, attempt: int) -> PieceSet:
+        """Return the pieces that are said to have arrived, unless that was of an earlier attempt.
+
+        The source has then doubted it, and the gateway must hear of the new attempt to answer that.
+        """
+        said = self._arrivals.get(item_id)
+        return said[0].pieces if said and said[0].attempt >= attempt else NO_PIECES
 
     def tell(self) -> Iterator[PackMetadata]:
         """Yield the metadata to write, the most important first, since not all of it may fit."""
@@ -86,14 +131,13 @@ class MetadataExchange:
         others = [subject for subject in board.entries if subject != board.own_health]
         if board.own_health in board.entries:
             yield PackMetadata(postings=(board.posting(board.own_health),))
-        for arrivals in _batches(self._arrivals_to_tell(), 8):
-            yield PackMetadata(arrivals=arrivals)
-        # Notices and postings alternate, so that on a very small stick neither keeps the other off.
-        batches = (
-            [s for s in some if s in board.entries] for some in _batches(others, MAX_POSTINGS)
+        arrivals = (PackMetadata(arrivals=some) for some in batches(self._arrivals_to_tell(), 8))
+        subjects = (
+            [s for s in some if s in board.entries] for some in batches(others, MAX_POSTINGS)
         )
-        postings = (PackMetadata(postings=tuple(map(board.posting, some))) for some in batches)
-        yield from filter(None, itertools.chain(*itertools.zip_longest(self._notices(), postings)))
+        postings = (PackMetadata(postings=tuple(map(board.posting, some))) for some in subjects)
+        # The kinds take turns, so that on a very small stick none keeps another off.
+        yield from _in_turn([arrivals, self._requests(), self._notices(), postings])
 
     @contextlib.contextmanager
     def _checking(self, what: str) -> Iterator[None]:
@@ -110,9 +154,51 @@ class MetadataExchange:
                 raise NotAuthenticError("it is of another item")
             self.news += headline is not None
 
-    def _is_own(self, item_id: bytes) -> bool:
-        past = self._local.index.history.find(item_id.hex())
-        return any(r["sender"] == self._local.name and "to" not in r for r in past)
+    def _rounds_left(self, item_id: bytes, rounds: int, writer: str) -> int:
+        """Count off a notice's round, which ends at a gateway or at the node that it is for.
+
+        After that node it stays for one more, so that relays later on the round get it too.
+        """
+        local = self._local
+        if writer == local.name:  # the stick has been nowhere else
+            return rounds
+        # A confirmation's id begins as its item's does.
+        past = local.index.history.find(item_id[:CONFIRMED_PREFIX].hex())
+        if any(report["sender"] == local.name or not local.is_gateway for report in past):
+            return min(rounds - 1, 1)
+        return rounds - 1 if local.is_gateway else rounds
+
+    def _hold_over(self, item_id: bytes) -> None:
+        log = self._local.index.notices
+        if notice := log.get(item_id):
+            self._held_over[item_id] = Headline(item_id, log.rank(item_id)), notice
+
+    def _hear_request(self, asker: str, item_id: bytes) -> None:
+        self.want(item_id)
+        if self._local.index.notices.rank(item_id) < RECEIPT_RANK:
+            self._settlement.ask_gateway(item_id)
+            goes_on = self._is_shared and not self._local.is_collector
+            if goes_on and len(self._askers) < MOST_ITEMS:
+                self._askers.setdefault(item_id, asker)
+
+    def _requests(self) -> Iterator[PackMetadata]:
+        """Yield this node's requests in place of its earlier ones, and the others' that are open."""
+        local, log = self._local, self._local.index.notices
+        out = [
+            item
+            for item in local.items.values()
+            if (item.has_left or item.routing.renewals or not item.at_source) and not item.ended
+            if not local.is_destination(item)
+        ]
+        out.sort(key=lambda item: item.lacking_bytes > 0)  # any others ask by their pieces too
+        by_asker = {local.name: [item.id for item in out[:MOST_ITEMS]]}
+        for item_id, asker in self._askers.items():
+            if log.rank(item_id) < RECEIPT_RANK:
+                by_asker.setdefault(asker, []).append(item_id)
+        yield from _in_turn(
+            [PackMetadata(asked={asker: some}) for some in batches(ids, _ASKED_AT_ONCE)]
+            for asker, ids in by_asker.items()
+        )
 
     def _hear_posting(self, posting: Posting) -> None:
         bulletin = schema.unpack(Bulletin, posting.document.body)
@@ -131,9 +217,13 @@ class MetadataExchange:
             self._arrivals[arrivals.item] = arrivals, signed
 
     def _arrivals_to_tell(self) -> list[Signed]:
+        """A gateway tells of the items that are awaited, and of a few that last gained pieces."""
         local, told = self._local, dict(self._arrivals)
-        begun = (i for i in local.items.values() if not (i.recipients or i.is_hollow))
-        for item in itertools.islice(begun, _MOST_ARRIVALS) if local.is_gateway else ():
+        items = local.items.values() if local.is_gateway else ()
+        begun = [item for item in items if not (item.recipients or item.is_hollow)]
+        begun.sort(key=lambda item: (item.id not in self.awaited, -item.active_at))
+        count = sum(item.id in self.awaited for item in begun) + _UNASKED_ARRIVALS
+        for item in begun[: min(count, _MOST_ARRIVALS)]:
             # An edge vouches only for what the collector has.
             if pieces := item.pieces.held if local.is_collector else item.pieces.arrived:
                 arrivals = Arrivals(item.id, item.attempt, pieces)
@@ -142,21 +232,39 @@ class MetadataExchange:
         return [signed for said, signed in told.values() if not is_over(said.item, said.attempt)]
 
     def _notices(self) -> Iterator[PackMetadata]:
-        log, items = self._local.index.notices, self._local.items.values()
-        confirmed = (h.item for i in items if i.confirmed for h in log.confirmations(i.id).values())
-        newest = (headline.item for headline in self._settlement.recent())
-        awaited = dict(reversed(self.awaited.items()))
-        awaited |= {item: 0 for item in (*confirmed, *newest) if item not in awaited}
-        most_awaited_first = sorted(awaited, key=lambda item: -awaited[item])
-        for rounds, ids in itertools.groupby(most_awaited_first, awaited.__getitem__):
-            found = ((item, notice) for item in ids if (notice := log.get(item)))
-            for some in _batches(found, _NOTICES_AT_ONCE):
-                headlines = tuple(Headline(item, log.rank(item)) for item, _ in some)
-                notices = tuple(notice for _, notice in some)
-                yield PackMetadata({}, headlines, notices, awaited=rounds)
+        log, about = self._local.index.notices, self._settlement.about
+        rounds: Counter[Headline] = Counter()
+        answers = [(item, count, about(item)) for item, count in reversed(self.awaited.items())]
+        # An item that is only partly delivered is asked for again and again. So those go last, and
+        # in a new order each time, or the same ones could always take the room.
+        answers.sort(key=lambda answer: random.random() if answer[2][1:] else 0.0)
+        for item_id, count, headlines in answers:
+            held_over = self._held_over.get(item_id, ())[:1]
+            for headline in headlines or held_over:
+                rounds[headline] = max(rounds[headline], count)
+        confirmed = (h for i in self._local.items.values() if i.confirmed for h in about(i.id))
+        for headline in (*confirmed, *self._settlement.recent()):
+            rounds.setdefault(headline, 0)
+
+        def with_notices(headlines: Iterable[Headline]) -> Iterator[tuple[Headline, Notice]]:
+            for headline in headlines:
+                if notice := log.get(headline.item):
+                    yield headline, notice
+                elif headline.item in self._held_over:
+                    yield self._held_over[headline.item]
+
+        most_awaited_first = (headline for headline, _ in rounds.most_common())
+        for count, group in itertools.groupby(most_awaited_first, rounds.__getitem__):
+            for some in batches(with_notices(group), _NOTICES_AT_ONCE):
+                said, notices = zip(*some, strict=True)
+                yield PackMetadata({}, said, notices, awaited=count)
 
 
-def _batches(things: Iterable[T], count: int) -> Iterator[tuple[T, ...]]:
+def batches(things: Iterable[T], count: int) -> Iterator[tuple[T, ...]]:
     rest = iter(things)
     while some := tuple(itertools.islice(rest, count)):
         yield some
+
+
+def _in_turn(rows: Iterable[Iterable[PackMetadata]]) -> Iterator[PackMetadata]:
+    return filter(None, itertools.chain.from_iterable(itertools.zip_longest(*rows)))

@@ -22,7 +22,7 @@ from agent.base.schema import Limit, NodeName
 from agent.carrier.medium import MAGIC
 from agent.protocol.bulletins import Posting
 from agent.protocol.documents import Headline, ItemId, Notice, Signature, Signed
-from agent.protocol.messages import MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
+from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
 from agent.protocol.pieces import PieceSet
 
 VERSION = 1
@@ -34,6 +34,8 @@ _FIELDS = struct.Struct(">III")  # the body's length, the payload's, and the bod
 _HEADER_BYTES = len(MAGIC) + _FIELDS.size + 4
 _SEARCH_BYTES = 1 << 16
 DAMAGED, NEWER = "damaged", "from a newer version"
+
+AskedItems = Annotated[tuple[ItemId, ...], Limit(0, MAX_HEADLINES)]
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,9 @@ class PackMetadata:
     notices: Annotated[tuple[Notice, ...], Limit(0, MAX_NOTICES)] = ()
     postings: Annotated[tuple[Posting, ...], Limit(0, MAX_POSTINGS)] = ()
     arrivals: Annotated[tuple[Signed, ...], Limit(0, MAX_NOTICES)] = ()
-    # These notices stay on the carrier until a node that holds their items has had them, or until
-    # their sources have had them this many times.
-    awaited: Annotated[int, Limit(0, 16)] = 0
+    awaited: Annotated[int, Limit(0, 16)] = 0  # the most rounds for which these notices stay aboard
+    # By node, the items whose notices it asks for. This is unsigned, since anyone may have those.
+    asked: Annotated[dict[NodeName, AskedItems], Limit(0, 16)] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

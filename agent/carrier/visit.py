@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from agent.base import schema
-from agent.carrier import pack, summary
+from agent.carrier import owed, pack, summary
 from agent.carrier.exporting import OutgoingRun, PackExporter
 from agent.carrier.importing import KnownRun, PackImporter
-from agent.carrier.metadata import MetadataExchange
+from agent.carrier.metadata import MetadataExchange, batches
 from agent.carrier.pack import End, FoundRecord, Head, PackMetadata, Run
 from agent.engine.contact.taker import Intake, ItemTaker
 from agent.engine.duty import Steps
@@ -23,6 +23,7 @@ from agent.protocol.documents import Receipt
 from agent.protocol.pieces import PieceSet
 from agent.security.certificates import Member
 from agent.security.signatures import piece_is_authentic
+from agent.storage.index import reserve
 from agent.storage.item import Item
 from agent.storage.payload import UnreadableError
 
@@ -65,13 +66,17 @@ class Visit:
         name: str,
         prepare: Callable[[Steps], object],
         progress: Progress = lambda *_: None,
+        is_shared: bool = False,
     ) -> None:
+        """A carrier that `is_shared` is a stick. Any other bears single packs."""
         self.node, self.call, self.progress = node, steps.call, progress
         self._pause, self._prepare = steps.pause, functools.partial(prepare, steps)
         self.summary, self._intake = summary.begin(name), intake
         self.skipped: Counter[str] = Counter()
         self._carrier = Member(name, "carrier", node.identity.member.key)
-        self.exchange = MetadataExchange(node.settlement, node.bulletins, name, self.skipped)
+        self.exchange = MetadataExchange(
+            node.settlement, node.bulletins, name, self.skipped, is_shared
+        )
         taker = ItemTaker(node.settlement, intake, self._carrier)
         self.importer = self.call(PackImporter, taker, self.exchange, self.skipped)
         self._parts = 0
@@ -86,13 +91,27 @@ class Visit:
         contents, newer = known or PackContents(), self.skipped[pack.NEWER]
         parts = {part.offset: part for part in contents.parts}
         reader = pack.Reader(stream, Counter() if known else self.skipped)
-        for batch in _batches(self._of_this_fleet(reader.records(taking), contents)):
+        step_bytes = 0 if self.call(self.node.room.is_tight) else _STEP_BYTES
+        for batch in _steps_of(self._of_this_fleet(reader.records(taking), contents), step_bytes):
+            if known is None:
+                self._hear(batch, contents.head)
             self.call(self._take, batch, contents, parts if known else None, taking)
             if taking:
                 self.progress("taking", self.importer.taken_bytes.total(), 0)
         contents.size_bytes = contents.size_bytes or reader.offset
         contents.understood &= self.skipped[pack.NEWER] == newer
         return contents
+
+    def remember_owed(self) -> None:
+        """Keep the list of the notices that the packs read so far call for, for a return pack."""
+        self.call(owed.add, self.node.local, self._carrier.name, list(self.exchange.awaited))
+
+    def recall_owed(self) -> None:
+        def recall() -> None:
+            for item_id in owed.take(self.node.local, self._carrier.name):
+                self.exchange.want(item_id)
+
+        self.call(recall)
 
     def await_receipts(self) -> None:
         """Wait for the receipts of what was taken, so that the same carrier takes them back."""
@@ -149,7 +168,9 @@ class Visit:
             # Record even after a failure, or a stick that claims more room than it has would always
             # get the same part.
             if exporter:
-                self.call(exporter.record, written)
+                is_tight = self.call(self.node.room.is_tight)
+                for some in batches(written, reserve.rows_in_a_step() if is_tight else _MOST_PARTS):
+                    self.call(exporter.record, some)
                 self.summary["left_items"] = exporter.left_files
                 self.summary["left_bytes"] = sum(exporter.left_bytes.values())
         return size_bytes
@@ -229,6 +250,17 @@ class Visit:
             contents.complete = isinstance(found.record, End)
             yield found
 
+    def _hear(self, batch: list[FoundRecord], head: Head) -> None:
+        def hear() -> bool:
+            for metadata in records:
+                self.exchange.hear(metadata, head.writer, self.importer.elapsed_s(head))
+            return self.exchange.go_on()
+
+        records = [found.record for found in batch if isinstance(found.record, PackMetadata)]
+        is_behind = bool(records) and self.call(hear)
+        while is_behind:
+            is_behind = self.call(self.exchange.go_on)
+
     def _take(
         self,
         batch: list[FoundRecord],
@@ -238,9 +270,7 @@ class Visit:
     ) -> None:
         runs, head = [], contents.head
         for record, offset, size_bytes, payload in batch:
-            if isinstance(record, PackMetadata) and known is None:
-                self.exchange.hear(record, self.importer.elapsed_s(head))
-            elif isinstance(record, Run):
+            if isinstance(record, Run):
                 if known is None:
                     part = self.importer.part(record, head, offset, size_bytes)
                 else:
@@ -298,7 +328,7 @@ def _slots(load: OutgoingRun) -> Iterator[bytes]:
         yield from (signature, data)
 
 
-def _batches(records: Iterable[FoundRecord]) -> Iterator[list[FoundRecord]]:
+def _steps_of(records: Iterable[FoundRecord], step_bytes: int) -> Iterator[list[FoundRecord]]:
     batch: list[FoundRecord] = []
     size_bytes = 0
     for found in records:
@@ -308,7 +338,7 @@ def _batches(records: Iterable[FoundRecord]) -> Iterator[list[FoundRecord]]:
         size_bytes += found.size_bytes + signatures * _CHECK_BYTES
         if isinstance(found.record, Run):  # a few bytes in a pack can be half a megabyte here
             size_bytes += found.record.pieces.bits.bit_length() // 8
-        if size_bytes >= _STEP_BYTES:
+        if size_bytes >= step_bytes:
             yield batch
             batch, size_bytes = [], 0
     if batch:

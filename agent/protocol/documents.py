@@ -120,6 +120,8 @@ class Receipt:
     expands: bool = False
     # For a crate, how many files it had. All of them are delivered.
     files: Annotated[int, Limit(0, MAX_CRATED)] = 0
+    # For a file that came in a crate, that crate's id. Relays know the file by no other.
+    packed_in: Annotated[bytes, Limit(0, 16)] = b""
 
 
 @dataclass(frozen=True)

@@ -60,12 +60,21 @@ class Room:
             return math.inf
         return self._settings.current.peer_share(self._is_gateway) - self.bytes_of(item.source)
 
-    def batch_files(self) -> int:
-        """Return how many files may share a commit.
+    def is_tight(self) -> bool:
+        """Say whether the disk is so full that the index's log may be unable to grow.
 
-        On a full disk the index's log has room for only a few.
+        A step must then write little, however much there is to do. One that is too large fails
+        every time, and the disk would never empty.
         """
-        return batches.MOST_FILES if self._store.payloads.free_bytes() > reserve.PLENTY_BYTES else 1
+        return self._store.payloads.free_bytes() <= reserve.PLENTY_BYTES
+
+    def step_is_full(self) -> bool:
+        """Say whether this step must be committed before anything more is written."""
+        return self._store.index.uncommitted_rows >= reserve.rows_in_a_step() and self.is_tight()
+
+    def batch_files(self) -> int:
+        """Return how many files may share a commit."""
+        return 1 if self.is_tight() else batches.MOST_FILES
 
     def limit_reached(self) -> Problem | None:
         """Return why the store can take no more of this node's files, whatever their size."""

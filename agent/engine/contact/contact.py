@@ -66,11 +66,16 @@ class Contact:
         If it did, the caller must call again, with no new data.
         """
         self.heard(heard_at)
-        running_s, cut_short = self._node.clock.running_s, False
-        until_s = running_s() + _TURN_S
+        node, cut_short = self._node, False
+        until_s, is_tight = node.clock.running_s() + _TURN_S, node.room.is_tight()
+        if self._gossip.is_behind and not data:
+            self._gossip.go_on()
+            return True
         for message in self.session.receive(data):
             self._handle(message)
-            if cut_short := running_s() > until_s or self.session.output_bytes > _TURN_OUTPUT_BYTES:
+            has_written = (is_tight and node.store.dirty) or self._gossip.is_behind
+            has_spoken = self.session.output_bytes > _TURN_OUTPUT_BYTES
+            if cut_short := has_written or has_spoken or node.clock.running_s() > until_s:
                 break
         self._receiver.acknowledge()
         return cut_short

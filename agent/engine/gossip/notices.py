@@ -1,8 +1,14 @@
-"""Receipts, cancellations and confirmations: spreading them, and acting on them."""
+"""Receipts, cancellations and confirmations: spreading them, and acting on them.
+
+Only the newest go to everyone. Any other travels because a node that holds its item has asked, by
+link or on a carrier, and `Settlement.about` is the answer. A node asks for as long as it holds the
+item, so a notice that is lost on the way comes again.
+"""
 
 import dataclasses
 import logging
 import zlib
+from collections import deque
 from collections.abc import Collection, Iterable
 
 from agent.base import schema
@@ -32,6 +38,10 @@ def digest_of(confirmed: Iterable[str]) -> int:
     return zlib.crc32(" ".join(sorted(confirmed)).encode())
 
 
+class StepFullError(Exception):
+    """A full disk takes no more writes in this step. The notice must be heard again in the next."""
+
+
 class Settlement:
     """Acts on notices, whichever contact or carrier brought them.
 
@@ -44,10 +54,36 @@ class Settlement:
         self.awaited: dict[bytes, None] = {}  # items whose receipts peers lack, oldest first
 
     def hear(self, notice: Notice) -> Headline | None:
-        """Check a notice from a peer or a pack, and act on it. Raises NotAuthenticError."""
+        """Check a notice from a peer or a pack, and act on it.
+
+        Raises NotAuthenticError, or StepFullError, after which what has been done so far stands.
+        """
+        if self.local.room.step_is_full():
+            raise StepFullError
         if headline := self.trust.verifier.notice(notice):
             self.settle(headline, notice)
         return headline
+
+    def about(self, item_id: bytes) -> list[Headline]:
+        """Return the notices that a holder of this item needs.
+
+        Until it has its receipt, they include those for single files or recipients. So one file
+        that cannot be delivered holds up no other file's receipt.
+        """
+        notices = self.local.index.notices
+        own = [Headline(item_id, rank)] if (rank := notices.rank(item_id)) else []
+        if rank == RECEIPT_RANK:
+            return own
+        return [*own, *notices.delivered_from(item_id), *notices.confirmations(item_id).values()]
+
+    def ask_gateway(self, item_id: bytes) -> None:
+        """Ask for another node's receipt, now or when a gateway is next in contact."""
+        if not self.local.is_collector:
+            self.awaited.pop(item_id, None)
+            self.awaited[item_id] = None
+            self.local.news.awaited.append(item_id)
+            if len(self.awaited) > _MAX_AWAITED:
+                del self.awaited[next(iter(self.awaited))]
 
     def recent(self, for_edge: bool = False) -> list[Headline]:
         """The notices that go to every peer and on every carrier, without being asked for.
@@ -85,17 +121,18 @@ class Settlement:
             item.own.is_refused = True
             store.save(item)
             return  # unrecorded, since all that finds a receipt takes its item to be over
+        if item and item.id in store.catalog.crates and local.room.is_tight():
+            self._settle_all_but_one(item, receipt)
         store.index.notices.add_receipt(headline, notice)
+        if receipt.packed_in and not item:
+            store.index.notices.note_delivered_from(receipt.packed_in, receipt.item)
         if spread:
             self._spread(headline)
         reports.record_end(local, item or headline.item, receipt)
         if item is None:
             return
-        # The receipt itself may be shed before the outbox looks.
         for file in store.catalog.files_in(item):
-            name = file.own.origin.name if file.own.origin else b""
-            if name and (sent := store.index.sent.get(name)) and sent.item == file.id:
-                store.index.sent.put({name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
+            self._tell_outbox(file)
         if item.at_source:
             log.info("%s: delivered", item.label)
             local.round_trips.note_receipt(item, local.now())
@@ -132,6 +169,22 @@ class Settlement:
             if item.recipients and item.id in self.local.items and self.recall(item):
                 self.local.store.save(item)
                 self.conclude(item)
+
+    def _settle_all_but_one(self, crate: Item, receipt: Receipt) -> None:
+        """Settle a crate's files one by one, since a full disk cannot take them in one step."""
+        local = self.local
+        for file in local.store.catalog.files_in(crate)[1:]:
+            reports.record_end(local, file, receipt)
+            self._tell_outbox(file)
+            local.remove(file)
+            if local.room.step_is_full():
+                raise StepFullError
+
+    def _tell_outbox(self, file: Item) -> None:
+        """Mark the file as delivered, since its receipt may be shed before the outbox looks."""
+        sent_log, name = self.local.index.sent, file.own.origin.name if file.own.origin else b""
+        if name and (sent := sent_log.get(name)) and sent.item == file.id:
+            sent_log.put({name: dataclasses.replace(sent, fate=Fate.DELIVERED)})
 
     def _confirmations(self, item_id: bytes) -> dict[str, bool]:
         """Return the devices that have confirmed the item, and whether each had it late."""
@@ -195,6 +248,7 @@ class Gossip:
         self._session = session
         self._peer = peer
         self._noted = 0
+        self._unheard: deque[Notice] = deque()
 
     def announce(self, headlines: list[Headline]) -> None:
         for start in range(0, len(headlines), MAX_HEADLINES):
@@ -202,20 +256,18 @@ class Gossip:
 
     def announce_ended(self, attempts: Iterable[tuple[bytes, int]]) -> None:
         """Tell the peer which of its items are over, and note the rest, to ask the gateway."""
-        awaited, ended = self._settlement.awaited, []
+        ended = []
         for item, attempt in attempts:
             if self._settlement.is_over(item, attempt):
                 ended.append(Headline(item, self._notices.rank(item)))
-            elif self._noted < _MAX_AWAITED // 2 and not self._local.is_collector:
+                continue
+            ended += self._notices.delivered_from(item)
+            if self._noted < _MAX_AWAITED // 2:
                 self._noted += 1
-                awaited.pop(item, None)
-                awaited[item] = None
-                self._local.news.awaited.append(item)
-        while len(awaited) > _MAX_AWAITED:
-            del awaited[next(iter(awaited))]
+                self._settlement.ask_gateway(item)
         self.announce(ended)
 
-    def announce_confirmed(self, item: bytes, theirs: int | None = None) -> None:
+    def announce_confirmed(self, item: bytes, theirs: int) -> None:
         """Announce the item's confirmations, unless the peer's digest shows that it has them."""
         known = self._notices.confirmations(item)
         if theirs != digest_of(known):
@@ -224,7 +276,6 @@ class Gossip:
     def correct(self, item: bytes) -> None:
         """Send the notices about an item that the peer has offered as if it had not heard them."""
         self.tell([item])
-        self.announce_confirmed(item)
 
     def ask(self, items: list[bytes]) -> None:
         for start in range(0, len(items), MAX_HEADLINES):
@@ -234,15 +285,30 @@ class Gossip:
         self.ask([item for item, rank in message.headlines if rank > self._notices.rank(item)])
 
     def tell(self, items: Iterable[bytes]) -> None:
-        found = [notice for item in items if (notice := self._notices.get(item))]
+        """Send these items' own notices, and announce any others that are about them."""
+        about = {item: self._settlement.about(item) for item in items}
+        self.announce([each for item in about for each in about[item] if each.item != item])
+        found = [notice for item in about if about[item] and (notice := self._notices.get(item))]
         for start in range(0, len(found), MAX_NOTICES):
             self._session.send(Notices(tuple(found[start : start + MAX_NOTICES])))
 
     def on_notices(self, message: Notices) -> None:
-        for notice in message.notices:
-            try:
-                self._settlement.hear(notice)
-            except NotAuthenticError as error:
-                log.warning("rejected a %s from %s: %s", notice.kind, self._peer, error)
-                self._local.tallies.count_dropped("forged notice")
-                return  # one warning for the message is enough
+        self._unheard += message.notices
+        self.go_on()
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether notices wait for `go_on` to be called in another step."""
+        return bool(self._unheard)
+
+    def go_on(self) -> None:
+        try:
+            while self._unheard:
+                self._settlement.hear(self._unheard[0])
+                self._unheard.popleft()
+        except StepFullError:
+            pass
+        except NotAuthenticError as error:
+            log.warning("rejected a %s from %s: %s", self._unheard[0].kind, self._peer, error)
+            self._local.tallies.count_dropped("forged notice")
+            self._unheard.clear()  # one warning for the message is enough

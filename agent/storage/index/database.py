@@ -24,7 +24,7 @@ from agent.storage.item import Item
 from agent.storage.recovery import salvage
 
 _EXPANDS = "expands", "said to expand"
-_SHED, _SPARED = 128, 16  # the most rows of a table to shed at one time, and the newest that stay
+_SPARED = 16  # this many of a table's newest rows are never shed
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +63,12 @@ class Index:
 
     def commit(self) -> None:
         self.db.commit()
+        self._committed_rows = self.db.total_changes
+
+    @property
+    def uncommitted_rows(self) -> int:
+        """At least as many rows as have changed since the last commit, and 0 if none has."""
+        return self.db.total_changes - self._committed_rows if self.db.in_transaction else 0
 
     def close(self) -> None:
         reserve.before_closing(self._folder)
@@ -169,6 +175,7 @@ class Index:
 
     def _roll_back(self) -> None:
         self.db.rollback()
+        self._committed_rows = self.db.total_changes
         self._recall_expands()
         items: dict[Any, Item] = self.items.all(Item)
         if any(key != item.id for key, item in items.items()):
@@ -194,7 +201,7 @@ class Index:
             rows = self.db.execute(
                 f"SELECT serial FROM {table} WHERE serial <= (SELECT max(serial) FROM {table}) - ? "
                 "ORDER BY serial LIMIT ?",
-                (_SPARED, _SHED),
+                (_SPARED, reserve.rows_in_a_step()),
             ).fetchall()
             if rows:
                 self.db.execute(f"DELETE FROM {table} WHERE serial <= ?", rows[-1])

@@ -7,10 +7,13 @@ only their signer's own. Cancellations that format 2 stored are still among the 
 import sqlite3
 from collections.abc import Callable
 
-from agent.protocol.documents import CONFIRMED_PREFIX, RECEIPT_RANK, Headline, Notice
+from agent.protocol.documents import CONFIRMED_PREFIX, MAX_CRATED, RECEIPT_RANK, Headline, Notice
 from agent.storage.index import records
+from agent.storage.index.facts import RecordTable
 
 KEPT_ON_DEVICES = 50_000
+_CRATE = "crate/"
+_CRATES_ON_DEVICES = 512  # these have more files than a device keeps receipts
 _BOTH = (
     "SELECT {0} FROM notices WHERE item = ?1 UNION ALL "
     "SELECT {0} FROM cancellations WHERE item = ?1 ORDER BY rank DESC"
@@ -20,13 +23,14 @@ _BOTH = (
 class NoticeLog:
     """The two tables of notices: one for receipts, and one for what any member can sign.
 
-    A receipt outranks every cancellation of its item. The log checks no signatures, so callers
-    must. Only the engine's thread may touch it.
+    A receipt outranks every cancellation of its item. Until a crate has its receipt, the log also
+    lists those of its files that have theirs. It checks no signatures, so callers must. Only the
+    engine's thread may touch it.
     """
 
     def __init__(self, db: sqlite3.Connection, keep_all: bool) -> None:
         """The collector must `keep_all` receipts: they are what stops a second delivery."""
-        self._db = db
+        self._db, self._facts = db, RecordTable(db, "facts", "key")
         self._keep_all = keep_all
 
     def rank(self, item: bytes) -> int:
@@ -45,6 +49,23 @@ class NoticeLog:
         rows = self._db.execute(query, (*ends, RECEIPT_RANK))
         return {device: Headline(key, RECEIPT_RANK) for device, key in rows}
 
+    def delivered_from(self, crate: bytes) -> list[Headline]:
+        """Return the headlines of the receipts for single files of a crate that has none itself."""
+        files = self._facts.get(_CRATE + crate.hex(), tuple[bytes, ...]) or ()
+        return [Headline(file, RECEIPT_RANK) for file in files]
+
+    def note_delivered_from(self, crate: bytes, file: bytes) -> None:
+        if self.rank(crate) == RECEIPT_RANK:
+            return
+        files = [headline.item for headline in self.delivered_from(crate)]
+        self._facts.set(_CRATE + crate.hex(), [*files, file][-MAX_CRATED:])
+        if not (files or self._keep_all):
+            self._db.execute(
+                "DELETE FROM facts WHERE rowid IN (SELECT rowid FROM facts "
+                "WHERE key BETWEEN ?1 AND ?1 || '~' ORDER BY rowid DESC LIMIT -1 OFFSET ?2)",
+                (_CRATE, _CRATES_ON_DEVICES),
+            )
+
     def newest(self, count: int) -> list[Headline]:
         """Return the newest `count` receipts, and then a quarter as many cancellations."""
         query = "SELECT item, rank FROM {} ORDER BY serial DESC LIMIT ?"
@@ -60,6 +81,7 @@ class NoticeLog:
             (*headline, records.pack(notice)),
         )
         self._db.execute("DELETE FROM cancellations WHERE item = ?", (headline.item,))
+        self._facts.set(_CRATE + headline.item.hex(), None)
         if not self._keep_all:
             oldest = (added.lastrowid or 0) - KEPT_ON_DEVICES
             self._db.execute("DELETE FROM notices WHERE serial <= ?", (oldest,))

@@ -23,6 +23,7 @@ _LEAST_LOG_BYTES = 2 * LOG_BYTES
 _STEP_BYTES = LOG_BYTES // 2
 # With less free space, another program may take it before the log is folded in.
 PLENTY_BYTES = 16 << 20
+_PAGES_OF_A_ROW = 2  # a row that changes brings about this many pages to the log
 _FREE_PAGES_AT = 36  # where the index's header has its count of free pages
 
 
@@ -59,6 +60,11 @@ def keep(db: sqlite3.Connection, folder: StateFolder, opening: bool = False) -> 
     _lengthen_log(folder, _LOG_BYTES)
     # The log would take pages that the index then has no room for, and could never be emptied.
     _allow_growth(db, max(_free_bytes(folder) - _LOG_BYTES, 0))
+
+
+def rows_in_a_step() -> int:
+    """Return how many changed rows the log surely has room for, even if it cannot grow."""
+    return (_LEAST_LOG_BYTES - LOG_BYTES) // PAGE_BYTES // _PAGES_OF_A_ROW
 
 
 def free_pages_bytes(db: sqlite3.Connection) -> int:
