@@ -1,10 +1,15 @@
 """Which pieces this node puts on a carrier, and in what order. This runs on the engine's thread.
 
 A carrier is trusted with nothing, so whatever is neither known to have arrived nor aboard this very
-one is due. What has not been on any goes first, so that several small ones add up.
+one is due. The highest priority goes first, even if it has been on a carrier, which may be lost.
+Within a priority, what has been out least often goes first, so several small carriers add up.
+
+There are three exceptions, so that nothing starves. Pieces that have been out several times keep
+their priority ever more rarely, since word of them may never come. Packs that one carrier takes in
+a row repeat nothing while anything else is due. And late items are owed turns, as on a link.
 """
 
-import itertools
+import enum
 import random
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -14,16 +19,40 @@ from agent.carrier.importing import KnownRun
 from agent.carrier.pack import Run
 from agent.engine.healing import Healing
 from agent.protocol import stripes
-from agent.protocol.offer_queue import OfferQueue
+from agent.protocol.offer_queue import OfferQueue, Turn, Urgency
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import UNLIMITED, Decision, Reason, Why
+from agent.routing.terms import PRIORITIES
 from agent.security.certificates import Member
 from agent.storage.item import Item
 from agent.storage.payload import PieceFile
 
 _RUNS_AT_ONCE = 64  # each run holds a file open
 _BYTES_AT_ONCE = 64 << 20
+_SURE_REPEATS = 3  # after this many, the chance that pieces keep their priority halves with each
 _WHY = Why(Reason.CARRIER)
+
+
+class _Standing(enum.IntEnum):
+    BY_PRIORITY = 0
+    OFTEN_OUT = 1
+    JUST_TAKEN = 2
+
+
+class _Place(NamedTuple):
+    """A place in the order, in which the lowest goes first."""
+
+    standing: _Standing
+    minus_priority: float
+    times_out: float
+    is_with_relays: bool
+    urgency: Urgency
+
+
+class _Due(NamedTuple):
+    place: _Place
+    item: Item
+    pieces: PieceSet
 
 
 class OutgoingRun(NamedTuple):
@@ -40,23 +69,33 @@ class OutgoingRun(NamedTuple):
 
 
 class PackExporter:
-    """Chooses the pieces for one carrier, in the order in which a link would offer them.
+    """Chooses the pieces for one carrier.
 
     Only the engine's thread may touch it. It releases no piece, since a carrier never answers.
     """
 
-    def __init__(self, healing: Healing, carrier: Member, aboard: Mapping[bytes, PieceSet]) -> None:
+    def __init__(
+        self,
+        healing: Healing,
+        carrier: Member,
+        aboard: Mapping[bytes, PieceSet],
+        just_taken: dict[bytes, PieceSet],
+    ) -> None:
+        """`just_taken` has the pieces of the packs before this one in a row, and is added to."""
         self._healing, self._local = healing, healing.local
-        self._carrier, self._aboard = carrier, aboard
+        self._carrier, self._aboard, self._just_taken = carrier, aboard, just_taken
         local = self._local
-        self._queue = queue = OfferQueue(local, carrier, local.view)
+        for item_id in just_taken.keys() - local.items.keys():
+            del just_taken[item_id]
+        self._urgency = OfferQueue(local, carrier, local.view).urgency
         items = (item for item in local.items.values() if local.may_go(item, carrier))
         due = [(item, pieces) for item in items if (pieces := self._due(item))]
         self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due)
-        fresh = {i.id: (i, new) for i, pieces in due if (new := pieces - i.pieces.packed)}
-        again = [(i, pieces & i.pieces.packed) for i, pieces in due if pieces & i.pieces.packed]
-        self._first = min((item for item, _ in fresh.values()), key=queue.urgency, default=None)
-        self._turns = itertools.chain(self._fresh(fresh), self._again(again))
+        order = [each for item, pieces in due for each in self._placed(item, pieces)]
+        order.sort(key=lambda each: each.place)
+        self._top_priority = -order[0].place.minus_priority if order else 0.0
+        self._turns = self._with_owed_turns(order)
+        self._passes_late = False  # whether the current pieces go ahead of the first late item
         self._current: tuple[Item, PieceSet] | None = None
         self.left_bytes: dict[bytes, int] = {}  # the bytes left on the carrier, by item
         self.left_files = 0
@@ -81,7 +120,10 @@ class PackExporter:
             except OSError as error:
                 self._current = None
                 self.note_unreadable(run, error)
-            self._queue.count_turn(item, self._queue.urgency(item).turn, item.layout.bytes_in(some))
+            if self._passes_late:
+                local.owe(item.layout.bytes_in(some))
+            elif item.deadline <= local.now():
+                local.repay(item.layout.bytes_in(some))
             most_bytes -= _cost_bytes(item, some)
         return loads
 
@@ -106,7 +148,9 @@ class PackExporter:
                     local.defer_next_turn(item, size_bytes)
                     if self._due(item) <= item.pieces.packed:
                         item.pieces.packed = NO_PIECES
+                        item.pieces.packed_rounds += 1
                 item.pieces.packed |= run.pieces
+                self._just_taken[item.id] = self._just_taken.get(item.id, NO_PIECES) | run.pieces
                 decision = Decision(item.id, size_bytes, max_splits=UNLIMITED, why=_WHY)
                 local.hand_over(item, self._carrier.name, decision, run.pieces)
         local.save_pace()
@@ -114,11 +158,11 @@ class PackExporter:
     def take_back(self, parts: Sequence[KnownRun]) -> bool:
         """Say whether these runs must make way for an item of a higher priority.
 
-        If so, their pieces count as never having been on a carrier.
+        If so, this trip does not count for their pieces.
         """
         items = [self._local.items.get(part.item) for part in parts]
         most = max((item.terms.priority for item in items if item), default=0.0)
-        if self._first is None or self._first.terms.priority <= most:
+        if self._top_priority <= most:
             return False
         for item, part in zip(items, parts, strict=True):
             if item:
@@ -134,36 +178,59 @@ class PackExporter:
         aboard = self._aboard.get(item.id, NO_PIECES)
         return stripes.useful(item.layout, item.pieces.held, item.pieces.arrived | aboard)
 
-    def _fresh(self, due: dict[bytes, tuple[Item, PieceSet]]) -> Iterator[tuple[Item, PieceSet]]:
-        queue = self._queue
-        for item, _ in due.values():
-            queue.add(item)
-        while queue.peek():
-            if queue.undecided:
-                queue.decide()
-            elif popped := queue.pop():
-                yield due[popped[0].id]
+    def _placed(self, item: Item, due: PieceSet) -> Iterator[_Due]:
+        """Yield the item's due pieces in parts, each with its place.
 
-    def _again(self, due: list[tuple[Item, PieceSet]]) -> Iterator[tuple[Item, PieceSet]]:
-        """Yield the pieces that have been on a carrier before.
-
-        The order has some chance in it, or the packs that get lost could always be the same.
+        The order of repeats has some chance in it, or the packs that get lost could always be the
+        same. So has that of items for devices, since one device may miss what another gets.
         """
-        due.sort(key=lambda each: (_times_out(each[0]), self._queue.urgency(each[0])))
-        for item, pieces in due:
-            later = pieces.from_number(random.randrange(item.layout.pieces))
-            yield from ((item, some) for some in (later, pieces - later) if some)
+        rounds, packed = item.pieces.packed_rounds, due & item.pieces.packed
+        just_taken, urgency = self._just_taken.get(item.id, NO_PIECES), self._urgency(item)
+        later = packed and packed.from_number(random.randrange(item.layout.pieces))
+        chance = random.random() if rounds or packed else 0.0
+        is_with_relays = not item.pieces.not_passed_on & due
+        parts = (rounds, due - packed), (rounds + 1, later), (rounds + 1, packed - later)
+        in_order_to = 0 if item.recipients else 1
+        for times, pieces in parts:
+            times_out = times + 2 * chance if times > in_order_to else times
+            is_often_out = chance >= 0.5 ** max(times - _SURE_REPEATS, 0)
+            usual = _Standing.OFTEN_OUT if is_often_out else _Standing.BY_PRIORITY
+            halves = (usual, pieces - just_taken), (_Standing.JUST_TAKEN, pieces & just_taken)
+            for standing, some in halves:
+                if some:
+                    priority = item.terms.priority if standing is _Standing.BY_PRIORITY else 0.0
+                    place = _Place(standing, -priority, times_out, is_with_relays, urgency)
+                    yield _Due(place, item, some)
+
+    def _with_owed_turns(self, order: list[_Due]) -> Iterator[tuple[Item, PieceSet]]:
+        """Yield the pieces in order, but for late ones that have been on no carrier.
+
+        Once the longest waiting of those is owed its turn, it passes all that is not urgent.
+        """
+        new = {n: due for n, due in enumerate(order) if not due.place.times_out}
+        late = [n for n, due in new.items() if due.place.urgency.turn == Turn.LATE]
+        late.sort(key=lambda n: new[n].place.urgency, reverse=True)  # the first is at the end
+        early = set[int]()
+        for number, (place, item, pieces) in enumerate(order):
+            may_be_passed = -place.minus_priority < PRIORITIES["urgent"]
+            while late and late[-1] != number:
+                if late[-1] < number:
+                    late.pop()
+                elif may_be_passed and self._local.owes_turn((owed := order[late[-1]]).item):
+                    early.add(late.pop())
+                    self._passes_late = False
+                    yield owed.item, owed.pieces
+                else:
+                    break
+            if number not in early:
+                self._passes_late = bool(late) and late[-1] != number
+                yield item, pieces
 
     def _load(self, item: Item, run: Run) -> OutgoingRun:
         # Nobody answers a pack. If pieces have to go again, it may be that they are damaged here.
-        again = item.attempt > 1 or run.pieces & item.pieces.packed
+        again = item.attempt > 1 or item.pieces.packed_rounds or run.pieces & item.pieces.packed
         source = self._healing.verifier.member(item.signed.certificate) if again else None
         return OutgoingRun(run, item.layout, self._local.open_pieces(item), source)
-
-
-def _times_out(item: Item) -> float:
-    times = sum(item.routing.takers.values()) // item.layout.size_bytes
-    return times + 2 * random.random() if item.recipients or times > 1 else times
 
 
 def _payload_bytes(layout: Layout, pieces: PieceSet) -> int:

@@ -182,7 +182,7 @@ class MetadataExchange:
                 self._askers.setdefault(item_id, asker)
 
     def _requests(self) -> Iterator[PackMetadata]:
-        """Yield this node's requests in place of its earlier ones, and the others' that are open."""
+        """Yield this node's requests in place of its last ones, and others' that are still open."""
         local, log = self._local, self._local.index.notices
         out = [
             item

@@ -67,8 +67,13 @@ class Visit:
         prepare: Callable[[Steps], object],
         progress: Progress = lambda *_: None,
         is_shared: bool = False,
+        just_taken: dict[bytes, PieceSet] | None = None,
     ) -> None:
-        """A carrier that `is_shared` is a stick. Any other bears single packs."""
+        """A carrier that `is_shared` is a stick.
+
+        Any other bears single packs, and has `just_taken` some pieces in those before this one.
+        """
+        self._just_taken = {} if just_taken is None else just_taken
         self.node, self.call, self.progress = node, steps.call, progress
         self._pause, self._prepare = steps.pause, functools.partial(prepare, steps)
         self.summary, self._intake = summary.begin(name), intake
@@ -127,7 +132,7 @@ class Visit:
 
     def exporter(self, aboard: Mapping[bytes, PieceSet]) -> PackExporter:
         self._prepare()
-        return self.call(PackExporter, self.node.healing, self._carrier, aboard)
+        return self.call(PackExporter, self.node.healing, self._carrier, aboard, self._just_taken)
 
     def head(self) -> bytes:
         def make() -> Head:

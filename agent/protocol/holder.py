@@ -228,6 +228,10 @@ class Holder(abc.ABC, Generic[Ledger]):
         """Credit the late items with their share of these bytes, which moved while they waited."""
         self.owed_bytes += _LATE_SHARE * size_bytes if self.shares_links else 0.0
 
+    def repay(self, size_bytes: int) -> None:
+        """Count bytes that went in a late item's turn."""
+        self.owed_bytes = max(self.owed_bytes - size_bytes, 0.0)
+
     def turned_away(self, load_bytes: int) -> None:
         """Credit the late items, since a relay that came with this load had no room for them."""
         self.owe(load_bytes and max(load_bytes, _LEAST_LOAD_BYTES))

@@ -42,6 +42,7 @@ class PieceRecord:
     doubted: PieceSet = NO_PIECES
     handed: PieceSet = NO_PIECES  # these went to a relay, and are still held or easy to make again
     packed: PieceSet = NO_PIECES  # these went on a stick or in a pack, which may yet be lost
+    packed_rounds: int = 0  # how often all went that way before `packed` was last emptied
     arrived: PieceSet = NO_PIECES  # these are said to be at the gateway
     splits: Splits = ()
     # The piece after the last that a relay took. A relay with little room starts here.
@@ -274,6 +275,7 @@ class RoutedItem(abc.ABC):
         # Until all has been on a carrier, the rest still goes first.
         if pieces.held - pieces.arrived <= pieces.packed:
             pieces.packed = NO_PIECES
+        pieces.packed_rounds = 0
         pieces.handed, pieces.arrived, pieces.splits, self.ended = NO_PIECES, NO_PIECES, (), ""
         self.routing.begin_afresh(self.attempt)
 

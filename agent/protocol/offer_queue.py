@@ -135,7 +135,7 @@ class OfferQueue(Generic[Ledger]):
         if turn in IN_TIME and self._late:
             holder.owe(size_bytes)
         if item.deadline <= holder.now():
-            holder.owed_bytes = max(holder.owed_bytes - size_bytes, 0.0)
+            holder.repay(size_bytes)
 
     def queued_bytes(self) -> int:
         """Estimate the most bytes that the queued items will send.
@@ -189,10 +189,6 @@ class OfferQueue(Generic[Ledger]):
         batch = [heapq.heappop(heap) for _ in range(min(_BATCH, len(heap)))]
         undecided = (entry.item_id for entry in batch if self._entries[entry.item_id] is None)
         due = [items[item_id] for item_id in undecided if item_id in items]
-        # A carrier is given all that fits, since the giver keeps every piece.
-        if self._peer.is_carrier:
-            self._entries |= {i.id: Decision(i.id, i.held_bytes) for i in due}
-            due = []
         self._entries |= {item.id: self._hand_down(item) for item in due if item.recipients}
         due = [item for item in due if not item.recipients]
         if self._peer.is_gateway:

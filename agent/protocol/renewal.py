@@ -67,13 +67,16 @@ def keeping_progress(item: RoutedItem, policy_copies: bool) -> Iterator[None]:
 
     News that a part has arrived still holds, or a file that takes many trips would begin again and
     again. If that news is false, all is said to have arrived in the end, and then none is kept.
-    Under a policy that copies, the pieces that have not yet been out still go first.
+    The pieces that have not yet been out still go first: on carriers, and under a policy that
+    copies. So a wait that is too short, as one learned on the bench is, repeats nothing early.
     """
     pieces, routing, is_partly_there = item.pieces, item.routing, item.lacking_bytes > 0
     before = pieces.arrived, routing.oldest_valid_attempt or item.attempt
     handed = pieces.handed if policy_copies and pieces.not_passed_on else NO_PIECES
+    packed = pieces.packed, pieces.packed_rounds
     routing.renewals += 1
     yield
     pieces.handed = handed
+    pieces.packed, pieces.packed_rounds = packed
     if is_partly_there:
         pieces.arrived, routing.oldest_valid_attempt = before
