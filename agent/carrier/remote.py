@@ -8,6 +8,7 @@ import errno
 import json
 import os
 import socket
+import time
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -16,18 +17,22 @@ from agent.carrier.medium import Medium, MediumListing
 
 _CALLS = ("look", "open", "create", "remove", "free_bytes", "sync")
 _MAX_ANSWER_BYTES = 8 << 20
-_POLL_S = 0.5
+_POLL_S = 1.0  # how often a wait looks whether the daemon is stopping
+# The command has this many of those for one whole answer, and for all its answers together.
+_POLLS_FOR_ONE, _POLLS_FOR_ALL = 120, 3600
 
 
 class RemoteMedium:
     """A `Medium` whose calls are carried out by the command at the other end of a connection.
 
     Each call waits for its answer, so only the thread that serves the carrier may use it. An
-    OSError at the far end is raised again here, and a broken connection raises PackmuleError.
+    OSError at the far end is raised again here. A connection that breaks, or is too slow to answer,
+    raises PackmuleError.
     """
 
     def __init__(self, connection: socket.socket, check_running: Callable[[], object]) -> None:
         self._connection, self._check_running = connection, check_running
+        self._patience_s = _POLLS_FOR_ALL * _POLL_S
         connection.settimeout(_POLL_S)
 
     def look(self, fleet: str) -> MediumListing:
@@ -54,27 +59,34 @@ class RemoteMedium:
 
     def _call(self, call: str, *arguments: object) -> tuple[Any, list[int]]:
         line, fds = b"", list[int]()
+        began_s = time.monotonic()
+        until_s = began_s + min(_POLLS_FOR_ONE * _POLL_S, self._patience_s)
         try:
             self._connection.sendall(json.dumps({"call": call, "with": arguments}).encode() + b"\n")
             while not line.endswith(b"\n"):
-                data, more = self._receive()
+                data, more = self._receive(until_s)
                 line, fds = line + data, fds + more
                 if not data or len(line) > _MAX_ANSWER_BYTES:
                     raise ConnectionError
-        except OSError:
-            raise PackmuleError("the exchange was broken off") from None
+        except OSError as error:
+            for fd in fds:
+                os.close(fd)
+            how = "took too long to answer" if isinstance(error, TimeoutError) else "went away"
+            raise PackmuleError(f"the exchange was broken off, since `carry` {how}") from None
+        self._patience_s -= time.monotonic() - began_s
         answer = json.loads(line)
         if "errno" in answer:
             raise OSError(answer["errno"], answer["reason"])
         return answer["result"], fds
 
-    def _receive(self) -> tuple[bytes, list[int]]:
-        while True:
+    def _receive(self, until_s: float) -> tuple[bytes, list[int]]:
+        while time.monotonic() < until_s:
             self._check_running()
             try:
                 return socket.recv_fds(self._connection, 1 << 16, 1)[:2]
             except TimeoutError:
                 continue
+        raise TimeoutError
 
 
 def serve(

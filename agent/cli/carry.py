@@ -19,6 +19,7 @@ from agent.host.state_folder import StateFolder
 
 _NAMED = 5
 _LEAST_BYTES = 100_000
+_PATIENCE_S = 1800.0  # the daemon is silent while it seals a backlog, or syncs a slow stick
 
 
 def carry(
@@ -49,8 +50,9 @@ def carry(
         raise PackmuleError(f"{out} already exists: remove it, or pick another name")
     stick = Stick(paths[0], name and check_name(name), most_bytes) if is_stick else None
     medium = stick or LoosePacks(paths, out, most_bytes)
-    with contextlib.closing(_Carrier(folder, starting=True)) as client, contextlib.closing(medium):
-        mark = folder_name(ask_status(folder, [])["fleet"])
+    client = _Carrier(folder, starting=True, patience_s=_PATIENCE_S)
+    with client, contextlib.closing(medium):
+        mark = folder_name(ask_status(folder, [], _PATIENCE_S)["fleet"])
         if marked and not (is_stick and mark in map(str.lower, os.listdir(paths[0]))):
             raise PackmuleError("it is not marked for this fleet: `carry` it once without --marked")
         report = client.exchange(medium, unattended=marked)

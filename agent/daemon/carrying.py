@@ -1,14 +1,18 @@
 """The daemon's ways to its carriers' desk: `carry`, sticks that are plugged in, and a page."""
 
 import asyncio
+import functools
 import socket
 from typing import Any
 
+from agent.base.errors import PackmuleError
 from agent.carrier.pack import Stream
 from agent.carrier.plugged import PluggedSticks
 from agent.carrier.remote import RemoteMedium
 from agent.carrier.summary import VisitSummary
 from agent.daemon.service import Service
+
+_MOST_COMMANDS = 8  # how many `carry` commands are served at once
 
 
 class CarrierService:
@@ -17,6 +21,7 @@ class CarrierService:
     def __init__(self, service: Service) -> None:
         self._service, self._steps, self._desk = service, service.steps, service.parts.desk
         self._plugged = PluggedSticks(service.node, self._desk)
+        self._commands = asyncio.Semaphore(_MOST_COMMANDS)
         service.conversations["carry"] = self._converse
 
     async def run(self) -> None:
@@ -30,9 +35,17 @@ class CarrierService:
         return await asyncio.to_thread(self._desk.make_pack, self._steps, carrier, fd, most_bytes)
 
     async def _converse(self, request: dict[str, Any], connection: socket.socket) -> VisitSummary:
-        steps = self._steps
-        medium = RemoteMedium(connection, steps.check_running)
-        report = await asyncio.to_thread(self._desk.exchange, steps, medium, medium.progress)
-        if request.get("unattended"):
-            await asyncio.to_thread(self._plugged.signal, steps, not report["problem"])
+        if self._commands.locked():
+            raise PackmuleError(f"{_MOST_COMMANDS} other exchanges are under way: try again soon")
+        async with self._commands:
+            is_unattended = bool(request.get("unattended"))
+            serve = functools.partial(self._serve, connection.dup(), is_unattended)
+            return await self._service.beside(serve)
+
+    def _serve(self, connection: socket.socket, is_unattended: bool) -> VisitSummary:
+        with connection:
+            medium = RemoteMedium(connection, self._steps.check_running)
+            report = self._desk.exchange(self._steps, medium, medium.progress)
+        if is_unattended:
+            self._plugged.signal(self._steps, not report["problem"])
         return report

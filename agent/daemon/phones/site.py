@@ -8,7 +8,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Iterator
 
-from aiohttp import BodyPartReader, MultipartReader, web
+from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from agent.base.address import Address
@@ -160,7 +160,7 @@ class CarrierSite:
             raise web.HTTPRequestEntityTooLarge(most, request.content_length or 0, text=why)
         with self._working(held), _broken_form():
             form = await request.multipart()
-            while not upload.cut and (part := await _next_part(form)):
+            while not upload.cut and (part := await upload.next_part(form)):
                 self._count_turn(held)
                 name, start = part.filename or "", await upload.begin(part)
                 # A named file is read in any case, so that its carrier hears what is wrong with it.
@@ -217,12 +217,6 @@ async def _size_bytes(request: web.Request) -> int:
         least, most = format_size(_LEAST_BYTES), format_size(transfer.MOST_BYTES)
         raise web.HTTPBadRequest(text=f"a pack's size is from {least} to {most}")
     return size_bytes
-
-
-async def _next_part(form: MultipartReader) -> BodyPartReader | None:
-    """The form's next file, or None at its end. A nested form, which no browser sends, ends it."""
-    part = await asyncio.wait_for(form.next(), transfer.STALL_S)
-    return part if isinstance(part, BodyPartReader) else None
 
 
 @contextlib.contextmanager

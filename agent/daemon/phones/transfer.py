@@ -5,8 +5,9 @@ import concurrent.futures
 import contextlib
 import os
 import time
+from collections.abc import AsyncIterator
 
-from aiohttp import BodyPartReader, web
+from aiohttp import BodyPartReader, MultipartReader, web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from agent.base.units import format_size
@@ -18,7 +19,7 @@ STALL_S = 30.0
 # What aiohttp raises for a body that is cut short or malformed.
 _OF_AIOHTTP = HttpProcessingError, web.RequestPayloadError
 BROKEN = OSError, ValueError, LookupError, AssertionError, RuntimeError, *_OF_AIOHTTP
-_MOST_BYTES_PER_S = 40e6
+_LEAST_BYTES_PER_S, _MOST_BYTES_PER_S = 2000, 40e6
 _CHUNK_BYTES = 256 << 10
 
 
@@ -63,13 +64,22 @@ class Upload:
 
     The event loop calls `begin` for each file, and then either `skip`s it or has a worker `read` it
     to its end. `read` blocks on the loop, so the loop itself must never call it.
+
+    An upload ends once it has fallen `STALL_S` behind the least rate, so one that only trickles
+    cannot keep its place from other carriers.
     """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._size_bytes, self._due_s = 0, self._loop.time()
-        self._ahead = b""
+        self._ahead, self._patience_s = b"", STALL_S
         self.cut: str | None = None  # why it ended early
+
+    async def next_part(self, form: MultipartReader) -> BodyPartReader | None:
+        """The form's next file, or None at its end or at a nested form, which no browser sends."""
+        async with self._waiting():
+            part = await form.next()
+        return part if isinstance(part, BodyPartReader) else None
 
     async def begin(self, part: BodyPartReader) -> bytes:
         """Go on to this file. Returns its first bytes, which `read` will give too."""
@@ -94,15 +104,23 @@ class Upload:
         data, self._ahead = self._ahead[:size], self._ahead[size:]
         return data
 
+    @contextlib.asynccontextmanager
+    async def _waiting(self) -> AsyncIterator[None]:
+        began_s = self._loop.time()
+        async with asyncio.timeout(self._patience_s):
+            yield
+        self._patience_s -= self._loop.time() - began_s
+
     async def _next(self) -> bytes:
         chunk = b""
         try:
-            async with asyncio.timeout(STALL_S):
+            async with self._waiting():
                 while not chunk and not self._part.at_eof():
                     chunk = bytes(await self._part.read_chunk(_CHUNK_BYTES))
         except BROKEN:
             self.cut = "the upload was cut short"
         self._size_bytes += len(chunk)
+        self._patience_s = min(self._patience_s + len(chunk) / _LEAST_BYTES_PER_S, STALL_S)
         if self._size_bytes > MOST_BYTES:
             self.cut = f"an upload has {format_size(MOST_BYTES)} at most"
         now_s = self._loop.time()
