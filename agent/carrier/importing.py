@@ -13,7 +13,7 @@ from agent.carrier.metadata import FORGED, MetadataExchange
 from agent.carrier.pack import DAMAGED, SIGNATURE_BYTES, Head, Run
 from agent.engine.contact.taker import ItemTaker
 from agent.protocol import stripes
-from agent.protocol.documents import Signed
+from agent.protocol.documents import LONGEST_WAIT_S, Signed
 from agent.protocol.holder import uses_relays
 from agent.protocol.messages import Offer, Piece, Refusal
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
@@ -24,7 +24,6 @@ from agent.storage.item import Item
 _REVOKED = "from a revoked device"
 _NEARER = 0.5  # a relay's distance from a gateway must be below this share of the writer's
 _MOST_ITEMS = 100_000
-_MOST_ELAPSED_S = 365 * 86400.0
 
 
 class Verdict(enum.Enum):
@@ -79,7 +78,7 @@ class PackImporter:
         """Return the time since the pack was written, or 0 if unknown, so nothing ends early."""
         date_s = self._local.clock.anchor().date_s
         elapsed_s = date_s - head.date_s if date_s is not None and head.date_s is not None else 0.0
-        return elapsed_s * self._local.clock.speed if 0 < elapsed_s < _MOST_ELAPSED_S else 0.0
+        return elapsed_s * self._local.clock.speed if 0 < elapsed_s < LONGEST_WAIT_S else 0.0
 
     def part(self, run: Run, head: Head, offset: int, size_bytes: int) -> KnownRun | None:
         """Check the run's manifest, and return what to remember of the run, or None if forged."""

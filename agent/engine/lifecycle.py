@@ -7,17 +7,18 @@ from agent.base.units import format_duration
 from agent.engine import reports
 from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
-from agent.protocol.documents import Manifest
+from agent.protocol.documents import LONGEST_WAIT_S, Manifest
 from agent.protocol.renewal import keeping_progress
 from agent.routing.base import Replicating
 from agent.routing.terms import Terms
 from agent.security import signatures
+from agent.storage import room
 from agent.storage.item import Item
 
 # An ended item is kept this long, so that `retry` can undo a cancellation or an expiry.
 KEEP_ENDED_S = 86400.0
-# Another node's item is kept this long once it is late and idle, since its source may still come.
-KEEP_PARTIAL_S = 30 * 86400.0
+# Another node's item that is late and idle for this long gives way, but only if room is needed.
+_LEFTOVER_S = 30 * 86400.0
 _RENEWED_AT_ONCE = 32
 _LOOKED_AT_ONCE = 1024
 
@@ -84,6 +85,8 @@ def renew_overdue(local: LocalItems, items: Iterable[Item]) -> None:
 def expire(local: LocalItems, items: Iterable[Item]) -> None:
     now = local.now()
     for item in items:
+        if local.room.step_is_full():
+            return  # the next tick goes on
         if item.is_hollow and item.id not in local.offers:
             local.remove(item)  # a crash came before the offer closed
         elif item.deadline > now and not item.ended:
@@ -91,20 +94,33 @@ def expire(local: LocalItems, items: Iterable[Item]) -> None:
         elif item.at_source and item.ended:
             if item.ended_at + KEEP_ENDED_S <= now:
                 purge(local, item)
-        elif not item.at_source and _abandoned(local, item, now):
-            local.discard(item, "deadline passed")
+        elif not item.on_disk and _is_leftover(local, item, LONGEST_WAIT_S):
+            local.discard(item, "deadline passed")  # this is only a record, and no data
         else:
             local.meet_deadline(item)
 
 
-def _abandoned(local: LocalItems, item: Item, now: float) -> bool:
-    """Say whether another node's late item is to be discarded.
+def clear_leftovers(local: LocalItems, source: str) -> None:
+    """Make a place for an item of this source, at a node that has as many as it may.
 
-    A relay keeps an item of which it holds pieces. With none, it keeps the record for a while.
+    No piece is given up for its age, since the rest may come with next year's carrier. Leftovers go
+    when there are too many, or when `Admission` or `purge_for_room` needs their bytes.
     """
+    is_full = len(local.items) >= room.MAX_ITEMS
+    for item in list(local.items.values()):
+        is_in_the_way = is_full or item.source == source or not item.on_disk
+        if is_in_the_way and _is_leftover(local, item, _LEFTOVER_S):
+            local.discard(item, "made room")
+            if local.room.step_is_full():
+                return
+
+
+def _is_leftover(local: LocalItems, item: Item, idle_s: float) -> bool:
+    """Say whether another node's item has been late and idle this long, and can go no further."""
     # An edge keeps pieces until the collector has either taken them or declined them for good.
     owed = item.is_whole if local.is_destination(item) else item.pieces.held and not item.declined
-    return now - max(item.deadline, item.active_at) >= KEEP_PARTIAL_S and not owed
+    is_idle = local.now() - max(item.deadline, item.active_at) >= idle_s
+    return is_idle and not (owed or item.at_source or item.id in local.offers)
 
 
 def forget(local: LocalItems, file: Item) -> None:
@@ -131,12 +147,15 @@ def purge(local: LocalItems, item: Item) -> None:
 
 
 def purge_for_room(local: LocalItems, needed_bytes: int) -> None:
-    """Give up the copies of ended items, oldest first, if that makes enough room."""
+    """Give up the copies of ended items and then leftovers, oldest first, if that is enough."""
     if (short_bytes := needed_bytes - local.room.left_bytes()) <= 0:
         return
     ended = [item for item in local.store.unusual() if item.ended and item.at_source]
-    if sum(item.stored_bytes for item in ended) >= short_bytes:
-        for item in sorted(ended, key=lambda item: item.ended_at):
+    others = local.items.values() if local.room.carried_bytes else ()
+    leftovers = [item for item in others if item.on_disk and _is_leftover(local, item, _LEFTOVER_S)]
+    spare = sorted(ended, key=lambda i: i.ended_at) + sorted(leftovers, key=lambda i: i.active_at)
+    if sum(item.stored_bytes for item in spare) >= short_bytes:
+        for item in spare:
             if short_bytes > 0:
                 short_bytes -= item.stored_bytes
-                purge(local, item)
+                purge(local, item) if item.at_source else local.discard(item, "made room")

@@ -7,6 +7,7 @@ from agent.base.problems import Problem
 from agent.base.units import format_size
 from agent.engine.contact.taker import RefusedError
 from agent.engine.local_items import LocalItems
+from agent.protocol.documents import LONGEST_WAIT_S
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
 
@@ -14,8 +15,6 @@ _RESERVED_S = 10.0
 _IDLE_S = 600.0
 # With more items than this, a source that was refused gets a search for room only once a second.
 _MANY = 1024
-# A refusal is shown as a problem this long, since a ferry may bring the item only once a week.
-_TOLD_S = 14 * 86400.0
 
 
 class Admission:
@@ -32,7 +31,8 @@ class Admission:
         self._promised_bytes = 0
         # For each source, the second in which it was last refused, and the size of that item.
         self._refused: dict[str, tuple[int, int]] = {}
-        self._told_of, self._told_at = b"", 0.0  # the refused item that is this node's problem
+        # The refused item that is this node's problem, the room that it asked for, and when.
+        self._told: tuple[Item, int, float] | None = None
         for item in filter(local.is_destination, local.items.values()):
             self._promise(item)
 
@@ -53,7 +53,7 @@ class Admission:
                 self._make_room(item, landing_bytes if inbox_shares_disk else 0)
             except RefusedError as refusal:
                 self._refused[item.source] = second, size_bytes
-                self._tell_of(item, str(refusal))
+                self._tell_of(item, 2 * landing_bytes, str(refusal))
                 raise
         self._promise(item)
 
@@ -67,24 +67,28 @@ class Admission:
         return is_awaited and is_active and not item.ended
 
     def review(self) -> None:
-        """End the problem of a refused item once that has come, has ended, or is long past."""
-        if item_id := self._told_of:
-            index, item = self._local.index, self._local.items.get(item_id)
-            has_ended = index.notices.rank(item_id) or index.history.find(item_id.hex())
-            is_over = item.active_at > self._told_at if item else has_ended
-            if is_over or self._local.now() - self._told_at > _TOLD_S:
-                self._local.problems.note("room", None)
-                self._told_of = b""
+        """End the problem of a refused item once that has come, has ended, or would now fit.
 
-    def _tell_of(self, item: Item, why: str) -> None:
+        Its next offer may be a year away, so the problem does not just lapse before then.
+        """
+        if self._told:
+            local, (refused, size_bytes, told_at) = self._local, self._told
+            index, item = local.index, local.items.get(refused.id)
+            has_ended = index.notices.rank(refused.id) or index.history.find(refused.id.hex())
+            is_over = item.active_at > told_at if item else has_ended
+            is_forgotten = local.now() - told_at > LONGEST_WAIT_S
+            if is_over or is_forgotten or self._surely_fits(refused, size_bytes):
+                local.problems.note("room", None)
+                self._told = None
+
+    def _tell_of(self, item: Item, size_bytes: int, why: str) -> None:
         """Show an item that got no room as this node's problem, since the cure is here."""
-        if not self._told_of:
+        if not self._told:
             what = f"{item.source}/{item.file.name} ({format_size(item.file.size_bytes)})"
             cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
             self._local.problems.note("room", Problem("room", f"{what} was declined: {why}", cure))
-            self._told_of = item.id
-        if self._told_of == item.id:
-            self._told_at = self._local.now()
+        if not self._told or self._told[0].id == item.id:
+            self._told = item, size_bytes, self._local.now()
 
     def _promise(self, item: Item) -> None:
         if item.id not in self._promised and not item.is_whole:

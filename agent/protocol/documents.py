@@ -18,6 +18,8 @@ from agent.routing.terms import MAX_PRIORITY, MAX_REDUNDANCY, MIN_PRIORITY, Term
 
 MAX_LIFETIME_S = 3650 * 86400.0
 _GRACE_S = 180 * 86400.0
+# A carrier may come only once a year, and miss one round. No wait for it ends sooner than this.
+LONGEST_WAIT_S = 2 * 366 * 86400.0
 # This limits what is signed, but for the manifest of an item that goes to devices.
 MAX_BODY_BYTES = 16384
 MAX_RECIPIENTS = 2048
@@ -29,6 +31,7 @@ Nonce = Annotated[bytes, Limit(16, 16)]
 Signature = Annotated[bytes, Limit(64, 64)]
 Recipients = Annotated[dict[NodeName, Annotated[bytes, Limit(80, 80)]], Limit(0, MAX_RECIPIENTS)]
 Attempt = Annotated[int, Limit(1, RECEIPT_RANK - 1)]
+Count = Annotated[int, Limit(0, 2**62)]
 
 
 class Signed(NamedTuple):
@@ -100,7 +103,11 @@ class Manifest:
         return self.lifetime_s + max(remaining_s, (self.terms.lifetime_s - self.lifetime_s) / 2)
 
     def remaining_s(self, told_s: float) -> float:
-        told_s = min(told_s, self.lifetime_s)
+        """Return the time left, from the unsigned figure that a peer or a pack gives.
+
+        An absurd one is cut down and not refused, since an older relay passes on what it was told.
+        """
+        told_s = min(max(told_s, -MAX_LIFETIME_S), self.lifetime_s)
         late = told_s > self.terms.lifetime_s + 1  # the second is for rounding
         return told_s - self.lifetime_s if late else min(told_s, self.terms.lifetime_s)
 

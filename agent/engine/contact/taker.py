@@ -1,12 +1,13 @@
 """Taking items from one giver, which may be a peer on a link or a pack on a stick."""
 
 import logging
+import math
 from collections.abc import Callable
 from typing import Protocol
 
 from agent.base.errors import reason
 from agent.base.units import format_size
-from agent.engine import limits
+from agent.engine import lifecycle, limits
 from agent.engine.gossip.notices import Settlement
 from agent.protocol.acceptance import Acceptance, Bid
 from agent.protocol.documents import Manifest
@@ -21,6 +22,7 @@ from agent.storage.item import Item
 from agent.storage.label import Label
 
 STORED = ""
+_CLEARING_S = 60.0  # looking for leftovers takes a look at every item, so it is done this rarely
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +69,7 @@ class ItemTaker:
         self._gained: dict[bytes, int] = {}  # the bytes gained, for each item with an open offer
         self._said: set[str] = set()
         self._completed: list[bytes] = []
+        self._cleared_at_s: dict[str, float] = {}  # by source
         self.received_bytes = 0
         self.was_full = False
 
@@ -167,12 +170,14 @@ class ItemTaker:
 
     def _admit(self, item: Item) -> Item:
         local = self._local
-        if (
-            len(local.items) >= room.MAX_ITEMS
-            or local.store.counts[item.source] >= limits.MAX_ITEMS_OF_PEER
-            or not limits.bulk_fits(item, local.items.values())
-        ):
-            raise RefusedError(Refusal.FULL)
+        if not self._has_place(item):
+            now_s = local.clock.running_s()
+            if now_s - self._cleared_at_s.get(item.source, -math.inf) < _CLEARING_S:
+                raise RefusedError(Refusal.FULL)
+            self._cleared_at_s[item.source] = now_s
+            lifecycle.clear_leftovers(local, item.source)
+            if not self._has_place(item):
+                raise RefusedError(Refusal.FULL)
         if self._intake and local.is_destination(item):
             self._intake.admit(item)
         elif local.is_edge:
@@ -182,6 +187,14 @@ class ItemTaker:
             raise RefusedError(Refusal.FULL)
         local.store.add(Label(item))
         return item
+
+    def _has_place(self, item: Item) -> bool:
+        local = self._local
+        return (
+            len(local.items) < room.MAX_ITEMS
+            and local.store.counts[item.source] < limits.MAX_ITEMS_OF_PEER
+            and limits.bulk_fits(item, local.items.values())
+        )
 
     def _answer(self, offer: Offer, item: Item, promised_bytes: int) -> Answer:
         local, layout = self._local, item.layout
