@@ -21,7 +21,7 @@ from agent.base import schema
 from agent.base.schema import Limit, NodeName
 from agent.carrier.medium import MAGIC
 from agent.protocol.bulletins import Posting
-from agent.protocol.documents import Headline, ItemId, Notice, Signature, Signed
+from agent.protocol.documents import Count, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
 from agent.protocol.pieces import PieceSet
 
@@ -42,11 +42,12 @@ AskedItems = Annotated[tuple[ItemId, ...], Limit(0, MAX_HEADLINES)]
 class Head:
     """The first record of a pack, which says who wrote it. It is unsigned, and so only advice."""
 
-    version: int
+    version: Count
     fleet: Annotated[str, Limit(0, 64)] = ""
     writer: Annotated[str, Limit(0, 64)] = ""
-    date_s: float | None = None  # the date of writing, if the writer's clock was synchronised
-    distance_s: float | None = None  # the writer's distance from a gateway
+    # The date of writing, if the writer's clock was synchronised.
+    date_s: Annotated[float, Limit(-1e12, 1e12)] | None = None
+    distance_s: Annotated[float, Limit(0, 1e22)] | None = None  # the writer's, from a gateway
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Run:
 
     item: ItemId
     manifest: Signed
-    left_s: float
+    left_s: float  # `Manifest.remaining_s` bounds this
     pieces: PieceSet
 
 

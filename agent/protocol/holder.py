@@ -14,6 +14,7 @@ from collections.abc import Collection, Iterable
 from typing import Generic, Protocol, TypeVar
 
 from agent.protocol.backlog import Backlog
+from agent.protocol.documents import MAX_LIFETIME_S
 from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.renewal import RoundTrips, is_overdue
@@ -219,7 +220,7 @@ class Holder(abc.ABC, Generic[Ledger]):
 
         Otherwise, where no receipts come, the same few items would always go.
         """
-        rest_s = max(_REST_S, _REST_PER_AGE * (self.now() - item.sent_at))
+        rest_s = max(_REST_S, _REST_PER_AGE * min(self.now() - item.sent_at, MAX_LIFETIME_S))
         share = sent_bytes / item.layout.size_bytes
         item.routing.rests_until = max(item.routing.rests_until, self.now()) + share * rest_s
         self.note(item)

@@ -16,7 +16,7 @@ from agent.base.schema import ByteCount, Limit, NodeName
 from agent.model.graph import MAX_NODES, NodeReport
 from agent.model.summary import Summary
 from agent.protocol.bulletins import BUCKETS, Key, Posting, Serial, Subject
-from agent.protocol.documents import Attempt, Headline, ItemId, Notice, Signature, Signed
+from agent.protocol.documents import Attempt, Count, Headline, ItemId, Notice, Signature, Signed
 from agent.protocol.pieces import MAX_PIECE_BYTES, MAX_PIECES, NO_PIECES, PieceSet
 from agent.routing.base import MAX_GIVERS, MAX_SPLITS, Grant, Load, NodeView, Plan
 
@@ -34,7 +34,7 @@ Word = Annotated[str, Limit(0, 200)]
 
 @dataclass(frozen=True)
 class Hello:
-    versions: Annotated[tuple[int, ...], Limit(1, 64)] = (VERSION,)
+    versions: Annotated[tuple[Count, ...], Limit(1, 64)] = (VERSION,)
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Holding(NamedTuple):
     load: Load
     arrived: PieceSet = NO_PIECES
     # For an item that goes to devices, a digest of those known to have it.
-    confirmed: int | None = None
+    confirmed: Annotated[int, Limit(0, 2**32 - 1)] | None = None
 
 
 class Progress(NamedTuple):
@@ -137,7 +137,7 @@ class AskGraph:
     A node that plans on the global graph sends it to a gateway, and gateways send it to each other.
     """
 
-    versions: Annotated[dict[NodeName, int], Limit(0, MAX_NODES)]
+    versions: Annotated[dict[NodeName, Count], Limit(0, MAX_NODES)]
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class Sightings:
 class Digests:
     """A digest of the sender's bulletins for each bucket."""
 
-    buckets: Annotated[tuple[int, ...], Limit(BUCKETS, BUCKETS)]
+    buckets: Annotated[tuple[Annotated[int, Limit(0, 2**64 - 1)], ...], Limit(BUCKETS, BUCKETS)]
 
 
 @dataclass(frozen=True)
@@ -215,7 +215,7 @@ class Offer:
 
     item: ItemId
     manifest: Signed
-    remaining_s: float
+    remaining_s: float  # `Manifest.remaining_s` bounds this, and `left_s`
     pieces: PieceSet
     plan: Plan = ()
     arrived: PieceSet = NO_PIECES  # known to be at the gateway

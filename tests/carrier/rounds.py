@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import tempfile
 
 from agent.carrier.medium import Stick
 from agent.carrier.visit import Visit
@@ -18,8 +19,40 @@ def carry(station, path, size_bytes=None, medium=Stick):
         return station.parts.desk.exchange(station.steps, stick)
 
 
-def hand_in(station, pack):
-    return station.parts.desk.take_in(station.steps, "pass-ann", io.BytesIO(pack))
+def hand_in(station, pack, carrier="pass-ann"):
+    return station.parts.desk.take_in(station.steps, carrier, io.BytesIO(pack))
+
+
+def take(station, most_bytes=1_000_000, carrier="pass-ann"):
+    with tempfile.TemporaryFile(dir=station.world.root) as file:
+        station.parts.desk.make_pack(station.steps, carrier, file.fileno(), most_bytes)
+        file.seek(0)
+        return file.read()
+
+
+def by_stick(world, camera, stick):
+    for station in (camera, world.gateway, camera):
+        carry(station, stick)
+
+
+def by_phone(world, camera, _):
+    hand_in(world.gateway, take(camera))
+    hand_in(camera, take(world.gateway))
+
+
+def by_relays(world, camera, _):
+    """Of two relays, only the second meets the gateway. Both are made at the first round."""
+    near, far = (
+        next((s for s in world.stations if s.name == name), None) or world.relay(name)
+        for name in ("near", "far")
+    )
+    for pair in (camera, far), (far, near), (near, world.gateway), (near, far), (far, camera):
+        world.meet(*pair)
+
+
+def new_stick(beside):
+    (path := beside.with_name(f"stick-{len(list(beside.parent.glob('stick*')))}")).mkdir()
+    return path
 
 
 def packs(path):
