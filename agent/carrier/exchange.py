@@ -1,10 +1,11 @@
 """One whole exchange with a stick: take, clear, and leave. This runs beside the engine.
 
-One node takes half of the room at most. On a full stick, it removes the least urgent packs of those
-that have more than an equal share. Its own packs make way for files of a higher priority, and the
-gateway's for others once they have had a round. What the collector declines is cleared, and comes
-again behind the rest. What an edge takes stays until the collector has it. Links, other fleets'
-packs and those of newer versions are counted and left alone.
+Each fleet that uses the stick has an equal part of it, and one node takes half of that room at
+most. On a full stick, it removes the least urgent packs of those that have more than an equal
+share. Its own packs make way for files of a higher priority, and the gateway's for others once they
+have had a round. What the collector declines is cleared, and comes again behind the rest. What an
+edge takes stays until the collector has it. Links, other fleets' packs and those of newer versions
+are counted and left alone.
 """
 
 import contextlib
@@ -114,18 +115,19 @@ class StickExchange:
         """
         visit, free_bytes = self._visit, self._medium.free_bytes()
         old_bytes = sum(self._packs[name].size_bytes for name in old)
-        room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())
+        room_bytes = self._free_for_fleet() + self._used_bytes()
         is_squeezed = 2 * old_bytes > room_bytes
         most_bytes = old_bytes + _BLOCK_BYTES if is_squeezed else _metadata_bytes(room_bytes)
         metadata = visit.head() + visit.metadata(most_bytes)
         if (needed_bytes := len(metadata) + _BLOCK_BYTES) > free_bytes:
             if visit.node.identity.is_gateway:  # its receipts are worth more than any pieces
-                self._evict(needed_bytes - old_bytes, 0)
+                self._evict(self._medium.free_bytes, needed_bytes - old_bytes, 0)
             if needed_bytes > self._medium.free_bytes() + old_bytes:
                 raise OSError(errno.ENOSPC, _FULL)
             while old:
                 self._remove(old.pop())
-        self._make(lambda fd: visit.write(fd, metadata))
+        new, _ = self._make(lambda fd: visit.write(fd, metadata))
+        self._packs[new] = PackContents(size_bytes=len(metadata))
         for name in old:
             self._remove(name)
 
@@ -204,13 +206,13 @@ class StickExchange:
         if not exporter.wanted_bytes:
             return
         shares = self._shares()
-        room_bytes = self._medium.free_bytes() - _SLACK_BYTES + shares.total()
+        room_bytes = self._free_for_fleet() - _SLACK_BYTES + shares.total()
         equal_bytes = room_bytes // max(len({*shares, self._me}), 2)
         due_bytes = min(exporter.wanted_bytes, equal_bytes - shares[self._me])
         if due_bytes > 0:
-            self._evict(due_bytes + _SLACK_BYTES, equal_bytes)
+            self._evict(self._free_for_fleet, due_bytes + _SLACK_BYTES, equal_bytes)
         share_bytes = int(room_bytes * _DEVICE_SHARE)
-        fits_bytes = min(share_bytes - shares[self._me], self._medium.free_bytes() - _SLACK_BYTES)
+        fits_bytes = min(share_bytes - shares[self._me], self._free_for_fleet() - _SLACK_BYTES)
         if self._displace_own(exporter, exporter.wanted_bytes - fits_bytes, toured_to):
             self._exporter = exporter = visit.exporter(self._aboard())
         aboard_bytes = self._shares()[self._me]
@@ -219,7 +221,7 @@ class StickExchange:
         head = visit.head()
         while needed_bytes := visit.call(exporter.least_bytes):
             needed_bytes += len(head) + len(pack.encode(pack.End()))
-            free_bytes = self._medium.free_bytes() - _SLACK_BYTES
+            free_bytes = self._free_for_fleet() - _SLACK_BYTES
             left_bytes = min(allowed_bytes - self._written_bytes, free_bytes)
             if left_bytes < needed_bytes:
                 if not (aboard_bytes or self._written_bytes):
@@ -231,6 +233,16 @@ class StickExchange:
             )
             self._written_bytes += self._make(write)[1]
 
+    def _used_bytes(self) -> int:
+        return self._written_bytes + sum(contents.size_bytes for contents in self._packs.values())
+
+    def _free_for_fleet(self) -> int:
+        """Return the free bytes within this fleet's part, which are negative if it is overdrawn."""
+        free_bytes, fleet_bytes = self._medium.free_bytes(), self._look.get("fleet_bytes")
+        if fleet_bytes is None:
+            return free_bytes
+        return min(free_bytes, fleet_bytes - self._used_bytes())
+
     def _shares(self) -> Counter[str]:
         shares: Counter[str] = Counter()
         for contents in self._packs.values():
@@ -238,12 +250,12 @@ class StickExchange:
                 shares[contents.head.writer] += contents.size_bytes
         return shares
 
-    def _evict(self, needed_bytes: int, spared_bytes: int) -> None:
+    def _evict(self, free_bytes: Callable[[], int], needed_bytes: int, spared_bytes: int) -> None:
         """Make room by removing the least urgent packs of the writers that have the most aboard.
 
         Nothing is lost, since the writers keep every piece.
         """
-        while self._medium.free_bytes() < needed_bytes and (shares := self._shares()):
+        while free_bytes() < needed_bytes and (shares := self._shares()):
             ((writer, size_bytes),) = shares.most_common(1)
             movable = {n: each for n, each in self._packs.items() if each.parts and each.understood}
             theirs = (name for name, each in movable.items() if each.head.writer == writer)

@@ -14,9 +14,9 @@ import secrets
 import stat
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Protocol, TypedDict
+from typing import NotRequired, Protocol, TypedDict
 
 from agent.base.errors import PackmuleError, failing_as
 from agent.base.text import encoding_of
@@ -25,6 +25,7 @@ from agent.host import disk
 EXTENSION = ".mule"
 MAGIC = b"\x89MULE\r\n\x1a"  # as in PNG, so that a transfer as text shows at once
 _OURS = re.compile(rf"(\d{{8}})-[0-9a-f]{{8}}\{EXTENSION}", re.IGNORECASE)
+_FLEETS = re.compile("packmule-[0-9a-f]{16}", re.IGNORECASE)
 _NAME_FILE = "name.txt"
 _NAME = re.compile("[A-Za-z0-9](?:[A-Za-z0-9._-]{0,40}[A-Za-z0-9])?")
 _NOTE = "\r\n\r\nPackmule calls this stick by the line above. The packs here are sealed.\r\n"
@@ -43,6 +44,7 @@ class MediumListing(TypedDict):
     own: list[str]  # packs that may be removed, oldest first
     loose: list[str]  # packs that are only read
     shared: bool  # the medium goes on to other devices, so one device must not fill it
+    fleet_bytes: NotRequired[int]  # the most that this fleet's packs may take, if others use it too
 
 
 class Medium(Protocol):
@@ -113,7 +115,12 @@ class Stick:
                 self._failure = error
         own = sorted(filter(_OURS.fullmatch, inside))
         self._serial = int(own[-1][:8]) if own else 0
-        return {"name": self._own_name(), "own": own, "loose": loose, "shared": True}
+        listing = MediumListing(name=self._own_name(), own=own, loose=loose, shared=True)
+        with contextlib.suppress(OSError):
+            if len(used_bytes := _bytes_by_fleet(self._top, {*top, found})) > 1:
+                room_bytes = _free_bytes(os.fstatvfs(self._top)) + sum(used_bytes)
+                listing["fleet_bytes"] = room_bytes // len(used_bytes)
+        return listing
 
     def open(self, name: str) -> int:
         parent = self._top if name.startswith("/") else self._folder
@@ -132,9 +139,7 @@ class Stick:
         free_bytes = _free_bytes(os.fstatvfs(self._folder))
         if self._most_bytes is None:
             return free_bytes
-        packs = filter(_OURS.fullmatch, _names(self._folder))
-        used_bytes = sum(os.lstat(name, dir_fd=self._folder).st_size for name in packs)
-        return max(min(free_bytes, self._most_bytes - used_bytes), 0)
+        return max(min(free_bytes, self._most_bytes - _used_bytes(self._folder)), 0)
 
     def sync(self) -> None:
         for fd in (self._folder, self._top):
@@ -228,6 +233,21 @@ def _free_bytes(usage: os.statvfs_result) -> int:
     If the driver reports no size, only a failed write shows it is full.
     """
     return usage.f_bavail * usage.f_frsize if usage.f_blocks else _UNKNOWN_BYTES
+
+
+def _used_bytes(folder_fd: int) -> int:
+    packs = filter(_OURS.fullmatch, _names(folder_fd))
+    return sum(os.lstat(name, dir_fd=folder_fd).st_size for name in packs)
+
+
+def _bytes_by_fleet(top_fd: int, names: Iterable[str]) -> list[int]:
+    """Return what the packs take in each fleet's folder. One that cannot be read is left out."""
+    found = []
+    for name in filter(_FLEETS.fullmatch, names):
+        flags = os.O_DIRECTORY | os.O_NOFOLLOW
+        with contextlib.suppress(OSError), disk.opened(name, flags, top_fd) as fd:
+            found.append(_used_bytes(fd))
+    return found
 
 
 def _names(fd: int) -> list[str]:
