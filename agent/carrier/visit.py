@@ -83,6 +83,7 @@ class Visit:
             node.settlement, node.bulletins, name, self.skipped, is_shared
         )
         taker = ItemTaker(node.settlement, intake, self._carrier)
+        self.call(node.recipients.catch_up, node.folder)
         self.importer = self.call(PackImporter, taker, self.exchange, self.skipped)
         self._parts = 0
 

@@ -1,5 +1,7 @@
 """The devices to which the collector sends files and settings."""
 
+import contextlib
+import os
 from collections.abc import Collection
 
 from agent.base.errors import PackmuleError
@@ -7,11 +9,15 @@ from agent.base.values import suggest
 from agent.engine import lifecycle
 from agent.engine.gossip.bulletins import BulletinStore
 from agent.engine.gossip.notices import Settlement
+from agent.host.state_folder import StateFolder
+from agent.members.enrolment import load_revocations
 from agent.members.roster import Roster
 from agent.protocol.bulletins import HEALTH
 from agent.protocol.documents import MAX_RECIPIENTS
 from agent.security import addressing
 from agent.security.certificates import Member
+
+_UNADDRESSED = "unaddressed"  # the fact that names the recipients whose keys could not be read
 
 
 class Recipients:
@@ -58,6 +64,22 @@ class Recipients:
             raise PackmuleError(f"name {MAX_RECIPIENTS} devices at most at one time")
         return devices
 
+    def catch_up(self, folder: StateFolder) -> None:
+        """Do what a failed read has left undone. Call this before anything is handed out.
+
+        The daemon may have missed a revocation, or the key of the card that was to follow.
+        """
+        local = self._local
+        if not local.is_collector:
+            return
+        with contextlib.suppress(OSError, PackmuleError):
+            entries = {name for name in os.listdir(folder.revoked) if not name.startswith(".")}
+            if entries - self._trust.revoked.keys():
+                self._trust.revoke(load_revocations(folder, local.identity))
+        names = set(local.index.facts.get(_UNADDRESSED, tuple[str, ...]) or ())
+        if names and names & self._reachable(self.members()):
+            self.readdress()
+
     def readdress(self) -> None:
         """Address the items for devices anew after a revocation.
 
@@ -75,3 +97,10 @@ class Recipients:
                 else:
                     local.give_up(item, "cancelled")
             self._settlement.conclude(item)
+        if local.is_collector:
+            sent = (item for item in local.items.values() if item.at_source and not item.ended)
+            lacking = {name for item in sent for name in item.recipients} - self._reachable(members)
+            local.index.facts.set(_UNADDRESSED, sorted(lacking)[:MAX_RECIPIENTS] or None)
+
+    def _reachable(self, members: dict[str, Member]) -> set[str]:
+        return {name for name, member in members.items() if not self._trust.shuts_out(member)}

@@ -167,6 +167,7 @@ class Contact:
 
     def _greet(self) -> None:
         node = self._node
+        node.recipients.catch_up(node.folder)
         self.session.send(node.status())
         self._offers.review()
         self._inventories.greet()
