@@ -99,11 +99,11 @@ class MetadataExchange:
             while self._unheard:
                 headline, notice, rounds, writer = self._unheard[0]
                 with self._checking("notice"):
-                    self._hear_notice(headline, notice)
+                    is_checked = self._hear_notice(headline, notice)
                     if rounds and self._is_shared:
                         self.want(headline.item, self._rounds_left(headline.item, rounds, writer))
                     if must_hold_over and headline.item in self.awaited:
-                        self._hold_over(headline.item)
+                        self._hold_over(headline, notice if is_checked else None)
                 self._unheard.popleft()
         return bool(self._unheard)
 
@@ -147,12 +147,14 @@ class MetadataExchange:
             self._skipped[FORGED] += 1
             self._local.tallies.count_dropped(f"forged {what}")
 
-    def _hear_notice(self, claimed: Headline, notice: Notice) -> None:
-        """Check a notice and act on it, unless its headline claims nothing new."""
-        if not self._settlement.is_over(*claimed):
-            if (headline := self._settlement.hear(notice)) not in (None, claimed):
-                raise NotAuthenticError("it is of another item")
-            self.news += headline is not None
+    def _hear_notice(self, claimed: Headline, notice: Notice) -> bool:
+        """Check a notice and act on it, unless its headline claims nothing new. True if it did."""
+        if self._settlement.is_over(*claimed):
+            return False
+        if (headline := self._settlement.hear(notice)) not in (None, claimed):
+            raise NotAuthenticError("it is of another item")
+        self.news += headline is not None
+        return headline is not None
 
     def _rounds_left(self, item_id: bytes, rounds: int, writer: str) -> int:
         """Count off a notice's round, which ends at a gateway or at the node that it is for.
@@ -168,10 +170,12 @@ class MetadataExchange:
             return min(rounds - 1, 1)
         return rounds - 1 if local.is_gateway else rounds
 
-    def _hold_over(self, item_id: bytes) -> None:
-        log = self._local.index.notices
-        if notice := log.get(item_id):
-            self._held_over[item_id] = Headline(item_id, log.rank(item_id)), notice
+    def _hold_over(self, headline: Headline, checked: Notice | None) -> None:
+        log, item_id = self._local.index.notices, headline.item
+        if known := log.get(item_id):
+            self._held_over[item_id] = Headline(item_id, log.rank(item_id)), known
+        elif checked:
+            self._held_over[item_id] = headline, checked
 
     def _hear_request(self, asker: str, item_id: bytes) -> None:
         self.want(item_id)

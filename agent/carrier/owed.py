@@ -54,6 +54,8 @@ def take(local: LocalItems, carrier: str) -> list[bytes]:
 
 
 def _save(local: LocalItems, carrier: str, owed: _Owed) -> None:
+    if not local.room.has_room_for_history():
+        return
     most_bytes = _ID_BYTES * (_MOST_ON_A_FULL_DISK if local.room.is_tight() else MOST_ITEMS)
     newest = replace(owed, items=owed.items[-most_bytes:], earlier=owed.earlier[-most_bytes:])
     local.index.facts.set(_FACTS + carrier, newest)

@@ -72,6 +72,13 @@ class Room:
         """Say whether this step must be committed before anything more is written."""
         return self._store.index.uncommitted_rows >= reserve.rows_in_a_step() and self.is_tight()
 
+    def has_room_for_history(self) -> bool:
+        """Say whether the index can take records that a device can do without, such as receipts.
+
+        If not, a receipt must still free its item, since nothing else will make room.
+        """
+        return self._is_gateway or reserve.has_pages_for_a_row(self._store.index.db)
+
     def batch_files(self) -> int:
         """Return how many files may share a commit."""
         return 1 if self.is_tight() else batches.MOST_FILES

@@ -2,6 +2,10 @@ import random
 
 import pytest
 
+from tests.system.conftest import rig
+
+__all__ = ["rig"]  # a borrowed fixture
+
 
 @pytest.fixture(autouse=True)
 def seeded():

@@ -60,7 +60,8 @@ class Settlement:
         """
         if self.local.room.step_is_full():
             raise StepFullError
-        if headline := self.trust.verifier.notice(notice):
+        headline = self.trust.verifier.notice(notice)
+        if headline and (notice.kind == Receipt.kind or self.local.room.has_room_for_history()):
             self.settle(headline, notice)
         return headline
 
@@ -123,12 +124,13 @@ class Settlement:
             return  # unrecorded, since all that finds a receipt takes its item to be over
         if item and item.id in store.catalog.crates and local.room.is_tight():
             self._settle_all_but_one(item, receipt)
-        store.index.notices.add_receipt(headline, notice)
-        if receipt.packed_in and not item:
-            store.index.notices.note_delivered_from(receipt.packed_in, receipt.item)
-        if spread:
-            self._spread(headline)
-        reports.record_end(local, item or headline.item, receipt)
+        if local.room.has_room_for_history():
+            store.index.notices.add_receipt(headline, notice)
+            if receipt.packed_in and not item:
+                store.index.notices.note_delivered_from(receipt.packed_in, receipt.item)
+            if spread:
+                self._spread(headline)
+            reports.record_end(local, item or headline.item, receipt)
         if item is None:
             return
         for file in store.catalog.files_in(item):
@@ -174,7 +176,8 @@ class Settlement:
         """Settle a crate's files one by one, since a full disk cannot take them in one step."""
         local = self.local
         for file in local.store.catalog.files_in(crate)[1:]:
-            reports.record_end(local, file, receipt)
+            if local.room.has_room_for_history():
+                reports.record_end(local, file, receipt)
             self._tell_outbox(file)
             local.remove(file)
             if local.room.step_is_full():
@@ -284,11 +287,11 @@ class Gossip:
     def on_headlines(self, message: Headlines) -> None:
         self.ask([item for item, rank in message.headlines if rank > self._notices.rank(item)])
 
-    def tell(self, items: Iterable[bytes]) -> None:
+    def tell(self, items: Collection[bytes]) -> None:
         """Send these items' own notices, and announce any others that are about them."""
         about = {item: self._settlement.about(item) for item in items}
         self.announce([each for item in about for each in about[item] if each.item != item])
-        found = [notice for item in about if about[item] and (notice := self._notices.get(item))]
+        found = [notice for item in items if about[item] and (notice := self._notices.get(item))]
         for start in range(0, len(found), MAX_NOTICES):
             self._session.send(Notices(tuple(found[start : start + MAX_NOTICES])))
 

@@ -24,6 +24,7 @@ _STEP_BYTES = LOG_BYTES // 2
 # With less free space, another program may take it before the log is folded in.
 PLENTY_BYTES = 16 << 20
 _PAGES_OF_A_ROW = 2  # a row that changes brings about this many pages to the log
+_LAST_PAGES = 12  # a new row may split a page at each level of a table and of its indexes
 _FREE_PAGES_AT = 36  # where the index's header has its count of free pages
 
 
@@ -69,6 +70,12 @@ def rows_in_a_step() -> int:
 
 def free_pages_bytes(db: sqlite3.Connection) -> int:
     return int(db.execute("PRAGMA freelist_count").fetchone()[0]) * PAGE_BYTES
+
+
+def has_pages_for_a_row(db: sqlite3.Connection) -> bool:
+    """Say whether the index has, or may grow by, enough pages for a few new rows."""
+    (most,), (pages,) = (db.execute(f"PRAGMA {n}page_count").fetchone() for n in ("max_", ""))
+    return bool(free_pages_bytes(db) // PAGE_BYTES + most - pages >= _LAST_PAGES)
 
 
 def empty_log(db: sqlite3.Connection) -> None:
