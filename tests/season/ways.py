@@ -7,12 +7,13 @@ import os
 import shutil
 
 from agent.carrier.desk import CarrierDesk
-from agent.carrier.medium import Stick
+from agent.carrier.medium import Stick, folder_name
 from agent.host import disk
 
 _LATENCY_S = 0.02
 _SETTLING_S = 60.0  # for which a device has been on when its visitor comes
 _ROOMY_BYTES = 10**9
+_SECOND_FLEET = "0123456789abcdef"
 
 
 class Link:
@@ -111,12 +112,22 @@ class Way:
         self.chance = season.plan.stream(feature)
         self.room_bytes = _ROOMY_BYTES
         self.mishaps = []  # features that are to strike at the next chance
+        if season.plan.has("bench_rounds"):
+            season.timeline.at(0.0, self._try_on_the_bench)
 
     def stops(self):
         return [*self.season.devices, self.season.gateway]
 
     def visit(self, computer):
         raise NotImplementedError
+
+    def _try_on_the_bench(self):
+        """Two quick rounds with trial files, from which the nodes learn nothing true."""
+        for device in self.season.devices:
+            for recorder in device.recorders:
+                self.season.use(device, recorder.record)
+        for computer in self.stops() * 2:
+            self.visit(computer)
 
     def suffers(self, feature, computer, what):
         if feature in self.mishaps:
@@ -179,7 +190,9 @@ class Sticks(Way):
         super().__init__(season, feature)
         if season.plan.has("small_carriers"):
             self.room_bytes = self.chance.choice([1_000_000, 2_000_000])
-        self._count = 0
+        self._count, self._size_bytes = 0, self.room_bytes
+        if season.plan.has("second_fleet"):
+            self._size_bytes *= 2
         self.stick = self._new_stick()
 
     def stops(self):
@@ -199,7 +212,10 @@ class Sticks(Way):
 
     def _new_stick(self):
         self._count += 1
-        return self.season.disk(f"stick-{self._count}", self.room_bytes)
+        stick = self.season.disk(f"stick-{self._count}", self._size_bytes)
+        if self.season.plan.has("second_fleet"):  # its devices come later, and need their half
+            (stick.path / folder_name(_SECOND_FLEET)).mkdir()
+        return stick
 
     def _serve(self, computer, stick):
         def exchange():
