@@ -73,7 +73,6 @@ class Visit:
 
         Any other bears single packs, and has `just_taken` some pieces in those before this one.
         """
-        self._just_taken = {} if just_taken is None else just_taken
         self.node, self.call, self.progress = node, steps.call, progress
         self._pause, self._prepare = steps.pause, functools.partial(prepare, steps)
         self.summary, self._intake = summary.begin(name), intake
@@ -85,7 +84,7 @@ class Visit:
         taker = ItemTaker(node.settlement, intake, self._carrier)
         self.call(node.recipients.catch_up, node.folder)
         self.importer = self.call(PackImporter, taker, self.exchange, self.skipped)
-        self._parts = 0
+        self._parts, self._just_taken = 0, {} if just_taken is None else just_taken
 
     def read(
         self, stream: pack.Stream, taking: bool, known: PackContents | None = None

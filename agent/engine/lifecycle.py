@@ -156,6 +156,10 @@ def purge_for_room(local: LocalItems, needed_bytes: int) -> None:
     spare = sorted(ended, key=lambda i: i.ended_at) + sorted(leftovers, key=lambda i: i.active_at)
     if sum(item.stored_bytes for item in spare) >= short_bytes:
         for item in spare:
-            if short_bytes > 0:
-                short_bytes -= item.stored_bytes
-                purge(local, item) if item.at_source else local.discard(item, "made room")
+            if short_bytes <= 0:
+                return
+            short_bytes -= item.stored_bytes
+            if item.at_source:
+                purge(local, item)
+            else:
+                local.discard(item, "made room")

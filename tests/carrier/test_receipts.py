@@ -96,7 +96,7 @@ def test_receipts_may_fill_a_return_pack_and_are_left_out_two_rounds_later(world
 def test_a_device_that_has_heard_that_all_arrived_asks_for_the_receipt(
     world, stick, unwritable, a_round
 ):
-    camera = world.device("camera")
+    camera, other = world.device("camera"), world.device("other")
     unwritable.add("file.bin")
     item = camera.send(data := content(9000), deadline_s=365 * DAY)
     for _ in range(3):
@@ -105,8 +105,9 @@ def test_a_device_that_has_heard_that_all_arrived_asks_for_the_receipt(
     unwritable.clear()
     world.wait(HOUR), world.settle()
     stick = new_stick(stick)
-    if a_round is by_phone:  # the gateway no longer owes this phone anything
-        world.gateway.do(world.gateway.node.index.facts.set, "owed/pass-ann", None)
+    for _ in range(2):  # these rounds pass the camera by, so nothing is owed to it any more
+        other.send(b"a fox", "fox.jpg")
+        a_round(world, other, stick)
     a_round(world, camera, stick)
     assert (camera.state(item), camera.report(item)["renewals"]) == ("delivered", 0)
 
@@ -186,7 +187,7 @@ def test_a_card_with_no_free_block_takes_more_receipts_than_its_index_has_room_f
     on_a_card, stick, a_round
 ):
     world, camera, card = on_a_card
-    files = {"/".join(["x" * 200] * 4 + [name]): data for name, data in small_files(256).items()}
+    files = {"/".join(["x" * 100] * 8 + [name]): data for name, data in small_files(256).items()}
     camera.send_several(files, deadline_s=DAY)
     card.fill(), world.wait(1)
     a_round(world, camera, stick)

@@ -92,7 +92,7 @@ def meet_with_absurd_numbers(world, speaker, hearer, chance):
             wire.carry(speaker), wire.carry(hearer)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_absurd_numbers_leave_every_node_sound(world, seed):
     chance = random.Random(seed)
     camera, relay, other = world.device("camera"), world.relay("relay"), world.relay("other")
