@@ -24,7 +24,9 @@ from infra_gateway import configuring
 
 _OVERDUE = 2  # usual gaps
 _LEAST_SILENCE_S = 600.0
-_FIRST_GAP_S = 7 * 86400.0  # until any device has been heard twice
+# A shorter usual gap is believed only of a device that has been heard over this long a span, since
+# it may come from a test on the bench.
+_FIRST_GAP_S = 7 * 86400.0
 _LOW_DISK_BYTES = 100 * 10**6
 _CONDITIONS = typing.get_args(Condition)
 
@@ -80,7 +82,7 @@ class Fleet:
         local, known = self._local, self._recipients
         members = known.members().values() if names is None else known.named(names)
         gaps_s = [record.usual_gap_s for record in self._log.records.values() if record.usual_gap_s]
-        usual_s = statistics.median(gaps_s) if gaps_s else _FIRST_GAP_S
+        usual_s = max(statistics.median(gaps_s or [0.0]), _FIRST_GAP_S)
         sent = (item for item in local.items.values() if item.at_source and not item.ended)
         awaited = Counter(name for item in sent for name in item.recipients if item.awaits(name))
         reports = [self._device(member, usual_s, awaited[member.name]) for member in members]
@@ -91,7 +93,7 @@ class Fleet:
         record, entry = self._log.records.get(name, DeviceRecord()), self._log.latest(name)
         health, word = self._log.health(entry) if entry else None, self._last_word(name)
         connected, revoked = self._is_connected(name), self._trust.shuts_out(member)
-        heard_s, gap_s = self._ago(word and word.at), record.usual_gap_s or fleets_gap_s
+        heard_s, gap_s = self._ago(word and word.at), _usual_gap_s(record, word, fleets_gap_s)
         overdue = bool(heard_s and heard_s > max(_OVERDUE * gap_s, _LEAST_SILENCE_S))
         problems = list(_problems(health))
         if overdue := overdue and not revoked:
@@ -156,6 +158,14 @@ class Fleet:
         if record and record.sent_at is not None:
             words.append(_LastNews(record.sent_at, record.carrier))
         return max(words, key=lambda word: word.at, default=None)
+
+
+def _usual_gap_s(record: DeviceRecord, word: _LastNews | None, fleets_gap_s: float) -> float:
+    """Return the device's own gap, but no less than the fleet's while it may be a bench test's."""
+    since = record.watched_from
+    if not record.usual_gap_s or (word and since is not None and word.at - since < _FIRST_GAP_S):
+        return max(record.usual_gap_s or 0.0, fleets_gap_s)
+    return record.usual_gap_s
 
 
 def _problems(health: Health | None) -> Iterator[Problem]:

@@ -1,8 +1,7 @@
 """Where carriers are served: a stick gets a whole exchange, and a phone one pack at a time."""
 
-import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from agent.base import schema
 from agent.base.errors import PackmuleError
@@ -16,8 +15,9 @@ from agent.carrier.visit import Progress, Visit
 from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
 from agent.engine.node import Node
+from agent.protocol.pieces import PieceSet
 
-_REMEMBERED = 16  # how many carriers the desk remembers
+_IN_A_ROW_S = 3600.0  # a carrier's packs are taken in a row if less than this lies between them
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 class CarrierDesk:
     """Serves each carrier on the caller's thread, which is never the engine's.
 
-    Between a phone's two requests it remembers, in memory, which receipts that phone is owed.
+    It remembers, in memory, the pieces in the single packs that were last taken in a row.
     """
 
     def __init__(
@@ -33,7 +33,8 @@ class CarrierDesk:
     ) -> None:
         """`prepare` makes this node's own files ready, just before pieces are left on a carrier."""
         self._node, self._intake, self._prepare = node, intake, prepare
-        self._awaited: dict[str, dict[bytes, int]] = {}
+        # That row's carrier, the time of its last pack, and its pieces by item.
+        self._row: tuple[str, float, dict[bytes, PieceSet]] | None = None
 
     def exchange(
         self, steps: Steps, medium: Medium, progress: Progress = lambda *_: None
@@ -43,7 +44,10 @@ class CarrierDesk:
         try:
             look = medium.look(node.identity.fleet_id)
             name = schema.convert(schema.NodeName, look["name"])
-            visit = Visit(node, self._intake, steps, name, self._prepare, progress)
+            row = None if look["shared"] else self._in_a_row(name, anew=bool(look["loose"]))
+            visit = Visit(
+                node, self._intake, steps, name, self._prepare, progress, look["shared"], row
+            )
             report = StickExchange(visit, medium, look).run()
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             log.exception("internal error")  # no stick may keep the daemon from running
@@ -64,26 +68,27 @@ class CarrierDesk:
 
         If the stream ends early or raises OSError, what came is kept.
         """
-        with self._visit(steps, carrier) as visit:
-            visit.read(stream, taking=True)
-            visit.await_receipts()
-            return visit.conclude()
+        self._in_a_row(carrier, anew=True)
+        visit = Visit(self._node, self._intake, steps, carrier, self._prepare)
+        visit.read(stream, taking=True)
+        visit.remember_owed()
+        visit.await_receipts()
+        return visit.conclude()
 
     def make_pack(self, steps: Steps, carrier: str, fd: int, most_bytes: int) -> VisitSummary:
         """Write one pack into an open file, with the receipts for what this carrier handed in.
 
-        Metadata, such as receipts and health, takes up to a quarter of it. Raises OSError.
+        Raises OSError.
         """
-        with self._visit(steps, carrier) as visit:
-            return visit.conclude(*leave_one(visit, fd, most_bytes))
+        row = self._in_a_row(carrier, anew=False)
+        visit = Visit(self._node, self._intake, steps, carrier, self._prepare, just_taken=row)
+        return visit.conclude(*leave_one(visit, fd, most_bytes))
 
-    @contextlib.contextmanager
-    def _visit(self, steps: Steps, carrier: str) -> Iterator[Visit]:
-        visit = Visit(self._node, self._intake, steps, carrier, self._prepare)
-        visit.exchange.awaited.update(self._awaited.pop(carrier, {}))
-        try:
-            yield visit
-        finally:
-            self._awaited[carrier] = visit.exchange.awaited
-            for old in list(self._awaited)[:-_REMEMBERED]:
-                self._awaited.pop(old, None)
+    def _in_a_row(self, carrier: str, anew: bool) -> dict[bytes, PieceSet]:
+        """Return the pieces that the carrier has just taken. Handing in a pack begins a new row."""
+        now_s = self._node.clock.running_s()
+        name, at_s, pieces = self._row or ("", now_s, {})
+        if anew or name != carrier or now_s - at_s > _IN_A_ROW_S:
+            pieces = {}
+        self._row = carrier, now_s, pieces
+        return pieces

@@ -1,10 +1,11 @@
 """One whole exchange with a stick: take, clear, and leave. This runs beside the engine.
 
-One node takes half of the room at most. On a full stick, it removes the least urgent packs of those
-that have more than an equal share. Its own packs make way for files of a higher priority, and the
-gateway's for others once they have had a round. What the collector declines is cleared, and comes
-again behind the rest. What an edge takes stays until the collector has it. Links, other fleets'
-packs and those of newer versions are counted and left alone.
+Each fleet that uses the stick has an equal part of it, and one node takes half of that room at
+most. On a full stick, it removes the least urgent packs of those that have more than an equal
+share. Its own packs make way for files of a higher priority, and the gateway's for others once they
+have had a round. What the collector declines is cleared, and comes again behind the rest. What an
+edge takes stays until the collector has it. Links, other fleets' packs and those of newer versions
+are counted and left alone.
 """
 
 import contextlib
@@ -92,6 +93,7 @@ class StickExchange:
         return self._visit.call(lambda: [judge(part, contents.head) for part in contents.parts])
 
     def _leave_one(self) -> None:
+        self._visit.remember_owed()
         if free_bytes := self._medium.free_bytes():
             write = functools.partial(leave_one, self._visit, most_bytes=free_bytes)
             self._exporter, self._written_bytes = self._make(write)[1]
@@ -108,21 +110,24 @@ class StickExchange:
     def _leave_metadata(self, old: list[str]) -> None:
         """Write a new metadata pack, which has all that the `old` ones have.
 
-        The old ones are removed afterwards if there is room for both, and otherwise first.
+        The old ones are removed afterwards if there is room for both, and otherwise first. The new
+        one keeps to its share, unless other files have left the stick too small for that to help.
         """
         visit, free_bytes = self._visit, self._medium.free_bytes()
         old_bytes = sum(self._packs[name].size_bytes for name in old)
-        room_bytes = free_bytes + sum(contents.size_bytes for contents in self._packs.values())
-        most_bytes = max(_metadata_bytes(room_bytes), old_bytes + _BLOCK_BYTES)
+        room_bytes = self._free_for_fleet() + self._used_bytes()
+        is_squeezed = 2 * old_bytes > room_bytes
+        most_bytes = old_bytes + _BLOCK_BYTES if is_squeezed else _metadata_bytes(room_bytes)
         metadata = visit.head() + visit.metadata(most_bytes)
         if (needed_bytes := len(metadata) + _BLOCK_BYTES) > free_bytes:
             if visit.node.identity.is_gateway:  # its receipts are worth more than any pieces
-                self._evict(needed_bytes - old_bytes, 0)
+                self._evict(self._medium.free_bytes, needed_bytes - old_bytes, 0)
             if needed_bytes > self._medium.free_bytes() + old_bytes:
                 raise OSError(errno.ENOSPC, _FULL)
             while old:
                 self._remove(old.pop())
-        self._make(lambda fd: visit.write(fd, metadata))
+        new, _ = self._make(lambda fd: visit.write(fd, metadata))
+        self._packs[new] = PackContents(size_bytes=len(metadata))
         for name in old:
             self._remove(name)
 
@@ -183,10 +188,11 @@ class StickExchange:
         disk.sync(fd)
 
     def _aboard(self) -> dict[bytes, PieceSet]:
+        """Return the pieces on the stick that are still of use. Spent ones may not have gone."""
         aboard: dict[bytes, PieceSet] = {}
-        for contents in self._packs.values():
-            for part in contents.parts if contents.complete else ():
-                if not part.damaged:
+        for contents in (each for each in self._packs.values() if each.complete and each.parts):
+            for part, verdict in zip(contents.parts, self._verdicts(contents), strict=True):
+                if verdict is not Verdict.SPENT:
                     aboard[part.item] = aboard.get(part.item, NO_PIECES) | part.pieces
         return aboard
 
@@ -200,13 +206,13 @@ class StickExchange:
         if not exporter.wanted_bytes:
             return
         shares = self._shares()
-        room_bytes = self._medium.free_bytes() - _SLACK_BYTES + shares.total()
+        room_bytes = self._free_for_fleet() - _SLACK_BYTES + shares.total()
         equal_bytes = room_bytes // max(len({*shares, self._me}), 2)
         due_bytes = min(exporter.wanted_bytes, equal_bytes - shares[self._me])
         if due_bytes > 0:
-            self._evict(due_bytes + _SLACK_BYTES, equal_bytes)
+            self._evict(self._free_for_fleet, due_bytes + _SLACK_BYTES, equal_bytes)
         share_bytes = int(room_bytes * _DEVICE_SHARE)
-        fits_bytes = min(share_bytes - shares[self._me], self._medium.free_bytes() - _SLACK_BYTES)
+        fits_bytes = min(share_bytes - shares[self._me], self._free_for_fleet() - _SLACK_BYTES)
         if self._displace_own(exporter, exporter.wanted_bytes - fits_bytes, toured_to):
             self._exporter = exporter = visit.exporter(self._aboard())
         aboard_bytes = self._shares()[self._me]
@@ -215,7 +221,7 @@ class StickExchange:
         head = visit.head()
         while needed_bytes := visit.call(exporter.least_bytes):
             needed_bytes += len(head) + len(pack.encode(pack.End()))
-            free_bytes = self._medium.free_bytes() - _SLACK_BYTES
+            free_bytes = self._free_for_fleet() - _SLACK_BYTES
             left_bytes = min(allowed_bytes - self._written_bytes, free_bytes)
             if left_bytes < needed_bytes:
                 if not (aboard_bytes or self._written_bytes):
@@ -227,6 +233,16 @@ class StickExchange:
             )
             self._written_bytes += self._make(write)[1]
 
+    def _used_bytes(self) -> int:
+        return self._written_bytes + sum(contents.size_bytes for contents in self._packs.values())
+
+    def _free_for_fleet(self) -> int:
+        """Return the free bytes within this fleet's part, which are negative if it is overdrawn."""
+        free_bytes, fleet_bytes = self._medium.free_bytes(), self._look.get("fleet_bytes")
+        if fleet_bytes is None:
+            return free_bytes
+        return min(free_bytes, fleet_bytes - self._used_bytes())
+
     def _shares(self) -> Counter[str]:
         shares: Counter[str] = Counter()
         for contents in self._packs.values():
@@ -234,12 +250,12 @@ class StickExchange:
                 shares[contents.head.writer] += contents.size_bytes
         return shares
 
-    def _evict(self, needed_bytes: int, spared_bytes: int) -> None:
+    def _evict(self, free_bytes: Callable[[], int], needed_bytes: int, spared_bytes: int) -> None:
         """Make room by removing the least urgent packs of the writers that have the most aboard.
 
         Nothing is lost, since the writers keep every piece.
         """
-        while self._medium.free_bytes() < needed_bytes and (shares := self._shares()):
+        while free_bytes() < needed_bytes and (shares := self._shares()):
             ((writer, size_bytes),) = shares.most_common(1)
             movable = {n: each for n, each in self._packs.items() if each.parts and each.understood}
             theirs = (name for name, each in movable.items() if each.head.writer == writer)
@@ -262,8 +278,14 @@ class StickExchange:
 
 
 def leave_one(visit: Visit, fd: int, most_bytes: int) -> tuple[PackExporter, int]:
-    """Write metadata and pieces in a single pack. Returns the exporter and the pieces' bytes."""
-    exporter, start = visit.exporter({}), visit.head() + visit.metadata(_metadata_bytes(most_bytes))
+    """Write metadata and pieces in a single pack. Returns the exporter and the pieces' bytes.
+
+    The metadata has its share, and any room that the pieces do not need.
+    """
+    visit.recall_owed()
+    exporter = visit.exporter({})
+    spare_bytes = min(most_bytes - exporter.wanted_bytes - _BLOCK_BYTES, _MOST_METADATA_BYTES)
+    start = visit.head() + visit.metadata(max(_metadata_bytes(most_bytes), spare_bytes))
     return exporter, visit.write(fd, start, exporter, most_bytes)
 
 

@@ -13,7 +13,7 @@ from agent.carrier.metadata import FORGED, MetadataExchange
 from agent.carrier.pack import DAMAGED, SIGNATURE_BYTES, Head, Run
 from agent.engine.contact.taker import ItemTaker
 from agent.protocol import stripes
-from agent.protocol.documents import Signed
+from agent.protocol.documents import LONGEST_WAIT_S, Signed
 from agent.protocol.holder import uses_relays
 from agent.protocol.messages import Offer, Piece, Refusal
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
@@ -24,7 +24,6 @@ from agent.storage.item import Item
 _REVOKED = "from a revoked device"
 _NEARER = 0.5  # a relay's distance from a gateway must be below this share of the writer's
 _MOST_ITEMS = 100_000
-_MOST_ELAPSED_S = 365 * 86400.0
 
 
 class Verdict(enum.Enum):
@@ -79,7 +78,7 @@ class PackImporter:
         """Return the time since the pack was written, or 0 if unknown, so nothing ends early."""
         date_s = self._local.clock.anchor().date_s
         elapsed_s = date_s - head.date_s if date_s is not None and head.date_s is not None else 0.0
-        return elapsed_s * self._local.clock.speed if 0 < elapsed_s < _MOST_ELAPSED_S else 0.0
+        return elapsed_s * self._local.clock.speed if 0 < elapsed_s < LONGEST_WAIT_S else 0.0
 
     def part(self, run: Run, head: Head, offset: int, size_bytes: int) -> KnownRun | None:
         """Check the run's manifest, and return what to remember of the run, or None if forged."""
@@ -108,8 +107,6 @@ class PackImporter:
         is_own, is_mine = source.name == local.name, local.name in to if to else local.is_gateway
         if to or not is_own:
             self._exchange.want(part.item)
-        for headline in local.index.notices.confirmations(part.item).values() if to else ():
-            self._exchange.want(headline.item)
         if is_mine and len(self.seen) < _MOST_ITEMS:
             self.seen[part.item] = None
         is_over = self._settlement.is_over(part.item, attempt, to) or (expired and not is_mine)
@@ -121,10 +118,17 @@ class PackImporter:
         held, safe = (item.pieces.held, item.pieces.arrived) if item else (NO_PIECES, NO_PIECES)
         if (local.is_collector and not to) or awaited == {local.name}:
             safe = held
-        if not stripes.useful(layout, part.pieces, safe | self._exchange.arrived(part.item)):
-            return Verdict.SPENT
         is_for_here = local.name in awaited if to else is_mine
         takes = not is_own and (is_for_here or self._carries_on(part.manifest, head))
+        # A new attempt is news by itself, as it is on a link, even if none of its pieces are.
+        if item and takes and attempt > item.attempt and part.item not in self.declined:
+            return Verdict.WANTED
+        # An old attempt may be addressed to a card that has since been replaced.
+        if item and to and attempt < item.attempt:
+            safe = held
+        safe_or_said = safe | self._exchange.arrived(part.item, attempt)
+        if not stripes.useful(layout, part.pieces, safe_or_said):
+            return Verdict.SPENT
         lacks = stripes.useful(layout, part.pieces, held | safe)
         return Verdict.WANTED if lacks and takes else Verdict.PASSING
 

@@ -21,8 +21,8 @@ from agent.base import schema
 from agent.base.schema import Limit, NodeName
 from agent.carrier.medium import MAGIC
 from agent.protocol.bulletins import Posting
-from agent.protocol.documents import Headline, ItemId, Notice, Signature, Signed
-from agent.protocol.messages import MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
+from agent.protocol.documents import Count, Headline, ItemId, Notice, Signature, Signed
+from agent.protocol.messages import MAX_HEADLINES, MAX_NOTICES, MAX_POSTINGS, MAX_REVOKED
 from agent.protocol.pieces import PieceSet
 
 VERSION = 1
@@ -35,16 +35,19 @@ _HEADER_BYTES = len(MAGIC) + _FIELDS.size + 4
 _SEARCH_BYTES = 1 << 16
 DAMAGED, NEWER = "damaged", "from a newer version"
 
+AskedItems = Annotated[tuple[ItemId, ...], Limit(0, MAX_HEADLINES)]
+
 
 @dataclass(frozen=True)
 class Head:
     """The first record of a pack, which says who wrote it. It is unsigned, and so only advice."""
 
-    version: int
+    version: Count
     fleet: Annotated[str, Limit(0, 64)] = ""
     writer: Annotated[str, Limit(0, 64)] = ""
-    date_s: float | None = None  # the date of writing, if the writer's clock was synchronised
-    distance_s: float | None = None  # the writer's distance from a gateway
+    # The date of writing, if the writer's clock was synchronised.
+    date_s: Annotated[float, Limit(-1e12, 1e12)] | None = None
+    distance_s: Annotated[float, Limit(0, 1e22)] | None = None  # the writer's, from a gateway
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Run:
 
     item: ItemId
     manifest: Signed
-    left_s: float
+    left_s: float  # `Manifest.remaining_s` bounds this
     pieces: PieceSet
 
 
@@ -69,9 +72,9 @@ class PackMetadata:
     notices: Annotated[tuple[Notice, ...], Limit(0, MAX_NOTICES)] = ()
     postings: Annotated[tuple[Posting, ...], Limit(0, MAX_POSTINGS)] = ()
     arrivals: Annotated[tuple[Signed, ...], Limit(0, MAX_NOTICES)] = ()
-    # These notices stay on the carrier until a node that holds their items has had them, or until
-    # their sources have had them this many times.
-    awaited: Annotated[int, Limit(0, 16)] = 0
+    awaited: Annotated[int, Limit(0, 16)] = 0  # the most rounds for which these notices stay aboard
+    # By node, the items whose notices it asks for. This is unsigned, since anyone may have those.
+    asked: Annotated[dict[NodeName, AskedItems], Limit(0, 16)] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

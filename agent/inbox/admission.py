@@ -3,12 +3,14 @@
 There must be room for all of it, or items that have partly come could block each other.
 """
 
+import math
 from typing import NamedTuple
 
 from agent.base.problems import Problem
 from agent.base.units import format_size
 from agent.engine.contact.taker import RefusedError
 from agent.engine.local_items import LocalItems
+from agent.protocol.documents import LONGEST_WAIT_S
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
 
@@ -16,14 +18,16 @@ _RESERVED_S = 10.0
 _IDLE_S = 600.0
 # With more items than this, a source that was refused gets a search for room only once a second.
 _MANY = 1024
-# A refusal is shown as a problem this long, since a ferry may bring the item only once a week.
-_TOLD_S = 14 * 86400.0
 _FACT = "declined"
 
 
 class _Told(NamedTuple):
-    item: bytes = b""
-    at: float = 0.0
+    """The refused item that is this node's problem, the room that it asked for, and when."""
+
+    item: bytes
+    source: str
+    size_bytes: int
+    at: float
 
 
 class Admission:
@@ -40,10 +44,9 @@ class Admission:
         self._promised_bytes = 0
         # For each source, the second in which it was last refused, and the size of that item.
         self._refused: dict[str, tuple[int, int]] = {}
-        # The refused item that is this node's problem. A device keeps that over a restart.
-        stored = local.index.facts.get(_FACT, _Told) if "room" in local.problems else None
-        self._told_of, self._told_at = stored or _Told()
-        if not self._told_of:
+        # A device keeps its problems over a restart.
+        self._told = local.index.facts.get(_FACT, _Told) if "room" in local.problems else None
+        if not self._told:
             local.problems.note("room", None)
         for item in filter(local.is_destination, local.items.values()):
             self._promise(item)
@@ -56,7 +59,7 @@ class Admission:
             for item_id in self._promised.keys() - items.keys():
                 self.release(item_id)
         is_known = item.id in items and (item.is_whole or self.is_coming(item))
-        if not (is_known or self._surely_fits(item, 2 * landing_bytes)):
+        if not (is_known or self._surely_fits(item.source, 2 * landing_bytes)):
             second = int(self._local.clock.running_s())
             when, refused_bytes = self._refused.get(item.source, (-1, 0))
             if when == second and size_bytes >= refused_bytes and len(items) > _MANY:
@@ -65,7 +68,7 @@ class Admission:
                 self._make_room(item, landing_bytes if inbox_shares_disk else 0)
             except RefusedError as refusal:
                 self._refused[item.source] = second, size_bytes
-                self._tell_of(item, str(refusal))
+                self._tell_of(item, 2 * landing_bytes, str(refusal))
                 raise
         self._promise(item)
 
@@ -79,35 +82,43 @@ class Admission:
         return is_awaited and is_active and not item.ended
 
     def review(self) -> None:
-        """End the problem of a refused item once that has come, has ended, or is long past."""
-        if item_id := self._told_of:
-            index, item = self._local.index, self._local.items.get(item_id)
-            has_ended = index.notices.rank(item_id) or index.history.find(item_id.hex())
-            is_over = item.active_at > self._told_at if item else has_ended
-            if is_over or self._local.now() - self._told_at > _TOLD_S:
-                self._local.problems.note("room", None)
-                self._told_of = b""
+        """End the problem of a refused item once that has come, has ended, or would now fit.
 
-    def _tell_of(self, item: Item, why: str) -> None:
+        Its next offer may be a year away, so the problem does not just lapse before then.
+        """
+        if told := self._told:
+            local = self._local
+            index, item = local.index, local.items.get(told.item)
+            has_ended = index.notices.rank(told.item) or index.history.find(told.item.hex())
+            is_over = item.active_at > told.at if item else has_ended
+            is_forgotten = local.now() - told.at > LONGEST_WAIT_S
+            if is_over or is_forgotten or self._surely_fits(told.source, told.size_bytes):
+                local.problems.note("room", None)
+                self._told = None
+
+    def _tell_of(self, item: Item, size_bytes: int, why: str) -> None:
         """Show an item that got no room as this node's problem, since the cure is here."""
-        if not self._told_of:
+        if not self._told:
             what = f"{item.source}/{item.file.name} ({format_size(item.file.size_bytes)})"
             cure = "it comes once there is room: free some space, or raise `quota` or `peer_quota`"
             self._local.problems.note("room", Problem("room", f"{what} was declined: {why}", cure))
-            self._told_of = item.id
-            self._local.index.facts.set(_FACT, _Told(item.id, self._local.now()))
-        if self._told_of == item.id:
-            self._told_at = self._local.now()
+        if not self._told or self._told.item == item.id:
+            told = _Told(item.id, item.source, size_bytes, self._local.now())
+            if not self._told:
+                self._local.index.facts.set(_FACT, told)
+            self._told = told
 
     def _promise(self, item: Item) -> None:
         if item.id not in self._promised and not item.is_whole:
             self._promised[item.id] = item.layout.coded_bytes
             self._promised_bytes += item.layout.coded_bytes
 
-    def _surely_fits(self, item: Item, size_bytes: int) -> bool:
-        """Say whether the item fits with room to spare, which takes no look at the other items."""
+    def _surely_fits(self, source: str, size_bytes: int) -> bool:
+        """Say whether an item fits with room to spare, which takes no look at the other items."""
         room = self._local.room
-        left_bytes = min(room.left_bytes(), room.share_left_bytes(item))
+        # What is sent down to a device counts against no share.
+        share_bytes = room.share_left_of(source) if self._local.is_gateway else math.inf
+        left_bytes = min(room.left_bytes(), share_bytes)
         return self._promised_bytes + size_bytes <= left_bytes
 
     def _make_room(self, item: Item, landing_bytes: int) -> None:

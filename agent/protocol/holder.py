@@ -14,6 +14,7 @@ from collections.abc import Collection, Iterable
 from typing import Generic, Protocol, TypeVar
 
 from agent.protocol.backlog import Backlog
+from agent.protocol.documents import MAX_LIFETIME_S
 from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.renewal import RoundTrips, is_overdue
@@ -219,7 +220,7 @@ class Holder(abc.ABC, Generic[Ledger]):
 
         Otherwise, where no receipts come, the same few items would always go.
         """
-        rest_s = max(_REST_S, _REST_PER_AGE * (self.now() - item.sent_at))
+        rest_s = max(_REST_S, _REST_PER_AGE * min(self.now() - item.sent_at, MAX_LIFETIME_S))
         share = sent_bytes / item.layout.size_bytes
         item.routing.rests_until = max(item.routing.rests_until, self.now()) + share * rest_s
         self.note(item)
@@ -227,6 +228,10 @@ class Holder(abc.ABC, Generic[Ledger]):
     def owe(self, size_bytes: int) -> None:
         """Credit the late items with their share of these bytes, which moved while they waited."""
         self.owed_bytes += _LATE_SHARE * size_bytes if self.shares_links else 0.0
+
+    def repay(self, size_bytes: int) -> None:
+        """Count bytes that went in a late item's turn."""
+        self.owed_bytes = max(self.owed_bytes - size_bytes, 0.0)
 
     def turned_away(self, load_bytes: int) -> None:
         """Credit the late items, since a relay that came with this load had no room for them."""

@@ -56,16 +56,33 @@ class Room:
         return self.left_bytes(for_others=not item.awaits(self._name))
 
     def share_left_bytes(self, item: Item) -> float:
-        if item.awaits(self._name):
-            return math.inf
-        return self._settings.current.peer_share(self._is_gateway) - self.bytes_of(item.source)
+        return math.inf if item.awaits(self._name) else self.share_left_of(item.source)
+
+    def share_left_of(self, source: str) -> float:
+        return self._settings.current.peer_share(self._is_gateway) - self.bytes_of(source)
+
+    def is_tight(self) -> bool:
+        """Say whether the disk is so full that the index's log may be unable to grow.
+
+        A step must then write little, however much there is to do. One that is too large fails
+        every time, and the disk would never empty.
+        """
+        return self._store.payloads.free_bytes() <= reserve.PLENTY_BYTES
+
+    def step_is_full(self) -> bool:
+        """Say whether this step must be committed before anything more is written."""
+        return self._store.index.uncommitted_rows >= reserve.rows_in_a_step() and self.is_tight()
+
+    def has_room_for_history(self) -> bool:
+        """Say whether the index can take records that a device can do without, such as receipts.
+
+        If not, a receipt must still free its item, since nothing else will make room.
+        """
+        return self._is_gateway or reserve.has_pages_for_a_row(self._store.index.db)
 
     def batch_files(self) -> int:
-        """Return how many files may share a commit.
-
-        On a full disk the index's log has room for only a few.
-        """
-        return batches.MOST_FILES if self._store.payloads.free_bytes() > reserve.PLENTY_BYTES else 1
+        """Return how many files may share a commit."""
+        return 1 if self.is_tight() else batches.MOST_FILES
 
     def limit_reached(self) -> Problem | None:
         """Return why the store can take no more of this node's files, whatever their size."""

@@ -111,6 +111,19 @@ def test_a_device_is_overdue_by_its_own_gap(world):
     assert {each["state"] for each in world.gateway.fleet.devices()} == {"ok"}
 
 
+@pytest.mark.parametrize("on_the_bench_s", [79.0, HOUR, DAY])
+def test_a_test_on_the_bench_does_not_make_a_device_overdue_in_the_field(world, on_the_bench_s):
+    camera, ferry = world.device("camera"), world.device("ferry")
+    for _ in range(4):
+        trip(world, ferry, camera)
+        world.wait(on_the_bench_s)
+    world.gateway.crash()
+    world.wait(10 * DAY)
+    assert not seen(world, "camera")["overdue"]
+    world.wait(5 * DAY)
+    assert seen(world, "camera")["overdue"]
+
+
 @pytest.mark.parametrize("how", ["one invite", "a cloned card"])
 def test_two_devices_with_one_identity_are_flagged(world, how):
     camera, ferry = world.device("camera"), world.device("ferry")

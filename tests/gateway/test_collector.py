@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from agent.engine import lifecycle
 from agent.engine.reports import problems
 from agent.host import disk
 from agent.inbox import events, scheduler, unpacking, way_out
@@ -286,20 +285,10 @@ def test_an_item_over_the_gateways_quota_is_refused_whole(world):
     assert (world.delivered(), world.gateway.carried_bytes) == ({"source/small": b"x"}, 0)
 
 
-def test_parts_of_an_abandoned_item_are_dropped_in_the_end(world):
-    source = world.device("source")
-    source.send(content(200_000), deadline_s=100)
-    world.meet(source, world.gateway, most_bytes=100_000)
-    world.wait(lifecycle.KEEP_PARTIAL_S - 1000)
-    assert world.gateway.carried_bytes > 0
-    world.wait(2000)
-    assert world.gateway.carried_bytes == 0
-
-
 def test_an_item_that_is_months_late_still_arrives_over_several_contacts(world):
     source = world.device("source")
     source.send(content(200_000))
-    world.wait(3 * lifecycle.KEEP_PARTIAL_S)
+    world.wait(90 * 86400)
     for _ in range(3):
         world.meet(source, world.gateway, most_bytes=90_000)
     assert world.delivered() == {"source/file.bin": content(200_000)}

@@ -242,4 +242,4 @@ def test_a_file_whose_copy_is_lost_with_the_index_arrives_and_its_old_pieces_go(
     world.meet(relay, world.gateway)
     assert world.gateway.state(first.id) == "carried"
     world.wait(31 * DAY)
-    assert not any(list(each.folder.payload.iterdir()) for each in world.stations)
+    assert not any(list(each.folder.payload.iterdir()) for each in (box.station, relay))

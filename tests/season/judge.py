@@ -156,6 +156,8 @@ class Judge:
 
     def stick_was_at(self, computer, stick, summary):
         """What the gateway showed as partly arrived, the source must show after the same stick."""
+        if self._season.plan.has("second_fleet"):
+            self._check_part_of(stick)
         went_well = (
             summary and not summary["problem"] and not summary["skipped"] and computer.daemon
         )
@@ -438,6 +440,13 @@ class Judge:
             file.was_queued = True
         if item["name"] == account.database.name:
             account.database.queued_count = len(account.database.numbers)
+
+    def _check_part_of(self, stick):
+        for folder in stick.path.iterdir():
+            if (
+                used_bytes := sum(map(os.path.getsize, _files_below(folder)))
+            ) > stick.size_bytes / 2:
+                self._find("grows", "shared stick", None, f"{folder} takes {used_bytes:,} bytes")
 
     def _check_receipt(self, computer, item):
         sha256, size_bytes = item["sha256"], item["size"]

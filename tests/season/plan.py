@@ -11,6 +11,7 @@ FILES = ("plain", "small_files", "compressible", "large_files", "overwrites", "s
 FILES += ("logs", "databases")
 WAYS = ("relays", "sticks", "phones", "in_range")
 CONDITIONS = ("neighbours", "small_carriers", "rare_rounds", "sleep", "steady_load")
+CONDITIONS += ("bench_rounds", "second_fleet")
 SETTINGS = ("quotas", "budgets", "outbox_delete", "small_limits")
 # These strike now and then, at most so often in a season.
 INCIDENTS = {
@@ -48,6 +49,7 @@ NEEDS = {
     "database_anew": "databases",
     "short_contacts": "relays",
     "lost_relays": "relays",
+    "second_fleet": "sticks",
     "lost_sticks": "sticks",
     "copied_sticks": "sticks",
     "cut_packs": "phones",

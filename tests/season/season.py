@@ -289,7 +289,8 @@ class Season(logging.Handler):
         way.visit(computer)
 
     def _mark_conditions(self):
-        for feature in filter(self.plan.has, ("rare_rounds", "small_limits", "steady_load")):
+        always = "rare_rounds", "small_limits", "steady_load", "bench_rounds", "second_fleet"
+        for feature in filter(self.plan.has, always):
             self.mark(feature, None)
         for computer in self.computers:
             if computer.config.redundancy is not None:

@@ -31,6 +31,8 @@ class DeviceRecord:
     carrier: str | None = None  # who brought that item
     # How old the last news of the device usually is when the next comes.
     usual_gap_s: float | None = None
+    # When the first of those gaps began. An older release did not record that.
+    watched_from: float | None = None
 
 
 class DeviceLog:
@@ -87,6 +89,9 @@ class DeviceLog:
         Gaps weigh by their length, so a burst of reports does not make a week seem long.
         """
         record = self.records.get(name, DeviceRecord())
+        last_at = max(last_at, 0.0)  # a report's age is unsigned, and may be absurd
+        if record.usual_gap_s is None:
+            record = dataclasses.replace(record, watched_from=last_at)
         gap_s = max(self._local.now() - last_at, 1.0)
         usual_s = record.usual_gap_s or gap_s
         usual_s += min(gap_s / (_MEMORY * usual_s), _MOST_WEIGHT) * (gap_s - usual_s)
