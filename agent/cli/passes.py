@@ -7,6 +7,7 @@ from typing import Annotated
 from agent.api.client import NotRunningError, ask
 from agent.base.address import DEFAULT_CARRIER_PORT, Address, parse_listen
 from agent.base.errors import PackmuleError, UsageError
+from agent.base.values import suggest
 from agent.cli import options, output
 from agent.cli.options import argument, flag, option
 from agent.host.state_folder import StateFolder
@@ -87,15 +88,25 @@ def _list(folder: StateFolder, json: bool) -> None:
 def _withdraw(folder: StateFolder, name: str, json: bool) -> None:
     from agent.members import enrolment
 
-    name, running = enrolment.withdraw_pass(folder, name), True
+    given_to, running = enrolment.withdraw_pass(folder, name), True
     try:
         ask(folder, "revoke")
     except NotRunningError:
         running = False
+    done = f"Withdrew the pass of {given_to}."
+    if not given_to:
+        done = "Any pass of that name that was given after a backup is now withdrawn."
+        # The name may be a slip for one that is on record, whose pass then still works.
+        if others := [held.name for held in enrolment.load_passes(folder)]:
+            raise PackmuleError(
+                f"no pass was given to {name} that this gateway remembers; "
+                f"{suggest(name, others)[:300].rstrip('.')}. {done}"
+            )
+        done = f"This gateway remembers no pass of {name}. {done}"
     output.answer(
         json,
-        {"name": name, "in_force": running},
-        f"Withdrew the pass of {name}.",
+        {"name": given_to or name, "in_force": running},
+        done,
         f"The gateway refuses it {'now' if running else 'once it runs'}, and each device once a "
         "relay, a stick or a pack has brought the word.",
     )

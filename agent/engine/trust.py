@@ -13,6 +13,7 @@ from agent.security.certificates import Member
 from agent.security.signatures import Verifier, revocation_is_authentic
 from agent.storage.item import Item
 
+_ATTEMPTS_PER_ENTRY = 64  # this leaves room for the retries between two revocations
 _SHUT_OUT = Problem(
     "identity",
     "this node's key is revoked",
@@ -50,6 +51,20 @@ class Trust:
 
     def shuts_out(self, member: Member) -> bool:
         return bool(self.revoked) and revocations.shuts_out(self.revoked, member)
+
+    def has_left(self, member: Member) -> bool:
+        """Whether the member is shut out and has no successor, not even an unheard one."""
+        is_replaced = revocations.is_replaced(self.revoked, member)
+        return member.name in self.revoked or (self.shuts_out(member) and not is_replaced)
+
+    @property
+    def least_attempt(self) -> int:
+        """The lowest attempt under which the collector may address an item anew.
+
+        It rises with the revocations, and each replacement adds one. So once a restored collector
+        has learned them again, its attempts outrank the forgotten ones for earlier cards.
+        """
+        return _ATTEMPTS_PER_ENTRY * len(self.revoked)
 
     def discards(self, source: Member) -> bool:
         return bool(self.revoked) and revocations.discards(self.revoked, source)

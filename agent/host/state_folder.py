@@ -26,6 +26,7 @@ class StateFolder:
         self.fleet_keys = self.path / "fleet-keys.pem"
         self.invited = self.path / "invited"
         self.revoked = self.path / "revoked"
+        self.orders = self.path / "orders"
         self.config = self.path / "config.toml"
         self.http_token = self.path / "http-token"
         self.inbox = self.path / "inbox"

@@ -1,18 +1,18 @@
 """Credentials on disk: making a fleet, inviting a device, joining, revoking, and passes."""
 
 import contextlib
+import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-
-from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.base.errors import PackmuleError, failing_as
 from agent.base.text import read_text
 from agent.base.values import suggest
-from agent.host import disk, groups, ownership
+from agent.host import disk, groups
 from agent.host.state_folder import StateFolder
-from agent.members.roster import CURRENT, REPLACED, Roster, certificate_in
+from agent.members import orders, roster
+from agent.members.rolls import open_roll
 from agent.protocol.messages import MAX_REVOKED
 from agent.security import passes, revocations, signatures
 from agent.security.certificates import DEVICE, Member, NotAuthenticError, node_name, read_member
@@ -55,10 +55,13 @@ def invite_all(
             )
         _refuse_revoked(name, revoked)
     _check_outs(outs)
-    devices = [keys.admit(name, gateway.authority, role) for name, _ in outs]
-    with _open_roll(folder, folder.invited) as roll:
+    devices = []
+    for name, _ in outs:
+        order = orders.load(folder, name)  # there is one only if the name's records were lost
+        devices.append(keys.admit(name, gateway.authority, role, order.marks([]) if order else ()))
+    with open_roll(folder, folder.invited) as roll:
         for device, (name, out) in zip(devices, outs, strict=True):
-            roll.add(record := _record(folder, name).name, _pem(device))
+            roll.add(record := _record(folder, name).name, roster.as_text(device.certificate_der))
             try:
                 _write(out, device.to_text())
             except PackmuleError:
@@ -72,77 +75,99 @@ def replace(
 ) -> list[Identity]:
     """Give these names to new keys, and shut the old ones out. If cut short, run it again."""
     gateway = load_identity(folder)
-    keys = load_fleet_keys(folder, gateway)
-    revoked = {name.lower(): name for name in load_revocations(folder, gateway)}
+    keys, signed = load_fleet_keys(folder, gateway), load_revocations(folder, gateway)
+    revoked = {name.lower(): name for name in signed}
     _check_outs(outs)
-    old = [_invited(folder, gateway, name) for name, _ in outs]
+    known = _keys_of(folder, gateway, [name for name, _ in outs])
+    old = [roster.in_use(theirs, signed) for theirs in known]
     for member in old:
         _refuse_revoked(member.name, revoked)
-    entry = revocations.shut if keep_files else revocations.ended
-    _add_revocations(folder, gateway, [entry(member) for member in old])
-    devices = [keys.admit(member.name, gateway.authority, member.role) for member in old]
-    with _open_roll(folder, folder.invited) as roll:
-        for member, device, (_, out) in zip(old, devices, outs, strict=True):
-            record = _record(folder, member.name)
+    devices, entries = [], [] if keep_files else [revocations.ended(member) for member in old]
+    for member, theirs in zip(old, known, strict=True):
+        kind = orders.REPLACE if keep_files else orders.REPLACE_DROPPING
+        order = orders.give(folder, member.name, kind)
+        devices.append(keys.admit(member.name, gateway.authority, member.role, order.marks(theirs)))
+        entries += [revocations.replaced(member, order.mark), *orders.due(theirs, order, signed)]
+    _add_revocations(folder, gateway, entries)
+    with open_roll(folder, folder.invited) as roll:
+        for theirs, device, (_, out) in zip(known, devices, outs, strict=True):
+            record = _record(folder, device.name)
             with contextlib.suppress(FileExistsError):
-                roll.add(f"{record.stem}.{member.fingerprint}{REPLACED}", record.read_text())
-            roll.swap(record.name, _pem(device))
+                roll.add(roster.file_name(theirs[0], roster.REPLACED), record.read_text())
+            roll.swap(record.name, roster.as_text(device.certificate_der))
             _write(out, device.to_text())
     return devices
 
 
 def revoke(folder: StateFolder, name: str, unlisted: bool = False, keep_files: bool = False) -> str:
-    """Sign and keep a device's revocation. Returns the name as it was given out."""
+    """Shut out every key of a device, and return its name as it was given out."""
     gateway = load_identity(folder)
     load_fleet_keys(folder, gateway)
     if unlisted and not _record(folder, name).exists() and name.lower() != gateway.name.lower():
         if keep_files:
             raise PackmuleError(f"with no record of its key, the files of {name} cannot be kept")
         _add_revocations(folder, gateway, [name])
+        orders.give(folder, name, orders.REVOKE)
         return name
-    member, signed = _invited(folder, gateway, name), load_revocations(folder, gateway)
+    (keys,), signed = _keys_of(folder, gateway, [name]), load_revocations(folder, gateway)
+    member = roster.in_use(keys, signed)
     if keep_files and revocations.ended(member) in signed:
         raise PackmuleError(f"the files of {member.name} have been discarded for good")
-    entries = [revocations.shut(member)]
-    if not keep_files:
-        roster = Roster(folder.invited, lambda der: read_member(der, gateway.authority))
-        keys = [member, *(old for old in roster.members(REPLACED) if old.name == member.name)]
-        shut = (key for key in keys if revocations.shut(key) in signed)
-        entries = [member.name, *map(revocations.ended, shut)]
+    order = orders.give(folder, name, orders.REVOKE_KEEPING if keep_files else orders.REVOKE)
+    entries = orders.due(keys, order, signed)
+    if not keep_files:  # this also ends a reprieve, which a standing order leaves alone
+        entries += (revocations.ended(key) for key in keys if revocations.shut(key) in signed)
     _add_revocations(folder, gateway, entries)
     return member.name
 
 
 def give_pass(folder: StateFolder, name: str) -> tuple[passes.Pass, str]:
     """The carrier's valid pass, made now if there is none, and its token. No token is kept."""
-    keys = load_fleet_keys(folder, load_identity(folder))
+    keys = load_fleet_keys(folder, gateway := load_identity(folder))
     valid = (each for each, withdrawn in load_passes(folder).items() if not withdrawn)
     if not (held := next((each for each in valid if each.name.lower() == name.lower()), None)):
-        held = passes.new(name)
-        with _open_roll(folder, folder.path / _PASSES) as roll:
+        held = _next_pass(name, load_revocations(folder, gateway))
+        with open_roll(folder, folder.path / _PASSES) as roll:
             roll.add(f"{held.name}.{held.serial}", "")
     return held, passes.sign(keys, held)
 
 
-def withdraw_pass(folder: StateFolder, name: str) -> str:
-    """Withdraw every pass of this carrier, and return the name as it was given out."""
-    given = load_passes(folder)
-    if not (theirs := [each for each in given if each.name.lower() == name.lower()]):
-        raise PackmuleError(f"no pass was given to {name[:80]}: see `packmule pass --list`")
-    entries = [revocations.withdrawn(each.serial) for each in theirs]
-    _add_revocations(folder, load_identity(folder), entries)
-    return theirs[0].name
+def withdraw_pass(folder: StateFolder, name: str) -> str | None:
+    """Withdraw every pass of this carrier, even one that was given after the folder's backup.
+
+    Returns the name as it was given out, or None if there is no record of that.
+    """
+    gateway, given = load_identity(folder), load_passes(folder)
+    theirs = [each for each in given if each.name.lower() == name.lower()]
+    newest = _next_pass(name, load_revocations(folder, gateway))
+    # Nodes of older releases know a withdrawal only by the pass's serial.
+    by_serial = (revocations.withdrawn(each.serial) for each in (*theirs, newest))
+    _add_revocations(folder, gateway, [revocations.new_withdrawal(name), *by_serial])
+    return theirs[0].name if theirs else None
+
+
+def _next_pass(name: str, revoked: Collection[str]) -> passes.Pass:
+    made = (passes.new(name, generation) for generation in itertools.count())
+    return next(each for each in made if not revocations.refuses(revoked, each))
 
 
 def load_passes(folder: StateFolder) -> dict[passes.Pass, bool]:
-    """Every pass that was given out, each with whether it has been withdrawn."""
+    """Every pass on record, each with whether it has been withdrawn."""
     gateway, roll = load_identity(folder), folder.path / _PASSES
     load_fleet_keys(folder, gateway)
     signed = load_revocations(folder, gateway)
     with failing_as(f"cannot read {roll}"):
         paths = sorted(roll.iterdir()) if roll.exists() else []
     given = (passes.Pass(p.stem, p.suffix[1:]) for p in paths if not p.name.startswith("."))
-    return {each: revocations.withdrawn(each.serial) in signed for each in given}
+    return {each: revocations.refuses(signed, each) for each in given}
+
+
+def record_learned(folder: StateFolder, member: Member, certificate: bytes) -> None:
+    """Keep the certificate of a member that the collector has heard of but has no record of."""
+    record = _record(folder, member.name)
+    name = roster.file_name(member, roster.LEARNED) if record.exists() else record.name
+    with open_roll(folder, folder.invited) as roll, contextlib.suppress(FileExistsError):
+        roll.add(name, roster.as_text(certificate))
 
 
 def _record(folder: StateFolder, name: str) -> Path:
@@ -151,11 +176,7 @@ def _record(folder: StateFolder, name: str) -> Path:
     Its name is in lower case, because two nodes must not share a folder in an inbox that ignores
     letter case.
     """
-    return folder.invited / f"{node_name(name).lower()}{CURRENT}"
-
-
-def _pem(device: Identity) -> str:
-    return device.certificate.public_bytes(Encoding.PEM).decode()
+    return folder.invited / f"{node_name(name).lower()}{roster.CURRENT}"
 
 
 def _check_outs(outs: Sequence[tuple[str, Path]]) -> None:
@@ -174,33 +195,49 @@ def _refuse_revoked(name: str, revoked: Mapping[str, str]) -> None:
         raise PackmuleError(f"the name {taken} was revoked for good: pick another name")
 
 
-def _invited(folder: StateFolder, gateway: Identity, name: str) -> Member:
-    if name.lower() == gateway.name.lower():
-        raise PackmuleError(f"{name} holds the fleet's keys, so only a new fleet can replace it")
-    if not (record := _record(folder, name)).exists():
-        names = [path.stem for path in folder.invited.glob(f"*{CURRENT}")]
-        hint = suggest(name.lower(), names) if names else "nobody has been invited"
-        raise PackmuleError(f"this fleet has no node named {name}; {hint}")
-    try:
-        return read_member(certificate_in(record), gateway.authority)
-    except (ValueError, NotAuthenticError) as error:
-        raise PackmuleError(f"{record} is damaged: restore it from a backup") from error
+def _keys_of(folder: StateFolder, gateway: Identity, names: Sequence[str]) -> list[list[Member]]:
+    """All the keys on record for each of these names, each list beginning with `_record`'s."""
+    known = roster.Roster(folder.invited, lambda der: read_member(der, gateway.authority)).keys()
+    for name in names:
+        if name.lower() == gateway.name.lower():
+            raise PackmuleError(
+                f"{name} holds the fleet's keys, so only a new fleet can replace it"
+            )
+        if not (record := _record(folder, name)).exists():
+            hint = suggest(name.lower(), known) if known else "nobody has been invited"
+            raise PackmuleError(f"this fleet has no node named {name}; {hint}")
+        try:
+            read_member(roster.certificate_in(record), gateway.authority)
+        except (ValueError, NotAuthenticError) as error:
+            raise PackmuleError(f"{record} is damaged: restore it from a backup") from error
+    return [known[name.lower()] for name in names]
 
 
 def _add_revocations(folder: StateFolder, gateway: Identity, entries: list[str]) -> None:
     keys, signed = load_fleet_keys(folder, gateway), load_revocations(folder, gateway)
-    if len({*signed, *entries}) > MAX_REVOKED:
-        raise PackmuleError(f"a fleet can revoke {MAX_REVOKED} nodes at most: start a new one")
-    with _open_roll(folder, folder.revoked) as roll:
-        for entry in entries:
-            if entry in signed:
+    record_revocations(folder, signed | sign_revocations(keys, entries, signed))
+
+
+def sign_revocations(
+    keys: FleetKeys, entries: Sequence[str], earlier: Iterable[str]
+) -> dict[str, bytes]:
+    if entries and len({*earlier, *entries}) > MAX_REVOKED:
+        raise PackmuleError(f"a fleet can hold {MAX_REVOKED} revocations at most: start a new one")
+    return {entry: signatures.sign_revocation(keys, entry) for entry in entries}
+
+
+def record_revocations(folder: StateFolder, signed: Mapping[str, bytes]) -> None:
+    with open_roll(folder, folder.revoked) as roll:
+        for entry, signature in signed.items():
+            if os.path.lexists(folder.revoked / entry):
                 roll.give_to_owner(entry)  # an earlier run may have been cut short
             else:
-                roll.add(entry, signatures.sign_revocation(keys, entry).hex() + "\n")
+                with contextlib.suppress(FileExistsError):  # the daemon and a command may race
+                    roll.add(entry, signature.hex() + "\n")
 
 
 def load_revocations(folder: StateFolder, identity: Identity) -> dict[str, bytes]:
-    """The signatures that `revoke` made in this folder, by name."""
+    """The signatures that were made in this folder or have come from the fleet, by entry."""
     found = {}
     with failing_as(f"cannot read {folder.revoked}"):
         paths = sorted(folder.revoked.iterdir()) if folder.revoked.exists() else []
@@ -283,51 +320,3 @@ def _write(path: Path, text: str) -> None:
 
 def _in_the_way(path: Path) -> PackmuleError:
     return PackmuleError(f"{path} already exists: remove it, or pick another name")
-
-
-class _Roll:
-    """An open folder of records: `invited`, `revoked` or `passes`.
-
-    Each record is written whole or not at all. Root may write here for a daemon that runs as
-    another user, and then gives that user the record.
-
-    The folder is held open, so that its owner cannot swap it for a link to somewhere else.
-    """
-
-    def __init__(self, folder: StateFolder, fd: int) -> None:
-        self._folder, self._fd = folder, fd
-
-    def add(self, name: str, text: str) -> None:
-        with disk.written_beside(self._folder.identity, text) as staged:
-            disk.move_without_replacing(staged, self._fd, name)
-        self.give_to_owner(name)
-
-    def swap(self, name: str, text: str) -> None:
-        with disk.written_beside(self._folder.identity, text) as staged:
-            os.replace(staged, name, dst_dir_fd=self._fd)
-        disk.sync_folder(self._fd)
-        self.give_to_owner(name)
-
-    def remove(self, name: str) -> None:
-        os.unlink(name, dir_fd=self._fd)
-
-    def give_to_owner(self, name: str) -> None:
-        """As root, give the record and its folder to the daemon's user, who must read them."""
-        if os.geteuid() != 0:
-            return
-        top = self._folder.path.stat()
-        daemons = top if top.st_uid else self._folder.identity.stat()
-        for each in (".", name):
-            ownership.give(each, self._fd, ownership.Owner(daemons.st_uid, daemons.st_gid))
-
-
-@contextlib.contextmanager
-def _open_roll(folder: StateFolder, path: Path) -> Iterator[_Roll]:
-    as_root = os.geteuid() == 0
-    if as_root and path.is_symlink():
-        raise PackmuleError(f"{path} is a link, which root does not follow: put the folder there")
-    with failing_as(f"cannot write in {path}"):
-        with contextlib.suppress(FileExistsError):
-            path.mkdir(mode=0o700)
-        with disk.opened(path, os.O_DIRECTORY | (ownership.FOR_ROOT if as_root else 0)) as fd:
-            yield _Roll(folder, fd)

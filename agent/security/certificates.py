@@ -1,9 +1,10 @@
 """The fleet's X.509 certificates: Ed25519, and valid whatever the clock says."""
 
+import contextlib
 import datetime
 import functools
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -16,6 +17,7 @@ from agent.base.schema import NAME_PATTERN
 
 COLLECTOR, EDGE, DEVICE = "gateway", "edge", "device"  # the roles, as certificates spell them
 _SEALING_URN = "urn:packmule:sealing-key:"
+_FOLLOWS_URN = "urn:packmule:follows:"
 
 
 class NotAuthenticError(Exception):
@@ -29,6 +31,9 @@ class Member:
     name: str
     role: str
     key: Ed25519PublicKey
+    # The marks of the earlier keys of this name, and of the orders about it, that the collector
+    # knew of when it admitted this key. A name's first key has none.
+    follows: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def is_carrier(self) -> bool:
@@ -83,7 +88,11 @@ def issue(member: Member, authority: x509.Certificate, key: Ed25519PrivateKey) -
             x509.NameAttribute(NameOID.COMMON_NAME, member.name),
         ]
     )
-    return _builder(subject, authority.subject, member.key, key, is_authority=False).sign(key, None)
+    builder = _builder(subject, authority.subject, member.key, key, is_authority=False)
+    if member.follows:
+        urn = x509.UniformResourceIdentifier(_FOLLOWS_URN + ":".join(member.follows))
+        builder = builder.add_extension(x509.SubjectAlternativeName([urn]), False)
+    return builder.sign(key, None)
 
 
 def read_member(der: bytes, authority: x509.Certificate) -> Member:
@@ -97,7 +106,16 @@ def read_member(der: bytes, authority: x509.Certificate) -> Member:
         raise NotAuthenticError("the certificate is not from this fleet") from None
     if not isinstance(key, Ed25519PublicKey) or not NAME_PATTERN.fullmatch(str(name.value)):
         raise NotAuthenticError("the certificate is not a node's")
-    return Member(str(name.value), str(role.value), key)
+    return Member(str(name.value), str(role.value), key, _follows(certificate))
+
+
+def _follows(certificate: x509.Certificate) -> tuple[str, ...]:
+    with contextlib.suppress(x509.ExtensionNotFound):
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        for urn in names.get_values_for_type(x509.UniformResourceIdentifier):
+            if urn.startswith(_FOLLOWS_URN):
+                return tuple(urn.removeprefix(_FOLLOWS_URN).split(":"))
+    return ()
 
 
 def read_sealing_key(authority: x509.Certificate) -> X25519PublicKey:

@@ -83,9 +83,15 @@ class FleetKeys:
         authority = certificates.make_authority(self.signing, self.sealing.public_key())
         return self.admit(gateway_name, authority, COLLECTOR)
 
-    def admit(self, name: str, authority: x509.Certificate, role: str = DEVICE) -> Identity:
+    def admit(
+        self,
+        name: str,
+        authority: x509.Certificate,
+        role: str = DEVICE,
+        follows: tuple[str, ...] = (),
+    ) -> Identity:
         key = _new_signing_key()
-        member = Member(certificates.node_name(name), role, key.public_key())
+        member = Member(certificates.node_name(name), role, key.public_key(), follows)
         return Identity(key, certificates.issue(member, authority, self.signing), authority)
 
     def belong_to(self, identity: Identity) -> bool:

@@ -1,11 +1,12 @@
 """A carrier's pass: the fleet's word that its bearer may take packs and hand them in.
 
-Any node can check one with what it already has, so none needs to be told of a new pass.
+Any node can check one with what it already has, so none needs to be told of a new pass. Its serial
+follows from its name and its generation, so the collector needs no record to withdraw it.
 """
 
 import base64
+import hashlib
 import re
-import secrets
 from typing import NamedTuple
 
 from cryptography import x509
@@ -31,9 +32,20 @@ class Pass(NamedTuple):
         """The name under which the bearer is listed among nodes and sticks."""
         return f"pass-{self.name}"
 
+    @property
+    def generation(self) -> int:
+        """How often its name had been withdrawn before. An older release's pass counts as 0."""
+        prefix = tag(self.name)
+        return int(self.serial.removeprefix(prefix), 16) if self.serial.startswith(prefix) else 0
 
-def new(name: str) -> Pass:
-    made = Pass(name, secrets.token_hex(8))
+
+def tag(name: str) -> str:
+    """What stands for a carrier's name, in any letter case, in serials and revocations."""
+    return hashlib.sha256(name.lower().encode(errors="replace")).hexdigest()[:12]
+
+
+def new(name: str, generation: int) -> Pass:
+    made = Pass(name, f"{tag(name)}{generation:04x}")
     if not (NAME_PATTERN.fullmatch(name) and NAME_PATTERN.fullmatch(made.carrier)):
         raise PackmuleError(
             f"{name[:80]!r} cannot be a carrier's name: use up to 58 letters and digits, "

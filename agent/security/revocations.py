@@ -5,8 +5,10 @@ about one key or one carrier's pass, and have a name's form so that nodes which 
 them on.
 """
 
-from collections.abc import Container
+import secrets
+from collections.abc import Collection, Container
 
+from agent.security import passes
 from agent.security.certificates import Member
 
 _SHUT, _ENDED, _WITHDRAWN = "revoked-key.", "discarded-key.", "withdrawn-pass."
@@ -22,9 +24,49 @@ def ended(member: Member) -> str:
     return _ENDED + member.fingerprint
 
 
+def replaced(member: Member, mark: str) -> str:
+    """The entry that says that the order with this mark gave the key a successor.
+
+    By itself it denies nothing.
+    """
+    return f"{shut(member)}.by-{mark}"
+
+
+def is_replaced(entries: Collection[str], member: Member) -> bool:
+    prefix = replaced(member, "")
+    return shuts_out(entries, member) and any(entry.startswith(prefix) for entry in entries)
+
+
+def reprieved(member: Member) -> str:
+    """The entry that says that this key's files were let in after its name had been revoked."""
+    return f"{shut(member)}.reprieved"
+
+
 def withdrawn(serial: str) -> str:
     """The entry that makes every carrier's page refuse the pass with this serial."""
     return _WITHDRAWN + serial
+
+
+def new_withdrawal(carrier: str) -> str:
+    """An entry that counts as one more withdrawal of this carrier's passes.
+
+    Each is unlike any other, so one that a restored collector makes adds to those that it forgot.
+    """
+    return _withdrawal_prefix(carrier) + secrets.token_hex(8)
+
+
+def withdrawals(entries: Collection[str], carrier: str) -> int:
+    prefix = _withdrawal_prefix(carrier)
+    return sum(entry.startswith(prefix) for entry in entries)
+
+
+def refuses(entries: Collection[str], held: passes.Pass) -> bool:
+    """Whether the pass is withdrawn, by its serial or by a later withdrawal of its name."""
+    return withdrawn(held.serial) in entries or withdrawals(entries, held.name) > held.generation
+
+
+def _withdrawal_prefix(carrier: str) -> str:
+    return f"{_WITHDRAWN}{passes.tag(carrier)}."
 
 
 def is_name(entry: str) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from collections import deque
 from typing import TypeVar
 
 from cryptography import x509
@@ -14,6 +15,8 @@ from agent.protocol.bulletins import SETTINGS, Bulletin
 from agent.protocol.documents import Cancellation, Confirmation, Headline, Notice, Receipt, Signed
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
+
+_CACHED = 4096  # certificates
 
 Statement = Receipt | Cancellation | Confirmation  # what a notice can say
 Document = TypeVar("Document", bound=Statement | Bulletin | documents.Manifest | documents.Arrivals)
@@ -60,11 +63,14 @@ class Verifier:
 
     Each method checks the certificate, the signature and the signer's right to say such a thing,
     and raises NotAuthenticError if one fails. It does not look at revocations. Its only state is a
-    cache of certificates, which threads can share.
+    cache of certificates and a queue of the new ones, which threads can share.
     """
 
     def __init__(self, authority: x509.Certificate) -> None:
-        self.member = functools.lru_cache(4096)(lambda der: read_member(der, authority))
+        self._authority = authority
+        self.member = functools.lru_cache(_CACHED)(self._read)
+        # Each sound certificate as it was first read. The collector learns of members from these.
+        self.newly_read: deque[bytes] = deque(maxlen=_CACHED)
 
     def manifest(self, item: bytes, signed: Signed) -> tuple[documents.Manifest, Member]:
         manifest, source = self._open(documents.Manifest, signed)
@@ -102,6 +108,11 @@ class Verifier:
             confirmed = documents.confirmation_id(confirmation.item, device.name)
             return Headline(confirmed, documents.RECEIPT_RANK)
         return None
+
+    def _read(self, certificate: bytes) -> Member:
+        member = read_member(certificate, self._authority)
+        self.newly_read.append(certificate)
+        return member
 
     def _open(self, kind: type[Document], signed: Signed) -> tuple[Document, Member]:
         signer = self.member(signed.certificate)

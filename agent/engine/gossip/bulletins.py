@@ -7,6 +7,7 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from agent.base import schema
 from agent.engine.local_items import LocalItems
 from agent.engine.trust import Trust
 from agent.protocol import bulletins
@@ -61,9 +62,16 @@ class BulletinStore:
     def serial(self, subject: Subject) -> int:
         return entry.serial if (entry := self.entries.get(subject)) else -1
 
+    def bulletin(self, subject: Subject) -> Bulletin | None:
+        entry = self.entries.get(subject)
+        return schema.unpack(Bulletin, entry.document.body) if entry else None
+
     def wants(self, subject: Subject, serial: int) -> bool:
         if subject.topic not in TOPICS or subject.device in self._trust.revoked:
             return False
+        if subject.topic == SETTINGS and self._local.is_collector and serial < self.serial(subject):
+            # A restored collector may have counted past a change that it has forgotten.
+            return (held := self.bulletin(subject)) is not None and not held.includes(serial)
         fits = subject in self.entries or len(self.entries) < len(TOPICS) * bulletins.MAX_DEVICES
         return serial > self.serial(subject) and (fits or subject == self.own_settings)
 
@@ -77,13 +85,16 @@ class BulletinStore:
         document = signatures.sign(self._local.identity, bulletin)
         self.keep(StoredBulletin(bulletin.subject, bulletin.serial, document, self._local.now()))
 
-    def forget_revoked(self) -> None:
-        trust = self._trust
+    def forget_revoked(self) -> set[str]:
+        """Drop what revoked keys have said, and return the names of the devices concerned."""
+        trust, names = self._trust, set()
         for subject, entry in list(self.entries.items()):
             signer = trust.verifier.member(entry.document.certificate)
             if subject.device in trust.revoked or trust.shuts_out(signer):
                 self._set(subject, None)
                 self._unsaved.add(subject)
+                names.add(subject.device)
+        return names
 
     def save(self) -> None:
         if self._unsaved and self._local.index.room_bytes() > _SPARED_BYTES:
@@ -121,7 +132,10 @@ class BulletinIntake:
     def __init__(
         self, local: LocalItems, trust: Trust, board: BulletinStore, readers: Mapping[str, Reader]
     ) -> None:
-        """A topic's reader sees each bulletin before it is kept, and may refuse it by raising."""
+        """A topic's reader sees each bulletin before it is kept.
+
+        It may refuse the bulletin by raising, or post one with a higher serial in its place.
+        """
         self._local, self._trust, self.board, self._readers = local, trust, board, readers
 
     def take(self, posting: Posting, peer: str) -> Bulletin:
@@ -138,7 +152,7 @@ class BulletinIntake:
         entry = StoredBulletin(subject, serial, posting.document, made_at, carriers)
         if read := self._readers.get(subject.topic):
             read(entry, bulletin)
-        if subject != board.own_health:
+        if subject != board.own_health and serial > board.serial(subject):
             board.keep(entry)
             self._local.news.posted.add(subject)
         return bulletin

@@ -1,7 +1,6 @@
 """What the collector has heard from each device: its reports, and its deliveries."""
 
 import dataclasses
-import datetime
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
@@ -9,6 +8,7 @@ from agent.base import schema
 from agent.base.report_types import ItemReport
 from agent.engine.gossip.bulletins import BulletinStore, StoredBulletin
 from agent.engine.local_items import LocalItems
+from agent.engine.statistics import Sighting
 from agent.protocol.bulletins import HEALTH, Bulletin, Health, Subject
 from agent.security import boxes
 from agent.security.certificates import NotAuthenticError
@@ -17,6 +17,7 @@ from agent.storage.item import Item
 _FACTS = "device/"
 _MEMORY = 4  # the usual gap is averaged over a span of this many usual gaps
 _MOST_WEIGHT = 0.75
+_LEAST_ROUND_S = 12 * 3600.0  # a shorter gap may lie between two reports of one round
 _WORTH_SAVING = 0.1  # a smaller change in the usual gap is not written
 _BACKFILLED = 20_000  # how many past deliveries are read when there are no records yet
 
@@ -31,6 +32,9 @@ class DeviceRecord:
     carrier: str | None = None  # who brought that item
     # How old the last news of the device usually is when the next comes.
     usual_gap_s: float | None = None
+    replaced_at: float | None = None  # when the collector found that it has a new card
+    # The usual gap before a far longer one, until the next round shows which of the two holds.
+    former_gap_s: float | None = None
 
 
 class DeviceLog:
@@ -47,6 +51,11 @@ class DeviceLog:
 
     def latest(self, name: str) -> StoredBulletin | None:
         return self._board.entries.get(Subject(HEALTH, name))
+
+    def certificates(self) -> dict[str, bytes]:
+        """Return the certificate that came with each device's latest report."""
+        entries = self._board.entries.items()
+        return {s.device: entry.document.certificate for s, entry in entries if s.topic == HEALTH}
 
     def health(self, entry: StoredBulletin) -> Health | None:
         name = entry.subject.device
@@ -77,6 +86,20 @@ class DeviceLog:
             self._note_gap(name, old.sent_at)
         self._save(name)
 
+    def forget(self, name: str) -> None:
+        """Forget when a replaced card was heard. The usual gap is its place's, and so it stays."""
+        old, now = self.records.get(name, DeviceRecord()), self._local.now()
+        self.records[name] = dataclasses.replace(
+            old, delivered_at=None, sent_at=None, carrier=None, replaced_at=now
+        )
+        self._save(name)
+
+    def sighting(self, name: str) -> Sighting | None:
+        """An edge knows a device only by its name, so what it saw of an earlier card is ignored."""
+        seen = self._local.statistics.sightings.get(name)
+        since = self.records.get(name, DeviceRecord()).replaced_at
+        return seen if seen and (since is None or seen.heard_at >= since) else None
+
     def _carrier(self, report: ItemReport) -> str | None:
         carrier = max(report["carriers"], key=report["carriers"].__getitem__, default=None)
         return self._local.name if carrier == report["sender"] else carrier
@@ -84,13 +107,18 @@ class DeviceLog:
     def _note_gap(self, name: str, last_at: float) -> None:
         """Update the device's usual gap with the time since `last_at`.
 
-        Gaps weigh by their length, so a burst of reports does not make a week seem long.
+        Gaps weigh by their length, so a burst of reports does not make a week seem long. One
+        long gap may be only the age of a restored backup, so it is undone if a usual one follows.
         """
         record = self.records.get(name, DeviceRecord())
         gap_s = max(self._local.now() - last_at, 1.0)
-        usual_s = record.usual_gap_s or gap_s
+        usual_s, former_s = record.usual_gap_s or gap_s, record.former_gap_s
+        if former_s and gap_s >= former_s / 2:
+            usual_s, former_s = former_s if gap_s <= 2 * former_s else usual_s, None
+        elif usual_s >= _LEAST_ROUND_S and gap_s > _MEMORY * usual_s:
+            former_s = usual_s
         usual_s += min(gap_s / (_MEMORY * usual_s), _MOST_WEIGHT) * (gap_s - usual_s)
-        self.records[name] = dataclasses.replace(record, usual_gap_s=usual_s)
+        self.records[name] = dataclasses.replace(record, usual_gap_s=usual_s, former_gap_s=former_s)
         saved_s = self._saved.get(name, DeviceRecord()).usual_gap_s or 0.0
         if abs(usual_s - saved_s) > _WORTH_SAVING * saved_s:
             self._save(name)
@@ -101,12 +129,17 @@ class DeviceLog:
             self._saved[each] = self.records[each]
 
     def _from_history(self) -> dict[str, DeviceRecord]:
-        """Make records from the history, for what was delivered before there were records."""
-        records: dict[str, DeviceRecord] = {}
-        offset_s = self._local.clock.date_offset_s()
-        for _, report in self._local.index.history.deliveries(_BACKFILLED):
-            if report["sender"] not in records and "time" in report:
-                at = datetime.datetime.fromisoformat(report["time"]).timestamp() - offset_s
+        """Make records from the history, for what was delivered before there were records.
+
+        The history has only dates. So a delivery counts as of the latest moment at which it can
+        have come, which is the last contact with its carrier.
+        """
+        local, records = self._local, dict[str, DeviceRecord]()
+        peers = local.statistics.neighbourhood.peers
+        for _, report in local.index.history.deliveries(_BACKFILLED):
+            if report["sender"] not in records:
+                met = (peers[name].history.heard_at for name in report["carriers"] if name in peers)
+                at = max(met, default=local.now())
                 sent_at = at - report.get("delay_s", 0.0)
                 records[report["sender"]] = DeviceRecord(at, sent_at, self._carrier(report))
         return records
