@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 
-from agent.base import schema
 from agent.base.device_report import ChangeReport
 from agent.base.errors import PackmuleError
 from agent.config import keys
+from agent.config.settings import Config
+from agent.engine.gossip import settings
 from agent.engine.gossip.bulletins import BulletinStore
 from agent.engine.local_items import LocalItems
-from agent.protocol.bulletins import SETTINGS, Bulletin, Change, Health, Subject
+from agent.protocol.bulletins import SETTINGS, Health, Subject
 
 _MAX_VALUE = 64  # characters
 
@@ -27,27 +28,32 @@ def checked(values: Mapping[str, str]) -> dict[str, str]:
 def order(
     local: LocalItems, board: BulletinStore, devices: list[str], asked: dict[str, str]
 ) -> None:
-    clock = local.clock
-    # By the date if that is higher, so that a collector restored from a backup still counts on.
-    today = int((clock.now() + clock.date_offset_s()) / clock.speed * 1000)
-    for subject in (Subject(SETTINGS, name) for name in devices):
-        serial = max(board.serial(subject) + 1, today, 1)
-        changes = _ordered(board, subject.device) | {k: Change(v, serial) for k, v in asked.items()}
-        board.post(Bulletin(subject, serial, schema.pack(changes)))
-        local.news.posted.add(subject)
+    for device in devices:
+        settings.order(local, board, device, asked)
 
 
 def changes(board: BulletinStore, device: str, health: Health | None) -> list[ChangeReport]:
+    """A change is applied only if the device has had a bulletin with it, and shows its value."""
+    if not (bulletin := board.bulletin(Subject(SETTINGS, device))):
+        return []
     reports: list[ChangeReport] = []
-    for key, (value, serial) in _ordered(board, device).items():
+    for key, (value, serial) in bulletin.changes().items():
         report: ChangeReport = {"key": key, "value": value, "state": "pending", "why": None}
-        if health and health.settings_serial >= serial:
-            report["why"] = health.refused.get(key)
-            report["state"] = "refused" if key in health.refused else "applied"
         reports.append(report)
+        if not (health and serial <= health.settings_serial):
+            continue
+        if not bulletin.includes(health.settings_serial):
+            continue  # the device answers a bulletin that the collector has forgotten
+        if key in health.refused:
+            report["state"], report["why"] = "refused", health.refused[key]
+        elif (in_force := health.settings.get(key)) is None or _shows_as(key, value, in_force):
+            report["state"] = "applied"
+        elif health.settings_serial == bulletin.serial:
+            why = f"it keeps {in_force}, a change that this gateway has forgotten: order it again"
+            report["state"], report["why"] = "refused", why
     return reports
 
 
-def _ordered(board: BulletinStore, device: str) -> dict[str, Change]:
-    entry = board.entries.get(Subject(SETTINGS, device))
-    return schema.unpack(Bulletin, entry.document.body).changes() if entry else {}
+def _shows_as(key: str, value: str, in_force: str) -> bool:
+    """Whether a device with this value says that. An empty value fits any, being its own."""
+    return not value or keys.shown(keys.overlay(Config(), {key: value})[0]).get(key) == in_force

@@ -18,6 +18,7 @@ MAX_CONTENT_BYTES = 4096
 MAX_DEVICES = 4096
 MAX_CARRIERS = 8
 BUCKETS = 64
+MAX_EARLIER = 128
 
 Serial = Annotated[int, Limit(0, 2**62)]
 Seconds = Annotated[float, Limit(0, 1e12)]
@@ -54,6 +55,22 @@ class Bulletin:
     subject: Subject
     serial: Serial
     content: Annotated[bytes, Limit(1, MAX_CONTENT_BYTES)]
+    # For settings: the serials of the bulletins that this one builds on, in rising order. The first
+    # stands for all up to it. Older releases give none.
+    earlier: Annotated[tuple[Serial, ...], Limit(0, MAX_EARLIER)] = ()
+
+    @property
+    def lineage(self) -> tuple[int, ...]:
+        return (*self.earlier, self.serial)
+
+    def includes(self, serial: int) -> bool:
+        """Whether this is the bulletin of settings with that serial, or builds on it."""
+        return serial <= self.lineage[0] or serial in self.lineage
+
+    def changes_unknown_to(self, other: "Bulletin") -> dict[str, Change]:
+        """The changes that were made after this bulletin's lineage had parted from the other's."""
+        unknown = set(self.lineage[1:]) - set(other.lineage)
+        return {key: change for key, change in self.changes().items() if change.serial in unknown}
 
     def changes(self) -> dict[str, Change]:
         """Decode the content of a bulletin of settings."""
