@@ -126,12 +126,14 @@ class Clock:
         Too little is safe, since data is then kept longer. So what is unknown counts as 0.
         """
         machine, before_s = self._machine, anchor.date_s
+        is_synchronised = machine.date_is_synchronised()
+        if not (is_synchronised or machine.date_is_from_battery()):
+            return 0.0  # a date that nothing vouches for may lie ahead as well as behind
         if before_s is None and anchor.epoch_s is not None and anchor.gap_at is None:
             before_s = anchor.epoch_s + anchor.now / self.speed
         # Synchronising also sets the battery clock, which may have been wrong until then.
-        if before_s is None and not machine.date_is_synchronised():
-            before_s = anchor.battery_date_s if machine.date_is_from_battery() else None
-        # A device without a battery wakes in the past, never in the future.
+        if before_s is None and not is_synchronised:
+            before_s = anchor.battery_date_s
         return 0.0 if before_s is None else _believable_s(machine.date_s() - before_s)
 
 

@@ -20,7 +20,8 @@ def test_the_date_may_jump_while_the_node_runs():
     ("before", "after", "expected"),
     [
         (FakeMachine(100), FakeMachine(400), 300),  # only the daemon restarted
-        (FakeMachine(100, date=TODAY, synchronised=True), FakeMachine(9, "next", TODAY + 500), 500),
+        (FakeMachine(100, "first", TODAY, True), FakeMachine(9, "next", TODAY + 500, True), 500),
+        (FakeMachine(100, "first", TODAY, True), FakeMachine(9, "next", TODAY + 90 * DAY), 0),
         (FakeMachine(100, date=TODAY, synchronised=True), FakeMachine(9, "next", 9), 0),
         (FakeMachine(100, date=100), FakeMachine(9, "next", TODAY, True), 0),
         (FakeMachine(100, date=TODAY - 9e5), FakeMachine(9, "next", TODAY, True), 0),
@@ -57,6 +58,7 @@ def test_time_switched_off_counts_when_the_date_comes_after_the_start(world):
     synchronise(camera, TODAY)
     old = camera.send(b"old", deadline_s=7 * DAY)
     reboot(camera, TODAY + 40)  # the date that was saved at shutdown
+    world.machine.uptime_s += 1
     new = camera.send(b"new", deadline_s=DAY, drop_late=True)
     assert days_left(camera, old, new) == [7, 1]
     synchronise(camera, TODAY + 3 * DAY)

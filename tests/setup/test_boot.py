@@ -212,12 +212,16 @@ def test_the_real_command_on_a_card_that_is_read_only_and_under_an_overlay(devic
         assert host.sh(f"ls -A {STATE}/former/*") == "", "a clone keeps no key that it need not"
 
 
-def test_a_clone_carries_on_a_queued_file_whose_name_another_has_taken(world):
+@pytest.mark.parametrize("other", [b"another", b"new"], ids=["longer", "as long"])
+def test_a_clone_carries_on_a_queued_file_whose_name_another_has_taken(world, other):
     box = Logger(world)
     for name in ("kept", "replaced"):
         box.add(name, b"old")
     queued = {item.file.name: item.id for item in box.look()}
-    (box.path / "replaced").write_bytes(b"another")
+    modified_ns = (box.path / "replaced").stat().st_mtime_ns
+    (box.path / "replaced").write_bytes(other)
+    os.utime(box.path / "replaced", ns=(modified_ns, modified_ns))  # each boot repeats its dates
+    os.utime(box.path / "kept", (0, 3600))
     (successor := StateFolder(world.root / "successor")).path.mkdir()
     succession._carry_on(box.station.folder, box.station.identity, successor, box.station.config)
     assert [path.name for path in successor.payload.iterdir()] == [queued["replaced"].hex()]

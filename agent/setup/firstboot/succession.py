@@ -6,6 +6,7 @@ the earlier key could sign for those items. Run again after a power cut, it goes
 
 import contextlib
 import dataclasses
+import hashlib
 import os
 import shutil
 from pathlib import Path
@@ -24,7 +25,7 @@ from agent.protocol.pieces import NO_PIECES
 from agent.security.identity import Identity
 from agent.sending.crates import unpack
 from agent.sending.drafts import OnDisk, copy_sealed, make_durable
-from agent.storage.index.sent import Fate, Stamp
+from agent.storage.index.sent import Fate
 from agent.storage.item import Item, SourceRecord
 from agent.storage.label import Label
 from agent.storage.store import Store
@@ -145,14 +146,22 @@ def _loosen(store: Store, identity: Identity) -> None:
 
 
 def _is_in(outbox: Path | None, item: Item) -> bool:
-    """Whether the very file that the item was made of is there, and not just one of its name."""
+    """Whether the item's very bytes are there, and not just a file of its name and date."""
     if not (outbox and (origin := item.own.origin)) or origin.snapshot:
         return False
+    path, digest = outbox / os.fsdecode(origin.name), hashlib.sha256()
+    left_bytes = item.file.size_bytes
     try:
-        stamp = Stamp.of(os.stat(outbox / os.fsdecode(origin.name)))
+        if path.stat().st_size != origin.stamp.size_bytes or not path.is_file():
+            return False
+        with path.open("rb") as file:
+            file.seek(origin.start)
+            while chunk := file.read(min(left_bytes, disk.FLUSH_BYTES)):
+                digest.update(chunk)
+                left_bytes -= len(chunk)
     except OSError:
         return False
-    return (stamp.size_bytes, stamp.modified) == (origin.stamp.size_bytes, origin.stamp.modified)
+    return digest.digest() == item.file.sha256
 
 
 def _as_carried(item: Item) -> Item:
