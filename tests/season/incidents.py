@@ -180,7 +180,15 @@ def replace(season, chance):
         old.switch_off()
         old.is_dead = account.is_given_up = True
         account.shut_out = "apart" if _tell_daemon(gateway) else None
+        place = season.devices.index(old)
         season.succeed(old, invite)
+        if "name revoked" in season.tags[old.name] and not _knows_to_be_revoked(gateway, old.name):
+            # Only a restored gateway that has yet to hear of that revocation writes such an invite.
+            season.judge.account(season.devices[place]).is_given_up = True
+
+
+def _knows_to_be_revoked(gateway, name):
+    return name in (gateway.status() or {}).get("revoked", ())
 
 
 def revoke(season, chance):
@@ -193,6 +201,8 @@ def revoke(season, chance):
         command = f"revoke {device.name}{' --keep-files' if keep else ''}"
         season.strike("revoke", device, f"`{command}`: {gateway.last_error or 'done'}")
         if done:
+            if not keep:
+                season.tag("name revoked", device)
             account = season.judge.account(device)
             account.is_given_up = True
             account.shut_out = ("apart" if keep else "nowhere") if _tell_daemon(gateway) else None
@@ -231,6 +241,10 @@ def restore(season, chance):
         gateway.wake()
         if season.plan.has("configure") and season.has_faults:  # to make up for what is forgotten
             configure(season, chance)
+        for command in (files_down, replace, revoke):  # before it has heard from the fleet again
+            draws = season.plan.stream("after the restore", command.__name__)
+            if season.plan.has(command.__name__) and season.has_faults and draws.random() < 0.5:
+                command(season, draws)
 
     season.until_calm(chance.uniform(0.2, 4) * season.round_s, put_back)
 
