@@ -1,6 +1,7 @@
-"""The released version, taken from git's history and installed beside the one under test."""
+"""The released versions, taken from git's history and installed beside the one under test."""
 
 import os
+import runpy
 import subprocess
 import sys
 import tomllib
@@ -9,25 +10,25 @@ from pathlib import Path
 
 from tests.rig import need, require
 
-COMMIT = "596d0c3"
+FIRST, SECOND = COMMITS = "596d0c3", "33272dc"
 CHECKOUT = Path(__file__).parents[1]
 
 
-def unpack(folder):
+def unpack(folder, commit=FIRST):
     """Its whole tree, with its own tests."""
     git = need("git"), "-C", CHECKOUT
-    found = subprocess.run([*git, "cat-file", "-e", f"{COMMIT}^{{commit}}"], capture_output=True)
-    require(found.returncode == 0, f"needs the released commit {COMMIT}: fetch the whole history")
+    found = subprocess.run([*git, "cat-file", "-e", f"{commit}^{{commit}}"], capture_output=True)
+    require(found.returncode == 0, f"needs the released commit {commit}: fetch the whole history")
     archive = folder / "release.zip"
-    subprocess.run([*git, "archive", "--output", archive, COMMIT], check=True)
+    subprocess.run([*git, "archive", "--output", archive, commit], check=True)
     with zipfile.ZipFile(archive) as files:
         files.extractall(folder / "tree")
     return folder / "tree"
 
 
-def install(folder):
+def install(folder, commit=FIRST):
     """Returns the environment in which Python finds the release first, with its entry points."""
-    wheel, site = _wheel(unpack(folder), folder), folder / "site"
+    wheel, site = _wheel(unpack(folder, commit), folder), folder / "site"
     pip = sys.executable, "-m", "pip", "--isolated", "--disable-pip-version-check", "--quiet"
     subprocess.run(
         [*pip, "install", "--no-index", "--no-deps", "--target", site, wheel], check=True
@@ -39,7 +40,10 @@ def _wheel(tree, folder):
     """As its pyproject.toml describes. pip would fetch the build backend from the network."""
     settings = tomllib.loads((tree / "pyproject.toml").read_text())
     project, layout = settings["project"], settings["tool"]["hatch"]["build"]["targets"]["wheel"]
-    name, version = project["name"], project["version"]
+    name, version = project["name"], project.get("version")
+    if not version:
+        module = tree / settings["tool"]["hatch"]["version"]["path"]
+        version = runpy.run_path(module)["__version__"]
     groups = {"console_scripts": project["scripts"]} | project["entry-points"]
     metadata = {
         "METADATA": f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n",

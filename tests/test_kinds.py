@@ -37,7 +37,7 @@ def test_so_is_a_method_of_a_class(request):
 
 
 def test_the_rest_of_that_module_does_not_count(request):
-    assert kinds(request) == {"quick"}, release.COMMIT
+    assert kinds(request) == {"quick"}, release.COMMITS
 
 
 @pytest.mark.parametrize(

@@ -1,29 +1,38 @@
-"""A fleet in which each node runs the release or today's code, driven by its own command line."""
+"""A fleet in which each node runs a release or today's code, driven by its own command line."""
 
 import contextlib
 import json
+import re
 import shutil
+import urllib.request
 
+from tests import release
 from tests.broker import Broker
 from tests.compatibility.passage import Passage
 from tests.daemons import GATEWAY, Daemon, eventually, packmule, succeed
 
-OLD, NEW = "old", "new"
+NEW = "new"  # any other version is the commit of a release
 
 
 class Enrolment:
     """State folders as each version makes them. Every command takes a while, so each runs once."""
 
-    def __init__(self, root, old_environment):
+    def __init__(self, root):
         self._root = root
-        self.environments = {OLD: old_environment, NEW: None}
+        self._environments = {NEW: None}
+
+    def environment(self, version):
+        if version not in self._environments:
+            (folder := self._root / version).mkdir()
+            self._environments[version] = release.install(folder, version)
+        return self._environments[version]
 
     def folder(self, name, version, founder):
         """`founder` is the version that made the fleet, and so its invitations."""
         path = self._root / f"{founder}-{name}-{version}"
         if not path.exists():
             how = ("init",) if name == "gateway" else ("join", self._invitation(name, founder))
-            succeed(*how, "--state", path, env=self.environments[version])
+            succeed(*how, "--state", path, env=self.environment(version))
         return path
 
     def _invitation(self, name, founder):
@@ -31,7 +40,7 @@ class Enrolment:
         if not path.exists():
             role = ["--gateway"] * (name == "edge")
             state = "--state", self.folder("gateway", founder, founder)
-            succeed("invite", name, *role, "--out", path, *state, env=self.environments[founder])
+            succeed("invite", name, *role, "--out", path, *state, env=self.environment(founder))
         return path
 
 
@@ -59,6 +68,29 @@ class Member(Daemon):
 
     def json(self, *arguments):
         return super().json(*arguments, env=self.environment)
+
+    def open_page(self):
+        """Restarts it with a carrier's page."""
+        assert self.stop() == 0
+        with self.folder.config.open("a") as config:
+            config.write('carrier_page = "127.0.0.1:0"\n')
+        self.start()
+        self._page = eventually(lambda: re.search(r"carrier's page is on (\S+)", self.log))[1]
+
+    def take_pack(self, token):
+        return self._fetch(json.loads(self._fetch("/take", token, b"size=1MB"))["path"], token)
+
+    def hand_in(self, token, pack):
+        head = b'--edge\r\nContent-Disposition: form-data; name="f"; filename="a.mule"\r\n\r\n'
+        form = {"Content-Type": "multipart/form-data; boundary=edge"}
+        self._fetch("/hand-in", token, head + pack + b"\r\n--edge--\r\n", **form)
+
+    def _fetch(self, route, token, body=None, **headers):
+        headers["Authorization"] = f"Bearer {token}"
+        request = urllib.request.Request(f"http://{self._page}{route}", body, headers)
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(request, timeout=60) as answer:
+            return answer.read()
 
     def items(self):
         return {item["name"]: item for item in self.json("status")["items"]}
@@ -105,7 +137,7 @@ class Fleet(contextlib.ExitStack):
         version = self._versions[name]
         made = self._enrolment.folder(name, version, self._versions["gateway"])
         path = shutil.copytree(made, self._root / name)
-        member = self.members[name] = Member(path, role, self._enrolment.environments[version])
+        member = self.members[name] = Member(path, role, self._enrolment.environment(version))
         self.callback(self._end, member)
         return member
 
@@ -115,6 +147,17 @@ class Fleet(contextlib.ExitStack):
             member.kill()
             print(f"--- {member.folder.path.name}\n{member.log}")
             assert "Traceback" not in member.log
+
+    def replace_source(self):
+        """The source's card dies, and a new one joins under its name."""
+        source, invite = self.source, self._root / "successor.invite"
+        assert source.stop() == 0
+        settings = source.folder.config.read_text()
+        shutil.rmtree(source.folder.path)
+        self.gateway.json("invite", "source", "--replace", "--out", invite)
+        source.json("join", invite)
+        source.folder.config.write_text(settings)
+        source.start()
 
     def at_source(self):
         return self._to_relay.to(self.relay)

@@ -1,28 +1,44 @@
-"""Nobody upgrades thirty devices in a day, so the release and today's code must work together."""
+"""Nobody upgrades thirty devices in a day, so the releases and today's code must work together.
+
+Each case runs with both releases. `make test` takes the two in turn, and `make soak` runs the rest.
+"""
 
 import contextlib
+import itertools
 import re
 import shutil
 import sqlite3
 import time
 from pathlib import Path
+from urllib.error import HTTPError
 
 import pytest
 
 from tests import release
-from tests.compatibility.fleet import NEW, OLD, Enrolment, Fleet, Member
+from tests.compatibility.fleet import NEW, Enrolment, Fleet, Member
 from tests.daemons import GATEWAY, eventually, fail, packmule, succeed
+from tests.release import FIRST, SECOND
 from tests.world import content
 
 ROLES = "source", "relay", "edge", "gateway"
 LARGE_BYTES, PART_BYTES = 2_000_000, 700_000
-RELEASED_FORMAT = 2
+FORMATS = {FIRST: 2, SECOND: 3}
 
 
 @pytest.fixture(scope="session")
 def enrolment(tmp_path_factory):
-    root = tmp_path_factory.mktemp("release")
-    return Enrolment(root, release.install(root))
+    return Enrolment(tmp_path_factory.mktemp("releases"))
+
+
+def with_each_release(names, cases, first=FIRST):
+    """Adds the parameter `old`. The cases take the releases in turn, and the others are `soak`."""
+    turns = itertools.cycle([first, *{FIRST, SECOND} - {first}])
+    parameters = [
+        pytest.param(*case, old, marks=() if old == turn else pytest.mark.soak)
+        for case, turn in zip(cases, turns, strict=False)
+        for old in (FIRST, SECOND)
+    ]
+    return pytest.mark.parametrize([*names, "old"], parameters)
 
 
 def versions(role, its, others):
@@ -58,8 +74,9 @@ def delivered(member):
     return {name for name, item in member.items().items() if item["state"] == "delivered"}
 
 
-def test_an_old_node_runs_only_the_releases_code_and_commands(enrolment, tmp_path):
-    old = enrolment.environments[OLD]
+@with_each_release([], [()], first=SECOND)
+def test_an_old_node_runs_only_the_releases_code_and_commands(enrolment, tmp_path, old):
+    commit, old = old, enrolment.environment(old)
     succeed("init", "--state", tmp_path / "gateway", env=old)
     gateway = Member(tmp_path / "gateway", GATEWAY, old | {"PYTHONVERBOSE": "1"})
     try:
@@ -69,13 +86,13 @@ def test_an_old_node_runs_only_the_releases_code_and_commands(enrolment, tmp_pat
     loaded = re.findall(r"code object from '?(.*?)/(agent|infra_gateway)/", gateway.log)
     assert set(loaded) == {(old["PYTHONPATH"], "agent"), (old["PYTHONPATH"], "infra_gateway")}
     assert not Path(old["PYTHONPATH"]).is_relative_to(release.CHECKOUT)
-    for environment, has_it in ((old, False), (None, True)):  # an entry point that came later
+    for environment, has_it in ((old, commit != FIRST), (None, True)):  # a later entry point
         assert (packmule("inbox", "--help", env=environment).returncode == 0) == has_it
 
 
 def test_todays_commands_work_with_a_daemon_not_yet_restarted_or_say_so(enrolment, tmp_path):
-    path = shutil.copytree(enrolment.folder("source", OLD, OLD), tmp_path / "source")
-    source = Member(path, ("agent",), enrolment.environments[OLD])
+    path = shutil.copytree(enrolment.folder("source", FIRST, FIRST), tmp_path / "source")
+    source = Member(path, ("agent",), enrolment.environment(FIRST))
     try:
         item = source.start().json("send", __file__, "--name", "log.csv")["items"][0]["id"]
         for command in ("explain", "cancel", "retry"):
@@ -87,9 +104,17 @@ def test_todays_commands_work_with_a_daemon_not_yet_restarted_or_say_so(enrolmen
         source.kill()
 
 
-@pytest.mark.parametrize(("its", "others"), [(OLD, NEW), (NEW, OLD)], ids=[OLD, NEW])
-@pytest.mark.parametrize("role", ROLES)
-def test_one_node_of_another_version(enrolment, tmp_path, role, its, others):
+@with_each_release(
+    ["role", "its"],
+    [
+        *(("source", "old"), ("source", NEW)),
+        *(("relay", NEW), ("relay", "old")),
+        *(("edge", NEW), ("edge", "old")),
+        *(("gateway", "old"), ("gateway", NEW)),
+    ],
+)
+def test_one_node_of_another_version(enrolment, tmp_path, role, its, old):
+    its, others = (old, NEW) if its == "old" else (NEW, old)
     with Fleet(tmp_path, enrolment, versions(role, its, others)) as fleet:
         fleet.start().send({"unwanted": content(LARGE_BYTES)})
         fleet.hand_to_relay()
@@ -101,9 +126,9 @@ def test_one_node_of_another_version(enrolment, tmp_path, role, its, others):
         assert fleet.source.items()["unwanted"]["state"] == "cancelled"
 
 
-@pytest.mark.parametrize("role", ROLES)
-def test_a_node_that_is_upgraded_in_mid_delivery_finishes_it(enrolment, tmp_path, role):
-    with Fleet(tmp_path, enrolment, versions(role, OLD, OLD)) as fleet:
+@with_each_release(["role"], [(role,) for role in ROLES], first=SECOND)
+def test_a_node_that_is_upgraded_in_mid_delivery_finishes_it(enrolment, tmp_path, role, old):
+    with Fleet(tmp_path, enrolment, versions(role, old, old)) as fleet:
         fleet.start().send({"earlier": b"in the inbox before the upgrade"})
         fleet.hand_to_relay()
         with fleet.at_gateway():
@@ -117,7 +142,7 @@ def test_a_node_that_is_upgraded_in_mid_delivery_finishes_it(enrolment, tmp_path
 
         node = fleet.members[role]
         with contextlib.closing(sqlite3.connect(node.folder.path / "store.db")) as index:
-            assert index.execute("PRAGMA user_version").fetchone() == (RELEASED_FORMAT,)
+            assert index.execute("PRAGMA user_version").fetchone() == (FORMATS[old],)
         before_bytes = node.stored_bytes()
         node.upgrade()
         assert node.stored_bytes() >= before_bytes > 0
@@ -126,9 +151,10 @@ def test_a_node_that_is_upgraded_in_mid_delivery_finishes_it(enrolment, tmp_path
         finish(fleet)
 
 
-@pytest.mark.parametrize("gateway", [OLD, NEW])
-def test_a_late_file_rides_on_an_old_relay(enrolment, tmp_path, gateway):
-    with Fleet(tmp_path, enrolment, {"source": NEW, "relay": OLD, "gateway": gateway}) as fleet:
+@with_each_release(["its_gateway"], [(NEW,), ("old",)])
+def test_a_late_file_rides_on_an_old_relay(enrolment, tmp_path, its_gateway, old):
+    gateway = old if its_gateway == "old" else NEW
+    with Fleet(tmp_path, enrolment, {"source": NEW, "relay": old, "gateway": gateway}) as fleet:
         source, data = fleet.start().source, content(100_000)
         source.send("late", data, deadline_s=0.2)
         eventually(lambda: source.states() == ["late"])
@@ -138,13 +164,13 @@ def test_a_late_file_rides_on_an_old_relay(enrolment, tmp_path, gateway):
         with fleet.at_gateway():
             eventually(lambda: delivered(fleet.gateway))
         assert fleet.arrived() == {"late": data}
-        assert fleet.gateway.items()["late"]["late"] or gateway == OLD
+        assert fleet.gateway.items()["late"]["late"] or gateway == FIRST
 
 
 def test_files_and_settings_wait_behind_an_old_relay_and_go_on_once_it_is_upgraded(
     enrolment, tmp_path
 ):
-    with Fleet(tmp_path, enrolment, dict.fromkeys(("source", "relay", "gateway"), OLD)) as fleet:
+    with Fleet(tmp_path, enrolment, dict.fromkeys(("source", "relay", "gateway"), FIRST)) as fleet:
         source, gateway = fleet.start().source, fleet.gateway
         for member in (gateway, source):
             member.upgrade()
@@ -170,3 +196,63 @@ def test_files_and_settings_wait_behind_an_old_relay_and_go_on_once_it_is_upgrad
                 )
             )
         assert (source.folder.inbox / "gateway/orders.txt").read_text() == "wake at five"
+
+
+@pytest.mark.soak  # the first release knows no sticks
+@pytest.mark.parametrize(("its", "others"), [(SECOND, NEW), (NEW, SECOND)])
+@pytest.mark.parametrize("role", ["source", "relay", "gateway"])
+def test_a_stick_serves_one_node_of_another_version(enrolment, tmp_path, role, its, others):
+    def is_done():
+        for member in (gateway, relay, source):
+            member.json("carry", stick)
+        (seen,) = gateway.json("fleet", "source")["devices"]
+        changes = [change["state"] for change in seen["changes"]]
+        return (
+            delivered(source) >= fleet.sent.keys()
+            and "orders.txt" in delivered(gateway)
+            and changes == ["applied"] * 3
+        )
+
+    with Fleet(tmp_path, enrolment, versions(role, its, others)) as fleet:
+        source, relay, gateway = fleet.start().source, fleet.relay, fleet.gateway
+        (stick := tmp_path / "stick").mkdir()
+        (file := tmp_path / "orders.txt").write_text("wake at five")
+        fleet.send({"large": content(LARGE_BYTES), "é.txt": b"small", "empty": b""})
+        gateway.json("send", file, "--to", "source")
+        gateway.json("configure", "source", "deadline=36h", "quota=1.5GiB", "redundancy=2.50")
+        assert any(is_done() for _ in range(4))
+        assert fleet.arrived() == fleet.sent
+        assert (source.folder.inbox / "gateway/orders.txt").read_text() == "wake at five"
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("old", [FIRST, SECOND])
+def test_a_new_card_from_todays_gateway_works_among_old_nodes(enrolment, tmp_path, old):
+    with Fleet(tmp_path, enrolment, versions("gateway", NEW, old)) as fleet:
+        fleet.start().replace_source()
+        fleet.send({"first": content(50_000)})
+        fleet.put_in_outbox("picture", content(100_000, 2))
+        finish(fleet)
+        if old == SECOND:
+            assert fleet.relay.json("status")["revoked"] == []  # these are names, and none is
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(("its", "others"), [(SECOND, NEW), (NEW, SECOND)])
+def test_a_phone_carries_between_versions_until_its_pass_is_withdrawn(
+    enrolment, tmp_path, its, others
+):
+    with Fleet(tmp_path, enrolment, versions("source", its, others)) as fleet:
+        source, gateway = fleet.start().source, fleet.gateway
+        for member in (source, gateway):
+            member.open_page()
+        token = gateway.json("pass", "anna")["pass"]
+        fleet.send({"picture": content(100_000)})
+        gateway.hand_in(token, source.take_pack(token))
+        assert fleet.arrived() == fleet.sent
+        gateway.json("pass", "anna", "--withdraw")
+        anew = gateway.json("pass", "anna")["pass"]
+        source.hand_in(anew, gateway.take_pack(anew))
+        assert delivered(source) == {"picture"}
+        with pytest.raises(HTTPError, match="401"):
+            source.take_pack(token)

@@ -1,4 +1,4 @@
-"""What the release's gateway makes of times, parts and compressed files."""
+"""What the first release's gateway makes of times, parts and compressed files."""
 
 import contextlib
 import os
