@@ -146,7 +146,7 @@ class Fleet:
         if peer := around.peers.get(name):
             at = local.now() if around.in_contact(name) else peer.history.heard_at
             words.append(_LastNews(at, local.name))
-        if sighting := local.statistics.sightings.get(name):
+        if sighting := self._log.sighting(name):
             live = sighting.connected and around.in_contact(sighting.edge)
             words.append(_LastNews(local.now() if live else sighting.heard_at, sighting.edge))
         if entry := self._log.latest(name):

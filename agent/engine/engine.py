@@ -204,7 +204,8 @@ class Engine(Generic[Key]):
 
     def _advance(self) -> None:
         node = self.node
-        if node.local.news.revoked:
+        has_new_card = node.learner and node.learner.catch_up()
+        if node.local.news.revoked or has_new_card:
             self._shut_out(node.local.news.revoked)
         if node.local.news.gone and self._contacts and not node.store.counts[node.name]:
             # The node's queue is empty, so report that at once: the contact may be short.
@@ -237,9 +238,8 @@ class Engine(Generic[Key]):
         node = self.node
         for key in [key for key, c in self._contacts.items() if node.trust.shuts_out(c.peer)]:
             self.disconnect(key, "it is revoked")
-        for name in revoked:
-            node.statistics.neighbourhood.forget(name)
-        node.board.forget_revoked()
+        for name in (*revoked, *node.board.forget_revoked()):
+            node.statistics.forget(name)
         node.recipients.readdress()
         node.board.save()
         node.statistics.changed()

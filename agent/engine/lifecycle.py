@@ -49,9 +49,10 @@ def renew(
     terms: Terms,
     deadline: float,
     to: dict[str, bytes] | None = None,
+    least_attempt: int = 0,
 ) -> None:
     """Sign the next attempt at one of this node's items."""
-    attempt = max(item.attempt, local.index.notices.rank(item.id)) + 1
+    attempt = max(item.attempt + 1, local.index.notices.rank(item.id) + 1, least_attempt)
     old = item.manifest
     content = old.layout, old.envelope, terms, item.drop_late, to or old.to, old.files
     manifest = Manifest.of(old.nonce, attempt, *content)

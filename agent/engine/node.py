@@ -11,6 +11,7 @@ from agent.engine.duty import Host
 from agent.engine.gossip.bulletins import BulletinIntake, BulletinStore
 from agent.engine.gossip.devices import DeviceLog
 from agent.engine.gossip.health import HealthReporter
+from agent.engine.gossip.members import MemberLearner
 from agent.engine.gossip.notices import Settlement
 from agent.engine.gossip.settings import RemoteSettings
 from agent.engine.healing import Healing
@@ -69,13 +70,14 @@ class Node:
         self.settlement = Settlement(items, trust)
         self.healing = Healing(items, verifier, folder.damaged)
         self.board = board = BulletinStore(items, trust)
-        roster = Roster(folder.invited, verifier.member)
+        roster = Roster(folder.invited, verifier.member, lambda: trust.revoked)
         self.recipients = Recipients(self.settlement, board, roster)
         self.problem_memory = ProblemMemory(items)
         self._own_config = config
         self.problems.note("card", self.index.card.problem)
         self.reporter = HealthReporter(items, board, self.problem_memory)
         self.devices = DeviceLog(items, board, fleet_key) if fleet_key else None
+        self.learner = self.devices and MemberLearner(items, trust, folder, roster, self.devices)
         settings = RemoteSettings(items, board, on_settings)
         readers = {HEALTH: (self.devices or self.reporter).read, SETTINGS: settings.read}
         self.bulletins = BulletinIntake(items, trust, board, readers)

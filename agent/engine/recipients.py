@@ -86,14 +86,16 @@ class Recipients:
         A device's new card then gets what was on its way to the card before it.
         """
         local, members = self._local, self.members()
-        shut = {name for name, member in members.items() if self._trust.shuts_out(member)}
+        shut = {name for name, member in members.items() if self._trust.has_left(member)}
         for item in [item for item in local.items.values() if item.recipients]:
             if item.at_source and not item.ended:
                 staying = [name for name in item.recipients if name not in shut]
                 known = (members[name] for name in staying if name in members)
                 to = {name: item.manifest.to[name] for name in staying}
                 if to := to | addressing.address(local.identity, item.id, known):
-                    lifecycle.renew(local, item, item.terms, item.deadline, to)
+                    lifecycle.renew(
+                        local, item, item.terms, item.deadline, to, self._trust.least_attempt
+                    )
                 else:
                     local.give_up(item, "cancelled")
             self._settlement.conclude(item)

@@ -69,6 +69,13 @@ class Statistics:
         is_cut_off = not self.neighbourhood.at_gateway
         return Onward(is_cut_off, self.holds_below) if self._identity.is_edge else OPEN
 
+    def forget(self, name: str) -> None:
+        """Drop what was learned of a revoked key, unless its successor is in contact."""
+        if not self.neighbourhood.in_contact(name):
+            self.neighbourhood.forget(name)
+            if self.graph.reports.pop(name, None):
+                self.graph.changed.add(name)
+
     def changed(self) -> None:
         self._known = self._situation = None
 

@@ -114,7 +114,7 @@ class CarrierSite:
 
     def _check(self, token: str) -> Pass:
         held = passes.read(token, self._node.identity.authority)
-        if revocations.withdrawn(held.serial) in self._node.trust.revoked:
+        if revocations.refuses(self._node.trust.revoked, held):
             raise NotAuthenticError("that pass has been withdrawn")
         return held
 

@@ -76,6 +76,8 @@ class BulletinExchange:
             case Serials():
                 self._on_serials(message)
             case AskPostings():
+                if self._local.is_collector and self._wanted and not self._asked:
+                    self._ask()  # or this answer could replace settings that it has forgotten
                 found = (board.posting(each) for each in message.subjects if each in board.entries)
                 self._session.send(Postings(tuple(found)))
             case Postings():

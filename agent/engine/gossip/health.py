@@ -23,6 +23,7 @@ MOST_BEFORE_GREETING = 1000
 _FACT = "health"
 _BLOCK = 1 << 20
 _LEAP = 1 << 36  # a leap in serials that passes all that an earlier life of this node can have used
+_PER_CARD = 1 << 48  # a new card counts from above the cards before it, so its reports win
 _MOST = 2**62 - 2 * _BLOCK
 _ROUND = 1 << 12
 _TWIN_S = 28 * 86400.0
@@ -55,8 +56,9 @@ class HealthReporter:
         stored = local.index.facts.get(_FACT, _Stored)
         self._remembers = stored is not None and not local.index.rebuilt
         self._stored = stored or _Stored(0)
+        first = _PER_CARD * len(local.identity.member.follows)
         # The random start makes clones of one device differ.
-        self._serial = self._stored.ceiling + secrets.randbelow(_BLOCK)
+        self._serial = max(self._stored.ceiling, first) + secrets.randbelow(_BLOCK)
         self._essence: object = None
         self._put_off = self._is_stale = False
         self._stored_settings_serial = board.serial(board.own_settings)

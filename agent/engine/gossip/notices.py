@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable
 
 from agent.base import schema
 from agent.base.units import format_size
-from agent.engine import limits, reports
+from agent.engine import lifecycle, limits, reports
 from agent.engine.local_items import LocalItems
 from agent.engine.trust import Trust
 from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Notice, Receipt
@@ -221,6 +221,8 @@ class Settlement:
             self._amend_history(said, signer.name)
         elif item and not own and item.attempt <= headline.rank:
             local.discard(item, "cancelled")
+        elif item and own and item.recipients:  # a restored collector has forgotten this
+            lifecycle.outbid_cancellation(local, item)
 
     def _amend_history(self, said: Confirmation, device: str) -> None:
         """Add a confirmation to the history: an item that was given up may still have arrived."""
