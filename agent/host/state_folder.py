@@ -35,6 +35,7 @@ class StateFolder:
         self.damaged = self.path / "damaged"
         self.index = self.path / "store.db"
         self.payload = self.path / "payload"
+        self.followed = self.path / "followed"  # a second record of how far each log was read
         self.ballast = self.path / "ballast"
         self.socket = self.path / "control.sock"
 

@@ -58,7 +58,19 @@ def review(
         if fate != sent.fate:
             found.changes[name] = dataclasses.replace(sent, fate=fate) if fate else None
     local.index.sent.put(found.changes)
+    for item in local.store.unusual():
+        if item.pieces.doubted and not item.ended and _has_gone_as_another(local, item):
+            lifecycle.abandon(local, item.id, SENT_ANEW)
     return found
+
+
+def _has_gone_as_another(local: LocalItems, item: Item) -> bool:
+    """Whether a damaged item's file was sent again, as it is if its label could not be read."""
+    if not (origin := item.own.origin) or origin.part:
+        return False
+    if (sent := local.index.sent.get(origin.name)) and sent.sha256 == item.file.sha256:
+        return sent.item != item.id and sent.fate == Fate.DELIVERED
+    return local.index.history.has_delivered(local.name, item.file.name, item.file.sha256)
 
 
 def _fate(index: Index, name: bytes, sent: Sent) -> str | None:

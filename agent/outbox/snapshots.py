@@ -31,6 +31,11 @@ _NO_ROOM = Problem(
 _LOST = "it had no room for a copy, and its snapshot is gone"
 
 
+def prefix_of(state: StateFolder) -> str:
+    """Return how the names of this node's scratch folders begin, since nodes share the memory."""
+    return f"snapshot-{hashlib.sha256(bytes(state.path)).hexdigest()[:12]}-"
+
+
 class Snapshots:
     """Takes snapshots of databases, and says how each version follows the one before.
 
@@ -44,7 +49,7 @@ class Snapshots:
         """Call this before the engine has its thread. `withdraw` cancels an item everywhere."""
         self._healing, self._local, self._withdraw = healing, healing.local, withdraw
         self._state, self._root = state, root
-        self._prefix = f"packmule-{hashlib.sha256(bytes(state.path)).hexdigest()[:12]}-"
+        self._prefix = prefix_of(state)
         origins = ((item.id, item.own.origin) for item in self._local.items.values())
         self._held = {i: Path(os.fsdecode(o.held_at)) for i, o in origins if o and o.held_at}
         for place in (state.payload, MEMORY):

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from agent.base.errors import PackmuleError
-from agent.base.problems import Problem
+from agent.base.problems import Problem, in_fair_order
 from agent.engine.duty import Host, Steps
 from agent.engine.local_items import LocalItems
 from agent.host import disk, open_files
@@ -78,7 +78,7 @@ class Outbox:
         self._waiting = WaitingFiles(local.clock, local.settings)
         self._spared = SparedFiles(root, local.clock)
         self._surveyor = Surveyor(root, self._waiting, self._unchanged, self._leftovers)
-        self._follower = LogFollower(way_in, state.path, self._reading, self._waiting)
+        self._follower = LogFollower(way_in, state, self._reading, self._waiting)
         self._snapshot_at_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
         self._scan_cost_s = self._whole_look_at_s = 0.0
@@ -304,8 +304,7 @@ class Outbox:
         """Learn what has become of the items."""
         settled = unchanged.settled_fates(self._local.config)
         unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
-        call = self._steps.call
-        review = call(self._reviewer, unsettled, listing.files) if unsettled else Review()
+        review = self._steps.call(self._reviewer, unsettled, listing.files)
         self._remember(review.changes)
         return review
 
@@ -405,8 +404,13 @@ class Outbox:
                 self._sent[name] = sent
 
     def _show(self, problems: dict[bytes, Problem]) -> None:
-        worst_first = sorted(problems.items(), key=lambda each: (each[1] == STILL_OPEN, each[0]))
-        shown = dict(worst_first[:_SHOWN_PROBLEMS])
+        # A thousand files with one trouble must not hide the one file with another.
+        alike = collections.defaultdict[Problem, list[bytes]](list)
+        for name in sorted(problems):
+            alike[problems[name]].append(name)
+        turns = itertools.zip_longest(*(alike[each] for each in in_fair_order(alike)))
+        names = (name for turn in turns for name in turn if name is not None)
+        shown = {name: problems[name] for name in itertools.islice(names, _SHOWN_PROBLEMS)}
         for name, problem in shown.items():
             if name not in self._problems:
                 level = logging.INFO if problem == STILL_OPEN else logging.WARNING

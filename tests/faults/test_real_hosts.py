@@ -7,14 +7,12 @@ import subprocess
 from agent.emulation.netns import Wire
 from tests.carrier.rounds import carry
 from tests.daemons import eventually
-from tests.faults.known import expected
 from tests.faults.scenes import DAY, make_sure, status
 from tests.world import World, content
 
 MB = 10**6
 
 
-@expected("large packets vanish")
 def test_a_file_crosses_a_link_that_silently_drops_large_packets(rig, daemons):
     wire = Wire("air", *rig.hosts(2), "10.77.1")
     for end in wire.ends:  # or the filter would see many segments as one packet
@@ -52,7 +50,6 @@ def test_a_compressed_file_that_the_gateway_has_admitted_is_delivered(rig, tmp_p
         assert list(world.delivered()) == ["camera/sound.wav"], status(gateway)["all_problems"]
 
 
-@expected("two fleets on one stick")
 def test_a_fleet_with_a_backlog_leaves_room_on_the_stick_for_another(rig, world, policies, stick):
     rig.disk(stick, 2)
     (world.root / "other").mkdir()

@@ -10,7 +10,6 @@ from agent.cli import members, passes
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
 from tests.carrier.rounds import carry
-from tests.faults.known import expected
 from tests.faults.scenes import CARRIER_PAGE, carrier_port, error_of, in_fleet, make_sure, status
 
 
@@ -70,7 +69,6 @@ def is_let_in(world, device):
     return f"{device.name}/planted" in world.delivered()
 
 
-@expected("forgotten replacement")
 def test_revoking_shuts_out_a_card_that_was_replaced_after_the_backup(world, operator):
     operator.new_card("cam", "first")
     with operator.after_the_backup():
@@ -80,7 +78,6 @@ def test_revoking_shuts_out_a_card_that_was_replaced_after_the_backup(world, ope
     assert not is_let_in(world, second)
 
 
-@expected("forgotten device")
 def test_a_device_that_was_invited_after_the_backup_can_be_revoked(world, operator):
     with operator.after_the_backup():
         camera = operator.new_card("cam", "first")
@@ -89,7 +86,6 @@ def test_a_device_that_was_invited_after_the_backup_can_be_revoked(world, operat
     assert (error, is_let_in(world, camera)) == (None, False)
 
 
-@expected("forgotten name")
 def test_the_name_of_a_device_that_was_invited_after_the_backup_is_taken(world, operator):
     with operator.after_the_backup():
         camera = operator.new_card("cam", "first")
@@ -97,7 +93,6 @@ def test_the_name_of_a_device_that_was_invited_after_the_backup_is_taken(world, 
     assert "cam" in (operator.invite("cam", "second") or "")
 
 
-@expected("forgotten revocation")
 def test_a_name_whose_revocation_has_come_back_gets_no_new_card(world, operator, stick):
     operator.new_card("cam", "first")
     with operator.after_the_backup():
@@ -108,7 +103,6 @@ def test_a_name_whose_revocation_has_come_back_gets_no_new_card(world, operator,
     assert "revoked" in (operator.invite("cam", "second", replace=True) or "")
 
 
-@expected("forgotten pass")
 @pytest.mark.parametrize("given_again", [False, True], ids=["at once", "after giving another"])
 def test_withdrawing_by_name_ends_a_pass_given_after_the_backup(daemons, tmp_path, given_again):
     gateway, folder = daemons.gateway, daemons.gateway.folder

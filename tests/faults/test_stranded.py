@@ -5,12 +5,10 @@ import errno
 from agent.engine.gossip import notices
 from agent.inbox import publishing
 from tests.carrier.rounds import carry, hand_in
-from tests.faults.known import expected
 from tests.faults.scenes import DAY, URGENT, make_sure, states, take_pack
 from tests.world import HOUR, content
 
 
-@expected("receipts beside an unwritable file")
 def test_each_delivered_file_gets_its_receipt_though_its_crate_is_stuck(world, monkeypatch):
     place = publishing.Folders.place
 
@@ -30,7 +28,6 @@ def test_each_delivered_file_gets_its_receipt_though_its_crate_is_stuck(world, m
     assert [name for name, state in states(camera).items() if state != "delivered"] == ["0.csv"]
 
 
-@expected("receipts after a restart")
 def test_a_return_pack_has_every_receipt_though_the_gateway_restarted(world, monkeypatch):
     monkeypatch.setattr(notices, "_RECENT", 8)
     camera, gateway = world.device("camera"), world.gateway
@@ -41,7 +38,6 @@ def test_a_return_pack_has_every_receipt_though_the_gateway_restarted(world, mon
     assert hand_in(camera, take_pack(gateway))["receipts"] == 20
 
 
-@expected("sure of itself")
 def test_a_file_goes_at_once_through_a_relay_that_is_at_a_gateway(world):
     camera, relay = world.device("camera"), world.device("relay")
     for _ in range(3):
@@ -54,7 +50,6 @@ def test_a_file_goes_at_once_through_a_relay_that_is_at_a_gateway(world):
     assert world.delivered() == {"camera/alarm": b"SOS"}
 
 
-@expected("urgent file on a lost stick")
 def test_an_urgent_file_whose_stick_was_lost_goes_on_the_next_one(world, tmp_path, stick):
     camera = world.device("camera")
     camera.send(content(50_000), "poacher.jpg", deadline_s=30 * DAY, priority=URGENT)
@@ -70,7 +65,6 @@ def test_an_urgent_file_whose_stick_was_lost_goes_on_the_next_one(world, tmp_pat
     assert "camera/poacher.jpg" in world.delivered()
 
 
-@expected("packs repeat after a bench test")
 def test_packs_taken_in_a_row_add_up_after_a_quick_round_on_the_bench(world):
     camera, gateway = world.device("camera"), world.gateway
     camera.send(b"trial", "trial")

@@ -17,7 +17,6 @@ from agent.carrier import pack, remote
 from agent.storage import label
 from tests.carrier.rounds import hand_in
 from tests.daemons import Daemons, eventually
-from tests.faults.known import expected
 from tests.faults.scenes import (
     CARRIER_PAGE,
     DAY,
@@ -34,9 +33,9 @@ from tests.rig import require
 from tests.world import HOUR, content
 
 
-@expected("damaged double")
-def test_a_damaged_copy_is_let_go_once_its_file_has_arrived_as_another_item(world, logger):
-    box = logger()
+@pytest.mark.parametrize("deletes", [False, True])
+def test_a_damaged_copy_is_let_go_once_its_file_has_arrived_as_another_item(world, logger, deletes):
+    box = logger(outbox_delete=deletes)
     box.add("photo", data := content(300_000))
     (first,) = box.look()
     with box.station.node.store.payloads.path(first.id).open("r+b") as copy:
@@ -50,7 +49,6 @@ def test_a_damaged_copy_is_let_go_once_its_file_has_arrived_as_another_item(worl
     assert status(box.station)["stored_bytes"] == 0
 
 
-@expected("absurd time left")
 def test_an_absurd_time_in_a_pack_does_a_relay_no_harm(world):
     camera, relay = world.device("camera"), world.relay("relay")
     camera.send(content(20_000))
@@ -68,7 +66,6 @@ def test_an_absurd_time_in_a_pack_does_a_relay_no_harm(world):
     assert status(relay)["problems"] == []
 
 
-@expected("no deadline for a stalled carry")
 def test_a_carry_command_that_never_answers_is_given_up(world, monkeypatch):
     monkeypatch.setattr(remote, "_POLL_S", 0.001)
     gateway = world.gateway
@@ -116,7 +113,6 @@ def many_descriptors():
     resource.setrlimit(resource.RLIMIT_NOFILE, before)
 
 
-@expected("silent connections")
 @pytest.mark.usefixtures("many_descriptors")
 def test_contacts_go_on_while_the_carriers_page_has_many_silent_connections(noisy_daemons):
     gateway, bus = noisy_daemons.gateway, noisy_daemons.device("bus")
@@ -134,7 +130,6 @@ def test_contacts_go_on_while_the_carriers_page_has_many_silent_connections(nois
         assert arrived(), "the gateway cannot accept a connection"
 
 
-@expected("bulk uses up the allowance")
 def test_an_urgent_file_passes_an_edge_whose_daily_limit_holds_bulk_back(daemons, broker, tmp_path):
     gateway, edge, bus = daemons.gateway, daemons.edge("edge"), daemons.device("bus")
     gateway.folder.config.write_text('mqtt_heartbeat = "1s"')

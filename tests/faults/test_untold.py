@@ -3,11 +3,9 @@
 from agent.config import config_file
 from agent.inbox.hooks import Hooks
 from tests.carrier.rounds import carry
-from tests.faults.known import expected
 from tests.faults.scenes import DAY, error_of, in_fleet, make_sure, status
 
 
-@expected("sound index called damaged")
 def test_an_internal_error_is_not_blamed_on_the_index(world):
     camera = world.relay("camera")
     make_sure(error_of(camera.do, int, "no number"), "the step fails")
@@ -15,7 +13,6 @@ def test_an_internal_error_is_not_blamed_on_the_index(world):
     assert [each for each in status(camera)["problems"] if each["kind"] == "index"] == []
 
 
-@expected("setting with no effect")
 def test_a_broker_limit_on_a_device_is_warned_of(world):
     camera = world.device("camera", mqtt_daily_limit_bytes=50 * 10**6)
     camera.folder.config.write_text('mqtt_daily_limit = "50MB"')
@@ -24,7 +21,6 @@ def test_a_broker_limit_on_a_device_is_warned_of(world):
     assert "mqtt_daily_limit" in str([*from_doctor, *status(camera)["all_problems"]])
 
 
-@expected("usual gap from a bench test")
 def test_a_bench_test_does_not_make_a_device_overdue_on_its_first_day(world, stick):
     camera = world.device("camera")
     for _ in range(2):
@@ -36,7 +32,6 @@ def test_a_bench_test_does_not_make_a_device_overdue_on_its_first_day(world, sti
     assert report["state"] == "ok", report["problems"]
 
 
-@expected("failed upgrade is forgotten")
 def test_a_failed_upgrade_stays_a_problem_though_other_files_follow(world):
     fails_for_bundles = "sh", "-c", 'case "$0" in *.tar.gz) exit 1; esac', "{path}"
     camera = world.device("camera", hook=fails_for_bundles, hook_attempts=1)

@@ -6,6 +6,7 @@ import gc
 import math
 import os
 import random
+import shutil
 import traceback
 
 from agent.base.errors import PackmuleError
@@ -18,6 +19,7 @@ from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.host.workers import in_turn
 from agent.members import enrolment
+from agent.outbox import snapshots
 from infra_gateway.fleet import Fleet
 from tests.season import disks
 from tests.season.disks import kernel
@@ -318,6 +320,8 @@ class Computer(Machine):
         if self._boots and not self.keeps_date:  # it goes on from the date at which it stopped
             self.date_offset_s -= self.timeline.now_s - self._off_at_s
         self.is_on, self._boots, self._booted_at_s = True, self._boots + 1, self.timeline.now_s
+        for path in self.season.memory.glob(f"{snapshots.prefix_of(self.folder)}*"):
+            shutil.rmtree(path)
         if self.awake_span_s < math.inf:
             self.season.mark("sleep", self)
             self._set_switch(self.awake_span_s)

@@ -7,7 +7,6 @@ import sys
 import pytest
 
 from tests import release
-from tests.faults import known
 from tests.rig import need
 from tests.season.plan import FEATURES, Plan
 
@@ -47,18 +46,6 @@ def test_those_seeds_draw_every_feature():
 
 
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=known.expected(n)) for n, fault in known.FAULTS.items() if fault.season],
-)
-def test_a_known_fault_is_mended(name):
-    seed, features = known.FAULTS[name].season.split()
-    found = findings(seed, "--only", features)
-    if new := [each["text"] for each in found if not each["known_as"]]:
-        pytest.fail(f"the season shows another fault: {new}")
-    assert [each["text"] for each in found if each["known_as"] == name] == []
-
-
-@pytest.mark.parametrize(
     "season",
     [
         "12 logs,sticks,full_disks",  # a log goes in place
@@ -67,6 +54,29 @@ def test_a_known_fault_is_mended(name):
         "113 logs,sticks,power_cuts",
         "149 large_files,sticks,small_carriers,cancel_retry",  # sticks tell what has arrived
         "34 plain,relays,sticks,budgets",  # a relay takes from a stick only what a link would give
+        "1730 small_files,sticks,small_limits,full_disks",  # receipts on a full card
+        "18 large_files,sticks,small_carriers,rare_rounds",  # parts dropped between rare rounds
+        "12 databases,sticks,full_disks",  # databases on a full card
+        "60 plain,sticks,read_only",  # read-only card
+        "68 plain,sticks,bad_inode",  # one bad inode
+        "176 logs,sticks,sleep",  # records that end in ETX
+        "20 sticks,steady_load,small_limits,files_down",  # notices stay on a stick
+        "1 logs,relays,revoke",  # revoked key appends
+        "177 sticks,configure,restore",  # setting from a restored gateway
+        "7 logs,sticks,rotation",  # log rotated to another folder
+        "19 logs,sticks,rotation",  # log that keeps its newest lines
+        "5 sticks,files_down,replace",  # file for a replaced card
+        "26 logs,sticks,lost_index",  # log after a lost index
+        "169 overwrites,logs,relays,sticks,lost_sticks,revoke,bad_reads.1,bad_reads.2",  # log after a bad read
+        "23 logs,restore,sticks,relays,phones",  # log after a restore
+        "1 logs,large_files,phones,small_carriers,rare_rounds,lost_packs,cut_packs",  # log's part waits less than a round
+        "1215 plain,sticks,in_range,neighbours,unmount_inbox",  # no word of a whole file
+        "122 logs,rotation,phones,rare_rounds,bad_inode",  # log behind a bad inode
+        "11 plain,sticks,sleep,small_limits,unmount_inbox,lost_sticks",  # receipt that nobody asks for
+        "176 relays,files_down,replace,bad_reads",  # file for a new card after a bad read
+        "1363 plain,sticks,replace,revoke,restore",  # forgotten replacement
+        "3691 plain,sticks,replace,revoke,restore",  # forgotten revocation
+        "1 databases,relays",  # snapshots named by arrival
     ],
 )
 def test_a_season_that_once_showed_a_fault_is_clean(season):

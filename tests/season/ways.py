@@ -222,7 +222,7 @@ class Sticks(Way):
             with contextlib.closing(Stick(stick.path)) as medium:
                 return computer.daemon.serve(CarrierDesk.exchange, medium)
 
-        if wake_for_visit(computer):
+        if computer.wake():
             summary = computer.run(exchange)
             self.season.carried(computer, stick.path.name, summary)
             self.season.judge.stick_was_at(computer, stick, summary)
@@ -238,7 +238,7 @@ class Phones(Way):
         self._packs, self._old_packs, self._return_pack = [], [], None
 
     def visit(self, computer):
-        if not wake_for_visit(computer):
+        if not computer.wake():
             return
         if computer is self.season.gateway:
             packs, self._packs = self._packs, []

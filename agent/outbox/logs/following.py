@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
-from pathlib import Path
 
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
 from agent.engine.duty import Steps
+from agent.host.state_folder import StateFolder
 from agent.outbox.logs import repairs, rotation
 from agent.outbox.logs.claims import Claims
 from agent.outbox.logs.generations import Reading
@@ -51,7 +51,7 @@ class LogFollower:
     """
 
     def __init__(
-        self, way_in: WayIn, state: Path, reading: OpenFile, waiting: WaitingFiles
+        self, way_in: WayIn, state: StateFolder, reading: OpenFile, waiting: WaitingFiles
     ) -> None:
         self._way_in, self._reading, self._waiting = way_in, reading, waiting
         self._local, self._clock = way_in.local, way_in.local.clock

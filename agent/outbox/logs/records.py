@@ -4,11 +4,11 @@ import contextlib
 import dataclasses
 import hashlib
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from agent.engine.duty import Steps
 from agent.engine.local_items import LocalItems
+from agent.host.state_folder import StateFolder
 from agent.outbox.logs.generations import Reading
 from agent.security.envelope import Part
 from agent.storage.record_folder import RecordFolder
@@ -84,9 +84,9 @@ class LogRecords(dict[bytes, LogRecord]):
     own, so that losing the index does not send the log again from its start.
     """
 
-    def __init__(self, local: LocalItems, state: Path) -> None:
+    def __init__(self, local: LocalItems, state: StateFolder) -> None:
         """Call this before the engine has its thread."""
-        self._facts, self._copies = local.index.facts, RecordFolder(state / "followed", LogRecord)
+        self._facts, self._copies = local.index.facts, RecordFolder(state.followed, LogRecord)
         super().__init__((e.name, e) for e in self._facts.under(_FACTS, LogRecord).values())
         for copy in self._copies.all():
             if copy.name not in self or self[copy.name].serial < copy.serial:

@@ -124,5 +124,5 @@ class Restorer:
         for file in self._catalog.files_in(item):
             if (origin := file.own.origin) and not file.own.stream:
                 known = self._index.sent.get(origin.name)
-                if known is None or int(known.stamp.changed) < int(origin.stamp.changed):
+                if known is None or known.queued_at < origin.queued_at:
                     self._index.sent.put({origin.name: origin.sent(file.id, file.file.sha256)})
