@@ -67,12 +67,12 @@ def test_those_seeds_draw_every_feature():
         "19 logs,sticks,rotation",  # log that keeps its newest lines
         "5 sticks,files_down,replace",  # file for a replaced card
         "26 logs,sticks,lost_index",  # log after a lost index
-        "169 overwrites,logs,relays,sticks,lost_sticks,revoke,bad_reads.1,bad_reads.2",  # log after a bad read
+        "169 overwrites,logs,relays,sticks,lost_sticks,revoke,bad_reads.1,bad_reads.2",
         "23 logs,restore,sticks,relays,phones",  # log after a restore
-        "1 logs,large_files,phones,small_carriers,rare_rounds,lost_packs,cut_packs",  # log's part waits less than a round
+        "1 logs,large_files,phones,small_carriers,rare_rounds,lost_packs,cut_packs",
         "1215 plain,sticks,in_range,neighbours,unmount_inbox",  # no word of a whole file
         "122 logs,rotation,phones,rare_rounds,bad_inode",  # log behind a bad inode
-        "11 plain,sticks,sleep,small_limits,unmount_inbox,lost_sticks",  # receipt that nobody asks for
+        "11 plain,sticks,sleep,small_limits,unmount_inbox,lost_sticks",
         "176 relays,files_down,replace,bad_reads",  # file for a new card after a bad read
         "1363 plain,sticks,replace,revoke,restore",  # forgotten replacement
         "3691 plain,sticks,replace,revoke,restore",  # forgotten revocation

@@ -27,13 +27,9 @@ class History:
         return self._db.execute("SELECT 1 FROM history LIMIT 1").fetchone() is not None
 
     def has_delivered(self, sender: str, name: str, sha256: bytes) -> bool:
-        rows = self._db.execute(
-            "SELECT report FROM history WHERE instr(report, ?)", (sha256.hex(),)
-        )
-        reports = (json.loads(text) for (text,) in rows)
-        return any(
-            (r["sender"], r["name"], r["state"]) == (sender, name, "delivered") for r in reports
-        )
+        query, wanted = "SELECT report FROM history WHERE instr(report, ?)", (sender, name)
+        reports = (json.loads(text) for (text,) in self._db.execute(query, (sha256.hex(),)))
+        return any((r["sender"], r["name"]) == wanted for r in reports if r["state"] == "delivered")
 
     def set_problem(self, item_id: str, problem: str | None) -> None:
         """Change the problem in an item's report, which keeps its place in the order."""
