@@ -385,7 +385,12 @@ class Judge:
                 break  # a power cut may have left half of a part, which is written again
             log, start = self.account(computer).log, match.end()
             number = log.numbers[match[1]]
-            if number in log.arrived:
+            # A gateway that has forgotten a receipt finds the lines again only in the same file.
+            has_forgotten = {"restore", "gateway lost_index"} & self._tags(computer)
+            is_elsewhere = _APART in path or "empty_inbox" in self._tags(computer)
+            if number in log.arrived and has_forgotten and is_elsewhere:
+                pass
+            elif number in log.arrived:
                 self._find("twice", "log", computer, f"line {number} came again, in {path}")
             elif number < max(log.arrived, default=0):
                 self._find("out of order", "log", computer, f"line {number} came late, in {path}")
