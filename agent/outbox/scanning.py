@@ -1,7 +1,9 @@
 """Listing an outbox's files. No link is followed, and one bad entry hides no other."""
 
+import bisect
 import os
 import stat
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -51,6 +53,24 @@ class Listing:
         return bool(is_unreadable) or not self.was_read(name)
 
 
+class _Hashes:
+    """A set of hashable values, which keeps only 8 bytes of each."""
+
+    def __init__(self, hashes: Iterable[int] = ()) -> None:
+        self._sorted, self._added = array("q", sorted(hashes)), set[int]()
+
+    def __len__(self) -> int:
+        return len(self._sorted) + len(self._added)
+
+    def __contains__(self, value: object) -> bool:
+        place = bisect.bisect_left(self._sorted, wanted := hash(value))
+        return wanted in self._added or wanted in self._sorted[place : place + 1]
+
+    def add(self, value: object) -> None:
+        if value not in self:
+            self._added.add(hash(value))
+
+
 class Scanner:
     """Reads the whole outbox, or only the folders that are active.
 
@@ -60,13 +80,14 @@ class Scanner:
 
     def __init__(self, root: Path) -> None:
         self._root = root
-        self._contents: dict[bytes, int] = {}  # a checksum of each folder's entries
+        # The folders that are known, and each with a checksum of its entries as a scan found them.
+        self._known, self._contents = _Hashes(), _Hashes()
         self._active: list[bytes] = []  # the folder that changed last comes last
         self._latest = Listing()
 
     @property
     def folders(self) -> int:
-        return len(self._contents)
+        return len(self._known)
 
     def scan(
         self, exclude: Sequence[str], lists: Lists, wanted: Iterable[bytes] | None = None
@@ -75,24 +96,31 @@ class Scanner:
 
         With names that are `wanted`, only their folders and the active ones are read.
         """
-        listing, before, left = Listing(), self._contents, {b""}
-        if wanted is None:
-            self._contents = {}
-        else:
+        listing, left, changed = Listing(), [b""], list[bytes]()
+        names, contents = array("q"), array("q")
+        if wanted is not None:
             starts = {*map(os.path.dirname, wanted), *self._active}
-            listing.folders = (left := left.union(*map(_and_above, starts))).copy()
-        changed = []
+            left = sorted(folders := {b""}.union(*map(_and_above, starts)))
+            listing.folders = folders
         while left:
-            name = left.pop()
-            subfolders, checksum = self._read(name, listing, exclude, lists)
-            if before.get(name) != checksum:
-                changed.append(name)
-            self._contents[name] = checksum
-            left |= (new := {each for each in subfolders if each not in self._contents} - left)
-            if listing.folders is not None:
-                listing.folders |= new
-        # Of many that change at once, as at the start, the last by name is likely to be the newest.
-        active = [name for name in self._active if name not in changed] + sorted(changed)
+            subfolders, checksum = self._read(name := left.pop(), listing, exclude, lists)
+            if (name, checksum) not in self._contents:
+                # Of many that change at once, the last by name is likely to be the newest.
+                bisect.insort(changed, name)
+                del changed[:-_ACTIVE_FOLDERS]
+            if listing.folders is None:
+                names.append(hash(name))
+                contents.append(hash((name, checksum)))
+                left += subfolders
+            else:
+                self._known.add(name)
+                self._contents.add((name, checksum))
+                new = (each for each in subfolders if each not in self._known)
+                left += (unread := sorted({*new} - listing.folders))
+                listing.folders.update(unread)
+        if listing.is_whole:
+            self._known, self._contents = _Hashes(names), _Hashes(contents)
+        active = [name for name in self._active if name not in changed] + changed
         self._active = active[-_ACTIVE_FOLDERS:]
         self._keep_unread(listing)
         return listing
@@ -100,7 +128,7 @@ class Scanner:
     def _keep_unread(self, listing: Listing) -> None:
         """What was wrong in a folder still is, until the folder is read again."""
         for name, problem in self._latest.problems.items() if listing.folders else ():
-            is_stale = name in self._contents and name not in (listing.folders or ())
+            is_stale = name in self._known and name not in (listing.folders or ())
             if is_stale or not listing.was_read(name):
                 listing.problems[name] = problem
         listing.passes_over |= self._latest.passes_over and not listing.is_whole

@@ -15,6 +15,8 @@ from agent.routing.base import NO_LOAD, Decision, Load, NodeView, Reason, Why
 _BATCH = 32  # items decided in one step, so that a long queue cannot hold up other contacts
 _WEIGHED = 128  # this many decisions are weighed, and the best of them goes first
 _HEAD_START_S = 86400.0  # a late item gets this head start for each doubling of its priority
+_PUT_BACK = 8  # this is less than the step from one named priority to the next
+_PUT_BACK_S = 3600.0
 _RESORT_S = 60.0
 _SUMMED = 1024
 _DIRECT = Why(Reason.GATEWAY, 1.0)
@@ -74,8 +76,7 @@ class OfferQueue(Generic[Ledger]):
             waiting_since = max(item.deadline, rests_until or -math.inf)
             waiting_since -= _HEAD_START_S * math.log2(item.terms.priority)
             return Urgency(Turn.LATE, waiting_since, item.deadline, item.id)
-        rank = self._holder.policy.rank(item.lacking_each_bytes, item.terms)
-        return Urgency(Turn.ON_TIME, rank, item.deadline, item.id)
+        return Urgency(Turn.ON_TIME, self._rank(item), item.deadline, item.id)
 
     def add(self, item: Ledger) -> None:
         if item.pieces.held and self._holder.may_go(item, self._peer):
@@ -204,10 +205,20 @@ class OfferQueue(Generic[Ledger]):
                 heapq.heappush(heap, entry)
             else:
                 item = items.get(entry.item_id)
-                policy = self._holder.policy
-                rank = policy.rank(item.lacking_each_bytes, item.terms) if item else 0.0
+                rank = self._rank(item) if item else 0.0
                 turn = Turn.SPARE if decision.grant.spare else Turn.ON_TIME
                 heapq.heappush(self._weighed, Urgency(turn, rank / decision.share, *entry[2:]))
+
+    def _rank(self, item: Ledger) -> float:
+        """Return the policy's rank, but put back an item that another relay has just been given.
+
+        Otherwise relays that come in a row, with little room or time, would all take
+        the same few items.
+        """
+        rank = self._holder.policy.rank(item.lacking_each_bytes, item.terms)
+        has_left = item.at_source and not (item.recipients or item.pieces.not_passed_on)
+        is_recent = has_left and self._holder.now() - item.active_at < _PUT_BACK_S
+        return rank * _PUT_BACK if is_recent and not self._peer.is_gateway else rank
 
     def _first(self) -> list[Urgency]:
         """Return the heap that the next item comes from."""

@@ -293,3 +293,16 @@ def test_with_no_tokens_a_relay_that_still_meets_a_gateway_keeps_the_lead(
     world.meet(source, relay)
     world.meet(relay, better)
     assert (relay.carried_bytes > 0, better.carried_bytes > 0) == (True, goes_on)
+
+
+def test_small_relays_that_come_in_a_row_take_different_files(world):
+    camera = world.device("camera", policy="adaptive")
+    ferries = [
+        world.relay(f"ferry-{n}", policy="adaptive", relay_quota_bytes=310_000) for n in (1, 2)
+    ]
+    for number in range(14):
+        camera.send(content(30_000 + 500 * number, number), f"{number}.jpg", deadline_s=24 * HOUR)
+    for other in (camera, world.gateway):
+        for ferry in ferries:
+            world.meet(ferry, other)
+    assert len(world.delivered()) == 14

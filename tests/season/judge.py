@@ -18,6 +18,7 @@ _LINE = re.compile(rb"([^\n\x03]*)[\n\x03]")
 _NUMBERED = re.compile(r" \((\d+)\)(?=\.[^/]*$|$)")
 _APART = " (revoked)"
 _DATABASE_S = 7 * DAY
+_KEPT_VERSIONS = 2
 _MOST_LOG_FILES = 3
 _LEVEL_ROUNDS = 9  # by chance, a level hardly ever rises so often in a row
 # After these the manual allows a file to arrive twice.
@@ -207,7 +208,11 @@ class Judge:
         for way in season.ways if season.plan.has("small_limits") else ():
             if stick := getattr(way, "stick", None):  # by default it fills up to 256 receipts
                 levels["stick", None] = sum(map(os.path.getsize, _files_below(stick.path)))
+        # A database grows under a steady load, and so do the few versions of it that are kept.
+        databases = (path for device in season.devices for path in device.outbox.glob("data.db"))
+        versions_bytes = _KEPT_VERSIONS * sum(map(os.path.getsize, databases))
         for (what, computer), level in levels.items():
+            level -= 0 if what == "queue" else versions_bytes
             (history := self._levels[what, computer]).append(level)
             last = history[-_LEVEL_ROUNDS - 1 :]
             if len(history) > _LEVEL_ROUNDS + 3 and all(a < b for a, b in itertools.pairwise(last)):
