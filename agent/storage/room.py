@@ -112,8 +112,14 @@ class Room:
         """Do as `reserve` does, for an item with no copy, which takes room only in the index."""
         receipts = _FIRST_RECEIPTS + self._store.counts[self._name]
         margin_bytes = min(receipts * _RECEIPT_BYTES, _INDEX_MARGIN_BYTES)
-        if self._store.index.room_bytes() < margin_bytes + 2 * tags_bytes:
+        left_bytes = self._store.index.room_bytes() - 2 * tags_bytes
+        if left_bytes < margin_bytes and (left_bytes < _RECEIPT_BYTES or self._is_sending()):
             cause = "the disk has no room even for its record"
             cure = "it goes once others are delivered, or some space is freed"
             raise PackmuleError.of(Problem("outbox", cause, cure))
         self.reserved[item_id] = 0
+
+    def _is_sending(self) -> bool:
+        """Say whether a receipt will free some room. If none will, waiting for one is no use."""
+        own = (item for item in self._store.items.values() if item.source == self._name)
+        return bool(self.reserved) or any(item.is_whole for item in own)

@@ -17,6 +17,7 @@ UNFINISHED = ("queued", "carried", "late")
 _LINE = re.compile(rb"([^\n\x03]*)[\n\x03]")
 _NUMBERED = re.compile(r" \((\d+)\)(?=\.[^/]*$|$)")
 _APART = " (revoked)"
+_PLACED = re.compile(r"\.[0-9a-f]{8}-\d{12}$")
 _DATABASE_S = 7 * DAY
 _KEPT_VERSIONS = 2
 _MOST_LOG_FILES = 3
@@ -393,11 +394,13 @@ class Judge:
             # A gateway that has forgotten a receipt finds the lines again only in the same file.
             has_forgotten = {"restore", "gateway lost_index"} & self._tags(computer)
             is_elsewhere = _APART in path or "empty_inbox" in self._tags(computer)
+            # A revoked key's parts do not wait for each other, and a late one's name has its place.
+            is_late_and_apart = _APART in path and _PLACED.search(path)
             if number in log.arrived and has_forgotten and is_elsewhere:
                 pass
             elif number in log.arrived:
                 self._find("twice", "log", computer, f"line {number} came again, in {path}")
-            elif number < max(log.arrived, default=0):
+            elif number < max(log.arrived, default=0) and not is_late_and_apart:
                 self._find("out of order", "log", computer, f"line {number} came late, in {path}")
             self._logs[computer.name] += match[0]
             self._note_records(computer, log, {number}, path)

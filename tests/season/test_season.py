@@ -77,6 +77,9 @@ def test_those_seeds_draw_every_feature():
         "1363 plain,sticks,replace,revoke,restore",  # forgotten replacement
         "3691 plain,sticks,replace,revoke,restore",  # forgotten revocation
         "1 databases,relays",  # snapshots named by arrival
+        # an index that is rebuilt on a full card
+        "162 large_files,overwrites,slow_recorder,sticks,outbox_delete,small_limits,full_disks.0,"
+        "bad_reads.0",
     ],
 )
 def test_a_season_that_once_showed_a_fault_is_clean(season):

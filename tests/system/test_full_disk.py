@@ -6,6 +6,8 @@ import threading
 import pytest
 
 from agent.base.errors import PackmuleError
+from agent.host.state_folder import StateFolder
+from agent.storage.index.database import Index
 from tests.daemons import eventually
 from tests.engine.test_damaged_index import zero_root_page
 from tests.world import content
@@ -119,3 +121,13 @@ def test_an_index_that_is_damaged_on_a_full_disk_is_rebuilt(disk, bus, daemons):
     bus.start("--peer", daemons.gateway.start().address)
     eventually(lambda: bus.states() == ["delivered"])
     assert (daemons.inbox / "bus/file").read_bytes() == data
+
+
+def test_an_index_that_was_rebuilt_with_no_reserve_gets_one_without_a_restart(disk):
+    with contextlib.closing(Index(StateFolder(disk.path), is_collector=False)) as index:
+        index.db.execute("VACUUM")
+        index.db.execute("PRAGMA wal_checkpoint")
+        disk.fill()
+        assert index.room_bytes() == 0
+        index.keep_reserve()
+        assert index.room_bytes() >= 256 << 10

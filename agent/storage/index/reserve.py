@@ -14,7 +14,7 @@ from pathlib import Path
 
 from agent.host import disk
 from agent.host.state_folder import StateFolder
-from agent.storage.index import LOG_BYTES, PAGE_BYTES
+from agent.storage.index import LOG_BYTES, PAGE_BYTES, VERSION
 
 PAGES_BYTES = 4 * LOG_BYTES
 LOW_BYTES = 3 * LOG_BYTES // 2  # with less room than this in the index, old records are shed
@@ -53,7 +53,10 @@ def before_closing(folder: StateFolder) -> None:
 def keep(db: sqlite3.Connection, folder: StateFolder, opening: bool = False) -> None:
     """Make up what has been used, as far as the disk allows. No transaction may be open."""
     _lengthen_log(folder, _LEAST_LOG_BYTES)
-    least_bytes = 2 * _STEP_BYTES if opening else PLENTY_BYTES
+    is_bare = _is_bare(db)
+    least_bytes = 2 * _STEP_BYTES if opening or is_bare else PLENTY_BYTES
+    if is_bare and _free_bytes(folder) <= least_bytes < _free_bytes(folder) + _spare_bytes(folder):
+        _shorten_log(db)
     if free_pages_bytes(db) < PAGES_BYTES // 2 and _free_bytes(folder) > least_bytes:
         _allow_growth(db, 2**40)
         with contextlib.suppress(sqlite3.OperationalError):
@@ -81,6 +84,28 @@ def has_pages_for_a_row(db: sqlite3.Connection) -> bool:
 def empty_log(db: sqlite3.Connection) -> None:
     with contextlib.suppress(sqlite3.OperationalError):
         db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+
+def _is_bare(db: sqlite3.Connection) -> bool:
+    """Say whether the reserve is missing and not just in use, as after a rebuild on a full disk."""
+    (pages,) = db.execute("PRAGMA page_count").fetchone()
+    return bool(pages * PAGE_BYTES < PAGES_BYTES and free_pages_bytes(db) < LOG_BYTES)
+
+
+def _spare_bytes(folder: StateFolder) -> int:
+    """Return how much of its length the log can do without."""
+    with contextlib.suppress(OSError):
+        return _log(folder).stat().st_size - _LEAST_LOG_BYTES
+    return 0
+
+
+def _shorten_log(db: sqlite3.Connection) -> None:
+    """Have SQLite cut the log to its least length. It does so at the first write after a fold."""
+    db.execute(f"PRAGMA journal_size_limit = {_LEAST_LOG_BYTES}")
+    empty_log(db)
+    with contextlib.suppress(sqlite3.OperationalError):
+        db.execute(f"PRAGMA user_version = {VERSION}")
+    db.execute("PRAGMA journal_size_limit = -1")
 
 
 def _add_free_pages(db: sqlite3.Connection, folder: StateFolder, least_bytes: int) -> None:
