@@ -45,8 +45,8 @@ class ReceiptSigner:
         local, report = self.local, self._describe(file, placed)
         if is_part:
             report["offset"] = placed.start
-        late, crate = report["late"], file.own.packed_in
-        receipt = Receipt(file.id, late, report["carriers"], expands=True, packed_in=crate)
+        late, holder = report["late"], file.own.packed_in
+        receipt = Receipt(file.id, late, report["carriers"], expands=True, packed_in=holder)
         local.index.history.add(report := reports.delivered(report, receipt))
         counts = totals(local.index)
         counts["late" if receipt.late else "on_time"] += 1
