@@ -202,3 +202,32 @@ def test_a_revoked_key_adds_nothing_to_the_trusted_log(world, logger):
     parts(log, *THIRDS[1:])
     arrived = log.visit_by_stick()
     assert arrived == {"a.log": THIRDS[0], "logger (revoked)/a.log": THIRDS[1] + THIRDS[2]}
+
+
+def keep_two_files(path, day):
+    path.with_name(f"a.log-{20270101 + day - 2}").unlink(missing_ok=True)
+    path.rename(path.with_name(f"a.log-{20270101 + day}"))
+
+
+def keep_the_newest_lines(path, day):
+    path.write_bytes(b"".join(path.read_bytes().splitlines(keepends=True)[-250:]))
+
+
+@pytest.mark.parametrize("awake_s", [15, 120])
+@pytest.mark.parametrize("rounds_days", [1, 4])
+@pytest.mark.parametrize("prune", [keep_two_files, keep_the_newest_lines])
+def test_each_visit_takes_all_the_lines_that_a_full_card_still_has(
+    world, logger, prune, rounds_days, awake_s
+):
+    log = logger(outbox_follow=("*.log",), min_free_bytes=FULL, outbox_settle_s=5.0)
+    for day in range(3 * rounds_days + 1):
+        log.restart()
+        log.add("a.log", lines(200 * day, 200 * day + 100))
+        for second in range(0, awake_s, 5):
+            if second == 5:
+                prune(log.add("a.log", lines(200 * day + 100, 200 * day + 200)), day)
+            log.look(), world.wait(5)
+        if day % rounds_days == rounds_days - 1:
+            there = {line for path in log.path.iterdir() for line in path.read_bytes().splitlines()}
+            arrived = b"".join(log.visit_by_stick().values()).splitlines()
+            assert (len(there - {*arrived}), len(arrived)) == (0, len({*arrived})), day

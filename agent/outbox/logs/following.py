@@ -108,7 +108,8 @@ class LogFollower:
         held = sorted((r for r in self.logs.values() if r.held), key=lambda r: r.due_s)
         for reader in held[:-_MOST_HELD_FILES]:
             reader.held = None
-        if self._records and self._clock.running_s() >= self._review_at_s:
+        is_due = haste is Haste.CARRIER or self._clock.running_s() >= self._review_at_s
+        if self._records and is_due:
             self._review(steps, [m for m in makers if m.reader.name in self._records], survey)
 
     def _reader(self, name: bytes) -> LogReader:
@@ -195,7 +196,8 @@ class LogFollower:
             name, gone_at = maker.reader.name, maker.record.gone_at
             is_away = gone_at is not None and self._clock.now() - gone_at <= REMEMBER_S
             is_certain = survey.is_complete and maker.reader.is_sure and not is_away
-            repairing = repairs.PartRepairs(maker, is_certain, has_lasted)
+            is_hurried = self._haste is not Haste.NONE
+            repairing = repairs.PartRepairs(maker, is_certain, is_hurried, has_lasted)
             try:
                 repairing.review(queued)
             except (OSError, PackmuleError) as error:

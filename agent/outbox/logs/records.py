@@ -55,7 +55,7 @@ class LogRecord(Cursor):
     parts: dict[bytes, Part] = field(default_factory=dict)  # the next part, by name in the inbox
     gone_at: float | None = None
     spans: tuple[Span, ...] = ()  # the lines that await their receipts
-    owed: tuple[Span, ...] = ()  # those of them whose parts were lost with the index
+    owed: tuple[Span, ...] = ()  # those of them whose parts are lost
     # The latest rebuilding of the index for which `owed` has been worked out.
     checked_at: float | None = None
     is_unchecked: bool = False  # the index had an older record, so it may have lost parts too

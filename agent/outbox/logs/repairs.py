@@ -70,14 +70,19 @@ class PartRepairs:
     """Repairs the parts of one log. One is made for each review, and it runs beside the engine."""
 
     def __init__(
-        self, maker: PartMaker, is_certain: bool, has_lasted: Callable[[bytes], bool]
+        self,
+        maker: PartMaker,
+        is_certain: bool,
+        is_hurried: bool,
+        has_lasted: Callable[[bytes], bool],
     ) -> None:
         """Lines count as gone only if the look `is_certain` to have found all of the log's files.
 
-        `has_lasted` says whether it has been asked about the same thing for a while.
+        A review `is_hurried` if a carrier or a peer is there. `has_lasted` says whether it has been
+        asked about the same thing for a while.
         """
         self._maker, self._reader = maker, maker.reader
-        self._is_certain, self._has_lasted = is_certain, has_lasted
+        self._is_certain, self._is_hurried, self._has_lasted = is_certain, is_hurried, has_lasted
         self.lines_are_gone = False
 
     def review(self, queued: Mapping[bytes, list[QueuedPart]]) -> None:
@@ -88,11 +93,12 @@ class PartRepairs:
         if record.is_unchecked or (rebuilt and rebuilt.at != record.checked_at):
             holes = [hole for span in record.spans for hole in _holes(span, streams[span.goes_to])]
             maker.save(owed=tuple(holes), is_unchecked=False, checked_at=rebuilt and rebuilt.at)
-        had_holes = bool(maker.record.owed)
+        for goes_to, parts in streams.items() if self._is_hurried else ():
+            parts[:] = [each for each in parts if not self._owe_rest(goes_to, each)]
         while maker.record.owed and self._send_owed(streams):
             pass
         hopeless = [each for parts in streams.values() for each in parts if not self._mend(each)]
-        if not had_holes and maker.record.parts:
+        if not maker.record.owed and maker.record.parts:
             places = {each.place for parts in streams.values() for each in parts}
             maker.save(
                 spans=tuple(_unsettled(maker.record.spans, streams)),
@@ -101,8 +107,28 @@ class PartRepairs:
             for goes_to, parts in streams.items():
                 self._release(goes_to, parts, {each.item.id for each in hopeless})
 
+    def _owe_rest(self, goes_to: bytes, queued: QueuedPart) -> bool:
+        """Give up a part that has lost only its first lines, and owe the rest. True if it has."""
+        maker, item, origin = self._maker, queued.item, queued.item.own.origin
+        if not (origin and self._is_partly_trimmed(item)):
+            return False
+        start = origin.start + origin.trimmed_bytes
+        span = Span(goes_to, queued.place.offset, item.file.size_bytes, origin.generation, start)
+        maker.save(owed=(*maker.record.owed, span))
+        maker.steps.call(lifecycle.abandon, maker.local, item.id, _LINES_GONE)
+        self.lines_are_gone = True
+        return True
+
+    def _is_partly_trimmed(self, item: Item) -> bool:
+        """Whether a part has no copy, and the log has dropped some of its lines but not all."""
+        origin = item.own.origin
+        if not (item.in_place and origin and (now := self._reader.reading_of(origin.generation))):
+            return False
+        cut_bytes = now.trimmed_bytes - origin.start - origin.trimmed_bytes
+        return not now.is_lost and 0 < cut_bytes < item.file.size_bytes
+
     def _send_owed(self, streams: Mapping[bytes, list[QueuedPart]]) -> bool:
-        """Send again the first lines whose part the index has lost. False if they must wait."""
+        """Send again the first lines whose part is lost. Returns False if they must wait."""
         maker, (span, *later) = self._maker, self._maker.record.owed
         reading = self._reader.reading_of(span.generation)
         offset = span.offset + max((reading.trimmed_bytes if reading else 0) - span.start, 0)
@@ -147,7 +173,7 @@ class PartRepairs:
         elif origin.name:  # the generation is so old that it is no longer followed
             place = origin.name, origin.start
         has_moved = origin.key and item.file.size_bytes and place != (origin.name, origin.start)
-        if not (queued.wants_mending or has_moved):
+        if not (queued.wants_mending or has_moved) or self._is_partly_trimmed(item):
             return True
         with self._content(place) as content:
             lines = content.read(place[1], item.file.size_bytes) if content and place else b""
@@ -159,10 +185,12 @@ class PartRepairs:
             source = LogPart(item.file.name, lines, moved, item.own.cursor)
             maker.way_in.mend(maker.steps, item, source)
             return True
-        # The log may be in the middle of a rotation, and a damaged copy may yet read again.
-        if not (self._has_lasted(b"unread" + item.id) and self._is_certain):
+        # The log may be in the middle of a rotation, and a damaged copy may yet read again. So the
+        # part is kept for a while, but a carrier must not leave with later parts that wait for it.
+        has_lasted = self._has_lasted(b"unread" + item.id)
+        if not (self._is_certain and (has_lasted or self._is_hurried)):
             return True
-        if origin.key:
+        if origin.key and has_lasted:
             maker.steps.call(lifecycle.abandon, maker.local, item.id, _LINES_GONE)
         self.lines_are_gone = True
         return False
