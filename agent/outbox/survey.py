@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from agent.base.problems import Problem
 from agent.config.settings import Config
 from agent.outbox import databases, folder, patterns
 from agent.outbox.leftovers import Leftovers, finished_name, is_unfinished
@@ -37,7 +38,8 @@ class Survey(Listing):
         """Whether a log's rotated file that was not found is surely not in the outbox."""
         return self.is_whole and not self.is_undecided
 
-    def leave_undecided(self, name: bytes) -> None:
+    def leave_undecided(self, name: bytes, problem: Problem) -> None:
+        self.problems[name] = problem
         self.files.pop(name, None)
         self.followed.pop(name, None)
         self.unreadable.add(name)

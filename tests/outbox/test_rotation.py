@@ -101,7 +101,13 @@ def test_logrotate_with_a_folder_for_old_logs(logger, tmp_path, options, include
 
 @pytest.mark.parametrize(
     "names",
-    [("a.log.10", "a.log.9", "a.log.1"), ("a.log-20261231", "a.log-20270101", "a.log-20270102")],
+    [
+        ("a.log.10", "a.log.9", "a.log.1"),
+        ("a.log-20261231", "a.log-20270101", "a.log-20270102"),
+        ("a.log-31.12.2026", "a.log-02.01.2027", "a.log-01.02.2027"),
+        ("a.log-20122026", "a.log-01012027", "a.log-02012027"),
+        ("a.log.12-31-2026", "a.log.01-02-2027", "a.log.02-01-2027"),
+    ],
 )
 def test_rotated_files_are_put_in_order_by_their_names_and_not_their_dates(log, names):
     for number, name in enumerate(names):
@@ -248,3 +254,65 @@ def test_no_mix_of_rotations_restarts_and_bad_reads_muddles_a_log(logger, world,
         chance.choice([log.restart, log.lose_index, log.deliver, look])()
     world.wait(300), log.deliver(), world.wait(300)
     assert log.deliver() == {"a.log": lines(0, end)}
+
+
+def copy_and_truncate(path):
+    for number in reversed(range(1, 9)):
+        if (older := path.with_name(f"a.log.{number}")).exists():
+            older.rename(path.with_name(f"a.log.{number + 1}"))
+    copied("a.log.{}")(path, 1)
+
+
+@pytest.mark.parametrize(
+    "generations",
+    [
+        [HEADER + lines(10 * day, 10 * day + 10) for day in range(3)],
+        [HEADER, HEADER, HEADER + lines(0, 10)],
+        [b"ok\n" * count for count in (20, 30, 40)],
+        [b"ok\n" * count for count in (2000, 3000, 4000)],
+    ],
+    ids=["one header", "only headers", "a few lines alike", "many lines alike"],
+)
+def test_files_that_begin_alike_are_rotated_while_the_daemon_is_off(log, generations):
+    first, *later = generations
+    seen = HEADER if first.startswith(HEADER) else first[: len(first) // 2]
+    parts(log, seen)
+    path = log.add("a.log", first.removeprefix(seen))
+    for generation in later:
+        copy_and_truncate(path), log.add("a.log", generation)
+    log.restart()
+    assert (log.deliver(), log.problems) == ({"a.log": b"".join(generations)}, {})
+
+
+def test_two_logs_of_one_name_each_have_a_folder_for_old_logs(log):
+    for place in ("north", "south"):
+        log.add(f"{place}/old/a.log.1", f"{place} 1\n".encode())
+        log.add(f"{place}/a.log", f"{place} 2\n".encode())
+    assert log.deliver() == {
+        "north/a.log": b"north 1\nnorth 2\n",
+        "south/a.log": b"south 1\nsouth 2\n",
+    }
+
+
+def test_a_log_does_not_claim_the_rotated_files_of_its_namesake_in_a_folder_below(log):
+    log.add("a.log", b"top\n"), log.add("south/a.log.1", b"south\n")
+    assert log.deliver() == {"a.log": b"top\n", "south/a.log.1": b"south\n"}
+
+
+@pytest.mark.parametrize("name", ["a.log.1", "old/a.log.1"])
+def test_a_rotated_file_that_cannot_be_read_is_a_problem(log, world, monkeypatch, name):
+    parts(log, lines(0, 100))
+    (path := log.add("a.log", lines(100, 200))).rename(rotated := log.add(name, b""))
+    path.write_bytes(lines(200, 300))
+    pread, inode = os.pread, rotated.stat().st_ino
+
+    def failing(fd, *more):
+        if os.fstat(fd).st_ino == inode:
+            raise OSError(errno.EIO, "Input/output error")
+        return pread(fd, *more)
+
+    monkeypatch.setattr(log_content.os, "pread", failing)
+    log.restart()
+    for _ in range(3):
+        log.look(), world.wait(60)
+        assert "Input/output error" in log.problems[name]

@@ -1,6 +1,7 @@
 """Finding a log's rotated files wherever they are in the outbox, and whatever they are called."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -11,6 +12,7 @@ from agent.outbox.logs import rotation
 from agent.outbox.logs.generations import MARK_BYTES, Reading
 from agent.outbox.logs.reader import PATIENCE_S, LogReader, OpenFile
 from agent.outbox.survey import Survey
+from agent.outbox.waiting import problem_of
 from agent.storage.index.sent import Sent, Stamp
 from agent.storage.log_content import LogContent, NotUnpackableError
 
@@ -48,7 +50,8 @@ class Claims:
         if new:
             survey.followed |= dict(self._by_content(new, readers, found, survey))
             new = {name: stamp for name, stamp in new.items() if not survey.is_hidden(name)}
-            survey.followed |= dict(_by_folder(new, {r.name for r in readers}, survey.followed))
+            known = {r.name for r in readers}
+            survey.followed |= dict(_by_folder(new, known, survey.followed, follow))
         for reader in self._readers.values():
             not_logs = reader.not_logs.items()
             reader.not_logs = {name: e for name, e in not_logs if survey.files.get(name) == e}
@@ -80,10 +83,10 @@ class Claims:
                 log = self._log_with(name, stamp, away, survey)
             except (FileNotFoundError, NotUnpackableError, PackmuleError):
                 log = None
-            except OSError:
+            except OSError as error:
                 self._failed_at_s[name] = failed_at_s.get(name, now_s)
                 if now_s - self._failed_at_s[name] < PATIENCE_S:
-                    survey.leave_undecided(name)
+                    survey.leave_undecided(name, problem_of("read", error))
                 continue
             if log:
                 yield name, log
@@ -113,7 +116,10 @@ class Claims:
 
 
 def _by_folder(
-    new: Mapping[bytes, Stamp], known: set[bytes], followed: Mapping[bytes, bytes]
+    new: Mapping[bytes, Stamp],
+    known: set[bytes],
+    followed: Mapping[bytes, bytes],
+    follow: Sequence[str],
 ) -> Iterator[tuple[bytes, bytes]]:
     """Claim the generations that came and went between two looks, or before the first."""
     used = {(os.path.dirname(name), log) for name, log in followed.items()}
@@ -124,9 +130,9 @@ def _by_folder(
         folder, own = os.path.split(name)
         alike = [log for each in rotation.earlier_names(own) for log in logs.get(each, ())]
         alike = [log for log in alike if rotation.is_surely_rotated(name, log)]
-        likely = [log for log in alike if (folder, log) in used] or [
-            log for log in alike if rotation.may_hold_rotated(folder, log)
-        ]
+        likely = [log for log in alike if (folder, log) in used] or rotation.logs_rotated_into(
+            folder, alike, functools.partial(patterns.matches, follow)
+        )
         if len(likely) == 1:
             yield name, likely[0]
 

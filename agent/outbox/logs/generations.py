@@ -95,6 +95,14 @@ def is_start_of(copy: LogContent, original: LogContent) -> bool:
     return length > 0 and all(copy.read(at, length) == original.read(at, length) for at in places)
 
 
+def is_monotonous(content: LogContent) -> bool:
+    """Say whether the file begins with only a header and one line that is repeated, or less.
+
+    Every generation of such a log looks like a copy of the next.
+    """
+    return len({*content.read(0, MARK_BYTES).splitlines()[1:-1]}) <= 1
+
+
 def after_hole(content: LogContent) -> int:
     """Return the offset of the first byte after any zeros at the file's start.
 

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
 
@@ -133,6 +133,7 @@ class LogReader:
             if (files := self._open(stack, changed)) is None:
                 return
             found, unknown = self._recognise(files, free)
+            self._prefer_rotated(found, unknown, look)
             is_sure = len(found) + len(unknown) == len(changed)
             yield from self._read_lost([r for r in free if r not in found.values()], look, is_sure)
             yield from self._read_in_order(found, unknown, look)
@@ -179,7 +180,31 @@ class LogReader:
                         yield file
 
         # If two files begin alike, the one that was renamed is the one that goes on.
-        return found, list(unmatched(list(unmatched(files, True)), False))
+        return found, list(unmatched(self._oldest_first(unmatched(files, True)), False))
+
+    def _prefer_rotated(
+        self, found: dict[_Open, Reading], unknown: list[_Open], look: Look
+    ) -> None:
+        """Give a generation of which little was read to a rotated file that has it too.
+
+        After `copytruncate`, the log has its old inode, and begins with the same header again.
+        """
+        live = next((file for file in found if file.name == self.name), None)
+        if not live or found[live].read_bytes >= generations.MARK_BYTES:
+            return
+        for file in [each for each in unknown if rotation.is_surely_rotated(each.name, self.name)]:
+            with self._trying(file):
+                if found[live].continues_in(file.content) and not self._is_copy(file, found, look):
+                    found[file] = found.pop(live)
+                    unknown.remove(file)
+                    unknown.append(live)
+                    return
+
+    def _oldest_first(self, files: Iterable[_Open]) -> list[_Open]:
+        by_name = {file.name: file for file in files}
+        known = [each.name for each in self.readings if not each.is_lost]
+        names = rotation.oldest_first(by_name.keys() - {self.name}, self.name, known)
+        return [by_name[name] for name in (*names, self.name) if name in by_name]
 
     def _read_lost(self, missing: list[Reading], look: Look, is_sure: bool) -> Iterator[None]:
         """See to the generations that are in none of the files, and read what is left of them."""
@@ -213,10 +238,9 @@ class LogReader:
         # An unknown file may be half written, and its lines come before those of the log.
         if not all(map(self._is_ready, others)) or any(map(self._may_be_truncated_for, copies)):
             return
-        known = [each.name for each in self.readings if not each.is_lost]
-        for name in rotation.oldest_first(others, self.name, known):
-            if others[name] not in copies and not self._awaits_failed_file(look):
-                yield from self._read_named(others[name], None, look)
+        for file in self._oldest_first(others.values()):
+            if file not in copies and not self._awaits_failed_file(look):
+                yield from self._read_named(file, None, look)
         if live and live not in found and self._awaits_failed_file(look):
             return
         if live and (reading := found.get(live) or self._place_in_new(live, look)):
@@ -262,6 +286,9 @@ class LogReader:
         is_done = any(_is_done(r, look.files.get(self.name)) for r in self._of_the_log_itself())
         if is_done or any(each.name == self.name for each in found):
             with contextlib.suppress(OSError), self._reading(self.name) as live:
+                # The log may have been truncated unseen, and lines twice are better than none.
+                if file.stamp in (self._at_start or ()) and generations.is_monotonous(file.content):
+                    return False
                 return generations.is_start_of(file.content, LogContent(b"", live.fileno()))
         return False
 

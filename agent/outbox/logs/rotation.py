@@ -1,8 +1,10 @@
 """What the name of a rotated file says. Content decides wherever it can, so names only guide."""
 
+import contextlib
+import datetime
 import os
 import re
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Collection, Container, Iterable, Iterator
 
 from agent.storage.log_content import unpacked_name
 
@@ -10,6 +12,7 @@ from agent.storage.log_content import unpacked_name
 _SUFFIX = re.compile(rb"[._-](\d[\d._T:-]*|old|bak|prev)(\.[A-Za-z]\w*)?")
 _MOST_COUNTER_DIGITS = 4  # a longer number is a date
 _FOR_OLD_LOGS = re.compile(rb"old|archiv|rotat|backup", re.IGNORECASE)
+_DATE_FORMATS = "%Y%m%d", "%d%m%Y", "%m%d%Y"
 
 
 def earlier_names(name: bytes) -> Iterator[bytes]:
@@ -48,10 +51,18 @@ def is_surely_rotated(name: bytes, log: bytes) -> bool:
     return own != logs_own and (own.startswith(logs_own) or unpacked_name(own) != own)
 
 
-def may_hold_rotated(folder: bytes, log: bytes) -> bool:
-    """Say whether the folder is one that such a log is commonly rotated into."""
-    is_below = os.path.dirname(folder) == os.path.dirname(log)
-    return is_below or bool(_FOR_OLD_LOGS.search(os.path.basename(folder)))
+def logs_rotated_into(
+    folder: bytes, logs: Collection[bytes], is_followed: Callable[[bytes], bool]
+) -> list[bytes]:
+    """Return those of these logs, all of one name, that are most likely rotated into the folder.
+
+    A folder in which that name would be followed may have a log of its own, which is away just now.
+    """
+    is_for_old = bool(_FOR_OLD_LOGS.search(os.path.basename(folder)))
+    above = [log for log in logs if os.path.dirname(log) == os.path.dirname(folder)]
+    if is_for_old:
+        return above or list(logs)
+    return [log for log in above if not is_followed(os.path.join(folder, os.path.basename(log)))]
 
 
 def counter(name: bytes, log: bytes) -> int | None:
@@ -72,8 +83,24 @@ def oldest_first(names: Iterable[bytes], log: bytes, known: Iterable[bytes]) -> 
     older = [each for name in known if (each := counter(name, log)) is not None]
     counts_up = bool(older) and all(each is None or each > max(older) for each in counters.values())
 
+    days = _days([name for name, number in counters.items() if number is None], log)
+
     def place(name: bytes) -> tuple[bool, int, bytes]:
-        number = counters[name]
-        return number is not None, (number or 0) * (1 if counts_up else -1), unpacked_name(name)
+        if (number := counters[name]) is None:
+            return False, days.get(name, 0), unpacked_name(name)
+        return True, number if counts_up else -number, unpacked_name(name)
 
     return sorted(counters, key=place)
+
+
+def _days(names: list[bytes], log: bytes) -> dict[bytes, int]:
+    """Return the day in each name, by the first way of writing dates that fits them all."""
+    stem = os.path.splitext(os.path.basename(log))[0]
+    digits = {n: re.sub(rb"\D", b"", os.path.basename(n).removeprefix(stem))[:8] for n in names}
+    for each in _DATE_FORMATS:
+        with contextlib.suppress(ValueError):
+            return {
+                name: datetime.datetime.strptime(digits[name].decode(), each).toordinal()
+                for name in names
+            }
+    return {}
