@@ -44,6 +44,7 @@ class _Outline(NamedTuple):
     # For a small table, the checksum of each column whose texts are all distinct.
     names: tuple[int, ...]
     flags: tuple[str, ...] = ()  # the columns that are left out of every checksum
+    has_shrunk: bool = False  # it has lost rows at some time, which a table of state never does
 
 
 class Comparison(NamedTuple):
@@ -137,7 +138,7 @@ class _Table:
         """
         earlier = self._earlier
         is_counter = self._rows == 1 and any(self._select(("=", earlier.last_key)))
-        is_state = self._rows == earlier.rows <= _STATE_ROWS < most_rows
+        is_state = self._rows == earlier.rows <= _STATE_ROWS < most_rows and not earlier.has_shrunk
         if is_state and (is_counter or {*earlier.names} & {*self._names()}):
             return True  # it is a counter, or has values under names that have stayed the same
         uncovered_sum = (earlier.body_sum - earlier.covered_sum) % _MODULUS
@@ -163,6 +164,7 @@ class _Table:
             self._value_checksums(last) if last else (),
             self._names(),
             self.flags,
+            earlier.has_shrunk or self._rows < earlier.rows,
         )
 
     def _was_only_pruned(self, sum_before: int, sum_now: int) -> bool:

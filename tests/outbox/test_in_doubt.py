@@ -93,6 +93,16 @@ def test_snapshots_do_not_pile_up_for_a_table_of_state(logger, world, schema):
     assert values_by_snapshot(world) == [[*range(600)]]
 
 
+def test_a_small_table_that_has_been_emptied_does_not_pass_for_one_of_state(logger, world):
+    schema = "CREATE TABLE t (x); CREATE TABLE species (name); INSERT INTO species VALUES (0)"
+    with contextlib.closing(db := Database(box := logger(), schema + ", (0)" * 30)):
+        for rows in ([1], [], [2], [3], [4]):
+            db.run("DELETE FROM t;" + "".join(f"INSERT INTO t VALUES ({x});" for x in rows))
+            box.look()
+        box.deliver()
+    assert values_by_snapshot(world) == [[1], [2], [3], [4]]
+
+
 def test_a_database_that_keeps_its_newest_rows_arrives_whole_in_few_snapshots(logger, world):
     with contextlib.closing(db := Database(box := logger())):
         for turn in range(40):
