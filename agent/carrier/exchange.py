@@ -173,6 +173,7 @@ class StickExchange:
             parts = self._packs[name].parts
             if short_bytes > 0 and (name in toured or self._visit.call(exporter.take_back, parts)):
                 short_bytes, displaced = short_bytes - self._packs[name].size_bytes, True
+                self._visit.call(exporter.note_brought_back, parts if name in toured else [])
                 self._remove(name)
         return displaced
 

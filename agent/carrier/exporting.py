@@ -7,6 +7,9 @@ Within a priority, what has been out least often goes first, so several small ca
 There are three exceptions, so that nothing starves. Pieces that have been out several times keep
 their priority ever more rarely, since word of them may never come. Packs that one carrier takes in
 a row repeat nothing while anything else is due. And late items are owed turns, as on a link.
+
+An item for devices has no priority at one of those devices, whose own files must leave. Nor has it
+on a stick that has just brought it back, since its device may be dead.
 """
 
 import enum
@@ -170,11 +173,17 @@ class PackExporter:
                 self._local.note(item)
         return True
 
+    def note_brought_back(self, parts: Sequence[KnownRun]) -> None:
+        """Have these runs' items go last for the rest of the visit."""
+        self._just_taken |= {part.item: part.manifest.layout.symbols for part in parts}
+
     def note_unreadable(self, run: Run, error: OSError) -> None:
         if item := self._local.items.get(run.item):
             self._healing.note_unreadable(item, run.pieces, error)
 
     def _due(self, item: Item) -> PieceSet:
+        if item.recipients and not any(map(item.awaits, {*item.recipients} - {self._local.name})):
+            return NO_PIECES
         aboard = self._aboard.get(item.id, NO_PIECES)
         return stripes.useful(item.layout, item.pieces.held, item.pieces.arrived | aboard)
 
@@ -185,6 +194,8 @@ class PackExporter:
         same. So has that of items for devices, since one device may miss what another gets.
         """
         rounds, packed = item.pieces.packed_rounds, due & item.pieces.packed
+        if self._local.index.card.refusal:  # each restart forgets what has been out
+            rounds, packed = max(rounds, _SURE_REPEATS), due
         just_taken, urgency = self._just_taken.get(item.id, NO_PIECES), self._urgency(item)
         later = packed and packed.from_number(random.randrange(item.layout.pieces))
         chance = random.random() if rounds or packed else 0.0
@@ -194,6 +205,7 @@ class PackExporter:
         for times, pieces in parts:
             times_out = times + 2 * chance if times > in_order_to else times
             is_often_out = chance >= 0.5 ** max(times - _SURE_REPEATS, 0)
+            is_often_out |= self._local.name in item.recipients
             usual = _Standing.OFTEN_OUT if is_often_out else _Standing.BY_PRIORITY
             halves = (usual, pieces - just_taken), (_Standing.JUST_TAKEN, pieces & just_taken)
             for standing, some in halves:

@@ -7,6 +7,7 @@ import functools
 import itertools
 import logging
 import math
+import random
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -205,7 +206,10 @@ class Outbox:
         # Deleting comes first, since it makes room.
         tasks = {"delete": self._delete, "read": self._mend, "send": self._send}
         for verb, task in tasks.items():
-            for batch in batches.split(sorted(due[verb]), lambda name: files[name].size_bytes):
+            names = sorted(due[verb])
+            if self._index.card.refusal:  # or the same files would be the first after each restart
+                random.shuffle(names)
+            for batch in batches.split(names, lambda name: files[name].size_bytes):
                 waited_s = self._clock.running_s() - self._haste_since_s
                 if self._haste is Haste.CARRIER and waited_s > _CATCH_UP_S:
                     return

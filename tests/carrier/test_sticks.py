@@ -12,7 +12,7 @@ from agent.engine.gossip import notices
 from agent.engine.status import report as node_status
 from agent.security import revocations
 from agent.security.signatures import sign_revocation
-from tests.carrier.rounds import carry, hand_in, packs, used_bytes, visit_of
+from tests.carrier.rounds import carry, hand_in, new_stick, packs, used_bytes, visit_of
 from tests.world import HOUR, World, content
 
 DAY = 24 * HOUR
@@ -236,15 +236,39 @@ def test_two_devices_on_alternate_rounds_each_get_all_of_a_large_file(world, sti
     assert a.received() == b.received() == {"gateway/file.bin": data}
 
 
-def test_files_for_a_dead_device_make_way(world, stick):
+@pytest.mark.parametrize("priority", [1.0, 10.0])
+def test_files_for_a_dead_device_make_way(world, stick, priority):
     dead, camera = world.device("dead"), world.device("camera")
-    world.gateway.send(content(450_000), to=[dead])
+    world.gateway.send(content(450_000), to=[dead], priority=priority)
     for station in (world.gateway, camera):
         carry(station, stick, SMALL)
     world.gateway.send(DATA, to=[camera])
     for station in (world.gateway, camera):
         carry(station, stick, SMALL)
     assert camera.received() == {"gateway/file.bin": DATA}
+
+
+def test_an_urgent_file_for_a_device_goes_first_again_if_its_stick_is_lost(world, stick):
+    camera = world.device("camera")
+    world.gateway.send(content(2 * SMALL), "large", to=[camera])
+    world.gateway.send(DATA, "urgent", to=[camera], priority=100.0)
+    carry(world.gateway, new_stick(stick), SMALL)
+    for station in (world.gateway, camera):
+        carry(station, stick, SMALL)
+    assert camera.received() == {"gateway/urgent": DATA}
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_a_file_that_is_on_its_way_down_does_not_keep_a_devices_own_off(world, stick, others):
+    camera, *_ = devices = [world.device(f"camera-{n}") for n in range(1 + others)]
+    world.gateway.send(content(2 * SMALL), to=devices, priority=10.0)
+    for station in (world.gateway, camera):
+        carry(station, stick, SMALL)
+    camera.send(DATA)
+    other = new_stick(stick)
+    for station in (camera, world.gateway):
+        carry(station, other, SMALL)
+    assert world.delivered() == {"camera-0/file.bin": DATA}
 
 
 @pytest.mark.parametrize("refused", [False, True])

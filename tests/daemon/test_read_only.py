@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import random
 import subprocess
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 from agent.base.errors import PackmuleError
 from agent.host import spare_socket
-from tests.carrier.rounds import carry
+from tests.carrier.rounds import carry, hand_in, take
 from tests.daemons import Daemons, succeed
 from tests.outbox.conftest import Logger
 from tests.rig import Rig
@@ -102,6 +103,22 @@ def test_a_file_that_was_not_yet_queued_leaves_from_the_outbox(world, read_only)
     with read_only(box.station):
         box.restart()
         assert box.deliver() == {"owl.wav": b"an owl"}
+
+
+@pytest.mark.parametrize("was_queued", [False, True])
+def test_small_carriers_add_up_though_each_restart_forgets_them(world, read_only, was_queued):
+    random.seed(1)
+    box = Logger(world, outbox_delete=False)
+    files = {f"{number}.wav": content(100_000, number) for number in range(4)}
+    for name, data in files.items():
+        box.add(name, data)
+    if was_queued:
+        box.look()
+    with read_only(box.station):
+        for _ in range(20):
+            box.restart(), box.look()
+            hand_in(world.gateway, take(box.station, 250_000))
+    assert files.items() <= box.delivered.items()
 
 
 def test_a_damaged_index_is_read_as_far_as_it_goes(world, camera, read_only):
