@@ -110,7 +110,7 @@ def test_real_agents_play_a_trace(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_reproduce_writes_every_figure(trace, tmp_path):
     report = json.loads(
         succeed("reproduce", "--quick", "--out", tmp_path, "--trace", trace, "--json")

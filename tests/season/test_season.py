@@ -45,6 +45,7 @@ def test_those_seeds_draw_every_feature():
     assert {feature for seed in SEEDS for feature in Plan.draw(seed).features} == set(FEATURES)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize(
     "season",
     [
@@ -110,6 +111,7 @@ def test_the_same_seed_gives_the_same_events():
     assert digests[0] == digests[1] == digests[3] != digests[2]
 
 
+@pytest.mark.soak
 def test_a_failure_is_told_as_a_story_that_can_be_replayed():
     arguments = "71", "--undo", "read_back", "--only", "large_files,relays,rot,restart,configure"
     done = season(*arguments, "--shrink")

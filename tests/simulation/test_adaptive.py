@@ -23,7 +23,10 @@ def outcome(case, policy):
 @needs_reference
 @pytest.mark.parametrize(
     ("name", "redundancy", "items", "ratio"),
-    [("workplace", None, 240, 12.1), ("workplace", 3, 155, 3)],
+    [
+        pytest.param("workplace", None, 240, 12.1, marks=pytest.mark.soak),
+        ("workplace", 3, 155, 3),
+    ],
 )
 def test_targets_on_the_reference_traces(policies, name, redundancy, items, ratio):
     """`make results` checks them all."""
