@@ -156,6 +156,14 @@ def test_a_log_that_keeps_its_newest_lines_sends_each_once(logger, world, kept, 
     assert (log.deliver(), log.problems) == ({"a.log": header + lines(0, kept + 14)}, {})
 
 
+def test_a_log_that_is_trimmed_twice_with_no_new_line_between_goes_on(log):
+    parts(log, lines(0, 500))
+    for first, end in ((490, 500), (495, 510)):
+        (log.path / "a.log").write_bytes(lines(first, end))
+        log.look()
+    assert (log.deliver(), log.problems) == ({"a.log": lines(0, 510)}, {})
+
+
 def test_a_log_that_is_caught_half_rewritten_repeats_no_line(logger, world):
     log = logger(outbox_follow=("*.log",), outbox_settle_s=5.0)
     path = log.add("a.log", lines(0, 500))

@@ -70,7 +70,7 @@ class Reading:
         last = self.last
         if len(last) < _LEAST_OVERLAP_BYTES:
             return None
-        if content.read(self.offset - len(last), len(last)) == last:
+        if len(last) <= self.offset and content.read(self.offset - len(last), len(last)) == last:
             # If it has not grown, whatever is new in it lies before that place.
             end = self.offset if content.read(self.offset, 1) else 0
         else:
