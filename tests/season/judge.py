@@ -17,7 +17,7 @@ UNFINISHED = ("queued", "carried", "late")
 _LINE = re.compile(rb"([^\n\x03]*)[\n\x03]")
 _NUMBERED = re.compile(r" \((\d+)\)(?=\.[^/]*$|$)")
 _APART = " (revoked)"
-_PLACED = re.compile(r"\.[0-9a-f]{8}-\d{12}$")
+_PLACED = re.compile(r"\.[0-9a-f]{8}-\d{12}( \(\d+\))?$")
 _DATABASE_S = 7 * DAY
 _KEPT_VERSIONS = 2
 _MOST_LOG_FILES = 3
@@ -171,7 +171,8 @@ class Judge:
             self._news[stick] = {
                 item["id"]: "whole" if item["arrived_bytes"] == item["size"] else "part"
                 for item in items
-                if item["arrived_bytes"]
+                # With a read-only card it cannot take a new attempt, and so has no word of that.
+                if item["arrived_bytes"] and not computer.card.state.read_only
             }
         # A revocation rightly makes a source doubt all word of the attempts before it.
         doubts = any(tags & {"revoke", "replace"} for tags in self._season.tags.values())
@@ -206,6 +207,8 @@ class Judge:
             if (status := self._status.get(computer)) and not self._is_hopeless(computer):
                 levels["store", computer] = status["stored_bytes"]
                 levels["queue", computer] = sum(i["state"] in UNFINISHED for i in status["items"])
+        if any(self._is_beyond_healing(device, "down") for device in season.devices):
+            levels = {key: level for key, level in levels.items() if key[1] is not season.gateway}
         for way in season.ways if season.plan.has("small_limits") else ():
             if stick := getattr(way, "stick", None):  # by default it fills up to 256 receipts
                 levels["stick", None] = sum(map(os.path.getsize, _files_below(stick.path)))
@@ -308,12 +311,12 @@ class Judge:
         return [device for device in self._season.devices if not self.account(device).is_given_up]
 
     def _is_hopeless(self, computer):
-        return self.account(computer).is_given_up or computer.card.state.read_only
+        return self.account(computer).is_given_up or _stores_nothing(computer)
 
     def _is_beyond_healing(self, computer, kind):
         """Then it is enough that the gateway knows."""
         no_room = computer.card.is_filled and kind in ("down", "setting")
-        return kind == "unreadable" or no_room or computer.card.state.read_only
+        return kind == "unreadable" or no_room or _stores_nothing(computer)
 
     # Looking at folders
 
@@ -535,3 +538,8 @@ def _by_name_and_number(path):
 
 def _is_same_setting(shown, ordered):
     return shown is not None and shown.replace(".0", "") == ordered
+
+
+def _stores_nothing(computer):
+    has_no_index = computer.card.is_filled and not computer.folder.index.exists()
+    return computer.card.state.read_only or has_no_index
