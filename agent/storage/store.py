@@ -48,7 +48,7 @@ class Store:
         self._changed: set[bytes] = set()
         self._noted: set[bytes] = set()  # the changed items whose changes could be done without
         self.payloads = PayloadFolder(
-            folder.payload, self.label_of, overlapped, lambda: bool(self.index.card.refusal)
+            folder.payload, self.label_of, overlapped, lambda: self.index.card.is_read_only
         )
         self.catalog = FileCatalog(lambda: self.index.db, self.items)
         self.index = Index(folder, is_collector, self._load)

@@ -123,6 +123,20 @@ def test_an_index_that_is_damaged_on_a_full_disk_is_rebuilt(disk, bus, daemons):
     assert (daemons.inbox / "bus/file").read_bytes() == data
 
 
+def test_a_device_with_no_room_for_any_index_still_delivers_and_so_heals(disk, bus, daemons):
+    bus.start().send("file", data := content(5_000_000))
+    bus.stop()
+    for path in (*disk.path.glob("store.db*"), bus.folder.ballast):
+        path.unlink()
+    disk.fill()
+    assert "no room for its index" in str(bus.start().ask("status")["problems"])
+    daemons.gateway.start("--peer", bus.address)
+    eventually(lambda: "no room for its index" not in str(bus.ask("status")["problems"]))
+    assert (daemons.inbox / "bus/file").read_bytes() == data
+    bus.stop()
+    assert bus.start().states() == ["delivered"]
+
+
 def test_an_index_that_was_rebuilt_with_no_reserve_gets_one_without_a_restart(disk):
     with contextlib.closing(Index(StateFolder(disk.path), is_collector=False)) as index:
         index.db.execute("VACUUM")

@@ -140,8 +140,12 @@ class Index:
     def _open(self, thorough: bool) -> None:
         self.card.examine()
         if not self.card.refusal:
-            self._open_on_card(thorough)
-        elif damage := self._connect(thorough=False):
+            try:
+                self._open_on_card(thorough)
+            except (OSError, sqlite3.Error):
+                if not self.card.note_if_full():
+                    raise
+        if self.card.refusal and (damage := self._connect(thorough=False)):
             raise sqlite3.DatabaseError(damage)
         self.openings += 1
         self.rebuilt = self.facts.get(salvage.FACT, salvage.Rebuilt)

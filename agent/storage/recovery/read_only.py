@@ -4,6 +4,9 @@ The index is then copied into memory, and nothing on the card is changed. What t
 still leave, and it can still say how it is. But it makes no promise, since a power cut takes it
 back to what the card has: it stores no piece, delivers nothing, and refuses commands that change
 anything. When the card takes writes again, the copy is written back in one transaction.
+
+A card that is so full that the index cannot even be opened is treated alike. But files that have
+been delivered are deleted from it, since that is what makes room.
 """
 
 import contextlib
@@ -23,6 +26,7 @@ _TRIAL = "write-test"
 # A card that has locked itself may still be mounted for writing, and then gives I/O errors.
 _REFUSALS = (errno.EROFS, errno.EIO, errno.EPERM)
 _FAILED_WRITES = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_FSYNC)
+_NO_ROOM = "it has no room for its index"
 _MOST_FAILURES = 2  # of commits in a row; a single I/O error may be chance
 _LOOK_S, _TRY_S, _TRY_AFTER_FAILURE_S = 1.0, 5.0, 600.0
 
@@ -42,19 +46,31 @@ class Card:
     @property
     def problem(self) -> Problem | None:
         cause = (
-            f"its card or disk is read-only ({self.refusal}), so it stores nothing new, and may "
-            "send a file again after each restart"
+            f"its card or disk is {self._state}, so it stores nothing new, and may send a file "
+            "again after each restart"
         )
-        cure = "what can be read still leaves: once that has arrived, replace the card, or run fsck"
+        cure = f"what can be read still leaves: once that has arrived, {self._cure}"
         return Problem("card", cause, cure) if self.refusal else None
+
+    @property
+    def is_read_only(self) -> bool:
+        return self.refusal not in ("", _NO_ROOM)
+
+    @property
+    def _state(self) -> str:
+        return f"{'read-only' if self.is_read_only else 'full'} ({self.refusal})"
+
+    @property
+    def _cure(self) -> str:
+        return "replace the card, or run fsck" if self.is_read_only else "free 3 MB on it"
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self._folder.path).free
 
     def require_writable(self) -> None:
         if self.refusal:
-            cause = f"the disk of {self._folder.path} is read-only ({self.refusal})"
-            raise PackmuleError.of(Problem("card", cause, "replace it, or run fsck"))
+            cause = f"the disk of {self._folder.path} is {self._state}"
+            raise PackmuleError.of(Problem("card", cause, self._cure))
 
     def examine(self) -> None:
         """Call this just before the index is opened."""
@@ -62,6 +78,12 @@ class Card:
             self.refusal = os.strerror(code)
         else:
             self.refusal = "its index cannot be written" if self._failures >= _MOST_FAILURES else ""
+
+    def note_if_full(self) -> bool:
+        """Call this if the index does not open. Returns True if it is to be kept in memory."""
+        if self.free_bytes() < reserve.PAGES_BYTES:
+            self.refusal = _NO_ROOM
+        return bool(self.refusal)
 
     def note_commit(self) -> None:
         self._failures = 0
@@ -86,7 +108,7 @@ class Card:
         self._look_at_s = now_s + (_TRY_S if self.refusal else _LOOK_S)
         if not self.refusal:
             return bool(self._try(writing=False))
-        if self._try():
+        if self._try() or (not self.is_read_only and self.free_bytes() < reserve.PAGES_BYTES):
             return False
         try:
             self._write_back(db)
