@@ -169,20 +169,19 @@ class Judge:
         items = [i for i in self._items(computer) if i["state"] in UNFINISHED and "to" not in i]
         if computer is self._season.gateway:
             self._news[stick] = {
-                item["id"]: "whole" if item["arrived_bytes"] == item["size"] else "part"
+                _attempt(item): "whole" if item["arrived_bytes"] == item["size"] else "part"
                 for item in items
-                # With a read-only card it cannot take a new attempt, and so has no word of that.
-                if item["arrived_bytes"] and not computer.card.state.read_only
+                if item["arrived_bytes"]
             }
         # A revocation rightly makes a source doubt all word of the attempts before it.
         doubts = any(tags & {"revoke", "replace"} for tags in self._season.tags.values())
         for item in items if computer.config.outbox and not doubts else ():
-            attempt = item["id"], item["renewals"]  # word of an earlier one is rightly ignored
-            is_unheard = item["id"] in self._news.get(stick, ()) and not item["arrived_bytes"]
+            attempt = _attempt(item)  # word of an earlier one is rightly ignored
+            is_unheard = attempt in self._news.get(stick, ()) and not item["arrived_bytes"]
             self._unheard[attempt] = self._unheard[attempt] + 1 if is_unheard else 0
             if self._unheard[attempt] >= 2:
                 text = f"two rounds brought word of {item['name']}, but `arrived_bytes` is still 0"
-                self._find("progress unheard", self._news[stick][item["id"]], computer, text)
+                self._find("progress unheard", self._news[stick][attempt], computer, text)
 
     def look_at_fleet(self):
         """Gives the devices' reports by name."""
@@ -260,10 +259,10 @@ class Judge:
             if isinstance(read_bytes, int) and read_bytes != os.path.getsize(path):
                 self._find("wrong bytes", "log", self._sender_of(path), f"{path} has a broken line")
         for computer, account in self._accounts.items():
-            if len(account.log.landings) > _MOST_LOG_FILES + season.plan.has("empty_inbox") * 3:
-                self._find(
-                    "scattered", "log", computer, f"it arrived as {len(account.log.landings)} files"
-                )
+            # A revoked key's parts do not wait for each other.
+            files = sum(_APART not in path for path in account.log.landings)
+            if files > _MOST_LOG_FILES + season.plan.has("empty_inbox") * 3:
+                self._find("scattered", "log", computer, f"it arrived as {files} files")
 
     def _problems_naming(self, device, fleet):
         """That it is overdue does not count, since it is visited in every round."""
@@ -538,6 +537,10 @@ def _by_name_and_number(path):
 
 def _is_same_setting(shown, ordered):
     return shown is not None and shown.replace(".0", "") == ordered
+
+
+def _attempt(item):
+    return item["id"], item["renewals"]
 
 
 def _stores_nothing(computer):
