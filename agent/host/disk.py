@@ -15,6 +15,7 @@ FLUSH_BYTES = 4 << 20  # how much to write between calls of `start_sync`
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _START_WRITING = 2
 _NOT_SUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
+_FAT_TYPES = 0x4D44, 0x2011BAB0
 _F_PUNCHHOLE = 99  # macOS
 _KEEP_SIZE_AND_PUNCH = 0x03  # Linux
 _AT_EMPTY_PATH, _STATX_BTIME, _BTIME_OFFSET = 0x1000, 0x800, 80
@@ -23,7 +24,7 @@ _RENAME_CALLS = (("renameat2", 1), ("renameatx_np", 4))  # with each one's flag 
 
 @contextlib.contextmanager
 def opened(
-    path: Path | str, flags: int = os.O_RDONLY, parent_fd: int | None = None
+    path: Path | str | bytes, flags: int = os.O_RDONLY, parent_fd: int | None = None
 ) -> Iterator[int]:
     fd = os.open(path, flags, dir_fd=parent_fd)
     try:
@@ -73,6 +74,23 @@ def sync_path(folder: Path) -> None:
         sync_folder(fd)
 
 
+def is_on_fat(fd: int) -> bool:
+    """Say whether the file is on Linux's own FAT or exFAT."""
+    status = (ctypes.c_long * 32)()  # a struct statfs, which begins with the type
+    return sys.platform == "linux" and _LIBC.fstatfs(fd, status) == 0 and status[0] in _FAT_TYPES
+
+
+def sync_renamed(name: Path | str | bytes, folder_fd: int | None = None) -> None:
+    """Call this after renaming a file, as well as syncing its folder.
+
+    FAT keeps a file's size and place with its name, and Linux fills those in under the new name
+    only when the file itself is synced. Until then a power cut leaves the file empty.
+    """
+    with opened(name, os.O_NONBLOCK | os.O_NOFOLLOW, folder_fd) as fd:
+        if is_on_fat(fd):
+            sync(fd)
+
+
 def set_modified(fd: int, modified_ns: int | None) -> None:
     """Set the file's modification time, if one is given and the file system allows it."""
     if modified_ns is not None:
@@ -117,6 +135,7 @@ def write_over(path: Path, text: str, mode: int = 0o600) -> None:
     """Replace a file, so that even after a power cut it has all its old text or all the new."""
     with written_beside(path, text, mode) as temporary:
         temporary.replace(path)
+        sync_renamed(path)
         sync_path(path.parent)
 
 
@@ -153,6 +172,9 @@ def rename_without_replacing(source: Path, folder_fd: int, name: str) -> None:
             os.stat(name, dir_fd=folder_fd, follow_symlinks=False)
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), name)
         os.rename(source, name, dst_dir_fd=folder_fd)
+    if is_on_fat(folder_fd):
+        sync_path(source.parent)  # a file with no name does less harm there than one with two
+        sync_renamed(name, folder_fd)
 
 
 def _relink(source: Path, folder_fd: int, name: str) -> bool:

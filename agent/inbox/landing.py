@@ -38,6 +38,7 @@ class Landing:
     def find_again(self, inbox: Inbox, intended: Path) -> ReadBack | None:
         """Return the file, if a delivery that was cut short had got as far as placing it."""
         if found := inbox.read_back(intended, self.contents.file):
+            disk.sync_renamed(intended)
             for folder in (intended.parent, inbox.staging()):
                 disk.sync_path(folder)
         return found

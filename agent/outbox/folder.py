@@ -120,5 +120,6 @@ def _put_back(fd: int, aside: bytes, own: bytes) -> None:
         if isinstance(error, FileExistsError) or os.access(own, os.F_OK, dir_fd=fd):
             own = secrets.token_hex(4).encode() + b"-" + own[-_NAME_ROOM_BYTES:]
         os.rename(aside, own, src_dir_fd=fd, dst_dir_fd=fd)
+        disk.sync_renamed(own, fd)
     else:
         os.unlink(aside, dir_fd=fd)
