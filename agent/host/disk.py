@@ -14,7 +14,7 @@ from pathlib import Path
 FLUSH_BYTES = 4 << 20  # how much to write between calls of `start_sync`
 _LIBC = ctypes.CDLL(None, use_errno=True)
 _START_WRITING = 2
-_NOT_SUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
+_NOT_SUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY)
 _FAT_TYPES = 0x4D44, 0x2011BAB0
 _F_PUNCHHOLE = 99  # macOS
 _KEEP_SIZE_AND_PUNCH = 0x03  # Linux
@@ -44,10 +44,15 @@ def open_even_if_read_only(path: Path, flags: int = 0) -> int:
 
 
 def sync(fd: int) -> None:
-    if sys.platform == "darwin":
-        fcntl.fcntl(fd, fcntl.F_FULLFSYNC)  # there, fsync stops at the drive's cache
-    else:
-        os.fsync(fd)
+    """Make a file durable. On macOS that takes a special call, which some drives lack."""
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        try:
+            fcntl.fcntl(fd, full_sync)
+            return
+        except OSError as error:
+            if error.errno not in _NOT_SUPPORTED:
+                raise
+    os.fsync(fd)
 
 
 def start_sync(fd: int) -> None:
