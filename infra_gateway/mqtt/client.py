@@ -49,8 +49,6 @@ class BrokerClient(Connection):
     aiomqtt 2 drops those limits, and an acknowledgement's reason code. So it would send what the
     broker hangs up on, and take a refusal for success. Only the event loop may call this class's
     methods.
-
-    So it would send what the broker hangs up on, and take a refusal for success.
     """
 
     def __init__(

@@ -14,7 +14,8 @@ from infra_gateway.mqtt.client import BrokerClient
 HEADER = struct.Struct(">8sQ")  # the tunnel's id, and the message's number in its direction
 # A message is a sign of life only once all of it has crossed, so only a fast link gets large ones.
 _SMALL_BYTES = (16 << 10) - HEADER.size
-_LARGE_BYTES = (256 << 10) - HEADER.size
+# AWS IoT announces larger packets than this, but hangs up on a larger payload.
+_LARGE_BYTES = (128 << 10) - HEADER.size
 _FAST_BACKLOG_BYTES = 3 << 19  # more than any one piece, so the window has grown
 _MAX_HELD_BYTES = 16 << 20  # well above the window: only a peer that ignores it gets here
 

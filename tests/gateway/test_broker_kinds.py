@@ -12,6 +12,7 @@ from agent.base.errors import PackmuleError
 from agent.config.settings import Config
 from infra_gateway.mqtt import tls
 from infra_gateway.mqtt.client import BrokerClient, BrokerRefusedError, connection_options
+from infra_gateway.mqtt.tunnel import Tunnel
 from tests.broker import certify
 from tests.daemons import eventually
 from tests.world import content
@@ -46,6 +47,27 @@ def test_a_file_crosses_a_broker_with_small_packets(daemons, broker):
     eventually(lambda: heard.events("delivered"))
     assert (daemons.inbox / "bus/file").read_bytes() == data
     assert "oversize" not in broker.log
+
+
+def test_no_payload_is_larger_than_aws_takes_though_it_announces_more():
+    """Field case 71."""
+    sizes = []
+
+    class Client:
+        def room_bytes(self, topic):
+            return 149_504
+
+        async def post(self, topic, message):
+            sizes.append(len(message))
+            tunnel.abort() if sum(sizes) > 2_000_000 else None
+            return True
+
+        tell = post
+
+    tunnel = Tunnel(Client(), "topic", bytes(8))
+    tunnel.write(bytes(3_000_000))
+    asyncio.run(tunnel.pump())
+    assert max(sizes) == 131_072
 
 
 @pytest.mark.parametrize("announced", [True, False])
