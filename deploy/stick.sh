@@ -1,7 +1,7 @@
 #!/bin/sh
 # Does `packmule carry` with a stick that has been plugged in, for packmule-stick@.service.
 # usage: stick.sh DEVICE       or, once it has been pulled: stick.sh
-# Root only mounts. The stick is read as the service's user, and the agent gets open files.
+# Root only mounts. The stick is read as an ordinary user, and the agent gets open files.
 set -u
 program=${PACKMULE:-/opt/packmule/current/bin/packmule}
 state=${PACKMULE_STATE:-/var/lib/packmule}
@@ -11,10 +11,13 @@ for led in "${PACKMULE_LED:-/sys/class/leds/ACT}" /sys/class/leds/led0 ''; do
     [ ! -w "$led/trigger" ] || break
 done
 
+# show TRIGGER [MILLISECONDS]
+# Every signal is a rhythm, since some Pis invert the LED and some keep it lit when they are idle.
 show() {
     [ -n "$led" ] || return 0
     [ -s "$run/trigger" ] || sed 's/.*\[\(.*\)\].*/\1/' "$led/trigger" >"$run/trigger"
     echo "$1" >"$led/trigger"
+    [ $# = 1 ] || echo "$2" | tee "$led/delay_on" >"$led/delay_off"
 }
 
 if [ $# = 0 ]; then
@@ -22,21 +25,28 @@ if [ $# = 0 ]; then
     exit 0
 fi
 
+# Even a look at one of the host's own drives would keep it from being checked and mounted at boot.
+! findmnt --fstab --evaluate --source "$(readlink -f "$1")" >/dev/null || exit 0
+
 user=$(stat -c %u "$state") group=$(stat -c %g "$state")
 options=nosuid,nodev,noexec,uid=$user,gid=$group
 mkdir -p "$run/stick"
 
-# Somebody's own stick is only looked at.
-mount -t vfat,exfat -o "ro,$options" "$1" "$run/stick" || exit 1
+# Somebody's own stick is only looked at. One that a desktop has mounted can be mounted again only
+# in the same way, for writing.
+mount -t vfat,exfat -o "ro,$options" "$1" "$run/stick" 2>/dev/null ||
+    mount -t vfat,exfat -o "$options" "$1" "$run/stick" || exit 1
 marks=$(find "$run/stick" -maxdepth 1 -type d -iname 'packmule-*')
 umount "$run/stick"
 [ -n "$marks" ] || exit 0
 
-show timer
+show timer 100
 signal=heartbeat
 if mount -t vfat,exfat -o "$options" "$1" "$run/stick"; then
-    setpriv --reuid "$user" --regid "$group" --clear-groups --no-new-privs \
-        "$program" carry "$run/stick" --marked --state "$state" && signal=default-on
+    # Its files belong to whoever mounted it first. The group opens the way to the daemon.
+    setpriv --reuid "$(stat -c %u "$run/stick")" --regid "$group" --clear-groups --no-new-privs \
+        "$program" carry "$run/stick" --marked --state "$state" && signal='timer 1500'
     umount "$run/stick" || signal=heartbeat
 fi
+# shellcheck disable=SC2086
 show $signal

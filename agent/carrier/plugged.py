@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 
 from agent.base.errors import PackmuleError, reason
+from agent.base.problems import Problem
 from agent.carrier.desk import CarrierDesk
 from agent.carrier.medium import Stick, folder_name
 from agent.engine.duty import Steps
@@ -16,6 +17,11 @@ from agent.host import programs
 _AGAIN_S = 5.0  # the least time between two exchanges with a stick that stays in
 _SIGNAL_S = 60.0
 _DEPTH = 2  # how deep to look for a stick, as in /media/USER/STICK
+_CLOSED = Problem(
+    "stick",
+    "the daemon's user may not look there, so no stick that is mounted in it is served",
+    "someone must run `install.sh --sticks` there, which needs no `carry` setting",
+)
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +39,11 @@ class PluggedSticks:
         self._node, self._desk = node, desk
         # The state in which each stick was last served, and when.
         self._served: dict[Path, tuple[object, float]] = {}
+        self._closed: list[Path] = []  # folders that may hold sticks, and cannot be entered
 
     def work(self, steps: Steps) -> float:
         node, sticks, due_s = self._node, self._marked(), math.inf
+        node.problems.of_duties["carry"] = [_CLOSED.about(place) for place in self._closed]
         self._served = {path: each for path, each in self._served.items() if path in sticks}
         for path, state in sticks.items():
             before, served_at_s = self._served.get(path, (None, -math.inf))
@@ -61,10 +69,12 @@ class PluggedSticks:
     def _marked(self) -> dict[Path, object]:
         """Find the sticks marked for this fleet, each with a value that changes when it does."""
         mark, found = folder_name(self._node.identity.fleet_id), dict[Path, object]()
-        places = list(self._node.config.carry)
+        places, self._closed = list(self._node.config.carry), []
         for _ in range(_DEPTH + 1):
             below: list[Path] = []
             for place in places:
+                if self._is_closed(place):
+                    self._closed.append(place)
                 with contextlib.suppress(OSError), os.scandir(place) as entries:
                     folders = [Path(e) for e in entries if e.is_dir(follow_symlinks=False)]
                     if marks := [each for each in folders if each.name.lower() == mark]:
@@ -73,6 +83,12 @@ class PluggedSticks:
                         below += folders
             places = below
         return found
+
+    def _is_closed(self, place: Path) -> bool:
+        """A desktop mounts sticks in /media/USER, which only that user may enter."""
+        is_near_the_top = {place, place.parent} & set(self._node.config.carry)
+        may_hold_sticks = is_near_the_top and place.name != "lost+found" and os.path.isdir(place)
+        return bool(may_hold_sticks) and not os.access(place, os.R_OK)
 
     def _serve(self, steps: Steps, path: Path) -> bool:
         try:

@@ -105,5 +105,7 @@ def test_the_script_for_a_pi_mounts_only_to_look_unless_the_stick_is_marked(daem
         mount(rig, stick, need("mount.exfat-fuse"), device)
         (stick / f"PACKMULE-{camera.ask('status')['fleet']}").mkdir()
         subprocess.run(["umount", stick], check=True)
-        assert (plug(device), plug()) == ("default-on", "mmc0")
+        # Field case 69: a light that is steady means something else on each model of Pi.
+        assert (plug(device), (led / "delay_on").read_text()) == ("timer", "1500\n")
+        assert plug() == "mmc0"
     assert camera.states() == ["carried"]

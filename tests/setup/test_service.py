@@ -50,6 +50,24 @@ def test_folders_that_the_settings_name_are_opened_in_the_sandbox(tmp_path):
     assert analyze("verify", unit) == ""
 
 
+def test_the_sandbox_opens_to_sticks_a_client_certificate_and_a_beeper(tmp_path):
+    """Field case 68."""
+    folder, unit = StateFolder(tmp_path), tmp_path / "packmule-gateway.service"
+    folder.config.write_text(
+        'carry = ["/media"]\ncarry_done = ["/usr/bin/true"]\n'
+        'mqtt_cert_file = "/root/edge.pem"\nmqtt_key_file = "/root/edge.key"'
+    )
+    folder.config.chmod(0o644)
+    unit.write_text(text := systemd.system_unit(folder, "gateway"))
+    assert sorted(re.findall(r"Bind.*", text)) == [
+        "BindPaths=-/media",
+        "BindReadOnlyPaths=-/root/edge.key",
+        "BindReadOnlyPaths=-/root/edge.pem",
+    ]
+    assert "PrivateDevices" not in text and "DeviceAllow=char-gpiochip" in text
+    assert analyze("verify", unit) == ""
+
+
 @pytest.mark.parametrize("role", ["gateway", "device"])
 def test_a_daemon_tells_systemd_that_it_is_ready_alive_and_stopping(daemons, role):
     daemon = daemons.gateway if role == "gateway" else daemons.device("bus")

@@ -45,6 +45,7 @@ class SandboxPaths:
         """`service` is None until its user is made. `was_open` asks the unit that is installed."""
         self._folder, self._service, self._was_open = folder, service, was_open
         self.settings, self._vouched = read_settings(folder)
+        self.wants_a_beeper = bool(self._vouched and self.settings.carry_done)
         wanted = dict(self._wanted())
         granted = [opening for place, opening in wanted.items() if self._grants(place, opening)]
         # What lies in a writable place needs no opening. Nor may it have one: the service could
@@ -85,11 +86,12 @@ class SandboxPaths:
 
     def _wanted(self) -> Iterator[tuple[Path, Opening]]:
         settings = self.settings
-        program = Path(settings.hook[0]) if settings.hook else None
-        for path in (settings.mqtt_ca_file, settings.mqtt_password_file, program):
+        programs = (Path(command[0]) for command in (settings.hook, settings.carry_done) if command)
+        credentials = settings.mqtt_password_file, settings.mqtt_cert_file, settings.mqtt_key_file
+        for path in (settings.mqtt_ca_file, *credentials, *programs):
             if (place := _normal(path)) and any(map(place.is_relative_to, HIDDEN)):
                 yield place, Opening(place, writable=False)
-        for path in (settings.inbox, settings.outbox):
+        for path in (settings.inbox, settings.outbox, *settings.carry):
             if place := _normal(path):  # a disk that is plugged in later shows only from above
                 yield place, Opening(_removable_top(place) or place, writable=True)
 

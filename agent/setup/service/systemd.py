@@ -21,6 +21,17 @@ from agent.setup.service.places import HIDDEN, HOMES, Opening, SandboxPaths
 
 _OF_UPGRADES = "packmule-upgrade.path", "packmule-upgrade.service", "packmule-go-back.service"
 _HELPERS = "packmule-boot.service", *_OF_UPGRADES
+# With `carry_done`, the sandbox lets through the devices by which a command can beep or blink.
+_BEEPERS = "DevicePolicy=closed\n" + "".join(
+    f"DeviceAllow={device} rw\n"
+    for device in (
+        "char-gpiochip",
+        "/dev/gpiomem",
+        "char-alsa",
+        "/dev/input/by-path/platform-pcspkr-event-spkr",
+    )
+)
+_BEEPERS_GROUPS = "audio", "gpio"
 _ESCAPES = {"\\": "\\\\", '"': '\\"', "\n": "\\n", "\r": "\\r", "%": "%%"}  # \r ends a line too
 
 
@@ -149,7 +160,12 @@ def make_system_folder() -> None:
 
 def system_unit(folder: StateFolder, role: str, installed: str = "") -> str:
     """The unit's text, with sandbox openings for the folders and files that the settings name."""
-    openings, text = _places(folder, installed).openings, _unit(role, folder, role)
+    places, text = _places(folder, installed), _unit(role, folder, role)
+    openings = places.openings
+    if places.wants_a_beeper or (places.settings.carry_done and _BEEPERS in installed):
+        known = {group.gr_name for group in grp.getgrall()}
+        groups = " ".join(group for group in _BEEPERS_GROUPS if group in known)
+        text = text.replace("PrivateDevices=yes\n", f"{_BEEPERS}SupplementaryGroups={groups}\n")
     if any(each.path.is_relative_to(home) for each in openings for home in HOMES):
         text = text.replace("ProtectHome=yes", "ProtectHome=tmpfs")  # `yes` would hide them too
     return text.replace("\n[Install]", f"{''.join(map(_line, openings))}\n[Install]")
