@@ -28,7 +28,7 @@ for version; do
     "$pip" download --quiet --only-binary :all: --python-version "$version" $platforms \
         --dest "$bundle/wheels" "$bundle"/wheels/packmule-*.whl $erasure typing-extensions pip
 done
-cp -R "$here/install.sh" "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" \
+cp -R "$here/install.sh" "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" "$here/link.sh" \
     "$here"/*.toml "$here/networks.md" \
     "$here/mosquitto" "$here/../systemd" "$bundle"
 mkdir -p "$dist"

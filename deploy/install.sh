@@ -151,7 +151,7 @@ else
     $as_host $new/bin/pip install --quiet --no-cache-dir --prefer-binary --only-binary $binary "$here/.." ||
         fail "pip failed: without the internet, use a bundle; on 32 bits, pip needs piwheels"
 fi
-cp "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" $new
+cp "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" "$here/link.sh" $new
 said=$($new/bin/python -P -c 'import agent.daemon.run, agent.setup.upgrade.upgrader' 2>&1) ||
     fail "the new version does not run here: $(echo "$said" | tail -n 1)"
 
@@ -159,14 +159,6 @@ if [ -n "$link" ]; then
     [ "${link%%:*}" != ap ] || command -v dnsmasq >/dev/null || apt_install dnsmasq-base ||
         fail "an access point needs dnsmasq-base: connect this host to the internet once"
     $new/bin/python -P -m agent.setup.radio.wifi "$link" || fail "the link is not set up"
-    if systemd_runs; then
-        systemctl stop packmule-rejoin 2>/dev/null || true
-        systemctl daemon-reload
-        sysctl -q -e -p /etc/sysctl.d/90-packmule-link.conf || true
-        nmcli connection reload || echo "NetworkManager does not run, and the link needs it."
-        [ "${link%%:*}" != client ] || systemctl start packmule-rejoin
-    fi
-    echo "The link is set up. If its interface is in use now, it starts at the next boot."
 fi
 
 if [ -n "$invite" ]; then
@@ -234,6 +226,11 @@ if [ "$sticks" = no ]; then
 elif [ "$sticks" = yes ] || [ -e $rules ]; then
     put_unit packmule-stick@.service
     install -D -m 644 "$from/${rules##*/}" $rules # udev notices it by itself
+fi
+if $new/link.sh; then
+    [ -z "$link" ] || echo "The link is set up. If its interface is in use now, it starts at the next boot."
+else
+    echo "The Wi-Fi link could not be brought up to date."
 fi
 sync
 if systemd_runs; then

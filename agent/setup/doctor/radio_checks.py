@@ -1,16 +1,35 @@
-"""The checks of `packmule doctor` on what makes a Wi-Fi link miss short contacts."""
+"""The checks of `packmule doctor` on what keeps a Wi-Fi link from working, or makes it unsafe."""
 
 import re
 import shutil
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from agent.setup.doctor.findings import OK, WARNING, CheckContext, Finding
-from agent.setup.radio import wifi
+from agent.setup.doctor.findings import FAILURE, OK, WARNING, CheckContext, Finding
+from agent.setup.radio import NETWORK, wifi
 
 _PATIENCE_S = 10
 _NEVER = "0"  # NetworkManager's number of retries for "never give up"
+_FIELDS = (
+    "connection.id,connection.interface-name,connection.autoconnect-retries,802-11-wireless.ssid,"
+    "802-11-wireless.mode,802-11-wireless.powersave,ipv4.method,802-11-wireless-security.pmf"
+)
+_ANDROID = "an Android phone reaches it only with mobile data off"
+
+
+class _Profile(NamedTuple):
+    """What nmcli says of a Wi-Fi profile, in the order of `_FIELDS`."""
+
+    name: str
+    interface: str
+    retries: str
+    ssid: str
+    mode: str
+    powersave: str
+    ipv4_method: str
+    pmf: str = ""  # an open network has no such line
 
 
 def links(context: CheckContext, root: Path = Path("/")) -> Iterator[Finding]:
@@ -19,44 +38,70 @@ def links(context: CheckContext, root: Path = Path("/")) -> Iterator[Finding]:
         uuid, _, kind = line.partition(":")
         if kind != "802-11-wireless":
             continue
-        fields = (
-            "connection.id,connection.interface-name,connection.autoconnect-retries,"
-            "802-11-wireless.ssid,802-11-wireless.mode,802-11-wireless.powersave"
-        )
-        if len(values := _ask(fields, "connection", "show", "uuid", uuid)) != 6:
+        values = _ask(_FIELDS, "connection", "show", "uuid", uuid)
+        if len(values) not in (len(_Profile._fields) - 1, len(_Profile._fields)):
             continue
-        name, interface, retries, ssid, mode, powersave = values
-        if "packmule" in (name, ssid) or interface in context.settings.interfaces:
-            mode = "client" if mode in ("", "infrastructure") else mode
-            faults = [*_faults(mode, interface or "wlan0", retries, powersave, root)]
-            yield from faults or [Finding(OK, f"{name} is set up for short contacts, as {mode}")]
+        profile = _Profile(*values)
+        is_listed = profile.interface in context.settings.interfaces
+        if is_listed or NETWORK in (profile.name, profile.ssid):
+            kind, interface = wifi.kind_of(profile.mode), profile.interface or "wlan0"
+            faults = [*_blocks(interface, root), *_faults(kind, interface, profile, root)]
+            if kind == "ap":
+                faults += _faults_of_access_point(interface, profile, root)
+            sound = f"{profile.name} is set up for short contacts, as {kind}"
+            if kind == "ap" and context.settings.carrier_page:
+                sound += f"; {_ANDROID}"
+            yield from faults or [Finding(OK, sound)]
 
 
-def _faults(
-    kind: str, interface: str, retries: str, powersave: str, root: Path
-) -> Iterator[Finding]:
+def _blocks(interface: str, root: Path) -> Iterator[Finding]:
+    if cause := wifi.blocked(interface, root):
+        yield Finding(FAILURE, cause, wifi.UNBLOCK)
+
+
+def _faults(kind: str, interface: str, profile: _Profile, root: Path) -> Iterator[Finding]:
     def fault(what: str) -> Finding:
-        return Finding(WARNING, what, f"run `install.sh --link {kind}:{interface}`")
+        return _cured_by_installer(what, kind, interface)
 
     if cause := wifi.unsuitable(kind, interface, root):
         yield Finding(WARNING, cause, "use an access point, or a USB adapter")
-    if kind == "client" and not (root / wifi.REJOIN_UNIT).exists():
+    if kind == "client" and not (root / wifi.SERVICES[kind]).exists():
         yield fault(f"{interface} scans only every 120 s, and gives up after a failed handshake")
-    if retries.partition(" ")[0] != _NEVER:
+    if profile.retries.partition(" ")[0] != _NEVER:
         yield fault(f"{interface} stops trying for minutes after a few failures")
-    if kind == "client" and "disable" not in powersave and powersave != "2":
+    if kind == "client" and not _is_disabled(profile.powersave, "2"):
         yield fault(f"{interface} may doze, and hear discovery late")
-    if kind == "ap":
-        rules = "\n".join(_run("nft", "list", "table", "inet", "packmule"))  # which takes root
-        if f'"{interface}"' in rules and not re.search(r"udp dport.*\b67\b", rules):
-            cure = "let UDP 67 and 53 in, in the nftables table `packmule`"
-            yield Finding(
-                WARNING, f"the firewall drops DHCP on {interface}, so no phone joins", cure
-            )
     settings = root / "proc/sys/net/ipv6/conf"
-    checks = [settings / each / "accept_dad" for each in (interface, "all")]
-    if any(path.exists() and int(path.read_text()) > 0 for path in checks):
+    if any(_is_on(settings / each / "accept_dad") for each in (interface, "all")):
         yield fault(f"on {interface}, duplicate address detection delays IPv6 meetings by seconds")
+
+
+def _faults_of_access_point(interface: str, profile: _Profile, root: Path) -> Iterator[Finding]:
+    def fault(what: str) -> Finding:
+        return _cured_by_installer(what, "ap", interface)
+
+    forwards = _is_on(root / "proc/sys/net/ipv4/conf" / interface / "forwarding")
+    if profile.ipv4_method == "shared" or forwards:
+        yield fault(f"whoever joins {interface} can reach this host's other networks, and its SIM")
+    if profile.pmf and not _is_disabled(profile.pmf, "1") and wifi.is_a_pis_own(interface, root):
+        yield fault(f"with protected management frames, {interface} may not start or be joined")
+    rules = "\n".join(_run("nft", "list", "table", "inet", "packmule"))  # which takes root
+    if f'"{interface}"' in rules and not re.search(r"udp dport.*\b67\b", rules):
+        cure = "let UDP 67 in, in the nftables table `packmule`"
+        yield Finding(WARNING, f"the firewall drops DHCP on {interface}, so no phone joins", cure)
+
+
+def _cured_by_installer(what: str, kind: str, interface: str) -> Finding:
+    return Finding(WARNING, what, f"run `install.sh --link {kind}:{interface}`")
+
+
+def _is_disabled(value: str, number: str) -> bool:
+    """Some versions of nmcli give a setting's name, and some its number."""
+    return "disable" in value or value == number
+
+
+def _is_on(setting: Path) -> bool:
+    return setting.exists() and int(setting.read_text()) > 0
 
 
 def _ask(fields: str, *words: str) -> list[str]:
