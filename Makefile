@@ -10,7 +10,7 @@ QUICK = $(PYTEST) $(TESTS) -m quick --numprocesses auto --maxprocesses 4 --dist 
 REST = $(PYTEST) $(TESTS) -m 'not quick and not soak' --numprocesses $(WORKERS) --maxschedchunk 1
 BENCHMARKS ?= coding planning deciding contacts files backlog bounds footprint floods gateways fleet sticks simulator agreement season
 
-.PHONY: demo quick test lint bench tune results season soak bundle install-test arm-test clean
+.PHONY: demo quick test lint bench tune results season soak bundle lab install-test arm-test clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -52,6 +52,10 @@ soak: .venv/tools
 
 bundle:
 	deploy/bundle.sh
+
+lab: .venv/tools
+	CUTS=$(or $(CUTS),100) $(PYTEST) -o 'python_files=trial_*.py' --timeout 0 --capture no --tb short \
+		--basetemp /var/tmp/packmule-lab tests/lab $(if $(ONLY),-k '$(ONLY)')
 
 install-test: .venv/tools
 	$(BIN)/python -u -m tests.system.installer

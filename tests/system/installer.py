@@ -42,6 +42,11 @@ def debootstrap(root, packages, *options):
 def make_root(root):
     """With the packages of a minimal Raspberry Pi OS that matter."""
     debootstrap(root, "python3,systemd,dbus,libpam-systemd,iproute2,network-manager,dnsmasq-base")
+    put_bundle(root)
+
+
+def put_bundle(root):
+    """Unpacks a bundle of this checkout at BUNDLE."""
     version = run("chroot", root, "python3", "-V").split()[1].rpartition(".")[0]
     out = os.environ | {"DIST": str(root / "root")}
     run(PROJECT / "deploy/bundle.sh", platform.machine(), version, env=out)
@@ -208,43 +213,25 @@ def use_the_gateway(gateway, device):
         examine(gateway, "gateway", "root")
 
 
-def use_a_link_and_a_stick(gateway, device):
-    """A container has no radio, udev or block device.
-
-    So the link's profile is only loaded, and the stick is a folder whose unit is started by hand.
-    """
+def change_the_link(device):
+    """A container has no radio, so the profile is only loaded. `make lab` puts it to work."""
 
     def install_with(options):
         device.sh(f"echo 'open sesame' | {BUNDLE}/install.sh {options}")
         fields = "802-11-wireless.mode,802-11-wireless-security.psk"
         return device.sh(f"nmcli -s -g {fields} connection show packmule").splitlines()
 
-    (mount := device.root / "usr/sbin/mount.vfat").write_text(
-        '#!/bin/sh\nmount --bind /srv/stick "$2" && mount -o remount,bind,rw "$2"'
-    )
-    mount.chmod(0o755)
     with device.booted():
-        print("The installer sets up a link, and the unit for sticks carries a file.")
+        print("The installer sets up a link, and sticks.")
         assert install_with("--link client --sticks") == ["infrastructure", "open sesame"]
         device.sh("systemctl is-active packmule-rejoin; ls /etc/udev/rules.d/*packmule-stick*")
-        assert "set up for short contacts, as client" in device.sh("packmule doctor || true")
         units = "packmule-rejoin.service packmule-stick@sda1.service"
         assert device.sh(f"systemd-analyze verify {units} 2>&1") == ""
-        device.sh(
-            "mkdir /srv/stick; packmule carry /srv/stick; chown -R packmule: /srv/stick; "
-            "packmule send /etc/passwd --name by-stick; cd /etc/systemd/system; "
-            "sed /dev-%i/d packmule-stick@.service >unbound@.service; systemctl daemon-reload; "
-            "systemctl start unbound@sda1; systemctl stop unbound@sda1"
-        )
 
         print("Another link takes its place, and sticks are turned off.")
         assert install_with("--link ap:wlan1 --no-sticks") == ["ap", "open sesame"]
         assert not device.succeeds("systemctl is-active packmule-rejoin")
         assert device.sh("find /etc -name 'packmule-rejoin*' -o -name '*packmule-stick*'") == ""
-    (device.root / "srv/stick").rename(gateway.root / "srv/stick")
-    with gateway.booted():
-        gateway.sh("packmule carry /srv/stick")
-        eventually((gateway.root / "home/bob/my inbox/sensor/by-stick").exists)
 
 
 def spoil(root):
@@ -341,6 +328,6 @@ if __name__ == "__main__":
         install(*hosts)
         use_the_device(*hosts)
         use_the_gateway(*hosts)
-        use_a_link_and_a_stick(*hosts)
+        change_the_link(hosts[1])
         use_an_image(hosts[0], image)
     print("All passed.")
