@@ -104,6 +104,7 @@ def test_logrotate_with_a_folder_for_old_logs(logger, tmp_path, options, include
     [
         ("a.log.10", "a.log.9", "a.log.1"),
         ("a.log-20261231", "a.log-20270101", "a.log-20270102"),
+        ("a.log-261130", "a.log-261231", "a.log-270101"),
         ("a.log-31.12.2026", "a.log-02.01.2027", "a.log-01.02.2027"),
         ("a.log-20122026", "a.log-01012027", "a.log-02012027"),
         ("a.log.12-31-2026", "a.log.01-02-2027", "a.log.02-01-2027"),

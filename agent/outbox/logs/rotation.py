@@ -94,10 +94,10 @@ def oldest_first(names: Iterable[bytes], log: bytes, known: Iterable[bytes]) -> 
 
 
 def _days(names: list[bytes], log: bytes) -> dict[bytes, int]:
-    """Return the day in each name, by the first way of writing dates that fits them all."""
+    """Return the day in each name, by the first way of writing whole dates that fits them all."""
     stem = os.path.splitext(os.path.basename(log))[0]
     digits = {n: re.sub(rb"\D", b"", os.path.basename(n).removeprefix(stem))[:8] for n in names}
-    for each in _DATE_FORMATS:
+    for each in _DATE_FORMATS if all(len(date) == 8 for date in digits.values()) else ():
         with contextlib.suppress(ValueError):
             return {
                 name: datetime.datetime.strptime(digits[name].decode(), each).toordinal()
