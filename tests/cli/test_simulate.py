@@ -55,6 +55,7 @@ def test_columns_units_and_dates_can_be_named(tmp_path):
     assert "1 contact in 8.0s" in succeed("simulate", trace, *named)
 
 
+@pytest.mark.soak
 def test_the_seed_decides_the_run(trace):
     arguments = ["simulate", trace, "--policy", "prophet", "--sizes", "5-9MB", "--json"]
     arguments += "--items", 10, "--seed"

@@ -37,6 +37,7 @@ def scenario(tmp_path, duration="1h", large="20MB"):
     return tmp_path / "s.toml"
 
 
+@pytest.mark.soak
 def test_the_demo_shares_even_a_small_file_between_relays(tmp_path):
     (file := tmp_path / "mon été.bin").write_bytes(data := content(20_000))
     said = succeed("demo", file, "--keep", tmp_path / "run")
@@ -63,6 +64,7 @@ def test_a_scenario_ends_with_a_summary(tmp_path):
     assert (summary["delivered"], summary["on_time"]) == (1, 1)
 
 
+@pytest.mark.soak
 def test_a_link_moves_no_more_than_its_rate_allows(tmp_path):
     summary = json.loads(succeed("emulate", scenario(tmp_path, "150s", "8MB"), "--json"))
     assert summary["delivered"] == 0

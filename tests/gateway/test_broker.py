@@ -166,6 +166,7 @@ def test_an_acl_that_allows_only_deliveries_gets_them(daemons, broker):
     eventually(lambda: heard.events("delivered"))
 
 
+@pytest.mark.soak
 def test_a_stalled_collector_leaves_a_bounded_queue_of_unreadable_bytes(daemons, broker):
     wiretap = broker.start().subscribe("-N", topic="packmule/v1/links/+/+/up")
     edge = daemons.edge("edge").start(*broker.option)

@@ -148,6 +148,7 @@ def test_beyond_loopback_the_browser_is_asked_for_the_token_once(daemons, page):
     expect(page.locator("#badges")).to_have_text("Live")
 
 
+@pytest.mark.soak
 def test_the_demo_shows_contacts_between_devices_as_they_happen(page):
     with interruptible("demo", *FOR_BROWSER) as demo:
         try:

@@ -104,6 +104,7 @@ def test_a_peer_that_floods_and_never_reads_holds_up_nobody_and_costs_little(dae
 
 
 @linux
+@pytest.mark.soak
 def test_a_file_far_larger_than_the_daemons_memory_moves_through_a_relay(daemons):
     gateway, block = daemons.gateway.start(), content(1_000_000)
     relay = daemons.device("relay").start("--peer", gateway.address)
@@ -118,6 +119,7 @@ def test_a_file_far_larger_than_the_daemons_memory_moves_through_a_relay(daemons
 @pytest.mark.slow
 @pytest.mark.memory
 @pytest.mark.timeout(300)
+@pytest.mark.soak
 def test_a_ferry_carries_2000_small_items_sent_in_a_burst(daemons):
     gateway, source = daemons.gateway.start(), daemons.device("source").start()
     ferry = daemons.device("ferry").start("--peer", gateway.address)

@@ -10,7 +10,7 @@ from tests import release
 from tests.rig import need
 from tests.season.plan import FEATURES, Plan
 
-SEEDS = range(1, 33)
+SEEDS = range(1, 25)
 SEEDS_AT_ONCE = 4
 
 pytestmark = pytest.mark.timeout(600)

@@ -24,10 +24,11 @@ def outcome(case, policy):
 @pytest.mark.parametrize(
     ("name", "redundancy", "items", "ratio"),
     [
-        pytest.param("workplace", None, 240, 12.1, marks=pytest.mark.soak),
+        ("workplace", None, 240, 12.1),
         ("workplace", 3, 155, 3),
     ],
 )
+@pytest.mark.soak
 def test_targets_on_the_reference_traces(policies, name, redundancy, items, ratio):
     """`make results` checks them all."""
     case = reference.study(name, isolated=True, drop_late=True, redundancy=redundancy)
@@ -122,6 +123,7 @@ def test_the_calibration_error_weighs_each_tenth_by_its_items():
 
 @pytest.mark.slow
 @needs_reference
+@pytest.mark.soak
 def test_a_budget_holds_where_the_gateway_is_hard_to_reach(policies):
     case = reference.elsewhere("workplace", 25, drop_late=True, redundancy=3)
     assert outcome(case, policies["adaptive"])[1] <= 3

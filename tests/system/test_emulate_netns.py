@@ -46,7 +46,7 @@ def namespace_of(process):
         return None
 
 
-@pytest.mark.parametrize("cut", ["nftables", "link"])
+@pytest.mark.parametrize("cut", ["nftables", pytest.param("link", marks=pytest.mark.soak)])
 def test_a_file_is_ferried_over_links_that_come_and_go(namespaces, scenario, cut):
     summary = json.loads(succeed("emulate", scenario, "--netns", "--cut", cut, "--json"))
     (item,) = summary["items"]

@@ -70,7 +70,10 @@ def test_a_nearly_full_card_empties(rig, daemons, count, size_bytes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", ["none", "stop", "kill", "damage", "loss", "upgrade"])
+@pytest.mark.parametrize(
+    "ending",
+    [pytest.param("none", marks=pytest.mark.soak), "stop", "kill", "damage", "loss", "upgrade"],
+)
 def test_a_camera_that_takes_every_free_block_cannot_stop_its_own_deliveries(rig, daemons, ending):
     card, camera = rig.disk(daemons.root / "camera", 30), daemons.device("camera")
     camera.folder.config.write_text('outbox = "out"\noutbox_delete = true\noutbox_settle = 0.2')

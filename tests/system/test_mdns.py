@@ -63,6 +63,7 @@ def test_a_file_crosses_three_namespaces_by_way_of_a_relay(rig, daemons):
     assert relay.peer("source")["throughput_measured"]
 
 
+@pytest.mark.soak
 def test_the_listener_still_accepts_after_the_interface_flapped_many_times(rig, daemons):
     wire, gateway, bus = joined(rig, daemons)
     for turn in range(30):

@@ -52,7 +52,11 @@ def test_a_file_that_is_late_before_the_ferry_comes(daemons, start):
     hand_in(daemons, meet, ferry)
 
 
-@pytest.mark.parametrize(("options", "count"), [((), 5), (("--redundancy", "1"), 1)], ids=str)
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [((), 5), pytest.param(("--redundancy", "1"), 1, marks=pytest.mark.soak)],
+    ids=str,
+)
 def test_a_file_whose_ferries_vanish(daemons, start, options, count):
     ferries = (f"ferry-{n}" for n in range(count + 1))
     meet, source, *lost, last = start("source", *ferries, options=options)
