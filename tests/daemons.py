@@ -46,11 +46,11 @@ def interruptible(*arguments):
     )
 
 
-def eventually(condition, timeout_s=60):
+def eventually(condition, timeout_s=60, pause_s=0.03):
     give_up_at = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < give_up_at, "it never happened"
-        time.sleep(0.03)
+        time.sleep(pause_s)
     return result
 
 

@@ -7,11 +7,11 @@ with a folder below /srv/nodes and, if it has a radio, a network namespace.
 import contextlib
 import hashlib
 import json
-import time
 
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
 from agent.security.certificates import DEVICE
+from tests import daemons
 from tests.lab.image import PASSWORD
 from tests.system.installer import run
 
@@ -29,11 +29,7 @@ _GROUP = "/sys/kernel/debug/ieee80211/{}/hwsim/group"
 
 def eventually(condition, timeout_s=180):
     """Each look costs the machine time, so this looks seldom."""
-    give_up_at = time.monotonic() + timeout_s
-    while not (result := condition()):
-        assert time.monotonic() < give_up_at, "it never happened"
-        time.sleep(1)
-    return result
+    return daemons.eventually(condition, timeout_s, pause_s=1)
 
 
 class Fleet:
