@@ -10,7 +10,7 @@ import re
 import secrets
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -103,6 +103,13 @@ def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
             return True
         _put_back(fd, aside, own)
     return False
+
+
+def sync_deletions(root: Path, names: Iterable[bytes]) -> None:
+    """Call this before deleted files are forgotten, or a power cut may bring them back as new."""
+    for folder in {os.path.dirname(name) for name in names}:
+        with contextlib.suppress(OSError), disk.opened_below(root, folder, os.O_DIRECTORY) as fd:
+            disk.sync_folder(fd)
 
 
 def put_back_if_aside(fd: int, own: bytes) -> None:

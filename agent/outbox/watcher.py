@@ -331,6 +331,7 @@ class Outbox:
                     changes[name] = None
 
         self._machine.overlapped(delete, files)
+        folder.sync_deletions(self._root, (name for name, sent in changes.items() if not sent))
         self._record(changes)
 
     def _send(self, files: list[OutboxFile]) -> None:

@@ -216,3 +216,19 @@ def test_a_visit_takes_the_newest_rows_of_a_database_that_never_rests(world, log
         writer.add(1)
         visit(box)
     assert max(rows(world.inbox / "logger" / name) for name in box.delivered) == 13
+
+
+def test_a_deleted_file_that_a_power_cut_brings_back_is_not_sent_again(logger, monkeypatch):
+    """A deletion lasts only once its folder has been synced."""
+    box, synced = logger(outbox_delete=True), set()
+    paths = [box.add(name, b"an owl") for name in ("a.wav", "day/b.wav")]
+    times = [path.stat().st_mtime_ns for path in paths]
+    box.deliver()
+    monkeypatch.setattr(disk, "sync_folder", lambda fd: synced.add(os.fstat(fd).st_ino))
+    box.look()
+    for path, modified_ns in zip(paths, times, strict=True):
+        assert not path.exists()
+        if path.parent.stat().st_ino not in synced:
+            path.write_bytes(b"an owl"), os.utime(path, ns=(modified_ns, modified_ns))
+    box.restart()
+    assert sorted(box.deliver()) == ["a.wav", "day/b.wav"]
