@@ -82,3 +82,15 @@ def test_an_idle_client_makes_room_at_a_crowded_access_point(peers, moved_bytes,
     """Field case 65."""
     adapter = Adapter(bytes_per_look=moved_bytes)
     assert done_in(adapter, State.JOINED, State.JOINED, peers=peers, step_s=60) == done
+
+
+def test_it_slows_down_beside_an_access_point_that_never_lets_it_in():
+    rejoiner, adapter = Rejoiner("uuid", 0.5, lambda: 1), Adapter(in_range=True)
+    adapter.now, now_s = State.FREE, 0.0
+    while now_s < 3600:
+        now_s += rejoiner.work(adapter, now_s)
+    assert 60 < adapter.done.count("join") < 500
+    adapter.in_range = False
+    rejoiner.work(adapter, now_s)
+    adapter.in_range = True
+    assert rejoiner.work(adapter, now_s + 1) == 1

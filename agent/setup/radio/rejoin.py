@@ -27,6 +27,8 @@ _JOINED_PAUSE_S = 1.0
 _AFTER_ERROR_S = 2.0
 _JUST_LOST_S = 60.0
 _JOINING_S = 1.0  # NetworkManager gets this long to hand the network to wpa_supplicant
+# An access point that has been in range this long is not passing by, so the password may be wrong.
+_SHUT_OUT_S, _SHUT_OUT_PAUSE_S = 60.0, 10.0
 # A Pi's own chip serves as few as seven clients, and one place must stay free for a phone.
 _CROWD = 5
 _TURN_S = 60.0
@@ -45,6 +47,7 @@ class Rejoiner:
         self._profile_uuid, self._pause_s, self._count_peers = profile_uuid, pause_s, count_peers
         self._frequencies_mhz = {CHANNEL_MHZ}
         self._joined_at_s = -math.inf  # when it was last seen to be joined
+        self._heard_since_s = math.inf  # since when it has been in range, and not joined
         self._is_given_up = False  # no join is expected to begin by itself
         self._turn: tuple[float, int] | None = None  # when it began, and the bytes moved by then
 
@@ -52,7 +55,7 @@ class Rejoiner:
         """Do what is due, and return the seconds until more is."""
         state = adapter.state()
         if state is State.JOINED:
-            self._joined_at_s, self._is_given_up = now_s, False
+            self._joined_at_s, self._heard_since_s, self._is_given_up = now_s, math.inf, False
             return self._take_turns(adapter, now_s)
         self._turn = None
         if state in (State.JOINING, State.NOT_OURS):
@@ -65,14 +68,15 @@ class Rejoiner:
             adapter.end_scan()
         adapter.scan(self._frequencies_mhz)
         if not adapter.hears_the_fleet():
+            self._heard_since_s = math.inf
             return self._pause_s
         # Asking for a join that is about to be made anyway would begin it anew.
         if self._is_given_up and (state := adapter.state()) is State.FREE:
             adapter.join(self._profile_uuid)
         elif self._is_given_up and state is State.SEEKING:
             adapter.try_again()
-        self._is_given_up = True
-        return _JOINING_S
+        self._is_given_up, self._heard_since_s = True, min(self._heard_since_s, now_s)
+        return _JOINING_S if now_s - self._heard_since_s < _SHUT_OUT_S else _SHUT_OUT_PAUSE_S
 
     def _take_turns(self, adapter: Adapter, now_s: float) -> float:
         """Leave for a while, if many nodes have joined and this one has had nothing to move."""
