@@ -22,7 +22,7 @@ from agent.engine.time_off import count_time_off
 from agent.protocol.documents import Headline
 from agent.protocol.framing import ProtocolError
 from agent.security.certificates import Member
-from agent.storage.recovery.read_only import CardChangedError
+from agent.storage.recovery.card import CardChangedError
 
 _SHARED_S = 0.1
 _CROWD = 16  # with more contacts than this, headlines are announced in batches

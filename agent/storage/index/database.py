@@ -22,7 +22,7 @@ from agent.storage.index.notices import NoticeLog
 from agent.storage.index.sent import SentLog
 from agent.storage.item import Item
 from agent.storage.recovery import salvage
-from agent.storage.recovery.read_only import Card
+from agent.storage.recovery.card import Card
 
 _EXPANDS = "expands", "said to expand"
 _SPARED = 16  # this many of a table's newest rows are never shed

@@ -26,7 +26,6 @@ _TRIAL = "write-test"
 # A card that has locked itself may still be mounted for writing, and then gives I/O errors.
 _REFUSALS = (errno.EROFS, errno.EIO, errno.EPERM)
 _FAILED_WRITES = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_FSYNC)
-_NO_ROOM = "it has no room for its index"
 _MOST_FAILURES = 2  # of commits in a row; a single I/O error may be chance
 _LOOK_S, _TRY_S, _TRY_AFTER_FAILURE_S = 1.0, 5.0, 600.0
 
@@ -41,6 +40,7 @@ class Card:
     def __init__(self, folder: StateFolder) -> None:
         self._folder = folder
         self.refusal = ""  # why it takes none; empty while it does
+        self.is_read_only = False  # if not, a refusal is for want of room
         self._failures, self._look_at_s = 0, 0.0
 
     @property
@@ -51,10 +51,6 @@ class Card:
         )
         cure = f"what can be read still leaves: once that has arrived, {self._cure}"
         return Problem("card", cause, cure) if self.refusal else None
-
-    @property
-    def is_read_only(self) -> bool:
-        return self.refusal not in ("", _NO_ROOM)
 
     @property
     def _state(self) -> str:
@@ -78,11 +74,12 @@ class Card:
             self.refusal = os.strerror(code)
         else:
             self.refusal = "its index cannot be written" if self._failures >= _MOST_FAILURES else ""
+        self.is_read_only = bool(self.refusal)
 
     def note_if_full(self) -> bool:
         """Call this if the index does not open. Returns True if it is to be kept in memory."""
         if self.free_bytes() < reserve.PAGES_BYTES:
-            self.refusal = _NO_ROOM
+            self.refusal, self.is_read_only = "it has no room for its index", False
         return bool(self.refusal)
 
     def note_commit(self) -> None:
