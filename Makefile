@@ -10,7 +10,7 @@ QUICK = $(PYTEST) $(TESTS) -m quick --numprocesses auto --maxprocesses 4 --dist 
 REST = $(PYTEST) $(TESTS) -m 'not quick and not soak' --numprocesses $(WORKERS) --maxschedchunk 1
 BENCHMARKS ?= coding planning deciding contacts files backlog bounds footprint floods gateways fleet sticks simulator agreement season
 
-.PHONY: demo quick test lint bench tune results season soak bundle lab install-test arm-test clean
+.PHONY: demo quick test lint bench tune results season soak bundle lab install-test clean
 
 demo: .venv/product
 	@$(BIN)/packmule demo $(if $(FILE),"$(FILE)")
@@ -54,14 +54,14 @@ bundle:
 	deploy/bundle.sh
 
 lab: .venv/tools
-	CUTS=$(or $(CUTS),100) $(PYTEST) -o 'python_files=trial_*.py' --timeout 0 --capture no --tb short \
-		--basetemp /var/tmp/packmule-lab tests/lab $(if $(ONLY),-k '$(ONLY)')
+	@mkdir -p /var/tmp/packmule-lab; failed=0; for each in $(or $(ONLY),joining links sticks arm power); do \
+		workers=0; [ $$each != power ] || workers=auto; \
+		CUTS=$(or $(CUTS),100) $(PYTEST) tests/lab/trial_$$each.py --timeout 0 --capture no --tb short \
+			--numprocesses $$workers --basetemp /var/tmp/packmule-lab/$$each || failed=1; \
+	done; exit $$failed
 
 install-test: .venv/tools
 	$(BIN)/python -u -m tests.system.installer
-
-arm-test: .venv/tools
-	$(BIN)/python -u -m tests.system.arm
 
 clean:
 	rm -rf .venv dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

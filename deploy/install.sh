@@ -117,12 +117,13 @@ if [ "$(getconf LONG_BIT)" = 32 ]; then
     # Pi OS may run a 64-bit kernel, for which pip would look for a library that has no wheel here.
     [ "$(uname -m)" != aarch64 ] || as_host="env _PYTHON_HOST_PLATFORM=linux-armv7l linux32"
     [ "$(uname -m)" != x86_64 ] || as_host=linux32
-    # pip takes Debian's numpy and scipy if they are new enough, and else piwheels', which need BLAS.
+    # PyPI has no wheels of these. pip takes Debian's if they are new enough, and else piwheels',
+    # which need BLAS.
     if [ ! -d "$here/wheels" ]; then
         sharing=--system-site-packages binary=numpy,scipy,cryptography
-        echo "Installing Debian's numpy and scipy, for a 32-bit system."
-        apt_install python3-numpy python3-scipy libopenblas0 ||
-            fail "cannot install python3-numpy and python3-scipy: connect this host to the internet"
+        echo "Installing Debian's compiled libraries, for a 32-bit system."
+        apt_install python3-numpy python3-scipy python3-cffi python3-msgpack python3-zstandard libopenblas0 ||
+            fail "cannot install python3-numpy and the like: connect this host to the internet"
     fi
 fi
 

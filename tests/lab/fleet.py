@@ -102,6 +102,12 @@ class Stick:
         self.machine.pull(self._name)
         eventually(lambda: not self.machine.succeeds(f"ls {self.device}"))
 
+    def leaked_bytes(self):
+        """What cuts have cost a drive that is never checked."""
+        with self.mounted(options="ro") as path:
+            counts = self.machine.sh(f"df -B1 --output=used {path} | tail -n 1; du -sB1 {path}")
+        return int(counts.split()[0]) - int(counts.split()[1])
+
     def checksum(self):
         return hashlib.sha256(self._path.read_bytes()).digest()
 

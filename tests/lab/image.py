@@ -1,6 +1,7 @@
 """The lab machine's disk: Debian from its packages, and Packmule from its bundle and installer."""
 
 import contextlib
+import fcntl
 import hashlib
 import os
 import shutil
@@ -55,24 +56,26 @@ def build():
     if missing or os.geteuid():
         advice = f", and more tools: apt-get install {' '.join(missing)}" if missing else ""
         pytest.exit(f"The lab needs root{advice}", 2)
-    debian = _cached("debian", repr((_PACKAGES, _FILES, _MASKED)).encode(), _make_debian)
+    debian = cached("debian", repr((_PACKAGES, _FILES, _MASKED)).encode(), _make_debian)
     source = _content_of(PROJECT / name for name in _INSTALLED_FROM) + debian.name.encode()
-    root = _cached("installed", source, lambda root: _install(debian, root))
+    root = cached("installed", source, lambda root: _install(debian, root))
     tools = _content_of([_GUEST]) + root.name.encode()
-    disk = _cached("disk", tools, lambda disk: _make_disk(root, disk))
+    disk = cached("disk", tools, lambda disk: _make_disk(root, disk))
     (kernel,), (initrd,) = (list(root.glob(f"boot/{n}-*")) for n in ("vmlinuz", "initrd.img"))
     return Image(disk, kernel, initrd)
 
 
-def _cached(kind, inputs, make):
+def cached(kind, inputs, make):
     path = CACHE / f"{kind}-{hashlib.sha256(inputs).hexdigest()[:12]}"
-    if not path.exists():
-        print(f"Making {path}.")
-        CACHE.mkdir(parents=True, exist_ok=True)
-        for old in CACHE.glob(f"{kind}-*"):
-            shutil.rmtree(old) if old.is_dir() else old.unlink()
-        make(unfinished := path.with_suffix(".new"))
-        unfinished.rename(path)
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / f"{kind}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # trials may start side by side
+        if not path.exists():
+            print(f"Making {path}.")
+            for old in CACHE.glob(f"{kind}-*"):
+                shutil.rmtree(old) if old.is_dir() else old.unlink()
+            make(unfinished := path.with_suffix(".new"))
+            unfinished.rename(path)
     return path
 
 

@@ -8,6 +8,7 @@ drive. The programs in guest/ do the recording, the carrying and the judging.
 import json
 import os
 import random
+import sys
 import time
 
 import pytest
@@ -79,6 +80,9 @@ def judge(machine):
 
 @pytest.mark.parametrize("drives", DRIVES)
 def test_no_power_cut_loses_a_file_or_needs_help(tmp_path, drives):
+    def tell(news):  # the trials run side by side, and only this stream gets through at once
+        print(f"{drives}: {news}", file=sys.stderr)
+
     chance, pulls = random.Random(drives), 0
     with Machine(image.build(), tmp_path, cores=1) as machine, machine.journal_on_failure():
         stick = set_up(machine.boot(), *drives.split())
@@ -86,7 +90,7 @@ def test_no_power_cut_loses_a_file_or_needs_help(tmp_path, drives):
             if number and chance.random() < 0.2:  # while it checks its drives, or recovers
                 time.sleep(chance.uniform(0, 25))
             else:
-                print(f"Before cut {number + 1}: {judge(machine)}")
+                tell(f"before cut {number + 1}, {judge(machine)}")
                 if chance.random() < 0.3:
                     pulls += machine.succeeds(f"sh /opt/lab/await-writing.sh {stick.device}")
                     stick.pull(), stick.plug()
@@ -96,5 +100,7 @@ def test_no_power_cut_loses_a_file_or_needs_help(tmp_path, drives):
         judge(machine)
         machine.sh("systemctl stop lab-recorder")
         eventually(lambda: not judge(machine)["awaited"], timeout_s=900)
-        print(f"\n{drives}: {judge(machine)}, and {pulls} pulls of the stick in mid-write")
+        tell(f"in the end {judge(machine)}, and {pulls} pulls of the stick in mid-write")
+        machine.sh("systemctl stop lab-ranger 'packmule-stick@*'; umount /run/ranger || true")
+        tell(f"{stick.leaked_bytes()} bytes of the stick are in use by no file")
         assert "Traceback" not in machine.sh("journalctl -o cat -p info")

@@ -31,12 +31,12 @@ def run(*command, **options):
     return done.stdout
 
 
-def debootstrap(root, packages, *options):
-    """Debian 12, from this host's own mirror."""
+def debootstrap(root, packages, *options, release="bookworm"):
+    """Debian, from this host's own mirror."""
     mirrors = run("apt-get", "indextargets", "--format", "$(REPO_URI)").split()
     mirror = next(each for each in mirrors if "security" not in each)
     options = "--variant=minbase", f"--include={packages}", *options
-    run("debootstrap", *options, "bookworm", root, mirror)
+    run("debootstrap", *options, release, root, mirror)
 
 
 def make_root(root):
