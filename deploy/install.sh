@@ -118,11 +118,12 @@ if [ "$(getconf LONG_BIT)" = 32 ]; then
     [ "$(uname -m)" != aarch64 ] || as_host="env _PYTHON_HOST_PLATFORM=linux-armv7l linux32"
     [ "$(uname -m)" != x86_64 ] || as_host=linux32
     # PyPI has no wheels of these. pip takes Debian's if they are new enough, and else piwheels',
-    # which need BLAS.
+    # which need BLAS. Failing both, it can compile the small ones.
     if [ ! -d "$here/wheels" ]; then
         sharing=--system-site-packages binary=numpy,scipy,cryptography
         echo "Installing Debian's compiled libraries, for a 32-bit system."
-        apt_install python3-numpy python3-scipy python3-cffi python3-msgpack python3-zstandard libopenblas0 ||
+        apt_install --no-install-recommends python3-numpy python3-scipy python3-zstandard \
+            libopenblas0 gcc libc6-dev libffi-dev python3-dev ||
             fail "cannot install python3-numpy and the like: connect this host to the internet"
     fi
 fi
@@ -150,7 +151,7 @@ if [ -d "$here/wheels" ]; then
 else
     python3 -m venv $sharing $new
     $as_host $new/bin/pip install --quiet --no-cache-dir --prefer-binary --only-binary $binary "$here/.." ||
-        fail "pip failed: without the internet, use a bundle; on 32 bits, pip needs piwheels"
+        fail "pip failed: without the internet, use a bundle; a 32-bit Debian 12 needs piwheels"
 fi
 cp "$here/go-back.sh" "$here/slots.sh" "$here/stick.sh" "$here/link.sh" $new
 said=$($new/bin/python -P -c 'import agent.daemon.run, agent.setup.upgrade.upgrader' 2>&1) ||

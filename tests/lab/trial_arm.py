@@ -102,8 +102,7 @@ def small_host(tmp_path_factory):
     shutil.copytree(PROJECT, host.root / "root/packmule", ignore=left_out)
     print(host.sh("cd /root/packmule; deploy/install.sh --gateway", is_online=True))
     assert host.sh(f"{_PYTHON} -c 'import sys; print(sys.maxsize.bit_length())'") == "31\n"
-    yield host
-    shutil.rmtree(folder)
+    return host
 
 
 def test_a_clone_installs_on_32_bits_and_runs_the_demo(small_host):
@@ -123,3 +122,5 @@ def test_a_file_of_over_4_gib_goes_between_32_bit_nodes(small_host):
         timeout 2h packmule send big.bin --state sensor --wait"""
     )
     assert filecmp.cmp(big, root / "var/lib/packmule/inbox/sensor/big.bin", shallow=False)
+    for path in root.glob("**/big.bin"):
+        path.unlink()
