@@ -22,10 +22,9 @@ from agent.carrier.importing import KnownRun
 from agent.carrier.pack import Run
 from agent.engine.healing import Healing
 from agent.protocol import stripes
-from agent.protocol.offer_queue import OfferQueue, Turn, Urgency
+from agent.protocol.turns import Turn, Turns, Urgency
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
 from agent.routing.base import UNLIMITED, Decision, Reason, Why
-from agent.routing.terms import PRIORITIES
 from agent.security.certificates import Member
 from agent.storage.item import Item
 from agent.storage.payload import PieceFile
@@ -90,7 +89,7 @@ class PackExporter:
         local = self._local
         for item_id in just_taken.keys() - local.items.keys():
             del just_taken[item_id]
-        self._urgency = OfferQueue(local, carrier, local.view).urgency
+        self._order = Turns(local, carrier)
         items = (item for item in local.items.values() if local.may_go(item, carrier))
         due = [(item, pieces) for item in items if (pieces := self._due(item))]
         self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due)
@@ -196,7 +195,7 @@ class PackExporter:
         rounds, packed = item.pieces.packed_rounds, due & item.pieces.packed
         if self._local.index.card.refusal:  # each restart forgets what has been out
             rounds, packed = max(rounds, _SURE_REPEATS), due
-        just_taken, urgency = self._just_taken.get(item.id, NO_PIECES), self._urgency(item)
+        just_taken, urgency = self._just_taken.get(item.id, NO_PIECES), self._order.urgency(item)
         later = packed and packed.from_number(random.randrange(item.layout.pieces))
         chance = random.random() if rounds or packed else 0.0
         is_with_relays = not item.pieces.not_passed_on & due
@@ -217,18 +216,17 @@ class PackExporter:
     def _with_owed_turns(self, order: list[_Due]) -> Iterator[tuple[Item, PieceSet]]:
         """Yield the pieces in order, but for late ones that have been on no carrier.
 
-        Once the longest waiting of those is owed its turn, it passes all that is not urgent.
+        Once the longest waiting of those is owed its turn, it passes the others.
         """
         new = {n: due for n, due in enumerate(order) if not due.place.times_out}
         late = [n for n, due in new.items() if due.place.urgency.turn == Turn.LATE]
-        late.sort(key=lambda n: new[n].place.urgency, reverse=True)  # the first is at the end
+        late.sort(key=lambda n: (self._order.waiting_since(new[n].item), n), reverse=True)
         early = set[int]()
         for number, (place, item, pieces) in enumerate(order):
-            may_be_passed = -place.minus_priority < PRIORITIES["urgent"]
             while late and late[-1] != number:
                 if late[-1] < number:
                     late.pop()
-                elif may_be_passed and self._local.owes_turn((owed := order[late[-1]]).item):
+                elif self._order.is_owed((owed := order[late[-1]]).item, -place.minus_priority):
                     early.add(late.pop())
                     self._passes_late = False
                     yield owed.item, owed.pieces

@@ -5,12 +5,12 @@ from collections.abc import Collection
 from typing import Generic, NamedTuple
 
 from agent.protocol import stripes
-from agent.protocol.holder import Holder, Ledger, collects
+from agent.protocol.holder import LATE_SHARE, Holder, Ledger, collects
 from agent.protocol.ledger import Splits, credit
 from agent.protocol.messages import Answer, Refusal
-from agent.protocol.offer_queue import Turn
+from agent.protocol.turns import Turn
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
-from agent.routing.base import Grant
+from agent.routing.base import Grant, Ordering
 
 # Only this many copies, the oldest, are weighed, since a full store is asked again with every
 # offer.
@@ -56,9 +56,10 @@ class Acceptance(Generic[Ledger]):
         # The pieces that may be dropped to make room, by open offer.
         self._victims: dict[bytes, list[tuple[Ledger, PieceSet]]] = {}
         self._grants: dict[bytes, Grant] = {}  # the grant of each open offer
-        self.coming: dict[bytes, Turn] = {}  # the turn of each item that is coming and is on time
+        # Of each item that is coming and is on time, how its `Urgency` begins.
+        self.coming: dict[bytes, tuple[float, Turn]] = {}
         self._on_time_bytes = 0
-        self._shortlists: dict[tuple[bool, ...], tuple[float, list[bytes]]] = {}
+        self._shortlists: dict[tuple[float, ...], tuple[float, list[bytes]]] = {}
 
     def count_on_time(self) -> int:
         """Return how many bytes of items that are on time have come since the last call."""
@@ -79,10 +80,12 @@ class Acceptance(Generic[Ledger]):
         busy = offered & holder.lent_of(item.id)
         wanted = missing = stripes.useful(layout, offered - busy, item.pieces.held | arrived)
         room_bytes = self.room_for(item) - promised_bytes
-        if room_bytes < layout.bytes_in(missing):
+        share_bytes = holder.room.share_left_bytes(item)
+        if min(room_bytes, share_bytes) < layout.bytes_in(missing):
             found = self._victims[item.id] = self.victims(item)
-            room_bytes += sum(other.layout.bytes_in(pieces) for other, pieces in found)
-        room_bytes = int(min(room_bytes, holder.room.share_left_bytes(item)))
+            room_bytes += _bytes_in(found)
+            share_bytes += _bytes_in(_of_its_share(found, item))
+        room_bytes = int(min(room_bytes, share_bytes))
         if room_bytes < layout.bytes_in(missing):
             # An edge with little room keeps it for what is not said to be at another gateway.
             first = missing - said if collects(holder, item) else missing.from_number(next_piece)
@@ -96,7 +99,8 @@ class Acceptance(Generic[Ledger]):
         item.routing.granted |= not item.pieces.held
         item.routing.hear_of_copies(grant)
         if wanted and item.deadline > holder.now():
-            self.coming[item.id] = Turn.SPARE if grant.spare else Turn.ON_TIME
+            turn = Turn.SPARE if grant.spare else Turn.ON_TIME
+            self.coming[item.id] = -item.terms.priority, turn
         refusal = Refusal.FULL if wanted != missing else Refusal.BUSY if busy else ""
         answer = Answer(item.id, wanted, kept, arrived, refusal)
         self._take_lead(item, lead_at_once(grant.lead_bytes, answer, layout))
@@ -118,15 +122,19 @@ class Acceptance(Generic[Ledger]):
         down_bytes, carried_bytes = holder.room.bytes_of(item.source), holder.room.carried_bytes
         return min(room_bytes, (room_bytes + carried_bytes) // 2 - down_bytes)
 
+    def has_no_room(self, item: Ledger) -> bool:
+        """Say whether none of the item would fit, even if others gave way."""
+        if self._holder.room.share_left_bytes(item) <= 0:
+            return not _of_its_share(self.victims(item), item)
+        return self.room_for(item) <= 0 and not self.victims(item)
+
     def make_room(self, item: Ledger, size_bytes: int) -> bool:
         """Drop as few victims as it takes. Says whether the bytes now fit."""
         holder, found = self._holder, self._victims.get(item.id, [])
-        if holder.room.share_left_bytes(item) < size_bytes:
-            return False
-        while self.room_for(item) < size_bytes:
-            if not found:
+        while min(self.room_for(item), share := holder.room.share_left_bytes(item)) < size_bytes:
+            if not (useful := _of_its_share(found, item) if share < size_bytes else found):
                 return False
-            other, pieces = found.pop(0)
+            other, pieces = found.pop(next(n for n, each in enumerate(found) if each is useful[0]))
             if holder.items.get(other.id) is other and (pieces := pieces & other.pieces.held):
                 holder.evict(other, pieces)
         return True
@@ -150,15 +158,17 @@ class Acceptance(Generic[Ledger]):
     def victims(self, newcomer: Ledger) -> list[tuple[Ledger, PieceSet]]:
         """Return the pieces that may be dropped for the newcomer, in the order in which they go.
 
-        Late items go first, then spare copies, then copies that are worth much less. For a late
-        item that is owed its turn, some pieces of the source that has the most aboard go too.
+        Lower priorities go first. Of its own priority, late items go, then spare copies, and then
+        copies that are worth much less. Last go the newcomer's equals, if their source has far more
+        aboard than its own. For a late item that is owed its turn, every item counts as an equal.
 
         Among many items, the first that one look finds serve for the offers of the next second.
         """
         holder, now = self._holder, self._holder.now()
         if len(holder.rivals()) <= holder.many_items:
             return self._victims_among(holder.rivals(), newcomer)
-        kind = newcomer.deadline > now, newcomer.routing.favoured, newcomer.routing.spare
+        routing = newcomer.routing
+        kind = newcomer.terms.priority, newcomer.deadline > now, routing.favoured, routing.spare
         until, ids = self._shortlists.get(kind, (now, []))
         left = [item for item in map(holder.items.get, ids) if item and item.pieces.held]
         if now < until and (left or not ids):
@@ -198,42 +208,72 @@ class Acceptance(Generic[Ledger]):
             ]
             done = {item.id for item, _ in found}
             carried = [item for item in carried if item.id not in done]
-        late = [item for item in carried if item.deadline <= now]
+        return found + self._outranked(carried, newcomer)
+
+    def _outranked(self, carried: list[Ledger], newcomer: Ledger) -> list[tuple[Ledger, PieceSet]]:
+        now, priority = self._holder.now(), newcomer.terms.priority
+        favoured = self._favoured([*carried, newcomer])
+        carried = [item for item in carried if item.id not in favoured]
+        losers = [item for item in carried if item.terms.priority < priority]
+        losers.sort(key=lambda item: (item.terms.priority, item.deadline > now, item.worth))
+        equals = [item for item in carried if item.terms.priority == priority]
+        late = [item for item in equals if item.deadline <= now]
         # What this node has passed on goes first, and then what has waited least.
         late.sort(key=lambda item: (not item.pieces.kept_after_handover, -item.deadline))
         # Late items do not push each other out in turn, but none keeps its room for ever.
-        timely = newcomer.deadline > now or newcomer.routing.favoured
-        found += [
-            (item, item.pieces.held)
-            for item in late
-            if (timely and (item.pieces.kept_after_handover or not item.routing.favoured))
-            or now - item.active_at > _STUCK_S
-        ]
-        if not timely:
-            return found
-        copied = (i for i in carried if i.deadline > now and i.pieces.splits and i.pieces.copies)
-        others = itertools.islice(copied, _MOST_WEIGHED if holder.policy.by_size else 0)
-        bar = not newcomer.routing.spare, newcomer.worth / _MARGIN
-        ranked = sorted(others, key=lambda item: (not item.routing.spare, item.worth))
-        found += [(i, i.pieces.copies) for i in ranked if (not i.routing.spare, i.worth) < bar]
-        if newcomer.deadline <= now:
-            listed = {item.id for item, _ in found}
-            found += self._evening_out([i for i in carried if i.id not in listed], newcomer)
+        is_timely = newcomer.deadline > now or newcomer.id in favoured
+        losers += [item for item in late if is_timely or now - item.active_at > _STUCK_S]
+        found = [(item, item.pieces.held) for item in losers]
+        if is_timely and self._holder.policy.order == Ordering.SIZE:
+            copied = (i for i in equals if i.deadline > now and i.pieces.splits and i.pieces.copies)
+            others = itertools.islice(copied, _MOST_WEIGHED)
+            bar = not newcomer.routing.spare, newcomer.worth / _MARGIN
+            ranked = sorted(others, key=lambda item: (not item.routing.spare, item.worth))
+            found += [(i, i.pieces.copies) for i in ranked if (not i.routing.spare, i.worth) < bar]
+        if newcomer.id in favoured and newcomer.deadline <= now:
+            rest = carried
+        elif self._giver != newcomer.source or newcomer.routing.spare:
+            return found  # two relays could swap their loads for ever
+        elif newcomer.deadline > now:
+            rest = [i for i in equals if i.pieces.copies and i.worth <= newcomer.worth]
+        else:
+            rest = late
+        listed = {item.id for item, _ in found}
+        return found + self._evening_out([i for i in rest if i.id not in listed], newcomer)
+
+    def _favoured(self, items: list[Ledger]) -> set[bytes]:
+        """Return the ids of the late items that keep their room, since they were owed a turn.
+
+        Every source is owed turns, so only the oldest count, as far as the late items' share goes.
+        """
+        now, found = self._holder.now(), set[bytes]()
+        left_bytes = LATE_SHARE * self._holder.room.carried_bytes
+        for item in sorted((i for i in items if i.routing.favoured), key=lambda i: i.deadline):
+            is_stuck = item.pieces.held and now - item.active_at > _STUCK_S
+            if left_bytes >= 0 and not (is_stuck or item.pieces.kept_after_handover):
+                found.add(item.id)
+                left_bytes -= item.lacking_bytes
         return found
 
-    def _evening_out(self, carried: list[Ledger], owed: Ledger) -> list[tuple[Ledger, PieceSet]]:
-        """Choose pieces of the source that has the most aboard, to make way for an owed item.
+    def _evening_out(self, items: list[Ledger], newcomer: Ledger) -> list[tuple[Ledger, PieceSet]]:
+        """Choose pieces among these items, of the source that has the most aboard.
 
         Otherwise the devices that come first on a ferry's round could keep it full for ever.
         """
-        loads = {name: self._holder.room.bytes_of(name) for name in {i.source for i in carried}}
-        most = max(sorted(loads), key=loads.__getitem__, default=owed.source)
-        due_bytes = (loads.get(most, 0) - self._holder.room.bytes_of(owed.source)) // 2
-        due_bytes, found = min(due_bytes, owed.lacking_bytes), []
-        for item in sorted((i for i in carried if i.source == most), key=lambda i: i.worth):
+        loads = {name: self._holder.room.bytes_of(name) for name in {i.source for i in items}}
+        most = max(sorted(loads), key=loads.__getitem__, default=newcomer.source)
+        gap_bytes = (loads.get(most, 0) - self._holder.room.bytes_of(newcomer.source)) // 2
+        due_bytes, found = min(gap_bytes, newcomer.lacking_bytes), []
+        # A part is of use to an item that can wait for the rest.
+        if due_bytes < newcomer.lacking_bytes and newcomer.deadline > self._holder.now():
+            return []
+        theirs = (item for item in items if item.source == most)
+        for item in sorted(theirs, key=lambda item: (item.terms.priority, item.worth)):
             if due_bytes <= 0:
                 break
-            pieces = item.layout.covering(item.pieces.held, due_bytes)
+            pieces = item.pieces.held
+            if item.held_bytes > gap_bytes:
+                pieces = item.layout.covering(pieces, due_bytes)
             found.append((item, pieces))
             due_bytes -= item.layout.bytes_in(pieces)
         return found
@@ -259,3 +299,15 @@ class Acceptance(Generic[Ledger]):
             self._grants[item.id] = grant._replace(lead_bytes=grant.lead_bytes - size_bytes)
             lead_bytes = max(item.routing.lead_bytes, 0) + size_bytes
             item.routing.lead_bytes = min(lead_bytes, item.layout.size_bytes)
+
+
+def _bytes_in(victims: list[tuple[Ledger, PieceSet]]) -> int:
+    return sum(item.layout.bytes_in(pieces) for item, pieces in victims)
+
+
+def _of_its_share(
+    victims: list[tuple[Ledger, PieceSet]], newcomer: Ledger
+) -> list[tuple[Ledger, PieceSet]]:
+    """Return the victims that make way within the share of the newcomer's source."""
+    source, priority = newcomer.source, newcomer.terms.priority
+    return [v for v in victims if v[0].source == source and v[0].terms.priority < priority]

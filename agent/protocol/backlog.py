@@ -30,5 +30,6 @@ class Backlog:
     def ahead_bytes(self, item: RoutedItem) -> int:
         return self._before_bytes[bisect.bisect_left(self._places, self._place(item))]
 
-    def _place(self, item: RoutedItem) -> tuple[float, float, bytes]:
-        return self._policy.rank(item.lacking_each_bytes, item.terms), item.deadline, item.id
+    def _place(self, item: RoutedItem) -> tuple[float, float, float, bytes]:
+        rank = self._policy.rank(item.lacking_each_bytes, item.terms)
+        return -item.terms.priority, rank, item.place_in(self._policy.order), item.id

@@ -2,10 +2,10 @@
 
 The daemon fills this in with its store and its clock, and the simulator with counts.
 
-Of late items, that which has waited longest goes first. Each doubling of priority counts as a day
-more, and each copy that a relay has had as four weeks less, or three times the item's age if that
-is more. They are owed one byte in 16 of what passes them by, aboard a full relay too. Once that
-covers the oldest, it goes first, and the relay makes room for it and does not drop it for lateness.
+Late items are owed one byte in 16 of what passes them by, aboard a full relay too. Once that covers
+the one that has waited longest, it goes first, and the relay makes room for it and keeps it. Each
+doubling of priority counts as a day more of waiting, and each copy that a relay has had as four
+weeks less, or three times the item's age if that is more.
 """
 
 import abc
@@ -23,7 +23,7 @@ from agent.routing.downward import PendingRecipients
 from agent.routing.terms import Terms
 
 # Late items get this share of the bytes moved, where items that are on time would take them all.
-_LATE_SHARE = 1 / 16
+LATE_SHARE = 1 / 16
 _LEAST_TURN_BYTES = 1 << 20
 # A relay's load counts as at least this, so even a tiny relay gives a turn in four visits.
 _LEAST_LOAD_BYTES = 4 * _LEAST_TURN_BYTES
@@ -227,7 +227,7 @@ class Holder(abc.ABC, Generic[Ledger]):
 
     def owe(self, size_bytes: int) -> None:
         """Credit the late items with their share of these bytes, which moved while they waited."""
-        self.owed_bytes += _LATE_SHARE * size_bytes if self.shares_links else 0.0
+        self.owed_bytes += LATE_SHARE * size_bytes if self.shares_links else 0.0
 
     def repay(self, size_bytes: int) -> None:
         """Count bytes that went in a late item's turn."""
@@ -237,8 +237,9 @@ class Holder(abc.ABC, Generic[Ledger]):
         """Credit the late items, since a relay that came with this load had no room for them."""
         self.owe(load_bytes and max(load_bytes, _LEAST_LOAD_BYTES))
 
-    def owes_turn(self, item: Ledger) -> bool:
-        return self.owed_bytes >= max(item.lacking_bytes, _LEAST_TURN_BYTES)
+    def owes_turn(self, item: Ledger, most_bytes: float = math.inf) -> bool:
+        """Say whether the debt to late items covers this one, if only `most_bytes` of it count."""
+        return min(self.owed_bytes, most_bytes) >= max(item.lacking_bytes, _LEAST_TURN_BYTES)
 
     def overdue(self, among: Iterable[Ledger] | None = None) -> list[Ledger]:
         """Return this node's items that are to be handed out afresh.

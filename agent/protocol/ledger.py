@@ -18,6 +18,7 @@ from agent.routing.base import (
     Grant,
     Handover,
     Load,
+    Ordering,
     Plan,
     Reason,
     Why,
@@ -26,6 +27,7 @@ from agent.routing.terms import Terms
 
 _MAX_HANDOVERS = 64
 _MAX_PASSED_OVER = 8
+_EVER_S = 1e10
 
 Splits = tuple[PieceSet, ...]  # place n has the pieces that were copied more than n times
 
@@ -205,6 +207,17 @@ class RoutedItem(abc.ABC):
     def files(self) -> int:
         """How many of the user's files it carries."""
         return 1
+
+    @property
+    def follows_others(self) -> bool:
+        """Whether it is known to be of no use before earlier items have arrived."""
+        return False
+
+    def place_in(self, order: str) -> float:
+        """Return what decides between items of equal rank, of which the lowest goes first."""
+        if order != Ordering.NEWEST:
+            return self.deadline
+        return self.sent_at - _EVER_S if self.follows_others else -self.sent_at
 
     def believes(self, attempt: int) -> bool:
         """Whether news of arrivals that is about this attempt still holds."""

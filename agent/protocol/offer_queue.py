@@ -1,50 +1,29 @@
 """What to offer a peer next: the items in the policy's order, as it decides on them."""
 
-import enum
 import heapq
 import itertools
 import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic
 
-from agent.protocol.holder import Holder, Ledger, Peer, collects, uses_relays
+from agent.protocol.holder import Holder, Ledger, Peer, uses_relays
 from agent.protocol.pieces import PieceSet
+from agent.protocol.turns import IN_TIME, LateItems, Turn, Turns, Urgency
 from agent.routing import downward
 from agent.routing.base import NO_LOAD, Decision, Load, NodeView, Reason, Why
 
 _BATCH = 32  # items decided in one step, so that a long queue cannot hold up other contacts
 _WEIGHED = 128  # this many decisions are weighed, and the best of them goes first
-_HEAD_START_S = 86400.0  # a late item gets this head start for each doubling of its priority
-_PUT_BACK = 8  # this is less than the step from one named priority to the next
-_PUT_BACK_S = 3600.0
 _RESORT_S = 60.0
 _SUMMED = 1024
 _DIRECT = Why(Reason.GATEWAY, 1.0)
 
 
-class Turn(enum.IntEnum):
-    OWED = 0  # the item is late, and so many others have passed it that it goes first
-    ON_TIME = 1
-    SPARE = 2
-    LATE = 3
-
-
-IN_TIME = Turn.ON_TIME, Turn.SPARE
-
-
-class Urgency(NamedTuple):
-    turn: Turn
-    rank: float
-    deadline: float
-    item_id: bytes
-
-
 class OfferQueue(Generic[Ledger]):
     """The items that wait to be offered to one peer, with the decision on each.
 
-    An item is queued at most once. Items that are on time go before late ones, unless the first
-    late one is owed its turn. Decisions are made a few at a time, and the next item must have one
-    before `pop`. In the daemon, only the engine's thread may touch it.
+    An item is queued at most once, in the order of `Turns`. Decisions are made a few at a time, and
+    the next item must have one before `pop`. In the daemon, only the engine's thread may touch it.
     """
 
     def __init__(self, holder: Holder[Ledger], peer: Peer, view: Callable[[], NodeView]) -> None:
@@ -59,32 +38,23 @@ class OfferQueue(Generic[Ledger]):
         self._offers_then: dict[bytes, int] = {}  # each item's count of offers, when it was decided
         # Items that got nothing while another peer had an open offer.
         self.deferred: set[bytes] = set()
-        # Three heaps: on time and not yet weighed, on time and weighed, and late.
+        self._turns = Turns(holder, peer)
+        # The items that are on time are in two heaps: not yet weighed, and weighed.
         self._waiting: list[Urgency] = []
         self._weighed: list[Urgency] = []
-        self._late: list[Urgency] = []
+        self._late = LateItems()
         self._weighed_to: Urgency | None = None
         self._resort_at = math.inf
 
-    def urgency(self, item: Ledger) -> Urgency:
-        """Return the item's place in the order.
-
-        Among late items, the one that has waited longest is first, so each has its turn.
-        """
-        if item.deadline <= self._holder.now():
-            rests_until = 0.0 if collects(self._peer, item) else item.routing.rests_until
-            waiting_since = max(item.deadline, rests_until or -math.inf)
-            waiting_since -= _HEAD_START_S * math.log2(item.terms.priority)
-            return Urgency(Turn.LATE, waiting_since, item.deadline, item.id)
-        return Urgency(Turn.ON_TIME, self._rank(item), item.deadline, item.id)
-
     def add(self, item: Ledger) -> None:
         if item.pieces.held and self._holder.may_go(item, self._peer):
-            if item.id not in self._entries:
-                entry = self.urgency(item)
-                heapq.heappush(self._late if entry.turn == Turn.LATE else self._waiting, entry)
-                if entry.turn == Turn.ON_TIME:
-                    self._resort_at = min(self._resort_at, item.deadline + _RESORT_S)
+            if item.id in self._entries:
+                pass
+            elif (entry := self._turns.urgency(item)).turn == Turn.LATE:
+                self._late.add(entry, self._turns.waiting_since(item))
+            else:
+                heapq.heappush(self._waiting, entry)
+                self._resort_at = min(self._resort_at, item.deadline + _RESORT_S)
             self._entries[item.id] = None
 
     def hear(self, item_id: bytes, attempt: int, load: Load, arrived: PieceSet) -> None:
@@ -132,10 +102,12 @@ class OfferQueue(Generic[Ledger]):
 
         They use up a late item's turn, or help the late ones to earn one.
         """
-        holder = self._holder
-        if turn in IN_TIME and self._late:
+        holder, passes = self._holder, False
+        for longest in self._late.first(by_waiting=True) if turn != Turn.OWED else ():
+            passes = turn in IN_TIME or longest.rank < self._turns.waiting_since(item)
+        if passes:
             holder.owe(size_bytes)
-        if item.deadline <= holder.now():
+        if item.deadline <= holder.now() and (turn in IN_TIME or not passes):
             holder.repay(size_bytes)
 
     def queued_bytes(self) -> int:
@@ -154,20 +126,24 @@ class OfferQueue(Generic[Ledger]):
         return total_bytes * stride
 
     def upcoming(self, count: int) -> list[bytes]:
-        entries = (*self._waiting, *self._weighed, *self._late)
+        entries = (*self._waiting, *self._weighed, *self._late.all())
         return [entry.item_id for entry in heapq.nsmallest(count, entries)]
 
     def peek(self) -> Urgency | None:
-        if not (heap := self._first()):
-            return None
-        owed = heap is self._late and self._is_owed()
-        return heap[0]._replace(turn=Turn.OWED) if owed else heap[0]
+        if self._holder.now() >= self._resort_at:
+            self._resort()
+        first = min(self._on_time()[:1] + self._late.first(by_waiting=False), default=None)
+        for longest in self._late.first(by_waiting=True):
+            assert first
+            item = self._holder.items.get(longest.item_id)
+            if item is None or self._turns.is_owed(item, -first.minus_priority):
+                return longest._replace(minus_priority=first.minus_priority, turn=Turn.OWED)
+        return first
 
     @property
     def undecided(self) -> bool:
         """Whether the next item awaits `decide`."""
-        heap = self._first()
-        return bool(heap) and self._entries[heap[0].item_id] is None
+        return (entry := self.peek()) is not None and self._entries[entry.item_id] is None
 
     def pop(self) -> tuple[Ledger, Urgency, Decision] | None:
         """Take the next item, which must have been decided.
@@ -175,8 +151,12 @@ class OfferQueue(Generic[Ledger]):
         Returns None if the item has gone, or the decision no longer holds.
         """
         entry = self.peek()
-        decision = self._entries.pop(heapq.heappop(self._first()).item_id)
-        assert entry is not None and decision is not None
+        assert entry
+        if entry.turn in IN_TIME:
+            heapq.heappop(self._on_time())
+        self._late.remove(entry.item_id)
+        decision = self._entries.pop(entry.item_id)
+        assert decision is not None
         item = self._holder.items.get(entry.item_id)
         then = self._offers_then.pop(entry.item_id, None)
         if item and self._holder.policy.codes and then not in (None, item.offers_made):
@@ -186,8 +166,13 @@ class OfferQueue(Generic[Ledger]):
 
     def decide(self) -> None:
         """Decide on the next few items, and drop those of which nothing goes to this peer."""
-        heap, items = self._first(), self._holder.items
-        batch = [heapq.heappop(heap) for _ in range(min(_BATCH, len(heap)))]
+        first, heap, items = self.peek(), self._on_time(), self._holder.items
+        assert first
+        if first.turn in IN_TIME:
+            batch = [heapq.heappop(heap) for _ in range(min(_BATCH, len(heap)))]
+            self._weighed_to = batch[-1] if heap is self._waiting else self._weighed_to
+        else:
+            batch = self._late.first(first.turn == Turn.OWED, _BATCH)
         undecided = (entry.item_id for entry in batch if self._entries[entry.item_id] is None)
         due = [items[item_id] for item_id in undecided if item_id in items]
         self._entries |= {item.id: self._hand_down(item) for item in due if item.recipients}
@@ -196,50 +181,29 @@ class OfferQueue(Generic[Ledger]):
             self._entries |= {item.id: self._hand_in(item) for item in due}
         else:
             self._entries |= self._ask_policy(due)
-        if heap is self._waiting:
-            self._weighed_to = batch[-1]
         for entry in batch:
             if (decision := self._entries[entry.item_id]) is None:
                 del self._entries[entry.item_id]
-            elif heap is self._late:
-                heapq.heappush(heap, entry)
-            else:
+                self._late.remove(entry.item_id)
+            elif entry.turn in IN_TIME:
                 item = items.get(entry.item_id)
-                rank = self._rank(item) if item else 0.0
+                rank = self._turns.rank(item) / decision.share if item else 0.0
                 turn = Turn.SPARE if decision.grant.spare else Turn.ON_TIME
-                heapq.heappush(self._weighed, Urgency(turn, rank / decision.share, *entry[2:]))
+                heapq.heappush(self._weighed, entry._replace(turn=turn, rank=rank))
 
-    def _rank(self, item: Ledger) -> float:
-        """Return the policy's rank, but put back an item that another relay has just been given.
-
-        Otherwise relays that come in a row, with little room or time, would all take
-        the same few items.
-        """
-        rank = self._holder.policy.rank(item.lacking_each_bytes, item.terms)
-        has_left = item.at_source and not (item.recipients or item.pieces.not_passed_on)
-        is_recent = has_left and self._holder.now() - item.active_at < _PUT_BACK_S
-        return rank * _PUT_BACK if is_recent and not self._peer.is_gateway else rank
-
-    def _first(self) -> list[Urgency]:
-        """Return the heap that the next item comes from."""
-        if self._holder.now() >= self._resort_at:
-            self._resort()
+    def _on_time(self) -> list[Urgency]:
+        """Return the heap that the next of the items that are on time comes from."""
         waiting, weighed = self._waiting, self._weighed
-        if not (waiting or weighed) or self._is_owed():
-            return self._late
         if not (waiting and weighed):
             return waiting or weighed
         enough = len(weighed) >= _WEIGHED and self._weighed_to and waiting[0] > self._weighed_to
+        enough = enough and weighed[0].minus_priority <= waiting[0].minus_priority
         return weighed if enough or weighed[0] < waiting[0] else waiting
-
-    def _is_owed(self) -> bool:
-        item = self._holder.items.get(self._late[0].item_id) if self._late else None
-        return bool(self._late) and (item is None or self._holder.owes_turn(item))
 
     def _resort(self) -> None:
         """Queue all the items anew, since some have become late or have gone."""
         items = list(filter(None, map(self._holder.items.get, self._entries)))
-        self._entries, self._waiting, self._weighed, self._late = {}, [], [], []
+        self._entries, self._waiting, self._weighed, self._late = {}, [], [], LateItems()
         self._offers_then, self._resort_at = {}, math.inf
         for item in items:
             self.add(item)

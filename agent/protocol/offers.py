@@ -9,7 +9,8 @@ from agent.protocol import selection
 from agent.protocol.acceptance import Acceptance, lead_at_once
 from agent.protocol.holder import Holder, Ledger, Peer, collects
 from agent.protocol.messages import Answer, Refusal
-from agent.protocol.offer_queue import IN_TIME, OfferQueue, Turn, Urgency
+from agent.protocol.offer_queue import OfferQueue
+from agent.protocol.turns import IN_TIME, Turn, Urgency
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import Decision, NodeView, Reason, Why
 
@@ -118,7 +119,7 @@ class Offers(Generic[Ledger]):
         if (taken_bytes := self._taking.count_on_time()) and self.queue.has_late:
             self._holder.owe(taken_bytes)
         upcoming = self.queue.peek()
-        if upcoming is None or self._must_wait(upcoming.turn):
+        if upcoming is None or self._must_wait(upcoming):
             return False
         return not backlogged or all(upcoming < offered.urgency for offered in self.open.values())
 
@@ -167,7 +168,7 @@ class Offers(Generic[Ledger]):
         """Return those of the wanted pieces that are still to go."""
         offered = self.open[item.id]
         turn, late = offered.urgency.turn, item.deadline <= self._holder.now()
-        if (late and turn in IN_TIME) or self._must_wait(turn):
+        if (late and turn in IN_TIME) or self._must_wait(offered.urgency):
             offered.stopped = offered.again = True
         if offered.stopped or offered.left_bytes <= 0 or not self._holder.may_go(item, self._peer):
             return NO_PIECES
@@ -270,15 +271,15 @@ class Offers(Generic[Ledger]):
             self._holder.turned_away(self.queue.came_with_bytes)
             self.queue.came_with_bytes = 0
 
-    def _must_wait(self, turn: Turn) -> bool:
-        """Say whether an item of this turn must wait for a better use of the link.
+    def _must_wait(self, urgency: Urgency) -> bool:
+        """Say whether an item of this urgency must wait for a better use of the link.
 
         Transfers in either direction count, since the two share one radio.
         """
-        if turn <= Turn.ON_TIME or not self._holder.shares_links:
+        if urgency.turn <= Turn.ON_TIME or not self._holder.shares_links:
             return False
-        going = (offered.urgency.turn for offered in self.open.values())
-        return any(Turn.OWED < other < turn for other in (*going, *self._taking.coming.values()))
+        going = (o.urgency[:2] for o in self.open.values() if o.urgency.turn != Turn.OWED)
+        return any(other < urgency[:2] for other in (*going, *self._taking.coming.values()))
 
     def _promise(self, item_id: bytes, decision: Decision, size_bytes: int) -> None:
         promises = self._holder.promises.pop(item_id, {})

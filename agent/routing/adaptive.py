@@ -73,6 +73,7 @@ from agent.routing.base import (
     Grant,
     ItemView,
     NodeView,
+    Ordering,
     Policy,
     Reason,
     Why,
@@ -103,7 +104,7 @@ class Adaptive(Policy):
     name = "adaptive"
     needs_paths = False
     codes = True
-    by_size = True
+    order = Ordering.SIZE
 
     def __init__(self, estimate: Estimator | None = None, tuning: Tuning | None = None) -> None:
         self._estimate = estimate or ProbabilityTable().probabilities

@@ -69,7 +69,16 @@ class Grant(NamedTuple):
     cover: Cover = 0.0
     # The giver's estimate that each byte arrives in time.
     chance: Annotated[float, Limit(0, 1)] = 0.0
-    spare: bool = False  # the copy uses only link time and room that no other item on time wants
+    # The copy uses only link time and room that no other item of its priority, on time, wants.
+    spare: bool = False
+
+
+class Ordering:
+    """Which item of one priority goes first."""
+
+    DEADLINE = "deadline"
+    SIZE = "size"  # small items also push large ones' copies out of a full relay
+    NEWEST = "newest"
 
 
 class Reason:
@@ -237,7 +246,7 @@ class Policy(abc.ABC):
     needs_paths: ClassVar[bool] = True  # if not, the simulator leaves out the two-hop statistics
     needs_graph: ClassVar[bool] = False
     codes: ClassVar[bool] = False  # a source hands out fresh symbols, within its budget
-    by_size = False  # small items go first, and push large ones' copies out of a full relay
+    order = Ordering.DEADLINE
 
     @abc.abstractmethod
     def decide(
@@ -246,12 +255,12 @@ class Policy(abc.ABC):
         """What goes to this peer. Items left out stay as they are."""
 
     def rank(self, lacking_bytes: int, terms: Terms) -> float:
-        """Items take their turns at a contact from the lowest rank up, and then by deadline.
+        """Items of one priority take their turns from the lowest rank up, and then by deadline.
 
         An item counts once whatever its size, and less if it can wait. That is by its lifetime,
         since going by the time left would favour the items that are about to fail.
         """
-        return (lacking_bytes * math.sqrt(terms.lifetime_s) if self.by_size else 1) / terms.priority
+        return lacking_bytes * math.sqrt(terms.lifetime_s) if self.order == Ordering.SIZE else 1
 
     def share_at_gateway(self, held_bytes: int, lacking_bytes: int) -> float:
         """The `Decision.share` of the pieces that a node hands in at a gateway."""

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from agent.base.errors import PackmuleError
 from agent.routing.adaptive import Adaptive
-from agent.routing.base import Policy
+from agent.routing.base import Ordering, Policy
 from agent.routing.distributed import Distributed
 from agent.routing.epidemic import Epidemic
 from agent.routing.heuristic import Heuristic
@@ -18,7 +18,9 @@ _OF_THE_PAPER = Individual, Distributed, Heuristic, Spread, MaxRate
 _ALL: tuple[type[Policy], ...] = Adaptive, *_OF_THE_PAPER, SprayAndWait, Prophet, Epidemic
 POLICIES: Mapping[str, type[Policy]] = {policy.name: policy for policy in _ALL}
 DEFAULT_POLICY = Adaptive.name
-ORDERS = ("deadline", "size")
+# These are the orders that try to deliver the most on time, so policies are compared under them.
+TIMELY_ORDERS = Ordering.DEADLINE, Ordering.SIZE
+ORDERS = *TIMELY_ORDERS, Ordering.NEWEST
 
 
 def policy_name(text: str, known: Collection[str] = POLICIES) -> str:
@@ -37,6 +39,5 @@ def order_name(text: str) -> str:
 def make_policy(name: str, order: str | None = None) -> Policy:
     """Build the named policy. Without an `order`, it serves items in its own usual order."""
     policy = POLICIES[name]()
-    if order:
-        policy.by_size = order == "size"
+    policy.order = order or policy.order
     return policy

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable
 from agent.protocol import stripes
 from agent.protocol.acceptance import Bid
 from agent.protocol.messages import Refusal
-from agent.protocol.offer_queue import Turn
+from agent.protocol.turns import Turn
 from agent.protocol.offers import Offered
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.routing.base import NodeView, Policy

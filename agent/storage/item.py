@@ -106,6 +106,10 @@ class Item(RoutedItem):
         return self.own.files_left or self.manifest.files or 1
 
     @property
+    def follows_others(self) -> bool:
+        return bool(self.own.stream)
+
+    @property
     def has_left(self) -> bool:
         pieces = self.pieces
         return bool(self.routing.takers or pieces.handed or pieces.arrived or pieces.packed)

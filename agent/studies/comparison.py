@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.model.waiting import Floats
-from agent.routing.registry import ORDERS, POLICIES, make_policy
+from agent.routing.base import Ordering
+from agent.routing.registry import POLICIES, TIMELY_ORDERS, make_policy
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
 from agent.simulation.study import ItemOutcome, Study
@@ -75,7 +76,7 @@ def _orders(study: Study, name: str) -> Sequence[str | None]:
     """The orders of items to try. A baseline prescribes none, so it gets the better of two."""
     if study.rules.isolated or name == OPTIMAL:
         return (None,)
-    return ("size",) if POLICIES[name].by_size else ORDERS
+    return (Ordering.SIZE,) if POLICIES[name].order == Ordering.SIZE else TIMELY_ORDERS
 
 
 def _delivered(fates: list[ItemOutcome]) -> int:

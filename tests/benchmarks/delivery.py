@@ -10,7 +10,7 @@ import statistics
 import sys
 from pathlib import Path
 
-from agent.routing.registry import ORDERS, POLICIES, make_policy
+from agent.routing.registry import POLICIES, TIMELY_ORDERS, make_policy
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
 from agent.studies import calibration, page, parallel, report
@@ -49,7 +49,7 @@ def table(title, columns, policies, budgets=(), competing=False):
     """Runs by row and column. Where items compete, a baseline gets the better of the orders."""
     rows = {f"redundancy {n}": ("adaptive", [None], n) for n in budgets}
     for name in policies:
-        rows[name] = name, ORDERS if competing and name != "adaptive" else [None], None
+        rows[name] = name, TIMELY_ORDERS if competing and name != "adaptive" else [None], None
     jobs = [
         functools.partial(run, make, name, order, redundancy)
         for name, orders, redundancy in rows.values()

@@ -13,7 +13,7 @@ from agent.protocol.acceptance import Acceptance
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.holder import collects
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
-from agent.protocol.offer_queue import Turn
+from agent.protocol.turns import Turn
 from agent.protocol.offers import Offered, Offers
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.session import Session

@@ -184,8 +184,7 @@ class ItemTaker:
             self._intake.admit(item)
         elif local.is_edge:
             item.file.size_bytes = max(item.layout.size_bytes - TAG_BYTES * item.layout.pieces, 0)
-        full = self.acceptance.room_for(item) <= 0 and not self.acceptance.victims(item)
-        if full or local.room.share_left_bytes(item) <= 0:
+        if self.acceptance.has_no_room(item):
             raise RefusedError(Refusal.FULL)
         local.store.add(Label(item))
         return item
