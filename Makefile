@@ -43,11 +43,12 @@ results: .venv/tools
 
 season: .venv/tools
 	@PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.season $(or $(SEED),$(SEEDS),1-400 --reach) \
-		$(if $(ONLY),--only $(ONLY)) $(if $(filter-out 0,$(SHRINK)),--shrink) $(if $(UNDO),--undo $(UNDO)) \
+		$(if $(YEAR),--year $(YEAR)) $(if $(ONLY),--only $(ONLY)) $(if $(filter-out 0,$(SHRINK)),--shrink) $(if $(UNDO),--undo $(UNDO)) \
 		$(if $(filter-out 0,$(EVENTS)),--events)
 
 soak: .venv/tools
 	$(PYTEST) -m soak --numprocesses auto
+	$(BIN)/python -m tests.season 1-2 --year 20x12
 	$(BIN)/python -m tests.system.chaos 500 $(or $(SEED),1)
 
 bundle:

@@ -12,6 +12,8 @@ usage="usage: sudo $0 [INVITE | --gateway] [--user NAME] [--remote-upgrades] [--
   --no-remote-upgrades  stop doing so
   --sticks              exchange files with each of the fleet's USB sticks as it is plugged in
   --no-sticks           stop doing so
+  --sync-at-shutdown    run \`packmule sync\` whenever the host shuts down
+  --no-sync-at-shutdown stop doing so
   --link KIND[:DEVICE]  set up the fleet's Wi-Fi on wlan0 or DEVICE, as ap, client, adhoc or mesh;
                         the first two read its password from standard input
 With neither of the first two, it upgrades the node that is here. If there is none, it prepares an
@@ -58,7 +60,7 @@ last_words() {
     fi
 }
 
-invite='' link='' found='' remote='' sticks='' users=${SUDO_USER:-}
+invite='' link='' found='' remote='' sticks='' syncing='' users=${SUDO_USER:-}
 while [ $# -gt 0 ]; do
     case $1 in
     --gateway) found=yes ;;
@@ -66,6 +68,8 @@ while [ $# -gt 0 ]; do
     --no-remote-upgrades) remote=no ;;
     --sticks) sticks=yes ;;
     --no-sticks) sticks=no ;;
+    --sync-at-shutdown) syncing=yes ;;
+    --no-sync-at-shutdown) syncing=no ;;
     --link)
         link=${2:-}
         case ${link%%:*} in
@@ -229,6 +233,12 @@ elif [ "$sticks" = yes ] || [ -e $rules ]; then
     put_unit packmule-stick@.service
     install -D -m 644 "$from/${rules##*/}" $rules # udev notices it by itself
 fi
+syncer=packmule-sync.service
+if [ "$syncing" = no ]; then
+    rm -f $units/multi-user.target.wants/$syncer $units/$syncer
+elif [ "$syncing" = yes ] || [ -e $units/$syncer ]; then
+    put_unit $syncer
+fi
 if $new/link.sh; then
     [ -z "$link" ] || echo "The link is set up. If its interface is in use now, it starts at the next boot."
 else
@@ -238,6 +248,7 @@ sync
 if systemd_runs; then
     systemctl daemon-reload
     [ ! -e $units/$watcher ] || systemctl start $watcher
+    [ ! -e $units/$syncer ] || systemctl start --no-block $syncer
 fi
 
 for user in $users; do

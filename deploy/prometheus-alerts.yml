@@ -23,9 +23,9 @@ groups:
         annotations:
           summary: "{{ $labels.device }} has been silent for over twice its usual gap"
 
-      # The kinds include `disk`, and `twin`: two devices that use one identity.
+      # The kinds include `disk`, `vitals`, `date`, and `twin`: two devices that use one identity.
       - alert: PackmuleDeviceProblem
-        expr: packmule_device_problems{kind!="overdue"} > 0
+        expr: packmule_device_problems{kind!~"overdue|filling|recording"} > 0
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.kind }}: see `packmule fleet {{ $labels.device }}` for the cure"
@@ -38,11 +38,22 @@ groups:
           summary: "{{ $labels.device }} was invited, but no word of it has come"
 
       - alert: PackmuleDeviceFillingUp
-        expr: predict_linear(packmule_device_free_bytes[14d], 14 * 86400) < 0
-        for: 1d
+        expr: packmule_device_problems{kind="filling"} > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The card of {{ $labels.device }} will be full before its next visit"
+
+      - alert: PackmuleDeviceNotRecording
+        expr: packmule_device_problems{kind="recording"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} has stopped making files that are expected of it"
+
+      - alert: PackmuleDeviceDiscards
+        expr: delta(packmule_device_discarded_files[1d]) > 0
         labels: {severity: info}
         annotations:
-          summary: "At this rate, the disk of {{ $labels.device }} is full within two weeks"
+          summary: "{{ $labels.device }} has deleted undelivered files, for want of room"
 
       - alert: PackmuleDeviceLate
         expr: packmule_device_late_items > 0

@@ -1,10 +1,21 @@
 #!/bin/sh
 # Does `packmule carry` with a stick that has been plugged in, for packmule-stick@.service.
 # usage: stick.sh DEVICE       or, once it has been pulled: stick.sh
+#        stick.sh --all        serves again each stick that is in, for `packmule sync`
 # Root only mounts. The stick is read as an ordinary user, and the agent gets open files.
 set -u
 program=${PACKMULE:-/opt/packmule/current/bin/packmule}
 state=${PACKMULE_STATE:-/var/lib/packmule}
+if [ "${1:-}" = --all ]; then
+    command -v udevadm >/dev/null || exit 0
+    for device in $(udevadm trigger --dry-run --verbose --property-match 'SYSTEMD_WANTS=packmule-stick*'); do
+        scratch=$(mktemp -d /run/packmule-stick-XXXXXX)
+        RUNTIME_DIRECTORY=$scratch unshare --mount "$0" "/dev/${device##*/}"
+        RUNTIME_DIRECTORY=$scratch "$0"
+        rm -rf "$scratch"
+    done
+    exit 0
+fi
 run=${RUNTIME_DIRECTORY:?this is for systemd to run}
 
 for led in "${PACKMULE_LED:-/sys/class/leds/ACT}" /sys/class/leds/led0 ''; do

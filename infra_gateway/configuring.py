@@ -11,15 +11,13 @@ from agent.engine.gossip.bulletins import BulletinStore
 from agent.engine.local_items import LocalItems
 from agent.protocol.bulletins import SETTINGS, Health, Subject
 
-_MAX_VALUE = 64  # characters
-
 
 def checked(values: Mapping[str, str]) -> dict[str, str]:
     """The changes by their proper keys. An empty value gives a device its own setting back."""
     asked = {keys.remote_key(key): value.strip() for key, value in values.items()}
     for key, value in asked.items():
-        if len(value) > _MAX_VALUE:
-            raise PackmuleError(f"{key}: a value has {_MAX_VALUE} characters at most")
+        if len(value.encode(errors="replace")) > (most := keys.most_chars(key)):
+            raise PackmuleError(f"{key}: a value has {most} characters at most")
         if value:
             keys.read_remote(key, value)
     return asked

@@ -21,6 +21,10 @@ _GAUGES: dict[str, tuple[str, Callable[[DeviceReport], float | None]]] = {
     "late_items": ("Those that are past their deadline", lambda d: d["late_items"]),
     "free_bytes": ("Free on its disk", lambda d: d["free_bytes"]),
     "awaited_items": ("Files sent to it, and not confirmed", lambda d: d["awaited_items"]),
+    "discarded_files": ("Files that it deleted undelivered", lambda d: d["discarded_files"]),
+    "discarded_bytes": ("Their size", lambda d: d["discarded_bytes"]),
+    "full_in_seconds": ("Until its card is full, if nobody comes", lambda d: d["full_in_s"]),
+    "date_error_seconds": ("How far its date is ahead", lambda d: d["date_error_s"]),
     "pending_changes": ("Changes of settings that it has not answered", _pending),
 }
 
@@ -36,5 +40,15 @@ def add_devices(metrics: Metrics, devices: list[DeviceReport]) -> None:
         metrics.gauge(f"device_{name}", meaning, values, "device")
     facts = {(n, d["state"], d["via"] or "", d["version"] or ""): 1 for n, d in members.items()}
     metrics.gauge("device_info", "Always 1", facts, "device", "state", "via", "version")
+    vitals = {
+        (n, name, which): value
+        for n, device in members.items()
+        for name, vital in device["vitals"].items()
+        for which, value in (("last", vital["last"]), ("min", vital["min"]), ("max", vital["max"]))
+    }
+    metrics.gauge("device_vital", "A number that it reports", vitals, "device", "name", "value")
+    ages = {(n, p): age_s for n, d in members.items() for p, age_s in d["last_file_s"].items()}
+    meaning = "Age of its last such file, at its report"
+    metrics.gauge("device_last_file_seconds", meaning, ages, "device", "pattern")
     kinds = Counter((n, problem["kind"]) for n, d in members.items() for problem in d["problems"])
     metrics.gauge("device_problems", "Its problems", kinds, "device", "kind")

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Self
 from agent.base.device_report import Condition, DeviceReport
 from agent.base.problems import Problem
 from agent.base.units import format_duration, format_size
+from agent.config.keys import WARNINGS, overlay
+from agent.config.settings import Config
 from agent.daemon.control import field
 from agent.daemon.service import Service
 from agent.engine.gossip.bulletins import BulletinStore
@@ -18,9 +20,9 @@ from agent.engine.local_items import LocalItems
 from agent.engine.node import Node
 from agent.engine.recipients import Recipients
 from agent.engine.trust import Trust
-from agent.protocol.bulletins import Health
+from agent.protocol.bulletins import SETTINGS, Health, Subject
 from agent.security.certificates import Member
-from infra_gateway import configuring
+from infra_gateway import configuring, recorders
 
 _OVERDUE = 2  # usual gaps
 _LEAST_SILENCE_S = 600.0
@@ -93,12 +95,19 @@ class Fleet:
         record, entry = self._log.records.get(name, DeviceRecord()), self._log.latest(name)
         health, word = self._log.health(entry) if entry else None, self._last_word(name)
         connected, revoked = self._is_connected(name), self._trust.shuts_out(member)
-        heard_s, gap_s = self._ago(word and word.at), _usual_gap_s(record, word, fleets_gap_s)
+        config, heard_s = self._judged_by(name, health), self._ago(word and word.at)
+        gap_s = config.expect_visit_every_s or _usual_gap_s(record, word, fleets_gap_s)
         overdue = bool(heard_s and heard_s > max(_OVERDUE * gap_s, _LEAST_SILENCE_S))
-        problems = list(_problems(health))
+        problems, of_recorder = list(_problems(health)), recorders.UNKNOWN
+        if entry and health and health.awake_s is not None:
+            recorder = recorders.Recorder(self._local.clock, record, health, entry.made_at, config)
+            # A visit that is overdue may come at any time, so it counts as a moment away.
+            visit_in_s = 0.0 if connected else max(gap_s - (heard_s or 0.0), 1.0)
+            problems, of_recorder = [*problems, *recorder.problems(visit_in_s)], recorder.report()
         if overdue := overdue and not revoked:
             silence, gap = (format_duration(each or 0) for each in (heard_s, gap_s))
-            cause = f"no word for {silence}, where {gap} is usual"
+            cause = f"no word for {silence}, where {gap} is "
+            cause += "expected" if config.expect_visit_every_s else "usual"
             problems.insert(0, Problem("overdue", cause, "if its ferries have come, go and see it"))
         state: Condition = "late" if health and health.late_items else "ok"
         state = "never" if word is None else "problem" if problems else state
@@ -128,7 +137,18 @@ class Fleet:
             "settings": health.settings if health else {},
             "changes": configuring.changes(self._board, name, health),
             "awaited_items": awaited,
+            **of_recorder,
         }
+
+    def _judged_by(self, name: str, health: Health | None) -> Config:
+        """The device's settings. Its warnings hold from when they are ordered: it may be dead."""
+        ordered = self._board.bulletin(Subject(SETTINGS, name))
+        changes = ordered.changes() if ordered else {}
+        values = {key: value for key, (value, _) in changes.items() if value and key in WARNINGS}
+        default = Config(expect_visit_every_s=self._local.config.expect_visit_every_s)
+        told = health.settings if health else {}
+        told = {key: told[key] for key in (*WARNINGS, "outbox_expendable") if key in told}
+        return overlay(default, told | values)[0]
 
     def _ago(self, at: float | None) -> float | None:
         return None if at is None else round(max(self._local.now() - at, 0.0), 1)
@@ -172,7 +192,7 @@ def _problems(health: Health | None) -> Iterator[Problem]:
     if health is None:
         return
     yield from health.problems
-    if health.free_bytes < _LOW_DISK_BYTES:
+    if health.free_bytes < _LOW_DISK_BYTES and "outbox_expendable" not in health.settings:
         cure = "set `outbox_delete`, lower `relay_quota`, or fit a larger card"
         yield Problem("disk", f"only {format_size(health.free_bytes)} is free on its disk", cure)
     for why in health.refused.values():

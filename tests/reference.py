@@ -2,7 +2,7 @@
 
 PACKMULE_REFERENCE names their folder, which has:
 
-- traces/: mit-reality.csv, dieselnet.csv, workplace.csv, and the Workplace zip.
+- traces/: mit-reality.csv, dieselnet.csv, workplace.csv, workplace-2015.csv and the Workplace zip.
 - workloads/: NAME.csv, with 500 items, and NAME.reference.csv, with each one's `direct_bytes` and
   `oracle_bytes`.
 - fleets/: made-up fleets, each a trace NAME.csv and a workload NAME.items.csv.
@@ -20,11 +20,13 @@ from agent.simulation.study import StudyRequest, prepare
 SHARED = Path(os.environ.get("PACKMULE_REFERENCE") or Path(__file__).parents[2] / "shared")
 ABSENT = "the reference data is absent: name its folder in PACKMULE_REFERENCE"
 TRACES = {"mit-reality": "MIT Reality", "dieselnet": "DieselNet", "workplace": "Workplace"}
+DENSE = "workplace-2015"  # its workload has 150 items, and no reference answers
 WORKLOADS = {
     "mit-reality": ("mit-reality", "15", 240e3),
     "dieselnet": ("dieselnet", "00:13:46:93:5F:2E", None),
     "dieselnet-short": ("dieselnet", "00:13:46:93:5F:2E", None),
     "workplace": ("workplace", "804", 3.2e6),
+    DENSE: (DENSE, "884", 3.2e6),
 }
 
 

@@ -24,6 +24,7 @@ PACKAGES = {
     "mkfs.exfat": "exfatprogs",
     "mkfs.ext2": "e2fsprogs",
     "mkfs.vfat": "dosfstools",
+    "curl": "curl",
     "mosquitto": "mosquitto",
     "mosquitto_sub": "mosquitto-clients",
     "mount": "mount",

@@ -1,5 +1,6 @@
 """Real engines and real stores, joined by pipes in memory, on a clock that tests move."""
 
+import copy
 import dataclasses
 import random
 
@@ -75,7 +76,7 @@ class Station:
 
     def __init__(self, world, identity, config, folder=None):
         self.world, self.identity, self.config = world, identity, config
-        self.name = identity.name
+        self.name, self.machine = identity.name, world.machine
         self.folder = StateFolder(world.root / (folder or self.name))
         self.folder.path.mkdir()
         if identity.is_collector:
@@ -86,9 +87,11 @@ class Station:
         world = self.world
         policy = world.policies[self.config.policy]
         config = self.config
+        if config.order:
+            (policy := copy.copy(policy)).order = config.order
         if self.identity.is_collector:
             config = dataclasses.replace(config, inbox=world.inbox)
-        self.node = Node(self.folder, self.identity, config, policy, world.machine)
+        self.node = Node(self.folder, self.identity, config, policy, self.machine)
         self.parts, self.impatient = NodeParts(self.node), False
         self.commands, self.delivering = self.parts.commands, self.parts.delivering
         self.collector = self.parts.intake
@@ -108,7 +111,7 @@ class Station:
         return self.engine.step(lambda: action(*args))
 
     def _let_pass(self, seconds):
-        self.world.machine.uptime_s += seconds
+        self.machine.uptime_s += seconds
         self.world.settle()
 
     def _emit(self, output):

@@ -14,7 +14,30 @@ class ChangeReport(TypedDict):
     why: str | None
 
 
-class DeviceReport(TypedDict):
+class VitalReport(TypedDict):
+    last: float
+    min: float  # these two are since the visit before the last
+    max: float
+
+
+class DiscardReport(TypedDict):
+    first: str | None  # the days on which the files were made, if they can be told
+    last: str | None
+    files: int
+    bytes: int
+
+
+class RecorderReport(TypedDict):
+    discarded_files: int | None
+    discarded_bytes: int | None
+    discarded_days: list[DiscardReport]
+    full_in_s: float | None
+    vitals: dict[str, VitalReport]
+    date_error_s: float | None
+    last_file_s: dict[str, float]  # by expected pattern, its last file's age at the report
+
+
+class DeviceReport(RecorderReport):
     """One device, as the collector sees it.
 
     The fields that come from the device's health report are None until one has arrived.

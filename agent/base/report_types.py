@@ -158,6 +158,16 @@ class StatusReport(DaemonNotes):
     all_problems: NotRequired[list[ProblemReport]]
 
 
+class SyncReport(TypedDict):
+    met: list[str]
+    given_bytes: int  # these two count what crossed links, not what went on sticks
+    taken_bytes: int
+    left_files: int  # the files that have not wholly left
+    left_bytes: int
+    carried_files: int  # those that have, and have no receipt yet
+    timed_out: bool
+
+
 class PeerReport(TypedDict):
     name: str
     connected: bool

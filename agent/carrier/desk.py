@@ -1,7 +1,9 @@
 """Where carriers are served: a stick gets a whole exchange, and a phone one pack at a time."""
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import Any
 
 from agent.base import schema
 from agent.base.errors import PackmuleError
@@ -11,13 +13,15 @@ from agent.carrier.exchange import StickExchange, leave_one
 from agent.carrier.medium import Medium
 from agent.carrier.pack import Stream
 from agent.carrier.summary import VisitSummary
-from agent.carrier.visit import Progress, Visit
+from agent.carrier.visit import OwnFiles, Progress, Visit
+from agent.carrier.wishes import USUAL, Answered, PackWishes
 from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.protocol.pieces import PieceSet
 
 _IN_A_ROW_S = 3600.0  # a carrier's packs are taken in a row if less than this lies between them
+_CARRIERS = 16
 
 log = logging.getLogger(__name__)
 
@@ -28,16 +32,19 @@ class CarrierDesk:
     It remembers, in memory, the pieces in the single packs that were last taken in a row.
     """
 
-    def __init__(
-        self, node: Node, intake: Intake | None, prepare: Callable[[Steps], object]
-    ) -> None:
-        """`prepare` makes this node's own files ready, just before pieces are left on a carrier."""
-        self._node, self._intake, self._prepare = node, intake, prepare
+    def __init__(self, node: Node, intake: Intake | None, own_files: OwnFiles) -> None:
+        self._node, self._intake, self._own_files = node, intake, own_files
         # That row's carrier, the time of its last pack, and its pieces by item.
         self._row: tuple[str, float, dict[bytes, PieceSet]] | None = None
+        self.serving: list[str] = []  # the carriers that are being served now
+        self.served_at_s: dict[str, float] = {}  # when each of the latest carriers was last served
 
     def exchange(
-        self, steps: Steps, medium: Medium, progress: Progress = lambda *_: None
+        self,
+        steps: Steps,
+        medium: Medium,
+        progress: Progress = lambda *_: None,
+        wishes: PackWishes = USUAL,
     ) -> VisitSummary:
         """Take what is on the medium, clear what is spent, and leave what is due."""
         node = self._node
@@ -45,10 +52,9 @@ class CarrierDesk:
             look = medium.look(node.identity.fleet_id)
             name = schema.convert(schema.NodeName, look["name"])
             row = None if look["shared"] else self._in_a_row(name, anew=bool(look["loose"]))
-            visit = Visit(
-                node, self._intake, steps, name, self._prepare, progress, look["shared"], row
-            )
-            report = StickExchange(visit, medium, look).run()
+            options = {"progress": progress, "is_shared": look["shared"], "just_taken": row}
+            with self._visit(steps, name, wishes=wishes, **options) as visit:
+                report = StickExchange(visit, medium, look).run()
         except (ArithmeticError, LookupError, TypeError, ValueError) as error:
             log.exception("internal error")  # no stick may keep the daemon from running
             raise PackmuleError("the daemon met an internal error: see its log") from error
@@ -63,26 +69,48 @@ class CarrierDesk:
         problem = Problem("stick", cause, "try another stick") if cause else None
         steps.attempt(self._node.problems.note, "stick", problem)
 
-    def take_in(self, steps: Steps, carrier: str, stream: Stream) -> VisitSummary:
+    def take_in(
+        self, steps: Steps, carrier: str, stream: Stream, answered: Answered | None = None
+    ) -> VisitSummary:
         """Read a pack to its end, and wait for the receipts that it earns.
 
-        If the stream ends early or raises OSError, what came is kept.
+        If the stream ends early or raises OSError, what came is kept. If a reply is to be made at
+        once, what that must answer is added to `answered`.
         """
         self._in_a_row(carrier, anew=True)
-        visit = Visit(self._node, self._intake, steps, carrier, self._prepare)
-        visit.read(stream, taking=True)
-        visit.remember_owed()
-        visit.await_receipts()
-        return visit.conclude()
+        wishes = PackWishes(is_reply=answered is not None)
+        with self._visit(steps, carrier, wishes=wishes, answered=answered) as visit:
+            visit.read(stream, taking=True)
+            visit.remember_owed()
+            visit.await_receipts()
+            return visit.conclude()
 
-    def make_pack(self, steps: Steps, carrier: str, fd: int, most_bytes: int) -> VisitSummary:
+    def make_pack(
+        self,
+        steps: Steps,
+        carrier: str,
+        fd: int,
+        most_bytes: int,
+        wishes: PackWishes = USUAL,
+        answered: Answered | None = None,
+    ) -> VisitSummary:
         """Write one pack into an open file, with the receipts for what this carrier handed in.
 
         Raises OSError.
         """
         row = self._in_a_row(carrier, anew=False)
-        visit = Visit(self._node, self._intake, steps, carrier, self._prepare, just_taken=row)
-        return visit.conclude(*leave_one(visit, fd, most_bytes))
+        with self._visit(steps, carrier, just_taken=row, wishes=wishes, answered=answered) as visit:
+            return visit.conclude(*leave_one(visit, fd, most_bytes))
+
+    @contextlib.contextmanager
+    def _visit(self, steps: Steps, carrier: str, **options: Any) -> Iterator[Visit]:
+        self.serving.append(carrier)
+        try:
+            yield Visit(self._node, self._intake, steps, carrier, self._own_files, **options)
+            others = [each for each in self.served_at_s.items() if each[0] != carrier]
+            self.served_at_s = dict([*others[-_CARRIERS:], (carrier, self._node.clock.running_s())])
+        finally:
+            self.serving.remove(carrier)
 
     def _in_a_row(self, carrier: str, anew: bool) -> dict[bytes, PieceSet]:
         """Return the pieces that the carrier has just taken. Handing in a pack begins a new row."""

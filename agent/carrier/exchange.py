@@ -1,11 +1,11 @@
 """One whole exchange with a stick: take, clear, and leave. This runs beside the engine.
 
 Each fleet that uses the stick has an equal part of it, and one node takes half of that room at
-most. On a full stick, it removes the least urgent packs of those that have more than an equal
-share. Its own packs make way for files of a higher priority, and the gateway's for others once they
-have had a round. What the collector declines is cleared, and comes again behind the rest. What an
-edge takes stays until the collector has it. Links, other fleets' packs and those of newer versions
-are counted and left alone.
+most. On a full stick, it removes others' packs: those of a lower priority, and those of its own
+priority whose writers have more than an equal share. Its own packs make way for files of a higher
+priority, and the gateway's for others once they have had a round. What the collector declines is
+cleared, and comes again behind the rest. What an edge takes stays until the collector has it.
+Links, other fleets' packs and those of newer versions are counted and left alone.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import errno
 import functools
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import BinaryIO, TypeVar
 
 from agent.base.errors import reason
@@ -24,12 +24,15 @@ from agent.carrier.medium import Medium, MediumListing
 from agent.carrier.summary import VisitSummary
 from agent.carrier.visit import PackContents, Visit, end_pack, write_all
 from agent.host import disk
+from agent.protocol.holder import LATE_SHARE
 from agent.protocol.pieces import NO_PIECES, PieceSet
 
 _MOST_PACK_BYTES = 256 << 20  # far below what FAT32 holds
 _LEAST_PACK_BYTES = 32 << 10
 # A full stick holds about this many packs, so one device can make room for another in steps.
 _PACKS = 32
+# A writer's first packs are smaller, so that even among many devices each keeps some aboard.
+_FIRST_PACKS = 512
 _SLACK_BYTES = 64 << 10  # room left free for the file system's rounding, and for the folder
 _BLOCK_BYTES = 4096
 _MOST_METADATA_BYTES = 24 << 20
@@ -121,7 +124,7 @@ class StickExchange:
         metadata = visit.head() + visit.metadata(most_bytes)
         if (needed_bytes := len(metadata) + _BLOCK_BYTES) > free_bytes:
             if visit.node.identity.is_gateway:  # its receipts are worth more than any pieces
-                self._evict(self._medium.free_bytes, needed_bytes - old_bytes, 0)
+                self._evict(self._medium.free_bytes, needed_bytes - old_bytes, 0, self._movable())
             if needed_bytes > self._medium.free_bytes() + old_bytes:
                 raise OSError(errno.ENOSPC, _FULL)
             while old:
@@ -209,16 +212,13 @@ class StickExchange:
         shares = self._shares()
         room_bytes = self._free_for_fleet() - _SLACK_BYTES + shares.total()
         equal_bytes = room_bytes // max(len({*shares, self._me}), 2)
-        due_bytes = min(exporter.wanted_bytes, equal_bytes - shares[self._me])
-        if due_bytes > 0:
-            self._evict(self._free_for_fleet, due_bytes + _SLACK_BYTES, equal_bytes)
         share_bytes = int(room_bytes * _DEVICE_SHARE)
+        self._evict_others(exporter, equal_bytes, share_bytes)
         fits_bytes = min(share_bytes - shares[self._me], self._free_for_fleet() - _SLACK_BYTES)
         if self._displace_own(exporter, exporter.wanted_bytes - fits_bytes, toured_to):
             self._exporter = exporter = visit.exporter(self._aboard())
         aboard_bytes = self._shares()[self._me]
         allowed_bytes = share_bytes - aboard_bytes
-        pack_bytes = min(max(room_bytes // _PACKS, _LEAST_PACK_BYTES), _MOST_PACK_BYTES)
         head = visit.head()
         while needed_bytes := visit.call(exporter.least_bytes):
             needed_bytes += len(head) + len(pack.encode(pack.End()))
@@ -228,7 +228,10 @@ class StickExchange:
                 if not (aboard_bytes or self._written_bytes):
                     raise OSError(errno.ENOSPC, _FULL)
                 return
-            most_bytes = min(left_bytes, max(pack_bytes, needed_bytes))
+            pack_bytes = max(self._written_bytes, room_bytes // _FIRST_PACKS)
+            pack_bytes = min(pack_bytes, room_bytes // _PACKS, _MOST_PACK_BYTES)
+            most_bytes = min(left_bytes, max(pack_bytes, _LEAST_PACK_BYTES, needed_bytes))
+            exporter.begin_pack()
             write = functools.partial(
                 visit.write, start=head, exporter=exporter, most_bytes=most_bytes
             )
@@ -251,19 +254,53 @@ class StickExchange:
                 shares[contents.head.writer] += contents.size_bytes
         return shares
 
-    def _evict(self, free_bytes: Callable[[], int], needed_bytes: int, spared_bytes: int) -> None:
-        """Make room by removing the least urgent packs of the writers that have the most aboard.
+    def _movable(self) -> dict[str, float]:
+        """Return the packs that may make way, each with the highest priority in it."""
+        known = ((name, each.parts) for name, each in self._packs.items() if each.understood)
+        return {name: max(p.manifest.priority for p in parts) for name, parts in known if parts}
+
+    def _evict_others(self, exporter: PackExporter, equal_bytes: int, most_bytes: int) -> None:
+        """Make room for each priority in turn. Even the lowest keeps, and gets, a small share."""
+        least_bytes, wanted_bytes = int(equal_bytes * LATE_SHARE), 0
+        for mine in sorted(exporter.wanted_by_priority, reverse=True):
+            more_bytes = exporter.wanted_by_priority[mine]
+            packs_needed = min(more_bytes // _LEAST_PACK_BYTES + 1, _PACKS)
+            wanted_bytes += more_bytes + packs_needed * _BLOCK_BYTES  # for their heads
+            packs = self._movable()
+            own = [name for name in packs if self._packs[name].head.writer == self._me]
+            aboard_bytes = sum(self._packs[name].size_bytes for name in own if packs[name] >= mine)
+            for theirs in sorted(set(packs.values())):
+                claim_bytes = most_bytes if theirs < mine else least_bytes
+                claim_bytes = equal_bytes if theirs == mine else claim_bytes
+                if (due_bytes := min(wanted_bytes, claim_bytes - aboard_bytes)) > 0:
+                    victims = {n for n in packs.keys() - own if packs[n] == theirs}
+                    spared_bytes = least_bytes if theirs < mine else equal_bytes
+                    self._evict(
+                        self._free_for_fleet, due_bytes + _SLACK_BYTES, spared_bytes, victims
+                    )
+
+    def _evict(
+        self,
+        free_bytes: Callable[[], int],
+        needed_bytes: int,
+        spared_bytes: int,
+        victims: Collection[str],
+    ) -> None:
+        """Make room by removing the last of these packs, of the writers that have the most aboard.
 
         Nothing is lost, since the writers keep every piece.
         """
-        while free_bytes() < needed_bytes and (shares := self._shares()):
-            ((writer, size_bytes),) = shares.most_common(1)
-            movable = {n: each for n, each in self._packs.items() if each.parts and each.understood}
-            theirs = (name for name, each in movable.items() if each.head.writer == writer)
-            rest_bytes = size_bytes - self._packs[name := max(theirs)].size_bytes
-            if size_bytes <= spared_bytes or (spared_bytes and not rest_bytes):
+        while free_bytes() < needed_bytes:
+            shares, priorities = self._shares(), self._movable()
+            options = [
+                (aboard_bytes, -priorities[name], name)
+                for name in priorities.keys() & victims
+                for aboard_bytes in [shares[self._packs[name].head.writer]]
+                if aboard_bytes > max(spared_bytes, spared_bytes and self._packs[name].size_bytes)
+            ]
+            if not options:
                 return
-            self._remove(name)
+            self._remove(max(options)[-1])
 
     def _make(self, write: Callable[[int], T]) -> tuple[str, T]:
         name, fd = self._medium.create()

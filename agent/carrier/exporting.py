@@ -14,7 +14,8 @@ on a stick that has just brought it back, since its device may be dead.
 
 import enum
 import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from agent.carrier import pack
@@ -22,8 +23,8 @@ from agent.carrier.importing import KnownRun
 from agent.carrier.pack import Run
 from agent.engine.healing import Healing
 from agent.protocol import stripes
-from agent.protocol.turns import Turn, Turns, Urgency
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
+from agent.protocol.turns import Turn, Turns, Urgency
 from agent.routing.base import UNLIMITED, Decision, Reason, Why
 from agent.security.certificates import Member
 from agent.storage.item import Item
@@ -82,6 +83,7 @@ class PackExporter:
         carrier: Member,
         aboard: Mapping[bytes, PieceSet],
         just_taken: dict[bytes, PieceSet],
+        is_wished: Callable[[Item], bool],
     ) -> None:
         """`just_taken` has the pieces of the packs before this one in a row, and is added to."""
         self._healing, self._local = healing, healing.local
@@ -91,8 +93,12 @@ class PackExporter:
             del just_taken[item_id]
         self._order = Turns(local, carrier)
         items = (item for item in local.items.values() if local.may_go(item, carrier))
-        due = [(item, pieces) for item in items if (pieces := self._due(item))]
-        self.wanted_bytes = sum(_cost_bytes(item, pieces) for item, pieces in due)
+        due = [(item, pieces) for item in filter(is_wished, items) if (pieces := self._due(item))]
+        self.wanted_by_priority: Counter[float] = Counter()  # in bytes
+        for item, pieces in due:
+            self.wanted_by_priority[item.terms.priority] += _cost_bytes(item, pieces)
+        self.wanted_bytes = self.wanted_by_priority.total()
+        self._least_priority = 0.0
         order = [each for item, pieces in due for each in self._placed(item, pieces)]
         order.sort(key=lambda each: each.place)
         self._top_priority = -order[0].place.minus_priority if order else 0.0
@@ -107,6 +113,9 @@ class PackExporter:
         local, loads = self._local, list[OutgoingRun]()
         most_bytes = min(most_bytes, _BYTES_AT_ONCE)
         while len(loads) < _RUNS_AT_ONCE and (current := self._current or next(self._turns, None)):
+            if current[0].terms.priority < self._least_priority:
+                self._current = current
+                break
             self._current, (item, pieces) = None, current
             if local.items.get(item.id) is not item or not (pieces := pieces & item.pieces.held):
                 continue
@@ -136,6 +145,10 @@ class PackExporter:
             return 0
         item = self._current[0]
         return _cost_bytes(item, NO_PIECES) + item.layout.symbol_bytes + pack.SIGNATURE_BYTES
+
+    def begin_pack(self) -> None:
+        """Have `loads` stop where the priority falls, so that the rest can make way by itself."""
+        self._least_priority = self._current[0].terms.priority if self._current else 0.0
 
     def record(self, written: Sequence[Run]) -> None:
         """Record that these runs are on the carrier. This node still keeps their pieces."""

@@ -5,7 +5,7 @@ They are checked and stored by the code that takes a peer's. This runs on the en
 
 import enum
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class VerifiedManifest(NamedTuple):
     to: tuple[str, ...]
     expired: bool
     uses_relays: bool
+    priority: float
 
 
 @dataclass(slots=True)
@@ -91,7 +92,8 @@ class PackImporter:
                 return None
             expired = signed.drop_late and run.left_s <= self.elapsed_s(head)
             to, for_relays = tuple(signed.to), uses_relays(signed.terms, signed.to)
-            kept = VerifiedManifest(source, signed.attempt, signed.layout, to, expired, for_relays)
+            routing = to, expired, for_relays, signed.priority
+            kept = VerifiedManifest(source, signed.attempt, signed.layout, *routing)
             self._last = run.item, run.manifest, kept
         kept = self._last[2]
         self._skipped[_REVOKED] += self._settlement.trust.discards(kept.source)
@@ -103,7 +105,7 @@ class PackImporter:
         This also notes which notices the carrier should bring back.
         """
         local, item = self._local, self._local.items.get(part.item)
-        source, attempt, layout, to, expired, _ = part.manifest
+        source, attempt, layout, to, expired, *_ = part.manifest
         is_own, is_mine = source.name == local.name, local.name in to if to else local.is_gateway
         if to or not is_own:
             self._exchange.want(part.item)
@@ -140,6 +142,10 @@ class PackImporter:
                     self._offer(run, payload, part, run.left_s - self.elapsed_s(head))
                 finally:
                     self._taker.stop()  # even a step that fails must leave no offer open
+
+    def forget_declined(self, items: Iterable[bytes]) -> None:
+        for item_id in items:
+            self.declined.pop(item_id, None)
 
     def _offer(self, run: Run, payload: bytes, part: KnownRun, left_s: float) -> None:
         grant = Grant(spare=not (self._only_relays or self._local.name in part.manifest.to))

@@ -11,14 +11,14 @@ import contextlib
 import itertools
 import random
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import TypeVar
 
 from agent.base import schema
 from agent.carrier.pack import PackMetadata
 from agent.engine.gossip.bulletins import BulletinIntake
 from agent.engine.gossip.notices import Settlement, StepFullError
-from agent.protocol.bulletins import Bulletin, Posting
+from agent.protocol.bulletins import CALENDAR, HEALTH, Bulletin, Posting
 from agent.protocol.documents import (
     CONFIRMED_PREFIX,
     RECEIPT_RANK,
@@ -32,11 +32,12 @@ from agent.protocol.messages import MAX_POSTINGS
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.security import signatures
 from agent.security.certificates import NotAuthenticError
+from agent.storage.item import Item
 
 FORGED = "forged"
 MOST_ITEMS = 30_000  # the most items whose notices one carrier is given, or asks for
 _NOTICES_AT_ONCE = 16
-_ASKED_AT_ONCE = 128
+_ASKED_AT_ONCE, _ASKED_THINLY = 128, 32
 _ROUNDS = 6  # a stick may go by several routes in turn, and pass the gateway after each
 _MOST_ARRIVALS = 1024
 _UNASKED_ARRIVALS = 32
@@ -139,6 +140,29 @@ class MetadataExchange:
         # The kinds take turns, so that on a very small stick none keeps another off.
         yield from _in_turn([arrivals, self._requests(), self._notices(), postings])
 
+    def tell_thinly(self, readers: Collection[str] | None) -> Iterator[PackMetadata]:
+        """Do as `tell` does, in small records, with only what is this node's or its readers'.
+
+        With no `readers` named, any node may read it.
+        """
+        local, board = self._local, self._bulletins.board
+        subjects = [board.own_health] + [
+            subject
+            for subject in board.entries
+            if subject.topic != HEALTH and local.is_gateway
+            if subject.topic == CALENDAR or readers is None or subject.device in readers
+        ]
+        for subject in filter(board.entries.__contains__, subjects):
+            yield PackMetadata(postings=(board.posting(subject),))
+        arrivals = (PackMetadata(arrivals=(each,)) for each in self._arrivals_to_tell(unasked=0))
+        # Only a few receipts fit in the reply, so each pack asks for other ones.
+        out = [] if local.is_gateway else [item.id for item in self._out() if item.at_source]
+        asked = batches(random.sample(out, min(len(out), _ASKED_THINLY)), _ASKED_THINLY // 4)
+        requests = (PackMetadata(asked={local.name: some}) for some in asked)
+        yield from _in_turn([self._notices(1, with_recent=False), arrivals, requests])
+        if self._trust.revoked and local.is_gateway:
+            yield PackMetadata(revocations=self._trust.revoked)
+
     @contextlib.contextmanager
     def _checking(self, what: str) -> Iterator[None]:
         try:
@@ -185,15 +209,19 @@ class MetadataExchange:
             if goes_on and len(self._askers) < MOST_ITEMS:
                 self._askers.setdefault(item_id, asker)
 
+    def _out(self) -> list[Item]:
+        """Return the items that this node holds, and whose receipts may have been signed."""
+        return [
+            item
+            for item in self._local.items.values()
+            if item.has_left or item.routing.renewals or not item.at_source
+            if not (item.ended and item.own.discarded_s is None)
+            if not self._local.is_destination(item)
+        ]
+
     def _requests(self) -> Iterator[PackMetadata]:
         """Yield this node's requests in place of its last ones, and others' that are still open."""
-        local, log = self._local, self._local.index.notices
-        out = [
-            item
-            for item in local.items.values()
-            if (item.has_left or item.routing.renewals or not item.at_source) and not item.ended
-            if not local.is_destination(item)
-        ]
+        local, log, out = self._local, self._local.index.notices, self._out()
         out.sort(key=lambda item: item.lacking_bytes > 0)  # any others ask by their pieces too
         by_asker = {local.name: [item.id for item in out[:MOST_ITEMS]]}
         for item_id, asker in self._askers.items():
@@ -220,13 +248,13 @@ class MetadataExchange:
         if len(self._arrivals) < _MOST_ARRIVALS or arrivals.item in self._arrivals:
             self._arrivals[arrivals.item] = arrivals, signed
 
-    def _arrivals_to_tell(self) -> list[Signed]:
+    def _arrivals_to_tell(self, unasked: int = _UNASKED_ARRIVALS) -> list[Signed]:
         """A gateway tells of the items that are awaited, and of a few that last gained pieces."""
         local, told = self._local, dict(self._arrivals)
         items = local.items.values() if local.is_gateway else ()
         begun = [item for item in items if not (item.recipients or item.is_hollow)]
         begun.sort(key=lambda item: (item.id not in self.awaited, -item.active_at))
-        count = sum(item.id in self.awaited for item in begun) + _UNASKED_ARRIVALS
+        count = sum(item.id in self.awaited for item in begun) + unasked
         for item in begun[: min(count, _MOST_ARRIVALS)]:
             # An edge vouches only for what the collector has.
             if pieces := item.pieces.held if local.is_collector else item.pieces.arrived:
@@ -235,7 +263,9 @@ class MetadataExchange:
         is_over = self._settlement.is_over
         return [signed for said, signed in told.values() if not is_over(said.item, said.attempt)]
 
-    def _notices(self) -> Iterator[PackMetadata]:
+    def _notices(
+        self, at_once: int = _NOTICES_AT_ONCE, with_recent: bool = True
+    ) -> Iterator[PackMetadata]:
         log, about = self._local.index.notices, self._settlement.about
         rounds: Counter[Headline] = Counter()
         answers = [(item, count, about(item)) for item, count in reversed(self.awaited.items())]
@@ -247,7 +277,7 @@ class MetadataExchange:
             for headline in headlines or held_over:
                 rounds[headline] = max(rounds[headline], count)
         confirmed = (h for i in self._local.items.values() if i.confirmed for h in about(i.id))
-        for headline in (*confirmed, *self._settlement.recent()):
+        for headline in (*confirmed, *self._settlement.recent()) if with_recent else ():
             rounds.setdefault(headline, 0)
 
         def with_notices(headlines: Iterable[Headline]) -> Iterator[tuple[Headline, Notice]]:
@@ -259,7 +289,7 @@ class MetadataExchange:
 
         most_awaited_first = (headline for headline, _ in rounds.most_common())
         for count, group in itertools.groupby(most_awaited_first, rounds.__getitem__):
-            for some in batches(with_notices(group), _NOTICES_AT_ONCE):
+            for some in batches(with_notices(group), at_once):
                 said, notices = zip(*some, strict=True)
                 yield PackMetadata({}, said, notices, awaited=count)
 

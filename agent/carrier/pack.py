@@ -29,6 +29,7 @@ VERSION = 1
 SIGNATURE_BYTES = 64
 RUN_BYTES = 4 << 20  # roughly the most bytes of pieces that follow one record
 MAX_BODY_BYTES = 2 << 20
+MOST_SQUEEZED_BYTES = 256 << 10  # once they are expanded
 _MAX_PAYLOAD_BYTES = 2 * RUN_BYTES
 _FIELDS = struct.Struct(">III")  # the body's length, the payload's, and the body's checksum
 _HEADER_BYTES = len(MAGIC) + _FIELDS.size + 4
@@ -48,6 +49,7 @@ class Head:
     # The date of writing, if the writer's clock was synchronised.
     date_s: Annotated[float, Limit(-1e12, 1e12)] | None = None
     distance_s: Annotated[float, Limit(0, 1e22)] | None = None  # the writer's, from a gateway
+    reads_squeezed: bool = False  # the writer can read a `Squeezed` record in a reply
 
 
 @dataclass(frozen=True)
@@ -78,16 +80,38 @@ class PackMetadata:
 
 
 @dataclass(frozen=True)
+class Squeezed:
+    """Records of metadata, compressed together. Receipts share most of their bytes."""
+
+    records: bytes
+
+    @classmethod
+    def of(cls, encoded: bytes) -> "Squeezed":
+        return cls(zlib.compress(encoded, 9))
+
+    def expand(self, skipped: Counter[str]) -> Iterator[PackMetadata]:
+        try:
+            encoded = zlib.decompressobj().decompress(self.records, MOST_SQUEEZED_BYTES)
+        except zlib.error:
+            skipped[DAMAGED] += 1
+            return
+        for found in Reader(io.BytesIO(encoded), skipped).records():
+            if isinstance(found.record, PackMetadata):
+                yield found.record
+
+
+@dataclass(frozen=True)
 class End:
     """The last record of a pack. It is written only once all before it is durable."""
 
 
-Record = Head | Run | PackMetadata | End
+Record = Head | Run | PackMetadata | Squeezed | End
 # These are the names that the kinds of record have in a pack.
 _NAMES: dict[type, str] = {
     Head: "head",
     Run: "run",
     PackMetadata: "word",
+    Squeezed: "squeezed",
     End: "end",
 }
 _TYPES = {name: kind for kind, name in _NAMES.items()}

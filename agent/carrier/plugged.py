@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import os
+import threading
 from pathlib import Path
 
 from agent.base.errors import PackmuleError, reason
@@ -40,8 +41,20 @@ class PluggedSticks:
         # The state in which each stick was last served, and when.
         self._served: dict[Path, tuple[object, float]] = {}
         self._closed: list[Path] = []  # folders that may hold sticks, and cannot be entered
+        self._working = threading.Lock()
 
     def work(self, steps: Steps) -> float:
+        with self._working:
+            return self._serve_changed(steps)
+
+    def serve_now(self, steps: Steps) -> None:
+        """Serve every stick that is in, whenever it was last served. Any thread may call this."""
+        with self._working:
+            self._served = {}
+            if self._node.config.carry:
+                self._serve_changed(steps)
+
+    def _serve_changed(self, steps: Steps) -> float:
         node, sticks, due_s = self._node, self._marked(), math.inf
         node.problems.of_duties["carry"] = [_CLOSED.about(place) for place in self._closed]
         self._served = {path: each for path, each in self._served.items() if path in sticks}

@@ -3,10 +3,12 @@
 import contextlib
 import errno
 import functools
+import itertools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from agent.base import schema
 from agent.carrier import owed, pack, summary
@@ -14,6 +16,7 @@ from agent.carrier.exporting import OutgoingRun, PackExporter
 from agent.carrier.importing import KnownRun, PackImporter
 from agent.carrier.metadata import MetadataExchange, batches
 from agent.carrier.pack import End, FoundRecord, Head, PackMetadata, Run
+from agent.carrier.wishes import USUAL, Answered, PackWishes
 from agent.engine.contact.taker import Intake, ItemTaker
 from agent.engine.duty import Steps
 from agent.engine.node import Node
@@ -26,6 +29,7 @@ from agent.security.signatures import piece_is_authentic
 from agent.storage.index import reserve
 from agent.storage.item import Item
 from agent.storage.payload import UnreadableError
+from agent.storage.room import NOTHING
 
 FOREIGN = "of another fleet"
 _STEP_BYTES = 8 << 20
@@ -34,6 +38,8 @@ _CHECK_BYTES = 24 << 10  # checking a signature counts as this many bytes of a s
 # takes in memory.
 _MOST_PARTS, _PART_BYTES = 100_000, 512
 _NAMED = 100
+_THIN_BYTES = 4700  # with its head and its end, a thin pack of no items has under 5 kB
+_MOST_THIN_RECORDS = 128
 _POLL_S = 0.05
 # How long a visit waits for receipts with no sign of progress.
 _DELIVERY_S, _BACKHAUL_S = 120.0, 10.0
@@ -52,6 +58,13 @@ class PackContents:
     understood: bool = True  # a pack that is not understood is never changed
 
 
+class OwnFiles(NamedTuple):
+    """What a visit has the node's outbox do."""
+
+    prepare: Callable[[Steps], object]  # make its files ready, just before a pack is written
+    make_room: Callable[[Steps], object]  # free what `Room` has been asked for
+
+
 class Visit:
     """Puts together the parts that serve one carrier, and does their reading and writing.
 
@@ -64,17 +77,21 @@ class Visit:
         intake: Intake | None,
         steps: Steps,
         name: str,
-        prepare: Callable[[Steps], object],
+        own_files: OwnFiles,
         progress: Progress = lambda *_: None,
         is_shared: bool = False,
         just_taken: dict[bytes, PieceSet] | None = None,
+        wishes: PackWishes = USUAL,
+        answered: Answered | None = None,
     ) -> None:
         """A carrier that `is_shared` is a stick.
 
         Any other bears single packs, and has `just_taken` some pieces in those before this one.
         """
         self.node, self.call, self.progress = node, steps.call, progress
-        self._pause, self._prepare = steps.pause, functools.partial(prepare, steps)
+        self._pause, self._make_room = steps.pause, functools.partial(own_files.make_room, steps)
+        self.prepare = functools.cache(functools.partial(own_files.prepare, steps))
+        self.wishes, self._answered = wishes, answered or Answered()
         self.summary, self._intake = summary.begin(name), intake
         self.skipped: Counter[str] = Counter()
         self._carrier = Member(name, "carrier", node.identity.member.key)
@@ -100,20 +117,36 @@ class Visit:
         for batch in _steps_of(self._of_this_fleet(reader.records(taking), contents), step_bytes):
             if known is None:
                 self._hear(batch, contents.head)
-            self.call(self._take, batch, contents, parts if known else None, taking)
+            take = functools.partial(self._take, batch, contents, parts if known else None, taking)
+            self.call(take)
+            if taking and self.node.room.asked != NOTHING:  # the carrier will not offer it again
+                self._make_room()
+                self.importer.forget_declined(
+                    f.record.item for f in batch if isinstance(f.record, Run)
+                )
+                self.call(take)
             if taking:
                 self.progress("taking", self.importer.taken_bytes.total(), 0)
+        self._answered.writers.add(contents.head.writer)
+        self._answered.reads_squeezed &= contents.head.reads_squeezed
         contents.size_bytes = contents.size_bytes or reader.offset
         contents.understood &= self.skipped[pack.NEWER] == newer
         return contents
 
     def remember_owed(self) -> None:
         """Keep the list of the notices that the packs read so far call for, for a return pack."""
-        self.call(owed.add, self.node.local, self._carrier.name, list(self.exchange.awaited))
+        awaited = list(self.exchange.awaited)
+        # The receipts for what came are the most needed, or it would all come again.
+        self._answered.items |= dict.fromkeys(sorted(awaited, key=self.importer.seen.__contains__))
+        if not self.wishes.is_reply:
+            self.call(owed.add, self.node.local, self._carrier.name, awaited)
 
     def recall_owed(self) -> None:
         def recall() -> None:
-            for item_id in owed.take(self.node.local, self._carrier.name):
+            local, is_reply = self.node.local, self.wishes.is_reply
+            for item_id in (
+                self._answered.items if is_reply else owed.take(local, self._carrier.name)
+            ):
                 self.exchange.want(item_id)
 
         self.call(recall)
@@ -131,27 +164,51 @@ class Visit:
             self._pause(_POLL_S + state[0] * 1e-4)
 
     def exporter(self, aboard: Mapping[bytes, PieceSet]) -> PackExporter:
-        self._prepare()
-        return self.call(PackExporter, self.node.healing, self._carrier, aboard, self._just_taken)
+        self.prepare()
+        arguments = self.node.healing, self._carrier, aboard, self._just_taken, self._is_wished
+        return self.call(PackExporter, *arguments)
+
+    def _is_wished(self, item: Item) -> bool:
+        if item.terms.priority < (self.wishes.least_priority or 0.0):
+            return False
+        is_for_others = item.recipients and not any(map(item.awaits, self._answered.writers))
+        return not (self.wishes.is_reply and is_for_others)
 
     def head(self) -> bytes:
         def make() -> Head:
             node, view = self.node, self.node.statistics.view()
             distance_s = view.distance_s if view.reach else None
             fleet, date_s = node.identity.fleet_id, node.clock.anchor().date_s
-            return Head(pack.VERSION, fleet, node.name, date_s, distance_s)
+            return Head(pack.VERSION, fleet, node.name, date_s, distance_s, reads_squeezed=True)
 
         return pack.encode(self.call(make))
 
     def metadata(self, most_bytes: int) -> bytes:
         def tell() -> bytes:
             self.node.reporter.refresh()
+            if self.wishes.is_thin:
+                return self._thin_metadata()
             told = bytearray()
             for record in map(pack.encode, self.exchange.tell()):
                 told += record if len(told) + len(record) <= most_bytes else b""
             return bytes(told)
 
+        self.prepare()
         return self.call(tell)
+
+    def _thin_metadata(self) -> bytes:
+        """Return as much as fits. The first record always goes, since it is the node's health."""
+        answered, is_reply = self._answered, self.wishes.is_reply
+        records = self.exchange.tell_thinly(answered.writers if is_reply else None)
+        plain, told = b"", b""
+        for record in itertools.islice(map(pack.encode, records), _MOST_THIN_RECORDS):
+            more = plain + record
+            if is_reply and answered.reads_squeezed:
+                more = pack.encode(pack.Squeezed.of(more))
+            fits = len(more) <= _THIN_BYTES and len(plain + record) <= pack.MOST_SQUEEZED_BYTES
+            if fits or not told:
+                plain, told = plain + record, more
+        return told
 
     def write(
         self, fd: int, start: bytes, exporter: PackExporter | None = None, most_bytes: int = 0
@@ -253,7 +310,12 @@ class Visit:
                     return
                 contents.head = head
             contents.complete = isinstance(found.record, End)
-            yield found
+            if isinstance(found.record, pack.Squeezed):
+                yield from (
+                    found._replace(record=each) for each in found.record.expand(self.skipped)
+                )
+            else:
+                yield found
 
     def _hear(self, batch: list[FoundRecord], head: Head) -> None:
         def hear() -> bool:

@@ -24,6 +24,7 @@ _COMMANDS = {
     "agent": "node",
     "send": "send",
     "carry": "carry",
+    "sync": "sync",
     "status": "status",
     "fleet": "fleet",
     "configure": "fleet",

@@ -13,9 +13,11 @@ from agent.base.units import format_size, parse_size
 from agent.carrier import remote
 from agent.carrier.medium import LoosePacks, Medium, Stick, check_name, folder_name
 from agent.carrier.summary import VisitSummary
+from agent.carrier.wishes import PackWishes
 from agent.cli import options, output
 from agent.cli.options import argument, flag, option
 from agent.host.state_folder import StateFolder
+from agent.routing.terms import parse_priority
 
 _NAMED = 5
 _LEAST_BYTES = 100_000
@@ -27,6 +29,12 @@ def carry(
     name: Annotated[str | None, option("TEXT", "Call this stick so, from now on.")] = None,
     out: Annotated[Path | None, option("FILE", "Not on a stick: write one pack file.")] = None,
     size: Annotated[str | None, option("BYTES", "The most room to use, such as 20MB.")] = None,
+    only: Annotated[
+        str | None, option("PRIORITY", "With --out: only health, and items of this or above.")
+    ] = None,
+    reply: Annotated[
+        bool, flag("--reply", "With --out: only what concerns the senders of these packs.")
+    ] = False,
     marked: Annotated[
         bool, flag("--marked", "Unattended: only a stick that has served this fleet.")
     ] = False,
@@ -43,6 +51,9 @@ def carry(
         raise PackmuleError(f"--size: give at least {format_size(_LEAST_BYTES)}, with its unit")
     if (is_stick and (out or paths[1:])) or not (paths or out):
         raise UsageError("Give one folder, or pack files and --out. See `packmule carry --help`.")
+    least_priority = options.parsed("--only", only, parse_priority)
+    if (only is not None and not out) or (reply and not (out and paths)):
+        raise UsageError("--only needs --out, and --reply needs a pack to answer too.")
     for path in paths:
         with failing_as(f"cannot read {path}", "is the stick plugged in and mounted?"):
             path.stat()
@@ -55,7 +66,7 @@ def carry(
         mark = folder_name(ask_status(folder, [], _PATIENCE_S)["fleet"])
         if marked and not (is_stick and mark in map(str.lower, os.listdir(paths[0]))):
             raise PackmuleError("it is not marked for this fleet: `carry` it once without --marked")
-        report = client.exchange(medium, unattended=marked)
+        report = client.exchange(medium, marked, PackWishes(least_priority, reply))
     lines = _lines(report)
     if is_stick:
         lines.append(f"{'' if report['problem'] else 'Done. '}The stick can be pulled.")
@@ -73,8 +84,11 @@ def carry(
 class _Carrier(ControlConnection):
     """A control connection on which this process reads and writes the medium for the daemon."""
 
-    def exchange(self, medium: Medium, unattended: bool) -> VisitSummary:
-        reply: dict[str, Any] = self.request("carry", unattended=unattended)
+    def exchange(self, medium: Medium, unattended: bool, wishes: PackWishes) -> VisitSummary:
+        command, (only, is_reply) = "carry_thin" if wishes.is_thin else "carry", wishes
+        reply: dict[str, Any] = self.request(
+            command, unattended=unattended, only=only, reply=is_reply
+        )
         try:
             while "call" in reply:
                 with contextlib.suppress(ConnectionError):  # the daemon's last word says why

@@ -1,5 +1,6 @@
 """Starting a device's daemon. It imports no typer, which would stay in the daemon's memory."""
 
+import dataclasses
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +25,11 @@ def stored_settings(folder: StateFolder, file: Path | None = None) -> "Config":
     for problem in config_file.doubts(file or folder.config):
         log.warning("%s", problem)
     return stored
+
+
+def settings_for_sync(folder: StateFolder) -> "Config":
+    """The daemon that `sync` starts says little, and ends when that command does."""
+    return dataclasses.replace(stored_settings(folder), stop_on_eof=True, log_level="warning")
 
 
 def start(

@@ -15,6 +15,7 @@ from agent.cli import options, output
 from agent.cli.options import argument, flag
 from agent.host.state_folder import StateFolder
 
+_SLIGHT_S = 3600.0  # a smaller error in a date may only be the age of the report
 _HEADINGS = ("NAME", "STATE", "HEARD", "VIA", "DELIVERED", "QUEUED", "LATE", "FREE", "VERSION")
 
 
@@ -105,6 +106,8 @@ def _remarks(device: DeviceReport) -> Iterator[str]:
     if device["state"] != "revoked":
         for problem in device["problems"]:
             yield str(Problem(**problem).about(device["name"]))
+        if device["discarded_files"]:
+            yield f"{device['name']}: it has discarded {_discarded(device)} so far, for room"
 
 
 def _tally(devices: list[DeviceReport]) -> str:
@@ -144,11 +147,34 @@ def _facts(device: DeviceReport) -> Iterator[tuple[str, str]]:
             yield "Oldest", f"{device['oldest_name']}, which had waited {age}"
         yield "Carries", f"{format_size(device['carried_bytes'] or 0)} for others"
         yield "Free", format_size(device["free_bytes"] or 0)
+        yield from _of_recorder(device)
         yield "Version", f"{device['version']}, up for {format_duration(device['uptime_s'] or 0)}"
     for place, (key, value) in enumerate(device["settings"].items()):
         yield "" if place else "Settings", f"{key} = {value}"
     for place, change in enumerate(device["changes"]):
         yield "" if place else "Changes", _change(change)
+
+
+def _of_recorder(device: DeviceReport) -> Iterator[tuple[str, str]]:
+    if (full_in_s := device["full_in_s"]) is not None:
+        yield "Full", f"in about {format_duration(full_in_s)}" if full_in_s else "by now"
+    if device["discarded_files"]:
+        yield "Discarded", _discarded(device)
+    for span in device["discarded_days"]:
+        first, last = (span["first"] or "an unknown day"), (span["last"] or "an unknown day")
+        yield "", f"{span['files']} made {f'on {first}' if first == last else f'{first} to {last}'}"
+    for place, (pattern, age_s) in enumerate(device["last_file_s"].items()):
+        yield "" if place else "Last file", f"{pattern}: {format_duration(age_s)} before the report"
+    for place, (name, vital) in enumerate(device["vitals"].items()):
+        span_of = f"{vital['min']:g} to {vital['max']:g} since the visit before"
+        yield "" if place else "Vitals", f"{name} = {vital['last']:g} ({span_of})"
+    if (error_s := device["date_error_s"]) is not None and abs(error_s) >= _SLIGHT_S:
+        yield "Date", f"{format_duration(abs(error_s))} {'ahead' if error_s > 0 else 'behind'}"
+
+
+def _discarded(device: DeviceReport) -> str:
+    files = passing.count(device["discarded_files"] or 0, "file")
+    return f"{files} ({format_size(device['discarded_bytes'] or 0)})"
 
 
 def _change(change: ChangeReport) -> str:

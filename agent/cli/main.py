@@ -45,6 +45,10 @@ def _run_plain(words: list[str]) -> bool:
         from agent.cli.device import start
 
         start(folder)
+    elif words == ["agent", "--for-sync"]:
+        from agent.cli.device import settings_for_sync, start
+
+        start(folder, settings_for_sync)
     elif is_posix() and words[:1] == ["status"] and {*words[1:]} <= {"--json", "--all"}:
         from agent.cli.listing import show_status
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from agent.base import address
 from agent.base.errors import PackmuleError
 from agent.base.units import format_duration, format_size, parse_duration, parse_rate, parse_size
 from agent.base.values import flag, key_of, list_of, number, parsed, suggest, text
+from agent.config import tables
 from agent.config.settings import Config, check_deadline
 from agent.routing.individual import Individual
 from agent.routing.registry import order_name, policy_name
@@ -61,16 +61,6 @@ def _long_interval(value: object) -> float:
     return number(0.01, 86400)(parse_duration(text(value)))
 
 
-def _patterns(value: object) -> tuple[str, ...]:
-    patterns = tuple(each.strip().replace("\\", "/") for each in list_of(text)(value))
-    if isinstance(value, str) and re.search(r"[,;]|\s\*", value):
-        raise PackmuleError('write several patterns as a list: ["*.csv", "*.log"]')
-    for pattern in patterns:
-        if not pattern.strip("./") or re.search(r"\{.*,.*\}|^!", pattern):
-            raise PackmuleError(f"{pattern!r} is not a pattern: use a name with *, **, ? or [a-z]")
-    return patterns
-
-
 def _log_level(value: object) -> str:
     level = text(value).strip().lower()
     if level not in _LOG_LEVELS:
@@ -100,10 +90,16 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
     "outbox": ("outbox", read_path),
     "outbox_settle": ("outbox_settle_s", _interval),
     "outbox_delete": ("outbox_delete", flag),
-    "outbox_include": ("outbox_include", _patterns),
-    "outbox_exclude": ("outbox_exclude", _patterns),
-    "outbox_follow": ("outbox_follow", _patterns),
+    "outbox_include": ("outbox_include", tables.patterns),
+    "outbox_exclude": ("outbox_exclude", tables.patterns),
+    "outbox_follow": ("outbox_follow", tables.patterns),
     "outbox_follow_interval": ("outbox_follow_interval_s", _long_interval),
+    "outbox_priority": ("outbox_priority", tables.priorities),
+    "outbox_expendable": ("outbox_expendable", tables.pattern_list),
+    "vitals": ("vitals", read_path),
+    "vitals_warn": ("vitals_warn", tables.bounds),
+    "expect_files_every": ("expect_files_every", tables.intervals),
+    "expect_visit_every": ("expect_visit_every_s", tables.long_duration),
     "inbox": ("inbox", read_path),
     "carry": ("carry", lambda value: tuple(list_of(read_path)(value))),
     "carry_done": ("carry_done", _command),
@@ -130,11 +126,21 @@ KEYS: Mapping[str, tuple[str, Callable[[Any], Any]]] = {
 }
 
 # None runs a program, names a path, or touches how the device finds and talks to its peers. Nor
-# is any a pattern, with which a slip would keep files on the device unnoticed.
+# does any choose the files that go, where a slip would keep some on the device unnoticed.
 _OF_ITEMS = "deadline", "redundancy", "policy", "order"
 _OF_ROOM = "quota", "relay_quota", "peer_quota", "min_free"
 _OF_THE_OUTBOX = "outbox_settle", "outbox_delete", "outbox_follow_interval"
-REMOTE = *_OF_ITEMS, *_OF_ROOM, "log_level", *_OF_THE_OUTBOX, "hook_timeout", "hook_attempts"
+_OF_A_RECORDER = "outbox_priority", "outbox_expendable"
+_OF_HOOKS = "hook_timeout", "hook_attempts"
+WARNINGS = "vitals_warn", "expect_files_every", "expect_visit_every"  # the gateway acts on these
+REMOTE = *_OF_ITEMS, *_OF_ROOM, "log_level", *_OF_THE_OUTBOX, *_OF_A_RECORDER, *WARNINGS, *_OF_HOOKS
+_MOST_CHARS, _MOST_TABLE_CHARS = 64, 300
+_SHOWN_AS: Mapping[str, Callable[[Any], str]] = {
+    "outbox_priority": lambda table: tables.show_priorities(table)[:_MOST_TABLE_CHARS],
+    "outbox_expendable": lambda listed: tables.show_list(listed)[:_MOST_TABLE_CHARS],
+    "vitals_warn": tables.show_bounds,
+    "expect_files_every": tables.show_intervals,
+}
 
 
 def remote_key(written: str) -> str:
@@ -145,6 +151,11 @@ def remote_key(written: str) -> str:
             f"{key} can be set only on the device itself; from here, set {', '.join(REMOTE)}"
         )
     raise PackmuleError(f"there is no setting {written[:80]!r}; {suggest(key, REMOTE)}")
+
+
+def most_chars(key: str) -> int:
+    """Return how long a value from the gateway may be."""
+    return _MOST_TABLE_CHARS if key in _SHOWN_AS else _MOST_CHARS
 
 
 def read_remote(key: str, written: str) -> Any:
@@ -181,10 +192,12 @@ def overlay(config: Config, values: Mapping[str, str]) -> tuple[Config, dict[str
 def shown(config: Config) -> dict[str, str]:
     """Those that the gateway may change, as far as they have a value."""
     values = {key: getattr(config, KEYS[key][0]) for key in REMOTE}
-    return {key: _show(KEYS[key][0], v) for key, v in values.items() if v is not None}
+    return {key: _show(KEYS[key][0], v) for key, v in values.items() if v not in (None, ())}
 
 
 def _show(field: str, value: Any) -> str:
+    if field in _SHOWN_AS:
+        return _SHOWN_AS[field](value)
     if field.endswith("_s"):
         return format_duration(value)
     if field.endswith("_bytes"):

@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from agent.base import patterns
 from agent.base.address import Address, Broker
 from agent.base.errors import PackmuleError
+from agent.config.tables import Bound, ByPattern
 from agent.protocol.documents import MAX_LIFETIME_S
 from agent.routing.registry import DEFAULT_POLICY
 from agent.routing.terms import Terms
@@ -42,6 +44,12 @@ class Config:
     outbox_exclude: tuple[str, ...] = ()
     outbox_follow: tuple[str, ...] = ()
     outbox_follow_interval_s: float = 300.0
+    outbox_priority: ByPattern = ()
+    outbox_expendable: tuple[str, ...] = ()
+    vitals: Path | None = None
+    vitals_warn: tuple[Bound, ...] = ()
+    expect_files_every: ByPattern = ()
+    expect_visit_every_s: float | None = None
     inbox: Path | None = None
     carry: tuple[Path, ...] = ()
     carry_done: tuple[str, ...] = ()
@@ -67,6 +75,19 @@ class Config:
     def terms(self) -> Terms:
         """Of an item that asks for none."""
         return Terms(self.deadline_s, redundancy=self.redundancy)
+
+    def priority_of(self, name: bytes) -> float:
+        """Return the priority of a file in the outbox. The first pattern that matches decides."""
+        fitting = (p for pattern, p in self.outbox_priority if patterns.matches([pattern], name))
+        return next(fitting, self.terms.priority)
+
+    def terms_for(self, name: bytes) -> Terms:
+        return self.terms._replace(priority=self.priority_of(name))
+
+    @property
+    def top_priority(self) -> float:
+        """The highest priority that a file in the outbox can have."""
+        return max(self.terms.priority, *(row.value for row in self.outbox_priority), 0)
 
     def quotas(self, is_gateway: bool) -> tuple[int, int]:
         """The most that a node stores in all, and the most of that for other nodes."""

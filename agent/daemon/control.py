@@ -16,9 +16,10 @@ from typing import Any, cast
 
 from agent.base import schema
 from agent.base.errors import PackmuleError, failing_as
-from agent.base.report_types import ItemReport, RefusedRetry, Retried
+from agent.base.report_types import ItemReport, RefusedRetry, Retried, SyncReport
 from agent.config.settings import check_deadline
 from agent.daemon.service import Service
+from agent.daemon.syncing import Sync
 from agent.daemon.uploads import UploadReader
 from agent.engine import reports, status
 from agent.members.enrolment import load_revocations
@@ -100,7 +101,7 @@ class Control:
             case "settings":
                 return {key: getattr(node.config, key) for key in _FOR_DOCTOR}
             case "contacts":
-                await self._service.checkpoint()
+                await call(self._service.store_all)
                 return await call(reports.contacts, node.local)
             case "cancel":
                 return await call(commands.cancel, field(request, "id", str))
@@ -119,6 +120,8 @@ class Control:
                 return {}
             case "explain":
                 return await call(reports.explain, node.local, field(request, "id", str))
+            case "sync":
+                return await self._sync(request)
             case "scene" if node.config.stop_on_eof:
                 self._service.scene = request.get("scene")
                 return {}
@@ -134,6 +137,17 @@ class Control:
             case str(command) if command in self._service.commands:
                 return await self._service.commands[command](request)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
+
+    async def _sync(self, request: dict[str, Any]) -> SyncReport:
+        service, keys = self._service, ("begun_s_ago", "look_s", "timeout_s")
+        ago_s, look_s, timeout_s = (field(request, key, float) for key in keys)
+
+        def run() -> SyncReport:
+            return Sync(service.parts, service.steps, ago_s).run(
+                look_s, timeout_s, service.store_all
+            )
+
+        return await service.beside(run)
 
     async def _retry(
         self, ids: list[str], refused: list[RefusedRetry], changes: dict[str, float]

@@ -6,6 +6,9 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from agent.carrier.desk import CarrierDesk
+from agent.carrier.plugged import PluggedSticks
+from agent.carrier.visit import OwnFiles
+from agent.daemon.vitals_file import VitalsFile
 from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.inbox.delivering import DeliveryDuty
@@ -13,8 +16,6 @@ from agent.inbox.folder import Inbox
 from agent.inbox.receipts import ReceiptSigner
 from agent.inbox.scheduler import DeliveryScheduler, has_delivered_to
 from agent.inbox.way_out import WayOut
-from agent.outbox.review import review
-from agent.outbox.snapshots import Snapshots
 from agent.outbox.watcher import Outbox
 from agent.sending.commands import ItemCommands
 from agent.sending.small_files import SmallFiles
@@ -26,7 +27,7 @@ class NodeParts:
 
     def __init__(self, node: Node) -> None:
         self.node = node
-        self.way_in = WayIn(node.local, node.machine.overlapped)
+        self.way_in = WayIn(node.local, node.machine.overlapped, self._make_room)
         self.small_files = SmallFiles(self.way_in, node.healing)
         self.commands = ItemCommands(node.settlement, self.small_files)
         self.delivering = None
@@ -34,20 +35,31 @@ class NodeParts:
             inbox = open_inbox(node, node.fleet_key, node.config.inbox or node.folder.inbox)
             self.delivering = delivery_duty(node, inbox)
         self.intake = self.delivering.scheduler if self.delivering else None
-        self.desk = CarrierDesk(node, self.intake, self._prepare_for_carrier)
+        self.desk = CarrierDesk(node, self.intake, OwnFiles(self.take_in_all, self._make_room))
+        self.plugged = PluggedSticks(node, self.desk)
+        self.vitals = VitalsFile(node.local, node.config.vitals) if node.config.vitals else None
         self._outbox: Outbox | None = None
 
     def outbox(self, root: Path) -> Outbox:
         node = self.node
-        reviewer = functools.partial(review, node.local, self.small_files, node.healing)
-        snapshots = Snapshots(node.healing, self.commands.withdraw, node.folder, root)
-        self._outbox = Outbox(self.way_in, reviewer, snapshots, node.folder, root, node.machine)
+        helpers = self.way_in, node.healing, self.small_files, self.commands.withdraw
+        self._outbox = Outbox(*helpers, node.folder, root, node.machine)
         return self._outbox
 
-    def _prepare_for_carrier(self, steps: Steps) -> None:
+    def take_in_all(self, steps: Steps, until_s: float | None = None) -> None:
+        """Make all of this node's own files and its vitals ready, for a carrier or for `sync`."""
         if self._outbox:
-            self._outbox.catch_up(steps)
+            self._outbox.catch_up(steps, until_s)
         self.small_files.work(steps)
+        if self.vitals:
+            self.vitals.work(steps, is_visit=True)
+
+    def unsent_bytes(self) -> list[int]:
+        return self._outbox.unsent_bytes() if self._outbox else []
+
+    def _make_room(self, steps: Steps) -> None:
+        if self._outbox:
+            self._outbox.make_room(steps)
 
 
 def open_inbox(node: Node, fleet_key: X25519PrivateKey | None, path: Path) -> Inbox:

@@ -103,6 +103,8 @@ def run_device(folder: StateFolder, config: Config) -> None:
         tasks = [*receiving(parts := NodeParts(node)), serve_carriers]
         if config.outbox:
             tasks.append(functools.partial(_keep_sending, parts.outbox(config.outbox)))
+        if parts.vitals:
+            tasks.append(functools.partial(Service.keep_doing, duty=parts.vitals))
         if config.http:
             from agent.daemon.device_site import DeviceSite  # most devices spare aiohttp's memory
 

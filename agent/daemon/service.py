@@ -60,6 +60,7 @@ class Service:
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "engine")
         self._engine: Engine[Link] = Engine(node, self._emit, parts.intake)
+        self.store_all = self._engine.checkpoint  # for a step
         self._step_due, self.deliveries_due = asyncio.Event(), asyncio.Event()
         self._step_timer: asyncio.TimerHandle | None = None
         pulse = LinkTiming.of(node.config, node.clock.running_s)
@@ -89,9 +90,6 @@ class Service:
         for thread in list(self._threads):  # they may need the engine, to tidy up
             await asyncio.to_thread(thread.shutdown)
         self._thread.shutdown()
-
-    async def checkpoint(self) -> None:
-        await self.call(self._engine.checkpoint)
 
     async def keep_time(self) -> None:
         while True:

@@ -82,6 +82,17 @@ class Clock:
         """What to add to a time on this clock to get the date, as the machine now has it."""
         return self._machine.date_s() * self.speed - self.now()
 
+    def date_at(self, at: float) -> float:
+        """Return the date, as the machine now has it, of a time on this clock."""
+        return (at + self.date_offset_s()) / self.speed
+
+    def leave_gap_to_estimates(self) -> bool:
+        """Say whether the time spent switched off is unknown. If so, it is never `take_missed`."""
+        if self._machine.date_is_synchronised() or self._machine.date_is_from_battery():
+            return False
+        self._epoch_s = self._gap_at = None
+        return True
+
     def anchor(self) -> Anchor:
         machine, running_s = self._machine, self.running_s()
         now, date_s, battery_date_s = self.at(running_s), None, None

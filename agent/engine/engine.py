@@ -143,7 +143,7 @@ class Engine(Generic[Key]):
         can wait until something next happens to it.
         """
         node, now_s = self.node, self.node.clock.running_s()
-        count_time_off(node)
+        count_time_off(node.local)
         node.index.keep_reserve()
         lifecycle.expire(node.local, items := self._rounds.take())
         healing_in_s = node.healing.tend()
@@ -173,12 +173,14 @@ class Engine(Generic[Key]):
         """Store what is known of the contacts that are still open."""
         for contact in self._contacts.values():
             contact.write_log()
+        self.node.local.vitals.save()
         self.node.board.save()
         self.node.statistics.save()
 
     def stop(self) -> None:
         for key in list(self._contacts):
             self.disconnect(key, "this node is stopping")
+        self.node.local.vitals.save()
         self.node.statistics.save()
 
     def _follow_card(self) -> None:

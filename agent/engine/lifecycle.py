@@ -17,6 +17,8 @@ from agent.storage.item import Item
 
 # An ended item is kept this long, so that `retry` can undo a cancellation or an expiry.
 KEEP_ENDED_S = 86400.0
+# The record of a discarded file that had left stays this long, so that peers bring its receipt.
+_KEEP_DISCARDED_S = 90 * 86400.0
 # Another node's item that is late and idle for this long gives way, but only if room is needed.
 _LEFTOVER_S = 30 * 86400.0
 _RENEWED_AT_ONCE = 32
@@ -93,7 +95,8 @@ def expire(local: LocalItems, items: Iterable[Item]) -> None:
         elif item.deadline > now and not item.ended:
             pass
         elif item.at_source and item.ended:
-            if item.ended_at + KEEP_ENDED_S <= now:
+            kept_s = KEEP_ENDED_S if item.own.discarded_s is None else _KEEP_DISCARDED_S
+            if item.ended_at + kept_s <= now:
                 purge(local, item)
         elif not item.on_disk and _is_leftover(local, item, LONGEST_WAIT_S):
             local.discard(item, "deadline passed")  # this is only a record, and no data
@@ -147,11 +150,36 @@ def purge(local: LocalItems, item: Item) -> None:
     local.discard(item, item.ended)
 
 
+def purge_ended(local: LocalItems) -> None:
+    """Give up the copies of ended items, oldest first, as far as the recorder needs the room."""
+    for item in sorted(_ended_copies(local), key=lambda item: item.ended_at):
+        if local.room.short_bytes() > 0 and not local.room.step_is_full():
+            purge(local, item)
+
+
+def drop_carried_for_recorder(local: LocalItems) -> None:
+    """Drop other nodes' pieces that take the recorder's headroom. Their sources still have them."""
+    room = local.room
+    over_bytes = room.carried_bytes - room.least_carried_bytes
+    short_bytes = min(room.headroom_bytes - room.disk_left_bytes(), over_bytes)
+    if not room.headroom_bytes or short_bytes <= 0:
+        return
+    others = (i for i in local.items.values() if not (i.at_source or local.is_destination(i)))
+    for item in sorted(others, key=lambda item: (item.terms.priority, item.worth)):
+        if short_bytes > 0 and not room.step_is_full():
+            short_bytes -= item.held_bytes
+            local.evict(item, item.pieces.held)
+
+
+def _ended_copies(local: LocalItems) -> list[Item]:
+    return [i for i in local.store.unusual() if i.ended and i.at_source and not i.in_place]
+
+
 def purge_for_room(local: LocalItems, needed_bytes: int) -> None:
     """Give up the copies of ended items and then leftovers, oldest first, if that is enough."""
     if (short_bytes := needed_bytes - local.room.left_bytes()) <= 0:
         return
-    ended = [item for item in local.store.unusual() if item.ended and item.at_source]
+    ended = _ended_copies(local)
     others = local.items.values() if local.room.carried_bytes else ()
     leftovers = [item for item in others if item.on_disk and _is_leftover(local, item, _LEFTOVER_S)]
     spare = sorted(ended, key=lambda i: i.ended_at) + sorted(leftovers, key=lambda i: i.active_at)

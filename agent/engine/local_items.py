@@ -11,8 +11,10 @@ from agent.engine.clock import Clock
 from agent.engine.hook_failures import HookFailures
 from agent.engine.limits import NameBudget, names_in
 from agent.engine.ration import Ration
+from agent.engine.recording import Recording
 from agent.engine.standstill import Standstill
 from agent.engine.statistics import Statistics
+from agent.engine.vitals import Vitals
 from agent.protocol.bulletins import Subject
 from agent.protocol.documents import Headline
 from agent.protocol.holder import Holder, Peer
@@ -94,6 +96,8 @@ class LocalItems(Holder[Item]):
         self.is_edge = identity.is_edge
         self.news = News()
         self.tallies, self.problems = Tallies(store.index), Problems()
+        self.recording = Recording(store.index, clock, settings)
+        self.vitals = Vitals(store.index, clock, settings)
         self.hook_failures = HookFailures(store.index)
         self.ration, self.standstill = Ration(self.items, statistics), Standstill(store, self.name)
         self.offers: Counter[bytes] = Counter()  # how many offers to this node are open, by item

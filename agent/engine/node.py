@@ -9,6 +9,7 @@ from agent.config.settings import Config, Settings
 from agent.engine.clock import Anchor, Clock
 from agent.engine.duty import Host
 from agent.engine.gossip.bulletins import BulletinIntake, BulletinStore
+from agent.engine.gossip.calendar import Calendar
 from agent.engine.gossip.devices import DeviceLog
 from agent.engine.gossip.health import HealthReporter
 from agent.engine.gossip.members import MemberLearner
@@ -23,7 +24,7 @@ from agent.engine.trust import Trust
 from agent.host.state_folder import StateFolder
 from agent.members.enrolment import load_fleet_keys
 from agent.members.roster import Roster
-from agent.protocol.bulletins import HEALTH, SETTINGS
+from agent.protocol.bulletins import CALENDAR, HEALTH, SETTINGS
 from agent.protocol.messages import Status
 from agent.routing.base import Policy
 from agent.security.certificates import NotAuthenticError
@@ -35,6 +36,8 @@ from agent.storage.store import Store
 
 class OpenContact(Protocol):
     def report(self) -> ContactReport: ...
+    @property
+    def is_busy(self) -> bool: ...
 
 
 class Node:
@@ -75,11 +78,13 @@ class Node:
         self.problem_memory = ProblemMemory(items)
         self._own_config = config
         self.problems.note("card", self.index.card.problem)
-        self.reporter = HealthReporter(items, board, self.problem_memory)
+        calendar = Calendar(items, board)
+        self.reporter = HealthReporter(items, board, self.problem_memory, calendar)
         self.devices = DeviceLog(items, board, fleet_key) if fleet_key else None
         self.learner = self.devices and MemberLearner(items, trust, folder, roster, self.devices)
         settings = RemoteSettings(items, board, on_settings)
         readers = {HEALTH: (self.devices or self.reporter).read, SETTINGS: settings.read}
+        readers[CALENDAR] = calendar.read
         self.bulletins = BulletinIntake(items, trust, board, readers)
         # The open contacts by link, which the engine opens and closes.
         self.contacts: dict[Any, OpenContact] = {}

@@ -14,11 +14,20 @@ def is_being_written(file: BinaryIO) -> bool | None:
 
     That is so on other systems, on network drives, and for another user's file without CAP_LEASE.
     """
+    return _refuses_lease(file, fcntl.F_RDLCK)
+
+
+def is_open(file: BinaryIO) -> bool | None:
+    """Say in the same way whether the file is open elsewhere at all, even only for reading."""
+    return _refuses_lease(file, fcntl.F_WRLCK)
+
+
+def _refuses_lease(file: BinaryIO, kind: int) -> bool | None:
     if sys.platform != "linux":
         return None
     try:
         fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # the usual SIGIO would end us
-        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, kind)
         fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     except OSError as error:
         return True if error.errno == errno.EAGAIN and _has_leases(file) else None

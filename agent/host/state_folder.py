@@ -36,6 +36,7 @@ class StateFolder:
         self.index = self.path / "store.db"
         self.payload = self.path / "payload"
         self.followed = self.path / "followed"  # a second record of how far each log was read
+        self.discarded = self.path / "discarded"  # a second count of the files that were discarded
         self.ballast = self.path / "ballast"
         self.socket = self.path / "control.sock"
 

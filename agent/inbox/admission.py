@@ -13,6 +13,7 @@ from agent.engine.local_items import LocalItems
 from agent.protocol.documents import LONGEST_WAIT_S
 from agent.protocol.messages import Refusal
 from agent.storage.item import Item
+from agent.storage.room import Need
 
 _RESERVED_S = 10.0
 _IDLE_S = 600.0
@@ -132,7 +133,12 @@ class Admission:
         own = [other for other in others if other.source == item.source]
         self._free(item, own, room.share_left_bytes(item))
         disk_left_bytes = room.disk_left_bytes() - landing_bytes
-        self._free(item, others, min(room.quota_left_bytes(for_others=False), disk_left_bytes))
+        try:
+            self._free(item, others, min(room.quota_left_bytes(for_others=False), disk_left_bytes))
+        except RefusedError:
+            coming_bytes = _lacking_bytes([item, *filter(self.is_coming, others)])
+            room.ask_for(Need(coming_bytes, coming_bytes + landing_bytes))
+            raise
 
     def _free(self, item: Item, others: list[Item], left_bytes: float) -> None:
         """Drop pieces until the rest of this item, and of the others that are coming, fits.
@@ -142,8 +148,7 @@ class Admission:
         would push each other out in turn, for ever.
         """
         local, now = self._local, self._local.now()
-        coming = item, *filter(self.is_coming, others)
-        short_bytes = sum(i.layout.coded_bytes - i.stored_bytes for i in coming) - left_bytes
+        short_bytes = _lacking_bytes([item, *filter(self.is_coming, others)]) - left_bytes
         if short_bytes <= 0:
             return
 
@@ -161,3 +166,7 @@ class Admission:
                 short_bytes -= other.held_bytes
                 other.routing.givers = dict.fromkeys(other.routing.givers, 0)
                 local.drop(other, other.pieces.held, "made room")
+
+
+def _lacking_bytes(items: list[Item]) -> int:
+    return sum(item.layout.coded_bytes - item.stored_bytes for item in items)

@@ -202,16 +202,18 @@ class Neighbourhood:
         uplinks = ((name, self.peers[name].uplink or _NO_UPLINK) for name in names)
         neighbours = tuple(Neighbour(name, self._hop(name, now), up) for name, up in uplinks)
         reach = self.reach(now)
+        contacts = sum(p.history.contacts for name, p in self.peers.items() if name != GATEWAYS)
         return Summary(
             self._uplink(now),
             neighbours,
             self.predictability.of(GATEWAYS, now),
-            sum(peer.history.contacts for name, peer in self.peers.items() if name != GATEWAYS),
+            contacts,
             self._news_age_s(now),
             self._uplink_record(now),
             len(self._merits),
             reach,
             self.passing(reach, now),
+            contacts_per_day=contacts / max(now / 86400, 1),
         )
 
     def _uplink_record(self, now: float) -> Record:

@@ -69,6 +69,7 @@ class Summary:
     reach: Reach | None = None
     passing: Reach | None = None  # a far better reach, through a peer that is in contact just now
     onward: Onward = OPEN
+    contacts_per_day: Annotated[float, Limit(0, 1e19)] = 0.0  # with all peers, since it first ran
 
     def known_reach(self) -> Reach | None:
         """The node's reach, or an estimate for an older version that tells none.

@@ -105,6 +105,14 @@ def delete(root: Path, name: bytes, stamp: Stamp) -> bool:
     return False
 
 
+def is_gone(root: Path, name: bytes) -> bool:
+    """Say whether the file has gone from a folder that is still there."""
+    folder, own = os.path.split(name)
+    with contextlib.suppress(OSError), disk.opened_below(root, folder, os.O_DIRECTORY) as fd:
+        return not os.access(own, os.F_OK, dir_fd=fd, follow_symlinks=False)
+    return False
+
+
 def sync_deletions(root: Path, names: Iterable[bytes]) -> None:
     """Call this before deleted files are forgotten, or a power cut may bring them back as new."""
     for folder in {os.path.dirname(name) for name in names}:

@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from agent.base import patterns
 from agent.base.errors import reason
 from agent.base.problems import Problem
 from agent.host import disk
-from agent.outbox import folder, patterns
+from agent.outbox import folder
 from agent.storage.index.sent import Stamp
 
 _NEVER_SENT = (b".crdownload", b"~")

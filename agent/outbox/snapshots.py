@@ -18,6 +18,7 @@ from agent.host.state_folder import StateFolder
 from agent.outbox import continuity, databases, folder
 from agent.security.envelope import Version
 from agent.sending.files import DatabaseVersion, OutboxFile, may_have_left, replaces
+from agent.sending.way_in import WayIn
 from agent.storage.index.sent import Origin, Sent
 from agent.storage.item import Item
 
@@ -44,11 +45,16 @@ class Snapshots:
     """
 
     def __init__(
-        self, healing: Healing, withdraw: Callable[[Item], object], state: StateFolder, root: Path
+        self,
+        way_in: WayIn,
+        healing: Healing,
+        withdraw: Callable[[Item], object],
+        state: StateFolder,
+        root: Path,
     ) -> None:
         """Call this before the engine has its thread. `withdraw` cancels an item everywhere."""
         self._healing, self._local, self._withdraw = healing, healing.local, withdraw
-        self._state, self._root = state, root
+        self._way_in, self._state, self._root = way_in, state, root
         self._prefix = prefix_of(state)
         origins = ((item.id, item.own.origin) for item in self._local.items.values())
         self._held = {i: Path(os.fsdecode(o.held_at)) for i, o in origins if o and o.held_at}
@@ -144,6 +150,7 @@ class Snapshots:
 
     def _place(self, steps: Steps, size_bytes: int) -> Path:
         """Choose where to take a snapshot. What `min_free` keeps for the recorder is used last."""
+        self._way_in.ask_for_room(steps, size_bytes, scratch_bytes=size_bytes)
         room_bytes = steps.call(self._local.room.disk_left_bytes)
         if room_bytes >= size_bytes:
             return self._state.payload

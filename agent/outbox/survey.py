@@ -6,9 +6,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from agent.base import patterns
 from agent.base.problems import Problem
 from agent.config.settings import Config
-from agent.outbox import databases, folder, patterns
+from agent.outbox import databases, folder
 from agent.outbox.leftovers import Leftovers, finished_name, is_unfinished
 from agent.outbox.logs import rotation
 from agent.outbox.scanning import Listing, Scanner

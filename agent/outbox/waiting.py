@@ -87,6 +87,16 @@ class WaitingFiles:
     def has_settled(self, name: bytes) -> bool:
         return self.quiet_s(name) >= self._settings.current.outbox_settle_s
 
+    def unsent(self) -> dict[bytes, Stamp]:
+        """Return the whole files that would have gone by now, were it not for some problem."""
+        return {n: e.stamp for n, e in self._entries.items() if e.settles and self.has_settled(n)}
+
+    def sizes_bytes(self) -> list[int]:
+        return [entry.stamp.size_bytes for entry in self._entries.values() if entry.settles]
+
+    def take_as_settled(self, name: bytes) -> None:
+        self._entries[name].changed_s = -math.inf
+
     def is_restless(self, name: bytes) -> bool:
         entry, settle_s = self._entries[name], self._settings.current.outbox_settle_s
         return entry.changed_s - entry.first_seen_s >= _RESTLESS * settle_s

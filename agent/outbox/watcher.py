@@ -9,7 +9,7 @@ import logging
 import math
 import random
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
@@ -17,34 +17,38 @@ from typing import BinaryIO
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem, in_fair_order
 from agent.engine.duty import Host, Steps
+from agent.engine.healing import Healing
 from agent.engine.local_items import LocalItems
 from agent.host import disk, open_files
 from agent.host.state_folder import StateFolder
-from agent.outbox import databases, folder, unchanged
+from agent.outbox import databases, folder, priorities, unchanged
+from agent.outbox.card_room import CardRoom
+from agent.outbox.expendable import Expendables
+from agent.outbox.giving_way import GivingWay
 from agent.outbox.idleness import Idleness
 from agent.outbox.leftovers import Leftovers
 from agent.outbox.logs.following import LogFollower
-from agent.outbox.review import Review
+from agent.outbox.review import Review, review
 from agent.outbox.snapshots import Snapshots
 from agent.outbox.sparing import SparedFiles
 from agent.outbox.survey import Survey, Surveyor
 from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Haste, WaitingFiles
 from agent.sending.files import CHANGED, OutboxFile, forget_original
+from agent.sending.small_files import SmallFiles
 from agent.sending.source import Order
 from agent.sending.way_in import WayIn
 from agent.storage import batches
 from agent.storage.index.sent import MOST_AWAKE, Fate, Origin, Sent, Stamp
+from agent.storage.item import Item
 from agent.storage.names import as_text
 
 _POLL_S = 1.0
 _IDLE_SHARE = 100  # a large folder is looked at less often, to take a hundredth of a core
 _BUSY_SHARE = 10  # while files settle, scans may take a tenth of a core
 _CATCH_UP_S = 30.0  # how long a carrier is kept waiting for the outbox
-_TIME_ZONE_NS = 900 * 10**9  # any two time zones are a multiple of this apart
+_GIVING_WAY_S = 5.0  # then new files have their turn
 _SHOWN_PROBLEMS = 20
 _GONE = "its file left the outbox before it was sent, and there had been no room for a copy"
-
-Reviewer = Callable[[Mapping[bytes, Sent], Mapping[bytes, Stamp]], Review]
 
 log = logging.getLogger(__name__)
 
@@ -59,8 +63,9 @@ class Outbox:
     def __init__(
         self,
         way_in: WayIn,
-        reviewer: Reviewer,
-        snapshots: Snapshots,
+        healing: Healing,
+        small_files: SmallFiles,
+        withdraw: Callable[[Item], object],
         state: StateFolder,
         root: Path,
         machine: Host,
@@ -68,9 +73,10 @@ class Outbox:
         real_root = root.resolve()
         if state.path.resolve().is_relative_to(real_root) or real_root == state.payload.resolve():
             raise PackmuleError(f"the outbox {root} holds the node's own files: pick another")
-        self._way_in, self._reviewer, self._machine = way_in, reviewer, machine
-        self._snapshots, self._state, self._root = snapshots, state, root
+        self._way_in, self._machine, self._state, self._root = way_in, machine, state, root
         self._local = local = way_in.local
+        self._reviewer = functools.partial(review, local, small_files, healing, withdraw)
+        self._snapshots = Snapshots(way_in, healing, withdraw, state, root)
         self._index, self._clock = local.index, local.clock
         self._sent, self._openings = self._index.sent.awake(), self._index.openings
         self._idleness, self._leftovers = Idleness(local, root), Leftovers(local)
@@ -80,11 +86,18 @@ class Outbox:
         self._spared = SparedFiles(root, local.clock)
         self._surveyor = Surveyor(root, self._waiting, self._unchanged, self._leftovers)
         self._follower = LogFollower(way_in, state, self._reading, self._waiting)
+        self._expendables = Expendables(local, withdraw, state, root, self._remember)
+        giving_way = GivingWay(way_in, small_files, self._reading, self._recall)
+        self._card = CardRoom(local, state, root, giving_way, self._expendables)
+        self._card.measure(has_files=self._index.sent.is_large() or bool(self._sent))
         self._snapshot_at_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
         self._scan_cost_s = self._whole_look_at_s = 0.0
-        self._looking = threading.Lock()
+        self._looking = threading.RLock()  # sending a file may call for room
         self._haste, self._haste_since_s = Haste.NONE, 0.0
+        self._until_s, self._trusts_closed = math.inf, False
+        self._room_kept_s = -math.inf
+        self._has_more, self._unsent_bytes = False, list[int]()
 
     @property
     def poll_s(self) -> float:
@@ -101,34 +114,73 @@ class Outbox:
     def work(self, steps: Steps) -> float:
         with self._looking:
             self._steps, self._haste = steps, Haste.NONE
+            self._until_s, self._trusts_closed = math.inf, False
             with contextlib.suppress(PackmuleError):  # the engine has logged it
                 if self._follower.logs or self._snapshot_at_s:
                     self._note_contacts()
                 return self._look()
             return self.poll_s
 
-    def catch_up(self, steps: Steps) -> None:
+    def catch_up(self, steps: Steps, until_s: float | None = None) -> None:
         """Take in all that is ready, since a carrier is waiting and may not be back for months.
 
         That includes the files that have yet to settle, as all have just after waking. This runs on
         the carrier's thread. It gives up after a while, so that a backlog does not keep the ranger.
+
+        `sync` gives its own time limit. As the host is about to stop, it takes a file that is known
+        to be closed for finished.
         """
-        since_s = self._clock.running_s()
+        since_s, is_sync = self._clock.running_s(), until_s is not None
+        until_s = since_s + _CATCH_UP_S if until_s is None else until_s
         for is_last in (False, True):
-            while not self._looking.acquire(blocking=False):
-                if self._clock.running_s() - since_s > _CATCH_UP_S:
+            with self._hurrying(steps, until_s) as has_turn:
+                if not has_turn:
                     return
-                steps.pause(_POLL_S / 10)
-            try:
-                self._steps, self._haste, self._haste_since_s = steps, Haste.CARRIER, since_s
-                with contextlib.suppress(PackmuleError):
+                self._haste, self._haste_since_s = Haste.CARRIER, since_s
+                self._until_s, self._trusts_closed = until_s, is_sync
+                self._look()
+                while is_sync and self._has_more and not self._is_late():
                     self._look()
-                wait_s = min(self._waiting.settled_in_s(), _CATCH_UP_S)
-            finally:
-                self._looking.release()
+                if is_sync:  # the daemon may never run for long enough to forget earlier problems
+                    self._local.problems.heard.add("outbox")
+            wait_s = min(self._waiting.settled_in_s(), until_s - self._clock.running_s())
             if is_last or wait_s <= 0:
                 return
             steps.pause(wait_s)
+
+    def make_room(self, steps: Steps) -> None:
+        """Free what `Room` has been asked for. Any thread but the engine's may call this."""
+        until_s = self._clock.running_s() + _CATCH_UP_S
+        with self._hurrying(steps, until_s) as has_turn:
+            if has_turn:
+                self._card.keep(steps, self._sent, self._waiting.unsent, until_s)
+
+    def unsent_bytes(self) -> list[int]:
+        """Return the sizes of the files that the last look had to leave waiting."""
+        return self._unsent_bytes
+
+    @contextlib.contextmanager
+    def _hurrying(self, steps: Steps, until_s: float) -> Iterator[bool]:
+        """Wait for any look that is under way, and say whether it ended in time."""
+        while not self._looking.acquire(blocking=False):
+            if self._clock.running_s() > until_s:
+                yield False
+                return
+            steps.pause(_POLL_S / 10)
+        try:
+            self._steps = steps
+            with contextlib.suppress(PackmuleError):
+                yield True
+        finally:
+            self._looking.release()
+
+    def _is_late(self) -> bool:
+        return self._clock.running_s() > self._until_s
+
+    def _keep_room(self) -> None:
+        until_s = self._clock.running_s() + _GIVING_WAY_S
+        self._card.keep(self._steps, self._sent, self._waiting.unsent, until_s)
+        self._room_kept_s = self._clock.running_s()
 
     def _note_contacts(self) -> None:
         """Hurry for one interval from the start of a contact, since most are over by then."""
@@ -144,10 +196,11 @@ class Outbox:
             self._work_through(listing)
             found = self._idleness.look(self._steps, listing)
         finally:
-            for part in (self._leftovers, self._spared, self._follower):
+            for part in (self._leftovers, self._spared, self._follower, self._expendables):
                 found |= part.problems()
             self._show(found | listing.problems | self._waiting.problems())
         was_full = len(self._sent) >= MOST_AWAKE
+        self._has_more, self._unsent_bytes = listing.has_more, self._waiting.sizes_bytes()
         if (self._rest(listing) and was_full) or listing.has_more or listing.is_undecided:
             return _POLL_S / 2  # more files are waiting for their turn
         due_in_s = min(part.due_in_s() for part in (self._waiting, self._spared, self._follower))
@@ -193,9 +246,11 @@ class Outbox:
             self._sent |= self._steps.call(self._unchanged.recall, unknown, listing.is_whole)
         self._note_gone(listing)
         self._snapshots.review(self._steps)
+        priorities.apply_change(self._steps, self._local)
         self._reviewed = self._review(listing)
         waiting.keep(files)
         due = self._due(listing)
+        self._card.measure(listing.has_files)
         # Logs come first, since a backlog of files may take hours.
         self._follower.work_through(
             self._steps, listing, self._haste, lambda name, sent: self._record({name: sent})
@@ -204,32 +259,52 @@ class Outbox:
             with waiting.trying("send", (name, files[name])):
                 self._send_snapshot(name, files[name])
         # Deleting comes first, since it makes room.
-        tasks = {"delete": self._delete, "read": self._mend, "send": self._send}
-        for verb, task in tasks.items():
-            names = sorted(due[verb])
-            if self._index.card.refusal:  # or the same files would be the first after each restart
-                random.shuffle(names)
-            for batch in batches.split(names, lambda name: files[name].size_bytes):
-                waited_s = self._clock.running_s() - self._haste_since_s
-                if self._haste is Haste.CARRIER and waited_s > _CATCH_UP_S:
-                    return
-                if verb == "send" and (full := self._steps.call(self._local.room.limit_reached)):
-                    for name in batch:  # there may be months of files, so none is even opened
-                        waiting.hold(name, files[name], full)
-                    continue
-                with contextlib.ExitStack() as stack:
-                    opened = []
-                    for name in batch:
-                        waiting.forget(name)
-                        with waiting.trying(verb, (name, files[name])):
-                            file = stack.enter_context(self._reading(name))
-                            # A file that has changed is left to a later scan.
-                            if files[name].fits(file):
-                                born, now = disk.birth(file.fileno()), self._clock.now()
-                                origin = Origin(name, files[name], born, queued_at=now)
-                                opened.append(OutboxFile(file, origin, self._reviewed.missing))
-                    with self._trying(verb, opened):
-                        task(opened)
+        self._in_batches("delete", self._delete, due["delete"], files)
+        self._keep_room()
+        self._in_batches("read", self._mend, due["read"], files)
+        by_priority = collections.defaultdict[float, list[bytes]](list)
+        for name in due["send"]:
+            by_priority[self._local.config.priority_of(name)].append(name)
+        for priority in sorted(by_priority, reverse=True):
+            self._in_batches("send", self._send, by_priority[priority], files)
+        if due["send"]:
+            self._keep_room()
+        self._card.note_room(self._reviewed.replaceable_bytes)
+
+    def _in_batches(
+        self,
+        verb: str,
+        task: Callable[[list[OutboxFile]], None],
+        names: list[bytes],
+        files: dict[bytes, Stamp],
+    ) -> None:
+        """Open these files, which are of one priority if they are to be sent, and do the task."""
+        waiting, config, names = self._waiting, self._local.config, sorted(names)
+        if self._index.card.refusal:  # or the same files would be the first after each restart
+            random.shuffle(names)
+        for batch in batches.split(names, lambda name: files[name].size_bytes):
+            if self._is_late():
+                return
+            if verb != "delete" and self._clock.running_s() - self._room_kept_s > self.poll_s:
+                self._keep_room()  # the recorder does not wait for a backlog
+            is_lesser = config.priority_of(batch[0]) < config.top_priority
+            limit_reached = self._local.room.limit_reached
+            if verb == "send" and (full := self._steps.call(limit_reached, is_lesser)):
+                for name in batch:  # there may be months of files, so none is even opened
+                    waiting.hold(name, files[name], full)
+                continue
+            with contextlib.ExitStack() as stack:
+                opened = []
+                for name in batch:
+                    waiting.forget(name)
+                    with waiting.trying(verb, (name, files[name])):
+                        file = stack.enter_context(self._reading(name))
+                        if files[name].fits(file):  # one that has changed is left to a later scan
+                            born, now = disk.birth(file.fileno()), self._clock.now()
+                            origin = Origin(name, files[name], born, queued_at=now)
+                            opened.append(OutboxFile(file, origin, self._reviewed.missing))
+                with self._trying(verb, opened):
+                    task(opened)
 
     def _due(self, listing: Survey) -> dict[str, list[bytes]]:
         """Return the files that need something done now, grouped by the task."""
@@ -241,6 +316,8 @@ class Outbox:
                 pass
             elif sent is None or sent.stamp != stamp:
                 waiting.notice(name, stamp, settles=name not in listing.databases)
+                if self._trusts_closed and not waiting.has_settled(name) and self._is_closed(name):
+                    waiting.take_as_settled(name)
                 if waiting.has_settled(name):
                     in_use = name in listing.databases and databases.is_in_use(self._root, name)
                     verb = "snapshot" if in_use else "send"
@@ -257,6 +334,11 @@ class Outbox:
                 due[verb].append(name)
         self._spared.keep(deletable)
         return due
+
+    def _is_closed(self, name: bytes) -> bool:
+        with contextlib.suppress(OSError), folder.reading(self._root, name) as file:
+            return open_files.is_being_written(file) is False
+        return False
 
     def _is_snapshot_due(self, name: bytes) -> bool:
         """Say whether to take a snapshot of a database that has not settled."""
@@ -308,9 +390,9 @@ class Outbox:
         """Learn what has become of the items."""
         settled = unchanged.settled_fates(self._local.config)
         unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
-        review = self._steps.call(self._reviewer, unsettled, listing.files)
-        self._remember(review.changes)
-        return review
+        found = self._steps.call(self._reviewer, unsettled, listing.files)
+        self._remember(found.changes)
+        return found
 
     def _delete(self, files: list[OutboxFile]) -> None:
         """Delete the delivered files that are not spared and still match their checksums.
@@ -354,8 +436,10 @@ class Outbox:
         self._send_all(new)
 
     def _send_all(self, files: list[OutboxFile]) -> None:
-        order, guard = Order(self._local.config.terms), functools.partial(self._trying, "send")
+        """Send files that are of one priority."""
+        guard = functools.partial(self._trying, "send")
         while files:
+            order = Order(self._local.config.terms_for(files[0].origin.name))
             items = self._way_in.send(self._steps, files, order, guard)
             self._recall(list(itertools.compress(files, items)))
             files = files[len(items) :]
@@ -380,9 +464,7 @@ class Outbox:
         anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
         # Where files are deleted, one that was written again must not go on an earlier receipt.
         anew = anew or self._local.config.outbox_delete
-        # A FAT or exFAT card that is mounted in another time zone shows all its times shifted.
-        is_rewritten = anew and (int(stamp.modified) - int(sent.stamp.modified)) % _TIME_ZONE_NS
-        if is_rewritten or stamp.size_bytes != sent.stamp.size_bytes:
+        if (anew and not stamp.is_like(sent.stamp)) or stamp.size_bytes != sent.stamp.size_bytes:
             return False
         return self._is_as_sent(each, sent)
 
@@ -404,7 +486,7 @@ class Outbox:
     def _remember(self, changes: dict[bytes, Sent | None]) -> None:
         for name, sent in changes.items():
             if sent is None:
-                del self._sent[name]
+                self._sent.pop(name, None)
             else:
                 self._sent[name] = sent
 

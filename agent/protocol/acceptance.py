@@ -8,8 +8,8 @@ from agent.protocol import stripes
 from agent.protocol.holder import LATE_SHARE, Holder, Ledger, collects
 from agent.protocol.ledger import Splits, credit
 from agent.protocol.messages import Answer, Refusal
-from agent.protocol.turns import Turn
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
+from agent.protocol.turns import Turn
 from agent.routing.base import Grant, Ordering
 
 # Only this many copies, the oldest, are weighed, since a full store is asked again with every
@@ -264,8 +264,9 @@ class Acceptance(Generic[Ledger]):
         most = max(sorted(loads), key=loads.__getitem__, default=newcomer.source)
         gap_bytes = (loads.get(most, 0) - self._holder.room.bytes_of(newcomer.source)) // 2
         due_bytes, found = min(gap_bytes, newcomer.lacking_bytes), []
-        # A part is of use to an item that can wait for the rest.
-        if due_bytes < newcomer.lacking_bytes and newcomer.deadline > self._holder.now():
+        # Half of one item for half of another delivers neither, so only an owed item gets a part.
+        is_owed = newcomer.routing.favoured and newcomer.deadline <= self._holder.now()
+        if due_bytes < newcomer.lacking_bytes and not is_owed:
             return []
         theirs = (item for item in items if item.source == most)
         for item in sorted(theirs, key=lambda item: (item.terms.priority, item.worth)):

@@ -1,6 +1,6 @@
 """Bulletins: small signed records, of which every node carries the newest for each device.
 
-A device signs its own health, and the collector signs each device's settings.
+A device signs its own health, and the collector signs each device's settings and the time.
 """
 
 import hashlib
@@ -13,15 +13,18 @@ from agent.base.problems import Problem
 from agent.base.schema import ByteCount, Limit, NodeName
 from agent.protocol.documents import Signed
 
-HEALTH, SETTINGS = TOPICS = "health", "settings"
+HEALTH, SETTINGS, CALENDAR = TOPICS = "health", "settings", "calendar"
 MAX_CONTENT_BYTES = 4096
 MAX_DEVICES = 4096
 MAX_CARRIERS = 8
 BUCKETS = 64
 MAX_EARLIER = 128
+MAX_VITALS = 16
+MAX_VITAL = 1e30  # the greatest value of one
 
 Serial = Annotated[int, Limit(0, 2**62)]
 Seconds = Annotated[float, Limit(0, 1e12)]
+Date = Annotated[float, Limit(-1e12, 1e12)]
 Key = Annotated[str, Limit(1, 64)]
 Text = Annotated[str, Limit(0, 400)]
 Texts = Annotated[dict[Key, Text], Limit(0, 64)]
@@ -86,6 +89,38 @@ class Posting(NamedTuple):
     carriers: Annotated[tuple[NodeName, ...], Limit(0, MAX_CARRIERS)] = ()
 
 
+class Today(NamedTuple):
+    """The content of a bulletin of the calendar."""
+
+    clock_s: Seconds  # the collector's own clock, which no change of its date moves
+    date_s: Date
+
+
+class Reading(NamedTuple):
+    awake_s: Seconds
+    value: Annotated[float, Limit(-MAX_VITAL, MAX_VITAL)]
+
+
+class Vital(NamedTuple):
+    """The readings that no later one has undercut, and those that none has topped, oldest first."""
+
+    lows: Annotated[tuple[Reading, ...], Limit(1, 32)]
+    highs: Annotated[tuple[Reading, ...], Limit(1, 32)]
+
+    @property
+    def last(self) -> float:
+        return self.lows[-1].value
+
+
+class Discarded(NamedTuple):
+    """Files that were deleted undelivered, with the span of time awake in which they were made."""
+
+    first_s: Seconds
+    last_s: Seconds
+    files: ByteCount
+    size_bytes: ByteCount
+
+
 @dataclass(frozen=True)
 class Health:
     """A device's report on itself, which is sealed so that only the collector can read it."""
@@ -103,3 +138,13 @@ class Health:
     settings_serial: Serial = 0  # the serial of the last change that has come
     refused: Texts = field(default_factory=dict)  # why each refused setting was refused, by key
     problems: Annotated[tuple[Problem, ...], Limit(0, 32)] = ()
+    awake_s: Seconds | None = None  # how long it has run in all; older releases tell none of these
+    visit_s: Seconds = 0.0  # how long it had run when its latest peer or carrier came
+    date_s: Date | None = None
+    earliest_date_s: Date | None = None  # the date in the collector's latest word to it
+    room_bytes: ByteCount | None = None  # what its recorder may still write
+    recorded_bytes: ByteCount = 0  # all that has ever come into its outbox
+    # By expected pattern, for how long it has run with no such file.
+    quiet_s: Annotated[dict[Text, Seconds], Limit(0, 64)] = field(default_factory=dict)
+    discarded: Annotated[tuple[Discarded, ...], Limit(0, 64)] = ()
+    vitals: Annotated[dict[Key, Vital], Limit(0, 64)] = field(default_factory=dict)

@@ -4,8 +4,8 @@ The daemon fills this in with its store and its clock, and the simulator with co
 
 Late items are owed one byte in 16 of what passes them by, aboard a full relay too. Once that covers
 the one that has waited longest, it goes first, and the relay makes room for it and keeps it. Each
-doubling of priority counts as a day more of waiting, and each copy that a relay has had as four
-weeks less, or three times the item's age if that is more.
+copy that a relay has had counts as four weeks less of waiting, or three times the item's age if
+that is more.
 """
 
 import abc
@@ -218,11 +218,13 @@ class Holder(abc.ABC, Generic[Ledger]):
     def defer_next_turn(self, item: Ledger, sent_bytes: int) -> None:
         """Put off the item's next turn among late items, since a relay was sent these bytes.
 
-        Otherwise, where no receipts come, the same few items would always go.
+        Otherwise, where no receipts come, the same few items would always go. A few pieces that
+        only filled a gap cost the item no more than their share of the time that it has waited.
         """
-        rest_s = max(_REST_S, _REST_PER_AGE * min(self.now() - item.sent_at, MAX_LIFETIME_S))
-        share = sent_bytes / item.layout.size_bytes
-        item.routing.rests_until = max(item.routing.rests_until, self.now()) + share * rest_s
+        now, routing, share = self.now(), item.routing, sent_bytes / item.layout.size_bytes
+        rest_s = max(_REST_S, _REST_PER_AGE * min(now - item.sent_at, MAX_LIFETIME_S))
+        by_share = max(routing.rests_until, item.deadline) + share * max(now - item.deadline, 0)
+        routing.rests_until = min(max(routing.rests_until, now), by_share) + share * rest_s
         self.note(item)
 
     def owe(self, size_bytes: int) -> None:
@@ -271,6 +273,9 @@ class Holder(abc.ABC, Generic[Ledger]):
             item.pieces.arrived |= pieces
             if item.at_source:
                 item.active_at = self.now()
+            handed = item.pieces.handed
+            if handed and handed <= item.pieces.arrived and item.pieces.not_passed_on:
+                item.routing.rests_until = 0.0  # no copy is under way, so the rest need not wait
             if let_go:
                 self.release(item, let_go)
             self.note(item)

@@ -10,8 +10,8 @@ from agent.protocol.acceptance import Acceptance, lead_at_once
 from agent.protocol.holder import Holder, Ledger, Peer, collects
 from agent.protocol.messages import Answer, Refusal
 from agent.protocol.offer_queue import OfferQueue
-from agent.protocol.turns import IN_TIME, Turn, Urgency
 from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.protocol.turns import IN_TIME, Turn, Urgency
 from agent.routing.base import Decision, NodeView, Reason, Why
 
 _REPEAT = 4

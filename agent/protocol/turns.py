@@ -13,7 +13,6 @@ from agent.protocol.holder import Holder, Ledger, Peer, collects
 from agent.routing.base import Ordering
 from agent.routing.terms import PRIORITIES
 
-_HEAD_START_S = 86400.0  # a late item gets this head start for each doubling of its priority
 _PUT_BACK, _PUT_BACK_S = 8, 3600.0
 _VISIT_S = 3600.0  # each such stretch of a lasting contact counts as a visit of its own
 
@@ -68,8 +67,7 @@ class Turns(Generic[Ledger]):
 
     def waiting_since(self, item: Ledger) -> float:
         """Return the time from which a late item counts as waiting."""
-        since = max(item.deadline, self._rests_until(item))
-        return since - _HEAD_START_S * math.log2(item.terms.priority)
+        return max(item.deadline, self._rests_until(item))
 
     def is_owed(self, item: Ledger, passed_priority: float) -> bool:
         """Say whether a late item is now to go ahead of one of this priority.

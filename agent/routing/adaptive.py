@@ -46,6 +46,7 @@ With a budget of N, the source hands out at most N × the size in one attempt, a
 mean of all relay bytes near N:
 
 - The price is `source_price` or `relay_price`, × e^(`spent_weight` × copies heard of ÷ (N − 1)).
+  It rises steeply once the two nodes' mean of contacts a day passes `busy_per_day`.
 - The weight is × the advantage, × the square of the chance that the holder does not hand the item
   in itself, and ÷ the room factor for five times the size, but for the first copy of several.
 - Each byte copied spends a token, and the rest are shared with the taker. An item has N + 9 (N − 1)
@@ -91,6 +92,7 @@ _ROOMY = 5  # contacts count as roomy when they carry this many times the item
 _SLIM = 0.01  # a chance that is as good as none
 _FEW = 0.1  # fewer opportunities than this say little about which of two nodes is better
 _TOKEN_SCALE = 10  # the prices hold the mean to the budget; one item may have this much more
+_BUSY_POWER = 12  # at twice `busy_per_day`, little but the lead moves
 _DEAREST = 20  # the log of the most that a price rises by
 
 
@@ -244,8 +246,8 @@ class _Meeting:
 
         One copy leads. Others need tokens, and cost more with each copy that is known of.
 
-        The price is exponential in what was spent, so ten times the chances to copy add only a
-        fixed amount to the spend. That is what holds it alike in quiet fleets and busy ones.
+        In a quiet fleet many items meet nobody, which leaves their share of the budget to the rest.
+        In a busy one all would overspend, so there the price is far higher.
         """
         tuning = self._tuning
         # A copy is worth more if the peer is better, and if this node is unlikely to deliver it.
@@ -258,6 +260,8 @@ class _Meeting:
         spent = item.mine.cover / max(budget - 1, _SLIM)  # one copy is the lead's
         price = tuning.source_price if own else tuning.relay_price
         price *= math.exp(min(tuning.spent_weight * spent, _DEAREST))
+        per_day = (self._me.contacts_per_day + self._peer.contacts_per_day) / 2
+        price *= 1 + math.pow(min(per_day / tuning.busy_per_day, 10), _BUSY_POWER)
 
         opening = budget + max(budget - 1, 0) * (_TOKEN_SCALE - 1) if own else 0
         tokens_bytes = max(int(item.tokens_bytes + opening * item.size_bytes), 0)

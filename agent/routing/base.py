@@ -141,6 +141,7 @@ class NodeView:
     nearest: str = ""
     # Whether it takes items that the collector sends to devices; the first release does not.
     takes_down: bool = True
+    contacts_per_day: float = 0.0
 
     @classmethod
     def of(
@@ -168,6 +169,7 @@ class NodeView:
             summary.passing or summary.known_reach(),
             summary.passing is not None,
             nearest[0] if nearest else "",
+            contacts_per_day=summary.contacts_per_day,
         )
 
     @property

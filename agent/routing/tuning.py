@@ -16,6 +16,7 @@ class Tuning(NamedTuple):
     source_price: float = 0.00032
     relay_price: float = 0.003
     spent_weight: float = 3.1
+    busy_per_day: float = 17.0
 
 
 class ForecastWeights(NamedTuple):

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from agent.base import schema
 from agent.protocol import documents
-from agent.protocol.bulletins import SETTINGS, Bulletin
+from agent.protocol.bulletins import CALENDAR, SETTINGS, Bulletin
 from agent.protocol.documents import Cancellation, Confirmation, Headline, Notice, Receipt, Signed
 from agent.security.certificates import Member, NotAuthenticError, read_member
 from agent.security.identity import FleetKeys, Identity
@@ -83,7 +83,8 @@ class Verifier:
     def bulletin(self, signed: Signed) -> tuple[Bulletin, Member]:
         bulletin, signer = self._open(Bulletin, signed)
         topic, device = bulletin.subject
-        if not (signer.is_collector if topic == SETTINGS else signer.name == device):
+        is_own = signer.name == device and (signer.is_collector or topic != CALENDAR)
+        if not (signer.is_collector if topic == SETTINGS else is_own):
             raise NotAuthenticError(f"{signer.name} may not speak for the {topic} of {device}")
         return bulletin, signer
 

@@ -96,6 +96,8 @@ def _own_item(finder: Finder, text: str, verb: str) -> Item:
             raise PackmuleError(f"that is a crate of {found.file.name}: {verb} each by its own id")
         if not found.at_source:
             raise PackmuleError(f"cannot {verb} {found.file.name} here: only {found.source} can")
+        if found.own.discarded_s is not None:
+            raise PackmuleError(f"cannot {verb} {found.file.name}: it was discarded, to make room")
         return found
     if found["state"] == "delivered":
         raise PackmuleError(f"cannot {verb} {found['name']}: it has been delivered")

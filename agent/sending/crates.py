@@ -74,7 +74,7 @@ def may_hold(source: Source, order: Order, piece_bytes: int) -> bool:
     """Whether a source is known to be small, and needs nothing that a crate cannot say."""
     if source.size_bytes is None or source.listed or source.cursor_key or order.drop_late:
         return False
-    if source.origin and source.origin.may_give_way:
+    if source.origin and source.origin.is_version:
         return False
     tags_bytes = TAG_BYTES * count_pieces(source.size_bytes, piece_bytes)
     return source.size_bytes + tags_bytes <= crate_format.SMALL_BYTES

@@ -1,5 +1,6 @@
 """The sources for whole files in the outbox: a file itself, and a version of a database."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,7 @@ from agent.host import disk, open_files
 from agent.security.checksum import Checksum
 from agent.sending.source import CHUNK_BYTES, Source, SourceChangedError
 from agent.storage import names
-from agent.storage.index.sent import Origin, Sent, Stamp
+from agent.storage.index.sent import Fate, Origin, Sent, Stamp
 from agent.storage.item import Item
 
 CHANGED = "its file was changed, touched or renamed before it had left, and goes as a new item"
@@ -42,6 +43,10 @@ class OutboxFile(Source):
         if open_files.is_being_written(self.file) or not self._stamp.fits(self.file):
             raise SourceChangedError
 
+    def make_durable(self) -> None:
+        with contextlib.suppress(OSError):  # some file systems sync only for a writer
+            disk.sync(self.file.fileno())
+
     def has_content(self, sha256: bytes, check_running: Callable[[], object]) -> bool:
         """Whether either of two readings from the disk has this checksum."""
         return any(checksum_of(self.file, check_running) == sha256 for _ in range(2))
@@ -56,6 +61,12 @@ class OutboxFile(Source):
             if is_renamed and other.file.sha256 == item.file.sha256:
                 forget_original(local, other.id, CHANGED)
         self.sent = self._record_of(item, local.clock.awake_s())
+        if before and before.stamp.is_like(origin.stamp) and before.sha256 == item.file.sha256:
+            earlier = before.item if before.fate == Fate.UNDER_WAY else b""
+            self.sent = dataclasses.replace(self.sent, awake_s=before.awake_s, earlier=earlier)
+        elif item.file.size_bytes:
+            before_bytes = before.stamp.size_bytes if before and before.gone_at is None else 0
+            local.recording.note_file(origin.name, item.file.size_bytes - before_bytes)
         sent.put({origin.name: self.sent})
 
     def _succeed(self, local: LocalItems, before: Sent, item: Item) -> None:

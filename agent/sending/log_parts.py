@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+from agent.engine.local_items import LocalItems
 from agent.sending.source import Chunk, Source
 from agent.storage.index.sent import Origin
+from agent.storage.item import Item
 from agent.storage.store import Cursor
 
 
@@ -26,3 +28,7 @@ class LogPart(Source):
 
     def cursor(self, item_id: bytes) -> Cursor | None:
         return self._cursor(item_id)
+
+    def record(self, local: LocalItems, item: Item) -> None:
+        if self._lines:
+            local.recording.note_file(self.name.encode(), len(self._lines))

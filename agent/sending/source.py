@@ -56,6 +56,9 @@ class Source(abc.ABC):
     def chunks(self) -> Iterable[Chunk]:
         """Yield the bytes, beside the engine. This may raise SourceChangedError or OSError."""
 
+    def make_durable(self) -> None:  # noqa: B027 (only a file in the outbox needs it)
+        """Sync the bytes where they lie, since their item is to have no copy."""
+
     def cursor(self, item_id: bytes) -> Cursor | None:
         """Return how far the source has been read once this item exists.
 

@@ -16,7 +16,7 @@ from agent.engine import lifecycle
 from agent.engine.duty import WITHIN_STEP, Steps
 from agent.engine.local_items import LocalItems
 from agent.host.workers import Overlapped
-from agent.protocol.pieces import MAX_ITEM_BYTES, choose_piece_bytes
+from agent.protocol.pieces import MAX_ITEM_BYTES, MIN_PIECE_BYTES, choose_piece_bytes
 from agent.security import signatures
 from agent.security.cipher import TAG_BYTES
 from agent.security.sealing import Sealer, unlock_key
@@ -34,12 +34,14 @@ from agent.storage import batches
 from agent.storage.item import Item
 from agent.storage.label import Label
 from agent.storage.original import KEPT_TAG_BYTES
+from agent.storage.room import Need
 
 _UNSTEADY = Problem("outbox", "it does not read the same twice", "check its drive")
 _IS_THE_GATEWAY = (
     "this node is the gateway: send from a device, picked with --state, or to one with --to"
 )
 SENT_ANEW = "its stored copy was damaged, so the file goes as a new item"
+_GAVE_WAY = "its compressed copy gave way, so the file goes as a new item"
 
 S = TypeVar("S", bound=Source)
 Guard = Callable[[Sequence[S]], contextlib.AbstractContextManager[object]]
@@ -59,6 +61,14 @@ def wants_mending(item: Item, room_bytes: int) -> bool:
     return not item.is_whole or (item.in_place and item.held_bytes < room_bytes)
 
 
+def _is_replaceable(source: Source) -> bool:
+    return bool(source.origin and source.origin.is_replaceable)
+
+
+def _stored_bytes(size_bytes: int, piece_bytes: int) -> int:
+    return size_bytes + TAG_BYTES * drafts.count_pieces(size_bytes, piece_bytes)
+
+
 class WayIn:
     """Makes items of sources, and makes them whole again from the same sources.
 
@@ -67,8 +77,11 @@ class WayIn:
     of threads; the others are for the engine's thread.
     """
 
-    def __init__(self, local: LocalItems, overlapped: Overlapped) -> None:
-        self.local, self._overlapped = local, overlapped
+    def __init__(
+        self, local: LocalItems, overlapped: Overlapped, make_room: Callable[[Steps], object]
+    ) -> None:
+        """`make_room` has the outbox free what `Room` has been asked for."""
+        self.local, self._overlapped, self._make_room = local, overlapped, make_room
         self._room, self._store = local.room, local.store
 
     def send(
@@ -85,6 +98,9 @@ class WayIn:
         """
         local, reserved, drafted, items = self.local, [], {}, {}
         with guard(sources[:1]):
+            first = sources[0]
+            if not (first.listed or (first.origin and first.origin.is_plain)):
+                self.ask_for_room(steps, _stored_bytes(first.size_bytes or 0, MIN_PIECE_BYTES))
             reserved = steps.call(self._reserve_batch, sources, order)
         may_compress = not order.to and bool(local.index.collector_expands)
         keepers = {each.item_id: each.keeper for each in reserved}
@@ -96,10 +112,18 @@ class WayIn:
                 sealing = Sealing(source, Sealer(item_id), piece_bytes, keeper, compresses)
                 with guard([source]), contextlib.suppress(SourceChangedError):
                     sealing.run(functools.partial(self._keep_up, steps, sealing))
+                    if isinstance(keeper, TagsOnly):
+                        source.make_durable()
                     drafted[source] = sealing.draft(local.identity, nonce, order, local.now())
             drafts.make_durable(list(drafted.values()))
             items = steps.call(self._commit, drafted, order) if drafted else {}
         return [items.get(source) for source in sources[: len(reserved) or 1]]
+
+    def ask_for_room(self, steps: Steps, size_bytes: int, scratch_bytes: int = 0) -> None:
+        """Have copies of files in the outbox give way to something that needs a copy more."""
+        need = Need(size_bytes, size_bytes + scratch_bytes)
+        if self.local.config.outbox and steps.call(self._room.ask_for, need):
+            self._make_room(steps)
 
     def mend(self, steps: Steps, item: Item, source: Source) -> None:
         """Make the item whole again from a source that has its bytes, with a copy if there is room.
@@ -130,8 +154,9 @@ class WayIn:
                     )
                     steps.call(self._commit_again, sealing)
                     return
+            source.deadline, why = item.deadline, _GAVE_WAY if item.is_whole else SENT_ANEW
             if any(self.send(steps, [source], Order(item.terms))):
-                steps.call(lifecycle.abandon, self.local, item.id, SENT_ANEW)
+                steps.call(lifecycle.abandon, self.local, item.id, why)
 
     def keep_sealed(self, sealed: Sequence[crates.Sealed]) -> None:
         """Give files that were taken out of a crate their own copies, in place of the crate's."""
@@ -180,20 +205,22 @@ class WayIn:
     def _reserve(self, item_id: bytes, source: Source, piece_bytes: int) -> Keeper:
         """Find room for a copy. A source that can be read again does without one if it must."""
         size_bytes = source.size_bytes or 0
-        try:
-            # An item of several files takes the place of files that have their room already.
-            if not source.listed:
+        stored_bytes = _stored_bytes(size_bytes, piece_bytes)
+        if source.listed:  # it takes the place of files that have their room already
+            return self._copy(item_id, piece_bytes)
+        if not _is_replaceable(source) or stored_bytes <= self._room.left_for_copies():
+            try:
                 self._reserve_copy(item_id, source.name, size_bytes, piece_bytes)
-        except PackmuleError:
-            if not source.origin:
-                raise
-            tags_bytes = KEPT_TAG_BYTES * drafts.count_pieces(size_bytes, piece_bytes)
-            self._room.reserve_record(item_id, tags_bytes)
-            return TagsOnly()
-        return self._copy(item_id, piece_bytes)
+                return self._copy(item_id, piece_bytes)
+            except PackmuleError:
+                if not source.origin:
+                    raise
+        tags_bytes = KEPT_TAG_BYTES * drafts.count_pieces(size_bytes, piece_bytes)
+        self._room.reserve_record(item_id, tags_bytes)
+        return TagsOnly()
 
     def _reserve_copy(self, item_id: bytes, name: str, size_bytes: int, piece_bytes: int) -> None:
-        stored_bytes = size_bytes + TAG_BYTES * drafts.count_pieces(size_bytes, piece_bytes)
+        stored_bytes = _stored_bytes(size_bytes, piece_bytes)
         lifecycle.purge_for_room(self.local, stored_bytes - self._room.reserved[item_id])
         self._room.reserve(item_id, stored_bytes, f"{name} ({format_size(size_bytes)})")
 

@@ -15,9 +15,9 @@ from collections.abc import Callable, Iterable
 from agent.protocol import stripes
 from agent.protocol.acceptance import Bid
 from agent.protocol.messages import Refusal
-from agent.protocol.turns import Turn
 from agent.protocol.offers import Offered
 from agent.protocol.pieces import NO_PIECES, PieceSet
+from agent.protocol.turns import Turn
 from agent.routing.base import NodeView, Policy
 from agent.simulation.state import Burst, Lane, OpenTransfer, Outlet, Parcel, Station
 from agent.simulation.study import Rules

@@ -147,6 +147,6 @@ class FileCatalog:
 
 def can_be_packed(item: Item) -> bool:
     """Say whether the item is small, and needs nothing that a crate's list of files cannot say."""
-    own, may_give_way = item.own, item.own.origin and item.own.origin.may_give_way
-    is_special = own.stream or own.cursor or may_give_way or item.recipients or item.drop_late
+    own, is_version = item.own, item.own.origin and item.own.origin.is_version
+    is_special = own.stream or own.cursor or is_version or item.recipients or item.drop_late
     return not (is_special or item.in_place) and item.layout.size_bytes <= crate_format.SMALL_BYTES

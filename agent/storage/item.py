@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from agent.base import schema
+from agent.protocol import stripes
 from agent.protocol.documents import Manifest, Signed
 from agent.protocol.ledger import RoutedItem
 from agent.protocol.pieces import NO_PIECES, Layout, PieceSet
@@ -51,6 +52,7 @@ class SourceRecord:
     files_left: int = 0  # how many files are still in the crate
     is_refused: bool = False  # the collector would not take it in a crate, so its files go singly
     packed_in: bytes = b""  # the id of its crate, if this is only a view of one file in a crate
+    discarded_s: float | None = None  # if its file was discarded, when that had been made
 
 
 @dataclass(slots=True)
@@ -113,6 +115,19 @@ class Item(RoutedItem):
     def has_left(self) -> bool:
         pieces = self.pieces
         return bool(self.routing.takers or pieces.handed or pieces.arrived or pieces.packed)
+
+    @property
+    def has_left_whole(self) -> bool:
+        """Whether relays, carriers and the gateway have together had enough to rebuild it."""
+        pieces = self.pieces
+        out = pieces.handed | pieces.packed | pieces.arrived
+        return bool(pieces.packed_rounds) or stripes.rebuild(self.layout, out)
+
+    @property
+    def is_replaceable(self) -> bool:
+        """Whether it could go in place, as long as its file is still in the outbox."""
+        origin = self.own.origin
+        return bool(origin and origin.is_replaceable and origin.locked_key and not self.ended)
 
     @property
     def label(self) -> str:

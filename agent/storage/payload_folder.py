@@ -47,6 +47,9 @@ class PayloadFolder:
             return 0
         return shutil.disk_usage(self._path).free + self._released_bytes
 
+    def size_bytes(self) -> int:
+        return shutil.disk_usage(self._path).total
+
     def write(self, item: Item, number: int, signature: bytes, data: bytes) -> None:
         if item.id not in self._written:
             self._has_new_files |= not self.path(item.id).exists()

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
@@ -19,6 +20,17 @@ _INDEX_MARGIN_BYTES = 256 << 10  # this much room is kept for the receipts of wh
 # What one receipt takes with its report, so a few items need less of a margin.
 _RECEIPT_BYTES = 8 << 10
 _FIRST_RECEIPTS = 8
+_LESSER_SHARE = 0.9  # files below the outbox's highest priority leave a tenth of the places
+
+
+class Need(NamedTuple):
+    """Room that something needs, within the quota and on the disk."""
+
+    quota_bytes: int
+    disk_bytes: int
+
+
+NOTHING = Need(0, 0)
 
 
 class Room:
@@ -33,6 +45,11 @@ class Room:
         self._name, self._is_gateway = identity.name, identity.is_gateway
         # The bytes set aside for each item that is being sealed.
         self.reserved: Counter[bytes] = Counter()
+        self.asked = NOTHING  # what the outbox has yet to make room for
+        # The outbox's duty sets these three, each in one assignment. They are what it has lately
+        # made room for, what is left free for the recorder, and what relaying may use of that.
+        self.kept = NOTHING
+        self.headroom_bytes = self.least_carried_bytes = 0
 
     @property
     def carried_bytes(self) -> int:
@@ -50,7 +67,42 @@ class Room:
         return self._store.payloads.free_bytes() - self._settings.current.min_free_bytes
 
     def left_bytes(self, for_others: bool = False) -> int:
-        return min(self.quota_left_bytes(for_others), self.disk_left_bytes())
+        left_bytes = min(self.quota_left_bytes(for_others), disk_bytes := self.disk_left_bytes())
+        if not (for_others and self.headroom_bytes):
+            return left_bytes
+        own_bytes = self.least_carried_bytes - self.carried_bytes
+        return min(left_bytes, max(disk_bytes - self.headroom_bytes, own_bytes))
+
+    def left_for_copies(self) -> int:
+        """Return the room for copies of files in the outbox, which give way to all else."""
+        return -self._short_of(Need(*map(max, self.asked, self.kept)))
+
+    def left_for_copying_again(self) -> int:
+        """An item that goes in place gets a copy only if that would not soon give way again."""
+        return -self._short_of(Need(0, self.headroom_bytes)) if self.kept == NOTHING else 0
+
+    def short_bytes(self) -> int:
+        """Return how much such copies must give up now."""
+        return self._short_of(self.asked)
+
+    def ask_for(self, need: Need) -> bool:
+        """Have the outbox make room, if there is too little. Says whether that is so."""
+        has_quota = need.quota_bytes <= self.quota_left_bytes(for_others=False)
+        is_short = not has_quota or need.disk_bytes > self.disk_left_bytes()
+        is_possible = need.quota_bytes <= self._settings.current.quotas(self._is_gateway)[0]
+        # No recordings are to be discarded for something that would crowd out all the rest.
+        is_possible &= need.disk_bytes <= self._store.payloads.size_bytes() // 2
+        if is_asked := is_short and is_possible and bool(self._settings.current.outbox):
+            self.asked = Need(*map(max, self.asked, need))
+        return is_asked
+
+    def note_answered(self, asked: Need) -> None:
+        if self.asked == asked:
+            self.asked = NOTHING
+
+    def _short_of(self, need: Need) -> int:
+        in_quota = need.quota_bytes - self.quota_left_bytes(for_others=False)
+        return max(in_quota, need.disk_bytes + self.headroom_bytes - self.disk_left_bytes())
 
     def left_for(self, item: Item) -> int:
         return self.left_bytes(for_others=not item.awaits(self._name))
@@ -84,12 +136,14 @@ class Room:
         """Return how many files may share a commit."""
         return 1 if self.is_tight() else batches.MOST_FILES
 
-    def limit_reached(self) -> Problem | None:
+    def limit_reached(self, is_lesser: bool = False) -> Problem | None:
         """Return why the store can take no more of this node's files, whatever their size."""
-        if len(self._store.items) + len(self.reserved) >= MAX_ITEMS:
-            cause = f"the store has its limit of {MAX_ITEMS} items"
-        elif self._store.catalog.has_as_many_as(MAX_FILES - len(self.reserved)):
-            cause = f"the store has its limit of {MAX_FILES} files"
+        share = _LESSER_SHARE if is_lesser else 1
+        most_items, most_files = round(share * MAX_ITEMS), round(share * MAX_FILES)
+        if len(self._store.items) + len(self.reserved) >= most_items:
+            cause = f"the store has its limit of {most_items} items"
+        elif self._store.catalog.has_as_many_as(most_files - len(self.reserved)):
+            cause = f"the store has its limit of {most_files} files"
         else:
             return None
         return Problem("outbox", cause, "wait, or cancel some")

@@ -4,6 +4,7 @@ import { deliveryRow, incomingRow, lacking, outgoingRow } from "./files.js";
 import { TONES, chips, deviceLink, heard } from "./fleet.js";
 import { ago, count, duration, element, row, size, span } from "./text.js";
 
+const SLIGHT_SECONDS = 3600; // a smaller error in a date may only be the age of the report
 const CHANGES = { pending: "warn", applied: "good", refused: "bad" };
 
 const state = (device) => span(TONES[device.state], device.state);
@@ -60,6 +61,19 @@ function health(device) {
   ];
 }
 
+function recorder(device) {
+  const days = ({ first, last }) => [...new Set([first, last])].map((day) => day ?? "an unknown day").join(" to ");
+  const error = device.date_error_s;
+  return [
+    device.full_in_s !== null && fact("Card full", device.full_in_s ? `in about ${duration(device.full_in_s)}` : "by now"),
+    ...Object.entries(device.last_file_s).map(([pattern, age]) => fact(`Last ${pattern}`, `${duration(age)} before the report`)),
+    ...Object.entries(device.vitals).map(([name, { last, min, max }]) => fact(name, `${last} (${min} to ${max} since the visit before)`)),
+    Math.abs(error) >= SLIGHT_SECONDS && fact("Its date", `${duration(error)} ${error > 0 ? "ahead" : "behind"}`),
+    device.discarded_files > 0 && fact("Discarded for room", `${count(device.discarded_files, "file")} (${size(device.discarded_bytes)})`),
+    ...device.discarded_days.map((each) => fact(`Made ${days(each)}`, count(each.files, "file"))),
+  ];
+}
+
 function changeRow({ key, value, state, why }) {
   const what = value ? `${key} = ${value}` : `${key} back to its own`;
   return element("li", "", row(span("", what), span(CHANGES[state], state)), why && element("div", "faint", why));
@@ -83,6 +97,7 @@ export function deviceView(fleet, view, name) {
         "div", "",
         card("Contact", contact(fleet, device)),
         card("Its last report", health(device)),
+        card("Its recorder", recorder(device)),
         dependants.length > 0 && card(`It brings word of ${count(dependants.length, "device")}`, [element("li", "", chips(dependants))]),
         card("Coming in", view.items.filter(its).map(incomingRow)),
         card("Recent deliveries", view.deliveries.filter(its).map((item) => deliveryRow(item, view.node))),

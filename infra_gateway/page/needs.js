@@ -47,10 +47,13 @@ function problems(fleet) {
 export function needs(fleet) {
   const late = fleet.members.filter(({ state }) => state === "late");
   const never = fleet.members.filter(({ state }) => state === "never");
+  const discarding = fleet.members.filter(({ discarded_files: files }) => files > 0);
+  const discarded = discarding.reduce((sum, { discarded_files: files }) => sum + files, 0);
   return [
     ...silences(fleet),
     ...problems(fleet),
     late.length && need("warn", [`${have(late)} files past their deadline`], chips(late, "state:late"), cure("they still travel: if it lasts, send ferries more often, or configure a longer deadline")),
+    discarding.length && need("faint", [`${have(discarding)} discarded ${count(discarded, "file")} for room`], chips(discarding, ""), cure("to keep more, send larger carriers, or send them more often")),
     never.length && need("faint", [`${have(never)} not been heard yet`], chips(never, "state:never"), cure("check that each has joined and runs, and that a ferry has been there")),
   ].filter(Boolean);
 }

@@ -1,6 +1,7 @@
 """What every policy delivers on the reference data: the tables and plots of the docs.
 
-Arguments name the parts to run: alone, fleets, competing, elsewhere, crowded. By default, all.
+Arguments name the parts to run: alone, fleets, competing, elsewhere, crowded, overload and dense.
+By default, all.
 It ends by listing the targets that were missed, and fails if there are any.
 """
 
@@ -145,6 +146,29 @@ def elsewhere():
         within_budget(runs)
 
 
+def overload():
+    """Eight cameras make over twice what their ranger holds."""
+    make = functools.partial(reference.fleet, "overload", storage_bytes=400 * 10**6)
+    runs = table("Overload", {"400 MB": make}, ["adaptive", "epidemic"], competing=True)
+    sources = [demand.source for demand in make().demands]
+    for how in ("delivered", "delivered_ever"):
+        ours, flood = (
+            [
+                sum(getattr(f, how) for f, s in zip(fates, sources, strict=True) if s == c)
+                for c in {*sources}
+            ]
+            for fates in (runs[name]["400 MB"].fates for name in ("adaptive", "epidemic"))
+        )
+        least = min(ours) / statistics.mean(ours)
+        print(said := f"{how}: {sum(ours)} against {sum(flood)}; the least share is {least:.2f}")
+        expect(sum(ours) >= 0.97 * sum(flood) and least >= 0.7, said)
+
+
+def dense():
+    make = functools.partial(reference.study, reference.DENSE, isolated=True, drop_late=True)
+    within_budget(table("A dense trace", {reference.DENSE: make}, [], [3]))
+
+
 def plot_costs(runs):
     made, ours = page.figure(10, 3.9), [*(f"redundancy {n}" for n in BUDGETS), "adaptive"]
     others = {name: row for name, row in runs.items() if name not in ours}
@@ -170,7 +194,10 @@ def plot_costs(runs):
 if __name__ == "__main__":
     if not reference.SHARED.exists():
         sys.exit(f"Cannot run: {reference.ABSENT}")
-    parts = {part.__name__: part for part in (alone, fleets, competing, elsewhere, crowded)}
+    parts = {
+        part.__name__: part
+        for part in (alone, fleets, competing, elsewhere, crowded, overload, dense)
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()
     sys.exit("\n".join(("\nMissed:", *missed)) if missed else 0)

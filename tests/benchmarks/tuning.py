@@ -34,7 +34,7 @@ LEARNING_S, SENDING_S = 21 * shapes.DAY, 28 * shapes.DAY
 SURE = 1.5  # standard errors, by which a step must gain
 LEAST_SHARE, MOST_COST = 0.97, 0.58  # of flooding's items and bytes; the target for bytes is 0.6
 SPARE_ONLY = "spare_price", "cover_weight"
-BUDGET_ONLY = "source_price", "relay_price", "spent_weight"
+BUDGET_ONLY = "source_price", "relay_price", "spent_weight", "busy_per_day"
 
 
 @functools.cache
@@ -82,6 +82,7 @@ HARDER = [
     on("dieselnet", 12, 120),
     on("workplace", 7, 120),
     on("workplace", 0, 60, size=0.1, time=3),
+    on(reference.DENSE, 3, 60),
 ]
 CASES = {None: [*USUAL, *SHAPES], BUDGET: [*USUAL, *HARDER]}
 

@@ -5,13 +5,12 @@ import io
 import tempfile
 
 from agent.carrier.medium import Stick
-from agent.carrier.visit import Visit
+from agent.carrier.visit import OwnFiles, Visit
 
 
 def visit_of(station, name):
-    return Visit(
-        station.node, station.collector, station.steps, name, station.parts.small_files.work
-    )
+    own_files = OwnFiles(station.parts.take_in_all, lambda steps: None)
+    return Visit(station.node, station.collector, station.steps, name, own_files)
 
 
 def carry(station, path, size_bytes=None, medium=Stick):
@@ -19,13 +18,13 @@ def carry(station, path, size_bytes=None, medium=Stick):
         return station.parts.desk.exchange(station.steps, stick)
 
 
-def hand_in(station, pack, carrier="pass-ann"):
-    return station.parts.desk.take_in(station.steps, carrier, io.BytesIO(pack))
+def hand_in(station, pack, carrier="pass-ann", answered=None):
+    return station.parts.desk.take_in(station.steps, carrier, io.BytesIO(pack), answered)
 
 
-def take(station, most_bytes=1_000_000, carrier="pass-ann"):
+def take(station, most_bytes=1_000_000, carrier="pass-ann", **options):
     with tempfile.TemporaryFile(dir=station.world.root) as file:
-        station.parts.desk.make_pack(station.steps, carrier, file.fileno(), most_bytes)
+        station.parts.desk.make_pack(station.steps, carrier, file.fileno(), most_bytes, **options)
         file.seek(0)
         return file.read()
 

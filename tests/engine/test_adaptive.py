@@ -148,9 +148,9 @@ def test_a_short_contact_goes_to_small_items_unless_a_large_one_has_priority(wor
 
 @pytest.mark.parametrize(
     ("giver", "priority", "gives_way"),
-    [("adaptive", 10.0, True), ("adaptive", 1.0, False), ("distributed", 10.0, False)],
+    [("adaptive", 10.0, True), ("adaptive", 1.0, False), ("distributed", 10.0, True)],
 )
-def test_in_a_full_relay_only_copies_give_way_and_only_to_more_worth(
+def test_in_a_full_relay_an_item_gives_way_only_to_a_higher_priority(
     world, giver, priority, gives_way
 ):
     first, second = world.device("first", policy=giver), world.device("second")

@@ -46,7 +46,7 @@ def reboot(station, date, synchronised=False):
 
 def synchronise(station, date):
     station.world.machine.date, station.world.machine.synchronised = date, True
-    station.do(count_time_off, station.node)
+    station.do(count_time_off, station.node.local)
 
 
 def days_left(station, *items):

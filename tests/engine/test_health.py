@@ -46,6 +46,7 @@ def test_health_comes_in_by_nodes_that_carry_no_files_and_share_no_clock(world):
     assert (seen(world, "camera")["state"], seen(world, "camera")["heard_s"]) == ("never", None)
     world.meet(camera, first)
     world.wait(DAY)
+    world.machine.date += DAY
     first.crash()
     world.meet(first, second)
     world.meet(second, world.gateway)

@@ -74,7 +74,7 @@ def test_a_full_relay_drops_late_items_first_and_takes_none_at_the_cost_of_other
     late = old.send(content(102_000), deadline_s=600)
     world.meet(old, relay)
     world.wait(600)
-    timely = new.send(content(102_000), priority=0.1)
+    timely = new.send(content(102_000))
     for device in (new, old):
         world.meet(device, relay)
     assert (relay.item(timely).is_whole, relay.item(late).held_bytes) == (True, 0)

@@ -1,10 +1,30 @@
 """A real outbox on a station of the world, looked at only when the test says."""
 
+import collections
 import functools
+import shutil
 
 import pytest
 
 from tests.carrier.rounds import carry
+
+CARD_BYTES = 2_000_000
+SPARE_BYTES = 10**8  # this much is free beyond the card's size, and `min_free` keeps it
+Usage = collections.namedtuple("Usage", "total used free")
+
+
+@pytest.fixture
+def card(world, monkeypatch):
+    """The logger's card holds the outbox and the copies, and so fills with them."""
+    real, tops = shutil.disk_usage, (world.root / "out", world.root / "logger/payload")
+
+    def usage(path):
+        if not str(path).startswith((str(tops[0]), str(tops[1].parent))):
+            return real(path)
+        used = sum(p.stat().st_size for top in tops for p in top.rglob("*") if p.is_file())
+        return Usage(CARD_BYTES, used, CARD_BYTES + SPARE_BYTES - used)
+
+    monkeypatch.setattr(shutil, "disk_usage", usage)
 
 
 class Logger:

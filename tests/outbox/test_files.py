@@ -7,10 +7,11 @@ import random
 import pytest
 import zstandard
 
+from agent.base import patterns
 from agent.base.errors import PackmuleError
 from agent.config import keys
 from agent.inbox.events import HOOK
-from agent.outbox import patterns, waiting
+from agent.outbox import waiting
 from agent.security.certificates import NotAuthenticError
 from agent.storage import compression, room
 from agent.storage.store import Store

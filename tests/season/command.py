@@ -13,6 +13,8 @@ from tests.season.plan import FEATURES, Plan
 def main():
     options = _parser().parse_args()
     plans = [Plan.draw(seed) for seed in options.seeds]
+    if options.year:
+        plans = [Plan.year(seed, *map(int, options.year.split("x"))) for seed in options.seeds]
     if options.only:
         try:
             plans = [plan.keeping(*options.only.split(",")) for plan in plans]
@@ -34,6 +36,7 @@ def _parser():
     parser = argparse.ArgumentParser("python -m tests.season", description="See docs/season.md.")
     parser.add_argument("seeds", type=seeds_in, help="such as 7, or 1-200, or 3,5,8")
     parser.add_argument("--only", help="keep only these features and incidents: a,b,c.1")
+    parser.add_argument("--year", metavar="DEVICESxMONTHS", help="run solar recorders: 20x12")
     parser.add_argument("--shrink", action="store_true", help="drop what a finding does not need")
     parser.add_argument("--undo", choices=undone.FIXES, help="put a mended fault back")
     parser.add_argument("--events", action="store_true", help="print every event of one season")
@@ -60,6 +63,8 @@ def _as_json(result):
 
 
 def _replay(plan, options):
+    if plan.is_year:
+        return f"make season SEED={plan.seed} YEAR={options.year}"
     only = f" ONLY={','.join(plan.kept)}" if plan != Plan.draw(plan.seed) else ""
     return f"make season SEED={plan.seed}{only}{f' UNDO={options.undo}' if options.undo else ''}"
 
@@ -84,6 +89,8 @@ def _tell_one(result, options, prepare):
         print(
             *story.tell(shown.events, finding), f"Replay: {_replay(shown.plan, options)}", sep="\n"
         )
+    if plan.is_year:
+        print(result.events[-1])
     if not firsts:
         print("No rule was broken.")
     return any(name is None for *_, name in firsts)

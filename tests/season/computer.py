@@ -12,6 +12,7 @@ import traceback
 from agent.base.errors import PackmuleError
 from agent.daemon.parts import NodeParts
 from agent.daemon.run import open_node
+from agent.daemon.syncing import Sync
 from agent.engine.duty import Steps
 from agent.engine.engine import Engine
 from agent.engine.status import report as node_status
@@ -26,7 +27,6 @@ from tests.season.disks import kernel
 from tests.season.plan import DAY, HOUR
 
 FIRST_DATE_S = 1_800_000_000.0
-CARD_BYTES = 4 * 10**9
 _BOOT_S = 20.0
 _PROMPT_RUNS = 5  # of a duty that keeps asking for another; after those it is called ever later
 _LATEST_S = 0.25  # of a round
@@ -57,6 +57,8 @@ class Daemon(Steps):
         self._duties["small files"] = parts.small_files.work
         if config.outbox:
             self._duties["outbox"] = parts.outbox(config.outbox).work
+        if parts.vitals:
+            self._duties["vitals"] = parts.vitals.work
         self._due_s = dict.fromkeys(self._duties, 0.0)
         self._runs = dict.fromkeys(self._duties, 0)
         self._working = set()
@@ -76,6 +78,9 @@ class Daemon(Steps):
             return method(self.desk, self, *arguments)
         finally:
             self._working.remove("desk")
+
+    def sync(self):
+        return Sync(self.parts, self, 0.0).run(0.0, 600.0, self.engine.checkpoint)
 
     def pause(self, seconds):
         self._timeline.now_s += max(seconds, 1.0)
@@ -161,7 +166,7 @@ class Computer(Machine):
             name,
             label or name,
         )
-        self.card = season.disk(self.label, CARD_BYTES)
+        self.card = season.disk(self.label, season.card_bytes(name))
         self.folder, self.outbox = StateFolder(self.card.path / "state"), self.card.path / "outbox"
         self.config = None
         self.daemon, self.is_on, self.is_dead = None, False, False
@@ -334,6 +339,9 @@ class Computer(Machine):
 
     def _switch_off_if_due(self, at_s):
         if self.is_on and at_s == self._off_at_s:
+            if self.season.plan.has("sync") and self.daemon:
+                self.season.mark("sync", self)
+                self.season.judge.look_at_sync(self, self.run(self.daemon.sync))
             self.switch_off()
             self.season.judge.look_at_folders(self)
 

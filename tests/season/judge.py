@@ -18,6 +18,8 @@ _LINE = re.compile(rb"([^\n\x03]*)[\n\x03]")
 _NUMBERED = re.compile(r" \((\d+)\)(?=\.[^/]*$|$)")
 _APART = " (revoked)"
 _PLACED = re.compile(r"\.[0-9a-f]{8}-\d{12}( \(\d+\))?$")
+_THIN_BYTES = 5000
+_OF_NO_FILE = "overdue", "date", "filling", "vitals"
 _DATABASE_S = 7 * DAY
 _KEPT_VERSIONS = 2
 _MOST_LOG_FILES = 3
@@ -53,6 +55,8 @@ class Judge:
         self._arrived_bytes = collections.Counter()
         self._unheard = collections.Counter()
         self._changes = {}
+        self._due = {}  # by device: the urgent files that it had when its visitor came
+        self._vitals_seen = collections.Counter()  # by device: how many values had been reported
 
     # What the users did
 
@@ -147,6 +151,50 @@ class Judge:
                     self._find(
                         "budget ignored", "any", device, f"{computer.label} carries its files"
                     )
+
+    def write_failed(self, computer, name):
+        if not {"full_disks", "read_only", "power_cuts", "bad_inode"} & {
+            *self._season.plan.features
+        }:
+            self._find("recorder fails", "any", computer, f"{name} could not be written")
+
+    def look_at_sync(self, computer, report):
+        """With nobody in range, all that has not arrived or left must count as left."""
+        if report and self._season.plan.is_year:
+            waiting = sum(file.is_on_card for file in self.account(computer).missing)
+            if report["met"] or report["left_files"] + report["carried_files"] < waiting:
+                self._find("false claim", "sync", computer, f"{report}, with {waiting} to go")
+
+    def look_at_thin_pack(self, computer, summary, size_bytes):
+        if summary and not summary["left_items"] and size_bytes > _THIN_BYTES:
+            self._find("grows", "thin pack", computer, f"one of no files has {size_bytes:,} bytes")
+
+    def visit_begins(self, computer):
+        if self._season.plan.is_year:
+            missing = self.account(computer).missing
+            self._due[computer] = [file for file in missing if file.name.endswith(".json")]
+
+    def round_is_over(self):
+        fleet = self.look_at_fleet()
+        for computer, files in self._due.items():
+            if waiting := [file.name for file in files if not file.arrivals]:
+                self._find("urgent waits", "any", computer, f"{waiting[0]} missed a visit")
+        for device in self._season.devices:
+            if vital := fleet.get(device.name, {}).get("vitals", {}).get("battery_v"):
+                self._check_vital(device, vital)
+
+    def conclude_year(self):
+        """One more visit brings the last counts, and the receipts of files discarded too soon."""
+        season = self._season
+        season.round_without_recording()
+        fleet, files = self.look_at_fleet(), []
+        for device in season.devices:
+            self._check_discards(device, fleet[device.name], is_exact=True)
+            files += self.account(device).files
+        arrived = [sum(bool(f.arrivals) for f in self.account(d).files) for d in season.devices]
+        counted = sum(report["discarded_files"] or 0 for report in fleet.values())
+        text = f"{len(files)} files were made, {sum(arrived)} arrived and {counted} were discarded"
+        season.tell(None, f"{text}; each recorder delivered {min(arrived)} to {max(arrived)}")
 
     def visit_failed(self, computer):
         """A card that is merely full must go on serving carriers, since they empty it."""
@@ -249,7 +297,9 @@ class Judge:
         for computer, kind, text, is_kept in self._shortfalls():
             problems = self._problems_naming(computer, fleet)
             told = f"the gateway says: {problems[0]}" if problems else "no problem names it"
-            if not is_kept:
+            if kind == "count":
+                self._check_discards(computer, fleet.get(computer.name, {}), is_exact=False)
+            elif not is_kept:
                 self._find("lost", kind, computer, text)
             elif not problems:
                 self._find("stranded", kind, computer, f"{text}; {told}")
@@ -265,12 +315,12 @@ class Judge:
                 self._find("scattered", "log", computer, f"it arrived as {files} files")
 
     def _problems_naming(self, device, fleet):
-        """That it is overdue does not count, since it is visited in every round."""
+        """Problems that hold up no file do not count. With a visit each round, none is overdue."""
         own = fleet.get(device.name, {}).get("problems", ())
         items = self._items(self._season.gateway)
         of_items = (item["problem"] for item in items if item["sender"] == device.name)
         return [
-            *(each["cause"] for each in own if each["kind"] != "overdue"),
+            *(each["cause"] for each in own if each["kind"] not in _OF_NO_FILE),
             *filter(None, of_items),
         ]
 
@@ -295,6 +345,8 @@ class Judge:
                 yield computer, records.kind, text, is_kept
             if queued and not (missing or account.log.owed or account.database.owed):
                 yield computer, "receipt", f"it still waits for {len(queued)} receipts", True
+            if _lost_count(account) > (fleet.get(computer.name, {}).get("discarded_files") or 0):
+                yield computer, "count", "its discarded files are not all counted", True
             for down in self._down:
                 if computer.name in down.awaited and not self._is_at_device(
                     computer.name, down.sha256
@@ -326,13 +378,17 @@ class Judge:
 
     def _look_at_outbox(self, computer):
         account, now_s = self.account(computer), self._season.timeline.now_s
-        if not computer.config.outbox_delete and self._season.has_faults:
+        deletes = computer.config.outbox_delete or computer.config.outbox_expendable
+        if not deletes and self._season.has_faults:
             return  # it is enough to look at the end
         for file in account.files:
             if file.is_on_card and not os.path.lexists(f"{computer.outbox}/{file.name}"):
                 file.is_on_card = False
-                self._season.mark("outbox_delete", computer)
                 self.look_at_folders(self._season.gateway)
+                if file.name.endswith(".flac"):
+                    file.is_discarded, file.is_owed = not file.arrivals, False
+                    continue
+                self._season.mark("outbox_delete", computer)
                 if file.is_open or not (file.arrivals and computer.config.outbox_delete):
                     state = "still open" if file.is_open else "not delivered"
                     self._find("deleted", file.kind, computer, f"{file.name} was deleted, {state}")
@@ -456,6 +512,24 @@ class Judge:
         if item["name"] == account.database.name:
             account.database.queued_count = len(account.database.numbers)
 
+    def _check_discards(self, device, report, is_exact):
+        """A file that arrived counts as discarded too, until its receipt has reached the device."""
+        account, counted = self.account(device), report.get("discarded_files") or 0
+        lost = _lost_count(account)
+        by_day = sum(span["files"] for span in report.get("discarded_days", ()))
+        if counted < lost or counted != by_day or (is_exact and counted > lost):
+            self._find("miscounted", "any", device, f"{lost} were lost, and {counted} are counted")
+
+    def _check_vital(self, device, vital):
+        """The range must cover all that was written between the last two reports' values."""
+        written = self.account(device).vitals
+        if vital["last"] not in written or not self._season.plan.is_year:
+            return
+        end, start = written.index(vital["last"]) + 1, self._vitals_seen[device]
+        since, self._vitals_seen[device] = written[start:end], end
+        if since and not vital["min"] <= min(since) <= max(since) <= vital["max"]:
+            self._find("false claim", "vitals", device, f"{vital} does not cover {since}")
+
     def _check_part_of(self, stick):
         for folder in stick.path.iterdir():
             if (
@@ -520,6 +594,10 @@ class Judge:
         label, text = (computer or season.gateway).label, text.replace(f"{season.root}/", "")
         finding = Finding(rule, kind, label, text, season.timeline.now_s, self._tags(computer))
         self.findings.setdefault((rule, kind, label), finding)
+
+
+def _lost_count(account):
+    return sum(file.is_discarded and not file.arrivals for file in account.files)
 
 
 def _files_below(top):

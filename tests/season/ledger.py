@@ -21,6 +21,7 @@ class File:
     is_open: bool = False
     is_unreadable: bool = False
     was_queued: bool = False
+    is_discarded: bool = False  # it was expendable, and was deleted before it had arrived
     arrivals: int = 0
 
 
@@ -54,6 +55,7 @@ class Account:
     log: Records = dataclasses.field(default_factory=lambda: Records("log", "sensor.log"))
     database: Records = dataclasses.field(default_factory=lambda: Records("database", "data.db"))
     settings: dict[str, str] = dataclasses.field(default_factory=dict)  # ordered by the operator
+    vitals: list[float] = dataclasses.field(default_factory=list)  # in the order written
     # Once the gateway has been told to shut its key out: where its files may still land.
     shut_out: str | None = None  # "apart", or "nowhere"
     is_given_up: bool = False  # revoked or replaced, so nothing more is expected of it

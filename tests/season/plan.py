@@ -5,14 +5,16 @@ import random
 from typing import NamedTuple
 
 HOUR, DAY = 3600.0, 86400.0
+WAV_BYTES = 100_000
 
 # These last the whole season.
 FILES = ("plain", "small_files", "compressible", "large_files", "overwrites", "slow_recorder")
 FILES += ("logs", "databases")
 WAYS = ("relays", "sticks", "phones", "in_range")
 CONDITIONS = ("neighbours", "small_carriers", "rare_rounds", "sleep", "steady_load")
-CONDITIONS += ("bench_rounds", "second_fleet")
+CONDITIONS += ("bench_rounds", "second_fleet", "sync", "thin_link", "vitals")
 SETTINGS = ("quotas", "budgets", "outbox_delete", "small_limits")
+SETTINGS += ("outbox_priority", "tight_cards", "expendable")
 # These strike now and then, at most so often in a season.
 INCIDENTS = {
     "rotation": 6,
@@ -46,6 +48,8 @@ INCIDENTS = {
 FEATURES = (*FILES, *WAYS, *CONDITIONS, *SETTINGS, *INCIDENTS)
 NEEDS = {
     "rotation": "logs",
+    "sync": "sleep",
+    "expendable": "tight_cards",
     "database_anew": "databases",
     "short_contacts": "relays",
     "lost_relays": "relays",
@@ -85,6 +89,7 @@ class Plan:
     sessions: int  # in which a recorder writes, in each round
     share: float = 0.8  # of the devices, to which each kind of file and each setting applies
     without: frozenset[str] = frozenset()
+    is_year: bool = False  # see `year`
 
     @classmethod
     def draw(cls, seed):
@@ -95,6 +100,21 @@ class Plan:
         drawn = {feature for feature, toss in tosses.items() if toss < odds}
         drawn |= {min(FILES, key=tosses.get), min(_FAR_WAYS, key=tosses.get)}
         return cls(seed, _with_needs(drawn), *sizes)
+
+    @classmethod
+    def year(cls, seed, devices=20, months=12):
+        """Solar recorders that wake each day, and make three times what a monthly visit takes.
+
+        An odd seed's visitor is a stick, and an even seed's a relay. Nothing fails.
+        """
+        drawn = {"sticks" if seed % 2 else "relays", "sleep", "sync", "vitals", "outbox_delete"}
+        drawn |= {"outbox_priority", "expendable"}
+        return cls(seed, _with_needs(drawn), devices, months, 30 * DAY, 30, 1.0, is_year=True)
+
+    @property
+    def visit_bytes(self):
+        """What a visit takes in a year's plan."""
+        return self.devices * self.sessions * WAV_BYTES // 3
 
     def stream(self, *purpose):
         return random.Random(repr((self.seed, *purpose)))

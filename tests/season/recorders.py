@@ -3,13 +3,14 @@
 import contextlib
 import gzip
 import itertools
+import json
 import lzma
 import os
 import sqlite3
 
 from agent.host import disk
 from tests.season import ledger
-from tests.season.plan import HOUR
+from tests.season.plan import HOUR, WAV_BYTES
 
 _MAY_NEED_THE_CARD = "power_cuts", "full_disks", "read_only", "bad_reads", "quotas", "lost_index"
 
@@ -73,6 +74,7 @@ class Files(Recorder):
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(data)
         except OSError:
+            self.season.judge.write_failed(self.computer, name)
             with contextlib.suppress(OSError):
                 path.unlink()
         else:
@@ -117,6 +119,13 @@ class Files(Recorder):
     def _large_files(self):
         if self._is_one_of(2):
             yield self._name("wav"), self.chance.randbytes(self.chance.randint(900_000, 2_000_000))
+
+    def _expendable(self):
+        """A recording, and an urgent table of what was heard in it."""
+        size_bytes = WAV_BYTES if self.season.plan.is_year else 3 * WAV_BYTES
+        if self.season.has_faults:
+            yield self._name("flac"), self.chance.randbytes(size_bytes)
+            yield self._name("json"), self.chance.randbytes(3000)
 
     def _overwrites(self):
         yield f"{self.computer.label}-latest.jpg", self.chance.randbytes(3000)
@@ -318,4 +327,15 @@ class DatabaseLogger(Recorder):
                 self.drop()
 
 
+class VitalsWriter(Recorder):
+    """Reports a voltage. Each value is unique, so the judge can tell when it was written."""
+
+    def record(self):
+        value = round(self.chance.uniform(11.5, 13.5), 9)
+        with contextlib.suppress(OSError):
+            self.computer.config.vitals.write_text(json.dumps({"battery_v": value}))
+            self.account.vitals.append(value)
+
+
 KINDS = {"slow_recorder": SlowRecorder, "logs": Logger, "databases": DatabaseLogger}
+KINDS["vitals"] = VitalsWriter

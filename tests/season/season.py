@@ -6,6 +6,7 @@ import logging
 import math
 import random
 
+from agent.config import tables
 from agent.config.settings import Config
 from agent.engine.gossip import notices
 from agent.host import disk
@@ -29,6 +30,8 @@ LEAST_CALM_ROUND_S = 7 * DAY
 CALM_ROUNDS = 12  # and one more for each eighth of the smallest carrier that the backlog fills
 _STEADY_ROUNDS = 14
 _BUSY_FILES = 30
+_CARD_BYTES, _TIGHT_CARD_BYTES, _YEARS_CARD_BYTES = 4 * 10**9, 40 * 10**6, 12 * 10**6
+_RANKS = {"*.json": "urgent", "sensor.log": "high", "*.wav": "low", "*.flac": "low"}
 
 # A "big" file is 512 KiB here, so that seasons need not move gigabytes.
 _SCALED = [
@@ -79,6 +82,9 @@ class Season(logging.Handler):
             self._round(recording=True)
             if any(map(self._is_enough, self.judge.findings.values())):
                 return
+        if self.plan.is_year:
+            self.judge.conclude_year()
+            return
         self._stop_faults()
         if self._drain() and self.plan.has("steady_load"):
             self._steady_load()
@@ -93,6 +99,11 @@ class Season(logging.Handler):
     def disk(self, name, size_bytes):
         self.disks.append(Disk(self.root / name, size_bytes))
         return self.disks[-1]
+
+    def card_bytes(self, name):
+        if not self._is_tight(name):
+            return _CARD_BYTES
+        return _YEARS_CARD_BYTES if self.plan.is_year else _TIGHT_CARD_BYTES
 
     def tell(self, computers, text, is_incident=False):
         computers = computers if isinstance(computers, tuple) else (computers,)
@@ -132,7 +143,8 @@ class Season(logging.Handler):
                 self._strike_if_busy(device)
 
     def may_lack_room(self, device):
-        return bool({"full_disks", "read_only"} & self.tags[device.name]) or self.plan.has("quotas")
+        is_small = self.plan.has("quotas") or self._is_tight(device.name)
+        return is_small or bool({"full_disks", "read_only"} & self.tags[device.name])
 
     def carried(self, computer, carrier, summary):
         if not summary:
@@ -174,6 +186,9 @@ class Season(logging.Handler):
         if record.exc_info and not kernel.power_is_cut:
             self.judge.crashed(None, logging.Formatter().formatException(record.exc_info))
 
+    def round_without_recording(self):
+        self._round(recording=False)
+
     # Setting up
 
     def _strike_if_busy(self, device):
@@ -209,14 +224,15 @@ class Season(logging.Handler):
         computer.config = self._settings(computer)
         if computer.config.outbox:
             computer.outbox.mkdir()
-            kinds = (recorders.KINDS.get(feature, recorders.Files) for feature in FILES)
-            computer.recorders = [
-                kind(computer, feature)
-                for kind, feature in zip(kinds, FILES, strict=True)
-                if self._applies(feature, computer)
-            ]
+            config, features = computer.config, [f for f in FILES if self._applies(f, computer)]
+            features += ["expendable"] if config.outbox_expendable else []
+            features += ["vitals"] if config.vitals else []
+            kinds = recorders.KINDS
+            computer.recorders = [kinds.get(f, recorders.Files)(computer, f) for f in features]
             chance = self.plan.stream("clock", computer.label)
-            if chance.random() < 0.7:  # it has no battery clock, and no time server
+            if (
+                chance.random() < 0.7 or self.plan.is_year
+            ):  # it has no battery clock, and no time server
                 computer.is_synchronised = computer.keeps_date = False
             if self._applies("sleep", computer):
                 computer.awake_span_s = chance.choice([20 * 60, 3 * HOUR])
@@ -229,13 +245,32 @@ class Season(logging.Handler):
             and self.plan.stream(feature, computer.name, "on").random() < self.plan.share
         )
 
+    def _is_tight(self, name):
+        return self.plan.has("tight_cards") and name.startswith("cam")
+
+    def _for_a_recorder(self, computer):
+        """On a tight card, copies give way after 2 MB, or files are discarded after 4 MB."""
+        settings, chance = {}, self.plan.stream("recorder", computer.name)
+        if self._applies("outbox_priority", computer):
+            settings["outbox_priority"] = tables.priorities(_RANKS)
+            settings["order"] = chance.choice([None, "newest"])
+        if self._is_tight(computer.name):
+            settings["min_free_bytes"] = 25 * 10**6
+        if self._applies("expendable", computer):
+            settings["outbox_expendable"] = ("*.flac",)
+            settings["min_free_bytes"] = 10**6 if self.plan.is_year else 33 * 10**6
+        if self._applies("vitals", computer):
+            settings["vitals"] = computer.card.path / "vitals.json"
+        return settings
+
     def _settings(self, computer):
         config, chance = Config(), self.plan.stream("settings", computer.name)
         quota_bytes, redundancy = chance.choice([3, 8]) * 10**6, chance.choice([0, 1, 1.5, 3])
         if self._applies("quotas", computer):
             config = dataclasses.replace(config, quota_bytes=quota_bytes)
         if not computer.name.startswith("cam"):
-            return config
+            room_bytes = self.plan.visit_bytes if self.plan.is_year else None
+            return dataclasses.replace(config, relay_quota_bytes=room_bytes)
         if self._applies("budgets", computer):
             # With no budget for relays, only a stick or a phone can carry.
             by_hand = self.plan.has("sticks") or self.plan.has("phones")
@@ -245,6 +280,7 @@ class Season(logging.Handler):
             outbox=computer.outbox,
             outbox_follow=("sensor.log",) if self.plan.has("logs") else (),
             outbox_delete=self._applies("outbox_delete", computer),
+            **self._for_a_recorder(computer),
         )
 
     # The phases
@@ -262,7 +298,7 @@ class Season(logging.Handler):
                 self.timeline.at(start_s + time_s, self._session, place)
         for way in self.ways:
             chance, stops = self.plan.stream(way.feature, number), range(len(way.stops()))
-            spread = 1.0 if way.feature in ("in_range", "neighbours") else 0.2
+            spread = 1.0 if way.feature in ("in_range", "neighbours", "thin_link") else 0.2
             begin = chance.uniform(0, 1 - spread) if self.has_faults else 0.7 * (1 - spread)
             for stop, share in zip(stops, sorted(chance.random() for _ in stops), strict=True):
                 self.timeline.at(
@@ -270,7 +306,7 @@ class Season(logging.Handler):
                 )
         self.timeline.run_until(start_s + self.round_s)
         self._mark_conditions()
-        self.judge.look_at_fleet()
+        self.judge.round_is_over()
         self.round_number += 1
 
     def _session(self, place):
@@ -286,6 +322,7 @@ class Season(logging.Handler):
     def _visit(self, way, stop):
         computer = way.stops()[stop]
         self.mark(way.feature, computer)
+        self.judge.visit_begins(computer)
         way.visit(computer)
 
     def _mark_conditions(self):
@@ -293,6 +330,10 @@ class Season(logging.Handler):
         for feature in filter(self.plan.has, always):
             self.mark(feature, None)
         for computer in self.computers:
+            if computer.config.outbox_priority:
+                self.mark("outbox_priority", computer)
+            if self._is_tight(computer.name):
+                self.mark("tight_cards", computer)
             if computer.config.redundancy is not None:
                 self.mark("budgets", computer)
             if computer.card.state.bad_reads > self._bad_reads[computer]:

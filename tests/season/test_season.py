@@ -41,6 +41,12 @@ def test_a_season_breaks_no_rule_but_by_a_known_fault(first):
     assert [(each["seed"], each["text"]) for each in found if not each["known_as"]] == []
 
 
+@pytest.mark.slow
+def test_solar_recorders_lose_only_what_is_expendable_and_counted():
+    """By stick and by relay. `make soak` runs twenty for a year."""
+    assert findings("1-2", "--year", "2x4") == []
+
+
 def test_those_seeds_draw_every_feature():
     assert {feature for seed in SEEDS for feature in Plan.draw(seed).features} == set(FEATURES)
 

@@ -8,11 +8,14 @@ import shutil
 
 from agent.carrier.desk import CarrierDesk
 from agent.carrier.medium import Stick, folder_name
+from agent.carrier.wishes import Answered, PackWishes
 from agent.host import disk
+from agent.routing.terms import PRIORITIES
 
 _LATENCY_S = 0.02
 _SETTLING_S = 60.0  # for which a device has been on when its visitor comes
 _ROOMY_BYTES = 10**9
+_URGENT = PackWishes(PRIORITIES["urgent"])
 _SECOND_FLEET = "0123456789abcdef"
 
 
@@ -190,6 +193,8 @@ class Sticks(Way):
         super().__init__(season, feature)
         if season.plan.has("small_carriers"):
             self.room_bytes = self.chance.choice([1_000_000, 2_000_000])
+        if season.plan.is_year:
+            self.room_bytes = season.plan.visit_bytes
         self._count, self._size_bytes = 0, self.room_bytes
         if season.plan.has("second_fleet"):
             self._size_bytes *= 2
@@ -273,7 +278,38 @@ class Phones(Way):
         return pack
 
 
+class ThinLink(Way):
+    """The first device has a SIM. It sends its health and urgent files, and gets a reply."""
+
+    def stops(self):
+        return self.season.devices[:1] * 2
+
+    def visit(self, computer):
+        gateway, answered = self.season.gateway, Answered()
+        if computer.wake() and gateway.wake() and (up := self._make(computer, _URGENT, None)):
+            self._read(gateway, up, answered)
+            self._read(computer, self._make(gateway, _URGENT._replace(is_reply=True), answered))
+
+    def _make(self, computer, wishes, answered):
+        if not (daemon := computer.daemon):
+            return None
+        with disk.opened("/dev/shm", os.O_TMPFILE | os.O_RDWR) as fd:
+            arguments = "pass-sim", fd, 10**6, wishes, answered
+            summary = computer.run(daemon.serve, CarrierDesk.make_pack, *arguments)
+            pack = os.pread(fd, os.fstat(fd).st_size, 0)
+        self.season.carried(computer, "a thin pack", summary)
+        self.season.judge.look_at_thin_pack(computer, summary, len(pack))
+        return summary and pack
+
+    def _read(self, computer, pack, answered=None):
+        if pack and (daemon := computer.daemon):
+            arguments = "pass-sim", io.BytesIO(pack), answered
+            summary = computer.run(daemon.serve, CarrierDesk.take_in, *arguments)
+            self.season.carried(computer, "a thin pack that is handed in", summary)
+
+
 KINDS = {
+    "thin_link": ThinLink,
     "relays": Relays,
     "sticks": Sticks,
     "phones": Phones,

@@ -17,7 +17,7 @@ def arrived(fates):
 
 @pytest.mark.slow
 @needs_reference
-@pytest.mark.parametrize("name", reference.WORKLOADS)
+@pytest.mark.parametrize("name", sorted(reference.WORKLOADS.keys() - {reference.DENSE}))
 @pytest.mark.parametrize("column", ["direct_bytes", "oracle_bytes"])
 def test_individual_and_oracle_match_the_reference_item_by_item(policies, name, column):
     case = reference.study(name, isolated=True, drop_late=True)

@@ -8,9 +8,9 @@ import pytest
 from agent.base.errors import PackmuleError
 from agent.host.state_folder import StateFolder
 from agent.storage.index.database import Index
-from tests.daemons import eventually
+from tests.daemons import eventually, packmule
 from tests.engine.test_damaged_index import zero_root_page
-from tests.world import content
+from tests.world import content, files_in
 
 
 @pytest.fixture
@@ -148,3 +148,25 @@ def test_an_index_that_was_rebuilt_with_no_reserve_gets_one_without_a_restart(di
         assert index.room_bytes() == 0
         index.keep_reserve()
         assert index.room_bytes() >= 256 << 10
+
+
+@pytest.mark.parametrize("expendable", [False, True])
+def test_the_recorder_can_use_nine_tenths_of_its_card(rig, daemons, expendable):
+    card, device = rig.disk(daemons.root / "recorder", 100), daemons.device("recorder")
+    more = 'outbox_expendable = ["*"]\nmin_free = "20MB"' if expendable else ""
+    device.folder.config.write_text(f'outbox = "out"\noutbox_settle = 0.1\n{more}')
+    device.start()
+    made = {f"{n:02}.wav": content(5 << 20, n) for n in range(24 if expendable else 18)}
+    for name, data in made.items():
+        (card.path / "out" / name).write_bytes(data)
+        packmule("sync", *device.state, "--look", "0s")
+    kept = {path.name: made[path.name] for path in (card.path / "out").iterdir()}
+    assert sorted(kept) == list(made)[-len(kept) :]
+    assert 14 <= len(kept) <= 16 if expendable else len(kept) == 18
+    daemons.gateway.start("--peer", device.address)
+    eventually(lambda: files_in(daemons.inbox / "recorder") == kept)
+
+    def discarded():
+        return daemons.gateway.json("fleet", "recorder")["devices"][0]["discarded_files"]
+
+    eventually(lambda: discarded() == len(made) - len(kept))

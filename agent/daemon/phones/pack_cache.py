@@ -12,6 +12,7 @@ from typing import IO
 from agent.base.errors import PackmuleError, failing_as
 from agent.carrier.medium import EXTENSION
 from agent.carrier.summary import VisitSummary
+from agent.carrier.wishes import Answered, PackWishes
 from agent.daemon.carrying import CarrierService
 from agent.daemon.service import Service
 from agent.security.passes import Pass
@@ -71,7 +72,9 @@ class PackCache:
         finally:
             self._drop(*self.packs)
 
-    async def make(self, carrier: Pass, wanted_bytes: int) -> Pack:
+    async def make(
+        self, carrier: Pass, wanted_bytes: int, wishes: PackWishes, answered: Answered | None = None
+    ) -> Pack:
         """Make a pack for the carrier, in place of its last one.
 
         If the disk is too full, the pack is made in memory: such a node needs a carrier the most.
@@ -91,7 +94,7 @@ class PackCache:
                 file = _in_memory() if in_memory else tempfile.TemporaryFile(dir=node.folder.path)  # noqa: SIM115
                 try:
                     summary = await self._carrying.make_pack(
-                        carrier.carrier, file.fileno(), most_bytes
+                        carrier.carrier, file.fileno(), most_bytes, wishes, answered
                     )
                 except asyncio.CancelledError:
                     self._abandoned = file  # the thread may still write, so it must stay open

@@ -6,7 +6,7 @@ import logging
 import socket
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -15,12 +15,14 @@ from agent.base.address import Address
 from agent.base.errors import PackmuleError
 from agent.base.units import format_size, parse_size
 from agent.carrier.medium import is_pack
+from agent.carrier.wishes import Answered, PackWishes
 from agent.daemon import pages
 from agent.daemon.carrying import CarrierService
 from agent.daemon.phones import transfer, views
 from agent.daemon.phones.pack_cache import KEPT_S, PackCache
 from agent.daemon.service import Service
 from agent.network.connector import open_listener
+from agent.routing.terms import parse_priority
 from agent.security import passes, revocations
 from agent.security.certificates import NotAuthenticError
 from agent.security.passes import Pass
@@ -29,6 +31,7 @@ _FILES = ("plain.css", "carrier.js")
 _PART = "carrier's page"
 _RETRY_S = 5.0
 _LEAST_BYTES = 100_000
+_THIN_SIZE = "1MB"  # the most in a thin pack for which no size is given
 _MOST_AT_WORK = 3  # each holds one of the few threads that the whole daemon shares
 _MOST_DOWNLOADS = 8
 _MOST_A_MINUTE = 120  # packs, made or handed in with one pass
@@ -131,10 +134,13 @@ class CarrierSite:
         return response
 
     async def _take(self, request: web.Request) -> web.Response:
-        held, wanted_bytes = self._bearer(request), await _size_bytes(request)
+        with _broken_form():
+            fields = await asyncio.wait_for(request.post(), transfer.STALL_S)
+        held, wishes = self._bearer(request), _wishes(fields, is_reply=False)
+        wanted_bytes = _size_bytes(fields, wishes)
         with self._working(held):
             self._count_turn(held)
-            pack = await self._packs.make(held, wanted_bytes)
+            pack = await self._packs.make(held, wanted_bytes, wishes)
         log.info("%s: left a pack of %s", held.carrier, format_size(pack.size_bytes))
         if not _wants_json(request):
             return pages.to_front()
@@ -150,8 +156,11 @@ class CarrierSite:
         async with self._downloads:
             return await transfer.download(request, pack, name)
 
-    async def _hand_in(self, request: web.Request) -> web.Response:
+    async def _hand_in(self, request: web.Request) -> web.StreamResponse:
         held, upload, summaries = self._bearer(request), transfer.Upload(), []
+        is_reply = request.query.get("reply", "0").lower() not in ("0", "false")
+        wishes, answered = _wishes(request.query, is_reply), Answered() if is_reply else None
+        reply_bytes = _size_bytes(request.query, wishes) if is_reply else 0
         if request.content_type != "multipart/form-data":
             raise web.HTTPBadRequest(text="send packs as a form's files, as `curl -F` does")
         if (request.content_length or 0) > transfer.MOST_BYTES + _LEAST_BYTES:
@@ -168,7 +177,7 @@ class CarrierSite:
                     await upload.skip()
                     continue
                 try:
-                    summary = await self._carrying.take_in(held.carrier, upload)
+                    summary = await self._carrying.take_in(held.carrier, upload, answered)
                 except asyncio.CancelledError:
                     upload.cut = "the daemon is stopping"
                     raise
@@ -179,6 +188,12 @@ class CarrierSite:
             raise web.HTTPBadRequest(text=f"{upload.cut}, and what came is kept")
         if not summaries:
             raise web.HTTPBadRequest(text="no file came: choose one or more packs")
+        if answered:
+            if not any(answered.writers):
+                raise web.HTTPBadRequest(text="no pack of this fleet came, so there is no reply")
+            with self._working(held):
+                pack = await self._packs.make(held, reply_bytes, wishes, answered)
+            return await transfer.download(request, pack, pack.name)
         return web.json_response({"packs": summaries}) if _wants_json(request) else pages.to_front()
 
     @contextlib.contextmanager
@@ -206,17 +221,28 @@ class CarrierSite:
             self._handed[held].clear()
 
 
-async def _size_bytes(request: web.Request) -> int:
-    with _broken_form():
-        size = (await asyncio.wait_for(request.post(), transfer.STALL_S)).get("size", "")
-    try:
-        size_bytes = int(parse_size(str(size)))
-    except PackmuleError as error:
-        raise web.HTTPBadRequest(text=str(error)) from None
+def _wishes(fields: Mapping[str, object], is_reply: bool) -> PackWishes:
+    with _bad_request():
+        return PackWishes(
+            parse_priority(str(fields["only"])) if "only" in fields else None, is_reply
+        )
+
+
+def _size_bytes(fields: Mapping[str, object], wishes: PackWishes) -> int:
+    with _bad_request():
+        size_bytes = int(parse_size(str(fields.get("size", _THIN_SIZE if wishes.is_thin else ""))))
     if not _LEAST_BYTES <= size_bytes <= transfer.MOST_BYTES:
         least, most = format_size(_LEAST_BYTES), format_size(transfer.MOST_BYTES)
         raise web.HTTPBadRequest(text=f"a pack's size is from {least} to {most}")
     return size_bytes
+
+
+@contextlib.contextmanager
+def _bad_request() -> Iterator[None]:
+    try:
+        yield
+    except PackmuleError as error:
+        raise web.HTTPBadRequest(text=str(error)) from None
 
 
 @contextlib.contextmanager

@@ -47,7 +47,7 @@ async def download(request: web.Request, pack: Pack, name: str) -> web.StreamRes
     fd = os.dup(pack.file.fileno())  # the next Take must not cut this download short
     try:
         await response.prepare(request)
-        for at in range(start, end, _CHUNK_BYTES) if request.method == "GET" else ():
+        for at in range(start, end, _CHUNK_BYTES) if request.method != "HEAD" else ():
             chunk = await asyncio.to_thread(os.pread, fd, min(_CHUNK_BYTES, end - at), at)
             pack.used_at_s = time.monotonic()
             await asyncio.wait_for(response.write(chunk), STALL_S)

@@ -126,6 +126,10 @@ class Contact:
     def report(self) -> ContactReport:
         return self._progress.report(self._talking)
 
+    @property
+    def is_busy(self) -> bool:
+        return self._progress.is_busy(self._talking)
+
     def _update_statistics(self) -> None:
         if self._began_at is None:
             return

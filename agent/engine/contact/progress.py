@@ -56,7 +56,7 @@ class ContactProgress:
         taking_bytes = max(self.theirs.size_bytes, session.incoming.pending_bytes)
         quiet = self._local.clock.running_s() - self._moved_s >= _QUIET_S
         done = quiet and self._moved() == self._moved_bytes
-        done &= not (self._has_work(talking) or self.theirs.busy or session.incoming.active)
+        done &= not self.is_busy(talking)
         left_s = (giving_bytes + taking_bytes) / self._bytes_per_s if self._bytes_per_s else None
         moving: list[Moving] = [
             {"name": item.file.name, "sender": item.source, "giving": flow is session.outgoing}
@@ -76,6 +76,10 @@ class ContactProgress:
             "full": taker.was_full,
             "peer_full": sender.met_full,
         }
+
+    def is_busy(self, talking: bool) -> bool:
+        """Say whether either side is known to have more to say or to move."""
+        return self._has_work(talking) or self.theirs.busy or bool(self._session.incoming.active)
 
     def _moved(self) -> int:
         return self._sender.sent_bytes + self._taker.received_bytes

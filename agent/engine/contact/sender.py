@@ -13,10 +13,10 @@ from agent.protocol.acceptance import Acceptance
 from agent.protocol.flow import MAX_OPEN_OFFERS
 from agent.protocol.holder import collects
 from agent.protocol.messages import Ack, Answer, Done, Offer, Piece, Refusal
-from agent.protocol.turns import Turn
 from agent.protocol.offers import Offered, Offers
 from agent.protocol.pieces import NO_PIECES, PieceSet
 from agent.protocol.session import Session
+from agent.protocol.turns import Turn
 from agent.routing.base import NodeView
 from agent.security.certificates import Member
 from agent.storage.item import Item

@@ -7,14 +7,20 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from agent.base import schema
 from agent.base.report_types import ItemReport
 from agent.engine.gossip.bulletins import BulletinStore, StoredBulletin
+from agent.engine.gossip.marks import Mark, with_mark
 from agent.engine.local_items import LocalItems
 from agent.engine.statistics import Sighting
 from agent.protocol.bulletins import HEALTH, Bulletin, Health, Subject
+from agent.protocol.documents import LONGEST_WAIT_S
 from agent.security import boxes
 from agent.security.certificates import NotAuthenticError
 from agent.storage.item import Item
 
+WRONG_DATE_S = 86400.0
 _FACTS = "device/"
+_PROMPT_S = 3600.0
+# Two carriers count as one visit if they came within this share of the time since the visit before.
+_SAME_VISIT = 0.1
 _MEMORY = 4  # the usual gap is averaged over a span of this many usual gaps
 _MOST_WEIGHT = 0.75
 _LEAST_ROUND_S = 12 * 3600.0  # a shorter gap may lie between two reports of one round
@@ -37,6 +43,11 @@ class DeviceRecord:
     replaced_at: float | None = None  # when the collector found that it has a new card
     # The usual gap before a far longer one, until the next round shows which of the two holds.
     former_gap_s: float | None = None
+    marks: tuple[Mark, ...] = ()
+    date_error_s: float | None = None  # how far its date is ahead of the collector's, if known
+    # How long the device had been awake when its latest visit began, and when the one before ended.
+    visit_s: float = 0.0
+    last_visit_s: float = -1.0
 
 
 class DeviceLog:
@@ -68,15 +79,20 @@ class DeviceLog:
                 self._opened[name] = entry.serial, None
         return self._opened[name][1]
 
-    def _open(self, bulletin: Bulletin) -> None:
+    def _open(self, bulletin: Bulletin) -> Health:
         name = bulletin.subject.device
         health = boxes.unseal_record(Health, bulletin.content, self._key, HEALTH, name.encode())
         self._opened[name] = bulletin.serial, health
+        return health
 
     def read(self, entry: StoredBulletin, bulletin: Bulletin) -> None:
-        self._open(bulletin)
-        if before := self.latest(name := entry.subject.device):
+        before = self.latest(name := entry.subject.device)
+        earlier = self.health(before) if before else None
+        health = self._open(bulletin)
+        if before:
             self._note_gap(name, before.made_at)
+        if health.awake_s is not None:
+            self._note_times(entry, health, earlier)
 
     def note_delivery(self, item: Item, report: ItemReport) -> None:
         name, old = item.source, self.records.get(item.source, DeviceRecord())
@@ -91,8 +107,11 @@ class DeviceLog:
     def forget(self, name: str) -> None:
         """Forget when a replaced card was heard. The usual gap is its place's, and so it stays."""
         old, now = self.records.get(name, DeviceRecord()), self._local.now()
-        self.records[name] = dataclasses.replace(
-            old, delivered_at=None, sent_at=None, carrier=None, replaced_at=now
+        self.records[name] = DeviceRecord(
+            usual_gap_s=old.usual_gap_s,
+            watched_from=old.watched_from,
+            replaced_at=now,
+            former_gap_s=old.former_gap_s,
         )
         self._save(name)
 
@@ -105,6 +124,29 @@ class DeviceLog:
     def _carrier(self, report: ItemReport) -> str | None:
         carrier = max(report["carriers"], key=report["carriers"].__getitem__, default=None)
         return self._local.name if carrier == report["sender"] else carrier
+
+    def _note_times(self, entry: StoredBulletin, health: Health, earlier: Health | None) -> None:
+        """Keep what relates the device's clocks to the collector's."""
+        old = self.records.get(name := entry.subject.device, DeviceRecord())
+        marks = with_mark(old.marks, Mark.of(health, entry.made_at))
+        new = dataclasses.replace(old, marks=marks, date_error_s=self._date_error_s(entry, health))
+        ended_s = earlier.awake_s if earlier else None
+        if ended_s is None or ended_s > (health.awake_s or 0.0):  # or it has lost its index
+            new = dataclasses.replace(new, visit_s=health.visit_s, last_visit_s=-1.0)
+        elif health.visit_s - old.visit_s > _SAME_VISIT * (old.visit_s - max(old.last_visit_s, 0)):
+            new = dataclasses.replace(new, visit_s=health.visit_s, last_visit_s=ended_s)
+        self.records[name] = new
+        if (new.marks, new.visit_s) != (old.marks, old.visit_s):
+            self._save(name)
+
+    def _date_error_s(self, entry: StoredBulletin, health: Health) -> float | None:
+        """A report that was carried may be older than it seems, and its date then looks behind."""
+        if health.date_s is None:
+            return None
+        error_s = health.date_s - self._local.clock.date_at(entry.made_at)
+        is_surely_behind = health.date_s < (health.earliest_date_s or 0.0) - WRONG_DATE_S
+        may_be_its_age = entry.carriers and -LONGEST_WAIT_S < error_s < -_PROMPT_S
+        return None if may_be_its_age and not is_surely_behind else round(error_s, 1)
 
     def _note_gap(self, name: str, last_at: float) -> None:
         """Update the device's usual gap with the time since `last_at`.

@@ -12,8 +12,10 @@ from dataclasses import dataclass
 
 from agent.base.problems import Problem
 from agent.engine.gossip.bulletins import BulletinStore, StoredBulletin
+from agent.engine.gossip.calendar import Calendar
 from agent.engine.local_items import LocalItems
 from agent.engine.problem_memory import ProblemMemory
+from agent.engine.recording import LENIENCE
 from agent.engine.reports.health import compose
 from agent.protocol.bulletins import HEALTH, Bulletin, Health
 from agent.security import boxes
@@ -26,6 +28,7 @@ _LEAP = 1 << 36  # a leap in serials that passes all that an earlier life of thi
 _PER_CARD = 1 << 48  # a new card counts from above the cards before it, so its reports win
 _MOST = 2**62 - 2 * _BLOCK
 _ROUND = 1 << 12
+_LONGEST_VISIT_S = 86400.0  # a link that stays up counts as a new visit this often
 _TWIN_S = 28 * 86400.0
 _LOOK_S, _LOOK_SHARE = 1.0, 50  # a look walks every item, so it gets a fiftieth of the time
 # Over links that stay up each report goes to every node, so a large fleet makes them less often.
@@ -50,9 +53,12 @@ class HealthReporter:
     Only the engine's thread may touch it.
     """
 
-    def __init__(self, local: LocalItems, board: BulletinStore, memory: ProblemMemory) -> None:
+    def __init__(
+        self, local: LocalItems, board: BulletinStore, memory: ProblemMemory, calendar: Calendar
+    ) -> None:
         self._local, self._board, self._problems = local, board, local.problems
-        self._memory = memory
+        self._memory, self._calendar = memory, calendar
+        self._visit_s = local.clock.awake_s()
         stored = local.index.facts.get(_FACT, _Stored)
         self._remembers = stored is not None and not local.index.rebuilt
         self._stored = stored or _Stored(0)
@@ -70,6 +76,7 @@ class HealthReporter:
         self._is_stale = True  # the fault may be worth telling
 
     def for_greeting(self) -> None:
+        self._note_visit()
         if self._age_s() < _LOOK_S and not self._is_stale:
             return
         if len(self._local.items) > MOST_BEFORE_GREETING:
@@ -78,8 +85,15 @@ class HealthReporter:
             self.refresh()
 
     def refresh(self) -> None:
+        """Sign a new report, for a peer or a carrier that has come."""
+        self._note_visit()
         if not self._local.is_collector:
             self._look(anyway=True)
+
+    def tell_now(self) -> None:
+        """Give the peers in contact a new report, since this node is about to stop."""
+        self._put_off = True
+        self.review()
 
     def tend(self, in_contact: bool) -> None:
         """Update the twin problem, and review the health if due. Call this about once a second."""
@@ -99,6 +113,11 @@ class HealthReporter:
         if not self._local.is_collector and self._look(anyway):
             self._local.news.posted.add(self._board.own_health)
 
+    def _note_visit(self) -> None:
+        self._calendar.refresh()
+        self._visit_s = self._local.clock.awake_s()
+        self._local.vitals.save()
+
     def _age_s(self) -> float:
         entry, clock = self._board.entries.get(self._board.own_health), self._local.clock
         return (clock.now() - entry.made_at) / clock.speed if entry else math.inf
@@ -110,9 +129,12 @@ class HealthReporter:
         if self._local.index.card.refusal:  # a newer change would not outlast a power cut
             settings_serial = self._stored_settings_serial
         self._is_stale = False
-        health = compose(self._local, settings_serial, self._memory.recalled())
+        if self._local.clock.awake_s() - self._visit_s > _LONGEST_VISIT_S:
+            self._visit_s = self._local.clock.awake_s()
+        times = self._visit_s, self._calendar.earliest_date_s
+        health = compose(self._local, settings_serial, self._memory.recalled(), *times)
         self._look_at_s = now_s() + _LOOK_SHARE * (now_s() - began_s)
-        essence = health.queued_items, health.late_items, health.problems, health.settings_serial
+        essence = _essence(self._local, health)
         changed, self._essence = self._essence not in (None, essence), essence
         if changed:
             step_s = max(_CHANGE_S, _CHANGE_S_PER_DEVICE * len(self._board.entries))
@@ -149,3 +171,12 @@ class HealthReporter:
         old = self._stored
         self._stored = _Stored(ceiling or old.ceiling, old.twin_at if twin_at is None else twin_at)
         self._local.index.facts.set(_FACT, self._stored)
+
+
+def _essence(local: LocalItems, health: Health) -> object:
+    """Return the parts of a report whose change is worth telling at once."""
+    expected = local.config.expect_files_every
+    missed = {p for p, every_s in expected if health.quiet_s[p] > LENIENCE * every_s}
+    of_recorder = missed, set(health.vitals), local.vitals.alarms(), health.discarded
+    counts = health.queued_items, health.late_items, health.settings_serial
+    return *counts, health.problems, of_recorder

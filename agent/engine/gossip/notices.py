@@ -135,6 +135,8 @@ class Settlement:
             return
         for file in store.catalog.files_in(item):
             self._tell_outbox(file)
+        if item.own.discarded_s is not None:
+            local.recording.note_arrived_after_all(item.own.discarded_s, item.file.size_bytes)
         if item.at_source:
             log.info("%s: delivered", item.label)
             local.round_trips.note_receipt(item, local.now())

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 from agent import __version__
 from agent.base import schema
@@ -17,15 +18,23 @@ _TEXT_BYTES = 300, 160, 80  # the lengths of a text to try, in turn
 _SEALING_BYTES = 128
 
 
-def compose(local: LocalItems, settings_serial: int, recalled: Iterable[Problem] = ()) -> Health:
+def compose(
+    local: LocalItems,
+    settings_serial: int,
+    recalled: Iterable[Problem] = (),
+    visit_s: float = 0.0,
+    earliest_date_s: float | None = None,
+) -> Health:
     """`recalled` are the problems from before the node started, which may not be over."""
     now = local.now()
     queued = [item for item in local.items.values() if item.at_source and not item.ended]
     oldest = min(queued, key=lambda item: item.sent_at, default=None)
     found = [*problems.everything(local), *recalled]
     card = local.index.card
-    if local.room.left_bytes() <= 0 and not card.refusal:
-        limit = "quota" if local.room.disk_left_bytes() > 0 else "min_free"
+    limit = "quota" if local.room.disk_left_bytes() > 0 else "min_free"
+    # A card on which files are discarded is always about full, and its outbox says if that fails.
+    is_usual = limit == "min_free" and local.config.outbox_expendable and local.room.headroom_bytes
+    if local.room.left_bytes() <= 0 and not (card.refusal or is_usual):
         cause = f"`{limit}` leaves no room, so it takes in no file but from its outbox"
         cure = "change that setting, or have a relay or a stick come"
         found.insert(0, Problem("room", cause, cure))
@@ -42,6 +51,15 @@ def compose(local: LocalItems, settings_serial: int, recalled: Iterable[Problem]
         keys.shown(local.config),
         max(settings_serial, 0),
         local.settings.refused,
+        awake_s=local.clock.awake_s(),
+        visit_s=visit_s,
+        date_s=local.clock.date_s(),
+        earliest_date_s=earliest_date_s,
+        room_bytes=local.recording.room_bytes,
+        recorded_bytes=local.recording.recorded_bytes,
+        quiet_s=local.recording.quiet_s(),
+        discarded=local.recording.discards.spans,
+        vitals=local.vitals.by_name,
     )
     return _fitted(health, found, MAX_CONTENT_BYTES - _SEALING_BYTES)
 
@@ -65,9 +83,11 @@ def _fitted(health: Health, found: list[Problem], most_bytes: int) -> Health:
             fitted = dataclasses.replace(health, refused=refused, problems=told)
             if len(schema.pack(fitted)) <= most_bytes:
                 return fitted
-    # The refused settings alone are too many.
-    fewer = dict([*health.refused.items()][:-1])
-    return _fitted(dataclasses.replace(health, refused=fewer), found, most_bytes)
+    # Even with no problem it is too long, so its longest table loses its last row.
+    tables = {name: getattr(health, name) for name in ("refused", "vitals", "settings", "quiet_s")}
+    name = max(tables, key=lambda name: len(schema.pack(tables[name])))
+    fewer: dict[str, Any] = {name: dict([*tables[name].items()][:-1])}
+    return _fitted(dataclasses.replace(health, **fewer), found, most_bytes)
 
 
 def _rest(count: int) -> list[Problem]:

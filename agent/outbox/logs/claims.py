@@ -5,9 +5,9 @@ import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+from agent.base import patterns
 from agent.base.errors import PackmuleError
 from agent.host import disk
-from agent.outbox import patterns
 from agent.outbox.logs import rotation
 from agent.outbox.logs.generations import MARK_BYTES, Reading
 from agent.outbox.logs.reader import PATIENCE_S, LogReader, OpenFile

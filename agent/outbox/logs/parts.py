@@ -64,7 +64,8 @@ class PartMaker:
     ) -> Item:
         """Make one part. `record` gives the log's record, from the id of the part's item."""
         source = LogPart(names.title(goes_to), lines, origin, self.record.key, record)
-        (item,) = self.way_in.send(self.steps, [source], Order(self.local.config.terms))
+        order = Order(self.local.config.terms_for(goes_to))
+        (item,) = self.way_in.send(self.steps, [source], order)
         assert item
         self._records.note_committed(record(item.id))
         return item

@@ -20,7 +20,7 @@ from agent.setup.service.manager import ROLES, Manager, command_line, run
 from agent.setup.service.places import HIDDEN, HOMES, Opening, SandboxPaths
 
 _OF_UPGRADES = "packmule-upgrade.path", "packmule-upgrade.service", "packmule-go-back.service"
-_HELPERS = "packmule-boot.service", *_OF_UPGRADES
+_HELPERS = "packmule-boot.service", "packmule-sync.service", *_OF_UPGRADES
 # With `carry_done`, the sandbox lets through the devices by which a command can beep or blink.
 _BEEPERS = "DevicePolicy=closed\n" + "".join(
     f"DeviceAllow={device} rw\n"

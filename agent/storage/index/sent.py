@@ -12,6 +12,8 @@ from agent.security.envelope import Part, Version
 from agent.storage.index import records
 
 MOST_AWAKE = 20_000
+_TIME_ZONE_NS = 900 * 10**9  # any two time zones are a multiple of this apart
+_LEAST_REPLACEABLE_BYTES = 2048  # a smaller file's record takes about as much room as a copy
 
 
 class Stamp(NamedTuple):
@@ -28,6 +30,14 @@ class Stamp(NamedTuple):
 
     def fits(self, file: BinaryIO) -> bool:
         return Stamp.of(os.fstat(file.fileno())) == self
+
+    def is_like(self, other: "Stamp") -> bool:
+        """Say whether the two may be of one file, on a drive that has been mounted again.
+
+        A FAT or exFAT card then has other inodes, and in another time zone shifted times.
+        """
+        is_shifted = (int(self.modified) - int(other.modified)) % _TIME_ZONE_NS == 0
+        return is_shifted and self.size_bytes == other.size_bytes
 
 
 class Fate:
@@ -56,6 +66,7 @@ class Sent:
     queued_at: float = 0.0  # on the node's clock, to tell the latest of a file's items
     version: Version | None = None  # only a database has one
     spare: bytes = b""  # an earlier version's item, which is left to arrive if it can
+    earlier: bytes = b""  # an item that was made of this very file, and whose receipt serves too
 
 
 @dataclass(frozen=True)
@@ -79,9 +90,18 @@ class Origin:
     trimmed_bytes: int = 0  # how much had been cut from that file's beginning by then
 
     @property
-    def may_give_way(self) -> bool:
+    def is_version(self) -> bool:
         """Whether this is a database that keeps changing, so a later version may replace it."""
         return self.snapshot or self.is_repeated
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.part or self.is_version)
+
+    @property
+    def is_replaceable(self) -> bool:
+        """Whether a copy of the file may give way."""
+        return self.is_plain and self.stamp.size_bytes >= _LEAST_REPLACEABLE_BYTES
 
     def sent(self, item: bytes, sha256: bytes) -> Sent:
         sent = Sent(
@@ -99,13 +119,17 @@ class SentLog:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self.changes = 0
+        self.changes = self.restings = 0
 
     def all(self) -> dict[bytes, Sent]:
         return self._where("1")
 
     def awake(self) -> dict[bytes, Sent]:
         return self._where("mark IS NULL LIMIT ?", MOST_AWAKE)
+
+    def resting(self, after: bytes, most: int) -> dict[bytes, Sent]:
+        """Return the next few records that rest, of files that are there, in the order of names."""
+        return self._where("+mark > 0 AND name > ? ORDER BY name LIMIT ?", after, most)
 
     def is_large(self) -> bool:
         """Say whether `awake` leaves any record out."""
@@ -125,7 +149,7 @@ class SentLog:
 
         For a file that has gone, the mark is minus the time at which its record is to wake.
         """
-        self.changes += 1
+        self.changes, self.restings = self.changes + 1, self.restings + 1
         query = "UPDATE outbox SET mark = ? WHERE name = ?"
         self._db.executemany(query, [(mark, name) for name, mark in marks.items()])
 
