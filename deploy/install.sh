@@ -230,6 +230,9 @@ fi
 if [ "$sticks" = no ]; then
     rm -f $rules $units/packmule-stick@.service
 elif [ "$sticks" = yes ] || [ -e $rules ]; then
+    { command -v fsck.vfat && command -v fsck.exfat; } >/dev/null || [ "$sticks" != yes ] ||
+        apt_install dosfstools exfatprogs ||
+        echo "Without dosfstools and exfatprogs, this host cannot repair a stick." >&2
     put_unit packmule-stick@.service
     install -D -m 644 "$from/${rules##*/}" $rules # udev notices it by itself
 fi

@@ -53,7 +53,16 @@ umount "$run/stick"
 
 show timer 100
 signal=heartbeat
-if mount -t vfat,exfat -o "$options" "$1" "$run/stick"; then
+
+# A pull or a power cut can leave a file whose clusters are marked free. The kernel would turn the
+# stick read-only whenever that file is read, and so for good. The check refuses a mounted stick.
+checker=fsck.$(blkid -o value -s TYPE "$1")
+! command -v "$checker" >/dev/null || "$checker" -y "$1" >/dev/null
+if mount -t vfat,exfat -o "$options,errors=continue" "$1" "$run/stick"; then
+    # The check saves clusters that belong to no file. Those of a pack would only take room.
+    for saved in "$run"/stick/FSCK[0-9]*.REC; do
+        [ "$(od -An -tx1 -N8 "$saved" 2>/dev/null | tr -d ' ')" != 894d554c450d0a1a ] || rm "$saved"
+    done
     # Its files belong to whoever mounted it first. The group opens the way to the daemon.
     setpriv --reuid "$(stat -c %u "$run/stick")" --regid "$group" --clear-groups --no-new-privs \
         "$program" carry "$run/stick" --marked --state "$state" && signal='timer 1500'

@@ -39,6 +39,7 @@ _MOST_METADATA_BYTES = 24 << 20
 _METADATA_SHARE = 1 / 4  # the share of the room that metadata may take
 _DEVICE_SHARE = 1 / 2
 _FULL = "it is full, or too small"
+_DAMAGED = "it is damaged, so repair it with fsck or chkdsk, or format it"
 
 T = TypeVar("T")
 
@@ -77,7 +78,11 @@ class StickExchange:
             self._clear_and_leave() if look["shared"] else self._leave_one()
             self._medium.sync()
         except OSError as error:
-            visit.summary["problem"] = f"cannot write to it: {reason(error)}"
+            # Linux turns a FAT stick read-only as soon as it finds damage.
+            is_damaged = error.errno == errno.EROFS and visit.skipped[pack.UNREADABLE]
+            visit.summary["problem"] = (
+                f"cannot write to it: {_DAMAGED if is_damaged else reason(error)}"
+            )
         return visit.conclude(self._exporter, self._written_bytes)
 
     @contextlib.contextmanager
@@ -85,7 +90,7 @@ class StickExchange:
         try:
             fd = self._medium.open(name)
         except OSError:
-            self._visit.skipped["unreadable"] += 1
+            self._visit.skipped[pack.UNREADABLE] += 1
             yield None
         else:
             with open(fd, "rb") as file:

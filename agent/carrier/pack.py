@@ -35,6 +35,7 @@ _FIELDS = struct.Struct(">III")  # the body's length, the payload's, and the bod
 _HEADER_BYTES = len(MAGIC) + _FIELDS.size + 4
 _SEARCH_BYTES = 1 << 16
 DAMAGED, NEWER = "damaged", "from a newer version"
+UNREADABLE = "unreadable"
 
 AskedItems = Annotated[tuple[ItemId, ...], Limit(0, MAX_HEADLINES)]
 
@@ -157,7 +158,7 @@ class Reader:
                 if record:
                     yield FoundRecord(record, start, self.offset - start, payload)
         except OSError:  # a bad sector, or a stick that has been pulled
-            self._skipped["unreadable"] += 1
+            self._skipped[UNREADABLE] += 1
 
     def _next_header(self) -> tuple[int, ...] | None:
         lost = False

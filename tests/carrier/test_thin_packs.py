@@ -52,7 +52,9 @@ def test_an_older_device_gets_a_reply_that_it_can_read(world):
     item, answered = device.send(b"an owl"), Answered(reads_squeezed=False)
     hand_in(world.gateway, take(device), answered=answered)
     back = take(world.gateway, wishes=PackWishes(is_reply=True), answered=answered)
-    assert b"\xa8squeezed" not in back and hand_in(device, back) and device.state(item) == "delivered"
+    assert (
+        b"\xa8squeezed" not in back and hand_in(device, back) and device.state(item) == "delivered"
+    )
 
 
 def test_a_squeezed_record_that_is_damaged_or_huge_is_skipped():

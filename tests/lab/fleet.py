@@ -7,6 +7,7 @@ with a folder below /srv/nodes and, if it has a radio, a network namespace.
 import contextlib
 import hashlib
 import json
+import struct
 
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
@@ -107,6 +108,17 @@ class Stick:
         with self.mounted(options="ro") as path:
             counts = self.machine.sh(f"df -B1 --output=used {path} | tail -n 1; du -sB1 {path}")
         return int(counts.split()[0]) - int(counts.split()[1])
+
+    def fat_tables(self):
+        """The start of a FAT32 drive that is pulled, up to the end of its tables of clusters."""
+        with self._path.open("rb") as file:
+            sector_bytes, reserved, tables, each = struct.unpack("<11xHxHB19xI", file.read(40))
+            file.seek(0)
+            return file.read(sector_bytes * (reserved + tables * each))
+
+    def write_start(self, data):
+        with self._path.open("r+b") as file:
+            file.write(data)
 
     def checksum(self):
         return hashlib.sha256(self._path.read_bytes()).digest()

@@ -102,5 +102,8 @@ def test_no_power_cut_loses_a_file_or_needs_help(tmp_path, drives):
         eventually(lambda: not judge(machine)["awaited"], timeout_s=900)
         tell(f"in the end {judge(machine)}, and {pulls} pulls of the stick in mid-write")
         machine.sh("systemctl stop lab-ranger 'packmule-stick@*'; umount /run/ranger || true")
+        machine.sh(f"systemctl start packmule-stick@$(basename $(readlink -f {stick.device}))")
+        with stick.mounted() as path:  # this fails unless the stick still takes writes
+            machine.sh(f"packmule carry {path} --state /srv/nodes/gateway")
         tell(f"{stick.leaked_bytes()} bytes of the stick are in use by no file")
         assert "Traceback" not in machine.sh("journalctl -o cat -p info")

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.lab.fleet import Fleet, Stick, eventually
+from tests.lab.image import PROJECT
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +42,30 @@ def test_a_stick_is_served_as_it_is_plugged_in_once_it_is_the_fleets(machine, fl
     assert plug_and_wait(stick).startswith("Finished")
     assert {item["state"] for item in fleet.ask("device", "status")["items"]} == {"delivered"}
     stick.pull()
+
+
+def test_a_stick_whose_table_of_clusters_missed_a_pack_is_repaired(machine, fleet):
+    """A power cut does this, and the kernel then turns the stick read-only at each visit."""
+    plug_and_wait(stick := Stick(machine, "torn", "vfat"))
+    hand_in(fleet, stick), stick.pull()
+    tables, file = stick.fat_tables(), fleet.send("device", "by-torn", 300_000)
+    plug_and_wait(stick), stick.pull()
+    stick.write_start(tables)
+    plug_and_wait(stick)
+    hand_in(fleet, stick), stick.pull()
+    assert fleet.has_arrived(file)
+
+
+def test_sync_serves_a_stick_that_was_left_in_and_runs_at_shutdown(machine, fleet):
+    plug_and_wait(stick := Stick(machine, "left", "exfat"))
+    hand_in(fleet, stick)
+    file = fleet.send("device", "by-sync")
+    machine.put(PROJECT / "systemd/packmule-sync.service", "/etc/systemd/system")
+    machine.sh("systemctl daemon-reload; systemctl start packmule-sync")
+    machine.sh("systemctl stop packmule-sync")
+    assert "Met stick-" in machine.sh("journalctl -b -o cat -u packmule-sync")
+    hand_in(fleet, stick), stick.pull()
+    assert fleet.has_arrived(file)
 
 
 def test_a_stick_that_a_desktop_has_mounted_for_its_user_is_served(machine, fleet):

@@ -1,6 +1,7 @@
 """Puts files in the outbox, and a line for each in a log. The host is told once both are durable.
 
-A file's name gives its size and its bytes.
+A file's name gives its size and its bytes. It waits while many files do, or the slow machine would
+spend each boot on its backlog, and no cut would find it delivering.
 """
 
 import os
@@ -9,6 +10,7 @@ import time
 from pathlib import Path
 
 OUTBOX = Path("/media/outbox/files")
+MOST_WAITING = 12
 
 
 def content_of(name):
@@ -29,6 +31,8 @@ if __name__ == "__main__":
     folder = os.open(OUTBOX, os.O_RDONLY)
     with open("/dev/ttyS1", "w") as host:
         while True:
+            while sum(not name.startswith(".") for name in os.listdir(OUTBOX)) > MOST_WAITING:
+                time.sleep(0.5)
             name = f"{random.getrandbits(48):012x}.wav"
             add(unfinished := OUTBOX / f".{name}", content_of(name))
             add(unfinished.rename(OUTBOX / name), b"")  # FAT needs a sync under the new name
