@@ -47,7 +47,12 @@ def add_devices(metrics: Metrics, devices: list[DeviceReport]) -> None:
         for which, value in (("last", vital["last"]), ("min", vital["min"]), ("max", vital["max"]))
     }
     metrics.gauge("device_vital", "A number that it reports", vitals, "device", "name", "value")
-    ages = {(n, p): age_s for n, d in members.items() for p, age_s in d["last_file_s"].items()}
+    ages = {
+        (n, pattern): age_s
+        for n, device in members.items()
+        for pattern, age_s in device["last_file_s"].items()
+        if age_s is not None
+    }
     meaning = "Age of its last such file, at its report"
     metrics.gauge("device_last_file_seconds", meaning, ages, "device", "pattern")
     kinds = Counter((n, problem["kind"]) for n, d in members.items() for problem in d["problems"])

@@ -16,6 +16,7 @@ from agent.protocol.bulletins import Health, Reading, Vital
 
 _DAY_S = 86400.0
 _SET_DATE = "its files bear that date: if the gateway's own is right, give the device a clock"
+_MISSING = "someone must look at that sensor; or correct the name with `packmule configure`"
 _MAKE_ROOM = "visit it sooner, set `outbox_delete` or `outbox_expendable`, or fit a larger card"
 
 UNKNOWN: RecorderReport = {
@@ -48,7 +49,10 @@ class Recorder:
             "full_in_s": None if full_in_s is None else round(full_in_s, 1),
             "vitals": {name: self._range(vital) for name, vital in health.vitals.items()},
             "date_error_s": self._record.date_error_s,
-            "last_file_s": {pattern: self._quiet_s(pattern) for pattern in health.quiet_s},
+            "last_file_s": {
+                pattern: None if pattern in health.no_file_yet else self._quiet_s(pattern)
+                for pattern in health.quiet_s
+            },
         }
 
     def problems(self, visit_in_s: float) -> Iterator[Problem]:
@@ -74,15 +78,20 @@ class Recorder:
     def _of_vitals(self) -> Iterator[Problem]:
         vitals = self._health.vitals
         for bound in self._config.vitals_warn if vitals else ():
-            if bound.name not in vitals:
+            if bound.name not in vitals or self._has_dropped_out(vitals[bound.name]):
                 cause = f"it reports no {bound.name}, which `vitals_warn` names"
-                yield Problem("vitals", cause, "correct the name with `packmule configure`")
+                yield Problem("vitals", cause, _MISSING)
                 continue
             seen = self._range(vitals[bound.name])
             if bound.is_passed_by(worst := seen["min"] if "<" in bound.sign else seen["max"]):
                 cause = f"{bound.name} reached {worst:g} ({bound.sign}{bound.limit:g})"
                 cause += f", and was last {seen['last']:g}"
                 yield Problem("vitals", cause, "have it looked at on the next visit")
+
+    def _has_dropped_out(self, vital: Vital) -> bool:
+        """Say whether others have been read since the visit before, and this one has not."""
+        newest_s = max(each.lows[-1].awake_s for each in self._health.vitals.values())
+        return vital.lows[-1].awake_s <= self._record.last_visit_s < newest_s
 
     def _range(self, vital: Vital) -> VitalReport:
         def since_last_visit(readings: tuple[Reading, ...]) -> float:

@@ -34,7 +34,7 @@ class RecorderReport(TypedDict):
     full_in_s: float | None
     vitals: dict[str, VitalReport]
     date_error_s: float | None
-    last_file_s: dict[str, float]  # by expected pattern, its last file's age at the report
+    last_file_s: dict[str, float | None]  # by expected pattern, its last file's age at the report
 
 
 class DeviceReport(RecorderReport):

@@ -165,6 +165,7 @@ class SyncReport(TypedDict):
     left_files: int  # the files that have not wholly left
     left_bytes: int
     carried_files: int  # those that have, and have no receipt yet
+    discarded_files: int
     timed_out: bool
 
 

@@ -29,7 +29,7 @@ def stored_settings(folder: StateFolder, file: Path | None = None) -> "Config":
 
 def settings_for_sync(folder: StateFolder) -> "Config":
     """The daemon that `sync` starts says little, and ends when that command does."""
-    return dataclasses.replace(stored_settings(folder), stop_on_eof=True, log_level="warning")
+    return dataclasses.replace(stored_settings(folder), stop_on_eof=True, for_sync=True)
 
 
 def start(

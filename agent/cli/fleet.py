@@ -164,7 +164,8 @@ def _of_recorder(device: DeviceReport) -> Iterator[tuple[str, str]]:
         first, last = (span["first"] or "an unknown day"), (span["last"] or "an unknown day")
         yield "", f"{span['files']} made {f'on {first}' if first == last else f'{first} to {last}'}"
     for place, (pattern, age_s) in enumerate(device["last_file_s"].items()):
-        yield "" if place else "Last file", f"{pattern}: {format_duration(age_s)} before the report"
+        when = "none yet" if age_s is None else f"{format_duration(age_s)} before the report"
+        yield "" if place else "Last file", f"{pattern}: {when}"
     for place, (name, vital) in enumerate(device["vitals"].items()):
         span_of = f"{vital['min']:g} to {vital['max']:g} since the visit before"
         yield "" if place else "Vitals", f"{name} = {vital['last']:g} ({span_of})"

@@ -1,6 +1,7 @@
 """The `sync` command, for a script that runs just before the power goes off."""
 
 import contextlib
+import fcntl
 import os
 import pwd
 import subprocess
@@ -19,6 +20,7 @@ from agent.base.report_types import SyncReport
 from agent.base.units import format_size, parse_duration
 from agent.cli import options, output
 from agent.cli.options import option
+from agent.host import disk
 from agent.host.state_folder import StateFolder
 
 NOBODY_MET, SOME_LEFT = 3, 4
@@ -44,7 +46,7 @@ def sync(
     if not 0 < timeout_s <= 86400:
         raise PackmuleError("--timeout: give more than 0, and a day at most")
     folder, began_s = StateFolder.find(state), time.monotonic()
-    with _connected(folder, timeout_s + _GRACE_S) as client:
+    with _alone(folder, timeout_s), _connected(folder, timeout_s + _GRACE_S) as client:
         look_s -= min(time.monotonic() - began_s, _START_S)
         _serve_sticks(folder, timeout_s)
         spent_s = time.monotonic() - began_s
@@ -56,6 +58,24 @@ def sync(
 
 
 @contextlib.contextmanager
+def _alone(folder: StateFolder, patience_s: float) -> Iterator[None]:
+    """Wait for any other `sync`, since a daemon that it started would end with it.
+
+    The lock is on the identity, which never changes, and which no daemon locks.
+    """
+    until_s = time.monotonic() + patience_s
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # what follows names the cause
+            fd = stack.enter_context(disk.opened(folder.identity, os.O_RDONLY))
+            while time.monotonic() < until_s:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.1)
+        yield
+
+
+@contextlib.contextmanager
 def _connected(folder: StateFolder, patience_s: float) -> Iterator[ControlConnection]:
     """Connect to the daemon. If there is none, one runs until the block or this process ends."""
     with contextlib.ExitStack() as stack:
@@ -64,8 +84,9 @@ def _connected(folder: StateFolder, patience_s: float) -> Iterator[ControlConnec
         except NotRunningError:
             command = sys.executable, "-P", "-m", "agent", "agent", "--for-sync"
             environment = os.environ | {"PACKMULE_STATE": str(folder.path)}
+            prefix, user = _as_owner(folder)
             daemon = subprocess.Popen(
-                command, stdin=subprocess.PIPE, env=environment, **_as_owner(folder)
+                [*prefix, *command], stdin=subprocess.PIPE, env=environment, **user
             )
             client = _await_start(folder, stack.enter_context(daemon), patience_s)
         with client:
@@ -88,11 +109,15 @@ def _await_start(
     raise PackmuleError("no daemon runs, and one did not start in time")
 
 
-def _as_owner(folder: StateFolder) -> dict[str, Any]:
-    """Root must leave no file in the folder that the service could not use."""
+def _as_owner(folder: StateFolder) -> tuple[list[str], dict[str, Any]]:
+    """Return a prefix for a command, and options for its process, to run it as the service does.
+
+    Root must leave no file in the folder that the service could not use. And without the right to
+    take leases, the daemon cannot tell whether another user's recording is open.
+    """
     status = folder.path.stat()
     if os.geteuid() == status.st_uid:
-        return {}
+        return [], {}
     if os.geteuid() != 0:
         raise PackmuleError(
             f"no daemon runs, and only root or the owner of {folder.path} can start one"
@@ -100,7 +125,13 @@ def _as_owner(folder: StateFolder) -> dict[str, Any]:
     groups = [status.st_gid]
     with contextlib.suppress(KeyError):
         groups = os.getgrouplist(pwd.getpwuid(status.st_uid).pw_name, status.st_gid)
-    return {"user": status.st_uid, "group": status.st_gid, "extra_groups": groups, "umask": 0o027}
+    prefix = ["setpriv", f"--reuid={status.st_uid}", f"--regid={status.st_gid}"]
+    prefix += f"--groups={','.join(map(str, groups))}", "--inh-caps=+lease", "--ambient-caps=+lease"
+    with contextlib.suppress(OSError):  # macOS has no such program, and a container no such right
+        if subprocess.run([*prefix, "true"], capture_output=True, check=False).returncode == 0:
+            return prefix, {"umask": 0o027}
+    user = {"user": status.st_uid, "group": status.st_gid, "extra_groups": groups}
+    return [], user | {"umask": 0o027}
 
 
 def _serve_sticks(folder: StateFolder, timeout_s: float) -> None:
@@ -118,6 +149,8 @@ def _lines(report: SyncReport) -> Iterator[str]:
         yield f"Gave {gave}, and took {took}."
     if report["carried_files"]:
         yield f"On the way, with no receipt yet: {count(report['carried_files'], 'file')}."
+    if report["discarded_files"]:
+        yield f"Discarded {count(report['discarded_files'], 'file')}, to keep `min_free`."
     left = f"{count(report['left_files'], 'file')} ({format_size(report['left_bytes'])})"
     yield f"Still to leave: {left}." if report["left_files"] else "Nothing is waiting to leave."
     yield f"{'Time ran out. ' if report['timed_out'] else ''}The power can be switched off."

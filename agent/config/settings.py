@@ -70,6 +70,7 @@ class Config:
     hook_attempts: int = 30
     clock_speed: float = 1.0
     stop_on_eof: bool = False
+    for_sync: bool = False  # no key sets this: the daemon was started by `packmule sync`
 
     @property
     def terms(self) -> Terms:

@@ -36,6 +36,7 @@ class NodeParts:
             self.delivering = delivery_duty(node, inbox)
         self.intake = self.delivering.scheduler if self.delivering else None
         self.desk = CarrierDesk(node, self.intake, OwnFiles(self.take_in_all, self._make_room))
+        self.is_syncing = node.config.for_sync  # `sync` is looking for somebody to take files
         self.plugged = PluggedSticks(node, self.desk)
         self.vitals = VitalsFile(node.local, node.config.vitals) if node.config.vitals else None
         self._outbox: Outbox | None = None
@@ -43,7 +44,7 @@ class NodeParts:
     def outbox(self, root: Path) -> Outbox:
         node = self.node
         helpers = self.way_in, node.healing, self.small_files, self.commands.withdraw
-        self._outbox = Outbox(*helpers, node.folder, root, node.machine)
+        self._outbox = Outbox(*helpers, self._is_visited, node.folder, root, node.machine)
         return self._outbox
 
     def take_in_all(self, steps: Steps, until_s: float | None = None) -> None:
@@ -56,6 +57,13 @@ class NodeParts:
 
     def unsent_bytes(self) -> list[int]:
         return self._outbox.unsent_bytes() if self._outbox else []
+
+    def is_moving_files(self) -> bool:
+        """This is for the engine's thread."""
+        return bool(self.desk.serving) or any(c.is_busy for c in self.node.contacts.values())
+
+    def _is_visited(self) -> bool:
+        return self.is_syncing or self.is_moving_files()
 
     def _make_room(self, steps: Steps) -> None:
         if self._outbox:

@@ -60,10 +60,8 @@ def open_node(
 @contextlib.contextmanager
 def open_logging_node(folder: StateFolder, identity: Identity, config: Config) -> Iterator[Node]:
     """The one node of this process, whose settings say how much the process logs."""
-    logs.configure(config.log_level)
-    with open_node(
-        folder, identity, config, Machine(), lambda new: logs.configure(new.log_level)
-    ) as node:
+    _set_log_level(config)
+    with open_node(folder, identity, config, Machine(), _set_log_level) as node:
         yield node
 
 
@@ -93,6 +91,10 @@ async def _keep_delivering(delivering: DeliveryDuty, service: Service) -> None:
 async def _keep_sending(outbox: Outbox, service: Service) -> None:
     outbox.announce(service.steps)
     await service.keep_doing(outbox)
+
+
+def _set_log_level(config: Config) -> None:
+    logs.configure("warning" if config.for_sync else config.log_level)
 
 
 def run_device(folder: StateFolder, config: Config) -> None:

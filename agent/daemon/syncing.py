@@ -9,6 +9,7 @@ from agent.engine.duty import Steps
 from agent.model.neighbourhood import GATEWAYS
 
 _POLL_S = 0.1
+_LAST_LOOK_S = 1.0
 _QUIET_S = 1.1  # a peer says once a second whether it has more
 _STALLED_S = 30.0  # a peer that claims more, and moves nothing for this long, is not waited for
 
@@ -29,16 +30,22 @@ class Sync:
         self._began_s = self._now_s() - begun_s_ago
         is_own_daemon = self._node.clock.uptime_s() / self._node.clock.speed <= begun_s_ago
         self._before = (0, 0) if is_own_daemon else steps.call(self._activity).moved
+        self._discarded_before = steps.call(self._discarded_files)
 
     def run(self, look_s: float, timeout_s: float, checkpoint: Callable[[], object]) -> SyncReport:
         """Both times count from now. `checkpoint` stores what the engine has only in memory."""
         parts, steps = self._parts, self._steps
         look_until_s, until_s = self._now_s() + look_s, self._now_s() + timeout_s
-        parts.take_in_all(steps, until_s)
-        parts.plugged.serve_now(steps)
-        steps.call(self._node.reporter.tell_now)
-        is_done = self._await_peers(look_until_s, until_s)
-        parts.take_in_all(steps, until_s)  # receipts may have come, and so files be deleted
+        parts.is_syncing = True
+        try:
+            parts.take_in_all(steps, until_s)
+            parts.plugged.serve_now(steps)
+            steps.call(self._node.reporter.tell_now)
+            is_done = self._await_peers(look_until_s, until_s)
+        finally:
+            parts.is_syncing = False
+        # Receipts may have come. If they have not freed enough, files are discarded only now.
+        parts.take_in_all(steps, max(until_s, self._now_s() + _LAST_LOOK_S))
         steps.call(checkpoint)
         return steps.call(self._report, parts.unsent_bytes(), not is_done)
 
@@ -72,9 +79,12 @@ class Sync:
         around, totals = node.statistics.neighbourhood, node.local.tallies.totals
         peers = (n for n, p in around.peers.items() if p.history.heard_at > since and n != GATEWAYS)
         present = filter(around.in_contact, around.peers.keys() - {GATEWAYS})
-        is_busy = self._parts.desk.serving or any(c.is_busy for c in node.contacts.values())
         met = sorted({*peers, *present, *self._carriers()})
-        return _Activity(met, (totals["sent_bytes"], totals["received_bytes"]), bool(is_busy))
+        moved = totals["sent_bytes"], totals["received_bytes"]
+        return _Activity(met, moved, self._parts.is_moving_files())
+
+    def _discarded_files(self) -> int:
+        return sum(span.files for span in self._node.local.recording.discards.spans)
 
     def _report(self, unsent_bytes: list[int], timed_out: bool = False) -> SyncReport:
         met, moved, _ = self._activity()
@@ -89,5 +99,6 @@ class Sync:
             "left_files": sum(item.files for item in left) + len(unsent_bytes),
             "left_bytes": sum(item.file.size_bytes for item in left) + sum(unsent_bytes),
             "carried_files": sum(item.files for item in own) - sum(item.files for item in left),
+            "discarded_files": max(self._discarded_files() - self._discarded_before, 0),
             "timed_out": timed_out,
         }

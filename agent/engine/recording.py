@@ -20,6 +20,7 @@ class _Stored:
     room_bytes: int | None = None
     # For each expected pattern: when its last file came, or else when the watch for one began.
     seen_s: dict[str, float] = field(default_factory=dict)
+    matched: tuple[str, ...] = ()  # those of which a file has come
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,9 @@ class Recording:
         now_s = self._clock.awake_s()
         return {pattern: max(now_s - at_s, 0.0) for pattern, at_s in self._seen_s().items()}
 
+    def no_file_yet(self) -> tuple[str, ...]:
+        return tuple(sorted(self._seen_s().keys() - self._stored().matched))
+
     def watch(self) -> None:
         """Begin to count the silence of any pattern that is newly expected."""
         if (seen_s := self._seen_s()) != (stored := self._stored()).seen_s:
@@ -62,9 +66,11 @@ class Recording:
 
     def note_file(self, name: bytes, grown_bytes: int) -> None:
         seen_s, now_s = self._seen_s(), self._clock.awake_s()
-        seen_s |= {pattern: now_s for pattern in seen_s if patterns.matches([pattern], name)}
-        total_bytes = self.recorded_bytes + max(grown_bytes, 0)
-        self._index.facts.set(_FACT, _Stored(total_bytes, self.room_bytes, seen_s))
+        new = {pattern: now_s for pattern in seen_s if patterns.matches([pattern], name)}
+        before = self._stored()
+        matched = tuple(each for each in seen_s if each in new or each in before.matched)
+        total_bytes = before.recorded_bytes + max(grown_bytes, 0)
+        self._index.facts.set(_FACT, _Stored(total_bytes, self.room_bytes, seen_s | new, matched))
 
     def note_discard(self, made_s: float, size_bytes: int) -> None:
         spans = sorted([*self.discards.spans, Discarded(made_s, made_s, 1, size_bytes)])

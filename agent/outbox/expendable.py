@@ -20,6 +20,7 @@ from agent.host import open_files
 from agent.host.state_folder import StateFolder
 from agent.outbox import folder
 from agent.outbox.sparing import SparedFiles
+from agent.outbox.waiting import WaitingFiles
 from agent.storage import batches, names
 from agent.storage.index.sent import Fate, Sent, Stamp
 from agent.storage.item import Item
@@ -43,6 +44,7 @@ class _Victim(NamedTuple):
     is_undelivered: bool
     priority: float
     made_s: float  # how long the node had been awake when it found the file
+    modified_ns: float  # this decides among files that were found together
     name: bytes
     stamp: Stamp
 
@@ -73,7 +75,7 @@ class Expendables:
         self._is_stuck = False
 
     def problems(self) -> dict[bytes, Problem]:
-        return {b"": _NONE_LEFT} if self._is_stuck else {}
+        return (self._spared.problems() or {b"": _NONE_LEFT}) if self._is_stuck else {}
 
     def recover(self, steps: Steps) -> None:
         """Finish what a crash cut short, and take back the count if the index has lost it."""
@@ -91,23 +93,31 @@ class Expendables:
         steps: Steps,
         short_bytes: Callable[[], int],
         sent: Mapping[bytes, Sent],
-        unsent: Callable[[], Mapping[bytes, Stamp]],
+        waiting: WaitingFiles,
+        grace_bytes: Callable[[], int],
     ) -> None:
-        """Delete files until nothing is short. `sent` has the records that are awake."""
-        self._is_stuck = False
-        if not self._local.config.outbox_expendable or (left_bytes := short_bytes()) <= 0:
+        """Delete files until nothing is short. `sent` has the records that are awake.
+
+        No undelivered file is deleted for a shortage of `grace_bytes` or less.
+        """
+        self._is_stuck, expendable = False, self._local.config.outbox_expendable
+        if not expendable or (left_bytes := short_bytes()) <= 0:
             return
-        victims = self._in_order(steps, sent, unsent())
+        self._spared.keep({})
+        victims, allowed_bytes = self._in_order(steps, sent, waiting.unsent()), grace_bytes()
         while left_bytes > 0:
             batch: list[_Victim] = []
             while left_bytes > 0 and len(batch) < batches.MOST_FILES:
                 if (victim := next(victims, None)) is None:
                     break
+                if victim.is_undelivered and left_bytes <= allowed_bytes:
+                    break
                 if stamp := self._stamp_if_free(victim):
                     batch.append(victim._replace(stamp=stamp))
                     left_bytes -= stamp.size_bytes
             if not batch:
-                self._is_stuck = True
+                has_more = any(patterns.matches(expendable, name) for name in waiting.settling)
+                self._is_stuck = left_bytes > allowed_bytes and not has_more
                 return
             self._delete(steps, batch)
             left_bytes = short_bytes()
@@ -117,7 +127,7 @@ class Expendables:
     ) -> Iterator[_Victim]:
         config, now_s = self._local.config, self._local.clock.awake_s()
         new = [
-            _Victim(True, config.priority_of(name), now_s, name, stamp)
+            _Victim(True, config.priority_of(name), now_s, float(stamp.modified), name, stamp)
             for name, stamp in unsent.items()
             if patterns.matches(config.outbox_expendable, name)
         ]
@@ -131,7 +141,8 @@ class Expendables:
             if is_plain and patterns.matches(config.outbox_expendable, name):
                 is_undelivered = sent.fate != Fate.DELIVERED
                 priority = config.priority_of(name) if is_undelivered else 0.0
-                yield _Victim(is_undelivered, priority, sent.awake_s or 0.0, name, sent.stamp)
+                times = sent.awake_s or 0.0, float(sent.stamp.modified)
+                yield _Victim(is_undelivered, priority, *times, name, sent.stamp)
 
     def _of_resting(self, steps: Steps) -> Iterator[_Victim]:
         """There may be years of these records, so the first few are kept from look to look."""
@@ -183,7 +194,7 @@ class Expendables:
 
     def _count(self, gone: list[_Victim]) -> tuple[dict[bytes, Sent | None], Discards]:
         local, changes = self._local, dict[bytes, Sent | None]()
-        for _, _, made_s, name, stamp in gone:
+        for _, _, made_s, _, name, stamp in gone:
             sent = local.index.sent.get(name)
             sent = sent if sent and sent.stamp.is_like(stamp) else None
             item = local.store.catalog.carrier_of(sent.item) if sent else None

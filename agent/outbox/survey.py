@@ -67,7 +67,7 @@ class Surveyor:
     ) -> Survey:
         """`logs` are the names followed so far. Only a whole look reads quiet folders."""
         # How many new files this look takes on. The others get their turn later.
-        places, survey = MOST_AWAKE - self._waiting.settling, Survey()
+        places, survey = MOST_AWAKE - len(self._waiting.settling), Survey()
         own_names = {os.path.basename(log) for log in logs}
 
         def is_included(name: bytes) -> bool:

@@ -130,9 +130,9 @@ class WaitingFiles:
         return self._settings.current.outbox_settle_s - quiet_s
 
     @property
-    def settling(self) -> int:
+    def settling(self) -> list[bytes]:
         unheld = (name for name, e in self._entries.items() if e.settles and not e.problem)
-        return sum(not self.is_restless(name) for name in unheld)
+        return [name for name in unheld if not self.is_restless(name)]
 
     def problems(self) -> dict[bytes, Problem]:
         return {

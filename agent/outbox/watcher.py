@@ -66,6 +66,7 @@ class Outbox:
         healing: Healing,
         small_files: SmallFiles,
         withdraw: Callable[[Item], object],
+        is_visited: Callable[[], bool],
         state: StateFolder,
         root: Path,
         machine: Host,
@@ -88,7 +89,7 @@ class Outbox:
         self._follower = LogFollower(way_in, state, self._reading, self._waiting)
         self._expendables = Expendables(local, withdraw, state, root, self._remember)
         giving_way = GivingWay(way_in, small_files, self._reading, self._recall)
-        self._card = CardRoom(local, state, root, giving_way, self._expendables)
+        self._card = CardRoom(local, state, root, giving_way, self._expendables, is_visited)
         self._card.measure(has_files=self._index.sent.is_large() or bool(self._sent))
         self._snapshot_at_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
@@ -153,7 +154,7 @@ class Outbox:
         until_s = self._clock.running_s() + _CATCH_UP_S
         with self._hurrying(steps, until_s) as has_turn:
             if has_turn:
-                self._card.keep(steps, self._sent, self._waiting.unsent, until_s)
+                self._card.keep(steps, self._sent, self._waiting, until_s)
 
     def unsent_bytes(self) -> list[int]:
         """Return the sizes of the files that the last look had to leave waiting."""
@@ -179,7 +180,7 @@ class Outbox:
 
     def _keep_room(self) -> None:
         until_s = self._clock.running_s() + _GIVING_WAY_S
-        self._card.keep(self._steps, self._sent, self._waiting.unsent, until_s)
+        self._card.keep(self._steps, self._sent, self._waiting, until_s)
         self._room_kept_s = self._clock.running_s()
 
     def _note_contacts(self) -> None:
@@ -198,6 +199,7 @@ class Outbox:
         finally:
             for part in (self._leftovers, self._spared, self._follower, self._expendables):
                 found |= part.problems()
+            found |= self._card.problems()
             self._show(found | listing.problems | self._waiting.problems())
         was_full = len(self._sent) >= MOST_AWAKE
         self._has_more, self._unsent_bytes = listing.has_more, self._waiting.sizes_bytes()
@@ -279,7 +281,9 @@ class Outbox:
         files: dict[bytes, Stamp],
     ) -> None:
         """Open these files, which are of one priority if they are to be sent, and do the task."""
-        waiting, config, names = self._waiting, self._local.config, sorted(names)
+        waiting, config = self._waiting, self._local.config
+        # Among files that are found together, only their dates tell which is the oldest.
+        names = sorted(names, key=lambda name: (int(files[name].modified), name))
         if self._index.card.refusal:  # or the same files would be the first after each restart
             random.shuffle(names)
         for batch in batches.split(names, lambda name: files[name].size_bytes):

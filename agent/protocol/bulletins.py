@@ -146,5 +146,6 @@ class Health:
     recorded_bytes: ByteCount = 0  # all that has ever come into its outbox
     # By expected pattern, for how long it has run with no such file.
     quiet_s: Annotated[dict[Text, Seconds], Limit(0, 64)] = field(default_factory=dict)
+    no_file_yet: Annotated[tuple[Text, ...], Limit(0, 64)] = ()  # none since it was expected
     discarded: Annotated[tuple[Discarded, ...], Limit(0, 64)] = ()
     vitals: Annotated[dict[Key, Vital], Limit(0, 64)] = field(default_factory=dict)

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.daemons import eventually, fail, packmule
+from tests.daemons import eventually, fail, interruptible, packmule
 from tests.world import content, files_in
 
 SETTINGS = 'outbox = "out"\ndiscovery = false\nlisten = "127.0.0.1:0"\n'
@@ -68,6 +68,12 @@ def test_it_serves_a_stick_that_is_plugged_in(daemons):
     assert (status, report["carried_files"], report["timed_out"]) == (0, 1, False)
     daemons.gateway.json("carry", stick)
     eventually(lambda: files_in(daemons.inbox / "recorder") == {"owl.wav": b"an owl"})
+
+
+def test_two_at_once_take_turns(daemons):
+    device, _ = recorder(daemons)
+    both = [interruptible("sync", *device.state, "--look", look) for look in ("1s", "2s")]
+    assert [each.communicate()[1] or each.returncode for each in both] == [3, 3]
 
 
 def test_a_bad_setting_is_named(daemons):

@@ -162,6 +162,21 @@ def test_files_are_discarded_in_order_and_counted(recorder, world, monkeypatch, 
     assert len(in_outbox(box)) == 20 and "no file that `outbox_expendable`" in box.problems["."]
 
 
+def test_files_that_are_found_together_are_discarded_and_sent_by_their_dates(recorder, world):
+    box = recorder(outbox_expendable=("*.wav",), order="newest")
+    names = [f"{(12 + hour) % 24:02}00.wav" for hour in range(22)]
+    for hour, name in enumerate(names):
+        os.utime(box.add(name, content(100 * KB, hour)), (10**9 + hour * HOUR,) * 2)
+    assert [item.file.name for item in box.look()] == names[2:]
+    assert in_outbox(box) == sorted(names[2:])
+
+
+def test_a_min_free_beyond_the_card_is_a_problem_and_does_not_empty_the_outbox(logger, card):
+    box = logger(outbox_expendable=("*.wav",), min_free_bytes=2 * SPARE_BYTES)
+    record(box, 2)
+    assert len(in_outbox(box)) == 2 and "more than its whole card" in box.problems["."]
+
+
 def test_a_file_that_arrived_after_all_is_taken_off_the_count(recorder):
     box = recorder(outbox_expendable=("*.wav",))
     record(box, 2)

@@ -91,6 +91,14 @@ def test_a_malformed_or_missing_file_of_vitals_is_a_named_problem(world, text):
     assert kinds(box.visit()) == set()
 
 
+def test_a_vital_that_drops_out_of_the_file_is_a_problem(world):
+    box = Sleeper(world, vitals_warn=tables.bounds({"battery_v": "<11.8"}))
+    box.live(1)
+    assert kinds(box.visit()) == set()
+    box.live(1, lambda: box.report(box_c=4))
+    assert "it reports no battery_v" in str(box.visit()["problems"])
+
+
 def test_vitals_are_bounded_and_read_as_people_save_them():
     values, fault = parse(json.dumps({f"n{number}": number for number in range(99)}).encode())
     assert len(values) == 16 and "over 16" in fault
@@ -115,7 +123,7 @@ def test_a_growing_log_does_not_hide_a_dead_microphone(world):
     def log():
         box.add("a.log", b"awake\n")
 
-    box.visit()
+    assert box.visit()["last_file_s"] == {"*.wav": None, "*.log": None}
     box.live(10, lambda: (log(), box.add(f"{box.days}.wav", b"an owl")))
     assert kinds(box.visit()) == set()
     box.live(7, lambda: (log(), box.add(f"{box.days}.wav", b"an owl")))

@@ -1,7 +1,12 @@
 import concurrent.futures
 import contextlib
+import json
+import os
+import shutil
 import sqlite3
+import tempfile
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -10,6 +15,7 @@ from agent.host.state_folder import StateFolder
 from agent.storage.index.database import Index
 from tests.daemons import eventually, packmule
 from tests.engine.test_damaged_index import zero_root_page
+from tests.rig import Rig
 from tests.world import content, files_in
 
 
@@ -170,3 +176,25 @@ def test_the_recorder_can_use_nine_tenths_of_its_card(rig, daemons, expendable):
         return daemons.gateway.json("fleet", "recorder")["devices"][0]["discarded_files"]
 
     eventually(lambda: discarded() == len(made) - len(kept))
+
+
+@pytest.mark.parametrize("has_gateway", [False, True])
+def test_sync_discards_only_what_nobody_has_taken(daemons, has_gateway):
+    """Root writes the files and runs it, as a power board's script does."""
+    with tempfile.TemporaryDirectory() as top, Rig() as inner:  # the owner must reach the folder
+        os.chmod(top, 0o755)
+        card, device = inner.disk(Path(top, "card"), 50), daemons.device("recorder")
+        state = shutil.copytree(device.folder.path, card.path / "state")
+        peers = [daemons.gateway.start().address] if has_gateway else []
+        (state / "config.toml").write_text(
+            'outbox = "out"\noutbox_delete = true\noutbox_expendable = ["*"]\nmin_free = "15MB"\n'
+            f'discovery = false\nlisten = "127.0.0.1:0"\npeers = {peers}'
+        )
+        (state / "out").mkdir()
+        for path in (state, *state.rglob("*")):
+            shutil.chown(path, "nobody")
+        for number in range(11):
+            (state / f"out/{number}.wav").write_bytes(content(4_000_000, number))
+        said = json.loads(packmule("sync", "--state", state, "--look", "3s", "--json").stdout)
+        assert said["discarded_files"] == (0 if has_gateway else 3)
+        assert shutil.disk_usage(card.path).free >= 15_000_000

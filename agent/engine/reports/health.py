@@ -58,6 +58,7 @@ def compose(
         room_bytes=local.recording.room_bytes,
         recorded_bytes=local.recording.recorded_bytes,
         quiet_s=local.recording.quiet_s(),
+        no_file_yet=local.recording.no_file_yet(),
         discarded=local.recording.discards.spans,
         vitals=local.vitals.by_name,
     )
