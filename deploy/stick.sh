@@ -46,10 +46,13 @@ mkdir -p "$run/stick"
 # Somebody's own stick is only looked at. One that a desktop has mounted can be mounted again only
 # in the same way, for writing.
 mount -t vfat,exfat -o "ro,$options" "$1" "$run/stick" 2>/dev/null ||
-    mount -t vfat,exfat -o "$options" "$1" "$run/stick" || exit 1
+    mount -t vfat,exfat -o "$options" "$1" "$run/stick" || { show heartbeat; exit 1; }
 marks=$(find "$run/stick" -maxdepth 1 -type d -iname 'packmule-*')
 umount "$run/stick"
 [ -n "$marks" ] || exit 0
+fleet=$(PACKMULE_STATE=$state "$program" status --json | sed -n 's/.*"fleet": *"\([0-9a-f]*\)".*/\1/p')
+# If the daemon does not answer, the stick is not repaired, and `carry` waits and checks its mark.
+echo "$marks" | grep -qi "/packmule-$fleet\$" || [ -z "$fleet" ] || exit 0
 
 show timer 100
 signal=heartbeat
@@ -57,7 +60,7 @@ signal=heartbeat
 # A pull or a power cut can leave a file whose clusters are marked free. The kernel would turn the
 # stick read-only whenever that file is read, and so for good. The check refuses a mounted stick.
 checker=fsck.$(blkid -o value -s TYPE "$1")
-! command -v "$checker" >/dev/null || "$checker" -y "$1" >/dev/null
+[ -z "$fleet" ] || ! command -v "$checker" >/dev/null || "$checker" -y "$1"
 if mount -t vfat,exfat -o "$options,errors=continue" "$1" "$run/stick"; then
     # The check saves clusters that belong to no file. Those of a pack would only take room.
     for saved in "$run"/stick/FSCK[0-9]*.REC; do

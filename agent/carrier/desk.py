@@ -66,7 +66,8 @@ class CarrierDesk:
 
     def note_trouble(self, steps: Steps, cause: str | None) -> None:
         """Record the latest stick's trouble as the node's problem, until a stick is served well."""
-        problem = Problem("stick", cause, "try another stick") if cause else None
+        cure = "try another stick, or format this one and `carry` it once at the gateway"
+        problem = Problem("stick", cause, cure) if cause else None
         steps.attempt(self._node.problems.note, "stick", problem)
 
     def take_in(

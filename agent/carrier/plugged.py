@@ -76,8 +76,11 @@ class PluggedSticks:
             outcome = "done" if went_well else "failed"
             try:
                 programs.run([*command, outcome], _SIGNAL_S, steps.check_running)
+                self._node.problems.of_duties["carry_done"] = []
             except OSError as error:
-                log.error("cannot run carry_done, %s: %s", command[0], reason(error))
+                log.error("%s", cause := f"cannot run carry_done, {command[0]}: {reason(error)}")
+                cure = "correct `carry_done` on the device; sticks are served all the same"
+                self._node.problems.of_duties["carry_done"] = [Problem("stick", cause, cure)]
 
     def _marked(self) -> dict[Path, object]:
         """Find the sticks marked for this fleet, each with a value that changes when it does."""
@@ -99,9 +102,11 @@ class PluggedSticks:
 
     def _is_closed(self, place: Path) -> bool:
         """A desktop mounts sticks in /media/USER, which only that user may enter."""
-        is_near_the_top = {place, place.parent} & set(self._node.config.carry)
-        may_hold_sticks = is_near_the_top and place.name != "lost+found" and os.path.isdir(place)
-        return bool(may_hold_sticks) and not os.access(place, os.R_OK)
+        try:
+            os.scandir(place).close()
+        except OSError as error:
+            return isinstance(error, PermissionError) and place.name != "lost+found"
+        return False
 
     def _serve(self, steps: Steps, path: Path) -> bool:
         try:

@@ -103,6 +103,12 @@ def test_the_script_for_a_pi_mounts_only_to_look_unless_the_stick_is_marked(daem
         assert plug(device) == "none [mmc0] timer"
         assert stick.with_suffix(".image").read_bytes() == before
         mount(rig, stick, need("mount.exfat-fuse"), device)
+        (stick / "packmule-main").mkdir()
+        subprocess.run(["umount", stick], check=True)
+        before = stick.with_suffix(".image").read_bytes()
+        assert plug(device) == "none [mmc0] timer"
+        assert stick.with_suffix(".image").read_bytes() == before
+        subprocess.run([need("mount.exfat-fuse"), device, stick], check=True)
         (stick / f"PACKMULE-{camera.ask('status')['fleet']}").mkdir()
         subprocess.run(["umount", stick], check=True)
         # Field case 69: a light that is steady means something else on each model of Pi.
