@@ -10,6 +10,7 @@ if [ "${1:-}" = --all ]; then
     command -v udevadm >/dev/null || exit 0
     for device in $(udevadm trigger --dry-run --verbose --property-match 'SYSTEMD_WANTS=packmule-stick*'); do
         scratch=$(mktemp -d /run/packmule-stick-XXXXXX)
+        chmod 755 "$scratch" # the stick is read as an ordinary user
         RUNTIME_DIRECTORY=$scratch unshare --mount "$0" "/dev/${device##*/}"
         RUNTIME_DIRECTORY=$scratch "$0"
         rm -rf "$scratch"

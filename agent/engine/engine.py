@@ -212,7 +212,7 @@ class Engine(Generic[Key]):
         if node.local.news.gone and self._contacts and not node.store.counts[node.name]:
             # The node's queue is empty, so report that at once: the contact may be short.
             node.reporter.tend(in_contact=True)
-        if node.local.news.reconfigured and self._contacts:
+        if (node.local.news.reconfigured or node.local.news.recounted) and self._contacts:
             node.reporter.review()  # the same ferry can then take news of the change back
         news, node.local.news = node.local.news, News()
         # This is done here, however the contact that brought the last piece has ended.

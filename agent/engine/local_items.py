@@ -48,6 +48,7 @@ class News:
     posted: set[Subject] = field(default_factory=set)  # bulletins that are new here
     graph_changed: bool = False
     reconfigured: bool = False
+    recounted: bool = False  # a discarded file has arrived after all
 
 
 class _Pace(NamedTuple):

@@ -206,7 +206,8 @@ class Expendables:
                 local.recording.note_discard(made_s, stamp.size_bytes)
                 size = format_size(stamp.size_bytes)
                 log.info("discarded %s (%s), to keep `min_free`", names.as_text(name), size)
-            if item and item.in_place and item.has_left_whole:  # its receipt may yet come
+            # Its receipt may yet come. A renewal forgets what had left before it.
+            if item and item.in_place and (item.has_left_whole or item.routing.renewals):
                 item.own.discarded_s = made_s
                 local.give_up(item, "cancelled")
             elif item and item.in_place:

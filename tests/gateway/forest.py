@@ -3,6 +3,7 @@
 import random
 
 from agent.base.device_report import DeviceReport
+from infra_gateway import recorders
 
 DAY = 86400.0
 SILENT = {"kind": "overdue", "cause": "no word for 16d, where 7d is usual"}
@@ -41,6 +42,7 @@ def device(name, *route, **changes):
         settings={"deadline": "14d", "relay_quota": "10GB"},
         changes=[{"key": "deadline", "value": "10d", "state": "pending", "why": None}],
         awaited_items=1,
+        **recorders.UNKNOWN,
     )
     return report | changes
 

@@ -203,6 +203,7 @@ def test_the_api_and_the_metrics_are_as_documented(daemons, broker):
     ours = {name for name, *_ in at_gateway | at_bus if name.startswith("packmule_")}
     ours |= {"packmule_dropped_total", "packmule_device_problems"}  # none here
     ours |= {"packmule_device_usual_gap_seconds"}  # it takes two reports
+    ours |= {f"packmule_device_{n}" for n in ("vital", "last_file_seconds", "full_in_seconds")}
     assert ours == set(re.findall(r"`(packmule_\w+)", docs))
     assert set(re.findall(r"packmule_\w+", ALERTS.read_text())) <= ours
     assert get(url(bus) + "healthz") == (200, '{"status": "ok"}')

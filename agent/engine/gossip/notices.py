@@ -137,6 +137,7 @@ class Settlement:
             self._tell_outbox(file)
         if item.own.discarded_s is not None:
             local.recording.note_arrived_after_all(item.own.discarded_s, item.file.size_bytes)
+            local.news.recounted = True
         if item.at_source:
             log.info("%s: delivered", item.label)
             local.round_trips.note_receipt(item, local.now())
