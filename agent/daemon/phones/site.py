@@ -134,9 +134,10 @@ class CarrierSite:
         return response
 
     async def _take(self, request: web.Request) -> web.Response:
+        held = self._bearer(request)
         with _broken_form():
             fields = await asyncio.wait_for(request.post(), transfer.STALL_S)
-        held, wishes = self._bearer(request), _wishes(fields, is_reply=False)
+        wishes = _wishes(fields, is_reply=False)
         wanted_bytes = _size_bytes(fields, wishes)
         with self._working(held):
             self._count_turn(held)
