@@ -42,10 +42,10 @@ def read_text(path: Path, what: str) -> str:
         data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
         raise PackmuleError(f"the {what} {path} is over 4 MiB: check that it is the right file")
-    return as_text(data)
+    return decode_file(data)
 
 
-def as_text(data: bytes) -> str:
+def decode_file(data: bytes) -> str:
     """Decode the content of a text file, as `read_text` does."""
     text = data.decode(encoding_of(data), errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

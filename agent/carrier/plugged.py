@@ -5,6 +5,8 @@ import logging
 import math
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from agent.base.errors import PackmuleError, reason
@@ -89,9 +91,7 @@ class PluggedSticks:
         for _ in range(_DEPTH + 1):
             below: list[Path] = []
             for place in places:
-                if self._is_closed(place):
-                    self._closed.append(place)
-                with contextlib.suppress(OSError), os.scandir(place) as entries:
+                with contextlib.suppress(OSError), self._entries_of(place) as entries:
                     folders = [Path(e) for e in entries if e.is_dir(follow_symlinks=False)]
                     if marks := [each for each in folders if each.name.lower() == mark]:
                         found[place] = marks[0].stat().st_dev, frozenset(os.listdir(marks[0]))
@@ -100,13 +100,14 @@ class PluggedSticks:
             places = below
         return found
 
-    def _is_closed(self, place: Path) -> bool:
-        """A desktop mounts sticks in /media/USER, which only that user may enter."""
+    def _entries_of(self, place: Path) -> AbstractContextManager[Iterator[os.DirEntry[str]]]:
+        """Open a folder, and note it if it is closed, as a desktop's /media/USER is to others."""
         try:
-            os.scandir(place).close()
-        except OSError as error:
-            return isinstance(error, PermissionError) and place.name != "lost+found"
-        return False
+            return os.scandir(place)
+        except PermissionError:
+            if place.name != "lost+found":
+                self._closed.append(place)
+            raise
 
     def _serve(self, steps: Steps, path: Path) -> bool:
         try:

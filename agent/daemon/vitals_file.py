@@ -9,7 +9,7 @@ from pathlib import Path
 
 from agent.base.errors import reason
 from agent.base.problems import Problem
-from agent.base.text import as_text
+from agent.base.text import decode_file
 from agent.config.tables import VITAL_NAME
 from agent.engine.duty import Steps
 from agent.engine.local_items import LocalItems
@@ -74,7 +74,7 @@ def parse(data: bytes) -> tuple[dict[str, float], str]:
     if len(data) > _MOST_BYTES:
         return {}, f"it has over {_MOST_BYTES} bytes"
     try:
-        table = json.loads(as_text(data), parse_int=float)
+        table = json.loads(decode_file(data), parse_int=float)
     except (ValueError, RecursionError) as error:
         return {}, f"it is not JSON ({error})" if data.strip() else "it is empty"
     if not isinstance(table, dict) or not table:
