@@ -18,7 +18,7 @@ from tests.lab.fleet import PYTHON, Fleet, Stick, eventually
 from tests.lab.machine import Machine
 
 CUTS = int(os.environ.get("CUTS", 100))
-DRIVES = ["ext4 vfat ext4", "ext4 exfat vfat", "vfat vfat exfat", "exfat exfat ext4"]
+DRIVES = ["ext4 exfat vfat", "ext4 vfat ext4", "exfat exfat ext4", "vfat vfat exfat"]
 # These have no part in it, and would make each boot twice as long.
 UNUSED = "NetworkManager wpa_supplicant udisks2 polkit systemd-logind packmule-rejoin packmule-boot"
 # The usual policy takes as long to start under emulation as all the rest of the daemon.
