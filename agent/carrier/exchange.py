@@ -293,16 +293,18 @@ class StickExchange:
     ) -> None:
         """Make room by removing the last of these packs, of the writers that have the most aboard.
 
-        Nothing is lost, since the writers keep every piece.
+        A writer with no more than `spared_bytes` aboard loses none. Nothing is lost for good, since
+        the writers keep every piece.
         """
         while free_bytes() < needed_bytes:
             shares, priorities = self._shares(), self._movable()
-            options = [
-                (aboard_bytes, -priorities[name], name)
-                for name in priorities.keys() & victims
-                for aboard_bytes in [shares[self._packs[name].head.writer]]
-                if aboard_bytes > max(spared_bytes, spared_bytes and self._packs[name].size_bytes)
-            ]
+            options = []
+            for name in priorities.keys() & victims:
+                contents = self._packs[name]
+                aboard_bytes = shares[contents.head.writer]
+                is_writers_last = aboard_bytes == contents.size_bytes
+                if not spared_bytes or (aboard_bytes > spared_bytes and not is_writers_last):
+                    options.append((aboard_bytes, -priorities[name], name))
             if not options:
                 return
             self._remove(max(options)[-1])

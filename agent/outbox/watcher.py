@@ -9,7 +9,7 @@ import logging
 import math
 import random
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
@@ -32,10 +32,10 @@ from agent.outbox.review import Review, review
 from agent.outbox.snapshots import Snapshots
 from agent.outbox.sparing import SparedFiles
 from agent.outbox.survey import Survey, Surveyor
+from agent.outbox.tasks import Changes, FileTasks
 from agent.outbox.waiting import REMEMBER_S, STILL_OPEN, Haste, WaitingFiles
-from agent.sending.files import CHANGED, OutboxFile, forget_original
+from agent.sending.files import OutboxFile, forget_original
 from agent.sending.small_files import SmallFiles
-from agent.sending.source import Order
 from agent.sending.way_in import WayIn
 from agent.storage import batches
 from agent.storage.index.sent import MOST_AWAKE, Fate, Origin, Sent, Stamp
@@ -74,23 +74,26 @@ class Outbox:
         real_root = root.resolve()
         if state.path.resolve().is_relative_to(real_root) or real_root == state.payload.resolve():
             raise PackmuleError(f"the outbox {root} holds the node's own files: pick another")
-        self._way_in, self._machine, self._state, self._root = way_in, machine, state, root
+        self._machine, self._state, self._root = machine, state, root
         self._local = local = way_in.local
         self._reviewer = functools.partial(review, local, small_files, healing, withdraw)
         self._snapshots = Snapshots(way_in, healing, withdraw, state, root)
         self._index, self._clock = local.index, local.clock
-        self._sent, self._openings = self._index.sent.awake(), self._index.openings
+        self._openings = self._index.openings
         self._idleness, self._leftovers = Idleness(local, root), Leftovers(local)
         self._unchanged = unchanged.UnchangedFiles(local)
         self._reviewed = Review()
         self._waiting = WaitingFiles(local.clock, local.settings)
         self._spared = SparedFiles(root, local.clock)
+        self._tasks = tasks = FileTasks(
+            way_in, self._snapshots, self._waiting, self._spared, root, machine.overlapped
+        )
         self._surveyor = Surveyor(root, self._waiting, self._unchanged, self._leftovers)
         self._follower = LogFollower(way_in, state, self._reading, self._waiting)
-        self._expendables = Expendables(local, withdraw, state, root, self._remember)
-        giving_way = GivingWay(way_in, small_files, self._reading, self._recall)
+        self._expendables = Expendables(local, withdraw, state, root, tasks.remember)
+        giving_way = GivingWay(way_in, small_files, self._reading, tasks.recall)
         self._card = CardRoom(local, state, root, giving_way, self._expendables, is_visited)
-        self._card.measure(has_files=self._index.sent.is_large() or bool(self._sent))
+        self._card.measure(has_files=self._index.sent.is_large() or bool(self._tasks.sent))
         self._snapshot_at_s: dict[bytes, float] = {}
         self._problems: dict[bytes, Problem] = {}
         self._scan_cost_s = self._whole_look_at_s = 0.0
@@ -154,7 +157,7 @@ class Outbox:
         until_s = self._clock.running_s() + _CATCH_UP_S
         with self._hurrying(steps, until_s) as has_turn:
             if has_turn:
-                self._card.keep(steps, self._sent, self._waiting, until_s)
+                self._card.keep(steps, self._tasks.sent, self._waiting, until_s)
 
     def unsent_bytes(self) -> list[int]:
         """Return the sizes of the files that the last look had to leave waiting."""
@@ -180,7 +183,7 @@ class Outbox:
 
     def _keep_room(self) -> None:
         until_s = self._clock.running_s() + _GIVING_WAY_S
-        self._card.keep(self._steps, self._sent, self._waiting, until_s)
+        self._card.keep(self._steps, self._tasks.sent, self._waiting, until_s)
         self._room_kept_s = self._clock.running_s()
 
     def _note_contacts(self) -> None:
@@ -201,7 +204,7 @@ class Outbox:
                 found |= part.problems()
             found |= self._card.problems()
             self._show(found | listing.problems | self._waiting.problems())
-        was_full = len(self._sent) >= MOST_AWAKE
+        was_full = len(self._tasks.sent) >= MOST_AWAKE
         self._has_more, self._unsent_bytes = listing.has_more, self._waiting.sizes_bytes()
         if (self._rest(listing) and was_full) or listing.has_more or listing.is_undecided:
             return _POLL_S / 2  # more files are waiting for their turn
@@ -209,19 +212,19 @@ class Outbox:
         return max(due_in_s, self.poll_s)
 
     def _rest(self, listing: Survey) -> bool:
-        if len(self._sent) < unchanged.FROM_FILES:
+        if len(self._tasks.sent) < unchanged.FROM_FILES:
             return False
-        return self._steps.call(self._unchanged.put_to_rest, self._sent, listing.files)
+        return self._steps.call(self._unchanged.put_to_rest, self._tasks.sent, listing.files)
 
     def _load(self) -> None:
         call, index = self._steps.call, self._index
         if (openings := index.openings) != self._openings:  # the index may have been rebuilt
-            call(lambda: index.sent.put(self._sent))
-            self._sent = call(lambda: index.sent.awake())
-            self._unchanged.is_in_use |= len(self._sent) >= MOST_AWAKE
+            call(lambda: index.sent.put(self._tasks.sent))
+            self._tasks.sent = call(lambda: index.sent.awake())
+            self._unchanged.is_in_use |= len(self._tasks.sent) >= MOST_AWAKE
             self._openings = openings
         if self._unchanged.is_in_use and (awake := call(self._unchanged.load)) is not None:
-            self._sent = awake
+            self._tasks.sent = awake
 
     def _scan(self) -> Survey:
         """Scan the outbox. One with many folders is scanned whole only now and then."""
@@ -229,8 +232,8 @@ class Outbox:
         is_asked = self._haste is Haste.CARRIER or follower.wants_whole_look
         is_due = not surveyor.is_large or self._clock.running_s() >= self._whole_look_at_s
         began_s = self._machine.processor_s()
-        survey = surveyor.look(config, self._sent, follower.logs, is_whole=is_asked or is_due)
-        follower.claims.sort(survey, self._sent, config.outbox_follow)
+        survey = surveyor.look(config, self._tasks.sent, follower.logs, is_whole=is_asked or is_due)
+        follower.claims.sort(survey, self._tasks.sent, config.outbox_follow)
         cost_s = self._machine.processor_s() - began_s
         if survey.is_whole:
             self._leftovers.end_whole_look(self._steps)
@@ -240,35 +243,34 @@ class Outbox:
         return survey
 
     def _work_through(self, listing: Survey) -> None:
-        waiting, files = self._waiting, listing.files
+        waiting, tasks, files = self._waiting, self._tasks, listing.files
         if self._index.openings != self._openings:
             return  # the index was reopened, and the next look begins by seeing to that
         if self._unchanged.is_in_use:
-            unknown = files.keys() - self._sent.keys()
-            self._sent |= self._steps.call(self._unchanged.recall, unknown, listing.is_whole)
+            unknown = files.keys() - self._tasks.sent.keys()
+            self._tasks.sent |= self._steps.call(self._unchanged.recall, unknown, listing.is_whole)
         self._note_gone(listing)
         self._snapshots.review(self._steps)
         priorities.apply_change(self._steps, self._local)
         self._reviewed = self._review(listing)
+        tasks.to_mend = self._reviewed.to_mend
         waiting.keep(files)
         due = self._due(listing)
         self._card.measure(listing.has_files)
         # Logs come first, since a backlog of files may take hours.
-        self._follower.work_through(
-            self._steps, listing, self._haste, lambda name, sent: self._record({name: sent})
-        )
+        self._follower.work_through(self._steps, listing, self._haste, self._record)
         for name in due["snapshot"]:
             with waiting.trying("send", (name, files[name])):
                 self._send_snapshot(name, files[name])
         # Deleting comes first, since it makes room.
-        self._in_batches("delete", self._delete, due["delete"], files)
+        self._in_batches("delete", tasks.delete, due["delete"], files)
         self._keep_room()
-        self._in_batches("read", self._mend, due["read"], files)
+        self._in_batches("read", tasks.mend, due["read"], files)
         by_priority = collections.defaultdict[float, list[bytes]](list)
         for name in due["send"]:
             by_priority[self._local.config.priority_of(name)].append(name)
         for priority in sorted(by_priority, reverse=True):
-            self._in_batches("send", self._send, by_priority[priority], files)
+            self._in_batches("send", tasks.send, by_priority[priority], files)
         if due["send"]:
             self._keep_room()
         self._card.note_room(self._reviewed.replaceable_bytes)
@@ -276,7 +278,7 @@ class Outbox:
     def _in_batches(
         self,
         verb: str,
-        task: Callable[[list[OutboxFile]], None],
+        task: Callable[[Steps, list[OutboxFile]], None],
         names: list[bytes],
         files: dict[bytes, Stamp],
     ) -> None:
@@ -307,15 +309,15 @@ class Outbox:
                             born, now = disk.birth(file.fileno()), self._clock.now()
                             origin = Origin(name, files[name], born, queued_at=now)
                             opened.append(OutboxFile(file, origin, self._reviewed.missing))
-                with self._trying(verb, opened):
-                    task(opened)
+                with self._tasks.trying(verb, opened):
+                    task(self._steps, opened)
 
     def _due(self, listing: Survey) -> dict[str, list[bytes]]:
         """Return the files that need something done now, grouped by the task."""
         waiting, due = self._waiting, collections.defaultdict[str, list[bytes]](list)
         config, deletable = self._local.config, {}
         for name, stamp in listing.files.items():
-            sent, verb = self._sent.get(name), ""
+            sent, verb = self._tasks.sent.get(name), ""
             if name in listing.followed:
                 pass
             elif sent is None or sent.stamp != stamp:
@@ -356,29 +358,17 @@ class Outbox:
         return folder.reading_own(self._root, name, self._state.path)
 
     def _send_snapshot(self, name: bytes, stamp: Stamp) -> None:
-        steps, before = self._steps, self._sent.get(name)
         origin = Origin(name, stamp, "", snapshot=True, queued_at=self._clock.now())
         at_rest = name not in self._waiting or self._waiting.has_settled(name)
-        with self._snapshots.taken(steps, origin, at_rest) as copy:
-            if not copy:
-                return
-            self._snapshot_at_s[name] = self._clock.running_s()
-            self._waiting.forget(name)
-            if not (before and self._is_as_sent(copy, before)):
-                self._send_all([self._snapshots.next_version(steps, copy, before)])
-            else:
-                touched = dataclasses.replace(before, stamp=stamp, gone_at=None, snapshot=True)
-                self._record({name: touched})
-                if not (item := self._reviewed.to_mend.get(name)):
-                    return
-                copy.origin = dataclasses.replace(copy.origin, version=before.version)
-                self._way_in.mend(steps, item, copy)
-                self._recall([copy])
-            self._snapshots.keep_for(steps, self._sent[name].item)
+        with self._snapshots.taken(self._steps, origin, at_rest) as copy:
+            if copy:
+                self._snapshot_at_s[name] = self._clock.running_s()
+                self._waiting.forget(name)
+                self._tasks.send_snapshot(self._steps, copy)
 
     def _note_gone(self, listing: Survey) -> None:
-        now, changes = self._clock.now(), dict[bytes, Sent | None]()
-        for name, sent in self._sent.items():
+        now, changes = self._clock.now(), Changes()
+        for name, sent in self._tasks.sent.items():
             if listing.files.get(name) == sent.stamp and sent.gone_at is not None:
                 changes[name] = dataclasses.replace(sent, gone_at=None)
             elif name in listing.files or listing.is_hidden(name):
@@ -388,111 +378,20 @@ class Outbox:
             elif now - sent.gone_at > REMEMBER_S:
                 self._steps.call(forget_original, self._local, sent.item, _GONE)
                 changes[name] = None
-        self._record(changes)
+        self._tasks.record(self._steps, changes)
 
     def _review(self, listing: Survey) -> Review:
         """Learn what has become of the items."""
         settled = unchanged.settled_fates(self._local.config)
-        unsettled = {name: sent for name, sent in self._sent.items() if sent.fate not in settled}
+        unsettled = {
+            name: sent for name, sent in self._tasks.sent.items() if sent.fate not in settled
+        }
         found = self._steps.call(self._reviewer, unsettled, listing.files)
-        self._remember(found.changes)
+        self._tasks.remember(found.changes)
         return found
 
-    def _delete(self, files: list[OutboxFile]) -> None:
-        """Delete the delivered files that are not spared and still match their checksums.
-
-        A receipt is for what was read at sending. If that reading was bad, the file goes again.
-        """
-        changes: dict[bytes, Sent | None] = {}
-
-        def delete(each: OutboxFile) -> None:
-            name, stamp = each.origin.name, each.origin.stamp
-            if (since_s := (sent := self._sent[name]).awake_s) is None:
-                since_s = self._clock.awake_s()
-                changes[name] = dataclasses.replace(sent, awake_s=since_s)
-            with self._trying("delete", [each]):
-                if self._spared.spares(name, stamp, each.file, since_s):
-                    return
-                if not self._is_as_sent(each, sent) or folder.delete(self._root, name, stamp):
-                    changes[name] = None
-
-        self._machine.overlapped(delete, files)
-        folder.sync_deletions(self._root, (name for name, sent in changes.items() if not sent))
-        self._record(changes)
-
-    def _send(self, files: list[OutboxFile]) -> None:
-        """Send the files. Those that were only touched get a new record, and no new item."""
-        new, touched = list[OutboxFile](), dict[bytes, Sent | None]()
-        for each in files:
-            origin, before = each.origin, self._sent.get(each.origin.name)
-            with self._trying("send", [each]):
-                if open_files.is_being_written(each.file):
-                    self._waiting.hold(origin.name, origin.stamp, STILL_OPEN)
-                elif before and self._was_only_touched(each, before):
-                    touched[origin.name] = dataclasses.replace(
-                        before, stamp=origin.stamp, born=origin.born, gone_at=None
-                    )
-                elif databases.has_header(each.file):
-                    new.append(self._snapshots.next_version(self._steps, each, before))
-                else:
-                    new.append(each)
-        self._record(touched)
-        self._send_all(new)
-
-    def _send_all(self, files: list[OutboxFile]) -> None:
-        """Send files that are of one priority."""
-        guard = functools.partial(self._trying, "send")
-        while files:
-            order = Order(self._local.config.terms_for(files[0].origin.name))
-            items = self._way_in.send(self._steps, files, order, guard)
-            self._recall(list(itertools.compress(files, items)))
-            files = files[len(items) :]
-
-    def _mend(self, files: list[OutboxFile]) -> None:
-        for each in files:
-            name, item = each.origin.name, self._reviewed.to_mend[each.origin.name]
-            with self._trying("read", [each]):
-                if self._is_as_sent(each, self._sent[name]):
-                    self._way_in.mend(self._steps, item, each)
-                    self._recall([each])
-                else:
-                    self._steps.call(forget_original, self._local, item.id, CHANGED)
-                    self._record({name: None})
-
-    def _was_only_touched(self, each: OutboxFile, sent: Sent) -> bool:
-        """Say whether this is the file that was sent, though its stamp differs.
-
-        That is so too of a file on a disk that is back, but not of one that was put in anew.
-        """
-        born, stamp = each.origin.born, each.origin.stamp
-        anew = born != sent.born if born else sent.gone_at or stamp.inode != sent.stamp.inode
-        # Where files are deleted, one that was written again must not go on an earlier receipt.
-        anew = anew or self._local.config.outbox_delete
-        if (anew and not stamp.is_like(sent.stamp)) or stamp.size_bytes != sent.stamp.size_bytes:
-            return False
-        return self._is_as_sent(each, sent)
-
-    def _is_as_sent(self, each: OutboxFile, sent: Sent) -> bool:
-        return each.has_content(sent.sha256, self._steps.check_running)
-
-    def _trying(self, verb: str, files: Sequence[OutboxFile]) -> AbstractContextManager[None]:
-        return self._waiting.trying(verb, *((f.origin.name, f.origin.stamp) for f in files))
-
-    def _recall(self, files: list[OutboxFile]) -> None:
-        """Take on the records that were committed with these files' items."""
-        self._sent |= {each.origin.name: each.sent for each in files if each.sent}
-
-    def _record(self, changes: dict[bytes, Sent | None]) -> None:
-        if changes:
-            self._steps.call(lambda: self._index.sent.put(changes))
-        self._remember(changes)
-
-    def _remember(self, changes: dict[bytes, Sent | None]) -> None:
-        for name, sent in changes.items():
-            if sent is None:
-                self._sent.pop(name, None)
-            else:
-                self._sent[name] = sent
+    def _record(self, name: bytes, sent: Sent | None) -> None:
+        self._tasks.record(self._steps, {name: sent})
 
     def _show(self, problems: dict[bytes, Problem]) -> None:
         # A thousand files with one trouble must not hide the one file with another.

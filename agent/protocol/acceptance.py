@@ -131,13 +131,16 @@ class Acceptance(Generic[Ledger]):
     def make_room(self, item: Ledger, size_bytes: int) -> bool:
         """Drop as few victims as it takes. Says whether the bytes now fit."""
         holder, found = self._holder, self._victims.get(item.id, [])
-        while min(self.room_for(item), share := holder.room.share_left_bytes(item)) < size_bytes:
-            if not (useful := _of_its_share(found, item) if share < size_bytes else found):
+        while True:
+            is_over_its_share = holder.room.share_left_bytes(item) < size_bytes
+            if not is_over_its_share and self.room_for(item) >= size_bytes:
+                return True
+            useful = _of_its_share(found, item) if is_over_its_share else found
+            if not useful:
                 return False
             other, pieces = found.pop(next(n for n, each in enumerate(found) if each is useful[0]))
             if holder.items.get(other.id) is other and (pieces := pieces & other.pieces.held):
                 holder.evict(other, pieces)
-        return True
 
     def took(self, item: Ledger, pieces: PieceSet, splits: Splits) -> None:
         """Record that these pieces have been stored. `splits` are the giver's counts of copies."""

@@ -195,6 +195,10 @@ def test_a_pass_gives_no_other_right_and_its_withdrawal_travels(site, tmp_path):
     for given in ("", renamed, f"Bearer {enrolment.give_pass(other, 'lost')[1]}"):
         assert fetch(cam.page + "take", "POST", b"size=1MB", Authorization=given)[0] == 401
 
+    with socket.create_connection(cam.host.split(":"), 10) as stranger:  # its form never comes
+        stranger.sendall(b"POST /take HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n")
+        assert b" 401 " in stranger.recv(100)
+
     assert "refuses it now" in command(gateway, "lost", "--withdraw")
     assert b"withdrawn" in fetch(gateway.page, **lost)[1]
     assert fetch(cam.page, **lost)[0] == 200

@@ -76,13 +76,12 @@ class HealthReporter:
         self._is_stale = True  # the fault may be worth telling
 
     def for_greeting(self) -> None:
-        self._note_visit()
-        if self._age_s() < _LOOK_S and not self._is_stale:
-            return
-        if len(self._local.items) > MOST_BEFORE_GREETING:
-            self._put_off = True
-        else:
+        is_due = self._is_stale or self._age_s() >= _LOOK_S
+        if is_due and len(self._local.items) <= MOST_BEFORE_GREETING:
             self.refresh()
+        else:
+            self._note_visit()
+            self._put_off |= is_due
 
     def refresh(self) -> None:
         """Sign a new report, for a peer or a carrier that has come."""

@@ -85,7 +85,7 @@ def _fitted(health: Health, found: list[Problem], most_bytes: int) -> Health:
             if len(schema.pack(fitted)) <= most_bytes:
                 return fitted
     # Even with no problem it is too long, so its longest table loses its last row.
-    tables = {name: getattr(health, name) for name in ("refused", "vitals", "settings", "quiet_s")}
+    tables = {name: getattr(health, name) for name in ("refused", "vitals", "settings")}
     name = max(tables, key=lambda name: len(schema.pack(tables[name])))
     fewer: dict[str, Any] = {name: dict([*tables[name].items()][:-1])}
     return _fitted(dataclasses.replace(health, **fewer), found, most_bytes)
