@@ -10,7 +10,10 @@ import functools
 import statistics
 import sys
 from pathlib import Path
+from unittest import mock
 
+from agent.protocol import turns
+from agent.routing.base import Ordering
 from agent.routing.registry import POLICIES, TIMELY_ORDERS, make_policy
 from agent.simulation.oracle import oracle
 from agent.simulation.replay import replay
@@ -23,6 +26,9 @@ BUDGETS = (1, 3, 6)
 BUDGET_TARGETS = dict(zip(TRACES, (240, 155, 155), strict=True))
 # The others deliver far fewer wherever items compete, and take most of the time.
 RIVALS = "individual", "spray-and-wait", "prophet", "epidemic"
+# An order, and whether an item that has just gone to one relay is put back for the next.
+AS_SHIPPED = [(None, True)]
+VARIANTS = [*((order, True) for order in TIMELY_ORDERS), (Ordering.SIZE, False)]
 missed = []
 
 
@@ -39,29 +45,30 @@ class Run:
         return f"{self.delivered} ({self.ratio:.1f})"
 
 
-def run(make, name, order, redundancy, _progress):
-    case = reference.with_rules(make(), redundancy=redundancy)
-    fates = oracle(case) if name == "oracle" else replay(case, make_policy(name, order))
+def run(make, name, variant, redundancy, _progress):
+    case, (order, puts_back) = reference.with_rules(make(), redundancy=redundancy), variant
+    with mock.patch.object(turns, "_PUT_BACK", turns._PUT_BACK if puts_back else 1):
+        fates = oracle(case) if name == "oracle" else replay(case, make_policy(name, order))
     pairs = zip(fates, case.demands, strict=True)
     return Run(fates, statistics.mean(fate.relay_bytes / item.size_bytes for fate, item in pairs))
 
 
 def table(title, columns, policies, budgets=(), competing=False):
-    """Runs by row and column. Where items compete, a baseline gets the better of the orders."""
-    rows = {f"redundancy {n}": ("adaptive", [None], n) for n in budgets}
+    """Runs by row and column. Where items compete, a baseline gets its best variant."""
+    rows = {f"redundancy {n}": ("adaptive", AS_SHIPPED, n) for n in budgets}
     for name in policies:
-        rows[name] = name, TIMELY_ORDERS if competing and name != "adaptive" else [None], None
+        rows[name] = name, VARIANTS if competing and name != "adaptive" else AS_SHIPPED, None
     jobs = [
-        functools.partial(run, make, name, order, redundancy)
-        for name, orders, redundancy in rows.values()
+        functools.partial(run, make, name, variant, redundancy)
+        for name, variants, redundancy in rows.values()
         for make in columns.values()
-        for order in orders
+        for variant in variants
     ]
     done, runs = iter(parallel.run_all(jobs, parallel.cores(), lambda _: None)), {}
     print(f"\n| {title} | {' | '.join(columns)} |")
-    for label, (_, orders, _) in rows.items():
+    for label, (_, variants, _) in rows.items():
         runs[label] = {
-            column: max((next(done) for _ in orders), key=lambda each: each.delivered)
+            column: max((next(done) for _ in variants), key=lambda each: each.delivered)
             for column in columns
         }
         print(f"| {label} | {' | '.join(map(str, runs[label].values()))} |", flush=True)
