@@ -8,7 +8,7 @@ PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 QUICK = $(PYTEST) $(TESTS) -m quick --numprocesses auto --maxprocesses 4 --dist worksteal
 # Dealt out one by one, the slow ones first, so that the workers end together.
 REST = $(PYTEST) $(TESTS) -m 'not quick and not soak' --numprocesses $(WORKERS) --maxschedchunk 1
-BENCHMARKS ?= coding planning deciding contacts files backlog bounds footprint floods gateways fleet sticks sync simulator agreement season
+BENCHMARKS ?= coding planning deciding contacts files backlog bounds footprint floods gateways fleet sticks sync record simulator agreement season
 
 .PHONY: demo quick test lint bench tune results season soak bundle lab install-test clean
 

@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a problem: see `packmule status` there"
 
+      - alert: PackmuleHookFailing
+        expr: packmule_hook_failed_files > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "The hook has failed for {{ $value }} files: mend it, and run `packmule hook retry --failed`"
+
       - alert: PackmuleDeviceOverdue
         expr: packmule_device_overdue == 1
         for: 10m

@@ -8,33 +8,37 @@ from agent.base.report_types import ItemReport
 from agent.daemon.metrics import in_and_out
 from agent.engine import reports
 from agent.engine.node import Node
-from agent.inbox import events, receipts
+from agent.inbox import events, listing, receipts
 from agent.model.neighbourhood import GATEWAYS
+from agent.storage.index.deliveries import Search
 from agent.storage.item import Item
 
 Row = dict[str, Any]
 
 _ITEMS = 100
-_DELIVERIES = 50
+_DELIVERIES = _ENDED = 50
 _LINKS_OF_NODE = 6  # only a node's most frequent links are drawn; more would blacken the drawing
 
 
 def overview(node: Node) -> Row:
     (under_way, going_out), members = in_and_out(node), nodes(node)
+    totals = receipts.totals(node.index)
     return {
         "node": node.name,
         "fleet": node.identity.fleet_id,
         "edge": node.identity.is_edge,
         "time": events.timestamp(node.local),
         "stored_bytes": node.store.held_bytes.total(),
-        "delivered": receipts.totals(node.index),
+        "delivered": {key: totals[key] for key in ("on_time", "late", "bytes")},
+        "timing": receipts.timings(node.index),
         "problems": [problem.report() for problem in node.problems.values()],
         "under_way": sum(item.files for item in under_way),
         "late_under_way": sum(i.files for i in under_way if reports.state(node.local, i) == "late"),
         "items": _soonest(node, under_way),
         "going_out": len(going_out),
         "outgoing": _soonest(node, going_out),
-        "deliveries": deliveries(node, _DELIVERIES),
+        "ended": _ended(node),
+        "deliveries": listing.deliveries(node.local, Search(limit=_DELIVERIES)),
         "nodes": members,
         "links": list({(*sorted((k["a"], k["b"])),): k for k in _links(node, members)}.values()),
     }
@@ -45,9 +49,12 @@ def _soonest(node: Node, items: list[Item]) -> list[ItemReport]:
     return reports.several(node.local, most_urgent)
 
 
-def deliveries(node: Node, count: int, before: int = 2**62) -> list[Row]:
-    found = node.index.history.deliveries(count, before)
-    return [{**reports.plain(report), "serial": serial} for serial, report in found]
+def _ended(node: Node) -> list[ItemReport]:
+    """Return the items for devices that ended last. One stays in the store for a day after that."""
+    kept = [item for item in node.store.unusual() if item.ended and item.at_source]
+    latest = reports.several(node.local, heapq.nlargest(_ENDED, kept, key=lambda i: i.ended_at))
+    past = map(reports.plain, node.index.history.sent_down(_ENDED))
+    return heapq.nlargest(_ENDED, [*latest, *past], key=lambda report: report.get("ended", ""))
 
 
 def nodes(node: Node) -> list[Row]:

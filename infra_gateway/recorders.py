@@ -13,11 +13,14 @@ from agent.engine.gossip import marks
 from agent.engine.gossip.devices import WRONG_DATE_S, DeviceRecord
 from agent.engine.recording import LENIENCE
 from agent.protocol.bulletins import Health, Reading, Vital
+from infra_gateway.cures import GO_THERE
 
 _DAY_S = 86400.0
-_SET_DATE = "its files bear that date: if the gateway's own is right, give the device a clock"
-_MISSING = "someone must look at that sensor; or correct the name with `packmule configure`"
-_MAKE_ROOM = "visit it sooner, set `outbox_delete` or `outbox_expendable`, or fit a larger card"
+_SET_DATE = f"its files bear that date: if the gateway's own is right, {GO_THERE} and fit a clock"
+_MISSING = f"{GO_THERE} and look at that sensor; or correct the name with `packmule configure`"
+_MAKE_ROOM = (
+    f"{GO_THERE} sooner; or set `outbox_delete` or `outbox_expendable` with `packmule configure`"
+)
 
 UNKNOWN: RecorderReport = {
     "discarded_files": None,
@@ -61,7 +64,9 @@ class Recorder:
             if pattern in self._health.quiet_s and self._quiet_s(pattern) > LENIENCE * every_s:
                 quiet, every = format_duration(self._quiet_s(pattern)), format_duration(every_s)
                 cause = f"{pattern}: no new file for about {quiet}, where one is due every {every}"
-                yield Problem("recording", cause, "someone must look at its sensor and its program")
+                yield Problem(
+                    "recording", cause, f"{GO_THERE} and look at its sensor and its program"
+                )
         if abs(error_s := self._record.date_error_s or 0.0) > WRONG_DATE_S:
             way = "ahead" if error_s > 0 else "behind"
             yield Problem("date", f"its date is {format_duration(abs(error_s))} {way}", _SET_DATE)
@@ -86,7 +91,7 @@ class Recorder:
             if bound.is_passed_by(worst := seen["min"] if "<" in bound.sign else seen["max"]):
                 cause = f"{bound.name} reached {worst:g} ({bound.sign}{bound.limit:g})"
                 cause += f", and was last {seen['last']:g}"
-                yield Problem("vitals", cause, "have it looked at on the next visit")
+                yield Problem("vitals", cause, f"{GO_THERE} and look, on the next visit")
 
     def _has_dropped_out(self, vital: Vital) -> bool:
         """Say whether others have been read since the visit before, and this one has not."""

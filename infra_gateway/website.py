@@ -1,24 +1,27 @@
 """The status page, and the read-only API behind it."""
 
 import functools
+import time
 
 from aiohttp import web
 
 from agent.base.device_report import DeviceReport
 from agent.base.errors import PackmuleError
+from agent.base.text import MAX_NAME_BYTES
+from agent.base.units import parse_since
 from agent.daemon.cached_view import CachedView
 from agent.daemon.metrics import Metrics, in_and_out
 from agent.daemon.pages import file_route
 from agent.daemon.web import WebServer
 from agent.engine import reports
 from agent.engine.node import Node
-from agent.inbox import events, receipts
+from agent.inbox import events, listing, receipts
+from agent.storage.index.deliveries import LAST_SERIAL, Search
 from infra_gateway import overview
 from infra_gateway.device_metrics import add_devices
 
-_SCRIPTS = ("page", "devices", "files", "fleet", "graph", "needs", "routes", "text")
+_SCRIPTS = ("page", "devices", "files", "fleet", "graph", "needs", "record", "routes", "text")
 _FILES = ("page.css", "icon.svg", *(f"{name}.js" for name in _SCRIPTS))
-_MAX_DELIVERIES = 1000
 
 
 class Website(WebServer):
@@ -60,15 +63,17 @@ class Website(WebServer):
             well = broker["connected"] and not broker["problem"]
             metrics.gauge("broker_ok", "1 if the broker is connected and refuses nothing", well)
         if node.identity.is_collector:
-            counts = receipts.totals(node.index)
-            metrics.counter("delivered_bytes", "Size of the files delivered", counts.pop("bytes"))
-            metrics.counter("delivered", "Files delivered", counts, "timing")
+            size_bytes = receipts.totals(node.index)["bytes"]
+            metrics.counter("delivered_bytes", "Size of the files delivered", size_bytes)
+            metrics.counter("delivered", "Files delivered", receipts.timings(node.index), "timing")
             outgoing = in_and_out(node)[1]
             metrics.gauge("outgoing_items", "Files on their way to devices", len(outgoing))
             waiting = {each: node.index.events.count(each) for each in (events.BROKER, events.HOOK)}
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
             failures = node.local.tallies.totals["hook_failures"]
             metrics.counter("hook_failures", "Failed runs of the hook", failures)
+            failed = node.index.deliveries.count_failed() if node.config.hook else 0
+            metrics.gauge("hook_failed_files", "Files whose hook failed at its last run", failed)
 
     async def _show_overview(self, _: web.Request) -> web.Response:
         seen = await self._overview.get(self.service)
@@ -91,9 +96,7 @@ class Website(WebServer):
         return await self._devices.get(self.service)
 
     async def _show_deliveries(self, request: web.Request) -> web.Response:
-        limit = _number(request, "limit", 100, _MAX_DELIVERIES)
-        before = _number(request, "before", 2**62, 2**62)
-        found = await self.service.call(overview.deliveries, self.node, limit, before)
+        found = await self.service.call(listing.deliveries, self.node.local, _search(request))
         return web.json_response({"deliveries": found})
 
     async def _show_item(self, request: web.Request) -> web.Response:
@@ -110,6 +113,26 @@ def _compressed(value: object) -> web.Response:
     response = web.json_response(value)
     response.enable_compression()
     return response
+
+
+def _search(request: web.Request) -> Search:
+    query = request.query
+    if len(name := query.get("name", "")) > MAX_NAME_BYTES:
+        raise web.HTTPBadRequest(text=f"name has {MAX_NAME_BYTES} characters at most")
+    if query.get("logs", "parts") not in ("parts", "whole"):
+        raise web.HTTPBadRequest(text="logs must be parts or whole")
+    try:
+        since_s = parse_since(query["since"], time.time()) if "since" in query else None
+    except PackmuleError as error:
+        raise web.HTTPBadRequest(text=f"since: {error}") from None
+    return Search(
+        name,
+        query.get("device", ""),
+        since_s,
+        before=_number(request, "before", LAST_SERIAL, LAST_SERIAL),
+        limit=_number(request, "limit", 100, listing.MOST_AT_ONCE),
+        whole_logs=query.get("logs") == "whole",
+    )
 
 
 def _number(request: web.Request, key: str, default: int, most: int) -> int:

@@ -292,6 +292,8 @@ class World:
 def files_in(inbox):
     """As contents by relative path."""
     files = (
-        p for p in inbox.rglob("*") if p.is_file() and not p.name.startswith((".keep", ".record-"))
+        p
+        for p in inbox.rglob("*")
+        if p.is_file() and not p.name.startswith((".keep", ".record-", ".spare-"))
     )
     return {str(path.relative_to(inbox)): path.read_bytes() for path in files}

@@ -5,6 +5,7 @@ from typing import Literal, TypedDict
 from agent.base.problems import ProblemReport
 
 Condition = Literal["overdue", "problem", "never", "late", "ok", "revoked"]  # the worst first
+GapBasis = Literal["usual", "expected", "assumed"]
 
 
 class ChangeReport(TypedDict):
@@ -37,6 +38,13 @@ class RecorderReport(TypedDict):
     last_file_s: dict[str, float | None]  # by expected pattern, its last file's age at the report
 
 
+class EarlierCard(TypedDict):
+    """What a replaced card last said. It is shown until the new card has been heard."""
+
+    heard_s: float
+    problems: list[ProblemReport]
+
+
 class DeviceReport(RecorderReport):
     """One device, as the collector sees it.
 
@@ -45,19 +53,24 @@ class DeviceReport(RecorderReport):
 
     name: str
     edge: bool
-    state: Condition
+    state: Condition  # the first of `states`
+    states: list[Condition]
+    replaced: bool  # its present card is not its first
+    earlier_card: EarlierCard | None
     connected: bool
     heard_s: float | None
     via: str | None
     route: list[str]
     usual_gap_s: float | None
+    gap_basis: GapBasis | None
     overdue: bool
     twin: bool
     delivered_s: float | None
     report_s: float | None
     queued_items: int | None
     queued_bytes: int | None
-    late_items: int | None
+    late_items: int | None  # this leaves out `arrived_items`
+    arrived_items: int  # those that its report had as late, and that are now in the inbox
     oldest_name: str | None
     oldest_s: float | None
     carried_bytes: int | None

@@ -5,6 +5,9 @@ from typing import Literal, NotRequired, TypedDict
 from agent.base.problems import ProblemReport
 
 State = Literal["queued", "carried", "delivered", "late", "expired", "cancelled"]
+Timing = Literal["on_time", "late", "unknown"]
+TIMINGS = {"on_time": "on time", "late": "late", "unknown": "timing unknown"}
+HookState = Literal["pending", "failed", "ok", "skipped"]
 
 
 class HandoverReport(TypedDict):
@@ -48,6 +51,8 @@ class ItemReport(TypedDict):
     redundancy: float
     budgeted: NotRequired[bool]  # missing from history that an older version wrote
     renewals: NotRequired[int]
+    timing: NotRequired[Timing]  # once it is delivered
+    ended: NotRequired[str]  # at its source: when it expired or was cancelled, or its receipt came
     modified: NotRequired[str | None]
     account: NotRequired[Account]  # only in the history, for `explain`
     # These are present only for an item that the collector sends to devices.
@@ -55,8 +60,12 @@ class ItemReport(TypedDict):
     delivered_to: NotRequired[list[str]]
     # These are present once this node has put the item in its inbox.
     path: NotRequired[str]
+    landed: NotRequired[str]  # the same path, below the inbox
     # Where the item begins in that file, if it is a part of a growing file.
     offset: NotRequired[int]
+    log: NotRequired[str]  # which run of that log it is a part of
+    log_offset: NotRequired[int]  # where it begins in that run, whatever files that is spread over
+    log_sha256: NotRequired[str | None]  # the checksum of the file, up to the end of this part
     delay_s: NotRequired[float]
     time: NotRequired[str]
     gateways: NotRequired[list[str]]
@@ -64,6 +73,17 @@ class ItemReport(TypedDict):
 
 class Explanation(ItemReport, Account):
     pass
+
+
+class DeliveryReport(ItemReport):
+    """A row of the record of deliveries."""
+
+    serial: int
+    hook: HookState | None
+    key: str
+    revoked: bool  # its sender's key was
+    replaced: bool  # a later delivery has got its path
+    check: NotRequired[str]  # what `deliveries --verify` found
 
 
 class RefusedRetry(TypedDict):

@@ -1,5 +1,7 @@
 """Sizes, rates and durations, as people write and read them."""
 
+import contextlib
+import datetime
 import math
 import re
 
@@ -85,6 +87,22 @@ def parse_duration(text: str) -> float:
     if not terms or any(unit.lower() not in _SECONDS for _, unit in terms):
         raise _bad("duration", text, "90s, 30m, 6h, 1h30m or 2d")
     return sum(number * _SECONDS[unit.lower()] for number, unit in terms)
+
+
+def parse_since(text: str, now_s: float) -> float:
+    """Read a date, which is local unless it names its zone, or a duration before `now_s`."""
+    with contextlib.suppress(ValueError, OverflowError):
+        if re.match(r"\d{4}-", text := text.strip()):
+            return datetime.datetime.fromisoformat(text.upper()).timestamp()
+    with contextlib.suppress(PackmuleError):
+        if not text.isdigit():  # a bare year would count as seconds
+            return now_s - parse_duration(text)
+    raise _bad("time", text, "7d, 2026-05-04 or 2026-05-04T09:30")
+
+
+def format_date(date_s: float) -> str:
+    moment = datetime.datetime.fromtimestamp(date_s, datetime.UTC)
+    return moment.isoformat(timespec="seconds").replace("+00:00", "Z")
 
 
 def parse_frequency(text: str) -> float:

@@ -3,17 +3,18 @@
 import contextlib
 import logging
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent.base import schema
 from agent.base.errors import PackmuleError
 from agent.base.problems import Problem
 from agent.base.units import format_size
 from agent.carrier.exchange import StickExchange, leave_one
+from agent.carrier.exporting import due_pieces
 from agent.carrier.medium import Medium
 from agent.carrier.pack import Stream
 from agent.carrier.summary import VisitSummary
-from agent.carrier.visit import OwnFiles, Progress, Visit
+from agent.carrier.visit import OwnFiles, Progress, Visit, as_member
 from agent.carrier.wishes import USUAL, Answered, PackWishes
 from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
@@ -24,6 +25,12 @@ _IN_A_ROW_S = 3600.0  # a carrier's packs are taken in a row if less than this l
 _CARRIERS = 16
 
 log = logging.getLogger(__name__)
+
+
+class FilesLeft(NamedTuple):
+    files: int  # those that another pack would take, in whole or in part
+    size_bytes: int
+    not_ready: int  # those that cannot leave now, such as one that is still being written
 
 
 class CarrierDesk:
@@ -94,14 +101,31 @@ class CarrierDesk:
         most_bytes: int,
         wishes: PackWishes = USUAL,
         answered: Answered | None = None,
+        taken: dict[bytes, PieceSet] | None = None,
     ) -> VisitSummary:
         """Write one pack into an open file, with the receipts for what this carrier handed in.
 
-        Raises OSError.
+        A caller that knows which pieces the carrier has `taken` gives those, and the pack's are
+        added to them. Raises OSError.
         """
-        row = self._in_a_row(carrier, anew=False)
+        row = self._in_a_row(carrier, anew=False) if taken is None else taken
         with self._visit(steps, carrier, just_taken=row, wishes=wishes, answered=answered) as visit:
             return visit.conclude(*leave_one(visit, fd, most_bytes))
+
+    def files_left(self, carrier: str, taken: dict[bytes, PieceSet]) -> FilesLeft:
+        """Count what a carrier with these pieces leaves behind, on the engine's thread.
+
+        This is the only evidence for "that is all".
+        """
+        local, member = self._node.local, as_member(self._node, carrier)
+        files, size_bytes, not_ready = 0, 0, len(self._own_files.unsent_bytes())
+        for item in local.items.values():
+            may_go = local.may_go(item, member)
+            if may_go and (due := due_pieces(item, local.name, taken)):
+                files, size_bytes = files + item.files, size_bytes + item.layout.bytes_in(due)
+            elif item.at_source and not item.ended and not (may_go and item.is_whole):
+                not_ready += item.files
+        return FilesLeft(files, size_bytes, not_ready)
 
     @contextlib.contextmanager
     def _visit(self, steps: Steps, carrier: str, **options: Any) -> Iterator[Visit]:

@@ -328,7 +328,7 @@ def leave_one(visit: Visit, fd: int, most_bytes: int) -> tuple[PackExporter, int
     The metadata has its share, and any room that the pieces do not need.
     """
     visit.recall_owed()
-    exporter = visit.exporter({})
+    exporter = visit.exporter(visit.just_taken.copy() if visit.wishes.skips_taken else {})
     spare_bytes = min(most_bytes - exporter.wanted_bytes - _BLOCK_BYTES, _MOST_METADATA_BYTES)
     start = visit.head() + visit.metadata(max(_metadata_bytes(most_bytes), spare_bytes))
     return exporter, visit.write(fd, start, exporter, most_bytes)

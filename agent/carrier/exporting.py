@@ -125,7 +125,7 @@ class PackExporter:
             self._current = (item, pieces - some) if pieces - some else None
             if not some:
                 break
-            run = Run(item.id, item.signed, item.deadline - local.now(), some)
+            run = Run(item.id, item.signed, item.deadline - local.now(), some, local.is_timed(item))
             try:
                 loads.append(self._load(item, run))
             except OSError as error:
@@ -194,10 +194,7 @@ class PackExporter:
             self._healing.note_unreadable(item, run.pieces, error)
 
     def _due(self, item: Item) -> PieceSet:
-        if item.recipients and not any(map(item.awaits, {*item.recipients} - {self._local.name})):
-            return NO_PIECES
-        aboard = self._aboard.get(item.id, NO_PIECES)
-        return stripes.useful(item.layout, item.pieces.held, item.pieces.arrived | aboard)
+        return due_pieces(item, self._local.name, self._aboard)
 
     def _placed(self, item: Item, due: PieceSet) -> Iterator[_Due]:
         """Yield the item's due pieces in parts, each with its place.
@@ -254,6 +251,14 @@ class PackExporter:
         again = item.attempt > 1 or item.pieces.packed_rounds or run.pieces & item.pieces.packed
         source = self._healing.verifier.member(item.signed.certificate) if again else None
         return OutgoingRun(run, item.layout, self._local.open_pieces(item), source)
+
+
+def due_pieces(item: Item, holder: str, aboard: Mapping[bytes, PieceSet]) -> PieceSet:
+    """Return the holder's pieces that are neither known to have arrived nor aboard the carrier."""
+    if item.recipients and not any(map(item.awaits, {*item.recipients} - {holder})):
+        return NO_PIECES
+    safe = item.pieces.arrived | aboard.get(item.id, NO_PIECES)
+    return stripes.useful(item.layout, item.pieces.held, safe)
 
 
 def _payload_bytes(layout: Layout, pieces: PieceSet) -> int:

@@ -24,6 +24,7 @@ from agent.storage.item import Item
 _REVOKED = "from a revoked device"
 _NEARER = 0.5  # a relay's distance from a gateway must be below this share of the writer's
 _MOST_ITEMS = 100_000
+_DATES_DIFFER_S = 2.0  # two synchronised clocks may be this far apart
 
 
 class Verdict(enum.Enum):
@@ -77,9 +78,14 @@ class PackImporter:
 
     def elapsed_s(self, head: Head) -> float:
         """Return the time since the pack was written, or 0 if unknown, so nothing ends early."""
+        return self._known_elapsed_s(head) or 0.0
+
+    def _known_elapsed_s(self, head: Head) -> float | None:
         date_s = self._local.clock.anchor().date_s
-        elapsed_s = date_s - head.date_s if date_s is not None and head.date_s is not None else 0.0
-        return elapsed_s * self._local.clock.speed if 0 < elapsed_s < LONGEST_WAIT_S else 0.0
+        if date_s is None or head.date_s is None:
+            return None
+        is_believable = -_DATES_DIFFER_S < date_s - head.date_s < LONGEST_WAIT_S
+        return max(date_s - head.date_s, 0.0) * self._local.clock.speed if is_believable else None
 
     def part(self, run: Run, head: Head, offset: int, size_bytes: int) -> KnownRun | None:
         """Check the run's manifest, and return what to remember of the run, or None if forged."""
@@ -139,7 +145,7 @@ class PackImporter:
         for run, payload, part in runs:
             if self.judge(part, head) is Verdict.WANTED:
                 try:
-                    self._offer(run, payload, part, run.left_s - self.elapsed_s(head))
+                    self._offer(run, payload, part, head)
                 finally:
                     self._taker.stop()  # even a step that fails must leave no offer open
 
@@ -147,9 +153,13 @@ class PackImporter:
         for item_id in items:
             self.declined.pop(item_id, None)
 
-    def _offer(self, run: Run, payload: bytes, part: KnownRun, left_s: float) -> None:
+    def _offer(self, run: Run, payload: bytes, part: KnownRun, head: Head) -> None:
+        left_s = run.left_s - self.elapsed_s(head)
+        timed = run.timed and self._known_elapsed_s(head) is not None
         grant = Grant(spare=not (self._only_relays or self._local.name in part.manifest.to))
-        offer = Offer(run.item, run.manifest, left_s, part.pieces, grant=grant, left_s=left_s)
+        offer = Offer(
+            run.item, run.manifest, left_s, part.pieces, grant=grant, left_s=left_s, timed=timed
+        )
         answer, before_bytes = self._taker.answer(offer), self._taker.received_bytes
         if answer.refusal not in ("", Refusal.SETTLED):
             self.declined[run.item] = answer.refusal

@@ -51,6 +51,7 @@ class Head:
     date_s: Annotated[float, Limit(-1e12, 1e12)] | None = None
     distance_s: Annotated[float, Limit(0, 1e22)] | None = None  # the writer's, from a gateway
     reads_squeezed: bool = False  # the writer can read a `Squeezed` record in a reply
+    from_gateway: bool | None = None  # an older version does not say
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Run:
     manifest: Signed
     left_s: float  # `Manifest.remaining_s` bounds this
     pieces: PieceSet
+    timed: bool = False  # `left_s` left out no stretch of the item's journey, when it was written
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,11 @@ class VisitSummary(TypedDict):
     taken_bytes: int
     delivered_items: int  # how many are in this node's inbox, whether they came now or before
     delivered: list[str]  # the first few, by where in the inbox they were put
+    new_items: int  # how many files this exchange put in the inbox; a growing file counts once
+    new: list[str]  # the first thousand of those
+    packs: int  # how many of this fleet's were read
+    incomplete_packs: int
+    from_gateway: bool | None  # whether the last of them was made at a gateway, if it says
     receipts: int  # how many receipts and other notices were news to this node
     declined: dict[str, int]  # items that were not taken or not delivered, by the reason
     left_items: int
@@ -26,6 +31,11 @@ def begin(carrier: str) -> VisitSummary:
         "taken_bytes": 0,
         "delivered_items": 0,
         "delivered": [],
+        "new_items": 0,
+        "new": [],
+        "packs": 0,
+        "incomplete_packs": 0,
+        "from_gateway": None,
         "receipts": 0,
         "declined": {},
         "left_items": 0,

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from agent.base import schema
 from agent.carrier import owed, pack, summary
 from agent.carrier.exporting import OutgoingRun, PackExporter
 from agent.carrier.importing import KnownRun, PackImporter
@@ -22,7 +21,6 @@ from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.engine.reports import problems
 from agent.host import disk
-from agent.protocol.documents import Receipt
 from agent.protocol.pieces import PieceSet
 from agent.security.certificates import Member
 from agent.security.signatures import piece_is_authentic
@@ -37,7 +35,7 @@ _CHECK_BYTES = 24 << 10  # checking a signature counts as this many bytes of a s
 # The most runs to remember, over all packs. A run counts once more for each `_PART_BYTES` that it
 # takes in memory.
 _MOST_PARTS, _PART_BYTES = 100_000, 512
-_NAMED = 100
+_NAMED, _NAMED_NEW = 100, 1000
 _THIN_BYTES = 4700  # with its head and its end, a thin pack of no items has under 5 kB
 _MOST_THIN_RECORDS = 128
 _POLL_S = 0.05
@@ -56,6 +54,7 @@ class PackContents:
     size_bytes: int = 0
     complete: bool = False
     understood: bool = True  # a pack that is not understood is never changed
+    has_records: bool = False  # if not, it is no pack of this fleet's
 
 
 class OwnFiles(NamedTuple):
@@ -63,6 +62,12 @@ class OwnFiles(NamedTuple):
 
     prepare: Callable[[Steps], object]  # make its files ready, just before a pack is written
     make_room: Callable[[Steps], object]  # free what `Room` has been asked for
+    unsent_bytes: Callable[[], list[int]]  # the sizes of the files that are not yet items
+
+
+def as_member(node: Node, carrier: str) -> Member:
+    """Return a carrier as a peer, for the rules that links and carriers share."""
+    return Member(carrier, "carrier", node.identity.member.key)
 
 
 class Visit:
@@ -94,14 +99,15 @@ class Visit:
         self.wishes, self._answered = wishes, answered or Answered()
         self.summary, self._intake = summary.begin(name), intake
         self.skipped: Counter[str] = Counter()
-        self._carrier = Member(name, "carrier", node.identity.member.key)
+        self._carrier = as_member(node, name)
         self.exchange = MetadataExchange(
             node.settlement, node.bulletins, name, self.skipped, is_shared
         )
         taker = ItemTaker(node.settlement, intake, self._carrier)
         self.call(node.recipients.catch_up, node.folder)
         self.importer = self.call(PackImporter, taker, self.exchange, self.skipped)
-        self._parts, self._just_taken = 0, {} if just_taken is None else just_taken
+        self._recorded_before = self.call(lambda: node.index.deliveries.last_serial())
+        self._parts, self.just_taken = 0, {} if just_taken is None else just_taken
 
     def read(
         self, stream: pack.Stream, taking: bool, known: PackContents | None = None
@@ -127,6 +133,10 @@ class Visit:
                 self.call(take)
             if taking:
                 self.progress("taking", self.importer.taken_bytes.total(), 0)
+        if known is None and contents.has_records:
+            self.summary["packs"] += 1
+            self.summary["incomplete_packs"] += not contents.complete
+            self.summary["from_gateway"] = contents.head.from_gateway
         self._answered.writers.add(contents.head.writer)
         self._answered.reads_squeezed &= contents.head.reads_squeezed
         contents.size_bytes = contents.size_bytes or reader.offset
@@ -165,7 +175,7 @@ class Visit:
 
     def exporter(self, aboard: Mapping[bytes, PieceSet]) -> PackExporter:
         self.prepare()
-        arguments = self.node.healing, self._carrier, aboard, self._just_taken, self._is_wished
+        arguments = self.node.healing, self._carrier, aboard, self.just_taken, self._is_wished
         return self.call(PackExporter, *arguments)
 
     def _is_wished(self, item: Item) -> bool:
@@ -179,7 +189,8 @@ class Visit:
             node, view = self.node, self.node.statistics.view()
             distance_s = view.distance_s if view.reach else None
             fleet, date_s = node.identity.fleet_id, node.clock.anchor().date_s
-            return Head(pack.VERSION, fleet, node.name, date_s, distance_s, reads_squeezed=True)
+            is_gateway = node.identity.is_gateway
+            return Head(pack.VERSION, fleet, node.name, date_s, distance_s, True, is_gateway)
 
         return pack.encode(self.call(make))
 
@@ -278,25 +289,22 @@ class Visit:
             if held and held.is_whole and (problem := problems.of_item(node.local, held)):
                 declined = self.summary["declined"]
                 declined[problem.cause] = declined.get(problem.cause, 0) + 1
-            for name, files in self._delivered(item):
-                self.summary["delivered_items"] += files
-                if len(self.summary["delivered"]) < _NAMED:
-                    self.summary["delivered"].append(name)
+        self._count_delivered()
         node.board.save()
 
-    def _delivered(self, item: bytes) -> list[tuple[str, int]]:
-        """Return the name under which the item was delivered, and how many files it held.
-
-        An item of several files has a receipt, but no report.
-        """
-        store = self.node.store
-        if self.node.identity.is_collector and (notice := store.index.notices.get(item)):
-            is_receipt = notice.kind == Receipt.kind
-            if is_receipt and (files := schema.unpack(Receipt, notice.document.body).files):
-                return [(f"{files} small files", files)]
-        paths = (report.get("path") for report in store.index.history.find(item.hex()))
-        intake = self._intake
-        return [(intake.within_inbox(path), 1) for path in paths if path and intake]
+    def _count_delivered(self) -> None:
+        """The record of deliveries is the only evidence for "delivered"."""
+        if not (intake := self._intake):
+            return
+        record, summary = self.node.index.deliveries, self.summary
+        names, new = list[str](), dict[str, None]()
+        for item in self.importer.seen:
+            for serial, path in record.paths_of(item):
+                names.append(name := intake.within_inbox(path))
+                if serial > self._recorded_before and item in self.importer.taken_bytes:
+                    new[name] = None
+        summary["delivered_items"], summary["delivered"] = len(names), names[:_NAMED]
+        summary["new_items"], summary["new"] = len(new), list(new)[:_NAMED_NEW]
 
     def _of_this_fleet(
         self, records: Iterable[FoundRecord], contents: PackContents
@@ -309,7 +317,7 @@ class Visit:
                     contents.understood = False
                     return
                 contents.head = head
-            contents.complete = isinstance(found.record, End)
+            contents.has_records, contents.complete = True, isinstance(found.record, End)
             if isinstance(found.record, pack.Squeezed):
                 yield from (
                     found._replace(record=each) for each in found.record.expand(self.skipped)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 
 class PackWishes(NamedTuple):
-    """With either wish the pack is *thin*: it is for a link on which every byte is paid for."""
+    """Either of the first two makes the pack *thin*, for a link where every byte is paid for."""
 
     least_priority: float | None = None  # it has only the items of this priority or above
     is_reply: bool = False  # it has only what concerns the writers of the packs that were just read
+    skips_taken: bool = False  # it repeats nothing of the packs before it, even if it has room
 
     @property
     def is_thin(self) -> bool:

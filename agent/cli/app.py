@@ -28,6 +28,7 @@ _COMMANDS = {
     "status": "status",
     "fleet": "fleet",
     "configure": "fleet",
+    "deliveries": "deliveries",
     "explain": "explain",
     "peers": "status",
     "cancel": "status",
@@ -74,8 +75,10 @@ def build_app(wanted: str = "") -> typer.Typer:
         module = importlib.import_module(f"agent.cli.{_COMMANDS[name]}")
         app.command(name)(getattr(module, name + "_" * keyword.iskeyword(name)))
     if posix and not alone:
+        from agent.cli.deliveries import hook
         from agent.cli.service import service
 
+        app.add_typer(hook, name="hook")
         app.add_typer(service, name="service")
         for entry in _plug_ins():
             app.command(entry.name)(entry.load())
@@ -89,7 +92,7 @@ def _plug_ins() -> "EntryPoints":
 
 
 def _is_command(word: str) -> bool:
-    return word in (*_COMMANDS, "service", *_plug_ins().names)
+    return word in (*_COMMANDS, "hook", "service", *_plug_ins().names)
 
 
 def run() -> int | None:

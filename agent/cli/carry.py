@@ -68,6 +68,8 @@ def carry(
             raise PackmuleError("it is not marked for this fleet: `carry` it once without --marked")
         report = client.exchange(medium, marked, PackWishes(least_priority, reply))
     lines = _lines(report)
+    if not is_stick and (incomplete := report.get("incomplete_packs")):
+        lines.append(f"Incomplete: {count(incomplete, 'pack')}. The rest comes with a later one.")
     if is_stick:
         lines.append(f"{'' if report['problem'] else 'Done. '}The stick can be pulled.")
     elif out and not report["problem"]:
@@ -85,9 +87,9 @@ class _Carrier(ControlConnection):
     """A control connection on which this process reads and writes the medium for the daemon."""
 
     def exchange(self, medium: Medium, unattended: bool, wishes: PackWishes) -> VisitSummary:
-        command, (only, is_reply) = "carry_thin" if wishes.is_thin else "carry", wishes
+        command = "carry_thin" if wishes.is_thin else "carry"
         reply: dict[str, Any] = self.request(
-            command, unattended=unattended, only=only, reply=is_reply
+            command, unattended=unattended, only=wishes.least_priority, reply=wishes.is_reply
         )
         try:
             while "call" in reply:
@@ -117,8 +119,9 @@ def _lines(report: VisitSummary) -> list[str]:
     if not (report["taken_items"] or report["left_items"] or report["problem"]):
         lines.append("Any health reports, settings and receipts were passed on.")
     if total := report["delivered_items"]:
-        more = f" and {total - _NAMED} more" if total > _NAMED else ""
-        lines.append(f"Delivered, now or before: {', '.join(report['delivered'][:_NAMED])}{more}")
+        names = report["delivered"][:_NAMED]
+        more = f" and {total - len(names)} more" if total > len(names) else ""
+        lines.append(f"Delivered, now or before: {', '.join(names)}{more}")
     if report["cleared_bytes"]:
         lines.append(f"Cleared {format_size(report['cleared_bytes'])} that it need carry no more.")
     if report["unsent_bytes"] and not report["problem"]:

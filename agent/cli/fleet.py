@@ -15,7 +15,16 @@ from agent.cli import options, output
 from agent.cli.options import argument, flag
 from agent.host.state_folder import StateFolder
 
+_FIRST_ROUND = (
+    "Next, run `packmule join NAME.invite` on each. Then run `packmule carry DIR` on a stick here, "
+    "take it to each device, and run that here again."
+)
 _SLIGHT_S = 3600.0  # a smaller error in a date may only be the age of the report
+_GAPS = {
+    "usual": "usually every {}",
+    "expected": "expected every {}",
+    "assumed": "a gap of {} is assumed",
+}
 _HEADINGS = ("NAME", "STATE", "HEARD", "VIA", "DELIVERED", "QUEUED", "LATE", "FREE", "VERSION")
 
 
@@ -39,6 +48,8 @@ def fleet(
     else:
         output.print_table(_HEADINGS, map(_row, devices))
         output.say_all([""], *map(_remarks, devices), [_tally(devices)])
+        if all(device["state"] == "never" for device in devices):
+            output.say(_FIRST_ROUND)
     if not json:  # the gateway's own problems may be why the devices' files are late
         for problem in ask_status(StateFolder.find(state), []).get("problems", ()):
             output.say(f"Problem at this gateway: {Problem(**problem)}")
@@ -91,7 +102,7 @@ def _ask(state: Path | None, command: str, **fields: Any) -> list[DeviceReport]:
 def _row(device: DeviceReport) -> tuple[str, ...]:
     return (
         device["name"],
-        device["state"],
+        _states(device),
         _heard(device),
         device["via"] or "",
         _ago(device["delivered_s"]),
@@ -119,7 +130,7 @@ def _tally(devices: list[DeviceReport]) -> str:
 
 
 def _in_full(device: DeviceReport) -> Iterator[str]:
-    yield f"{device['name']}{' (edge gateway)' if device['edge'] else ''}: {device['state']}"
+    yield f"{device['name']}{' (edge gateway)' if device['edge'] else ''}: {_states(device)}"
     for label, text in _facts(device):
         yield f"  {label:<11}{text}"
 
@@ -130,8 +141,12 @@ def _facts(device: DeviceReport) -> Iterator[tuple[str, str]]:
         yield "  Cure", problem["cure"]
     via = f", via {device['via']}" if device["via"] else ""
     gap_s = device["usual_gap_s"] if device["heard_s"] is not None else None
-    usual = f"; usually every {format_duration(gap_s)}" if gap_s else ""
+    wording = _GAPS[device.get("gap_basis") or "usual"]
+    usual = f"; {wording.format(format_duration(gap_s))}" if gap_s else ""
     yield "Heard", _heard(device) + via + usual
+    if earlier := device.get("earlier_card"):
+        yield "Old card", f"last heard {_ago(earlier['heard_s'])}"
+        yield from (("", problem["cause"]) for problem in earlier["problems"])
     yield "Delivered", _ago(device["delivered_s"])
     if device["awaited_items"]:
         yield "Awaits", f"{passing.count(device['awaited_items'], 'file')} from the collector"
@@ -141,6 +156,8 @@ def _facts(device: DeviceReport) -> Iterator[tuple[str, str]]:
         route = f", by way of {' > '.join(device['route'])}" if device["route"] else ""
         yield "Report", f"made {_ago(device['report_s'])}{route}"
         late = f", {device['late_items']} late" if device["late_items"] else ""
+        if arrived := device.get("arrived_items"):
+            late += f", {arrived} arrived since"
         yield "Queued", _queued(device) + late
         if device["oldest_name"]:
             age = format_duration(device["oldest_s"] or 0)
@@ -193,7 +210,14 @@ def _queued(device: DeviceReport) -> str:
     return f"{count} ({format_size(device['queued_bytes'] or 0)})"
 
 
+def _states(device: DeviceReport) -> str:
+    """A daemon that still runs an older version tells only the worst."""
+    return ",".join(device.get("states") or [device["state"]])
+
+
 def _heard(device: DeviceReport) -> str:
+    if device.get("replaced") and device["state"] == "never":
+        return "replaced, not heard yet"
     return "now" if device["connected"] else _ago(device["heard_s"])
 
 

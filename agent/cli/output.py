@@ -55,7 +55,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
     def shown(line: Sequence[str], column: int) -> str:
         cell = line[column]
-        style = COLOURS.get(cell) if headings[column] == "STATE" else None
+        style = COLOURS.get(cell.partition(",")[0]) if headings[column] == "STATE" else None
         style = "bold" if line is headings else style
         painted = f"\x1b[{_CODES[style]}m{cell}\x1b[0m" if colours and style else cell
         return painted + " " * (widths[column] - _width(cell))
@@ -111,7 +111,7 @@ def chance(item: ItemReport) -> str:
 def due(item: ItemReport) -> str:
     remaining_s = item["remaining_s"]
     if item["state"] == "delivered":
-        return "was late" if item["late"] else "on time"
+        return "was late" if item["late"] else "on time" if item.get("timing") == "on_time" else ""
     if remaining_s is None or item["state"] == "cancelled":
         return ""
     when = format_duration(abs(remaining_s))

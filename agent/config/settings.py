@@ -67,7 +67,7 @@ class Config:
     mqtt_monthly_limit_bytes: int | None = None
     hook: tuple[str, ...] = ()
     hook_timeout_s: float = 600.0
-    hook_attempts: int = 30
+    hook_attempts: int | None = None
     clock_speed: float = 1.0
     stop_on_eof: bool = False
     for_sync: bool = False  # no key sets this: the daemon was started by `packmule sync`

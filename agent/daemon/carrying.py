@@ -6,12 +6,14 @@ import socket
 from typing import Any
 
 from agent.base.errors import PackmuleError
+from agent.carrier.desk import FilesLeft
 from agent.carrier.pack import Stream
 from agent.carrier.remote import RemoteMedium
 from agent.carrier.summary import VisitSummary
 from agent.carrier.wishes import Answered, PackWishes
 from agent.daemon.control import field
 from agent.daemon.service import Service
+from agent.protocol.pieces import PieceSet
 
 _MOST_COMMANDS = 8  # how many `carry` commands are served at once
 
@@ -36,10 +38,19 @@ class CarrierService:
         return await asyncio.to_thread(self._desk.take_in, self._steps, carrier, stream, answered)
 
     async def make_pack(
-        self, carrier: str, fd: int, most_bytes: int, wishes: PackWishes, answered: Answered | None
+        self,
+        carrier: str,
+        fd: int,
+        most_bytes: int,
+        wishes: PackWishes,
+        answered: Answered | None,
+        taken: dict[bytes, PieceSet],
     ) -> VisitSummary:
-        arguments = self._steps, carrier, fd, most_bytes, wishes, answered
+        arguments = self._steps, carrier, fd, most_bytes, wishes, answered, taken
         return await asyncio.to_thread(self._desk.make_pack, *arguments)
+
+    async def files_left(self, carrier: str, taken: dict[bytes, PieceSet]) -> FilesLeft:
+        return await self._service.call(self._desk.files_left, carrier, taken)
 
     async def _converse(self, request: dict[str, Any], connection: socket.socket) -> VisitSummary:
         if self._commands.locked():

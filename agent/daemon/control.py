@@ -16,12 +16,13 @@ from typing import Any, cast
 
 from agent.base import schema
 from agent.base.errors import PackmuleError, failing_as
-from agent.base.report_types import ItemReport, RefusedRetry, Retried, SyncReport
+from agent.base.report_types import DeliveryReport, ItemReport, RefusedRetry, Retried, SyncReport
 from agent.config.settings import check_deadline
 from agent.daemon.service import Service
 from agent.daemon.syncing import Sync
 from agent.daemon.uploads import UploadReader
 from agent.engine import reports, status
+from agent.inbox import listing
 from agent.members.enrolment import load_revocations
 from agent.network.places import Places
 from agent.routing.terms import check_priority, check_redundancy
@@ -29,6 +30,7 @@ from agent.security.certificates import Member
 from agent.sending.source import Order
 from agent.sending.streams import Streamed
 from agent.storage import batches
+from agent.storage.index.deliveries import Search
 from agent.storage.item import Item
 
 _MAX_REQUEST_BYTES = 4 << 20
@@ -120,6 +122,14 @@ class Control:
                 return {}
             case "explain":
                 return await call(reports.explain, node.local, field(request, "id", str))
+            case "deliveries":
+                return await self._deliveries(request)
+            case "hook_retry" | "hook_skip" as command:
+                if not (hooks := self._service.parts.hooks):
+                    raise PackmuleError("this node has no hook: set `hook`, and restart it")
+                action = hooks.retry if command == "hook_retry" else hooks.skip
+                ids, steps = field(request, "ids", list[str] | None), self._service.steps
+                return {"runs": await self._service.beside(lambda: action(steps, ids))}
             case "sync":
                 return await self._sync(request)
             case "scene" if node.config.stop_on_eof:
@@ -137,6 +147,21 @@ class Control:
             case str(command) if command in self._service.commands:
                 return await self._service.commands[command](request)
         raise PackmuleError("the daemon does not know this command: restart it after an upgrade")
+
+    async def _deliveries(self, request: dict[str, Any]) -> object:
+        if not (delivering := self._service.parts.delivering):
+            raise PackmuleError("an edge gateway has no inbox: pick the collector with --state")
+        usual = Search(limit=listing.MOST_AT_ONCE, oldest_first=True)
+        kinds = Search.__annotations__
+        wanted = usual._replace(**{k: field(request, k, kinds[k]) for k in kinds if k in request})
+
+        def search() -> list[DeliveryReport]:
+            found, node = listing.deliveries(self._node.local, wanted), self._node
+            if wanted.device and node.local.is_collector and not (found or wanted.after):
+                node.recipients.named([wanted.device])  # this names a slip in typing
+            return found
+
+        return {"deliveries": await self._service.call(search), "inbox": str(delivering.inbox.path)}
 
     async def _sync(self, request: dict[str, Any]) -> SyncReport:
         service, keys = self._service, ("begun_s_ago", "look_s", "timeout_s")

@@ -56,18 +56,24 @@ def tag(name: str, /, *children: Content, **attributes: str) -> Html:
 
 
 def page(
-    title: str, script: str, *body: Content, head: Content = None, status: int = 200
+    title: str,
+    script: str,
+    *body: Content,
+    head: Content = None,
+    status: int = 200,
+    top: str = "./",
 ) -> web.Response:
-    top = tag(
+    """`top` leads from the page's address to the front page's."""
+    start = tag(
         "head",
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", f"Packmule: {title}"),
-        tag("link", rel="stylesheet", href="plain.css"),
-        tag("script", src=script, defer=""),
+        tag("link", rel="stylesheet", href=f"{top}plain.css"),
+        tag("script", src=top + script, defer=""),
         head,
     )
     heading = tag("h1", "Packmule ", tag("span", title, class_="faint"))
-    text = tag("html", top, tag("body", heading, tag("main", *body)), lang="en")
+    text = tag("html", start, tag("body", heading, tag("main", *body)), lang="en")
     return web.Response(text=f"<!doctype html>{text}", content_type="text/html", status=status)
 
 
@@ -84,8 +90,17 @@ def file_route(package: str, name: str, path: str = "") -> web.RouteDef:
 def remembering(cookie: str, secret: str) -> web.Response:
     """Store the secret in a cookie, and redirect so that it leaves the address bar."""
     onward = to_front()
-    onward.set_cookie(cookie, secret, max_age=365 * 86400, httponly=True, samesite="Lax")
+    remember(onward, cookie, secret)
     return onward
+
+
+def remember(response: web.Response, cookie: str, value: str) -> None:
+    response.set_cookie(cookie, value, max_age=365 * 86400, httponly=True, samesite="Lax")
+
+
+def way_to_front(request: web.Request) -> str:
+    """Return a relative address, which also holds behind a proxy."""
+    return "../" * (request.rel_url.raw_path.count("/") - 1) or "./"
 
 
 def to_front() -> web.Response:

@@ -13,6 +13,7 @@ from agent.engine.duty import Steps
 from agent.engine.node import Node
 from agent.inbox.delivering import DeliveryDuty
 from agent.inbox.folder import Inbox
+from agent.inbox.hooks import Hooks
 from agent.inbox.receipts import ReceiptSigner
 from agent.inbox.scheduler import DeliveryScheduler, has_delivered_to
 from agent.inbox.way_out import WayOut
@@ -30,12 +31,15 @@ class NodeParts:
         self.way_in = WayIn(node.local, node.machine.overlapped, self._make_room)
         self.small_files = SmallFiles(self.way_in, node.healing)
         self.commands = ItemCommands(node.settlement, self.small_files)
-        self.delivering = None
+        self.delivering, self.hooks = None, None
         if not node.identity.is_edge:
             inbox = open_inbox(node, node.fleet_key, node.config.inbox or node.folder.inbox)
             self.delivering = delivery_duty(node, inbox)
+            if node.config.hook:
+                self.hooks = Hooks(node.local, inbox)
         self.intake = self.delivering.scheduler if self.delivering else None
-        self.desk = CarrierDesk(node, self.intake, OwnFiles(self.take_in_all, self._make_room))
+        own_files = OwnFiles(self.take_in_all, self._make_room, self.unsent_bytes)
+        self.desk = CarrierDesk(node, self.intake, own_files)
         self.is_syncing = node.config.for_sync  # `sync` is looking for somebody to take files
         self.plugged = PluggedSticks(node, self.desk)
         self.vitals = VitalsFile(node.local, node.config.vitals) if node.config.vitals else None

@@ -24,7 +24,6 @@ from agent.engine.node import Node
 from agent.host.machine import Machine
 from agent.host.state_folder import StateFolder
 from agent.inbox.delivering import DeliveryDuty
-from agent.inbox.hooks import Hooks
 from agent.members.enrolment import load_identity, load_revocations
 from agent.network.connector import Connector, open_listener
 from agent.outbox.watcher import Outbox
@@ -69,8 +68,8 @@ def receiving(parts: NodeParts) -> list[Task]:
     """The duties of a node that files are delivered to, which is any but an edge."""
     assert parts.delivering
     tasks: list[Task] = [functools.partial(_keep_delivering, parts.delivering)]
-    if parts.node.config.hook:
-        tasks.append(functools.partial(Service.keep_doing, duty=Hooks(parts.node.local)))
+    if parts.hooks:
+        tasks.append(functools.partial(Service.keep_doing, duty=parts.hooks))
     return tasks
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 _MAX_BELIEVABLE_GAP_S = 365 * 86400.0
+_NEVER = -1.0
+_ROUNDING_S = 1e-5
 
 
 class MachineClocks(Protocol):
@@ -34,6 +36,8 @@ class Anchor:
     epoch_s: float | None = None  # the date at this clock's zero, when that was last known
     gap_at: float | None = None  # when the first reboot came after the epoch was last known
     awake_s: float = 0.0
+    # When it last started after being off for an unknown time. An older version did not say.
+    uncounted_at: float | None = None
 
 
 class Missed(NamedTuple):
@@ -61,11 +65,16 @@ class Clock:
         self._woke_s, self._awake_before_s = machine.awake_s(), anchor.awake_s if anchor else 0.0
         self._epoch_s: float | None = None
         self._gap_at: float | None = None
+        self._uncounted_at = _NEVER
         if anchor:
             self._go_on_from(anchor)
 
     def now(self) -> float:
         return self.at(self.running_s())
+
+    def has_counted_since(self, at: float) -> bool:
+        """Say whether no time has been left out since this moment."""
+        return at > self._uncounted_at + _ROUNDING_S
 
     def uptime_s(self) -> float:
         """Return the time since the daemon started."""
@@ -102,8 +111,8 @@ class Clock:
                 self._epoch_s = date_s - now / self.speed
         elif machine.date_is_from_battery():
             battery_date_s = machine.date_s()
-        dates = date_s, battery_date_s, self._epoch_s
-        return Anchor(now, self._boot_id, running_s, *dates, self._gap_at, self.awake_s())
+        dates = date_s, battery_date_s, self._epoch_s, self._gap_at
+        return Anchor(now, self._boot_id, running_s, *dates, self.awake_s(), self._uncounted_at)
 
     def take_missed(self) -> Missed | None:
         """Return the time that the clock left out over a reboot, once the date is synchronised.
@@ -123,10 +132,13 @@ class Clock:
         # An anchor with a date but no epoch was stored by an older version.
         if self._epoch_s is None and anchor.date_s is not None:
             self._epoch_s = anchor.date_s - anchor.now / self.speed
+        self._uncounted_at = anchor.now if anchor.uncounted_at is None else anchor.uncounted_at
         if self._boot_id and self._boot_id == anchor.boot_id:
             off_s = max(self._started_s - anchor.running_s, 0.0)
         else:
             off_s = self._time_off_s(anchor)
+            if not off_s:
+                self._uncounted_at = anchor.now
             if self._gap_at is None and self._epoch_s is not None:
                 self._gap_at = anchor.now
         self._start = anchor.now + off_s * self.speed

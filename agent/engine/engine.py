@@ -241,6 +241,8 @@ class Engine(Generic[Key]):
         for key in [key for key, c in self._contacts.items() if node.trust.shuts_out(c.peer)]:
             self.disconnect(key, "it is revoked")
         for name in (*revoked, *node.board.forget_revoked()):
+            if node.devices:
+                node.devices.keep_last_contact(name)
             node.statistics.forget(name)
         node.recipients.readdress()
         node.board.save()

@@ -129,7 +129,7 @@ def _is_leftover(local: LocalItems, item: Item, idle_s: float) -> bool:
 
 def forget(local: LocalItems, file: Item) -> None:
     """Cancel one of this node's files for good, with no copy kept for `retry`."""
-    file.ended = "cancelled"
+    file.ended, file.ended_at = "cancelled", local.now()
     reports.record_end(local, file, None)
     local.remove(file)
 

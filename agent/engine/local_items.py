@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from agent.base.problems import Problems
+from agent.base.report_types import Timing
 from agent.config.settings import Config, Settings
 from agent.engine.clock import Clock
-from agent.engine.hook_failures import HookFailures
 from agent.engine.limits import NameBudget, names_in
 from agent.engine.ration import Ration
 from agent.engine.recording import Recording
@@ -99,7 +99,6 @@ class LocalItems(Holder[Item]):
         self.tallies, self.problems = Tallies(store.index), Problems()
         self.recording = Recording(store.index, clock, settings)
         self.vitals = Vitals(store.index, clock, settings)
-        self.hook_failures = HookFailures(store.index)
         self.ration, self.standstill = Ration(self.items, statistics), Standstill(store, self.name)
         self.offers: Counter[bytes] = Counter()  # how many offers to this node are open, by item
         self.collected: dict[bytes, PieceSet] = {}  # at an edge: what the collector says it has
@@ -115,6 +114,17 @@ class LocalItems(Holder[Item]):
 
     def now(self) -> float:
         return self.clock.now()
+
+    def is_timed(self, item: Item) -> bool:
+        """Say whether all the time since the item was sent has been counted, on every node."""
+        since = item.sent_at if item.at_source else item.timed_at
+        return since is not None and self.clock.has_counted_since(since)
+
+    def timing(self, item: Item) -> Timing:
+        """Say how the item stands if it arrives now. This is the only evidence for "on time"."""
+        if item.deadline <= self.now():
+            return "late"
+        return "on_time" if self.is_timed(item) else "unknown"
 
     def view(self) -> NodeView:
         return self.statistics.view()

@@ -7,6 +7,7 @@ import stat
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from agent.engine import limits
 from agent.engine.local_items import LocalItems
@@ -14,6 +15,7 @@ from agent.host import disk
 from agent.inbox.folder import Inbox
 from agent.inbox.landing import Landed, Landing
 from agent.inbox.log_ends import LogEnd, Tail
+from agent.inbox.log_sums import LogSums
 from agent.inbox.read_back import ReadBack, ending_of
 from agent.protocol.documents import RECEIPT_RANK
 from agent.security.envelope import Contents, Part
@@ -30,8 +32,12 @@ _WAITS = (
 )
 _NOT_OURS = errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EISDIR, errno.EACCES
 
-# For each log, the items of the parts that wait, with where each ends.
-WaitingParts = dict[str, dict[bytes, int]]
+
+class Logs(NamedTuple):
+    """What the landings of all parts share."""
+
+    waiting: dict[str, dict[bytes, int]]  # for each log, its parts that wait, with where each ends
+    sums: LogSums
 
 
 class AppendedPart(Landing):
@@ -43,11 +49,12 @@ class AppendedPart(Landing):
     """
 
     def __init__(
-        self, contents: Contents, part: Part, folder: str, local: LocalItems, waiting: WaitingParts
+        self, contents: Contents, part: Part, folder: str, local: LocalItems, logs: Logs
     ) -> None:
         """`folder` is the sender's in the inbox, so a revoked key cannot add to a trusted log."""
         super().__init__(contents)
-        self._part, self._folder, self._local, self._waiting = part, folder, local, waiting
+        self._part, self._folder, self._local = part, folder, local
+        self._waiting, self._sums = logs
         self._key = f"stream/{folder}/{part.stream.hex()}"
         self._end = end = local.index.facts.get(self._key, LogEnd)
         # How many bytes the log has from this part's place on. It is negative if there is a gap.
@@ -98,14 +105,18 @@ class AppendedPart(Landing):
             if self.final_bytes <= self._tail.size_bytes:
                 return ReadBack(path, fd, self.contents.file, start, is_last=False)
             intend(path)
-            return append(fd, self._tail, staged.path, self.contents, start)
+            added = append(fd, self._tail, staged.path, self.contents, start)
+            known = self._end.sha256 if self._end else b""
+            added.whole_sha256 = self._sums.extended(fd, known, self._tail.size_bytes, added.end)
+            return added
 
     def note_landed(self, item: Item, placed: ReadBack) -> Landed:
         end, next_offset = None, self._part.offset + item.file.size_bytes
         is_in_the_file = self._is_the_file(placed.path)
         if self._passed_bytes < item.file.size_bytes if is_in_the_file else self._passed_bytes <= 0:
             tail = Tail(os.fsencode(placed.path), placed.end, placed.ending)
-            self._local.index.facts.set(self._key, end := LogEnd(next_offset, tail, self._key))
+            end = LogEnd(next_offset, tail, self._key, placed.whole_sha256)
+            self._local.index.facts.set(self._key, end)
         waiting = self._waiting.pop(self._key, {})
         if waiting := {i: ends_at for i, ends_at in waiting.items() if i in self._local.items}:
             self._waiting[self._key] = waiting

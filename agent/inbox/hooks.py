@@ -1,43 +1,50 @@
 """Running the operator's command for each delivered file, until it succeeds."""
 
 import json
-import logging
 import math
 import os
 import re
 import shutil
 import tempfile
+from collections.abc import Callable
+from typing import cast
 
 from agent.base.errors import PackmuleError, reason
 from agent.base.problems import Problem
+from agent.base.report_types import ItemReport
 from agent.base.values import suggest
 from agent.engine.duty import Steps
 from agent.engine.local_items import LocalItems
-from agent.engine.reports import problems
 from agent.host import programs
-from agent.inbox.events import HOOK
+from agent.inbox.folder import Inbox
+from agent.inbox.hook_files import HookFiles
+from agent.inbox.hook_runs import HookRuns
+from agent.inbox.names import unique_key
+from agent.storage.index.deliveries import LAST_SERIAL, Delivery
 from agent.storage.index.events import Body, Event
 
 # The file's name is not a field: the sender chooses it, and it could pass for an option.
-_FIELDS = ("path", "sender", "size", "sha256", "item")
+_FIELDS = ("path", "part", "key", "sender", "size", "sha256", "item")
 _PLACEHOLDER = re.compile(r"\{(" + "|".join(_FIELDS) + r")\}")
-_FIRST_RETRY_S = 1.0
-_LAST_RETRY_S = 600.0
+_LOOK_S = 1.0
+# While all runs fail, as in an outage, the retries of different files get this far apart.
+_LEAST_REST_S, _MOST_REST_S = 0.05, 10.0
+_RETRY_SHARE = 1 / 10  # of `hook_timeout`; a retry that has run this long makes way for a new file
 _TAIL_BYTES = 300
+_AT_ONCE = 500
 
-log = logging.getLogger(__name__)
+
+class _MadeWayError(Exception):
+    pass
 
 
 class Hooks:
-    """The duty of running the hook: one run at a time, the oldest first.
-
-    A run that waits for its retry holds up no other.
-    """
+    """The duty of running the hook: one run at a time, and new files before any retry."""
 
     poll_s = 0.25
 
-    def __init__(self, local: LocalItems) -> None:
-        self._local = local
+    def __init__(self, local: LocalItems, inbox: Inbox) -> None:
+        self._local, self._runs, self._files = local, HookRuns(local), HookFiles(inbox)
         program, *arguments = local.config.hook
         if mistake := _mistake(program, arguments):
             if local.is_gateway:
@@ -45,29 +52,84 @@ class Hooks:
             local.problems.note("hook", mistake)  # a device must start, whatever is wrong
         filled = any(map(_PLACEHOLDER.search, arguments))
         self._program, self._arguments = program, arguments if filled else [*arguments, "{path}"]
+        self._rest_s = self._rested_at_s = 0.0
 
     def work(self, steps: Steps) -> float:
-        local = self._local
-        while due := steps.attempt(lambda: local.index.events.due(HOOK, local.now())):
-            failure = self._execute(steps, (event := due[0]).body)
+        now_s = self._local.clock.running_s
+        while "inbox" not in self._local.problems and (event := steps.attempt(self._runs.next_due)):
+            if event.failures and now_s() < self._rested_at_s:
+                break
+            failure = self._execute(steps, event)
+            self._rest_s = min(2 * self._rest_s or _LEAST_REST_S, _MOST_REST_S) if failure else 0.0
+            self._rested_at_s = now_s() + self._rest_s
             # A failing store must not make the hook run again and again.
-            while not steps.attempt(self._conclude, event, failure):
+            while (ended := steps.attempt(self._runs.conclude, event, failure)) is None:
                 steps.check_running()
-                steps.pause(_FIRST_RETRY_S)
-        is_idle = steps.attempt(lambda: local.index.events.count(HOOK)) == 0
-        return math.inf if is_idle else _FIRST_RETRY_S
+                steps.pause(_LOOK_S)
+            for item_id in ended:
+                self._files.release(item_id)
+        return math.inf if steps.attempt(self._runs.is_idle) else _LOOK_S
 
-    def _execute(self, steps: Steps, body: Body) -> str:
+    def retry(self, steps: Steps, ids: list[str] | None) -> int:
+        """Run the hook again for these deliveries, or for all that failed. Returns how many."""
+        return self._for_each(steps, ids, lambda rows: steps.call(self._runs.retry, rows))
+
+    def skip(self, steps: Steps, ids: list[str] | None) -> int:
+        """Give up these runs, or all that failed. Returns how many."""
+
+        def skip(rows: list[Delivery]) -> None:
+            steps.call(self._runs.skip, rows)
+            for row in rows:
+                self._files.release(row.report["id"])
+
+        return self._for_each(steps, ids, skip)
+
+    def _for_each(
+        self, steps: Steps, ids: list[str] | None, action: Callable[[list[Delivery]], object]
+    ) -> int:
+        if ids is not None:
+            action(rows := steps.call(self._runs.named, ids))
+            return len(rows)
+        count, before = 0, LAST_SERIAL
+        while rows := steps.call(self._runs.failed, _AT_ONCE, before):
+            action(rows)
+            count, before = count + len(rows), rows[-1].serial
+        return count
+
+    def _execute(self, steps: Steps, event: Event) -> str:
         """Run the hook once. Returns what went wrong, or an empty string."""
-        arguments = [_PLACEHOLDER.sub(lambda m: str(body[m[1]]), word) for word in self._arguments]
-        command, timeout_s = [self._program, *arguments], self._local.config.hook_timeout_s
+        item_id, clock = event.body["item"], self._local.clock
+        report = cast(ItemReport, event.body | {"id": item_id})
+        patience_s = _RETRY_SHARE * self._local.config.hook_timeout_s
+        make_way_at_s = clock.running_s() + patience_s if event.failures else math.inf
+
+        def check_running() -> None:
+            steps.check_running()
+            if clock.running_s() > make_way_at_s and steps.attempt(self._runs.has_first_run):
+                raise _MadeWayError
+
+        needs_part = any("{part}" in word for word in self._arguments)
+        try:
+            with self._files.lent(item_id, report, needs_part) as (path, offset, part):
+                body = event.body | {"path": str(path), "offset": offset, "key": unique_key(report)}
+                is_missing = not part.exists()
+                failure = self._run(body, body | {"part": part}, check_running)
+        except _MadeWayError:
+            return "it was slow, and was stopped to let a new file go first"
+        except OSError as error:
+            return f"cannot give it its file: {reason(error)}"
+        return f"its file is gone: {failure}" if failure and is_missing else failure
+
+    def _run(self, body: Body, fields: Body, check_running: Callable[[], object]) -> str:
+        words = [_PLACEHOLDER.sub(lambda m: str(fields[m[1]]), word) for word in self._arguments]
+        command, timeout_s = [self._program, *words], self._local.config.hook_timeout_s
         try:
             # These are files, since a pipe would stay open for as long as any child of the hook
             # lives.
             with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
                 given.write(json.dumps(body).encode() + b"\n")
                 given.seek(0)
-                code = programs.run(command, timeout_s, steps.check_running, given, said)
+                code = programs.run(command, timeout_s, check_running, given, said)
                 said.seek(max(said.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
                 last_line = said.read().decode(errors="replace").strip().rpartition("\n")[2]
         except OSError as error:
@@ -75,28 +137,6 @@ class Hooks:
         if code is None:
             return f"it was stopped after {timeout_s:g} s"
         return f"exit status {code}{last_line and ': '}{last_line}" if code else ""
-
-    def _conclude(self, event: Event, failure: str) -> bool:
-        local, path, attempts = self._local, event.body["path"], event.failures + 1
-        if failure:
-            local.tallies.totals["hook_failures"] += 1
-        else:
-            local.problems.note("hook", None)
-        if failure and attempts < local.config.hook_attempts:
-            pause_s = min(_FIRST_RETRY_S * 2 ** min(event.failures, 20), _LAST_RETRY_S)
-            local.index.events.postpone(event.serial, local.now() + pause_s)
-            cause = f"the hook failed, and will be tried again: {failure}"
-            log.warning("%s (again in %g s)", problems.of_hook(cause).about(path), pause_s)
-        else:
-            local.index.events.remove(event.serial)
-            cause = failure and f"the hook was given up after {attempts} attempts: {failure}"
-            if cause:
-                log.error("%s", problems.of_hook(cause).about(path))
-        if failure or event.failures:
-            local.index.history.set_problem(event.body["item"], cause or None)
-        if not local.is_collector:
-            local.hook_failures.note(event.body["name"], cause)
-        return True
 
 
 def _mistake(program: str, arguments: list[str]) -> Problem | None:

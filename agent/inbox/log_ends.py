@@ -32,6 +32,7 @@ class LogEnd:
     next_offset: int
     tail: Tail
     key: str = ""  # of this fact, which an earlier release left out
+    sha256: bytes = b""  # of the whole file, as `LogSums` has it
 
 
 def write_copies(inbox: Inbox, ends: Iterable[LogEnd]) -> None:

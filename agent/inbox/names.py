@@ -4,6 +4,7 @@ import re
 import secrets
 from collections.abc import Callable, Iterable
 
+from agent.base.report_types import ItemReport
 from agent.base.text import is_control
 from agent.storage.names import escape, shortened
 
@@ -65,12 +66,27 @@ def numbers_among(part: str, names: Iterable[str]) -> set[int]:
 
 
 def marked_older(part: str) -> str:
-    found = _EXTENSION.search(part)
-    return f"{part[: found.start()]}.older{found[0]}" if found else f"{part}.older"
+    return _marked(part, ".older")
+
+
+def unique_key(report: ItemReport) -> str:
+    """Return a relative path for a delivered file that no other delivery ever gets.
+
+    It rests on the item's id, and so on nothing that a gateway could forget. The keys of a log's
+    parts sort in their order. Users name their stored objects by it, so it must never change.
+    """
+    *folders, own = (_numbered(part, 1) for part in safe_parts(report["name"]))
+    place = f"{log[:8]}-{report['log_offset']:012}-" if (log := report.get("log")) else ""
+    return "/".join((report["sender"], *folders, _marked(own, f".{place}{report['id'][:16]}")))
 
 
 def _numbered(part: str, number: int, most_bytes: int = _MAX_NAME_BYTES) -> str:
+    return _marked(part, "" if number == 1 else f" ({number})", most_bytes)
+
+
+def _marked(part: str, mark: str, most_bytes: int = _MAX_NAME_BYTES) -> str:
+    """Put the mark before the name's extension, and shorten the rest as far as it must be."""
     found = _EXTENSION.search(part)
     extension = found[0] if found else ""
-    ending = extension if number == 1 else f" ({number}){extension}"
+    ending = mark + extension
     return shortened(part.removesuffix(extension), most_bytes - len(ending)) + ending

@@ -9,6 +9,7 @@ import os
 from pathlib import Path
 
 from agent.host import disk
+from agent.inbox.log_sums import UNKNOWN
 from agent.security.checksum import Checksum
 from agent.security.envelope import File
 
@@ -39,6 +40,8 @@ class ReadBack:
         if content.digest() != file.sha256 or (is_last and os.fstat(fd).st_size != self.end):
             raise MisreadError(errno.EIO, "the file did not read back as it was written")
         self.ending = ending_of(fd, self.end)
+        # The checksum of the whole file, if that is known.
+        self.whole_sha256 = file.sha256 if is_last and not start else UNKNOWN
 
     def renamed(self, path: Path) -> "ReadBack":
         """Return the same proof for the file's new name. Call this once that name is durable."""

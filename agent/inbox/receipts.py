@@ -2,20 +2,20 @@
 
 import logging
 
-from agent.base.report_types import ItemReport
+from agent.base.report_types import TIMINGS, HookState, ItemReport, Timing
 from agent.base.units import format_size
 from agent.engine import reports
 from agent.engine.gossip.devices import DeviceLog
 from agent.engine.gossip.notices import Settlement
 from agent.inbox import events
+from agent.inbox.log_sums import UNKNOWN
 from agent.inbox.read_back import ReadBack
 from agent.protocol.documents import RECEIPT_RANK, Confirmation, Headline, Receipt, confirmation_id
 from agent.security import signatures
 from agent.security.certificates import Member
+from agent.security.envelope import Part
 from agent.storage.index.database import Index
 from agent.storage.item import Item
-
-_REVOKED = " (revoked)"  # no node can have such a name
 
 log = logging.getLogger(__name__)
 
@@ -35,21 +35,27 @@ class ReceiptSigner:
         The files of a revoked source are kept apart, and nothing is to act on them.
         """
         is_revoked = self._settlement.trust.shuts_out(self.source_of(item))
-        return item.source + _REVOKED if is_revoked else item.source
+        return item.source + events.REVOKED if is_revoked else item.source
 
-    def sign(self, file: Item, placed: ReadBack, is_part: bool, spread: bool) -> None:
+    def runs_hook(self, item: Item) -> bool:
+        return bool(self.local.config.hook) and self.folder_of(item) == item.source
+
+    def sign(
+        self, file: Item, placed: ReadBack, landed: str, part: Part | None, spread: bool
+    ) -> None:
         """Record a file as delivered, and sign its receipt, or at a device its confirmation.
 
         A receipt that is not `spread` is told only to peers that ask for it.
         """
-        local, report = self.local, self._describe(file, placed)
-        if is_part:
-            report["offset"] = placed.start
-        late, holder = report["late"], file.own.packed_in
-        receipt = Receipt(file.id, late, report["carriers"], expands=True, packed_in=holder)
-        local.index.history.add(report := reports.delivered(report, receipt))
+        local, report = self.local, self._describe(file, placed, part)
+        receipt = self._receipt(file, report["carriers"], packed_in=file.own.packed_in)
+        report = reports.delivered(report, receipt) | {"landed": landed}
+        local.index.history.add(report)
+        hook: HookState | None = "pending" if self.runs_hook(file) else None
+        local.index.deliveries.add(report, hook, file.own.packed_in)
         counts = totals(local.index)
         counts["late" if receipt.late else "on_time"] += 1
+        counts["surely_on_time"] += report["timing"] == "on_time"
         counts["bytes"] += report["size"]
         local.index.facts.set("deliveries", counts)
         if self.folder_of(file) == file.source:
@@ -63,17 +69,28 @@ class ReceiptSigner:
                 local.remove(file)
         else:
             self._settle(file.id, receipt, spread)
-        size, when = format_size(file.file.size_bytes), "late" if receipt.late else "on time"
+        size, when = format_size(file.file.size_bytes), TIMINGS[report["timing"]]
         carriers = ", ".join(receipt.carriers)
         log.info("delivered %s (%s, %s), brought by %s", placed.path, size, when, carriers)
 
     def sign_for_all_files(self, item: Item) -> None:
         """Sign the receipt for an item of several files, once each has a receipt of its own."""
-        late, carriers = item.deadline <= self.local.now(), reports.carriers(item)
-        self._settle(item.id, Receipt(item.id, late, carriers, expands=True, files=item.files))
+        self._settle(item.id, self._receipt(item, reports.carriers(item), files=item.files))
 
-    def _describe(self, file: Item, placed: ReadBack) -> ItemReport:
+    def _receipt(
+        self, item: Item, carriers: dict[str, int], files: int = 0, packed_in: bytes = b""
+    ) -> Receipt:
+        timing = self.local.timing(item)
+        return Receipt(
+            item.id, timing == "late", carriers, True, files, packed_in, timing == "on_time"
+        )
+
+    def _describe(self, file: Item, placed: ReadBack, part: Part | None) -> ItemReport:
         report = reports.last(self.local, file)
+        if part:
+            whole = None if placed.whole_sha256 == UNKNOWN else placed.whole_sha256.hex()
+            report["offset"], report["log_sha256"] = placed.start, whole
+            report["log"], report["log_offset"] = part.stream.hex(), part.offset
         delay_s = max(file.terms.lifetime_s - (report["remaining_s"] or 0.0), 0.0)
         return report | {
             "path": str(placed.path),
@@ -88,5 +105,15 @@ class ReceiptSigner:
 
 
 def totals(index: Index) -> dict[str, int]:
-    """Return how many files were ever delivered on time and late, and their bytes."""
-    return index.facts.get("deliveries", dict[str, int]) or {"on_time": 0, "late": 0, "bytes": 0}
+    """Return the counts of all files that were ever delivered, and their bytes.
+
+    `on_time` has all that are not known to be late, as earlier releases counted.
+    """
+    counts = index.facts.get("deliveries", dict[str, int]) or {}
+    return dict.fromkeys(("on_time", "surely_on_time", "late", "bytes"), 0) | counts
+
+
+def timings(index: Index) -> dict[Timing, int]:
+    counts = totals(index)
+    unknown = counts["on_time"] - counts["surely_on_time"]
+    return {"on_time": counts["surely_on_time"], "late": counts["late"], "unknown": unknown}

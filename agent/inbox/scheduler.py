@@ -16,6 +16,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from agent.base.bundles import is_bundle
 from agent.base.errors import reason
 from agent.base.problems import Problem
 from agent.engine.contact.taker import RefusedError
@@ -23,12 +24,13 @@ from agent.engine.healing import Healing
 from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
 from agent.host import disk
-from agent.inbox import unpacking
+from agent.inbox import hook_runs, unpacking
 from agent.inbox.admission import Admission
-from agent.inbox.appending import AppendedPart, WaitingParts
+from agent.inbox.appending import AppendedPart, Logs
 from agent.inbox.folder import Inbox
 from agent.inbox.landing import Landing
 from agent.inbox.log_ends import LogEnd
+from agent.inbox.log_sums import LogSums
 from agent.inbox.numbering import NumberedVersion
 from agent.inbox.read_back import ReadBack
 from agent.inbox.receipts import ReceiptSigner
@@ -40,6 +42,7 @@ from agent.security.certificates import NotAuthenticError
 from agent.security.envelope import Contents
 from agent.security.sealing import Opener
 from agent.storage import batches
+from agent.storage.index.deliveries import Search
 from agent.storage.item import Item
 from agent.storage.payload import DamagedError, UnreadableError
 
@@ -74,6 +77,7 @@ class DeliveryJob:
     intended: Path | None  # where a delivery that was cut short meant to put it
     # Set if the file is there already, and only its receipt was not committed.
     placed: ReadBack | None
+    needs_spare: bool  # a run of the hook will be owed
 
 
 @dataclass(slots=True)
@@ -109,7 +113,7 @@ class DeliveryScheduler:
         self._local = local = signer.local
         self.index, self._admission = local.index, Admission(local)
         self._open_envelope = functools.lru_cache(_OPENERS)(self._unseal)
-        self._waiting: WaitingParts = {}  # `AppendedPart` keeps this up to date
+        self._logs = Logs({}, LogSums())  # `AppendedPart` keeps these up to date
         self._turns: dict[bytes, _Turn] = {}
         self._queue: list[tuple[float, int, bytes]] = []
         self._serials = itertools.count()
@@ -231,10 +235,16 @@ class DeliveryScheduler:
                     self._turns[follower].is_behind = False
                 # As a rule, the receipt of the whole item will speak for each file in it.
                 spread = file is item or bool(turns[item.id].setback)
-                self._signer.sign(file, outcome, bool(job.opener.contents.part), spread)
+                landed = self.within_inbox(str(outcome.path))
+                self._signer.sign(file, outcome, landed, job.opener.contents.part, spread)
         for item_id, turn in turns.items():
             self._go_on(item_id, turn)
         return log_ends
+
+    def owed_among(self, ids: list[str]) -> set[str]:
+        """Return those of the files for which a run of the hook is owed, or is about to be."""
+        intended = self.index.facts.under(_INTENT, _Intent)
+        return {each for each in ids if each in intended or hook_runs.is_owed(self._local, each)}
 
     def _first_due(self, now_s: float) -> Item | None:
         local = self._local
@@ -320,12 +330,16 @@ class DeliveryScheduler:
         landing, folder = self._landing(item, opener.contents), self._signer.folder_of(item)
         intent = self._local.index.facts.get(_INTENT + file.id.hex(), _Intent)
         intended = Path(os.fsdecode(intent.path)) if intent else None
-        return DeliveryJob(file.id, item.id, file, opener, landing, folder, intended, placed)
+        # The hook that installs a bundle deletes it for room, and needs it no more.
+        is_upgrade = is_bundle(Path(landing.name)) and not self._local.is_collector
+        needs_spare = self._signer.runs_hook(item) and not is_upgrade
+        where = landing, folder, intended, placed
+        return DeliveryJob(file.id, item.id, file, opener, *where, needs_spare)
 
     def _landing(self, item: Item, contents: Contents) -> Landing:
         if contents.part:
             folder = self._signer.folder_of(item)
-            return AppendedPart(contents, contents.part, folder, self._local, self._waiting)
+            return AppendedPart(contents, contents.part, folder, self._local, self._logs)
         if contents.version:
             return NumberedVersion(contents, contents.version, self._signer.folder_of(item))
         return Landing(contents)
@@ -358,7 +372,7 @@ class DeliveryScheduler:
 def has_delivered_to(local: LocalItems, inbox: Path) -> bool:
     """Whether this node has put files in that folder, or may have and has lost the record."""
     index = local.index
-    paths = [report.get("path", "") for _, report in index.history.deliveries(1)]
+    paths = [row.report["path"] for row in index.deliveries.search(Search(limit=1))]
     paths += [os.fsdecode(intent.path) for intent in index.facts.under(_INTENT, _Intent).values()]
     has_forgotten = bool(index.rebuilt) and local.is_collector
     return has_forgotten or any(Path(path).is_relative_to(inbox) for path in paths)

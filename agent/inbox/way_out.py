@@ -15,6 +15,7 @@ from agent.host import disk
 from agent.host.workers import Overlapped, in_turn
 from agent.inbox import log_ends
 from agent.inbox.folder import require_room
+from agent.inbox.hook_files import HookFiles
 from agent.inbox.publishing import Move, publish
 from agent.inbox.read_back import MisreadError, ReadBack
 from agent.inbox.scheduler import SETBACKS, DeliveryJob, DeliveryScheduler, Outcome
@@ -36,6 +37,7 @@ class WayOut:
     ) -> None:
         self._scheduler, self._inbox = scheduler, scheduler.inbox
         self._settings, self._overlapped = settings, overlapped
+        self._spares = HookFiles(scheduler.inbox)
         self.begun: Path | None = None  # the staged file of an item that is still arriving
         self._caught_up_with: int | None = None  # the opening of the index that knows the inbox
 
@@ -66,6 +68,8 @@ class WayOut:
 
         def read_back(job: DeliveryJob) -> None:
             staged[job.id] = self._read_back(steps, job, paths[job.id])
+            if job.needs_spare:
+                self._spares.keep(job.id.hex(), paths[job.id], bool(job.opener.contents.part))
 
         def place(job: DeliveryJob) -> ReadBack | None:
             def intend(place: Path) -> None:
@@ -81,6 +85,8 @@ class WayOut:
             for_each(find_again)
             for_each(lambda job: self._stage(steps, job, paths[job.id]))
             for_each(read_back, self._overlapped)
+            if any(job.needs_spare for job in jobs):
+                self._spares.sync()
             for_each(place)
             outcomes |= self._give_names(steps, [j for j in jobs if j.id not in outcomes], staged)
         except OSError as error:
@@ -103,6 +109,8 @@ class WayOut:
             if not trouble and openings != self._caught_up_with:
                 index, copies = self._scheduler.index, log_ends.read_copies(self._inbox)
                 steps.call(lambda: log_ends.catch_up(index.facts, copies))
+                if self._caught_up_with is None:  # later, a delivery may be under way
+                    self._spares.sweep(lambda ids: steps.call(self._scheduler.owed_among, ids))
                 self._caught_up_with = openings
             if trouble != self._scheduler.trouble:
                 steps.call(self._scheduler.note_inbox, trouble)

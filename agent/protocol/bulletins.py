@@ -112,6 +112,13 @@ class Vital(NamedTuple):
         return self.lows[-1].value
 
 
+class LateItem(NamedTuple):
+    """One of a device's late items, by which the collector can tell if it has since arrived."""
+
+    id_prefix: Annotated[bytes, Limit(4, 16)]
+    files: ByteCount
+
+
 class Discarded(NamedTuple):
     """Files that were deleted undelivered, with the span of time awake in which they were made."""
 
@@ -149,3 +156,4 @@ class Health:
     no_file_yet: Annotated[tuple[Text, ...], Limit(0, 64)] = ()  # none since it was expected
     discarded: Annotated[tuple[Discarded, ...], Limit(0, 64)] = ()
     vitals: Annotated[dict[Key, Vital], Limit(0, 64)] = field(default_factory=dict)
+    some_late: Annotated[tuple[LateItem, ...], Limit(0, 64)] = ()  # the oldest of `late_items`

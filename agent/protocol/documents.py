@@ -129,6 +129,7 @@ class Receipt:
     files: Annotated[int, Limit(0, MAX_CRATED)] = 0
     # For a file that came in a crate, that crate's id. Relays know the file by no other.
     packed_in: Annotated[bytes, Limit(0, 16)] = b""
+    on_time: bool = False  # it is known to be, and not merely not known to be late
 
 
 @dataclass(frozen=True)

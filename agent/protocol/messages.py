@@ -229,6 +229,7 @@ class Offer:
     owed: bool = False  # the item is late, and has been owed its turn
     # The piece from which to take, if not all fit.
     next_piece: Annotated[int, Limit(0, 4 * MAX_PIECES)] = 0
+    timed: bool = False  # `left_s` leaves out no stretch of the item's journey
 
 
 @dataclass(frozen=True)

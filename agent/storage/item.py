@@ -1,12 +1,12 @@
 """What a node remembers about an item. Only the engine's thread may touch an item in the store."""
 
-import datetime
 import functools
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 from agent.base import schema
+from agent.base.units import format_date
 from agent.protocol import stripes
 from agent.protocol.documents import Manifest, Signed
 from agent.protocol.ledger import RoutedItem
@@ -28,10 +28,7 @@ class FileDetails:
 
     @property
     def modified(self) -> str | None:
-        if self.modified_ns is None:
-            return None
-        moment = datetime.datetime.fromtimestamp(self.modified_ns // 10**9, datetime.UTC)
-        return moment.isoformat().replace("+00:00", "Z")
+        return None if self.modified_ns is None else format_date(self.modified_ns // 10**9)
 
 
 @dataclass(slots=True)
@@ -81,6 +78,8 @@ class Item(RoutedItem):
     inbound: GatewayRecord = field(default_factory=GatewayRecord)
     ended_at: float = 0.0
     problem: str = ""
+    # When another node last told its time left, with no stretch of its journey left out.
+    timed_at: float | None = None
     labelled: bool = False  # its payload file ends with a label, which none did in format 2
 
     @functools.cached_property

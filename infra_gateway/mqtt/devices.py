@@ -15,7 +15,7 @@ from infra_gateway.mqtt.client import BrokerClient, BrokerRefusedError
 _EVERY_S = 2.0
 _EVERY_DEVICE_S = 0.01  # so a large fleet is looked at less often
 _REFUSED_S = 60.0
-_TICKING = ("heard_s", "delivered_s", "report_s", "usual_gap_s")
+_TICKING = ("heard_s", "delivered_s", "report_s", "usual_gap_s", "earlier_card")
 
 log = logging.getLogger(__name__)
 

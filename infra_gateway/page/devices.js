@@ -1,17 +1,23 @@
 // The table of devices, and the view of one.
 
-import { deliveryRow, incomingRow, lacking, outgoingRow } from "./files.js";
-import { TONES, chips, deviceLink, heard } from "./fleet.js";
-import { ago, count, duration, element, row, size, span } from "./text.js";
+import { endedRow, incomingRow, lacking, outgoingRow } from "./files.js";
+import { TONES, chips, deviceLink, heard, isNewCard } from "./fleet.js";
+import { filesHash, recordRows } from "./record.js";
+import { ago, count, duration, element, link, row, sentence, size, span, withCode } from "./text.js";
 
 const SLIGHT_SECONDS = 3600; // a smaller error in a date may only be the age of the report
 const CHANGES = { pending: "warn", applied: "good", refused: "bad" };
 
-const state = (device) => span(TONES[device.state], device.state);
+const GAPS = { usual: "Usual gap", expected: "Expected gap", assumed: "Assumed gap" };
 
-function queued({ queued_items: items, queued_bytes: bytes, late_items: late }) {
+function state(device) {
+  if (isNewCard(device)) return span("faint", "replaced");
+  return span("", ...device.states.flatMap((each, place) => [place > 0 && ", ", span(TONES[each], each)]));
+}
+
+function queued({ queued_items: items, queued_bytes: bytes, late_items: late, arrived_items: arrived }) {
   if (!items) return items === null ? "" : "0";
-  return span("", `${items} (${size(bytes)})`, late > 0 && span("warn", `, ${late} late`));
+  return span("", `${items} (${size(bytes)})`, late > 0 && span("warn", `, ${late} late`), arrived > 0 && `, ${arrived} arrived since`);
 }
 
 // Every word must match: in any part of the text, or exactly after via:, state: or problem:.
@@ -19,8 +25,8 @@ export function search(fleet, text) {
   const words = text.toLowerCase().split(/\s+/).filter(Boolean);
   return fleet.all.filter((device) => {
     const lower = (parts) => parts.map((part) => (part ?? "").toLowerCase());
-    const exact = lower([`state:${device.state}`, ...fleet.path(device).map((name) => `via:${name}`), ...device.problems.map(({ kind }) => `problem:${kind}`)]);
-    const loose = lower([device.name, device.state, device.via, device.version, ...device.problems.flatMap(({ kind, cause }) => [kind, cause]), ...device.changes.map((change) => change.state)]);
+    const exact = lower([...device.states.map((each) => `state:${each}`), ...fleet.path(device).map((name) => `via:${name}`), ...device.problems.map(({ kind }) => `problem:${kind}`)]);
+    const loose = lower([device.name, ...device.states, isNewCard(device) ? "replaced" : "", device.via, device.version, ...device.problems.flatMap(({ kind, cause }) => [kind, cause]), ...device.changes.map((change) => change.state)]);
     return words.every((word) => exact.includes(word) || loose.some((part) => part.includes(word)));
   });
 }
@@ -42,7 +48,7 @@ function contact(fleet, device) {
   const carriers = fleet.path(device).reverse().flatMap((name) => [" → ", fleet.carrier(name)]);
   return [
     fact("Heard", heard(device)),
-    device.via && device.usual_gap_s && fact("Usual gap", duration(device.usual_gap_s)),
+    device.via && device.usual_gap_s && fact(GAPS[device.gap_basis], duration(device.usual_gap_s), device.gap_basis === "assumed" && ", until its own is known"),
     device.via && fact("Route", device.name, ...carriers, !fleet.isGateway(device.via) && " → a gateway"),
     fact("Last delivery", ago(device.delivered_s)),
     device.awaited_items > 0 && fact("On the way to it", count(device.awaited_items, "file")),
@@ -79,12 +85,16 @@ function changeRow({ key, value, state, why }) {
   return element("li", "", row(span("", what), span(CHANGES[state], state)), why && element("div", "faint", why));
 }
 
-export function deviceView(fleet, view, name) {
+function earlierCard({ heard_s: age, problems }) {
+  return [fact("Last heard", ago(age)), ...problems.map(({ cause }) => element("li", "faint", ...withCode(cause)))];
+}
+
+export function deviceView(fleet, view, name, deliveries) {
   const device = fleet.byName.get(name);
   if (!device) return [element("section", "", `This fleet has no device named ${name}.`)];
   const its = (item) => item.sender === name;
   const [dependants, silent] = [fleet.dependants(name), device.overdue && fleet.blame(device)];
-  const problems = device.problems.map(({ cause, cure }) => element("li", "need bad-edge", element("b", "", cause), element("div", "", cure)));
+  const problems = device.problems.map(({ cause, cure }) => element("li", "need bad-edge", element("b", "", ...withCode(cause)), element("div", "", ...withCode(sentence(cure)))));
   return [
     element(
       "section", "",
@@ -96,15 +106,20 @@ export function deviceView(fleet, view, name) {
       element(
         "div", "",
         card("Contact", contact(fleet, device)),
+        device.earlier_card && card("Its earlier card", earlierCard(device.earlier_card)),
         card("Its last report", health(device)),
         card("Its recorder", recorder(device)),
         dependants.length > 0 && card(`It brings word of ${count(dependants.length, "device")}`, [element("li", "", chips(dependants))]),
         card("Coming in", view.items.filter(its).map(incomingRow)),
-        card("Recent deliveries", view.deliveries.filter(its).map((item) => deliveryRow(item, view.node))),
+        card("Deliveries", [
+          deliveries?.length > 0 && element("li", "", link(filesHash("", name), "", "Search its files")),
+          ...recordRows(deliveries, view.node, ["", name]),
+        ]),
       ),
       element(
         "div", "",
         card("On the way to it", view.outgoing.filter((item) => lacking(item).includes(name)).map(outgoingRow)),
+        card("Sent to it, and over", view.ended.filter((item) => item.to.includes(name)).map(endedRow)),
         card("Changes of settings", device.changes.map(changeRow)),
         card("Settings in force", Object.entries(device.settings).map(([key, value]) => fact(key, value))),
       ),

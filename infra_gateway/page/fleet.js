@@ -8,7 +8,8 @@ const CHIPS = 12;
 const STATES = Object.keys(TONES);
 const inOrder = new Intl.Collator([], { numeric: true }).compare; // cam-2 before cam-10
 
-export const heard = (device) => (device.connected ? "now" : ago(device.heard_s));
+export const isNewCard = (device) => device.replaced && device.state === "never";
+export const heard = (device) => (isNewCard(device) ? "Replaced, not heard yet" : device.connected ? "now" : ago(device.heard_s));
 export const isOverdue = (device) => device.state === "overdue";
 export const deviceLink = (name, className = "", text = name) => link(`device/${encodeURIComponent(name)}`, className, text);
 export const searchLink = (words, text) => link(`devices/${encodeURIComponent(words)}`, "", text);
@@ -61,9 +62,9 @@ export class Fleet {
 
   // A stick or a pass sends no word of its own, so it is known by the silence of all that it served.
   branch(name, devices) {
-    const [ferry, overdue] = [this.byName.get(name), devices.filter(isOverdue).length];
-    const broken = ferry ? ferry.overdue || ferry.state === "revoked" : name !== this.gateway && overdue > 1 && overdue === devices.length;
-    return { name, ferry, devices, overdue, broken };
+    const [relay, overdue] = [this.byName.get(name), devices.filter(isOverdue).length];
+    const broken = relay ? relay.overdue || relay.state === "revoked" : name !== this.gateway && overdue > 1 && overdue === devices.length;
+    return { name, relay, devices, overdue, broken };
   }
 
   // The silent carrier nearest to the gateway, which would explain a device's own silence.
@@ -72,7 +73,7 @@ export class Fleet {
     return this.path(device).find((name) => this.byName.get(name)?.overdue);
   }
 
-  // A ferry that is a device has a view; a stick has only those that it serves.
+  // A carrier that is a device has a view; a stick has only those that it serves.
   carrier(name) {
     if (name === this.gateway) return span("", name);
     return this.byName.has(name) ? deviceLink(name) : searchLink(`via:${name}`, name);

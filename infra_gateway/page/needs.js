@@ -1,33 +1,34 @@
 // What needs the operator today: one entry for each thing to do, however many devices it concerns.
 
-import { chips, deviceLink, grouped, heard, isOverdue, searchLink } from "./fleet.js";
-import { count, duration, element } from "./text.js";
+import { lacking, some } from "./files.js";
+import { chips, deviceLink, grouped, heard, isNewCard, isOverdue, searchLink } from "./fleet.js";
+import { count, duration, element, sentence, withCode } from "./text.js";
 
 const CAUSES = 3;
 
 const need = (tone, title, ...rest) => element("li", `need ${tone}-edge`, element("b", "", ...title), ...rest);
-const cure = (text) => element("div", "faint", `${text[0].toUpperCase()}${text.slice(1)}.`);
+const cure = (text) => element("div", "faint", ...withCode(sentence(text)));
 const have = (devices) => `${count(devices.length, "device")} ${devices.length === 1 ? "has" : "have"}`;
 
 function silences(fleet) {
   const behind = grouped(fleet.members.filter(isOverdue), (device) => fleet.blame(device));
   const alone = (behind.get(undefined) ?? []).filter(({ name }) => !behind.has(name));
   behind.delete(undefined);
-  const ferries = [...behind].sort((a, b) => b[1].length - a[1].length).map(([name, devices]) => {
-    const ferry = fleet.byName.get(name);
-    const what = ferry?.state === "revoked" ? "is revoked" : ferry?.overdue ? `was last heard ${heard(ferry)}` : "has not come";
+  const carriers = [...behind].sort((a, b) => b[1].length - a[1].length).map(([name, devices]) => {
+    const relay = fleet.byName.get(name);
+    const what = relay?.state === "revoked" ? "is revoked" : relay?.overdue ? `was last heard ${heard(relay)}` : "has not come";
     return need(
       "bad", [fleet.carrier(name), ` ${what}, and ${have(devices)} gone silent behind it`],
-      cure("they may well be sound: find this ferry, or send another"),
+      cure("they may well be sound: find this carrier, or someone must go there with another"),
       chips(devices, `overdue via:${name}`),
     );
   });
   const lines = alone.slice(0, CAUSES).map((device) => element(
-    "div", "", deviceLink(device.name), `: no word for ${duration(device.heard_s)}, where ${duration(device.usual_gap_s)} is usual`,
+    "div", "", deviceLink(device.name), `: no word for ${duration(device.heard_s)}, where ${duration(device.usual_gap_s)} is ${device.gap_basis}`,
   ));
   const others = alone.length > CAUSES && chips(alone.slice(CAUSES), "overdue");
   const advice = alone[0]?.problems.find(({ kind }) => kind === "overdue").cure;
-  return [...ferries, advice && need("bad", [`${have(alone)} gone silent`], ...lines, others, cure(advice))];
+  return [...carriers, advice && need("bad", [`${have(alone)} gone silent`], ...lines, others, cure(advice))];
 }
 
 function problems(fleet) {
@@ -44,16 +45,48 @@ function problems(fleet) {
   });
 }
 
-export function needs(fleet) {
-  const late = fleet.members.filter(({ state }) => state === "late");
+function unheard(fleet) {
   const never = fleet.members.filter(({ state }) => state === "never");
+  const steps = [
+    "on each device, run `packmule join NAME.invite`, and start it with `packmule service install`",
+    "here, run `packmule carry DIR` on a stick, or `packmule pass NAME` for a phone",
+    "someone must go there with it; when the stick is back, run `packmule carry DIR` again",
+  ];
+  return [...grouped(never, isNewCard)].map(([replaced, devices]) => need(
+    "faint", [replaced ? `Replaced, not heard yet: ${count(devices.length, "device")}` : `${have(devices)} not been heard yet`],
+    chips(devices, "state:never"), ...steps.map(cure),
+  ));
+}
+
+function sentDown({ outgoing, ended }) {
+  const late = outgoing.filter((item) => item.late);
+  const expired = ended.filter((item) => item.state === "expired" && item.remaining_s !== null); // it can still be retried
+  const lines = (items) => items.slice(0, CAUSES).map((item) => element("div", "", element("bdi", "", item.name), `: not confirmed by ${some(lacking(item))}`));
+  return [
+    late.length && need(
+      "warn", [`${count(late.length, "file")} for devices ${late.length === 1 ? "is" : "are"} late`], ...lines(late),
+      cure(`someone must go there with a relay, a stick or a phone; or give up with \`packmule cancel ${late[0].id.slice(0, 8)}\``),
+    ),
+    expired.length && need(
+      "warn", [`${count(expired.length, "file")} for devices expired`], ...lines(expired),
+      cure(`to send it anew, run \`packmule retry ${expired[0].id.slice(0, 8)}\` within a day`),
+    ),
+  ];
+}
+
+export function needs(fleet, view) {
+  const late = fleet.members.filter(({ states }) => states.includes("late"));
   const discarding = fleet.members.filter(({ discarded_files: files }) => files > 0);
   const discarded = discarding.reduce((sum, { discarded_files: files }) => sum + files, 0);
   return [
     ...silences(fleet),
     ...problems(fleet),
-    late.length && need("warn", [`${have(late)} files past their deadline`], chips(late, "state:late"), cure("they still travel: if it lasts, send ferries more often, or configure a longer deadline")),
-    discarding.length && need("faint", [`${have(discarding)} discarded ${count(discarded, "file")} for room`], chips(discarding, ""), cure("to keep more, send larger carriers, or send them more often")),
-    never.length && need("faint", [`${have(never)} not been heard yet`], chips(never, "state:never"), cure("check that each has joined and runs, and that a ferry has been there")),
+    late.length && need(
+      "warn", [`${have(late)} files past their deadline`], chips(late, "state:late"),
+      cure("they have not arrived yet: someone must go there more often, or run `packmule configure NAME deadline=TIME` for later files"),
+    ),
+    ...sentDown(view),
+    discarding.length && need("faint", [`${have(discarding)} discarded ${count(discarded, "file")} for room`], chips(discarding, ""), cure("to keep more, someone must go there more often, or with a larger stick")),
+    ...unheard(fleet),
   ].filter(Boolean);
 }

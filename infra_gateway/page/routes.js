@@ -1,4 +1,4 @@
-// Who depends on which ferry, and where that is broken. Unlike a graph, it reads at any size.
+// Who depends on which carrier, and where that is broken. Unlike a graph, it reads at any size.
 
 import { TONES, chip, chips, grouped, heard } from "./fleet.js";
 import { ago, count, element, link, row, span } from "./text.js";
@@ -14,15 +14,15 @@ function tally({ devices }) {
   return [element("div", "shares", ...parts), element("div", "faint", count(devices.length, "device"), ...words)];
 }
 
-function heading(fleet, { name, ferry, devices, broken }) {
+function heading(fleet, { name, relay, devices, broken }) {
   const title = element("b", "", fleet.isGateway(name) && "Directly at ", fleet.carrier(name));
   if (name === fleet.gateway) return row(title);
   const newest = Math.min(...devices.map((device) => device.heard_s));
-  const when = ferry ? `${ferry.state === "revoked" ? "revoked, " : ""}heard ${heard(ferry)}` : `newest word ${ago(newest)}`;
+  const when = relay ? `${relay.state === "revoked" ? "revoked, " : ""}heard ${heard(relay)}` : `newest word ${ago(newest)}`;
   return row(title, span(broken ? "bad" : "faint", when));
 }
 
-export function ferryRows(fleet) {
+export function carrierRows(fleet) {
   const rows = fleet.branches.map((branch) => element("li", "", heading(fleet, branch), ...tally(branch)));
   return [element("li", "", link("routes", "", "Show every device on its route")), ...rows];
 }

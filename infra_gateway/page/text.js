@@ -34,6 +34,10 @@ export function duration(seconds) {
 export const span = (className, ...children) => element("span", className, ...children);
 export const row = (...children) => element("div", "row", ...children);
 export const count = (number, thing) => `${number} ${thing}${number === 1 ? "" : "s"}`;
+export const sentence = (text) => `${text.slice(0, 1).toUpperCase()}${text.slice(1)}.`;
+export const date = (time) => (time ? new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }) : "at an unknown time");
+// What stands between backticks is a command or a setting.
+export const withCode = (text) => text.split("`").map((part, place) => (place % 2 ? element("code", "", part) : part));
 export const ago = (seconds) => (seconds === null ? "never" : `${duration(seconds)} ago`);
 
 export function link(hash, className, ...children) {

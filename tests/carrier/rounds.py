@@ -9,7 +9,7 @@ from agent.carrier.visit import OwnFiles, Visit
 
 
 def visit_of(station, name):
-    own_files = OwnFiles(station.parts.take_in_all, lambda steps: None)
+    own_files = OwnFiles(station.parts.take_in_all, lambda steps: None, list)
     return Visit(station.node, station.collector, station.steps, name, own_files)
 
 

@@ -8,7 +8,6 @@ from agent.base.problems import Problem
 from agent.config import effects
 from agent.config.config_file import from_table
 from agent.config.keys import KEYS
-from agent.inbox.hooks import Hooks
 from agent.setup.doctor import checks
 from agent.setup.doctor.findings import CheckContext
 from tests.world import content
@@ -76,7 +75,7 @@ def test_a_failed_upgrade_lasts_until_another_succeeds(world):
         for name in names:
             world.gateway.send(b"content", name, to=[camera])
         world.meet(camera, world.gateway)
-        Hooks(camera.node.local).work(camera.steps)
+        camera.parts.hooks.work(camera.steps)
 
     send_down("packmule-2.tar.gz")
     send_down(*(f"plan-{number}.txt" for number in range(20)))
@@ -110,7 +109,7 @@ def test_a_visit_just_after_waking_does_not_make_a_device_ok(world):
         camera.crash()
         with world.connect(camera, world.gateway):
             world.settle()
-        assert world.gateway.fleet.devices()[0]["problems"] == [problem.report()]
+        assert world.gateway.fleet.devices()[0]["problems"][0]["cause"] == problem.cause
     world.wait(60)  # by now the outbox would have found it again
     assert told(world, camera) == []
 

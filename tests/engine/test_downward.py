@@ -47,7 +47,7 @@ def test_a_file_goes_down_any_depth_once_and_its_receipt_frees_every_relay(world
         ["node-4"],
     )
     assert not any(station.node.store.items for station in line)
-    assert (world.delivered(), world.gateway.node.index.history.deliveries(9)) == ({}, [])
+    assert (world.delivered(), world.gateway.node.index.deliveries.last_serial()) == ({}, 0)
 
 
 @adaptive
@@ -179,14 +179,15 @@ def test_a_successor_gets_what_was_on_its_way_and_the_old_keys_files_land_apart(
 
 @adaptive
 def test_a_failed_hook_is_reported_until_the_file_has_been_sent_again(world):
-    camera, kinds = world.device("camera", hook=("false",)), []
-    for failure in ("exit status 1", None):
-        item = world.gateway.send(b"bundle", to=[camera])
+    camera, kinds = world.device("camera", hook=("grep", "-q", "good")), []
+    for schedule in (b"bad", b"good"):
+        world.gateway.send(schedule, to=[camera])
         world.meet(world.gateway, camera)
-        camera.do(camera.node.index.history.set_problem, item.hex(), failure)
+        camera.parts.hooks.work(camera.steps)
         world.meet(world.gateway, camera)
         kinds.append([each["kind"] for each in world.gateway.fleet.devices()[0]["problems"]])
     assert kinds == [["hook"], []]
+    assert camera.node.index.events.count("hook") == 0  # the old one is not applied over the new
 
 
 @adaptive

@@ -63,7 +63,9 @@ def test_health_comes_in_by_nodes_that_carry_no_files_and_share_no_clock(world):
         "oldest_name": "old.jpg",
         "version": __version__,
         "delivered_s": None,
-        "problems": [{"kind": "disk", "cause": "it is failing", "cure": "replace it"}],
+        "problems": [
+            {"kind": "disk", "cause": "it is failing", "cure": "someone must go there: replace it"}
+        ],
     }
     assert {key: report[key] for key in expected} == expected
     assert [each["name"] for each in world.gateway.fleet.devices()] == ["camera", "first", "second"]

@@ -1,7 +1,6 @@
 """The operator is told that all is well when it is not, or of a fault that is none."""
 
 from agent.config import config_file
-from agent.inbox.hooks import Hooks
 from tests.carrier.rounds import carry
 from tests.faults.scenes import DAY, error_of, in_fleet, make_sure, status
 
@@ -39,7 +38,7 @@ def test_a_failed_upgrade_stays_a_problem_though_other_files_follow(world):
     def send_down(name):
         world.gateway.send(b"content", name, to=[camera])
         world.meet(camera, world.gateway)
-        Hooks(camera.node.local).work(camera.steps)
+        camera.parts.hooks.work(camera.steps)
         world.meet(camera, world.gateway)
         return str(in_fleet(world, "camera")["problems"])
 

@@ -115,3 +115,24 @@ def get(address, method="GET", **headers):
 def metrics(daemon):
     families = text_string_to_metric_families(get(url(daemon) + "metrics")[1])
     return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+
+
+def token_of(daemon):
+    return daemon.folder.http_token.read_text().strip()
+
+
+def sign_in(page, daemon):
+    page.goto(f"{url(daemon)}?token={token_of(daemon)}")
+
+
+def tap_take(page, home, size):
+    page.get_by_label("At most").select_option(size)
+    return download(page, page.get_by_role("button", name="Take"), home)
+
+
+def tap_hand_in(page, *paths):
+    """Returns the answer, once the page has been loaded anew."""
+    page.get_by_label("Packs").set_input_files(paths)
+    with page.expect_navigation():
+        page.get_by_role("button", name="Hand in").click()
+    return page.locator("#answer")

@@ -7,9 +7,9 @@ from infra_gateway import recorders
 
 DAY = 86400.0
 SILENT = {"kind": "overdue", "cause": "no word for 16d, where 7d is usual"}
-SILENT["cure"] = "if its ferries have come, go and see it"
+SILENT["cure"] = "if its carriers have come, someone must go there"
 FULL = {"kind": "disk", "cause": "only 62.0 MB is free on its disk"}
-FULL["cure"] = "set `outbox_delete`, lower `relay_quota`, or fit a larger card"
+FULL["cure"] = "run `packmule configure cam-6 outbox_delete=true`; or someone must go there"
 OVERDUE = {"state": "overdue", "overdue": True, "heard_s": 16 * DAY, "problems": [SILENT]}
 
 
@@ -25,6 +25,10 @@ def device(name, *route, **changes):
         via=route[-1] if route else "gateway",
         route=list(route),
         usual_gap_s=7 * DAY,
+        gap_basis="usual",
+        replaced=False,
+        earlier_card=None,
+        arrived_items=0,
         overdue=False,
         twin=False,
         delivered_s=changes.get("heard_s", age_s),
@@ -44,7 +48,7 @@ def device(name, *route, **changes):
         awaited_items=1,
         **recorders.UNKNOWN,
     )
-    return report | changes
+    return report | {"states": [changes.get("state", "ok")]} | changes
 
 
 def forest(size):

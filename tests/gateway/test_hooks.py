@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.daemons import LOOPBACK_ONLY, eventually, fail, succeed
+from tests.daemons import LOOPBACK_ONLY, eventually, fail, packmule, succeed
 
 RECORD = """
 import json, pathlib, sys
@@ -68,10 +68,29 @@ def test_a_hook_that_hangs_is_stopped_with_its_children_and_given_up_in_the_end(
     (listed,) = gateway.ask("status")["all_problems"]
     assert f"file: {problem(gateway)}" == f"{listed['cause']}; {listed['cure']}"
     assert (listed["kind"], problem(gateway) in gateway.log) == ("hook", True)
+    assert gateway.ask("status")["problems"] == [listed]
+    assert "hook retry --failed" in packmule("doctor", *gateway.state).stdout
     children = (daemons.root / "hook.py.children").read_text().split()
     assert children
     for stat in (Path(f"/proc/{pid}/stat") for pid in children):
         assert not stat.exists() or " Z " in stat.read_text()
+
+
+def test_a_retry_that_hangs_makes_way_for_a_new_file(daemons):
+    script = (
+        "import pathlib, sys, time\n"
+        "tries = pathlib.Path(sys.argv[0] + '.tries')\n"
+        "if 'bad' in sys.argv[1].rpartition('/')[2]:\n"
+        "    tries.open('a', buffering=1).write('\\n')\n"
+        "    time.sleep(100) if tries.stat().st_size > 1 else sys.exit(1)"
+    )
+    gateway, bus = hooked(daemons, script, more='hook_timeout = "20s"')
+    bus.send("bad", b"1")
+    tries = daemons.root / "hook.py.tries"
+    eventually(lambda: tries.exists() and tries.stat().st_size > 1)
+    bus.send("good", b"2")
+    eventually(lambda: gateway.ask("deliveries")["deliveries"][-1]["hook"] == "ok")
+    assert "was stopped to let a new file go first" in gateway.log
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,18 @@ from playwright.sync_api import expect
 from agent.host.state_folder import StateFolder
 from agent.members import enrolment
 from tests.daemons import Daemons, eventually, fail, succeed
-from tests.gateway.browser import ADDRESS, access_point, chromium, download, fetch, fits, phone, url
+from tests.gateway.browser import (
+    ADDRESS,
+    access_point,
+    chromium,
+    download,
+    fetch,
+    fits,
+    phone,
+    tap_hand_in,
+    tap_take,
+    url,
+)
 from tests.world import content
 
 PAGE = f'carrier_page = "{ADDRESS}:0"\n'
@@ -72,22 +83,12 @@ def hand_in(daemon, pack, headers):
     return json.loads(body)["packs"][0]
 
 
-def tap_take(page, home, size):
-    page.get_by_label("At most").select_option(size)
-    return download(page, page.get_by_role("button", name="Take"), home)
-
-
-def tap_hand_in(page, *paths):
-    page.get_by_label("Packs").set_input_files(paths)
-    page.get_by_role("button", name="Hand in").click()
-    return page.locator("#hand-in")
-
-
 def test_one_tap_saves_the_pack_byte_for_byte_over_plain_http(site, tmp_path):
     with chromium(tmp_path) as browser, phone(browser) as page:
         page.goto(command(site.gateway, "dora").split()[0])
         assert (page.url, page.evaluate("isSecureContext")) == ("http://10.42.0.1:7449/", False)
         saved = tap_take(page, tmp_path, "500MB")
+        expect(page.locator("#next")).to_contain_text("That is all")
         link = page.get_by_role("link", name=saved.name, exact=True)
         _, served, headers = fetch(page.url + link.get_attribute("href"), **bearer(site, "dora"))
         assert saved.read_bytes() == served
@@ -104,13 +105,13 @@ def test_a_whole_round_by_phone_with_scripts_and_without(site, tmp_path):
         page.goto(link)
         assert page.url == cam.page
         packs = [tap_take(page, tmp_path, "15MB")]
-        expect(page.locator("#take")).to_contain_text("did not fit")
+        expect(page.locator("#next")).to_contain_text("Left to take: 1 file")
         packs.append(tap_take(page, tmp_path, "15MB"))
-        expect(page.locator("#take")).to_contain_text("that is all that waits here")
+        expect(page.locator("#next")).to_contain_text("That is all")
         assert all(path.stat().st_size <= 15e6 for path in packs) and fits(page)
         page.goto(gateway.page)
         said = tap_hand_in(page, *packs, junk)
-        expect(said).to_contain_text("Check that this file is a pack")
+        expect(said).to_contain_text("This is not a pack")
         expect(said).to_contain_text(f"Delivered 1 filecam/{HOSTILE}")
         assert page.locator("img").count() == 0 and fits(page)
         back = tap_take(page, tmp_path, "4MB")
@@ -122,7 +123,7 @@ def test_a_whole_round_by_phone_with_scripts_and_without(site, tmp_path):
             page.get_by_label("Your pass").fill(pasted)
             page.get_by_role("button").click()
             expect(page.locator("main")).to_contain_text(answer)
-        expect(tap_hand_in(page, back, junk)).to_contain_text("Took 1 receipt.")
+        expect(tap_hand_in(page, back, junk)).to_contain_text("Handed in.")
         assert cam.states() == ["delivered"]
         assert tap_take(page, tmp_path, "500MB").stat().st_size < 10_000
 
@@ -150,7 +151,7 @@ def test_a_pack_is_handed_in_under_any_name_or_none(site, tmp_path):
     outcomes = [(each["delivered"], each["skipped"]) for each in packs]
     assert outcomes == [(["owl/owl.jpg"], {})] * len(namings)
     page = fetch(site.gateway.page, **finn)[1].decode()
-    assert "<b>A pack</b>" in page and "<b>Päck 📦.txt</b>" in page
+    assert ">A pack<" in page and ">Päck 📦.txt<" in page
 
 
 def test_a_full_card_gives_packs_that_resume_and_a_cut_upload_keeps_what_came(site):

@@ -10,7 +10,18 @@ from playwright.sync_api import expect
 from agent.api.client import ControlConnection
 from tests.compatibility.passage import Passage
 from tests.daemons import LOOPBACK_ONLY, eventually, fail, interruptible, succeed
-from tests.gateway.browser import ADDRESS, access_point, chromium, fits, get, metrics, phone, url
+from tests.gateway.browser import (
+    ADDRESS,
+    access_point,
+    chromium,
+    fits,
+    get,
+    metrics,
+    phone,
+    sign_in,
+    token_of,
+    url,
+)
 from tests.gateway.forest import device, forest
 from tests.world import content
 
@@ -32,14 +43,6 @@ def browser(tmp_path_factory):
 def page(browser):
     with phone(browser) as made:
         yield made
-
-
-def token_of(daemon):
-    return daemon.folder.http_token.read_text().strip()
-
-
-def sign_in(page, daemon):
-    page.goto(f"{url(daemon)}?token={token_of(daemon)}")
 
 
 def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, broker, page):
@@ -174,8 +177,10 @@ def test_the_api_and_the_metrics_are_as_documented(daemons, broker):
     first = json.loads(get(api + "deliveries?limit=2")[1])["deliveries"]
     rest = json.loads(get(api + f"deliveries?before={first[-1]['serial']}")[1])["deliveries"]
     assert (len(first), sorted(each["id"] for each in first + rest)) == (2, sorted(sent))
+    found = json.loads(get(api + "deliveries?name=FILE-1&device=bus&since=1h")[1])["deliveries"]
+    assert [each["id"] for each in found] == [sent[1]]
     assert json.loads(get(api + f"items/{sent[1][:12]}")[1])["name"] == "file-1"
-    routes = ("items/zz", "deliveries?limit=-1", "deliveries?before=%C2%B2", "../../identity.pem")
+    routes = ("items/zz", "deliveries?since=x", "deliveries?before=%C2%B2", "../../identity.pem")
     assert [get(api + route)[0] for route in routes] == [404, 400, 400, 404]
     assert get(api + "overview", "POST")[0] == 405
 

@@ -59,6 +59,8 @@ class Daemon(Steps):
             self._duties["outbox"] = parts.outbox(config.outbox).work
         if parts.vitals:
             self._duties["vitals"] = parts.vitals.work
+        if parts.hooks:
+            self._duties["hooks"] = parts.hooks.work
         self._due_s = dict.fromkeys(self._duties, 0.0)
         self._runs = dict.fromkeys(self._duties, 0)
         self._working = set()

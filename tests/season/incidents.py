@@ -264,6 +264,7 @@ def empty_inbox(season, chance):
         f"its inbox is emptied{', `.incoming` and all' if thorough else ''}",
     )
     if thorough:
+        season.tag("inbox wiped", None)
         _for_a_while(season, chance, functools.partial(accept_inbox, season))
 
 

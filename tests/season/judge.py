@@ -41,8 +41,8 @@ class Judge:
         self._season = season
         self.findings = {}
         self._accounts = {}  # by computer
-        self._files = collections.defaultdict(list)  # by checksum, each with its computer
-        self._landed = {}  # the inbox's files, with their checksums; or for a log, the bytes read
+        self.files = collections.defaultdict(list)  # by checksum, each with its computer
+        self.landed = {}  # the inbox's files, with their checksums; or for a log, the bytes read
         self._checksums = set()  # of all that has been in the inbox
         self._logs = collections.defaultdict(bytearray)  # by computer: all that has arrived
         self._snapshots = {}  # by path: the newest row in it
@@ -66,7 +66,7 @@ class Judge:
     def owe(self, computer, kind, name, data):
         file = ledger.File(kind, name, ledger.checksum(data), len(data))
         self.account(computer).files.append(file)
-        self._files[file.sha256].append((computer, file))
+        self.files[file.sha256].append((computer, file))
         return file
 
     def owe_down(self, name, sha256, devices):
@@ -89,18 +89,16 @@ class Judge:
 
     def inbox_was_emptied(self):
         if not self._season.inbox_is_away:
-            self._landed = {
-                path: each for path, each in self._landed.items() if os.path.exists(path)
-            }
+            self.landed = {path: each for path, each in self.landed.items() if os.path.exists(path)}
 
     # At every step
 
     def crashed(self, computer, trace):
         error_class = trace.strip().splitlines()[-1].partition(":")[0].rpartition(".")[2]
-        self._find("internal error", error_class, computer, trace)
+        self.find("internal error", error_class, computer, trace)
 
     def broke_off(self, trace):
-        self._find("the season broke off", "any", None, trace)
+        self.find("the season broke off", "any", None, trace)
 
     def look_at_folders(self, computer, afresh=False):
         """After any work of its daemon."""
@@ -120,9 +118,7 @@ class Judge:
     def look_under_the_mount_point(self):
         for path in self._season.inbox_drive.path.rglob("*"):
             if path.is_file():
-                self._find(
-                    "false receipt", "mount point", None, f"{path} was written with no drive"
-                )
+                self.find("false receipt", "mount point", None, f"{path} was written with no drive")
 
     def look_at_status(self, computer):
         if not (status := computer.status()):
@@ -148,7 +144,7 @@ class Judge:
         for aboard in status["aboard"] if computer in self._season.relays else ():
             for device in self._season.devices:
                 if device.name == aboard["sender"] and device.config.redundancy == 0:
-                    self._find(
+                    self.find(
                         "budget ignored", "any", device, f"{computer.label} carries its files"
                     )
 
@@ -156,18 +152,18 @@ class Judge:
         if not {"full_disks", "read_only", "power_cuts", "bad_inode"} & {
             *self._season.plan.features
         }:
-            self._find("recorder fails", "any", computer, f"{name} could not be written")
+            self.find("recorder fails", "any", computer, f"{name} could not be written")
 
     def look_at_sync(self, computer, report):
         """With nobody in range, all that has not arrived or left must count as left."""
         if report and self._season.plan.is_year:
             waiting = sum(file.is_on_card for file in self.account(computer).missing)
             if report["met"] or report["left_files"] + report["carried_files"] < waiting:
-                self._find("false claim", "sync", computer, f"{report}, with {waiting} to go")
+                self.find("false claim", "sync", computer, f"{report}, with {waiting} to go")
 
     def look_at_thin_pack(self, computer, summary, size_bytes):
         if summary and not summary["left_items"] and size_bytes > _THIN_BYTES:
-            self._find("grows", "thin pack", computer, f"one of no files has {size_bytes:,} bytes")
+            self.find("grows", "thin pack", computer, f"one of no files has {size_bytes:,} bytes")
 
     def visit_begins(self, computer):
         if self._season.plan.is_year:
@@ -178,7 +174,7 @@ class Judge:
         fleet = self.look_at_fleet()
         for computer, files in self._due.items():
             if waiting := [file.name for file in files if not file.arrivals]:
-                self._find("urgent waits", "any", computer, f"{waiting[0]} missed a visit")
+                self.find("urgent waits", "any", computer, f"{waiting[0]} missed a visit")
         for device in self._season.devices:
             if vital := fleet.get(device.name, {}).get("vitals", {}).get("battery_v"):
                 self._check_vital(device, vital)
@@ -202,7 +198,7 @@ class Judge:
         if computer.daemon and not (state.read_only or state.bad_read_every):
             kind = "full card" if computer.card.is_filled else "sound card"
             self._season.tag("visits fail", computer)
-            self._find("visit fails", kind, computer, computer.last_error)
+            self.find("visit fails", kind, computer, computer.last_error)
 
     def stick_was_at(self, computer, stick, summary):
         """What the gateway showed as partly arrived, the source must show after the same stick."""
@@ -229,7 +225,7 @@ class Judge:
             self._unheard[attempt] = self._unheard[attempt] + 1 if is_unheard else 0
             if self._unheard[attempt] >= 2:
                 text = f"two rounds brought word of {item['name']}, but `arrived_bytes` is still 0"
-                self._find("progress unheard", self._news[stick][attempt], computer, text)
+                self.find("progress unheard", self._news[stick][attempt], computer, text)
 
     def look_at_fleet(self):
         """Gives the devices' reports by name."""
@@ -242,7 +238,7 @@ class Judge:
                     text = (
                         f"{change['key']}={change['value']} is called applied, but it has {shown}"
                     )
-                    self._find("false claim", "setting", self._device(report["name"]), text)
+                    self.find("false claim", "setting", self._device(report["name"]), text)
         return {report["name"]: report for report in reports or ()}
 
     # Over time
@@ -267,7 +263,7 @@ class Judge:
             (history := self._levels[what, computer]).append(level)
             last = history[-_LEVEL_ROUNDS - 1 :]
             if len(history) > _LEVEL_ROUNDS + 3 and all(a < b for a, b in itertools.pairwise(last)):
-                self._find("grows", what, computer, f"under a steady load, round by round: {last}")
+                self.find("grows", what, computer, f"under a steady load, round by round: {last}")
 
     # Once the faults have stopped
 
@@ -300,19 +296,19 @@ class Judge:
             if kind == "count":
                 self._check_discards(computer, fleet.get(computer.name, {}), is_exact=False)
             elif not is_kept:
-                self._find("lost", kind, computer, text)
+                self.find("lost", kind, computer, text)
             elif not problems:
-                self._find("stranded", kind, computer, f"{text}; {told}")
+                self.find("stranded", kind, computer, f"{text}; {told}")
             elif not self._is_beyond_healing(computer, kind):
-                self._find("not healed", kind, computer, f"{text}; {told}")
-        for path, read_bytes in self._landed.items():
+                self.find("not healed", kind, computer, f"{text}; {told}")
+        for path, read_bytes in self.landed.items():
             if isinstance(read_bytes, int) and read_bytes != os.path.getsize(path):
-                self._find("wrong bytes", "log", self._sender_of(path), f"{path} has a broken line")
+                self.find("wrong bytes", "log", self._sender_of(path), f"{path} has a broken line")
         for computer, account in self._accounts.items():
             # A revoked key's parts do not wait for each other.
             files = sum(_APART not in path for path in account.log.landings)
             if files > _MOST_LOG_FILES + season.plan.has("empty_inbox") * 3:
-                self._find("scattered", "log", computer, f"it arrived as {files} files")
+                self.find("scattered", "log", computer, f"it arrived as {files} files")
 
     def _problems_naming(self, device, fleet):
         """Problems that hold up no file do not count. With a visit each round, none is overdue."""
@@ -391,36 +387,36 @@ class Judge:
                 self._season.mark("outbox_delete", computer)
                 if file.is_open or not (file.arrivals and computer.config.outbox_delete):
                     state = "still open" if file.is_open else "not delivered"
-                    self._find("deleted", file.kind, computer, f"{file.name} was deleted, {state}")
+                    self.find("deleted", file.kind, computer, f"{file.name} was deleted, {state}")
         database = account.database
         if database.is_on_card and not (computer.outbox / database.name).exists():
             database.is_on_card, quiet_s = False, now_s - database.written_at_s
             if quiet_s < _DATABASE_S or max(database.numbers.values()) in database.owed:
                 text = f"it was deleted {quiet_s / DAY:.1f} days after its last write"
-                self._find("deleted", "database", computer, text)
+                self.find("deleted", "database", computer, text)
 
     def _look_at_inbox(self, afresh):
         """`afresh` reads every file again, to see that what was there has stayed."""
-        for path, seen in list(self._landed.items()) if afresh else ():
+        for path, seen in list(self.landed.items()) if afresh else ():
             data = Path(path).read_bytes() if os.path.exists(path) else None
             if data is None or (isinstance(seen, str) and ledger.checksum(data) != seen):
-                self._find(
+                self.find(
                     "false receipt",
                     "vanished",
                     self._sender_of(path),
                     f"{path} is gone, or altered",
                 )
-                del self._landed[path]
+                del self.landed[path]
         new = [
-            p for p in _files_below(self._season.inbox) if not isinstance(self._landed.get(p), str)
+            p for p in _files_below(self._season.inbox) if not isinstance(self.landed.get(p), str)
         ]
         for path in sorted(new, key=_by_name_and_number):
             name = os.path.basename(path)
             if name.startswith("sensor") and not name.endswith((".gz", ".xz")):
-                if os.path.getsize(path) > (start := self._landed.setdefault(path, 0)):
-                    self._landed[path] = self._read_log(path, Path(path).read_bytes(), start)
+                if os.path.getsize(path) > (start := self.landed.setdefault(path, 0)):
+                    self.landed[path] = self._read_log(path, Path(path).read_bytes(), start)
                 continue
-            self._landed[path] = sha256 = ledger.checksum(data := Path(path).read_bytes())
+            self.landed[path] = sha256 = ledger.checksum(data := Path(path).read_bytes())
             self._checksums.add(sha256)
             if name.startswith("sensor"):  # a rotated log may go as the file that it is
                 self._read_log(path, recorders.unpacked(name, data), 0)
@@ -431,16 +427,17 @@ class Judge:
 
     def _note_arrival(self, path, sha256):
         name = _NUMBERED.sub("", path)
-        versions = [each for each in self._files[sha256] if name.endswith(f"/{each[1].name}")]
+        versions = [each for each in self.files[sha256] if name.endswith(f"/{each[1].name}")]
         if not versions:
-            self._find(
+            self.find(
                 "wrong bytes", "file", self._sender_of(path), f"nobody wrote what is in {path}"
             )
         for computer, file in versions:
             file.arrivals += 1
+            file.arrived_s = file.arrived_s or self._season.timeline.now_s
             self._check_trust(computer, file.kind, path)
-            if file.arrivals > len(versions) and not _MAY_REPEAT & self._tags(computer):
-                self._find("twice", file.kind, computer, f"{path} had arrived before")
+            if file.arrivals > len(versions) and not _MAY_REPEAT & self.tags_of(computer):
+                self.find("twice", file.kind, computer, f"{path} had arrived before")
 
     def _read_log(self, path, text, start):
         """Returns how far it has lines that were written."""
@@ -450,16 +447,16 @@ class Judge:
             log, start = self.account(computer).log, match.end()
             number = log.numbers[match[1]]
             # A gateway that has forgotten a receipt finds the lines again only in the same file.
-            has_forgotten = {"restore", "gateway lost_index"} & self._tags(computer)
-            is_elsewhere = _APART in path or "empty_inbox" in self._tags(computer)
+            has_forgotten = {"restore", "gateway lost_index"} & self.tags_of(computer)
+            is_elsewhere = _APART in path or "empty_inbox" in self.tags_of(computer)
             # A revoked key's parts do not wait for each other, and a late one's name has its place.
             is_late_and_apart = _APART in path and _PLACED.search(path)
             if number in log.arrived and has_forgotten and is_elsewhere:
                 pass
             elif number in log.arrived:
-                self._find("twice", "log", computer, f"line {number} came again, in {path}")
+                self.find("twice", "log", computer, f"line {number} came again, in {path}")
             elif number < max(log.arrived, default=0) and not is_late_and_apart:
-                self._find("out of order", "log", computer, f"line {number} came late, in {path}")
+                self.find("out of order", "log", computer, f"line {number} came late, in {path}")
             self._logs[computer.name] += match[0]
             self._note_records(computer, log, {number}, path)
         return start
@@ -476,19 +473,19 @@ class Judge:
                     else []
                 )
         except sqlite3.Error as error:
-            self._find("wrong bytes", "database", self._sender_of(path), f"{path}: {error}")
+            self.find("wrong bytes", "database", self._sender_of(path), f"{path}: {error}")
             return
         if computer := rows and self._writer_of(rows[0], "database"):
             database = self.account(computer).database
             numbers = {database.numbers[row] for row in rows if row in database.numbers}
             self._snapshots[path] = max(numbers)
             folder = os.path.dirname(path)
-            beside = {*database.landings, path} & self._landed.keys()
+            beside = {*database.landings, path} & self.landed.keys()
             beside = [each for each in beside if os.path.dirname(each) == folder]
             numbered = [each for each in beside if ".older" not in each]
             highest = max(numbered, key=_by_name_and_number, default=None)
             if highest and self._snapshots[highest] < max(map(self._snapshots.get, beside)):
-                self._find("misnamed", "database", computer, f"{highest} is not the newest")
+                self.find("misnamed", "database", computer, f"{highest} is not the newest")
             self._note_records(computer, database, numbers, path)
 
     def _note_records(self, computer, records, numbers, path):
@@ -501,14 +498,16 @@ class Judge:
     def _check_trust(self, computer, kind, path):
         shut_out = self.account(computer).shut_out
         if shut_out == "nowhere" or (shut_out and _APART not in path):
-            self._find("revoked key writes", kind, computer, f"it wrote to {path}")
+            self.find("revoked key writes", kind, computer, f"it wrote to {path}")
 
     # Looking at claims
 
     def _note_queued(self, computer, item):
         account = self.account(computer)
-        for _, file in self._files.get(item["sha256"], ()):
+        for _, file in self.files.get(item["sha256"], ()):
             file.was_queued = True
+            if item["remaining_s"] is not None:
+                file.due_s = self._season.timeline.now_s + item["remaining_s"]
         if item["name"] == account.database.name:
             account.database.queued_count = len(account.database.numbers)
 
@@ -518,7 +517,7 @@ class Judge:
         lost = _lost_count(account)
         by_day = sum(span["files"] for span in report.get("discarded_days", ()))
         if counted < lost or counted != by_day or (is_exact and counted > lost):
-            self._find("miscounted", "any", device, f"{lost} were lost, and {counted} are counted")
+            self.find("miscounted", "any", device, f"{lost} were lost, and {counted} are counted")
 
     def _check_vital(self, device, vital):
         """The range must cover all that was written between the last two reports' values."""
@@ -528,14 +527,14 @@ class Judge:
         end, start = written.index(vital["last"]) + 1, self._vitals_seen[device]
         since, self._vitals_seen[device] = written[start:end], end
         if since and not vital["min"] <= min(since) <= max(since) <= vital["max"]:
-            self._find("false claim", "vitals", device, f"{vital} does not cover {since}")
+            self.find("false claim", "vitals", device, f"{vital} does not cover {since}")
 
     def _check_part_of(self, stick):
         for folder in stick.path.iterdir():
             if (
                 used_bytes := sum(map(os.path.getsize, _files_below(folder)))
             ) > stick.size_bytes / 2:
-                self._find("grows", "shared stick", None, f"{folder} takes {used_bytes:,} bytes")
+                self.find("grows", "shared stick", None, f"{folder} takes {used_bytes:,} bytes")
 
     def _check_receipt(self, computer, item):
         sha256, size_bytes = item["sha256"], item["size"]
@@ -549,12 +548,12 @@ class Judge:
             is_true = sha256 in self._checksums
         if not is_true:
             text = f"{computer.label} calls {item['name']} delivered, but no inbox has had it"
-            self._find("false receipt", "any", self._device(item["sender"]), text)
+            self.find("false receipt", "any", self._device(item["sender"]), text)
 
     def _check_confirmed(self, item, device):
         if not self._is_at_device(device, item["sha256"]):
             text = f"{item['name']} is called confirmed, but is not in its inbox"
-            self._find("false claim", "down", self._device(device), text)
+            self.find("false claim", "down", self._device(device), text)
 
     def _is_at_device(self, name, sha256):
         """Of any card that has had the name."""
@@ -582,17 +581,17 @@ class Judge:
             (c for c, account in accounts if record in getattr(account, kind).numbers), None
         )
 
-    def _tags(self, computer):
+    def tags_of(self, computer):
         """What has happened to a device, or to all. Elsewhere, any device may be the cause."""
         tags = self._season.tags
         if computer and computer.config.outbox:
             return frozenset(tags[None] | tags[computer.name])
         return frozenset().union(*tags.values())
 
-    def _find(self, rule, kind, computer, text):
+    def find(self, rule, kind, computer, text):
         season = self._season
         label, text = (computer or season.gateway).label, text.replace(f"{season.root}/", "")
-        finding = Finding(rule, kind, label, text, season.timeline.now_s, self._tags(computer))
+        finding = Finding(rule, kind, label, text, season.timeline.now_s, self.tags_of(computer))
         self.findings.setdefault((rule, kind, label), finding)
 
 

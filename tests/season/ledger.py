@@ -23,6 +23,8 @@ class File:
     was_queued: bool = False
     is_discarded: bool = False  # it was expendable, and was deleted before it had arrived
     arrivals: int = 0
+    due_s: float | None = None  # its deadline is truly no later than this
+    arrived_s: float | None = None  # when it first did
 
 
 @dataclasses.dataclass(eq=False)

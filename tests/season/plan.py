@@ -12,7 +12,7 @@ FILES = ("plain", "small_files", "compressible", "large_files", "overwrites", "s
 FILES += ("logs", "databases")
 WAYS = ("relays", "sticks", "phones", "in_range")
 CONDITIONS = ("neighbours", "small_carriers", "rare_rounds", "sleep", "steady_load")
-CONDITIONS += ("bench_rounds", "second_fleet", "sync", "thin_link", "vitals")
+CONDITIONS += ("bench_rounds", "second_fleet", "sync", "thin_link", "vitals", "hooks")
 SETTINGS = ("quotas", "budgets", "outbox_delete", "small_limits")
 SETTINGS += ("outbox_priority", "tight_cards", "expendable")
 # These strike now and then, at most so often in a season.

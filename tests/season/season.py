@@ -9,7 +9,7 @@ import random
 from agent.config import tables
 from agent.config.settings import Config
 from agent.engine.gossip import notices
-from agent.host import disk
+from agent.host import disk, programs
 from agent.inbox import way_out
 from agent.members import enrolment
 from agent.outbox import databases, snapshots, unchanged
@@ -18,7 +18,7 @@ from agent.security import checksum
 from agent.sending import crates, small_files
 from agent.storage import batches, crate_format, index
 from agent.storage.index import reserve
-from tests.season import incidents, recorders, ways
+from tests.season import claims, incidents, recorders, ways
 from tests.season.computer import Computer
 from tests.season.disks import Disk, kernel
 from tests.season.judge import Judge
@@ -70,6 +70,7 @@ class Season(logging.Handler):
         self.when_busy = []  # faults that wait for a device to have a backlog
         self.inbox_is_away, self.sent_down_ids = False, set()
         self.judge = Judge(self)
+        self.claims = claims.Claims(self)
         self._is_enough = is_enough
         self._endings = {}
         self._bad_reads = collections.Counter()
@@ -89,6 +90,7 @@ class Season(logging.Handler):
         if self._drain() and self.plan.has("steady_load"):
             self._steady_load()
         self.judge.conclude()
+        self.claims.conclude()
 
     # For the other parts
 
@@ -161,6 +163,7 @@ class Season(logging.Handler):
     def after_visit(self, computer):
         computer.poll()
         self.judge.look_at_status(computer)
+        self.claims.visited.add(computer)
 
     def enrol(self, name):
         invite = self.root / f"{name}.invite"
@@ -212,6 +215,9 @@ class Season(logging.Handler):
         self.inbox_drive = self.disk("drive", 10**10)
         self.inbox = self.inbox_drive.path / "inbox"
         gateway.config = Config(policy="individual", inbox=self.inbox)
+        if plan.has("hooks"):
+            gateway.config = dataclasses.replace(gateway.config, hook=claims.HOOK)
+            programs.run = self.claims.run_hook
         gateway.run(enrolment.init, gateway.folder, gateway.name, in_daemon=False)
         gateway.wake()
         self.devices += [self.enrol(f"cam-{number}") for number in range(plan.devices)]
@@ -307,6 +313,7 @@ class Season(logging.Handler):
         self.timeline.run_until(start_s + self.round_s)
         self._mark_conditions()
         self.judge.round_is_over()
+        self.claims.look_at_fleet()
         self.round_number += 1
 
     def _session(self, place):

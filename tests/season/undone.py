@@ -2,8 +2,10 @@
 
 import hashlib
 
+from agent.carrier import desk, importing
+from agent.engine import local_items
 from agent.host import disk, open_files
-from agent.inbox import way_out
+from agent.inbox import hook_files, way_out
 from agent.outbox import continuity, databases, sparing
 from agent.security.envelope import File
 from tests.season.disks import kernel
@@ -48,7 +50,23 @@ def _a_database_is_aged_by_the_date():
     sparing.SparedFiles.spares = spares_by_date
 
 
+def _uncounted_time_is_none():
+    local_items.LocalItems.is_timed = lambda *_: True
+    importing.PackImporter._known_elapsed_s = lambda *_: 0.0
+
+
+def _a_hook_has_no_spares():
+    hook_files.HookFiles.keep = lambda *_: None
+
+
+def _one_pack_is_all():
+    desk.CarrierDesk.files_left = lambda *_: desk.FilesLeft(0, 0, 0)
+
+
 FIXES = {
+    "timing": _uncounted_time_is_none,
+    "spares": _a_hook_has_no_spares,
+    "all": _one_pack_is_all,
     "snapshots": _any_snapshot_gives_way,
     "open_files": _cannot_tell_means_closed,
     "read_back": _a_head_start_is_not_read_back_at_the_end,

@@ -249,33 +249,50 @@ class Phones(Way):
             packs, self._packs = self._packs, []
             if self._old_packs and self.suffers("repeated_packs", None, "old packs come again"):
                 packs += self.chance.sample(self._old_packs, min(len(self._old_packs), 3))
-            for pack in packs:
-                self._hand_in(computer, pack)
+            summaries = [self._hand_in(computer, pack) for pack in packs if pack]
+            self.season.claims.packs_were_handed_in(summaries)
             self._old_packs = [*self._old_packs, *packs][-12:]
             self._return_pack = self._take(computer)
         else:
             self._hand_in(computer, self._return_pack)
-            self._packs.append(self._take(computer))
+            self._packs += self._take_all(computer)
+
+    def _take_all(self, computer):
+        """As at the page, a download that is cut does not count. The ranger has time for two."""
+        packs, fetched = [], {}
+        for _ in range(2):
+            taken = fetched.copy()
+            packs.append(self._take(computer, taken))
+            if not (packs[-1] and computer.daemon):
+                break
+            fetched = taken if self._is_whole else fetched
+            left = computer.step(computer.daemon.desk.files_left, "pass-anna", fetched)
+            if left and not left.files:
+                self.season.claims.all_was_taken(computer, left)
+                break
+        return packs
 
     def _hand_in(self, computer, pack):
         if pack and (daemon := computer.daemon):
+            before = self.season.claims.count_landed()
             summary = computer.run(daemon.serve, CarrierDesk.take_in, "pass-anna", io.BytesIO(pack))
             self.season.carried(computer, "a pack that is handed in", summary)
+            self.season.claims.pack_was_handed_in(computer, summary, before)
+            return summary
+        return None
 
-    def _take(self, computer):
+    def _take(self, computer, taken=None):
         if not (daemon := computer.daemon):
             return None
         with disk.opened("/dev/shm", os.O_TMPFILE | os.O_RDWR) as fd:
-            summary = computer.run(
-                daemon.serve, CarrierDesk.make_pack, "pass-anna", fd, self.room_bytes
-            )
+            arguments = "pass-anna", fd, self.room_bytes, PackWishes(skips_taken=bool(taken))
+            summary = computer.run(daemon.serve, CarrierDesk.make_pack, *arguments, None, taken)
             pack = os.pread(fd, os.fstat(fd).st_size, 0)
         self.season.carried(computer, "a new pack", summary)
         if not summary or self.suffers("lost_packs", computer, "its pack is never handed in"):
             return None
-        if self.suffers("cut_packs", computer, "the download of its pack is cut short"):
-            return pack[: math.floor(self.chance.random() * len(pack))]
-        return pack
+        self._is_whole = not self.suffers("cut_packs", computer, "its download is cut short")
+        return pack if self._is_whole else pack[: math.floor(self.chance.random() * len(pack))]
 
 
 class ThinLink(Way):

@@ -1,4 +1,6 @@
-// Only adds progress, and sends packs one by one. The forms work without it.
+// Only adds progress, sends packs one by one, and follows a download. The forms work without it.
+
+const LOOK_MS = 700;
 
 function say(form, text, className = "") {
   Object.assign(form.querySelector("[role=status]"), { textContent: text, className });
@@ -9,7 +11,7 @@ function upload(form, file, onProgress) {
     const [request, body] = [new XMLHttpRequest(), new FormData()];
     body.append("pack", file);
     request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-    request.onerror = () => reject(new Error("The connection broke. What came is kept: hand it in again."));
+    request.onerror = () => reject(new Error("The connection broke. Keep the pack, and hand it in again."));
     request.onload = () => (request.status === 200 ? resolve() : reject(new Error(request.response?.error ?? request.statusText)));
     request.open("POST", form.action);
     request.responseType = "json";
@@ -39,11 +41,24 @@ async function handIn(event) {
   say(form, `${files.length - failures.length} of ${files.length} handed in. ${failures.join(" ")}`, "bad");
   bar.hidden = true;
   button.disabled = false;
+  form.scrollIntoView();
+}
+
+// The page is loaded anew when its next step changes, unless that would disturb a hand-in.
+async function follow(step) {
+  const text = await fetch("./?look").then((response) => response.text(), () => "");
+  const now = new DOMParser().parseFromString(text, "text/html").querySelector("#next")?.dataset.step ?? step;
+  const isBusy = document.querySelector("[type=file]").files.length || document.querySelector("button:disabled");
+  if (now !== step && !isBusy) location.replace("./");
+  else setTimeout(follow, LOOK_MS, step);
 }
 
 document.querySelector("#hand-in form")?.addEventListener("submit", handIn);
-document.querySelector("#take form")?.addEventListener("submit", ({ target }) => {
+document.querySelector("#take")?.addEventListener("submit", ({ target }) => {
   say(target, "Packing. A large pack can take a few minutes.");
   target.querySelector("button").disabled = true;
 });
+const step = document.querySelector("#next")?.dataset.step;
+if (["downloading", "broken"].includes(step)) setTimeout(follow, LOOK_MS, step);
+history.scrollRestoration = "manual"; // the answer is at the top
 addEventListener("pageshow", (event) => event.persisted && location.reload());

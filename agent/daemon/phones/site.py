@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import secrets
 import socket
 import time
 from collections import defaultdict, deque
@@ -19,7 +20,8 @@ from agent.carrier.wishes import Answered, PackWishes
 from agent.daemon import pages
 from agent.daemon.carrying import CarrierService
 from agent.daemon.phones import transfer, views
-from agent.daemon.phones.pack_cache import KEPT_S, PackCache
+from agent.daemon.phones.pack_cache import Pack, PackCache
+from agent.daemon.phones.stops import HandedInPack, Stop, Stops
 from agent.daemon.service import Service
 from agent.network.connector import open_listener
 from agent.routing.terms import parse_priority
@@ -35,7 +37,8 @@ _THIN_SIZE = "1MB"  # the most in a thin pack for which no size is given
 _MOST_AT_WORK = 3  # each holds one of the few threads that the whole daemon shares
 _MOST_DOWNLOADS = 8
 _MOST_A_MINUTE = 120  # packs, made or handed in with one pass
-_MOST_SHOWN = 50
+_PHONE_COOKIE = "packmule-phone"
+_CLOSING_LOOKS = 50  # a download that has just ended is waited for this often
 
 log = logging.getLogger(__name__)
 
@@ -55,9 +58,8 @@ class CarrierSite:
         self._at_work: set[Pass] = set()
         self._downloads = asyncio.Semaphore(_MOST_DOWNLOADS)
         self._turns_s: dict[Pass, deque[float]] = defaultdict(lambda: deque(maxlen=_MOST_A_MINUTE))
-        self._handed: dict[Pass, deque[views.HandedInPack]] = defaultdict(
-            lambda: deque(maxlen=_MOST_SHOWN)
-        )
+        self._stops = Stops()
+        self._size_cookie = f"packmule-size-{self._node.identity.member.role}"
 
     async def run(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
@@ -102,14 +104,17 @@ class CarrierSite:
         try:
             self._check(token)
         except NotAuthenticError as error:
-            why = f"{error}: ask the fleet's operator for one"
+            why = f"{error}: ask the operator for one"
             if _wants_json(request):
                 return _refusal(request, why if token else "this needs a carrier's pass", 401)
-            return views.sign_in(why if token else None)
+            return views.sign_in(why if token else None, pages.way_to_front(request))
         if pasted is not None:
             return pages.remembering(self._cookie, token)
         try:
             return await handler(request)
+        except web.HTTPNotFound as error:
+            is_ours = request.match_info.http_exception is None
+            return _refusal(request, (is_ours and error.text) or "there is no such page", 404)
         except web.HTTPClientError as error:
             return _refusal(request, error.text or error.reason, error.status)
         except PackmuleError as error:
@@ -125,32 +130,60 @@ class CarrierSite:
         return passes.read(pages.credential(request, self._cookie), self._node.identity.authority)
 
     async def _front(self, request: web.Request) -> web.Response:
-        held = self._bearer(request)
-        pack = self._packs.packs.get(held)
-        self._forget_last_visit(held)
-        response = views.front(self._node, held.name, pack, self._handed[held])
-        if pack:
-            pack.offered = True
+        stop, node = await self._stop(request), self._node
+        left = await self._carrying.files_left(stop.held.carrier, stop.fetched_pieces())
+        size = request.cookies.get(self._size_cookie)
+        response = views.front(views.Scene(node.name, node.identity.is_gateway, stop, left, size))
+        if stop.packs and not (stop.is_packing or "look" in request.query):
+            stop.packs[-1].offered = True
+        if _PHONE_COOKIE not in request.cookies:
+            pages.remember(response, _PHONE_COOKIE, secrets.token_hex(8))
         return response
 
+    async def _stop(self, request: web.Request) -> Stop:
+        """Return the phone's stop, once any download that has just ended has been judged."""
+        stop = self._stops.of(self._bearer(request), request.cookies.get(_PHONE_COOKIE, "")[:16])
+        for _ in range(_CLOSING_LOOKS):
+            if any(pack.download.closing for pack in stop.packs):
+                await asyncio.sleep(transfer.POLL_S)
+        return stop
+
+    async def _make(
+        self, stop: Stop, size_bytes: int, wishes: PackWishes, answered: Answered | None = None
+    ) -> Pack:
+        stop.is_packing, stop.has_just_handed_in = True, False
+        try:
+            fetched = stop.fetched_pieces()
+            stop.packs.append(
+                await self._packs.make(stop.held, fetched, size_bytes, wishes, answered)
+            )
+        finally:
+            stop.is_packing = False
+        return stop.packs[-1]
+
     async def _take(self, request: web.Request) -> web.Response:
-        held = self._bearer(request)
+        stop = await self._stop(request)
         with _broken_form():
             fields = await asyncio.wait_for(request.post(), transfer.STALL_S)
-        wishes = _wishes(fields, is_reply=False)
+        wishes = _wishes(fields, is_reply=False)._replace(skips_taken="files" in fields)
         wanted_bytes = _size_bytes(fields, wishes)
-        with self._working(held):
-            self._count_turn(held)
-            pack = await self._packs.make(held, wanted_bytes, wishes)
-        log.info("%s: left a pack of %s", held.carrier, format_size(pack.size_bytes))
-        if not _wants_json(request):
+        if stop.is_packing and not _wants_json(request):  # it was tapped twice, or reloaded
             return pages.to_front()
+        with self._working(stop.held):
+            self._count_turn(stop)
+            if fields.get("files") == "anew":
+                stop.packs.clear()
+            pack = await self._make(stop, wanted_bytes, wishes)
+        log.info("%s: left a pack of %s", stop.held.carrier, format_size(pack.size_bytes))
+        if not _wants_json(request):
+            pages.remember(onward := pages.to_front(), self._size_cookie, str(wanted_bytes))
+            return onward
         pack.offered = True
         return web.json_response({"path": f"/packs/{pack.name}", **pack.summary})
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
-        pack, name = self._packs.packs.get(self._bearer(request)), request.match_info["name"]
-        if pack is None or name not in (pack.name, pack.browser_name):
+        name = request.match_info["name"]
+        if not (pack := self._packs.find(self._bearer(request), name)):
             raise web.HTTPNotFound(text="that pack is no longer here: take a new one")
         if self._downloads.locked():
             raise web.HTTPTooManyRequests(text="too many downloads are running: try again soon")
@@ -158,7 +191,8 @@ class CarrierSite:
             return await transfer.download(request, pack, name)
 
     async def _hand_in(self, request: web.Request) -> web.StreamResponse:
-        held, upload, summaries = self._bearer(request), transfer.Upload(), []
+        stop, upload, summaries = await self._stop(request), transfer.Upload(), []
+        held = stop.held
         is_reply = request.query.get("reply", "0").lower() not in ("0", "false")
         wishes, answered = _wishes(request.query, is_reply), Answered() if is_reply else None
         reply_bytes = _size_bytes(request.query, wishes) if is_reply else 0
@@ -171,7 +205,7 @@ class CarrierSite:
         with self._working(held), _broken_form():
             form = await request.multipart()
             while not upload.cut and (part := await upload.next_part(form)):
-                self._count_turn(held)
+                self._count_turn(stop)
                 name, start = part.filename or "", await upload.begin(part)
                 # A named file is read in any case, so that its carrier hears what is wrong with it.
                 if not (name or is_pack(name, start)):
@@ -183,7 +217,7 @@ class CarrierSite:
                     upload.cut = "the daemon is stopping"
                     raise
                 log.info("%s: took %s", held.carrier, format_size(summary["taken_bytes"]))
-                self._handed[held].append(views.HandedInPack(name[:100], summary, upload.cut))
+                self._note_handed_in(stop, HandedInPack(name[:100], summary, upload.cut))
                 summaries.append(summary)
         if upload.cut:
             raise web.HTTPBadRequest(text=f"{upload.cut}, and what came is kept")
@@ -193,33 +227,37 @@ class CarrierSite:
             if not any(answered.writers):
                 raise web.HTTPBadRequest(text="no pack of this fleet came, so there is no reply")
             with self._working(held):
-                pack = await self._packs.make(held, reply_bytes, wishes, answered)
+                pack = await self._make(stop, reply_bytes, wishes, answered)
+                pack.offered = True
             return await transfer.download(request, pack, pack.name)
         return web.json_response({"packs": summaries}) if _wants_json(request) else pages.to_front()
+
+    def _note_handed_in(self, stop: Stop, handed: HandedInPack) -> None:
+        """A pack that is meant for here begins a new round, and makes earlier ones out of date."""
+        stop.handed.append(handed)
+        stop.has_just_handed_in, summary = True, handed.summary
+        if summary["packs"] and summary["from_gateway"] != self._node.identity.is_gateway:
+            stop.packs.clear()
 
     @contextlib.contextmanager
     def _working(self, held: Pass) -> Iterator[None]:
         if held in self._at_work or len(self._at_work) >= _MOST_AT_WORK:
             whose = "your last pack" if held in self._at_work else "other carriers"
-            raise web.HTTPTooManyRequests(text=f"this node is busy with {whose}: wait a minute")
+            raise web.HTTPTooManyRequests(text=f"it is busy with {whose}: wait a minute")
         self._at_work.add(held)
         try:
             yield
         finally:
             self._at_work.remove(held)
 
-    def _count_turn(self, held: Pass) -> None:
-        turns_s = self._turns_s[held]
+    def _count_turn(self, stop: Stop) -> None:
+        turns_s = self._turns_s[stop.held]
         if len(turns_s) == _MOST_A_MINUTE and time.monotonic() - turns_s[0] < 60:
             raise web.HTTPTooManyRequests(
                 text=f"a pass is good for {_MOST_A_MINUTE} packs a minute"
             )
-        self._forget_last_visit(held)
-        turns_s.append(time.monotonic())
-
-    def _forget_last_visit(self, held: Pass) -> None:
-        if (turns_s := self._turns_s[held]) and time.monotonic() - turns_s[-1] > KEPT_S:
-            self._handed[held].clear()
+        stop.active_at_s = time.monotonic()
+        turns_s.append(stop.active_at_s)
 
 
 def _wishes(fields: Mapping[str, object], is_reply: bool) -> PackWishes:
@@ -261,4 +299,4 @@ def _wants_json(request: web.Request) -> bool:
 def _refusal(request: web.Request, why: str, status: int) -> web.Response:
     if _wants_json(request):
         return web.json_response({"error": why}, status=status)
-    return views.failure(why, status)
+    return views.failure(why, status, pages.way_to_front(request))

@@ -3,7 +3,11 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import fcntl
 import os
+import socket
+import sys
+import termios
 import time
 from collections.abc import AsyncIterator
 
@@ -16,6 +20,7 @@ from agent.daemon.phones.pack_cache import Pack
 
 MOST_BYTES = 4 * 10**9  # the most in one pack, and in one upload
 STALL_S = 30.0
+POLL_S = 0.02
 # What aiohttp raises for a body that is cut short or malformed.
 _OF_AIOHTTP = HttpProcessingError, web.RequestPayloadError
 BROKEN = OSError, ValueError, LookupError, AssertionError, RuntimeError, *_OF_AIOHTTP
@@ -44,19 +49,67 @@ async def download(request: web.Request, pack: Pack, name: str) -> web.StreamRes
             response.set_status(206)
             response.headers["Content-Range"] = f"bytes {start}-{end - 1}/{size_bytes}"
     response.content_length = end - start
+    if request.method != "HEAD" and request.transport:
+        await _send(request, request.transport, response, pack, range(start, end))
+    return response
+
+
+async def _send(
+    request: web.Request,
+    transport: asyncio.Transport,
+    response: web.StreamResponse,
+    pack: Pack,
+    wanted: range,
+) -> None:
+    """Write these bytes, and record how far the phone has got."""
+    progress, reached, was_read = pack.download, wanted.start, False
+    response.force_close()
+    progress.running += 1
     fd = os.dup(pack.file.fileno())  # the next Take must not cut this download short
     try:
-        await response.prepare(request)
-        for at in range(start, end, _CHUNK_BYTES) if request.method != "HEAD" else ():
-            chunk = await asyncio.to_thread(os.pread, fd, min(_CHUNK_BYTES, end - at), at)
-            pack.used_at_s = time.monotonic()
-            await asyncio.wait_for(response.write(chunk), STALL_S)
+        with transport.get_extra_info("socket").dup() as connection:
+            await response.prepare(request)
+            while length := min(_CHUNK_BYTES, wanted.stop - reached):
+                chunk = await asyncio.to_thread(os.pread, fd, length, reached)
+                pack.used_at_s, reached = time.monotonic(), reached + length
+                await asyncio.wait_for(response.write(chunk), STALL_S)
+            progress.closing += 1
+            try:
+                was_read = await _reads_to_the_end(transport, connection)
+            finally:
+                progress.closing -= 1
     except OSError:  # the phone has left range; its browser may come back for the rest
-        if request.transport:
-            request.transport.abort()
+        transport.abort()
     finally:
         os.close(fd)
-    return response
+        progress.running -= 1
+        progress.note(range(wanted.start, reached), was_read)
+
+
+async def _reads_to_the_end(transport: asyncio.Transport, connection: socket.socket) -> bool:
+    """Wait until the phone closes the connection, and say whether it had read all that was sent.
+
+    That all was written proves nothing, since buffers hold megabytes. But a program that closes
+    with bytes unread resets the connection (RFC 2525, 2.17). Raises OSError after a reset.
+    """
+    unsent_bytes, moved_at_s = -1, 0.0
+    while not transport.is_closing():
+        before, unsent_bytes = unsent_bytes, _unsent_bytes(transport, connection)
+        if unsent_bytes != before:
+            moved_at_s = time.monotonic()
+        elif time.monotonic() - moved_at_s > STALL_S:
+            raise TimeoutError
+        await asyncio.sleep(POLL_S)
+    connection.getpeername()
+    return not _unsent_bytes(transport, connection)
+
+
+def _unsent_bytes(transport: asyncio.Transport, connection: socket.socket) -> int:
+    """Count what the phone has not acknowledged, as far as the system tells."""
+    in_kernel = bytearray(4)
+    with contextlib.suppress(OSError):
+        fcntl.ioctl(connection, termios.TIOCOUTQ, in_kernel)
+    return transport.get_write_buffer_size() + int.from_bytes(in_kernel, sys.byteorder)
 
 
 class Upload:

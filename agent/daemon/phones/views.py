@@ -1,146 +1,201 @@
-"""What the carrier's page says."""
+"""What the carrier's page says. Its reader knows of files, packs, devices and the gateway."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from aiohttp import web
 
 from agent.base.passing import count
-from agent.base.units import format_size
-from agent.carrier.summary import VisitSummary
+from agent.base.units import format_size, parse_size
+from agent.carrier.desk import FilesLeft
 from agent.daemon import pages
 from agent.daemon.pages import Html, tag
+from agent.daemon.phones import outcomes
 from agent.daemon.phones.pack_cache import Pack
-from agent.engine.node import Node
+from agent.daemon.phones.stops import Stop
 
 _SCRIPT = "carrier.js"
 _AT_DEVICE = {"15MB": "15 MB, for e-mail", "100MB": "100 MB", "500MB": "500 MB", "2GB": "2 GB"}
-_AT_GATEWAY = {"4MB": "4 MB, mostly receipts", "100MB": "100 MB", "1GB": "1 GB"}
-_USUAL = ("500MB", "4MB")
+_AT_GATEWAY = {"4MB": "4 MB", "100MB": "100 MB", "1GB": "1 GB"}
 
 
-class HandedInPack(NamedTuple):
-    """The outcome of one pack that a carrier handed in, and why its upload broke off, if it did."""
+class Scene(NamedTuple):
+    """All that the front page shows."""
 
-    file: str
-    summary: VisitSummary
-    cut: str | None
+    node: str
+    at_gateway: bool
+    stop: Stop
+    left: FilesLeft
+    size: str | None  # the number of bytes that this phone chose last
 
 
-def sign_in(why: str | None) -> web.Response:
+class _Step(NamedTuple):
+    """The one thing to do next."""
+
+    name: str
+    tone: str
+    title: str
+    detail: str
+
+
+def sign_in(why: str | None, top: str) -> web.Response:
     """The page that asks for a pass. It names no node, since anyone in range can see it."""
     field = tag("input", name="pass", required="", autocomplete="off", autocapitalize="none")
     label = tag("label", "Your pass, or its link", field)
-    form = tag("form", label, tag("button", "Open"), action="./")
+    form = tag("form", label, tag("button", "Open"), action=top)
     hint = tag("p", "Scan your pass's QR code, or paste it here. This browser will remember it.")
-    section = tag("section", tag("h2", "Carry for this fleet"), hint, form)
-    return pages.page("carrier", _SCRIPT, _alert(why), section, status=401)
+    section = tag("section", tag("h2", "Carry files"), hint, form)
+    return pages.page("carrier", _SCRIPT, _alert(why), section, status=401, top=top)
 
 
-def failure(why: str, status: int) -> web.Response:
-    back = tag("p", tag("a", "Back", href="./"))
-    return pages.page("carrier", _SCRIPT, _alert(why), back, status=status)
+def failure(why: str, status: int, top: str) -> web.Response:
+    onward = tag("a", "Go on", href=top, class_="button")
+    return pages.page("carrier", _SCRIPT, _alert(why), onward, status=status, top=top)
 
 
-def front(node: Node, name: str, pack: Pack | None, handed: Sequence[HandedInPack]) -> web.Response:
-    at_gateway = node.identity.is_gateway
-    sections = [_take(at_gateway, pack), _hand_in(at_gateway, handed)]
-    fetch = None
-    if pack and not pack.offered:
-        fetch = tag("meta", http_equiv="refresh", content=f"0; url=packs/{pack.browser_name}")
-    whose = tag("p", f"You carry with the pass of {name}.", class_="faint")
-    return pages.page(node.name, _SCRIPT, sections[:: -1 if at_gateway else 1], whose, head=fetch)
-
-
-def sentence(cause: str) -> str:
-    return f"{cause[:1].upper()}{cause[1:]}."
+def front(scene: Scene) -> web.Response:
+    """The answer to what was just done comes first, then the next step, and then the rest."""
+    stop, step = scene.stop, _next_step(scene)
+    answer = outcomes.answer(stop.handed, scene.at_gateway) if stop.handed else None
+    banner = tag(
+        "div",
+        tag("p", step.title),
+        tag("p", step.detail, class_="detail"),
+        class_=f"banner {step.tone}",
+        id="next",
+        data_step=step.name,
+    )
+    take, hand_in = _take(scene, step), _hand_in(scene, step)
+    forms = (hand_in, take) if step.name == "hand-in" else (take, hand_in)
+    sections = (answer, banner, *forms) if stop.has_just_handed_in else (banner, *forms, answer)
+    onward = None
+    if stop.is_packing:
+        onward = tag("meta", http_equiv="refresh", content="2")
+    elif stop.packs and not stop.packs[-1].offered:
+        onward = tag("meta", http_equiv="refresh", content=f"0; url={_address(stop.packs[-1])}")
+    whose = tag("p", f"You carry with the pass of {stop.held.name}.", class_="faint")
+    return pages.page(scene.node, _SCRIPT, *sections, whose, head=onward)
 
 
 def _alert(why: str | None) -> Html | None:
-    return tag("p", sentence(why), class_="card bad", role="alert") if why else None
+    sentence = why and f"{why[:1].upper()}{why[1:]}."
+    return tag("p", sentence, class_="card bad", role="alert") if why else None
 
 
-def _take(at_gateway: bool, pack: Pack | None) -> Html:
-    sizes = (
-        tag("option", words, value=size, **({"selected": ""} if size in _USUAL else {}))
-        for size, words in (_AT_GATEWAY if at_gateway else _AT_DEVICE).items()
+def _next_step(scene: Scene) -> _Step:
+    stop, left = scene.stop, scene.left
+    if stop.is_packing:
+        return _Step("packing", "warn", "Packing. Stay here", "A large pack takes a few minutes.")
+    if not stop.packs:
+        return _first_step(scene)
+    download = stop.packs[-1].download
+    if download.is_under_way:
+        detail = "If the browser asks, choose to keep the file. Do not open it."
+        return _Step("downloading", "warn", "Stay until the download ends", detail)
+    if not download.is_whole:
+        detail = f"{_waiting(left)} Download the pack again, or take a new one."
+        return _Step("broken", "bad", "The download did not finish", detail)
+    if left.files:
+        why = " There is little room here, so packs are small." if stop.packs[-1].cramped else ""
+        return _Step("more", "warn", "Take another pack", _waiting(left) + why)
+    then = "Hand in your packs at the gateway."
+    if scene.at_gateway:
+        then = "Hand in the return pack at each device on your next round."
+    if left.not_ready:
+        detail = f"{count(left.not_ready, 'file')} cannot leave yet, and will go next time. {then}"
+        return _Step("done", "good", "You have the files that are ready", detail)
+    return _Step("done", "good", "That is all. You can go", then)
+
+
+def _first_step(scene: Scene) -> _Step:
+    if scene.at_gateway and scene.stop.handed:
+        detail = (
+            "First hand in any other packs. The return pack tells the devices what has arrived."
+        )
+        return _Step("take", "", "Next, take the return pack", detail)
+    if scene.at_gateway:
+        return _Step("hand-in", "", "Hand in your packs", "They are in your downloads.")
+    if scene.stop.handed:
+        return _Step("take", "", "Next, take a pack", _waiting(scene.left))
+    detail = "You got it at the gateway. If you have none, take a pack below."
+    return _Step("hand-in", "", "First, hand in your return pack", detail)
+
+
+def _waiting(left: FilesLeft) -> str:
+    if not left.files:
+        return "Even with no files, a pack carries news."
+    return f"Left to take: {count(left.files, 'file')}, about {format_size(left.size_bytes)}."
+
+
+def _button(words: str, is_next: bool) -> Html:
+    return tag("button", words, class_="" if is_next else "quiet")
+
+
+def _take(scene: Scene, step: _Step) -> Html:
+    stop, sizes = scene.stop, _AT_GATEWAY if scene.at_gateway else _AT_DEVICE
+    usual = "4MB" if scene.at_gateway else "500MB"
+    chosen = next((size for size in sizes if str(int(parse_size(size))) == scene.size), usual)
+    options = (
+        tag("option", words, value=size, **({"selected": ""} if size == chosen else {}))
+        for size, words in sizes.items()
     )
-    purpose = "After handing in, take receipts and files back to the devices."
+    form = tag(
+        "form",
+        tag("label", "At most", tag("select", options, name="size")),
+        tag("input", type="hidden", name="files", value="rest"),
+        _button("Take", step.name in ("take", "more", "broken")),
+        tag("p", role="status"),
+        method="post",
+        action="take",
+    )
+    look_again = tag("noscript", tag("p", tag("a", "See whether it has ended", href="./")))
     return tag(
         "section",
-        tag("h2", "Take a return pack" if at_gateway else "Take a pack"),
-        tag("p", purpose if at_gateway else "One file downloads. Hand it in at the gateway."),
-        tag(
-            "form",
-            tag("label", "At most", tag("select", sizes, name="size")),
-            tag("button", "Take"),
-            tag("p", role="status"),
-            method="post",
-            action="take",
-        ),
-        _packed(pack) if pack else None,
+        tag("h2", "Take the return pack" if scene.at_gateway else "Take a pack"),
+        None if stop.packs else tag("p", "A pack is one download, with the files locked inside."),
+        look_again if step.name in ("downloading", "broken") else None,
+        None if stop.is_packing else form,
+        tag("ul", map(_pack, reversed(stop.packs))),
+        _start_over(chosen) if stop.packs and not stop.is_packing else None,
         id="take",
     )
 
 
-def _packed(pack: Pack) -> Iterator[Html]:
-    items, unsent_bytes = pack.summary["left_items"], pack.summary["unsent_bytes"]
-    holds = f"pieces of {count(items, 'item')}" if items else "no files, only receipts and news"
-    yield tag("p", f"Your pack has {format_size(pack.size_bytes)}: {holds}.", class_="good")
-    link = tag("a", pack.browser_name, href=f"packs/{pack.browser_name}")
-    yield tag("p", "Stay until the download ends. If it does not start, tap ", link)
-    yield tag("p", "Do not open the file. If the browser asks, choose to keep it.", class_="faint")
-    # What has been in no pack goes first, so packs that are taken in a row add up.
-    if (waiting_bytes := unsent_bytes - pack.earlier_bytes) > 0:
-        why = ", since this node's disk is nearly full" if pack.cramped else ""
-        rest = f"About {format_size(waiting_bytes)} did not fit{why}. "
-        yield tag("p", rest, "Take again for more.", class_="warn")
-    elif items:
-        together = "With your earlier packs, that" if unsent_bytes else "That"
-        yield tag("p", f"{together} is all that waits here.")
+def _pack(pack: Pack) -> Html:
+    name = tag("a", pack.browser_name, href=_address(pack)) if pack.is_kept else pack.browser_name
+    state = "downloading" if pack.download.is_under_way else "not downloaded"
+    state = "downloaded" if pack.download.is_whole else state
+    facts = f"{format_size(pack.size_bytes)}, {state}"
+    return tag("li", tag("span", name), tag("span", facts, class_="faint"))
 
 
-def _hand_in(at_gateway: bool, handed: Sequence[HandedInPack]) -> Html:
+def _start_over(size: str) -> Iterator[Html]:
+    fields = {"size": size, "files": "anew"}
+    hidden = (tag("input", type="hidden", name=name, value=value) for name, value in fields.items())
+    button, status = _button("Start over", is_next=False), tag("p", role="status")
+    form = tag("form", hidden, button, status, method="post", action="take")
+    advice = tag("p", "Nothing is lost. Start over, and the files are packed again.")
+    yield tag("details", tag("summary", "Is a pack missing from your downloads?"), advice, form)
+
+
+def _hand_in(scene: Scene, step: _Step) -> Html:
     chooser = tag("input", type="file", name="pack", multiple="", required="")
-    rows = (tag("li", tag("b", each.file or "A pack"), _outcome(each)) for each in reversed(handed))
     return tag(
         "section",
-        tag("h2", "Hand in packs" if at_gateway else "Hand in a return pack"),
+        tag("h2", "Hand in packs" if scene.at_gateway else "Hand in the return pack"),
         tag(
             "form",
             tag("label", "Packs, from your downloads", chooser),
-            tag("button", "Hand in"),
+            _button("Hand in", step.name == "hand-in"),
             tag("progress", hidden=""),
             tag("p", role="status"),
             method="post",
             action="hand-in",
             enctype="multipart/form-data",
         ),
-        tag("ul", rows),
         id="hand-in",
     )
 
 
-def _outcome(handed: HandedInPack) -> Iterator[Html]:
-    summary = handed.summary
-    good = []
-    if delivered := summary["delivered_items"]:
-        names = sorted(summary["delivered"])
-        names += [f"and {delivered - len(names):,} more"] if delivered > len(names) else []
-        total = tag("summary", f"Delivered {count(delivered, 'file')}", class_="good")
-        yield tag("details", total, (tag("p", name, class_="faint") for name in names))
-    if summary["taken_items"]:
-        size = format_size(summary["taken_bytes"])
-        good.append(f"Took {size} of {count(summary['taken_items'], 'item')}.")
-    if summary["receipts"]:
-        good.append(f"Took {count(summary['receipts'], 'receipt')}.")
-    bad = [f"{count(n, 'item')} not taken: {why}." for why, n in summary["declined"].items()]
-    bad += [f"Skipped {count(n, 'part')}: {why}." for why, n in summary["skipped"].items()]
-    if handed.cut:
-        bad.append(f"{sentence(handed.cut)} What came is kept: hand it in again for the rest.")
-    elif summary["skipped"] and not (good or delivered):
-        bad.append("Check that this file is a pack of this fleet's.")
-    yield from (tag("p", line, class_="good") for line in good)
-    yield from (tag("p", line, class_="bad") for line in bad)
-    if not (delivered or good or bad):
-        yield tag("p", "It had no files or receipts that were new here.", class_="faint")
+def _address(pack: Pack) -> str:
+    return f"packs/{pack.browser_name}"

@@ -170,6 +170,7 @@ class Sender:
                 left_s,
                 offered.urgency.turn == Turn.OWED,
                 item.pieces.next_piece,
+                self._local.is_timed(item),
             )
         )
 

@@ -142,6 +142,7 @@ class ItemTaker:
         deadline = now + manifest.remaining_s(told_s)
         item = local.items.get(offer.item)
         offered = Item(offer.item, source.name, deadline, offer.manifest, active_at=now)
+        offered.timed_at = now if offer.timed else None
         offered.manifest = manifest  # this saves decoding it again
         if item is None and offered.recipients and self.settlement.recall(offered):
             self._correct(offer.item)
@@ -162,13 +163,23 @@ class ItemTaker:
             if not limits.bulk_fits(offered, local.items.values()):
                 raise RefusedError(Refusal.FULL)
             item.renew(offer.manifest, deadline)
+            item.timed_at = offered.timed_at
             local.news.renewed.add(item.id)
             local.store.save(item)
-        elif manifest.attempt == item.attempt and self._peer.name == item.source:
-            item.deadline = deadline  # the source knows best
+        elif manifest.attempt == item.attempt:
+            self._hear_time_left(item, offered)
         if self._intake and local.is_destination(item):
             self._intake.admit(item)
         return item
+
+    def _hear_time_left(self, item: Item, offered: Item) -> None:
+        """The source knows best. But a count that has a gap can only have too much time left."""
+        is_from_source, is_timed = self._peer.name == item.source, offered.timed_at is not None
+        if self._local.is_destination(item) and not (is_from_source and is_timed):
+            item.deadline = min(item.deadline, offered.deadline)
+            item.timed_at = offered.timed_at if is_timed else item.timed_at
+        elif is_from_source:
+            item.deadline, item.timed_at = offered.deadline, offered.timed_at
 
     def _admit(self, item: Item) -> Item:
         local = self._local

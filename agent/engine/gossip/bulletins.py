@@ -23,6 +23,7 @@ from agent.protocol.documents import Signed
 from agent.security import signatures
 
 _FACTS = "bulletin/"
+_LAST_WORDS = "last words/"
 # This much of the index's room is left for the receipts that free a full card.
 _SPARED_BYTES = 1 << 20
 
@@ -91,10 +92,16 @@ class BulletinStore:
         for subject, entry in list(self.entries.items()):
             signer = trust.verifier.member(entry.document.certificate)
             if subject.device in trust.revoked or trust.shuts_out(signer):
+                if subject.topic == HEALTH and self._local.is_collector:
+                    self._local.index.facts.set(_LAST_WORDS + subject.device, entry)
                 self._set(subject, None)
                 self._unsaved.add(subject)
                 names.add(subject.device)
         return names
+
+    def last_words(self, device: str) -> StoredBulletin | None:
+        """At the collector, return the last report of the device's latest key to be revoked."""
+        return self._local.index.facts.get(_LAST_WORDS + device, StoredBulletin)
 
     def save(self) -> None:
         if self._unsaved and self._local.index.room_bytes() > _SPARED_BYTES:

@@ -14,6 +14,7 @@ from agent.protocol.bulletins import HEALTH, Bulletin, Health, Subject
 from agent.protocol.documents import LONGEST_WAIT_S
 from agent.security import boxes
 from agent.security.certificates import NotAuthenticError
+from agent.storage.index.deliveries import Search
 from agent.storage.item import Item
 
 WRONG_DATE_S = 86400.0
@@ -48,6 +49,8 @@ class DeviceRecord:
     # How long the device had been awake when its latest visit began, and when the one before ended.
     visit_s: float = 0.0
     last_visit_s: float = -1.0
+    late_arrivals: int = 0  # the files that were late at its last report, and have come since
+    met_at: float | None = None  # once it is revoked: when the collector itself last met it
 
 
 class DeviceLog:
@@ -91,6 +94,9 @@ class DeviceLog:
         health = self._open(bulletin)
         if before:
             self._note_gap(name, before.made_at)
+        if (record := self.records.get(name)) and record.late_arrivals:
+            self.records[name] = dataclasses.replace(record, late_arrivals=0)
+            self._save(name)
         if health.awake_s is not None:
             self._note_times(entry, health, earlier)
 
@@ -99,10 +105,26 @@ class DeviceLog:
         new = dataclasses.replace(old, delivered_at=self._local.now())
         if is_newer := old.sent_at is None or item.sent_at > old.sent_at:
             new = dataclasses.replace(new, sent_at=item.sent_at, carrier=self._carrier(report))
+        if (entry := self.latest(name)) and item.deadline <= entry.made_at:
+            new = dataclasses.replace(new, late_arrivals=old.late_arrivals + report["late"])
         self.records[name] = new
         if is_newer and old.sent_at is not None and not self.latest(name):
             self._note_gap(name, old.sent_at)
         self._save(name)
+
+    def arrived_of_late(self, name: str, health: Health) -> int:
+        """Count the files that the device's report has as late, and that are in the inbox."""
+        has_come = self._local.index.notices.has_receipt_beginning
+        arrived = sum(each.files for each in health.some_late if has_come(each.id_prefix))
+        since_report = self.records.get(name, DeviceRecord()).late_arrivals
+        return min(max(arrived, since_report), health.late_items)
+
+    def keep_last_contact(self, name: str) -> None:
+        """Call this before the statistics of a revoked key are dropped."""
+        if peer := self._local.statistics.neighbourhood.peers.get(name):
+            old = self.records.get(name, DeviceRecord())
+            self.records[name] = dataclasses.replace(old, met_at=peer.history.heard_at)
+            self._save(name)
 
     def forget(self, name: str) -> None:
         """Forget when a replaced card was heard. The usual gap is its place's, and so it stays."""
@@ -183,7 +205,7 @@ class DeviceLog:
         """
         local, records = self._local, dict[str, DeviceRecord]()
         peers = local.statistics.neighbourhood.peers
-        for _, report in local.index.history.deliveries(_BACKFILLED):
+        for *_, report in local.index.deliveries.search(Search(limit=_BACKFILLED)):
             if report["sender"] not in records:
                 met = (peers[name].history.heard_at for name in report["carriers"] if name in peers)
                 at = max(met, default=local.now())

@@ -1,10 +1,12 @@
 """What a node shows of itself. This reads the engine's state, and decides nothing."""
 
+import dataclasses
 import itertools
 from collections import Counter
 from typing import cast
 
 from agent.base.report_types import Aboard, Explanation, ItemReport, PeerReport, State
+from agent.base.units import format_date
 from agent.engine.local_items import LocalItems
 from agent.engine.reports import explanation, problems
 from agent.engine.reports.finding import Finder, Found, is_listed
@@ -40,6 +42,8 @@ def record_end(local: LocalItems, over: Item | bytes, receipt: Receipt | None) -
     """
     history, item_id = local.index.history, over.id if isinstance(over, Item) else over
     files = local.store.catalog.files_in(over) if isinstance(over, Item) and over.at_source else ()
+    # A receipt that is here before the deadline shows the item to have been on time.
+    back_in_time = {file.id.hex() for file in files if local.timing(file) == "on_time"}
     for report in [last(local, file) for file in files] or history.find(item_id.hex()):
         if report["state"] != "delivered":
             # One receipt for several files is late if the most urgent was. A file that is still
@@ -47,7 +51,10 @@ def record_end(local: LocalItems, over: Item | bytes, receipt: Receipt | None) -
             in_time = bool(receipt and receipt.files) and not report["late"]
             report.update({"remaining_s": None, "problem": None})
             if receipt:
-                report = delivered(report, receipt) | {"late": receipt.late and not in_time}
+                late = receipt.late and not in_time
+                on_time = receipt.on_time or report["id"] in back_in_time
+                report = delivered(report, dataclasses.replace(receipt, late=late, on_time=on_time))
+                report["ended"] = format_date(local.clock.date_s())
             history.add(report)
 
 
@@ -111,6 +118,8 @@ def _report(local: LocalItems, item: Item, chance: float | None) -> ItemReport:
         "renewals": item.routing.renewals,
         "budgeted": item.terms.redundancy is not None,
     }
+    if item.ended and item.at_source:
+        report["ended"] = format_date(max(local.clock.date_at(item.ended_at), 0))
     if item.recipients and item.at_source:
         report["to"], report["delivered_to"] = list(item.recipients), list(item.confirmed)
     return report
@@ -148,6 +157,7 @@ def delivered(report: ItemReport, receipt: Receipt) -> ItemReport:
         "arrived_bytes": report["size"],
         "carriers": {name: round(share * size) for name, size in receipt.carriers.items()},
         "late": receipt.late,
+        "timing": "late" if receipt.late else "on_time" if receipt.on_time else "unknown",
         "problem": None,
     }
 
@@ -195,6 +205,8 @@ def plain(report: ItemReport) -> ItemReport:
     """Return a report from the history in the form in which it is shown."""
     copy = report.copy()
     copy.pop("account", None)
+    if report["state"] == "delivered":  # an older version had no evidence for "on time"
+        copy.setdefault("timing", "late" if report["late"] else "unknown")
     if cause := report["problem"]:
         copy["problem"] = str(problems.of_hook(cause))
     return copy

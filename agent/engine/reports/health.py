@@ -1,6 +1,7 @@
 """What a node tells the collector of itself."""
 
 import dataclasses
+import heapq
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,12 +11,13 @@ from agent.base.problems import Problem, different, in_fair_order
 from agent.config import keys
 from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
-from agent.protocol.bulletins import MAX_CONTENT_BYTES, Health
+from agent.protocol.bulletins import MAX_CONTENT_BYTES, Health, LateItem
 
 _USUAL_PROBLEMS = 8  # a report has more only if they all differ
 _MOST_PROBLEMS = 31  # with the count of the rest, this is all that a collector reads
 _TEXT_BYTES = 300, 160, 80  # the lengths of a text to try, in turn
 _SEALING_BYTES = 128
+_NAMED_LATE, _PREFIX_BYTES = 32, 6
 
 
 def compose(
@@ -29,6 +31,8 @@ def compose(
     now = local.now()
     queued = [item for item in local.items.values() if item.at_source and not item.ended]
     oldest = min(queued, key=lambda item: item.sent_at, default=None)
+    late = [item for item in queued if item.deadline <= now]
+    named = heapq.nsmallest(_NAMED_LATE, late, key=lambda item: item.deadline)
     found = [*problems.everything(local), *recalled]
     card = local.index.card
     limit = "quota" if local.room.disk_left_bytes() > 0 else "min_free"
@@ -45,7 +49,7 @@ def compose(
         local.room.carried_bytes,
         sum(item.files for item in queued),
         sum(item.file.size_bytes for item in queued),
-        sum(item.files for item in queued if item.deadline <= now),
+        sum(item.files for item in late),
         _short(local.store.catalog.files_in(oldest)[0].file.name) if oldest else "",
         round(max(now - oldest.sent_at, 0.0), 1) if oldest else None,
         keys.shown(local.config),
@@ -61,6 +65,7 @@ def compose(
         no_file_yet=local.recording.no_file_yet(),
         discarded=local.recording.discards.spans,
         vitals=local.vitals.by_name,
+        some_late=tuple(LateItem(item.id[:_PREFIX_BYTES], item.files) for item in named),
     )
     return _fitted(health, found, MAX_CONTENT_BYTES - _SEALING_BYTES)
 

@@ -3,14 +3,17 @@
 Of an item's problem only the cause is stored. The cure follows from where the item stands.
 """
 
+from pathlib import PurePath
+
+from agent.base.bundles import is_bundle
 from agent.base.problems import Problem, different
-from agent.engine.hook_failures import HookFailure
 from agent.engine.local_items import LocalItems
 from agent.engine.reports.finding import is_listed
 from agent.storage.item import Item
 
 MOST_OF_A_KIND = 5
 _MOST_LISTED = 64
+_MOST_FAILED = 100
 _DAMAGED = "part of the stored copy is damaged on disk, and is being read again"
 _AWAY = "its file in the outbox is missing, changed or unreadable, and there was no room for a copy"
 
@@ -31,16 +34,11 @@ def everything(local: LocalItems) -> list[Problem]:
         if is_listed(local, item) and not (item.at_source and item.ended == "cancelled")
         if (problem := of_item(local, item)) and problem.kind == "item"
     ]
-    if local.config.hook:
-        found += [of_hook(cause).about(name) for name, cause in _hook_failures(local)]
+    if local.config.hook and not local.is_collector:
+        failed = [row.report for row in local.index.deliveries.failed(_MOST_FAILED)]
+        failed.sort(key=lambda report: not is_bundle(PurePath(report["name"])))
+        found += [of_hook(each["problem"] or "").about(each["name"]) for each in failed]
     return found
-
-
-def _hook_failures(local: LocalItems) -> list[HookFailure]:
-    if not local.is_collector:
-        return local.hook_failures.current()
-    troubled = local.index.history.troubled(_MOST_LISTED)
-    return [HookFailure(report["name"], report["problem"] or "") for report in troubled]
 
 
 def of_item(local: LocalItems, item: Item) -> Problem | None:
@@ -66,7 +64,7 @@ def of_item(local: LocalItems, item: Item) -> Problem | None:
 
 def of_hook(cause: str) -> Problem:
     """Describe a failure of the hook, which is the only problem that a finished item can have."""
-    return Problem("hook", cause, "mend the hook, and send again the files that it gave up on")
+    return Problem("hook", cause, "mend the hook, and then run `packmule hook retry --failed`")
 
 
 def _damage(item: Item) -> Problem:

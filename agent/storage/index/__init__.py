@@ -74,8 +74,29 @@ CREATE INDEX crated_by_name ON crated (name);
 ALTER TABLE outbox ADD COLUMN mark INTEGER;
 CREATE INDEX outbox_by_mark ON outbox (mark);
 """
+_FOURTH = """
+CREATE TABLE deliveries (
+    serial INTEGER PRIMARY KEY,
+    id TEXT NOT NULL,
+    crate TEXT,
+    path TEXT NOT NULL,
+    sender TEXT NOT NULL,
+    names TEXT NOT NULL,
+    date_s REAL NOT NULL,
+    standing INTEGER NOT NULL,
+    hook TEXT,
+    report TEXT NOT NULL
+);
+CREATE INDEX to_search ON deliveries (serial, sender, date_s, standing, names);
+CREATE INDEX deliveries_by_id ON deliveries (id);
+CREATE INDEX deliveries_by_crate ON deliveries (crate) WHERE crate IS NOT NULL;
+CREATE INDEX deliveries_by_path ON deliveries (path) WHERE standing = 0;
+CREATE INDEX owed ON deliveries (path) WHERE hook IN ('pending', 'failed');
+CREATE INDEX failed ON deliveries (serial) WHERE hook = 'failed';
+CREATE INDEX sent_down ON history (serial) WHERE instr(report, '"delivered_to": [');
+"""
 # Step n takes a store from format n to n + 1. A released step is never changed.
-_STEPS = (_FIRST, _SECOND, _THIRD)
+_STEPS = (_FIRST, _SECOND, _THIRD, _FOURTH)
 VERSION = len(_STEPS)
 _MAX_VERSION = 255  # a higher number is damage, not the work of a later release
 
@@ -130,6 +151,13 @@ def open_index(path: Path | None) -> sqlite3.Connection:
     return _connect(path, "EXCLUSIVE")
 
 
+def migrate(db: sqlite3.Connection) -> None:
+    """Bring the index up to the current format, in one transaction."""
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    if steps := "".join(_STEPS[version:]):
+        db.executescript(f"BEGIN; {steps} PRAGMA user_version = {VERSION}; COMMIT;")
+
+
 def create(path: Path) -> None:
     """Create the file if it is missing, for its owner only. SQLite's side files get that mode."""
     if not path.exists():
@@ -147,8 +175,7 @@ def _connect(path: Path | None, locking: str) -> sqlite3.Connection:
         db.execute("PRAGMA synchronous = FULL")
         db.execute(f"PRAGMA wal_autocheckpoint = {LOG_BYTES // PAGE_BYTES}")
         db.execute("PRAGMA fullfsync = ON")
-        if steps := "".join(_STEPS[version:]):
-            db.executescript(f"BEGIN; {steps} PRAGMA user_version = {VERSION}; COMMIT;")
+        migrate(db)
     except BaseException:
         db.close()
         raise

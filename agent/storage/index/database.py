@@ -15,6 +15,7 @@ from agent.model.graph import NodeReport
 from agent.model.neighbourhood import PeerRecord
 from agent.storage.index import open_index, refuse_newer, reserve
 from agent.storage.index.contacts import ContactLog
+from agent.storage.index.deliveries import OWED, Deliveries
 from agent.storage.index.events import EventQueue
 from agent.storage.index.facts import RecordTable
 from agent.storage.index.history import History
@@ -184,6 +185,8 @@ class Index:
                 self.peers = RecordTable(self.db, "peers", "name")
                 self.graph = RecordTable(self.db, "graph", "name")
                 self.events = EventQueue(self.db)
+                self.deliveries = Deliveries(self.db)
+                self._complete_record()
                 self._roll_back()
                 # What a node reads as it starts must fail here, if anywhere.
                 self.sent.awake(), self.graph.all(NodeReport), self.peers.all(PeerRecord)
@@ -193,6 +196,14 @@ class Index:
                 raise
             stack.pop_all()
         return ""
+
+    def _complete_record(self) -> None:
+        try:
+            with self.db:
+                self.deliveries.catch_up()
+        except sqlite3.OperationalError as error:  # on a full disk, it is left to the next start
+            if salvage.suggests_damage(error):
+                raise
 
     def _roll_back(self) -> None:
         self.db.rollback()
@@ -217,13 +228,14 @@ class Index:
         if reserve.free_pages_bytes(self.db) >= low or self.room_bytes() >= low:
             return False
         salvage.drop_old_index(self._folder)
-        receipts = () if self._is_collector else ("notices",)
-        for table in ("history", "contacts", "cancellations", *receipts):
+        of_device = () if self._is_collector else ("notices", "deliveries")
+        for table in ("history", "contacts", "cancellations", *of_device):
+            spared = f"AND NOT ifnull({OWED}, 0)" if table == "deliveries" else ""
             rows = self.db.execute(
                 f"SELECT serial FROM {table} WHERE serial <= (SELECT max(serial) FROM {table}) - ? "
-                "ORDER BY serial LIMIT ?",
+                f"{spared} ORDER BY serial LIMIT ?",
                 (_SPARED, reserve.rows_in_a_step()),
             ).fetchall()
             if rows:
-                self.db.execute(f"DELETE FROM {table} WHERE serial <= ?", rows[-1])
+                self.db.execute(f"DELETE FROM {table} WHERE serial <= ? {spared}", rows[-1])
         return True

@@ -44,6 +44,16 @@ class EventQueue:
     def remove(self, *serials: int) -> None:
         self._db.executemany("DELETE FROM events WHERE serial = ?", [(n,) for n in serials])
 
+    def withdraw(self, channel: str, subject: str) -> None:
+        self._db.execute("DELETE FROM events WHERE channel = ? AND subject = ?", (channel, subject))
+
+    def has(self, serial: int) -> bool:
+        return bool(self._db.execute("SELECT 1 FROM events WHERE serial = ?", (serial,)).fetchone())
+
+    def has_subject(self, channel: str, subject: str) -> bool:
+        query = "SELECT 1 FROM events WHERE channel = ? AND subject = ?"
+        return bool(self._db.execute(query, (channel, subject)).fetchone())
+
     def count(self, channel: str) -> int:
         query = "SELECT count(*) FROM events WHERE channel = ?"
         return int(self._db.execute(query, (channel,)).fetchone()[0])

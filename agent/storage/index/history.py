@@ -34,21 +34,16 @@ class History:
     def set_problem(self, item_id: str, problem: str | None) -> None:
         """Change the problem in an item's report, which keeps its place in the order."""
         for report in self.find(item_id):
+            if report["problem"] == problem:
+                continue
             text = json.dumps(report | {"problem": problem})
             self._db.execute("UPDATE history SET report = ? WHERE id = ?", (text, item_id))
 
-    def deliveries(self, count: int, before: int = 2**62) -> list[tuple[int, ItemReport]]:
-        """Return reports on files put in this node's inbox, with their serials, newest first."""
-        query = (
-            "SELECT serial, report FROM history WHERE serial < ? "
-            "AND json_extract(report, '$.path') IS NOT NULL ORDER BY serial DESC LIMIT ?"
-        )
-        return [(n, json.loads(text)) for n, text in self._db.execute(query, (before, count))]
-
-    def troubled(self, count: int) -> list[ItemReport]:
-        """Return the latest reports that have a problem, without decoding all the others."""
-        query = "SELECT report FROM history WHERE NOT instr(report, ?) ORDER BY serial DESC LIMIT ?"
-        return [json.loads(text) for (text,) in self._db.execute(query, ('"problem": null', count))]
+    def sent_down(self, count: int) -> list[ItemReport]:
+        """Return the latest reports on items for devices, newest first."""
+        query = """SELECT report FROM history WHERE instr(report, '"delivered_to": [') """
+        rows = self._db.execute(f"{query} ORDER BY serial DESC LIMIT ?", (count,))
+        return [json.loads(text) for (text,) in rows]
 
     def find(self, prefix: str = "") -> list[ItemReport]:
         """Return the reports whose ids begin with these hex digits, oldest first."""

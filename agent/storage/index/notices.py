@@ -38,6 +38,11 @@ class NoticeLog:
         rows = self._db.execute(_BOTH.format("rank"), (item,)).fetchall()
         return int(rows[0][0]) if rows else 0
 
+    def has_receipt_beginning(self, prefix: bytes) -> bool:
+        query = "SELECT 1 FROM notices WHERE item BETWEEN ? AND ? AND rank = ?"
+        ends = prefix, prefix.ljust(16, b"\xff")
+        return self._db.execute(query, (*ends, RECEIPT_RANK)).fetchone() is not None
+
     def get(self, item: bytes) -> Notice | None:
         rows = self._db.execute(_BOTH.format("rank, record"), (item,)).fetchall()
         return records.unpack(Notice, rows[0][1]) if rows else None

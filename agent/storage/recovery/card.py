@@ -19,7 +19,7 @@ from agent.base.errors import PackmuleError, reason
 from agent.base.problems import Problem
 from agent.host import disk
 from agent.host.state_folder import StateFolder
-from agent.storage.index import open_index, reserve
+from agent.storage.index import migrate, open_index, reserve
 from agent.storage.recovery import salvage
 
 _TRIAL = "write-test"
@@ -123,6 +123,7 @@ class Card:
                 copy = undo.enter_context(contextlib.closing(open_index(None)))
                 try:
                     self._read_into(copy)
+                    migrate(copy)
                     salvage.check(copy, thorough=True)
                 except sqlite3.Error as error:
                     damage = reason(error)

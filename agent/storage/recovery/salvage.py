@@ -167,6 +167,8 @@ def _table_of(row: Sequence[object]) -> str | None:
             return "cancellations"
         case [int(), str(key), str(report)] if _object_in(report).get("id") == key:
             return "history"
+        case [int(), str(key), _, str(), str(), str(), _, int(), _, str(report)]:
+            return "deliveries" if _object_in(report).get("id") == key else None
         case [int(), str(), int() | float(), int() | float(), int() | float()]:
             return "contacts"
         case [int(), str(), str(), str(body), int(), int() | float()] if _object_in(body):
