@@ -17,6 +17,10 @@ Row = dict[str, Any]
 
 _ITEMS = 100
 _DELIVERIES = _ENDED = 50
+_ORPHAN = (
+    "its sender's key is revoked, so only what is already on its way can come; "
+    "`packmule cancel {}` gives it up"
+)
 _LINKS_OF_NODE = 6  # only a node's most frequent links are drawn; more would blacken the drawing
 
 
@@ -46,7 +50,11 @@ def overview(node: Node) -> Row:
 
 def _soonest(node: Node, items: list[Item]) -> list[ItemReport]:
     most_urgent = heapq.nsmallest(_ITEMS, items, key=lambda item: item.deadline)
-    return reports.several(node.local, most_urgent)
+    orphans = {item.id.hex() for item in most_urgent if node.trust.is_orphan(item)}
+    return [
+        row | {"problem": _ORPHAN.format(row["id"][:8])} if row["id"] in orphans else row
+        for row in reports.several(node.local, most_urgent)
+    ]
 
 
 def _ended(node: Node) -> list[ItemReport]:

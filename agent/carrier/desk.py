@@ -19,6 +19,7 @@ from agent.carrier.wishes import USUAL, Answered, PackWishes
 from agent.engine.contact.taker import Intake
 from agent.engine.duty import Steps
 from agent.engine.node import Node
+from agent.protocol.bulletins import SETTINGS
 from agent.protocol.pieces import PieceSet
 
 _IN_A_ROW_S = 3600.0  # a carrier's packs are taken in a row if less than this lies between them
@@ -31,6 +32,7 @@ class FilesLeft(NamedTuple):
     files: int  # those that another pack would take, in whole or in part
     size_bytes: int
     not_ready: int  # those that cannot leave now, such as one that is still being written
+    orders: int  # this changes with each setting or revocation that a gateway has for devices
 
 
 class CarrierDesk:
@@ -125,7 +127,12 @@ class CarrierDesk:
                 files, size_bytes = files + item.files, size_bytes + item.layout.bytes_in(due)
             elif item.at_source and not item.ended and not (may_go and item.is_whole):
                 not_ready += item.files
-        return FilesLeft(files, size_bytes, not_ready)
+        return FilesLeft(files, size_bytes, not_ready, self._orders())
+
+    def _orders(self) -> int:
+        node = self._node
+        settings = ((s, e.serial) for s, e in node.board.entries.items() if s.topic == SETTINGS)
+        return hash((frozenset(settings), node.trust.digest)) if node.identity.is_gateway else 0
 
     @contextlib.contextmanager
     def _visit(self, steps: Steps, carrier: str, **options: Any) -> Iterator[Visit]:

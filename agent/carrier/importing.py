@@ -21,7 +21,7 @@ from agent.routing.base import Grant
 from agent.security.certificates import Member, NotAuthenticError
 from agent.storage.item import Item
 
-_REVOKED = "from a revoked device"
+REVOKED = "from a revoked device"
 _NEARER = 0.5  # a relay's distance from a gateway must be below this share of the writer's
 _MOST_ITEMS = 100_000
 _DATES_DIFFER_S = 2.0  # two synchronised clocks may be this far apart
@@ -102,7 +102,7 @@ class PackImporter:
             kept = VerifiedManifest(source, signed.attempt, signed.layout, *routing)
             self._last = run.item, run.manifest, kept
         kept = self._last[2]
-        self._skipped[_REVOKED] += self._settlement.trust.discards(kept.source)
+        self._skipped[REVOKED] += self._settlement.trust.discards(kept.source)
         return KnownRun(run.item, kept, run.pieces & kept.layout.symbols, offset, size_bytes)
 
     def judge(self, part: KnownRun, head: Head) -> Verdict:

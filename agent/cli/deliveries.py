@@ -120,7 +120,7 @@ def skip(
     """
     runs = _ask_about_runs("skip", ids, failed, state)
     said = f"The hook is no longer owed for {count(runs, 'file')}."
-    output.answer(json, {"runs": runs}, said if runs else "No run has failed.")
+    output.answer(json, {"runs": runs}, said if runs else "No such run is owed.")
 
 
 def _ask_about_runs(verb: str, ids: list[str] | None, failed: bool, state: Path | None) -> int:

@@ -23,6 +23,7 @@ from agent.daemon.syncing import Sync
 from agent.daemon.uploads import UploadReader
 from agent.engine import reports, status
 from agent.inbox import listing
+from agent.inbox.hooks import NO_HOOK
 from agent.members.enrolment import load_revocations
 from agent.network.places import Places
 from agent.routing.terms import check_priority, check_redundancy
@@ -126,7 +127,7 @@ class Control:
                 return await self._deliveries(request)
             case "hook_retry" | "hook_skip" as command:
                 if not (hooks := self._service.parts.hooks):
-                    raise PackmuleError("this node has no hook: set `hook`, and restart it")
+                    raise PackmuleError(NO_HOOK)
                 action = hooks.retry if command == "hook_retry" else hooks.skip
                 ids, steps = field(request, "ids", list[str] | None), self._service.steps
                 return {"runs": await self._service.beside(lambda: action(steps, ids))}

@@ -35,7 +35,7 @@ class NodeParts:
         if not node.identity.is_edge:
             inbox = open_inbox(node, node.fleet_key, node.config.inbox or node.folder.inbox)
             self.delivering = delivery_duty(node, inbox)
-            if node.config.hook:
+            if node.config.hook or node.index.deliveries.has_owed():
                 self.hooks = Hooks(node.local, inbox)
         self.intake = self.delivering.scheduler if self.delivering else None
         own_files = OwnFiles(self.take_in_all, self._make_room, self.unsent_bytes)

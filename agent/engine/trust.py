@@ -69,6 +69,12 @@ class Trust:
     def discards(self, source: Member) -> bool:
         return bool(self.revoked) and revocations.discards(self.revoked, source)
 
+    def is_orphan(self, item: Item) -> bool:
+        """Say whether an item lacks pieces that its source, being shut out, will not send."""
+        if item.at_source or item.is_whole:
+            return False
+        return self.shuts_out(self.verifier.member(item.signed.certificate))
+
     def awaited(self, item: Item) -> bool:
         """Say whether a recipient that is still a member lacks the item."""
         return any(item.awaits(name) and name not in self.revoked for name in item.recipients)

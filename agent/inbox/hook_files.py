@@ -15,8 +15,9 @@ from agent.base.checking import has_bytes
 from agent.base.report_types import ItemReport
 from agent.host import disk
 from agent.inbox.folder import Inbox
+from agent.inbox.mark import INCOMING
 
-_SPARE = ".spare-"
+_OWED, _SPARE = "owed", ".spare-"
 _COPY_BYTES = 1 << 20
 _FREE_SHARE = 1 / 4  # with less of the drive free, a spare is only a second name of its file
 
@@ -37,7 +38,7 @@ class HookFiles:
     """
 
     def __init__(self, inbox: Inbox) -> None:
-        self._folder = inbox.records / "owed"
+        self._folder = inbox.records / _OWED
 
     def keep(self, item_id: str, staged: Path, may_grow: bool) -> None:
         """Keep a spare of a staged file. Where there is no room for one, the file still lands.
@@ -51,9 +52,7 @@ class HookFiles:
             usage = shutil.disk_usage(self._folder)
             is_roomy = usage.free - staged.stat().st_size > _FREE_SHARE * usage.total
             if may_grow or is_roomy or not usage.total:
-                _copy(staged, spare)
-                with disk.opened(spare, os.O_RDWR) as fd:
-                    disk.sync(fd)
+                _copy_durably(staged, spare)
             else:
                 os.link(staged, spare)
 
@@ -81,8 +80,9 @@ class HookFiles:
         earlier run that its work is done. Raises OSError.
         """
         path, offset, spare = Path(report["path"]), report.get("offset"), self._spare(item_id)
-        is_in_place = _has(path, report, offset)
-        if is_in_place and (offset is None or not needs_part):
+        self._fetch_left_behind(spare, path)
+        is_there = is_in_place(report)
+        if is_there and (offset is None or not needs_part):
             yield Lent(path, offset, path)
             return
         copy = self._folder / "lent" / PurePath(path).name
@@ -92,19 +92,35 @@ class HookFiles:
                 folder.mkdir(mode=0o700, exist_ok=True)
             if _has(spare, report, None):
                 _copy_or_link(spare, copy)
-            elif is_in_place:
+            elif is_there:
                 with path.open("rb") as file:
                     copy.write_bytes(os.pread(file.fileno(), report["size"], offset or 0))
             elif not os.path.lexists(path):
                 copy = path
-            if not is_in_place:
+            if not is_there:
                 path, offset = copy, None if offset is None else 0
             yield Lent(path, offset, copy)
         finally:
             shutil.rmtree(self._folder / "lent", ignore_errors=True)
 
+    def _fetch_left_behind(self, spare: Path, path: Path) -> None:
+        """Move a spare here from the inbox in which its file landed, if that was another."""
+        for earlier in (each / INCOMING / _OWED / spare.name for each in path.parents):
+            if not spare.exists() and os.path.exists(earlier):
+                self._folder.mkdir(mode=0o700, exist_ok=True)
+                _copy_durably(earlier, begun := spare.with_suffix(".new"))
+                begun.rename(spare)
+                self.sync()
+                with contextlib.suppress(OSError):
+                    earlier.unlink()
+
     def _spare(self, item_id: str) -> Path:
         return self._folder / (_SPARE + item_id)
+
+
+def is_in_place(report: ItemReport) -> bool:
+    """Say whether a delivery's bytes are still where they landed. Raises OSError."""
+    return _has(Path(report["path"]), report, report.get("offset"))
 
 
 def _has(path: Path, report: ItemReport, offset: int | None) -> bool:
@@ -123,6 +139,12 @@ def _copy(source: Path, copy: Path) -> None:
     except OSError:
         copy.unlink(missing_ok=True)
         raise
+
+
+def _copy_durably(source: Path, copy: Path) -> None:
+    _copy(source, copy)
+    with disk.opened(copy, os.O_RDWR) as fd:
+        disk.sync(fd)
 
 
 def _copy_or_link(source: Path, copy: Path) -> None:

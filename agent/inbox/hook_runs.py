@@ -73,7 +73,10 @@ class HookRuns:
         return []
 
     def named(self, texts: list[str]) -> list[Delivery]:
-        """Return the deliveries with these ids. A log's part brings the failed ones of its file."""
+        """Return the deliveries with these ids. A log's last part stands for its whole file.
+
+        So it brings the parts whose runs are owed, or all the parts if none is.
+        """
         record, found = self._index.deliveries, dict[str, Delivery]()
         for text in texts:
             prefix = text.strip().lower()
@@ -86,7 +89,9 @@ class HookRuns:
             report = rows[-1].report
             if events.is_of_revoked_key(report):
                 raise PackmuleError(f"{prefix} came from a revoked key, so no hook runs for it")
-            others = record.owed_at(report["path"]) if "offset" in report else ()
+            others = []
+            if "offset" in report and not record.is_continued(rows[-1].serial):
+                others = record.owed_at(report["path"]) or record.parts_up_to(rows[-1])
             found |= {row.report["id"]: row for row in (*others, rows[-1])}
         return sorted(found.values())
 
@@ -101,11 +106,10 @@ class HookRuns:
             if state != "failed":
                 self._set(report["id"], "pending", None)
 
-    def skip(self, rows: list[Delivery]) -> None:
+    def skip(self, rows: list[Delivery]) -> list[str]:
+        """Returns the ids of those that were owed."""
         self._index.card.require_writable()
-        for row in rows:
-            if row.is_owed:
-                self._end(row.report["id"], "skipped")
+        return [self._end(row.report["id"], "skipped") for row in rows if row.is_owed]
 
     def _skip_outdated(self) -> list[str]:
         """On a device, give up each failed run whose file a later one has taken the place of.

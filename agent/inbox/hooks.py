@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from typing import cast
 
-from agent.base.errors import PackmuleError, reason
+from agent.base.errors import PackmuleError, failing_as, reason
 from agent.base.problems import Problem
 from agent.base.report_types import ItemReport
 from agent.base.values import suggest
@@ -17,10 +17,10 @@ from agent.engine.duty import Steps
 from agent.engine.local_items import LocalItems
 from agent.host import programs
 from agent.inbox.folder import Inbox
-from agent.inbox.hook_files import HookFiles
+from agent.inbox.hook_files import HookFiles, is_in_place
 from agent.inbox.hook_runs import HookRuns
 from agent.inbox.names import unique_key
-from agent.storage.index.deliveries import LAST_SERIAL, Delivery
+from agent.storage.index.deliveries import LAST_SERIAL, Delivery, landed
 from agent.storage.index.events import Body, Event
 
 # The file's name is not a field: the sender chooses it, and it could pass for an option.
@@ -32,6 +32,8 @@ _LEAST_REST_S, _MOST_REST_S = 0.05, 10.0
 _RETRY_SHARE = 1 / 10  # of `hook_timeout`; a retry that has run this long makes way for a new file
 _TAIL_BYTES = 300
 _AT_ONCE = 500
+_GONE = "is no longer in the inbox as it arrived: put it back, and then retry"
+NO_HOOK = "no hook is set: set `hook`, and restart the daemon"
 
 
 class _MadeWayError(Exception):
@@ -39,14 +41,17 @@ class _MadeWayError(Exception):
 
 
 class Hooks:
-    """The duty of running the hook: one run at a time, and new files before any retry."""
+    """The duty of running the hook: one run at a time, and new files before any retry.
+
+    A node whose hook has been taken away has this duty for as long as it owes a run.
+    """
 
     poll_s = 0.25
 
     def __init__(self, local: LocalItems, inbox: Inbox) -> None:
         self._local, self._runs, self._files = local, HookRuns(local), HookFiles(inbox)
-        program, *arguments = local.config.hook
-        if mistake := _mistake(program, arguments):
+        program, *arguments = local.config.hook or ("",)
+        if program and (mistake := _mistake(program, arguments)):
             if local.is_gateway:
                 raise PackmuleError.of(mistake)
             local.problems.note("hook", mistake)  # a device must start, whatever is wrong
@@ -72,32 +77,43 @@ class Hooks:
 
     def retry(self, steps: Steps, ids: list[str] | None) -> int:
         """Run the hook again for these deliveries, or for all that failed. Returns how many."""
-        return self._for_each(steps, ids, lambda rows: steps.call(self._runs.retry, rows))
+
+        def retry(rows: list[Delivery]) -> int:
+            for report in (row.report for row in rows if not row.is_owed):
+                with failing_as(f"cannot read {report['path']}"):
+                    if not is_in_place(report):
+                        raise PackmuleError(f"{landed(report)} {_GONE}")
+            steps.call(self._runs.retry, rows)
+            return len(rows)
+
+        if not self._program:
+            raise PackmuleError(NO_HOOK)
+        return self._for_each(steps, ids, retry)
 
     def skip(self, steps: Steps, ids: list[str] | None) -> int:
         """Give up these runs, or all that failed. Returns how many."""
 
-        def skip(rows: list[Delivery]) -> None:
-            steps.call(self._runs.skip, rows)
-            for row in rows:
-                self._files.release(row.report["id"])
+        def skip(rows: list[Delivery]) -> int:
+            for item_id in (ended := steps.call(self._runs.skip, rows)):
+                self._files.release(item_id)
+            return len(ended)
 
         return self._for_each(steps, ids, skip)
 
     def _for_each(
-        self, steps: Steps, ids: list[str] | None, action: Callable[[list[Delivery]], object]
+        self, steps: Steps, ids: list[str] | None, action: Callable[[list[Delivery]], int]
     ) -> int:
         if ids is not None:
-            action(rows := steps.call(self._runs.named, ids))
-            return len(rows)
+            return action(steps.call(self._runs.named, ids))
         count, before = 0, LAST_SERIAL
         while rows := steps.call(self._runs.failed, _AT_ONCE, before):
-            action(rows)
-            count, before = count + len(rows), rows[-1].serial
+            count, before = count + action(rows), rows[-1].serial
         return count
 
     def _execute(self, steps: Steps, event: Event) -> str:
         """Run the hook once. Returns what went wrong, or an empty string."""
+        if not self._program:
+            return NO_HOOK
         item_id, clock = event.body["item"], self._local.clock
         report = cast(ItemReport, event.body | {"id": item_id})
         patience_s = _RETRY_SHARE * self._local.config.hook_timeout_s

@@ -21,12 +21,14 @@ def deliveries(local: LocalItems, wanted: Search) -> list[DeliveryReport]:
 
 def _shown(record: Deliveries, row: Delivery, whole_logs: bool) -> DeliveryReport:
     serial, hook, report = row
-    key = unique_key(report)
+    key, path = unique_key(report), report["path"]
     if whole_logs and (sha256 := report.get("log_sha256")):
         report = report | {"size": report["offset"] + report["size"], "sha256": sha256, "offset": 0}
-        owed = [part for part in record.owed_at(report["path"]) if part.serial <= serial]
+        owed = [part for part in record.owed_at(path) if part.serial <= serial]
         if worst := min(owed, key=lambda part: part.hook != "failed", default=None):
             hook, report["problem"] = worst.hook, worst.report["problem"]
+        elif any(p.report.get("log") == report.get("log") for p in record.skipped_at(path)):
+            hook = "skipped"
     more = {
         "landed": landed(report),
         "serial": serial,

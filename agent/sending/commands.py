@@ -6,7 +6,7 @@ from agent.base.errors import PackmuleError
 from agent.base.report_types import ItemReport, RefusedRetry
 from agent.engine import lifecycle, reports
 from agent.engine.gossip.notices import Settlement
-from agent.engine.reports.finding import Finder
+from agent.engine.reports.finding import Finder, Found
 from agent.protocol.documents import Cancellation, Headline
 from agent.security import signatures
 from agent.sending.files import may_have_left
@@ -22,7 +22,12 @@ class ItemCommands:
 
     def cancel(self, text: str) -> ItemReport:
         self._local.index.card.require_writable()
-        local, found = self._local, _own_item(Finder(self._local), text, "cancel")
+        local, named = self._local, Finder(self._local).by_id_or_name(text)
+        if isinstance(named, Item) and self._settlement.trust.is_orphan(named):
+            report = reports.item(local, named)
+            local.discard(named, "cancelled")
+            return report | {"state": "cancelled"}
+        found = _own_item(named, "cancel")
         carrier = local.items.get(found.own.packed_in)
         item = self._small.take_out(found)
         if carrier and carrier.has_left:  # the other files in it go again, without this one
@@ -44,7 +49,7 @@ class ItemCommands:
 
     def retry(self, text: str, **changes: float) -> ItemReport:
         """Queue one item again, with these `changes` to its terms."""
-        item = _own_item(Finder(self._local), text, "retry")
+        item = _own_item(Finder(self._local).by_id_or_name(text), "retry")
         if retried := self.retry_each([item.id.hex()], **changes):
             return retried[0]
         name = item.file.name
@@ -70,7 +75,7 @@ class ItemCommands:
         finder, ids, refused = Finder(self._local), [], list[RefusedRetry]()
         for text in dict.fromkeys(texts):
             try:
-                ids.append(_own_item(finder, text, "retry").id.hex())
+                ids.append(_own_item(finder.by_id_or_name(text), "retry").id.hex())
             except PackmuleError as error:
                 refused.append({"item": text, "error": str(error)})
         return list(dict.fromkeys(ids)), refused
@@ -89,8 +94,7 @@ class ItemCommands:
         return [item]
 
 
-def _own_item(finder: Finder, text: str, verb: str) -> Item:
-    found = finder.by_id_or_name(text)
+def _own_item(found: Found, verb: str) -> Item:
     if isinstance(found, Item):
         if found.own.files_left and not found.own.packed_in:
             raise PackmuleError(f"that is a crate of {found.file.name}: {verb} each by its own id")

@@ -50,7 +50,7 @@ function contact(fleet, device) {
     fact("Heard", heard(device)),
     device.via && device.usual_gap_s && fact(GAPS[device.gap_basis], duration(device.usual_gap_s), device.gap_basis === "assumed" && ", until its own is known"),
     device.via && fact("Route", device.name, ...carriers, !fleet.isGateway(device.via) && " → a gateway"),
-    fact("Last delivery", ago(device.delivered_s)),
+    fact("Last delivery", device.earlier_card && device.delivered_s === null ? "none from this card" : ago(device.delivered_s)),
     device.awaited_items > 0 && fact("On the way to it", count(device.awaited_items, "file")),
   ];
 }

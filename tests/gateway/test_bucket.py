@@ -13,6 +13,7 @@ from tests.rig import require
 from tests.world import files_in
 
 MANUAL = Path(__file__).parents[2] / "docs/hooks.md"
+ESCAPES = "\u201b\u240a"  # rclone reads these in a path as a line's end
 
 
 def need_rclone():
@@ -60,7 +61,7 @@ def test_every_file_and_every_line_reaches_the_bucket_through_an_outage(daemons)
         return [row["hook"] for row in gateway.ask("deliveries")["deliveries"]]
 
     def record(number):
-        cam.send("owl.txt", b"owl %d" % number)
+        cam.send(f"owl {ESCAPES} $(x).txt", b"owl %d" % number)
         with (root / "out/rain.log").open("a") as log:
             print(number, file=log)
         eventually(lambda: len(runs()) == 2 * number)
@@ -80,7 +81,8 @@ def test_every_file_and_every_line_reaches_the_bucket_through_an_outage(daemons)
         eventually(lambda: runs() == ["ok"] * 6)
     stored = dict(sorted(files_in(bucket).items()))
     assert b"".join(data for key, data in stored.items() if key.endswith(".log")) == b"1\n2\n3\n"
-    assert {row["key"]: row["sha256"] for row in gateway.ask("deliveries")["deliveries"]} == {
+    rows = gateway.ask("deliveries")["deliveries"]
+    assert {row["key"].replace(ESCAPES, "\n"): row["sha256"] for row in rows} == {
         key: hashlib.sha256(data).hexdigest() for key, data in stored.items()
     }
     assert gateway.ask("status")["problems"] == []

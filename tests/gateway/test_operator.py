@@ -98,6 +98,18 @@ def test_a_replaced_card_is_not_heard_and_a_revoked_one_keeps_its_history(site):
     site.fit()
 
 
+def test_a_file_that_a_dead_card_left_unfinished_says_so_and_can_be_given_up(site):
+    cam, stick = site.device("cam").start(), site.root / "small stick"
+    cam.send("stuck.bin", content(2_000_000))
+    stick.mkdir()
+    succeed("carry", stick, "--size", "500kB", *cam.state)
+    site.run("carry", stick)
+    site.run("invite", "cam", "--replace", "--out", "new.invite")
+    expect(view := site.show("today")).to_contain_text(re.compile("stuck.bin.*key is revoked"))
+    site.run("cancel", *re.findall(r"packmule cancel (\w+)", view.inner_text()))
+    expect(view).not_to_contain_text("stuck.bin")
+
+
 def test_each_file_sent_down_shows_its_end_and_a_late_one_needs_attention(site):
     site.dialling("cam"), site.device("far")
     for name, options in {

@@ -170,6 +170,22 @@ def test_a_pack_at_the_wrong_place_is_to_be_kept(ranger):
     ranger.hand_in(ranger.take("4MB", "That is all"), then="Keep it, and hand it in at each device")
 
 
+def test_a_pack_whose_files_are_refused_is_to_be_kept_and_new_orders_need_a_new_pack(ranger):
+    gateway = ranger.site.gateway
+    ranger.record(1, 1000)
+    ranger.go_to(ranger.cam)
+    pack = ranger.take("15MB", "That is all")
+    ranger.go_to(gateway)
+    for order in (("configure", ranger.name, "quota=1GB"), ("revoke", ranger.name)):
+        ranger.take("4MB", "That is all")
+        succeed(*order, *gateway.state)
+        ranger.go_to(gateway)
+        ranger.reads(ranger.next, "Take another pack")
+    ranger.hand_in(pack, then=re.compile("files were refused.*Keep this pack"))
+    succeed("revoke", ranger.name, "--keep-files", *gateway.state)
+    ranger.hand_in(pack, then="Delivered 1 file")
+
+
 def test_a_second_pack_keeps_the_size_and_the_link_and_only_new_files_count(ranger):
     ranger.record(10)
     ranger.go_to(ranger.cam)

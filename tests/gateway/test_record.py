@@ -170,7 +170,7 @@ class Bucket:
 
     def __init__(self, world, monkeypatch, **settings):
         self.objects, self.is_down, self.gateway, self.runs = {}, False, world.gateway, 0
-        hook = "true", "{path}", "{part}", "{key}"
+        self.deletes, hook = True, ("true", "{path}", "{part}", "{key}")
         world.gateway.config = dataclasses.replace(world.gateway.config, hook=hook, **settings)
         world.gateway.crash()
         monkeypatch.setattr(programs, "run", self._run)
@@ -183,7 +183,8 @@ class Bucket:
         data, start = Path(part).read_bytes(), event["offset"] or 0
         assert Path(path).read_bytes()[start : start + event["size"]] == data
         assert self.objects.setdefault(key, data) == data
-        Path(path).unlink()
+        if self.deletes:
+            Path(path).unlink()
         return 0
 
     def work(self):
@@ -246,6 +247,50 @@ def test_a_run_that_was_given_up_is_a_problem_until_it_is_retried_or_skipped(wor
         gateway.parts.hooks.retry(gateway.steps, ["zz"])
 
 
+def test_a_logs_row_stands_for_all_its_parts(world, monkeypatch):
+    bucket, logger = Bucket(world, monkeypatch), Logger(world, outbox_follow=("*.log",))
+    gateway, bucket.deletes = world.gateway, False
+    for line in (b"1\n", b"2\n", b"3\n"):
+        logger.add("a.log", line)
+        logger.deliver()
+    gateway.parts.hooks.skip(gateway.steps, [listed(gateway)[0]["id"]])
+    assert bucket.work() == ["skipped", "ok", "ok"]
+    (row,) = listed(gateway, whole_logs=True)
+    assert row["hook"] == "skipped"
+    bucket.objects.clear()
+    assert gateway.parts.hooks.retry(gateway.steps, [row["id"]]) == 3
+    assert bucket.work() == ["ok"] * 3
+    assert b"".join(data for _, data in sorted(bucket.objects.items())) == b"1\n2\n3\n"
+
+
+def test_a_run_that_has_ended_is_not_made_again_without_its_file(world, monkeypatch):
+    bucket, gateway = Bucket(world, monkeypatch), world.gateway
+    deliver(world, world.device("camera"), ("a", b"1"))
+    bucket.work()
+    with pytest.raises(PackmuleError, match="camera/a is no longer in the inbox as it arrived"):
+        gateway.parts.hooks.retry(gateway.steps, [listed(gateway)[0]["id"]])
+    assert bucket.work() == ["ok"]
+
+
+@pytest.mark.parametrize("change", ["hook", "inbox"])
+def test_a_run_that_is_owed_outlasts_a_change_of_settings(world, monkeypatch, tmp_path, change):
+    bucket, gateway = Bucket(world, monkeypatch), world.gateway
+    deliver(world, world.device("camera"), ("a", b"1"))
+    (world.inbox / "camera/a").unlink()
+    if change == "hook":
+        usual, gateway.config = gateway.config, dataclasses.replace(gateway.config, hook=())
+        gateway.crash()
+        assert bucket.work() == ["failed"]
+        assert "no hook is set" in status(gateway)["problems"][0]["cause"]
+        gateway.config = usual
+    else:
+        gateway.config = dataclasses.replace(gateway.config, inbox=tmp_path / "another")
+    gateway.crash()
+    world.wait(HOUR)
+    assert (bucket.work(), list(bucket.objects.values())) == (["ok"], [b"1"])
+    assert not list(world.inbox.rglob(".spare-*"))
+
+
 def test_a_run_that_the_index_has_lost_from_its_queue_is_still_made(world, monkeypatch):
     bucket, gateway = Bucket(world, monkeypatch), world.gateway
     deliver(world, world.device("camera"), ("a", b"1"))
@@ -281,4 +326,4 @@ def test_the_command_lists_exports_and_verifies(daemons):
     assert [row["name"] for row in gateway.json("deliveries", "=")["deliveries"]] == ["=1+1"]
     assert "did you mean 'cam'" in fail("deliveries", "--device", "cma", *gateway.state)
     assert "'2026' is not a time" in fail("deliveries", "--since", "2026", *gateway.state)
-    assert "has no hook" in fail("hook", "retry", "--failed", *gateway.state)
+    assert "no hook is set" in fail("hook", "retry", "--failed", *gateway.state)

@@ -101,6 +101,9 @@ def test_a_season_that_once_showed_a_fault_is_clean(season):
         ("open_files", 38, "slow_recorder,sticks,in_range,outbox_delete", "deleted"),
         ("read_back", 71, "large_files,relays,rot", "false receipt"),
         ("dates", 256, "databases,sticks,in_range,outbox_delete,date_steps", "deleted"),
+        ("timing", 1, "plain,sticks,sleep", "false claim"),
+        ("all", 1, "large_files,phones,small_carriers", "false claim"),
+        ("spares", 6, "plain,sticks,in_range,hooks,empty_inbox", "stranded"),
     ],
 )
 def test_a_loss_of_data_is_found_when_its_fix_is_undone(fix, seed, features, rule):

@@ -60,7 +60,7 @@ def _a_hook_has_no_spares():
 
 
 def _one_pack_is_all():
-    desk.CarrierDesk.files_left = lambda *_: desk.FilesLeft(0, 0, 0)
+    desk.CarrierDesk.files_left = lambda *_: desk.FilesLeft(0, 0, 0, 0)
 
 
 FIXES = {

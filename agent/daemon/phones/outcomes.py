@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 from agent.base.passing import count
 from agent.carrier import pack
+from agent.carrier.importing import REVOKED
 from agent.carrier.visit import FOREIGN
 from agent.daemon.pages import Html, tag
 from agent.daemon.phones.stops import HandedInPack
 
 _TONES = ("bad", "warn", "good")  # the order in which packs are listed
 _STILL_THERE = "The device still has its files, and they come with the next pack from there."
+_ASK = "Keep this pack, tell the operator, and hand it in again later."
 _FOR_THE_GATEWAY = "Keep it, and hand it in at the gateway."
 _FOR_THE_DEVICES = "Keep it, and hand it in at each device."
 
@@ -66,9 +68,10 @@ def _outcome(handed: HandedInPack, at_gateway: bool) -> _Outcome:
         return _Outcome("warn", "This is a return pack, for the devices.", _FOR_THE_DEVICES)
     if not at_gateway and summary["from_gateway"] is False:
         return _Outcome("warn", "This pack is from a device.", _FOR_THE_GATEWAY)
+    if at_gateway and REVOKED in skipped:
+        return _Outcome("bad", "Some files were refused: their device is shut out.", _ASK)
     if summary["declined"]:
-        advice = "Keep this pack, tell the operator, and hand it in again later."
-        return _Outcome("bad", "Some of its files could not be stored here.", advice)
+        return _Outcome("bad", "Some of its files could not be stored here.", _ASK)
     if not at_gateway:
         is_known = summary["from_gateway"]
         advice = "Keep it for the other devices. You may delete it when your round is over."

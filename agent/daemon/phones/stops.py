@@ -31,6 +31,7 @@ class Stop:
         self.held = held
         self.packs: deque[Pack] = deque(maxlen=_MOST_PACKS)
         self.handed: deque[HandedInPack] = deque(maxlen=_MOST_PACKS)
+        self.orders = 0  # `FilesLeft.orders`, as it was when the last pack was made
         self.is_packing = False
         self.has_just_handed_in = False
         self.active_at_s = time.monotonic()

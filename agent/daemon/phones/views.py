@@ -98,6 +98,8 @@ def _next_step(scene: Scene) -> _Step:
     if left.files:
         why = " There is little room here, so packs are small." if stop.packs[-1].cramped else ""
         return _Step("more", "warn", "Take another pack", _waiting(left) + why)
+    if left.orders != stop.orders:
+        return _Step("more", "warn", "Take another pack", "There is news for the devices.")
     then = "Hand in your packs at the gateway."
     if scene.at_gateway:
         then = "Hand in the return pack at each device on your next round."

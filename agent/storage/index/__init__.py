@@ -93,6 +93,7 @@ CREATE INDEX deliveries_by_crate ON deliveries (crate) WHERE crate IS NOT NULL;
 CREATE INDEX deliveries_by_path ON deliveries (path) WHERE standing = 0;
 CREATE INDEX owed ON deliveries (path) WHERE hook IN ('pending', 'failed');
 CREATE INDEX failed ON deliveries (serial) WHERE hook = 'failed';
+CREATE INDEX skipped ON deliveries (path) WHERE hook = 'skipped';
 CREATE INDEX sent_down ON history (serial) WHERE instr(report, '"delivered_to": [');
 """
 # Step n takes a store from format n to n + 1. A released step is never changed.

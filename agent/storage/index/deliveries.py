@@ -118,12 +118,30 @@ class Deliveries:
         return self._db.execute(query, (item_id.hex(),)).fetchall()
 
     def is_replaced(self, serial: int) -> bool:
-        query = "SELECT 1 FROM deliveries WHERE serial = ? AND standing = ?"
-        return self._db.execute(query, (serial, _Standing.REPLACED)).fetchone() is not None
+        return self._stands(serial, _Standing.REPLACED)
+
+    def is_continued(self, serial: int) -> bool:
+        return self._stands(serial, _Standing.CONTINUED)
 
     def owed_at(self, path: str) -> list[Delivery]:
         """Return the deliveries to this path whose hooks have yet to succeed."""
         return self._where(f"{OWED} AND path = ?", _storable(path))
+
+    def skipped_at(self, path: str) -> list[Delivery]:
+        return self._where("hook = 'skipped' AND path = ?", _storable(path))
+
+    def has_owed(self) -> bool:
+        return bool(self._where(f"{OWED} LIMIT 1", index="owed"))
+
+    def parts_up_to(self, last: Delivery) -> list[Delivery]:
+        """Return the parts that a log's file had once this part was in it, the latest first."""
+        parts, path = list[Delivery](), last.report["path"]
+        wanted = Search(landed(last.report), before=last.serial + 1, limit=LAST_SERIAL)
+        for row in (row for row in self.search(wanted) if row.report["path"] == path):
+            parts.append(row)
+            if not row.report.get("offset"):
+                break
+        return parts
 
     def failed(self, most: int, before: int = LAST_SERIAL) -> list[Delivery]:
         """Return the deliveries whose hooks failed at their last run, newest first."""
@@ -142,6 +160,10 @@ class Deliveries:
         for serial, _, report in self._where("id = ?", item_id):
             query = "UPDATE deliveries SET hook = ?, report = ? WHERE serial = ?"
             self._db.execute(query, (state, json.dumps(report | {"problem": problem}), serial))
+
+    def _stands(self, serial: int, standing: _Standing) -> bool:
+        query = "SELECT 1 FROM deliveries WHERE serial = ? AND standing = ?"
+        return self._db.execute(query, (serial, standing)).fetchone() is not None
 
     def _where(self, condition: str, *values: object, index: str = "") -> list[Delivery]:
         table = f"deliveries INDEXED BY {index}" if index else "deliveries"
