@@ -76,6 +76,7 @@ def test_mistakes(trace, tmp_path):
     assert "either a scenario file or --trace" in fail("emulate")
 
 
+@pytest.mark.soak
 def test_the_logs_of_several_agents_merge_into_one_trace(daemons, tmp_path):
     gateway = daemons.gateway.start()
     bus = daemons.device("bus").start("--peer", gateway.address)

@@ -51,6 +51,7 @@ def test_the_demo_names_a_missing_file(tmp_path):
     assert "absent: No such file" in fail("demo", tmp_path / "absent")
 
 
+@pytest.mark.soak
 def test_a_scenario_ends_with_a_summary(tmp_path):
     summary = json.loads(succeed("emulate", scenario(tmp_path), "--json"))
     small, large = summary["items"]

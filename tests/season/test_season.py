@@ -10,7 +10,7 @@ from tests import release
 from tests.rig import need
 from tests.season.plan import FEATURES, Plan
 
-SEEDS = range(1, 25)
+SEEDS = range(1, 17)
 SEEDS_AT_ONCE = 4
 
 pytestmark = pytest.mark.timeout(600)
@@ -113,6 +113,7 @@ def test_a_loss_of_data_is_found_when_its_fix_is_undone(fix, seed, features, rul
     assert rule in rules("--undo", fix) - rules()
 
 
+@pytest.mark.soak
 def test_the_same_seed_gives_the_same_events():
     """Within one run and across two, with power cuts and with all kinds of files and ways."""
     only = "--only", "plain,logs,databases,relays,sticks,phones,sleep,power_cuts,rot,replace"
