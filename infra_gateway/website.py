@@ -72,7 +72,7 @@ class Website(WebServer):
             metrics.gauge("events_waiting", "Events still kept on disk", waiting, "channel")
             failures = node.local.tallies.totals["hook_failures"]
             metrics.counter("hook_failures", "Failed runs of the hook", failures)
-            failed = node.index.deliveries.count_failed() if node.config.hook else 0
+            failed = node.index.deliveries.count_failed()
             metrics.gauge("hook_failed_files", "Files whose hook failed at its last run", failed)
 
     async def _show_overview(self, _: web.Request) -> web.Response:
