@@ -72,7 +72,7 @@ function recorder(device) {
   const error = device.date_error_s;
   return [
     device.full_in_s !== null && fact("Card full", device.full_in_s ? `in about ${duration(device.full_in_s)}` : "by now"),
-    ...Object.entries(device.last_file_s).map(([pattern, age]) => fact(`Last ${pattern}`, age === null ? "none yet" : `${duration(age)} before the report`)),
+    ...Object.entries(device.last_file_s).map(([pattern, age]) => fact(`Last ${pattern}`, age === null ? "none before the report" : `${duration(age)} before the report`)),
     ...Object.entries(device.vitals).map(([name, { last, min, max }]) => fact(name, `${last} (${min} to ${max} since the visit before)`)),
     Math.abs(error) >= SLIGHT_SECONDS && fact("Its date", `${duration(error)} ${error > 0 ? "ahead" : "behind"}`),
     device.discarded_files > 0 && fact("Discarded for room", `${count(device.discarded_files, "file")} (${size(device.discarded_bytes)})`),

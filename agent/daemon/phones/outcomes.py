@@ -11,7 +11,7 @@ from agent.daemon.pages import Html, tag
 from agent.daemon.phones.stops import HandedInPack
 
 _TONES = ("bad", "warn", "good")  # the order in which packs are listed
-_STILL_THERE = "The device still has its files, and they come with the next pack from there."
+_STILL_THERE = "the device still has its files, and they come with the next pack from there."
 _ASK = "Keep this pack, tell the operator, and hand it in again later."
 _FOR_THE_GATEWAY = "Keep it, and hand it in at the gateway."
 _FOR_THE_DEVICES = "Keep it, and hand it in at each device."
@@ -61,8 +61,8 @@ def _outcome(handed: HandedInPack, at_gateway: bool) -> _Outcome:
         is_return_pack = summary["from_gateway"] or (
             summary["from_gateway"] is None and not at_gateway
         )
-        rest = "Take a new one when you are at the gateway." if is_return_pack else _STILL_THERE
-        advice = f"If you can finish its download, hand it in again. If not: {rest}"
+        rest = "take a new one when you are at the gateway." if is_return_pack else _STILL_THERE
+        advice = f"If you can finish its download, hand it in again. If not, {rest}"
         return _Outcome("bad", f"This pack is {fault}.", advice)
     if at_gateway and summary["from_gateway"]:
         return _Outcome("warn", "This is a return pack, for the devices.", _FOR_THE_DEVICES)
