@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import math
 import os
 import re
 import sqlite3
@@ -180,12 +181,17 @@ class Judge:
                 self._check_vital(device, vital)
 
     def conclude_year(self):
-        """One more visit brings the last counts, and the receipts of files discarded too soon."""
+        """One more visit brings the last counts, and the receipts of files discarded too soon.
+
+        A discarded file that arrives only in that round has had no receipt yet.
+        """
         season = self._season
+        out = {d: [f for f in self.account(d).files if not f.arrivals] for d in season.devices}
         season.round_without_recording()
         fleet, files = self.look_at_fleet(), []
         for device in season.devices:
-            self._check_discards(device, fleet[device.name], is_exact=True)
+            unanswered = sum(bool(file.is_discarded and file.arrivals) for file in out[device])
+            self._check_discards(device, fleet[device.name], unanswered)
             files += self.account(device).files
         arrived = [sum(bool(f.arrivals) for f in self.account(d).files) for d in season.devices]
         counted = sum(report["discarded_files"] or 0 for report in fleet.values())
@@ -294,7 +300,7 @@ class Judge:
             problems = self._problems_naming(computer, fleet)
             told = f"the gateway says: {problems[0]}" if problems else "no problem names it"
             if kind == "count":
-                self._check_discards(computer, fleet.get(computer.name, {}), is_exact=False)
+                self._check_discards(computer, fleet.get(computer.name, {}), math.inf)
             elif not is_kept:
                 self.find("lost", kind, computer, text)
             elif not problems:
@@ -511,12 +517,12 @@ class Judge:
         if item["name"] == account.database.name:
             account.database.queued_count = len(account.database.numbers)
 
-    def _check_discards(self, device, report, is_exact):
+    def _check_discards(self, device, report, most_unanswered):
         """A file that arrived counts as discarded too, until its receipt has reached the device."""
         account, counted = self.account(device), report.get("discarded_files") or 0
         lost = _lost_count(account)
         by_day = sum(span["files"] for span in report.get("discarded_days", ()))
-        if counted < lost or counted != by_day or (is_exact and counted > lost):
+        if counted != by_day or not lost <= counted <= lost + most_unanswered:
             self.find("miscounted", "any", device, f"{lost} were lost, and {counted} are counted")
 
     def _check_vital(self, device, vital):
