@@ -206,12 +206,13 @@ class Expendables:
                 local.recording.note_discard(made_s, stamp.size_bytes)
                 size = format_size(stamp.size_bytes)
                 log.info("discarded %s (%s), to keep `min_free`", names.as_text(name), size)
-            # Its receipt may yet come. A renewal forgets what had left before it.
-            if item and item.in_place and (item.has_left_whole or item.routing.renewals):
+            if item and item.in_place:
                 item.own.discarded_s = made_s
-                local.give_up(item, "cancelled")
-            elif item and item.in_place:
-                self._withdraw(item)
+                # A renewal forgets what had left before it.
+                if item.has_left_whole or item.routing.renewals:
+                    local.give_up(item, "cancelled")  # relays keep it, since it may yet arrive
+                else:
+                    self._withdraw(item)
         local.index.sent.put(changes)
         local.index.facts.set(_FACT, None)
         return changes, local.recording.discards

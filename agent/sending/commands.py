@@ -41,11 +41,15 @@ class ItemCommands:
         return reports.item(local, item)
 
     def withdraw(self, item: Item) -> None:
-        """Cancel an item for good, since another has taken its place."""
+        """Cancel an item for good, since another has taken its place or its file is gone.
+
+        The record of a discarded file stays if any of it has left, since a receipt may still come.
+        """
         if may_have_left(item):
             self._local.give_up(item, "cancelled")
             self._recall(item)
-        lifecycle.forget(self._local, item)
+        if item.own.discarded_s is None or not may_have_left(item):
+            lifecycle.forget(self._local, item)
 
     def retry(self, text: str, **changes: float) -> ItemReport:
         """Queue one item again, with these `changes` to its terms."""

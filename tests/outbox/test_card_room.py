@@ -9,6 +9,7 @@ from agent.base.errors import PackmuleError
 from agent.carrier.wishes import PackWishes
 from agent.config import tables
 from agent.outbox import expendable, folder, unchanged
+from agent.protocol.pieces import PieceSet
 from tests.carrier.rounds import carry, hand_in, take
 from tests.outbox.conftest import SPARE_BYTES
 from tests.outbox.test_databases import Writer
@@ -187,6 +188,19 @@ def test_a_file_that_arrived_after_all_is_taken_off_the_count(recorder):
         box.station.do(box.station.commands.retry, "001.wav")
     box.visit_by_stick()
     assert seen(box)["discarded_files"] == 1
+
+
+def test_so_is_one_that_its_source_did_not_know_to_have_left_whole(recorder, world):
+    box = recorder(outbox_expendable=("*.wav",))
+    record(box, 1)
+    box.visit_by_stick()
+    (item,) = box.station.node.local.items.values()
+    # This is as when the last acknowledgement on a link is lost.
+    item.pieces.packed, item.pieces.packed_rounds = PieceSet(1), 0
+    record(box, 22)
+    assert (seen(box)["discarded_files"], list(box.delivered)) == (3, ["001.wav"])
+    world.meet(box.station, world.gateway, most_bytes=50 * KB)
+    assert seen(box)["discarded_files"] == 2
 
 
 @pytest.mark.parametrize("mishap", ["cut", "lost index"])
