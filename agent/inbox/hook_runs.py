@@ -7,6 +7,7 @@ from pathlib import PurePath
 
 from agent.base.bundles import is_bundle
 from agent.base.errors import PackmuleError
+from agent.base.problems import Problem
 from agent.base.report_types import HookState, ItemReport
 from agent.engine.local_items import LocalItems
 from agent.engine.reports import problems
@@ -18,6 +19,11 @@ from agent.storage.index.events import Event
 _FIRST_RETRY_S = 1.0
 _LAST_RETRY_S, _LAST_RETRY_ON_BATTERY_S = 600.0, 3600.0
 _MOST_LISTED = 64
+_TAKEN_AWAY = Problem(
+    "hook",
+    "runs of the hook are owed, but no hook is set",
+    "set `hook` and restart the daemon, or give them up with `packmule hook skip`",
+)
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +147,9 @@ class HookRuns:
     def _show_failures(self) -> None:
         """The collector has one problem for them all. A device lists each in its report."""
         problem, record = None, self._index.deliveries
-        if self._local.is_collector and (latest := record.failed(1)):
+        if not self._local.config.hook and record.has_owed():
+            problem = _TAKEN_AWAY
+        elif self._local.is_collector and (latest := record.failed(1)):
             report, others = latest[0].report, record.count_failed() - 1
             name = report["name"] + (f" (and {others:,} more)" if others else "")
             problem = problems.of_hook(report["problem"] or "").about(name)

@@ -43,7 +43,7 @@ class _MadeWayError(Exception):
 class Hooks:
     """The duty of running the hook: one run at a time, and new files before any retry.
 
-    A node whose hook has been taken away has this duty for as long as it owes a run.
+    If the hook has been taken away, the runs that are owed wait for it, or to be skipped.
     """
 
     poll_s = 0.25
@@ -61,6 +61,8 @@ class Hooks:
 
     def work(self, steps: Steps) -> float:
         now_s = self._local.clock.running_s
+        if not self._program:
+            return math.inf
         while "inbox" not in self._local.problems and (event := steps.attempt(self._runs.next_due)):
             if event.failures and now_s() < self._rested_at_s:
                 break
@@ -112,8 +114,6 @@ class Hooks:
 
     def _execute(self, steps: Steps, event: Event) -> str:
         """Run the hook once. Returns what went wrong, or an empty string."""
-        if not self._program:
-            return NO_HOOK
         item_id, clock = event.body["item"], self._local.clock
         report = cast(ItemReport, event.body | {"id": item_id})
         patience_s = _RETRY_SHARE * self._local.config.hook_timeout_s

@@ -18,6 +18,7 @@ def trace(tmp_path):
     return tmp_path / "fleet.csv"
 
 
+@pytest.mark.soak
 def test_a_bare_trace_is_enough_and_the_choices_are_told(trace, tmp_path):
     said = succeed("simulate", trace, "--items", 30, "--report", tmp_path / "report.html")
     for note in ("Repaired: rows out of order", "picked because", "assumed", "30 random items"):

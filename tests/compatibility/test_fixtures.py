@@ -30,6 +30,7 @@ CURRENT = FIXTURES / f"store-{index.VERSION}-protocol-{messages.VERSION}"
 # These follow the clock, or the model, which a release may improve.
 MOVING = {
     "remaining_s",
+    "ended",
     "chance",
     "last_heard_s",
     "rate_per_s",

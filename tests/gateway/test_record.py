@@ -280,7 +280,7 @@ def test_a_run_that_is_owed_outlasts_a_change_of_settings(world, monkeypatch, tm
     if change == "hook":
         usual, gateway.config = gateway.config, dataclasses.replace(gateway.config, hook=())
         gateway.crash()
-        assert bucket.work() == ["failed"]
+        assert bucket.work() == ["pending"]
         assert "no hook is set" in status(gateway)["problems"][0]["cause"]
         gateway.config = usual
     else:

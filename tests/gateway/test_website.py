@@ -61,7 +61,7 @@ def test_the_page_follows_the_fleet_on_a_phone_and_shows_names_as_text(daemons, 
         bus.send(name, b"x")
     expect(page.locator("#deliveries li")).to_have_count(2)
     expect(page.locator("#deliveries")).to_contain_text(HOSTILE)
-    expect(page.locator("#deliveries")).to_contain_text("alert(2)>\\u202ew")
+    expect(page.locator("#deliveries")).to_contain_text("alert(2)>%E2%80%AEw")  # as it landed
     expect(page.locator("#deliveries")).to_contain_text("carried by bus · via north")
     expect(page.locator("#graph g")).to_have_count(3)
     expect(page.locator("#graph line.connected")).to_have_count(2)

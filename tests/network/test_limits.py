@@ -76,6 +76,7 @@ def test_sessions_past_the_limit_are_refused(daemons):
 
 
 @linux
+@pytest.mark.soak
 def test_a_peer_that_floods_and_never_reads_holds_up_nobody_and_costs_little(daemons):
     gateway, pest = daemons.gateway.start(), daemons.device("pest")
     item, before = delivers(daemons), peak_mebibytes(gateway.process)
