@@ -32,7 +32,7 @@ class FilesLeft(NamedTuple):
     files: int  # those that another pack would take, in whole or in part
     size_bytes: int
     not_ready: int  # those that cannot leave now, such as one that is still being written
-    orders: int  # this changes with each setting or revocation that a gateway has for devices
+    orders: int  # as `CarrierDesk.orders` gives them
 
 
 class CarrierDesk:
@@ -127,9 +127,10 @@ class CarrierDesk:
                 files, size_bytes = files + item.files, size_bytes + item.layout.bytes_in(due)
             elif item.at_source and not item.ended and not (may_go and item.is_whole):
                 not_ready += item.files
-        return FilesLeft(files, size_bytes, not_ready, self._orders())
+        return FilesLeft(files, size_bytes, not_ready, self.orders())
 
-    def _orders(self) -> int:
+    def orders(self) -> int:
+        """Return a number that changes with each setting or revocation that is for the devices."""
         node = self._node
         settings = ((s, e.serial) for s, e in node.board.entries.items() if s.topic == SETTINGS)
         return hash((frozenset(settings), node.trust.digest)) if node.identity.is_gateway else 0

@@ -189,8 +189,8 @@ class Visit:
             node, view = self.node, self.node.statistics.view()
             distance_s = view.distance_s if view.reach else None
             fleet, date_s = node.identity.fleet_id, node.clock.anchor().date_s
-            is_gateway = node.identity.is_gateway
-            return Head(pack.VERSION, fleet, node.name, date_s, distance_s, True, is_gateway)
+            origin = pack.VERSION, fleet, node.name, date_s, distance_s
+            return Head(*origin, reads_squeezed=True, from_gateway=node.identity.is_gateway)
 
         return pack.encode(self.call(make))
 

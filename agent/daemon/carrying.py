@@ -52,6 +52,9 @@ class CarrierService:
     async def files_left(self, carrier: str, taken: dict[bytes, PieceSet]) -> FilesLeft:
         return await self._service.call(self._desk.files_left, carrier, taken)
 
+    async def orders(self) -> int:
+        return await self._service.call(self._desk.orders)
+
     async def _converse(self, request: dict[str, Any], connection: socket.socket) -> VisitSummary:
         if self._commands.locked():
             raise PackmuleError(f"{_MOST_COMMANDS} other exchanges are under way: try again soon")

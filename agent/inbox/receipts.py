@@ -81,8 +81,9 @@ class ReceiptSigner:
         self, item: Item, carriers: dict[str, int], files: int = 0, packed_in: bytes = b""
     ) -> Receipt:
         timing = self.local.timing(item)
+        late, on_time = timing == "late", timing == "on_time"
         return Receipt(
-            item.id, timing == "late", carriers, True, files, packed_in, timing == "on_time"
+            item.id, late, carriers, expands=True, files=files, packed_in=packed_in, on_time=on_time
         )
 
     def _describe(self, file: Item, placed: ReadBack, part: Part | None) -> ItemReport:

@@ -153,12 +153,11 @@ class CarrierSite:
     ) -> Pack:
         stop.is_packing, stop.has_just_handed_in = True, False
         try:
-            fetched = stop.fetched_pieces()
-            left = await self._carrying.files_left(stop.held.carrier, fetched)
+            fetched, orders = stop.fetched_pieces(), await self._carrying.orders()
             stop.packs.append(
                 await self._packs.make(stop.held, fetched, size_bytes, wishes, answered)
             )
-            stop.orders = left.orders
+            stop.orders = orders
         finally:
             stop.is_packing = False
         return stop.packs[-1]
